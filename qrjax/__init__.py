@@ -1,0 +1,1 @@
+"""A queue-reactive limit order book simulator for large-tick assets."""

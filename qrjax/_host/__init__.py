@@ -1,0 +1,1 @@
+"""Small host-side services that every layer may use: files, progress, workers."""

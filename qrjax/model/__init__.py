@@ -1,0 +1,1 @@
+"""The model as pure JAX: book, projection, draws, clocks and impact."""
