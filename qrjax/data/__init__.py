@@ -1,0 +1,1 @@
+"""Market data: vendors' files in, the event table out."""

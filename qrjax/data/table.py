@@ -1,0 +1,64 @@
+"""The event table: the one schema that every reader and the simulator write."""
+
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from qrjax.model.events import DEPTH, KINDS, TRADE
+
+BID_QUEUES = tuple(f"bid_{level}" for level in range(1, DEPTH + 1))
+ASK_QUEUES = tuple(f"ask_{level}" for level in range(1, DEPTH + 1))
+
+DTYPES: dict[str, type] = {
+    "day": np.int32,
+    "time_ns": np.int64,
+    "kind": np.int8,
+    "side": np.int8,
+    "level": np.int8,
+    "size": np.int64,
+    "filled": np.int64,
+    "after_gap": np.bool_,
+    **dict.fromkeys(("bid_price", "ask_price", *BID_QUEUES, *ASK_QUEUES), np.int64),
+}
+COLUMNS = tuple(DTYPES)
+OPTIONAL_COLUMNS = ("filled", "after_gap")
+
+
+def event_table(**columns: ArrayLike) -> pd.DataFrame:
+    """Build an event table from one array per name in `COLUMNS`, with `kind` as integer codes.
+
+    A scalar stands for a constant column. Without `filled`, trades fill in full. Without
+    `after_gap`, the first event of each day is the only one that follows a gap.
+    """
+    shape = np.shape(columns["time_ns"])
+    arrays = {
+        name: np.full(shape, values, DTYPES[name])
+        if np.ndim(values) == 0
+        else np.asarray(values, DTYPES[name])
+        for name, values in columns.items()
+    }
+    if "filled" not in arrays:
+        arrays["filled"] = np.where(arrays["kind"] == TRADE, arrays["size"], 0)
+    if "after_gap" not in arrays:
+        arrays["after_gap"] = np.diff(arrays["day"], prepend=arrays["day"][:1] - 1) != 0
+    arrays["kind"] = pd.Categorical.from_codes(arrays["kind"], KINDS)
+    return pd.DataFrame({name: arrays[name] for name in COLUMNS}, copy=False)
+
+
+def columns_of(table: pd.DataFrame) -> dict[str, np.ndarray]:
+    """The inverse of `event_table`."""
+    return {
+        name: (table[name].cat.codes if name == "kind" else table[name]).to_numpy()
+        for name in COLUMNS
+    }
+
+
+def split_days(table: pd.DataFrame) -> Iterator[pd.DataFrame]:
+    """Each run of rows that share a day."""
+    edges = [0, *(np.flatnonzero(np.diff(table["day"].to_numpy())) + 1), len(table)]
+    for start, stop in itertools.pairwise(edges):
+        if stop > start:
+            yield table.iloc[start:stop]
