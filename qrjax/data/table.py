@@ -1,7 +1,7 @@
 """The event table: the one schema that every reader and the simulator write."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import pandas as pd
@@ -25,6 +25,12 @@ DTYPES: dict[str, type] = {
 }
 COLUMNS = tuple(DTYPES)
 OPTIONAL_COLUMNS = ("filled", "after_gap")
+MES_COLUMNS = tuple(f"mes_{level}" for level in range(1, DEPTH + 1))
+
+FORMAT_KEY, FORMAT_VERSION = b"qrjax.events.format", 1
+"""Where a parquet file's metadata gives the version of this schema, and the current one."""
+
+Columns = dict[str, np.ndarray]
 
 
 def event_table(**columns: ArrayLike) -> pd.DataFrame:
@@ -48,7 +54,7 @@ def event_table(**columns: ArrayLike) -> pd.DataFrame:
     return pd.DataFrame({name: arrays[name] for name in COLUMNS}, copy=False)
 
 
-def columns_of(table: pd.DataFrame) -> dict[str, np.ndarray]:
+def columns_of(table: pd.DataFrame) -> Columns:
     """The inverse of `event_table`."""
     return {
         name: (table[name].cat.codes if name == "kind" else table[name]).to_numpy()
@@ -62,3 +68,11 @@ def split_days(table: pd.DataFrame) -> Iterator[pd.DataFrame]:
     for start, stop in itertools.pairwise(edges):
         if stop > start:
             yield table.iloc[start:stop]
+
+
+def with_units(table: pd.DataFrame, tick: float | None, mes: Sequence[int] | None) -> pd.DataFrame:
+    """Add the constant columns that let a stored table stand on its own."""
+    units: dict[str, float] = {} if tick is None else {"tick": float(tick)}
+    if mes is not None:
+        units |= {name: int(size) for name, size in zip(MES_COLUMNS, mes, strict=True)}
+    return table.assign(**units)

@@ -1,0 +1,127 @@
+"""What became of every row that was read."""
+
+from collections import Counter
+from dataclasses import dataclass, field
+from enum import IntEnum, auto
+
+import numpy as np
+from jaxtyping import Int
+
+from qrjax.errors import QrjaxError
+
+
+class Unreadable(QrjaxError):
+    """One file cannot be used, which `skip_damaged` forgives. The text follows the file's name."""
+
+
+class Drop(IntEnum):
+    """Why a row gave no event. Zero stands for no reason."""
+
+    OTHER_BOOK = auto()
+    HIDDEN = auto()
+    NOTICE = auto()
+    UNKNOWN_ORDER = auto()
+    DEEP = auto()
+    SAME_UPDATE = auto()
+    MERGED = auto()
+    ABSORBED = auto()
+    REPEATED_DAY = auto()
+    # No waiting time is measured across a row dropped for one of the reasons below.
+    OFF_GRID = auto()
+    CROSSED = auto()
+    ONE_SIDED = auto()
+    NEW_DAY = auto()
+    AUCTION = auto()
+    BACKWARDS = auto()
+    BAD_BOOK = auto()
+    HALT = auto()
+    SNAPSHOT = auto()
+    OUTSIDE = auto()
+
+
+FIRST_BREAK = Drop.OFF_GRID
+
+REASONS = {
+    Drop.OTHER_BOOK: "other symbol or publisher",
+    Drop.HIDDEN: "hidden or off-book trade",
+    Drop.NOTICE: "fill or other notice",
+    Drop.UNKNOWN_ORDER: "cancel of an unknown order",
+    Drop.DEEP: "no change within level 2",
+    Drop.SAME_UPDATE: "part of another row's event",
+    Drop.MERGED: "merged into a trade",
+    Drop.ABSORBED: "absorbed into a create",
+    Drop.REPEATED_DAY: "day given twice",
+    Drop.OFF_GRID: "quote off the tick grid",
+    Drop.CROSSED: "crossed or locked book",
+    Drop.ONE_SIDED: "empty or unknown side of the book",
+    Drop.NEW_DAY: "first row of a day",
+    Drop.AUCTION: "auction cross",
+    Drop.BACKWARDS: "time steps back",
+    Drop.BAD_BOOK: "flagged as a bad book",
+    Drop.HALT: "trading halt",
+    Drop.SNAPSHOT: "snapshot or clear",
+    Drop.OUTSIDE: "outside the hours",
+}
+
+
+@dataclass
+class Log:
+    """What the readers learn about one source besides its events."""
+
+    rows: int = 0
+    dropped: dict[str, int] = field(default_factory=dict)
+    notes: list[str] = field(default_factory=list)
+    symbols: list[str] = field(default_factory=list)
+    """Every symbol met, chosen or not. A bare instrument id stands in for a missing symbol."""
+    publishers: list[int] = field(default_factory=list)
+    """Every publisher of the chosen symbol."""
+    tick: int | None = None
+    """In units of 1e-9."""
+    tick_is_inferred: bool = False
+    span: list[str] = field(default_factory=list)
+    """The first and the last time met, in words."""
+
+    def drop(self, reason: Drop, rows: int) -> None:
+        if rows:
+            self.dropped[REASONS[reason]] = self.count(reason) + int(rows)
+
+    def drop_each(self, reasons: Int[np.ndarray, " rows"]) -> None:
+        counts = np.bincount(reasons, minlength=len(Drop) + 1)
+        for reason in Drop:
+            self.drop(reason, counts[reason])
+
+    def extend_span(self, first: str, last: str) -> None:
+        self.span = [self.span[0] if self.span else first, last]
+
+    def count(self, reason: Drop) -> int:
+        return self.dropped.get(REASONS[reason], 0)
+
+
+@dataclass(frozen=True)
+class Account:
+    """An account of the input: `rows - sum(dropped.values()) + extra == events`."""
+
+    rows: int
+    """Rows read."""
+    events: int
+    """Rows of the event table."""
+    trades: int
+    """Trades among the events, after aggregation."""
+    dropped: dict[str, int]
+    """Rows that gave no event, by reason."""
+    extra: int = 0
+    """Events beyond the first of their row: a replace is one row, but a cancel and an add."""
+
+    @property
+    def kept(self) -> int:
+        """Rows that gave at least one event."""
+        return self.rows - sum(self.dropped.values())
+
+    def __str__(self) -> str:
+        lines = [(self.rows, "rows read")]
+        lines += [(-rows, reason) for reason, rows in Counter(self.dropped).most_common()]
+        if self.extra:
+            lines += [(self.kept, "rows kept"), (self.extra, "more events in those rows")]
+        lines.append((self.events, f"events, of which {self.trades:,} trades"))
+        width = max(len(f"{count:,}") for count, _ in lines)
+        return "\n".join(f"{count:>{width},}  {label}" for count, label in lines)

@@ -1,0 +1,75 @@
+"""The form to which every vendor's rows are brought before events are taken from them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from qrjax.model.events import ASK, BID, DEPTH
+
+SIDES = np.array([BID, ASK], np.int8)
+"""The side at each index of an axis of length 2."""
+
+LEVELS = DEPTH + 1
+"""Occupied prices read a side: enough to know every tracked queue once the best one has gone."""
+
+EMPTY = 1 << 62
+"""The price of a level that does not exist."""
+
+CHUNK_ROWS = 1 << 16
+"""Rows handled at a time."""
+
+
+class Book(NamedTuple):
+    """A series of books, best level first.
+
+    Prices point outward: a bid's is negated, so on both sides a larger one is further from the
+    spread and one piece of code serves both.
+    """
+
+    prices: Int[np.ndarray, "2 levels n"]
+    sizes: Int[np.ndarray, "2 levels n"]
+
+    @classmethod
+    def from_quotes(
+        cls, prices: Int[np.ndarray, "2 levels n"], sizes: Int[np.ndarray, "2 levels n"]
+    ) -> "Book":
+        """Take over arrays of ordinary prices, where `EMPTY` or no size marks a missing level."""
+        missing = (prices == EMPTY) | (sizes == 0)
+        np.negative(prices[0], out=prices[0])
+        prices[missing], sizes[missing] = EMPTY, 0
+        return cls(prices, sizes)
+
+    def take(self, index: Int[np.ndarray, " m"]) -> "Book":
+        return Book(self.prices.take(index, axis=-1), self.sizes.take(index, axis=-1))
+
+    def disordered(self) -> Bool[np.ndarray, " n"]:
+        """Books whose levels do not run outward from the spread."""
+        inner, outer = self.prices[:, :-1], self.prices[:, 1:]
+        return ((outer <= inner) & (outer != EMPTY)).any(axis=(0, 1))
+
+
+class Feed(NamedTuple):
+    """Consecutive rows about one book."""
+
+    time: Int[np.ndarray, " n"]
+    """UTC nanoseconds at the matching engine."""
+    prices: Int[np.ndarray, "2 levels n"]
+    sizes: Int[np.ndarray, "2 levels n"]
+    """With `prices`, the `Book` after the row."""
+    trade_side: Int[np.ndarray, " n"]
+    """The resting side of a visible trade, and 0 on every other row."""
+    trade_price: Int[np.ndarray, " n"]
+    trade_size: Int[np.ndarray, " n"]
+    complete: Bool[np.ndarray, " n"]
+    """The row is the last of its update."""
+    announces: Bool[np.ndarray, " n"]
+    """The row reports an execution that its book does not show yet."""
+    drop: Int[np.ndarray, " n"]
+    """A `Drop` that the reader already knows of, or 0."""
+
+    def rows(self, index: slice) -> "Feed":
+        return Feed(*(column[..., index] for column in self))
+
+    def followed_by(self, later: "Feed") -> "Feed":
+        return Feed(*(np.concatenate(pair, axis=-1) for pair in zip(self, later, strict=True)))

@@ -1,0 +1,1 @@
+"""From bytes to columns: finding files, decompressing them, and parsing their cells."""

@@ -1,0 +1,192 @@
+"""Typed columns from cells however they were saved, with errors that name the cell."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NoReturn
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+from jaxtyping import Bool, Float, Int
+
+from qrjax.data.account import Unreadable
+
+_MISSING = pa.array(["", "nan", "na", "n/a", "#n/a", "null", "none", "<na>", "nat", "\\n"])
+_TRUTH = {"true": 1, "t": 1, "1": 1, "yes": 1, "false": 0, "f": 0, "0": 0, "no": 0}
+_CAST_ERRORS = (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError)
+_FIX = "Correct it, or use the vendor's original file."
+
+
+@dataclass(frozen=True)
+class Cells:
+    """A batch of rows."""
+
+    table: pa.Table
+    where: Callable[[int], str]
+    """Where a row is in its file, as in "line 22"."""
+    decimal_comma: bool = False
+
+    def __len__(self) -> int:
+        return self.table.num_rows
+
+    def __contains__(self, name: str) -> bool:
+        return name in self.table.column_names
+
+    def refuse(self, name: str, row: int, problem: str, fix: str = _FIX) -> NoReturn:
+        value = self.table[name][int(row)]
+        shown = repr(str(value)[:60]) if value.is_valid and str(value) else "an empty cell"
+        column = f"column {int(name) + 1}" if name.isdecimal() else name
+        raise Unreadable(f"has {shown} in {column} on {self.where(int(row))}, {problem}. {fix}")
+
+    def require(self, name: str, valid: Bool[np.ndarray, " n"], expected: str) -> None:
+        if not valid.all():
+            self.refuse(name, int(valid.argmin()), f"where {expected} is expected")
+
+    def require_ordered(self, disordered: Bool[np.ndarray, " n"]) -> None:
+        if disordered.any():
+            where = self.where(int(disordered.argmax()))
+            raise Unreadable(f"has levels out of price order on {where}. {_FIX}")
+
+    def integers(self, name: str, *, missing: int | None = None) -> Int[np.ndarray, " n"]:
+        column = self._column(name)
+        if column.type == pa.uint64():
+            column = column.view(pa.int64())
+        # Three zeros are not stripped: "1.000" may be a thousand.
+        values = self._cast(name, column, pa.int64(), "a whole number", (r"[.,]00?$", ""))
+        if values.null_count:
+            if missing is None:
+                self.require(name, _numpy(values.is_valid()), "a whole number")
+            values = values.fill_null(missing)
+        return _numpy(values)
+
+    def identifiers(self, name: str) -> Int[np.ndarray, " n"]:
+        """Unsigned 64-bit integers, wrapped into signed ones."""
+        column = self._column(name)
+        if (values := _try_cast(column, pa.uint64())) is not None and not values.null_count:
+            return _numpy(values).view(np.int64)
+        return self.integers(name)
+
+    def counts(self, name: str) -> Int[np.ndarray, " n"]:
+        """Numbers of shares. An empty cell is none."""
+        values = self.integers(name, missing=0)
+        self.require(name, values.view(np.uint64) < 1 << 40, "a number of shares")
+        return values
+
+    def floats(self, name: str) -> Float[np.ndarray, " n"]:
+        """NaN where a cell is empty."""
+        column = self._column(name)
+        if pa.types.is_integer(column.type):
+            return _numpy(column).astype(float, copy=False)
+        if column.type == pa.float32():  # by way of its shortest decimal, which is what was meant
+            column = column.cast(pa.string())
+        repair = (",", ".") if self.decimal_comma else None
+        return _numpy(self._cast(name, column, pa.float64(), "a number", repair))
+
+    def labels(self, name: str) -> tuple[Int[np.ndarray, " n"], list[str]]:
+        """An index for each row into a list of texts."""
+        column = self.table[name].combine_chunks()
+        if not pa.types.is_dictionary(column.type):
+            column = column.dictionary_encode()
+        texts = [
+            text.decode(errors="replace") if isinstance(text, bytes) else str(text)
+            for text in column.dictionary.to_pylist()
+        ]
+        index = _numpy(column.indices.cast(pa.int32()).fill_null(len(texts)))
+        return index, [*(text.strip() for text in texts), ""]
+
+    def choices(self, name: str, codes: Mapping[str, int], expected: str) -> Int[np.ndarray, " n"]:
+        """The code of each cell's text, in any letter case."""
+        index, texts = self.labels(name)
+        self.require(name, np.array([text.lower() in codes for text in texts])[index], expected)
+        return np.array([codes.get(text.lower(), 0) for text in texts], np.int8)[index]
+
+    def booleans(self, name: str) -> Bool[np.ndarray, " n"]:
+        return self.choices(name, _TRUTH, "true or false").astype(bool)
+
+    def instants(self, name: str) -> Int[np.ndarray, " n"]:
+        """UTC nanoseconds from timestamps, ISO text or integers. Negative where undefined."""
+        column = self._column(name)
+        present = column.drop_null()
+        first = str(present[0]).strip() if len(present) else "0"
+        if pa.types.is_timestamp(column.type):
+            column = self._cast(name, column, pa.timestamp("ns", column.type.tz), "a time")
+        elif first.isdecimal():
+            column = self._cast(name, column, pa.uint64(), "a time in nanoseconds")
+        elif first[:4].isdecimal() and first[4:5] == "-":
+            zone = "UTC" if set(first[10:]) & set("Z+-") else None
+            column = self._cast(name, column, pa.timestamp("ns", zone), "an ISO time", (",", "."))
+        else:
+            self.refuse(
+                name,
+                int(_numpy(column.is_valid()).argmax()),
+                "which is no nanosecond time: a spreadsheet or a conversion to floating point "
+                "has rounded or reformatted it",
+                "The lost digits cannot be restored, so use the vendor's original file.",
+            )
+        return _numpy(column.view(pa.int64()).fill_null(-1))
+
+    def _column(self, name: str) -> pa.Array:
+        column = self.table[name]
+        column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
+        return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+    def _cast(
+        self,
+        name: str,
+        column: pa.Array,
+        target: pa.DataType,
+        expected: str,
+        repair: tuple[str, str] | None = None,
+    ) -> pa.Array:
+        """Cast as it is, or else after trimming and one replacement, or else name the bad cell."""
+        if (values := _try_cast(column, target)) is not None:
+            return values
+        if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
+            column = pc.utf8_ltrim(pc.utf8_trim_whitespace(column.cast(pa.string())), "+")
+            column = pc.if_else(pc.is_in(pc.utf8_lower(column), _MISSING), None, column)
+            if repair:
+                column = pc.replace_substring_regex(column, *repair)
+            if (values := _try_cast(column, target)) is not None:
+                return values
+        good, bad = 0, len(column)
+        while bad - good > 1:
+            middle = (good + bad) // 2
+            fails = _try_cast(column[good:middle], target) is None
+            good, bad = (good, middle) if fails else (middle, bad)
+        self.refuse(name, good, f"where {expected} is expected")
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """A table of any origin, of which only the wanted columns are ever parsed."""
+
+    names: list[str]
+    """In lower case. Columns with no header are named by their position from "0"."""
+    read: Callable[[Sequence[str]], Iterator[Cells]]
+    metadata: Mapping[bytes, bytes] = field(default_factory=dict)
+
+    def select(
+        self, required: Sequence[str], optional: Sequence[str], what: str
+    ) -> Iterator[Cells]:
+        if missing := [name for name in required if name not in self.names]:
+            listed = ", ".join(missing[:8]) + (", ..." if len(missing) > 8 else "")
+            raise Unreadable(f"looks like {what} but lacks {listed}. Save it with every column.")
+        wanted = [*required, *(name for name in optional if name in self.names)]
+        if repeated := [name for name in wanted if self.names.count(name) > 1]:
+            raise Unreadable(f"has more than one column named {repeated[0]}. Keep one of them.")
+        return (cells for cells in self.read(wanted) if len(cells))
+
+
+def plain_name(name: object) -> str:
+    return "_".join(str(name).strip(" \t\"'\ufeff#").lower().replace("-", " ").split())
+
+
+def _try_cast(column: pa.Array, target: pa.DataType) -> pa.Array | None:
+    try:
+        return column.cast(target)
+    except _CAST_ERRORS:
+        return None
+
+
+def _numpy(column: pa.Array) -> np.ndarray:
+    return column.to_numpy(zero_copy_only=False)

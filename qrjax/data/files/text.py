@@ -1,0 +1,211 @@
+"""Csv and json lines, as vendors deliver them and as people save them."""
+
+import codecs
+import csv
+import functools
+import io
+import itertools
+import json
+import re
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.json
+
+from qrjax.data import limits
+from qrjax.data.account import Unreadable
+from qrjax.data.files.cells import Cells, Sheet, plain_name
+
+_BLOCK_BYTES = 1 << 23
+_TITLE_LINES = 50
+_NUMBER = re.compile(r"\s*[-+]?\d[\d.,]*(e[-+]?\d+)?\s*", re.I)
+_FILLER = b" \t,;|\"'"
+UNKNOWN_FORMAT = (
+    "is not market data that qrjax knows. It reads LOBSTER pairs, Databento MBP-10 and MBO, "
+    "and event tables (see docs/data.md)."
+)
+
+
+class _Block(NamedTuple):
+    """Whole lines of UTF-8."""
+
+    data: bytes
+    first_line: int
+
+    def lines(self) -> list[tuple[int, bytes]]:
+        """The lines that hold something, with their numbers."""
+        numbered = enumerate(self.data.split(b"\n"), self.first_line)
+        return [(number, line) for number, line in numbered if line.strip(_FILLER)]
+
+    def where(self, row: int) -> str:
+        lines = self.lines()
+        return f"line {lines[min(row, len(lines) - 1)][0]}"
+
+
+def text_sheet(stream: io.BufferedReader) -> Sheet:
+    blocks = _blocks(stream)
+    first = next(blocks, _Block(b"", 1))
+    if not first.data.strip():
+        raise Unreadable("is empty. Download or write it again.")
+    if b"\0" in first.data[:4096]:
+        raise Unreadable(UNKNOWN_FORMAT)
+    if first.data.lstrip().startswith(b"{"):
+        return _json_sheet(first, blocks)
+    return _csv_sheet(first, blocks)
+
+
+def _blocks(stream: io.BufferedReader) -> Iterator[_Block]:
+    encoding = _encoding(stream.peek(4)[:4])
+    decoder = codecs.getincrementaldecoder(encoding)(errors="replace")
+    rest, line = b"", 1
+    while True:
+        raw = stream.read(_BLOCK_BYTES)
+        plain = encoding == "utf-8-sig" and raw.isascii()
+        data = rest + (raw if plain else decoder.decode(raw, not raw).encode())
+        # A final carriage return may be half of a line ending, so it waits for the next block.
+        cut = max(data.rfind(b"\n"), data.rfind(b"\r", 0, -1)) + 1 if raw else len(data)
+        data, rest = data[:cut], data[cut:]
+        if b"\r" in data:
+            data = data.replace(b"\r\n", b"\n").replace(b"\r", b"\n")
+        if len(rest) > limits.LINE_BYTES or _has_long_line(data):
+            raise Unreadable(
+                f"has a line longer than the limit of {limits.LINE_BYTES:,} bytes. Market data "
+                "has one record to a line: check that this is the right file."
+            )
+        if data:
+            yield _Block(data, line)
+        if not raw:
+            return
+        line += data.count(b"\n")
+
+
+def _has_long_line(data: bytes) -> bool:
+    start = 0
+    while len(data) - start > limits.LINE_BYTES:
+        if not (start := data.rfind(b"\n", start, start + limits.LINE_BYTES + 1) + 1):
+            return True
+    return False
+
+
+def _encoding(head: bytes) -> str:
+    if head.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if head.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    zeros = tuple(byte == 0 for byte in head)
+    unmarked = {(0, 1, 0, 1): "utf-16-le", (1, 0, 1, 0): "utf-16-be"}
+    return next((name for key, name in unmarked.items() if key == zeros), "utf-8-sig")
+
+
+def _csv_sheet(first: _Block, later: Iterator[_Block]) -> Sheet:
+    """The first row with several numbers starts the data. A row as wide before it is the header."""
+    lines = first.data.split(b"\n", _TITLE_LINES)
+    texts = [line.decode(errors="replace") for line in lines[:_TITLE_LINES]]
+    for start, text in enumerate(texts):  # noqa: B007
+        delimiter = next((mark for mark in ";\t|," if text.count(mark) >= 3), ",")
+        row = _fields(text, delimiter)
+        numbers = [field.strip() for field in row if _NUMBER.fullmatch(field)]
+        counts_columns = numbers == [str(n) for n in range(len(numbers))]  # pandas' default header
+        if len(numbers) >= 3 and not counts_columns:
+            break
+    else:
+        if {"ts_event", "time_ns"} & set(re.split(r"\W+", " ".join(texts).lower())):
+            raise Unreadable("has a header but no rows of data. Download or write it again.")
+        raise Unreadable(UNKNOWN_FORMAT)
+
+    above = [_fields(text, delimiter) for text in reversed(texts[:start])]
+    headers = (
+        f for f in above if sum(map(bool, f)) > len(row) / 2 and set("".join(f)) - set("-= ")
+    )
+    names = [plain_name(name) for name in next(headers, range(len(row)))]
+    if len(names) == len(row) - 1:  # an index, or a delimiter at the end, that has no header
+        names = ["", *names] if row[-1].strip() else [*names, ""]
+    body = _Block(b"\n".join(lines[start:]), first.first_line + start)
+
+    def read(wanted: Sequence[str]) -> Iterator[Cells]:
+        for block in itertools.chain([body], later):
+            table = _parse_csv(block, delimiter, names, wanted)
+            yield Cells(table, block.where, decimal_comma=delimiter != ",")
+
+    return Sheet(names, read)
+
+
+def _fields(line: str, delimiter: str) -> list[str]:
+    try:
+        return next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
+    except csv.Error:
+        return []
+
+
+def _parse_csv(block: _Block, delimiter: str, names: list[str], wanted: Sequence[str]) -> pa.Table:
+    """The wanted columns as text, with one row for each of `block.lines()`."""
+    parse = functools.partial(
+        pyarrow.csv.read_csv,
+        read_options=pyarrow.csv.ReadOptions(
+            column_names=[name if name in wanted else f" {n}" for n, name in enumerate(names)],
+            block_size=2 * limits.LINE_BYTES,
+        ),
+        parse_options=pyarrow.csv.ParseOptions(delimiter=delimiter),
+        convert_options=pyarrow.csv.ConvertOptions(
+            include_columns=wanted,
+            column_types=dict.fromkeys(wanted, pa.string()),
+            null_values=[""],
+            strings_can_be_null=True,
+        ),
+    )
+    try:
+        table = parse(pa.BufferReader(block.data))
+        if not all(column.null_count for column in table.columns):  # so no row is blank
+            return table
+    except pa.ArrowInvalid:
+        pass
+    lines = block.lines()
+    try:
+        return parse(pa.BufferReader(b"\n".join(line for _, line in lines) + b"\n"))
+    except pa.ArrowInvalid as error:
+        for number, line in lines:
+            if (found := len(_fields(line.decode(errors="replace"), delimiter))) != len(names):
+                raise Unreadable(
+                    f"has {found} fields on line {number} where {len(names)} are expected, so it "
+                    "is truncated or damaged. Download it again, or correct that line."
+                ) from error
+        raise Unreadable(f"cannot be parsed as csv ({error}). Download it again.") from error
+
+
+def _json_sheet(first: _Block, later: Iterator[_Block]) -> Sheet:
+    head = _parse_json(first)
+
+    def read(wanted: Sequence[str]) -> Iterator[Cells]:
+        rest = ((block, _parse_json(block)) for block in later if block.data.strip())
+        for block, table in itertools.chain([(first, head)], rest):
+            if missing := set(wanted) - set(table.column_names):
+                raise Unreadable(f"lacks {min(missing)} from {block.where(0)} on. Save it again.")
+            yield Cells(table.select(wanted), block.where)
+
+    return Sheet(head.column_names, read)
+
+
+def _parse_json(block: _Block) -> pa.Table:
+    """Databento nests its header and its levels. They come out under their csv names."""
+    options = pyarrow.json.ReadOptions(block_size=2 * limits.LINE_BYTES)
+    try:
+        table = pyarrow.json.read_json(pa.BufferReader(block.data), options).flatten()
+        columns = {plain_name(name).removeprefix("hd."): table[name] for name in table.column_names}
+        if (levels := columns.pop("levels", None)) is not None:
+            for n in range(pc.max(pc.list_value_length(levels)).as_py()):
+                level = pa.Table.from_struct_array(pc.list_element(levels, n))
+                columns |= {f"{name}_{n:02}": level[name] for name in level.column_names}
+        return pa.table(columns)
+    except (pa.ArrowException, TypeError) as error:
+        for number, line in block.lines():
+            try:
+                json.loads(line)
+            except (ValueError, RecursionError):
+                raise Unreadable(
+                    f"has no whole json record on line {number}, so it is truncated, damaged or "
+                    "not market data. Download it again as json lines."
+                ) from error
+        raise Unreadable(f"has json records that differ in layout ({error}).") from error

@@ -1,0 +1,22 @@
+"""Bounds on input. Each lies far above real use and turns a runaway into a quick refusal."""
+
+LINE_BYTES = 1 << 20
+"""A row of 200 LOBSTER levels takes 6 kB."""
+
+FILE_BYTES = 1 << 40
+"""Size of one file after decompression."""
+
+EXPANSION = 5_000
+"""Decompressed over compressed size. Real books compress by a factor of 10 to 200."""
+
+EXPANSION_GRACE_BYTES = 1 << 26
+"""Anything may expand to this size, whatever the ratio."""
+
+DAY_EVENTS = 50_000_000
+"""A day is held in memory whole, at about 110 bytes an event."""
+
+BURST_ROWS = 2_000_000
+"""Rows in one update of the book. The snapshot of a busy future takes 20,000."""
+
+RESTING_ORDERS = 10_000_000
+"""Orders in one instrument's book at one time."""

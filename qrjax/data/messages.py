@@ -1,0 +1,216 @@
+"""The shared pass, first half: from any vendor's feed to messages at the first two levels."""
+
+import math
+from collections.abc import Iterable, Iterator
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from qrjax.data.account import FIRST_BREAK, Drop, Log, Unreadable
+from qrjax.data.changes import Changes, Prints, Queues, find_changes, queues_before
+from qrjax.data.feed import EMPTY, Feed
+from qrjax.data.hours import SECOND
+from qrjax.data.options import Options, tick_name
+from qrjax.data.sizes import Sizes
+from qrjax.data.steps import Steps, steps_of
+from qrjax.data.table import ASK_QUEUES, BID_QUEUES, Columns
+from qrjax.data.ticks import FinerTick, price_grid
+from qrjax.errors import QrjaxError
+from qrjax.model.events import ACTIVE_DEPTH, ASK, CREATE, DEPTH, TRADE
+
+_SILENCE = 600 * SECOND
+"""A feed that is quiet for longer than this is taken to have been closed."""
+
+_COARSE_TIME, _ENOUGH_TIMES = 10, 100
+_TOLERATED_SHARE = 0.05
+
+
+class Messages(NamedTuple):
+    """Part of one day, before aggregation.
+
+    Besides the table's columns (with `time_ns` in UTC), `columns` has each message's `price` in
+    ticks, the `row` it came from, and a number for the unbroken `stretch` of trading it is in.
+    """
+
+    day: int
+    columns: Columns
+    sizes: Sizes
+
+
+def messages_of(feeds: Iterable[Feed], options: Options, log: Log) -> Iterator[Messages]:
+    """Also enters in `log` the tick, and every row that gives no message."""
+    reader = _Pass(options, log)
+    for steps in steps_of(feeds):
+        yield from reader.read(steps)
+    reader.finish()
+
+
+class _Pass:
+    """What is carried from one chunk of a feed to the next."""
+
+    def __init__(self, options: Options, log: Log) -> None:
+        self.hours, self.log = options.hours, log
+        self.rows = self.stretch = 0
+        self.time_grid = self.distinct_times = 0
+
+    def read(self, steps: Steps) -> Iterator[Messages]:
+        feed, edges = steps.feed, steps.edges
+        times = np.append(steps.previous_time, feed.time)
+        days, inside = self.hours.locate(times)
+        self._watch_times(feed.time)
+        self._watch_tick(steps, inside[edges])
+        tick = self.log.tick or 1
+
+        void = _void_steps(steps, days, inside, tick)
+        step_of_row = np.repeat(np.arange(len(void)), np.diff(edges))
+        printed = np.flatnonzero(feed.trade_side)
+        side = feed.trade_side[printed]
+        prints = Prints(
+            step_of_row[printed], side, side * feed.trade_price[printed], feed.trade_size[printed]
+        )
+        changes = find_changes(steps.books, void == 0, prints)
+        queues = queues_before(changes, steps.books, tick)
+        level = _levels(changes, queues, tick)
+        row, executed = _rows(changes, prints, printed, edges)
+        blind = (queues.best == EMPTY).any(axis=0)
+        kept = np.flatnonzero((level <= ACTIVE_DEPTH) & ~blind)
+
+        reasons = np.full(len(void), Drop.DEEP, np.int8)
+        reasons[changes.step[blind]] = Drop.ONE_SIDED
+        reasons[changes.step[kept]] = Drop.SAME_UPDATE
+        reasons = np.where(feed.drop > 0, feed.drop, reasons[step_of_row])
+        reasons[printed] = np.where(executed, Drop.MERGED, Drop.HIDDEN)
+        reasons = np.where(void[step_of_row] > 0, void[step_of_row], reasons)
+        reasons[row[kept]] = 0
+        self.log.drop_each(reasons)
+
+        breaks = (void > 0) | (np.diff(times[edges]) > _SILENCE)
+        stretch = self.stretch + np.cumsum(breaks)[changes.step] + np.cumsum(blind)
+        columns = _columns(changes, queues, level, kept, tick) | {
+            "time_ns": feed.time[row[kept]],
+            "row": self.rows + row[kept],
+            "stretch": stretch[kept],
+        }
+        self.rows += len(feed.time)
+        self.stretch += int(breaks.sum() + blind.sum())
+
+        # Trades count towards the sizes as they were reported, not as they were summed up.
+        quoted = (changes.kind != TRADE) & ~blind
+        raw_day = days[1:][np.append(row[quoted], printed[executed])]
+        raw_level = np.append(level[quoted], np.ones(executed.sum(), level.dtype))
+        raw_size = np.append(changes.size[quoted], prints.size[executed])
+        kept_day = days[1:][row[kept]]
+        for day in np.unique(raw_day):
+            today = slice(*np.searchsorted(kept_day, [day, day + 1]))
+            yield Messages(
+                int(day),
+                {name: column[today] for name, column in columns.items()},
+                Sizes.of(raw_level[raw_day == day], raw_size[raw_day == day]),
+            )
+
+    def _watch_tick(self, steps: Steps, inside: Bool[np.ndarray, " books"]) -> None:
+        if not self.log.tick_is_inferred:
+            return
+        trusted = np.append(False, steps.feed.drop[steps.edges[1:] - 1] != Drop.BAD_BOOK)
+        trusted[0] = self.log.tick is None and trusted[1]
+        tick = math.gcd(self.log.tick or 0, price_grid(steps.books, inside & trusted))
+        if self.log.tick not in (None, tick):
+            raise FinerTick(tick)
+        self.log.tick = tick or None
+
+    def _watch_times(self, times: Int[np.ndarray, " n"]) -> None:
+        first, last = (f"{self.hours.wall_clock(t):%Y-%m-%d %H:%M:%S}" for t in times[[0, -1]])
+        self.log.extend_span(first, last)
+        if self.time_grid != 1:
+            self.time_grid = math.gcd(self.time_grid, int(np.gcd.reduce(times % SECOND)), SECOND)
+            self.distinct_times += np.count_nonzero(np.diff(times))
+
+    def finish(self) -> None:
+        log = self.log
+        if log.count(Drop.BACKWARDS) > _TOLERATED_SHARE * self.rows:
+            raise Unreadable(
+                f"is not in time order: {log.count(Drop.BACKWARDS):,} of {self.rows:,} rows are "
+                "over a second older than a row before them. If it was sorted, or days were "
+                "joined out of order or twice, use the vendor's original files."
+            )
+        in_window = self.rows - log.count(Drop.OUTSIDE)
+        if not log.tick_is_inferred and log.count(Drop.OFF_GRID) > _TOLERATED_SHARE * in_window:
+            raise QrjaxError(
+                f"The best quotes of {log.count(Drop.OFF_GRID):,} rows are not multiples of the "
+                f"tick {tick_name(log.tick or 1)}. Correct --tick, or leave it out to infer it."
+            )
+        if self.time_grid >= _COARSE_TIME and (
+            self.distinct_times >= _ENOUGH_TIMES or self.rows >= 10 * _ENOUGH_TIMES
+        ):
+            log.notes.append(
+                f"has times rounded to {self.time_grid:,} ns, as after saving from a spreadsheet. "
+                "Short waiting times are lost and separate trades may merge: use the vendor's "
+                "original if it has nanoseconds."
+            )
+
+
+def _void_steps(
+    steps: Steps, days: Int[np.ndarray, " rows+1"], inside: Bool[np.ndarray, " rows+1"], tick: int
+) -> Int[np.ndarray, " steps"]:
+    """For each step, the weightiest reason not to take events from it, or 0."""
+    edges, drop = steps.edges, steps.feed.drop
+    best = steps.books.prices[:, 0]
+    quoted = best != EMPTY
+    crossed = quoted.all(axis=0) & (best[1] <= -best[0])
+    off_grid = (quoted & (best // tick * tick != best)).any(axis=0)
+
+    void = np.maximum.reduceat(np.where(drop >= FIRST_BREAK, drop, 0), edges[:-1])
+    for reason, applies in (
+        (Drop.OFF_GRID, off_grid[:-1] | off_grid[1:]),
+        (Drop.CROSSED, crossed[:-1] | crossed[1:]),
+        (Drop.ONE_SIDED, ~quoted[:, :-1].all(axis=0)),
+        (Drop.NEW_DAY, np.diff(days[edges]) != 0),
+        (Drop.OUTSIDE, ~(inside[edges[:-1] + 1] & inside[edges[1:]])),
+    ):
+        void = np.maximum(void, applies * np.int8(reason))
+    return void
+
+
+def _levels(changes: Changes, queues: Queues, tick: int) -> Int[np.ndarray, " n"]:
+    """0 inside the spread, 1 at the best quote, and `DEPTH + 1` anywhere untracked."""
+    behind = changes.price - np.where(changes.side == ASK, queues.best[1], queues.best[0])
+    ticks = behind // tick
+    level = np.where(ticks * tick == behind, np.clip(ticks + 1, 0, DEPTH + 1), DEPTH + 1)
+    return level.astype(np.int8)
+
+
+def _rows(
+    changes: Changes,
+    prints: Prints,
+    printed: Int[np.ndarray, " prints"],
+    edges: Int[np.ndarray, " steps+1"],
+) -> tuple[Int[np.ndarray, " n"], Bool[np.ndarray, " prints"]]:
+    """The row that each change is put down to, and which prints took displayed shares."""
+    row = edges[changes.step + 1] - 1
+    trades = np.flatnonzero(changes.kind == TRADE)
+    traded = 2 * changes.step[trades] + (changes.side[trades] == ASK)
+    reported = 2 * prints.step + (prints.side == ASK)
+    keys, first = np.unique(reported, return_index=True)
+    row[trades] = printed[first[np.searchsorted(keys, traded)]]
+    return np.maximum.accumulate(row), np.isin(reported, traded)
+
+
+def _columns(
+    changes: Changes,
+    queues: Queues,
+    level: Int[np.ndarray, " n"],
+    kept: Int[np.ndarray, " kept"],
+    tick: int,
+) -> Columns:
+    sizes = queues.sizes.take(kept, axis=-1).reshape(2 * DEPTH, len(kept))
+    return {
+        "kind": np.where(level == 0, np.int8(CREATE), changes.kind)[kept],
+        "side": changes.side[kept],
+        "level": level[kept],
+        "size": changes.size[kept],
+        "price": (changes.side * changes.price)[kept] // tick,
+        "bid_price": -queues.best[0, kept] // tick,
+        "ask_price": queues.best[1, kept] // tick,
+        **dict(zip(BID_QUEUES + ASK_QUEUES, sizes, strict=True)),
+    }

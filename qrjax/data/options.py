@@ -1,0 +1,56 @@
+"""The choices that decide which events a file gives."""
+
+from dataclasses import dataclass
+from fractions import Fraction
+
+from qrjax.data.hours import Hours
+from qrjax.errors import QrjaxError
+
+PRICE_UNIT = 10**9
+"""Prices and ticks are held as integers, this many to one unit of currency."""
+
+
+@dataclass(frozen=True)
+class Options:
+    hours: Hours
+    symbol: str | None = None
+    publisher: int | None = None
+    tick: int | None = None
+
+    @classmethod
+    def parse(
+        cls, symbol: object, publisher: object, tick: object, tz: str, hours: str
+    ) -> "Options":
+        if publisher is not None and not str(publisher).strip().isdecimal():
+            raise QrjaxError(
+                f"The publisher {publisher!r} is not a number. "
+                "Give --publisher a value of the publisher_id column, such as 2 for Nasdaq."
+            )
+        return cls(
+            hours=Hours.parse(hours, tz),
+            symbol=None if symbol is None else str(symbol).strip(),
+            publisher=None if publisher is None else int(str(publisher)),
+            tick=None if tick is None else parse_tick(tick),
+        )
+
+    def wants(self, symbol: str) -> bool:
+        return self.symbol is None or self.symbol.casefold() == symbol.casefold()
+
+
+def parse_tick(tick: object) -> int:
+    """A tick size such as 0.01 or "1/64", in price units."""
+    try:
+        value = Fraction(str(tick)) if "/" in str(tick) else float(str(tick))
+        units = round(value * PRICE_UNIT)
+    except (ValueError, ArithmeticError):
+        units = 0
+    if not 0 < units <= 10**6 * PRICE_UNIT:
+        raise QrjaxError(
+            f"The tick {tick!r} is not a usable price step. "
+            "Give --tick a positive number such as 0.01, 0.25 or 1/64."
+        )
+    return units
+
+
+def tick_name(tick: int) -> str:
+    return f"{tick / PRICE_UNIT:.9f}".rstrip("0").rstrip(".")

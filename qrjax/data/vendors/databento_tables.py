@@ -1,0 +1,108 @@
+"""Databento's records from csv, json lines, parquet or a data frame."""
+
+from collections.abc import Iterator
+
+import databento_dbn
+import numpy as np
+from jaxtyping import Float, Int
+
+from qrjax.data.feed import EMPTY, LEVELS, Book
+from qrjax.data.files.cells import Cells, Sheet
+from qrjax.data.options import PRICE_UNIT
+from qrjax.data.vendors import records
+from qrjax.data.vendors.records import Records, wrong_schema
+from qrjax.model.events import DEPTH
+
+_REQUIRED = ("ts_event", "action", "side", "price", "size")
+_OPTIONAL = ("flags", "publisher_id", "instrument_id", "symbol")
+_ACTIONS = {chr(code).lower(): code for code in records.ACTIONS}
+_SIDES = {chr(code).lower(): side for side, code in enumerate(records.SIDE_CODES, -1)}
+_SCHEMAS = "trades mbp-1 ohlcv-1s ohlcv-1m ohlcv-1h ohlcv-1d definition imbalance statistics status"
+_SCHEMAS += " cmbp-1 cbbo-1s cbbo-1m tcbbo bbo-1s bbo-1m"
+
+_RAW_FROM = 1e6
+"""A typical price of this much is an integer in units of 1e-9, and not a decimal."""
+
+
+def read_databento_table(sheet: Sheet) -> Iterator[Records]:
+    if f"bid_px_{DEPTH - 1:02}" in sheet.names:
+        depth = LEVELS if f"bid_px_{LEVELS - 1:02}" in sheet.names else DEPTH
+        price_names, size_names = (
+            [f"{side}_{field}_{level:02}" for side in ("bid", "ask") for level in range(depth)]
+            for field in ("px", "sz")
+        )
+        required, what = [*_REQUIRED, *price_names, *size_names], "Databento MBP-10"
+    elif "order_id" in sheet.names and "bid_px_00" not in sheet.names:
+        price_names = size_names = []
+        required, what = [*_REQUIRED, "order_id"], "Databento MBO"
+    else:
+        raise wrong_schema(_schema_name(sheet))
+
+    scale = None
+    for cells in sheet.select(required, _OPTIONAL, what):
+        columns = {name: cells.floats(name) for name in ("price", *price_names)}
+        scale = scale or _scale(np.concatenate([*columns.values()][:2]))
+        prices = np.empty((len(columns), len(cells)), np.int64)
+        for row, (name, values) in zip(prices, columns.items(), strict=True):
+            row[:] = _fixed_point(cells, name, values, scale or 1)
+        batch = _records(cells, prices[0])
+        if price_names:
+            shape = (2, -1, len(cells))
+            sizes = np.stack([cells.counts(name) for name in size_names])
+            book = Book.from_quotes(prices[1:].reshape(shape), sizes.reshape(shape))
+            cells.require_ordered(book.disordered())
+            yield batch._replace(book=book)
+        else:
+            yield batch._replace(order_id=cells.identifiers("order_id"))
+
+
+def _records(cells: Cells, price: Int[np.ndarray, " n"]) -> Records:
+    def optional(name: str, default: int) -> Int[np.ndarray, " n"]:
+        return cells.integers(name) if name in cells else np.full(len(cells), default)
+
+    time = cells.instants("ts_event")
+    plausible = (time <= 0) | ((time >= records.EARLIEST) & (time <= records.LATEST))
+    cells.require("ts_event", plausible, "a time in nanoseconds since 1970, not rounded,")
+    unnamed = np.zeros(len(cells), np.int8), [""]
+    symbol, symbols = cells.labels("symbol") if "symbol" in cells else unnamed
+    return Records(
+        time=time,
+        publisher=optional("publisher_id", 0),
+        instrument=optional("instrument_id", 0),
+        symbol=symbol,
+        action=cells.choices("action", _ACTIONS, "one of A, C, M, R, T, F and N"),
+        side=cells.choices("side", _SIDES, "A, B or N"),
+        price=price,
+        size=cells.counts("size"),
+        flags=optional("flags", records.LAST),
+        symbols=symbols,
+    )
+
+
+def _scale(prices: Float[np.ndarray, " n"]) -> int | None:
+    """What turns these prices into price units, if any of them can tell."""
+    magnitudes = np.abs(prices)
+    telling = magnitudes[(magnitudes > 0) & (magnitudes < EMPTY)]
+    if not len(telling):
+        return None
+    return 1 if np.median(telling) >= _RAW_FROM else PRICE_UNIT
+
+
+def _fixed_point(
+    cells: Cells, name: str, prices: Float[np.ndarray, " n"], scale: int
+) -> Float[np.ndarray, " n"]:
+    """Whole price units. An undefined price is NaN or 2^63 - 1, which may have been scaled too."""
+    units = np.rint(np.clip(prices, -EMPTY, EMPTY) * scale)
+    cells.require(name, ~(units <= -EMPTY), "a price")
+    return np.fmin(units, EMPTY, out=units)
+
+
+def _schema_name(sheet: Sheet) -> str:
+    if "rtype" in sheet.names:
+        for cells in sheet.select(["rtype"], [], "Databento data"):
+            rtype = cells.integers("rtype")[0]
+            for schema in _SCHEMAS.split():
+                if int(databento_dbn.RType.from_schema(databento_dbn.Schema(schema))) == rtype:
+                    return schema
+            break
+    return "mbp-1" if "bid_px_00" in sheet.names else "trades, or another with no book"

@@ -1,0 +1,193 @@
+"""Databento's binary encoding (DBN), versions 1 to 3.
+
+Databento's decoder reads the metadata. The records have one fixed layout in every version, so
+they are viewed as arrays, with no Python object for each.
+"""
+
+import datetime as dt
+import io
+from collections.abc import Iterator
+
+import databento_dbn
+import numpy as np
+from jaxtyping import Int
+
+from qrjax.data.account import Unreadable
+from qrjax.data.feed import CHUNK_ROWS, EMPTY, LEVELS, Book
+from qrjax.data.hours import SECOND
+from qrjax.data.vendors.records import ACTIONS, MBO, MBP_10, SIDE_CODES, Records, wrong_schema
+
+MAGIC = b"DBN"
+
+_NEWEST_VERSION = 3
+_METADATA_BYTES = 1 << 28
+_SYMBOL_MAPPING = 0x16
+_HEADER = [
+    *[("length", "u1"), ("rtype", "u1"), ("publisher", "<u2"), ("instrument", "<u4")],
+    ("ts_event", "<i8"),
+]
+_QUOTE = [("price", "<i8"), ("size", "<u4")]
+_CAPTURE = [("ts_recv", "<i8"), ("ts_in_delta", "<i4"), ("sequence", "<u4")]
+_LEVEL = np.dtype([("price", "<i8", 2), ("size", "<u4", 2), ("orders", "<u4", 2)])
+_FIELDS: dict[int, list] = {
+    MBP_10: [
+        *_HEADER,
+        *_QUOTE,
+        *[(name, "u1") for name in ("action", "side", "flags", "depth")],
+        *_CAPTURE,
+        ("levels", _LEVEL, 10),
+    ],
+    MBO: [
+        *_HEADER,
+        ("order_id", "<i8"),
+        *_QUOTE,
+        *[(name, "u1") for name in ("flags", "channel", "action", "side")],
+        *_CAPTURE,
+    ],
+}
+_RECORD_TYPES = {"mbp-10": MBP_10, "mbo": MBO}
+
+_Names = dict[int, list[tuple[dt.date, dt.date, str]]]
+"""For each instrument id, its symbol from one date up to another."""
+
+
+def read_dbn(stream: io.BufferedReader) -> Iterator[Records]:
+    metadata = _metadata(stream)
+    names = _names(metadata)
+    if metadata.schema is None:
+        batches = _mixed_batches(stream, metadata, names)
+    elif (rtype := _RECORD_TYPES.get(str(metadata.schema))) is not None:
+        batches = _uniform_batches(stream, rtype, metadata.ts_out)
+    else:
+        raise wrong_schema(metadata.schema)
+    for batch in batches:
+        yield _records(batch, names)
+
+
+def _damaged(detail: object) -> Unreadable:
+    return Unreadable(f"is a damaged or truncated DBN file ({detail}). Download it again.")
+
+
+def _metadata(stream: io.BufferedReader) -> databento_dbn.Metadata:
+    prefix = stream.read(8)
+    length = int.from_bytes(prefix[4:], "little")
+    if len(prefix) < 8 or length > _METADATA_BYTES or len(body := stream.read(length)) < length:
+        raise _damaged("its metadata ends early")
+    if prefix[3] > _NEWEST_VERSION:
+        raise Unreadable(
+            f"is DBN version {prefix[3]}, and versions up to {_NEWEST_VERSION} are known. "
+            "Upgrade qrjax, or save the file as parquet or csv."
+        )
+    try:
+        return databento_dbn.Metadata.decode(
+            prefix + body, databento_dbn.VersionUpgradePolicy.AS_IS
+        )
+    except (databento_dbn.DBNError, ValueError) as error:
+        raise _damaged(error) from error
+
+
+def _names(metadata: databento_dbn.Metadata) -> _Names:
+    names: _Names = {}
+    for asked, intervals in metadata.mappings.items():
+        for interval in intervals:
+            resolved = interval["symbol"]
+            instrument, symbol = (resolved, asked) if resolved.isdecimal() else (asked, resolved)
+            if instrument.isdecimal():
+                entry = (interval["start_date"], interval["end_date"], symbol)
+                names.setdefault(int(instrument), []).append(entry)
+    return names
+
+
+def _layout(rtype: int, ts_out: bool) -> np.dtype:
+    return np.dtype(_FIELDS[rtype] + [("ts_out", "<i8")] * ts_out)
+
+
+def _uniform_batches(stream: io.BufferedReader, rtype: int, ts_out: bool) -> Iterator[np.ndarray]:
+    layout = _layout(rtype, ts_out)
+    while data := stream.read(CHUNK_ROWS * layout.itemsize):
+        yield _view(data, rtype, layout)
+
+
+def _mixed_batches(
+    stream: io.BufferedReader, metadata: databento_dbn.Metadata, names: _Names
+) -> Iterator[np.ndarray]:
+    """A recording of a live session, whose symbols arrive among its records and go in `names`."""
+    decoder = databento_dbn.DBNDecoder(
+        has_metadata=False, ts_out=metadata.ts_out, input_version=metadata.version
+    )
+    rtype, held = None, []
+    while head := stream.read(2):
+        record = head + stream.read(max(4 * head[0] - 2, 0))
+        if len(record) < max(4 * head[0], 16):
+            raise _damaged("a record ends early")
+        if head[1] == _SYMBOL_MAPPING:
+            try:
+                (mapping,) = decoder.write_and_decode(record)
+            except (databento_dbn.DBNError, ValueError) as error:
+                raise _damaged(error) from error
+            assert isinstance(mapping, databento_dbn.SymbolMappingMsg)
+            names[mapping.instrument_id] = [(dt.date.min, dt.date.max, mapping.stype_out_symbol)]
+        elif head[1] in _FIELDS and head[1] == (rtype := rtype or head[1]):
+            held.append(record)
+            if len(held) == CHUNK_ROWS:
+                yield _view(b"".join(held), rtype, _layout(rtype, metadata.ts_out))
+                held = []
+    if rtype is None:
+        raise wrong_schema("'mixed', with no mbp-10 or mbo record")
+    if held:
+        yield _view(b"".join(held), rtype, _layout(rtype, metadata.ts_out))
+
+
+def _view(data: bytes, rtype: int, layout: np.dtype) -> np.ndarray:
+    if len(data) % layout.itemsize:
+        raise _damaged("a record ends early")
+    batch = np.frombuffer(data, layout)
+    sound = (batch["rtype"] == rtype) & (batch["length"] == layout.itemsize // 4)
+    for field, letters in (("action", ACTIONS), ("side", SIDE_CODES)):
+        sound &= np.isin(batch[field], list(letters), kind="table")
+    if not sound.all():
+        raise _damaged("a record is not of the file's schema")
+    return batch
+
+
+def _records(batch: np.ndarray, names: _Names) -> Records:
+    book = order_id = None
+    if "order_id" in (batch.dtype.names or ()):
+        order_id = batch["order_id"].copy()
+    else:
+        prices, sizes = (
+            batch["levels"][field][:, :LEVELS].T.astype(np.int64, order="C")
+            for field in ("price", "size")
+        )
+        book = Book.from_quotes(np.minimum(prices, EMPTY, out=prices), sizes)
+        if book.disordered().any():
+            raise _damaged("a record's levels are out of price order")
+    symbol, symbols = _symbols(batch, names)
+    return Records(
+        time=batch["ts_event"].copy(),
+        publisher=batch["publisher"].copy(),
+        instrument=batch["instrument"].astype(np.int64),
+        symbol=symbol,
+        action=batch["action"].astype(np.int8),
+        side=(batch["side"] == ord("A")).astype(np.int8) - (batch["side"] == ord("B")),
+        price=np.minimum(batch["price"], EMPTY),
+        size=batch["size"].astype(np.int64),
+        flags=batch["flags"].copy(),
+        symbols=symbols,
+        book=book,
+        order_id=order_id,
+    )
+
+
+def _symbols(batch: np.ndarray, names: _Names) -> tuple[Int[np.ndarray, " n"], list[str]]:
+    """An instrument id is only good for a day, so it is looked up with the day of capture."""
+    day = np.maximum(batch["ts_recv"], 0) // (86_400 * SECOND)
+    keys, index = np.unique(day << 32 | batch["instrument"], return_inverse=True)
+    symbols = []
+    for key in keys.tolist():
+        date = dt.date(1970, 1, 1) + dt.timedelta(days=key >> 32)
+        known = names.get(key & 0xFFFFFFFF, [])
+        current = [symbol for start, end, symbol in known if start <= date < end]
+        ever = {symbol for *_, symbol in known}
+        symbols.append(current[0] if current else ever.pop() if len(ever) == 1 else "")
+    return index, symbols

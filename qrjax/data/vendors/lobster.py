@@ -1,0 +1,213 @@
+"""LOBSTER: a file of messages, and a file of the book after each of them."""
+
+import datetime as dt
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from qrjax.data.account import Drop, Log, Unreadable
+from qrjax.data.feed import EMPTY, LEVELS, Book, Feed
+from qrjax.data.files.cells import Cells, Sheet
+from qrjax.data.hours import SECOND
+from qrjax.data.options import PRICE_UNIT, Options
+from qrjax.model.events import ASK, DEPTH
+
+SUBMIT, REDUCE, DELETE, EXECUTE, EXECUTE_HIDDEN, CROSS, HALT = range(1, 8)
+PRICE_STEP = PRICE_UNIT // 10_000
+NO_PRICE = 9_999_999_999
+
+_RESUMES = 1
+_NO_DATE = dt.date(1970, 1, 5)
+_MESSAGE_NAMES = {
+    "time": r"time.*|sec.*",
+    "type": r"(event_?|message_?|msg_?|order_?)?type|event",
+    "id": r"(order_?)?(id|ref.*)",
+    "size": r"size|volume|quantity|qty|shares",
+    "price": r"price",
+    "direction": r"(trade_?)?direction|side",
+}
+_BOOK_FIELDS = (("ask", "price|px|p"), ("ask", "size|sz|s|volume|vol|v|qty|quantity"))
+_BOOK_FIELDS += tuple(("bid", words) for _, words in _BOOK_FIELDS)
+_DISAGREEING_SHARE = 0.05
+
+
+def looks_like_lobster(sheet: Sheet) -> bool:
+    """Whether the sheet could be half of a pair."""
+    names = _data_columns(sheet)
+    if all(name.isdecimal() for name in names):
+        return len(names) in (6, 7) or len(names) % 4 == 0
+    return bool(_named_messages(names) or _named_book(names))
+
+
+def read_lobster(
+    messages: Sheet, book: Sheet, name: str, options: Options, log: Log
+) -> Iterator[Feed]:
+    """`name` is that of the message file, which alone gives the ticker and the date."""
+    ticker, date = _ticker_and_date(name)
+    log.symbols = [ticker] if ticker else []
+    wanted = not ticker or options.wants(ticker)
+    midnight = options.hours.instant(date, 12 * 3600) - 12 * 3600 * SECOND
+
+    halted, disagreeing = False, 0
+    for rows, books in _side_by_side(_messages(messages), _books(book)):
+        seconds_ns, kind, size, price, side = rows
+        log.rows += len(kind)
+        if not wanted:
+            log.drop(Drop.OTHER_BOOK, len(kind))
+            continue
+        disagreeing += _disagreements(rows, books)
+        in_halt, halted = _halts(kind, price, halted)
+        drop = np.select(
+            [in_halt, kind == CROSS, kind == EXECUTE_HIDDEN], [Drop.HALT, Drop.AUCTION, Drop.HIDDEN]
+        )
+        yield Feed(
+            midnight + seconds_ns,
+            *books,
+            trade_side=np.where(kind == EXECUTE, side, 0).astype(np.int8),
+            trade_price=price,
+            trade_size=size,
+            complete=np.ones(len(kind), bool),
+            announces=np.zeros(len(kind), bool),
+            drop=drop.astype(np.int8),
+        )
+    if disagreeing > _DISAGREEING_SHARE * log.rows:
+        raise Unreadable(
+            f"does not match its order book: {disagreeing:,} of {log.rows:,} messages disagree "
+            "with the book on their row. Use the two files of one download, with rows and "
+            "columns in their original order and prices in dollars times 10,000."
+        )
+
+
+def _ticker_and_date(name: str) -> tuple[str | None, dt.date]:
+    if match := re.search(r"(?:([^_]+)_)?((?:19[789]|20\d)\d-\d\d-\d\d)", name):
+        try:
+            return match[1], dt.date.fromisoformat(match[2])
+        except ValueError:
+            raise Unreadable(f"has {match[2]} in its name, which is no date. Rename it.") from None
+    return None, _NO_DATE
+
+
+def _data_columns(sheet: Sheet) -> list[str]:
+    return [name for name in sheet.names if not re.fullmatch(r"|unnamed.*|_*index.*", name)]
+
+
+def _matching(names: list[str], patterns: list[str]) -> list[str]:
+    """The name that fits each pattern, or nothing unless all of them are there."""
+    found = [[name for name in names if re.fullmatch(pattern, name)] for pattern in patterns]
+    return [fitting[0] for fitting in found] if all(found) else []
+
+
+def _named_messages(names: list[str]) -> list[str]:
+    return _matching(names, list(_MESSAGE_NAMES.values()))
+
+
+def _named_book(names: list[str]) -> list[str]:
+    first = 0 if any(re.fullmatch(r"\D+0+", name) for name in names) else 1
+    ordered: list[str] = []
+    for n in range(first, first + LEVELS):
+        patterns = [rf"{side}_?(({w})_?0*{n}|0*{n}_?({w}))" for side, w in _BOOK_FIELDS]
+        ordered += _matching(names, patterns)
+    return ordered
+
+
+def _messages(sheet: Sheet) -> Iterator[Int[np.ndarray, "5 n"]]:
+    """Rows of time, type, size, price and resting side."""
+    names = _data_columns(sheet)
+    columns = _named_messages(names) or names
+    if not 6 <= len(columns) <= 8:
+        raise Unreadable(
+            f"has {len(names)} columns where LOBSTER messages have 6. Give the message file "
+            "first and the order book second, as they were delivered."
+        )
+    indexed = None
+    for cells in sheet.select(columns, [], "LOBSTER messages"):
+        if indexed is None:  # an index with no header: the second column is no message type
+            indexed = len(columns) > 6 and cells.floats(columns[1])[0] > HALT
+        time, kind_name, _, size, price, direction_name = columns[indexed : indexed + 6]
+        seconds, kind = cells.floats(time), cells.integers(kind_name)
+        direction = cells.integers(direction_name)
+        cells.require(time, (seconds >= 0) & (seconds <= 86_400), "seconds after midnight")
+        cells.require(kind_name, (kind >= SUBMIT) & (kind <= HALT), "a message type from 1 to 7")
+        cells.require(direction_name, (np.abs(direction) == 1) | (kind > EXECUTE), "1 or -1")
+        nanoseconds = np.rint(seconds * SECOND).astype(np.int64)
+        yield np.stack([nanoseconds, kind, cells.counts(size), _prices(cells, price), -direction])
+
+
+def _books(sheet: Sheet) -> Iterator[Int[np.ndarray, "2 2 levels n"]]:
+    """The prices and the sizes of a `Book`, stacked."""
+    names = _data_columns(sheet)
+    columns = _named_book(names) or names[len(names) % 4 == 1 :][: 4 * LEVELS]
+    with in_the_book():
+        if len(columns) % 4 or len(columns) < 4 * DEPTH:
+            raise Unreadable(
+                f"has {len(names)} columns, where 4 for each of at least {DEPTH} levels are "
+                f"needed. Request the data with {DEPTH} levels or more."
+            )
+        for cells in sheet.select(columns, [], "a LOBSTER order book"):
+            prices = np.array([[_prices(cells, n) for n in columns[at::4]] for at in (2, 0)])
+            sizes = np.array([[cells.counts(n) for n in columns[at::4]] for at in (3, 1)])
+            book = Book.from_quotes(prices, sizes)
+            cells.require_ordered(book.disordered())
+            yield np.stack(book)
+
+
+@contextmanager
+def in_the_book() -> Iterator[None]:
+    try:
+        yield
+    except Unreadable as error:
+        raise Unreadable(f"comes with an order book that {error}") from error
+
+
+def _prices(cells: Cells, name: str) -> Int[np.ndarray, " n"]:
+    prices = cells.integers(name, missing=NO_PRICE)
+    return np.where(np.abs(prices) >= NO_PRICE, EMPTY, prices * PRICE_STEP)
+
+
+def _side_by_side(
+    messages: Iterator[np.ndarray], books: Iterator[np.ndarray]
+) -> Iterator[tuple[Int[np.ndarray, "5 n"], Book]]:
+    """Cut two streams of batches at the same rows."""
+    rows, book, done = next(messages, None), next(books, None), 0
+    while rows is not None and book is not None:
+        n = min(rows.shape[-1], book.shape[-1])
+        yield rows[:, :n], Book(*book[..., :n])
+        rows = rows[:, n:] if n < rows.shape[-1] else next(messages, None)
+        book = book[..., n:] if n < book.shape[-1] else next(books, None)
+        done += n
+    if rows is not None or book is not None:
+        shorter = "message" if rows is None else "order book"
+        raise Unreadable(
+            f"and its order book differ in length: the {shorter} file is truncated after "
+            f"{done:,} rows. Download the pair again."
+        )
+
+
+def _halts(
+    kind: Int[np.ndarray, " n"], price: Int[np.ndarray, " n"], halted: bool
+) -> tuple[Bool[np.ndarray, " n"], bool]:
+    """The rows from each halt to the message that trading resumes, and the state after them."""
+    notices = kind == HALT
+    states = np.append(halted, price[notices] != _RESUMES * PRICE_STEP)
+    return states[np.cumsum(notices)] | notices, bool(states[-1])
+
+
+def _disagreements(rows: Int[np.ndarray, "5 n"], books: Book) -> int:
+    """Messages whose price is in view, and whose queue did not change by their size."""
+    _, kind, size, price, side = rows[:, 1:]
+    outward = side * price
+
+    def own_side(values: np.ndarray) -> np.ndarray:
+        return np.where(side == ASK, values[1], values[0])
+
+    before, after = (
+        Book(own_side(books.prices[..., at]), own_side(books.sizes[..., at]))
+        for at in (slice(-1), slice(1, None))
+    )
+    old, new = ((book.sizes * (book.prices == outward)).sum(axis=0) for book in (before, after))
+    in_view = outward <= np.minimum(before.prices[-1], after.prices[-1])
+    wrong = new - old != np.where(kind == SUBMIT, size, -size)
+    return int(np.count_nonzero(wrong & in_view & (kind <= EXECUTE)))

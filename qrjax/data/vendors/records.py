@@ -1,0 +1,53 @@
+"""Databento's records, whichever encoding they came in."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from qrjax.data.account import Unreadable
+from qrjax.data.feed import Book
+
+ADD, CANCEL, MODIFY, CLEAR, TRADE, FILL, NONE = ACTIONS = b"ACMRTFN"
+SIDE_CODES = b"BNA"
+"""The letters of sides -1, 0 and +1."""
+
+LAST, TOP_OF_BOOK, SNAPSHOT, MAYBE_BAD_BOOK = 128, 64, 32, 4
+MBP_10, MBO = 10, 160
+"""The record types that show enough of the book."""
+
+EARLIEST, LATEST = 10**17, 5 * 10**18
+"""Nanosecond times lie between these, in 1973 and 2128."""
+
+
+class Records(NamedTuple):
+    """A batch of MBP-10 records, which have a `book`, or of MBO records, with an `order_id`."""
+
+    time: Int[np.ndarray, " n"]
+    publisher: Int[np.ndarray, " n"]
+    instrument: Int[np.ndarray, " n"]
+    symbol: Int[np.ndarray, " n"]
+    """An index into `symbols`, where "" means that none is known."""
+    action: Int[np.ndarray, " n"]
+    side: Int[np.ndarray, " n"]
+    price: Int[np.ndarray, " n"]
+    size: Int[np.ndarray, " n"]
+    flags: Int[np.ndarray, " n"]
+    symbols: list[str]
+    book: Book | None = None
+    order_id: Int[np.ndarray, " n"] | None = None
+
+    def where(self, chosen: Bool[np.ndarray, " n"]) -> "Records":
+        if chosen.all():
+            return self
+        rows = np.flatnonzero(chosen)
+        return self._make(
+            field.take(rows) if isinstance(field, np.ndarray | Book) else field for field in self
+        )
+
+
+def wrong_schema(schema: object) -> Unreadable:
+    return Unreadable(
+        f"has the Databento schema {schema}, which does not show the depth of the book. "
+        "Request the schema mbp-10 or mbo."
+    )

@@ -1,0 +1,149 @@
+"""Event tables that qrjax stored, or that a user built from another vendor's data."""
+
+import datetime as dt
+import itertools
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Bool
+
+from qrjax.data.account import FIRST_BREAK, Drop, Log, Unreadable
+from qrjax.data.aggregate import DayEvents, whole_days
+from qrjax.data.files.cells import Cells, Sheet
+from qrjax.data.hours import FIRST_DATE, SECOND, Hours, date_of, day_name
+from qrjax.data.messages import Messages
+from qrjax.data.options import PRICE_UNIT, Options, parse_tick, tick_name
+from qrjax.data.sizes import Sizes
+from qrjax.data.table import (
+    ASK_QUEUES,
+    BID_QUEUES,
+    COLUMNS,
+    FORMAT_KEY,
+    FORMAT_VERSION,
+    MES_COLUMNS,
+    OPTIONAL_COLUMNS,
+    Columns,
+    event_table,
+)
+from qrjax.errors import QrjaxError
+from qrjax.model.events import ACTIVE_DEPTH, CREATE, DEPTH, KINDS, TRADE
+
+_KINDS = {text: code for code, kind in enumerate(KINDS) for text in (kind, str(code))}
+_CONSTANTS = ("tick", *MES_COLUMNS)
+_LONGEST_PATH = 1 << 59
+
+
+def read_stored(sheet: Sheet, options: Options, log: Log) -> Iterator[DayEvents]:
+    version = sheet.metadata.get(FORMAT_KEY, b"1")
+    if not version.isdigit() or int(version) > FORMAT_VERSION:
+        raise Unreadable(
+            f"is an event table of format {version.decode(errors='replace')}, newer than the "
+            f"format {FORMAT_VERSION} that this qrjax reads. Upgrade qrjax."
+        )
+    constants: dict[str, float] = {}
+    for day, columns, sizes in whole_days(_pieces(sheet, options.hours, constants, log)):
+        columns["after_gap"] = np.diff(columns.pop("stretch"), prepend=-1) != 0
+        table = event_table(day=day, **columns)
+        if mes := [int(constants[name]) for name in MES_COLUMNS if name in constants]:
+            sizes = Sizes([[[size, len(table)]] for size in mes] + [*sizes.levels[len(mes) :]])
+        yield DayEvents(table, sizes)
+
+    log.tick_is_inferred = False
+    log.tick = parse_tick(constants["tick"]) if "tick" in constants else options.tick
+    if log.tick and options.tick not in (None, log.tick):
+        raise QrjaxError(
+            f"The event table's prices are in ticks of {tick_name(log.tick)}, which --tick cannot "
+            "change. Leave --tick out."
+        )
+
+
+def _pieces(
+    sheet: Sheet, hours: Hours, constants: dict[str, float], log: Log
+) -> Iterator[Messages]:
+    required = [name for name in COLUMNS if name not in OPTIONAL_COLUMNS]
+    seen: set[int] = set()
+    today, latest, stretch = -1, 0, 0
+    for cells in sheet.select(required, OPTIONAL_COLUMNS + _CONSTANTS, "an event table"):
+        log.rows += len(cells)
+        _read_constants(cells, constants)
+        columns = _checked_columns(cells)
+        days, time = columns.pop("day"), columns["time_ns"]
+        new_day = np.diff(days, prepend=today) != 0
+        in_order = new_day | (np.diff(time, prepend=latest) >= 0)
+        cells.require("time_ns", in_order, "a time no earlier than the row before")
+        today, latest = days[-1], time[-1]
+
+        for start, stop in itertools.pairwise(sorted({0, *np.flatnonzero(new_day), len(days)})):
+            day = int(days[start])
+            if new_day[start] and day in seen:
+                cells.refuse("day", start, "a day that already ended", "Sort by day and time_ns.")
+            if day >= FIRST_DATE and not _is_date(day):
+                cells.refuse("day", start, "where a date as YYYYMMDD is expected")
+            seen.add(day)
+            piece = {name: column[start:stop] for name, column in columns.items()}
+            reasons = _reasons(piece, _in_window(day, piece["time_ns"], hours, log))
+            log.drop_each(reasons)
+            breaks = piece.pop("after_gap") | (reasons >= FIRST_BREAK)
+            piece["stretch"] = stretch + np.cumsum(breaks)
+            stretch = piece["stretch"][-1]
+            counted, kept = reasons < FIRST_BREAK, reasons == 0
+            sizes = Sizes.of(piece["level"][counted], piece["size"][counted])
+            yield Messages(day, {name: column[kept] for name, column in piece.items()}, sizes)
+
+
+def _read_constants(cells: Cells, constants: dict[str, float]) -> None:
+    for name in _CONSTANTS:
+        if name in cells:
+            values = cells.floats(name) if name == "tick" else cells.counts(name)
+            cells.require(name, (values >= 1 / PRICE_UNIT) & (values < 1e15), "a positive number")
+            same = values == constants.setdefault(name, float(values[0]))
+            cells.require(name, same, "the same value on every row")
+
+
+def _checked_columns(cells: Cells) -> Columns:
+    columns = {n: cells.integers(n) for n in ("day", "time_ns", "side", "bid_price", "ask_price")}
+    columns |= {name: cells.counts(name) for name in ("size", *BID_QUEUES, *ASK_QUEUES)}
+    kind = cells.choices("kind", _KINDS, "add, cancel, trade or create")
+    level = np.select([kind == CREATE, kind == TRADE], [0, 1], cells.integers("level"))
+    size, day, time = columns["size"], columns["day"], columns["time_ns"]
+    filled = cells.counts("filled") if "filled" in cells else size * (kind == TRADE)
+    gaps = cells.booleans("after_gap") if "after_gap" in cells else np.zeros(len(cells), bool)
+
+    cells.require("day", (day >= 0) & (day < 22_000_000), "a date as YYYYMMDD or a path's index")
+    longest = np.where(day >= FIRST_DATE, 2 * 86_400 * SECOND, _LONGEST_PATH)
+    cells.require("time_ns", np.abs(time) < longest, "nanoseconds since the day's midnight")
+    cells.require("side", np.abs(columns["side"]) == 1, "-1 (bid) or 1 (ask)")
+    cells.require("level", (level >= 1) | (kind == CREATE), "a level of 1 or more")
+    cells.require("size", size > 0, "a positive number of shares")
+    cells.require("filled", filled <= size * (kind == TRADE), "at most the size of a trade")
+    level = np.minimum(level, DEPTH + 1).astype(np.int8)
+    return columns | {"kind": kind, "level": level, "filled": filled, "after_gap": gaps}
+
+
+def _is_date(day: int) -> bool:
+    try:
+        date_of(day)
+    except ValueError:
+        return False
+    return True
+
+
+def _in_window(day: int, time: np.ndarray, hours: Hours, log: Log) -> Bool[np.ndarray, " n"]:
+    if day < FIRST_DATE or hours.is_all:
+        return np.ones(len(time), bool)
+    first, last = (
+        f"{day_name(day)} {dt.timedelta(seconds=int(t) // SECOND)}" for t in time[[0, -1]]
+    )
+    log.extend_span(first, last)
+    session = hours.session(date_of(day))
+    return (time >= session.start - session.midnight) & (time < session.stop - session.midnight)
+
+
+def _reasons(piece: Columns, inside: Bool[np.ndarray, " n"]) -> np.ndarray:
+    reasons = {
+        Drop.OUTSIDE: ~inside,
+        Drop.ONE_SIDED: (piece["bid_1"] == 0) | (piece["ask_1"] == 0),
+        Drop.CROSSED: piece["ask_price"] <= piece["bid_price"],
+        Drop.DEEP: piece["level"] > ACTIVE_DEPTH,
+    }
+    return np.select(list(reasons.values()), list(reasons))

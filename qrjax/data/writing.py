@@ -1,0 +1,93 @@
+"""Writing event tables to parquet and csv."""
+
+import itertools
+from collections.abc import Iterable, Iterator, Sequence
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+import pyarrow.csv
+import pyarrow.parquet as pq
+
+from qrjax._host.files import PathLike, atomic_path
+from qrjax.data.options import PRICE_UNIT, parse_tick
+from qrjax.data.table import (
+    COLUMNS,
+    FORMAT_KEY,
+    FORMAT_VERSION,
+    MES_COLUMNS,
+    event_table,
+    with_units,
+)
+from qrjax.errors import QrjaxError
+from qrjax.model.events import DEPTH
+
+Frames = Iterable[pd.DataFrame] | pd.DataFrame
+
+_CSV_CODECS = {".csv": None, ".csv.gz": "gzip", ".csv.zst": "zstd"}
+_GROUP_ROWS = 1 << 18
+
+
+def write_events(
+    frames: Frames, path: PathLike, *, tick: float | None = None, mes: Sequence[int] | None = None
+) -> None:
+    """Write event tables, which hold whole days in order, to one parquet or csv file.
+
+    `frames` is consumed a table at a time, and the file appears only once it is complete. `tick`
+    and `mes` are stored with it, so that reading it back needs no options.
+    """
+    name = Path(path).name.lower()
+    suffix = next((s for s in (".parquet", ".pq", *_CSV_CODECS) if name.endswith(s)), None)
+    if suffix is None:
+        raise QrjaxError(f"Cannot tell the format of {path}. End its name in .parquet or .csv.")
+    if tick is not None:
+        tick = parse_tick(tick) / PRICE_UNIT
+    if mes is not None and (np.shape(mes) != (DEPTH,) or min(mes) < 1):
+        raise QrjaxError(f"The MES {mes!r} is not usable. Give {DEPTH} positive numbers of shares.")
+
+    with atomic_path(path) as scratch:
+        tables = (_to_arrow(with_units(frame, tick, mes)) for frame in checked_tables(frames))
+        first = next(tables, None)
+        if first is None:
+            first = _to_arrow(with_units(event_table(**dict.fromkeys(COLUMNS, ())), tick, mes))
+        schema = first.schema.with_metadata({FORMAT_KEY: str(FORMAT_VERSION)})
+        with (
+            pa.output_stream(scratch, compression=_CSV_CODECS.get(suffix)) as sink,
+            _writer(sink, schema, as_csv=suffix in _CSV_CODECS) as writer,
+        ):
+            for table in itertools.chain([first], tables):
+                if table.column_names != schema.names:
+                    raise QrjaxError("The tables differ in their columns. Give tick and mes.")
+                writer.write_table(table.cast(schema), _GROUP_ROWS)
+
+
+def checked_tables(frames: Frames) -> Iterator[pd.DataFrame]:
+    """Each of `frames`, once it is seen to have the event table's columns."""
+    for frame in frames if isinstance(frames, Iterable) and not _is_frame(frames) else [frames]:
+        present = frame.columns if _is_frame(frame) else ()
+        if missing := [name for name in COLUMNS if name not in present]:
+            raise QrjaxError(
+                f"Cannot write a {type(frame).__name__} that lacks the columns {', '.join(missing)}"
+                ". Give event tables, as read_events and the simulator return them."
+            )
+        yield frame
+
+
+def _is_frame(value: object) -> bool:
+    return isinstance(value, pd.DataFrame)
+
+
+def _to_arrow(frame: pd.DataFrame) -> pa.Table:
+    names = [name for name in (*COLUMNS, "tick", *MES_COLUMNS) if name in frame]
+    return pa.table({name: pa.array(frame[name]) for name in names})
+
+
+def _writer(
+    sink: pa.NativeFile, schema: pa.Schema, *, as_csv: bool
+) -> pq.ParquetWriter | pyarrow.csv.CSVWriter:
+    if not as_csv:
+        return pq.ParquetWriter(sink, schema, compression="zstd", write_page_checksum=True)
+    sink.write(f"{','.join(schema.names)}\n".encode())
+    plain = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
+    return pyarrow.csv.CSVWriter(sink, schema, write_options=plain)
