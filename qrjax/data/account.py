@@ -81,7 +81,7 @@ class Log:
     span: list[str] = field(default_factory=list)
     """The first and the last time met, in words."""
 
-    def drop(self, reason: Drop, rows: int) -> None:
+    def drop(self, reason: Drop, rows: int | np.integer) -> None:
         if rows:
             self.dropped[REASONS[reason]] = self.count(reason) + int(rows)
 

@@ -13,11 +13,10 @@ from qrjax.data.dataset import Dataset, Day
 from qrjax.data.files.sources import Source, source_name
 from qrjax.data.files.streams import File
 from qrjax.data.hours import FIRST_DATE, day_name
-from qrjax.data.options import PRICE_UNIT, Options, tick_name
+from qrjax.data.options import PRICE_UNIT, USUAL_TICK, Options, tick_name
 from qrjax.data.sizes import Sizes
 from qrjax.errors import QrjaxError
 
-_USUAL_TICK = PRICE_UNIT // 100
 _LARGE_TICK_SHARE = 0.75
 """A large-tick asset spends at least this share of the time at a spread of one tick."""
 _TELLING_EVENTS = 1_000
@@ -146,9 +145,9 @@ def _the_tick(reads: list[Read], notes: list[str]) -> int:
     if not ticks:
         notes.append(
             f"The event table has no tick column, so a tick is taken to be "
-            f"{tick_name(_USUAL_TICK)}. Give --tick if it is not."
+            f"{tick_name(USUAL_TICK)}. Give --tick if it is not."
         )
-    return next(iter(ticks), _USUAL_TICK)
+    return next(iter(ticks), USUAL_TICK)
 
 
 def _tick_notes(parts: list[Part], tick: int) -> list[str]:

@@ -63,9 +63,9 @@ def find_changes(books: Book, usable: Bool[np.ndarray, " steps"], prints: Prints
             (ADD, old, net),
         ):
             cells = np.flatnonzero(amounts > 0)
-            labels = (np.full(len(cells), label, np.int8) for label in (kind, side))
-            step = steps[cells % max(len(steps), 1)]
-            found[kind].append(Changes(step, *labels, at.prices.take(cells), amounts.take(cells)))
+            kinds, sides = (np.full(len(cells), label, np.int8) for label in (kind, side))
+            step, price = steps[cells % max(len(steps), 1)], at.prices.take(cells)
+            found[kind].append(Changes(step, kinds, sides, price, amounts.take(cells)))
 
     groups = (group for groups in found.values() for group in groups)
     changes = Changes(*map(np.concatenate, zip(*groups, strict=True)))

@@ -23,6 +23,7 @@ _SILENCE = 600 * SECOND
 """A feed that is quiet for longer than this is taken to have been closed."""
 
 _COARSE_TIME, _ENOUGH_TIMES = 10, 100
+_ENOUGH_TRADES = 5
 _TOLERATED_SHARE = 0.05
 
 
@@ -53,6 +54,7 @@ class _Pass:
         self.hours, self.log = options.hours, log
         self.rows = self.stretch = 0
         self.time_grid = self.distinct_times = 0
+        self.prints = self.executed_prints = 0
 
     def read(self, steps: Steps) -> Iterator[Messages]:
         feed, edges = steps.feed, steps.edges
@@ -93,6 +95,8 @@ class _Pass:
             "stretch": stretch[kept],
         }
         self.rows += len(feed.time)
+        self.prints += int(np.count_nonzero(void[prints.step] == 0))
+        self.executed_prints += int(executed.sum())
         self.stretch += int(breaks.sum() + blind.sum())
 
         # Trades count towards the sizes as they were reported, not as they were summed up.
@@ -124,7 +128,7 @@ class _Pass:
         self.log.extend_span(first, last)
         if self.time_grid != 1:
             self.time_grid = math.gcd(self.time_grid, int(np.gcd.reduce(times % SECOND)), SECOND)
-            self.distinct_times += np.count_nonzero(np.diff(times))
+            self.distinct_times += int(np.count_nonzero(np.diff(times)))
 
     def finish(self) -> None:
         log = self.log
@@ -139,6 +143,12 @@ class _Pass:
             raise QrjaxError(
                 f"The best quotes of {log.count(Drop.OFF_GRID):,} rows are not multiples of the "
                 f"tick {tick_name(log.tick or 1)}. Correct --tick, or leave it out to infer it."
+            )
+        if self.prints >= _ENOUGH_TRADES and self.executed_prints < self.prints / 4:
+            log.notes.append(
+                f"has {self.prints:,} trades with a side, but only {self.executed_prints:,} take "
+                "shares from that side's best queue, so the rest are read as cancels. Its sides "
+                "may be reversed: Databento gives the aggressor's, and LOBSTER the resting order's."
             )
         if self.time_grid >= _COARSE_TIME and (
             self.distinct_times >= _ENOUGH_TIMES or self.rows >= 10 * _ENOUGH_TIMES

@@ -9,6 +9,8 @@ from qrjax.errors import QrjaxError
 PRICE_UNIT = 10**9
 """Prices and ticks are held as integers, this many to one unit of currency."""
 
+USUAL_TICK = PRICE_UNIT // 100
+
 
 @dataclass(frozen=True)
 class Options:

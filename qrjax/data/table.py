@@ -40,7 +40,7 @@ def event_table(**columns: ArrayLike) -> pd.DataFrame:
     `after_gap`, the first event of each day is the only one that follows a gap.
     """
     shape = np.shape(columns["time_ns"])
-    arrays = {
+    arrays: Columns = {
         name: np.full(shape, values, DTYPES[name])
         if np.ndim(values) == 0
         else np.asarray(values, DTYPES[name])

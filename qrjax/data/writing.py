@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -23,7 +24,7 @@ from qrjax.data.table import (
 from qrjax.errors import QrjaxError
 from qrjax.model.events import DEPTH
 
-Frames = Iterable[pd.DataFrame] | pd.DataFrame
+Frames: TypeAlias = Iterable[pd.DataFrame] | pd.DataFrame
 
 _CSV_CODECS = {".csv": None, ".csv.gz": "gzip", ".csv.zst": "zstd"}
 _GROUP_ROWS = 1 << 18

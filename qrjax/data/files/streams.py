@@ -59,7 +59,7 @@ class File:
             yield stream
 
     def _open(self, stack: ExitStack) -> io.BufferedReader:
-        stream = stack.enter_context(io.BufferedReader(io.FileIO(self.path), _BUFFER_BYTES))
+        stream: io.BufferedReader = stack.enter_context(self.path.open("rb"))
         stored_bytes = self.path.stat().st_size
         if self.member:
             archive = stack.enter_context(zipfile.ZipFile(stream))

@@ -52,10 +52,10 @@ _Names = dict[int, list[tuple[dt.date, dt.date, str]]]
 
 
 def read_dbn(stream: io.BufferedReader) -> Iterator[Records]:
-    metadata = _metadata(stream)
+    version, metadata = _metadata(stream)
     names = _names(metadata)
     if metadata.schema is None:
-        batches = _mixed_batches(stream, metadata, names)
+        batches = _mixed_batches(stream, version, metadata.ts_out, names)
     elif (rtype := _RECORD_TYPES.get(str(metadata.schema))) is not None:
         batches = _uniform_batches(stream, rtype, metadata.ts_out)
     else:
@@ -68,7 +68,7 @@ def _damaged(detail: object) -> Unreadable:
     return Unreadable(f"is a damaged or truncated DBN file ({detail}). Download it again.")
 
 
-def _metadata(stream: io.BufferedReader) -> databento_dbn.Metadata:
+def _metadata(stream: io.BufferedReader) -> tuple[int, databento_dbn.Metadata]:
     prefix = stream.read(8)
     length = int.from_bytes(prefix[4:], "little")
     if len(prefix) < 8 or length > _METADATA_BYTES or len(body := stream.read(length)) < length:
@@ -79,9 +79,7 @@ def _metadata(stream: io.BufferedReader) -> databento_dbn.Metadata:
             "Upgrade qrjax, or save the file as parquet or csv."
         )
     try:
-        return databento_dbn.Metadata.decode(
-            prefix + body, databento_dbn.VersionUpgradePolicy.AS_IS
-        )
+        return prefix[3], databento_dbn.Metadata.decode(prefix + body)
     except (databento_dbn.DBNError, ValueError) as error:
         raise _damaged(error) from error
 
@@ -109,13 +107,11 @@ def _uniform_batches(stream: io.BufferedReader, rtype: int, ts_out: bool) -> Ite
 
 
 def _mixed_batches(
-    stream: io.BufferedReader, metadata: databento_dbn.Metadata, names: _Names
+    stream: io.BufferedReader, version: int, ts_out: bool, names: _Names
 ) -> Iterator[np.ndarray]:
     """A recording of a live session, whose symbols arrive among its records and go in `names`."""
-    decoder = databento_dbn.DBNDecoder(
-        has_metadata=False, ts_out=metadata.ts_out, input_version=metadata.version
-    )
-    rtype, held = None, []
+    decoder = databento_dbn.DBNDecoder(has_metadata=False, ts_out=ts_out, input_version=version)
+    rtype, held = 0, []
     while head := stream.read(2):
         record = head + stream.read(max(4 * head[0] - 2, 0))
         if len(record) < max(4 * head[0], 16):
@@ -130,12 +126,12 @@ def _mixed_batches(
         elif head[1] in _FIELDS and head[1] == (rtype := rtype or head[1]):
             held.append(record)
             if len(held) == CHUNK_ROWS:
-                yield _view(b"".join(held), rtype, _layout(rtype, metadata.ts_out))
+                yield _view(b"".join(held), rtype, _layout(rtype, ts_out))
                 held = []
-    if rtype is None:
+    if not rtype:
         raise wrong_schema("'mixed', with no mbp-10 or mbo record")
     if held:
-        yield _view(b"".join(held), rtype, _layout(rtype, metadata.ts_out))
+        yield _view(b"".join(held), rtype, _layout(rtype, ts_out))
 
 
 def _view(data: bytes, rtype: int, layout: np.dtype) -> np.ndarray:

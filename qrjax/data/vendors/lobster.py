@@ -29,8 +29,11 @@ _MESSAGE_NAMES = {
     "price": r"price",
     "direction": r"(trade_?)?direction|side",
 }
-_BOOK_FIELDS = (("ask", "price|px|p"), ("ask", "size|sz|s|volume|vol|v|qty|quantity"))
-_BOOK_FIELDS += tuple(("bid", words) for _, words in _BOOK_FIELDS)
+_BOOK_FIELDS = [
+    (side, words)
+    for side in ("ask", "bid")
+    for words in ("price|px|p", "size|sz|s|volume|vol|v|qty|quantity")
+]
 _DISAGREEING_SHARE = 0.05
 
 

@@ -1,6 +1,6 @@
 """Databento's records, whichever encoding they came in."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -41,9 +41,8 @@ class Records(NamedTuple):
         if chosen.all():
             return self
         rows = np.flatnonzero(chosen)
-        return self._make(
-            field.take(rows) if isinstance(field, np.ndarray | Book) else field for field in self
-        )
+        fields: list[Any] = [f.take(rows) if isinstance(f, np.ndarray | Book) else f for f in self]
+        return Records(*fields)
 
 
 def wrong_schema(schema: object) -> Unreadable:

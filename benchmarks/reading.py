@@ -1,0 +1,47 @@
+"""How fast market data becomes events: python benchmarks/reading.py [--days N] [--rows N].
+
+Each layout is read from files on disk to days in a fresh cache, which is all that `open_days`
+does, with the default threads. The best of three runs counts.
+"""
+
+import argparse
+import os
+import tempfile
+import time
+from pathlib import Path
+
+from generated_days import write_days
+
+from qrjax.data import open_days
+
+TARGETS = {"mbp-10": 1.5e6, "mbo": 0.5e6}
+
+
+def seconds_to_open(paths: list[Path], cache: Path | bool) -> float:
+    start = time.perf_counter()
+    open_days(paths, cache=cache)
+    return time.perf_counter() - start
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--days", type=int, default=16)
+    parser.add_argument("--rows", type=int, default=200_000)
+    arguments = parser.parse_args()
+    print(f"{arguments.days} days of {arguments.rows:,} rows, {os.cpu_count()} cores")
+    for schema, target in TARGETS.items():
+        with tempfile.TemporaryDirectory() as name:
+            folder = Path(name)
+            paths = write_days(folder, arguments.days, arguments.rows, schema=schema, distinct=1)
+            seconds = min(seconds_to_open(paths, cache=False) for _ in range(3))
+            cached = min(seconds_to_open(paths, cache=folder / "cache") for _ in range(2))
+        rate = arguments.days * arguments.rows / seconds
+        print(
+            f"{schema:>6} parquet: {rate / 1e6:.2f} million rows a second "
+            f"(target {target / 1e6}: {'met' if rate >= target else 'missed'}), "
+            f"{seconds:.2f} s; from the cache {cached:.2f} s"
+        )
+
+
+if __name__ == "__main__":
+    main()
