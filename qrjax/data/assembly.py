@@ -42,8 +42,8 @@ def assemble(
     reads: list[Read], options: Options, notes: list[str], folder: Path, scratch: object
 ) -> Dataset:
     """`notes` are those so far, and `folder` and `scratch` are handed on to the dataset."""
-    symbol = _the_symbol(reads, options)
     notes = notes + _reader_notes(reads)
+    symbol = _the_symbol(reads, options, notes)
     dropped = sum((Counter(read.reading.log.dropped) for read in reads), Counter[str]())
     days, repeats = _days(reads)
     for part, read in repeats:
@@ -90,10 +90,15 @@ def _gave_nothing(read: Read) -> bool:
     return not read.reading.parts and (not log.rows or log.count(Drop.OTHER_BOOK) < log.rows)
 
 
-def _the_symbol(reads: list[Read], options: Options) -> str | None:
+def _the_symbol(reads: list[Read], options: Options, notes: list[str]) -> str | None:
     logs = [read.reading.log for read in reads if read.reading.parts]
-    # A bare instrument id names nothing beyond its day.
-    symbols = {s for log in logs for s in log.symbols if options.wants(s) and not s.isdecimal()}
+    names = {name for log in logs for name in log.symbols if options.wants(name)}
+    symbols = {name for name in names if not name.isdecimal()}
+    if len(ids := names - symbols) > 1:  # an id names nothing beyond its day
+        notes.append(
+            f"The files have no symbols, only the instrument ids {listing(ids)}, and are taken "
+            "to be of one asset. Check that they are, or download them with symbols."
+        )
     publishers = {publisher for log in logs for publisher in log.publishers if publisher}
     require_one_book("The files hold", symbols, publishers, options)
     return min(symbols, default=options.symbol)

@@ -5,8 +5,11 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from qrjax.data.feed import EMPTY, SIDES, Book
+from qrjax.data.feed import EMPTY, SIDES, Book, take
 from qrjax.model.events import ADD, CANCEL, DEPTH, TRADE
+
+_TURN = np.argsort([TRADE, CANCEL, ADD])
+"""Each kind's place in the order of a step."""
 
 
 class Prints(NamedTuple):
@@ -40,62 +43,81 @@ def find_changes(books: Book, usable: Bool[np.ndarray, " steps"], prints: Prints
 
     In that order no book on the way is crossed, and a replace reads as the exchange ran it.
     """
-    found: dict[int, list[Changes]] = {TRADE: [], CANCEL: [], ADD: []}
+    found: list[Changes] = []
     for side, prices, sizes in zip(SIDES, *books, strict=True):
-        differs = (prices[:, 1:] != prices[:, :-1]) | (sizes[:, 1:] != sizes[:, :-1])
-        steps = np.flatnonzero(differs.any(axis=0) & usable)
-        old, new = Book(prices, sizes).take(steps), Book(prices, sizes).take(steps + 1)
+        old, new = Book(prices[:, :-1], sizes[:, :-1]), Book(prices[:, 1:], sizes[:, 1:])
+        net = new.sizes - old.sizes  # by level of the old book
 
-        same_price = old.prices[:, None] == new.prices[None]
-        left = np.einsum("onk,nk->ok", same_price, new.sizes)
-        # A level that scrolls out of view or into it has not changed.
-        left = np.where(old.prices > new.prices[-1], old.sizes, left)
-        opened = new.sizes * (~same_price.any(axis=0) & (new.prices < old.prices[-1]))
+        # Most steps change sizes alone. In the others, levels must be matched by their price.
+        repriced = np.flatnonzero((old.prices != new.prices).any(axis=0) & usable)
+        before, after = (Book(prices, sizes).take(repriced + n) for n in (0, 1))
+        net[:, repriced], opened = _matched(before, after)
 
-        mine = (prints.side == side) & np.isin(prints.step, steps, kind="table")
-        traded = _executed(old, left, steps, Prints(*(column[mine] for column in prints)))
-        net = left - np.maximum(old.sizes - traded, 0)
+        mine = Prints(*(column[(prints.side == side) & usable[prints.step]] for column in prints))
+        struck = np.unique(mine.step)
+        hit = Book(prices, sizes).take(struck)
+        traded = _executed(hit, net[:, struck] != 0, struck, mine)
+        net[:, struck] += np.minimum(traded, hit.sizes)
 
-        for kind, at, amounts in (
-            (TRADE, old, traded),
-            (CANCEL, old, -net),
-            (ADD, new, opened),
-            (ADD, old, net),
-        ):
-            cells = np.flatnonzero(amounts > 0)
-            kinds, sides = (np.full(len(cells), label, np.int8) for label in (kind, side))
-            step, price = steps[cells % max(len(steps), 1)], at.prices.take(cells)
-            found[kind].append(Changes(step, kinds, sides, price, amounts.take(cells)))
+        level, step = np.divmod(np.flatnonzero((net != 0) & usable), max(len(usable), 1))
+        price, size = prices[level, step], net[level, step]
+        kind = np.where(size > 0, np.int8(ADD), np.int8(CANCEL))
+        found += [
+            _listed(TRADE, side, struck, hit.prices, traded),
+            _listed(ADD, side, repriced, after.prices, opened),
+            Changes(step, kind, np.full_like(kind, side), price, np.abs(size)),
+        ]
 
-    groups = (group for groups in found.values() for group in groups)
-    changes = Changes(*map(np.concatenate, zip(*groups, strict=True)))
-    order = np.argsort(changes.step, kind="stable")
+    changes = Changes(*map(np.concatenate, zip(*found, strict=True)))
+    order = np.argsort(len(_TURN) * changes.step + _TURN[changes.kind], kind="stable")
     return Changes(*(column[order] for column in changes))
 
 
+def _matched(
+    old: Book, new: Book
+) -> tuple[Int[np.ndarray, "levels k"], Int[np.ndarray, "levels k"]]:
+    """The change in size of each old level of one side, and the size of each newly opened one.
+
+    A level that scrolls out of view or into it has not changed.
+    """
+    same_price = old.prices[:, None] == new.prices[None]
+    net = (same_price * new.sizes).sum(axis=1) - old.sizes
+    opened = ~same_price.any(axis=0) & (new.prices < old.prices[-1])
+    return net * (old.prices <= new.prices[-1]), new.sizes * opened
+
+
 def _executed(
-    old: Book, left: Int[np.ndarray, "levels k"], steps: Int[np.ndarray, " k"], prints: Prints
+    old: Book, changed: Bool[np.ndarray, "levels k"], steps: Int[np.ndarray, " k"], prints: Prints
 ) -> Int[np.ndarray, "levels k"]:
     """Displayed shares that `prints` took from each level of one side, working from the best."""
-    struck, which = np.unique(np.searchsorted(steps, prints.step), return_inverse=True)
-    prices, sizes = old.take(struck)
-    reported = np.zeros_like(sizes)
-    np.add.at(reported.T, which, ((prices[:, which] == prints.price) * prints.size).T)
-    taken = np.minimum(reported, sizes) * (left[:, struck] != sizes)
-    emptied = np.logical_and.accumulate(taken == sizes, axis=0)
+    which = np.searchsorted(steps, prints.step)
+    reported = np.zeros_like(old.sizes)
+    np.add.at(reported.T, which, ((old.prices[:, which] == prints.price) * prints.size).T)
+    taken = np.minimum(reported, old.sizes) * changed
+    emptied = np.logical_and.accumulate(taken == old.sizes, axis=0)
     taken[1:] *= emptied[:-1]
     # What a sweep takes beyond the levels in view is counted with the last of them.
-    beyond = emptied[-1, which] & (prints.price > prices[-1, which])
+    beyond = emptied[-1, which] & (prints.price > old.prices[-1, which])
     np.add.at(taken[-1], which[beyond], prints.size[beyond])
+    return taken
 
-    executed = np.zeros_like(left)
-    executed[:, struck] = taken
-    return executed
+
+def _listed(
+    kind: int,
+    side: int,
+    steps: Int[np.ndarray, " k"],
+    prices: Int[np.ndarray, "levels k"],
+    sizes: Int[np.ndarray, "levels k"],
+) -> Changes:
+    cells = np.nonzero(sizes)
+    kinds, sides = (np.full(len(cells[0]), label, np.int8) for label in (kind, side))
+    return Changes(steps[cells[1]], kinds, sides, prices[cells], sizes[cells])
 
 
 def queues_before(changes: Changes, books: Book, tick: int) -> Queues:
     """The book that each change met, which for all but the first of a step no row shows."""
-    queues = _on_grid(books.take(changes.step), tick)
+    shown = _on_grid(books, tick, ordered=True)
+    queues = Queues(*(take(column, changes.step) for column in shown))
     continues = np.append(np.diff(changes.step) == 0, False)
     current = np.flatnonzero(continues & ~np.roll(continues, 1))
     prices, sizes = _ladder(books, changes.step[current])
@@ -107,7 +129,9 @@ def queues_before(changes: Changes, books: Book, tick: int) -> Queues:
         sizes = np.maximum(sizes + touched * shift, 0)
         current = current + 1
         occupied = Book(np.where(sizes > 0, prices, EMPTY), sizes)
-        queues.best[:, current], queues.sizes[..., current] = _on_grid(occupied, tick)
+        queues.best[:, current], queues.sizes[..., current] = _on_grid(
+            occupied, tick, ordered=False
+        )
         going_on = np.flatnonzero(continues[current])
         current, (prices, sizes) = current[going_on], Book(prices, sizes).take(going_on)
     return queues
@@ -124,8 +148,12 @@ def _ladder(books: Book, steps: Int[np.ndarray, " k"]) -> Book:
     )
 
 
-def _on_grid(books: Book, tick: int) -> Queues:
-    best = books.prices.min(axis=1)
-    behind = books.prices - best[:, None]
-    sizes = [np.einsum("slk,slk->sk", behind == n * tick, books.sizes) for n in range(DEPTH)]
-    return Queues(best, np.stack(sizes, axis=1))
+def _on_grid(books: Book, tick: int, *, ordered: bool) -> Queues:
+    """If the levels are `ordered`, the one n ticks behind the best is among the first n + 1."""
+    best = books.prices[:, 0] if ordered else books.prices.min(axis=1)
+    sizes = np.zeros((2, DEPTH, best.shape[-1]), np.int64)
+    for n in range(DEPTH):
+        price = best + n * tick
+        for level in range(n + 1 if ordered else books.prices.shape[1]):
+            np.copyto(sizes[:, n], books.sizes[:, level], where=books.prices[:, level] == price)
+    return Queues(best, sizes)

@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Bool, Int, Shaped
 
 from qrjax.model.events import ASK, BID, DEPTH
 
@@ -16,8 +16,13 @@ LEVELS = DEPTH + 1
 EMPTY = 1 << 62
 """The price of a level that does not exist."""
 
-CHUNK_ROWS = 1 << 16
+CHUNK_ROWS = 1 << 17
 """Rows handled at a time."""
+
+
+def take(values: Shaped[np.ndarray, "*a n"], index: Int[np.ndarray, " m"]) -> np.ndarray:
+    """Pick along the last axis. Clipping is the fastest mode, and no index here needs it."""
+    return values.take(index, axis=-1, mode="clip")
 
 
 class Book(NamedTuple):
@@ -41,7 +46,7 @@ class Book(NamedTuple):
         return cls(prices, sizes)
 
     def take(self, index: Int[np.ndarray, " m"]) -> "Book":
-        return Book(self.prices.take(index, axis=-1), self.sizes.take(index, axis=-1))
+        return Book(take(self.prices, index), take(self.sizes, index))
 
     def disordered(self) -> Bool[np.ndarray, " n"]:
         """Books whose levels do not run outward from the spread."""

@@ -65,18 +65,15 @@ def write_events(
 
 def checked_tables(frames: Frames) -> Iterator[pd.DataFrame]:
     """Each of `frames`, once it is seen to have the event table's columns."""
-    for frame in frames if isinstance(frames, Iterable) and not _is_frame(frames) else [frames]:
-        present = frame.columns if _is_frame(frame) else ()
+    several = isinstance(frames, Iterable) and not isinstance(frames, pd.DataFrame)
+    for frame in frames if several else [frames]:
+        present = getattr(frame, "columns", ())
         if missing := [name for name in COLUMNS if name not in present]:
             raise QrjaxError(
                 f"Cannot write a {type(frame).__name__} that lacks the columns {', '.join(missing)}"
                 ". Give event tables, as read_events and the simulator return them."
             )
         yield frame
-
-
-def _is_frame(value: object) -> bool:
-    return isinstance(value, pd.DataFrame)
 
 
 def _to_arrow(frame: pd.DataFrame) -> pa.Table:

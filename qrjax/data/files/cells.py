@@ -72,6 +72,12 @@ class Cells:
         self.require(name, values.view(np.uint64) < 1 << 40, "a number of shares")
         return values
 
+    def counts_of(self, names: Sequence[str]) -> Int[np.ndarray, "names n"]:
+        counts = np.empty((len(names), len(self)), np.int64)
+        for row, name in zip(counts, names, strict=True):
+            row[:] = self.counts(name)
+        return counts
+
     def floats(self, name: str) -> Float[np.ndarray, " n"]:
         """NaN where a cell is empty."""
         column = self._column(name)

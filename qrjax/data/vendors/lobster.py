@@ -41,7 +41,7 @@ def looks_like_lobster(sheet: Sheet) -> bool:
     """Whether the sheet could be half of a pair."""
     names = _data_columns(sheet)
     if all(name.isdecimal() for name in names):
-        return len(names) in (6, 7) or len(names) % 4 == 0
+        return len(names) in (6, 7) or (len(names) >= 4 and len(names) % 4 == 0)
     return bool(_named_messages(names) or _named_book(names))
 
 
@@ -128,7 +128,7 @@ def _messages(sheet: Sheet) -> Iterator[Int[np.ndarray, "5 n"]]:
     indexed = None
     for cells in sheet.select(columns, [], "LOBSTER messages"):
         if indexed is None:  # an index with no header: the second column is no message type
-            indexed = len(columns) > 6 and cells.floats(columns[1])[0] > HALT
+            indexed = int(len(columns) > 6 and cells.floats(columns[1])[0] > HALT)
         time, kind_name, _, size, price, direction_name = columns[indexed : indexed + 6]
         seconds, kind = cells.floats(time), cells.integers(kind_name)
         direction = cells.integers(direction_name)
@@ -151,7 +151,7 @@ def _books(sheet: Sheet) -> Iterator[Int[np.ndarray, "2 2 levels n"]]:
             )
         for cells in sheet.select(columns, [], "a LOBSTER order book"):
             prices = np.array([[_prices(cells, n) for n in columns[at::4]] for at in (2, 0)])
-            sizes = np.array([[cells.counts(n) for n in columns[at::4]] for at in (3, 1)])
+            sizes = np.stack([cells.counts_of(columns[at::4]) for at in (3, 1)])
             book = Book.from_quotes(prices, sizes)
             cells.require_ordered(book.disordered())
             yield np.stack(book)

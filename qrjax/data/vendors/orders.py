@@ -43,15 +43,18 @@ class OrderBook:
 
     def __init__(self) -> None:
         self._resting = _NO_ORDERS
+        self._instrument = -1
 
     def apply(self, batch: Records) -> tuple[Book, Bool[np.ndarray, " n"]]:
         """The book after each record, and which records cancel an order that is not in it."""
         n = len(batch.time)
         book = Book(*np.empty((2, 2, LEVELS, n), np.int64))
         unknown = np.zeros(n, bool)
-        clears = np.flatnonzero(batch.action == records.CLEAR).tolist()
-        for start, stop in itertools.pairwise(sorted({0, *clears, n})):
-            if batch.action[start] == records.CLEAR:
+        rolls = np.diff(batch.instrument, prepend=self._instrument) != 0
+        clears = rolls | (batch.action == records.CLEAR)
+        self._instrument = batch.instrument[-1]
+        for start, stop in itertools.pairwise(sorted({0, *np.flatnonzero(clears).tolist(), n})):
+            if clears[start]:
                 self._resting = _NO_ORDERS
             flows, unknown_rows = self._flows(batch, slice(start, stop))
             unknown[start + unknown_rows - 1] = True
