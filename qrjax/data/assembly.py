@@ -41,7 +41,7 @@ class _Share(NamedTuple):
 def assemble(
     reads: list[Read], options: Options, notes: list[str], folder: Path, scratch: object
 ) -> Dataset:
-    """`notes` are those so far, and `folder` and `scratch` are handed on to the dataset."""
+    """`notes` are those so far, `folder` is the cache, and the days keep `scratch` alive."""
     notes = notes + _reader_notes(reads)
     symbol = _the_symbol(reads, options, notes)
     dropped = sum((Counter(read.reading.log.dropped) for read in reads), Counter[str]())
@@ -64,7 +64,7 @@ def assemble(
         notes.append(f"No events in {options.hours} came from {listing(idle)}.")
     tick = _the_tick(reads, notes)
     return Dataset(
-        days=tuple(_day(day, days[day]) for day in sorted(days)),
+        days=tuple(_day(day, days[day], scratch) for day in sorted(days)),
         tick=tick / PRICE_UNIT,
         mes=Sizes.total(part.sizes for part in parts).medians(),
         symbol=symbol,
@@ -76,13 +76,12 @@ def assemble(
         account=account,
         notes=(*notes, *_tick_notes(parts, tick)),
         cache_folder=folder,
-        _scratch=scratch,
     )
 
 
-def _day(day: int, shares: list[_Share]) -> Day:
+def _day(day: int, shares: list[_Share], scratch: object) -> Day:
     files = tuple(read.reading.path(part) for part, read in shares)
-    return Day(day, sum(part.events for part, _ in shares), files)
+    return Day(day, sum(part.events for part, _ in shares), files, scratch)
 
 
 def _gave_nothing(read: Read) -> bool:

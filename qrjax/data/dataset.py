@@ -21,6 +21,8 @@ class Day:
     """The date as YYYYMMDD, or the path's index."""
     events: int
     _files: tuple[Path, ...] = field(repr=False)
+    _scratch: object = field(default=None, repr=False, compare=False)
+    """Keeps a temporary cache folder alive."""
 
     @property
     def key(self) -> str:
@@ -50,8 +52,6 @@ class Dataset:
     """The warnings that reading gave."""
     cache_folder: Path
     """A writable folder for whatever is computed from a day, to be named after `Day.key`."""
-    _scratch: object = None
-    """Keeps a temporary folder alive."""
 
     def to_frame(self) -> pd.DataFrame:
         """Every day in one event table, with the columns `tick` and `mes_1` to `mes_4`."""
