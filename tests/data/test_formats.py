@@ -109,6 +109,9 @@ AS_SAVED = {
     ),
     "quotes": lambda f: f.to_csv(index=False, quoting=1),
     "spaces": lambda f: f.to_csv(index=False).replace(",", ", "),
+    "delimiter at the end": lambda f: f.to_csv(index=False, lineterminator=",\n"),
+    "units row": lambda f: f.to_csv(index=False).replace("\n", f"\n{'units,' * f.shape[1]}\n", 1),
+    "exponents": lambda f: f.to_csv(index=False).replace(",1000,", ",1e+03,"),
     "no last newline": lambda f: f.to_csv(index=False).rstrip(),
 }
 
@@ -145,6 +148,7 @@ def test_csv_as_people_save_it(tmp_path, monkeypatch, pair, form):
         {"suffix": ".csv.gz"},
         {"suffix": ".csv.zip"},
         {"header": True},
+        {"lineterminator": ",\n"},
         {"index": True},
         {"header": True, "index": True},
         {"sep": ";", "decimal": ","},
@@ -203,6 +207,8 @@ def test_times_that_a_spreadsheet_rounded(tmp_path, pair):
     ):
         with pytest.raises(QrjaxError, match=r"spreadsheet .* rounded"):
             opened(written(tmp_path / "day.csv", frame.assign(ts_event=times).to_csv()))
+    with pytest.raises(QrjaxError, match="in time_ns on line 2, which a spreadsheet has rounded"):
+        opened(written(tmp_path / "table.csv", pair[1].assign(time_ns="3.6E+13").to_csv()))
     fifteen_digits = frame.assign(ts_event=frame["ts_event"] // 10**4 * 10**4)
     assert "rounded to 10,000 ns" in opened(fifteen_digits).notes[0]
     assert "spreadsheet" in opened(write_pair(tmp_path, pair[0], float_format="%.5f")).notes[0]

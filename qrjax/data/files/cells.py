@@ -1,5 +1,6 @@
 """Typed columns from cells however they were saved, with errors that name the cell."""
 
+import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import NoReturn
@@ -14,6 +15,8 @@ from qrjax.data.account import Unreadable
 _MISSING = pa.array(["", "nan", "na", "n/a", "#n/a", "null", "none", "<na>", "nat", "\\n"])
 _TRUTH = {"true": 1, "t": 1, "1": 1, "yes": 1, "false": 0, "f": 0, "0": 0, "no": 0}
 _CAST_ERRORS = (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError)
+_EXPONENT = r"-?\d([.,]\d+)?[eE]\+?\d+"
+_LOST = "The lost digits cannot be restored, so use the vendor's original file."
 _FIX = "Correct it, or use the vendor's original file."
 
 
@@ -33,8 +36,8 @@ class Cells:
         return name in self.table.column_names
 
     def refuse(self, name: str, row: int, problem: str, fix: str = _FIX) -> NoReturn:
-        value = self.table[name][int(row)]
-        shown = repr(str(value)[:60]) if value.is_valid and str(value) else "an empty cell"
+        text = _text(self.table[name][int(row)])
+        shown = repr(text[:60]) if text else "an empty cell"
         column = f"column {int(name) + 1}" if name.isdecimal() else name
         raise Unreadable(f"has {shown} in {column} on {self.where(int(row))}, {problem}. {fix}")
 
@@ -51,8 +54,7 @@ class Cells:
         column = self._column(name)
         if column.type == pa.uint64():
             column = column.view(pa.int64())
-        # Three zeros are not stripped: "1.000" may be a thousand.
-        values = self._cast(name, column, pa.int64(), "a whole number", (r"[.,]00?$", ""))
+        values = self._cast(name, column, pa.int64(), "a whole number", _plain_integers)
         if values.null_count:
             if missing is None:
                 self.require(name, _numpy(values.is_valid()), "a whole number")
@@ -85,20 +87,19 @@ class Cells:
             return _numpy(column).astype(float, copy=False)
         if column.type == pa.float32():  # by way of its shortest decimal, which is what was meant
             column = column.cast(pa.string())
-        repair = (",", ".") if self.decimal_comma else None
+        repair = _decimal_points if self.decimal_comma else None
         return _numpy(self._cast(name, column, pa.float64(), "a number", repair))
 
     def labels(self, name: str) -> tuple[Int[np.ndarray, " n"], list[str]]:
         """An index for each row into a list of texts."""
         column = self.table[name].combine_chunks()
+        if pa.types.is_nested(column.type):
+            self.refuse(name, 0, "where text is expected")
         if not pa.types.is_dictionary(column.type):
             column = column.dictionary_encode()
-        texts = [
-            text.decode(errors="replace") if isinstance(text, bytes) else str(text)
-            for text in column.dictionary.to_pylist()
-        ]
+        texts = [_text(value).strip() for value in column.dictionary]
         index = _numpy(column.indices.cast(pa.int32()).fill_null(len(texts)))
-        return index, [*(text.strip() for text in texts), ""]
+        return index, [*texts, ""]
 
     def choices(self, name: str, codes: Mapping[str, int], expected: str) -> Int[np.ndarray, " n"]:
         """The code of each cell's text, in any letter case."""
@@ -113,21 +114,23 @@ class Cells:
         """UTC nanoseconds from timestamps, ISO text or integers. Negative where undefined."""
         column = self._column(name)
         present = column.drop_null()
-        first = str(present[0]).strip() if len(present) else "0"
+        first = _text(present[0]).strip() if len(present) else "0"
         if pa.types.is_timestamp(column.type):
             column = self._cast(name, column, pa.timestamp("ns", column.type.tz), "a time")
         elif first.isdecimal():
             column = self._cast(name, column, pa.uint64(), "a time in nanoseconds")
         elif first[:4].isdecimal() and first[4:5] == "-":
             zone = "UTC" if set(first[10:]) & set("Z+-") else None
-            column = self._cast(name, column, pa.timestamp("ns", zone), "an ISO time", (",", "."))
+            column = self._cast(
+                name, column, pa.timestamp("ns", zone), "an ISO time", _decimal_points
+            )
         else:
             self.refuse(
                 name,
                 int(_numpy(column.is_valid()).argmax()),
                 "which is no nanosecond time: a spreadsheet or a conversion to floating point "
                 "has rounded or reformatted it",
-                "The lost digits cannot be restored, so use the vendor's original file.",
+                _LOST,
             )
         return _numpy(column.view(pa.int64()).fill_null(-1))
 
@@ -142,16 +145,16 @@ class Cells:
         column: pa.Array,
         target: pa.DataType,
         expected: str,
-        repair: tuple[str, str] | None = None,
+        repair: Callable[[pa.Array], pa.Array] | None = None,
     ) -> pa.Array:
-        """Cast as it is, or else after trimming and one replacement, or else name the bad cell."""
+        """Cast as it is, or else after trimming and a repair, or else name the bad cell."""
         if (values := _try_cast(column, target)) is not None:
             return values
         if pa.types.is_string(column.type) or pa.types.is_large_string(column.type):
             column = pc.utf8_ltrim(pc.utf8_trim_whitespace(column.cast(pa.string())), "+")
             column = pc.if_else(pc.is_in(pc.utf8_lower(column), _MISSING), None, column)
             if repair:
-                column = pc.replace_substring_regex(column, *repair)
+                column = repair(column)
             if (values := _try_cast(column, target)) is not None:
                 return values
         good, bad = 0, len(column)
@@ -159,6 +162,8 @@ class Cells:
             middle = (good + bad) // 2
             fails = _try_cast(column[good:middle], target) is None
             good, bad = (good, middle) if fails else (middle, bad)
+        if target != pa.float64() and re.fullmatch(_EXPONENT, _text(column[good])):
+            self.refuse(name, good, "which a spreadsheet has rounded", _LOST)
         self.refuse(name, good, f"where {expected} is expected")
 
 
@@ -185,6 +190,29 @@ class Sheet:
 
 def plain_name(name: object) -> str:
     return "_".join(str(name).strip(" \t\"'\ufeff#").lower().replace("-", " ").split())
+
+
+def _text(cell: pa.Scalar) -> str:
+    try:
+        value = cell.as_py()
+    except (OverflowError, ValueError, KeyError):
+        return "?"
+    if isinstance(value, bytes):
+        return value.decode(errors="replace")
+    return "" if value is None else str(value)
+
+
+def _decimal_points(texts: pa.Array) -> pa.Array:
+    return pc.replace_substring(texts, ",", ".")
+
+
+def _plain_integers(texts: pa.Array) -> pa.Array:
+    """Spell out "12.0" and "3e+05". "1.000" may be a thousand, and "8.1e+12" has lost digits."""
+    short = pc.match_substring_regex(texts, r"^-?\d([.,]\d+)?[eE]\+?(0?\d|10)$")
+    numbers = _decimal_points(pc.if_else(short, texts, None)).cast(pa.float64())
+    if (whole := _try_cast(numbers, pa.int64())) is not None:
+        texts = pc.coalesce(whole.cast(pa.string()), texts)
+    return pc.replace_substring_regex(texts, r"[.,]00?$", "")
 
 
 def _try_cast(column: pa.Array, target: pa.DataType) -> pa.Array | None:

@@ -73,6 +73,7 @@ def _parquet_sheet(stream: IO[bytes]) -> Sheet:
         with _parquet_errors():
             for batch in file.iter_batches(CHUNK_ROWS, columns=stored, use_threads=False):
                 table = pa.table(batch.select(stored).columns, names=wanted)
+                table.validate(full=True)
                 yield Cells(table, functools.partial(_row_name, start))
                 start += len(batch)
 

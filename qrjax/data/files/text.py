@@ -112,17 +112,13 @@ def _csv_sheet(first: _Block, later: Iterator[_Block]) -> Sheet:
         if len(numbers) >= 3 and not counts_columns:
             break
     else:
+        if b'"ts_event":' in first.data:
+            raise Unreadable("is json, but not one record to each line. Save it as json lines.")
         if {"ts_event", "time_ns"} & set(re.split(r"\W+", " ".join(texts).lower())):
             raise Unreadable("has a header but no rows of data. Download or write it again.")
         raise Unreadable(UNKNOWN_FORMAT)
 
-    above = [_fields(text, delimiter) for text in reversed(texts[:start])]
-    headers = (
-        f for f in above if sum(map(bool, f)) > len(row) / 2 and set("".join(f)) - set("-= ")
-    )
-    names = [plain_name(name) for name in next(headers, range(len(row)))]
-    if len(names) == len(row) - 1:  # an index, or a delimiter at the end, that has no header
-        names = ["", *names] if row[-1].strip() else [*names, ""]
+    names = _column_names([_fields(text, delimiter) for text in texts[:start]], row)
     body = _Block(b"\n".join(lines[start:]), first.first_line + start)
 
     def read(wanted: Sequence[str]) -> Iterator[Cells]:
@@ -131,6 +127,22 @@ def _csv_sheet(first: _Block, later: Iterator[_Block]) -> Sheet:
             yield Cells(table, block.where, decimal_comma=delimiter != ",")
 
     return Sheet(names, read)
+
+
+def _column_names(above: list[list[str]], row: list[str]) -> list[str]:
+    """From the fullest row `above` the first `row` of data: the others are titles or units."""
+
+    def fullness(fields: list[str]) -> int:
+        return len({field for field in fields if field.strip("-= ")})
+
+    header = max(reversed(above), key=fullness, default=[])
+    if fullness(header) > len(row) / 2:
+        names = [plain_name(name) for name in header]
+    else:
+        names = [str(n) for n in range(len(row) - (not row[-1].strip()))]
+    if len(names) == len(row) - 1:  # an index, or a delimiter at the end, that has no header
+        return ["", *names] if row[-1].strip() else [*names, ""]
+    return names
 
 
 def _fields(line: str, delimiter: str) -> list[str]:

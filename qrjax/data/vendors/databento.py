@@ -80,7 +80,7 @@ def _chosen(batches: Iterable[Records], options: Options, log: Log) -> Iterator[
         elif by_id:
             chosen |= batch.instrument == int(options.symbol)
         seen |= _names(batch, np.ones_like(chosen), unnamed)
-        matched |= _names(batch, chosen, unnamed)
+        matched |= {name.upper() for name in _names(batch, chosen, unnamed)}
         publishers |= _distinct(batch.publisher[chosen])
         if options.publisher is not None:
             chosen &= batch.publisher == options.publisher

@@ -22,6 +22,8 @@ MAGIC = b"DBN"
 _NEWEST_VERSION = 3
 _METADATA_BYTES = 1 << 28
 _SYMBOL_MAPPING = 0x16
+_MAPPED_SYMBOL_AT = (38, 89)
+"""Where that record has its symbol, in version 1 and since."""
 _HEADER = [
     *[("length", "u1"), ("rtype", "u1"), ("publisher", "<u2"), ("instrument", "<u4")],
     ("ts_event", "<i8"),
@@ -110,19 +112,15 @@ def _mixed_batches(
     stream: io.BufferedReader, version: int, ts_out: bool, names: _Names
 ) -> Iterator[np.ndarray]:
     """A recording of a live session, whose symbols arrive among its records and go in `names`."""
-    decoder = databento_dbn.DBNDecoder(has_metadata=False, ts_out=ts_out, input_version=version)
     rtype, held = 0, []
     while head := stream.read(2):
         record = head + stream.read(max(4 * head[0] - 2, 0))
         if len(record) < max(4 * head[0], 16):
             raise _damaged("a record ends early")
         if head[1] == _SYMBOL_MAPPING:
-            try:
-                (mapping,) = decoder.write_and_decode(record)
-            except (databento_dbn.DBNError, ValueError) as error:
-                raise _damaged(error) from error
-            assert isinstance(mapping, databento_dbn.SymbolMappingMsg)
-            names[mapping.instrument_id] = [(dt.date.min, dt.date.max, mapping.stype_out_symbol)]
+            symbol = record[_MAPPED_SYMBOL_AT[version > 1] :].partition(b"\0")[0]
+            entry = (dt.date.min, dt.date.max, symbol.decode(errors="replace"))
+            names[int.from_bytes(record[4:8], "little")] = [entry]
         elif head[1] in _FIELDS and head[1] == (rtype := rtype or head[1]):
             held.append(record)
             if len(held) == CHUNK_ROWS:
