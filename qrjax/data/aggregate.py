@@ -5,7 +5,6 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool
 
 from qrjax.data import limits
@@ -13,14 +12,14 @@ from qrjax.data.account import Drop, Log, Unreadable
 from qrjax.data.hours import FIRST_DATE, Hours, date_of
 from qrjax.data.messages import Messages
 from qrjax.data.sizes import Sizes
-from qrjax.data.table import COLUMNS, Columns, event_table
+from qrjax.data.table import COLUMNS, Columns, typed_columns
 from qrjax.model.events import ADD, CREATE, TRADE
 
 
 class DayEvents(NamedTuple):
     """All that one source holds of one day."""
 
-    table: pd.DataFrame
+    columns: Columns
     sizes: Sizes
     extra: int = 0
     """Events beyond the first of their row."""
@@ -63,7 +62,7 @@ def aggregate(messages: Messages, hours: Hours, log: Log) -> DayEvents:
     events = {name: columns.pop(name)[first] for name in COLUMNS if name in columns}
     events["time_ns"] -= hours.instant(date_of(messages.day), 0)
     day = messages.day if messages.day >= FIRST_DATE else 0
-    table = event_table(day=day, size=size, after_gap=after_gap, **events)
+    table = typed_columns(day=day, size=size, after_gap=after_gap, **events)
     return DayEvents(table, messages.sizes, len(first) - int(row_kept.sum()))
 
 

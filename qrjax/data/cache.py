@@ -24,7 +24,7 @@ from qrjax.data.files.streams import File
 from qrjax.data.formats import read_source
 from qrjax.data.options import Options
 from qrjax.data.sizes import Sizes
-from qrjax.data.table import Columns, columns_of
+from qrjax.data.table import Columns
 from qrjax.data.ticks import FinerTick
 from qrjax.errors import QrjaxError
 from qrjax.model.events import TRADE
@@ -116,7 +116,7 @@ def _code_version() -> str:
 
 
 def _store(day: DayEvents, folder: Path) -> Part:
-    columns = columns_of(day.table)
+    columns = dict(day.columns)
     number = int(columns.pop("day")[0])
     table = pa.table({name: _narrow(column) for name, column in columns.items()})
     sink = pa.BufferOutputStream()

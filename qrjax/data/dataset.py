@@ -1,5 +1,6 @@
 """Days of events that are loaded one at a time."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -31,9 +32,7 @@ class Day:
 
     def load(self) -> pd.DataFrame:
         """The day's event table."""
-        parts = [load_part(file) for file in self._files]
-        columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-        return event_table(day=self.day, **columns)
+        return _load([self])
 
 
 @dataclass(frozen=True, eq=False)
@@ -55,8 +54,7 @@ class Dataset:
 
     def to_frame(self) -> pd.DataFrame:
         """Every day in one event table, with the columns `tick` and `mes_1` to `mes_4`."""
-        table = pd.concat([day.load() for day in self.days], ignore_index=True)
-        return with_units(table, self.tick, self.mes)
+        return with_units(_load(self.days), self.tick, self.mes)
 
     def save(self, path: PathLike) -> None:
         """Write the event table as parquet or csv, by the suffix, a day at a time."""
@@ -67,3 +65,10 @@ class Dataset:
             f"Dataset(symbol={self.symbol!r}, days={len(self.days)}, "
             f"events={self.account.events}, tick={self.tick}, mes={self.mes})"
         )
+
+
+def _load(days: Sequence[Day]) -> pd.DataFrame:
+    parts = [load_part(file) for day in days for file in day._files]
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    numbers = np.repeat([day.day for day in days], [day.events for day in days])
+    return event_table(day=numbers, **columns)

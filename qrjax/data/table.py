@@ -32,6 +32,8 @@ FORMAT_KEY, FORMAT_VERSION = b"qrjax.events.format", 1
 
 Columns = dict[str, np.ndarray]
 
+_KIND = pd.CategoricalDtype(KINDS)
+
 
 def event_table(**columns: ArrayLike) -> pd.DataFrame:
     """Build an event table from one array per name in `COLUMNS`, with `kind` as integer codes.
@@ -39,6 +41,14 @@ def event_table(**columns: ArrayLike) -> pd.DataFrame:
     A scalar stands for a constant column. Without `filled`, trades fill in full. Without
     `after_gap`, the first event of each day is the only one that follows a gap.
     """
+    arrays = typed_columns(**columns)
+    return pd.DataFrame(
+        arrays | {"kind": pd.Categorical.from_codes(arrays["kind"], dtype=_KIND)}, copy=False
+    )
+
+
+def typed_columns(**columns: ArrayLike) -> Columns:
+    """What `event_table` is made of: every column in its order and its type."""
     shape = np.shape(columns["time_ns"])
     arrays: Columns = {
         name: np.full(shape, values, DTYPES[name])
@@ -50,8 +60,7 @@ def event_table(**columns: ArrayLike) -> pd.DataFrame:
         arrays["filled"] = np.where(arrays["kind"] == TRADE, arrays["size"], 0)
     if "after_gap" not in arrays:
         arrays["after_gap"] = np.diff(arrays["day"], prepend=arrays["day"][:1] - 1) != 0
-    arrays["kind"] = pd.Categorical.from_codes(arrays["kind"], KINDS)
-    return pd.DataFrame({name: arrays[name] for name in COLUMNS}, copy=False)
+    return {name: arrays[name] for name in COLUMNS}
 
 
 def columns_of(table: pd.DataFrame) -> Columns:
