@@ -12,7 +12,7 @@ from qrjax.data.account import Drop, Log, Unreadable
 from qrjax.data.hours import FIRST_DATE, Hours, date_of
 from qrjax.data.messages import Messages
 from qrjax.data.sizes import Sizes
-from qrjax.data.table import COLUMNS, Columns, typed_columns
+from qrjax.data.table import COLUMNS, Columns, completed
 from qrjax.model.events import ADD, CREATE, TRADE
 
 
@@ -62,7 +62,7 @@ def aggregate(messages: Messages, hours: Hours, log: Log) -> DayEvents:
     events = {name: columns.pop(name)[first] for name in COLUMNS if name in columns}
     events["time_ns"] -= hours.instant(date_of(messages.day), 0)
     day = messages.day if messages.day >= FIRST_DATE else 0
-    table = typed_columns(day=day, size=size, after_gap=after_gap, **events)
+    table = completed(events | {"day": day, "size": size, "after_gap": after_gap})
     return DayEvents(table, messages.sizes, len(first) - int(row_kept.sum()))
 
 

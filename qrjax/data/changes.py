@@ -91,7 +91,7 @@ def _executed(
 ) -> Int[np.ndarray, "levels k"]:
     """Displayed shares that `prints` took from each level of one side, working from the best."""
     which = np.searchsorted(steps, prints.step)
-    reported = np.zeros_like(old.sizes)
+    reported = np.zeros(old.sizes.shape, np.int64)
     np.add.at(reported.T, which, ((old.prices[:, which] == prints.price) * prints.size).T)
     taken = np.minimum(reported, old.sizes) * changed
     emptied = np.logical_and.accumulate(taken == old.sizes, axis=0)
@@ -151,7 +151,7 @@ def _ladder(books: Book, steps: Int[np.ndarray, " k"]) -> Book:
 def _on_grid(books: Book, tick: int, *, ordered: bool) -> Queues:
     """If the levels are `ordered`, the one n ticks behind the best is among the first n + 1."""
     best = books.prices[:, 0] if ordered else books.prices.min(axis=1)
-    sizes = np.zeros((2, DEPTH, best.shape[-1]), np.int64)
+    sizes = np.zeros((2, DEPTH, best.shape[-1]), books.sizes.dtype)
     for n in range(DEPTH):
         price = best + n * tick
         for level in range(n + 1 if ordered else books.prices.shape[1]):

@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int, Shaped
+from jaxtyping import Bool, Int, Int32, Shaped
 
+from qrjax.data import limits
+from qrjax.data.account import Unreadable
 from qrjax.model.events import ASK, BID, DEPTH
 
 SIDES = np.array([BID, ASK], np.int8)
@@ -23,6 +25,15 @@ CHUNK_ROWS = 1 << 17
 def take(values: Shaped[np.ndarray, "*a n"], index: Int[np.ndarray, " m"]) -> np.ndarray:
     """Pick along the last axis. Clipping is the fastest mode, and no index here needs it."""
     return values.take(index, axis=-1, mode="clip")
+
+
+def queue_sizes(shares: Int[np.ndarray, "*a"]) -> Int32[np.ndarray, "*a"]:
+    if shares.max(initial=0) > limits.QUEUE_SHARES:
+        raise Unreadable(
+            f"has over {limits.QUEUE_SHARES:,} shares at one price, which is the limit. "
+            "Check the file for damage, or give its sizes in lots."
+        )
+    return shares.astype(np.int32, order="C")
 
 
 class Book(NamedTuple):

@@ -12,11 +12,17 @@ EXPANSION = 5_000
 EXPANSION_GRACE_BYTES = 1 << 26
 """Anything may expand to this size, whatever the ratio."""
 
-DAY_EVENTS = 50_000_000
+DAY_EVENTS = 30_000_000
 """A day is held in memory whole, at about 110 bytes an event."""
 
 BURST_ROWS = 2_000_000
 """Rows in one update of the book. The snapshot of a busy future takes 20,000."""
+
+QUEUE_SHARES = (1 << 31) - 1
+"""Shares at one price. Books are held in 32 bits, which makes reading them faster."""
+
+LOBSTER_PATHS = 20_000
+"""Paths in one export. Each takes a weekday of this century."""
 
 RESTING_ORDERS = 10_000_000
 """Orders in one instrument's book at one time."""

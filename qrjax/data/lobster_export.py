@@ -14,6 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from qrjax._host.files import PathLike, atomic_path
+from qrjax.data import limits
 from qrjax.data.hours import FIRST_DATE, SECOND, date_of, day_name, may_close_early
 from qrjax.data.options import USUAL_TICK, parse_tick, tick_name
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, columns_of, split_days
@@ -49,6 +50,11 @@ def write_lobster(
         day = int(table["day"].iloc[0])
         dated = day >= FIRST_DATE
         if not dated:
+            if not 0 <= day < limits.LOBSTER_PATHS:
+                raise QrjaxError(
+                    f"Path {day} is beyond the limit of {limits.LOBSTER_PATHS:,} for LOBSTER "
+                    "files. Simulate fewer paths, or write an event table."
+                )
             dates += itertools.islice(unused_dates, max(day + 1 - len(dates), 0))
         time = table["time_ns"].to_numpy() + (0 if dated else _PATH_START)
         if time[0] < 0 or time[-1] >= _MIDNIGHT:

@@ -105,7 +105,7 @@ class _Pass:
         raw_level = np.append(level[quoted], np.ones(executed.sum(), level.dtype))
         raw_size = np.append(changes.size[quoted], prints.size[executed])
         kept_day = days[1:][row[kept]]
-        for day in np.unique(raw_day):
+        for day in days[np.diff(days, prepend=0) != 0]:
             today = slice(*np.searchsorted(kept_day, [day, day + 1]))
             yield Messages(
                 int(day),

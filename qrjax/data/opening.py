@@ -114,7 +114,7 @@ def _cache_root(cache: bool | PathLike, notes: list[str]) -> Path | None:
         root = cache_folder() / "days" if cache is True else Path(cache).expanduser()
         root.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=root).close()
-    except (OSError, RuntimeError, ValueError) as error:
+    except (OSError, RuntimeError, TypeError, ValueError) as error:
         notes.append(
             f"The cache cannot be written ({error}), so the files will be read again next time. "
             "Set QRJAX_CACHE to a writable folder."

@@ -1,7 +1,7 @@
 """The event table: the one schema that every reader and the simulator write."""
 
 import itertools
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
@@ -41,19 +41,17 @@ def event_table(**columns: ArrayLike) -> pd.DataFrame:
     A scalar stands for a constant column. Without `filled`, trades fill in full. Without
     `after_gap`, the first event of each day is the only one that follows a gap.
     """
-    arrays = typed_columns(**columns)
+    arrays = completed({name: np.asarray(values, DTYPES[name]) for name, values in columns.items()})
     return pd.DataFrame(
         arrays | {"kind": pd.Categorical.from_codes(arrays["kind"], dtype=_KIND)}, copy=False
     )
 
 
-def typed_columns(**columns: ArrayLike) -> Columns:
-    """What `event_table` is made of: every column in its order and its type."""
+def completed(columns: Mapping[str, ArrayLike]) -> Columns:
+    """Every column of the table in its order, with scalars spread out and defaults filled in."""
     shape = np.shape(columns["time_ns"])
-    arrays: Columns = {
-        name: np.full(shape, values, DTYPES[name])
-        if np.ndim(values) == 0
-        else np.asarray(values, DTYPES[name])
+    arrays = {
+        name: np.asarray(values) if np.ndim(values) else np.full(shape, values)
         for name, values in columns.items()
     }
     if "filled" not in arrays:

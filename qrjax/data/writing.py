@@ -22,7 +22,7 @@ from qrjax.data.table import (
     with_units,
 )
 from qrjax.errors import QrjaxError
-from qrjax.model.events import DEPTH
+from qrjax.model.events import DEPTH, KINDS
 
 Frames: TypeAlias = Iterable[pd.DataFrame] | pd.DataFrame
 
@@ -73,6 +73,11 @@ def checked_tables(frames: Frames) -> Iterator[pd.DataFrame]:
                 f"Cannot write a {type(frame).__name__} that lacks the columns {', '.join(missing)}"
                 ". Give event tables, as read_events and the simulator return them."
             )
+        kind = frame["kind"]
+        if kind.dtype != "category" or tuple(kind.cat.categories) != KINDS:  # as read from csv
+            if not kind.isin(KINDS).all():
+                raise QrjaxError(f"Cannot write these events. Each kind must be one of {KINDS}.")
+            frame = frame.assign(kind=pd.Categorical(kind.astype(str), KINDS))
         yield frame
 
 

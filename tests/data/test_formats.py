@@ -243,7 +243,7 @@ def test_limits(tmp_path, monkeypatch):
     monkeypatch.setattr(limits, "EXPANSION", 50)
     with pytest.raises(QrjaxError, match="expands beyond the limit"):
         opened(written(tmp_path / "bomb.zst", bomb))
-    for name in ("DAY_EVENTS", "RESTING_ORDERS", "BURST_ROWS"):
+    for name in ("DAY_EVENTS", "RESTING_ORDERS", "BURST_ROWS", "QUEUE_SHARES"):
         with monkeypatch.context() as patch, pytest.raises(QrjaxError, match="which is the limit"):
             patch.setattr(limits, name, 1)
             opened(market(300, "mbo"))

@@ -1,5 +1,8 @@
 """Event tables: storing them, reading them back, and exporting them as LOBSTER pairs."""
 
+import io
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pyarrow.parquet as pq
@@ -162,10 +165,25 @@ def test_real_events_survive_export(tmp_path):
     assert trades[0].to_numpy().tolist() == trades[1].to_numpy().tolist()
 
 
+def test_the_manuals_table_is_read():
+    manual = (Path(__file__).parents[2] / "docs" / "data.md").read_text()
+    (example,) = (block for block in manual.split("```") if block.startswith("\nday,"))
+    table = events(pd.read_csv(io.StringIO(example)))
+    assert brief(table) == [("add", -1, 1, 200), ("trade", 1, 1, 600), ("create", -1, 0, 100)]
+
+
+def test_kinds_as_text_are_exported_alike(tmp_path):
+    one = write_lobster(SIMULATED, tmp_path / "one")
+    other = write_lobster(SIMULATED.astype({"kind": str}), tmp_path / "other")
+    assert [path.read_text() for path in one] == [path.read_text() for path in other]
+
+
 def test_what_lobster_cannot_hold(tmp_path):
     with pytest.raises(QrjaxError, match="four decimals"):
         write_lobster(SIMULATED, tmp_path, tick=1 / 64)
     with pytest.raises(QrjaxError, match="at most 14 hours"):
         write_lobster(SIMULATED.assign(time_ns=SIMULATED["time_ns"] * 10**7), tmp_path)
+    with pytest.raises(QrjaxError, match="beyond the limit"):
+        write_lobster(SIMULATED.assign(day=10**6), tmp_path)
     with pytest.raises(QrjaxError, match="ticker"):
         write_lobster(SIMULATED, tmp_path, ticker="../up")

@@ -11,6 +11,7 @@ import pyarrow.compute as pc
 from jaxtyping import Bool, Float, Int
 
 from qrjax.data.account import Unreadable
+from qrjax.data.feed import queue_sizes
 
 _MISSING = pa.array(["", "nan", "na", "n/a", "#n/a", "null", "none", "<na>", "nat", "\\n"])
 _TRUTH = {"true": 1, "t": 1, "1": 1, "yes": 1, "false": 0, "f": 0, "0": 0, "no": 0}
@@ -74,10 +75,10 @@ class Cells:
         self.require(name, values.view(np.uint64) < 1 << 40, "a number of shares")
         return values
 
-    def counts_of(self, names: Sequence[str]) -> Int[np.ndarray, "names n"]:
-        counts = np.empty((len(names), len(self)), np.int64)
+    def queues(self, names: Sequence[str]) -> Int[np.ndarray, "names n"]:
+        counts = np.empty((len(names), len(self)), np.int32)
         for row, name in zip(counts, names, strict=True):
-            row[:] = self.counts(name)
+            row[:] = queue_sizes(self.counts(name))
         return counts
 
     def floats(self, name: str) -> Float[np.ndarray, " n"]:

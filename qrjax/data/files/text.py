@@ -48,7 +48,7 @@ class _Block(NamedTuple):
 def text_sheet(stream: io.BufferedReader) -> Sheet:
     blocks = _blocks(stream)
     first = next(blocks, _Block(b"", 1))
-    if not first.data.strip():
+    if not first.data:
         raise Unreadable("is empty. Download or write it again.")
     if b"\0" in first.data[:4096]:
         raise Unreadable(UNKNOWN_FORMAT)
@@ -75,7 +75,7 @@ def _blocks(stream: io.BufferedReader) -> Iterator[_Block]:
                 f"has a line longer than the limit of {limits.LINE_BYTES:,} bytes. Market data "
                 "has one record to a line: check that this is the right file."
             )
-        if data:
+        if data.strip(_FILLER + b"\n"):
             yield _Block(data, line)
         if not raw:
             return
@@ -191,7 +191,7 @@ def _json_sheet(first: _Block, later: Iterator[_Block]) -> Sheet:
     head = _parse_json(first)
 
     def read(wanted: Sequence[str]) -> Iterator[Cells]:
-        rest = ((block, _parse_json(block)) for block in later if block.data.strip())
+        rest = ((block, _parse_json(block)) for block in later)
         for block, table in itertools.chain([(first, head)], rest):
             if missing := set(wanted) - set(table.column_names):
                 raise Unreadable(f"lacks {min(missing)} from {block.where(0)} on. Save it again.")

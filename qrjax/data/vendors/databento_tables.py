@@ -48,7 +48,7 @@ def read_databento_table(sheet: Sheet) -> Iterator[Records]:
         batch = _records(cells, prices[0])
         if price_names:
             shape = (2, -1, len(cells))
-            sizes = cells.counts_of(size_names)
+            sizes = cells.queues(size_names)
             book = Book.from_quotes(prices[1:].reshape(shape), sizes.reshape(shape))
             cells.require_ordered(book.disordered())
             yield batch._replace(book=book)

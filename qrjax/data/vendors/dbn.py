@@ -13,7 +13,7 @@ import numpy as np
 from jaxtyping import Int
 
 from qrjax.data.account import Unreadable
-from qrjax.data.feed import CHUNK_ROWS, EMPTY, LEVELS, Book
+from qrjax.data.feed import CHUNK_ROWS, EMPTY, LEVELS, Book, queue_sizes
 from qrjax.data.hours import SECOND
 from qrjax.data.vendors.records import ACTIONS, MBO, MBP_10, SIDE_CODES, Records, wrong_schema
 
@@ -149,11 +149,9 @@ def _records(batch: np.ndarray, names: _Names) -> Records:
     if "order_id" in (batch.dtype.names or ()):
         order_id = batch["order_id"].copy()
     else:
-        prices, sizes = (
-            batch["levels"][field][:, :LEVELS].T.astype(np.int64, order="C")
-            for field in ("price", "size")
-        )
-        book = Book.from_quotes(np.minimum(prices, EMPTY, out=prices), sizes)
+        levels = batch["levels"][:, :LEVELS]
+        prices = np.minimum(levels["price"].T, EMPTY, order="C")
+        book = Book.from_quotes(prices, queue_sizes(levels["size"].T))
         if book.disordered().any():
             raise _damaged("a record's levels are out of price order")
     symbol, symbols = _symbols(batch, names)

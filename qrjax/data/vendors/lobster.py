@@ -151,7 +151,7 @@ def _books(sheet: Sheet) -> Iterator[Int[np.ndarray, "2 2 levels n"]]:
             )
         for cells in sheet.select(columns, [], "a LOBSTER order book"):
             prices = np.array([[_prices(cells, n) for n in columns[at::4]] for at in (2, 0)])
-            sizes = np.stack([cells.counts_of(columns[at::4]) for at in (3, 1)])
+            sizes = np.stack([cells.queues(columns[at::4]) for at in (3, 1)])
             book = Book.from_quotes(prices, sizes)
             cells.require_ordered(book.disordered())
             yield np.stack(book)

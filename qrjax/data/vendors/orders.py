@@ -14,7 +14,7 @@ from jaxtyping import Bool, Int
 
 from qrjax.data import limits
 from qrjax.data.account import Unreadable
-from qrjax.data.feed import EMPTY, LEVELS, SIDES, Book
+from qrjax.data.feed import EMPTY, LEVELS, SIDES, Book, queue_sizes
 from qrjax.data.vendors import records
 from qrjax.data.vendors.records import Records
 
@@ -48,7 +48,7 @@ class OrderBook:
     def apply(self, batch: Records) -> tuple[Book, Bool[np.ndarray, " n"]]:
         """The book after each record, and which records cancel an order that is not in it."""
         n = len(batch.time)
-        book = Book(*np.empty((2, 2, LEVELS, n), np.int64))
+        book = Book(np.empty((2, LEVELS, n), np.int64), np.empty((2, LEVELS, n), np.int32))
         unknown = np.zeros(n, bool)
         rolls = np.diff(batch.instrument, prepend=self._instrument) != 0
         clears = rolls | (batch.action == records.CLEAR)
@@ -130,7 +130,7 @@ def _best_levels(flows: _Orders, n: int) -> Book:
     rows = np.flatnonzero(touched)
     best = rankings.take(np.searchsorted(since, rows, side="right") - 1, axis=1)
     sizes = size[np.searchsorted(keys, best * (n + 1) + rows, side="right") - 1]
-    return Book(prices[best], sizes).take(np.cumsum(touched)[1:] - 1)
+    return Book(prices[best], queue_sizes(sizes)).take(np.cumsum(touched)[1:] - 1)
 
 
 def _rankings(

@@ -23,7 +23,7 @@ from qrjax.data.table import (
     MES_COLUMNS,
     OPTIONAL_COLUMNS,
     Columns,
-    typed_columns,
+    completed,
 )
 from qrjax.errors import QrjaxError
 from qrjax.model.events import ACTIVE_DEPTH, CREATE, DEPTH, KINDS, TRADE
@@ -43,7 +43,7 @@ def read_stored(sheet: Sheet, options: Options, log: Log) -> Iterator[DayEvents]
     constants: dict[str, float] = {}
     for day, columns, sizes in whole_days(_pieces(sheet, options.hours, constants, log)):
         columns["after_gap"] = np.diff(columns.pop("stretch"), prepend=-1) != 0
-        table = typed_columns(day=day, **columns)
+        table = completed({"day": day, **columns})
         if mes := [int(constants[name]) for name in MES_COLUMNS if name in constants]:
             sizes = Sizes(
                 [[[size, len(table["day"])]] for size in mes] + [*sizes.levels[len(mes) :]]
