@@ -11,3 +11,19 @@ DEPTH = 4
 
 ACTIVE_DEPTH = 2
 """Adds and cancels reach this many queues. Deeper ones only move up or down the book."""
+
+MAX_SIZE = 50
+"""The largest order, in median event sizes (MES) of its level."""
+
+EVENT_TYPES = tuple(
+    (kind, level, side)
+    for kind, level in ((ADD, 1), (ADD, 2), (CANCEL, 1), (CANCEL, 2), (TRADE, 1), (CREATE, 0))
+    for side in (BID, ASK)
+)
+"""The (kind, level, side) along the event axis of every table. Neighbours mirror each other."""
+
+N_EVENTS = len(EVENT_TYPES)
+BID_TRADE, ASK_TRADE, BID_CREATE, ASK_CREATE = range(8, 12)
+
+MAX_SHARES = 100_000_000
+"""The largest queue or order. Ten times this fits in an int32, as binning needs."""

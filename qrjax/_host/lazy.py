@@ -1,0 +1,20 @@
+"""Public names that load their module on first use, so a command imports only what it needs."""
+
+import importlib
+from collections.abc import Callable
+from typing import Any
+
+
+def lazy_names(
+    package: str, modules: dict[str, list[str]]
+) -> tuple[Callable[[str], Any], Callable[[], list[str]]]:
+    """A package's `__getattr__` and `__dir__`, from the names that each module provides."""
+    home = {name: module for module, names in modules.items() for name in names}
+
+    def get(name: str) -> Any:
+        if name not in home:
+            raise AttributeError(f"module {package!r} has no attribute {name!r}")
+        module = importlib.import_module(f"{package}.{home[name]}")
+        return module if name == home[name] else getattr(module, name)
+
+    return get, lambda: sorted(home)

@@ -1,0 +1,56 @@
+"""Impact feedback: the decayed trade flow φ, and how it tilts the law of the next event."""
+
+import jax.numpy as jnp
+from jaxtyping import Array, Float, Float32
+
+from qrjax.model.book import Int
+from qrjax.model.pytree import pytree
+
+Scalar = Float32[Array, ""]
+Flow = tuple[Scalar, ...]
+"""Σ ε √V exp(−λ_i (t − t_k)) over past trades, for each rate λ_i. It is free of τ, β and m."""
+
+MAX_BIAS = 30.0
+"""|b| is held below this so that exp(b) stays finite. The favoured trade is certain long before."""
+
+
+@pytree
+class Impact:
+    """The kernel G(t) = Σ w_i exp(−λ_i t) and the multipliers of φ above and below 0."""
+
+    rates: Float32[Array, " terms"]
+    weights: Float32[Array, " terms"]
+    m_plus: Scalar
+    m_minus: Scalar
+
+    def init(self) -> Flow:
+        return tuple(jnp.float32(0) for _ in range(self.rates.shape[-1]))
+
+    def update(self, flow: Flow, elapsed: Scalar, trade: Scalar) -> Flow:
+        """The flow `elapsed` seconds later, with a trade of `signed_root` size added then."""
+        return tuple(x * jnp.exp(-self.rates[i] * elapsed) + trade for i, x in enumerate(flow))
+
+    def phi(self, flow: Flow) -> Scalar:
+        return sum((self.weights[i] * x for i, x in enumerate(flow)), jnp.float32(0))
+
+    def bias(self, flow: Flow) -> Scalar:
+        return scale_flow(self.phi(flow), self.m_plus, self.m_minus)
+
+
+def signed_root(side: Int, filled: Int, mes: Int) -> Scalar:
+    """ε √V of a trade, with V in median event sizes of the first level."""
+    return jnp.float32(side) * jnp.sqrt(jnp.float32(filled) / jnp.float32(mes))
+
+
+def scale_flow(phi: Float[Array, "*n"], m_plus: Scalar, m_minus: Scalar) -> Float[Array, "*n"]:
+    """b = m φ."""
+    return jnp.where(phi > 0, m_plus, m_minus) * phi
+
+
+def excess_weight(bias: Float[Array, "*n"], favoured: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """Z − 1: what the bias adds to the total weight of the events.
+
+    A positive bias multiplies the probability of a bid trade by e^b, and a negative one that of an
+    ask trade by e^−b. `favoured` is that trade's probability without the bias.
+    """
+    return favoured * jnp.expm1(jnp.minimum(jnp.abs(bias), MAX_BIAS))
