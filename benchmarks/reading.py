@@ -17,10 +17,11 @@ from qrjax.data import open_days
 TARGETS = {"mbp-10": 1.5e6, "mbo": 0.5e6}
 
 
-def seconds_to_open(paths: list[Path], cache: Path | bool) -> float:
-    start = time.perf_counter()
+def seconds_to_open(paths: list[Path], cache: Path | bool) -> tuple[float, float]:
+    """On the clock, and of processor time. Their ratio shows how many cores were to be had."""
+    clock, processor = time.perf_counter(), time.process_time()
     open_days(paths, cache=cache)
-    return time.perf_counter() - start
+    return time.perf_counter() - clock, time.process_time() - processor
 
 
 def main() -> None:
@@ -33,13 +34,13 @@ def main() -> None:
         with tempfile.TemporaryDirectory() as name:
             folder = Path(name)
             paths = write_days(folder, arguments.days, arguments.rows, schema=schema, distinct=1)
-            seconds = min(seconds_to_open(paths, cache=False) for _ in range(3))
-            cached = min(seconds_to_open(paths, cache=folder / "cache") for _ in range(2))
+            seconds, busy = min(seconds_to_open(paths, cache=False) for _ in range(3))
+            cached, _ = min(seconds_to_open(paths, cache=folder / "cache") for _ in range(2))
         rate = arguments.days * arguments.rows / seconds
         print(
             f"{schema:>6} parquet: {rate / 1e6:.2f} million rows a second "
             f"(target {target / 1e6}: {'met' if rate >= target else 'missed'}), "
-            f"{seconds:.2f} s; from the cache {cached:.2f} s"
+            f"{seconds:.2f} s on {busy / seconds:.1f} cores; from the cache {cached:.2f} s"
         )
 
 

@@ -30,7 +30,6 @@ from qrjax.errors import QrjaxError
 from qrjax.model.events import TRADE
 
 _MANIFEST = "manifest.json"
-_QUICK_LEVEL = -1
 
 
 class CannotStore(QrjaxError):
@@ -121,7 +120,7 @@ def _store(day: DayEvents, folder: Path) -> Part:
     number = int(columns.pop("day")[0])
     table = pa.table({name: _narrow(column) for name, column in columns.items()})
     sink = pa.BufferOutputStream()
-    settings = pa.ipc.IpcWriteOptions(compression=pa.Codec("zstd", _QUICK_LEVEL), use_threads=False)
+    settings = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)
     with pa.ipc.new_file(sink, table.schema, options=settings) as writer:
         writer.write_table(table)
     data = memoryview(sink.getvalue())

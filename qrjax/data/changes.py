@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from qrjax.data.feed import EMPTY, SIDES, Book, take
+from qrjax.data.feed import EMPTY, SIDES, Book
 from qrjax.model.events import ADD, CANCEL, DEPTH, TRADE
 
 _TURN = np.argsort([TRADE, CANCEL, ADD])
@@ -117,7 +117,7 @@ def _listed(
 def queues_before(changes: Changes, books: Book, tick: int) -> Queues:
     """The book that each change met, which for all but the first of a step no row shows."""
     shown = _on_grid(books, tick, ordered=True)
-    queues = Queues(*(take(column, changes.step) for column in shown))
+    queues = Queues(*(column.take(changes.step, axis=-1) for column in shown))
     continues = np.append(np.diff(changes.step) == 0, False)
     current = np.flatnonzero(continues & ~np.roll(continues, 1))
     prices, sizes = _ladder(books, changes.step[current])

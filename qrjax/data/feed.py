@@ -3,7 +3,7 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Int, Int32, Shaped
+from jaxtyping import Bool, Int, Int32
 
 from qrjax.data import limits
 from qrjax.data.account import Unreadable
@@ -20,11 +20,6 @@ EMPTY = 1 << 62
 
 CHUNK_ROWS = 1 << 17
 """Rows handled at a time."""
-
-
-def take(values: Shaped[np.ndarray, "*a n"], index: Int[np.ndarray, " m"]) -> np.ndarray:
-    """Pick along the last axis. Clipping is the fastest mode, and no index here needs it."""
-    return values.take(index, axis=-1, mode="clip")
 
 
 def queue_sizes(shares: Int[np.ndarray, "*a"]) -> Int32[np.ndarray, "*a"]:
@@ -57,7 +52,7 @@ class Book(NamedTuple):
         return cls(prices, sizes)
 
     def take(self, index: Int[np.ndarray, " m"]) -> "Book":
-        return Book(take(self.prices, index), take(self.sizes, index))
+        return Book(self.prices.take(index, axis=-1), self.sizes.take(index, axis=-1))
 
     def disordered(self) -> Bool[np.ndarray, " n"]:
         """Books whose levels do not run outward from the spread."""

@@ -9,7 +9,7 @@ from jaxtyping import Bool, Int
 
 from qrjax.data.account import FIRST_BREAK, Drop, Log, Unreadable
 from qrjax.data.changes import Changes, Prints, Queues, find_changes, queues_before
-from qrjax.data.feed import EMPTY, Feed, take
+from qrjax.data.feed import EMPTY, Feed
 from qrjax.data.hours import SECOND
 from qrjax.data.options import Options, tick_name
 from qrjax.data.sizes import Sizes
@@ -213,7 +213,7 @@ def _columns(
     kept: Int[np.ndarray, " kept"],
     tick: int,
 ) -> Columns:
-    sizes = take(queues.sizes, kept).reshape(2 * DEPTH, len(kept))
+    sizes = queues.sizes.take(kept, axis=-1).reshape(2 * DEPTH, len(kept))
     return {
         "kind": np.where(level == 0, np.int8(CREATE), changes.kind)[kept],
         "side": changes.side[kept],

@@ -66,7 +66,8 @@ def write_events(
 def checked_tables(frames: Frames) -> Iterator[pd.DataFrame]:
     """Each of `frames`, once it is seen to have the event table's columns."""
     several = isinstance(frames, Iterable) and not isinstance(frames, pd.DataFrame)
-    for frame in frames if several else [frames]:
+    given: Iterable[pd.DataFrame] = frames if several else [frames]
+    for frame in given:
         present = getattr(frame, "columns", ())
         if missing := [name for name in COLUMNS if name not in present]:
             raise QrjaxError(

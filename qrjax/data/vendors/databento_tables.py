@@ -20,6 +20,7 @@ _SIDES = {chr(code).lower(): side for side, code in enumerate(records.SIDE_CODES
 _SCHEMAS = "trades mbp-1 ohlcv-1s ohlcv-1m ohlcv-1h ohlcv-1d definition imbalance statistics status"
 _SCHEMAS += " cmbp-1 cbbo-1s cbbo-1m tcbbo bbo-1s bbo-1m"
 
+_SAMPLE = 1_000
 _RAW_FROM = 1e6
 """A typical price of this much is an integer in units of 1e-9, and not a decimal."""
 
@@ -41,7 +42,7 @@ def read_databento_table(sheet: Sheet) -> Iterator[Records]:
     scale = None
     for cells in sheet.select(required, _OPTIONAL, what):
         columns = {name: cells.floats(name) for name in ("price", *price_names)}
-        scale = scale or _scale(np.concatenate([*columns.values()][:2]))
+        scale = scale or _scale(columns["price"]) or _scale(np.concatenate([*columns.values()]))
         prices = np.empty((len(columns), len(cells)), np.int64)
         for row, (name, values) in zip(prices, columns.items(), strict=True):
             row[:] = _fixed_point(cells, name, values, scale or 1)
@@ -85,7 +86,7 @@ def _scale(prices: Float[np.ndarray, " n"]) -> int | None:
     telling = magnitudes[(magnitudes > 0) & (magnitudes < EMPTY)]
     if not len(telling):
         return None
-    return 1 if np.median(telling) >= _RAW_FROM else PRICE_UNIT
+    return 1 if np.median(telling[:_SAMPLE]) >= _RAW_FROM else PRICE_UNIT
 
 
 def _fixed_point(
