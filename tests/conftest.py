@@ -1,6 +1,13 @@
+import os
+import sys
 from pathlib import Path
 
+import numpy as np
 import pytest
+
+import qrjax
+
+os.environ["MPLBACKEND"] = "agg"
 
 
 @pytest.fixture(scope="session")
@@ -17,3 +24,26 @@ def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("QRJAX_CACHE", str(tmp_path_factory.mktemp("cache")))
         yield
+
+
+@pytest.fixture(scope="session")
+def msft():
+    return qrjax.load("msft-2012")
+
+
+@pytest.fixture(scope="session")
+def thin(msft):
+    """A market of small, often empty queues, in which every rare case of the book is common."""
+    width = msft.queue_sizes.shape[1]
+    sizes = np.tile(np.arange(width), (4, 1))
+    laws = np.zeros((4, width))
+    laws[0, 1:5], laws[1:, :4] = 0.25, [0.55, 0.15, 0.15, 0.15]
+    books = np.tile([1, 500, 0, 0, 200, 500, 0, 0, 200], (len(msft.start_books), 1))
+    return msft.replace(queue_sizes=sizes, queue_probabilities=laws, start_books=books)
+
+
+@pytest.fixture(autouse=True)
+def close_figures():
+    yield
+    if pyplot := sys.modules.get("matplotlib.pyplot"):
+        pyplot.close("all")

@@ -76,8 +76,10 @@ class AliasTable:
         rows = np.asarray(weights, np.float64).reshape(-1, weights.shape[-1])
         bits = max(1, (rows.shape[1] - 1).bit_length())
         mass = np.zeros((len(rows), 1 << bits), np.int64)
-        mass[:, : rows.shape[1]] = np.rint(rows / rows.sum(1, keepdims=True) * 2.0**32)
-        mass[np.arange(len(rows)), mass.argmax(1)] += (1 << 32) - mass.sum(1)
+        cumulative = rows.cumsum(1)
+        mass[:, : rows.shape[1]] = np.diff(
+            np.rint(cumulative / cumulative[:, -1:] * 2.0**32), prepend=0
+        )
         return cls(
             as_array(np.concatenate([_alias_row(row, bits) for row in mass]), np.uint32), bits
         )

@@ -1,0 +1,143 @@
+"""What to keep of a path. The choice decides the memory used, and never the path."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from qrjax.engine.step import Flag, World
+from qrjax.model.book import Book, Event, Int
+from qrjax.model.parameters import Parameters
+from qrjax.model.pytree import lookup, pytree, select, static
+from qrjax.model.time import Time
+
+
+class Transition(NamedTuple):
+    """One step as a recorder sees it. `book` is the book before the event."""
+
+    book: Book
+    event: Event
+    fired: Flag
+    time: Time
+    agent: Any
+
+
+class Recording(NamedTuple):
+    """`values` holds a row for each of `length` records, as far as it has room."""
+
+    values: Any
+    length: Int
+
+
+@pytree
+class Recorder:
+    """Keeps nothing, at no cost, so that only the final state remains."""
+
+    def init(self, params: Parameters, world: World, agent: Any) -> Any:
+        return ()
+
+    def alarm(self, record: Any) -> Time:
+        """When it next wants to look. Nothing later happens until it has."""
+        return Time.never()
+
+    def row(self, transition: Transition) -> Any:
+        """What `update` needs of one step."""
+        return ()
+
+    def update(
+        self, record: Any, params: Parameters, world: World, agent: Any, rows: Any, reached: Flag
+    ) -> Any:
+        """Take in a round's rows. `reached` says that the path stands at the alarm."""
+        return record
+
+
+def _book(world: World, agent: Any) -> Book:
+    return world.book
+
+
+@pytree
+class TimeGrid(Recorder):
+    """Keeps `view(world, agent_state)`, by default the book, at each of a list of times."""
+
+    times: Time
+    view: Callable[[World, Any], Any] = static(_book)
+
+    @classmethod
+    def at(cls, seconds: ArrayLike, view: Callable[[World, Any], Any] = _book) -> "TimeGrid":
+        """A grid at the given times, which must not decrease."""
+        return cls(Time.of(seconds), view)
+
+    def init(self, params: Parameters, world: World, agent: Any) -> Recording:
+        return _empty(self.view(world, agent), len(self.times.seconds))
+
+    def alarm(self, record: Recording) -> Time:
+        return time_at(self.times, record.length)
+
+    def update(
+        self,
+        record: Recording,
+        params: Parameters,
+        world: World,
+        agent: Any,
+        rows: Any,
+        reached: Flag,
+    ) -> Recording:
+        index = jnp.where(reached, record.length, len(self.times.seconds))
+        values = _write(record.values, index, self.view(world, agent))
+        return Recording(values, record.length + jnp.int32(reached))
+
+
+class EventRow(NamedTuple):
+    time: Time
+    event: Event
+    book: Book
+
+
+@pytree
+class EveryEvent(Recorder):
+    """Keeps the market's first `capacity` events, each with the book before it.
+
+    The recording's length goes on past the capacity, which shows that events were left out.
+    """
+
+    capacity: int = static()
+
+    def init(self, params: Parameters, world: World, agent: Any) -> Recording:
+        event = params.event(world.pending.outcome)
+        _, row = self.row(Transition(world.book, event, jnp.bool_(False), world.time, agent))
+        return _empty(row, self.capacity)
+
+    def row(self, transition: Transition) -> tuple[Flag, Any]:
+        return transition.fired, EventRow(transition.time, transition.event, transition.book)
+
+    def update(
+        self,
+        record: Recording,
+        params: Parameters,
+        world: World,
+        agent: Any,
+        rows: Any,
+        reached: Flag,
+    ) -> Recording:
+        keep, values = rows
+        total = record.length + jnp.cumsum(keep, dtype=jnp.int32)
+        index = jnp.where(keep, total - 1, self.capacity)
+        return Recording(_write(record.values, index, values), total[-1])
+
+
+def time_at(times: Time, index: Int) -> Time:
+    """Entry `index` of a list of times, and never once the list has run out."""
+    last = len(times.seconds) - 1
+    time = Time(*(lookup(part, jnp.minimum(index, last)) for part in times))
+    return select(index > last, Time.never(), time)
+
+
+def _empty(row: Any, length: int) -> Recording:
+    values = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(length, *jnp.shape(x))), row)
+    return Recording(values, jnp.int32(0))
+
+
+def _write(values: Any, index: Int, row: Any) -> Any:
+    return jax.tree.map(lambda column, x: column.at[index].set(x, mode="drop"), values, row)

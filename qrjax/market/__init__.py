@@ -1,0 +1,1 @@
+"""The market that users hold: its tables, its file and its summary."""

@@ -1,0 +1,80 @@
+"""What makes a market's tables valid. The engine trusts them and does not check its indices."""
+
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from qrjax.errors import QrjaxError
+from qrjax.model.clocks import WAIT_BINS
+from qrjax.model.events import BID_CREATE, DEPTH, MAX_SHARES, MAX_SIZE, N_EVENTS
+
+if TYPE_CHECKING:
+    from qrjax.market.market import Market
+
+MAX_PRICE = 1 << 22
+"""In ticks. Mid prices are exact in float32 up to twice this."""
+
+
+def check_market(market: "Market") -> None:
+    def require(condition: object, problem: str) -> None:
+        if not condition:
+            raise QrjaxError(f"Not a valid market: {problem}.")
+
+    cells = (market.projection.size, N_EVENTS)
+    shapes = {
+        "probabilities": cells,
+        "sizes": (*cells, MAX_SIZE),
+        "mean_waits": cells,
+        "mixtures": (*cells, None, 3),
+        "wait_histograms": (*cells, WAIT_BINS),
+        "queue_sizes": (DEPTH, None),
+        "queue_probabilities": np.shape(market.queue_sizes),
+        "start_books": (None, 1 + 2 * DEPTH),
+    }
+    for name, shape in shapes.items():
+        table = getattr(market, name)
+        require(
+            isinstance(table, np.ndarray)
+            and table.size
+            and table.ndim == len(shape)
+            and all(want in (None, have) for want, have in zip(shape, table.shape, strict=True)),
+            f"{name} must be an array of shape {shape}",
+        )
+        require(np.isfinite(table).all(), f"{name} holds a value that is not finite")
+        require(name == "mixtures" or (table >= 0).all(), f"{name} holds a negative value")
+
+    laws = {
+        name: getattr(market, name)
+        for name in ("probabilities", "sizes", "wait_histograms", "queue_probabilities")
+    } | {"the mixture weights": market.mixtures[..., 0]}
+    for name, law in laws.items():
+        require(
+            (law >= 0).all() and np.allclose(law.sum(-1), 1, atol=1e-6), f"{name} must sum to 1"
+        )
+
+    tight = market.probabilities[: cells[0] // 2]
+    require(not tight[:, BID_CREATE:].any(), "a create needs a spread above one tick")
+    require((market.mean_waits > 0).all(), "mean waits must be above zero")
+    require(
+        len(market.mes) == DEPTH and all(1 <= n <= MAX_SHARES // MAX_SIZE for n in market.mes),
+        f"mes must be {DEPTH} sizes from 1 to {MAX_SHARES // MAX_SIZE:,} shares",
+    )
+    largest = max((market.queue_sizes.max(1) * market.mes).max(), market.start_books.max())
+    require(largest <= MAX_SHARES, f"a queue holds over {MAX_SHARES:,} shares")
+    require(
+        not market.queue_probabilities[0, market.queue_sizes[0] == 0].any()
+        and market.start_books[:, [0, 1, 1 + DEPTH]].all(),
+        "a best queue or a spread is zero",
+    )
+    require(0 < market.tick < np.inf, "the tick must be above zero")
+    require(abs(market.price) <= MAX_PRICE, f"the price is beyond {MAX_PRICE:,} ticks")
+    kernel = market.kernel
+    numbers = [market.m_plus, market.m_minus, market.events_per_hour, market.volume_per_hour]
+    require(
+        np.isfinite([*numbers, *market.latency, kernel.tau, kernel.beta, *kernel.weights]).all(),
+        "an impact parameter, a latency or a rate is not finite",
+    )
+    require(
+        len(kernel.weights) == len(kernel.half_lives) and min(kernel.half_lives, default=0) > 0,
+        "the kernel needs one weight for each positive half-life",
+    )

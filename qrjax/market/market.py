@@ -1,0 +1,183 @@
+"""A market: the estimated tables of the model, in plain NumPy and plain units."""
+
+import dataclasses
+from collections.abc import Mapping
+from dataclasses import dataclass, field
+from functools import cached_property
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float64, Int64
+
+from qrjax._host import arguments
+from qrjax._host.display import Displayed, Lines
+from qrjax._host.files import PathLike
+from qrjax.errors import QrjaxError
+from qrjax.market.checks import check_market
+from qrjax.market.summary import summary_lines
+from qrjax.model.book import Book
+from qrjax.model.clocks import Clock, EmpiricalClock, ExponentialClock, MixtureClock
+from qrjax.model.events import DEPTH
+from qrjax.model.impact import Impact
+from qrjax.model.kernel import Kernel, rates_of
+from qrjax.model.parameters import EventLaw, Parameters, QueueLaw
+from qrjax.model.projection import Projection
+from qrjax.model.pytree import as_array
+
+CLOCKS = ("exponential", "mixture", "empirical")
+
+
+class Latency(NamedTuple):
+    """δ in seconds: the mode of the waiting times, and the band where the density exceeds 70%."""
+
+    mode: float
+    low: float
+    high: float
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Market(Displayed):
+    """A fitted market. Get one from `qrjax.fit` or `qrjax.load`; `replace` makes a changed copy.
+
+    States are those of `projection`, and events those of `qrjax.model.EVENT_TYPES`.
+    """
+
+    name: str
+    tick: float
+    """The tick, in the currency of the prices."""
+    price: int
+    """The bid at which paths start, in ticks."""
+    mes: tuple[int, ...]
+    """The median event size at each level, in shares."""
+
+    probabilities: Float64[np.ndarray, "states events"]
+    sizes: Float64[np.ndarray, "states events 50"]
+    """The probability of each size from 1 to 50 MES."""
+    mean_waits: Float64[np.ndarray, "states events"]
+    """In seconds."""
+    mixtures: Float64[np.ndarray, "states events components 3"]
+    """Weight, mean and deviation in log10 ns. The last component stands for waits of zero."""
+    wait_histograms: Float64[np.ndarray, "states events bins"]
+    queue_sizes: Int64[np.ndarray, "levels support"]
+    """In MES of the level."""
+    queue_probabilities: Float64[np.ndarray, "levels support"]
+    latency: Latency
+
+    start_books: Int64[np.ndarray, "books 9"]
+    """Stationary books of this model: the spread, then four bid and four ask queues in shares."""
+    events_per_hour: float
+    volume_per_hour: float
+    """In shares. Like `events_per_hour` it is the model's own, measured without feedback."""
+
+    kernel: Kernel = field(default_factory=Kernel.fit)
+    m_plus: float = 0.0
+    m_minus: float = 0.0
+    projection: Projection = field(default_factory=Projection)
+    constructed: bool = False
+    """True if the tables were made up to resemble a market, and not fitted to data."""
+    provenance: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        check_market(self)
+
+    @property
+    def label(self) -> str:
+        """The name as results and figures show it."""
+        return f"{self.name} (constructed, not fitted to data)" if self.constructed else self.name
+
+    @property
+    def has_feedback(self) -> bool:
+        return bool(self.m_plus or self.m_minus)
+
+    @property
+    def state_waits(self) -> Float64[np.ndarray, " states"]:
+        """1/Λ: the mean wait in each state, in seconds."""
+        return (self.probabilities * self.mean_waits).sum(1)
+
+    def replace(self, **changes: Any) -> "Market":
+        return dataclasses.replace(self, **changes)
+
+    def with_impact(
+        self,
+        m: float | None = None,
+        *,
+        m_plus: float | None = None,
+        m_minus: float | None = None,
+        tau: float | None = None,
+        beta: float | None = None,
+    ) -> "Market":
+        """A copy with other impact parameters. `m` sets both sides, and 0 switches feedback off.
+
+        `m_plus` applies after net buying and `m_minus` after net selling. `tau` is in seconds.
+        """
+
+        def first(*values: float | None) -> float:
+            return next(value for value in values if value is not None)
+
+        kernel = self.kernel
+        if tau is not None or beta is not None:
+            kernel = Kernel.fit(
+                arguments.positive("tau", first(tau, kernel.tau)),
+                arguments.positive("beta", first(beta, kernel.beta)),
+            )
+        market = self.replace(
+            kernel=kernel,
+            m_plus=arguments.number("The impact multiplier m", first(m_plus, m, self.m_plus)),
+            m_minus=arguments.number("The impact multiplier m", first(m_minus, m, self.m_minus)),
+        )
+        vars(market)["_tables"] = self._tables  # they are slow to build, and free of impact
+        return market
+
+    def parameters(self, clock: str | Clock = "mixture") -> Parameters:
+        """The market as a JAX pytree, with the named clock or one of your own."""
+        events, queues, starts, clocks = self._tables
+        if isinstance(clock, str):
+            if clock not in clocks:
+                clocks[clock] = self._clock(arguments.choice("clock", clock, CLOCKS))
+            clock = clocks[clock]
+        elif not hasattr(clock, "wait"):
+            raise QrjaxError(f"clock must be one of {', '.join(CLOCKS)}, or have a `wait` method.")
+        return Parameters(
+            events=events,
+            clock=clock,
+            mean_wait=as_array(self.state_waits),
+            queues=queues,
+            starts=starts,
+            mes=tuple(as_array(size, np.int32) for size in self.mes),
+            impact=self.impact() if self.has_feedback else None,
+            projection=self.projection,
+        )
+
+    def impact(self) -> Impact:
+        """The kernel and the multipliers as a JAX pytree."""
+        rates = rates_of(np.array(self.kernel.half_lives))
+        return Impact(*map(as_array, (rates, self.kernel.weights, self.m_plus, self.m_minus)))
+
+    def save(self, path: PathLike) -> None:
+        """Write the market to one file, which `qrjax.load` reads."""
+        from qrjax.market.file import write_market
+
+        write_market(self, path)
+
+    def _display(self) -> tuple[str, Lines]:
+        return f"Market {self.label}", summary_lines(self)
+
+    @cached_property
+    def _tables(self) -> tuple[EventLaw, QueueLaw, Book, dict[str, Clock]]:
+        spread, *queues = (as_array(column, np.int32) for column in self.start_books.T)
+        bid = np.full(len(spread), self.price)
+        prices = as_array(bid, np.int32), as_array(bid + self.start_books[:, 0], np.int32)
+        shares = self.queue_sizes * np.array(self.mes)[:, None]
+        return (
+            EventLaw.build(self.probabilities, self.sizes),
+            QueueLaw.build(shares, self.queue_probabilities),
+            Book(*prices, tuple(queues[:DEPTH]), tuple(queues[DEPTH:])),
+            {},
+        )
+
+    def _clock(self, name: str) -> Clock:
+        if name == "exponential":
+            return ExponentialClock(as_array(self.state_waits))
+        if name == "mixture":
+            return MixtureClock.build(self.mixtures)
+        return EmpiricalClock.build(self.wait_histograms, self.mean_waits)

@@ -1,0 +1,53 @@
+"""A market in a dozen lines, for `qrjax info` and notebooks."""
+
+from typing import TYPE_CHECKING
+
+from qrjax._host.arguments import show_duration
+from qrjax._host.display import Lines
+
+if TYPE_CHECKING:
+    from qrjax.market.market import Market
+
+
+def summary_lines(market: "Market") -> Lines:
+    kernel, latency = market.kernel, market.latency
+    features = [type(feature).__name__ for feature in market.projection.features]
+    if not market.has_feedback:
+        feedback = "off (m = 0)"
+    elif market.m_plus == market.m_minus:
+        feedback = f"m = {market.m_plus:.4g}"
+    else:
+        feedback = f"m+ = {market.m_plus:.4g}, m- = {market.m_minus:.4g}"
+    lines = [
+        ("tick", f"{market.tick:g}; paths start at {market.price * market.tick:g}"),
+        ("MES", ", ".join(map(str, market.mes)) + " shares at levels 1 to 4"),
+        ("states", f"{market.projection.size}: " + ", ".join(["imbalance", "spread", *features])),
+        (
+            "simulated hour",
+            f"{market.events_per_hour:,.0f} events; {market.volume_per_hour:,.0f} shares traded "
+            f"({market.volume_per_hour / market.mes[0]:,.0f} MES)",
+        ),
+        (
+            "latency δ",
+            f"{show_duration(latency.mode)} "
+            f"(70% band {show_duration(latency.low)} to {show_duration(latency.high)})",
+        ),
+        ("impact feedback", feedback),
+        (
+            "impact kernel",
+            f"τ = {kernel.tau:.4g} s, β = {kernel.beta:.4g}; "
+            f"{len(kernel.weights)} exponentials within {kernel.error:.4f}",
+        ),
+    ]
+    return lines + [(key.replace("_", " "), _show(x)) for key, x in market.provenance.items()]
+
+
+def _show(value: object) -> str:
+    if isinstance(value, list | tuple):
+        more = f" and {len(value) - 4} more" if len(value) > 4 else ""
+        return "; ".join(map(_show, value[:4])) + more or "none"
+    if isinstance(value, dict):
+        return "; ".join(f"{key}: {_show(x)}" for key, x in value.items()) or "none"
+    if isinstance(value, float):
+        return f"{value:,.6g}"
+    return f"{value:,}" if type(value) is int else str(value)

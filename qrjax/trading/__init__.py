@@ -1,0 +1,1 @@
+"""Agents in the market, as pure JAX."""

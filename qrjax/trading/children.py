@@ -1,0 +1,75 @@
+"""The agent that works a metaorder: market orders at times fixed in advance."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Int32
+from numpy.typing import ArrayLike
+
+from qrjax.engine.agent import Agent
+from qrjax.engine.record import time_at
+from qrjax.engine.step import Flag, World, intervene
+from qrjax.model.book import Event, Int, apply_event
+from qrjax.model.events import TRADE
+from qrjax.model.fusion import materialise
+from qrjax.model.impact import signed_root
+from qrjax.model.parameters import Parameters
+from qrjax.model.pytree import as_array, lookup, pytree
+from qrjax.model.time import Time
+from qrjax.model.wide import Wide
+
+
+class Execution(NamedTuple):
+    """The child under way, the shares it has filled, its time, and Σ signed shares · price."""
+
+    child: Int
+    filled: Int
+    alarm: Time
+    paid: Wide
+
+
+@pytree
+class ChildOrders(Agent):
+    """Child orders of signed `shares` (positive buys) at `times`.
+
+    A child that is larger than the best queue takes the next ones too, one a turn and all at the
+    same instant, so that every share is executed. It counts as one trade in the impact state.
+    """
+
+    times: Time
+    shares: Int32[Array, " children"]
+
+    @classmethod
+    def of(cls, seconds: ArrayLike, shares: ArrayLike) -> "ChildOrders":
+        """A schedule from times, which must not decrease, and signed sizes."""
+        return cls(Time.of(np.asarray(seconds)), as_array(shares, np.int32))
+
+    def init(self, params: Parameters, world: World) -> Execution:
+        zero = jnp.int32(0)
+        return Execution(zero, zero, time_at(self.times, zero), Wide.zero())
+
+    def alarm(self, state: Execution) -> Time:
+        return state.alarm
+
+    def act(
+        self, state: Execution, params: Parameters, world: World, awake: Flag
+    ) -> tuple[Execution, World]:
+        shares = materialise(lookup(self.shares, jnp.minimum(state.child, len(self.shares) - 1)))
+        side, wanted = jnp.where(shares > 0, jnp.int32(1), -1), jnp.abs(shares)
+        size = jnp.minimum(wanted - state.filled, world.book.queues(side)[0])
+        size = materialise(jnp.where(awake, size, 0))
+        event = Event(jnp.int32(TRADE), side, jnp.int32(1), size)
+        filled = state.filled + size
+        root, root_before = (signed_root(side, n, params.mes[0]) for n in (filled, state.filled))
+
+        paid = state.paid.add_product(side * size, world.book.price(side))
+        book = materialise(apply_event(world.book, event, world.reserve.queues))
+        depletions = world.depletions + jnp.int32(world.book.depleted_by(event))
+        trade = jnp.where(awake, root - root_before, 0)
+        world = intervene(params, world, state.alarm, book, trade, awake)
+
+        complete = awake & (filled == wanted)
+        child = materialise(state.child + jnp.int32(complete))
+        state = Execution(child, jnp.where(complete, 0, filled), time_at(self.times, child), paid)
+        return state, world._replace(depletions=depletions)

@@ -1,0 +1,59 @@
+"""The fast engine beside the slow, plain one, event by event on the same draws."""
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import qrjax
+from qrjax.engine.path import Setup
+from qrjax.engine.record import EveryEvent
+from qrjax.model.events import KINDS
+from qrjax.model.time import Time
+from qrjax.studies.simulation import book_columns
+from qrjax.trading.children import ChildOrders
+from tests.helpers import run_block
+from tests.reference import Reference
+
+
+def assert_same_events(table, log):
+    assert len(table) == len(log) > 200
+    columns = ["kind", "side", "level", "size", *table.loc[:, "bid_price":"ask_4"]]
+    assert list(table[columns].itertuples(index=False, name=None)) == [row[1:] for row in log]
+
+
+@pytest.mark.parametrize("clock", ["exponential", "mixture", "empirical"])
+@pytest.mark.parametrize("name", ["msft", "thin"])
+def test_a_bare_market(request, name, clock):
+    market = request.getfixturevalue(name).with_impact(m_plus=0.1, m_minus=0.05)
+    table = qrjax.simulate(market, 90, 16, record="events", clock=clock, seed=7).to_frame()
+    for index in (0, 5, 15):
+        path = table[table["day"] == index]
+        reference = Reference(market, clock, 7, index, path["time_ns"])
+        reference.run_until(90 * 10**9)
+        assert_same_events(path, reference.log)
+
+
+def test_the_thin_market_meets_every_rare_case(thin):
+    table = qrjax.simulate(thin, 90, 16, record="events", seed=7).to_frame()
+    assert (table["size"] > table["filled"])[table["kind"] == "trade"].any()
+    assert (table.groupby("day")["ask_price"].diff() == 4).any()
+    assert (table["ask_price"] > table["bid_price"]).all()
+    assert (table[["bid_1", "ask_1"]] > 0).all(axis=None)
+
+
+@pytest.mark.parametrize("name", ["msft", "thin"])
+def test_a_metaorder(request, name):
+    market = request.getfixturevalue(name)
+    times = [0, 0, *np.arange(1, 40) * 1.25]
+    shares = np.random.default_rng(0).choice([-700, 150, 600, 9000], len(times)).tolist()
+    setup = Setup(market.parameters(), Time.of(60), ChildOrders.of(times, shares), EveryEvent(4096))
+    paths = run_block(setup, seed=3)
+    for index in range(4):
+        time, event, book = paths.record[index]
+        reference = Reference(market, "mixture", 3, index, time.to_ns())
+        orders = zip(times, shares, strict=True)
+        paid = sum(reference.market_order(round(t * 1e9), size) for t, size in orders)
+        reference.run_until(60 * 10**9)
+        columns = event._asdict() | {"kind": np.array(KINDS)[event.kind], "time_ns": time.to_ns()}
+        assert_same_events(pd.DataFrame(columns | book_columns(book)), reference.log)
+        assert paths.agent.paid.to_int()[index] == paid

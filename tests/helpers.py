@@ -1,0 +1,31 @@
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qrjax.engine.block import Batch
+from qrjax.engine.driver import Job, Run
+from qrjax.model.book import Book
+
+
+def book(bid_price, ask_price, bids, asks):
+    return jax.tree.map(jnp.int32, Book(bid_price, ask_price, tuple(bids), tuple(asks)))
+
+
+def plain(tree):
+    return jax.tree.map(lambda x: np.asarray(x).tolist(), tree)
+
+
+def run_block(setup, paths=16, seed=0):
+    """The finished paths of one block, through the compiled code that studies use."""
+    job = Job("test", Batch.of([setup]), paths, seed, lambda paths, lanes: paths)
+    ((_, result),) = Run(job, {"block_size": paths})
+    return result
+
+
+def assert_within(estimate, expected, errors=4):
+    value, stderr = estimate
+    assert abs(value - expected) < errors * stderr, f"{value} ± {stderr} is not {expected}"
+
+
+def assert_agree(a, b, errors=4):
+    assert_within((a[0] - b[0], np.hypot(a[1], b[1])), 0, errors)

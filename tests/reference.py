@@ -1,0 +1,179 @@
+"""The model in slow, plain Python: a book keyed by price, the full history of trades, no arrays.
+
+It shares only the lookup tables with the engine, so that the same random bits mean the same draw.
+"""
+
+import math
+from fractions import Fraction
+from statistics import NormalDist
+
+import jax
+import numpy as np
+
+PAIRS = [("add", 1), ("add", 2), ("cancel", 1), ("cancel", 2), ("trade", 1), ("create", 0)]
+TYPES = [(kind, level, side) for kind, level in PAIRS for side in (-1, 1)]
+START, EVENT, WAIT, NEAR, FAR = range(5)
+
+
+def threefry(key, counter, rounds=13):
+    keys = [key[0], key[1], key[0] ^ key[1] ^ 0x1BD11BDA]
+    x, y = (counter[0] + keys[0]) % 2**32, (counter[1] + keys[1]) % 2**32
+    for r in range(rounds):
+        turn = [13, 15, 26, 6, 17, 29, 16, 24][r % 8]
+        x = (x + y) % 2**32
+        y = ((y << turn) % 2**32 | y >> (32 - turn)) ^ x
+        if r % 4 == 3:
+            n = r // 4 + 1
+            x, y = (x + keys[n % 3]) % 2**32, (y + keys[(n + 1) % 3] + n) % 2**32
+    return x, y
+
+
+def uniform(word):
+    return (word // 512 + 0.5) / 2**23
+
+
+def alias_draw(table, row, word):
+    columns = 2**table.bits
+    threshold, other = divmod(int(table.entries[row * columns + word % columns]), columns)
+    return word % columns if word // columns < threshold else other
+
+
+def state_of(bid, ask, spread, mes):
+    bid, ask = math.ceil(Fraction(bid, mes)), math.ceil(Fraction(ask, mes))
+    tenths = 10 * Fraction(bid - ask, bid + ask)
+    return (math.ceil(tenths) if tenths > 0 else math.floor(tenths)) + 10 + 21 * (spread > 1)
+
+
+class Reference:
+    def __init__(self, market, clock, seed, index, engine_times):
+        """Each event's time is checked against the engine's and then set to it, so that float32
+        rounding does not build up."""
+        self.engine_times = iter(engine_times)
+        self.market, self.clock = market, clock
+        self.tables = jax.tree.map(np.asarray, market.parameters(clock))
+        self.key = threefry((0, seed), (0, index), rounds=20)
+        books = market.start_books
+        spread, *queues = books[self.bits(0, START)[0] % len(books)].tolist()
+        bid, ask = market.price, market.price + spread
+        self.book = {
+            -1: {bid - i: queues[i] for i in range(4)},
+            1: {ask + i: queues[4 + i] for i in range(4)},
+        }
+        self.now = self.draws = self.depletions = 0
+        self.trades, self.log = [], []
+        self.draw()
+
+    def bits(self, counter, stream):
+        return threefry(self.key, (counter, stream))
+
+    def best(self, side):
+        return min(self.book[1]) if side == 1 else max(self.book[-1])
+
+    def queue(self, side, level=1):
+        return self.book[side][self.best(side) + side * (level - 1)]
+
+    def snapshot(self):
+        queues = [self.queue(side, level) for side in (-1, 1) for level in range(1, 5)]
+        return (self.best(-1), self.best(1), *queues)
+
+    def state(self):
+        spread = self.best(1) - self.best(-1)
+        return state_of(self.queue(-1), self.queue(1), spread, self.market.mes[0])
+
+    def phi(self):
+        """The direct sum over all past trades."""
+        if not self.trades:
+            return 0.0
+        times, roots = np.array(self.trades).T
+        return float(self.market.kernel((self.now - times) * 1e-9) @ roots)
+
+    def bias(self):
+        phi = self.phi()
+        return phi * (self.market.m_plus if phi > 0 else self.market.m_minus)
+
+    def draw_event(self):
+        state, bias = self.state(), self.bias()
+        word, chance = self.bits(self.draws, EVENT)
+        excess = self.market.probabilities[state, 8 if bias > 0 else 9] * math.expm1(abs(bias))
+        forced = (1 if bias > 0 else 2) if uniform(chance) < excess / (1 + excess) else 0
+        index, size = divmod(alias_draw(self.tables.events.outcomes, 3 * state + forced, word), 64)
+        kind, level, side = TYPES[index]
+        self.pending = (kind, side, level, (size + 1) * self.market.mes[1 if level == 2 else 0])
+        self.pending_state = state
+        self.draws += 1
+        return index
+
+    def draw(self):
+        first, second = self.bits(self.draws, WAIT)
+        index, state, clock = self.draw_event(), self.pending_state, self.tables.clock
+        cell = 12 * state + index
+        if self.clock == "exponential":
+            ns = -1e9 * self.market.state_waits[state] * math.log(uniform(first))
+        elif self.clock == "mixture":
+            _, mean, std = self.market.mixtures[
+                state, index, alias_draw(clock.components, cell, first)
+            ]
+            ns = 10 ** (mean + std * NormalDist().inv_cdf(uniform(second)))
+        else:
+            position = max(alias_draw(clock.bins, cell, first) - uniform(second), 0)
+            ns = 10 ** (position / 20) * float(clock.stretch[cell])
+        self.due, self.first_wait = self.now + max(round(ns), 1), ns
+
+    def hidden(self, level):
+        law = self.tables.queues
+        word = (self.bits(self.depletions, NEAR) + self.bits(self.depletions, FAR))[level]
+        column = alias_draw(law.levels, level, word)
+        return int(self.market.queue_sizes[level, column]) * self.market.mes[level]
+
+    def change(self, side, price, shares):
+        """Add or remove shares at a price, then track four levels from the best again."""
+        old_best, queues = self.best(side), self.book[side]
+        queues[price] = max(queues.get(price, 0) + shares, 0)
+        occupied = [p for p, size in queues.items() if size]
+        best = min(occupied, key=lambda p: side * p) if occupied else old_best + 4 * side
+        self.book[side] = {}
+        for level in range(4):
+            price = best + side * level
+            unseen = side * (price - old_best) > 3
+            self.book[side][price] = self.hidden(level) if unseen else queues.get(price, 0)
+        self.depletions += side * (best - old_best) > 0
+
+    def step(self):
+        kind, side, level, size = self.pending
+        time = int(next(self.engine_times))
+        assert abs(time - self.due) <= 2 + 1e-3 * (self.due - self.now) + 2e-5 * self.first_wait
+        self.now = time
+        self.log.append((self.now, *self.pending, *self.snapshot()))
+        price = self.best(side) + side * (level - 1)
+        filled = min(size, self.queue(side))
+        self.change(side, price, size if kind in ("add", "create") else -size)
+        if kind == "trade":
+            self.trades.append((self.now, side * math.sqrt(filled / self.market.mes[0])))
+            if size > filled:
+                self.change(-side, price, size - filled)
+        self.draw()
+
+    def run_until(self, ns):
+        while self.due <= ns:
+            self.step()
+
+    def react(self):
+        """After an own order: a new state redraws the event and rescales the rest of the wait."""
+        before, waits = self.pending_state, self.market.state_waits
+        if self.state() != before:
+            self.draw_event()
+            rest = (self.due - self.now) * waits[self.pending_state] / waits[before]
+            self.due = self.now + max(round(rest), 1)
+
+    def market_order(self, ns, shares):
+        """Execute signed shares at once, and return what was paid, in ticks times shares."""
+        self.run_until(ns)
+        self.now, side, paid, filled = ns, 1 if shares > 0 else -1, 0, 0
+        self.trades.append(None)
+        while filled < abs(shares):
+            size = min(abs(shares) - filled, self.queue(side))
+            paid, filled = paid + side * size * self.best(side), filled + size
+            self.change(side, self.best(side), -size)
+            self.trades[-1] = (ns, side * math.sqrt(filled / self.market.mes[0]))
+            self.react()
+        return paid

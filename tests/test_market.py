@@ -1,0 +1,96 @@
+import dataclasses
+import json
+import zipfile
+
+import numpy as np
+import pytest
+
+import qrjax
+from qrjax import QrjaxError
+
+
+def rewrite(source, target, change):
+    with zipfile.ZipFile(source) as old, zipfile.ZipFile(target, "w") as new:
+        members = {name: old.read(name) for name in old.namelist()}
+        header = json.loads(members["market.json"])
+        change(header)
+        for name, content in (members | {"market.json": json.dumps(header)}).items():
+            new.writestr(name, content)
+    return target
+
+
+def test_a_saved_market_comes_back_whole(msft, tmp_path):
+    market = msft.with_impact(m_plus=0.01, m_minus=0.02, tau=300, beta=0.5)
+    market.save(tmp_path / "new" / "model")
+    loaded = qrjax.load(tmp_path / "new" / "model")
+    for field in dataclasses.fields(market):
+        np.testing.assert_equal(getattr(loaded, field.name), getattr(market, field.name))
+
+
+def test_a_failed_save_keeps_the_old_file(msft, tmp_path):
+    msft.save(tmp_path / "model")
+    with pytest.raises(QrjaxError, match="not plain data"):
+        msft.replace(provenance={"x": object()}).save(tmp_path / "model")
+    assert qrjax.load(tmp_path / "model").name == "msft-2012"
+    assert len(list(tmp_path.iterdir())) == 1
+
+
+def test_damage_anywhere_is_refused_or_harmless(msft, tmp_path):
+    msft.save(path := tmp_path / "model")
+    whole, rng, refused = path.read_bytes(), np.random.default_rng(0), 0
+    for at in [*rng.integers(0, len(whole), 30), *rng.integers(len(whole) - 700, len(whole), 60)]:
+        for content in (whole[:at], whole[:at] + bytes([whole[at] ^ 0x55]) + whole[at + 1 :]):
+            path.write_bytes(content)
+            try:
+                np.testing.assert_array_equal(qrjax.load(path).sizes, msft.sizes)
+            except QrjaxError:
+                refused += 1
+    assert refused > 120
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda h: h.update(version=99), "version 99.*Upgrade"),
+        (lambda h: h.pop("tick"), "damaged"),
+        (lambda h: h.update(mes=[0, 1, 1, 1]), "mes must be"),
+        (lambda h: h.update(projection=[{"feature": "Moon", "fields": {}}]), "'Moon'.*define"),
+    ],
+)
+def test_a_file_that_cannot_be_used_says_why(msft, tmp_path, change, message):
+    msft.save(tmp_path / "good")
+    with pytest.raises(QrjaxError, match=message):
+        qrjax.load(rewrite(tmp_path / "good", tmp_path / "bad", change))
+
+
+def test_tables_are_checked(msft):
+    with pytest.raises(QrjaxError, match="probabilities must sum to 1"):
+        msft.replace(probabilities=2 * msft.probabilities)
+    with pytest.raises(QrjaxError, match="m must be a finite number"):
+        msft.with_impact(float("nan"))
+
+
+def test_the_constructed_preset_says_so_wherever_it_shows():
+    market = qrjax.load("pfe-like")
+    run = qrjax.simulate(market, "5min", 4096, record="5min")
+    study = qrjax.impact(market, qrjax.Metaorder([0], [100]), 16, baseline=False)
+    shown = [repr(market), market._repr_html_(), repr(run), repr(study)]
+    for text in (*shown, run.plot().get_suptitle(), study.plot().get_suptitle()):
+        assert "constructed" in text
+
+
+def test_the_constructed_preset_has_its_targets():
+    market = qrjax.load("pfe-like").with_impact(0)
+    assert 5.5 * market.events_per_hour == pytest.approx(120_000, rel=0.05)
+    assert market.volume_per_hour / market.mes[0] == pytest.approx(1200, rel=0.05)
+    assert qrjax.simulate(market, "5min", 8192).mid_change_std.value == pytest.approx(2.8, rel=0.05)
+    assert np.log10(market.latency.mode) + 9 == pytest.approx(4.47, abs=0.03)
+
+
+def test_users_text_stays_text(msft):
+    market = msft.replace(name="<b>$\\x$\x1b[2J")
+    assert "<b>$" not in market._repr_html_()
+    assert "\x1b" not in repr(market)
+    figure = qrjax.simulate(market.replace(name="$\\x$"), 1, 16).plot()
+    figure.canvas.draw()
+    assert "$\\x$" in figure.get_suptitle()
