@@ -1,0 +1,71 @@
+"""Counts over many days: each day's are computed once, in parallel, and kept on disk."""
+
+import hashlib
+import zipfile
+import zlib
+from concurrent.futures import Executor, ThreadPoolExecutor
+from contextlib import nullcontext, suppress
+from functools import cache, partial
+from pathlib import Path
+
+import numpy as np
+
+from qrjax._host.files import atomic_path
+from qrjax._host.progress import progress_bar
+from qrjax._host.workers import available_cores, in_order
+from qrjax.calibration.counts import Counts, count
+from qrjax.calibration.observations import observe
+from qrjax.data import Dataset, Day
+from qrjax.errors import QrjaxError
+from qrjax.model.projection import Projection
+
+_MOST_THREADS = 4
+
+
+def count_days(
+    data: Dataset,
+    projection: Projection,
+    wide_spread_events: bool,
+    executor: Executor | None = None,
+    progress: bool = False,
+) -> Counts:
+    """The sum of every day's counts. Only a few days are in memory at a time."""
+    # A user's feature may be edited between fits without changing its name, so it is not cached.
+    built_in = all(type(f).__module__.startswith("qrjax.") for f in projection.features)
+    folder = data.cache_folder / "counts" if built_in else None
+    work = partial(_day_counts, folder, projection, data.mes, wide_spread_events)
+    threads = min(available_cores(), _MOST_THREADS)
+    total = None
+    with (
+        nullcontext(executor) if executor else ThreadPoolExecutor(threads) as pool,
+        progress_bar("Counting", len(data.days), show=progress) as advance,
+    ):
+        for counts in in_order(pool, work, data.days, ahead=32 if executor else 2 * threads):
+            total = counts if total is None else total.plus(counts)
+            advance(1)
+    assert total is not None, "a dataset has at least one day"
+    return total
+
+
+def _day_counts(
+    folder: Path | None, projection: Projection, mes: tuple[int, ...], wide: bool, day: Day
+) -> Counts:
+    recipe = hashlib.sha256(repr((projection, mes, wide, _code_version())).encode()).hexdigest()
+    path = folder / f"{day.key}-{recipe[:16]}.npz" if folder else None
+    damage = (OSError, ValueError, EOFError, TypeError, zipfile.BadZipFile, zlib.error)
+    if path:
+        with suppress(*damage), np.load(path) as stored:
+            return Counts(**stored)
+    counts = count(observe(day.load(), projection, mes, wide), projection, mes)
+    if path:
+        with suppress(QrjaxError), atomic_path(path) as scratch:  # a full cache only costs time
+            np.savez_compressed(scratch, **counts._asdict())
+    return counts
+
+
+@cache
+def _code_version() -> str:
+    """Any change to the model or to counting makes the stored counts stale."""
+    here = Path(__file__).parent
+    files = [here / "counts.py", here / "observations.py", *sorted(here.parent.glob("model/*.py"))]
+    return hashlib.sha256(b"".join(file.read_bytes() for file in files)).hexdigest()

@@ -1,0 +1,87 @@
+"""An event table as the model sees it: for each event that it keeps, the state, type and wait."""
+
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+import pandas as pd
+from jaxtyping import Array, Bool, Float32, Float64, Int32, Int64
+
+from qrjax.data.table import ASK_QUEUES, BID_QUEUES, Columns, columns_of
+from qrjax.model.book import Book, Event
+from qrjax.model.events import CREATE, MAX_SHARES
+from qrjax.model.projection import Memory, Projection
+from qrjax.model.pytree import select
+
+_CHUNK = 1 << 15
+"""Events projected a call. A fixed length means one compilation for days of any length."""
+
+
+@dataclass(frozen=True)
+class Observations:
+    """One day's kept events. A wait is NaN where no waiting time leads to the event."""
+
+    columns: Columns
+    state: Int64[np.ndarray, " events"]
+    type: Int64[np.ndarray, " events"]
+    wait: Float64[np.ndarray, " events"]
+
+
+def kept(columns: Columns, wide_spread_events: bool) -> Bool[np.ndarray, " rows"]:
+    """The events that the model describes. In the paper only creates happen at a wide spread."""
+    wide, create = columns["ask_price"] - columns["bid_price"] > 1, columns["kind"] == CREATE
+    return (wide == create) | (wide & wide_spread_events)
+
+
+def observe(
+    day: pd.DataFrame, projection: Projection, mes: tuple[int, ...], wide_spread_events: bool
+) -> Observations:
+    """Project a day. The wait before a dropped event goes to the next kept one."""
+    columns = columns_of(day)
+    keep = kept(columns, wide_spread_events)
+    stretch = np.cumsum(columns["after_gap"])[keep]
+    columns = {name: values[keep] for name, values in columns.items()}
+    first = np.diff(stretch, prepend=-1) != 0
+    wait = np.diff(columns["time_ns"], prepend=0) * 1e-9
+    wait[first] = np.nan
+
+    def shares(name: str) -> Any:
+        return np.minimum(columns[name], MAX_SHARES).astype(np.int32)
+
+    def small(name: str) -> Any:
+        return columns[name].astype(np.int32)
+
+    queues = (tuple(map(shares, names)) for names in (BID_QUEUES, ASK_QUEUES))
+    books = Book(small("bid_price"), small("ask_price"), *queues)
+    events = Event(small("kind"), small("side"), small("level"), shares("size"))
+    rows = (books, events, np.nan_to_num(wait).astype(np.float32), first)
+
+    states, memory = [np.zeros(0, np.int32)], projection.init()
+    for start in range(0, len(wait), _CHUNK):
+        chunk = jax.tree.map(partial(_chunk, start=start), rows)
+        memory, state = _project(projection, tuple(map(np.int32, mes)), memory, chunk)
+        states.append(np.asarray(state))
+    state = np.concatenate(states)[: len(wait)].astype(np.int64)
+    return Observations(columns, state, np.asarray(events.type, np.int64), wait)
+
+
+def _chunk(values: np.ndarray, start: int) -> np.ndarray:
+    part = values[start : start + _CHUNK]
+    return np.pad(part, (0, _CHUNK - len(part)), mode="edge")
+
+
+@partial(jax.jit, static_argnums=0)
+def _project(
+    projection: Projection, mes: Any, memory: Memory, rows: Any
+) -> tuple[Memory, Int32[Array, " events"]]:
+    def remember(
+        memory: Memory, row: tuple[Book, Event, Float32[Array, ""], Any]
+    ) -> tuple[Memory, Memory]:
+        book, event, wait, first = row
+        memory = select(first, projection.init(), memory)
+        return projection.update(memory, book, event, wait), memory
+
+    memory, memories = jax.lax.scan(remember, memory, rows)
+    return memory, jax.vmap(projection.state, (0, 0, None))(memories, rows[0], mes)

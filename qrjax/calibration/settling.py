@@ -1,0 +1,58 @@
+"""What a market's tables imply but do not state: its stationary books, and its activity."""
+
+from typing import Any
+
+import numpy as np
+
+from qrjax.engine.block import Batch
+from qrjax.engine.driver import Job, Summary, total
+from qrjax.engine.path import Path, Setup
+from qrjax.market.market import Market
+from qrjax.model.events import DEPTH, MAX_SHARES
+from qrjax.model.time import Time
+
+_PATHS = 1024
+_EVENTS = 20_000
+"""About how long each path runs: a hundred price moves or more in the markets tried."""
+
+
+def settled(**fields: Any) -> Market:
+    """A market from all its fields but `start_books` and the hourly rates, which are simulated.
+
+    Queues drawn from the data's laws are not stationary for the model, whose best queues find a
+    size of their own. So paths start from books that the model itself has reached, and from their
+    mirror images.
+    """
+    rng = np.random.default_rng(0)
+    laws = zip(fields["queue_sizes"], fields["queue_probabilities"], fields["mes"], strict=True)
+    sides = np.stack([mes * rng.choice(sizes, (2, _PATHS), p=p) for sizes, p, mes in laws], -1)
+    books = _with_mirror_images(np.column_stack([np.ones(_PATHS, np.int64), *sides]))
+    market = Market(**fields, start_books=books, events_per_hour=0.0, volume_per_hour=0.0)
+    seconds = _EVENTS * float(np.median(market.state_waits[: market.projection.size // 2]))
+
+    def run(market: Market, seed: int) -> Summary:
+        setup = Setup(market.with_impact(0).parameters("exponential"), Time.of(seconds))
+        return total(Job("Settling", Batch.of([setup]), _PATHS, seed, _summarise), {})[0]
+
+    market = market.replace(start_books=_with_mirror_images(run(market, 0).columns()["books"]))
+    hours, sums = _PATHS * seconds / 3600, run(market, 1).sums
+    return market.replace(
+        events_per_hour=float(sums["events"] / hours), volume_per_hour=float(sums["volume"] / hours)
+    )
+
+
+def _summarise(paths: Path, lanes: range) -> Summary:
+    book = paths.book
+    return Summary(
+        sums={
+            "events": np.sum(paths.counts, dtype=np.int64),
+            "volume": paths.volume.to_int().sum(),
+        },
+        rows={"books": [np.column_stack([book.spread, *book.bids, *book.asks])]},
+    )
+
+
+def _with_mirror_images(books: np.ndarray) -> np.ndarray:
+    books = np.minimum(books, MAX_SHARES).astype(np.int64)
+    spread, bids, asks = np.split(books, [1, 1 + DEPTH], axis=1)
+    return np.vstack([books, np.hstack([spread, asks, bids])])

@@ -1,0 +1,84 @@
+"""From counts to laws. A cell with enough observations gets its own frequencies, as in the paper.
+
+A thin one is topped up with pseudo-observations from a coarser cell: the same spread and event at
+every imbalance, which in turn borrows from all events together.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float64, Int64
+
+from qrjax.calibration.counts import QUEUE_SIZES, Counts
+from qrjax.model.events import BID_CREATE, N_EVENTS
+from qrjax.model.projection import BASE_STATES, IMBALANCE_BINS
+
+ENOUGH = 50
+"""Observations, a cell's and its mirror image's together, below which a cell is thin."""
+
+
+class Tables(NamedTuple):
+    probabilities: Float64[np.ndarray, "states events"]
+    sizes: Float64[np.ndarray, "states events 50"]
+    mean_waits: Float64[np.ndarray, "states events"]
+    wait_histograms: Float64[np.ndarray, "states events bins"]
+
+
+def possible_events(wide_spread_events: bool) -> Bool[np.ndarray, "42 events"]:
+    wide = (np.arange(BASE_STATES) >= IMBALANCE_BINS)[:, None]
+    return (wide == (np.arange(N_EVENTS) >= BID_CREATE)) | (wide & wide_spread_events)
+
+
+def estimate_tables(counts: Counts, wide_spread_events: bool) -> Tables:
+    """The laws of the paper's 42 states, from counts that were pooled with their mirror image."""
+    possible = possible_events(wide_spread_events)
+    events = counts.events
+    any_event = possible / possible.sum(1, keepdims=True)
+    probabilities = _top_up(events, events.sum(1, keepdims=True), _by_spread(events, any_event))
+
+    def law(sums: np.ndarray, n: np.ndarray) -> np.ndarray:
+        overall = sums.sum((0, 1)) / n.sum()
+        return _top_up(sums, n, _top_up(_over_imbalance(sums), _over_imbalance(n), overall))
+
+    timed = counts.waits.sum(-1, keepdims=True)
+    return Tables(
+        probabilities,
+        law(counts.sizes, events[..., None]),
+        law(counts.seconds[..., None], timed)[..., 0],
+        law(counts.waits, timed),
+    )
+
+
+def thin_cells(counts: Counts, wide_spread_events: bool) -> tuple[int, int]:
+    """How many cells borrowed, out of how many, counted as the paper does: at imbalances ≥ 0."""
+    listed = possible_events(wide_spread_events)
+    listed[np.arange(BASE_STATES) % IMBALANCE_BINS < IMBALANCE_BINS // 2] = False
+    return int((counts.events[listed] < ENOUGH).sum()), int(listed.sum())
+
+
+def queue_laws(
+    counts: Counts,
+) -> tuple[Int64[np.ndarray, "levels n"], Float64[np.ndarray, "levels n"]]:
+    """The sizes that occur at each level, and their probabilities. Short rows end in zeros."""
+    width = (counts.queues > 0).sum(1).max()
+    order = np.argsort(counts.queues == 0, axis=1, kind="stable")[:, :width]
+    weights = np.take_along_axis(counts.queues, order, 1)
+    return np.where(weights > 0, QUEUE_SIZES[order], 0), weights / weights.sum(1, keepdims=True)
+
+
+def _top_up(sums: np.ndarray, n: np.ndarray, coarser: np.ndarray) -> np.ndarray:
+    borrowed = np.maximum(ENOUGH - n, 0)
+    return (sums + borrowed * coarser) / (n + borrowed)
+
+
+def _over_imbalance(table: np.ndarray) -> np.ndarray:
+    """For each state, the sum over the states of its spread, the same to the last bit for mirror
+    images."""
+    sums = table.reshape(2, IMBALANCE_BINS, *table.shape[1:]).sum(1)
+    sums = (sums + sums[:, np.arange(N_EVENTS) ^ 1]) / 2
+    return np.repeat(sums, IMBALANCE_BINS, axis=0)
+
+
+def _by_spread(events: np.ndarray, fallback: np.ndarray) -> np.ndarray:
+    pooled = _over_imbalance(events)
+    return _top_up(pooled, pooled.sum(1, keepdims=True), fallback)
