@@ -1,0 +1,59 @@
+"""Figures of the metaorder study."""
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
+
+from qrjax.report.style import BLUE, GREY, ORANGE, finish, line_with_band, new_figure, time_unit
+from qrjax.studies.impact import ImpactStudy
+
+_COLOURS = {"with feedback": BLUE, "without feedback": ORANGE}
+
+
+def impact_figure(study: ImpactStudy) -> Figure:
+    normalisable = all(curve.has_clear_peak for curve in study.curves.values())
+    figure, axes = new_figure(
+        f"{study.market.label}: {study.curve.order}", 3 if normalisable else 1
+    )
+    plot_impact_path(study, axes[0])
+    if normalisable:
+        plot_impact_path(study, axes[1], normalised=True)
+        plot_impact_against_volume(study, axes[2])
+    return figure
+
+
+def plot_impact_path(study: ImpactStudy, ax: Axes, *, normalised: bool = False) -> Axes:
+    """Mean impact against time with its 95% band, in ticks or as a share of the peak."""
+    unit, name = time_unit(study.curve.times[-1])
+    ax.axvspan(0, study.curve.order.duration / unit, color=GREY, alpha=0.1, lw=0, label="execution")
+    for label, curve in study.curves.items():
+        scale = curve.peak.value if normalised else 1
+        line_with_band(
+            ax,
+            curve.times / unit,
+            curve.mean / scale,
+            curve.stderr / abs(scale),
+            color=_COLOURS[label],
+            label=f"{label}, {curve.paths:,} paths",
+        )
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    if normalised:
+        return finish(ax, "Shape", f"time ({name})", "impact / peak")
+    return finish(ax, "Mean impact, with 95% bands", f"time ({name})", "mid change (ticks)")
+
+
+def plot_impact_against_volume(study: ImpactStudy, ax: Axes) -> Axes:
+    """Impact during execution against executed shares, on log scales."""
+    for label, curve in study.curves.items():
+        volume = curve.order.executed(curve.times)
+        shown = (curve.times <= curve.order.duration) & (volume > 0) & (curve.mean > 0)
+        error = np.minimum(1.96 * curve.stderr, 0.9 * curve.mean)[shown]
+        fitted = "" if np.isnan(curve.exponent.value) else f": exponent {curve.exponent:.2f}"
+        ax.errorbar(
+            volume[shown], curve.mean[shown], error,
+            fmt="o-", ms=3, lw=1, color=_COLOURS[label], label=label + fitted,
+        )  # fmt: skip
+    ax.set(xscale="log", yscale="log")
+    ax.xaxis.set_minor_formatter(NullFormatter())
+    return finish(ax, "Impact during execution", "executed (shares)", "mid change (ticks)")

@@ -1,0 +1,52 @@
+"""What all figures share. No global matplotlib setting is changed."""
+
+import textwrap
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+BLUE, ORANGE, GREEN, GREY = "#1f63a8", "#d9701a", "#2a8a5b", "#6b6b6b"
+COLOURS = (BLUE, ORANGE, GREEN, "#8a4fa3", "#b8323c")
+
+
+def new_figure(title: str, columns: int = 1) -> tuple[Figure, list[Axes]]:
+    """A row of axes under a title, which may hold users' text and is never read as mathematics."""
+    import matplotlib.pyplot as plt
+
+    size = (5.4 * columns + 0.8, 4.2)
+    figure, axes = plt.subplots(1, columns, figsize=size, layout="constrained", squeeze=False)
+    figure.suptitle(textwrap.fill(title, 64 * columns), fontsize=11, parse_math=False)
+    return figure, list(axes[0])
+
+
+def finish(ax: Axes, title: str, x: str, y: str) -> Axes:
+    ax.set_title(title, fontsize=10, parse_math=False)
+    ax.set_xlabel(x, parse_math=False)
+    ax.set_ylabel(y, parse_math=False)
+    ax.spines[["top", "right"]].set_visible(False)
+    ax.grid(alpha=0.25, linewidth=0.6)
+    ax.set_axisbelow(True)
+    if ax.get_legend_handles_labels()[0]:
+        for text in ax.legend(frameon=False, fontsize=8.5).get_texts():
+            text.set_parse_math(False)
+    return ax
+
+
+def line_with_band(ax: Axes, x: Any, y: Any, stderr: Any, **style: Any) -> None:
+    """A line inside its 95% band."""
+    (line,) = ax.plot(x, y, **style)
+    y, half = np.asarray(y), 1.96 * np.asarray(stderr)
+    ax.fill_between(x, y - half, y + half, color=line.get_color(), alpha=0.2, linewidth=0)
+
+
+def time_unit(longest: float) -> tuple[float, str]:
+    """A unit for a time axis: its length in seconds, and its name."""
+    return (
+        (3600, "hours")
+        if longest > 18_000
+        else (60, "minutes")
+        if longest > 300
+        else (1, "seconds")
+    )

@@ -1,0 +1,132 @@
+"""The metaorder study: one order, with the market's feedback and without."""
+
+import warnings
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Unpack
+
+from qrjax._host import arguments
+from qrjax._host.arguments import Duration, show_duration
+from qrjax._host.display import Displayed, Lines
+from qrjax._host.files import PathLike
+from qrjax.engine.driver import RunOptions
+from qrjax.errors import QrjaxError, QrjaxWarning
+from qrjax.market.file import load
+from qrjax.market.market import Market
+from qrjax.model.clocks import Clock
+from qrjax.studies.impact_curve import ImpactCurve, measure_curve, observation_times
+from qrjax.studies.limits import check_event_counter
+from qrjax.studies.metaorder import Metaorder
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False)
+class ImpactStudy(Displayed):
+    """The result of `impact`: the market's own `curve`, and its `baseline` without feedback."""
+
+    market: Market
+    curve: ImpactCurve
+    baseline: ImpactCurve | None
+
+    @property
+    def curves(self) -> dict[str, ImpactCurve]:
+        own = "with feedback" if self.market.has_feedback else "without feedback"
+        return {own: self.curve} | ({"without feedback": self.baseline} if self.baseline else {})
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each time."""
+        import pandas as pd
+
+        curve, baseline = self.curve, self.baseline
+        columns = {
+            "time_s": curve.times,
+            "executed_shares": curve.order.executed(curve.times),
+            "impact_ticks": curve.mean,
+            "stderr_ticks": curve.stderr,
+        }
+        if baseline:
+            columns |= {"baseline_ticks": baseline.mean, "baseline_stderr_ticks": baseline.stderr}
+        return pd.DataFrame(columns)
+
+    def plot(self) -> "Figure":
+        """Draw impact against time, and against executed volume."""
+        from qrjax.report.impact import impact_figure
+
+        return impact_figure(self)
+
+    def _display(self) -> tuple[str, Lines]:
+        lines = []
+        for name, curve in self.curves.items():
+            run = f"{curve.paths:,} paths; {curve.events:,} events in {curve.seconds:.1f} s"
+            lines += [
+                (name, run),
+                ("  peak impact", f"{curve.peak:.2f} ticks"),
+                (f"  left at {show_duration(curve.times[-1])}", f"{curve.left:.2f} of the peak"),
+                ("  cost a share", f"{curve.cost:.2f} ticks over the arrival mid"),
+                ("  volume exponent", f"{curve.exponent:.2f}"),
+            ]
+        unclear = "not measurable: it needs a peak clear of the noise"
+        lines = [(label, unclear if text.startswith("nan") else text) for label, text in lines]
+        return f"Metaorder on {self.market.label}: {self.curve.order}", lines
+
+
+def impact(
+    market: Market | PathLike,
+    order: Metaorder | None = None,
+    paths: int = 10_000,
+    *,
+    observe: Duration | None = None,
+    baseline: bool = True,
+    clock: str | Clock = "mixture",
+    seed: int = 0,
+    **options: Unpack[RunOptions],
+) -> ImpactStudy:
+    """Measure the mean impact and cost of a metaorder. Memory does not grow with `paths`.
+
+    Args:
+        market: A market, a model file or a preset's name.
+        order: By default the paper's, `Metaorder.twap(market)`.
+        paths: How many times to execute it.
+        observe: How long to watch, from the start; by default six times the order's duration.
+        baseline: Also run it without feedback. That impact is several times as large, so beyond
+            2,048 paths it gets a quarter of them.
+        clock: "exponential", "mixture", "empirical", or a clock of your own.
+        seed: A path depends on this and its own index alone.
+    """
+    market, paths = load(market), arguments.count("paths", paths)
+    order, observe = order_and_horizon(market, order, observe)
+    times = observation_times(order, observe)
+    curve = measure_curve(market, order, times, paths, clock, seed, options)
+    if curve.changes_sign:
+        warnings.warn(
+            "The impact changes sign: the order moves the price against its own direction. "
+            f"The feedback (m = {market.m_plus:g}) is too strong for this market. Lower m, or find "
+            "it with match-impact.",
+            QrjaxWarning,
+            stacklevel=2,
+        )
+    if not (baseline and market.has_feedback):
+        return ImpactStudy(market, curve, None)
+    fewer = max(curve.paths // 4, min(curve.paths, 2048))
+    without = measure_curve(market.with_impact(0), order, times, fewer, clock, seed, options)
+    return ImpactStudy(market, curve, without)
+
+
+def order_and_horizon(
+    market: Market, order: Metaorder | None, observe: Duration | None
+) -> tuple[Metaorder, float]:
+    """Fill in the defaults of a metaorder study, and check them."""
+    order = Metaorder.twap(market) if order is None else order
+    if not isinstance(order, Metaorder):
+        raise QrjaxError(f"order must be a qrjax.Metaorder, not {order!r:.60}.")
+    default = max(6 * order.duration, 60.0)
+    seconds = arguments.seconds("observe", default if observe is None else observe)
+    if seconds < order.duration:
+        raise QrjaxError(
+            f"observe ({show_duration(seconds)}) ends before the order does "
+            f"({show_duration(order.duration)}). Observe for longer, or shorten the order."
+        )
+    check_event_counter(market, seconds)
+    return order, seconds

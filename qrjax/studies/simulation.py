@@ -1,0 +1,230 @@
+"""Paths of a market that nobody trades in."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from qrjax._host import arguments
+from qrjax._host.arguments import Duration, show_duration
+from qrjax._host.display import Displayed, Lines
+from qrjax._host.files import PathLike
+from qrjax.engine.block import Batch
+from qrjax.engine.driver import Job, Run, RunOptions, Summary, total
+from qrjax.engine.path import Path, Setup
+from qrjax.engine.record import EventRow, EveryEvent, TimeGrid
+from qrjax.errors import QrjaxError
+from qrjax.market.file import load
+from qrjax.market.market import Market
+from qrjax.model.book import Book
+from qrjax.model.clocks import Clock
+from qrjax.model.events import ASK, DEPTH, KINDS, TRADE
+from qrjax.model.time import Time
+from qrjax.studies.limits import check_event_counter, check_recording
+from qrjax.studies.statistics import Estimate, deviation_of, mean_of, ratio_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_PAGE = 8192
+"""Events of a path that wait on the device before the host collects them."""
+_EVENTS_PER_BLOCK = 1_000_000
+
+
+@dataclass(frozen=True, repr=False)
+class Simulation(Displayed):
+    """The result of `simulate`. Prices are in ticks and sizes in shares."""
+
+    market: Market
+    duration: float
+    seconds: float
+    """Wall time, without compilation."""
+    final: dict[str, np.ndarray]
+    """For each path: its count of each kind of event, `volume`, `mid_change` and its last book."""
+    recorded: Any = None
+    """The columns of the time grid or the event table, if either was kept."""
+
+    @property
+    def paths(self) -> int:
+        return len(self.final["mid_change"])
+
+    @property
+    def events(self) -> int:
+        return int(self._events.sum())
+
+    @property
+    def events_per_hour(self) -> Estimate:
+        return mean_of(self._events * 3600 / self.duration)
+
+    @property
+    def event_shares(self) -> dict[str, Estimate]:
+        return {kind: ratio_of(self.final[kind], self._events) for kind in KINDS}
+
+    @property
+    def mid_change_mean(self) -> Estimate:
+        return mean_of(self.final["mid_change"])
+
+    @property
+    def mid_change_std(self) -> Estimate:
+        return deviation_of(self.final["mid_change"])
+
+    @property
+    def _events(self) -> np.ndarray:
+        return np.stack([self.final[kind] for kind in KINDS]).sum(0, dtype=np.int64)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """What was recorded: the event table, a row for each path and time, or a row a path."""
+        import pandas as pd
+
+        if self.recorded is not None:
+            return pd.DataFrame(self.recorded)
+        return pd.DataFrame({"path": np.arange(self.paths), **self.final})
+
+    def plot(self) -> "Figure":
+        """Draw the law of the mid change, and the first paths if they were recorded."""
+        from qrjax.report.paths import simulation_figure
+
+        return simulation_figure(self)
+
+    def _display(self) -> tuple[str, Lines]:
+        volume = mean_of(self.final["volume"] * 3600 / self.duration)
+        shares = ", ".join(f"{kind} {x:.2%}" for kind, x in self.event_shares.items())
+        speed = self.events / self.seconds / 1e6
+        return f"{self.paths:,} paths of {show_duration(self.duration)} on {self.market.label}", [
+            ("events an hour", f"{self.events_per_hour:,.0f}"),
+            ("event mix", shares),
+            ("volume an hour", f"{volume:,.0f} shares"),
+            ("mid change, mean", f"{self.mid_change_mean:.3f} ticks"),
+            ("mid change, std", f"{self.mid_change_std:.3f} ticks"),
+            (
+                "run",
+                f"{self.events:,} events in {self.seconds:.2f} s ({speed:.1f} million a second)",
+            ),
+        ]
+
+
+def simulate(
+    market: Market | PathLike,
+    duration: Duration = "1h",
+    paths: int = 1000,
+    *,
+    record: Duration = "final",
+    output: PathLike | None = None,
+    lobster: PathLike | None = None,
+    clock: str | Clock = "mixture",
+    seed: int = 0,
+    **options: Unpack[RunOptions],
+) -> Simulation:
+    """Run independent paths of a market.
+
+    Args:
+        market: A market, a model file or a preset's name.
+        duration: The length of each path.
+        paths: How many.
+        record: What to keep in memory: "final" states, all "events", or the book on a time grid,
+            given by its step, as in "10s".
+        output: Stream every event to this parquet or csv file, as an event table.
+        lobster: Stream every event to this folder, as a LOBSTER pair for each path.
+        clock: "exponential", "mixture", "empirical", or a clock of your own.
+        seed: A path depends on this and its own index alone.
+
+    >>> simulate("msft-2012", "10s", paths=4, record="5s").to_frame()["time_s"].tolist()[:4]
+    [0.0, 5.0, 10.0, 0.0]
+    """
+    market, duration = load(market), arguments.seconds("duration", duration)
+    paths = arguments.count("paths", paths)
+    check_event_counter(market, duration)
+    setup = Setup(market.parameters(clock), Time.of(duration))
+    job = partial(Job, "Simulating", paths=paths, seed=seed)
+
+    if (output is not None) + (lobster is not None) + (record != "final") > 1:
+        raise QrjaxError("Choose one of record, output and lobster: each says what to keep.")
+    if record == "events" or output is not None or lobster is not None:
+        per_path = market.events_per_hour * duration / 3600
+        check_recording(per_path, paths, in_memory=record == "events")
+        if options.get("block_size") is None:
+            options["block_size"] = 16 if paths > 4 and 16 * per_path < _EVENTS_PER_BLOCK else 1
+        batch = Batch.of([setup._replace(recorder=EveryEvent(_PAGE))])
+        run, summary = Run(job(batch, summarise=_with_events), options), Summary()
+        table = _deliver(_event_tables(run, summary), market, output, lobster)
+        return Simulation(market, duration, run.seconds, summary.columns(), table)
+
+    if record == "final":
+        summary, seconds = total(job(Batch.of([setup]), summarise=_final), options)
+        return Simulation(market, duration, seconds, summary.columns())
+
+    step = arguments.seconds('record (if not "final" or "events")', record)
+    check_recording(duration / step + 1, paths, in_memory=True, grid=True)
+    times = step * np.arange(int(duration / step + 1e-9) + 1)
+    batch = Batch.of([setup._replace(recorder=TimeGrid.at(np.minimum(times, duration)))])
+    summary, seconds = total(job(batch, summarise=_with_grid), options)
+    final = summary.columns()
+    grid = {"path": np.repeat(np.arange(paths), len(times)), "time_s": np.tile(times, paths)}
+    grid |= {name[5:]: final.pop(name).ravel() for name in list(final) if name.startswith("grid_")}
+    return Simulation(market, duration, seconds, final, grid)
+
+
+def book_columns(book: Book) -> dict[str, Any]:
+    """A book's arrays under the names of the event table."""
+    names = [f"{side}_{level}" for side in ("bid", "ask") for level in range(1, DEPTH + 1)]
+    queues = dict(zip(names, (*book.bids, *book.asks), strict=True))
+    return {"bid_price": book.bid_price, "ask_price": book.ask_price, **queues}
+
+
+def _final(paths: Path, lanes: range) -> Summary:
+    columns: dict[str, Any] = dict(zip(KINDS, paths.counts, strict=True)) | {
+        "volume": paths.volume.to_int(),
+        "mid_change": np.asarray(paths.mid_change, np.float64),
+    }
+    return Summary(rows={name: [x] for name, x in (columns | book_columns(paths.book)).items()})
+
+
+def _with_grid(paths: Path, lanes: range) -> Summary:
+    summary, books = _final(paths, lanes), paths.record.values
+    columns = {"mid": books.mid} | book_columns(books)
+    summary.rows |= {f"grid_{name}": [x] for name, x in columns.items()}
+    return summary
+
+
+def _with_events(paths: Path, lanes: range) -> tuple[Summary, list[EventRow]]:
+    return _final(paths, lanes), paths.record
+
+
+def _event_tables(run: Run, summary: Summary) -> Iterator["pd.DataFrame"]:
+    """Each path's event table in turn. Its final state is added to `summary` on the way."""
+    from qrjax.data.table import event_table
+
+    for lanes, (final, logs) in run:
+        summary.add(final)
+        for index, (time, event, book) in zip(lanes, logs, strict=True):
+            best = np.where(event.side == ASK, book.asks[0], book.bids[0])
+            yield event_table(
+                day=index,
+                time_ns=time.to_ns(),
+                **event._asdict(),
+                filled=np.where(event.kind == TRADE, np.minimum(event.size, best), 0),
+                **book_columns(book),
+            )
+
+
+def _deliver(
+    tables: Iterator["pd.DataFrame"],
+    market: Market,
+    output: PathLike | None,
+    lobster: PathLike | None,
+) -> "pd.DataFrame | None":
+    import pandas as pd
+
+    from qrjax.data import write_events, write_lobster
+    from qrjax.data.table import with_units
+
+    if output is not None:
+        write_events(tables, output, tick=market.tick, mes=market.mes)
+    elif lobster is not None:
+        write_lobster(tables, lobster, tick=market.tick)
+    else:
+        return with_units(pd.concat(tables, ignore_index=True), market.tick, market.mes)
+    return None
