@@ -1,0 +1,3 @@
+from qrjax.cli import main
+
+main()

@@ -1,0 +1,64 @@
+"""The command line: thin commands over the library, each importing only what it needs."""
+
+import os
+import sys
+import warnings
+from typing import Annotated, Any
+
+import typer
+
+import qrjax
+from qrjax.cli import markets, studies
+from qrjax.cli.output import printable
+
+app = typer.Typer(
+    help="A queue-reactive limit order book simulator for large-tick assets.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
+)
+
+for command in (
+    studies.demo,
+    markets.events,
+    markets.fit,
+    markets.info,
+    studies.simulate,
+    studies.impact,
+):
+    app.command()(command)
+
+
+def _show_version(wanted: bool) -> None:
+    if wanted:
+        print(f"qrjax {qrjax.__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_show_version, help="Show the version.")
+    ] = False,
+) -> None:
+    os.environ.setdefault("MPLBACKEND", "agg")
+
+
+def main() -> None:
+    """Run a command. A user's mistake gives one message and exit status 2."""
+    for stream in (sys.stdout, sys.stderr):
+        if hasattr(stream, "reconfigure"):
+            stream.reconfigure(errors="replace")  # a console may lack τ and ±
+    with warnings.catch_warnings():
+        warnings.showwarning = _show_warning
+        try:
+            app(prog_name="qrjax")
+        except qrjax.QrjaxError as error:
+            print(f"Error: {printable(error)}", file=sys.stderr)
+            sys.exit(2)
+
+
+def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+    print(f"Warning: {printable(message)}", file=sys.stderr)

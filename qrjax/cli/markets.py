@@ -1,0 +1,79 @@
+"""Commands that turn data into event tables and markets."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Option
+
+import qrjax
+from qrjax.cli.options import Files, Json, Model, Reading, with_groups
+from qrjax.cli.output import TABLES, check_output, note, show
+
+
+@with_groups
+def events(
+    files: Files,
+    *,
+    output: Annotated[Path, Option("-o", "--output", help="The event table: .parquet or .csv.")],
+    reading: Reading,
+    as_json: Json = False,
+) -> None:
+    """Turn order book files into the event table."""
+    check_output(output, TABLES, files)
+    days = reading.open(files)
+    days.save(output)
+    note(f"Wrote {output}")
+    show(days.account, vars(days.account) | {"mes": days.mes, "tick": days.tick}, as_json)
+
+
+@with_groups
+def fit(
+    files: Files,
+    *,
+    output: Annotated[Path, Option("-o", "--output", help="The model file to write.")],
+    components: Annotated[int, Option(help="Gaussians in each waiting-time mixture.")] = 5,
+    bic: Annotated[bool, Option("--bic", help="Also show BIC for 1 to 8 components.")] = False,
+    name: Annotated[str | None, Option(help="The market's name; by default the symbol.")] = None,
+    reading: Reading,
+    as_json: Json = False,
+) -> None:
+    """Fit a market to order book files."""
+    from qrjax.calibration.fitting import mixture_bic
+
+    check_output(output, inputs=files)
+    days = reading.open(files)
+    note(days.account)
+    market = qrjax.fit(days, components=components, name=name, progress=True)
+    market.save(output)
+    note(f"Wrote {output}")
+    text = repr(market)
+    fields = _fields(market) | vars(days.account) | {"events": market.provenance["events"]}
+    if bic:
+        table = mixture_bic(days)
+        text += "\n" + table.to_string(index=False, float_format="{:,.0f}".format)
+        fields["bic"] = table.to_dict("records")
+    show(text, fields, as_json)
+
+
+def info(model: Model, as_json: Json = False) -> None:
+    """Describe a market."""
+    market = qrjax.load(model)
+    show(repr(market), _fields(market), as_json)
+
+
+def _fields(market: "qrjax.Market") -> dict[str, object]:
+    return {
+        "name": market.name,
+        "constructed": market.constructed,
+        "tick": market.tick,
+        "mes": market.mes,
+        "states": market.projection.size,
+        "events_per_hour": market.events_per_hour,
+        "volume_per_hour": market.volume_per_hour,
+        "latency_s": market.latency._asdict(),
+        "tau": market.kernel.tau,
+        "beta": market.kernel.beta,
+        "m_plus": market.m_plus,
+        "m_minus": market.m_minus,
+        "provenance": dict(market.provenance),
+    }

@@ -1,0 +1,111 @@
+"""Arguments and flags that several commands share.
+
+A group of flags is a dataclass. `with_groups` spreads its fields into a command's signature for
+typer, and hands the command one object.
+"""
+
+import dataclasses
+import functools
+import inspect
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+from typer import Argument, Option
+
+import qrjax
+
+if TYPE_CHECKING:
+    from qrjax.data import Dataset
+
+Model = Annotated[str, Argument(help="A model file, or a preset: msft-2012 or pfe-like.")]
+Files = Annotated[list[str], Argument(help="Order book files, folders, zips or globs.")]
+Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
+Paths = Annotated[int, Option(help="Independent paths.")]
+Length = Annotated[str, Option("--duration", help="The length of a path: 90s, 10min, 1h.")]
+Plot = Annotated[Path | None, Option(help="Write a figure: .png, .svg or .pdf.")]
+Table = Annotated[Path | None, Option("-o", "--output", help="Write the table: .csv or .parquet.")]
+
+
+@dataclass
+class Reading:
+    symbol: Annotated[str | None, Option(help="Which symbol, if there are several.")] = None
+    publisher: Annotated[str | None, Option(help="Which publisher id, if there are several.")] = (
+        None
+    )
+    tick: Annotated[str | None, Option(help="As in 0.01 or 1/64. Inferred if not given.")] = None
+    tz: Annotated[str, Option(help="The exchange's time zone.")] = "America/New_York"
+    hours: Annotated[str, Option(help="The window in that zone, or 'all'.")] = "10:00-15:30"
+    skip_damaged: Annotated[
+        bool, Option("--skip-damaged", help="Leave out files that cannot be read.")
+    ] = False
+    cache: Annotated[bool, Option(help="Keep each day's events for the next run.")] = True
+
+    def open(self, files: list[str], **options: Any) -> "Dataset":
+        from qrjax.data import open_days
+
+        return open_days(files, **vars(self), progress=True, **options)
+
+
+@dataclass
+class Running:
+    seed: Annotated[int, Option(help="The same seed gives the same result.")] = 0
+    clock: Annotated[str, Option(help="exponential, mixture or empirical.")] = "mixture"
+    impact_m: Annotated[
+        float | None, Option(help="The impact multiplier m, in place of the model's. 0 is off.")
+    ] = None
+    threads: Annotated[int | None, Option(help="By default one for each core or device.")] = None
+
+    def market(self, model: str) -> "qrjax.Market":
+        market = qrjax.load(model)
+        return market if self.impact_m is None else market.with_impact(self.impact_m)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return {"seed": self.seed, "clock": self.clock, "threads": self.threads, "progress": True}
+
+
+@dataclass
+class Ordering:
+    side: Annotated[str | None, Option(help="buy (the default) or sell.")] = None
+    shares: Annotated[int | None, Option(help="The metaorder's size in shares.")] = None
+    volume_share: Annotated[
+        float | None, Option(help="Or its size as a share of hourly volume (default 0.1).")
+    ] = None
+    child_shares: Annotated[int | None, Option(help="The size of a child (default 2 MES).")] = None
+    duration: Annotated[str | None, Option(help="How long execution takes (default 10min).")] = None
+    schedule: Annotated[
+        Path | None, Option(help="In place of a TWAP: a csv of time_s and signed shares.")
+    ] = None
+
+    def order(self, market: "qrjax.Market") -> "qrjax.Metaorder":
+        twap = {k: x for k, x in vars(self).items() if x is not None and k != "schedule"}
+        if self.schedule is None:
+            return qrjax.Metaorder.twap(market, **twap)
+        if twap:
+            flag = "--" + next(iter(twap)).replace("_", "-")
+            raise qrjax.QrjaxError(f"--schedule gives the whole order, so leave out {flag}.")
+        return qrjax.Metaorder.read(self.schedule)
+
+
+def with_groups(command: Callable[..., None]) -> Callable[..., None]:
+    groups: dict[str, Any] = {}
+    flags: list[inspect.Parameter] = []
+    for parameter in inspect.signature(command).parameters.values():
+        if dataclasses.is_dataclass(group := parameter.annotation) and isinstance(group, type):
+            groups[parameter.name] = group
+            flags += inspect.signature(group).parameters.values()
+        else:
+            flags.append(parameter)
+
+    @functools.wraps(command)
+    def spread(**values: Any) -> None:
+        for name, group in groups.items():
+            values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
+        command(**values)
+
+    flags = [flag.replace(kind=inspect.Parameter.KEYWORD_ONLY) for flag in flags]
+    vars(spread)["__signature__"] = inspect.Signature(flags)
+    spread.__annotations__ = {flag.name: flag.annotation for flag in flags}
+    return spread

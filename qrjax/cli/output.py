@@ -1,0 +1,70 @@
+"""What commands print and write."""
+
+import json
+import math
+import sys
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from qrjax._host.files import atomic_path, writable
+from qrjax.errors import QrjaxError
+
+TABLES, FIGURES = (".csv", ".parquet"), (".png", ".svg", ".pdf")
+
+
+def show(text: object, fields: dict[str, Any], as_json: bool) -> None:
+    """Print the text; or the fields as one JSON object, in which a missing figure is null."""
+    print(json.dumps(_plain(fields), allow_nan=False) if as_json else printable(text))
+
+
+def note(text: object) -> None:
+    print(printable(text), file=sys.stderr)
+
+
+def printable(text: object) -> str:
+    """Text without the control characters that a name in a file could send to the terminal."""
+    return "".join(c if c.isprintable() or c == "\n" else "?" for c in str(text))
+
+
+def check_output(
+    path: Path | None, suffixes: tuple[str, ...] = (), inputs: Iterable[str | Path] = ()
+) -> None:
+    """Refuse an output path now that would fail, or destroy an input, after the work is done."""
+    if path is None:
+        return
+    if suffixes and path.suffix.lower() not in suffixes:
+        raise QrjaxError(f"{path} must end in {' or '.join(suffixes)}.")
+    if path.exists() and any(Path(x).exists() and path.samefile(x) for x in inputs):
+        raise QrjaxError(f"{path} is also an input, and would be lost. Choose another output.")
+    writable(path)
+
+
+def save_table(frame: Any, path: Path) -> None:
+    with atomic_path(path) as scratch:
+        (frame.to_csv if path.suffix.lower() == ".csv" else frame.to_parquet)(scratch, index=False)
+    note(f"Wrote {path}")
+
+
+def save_figure(figure: Any, path: Path) -> None:
+    with atomic_path(path) as scratch:
+        figure.savefig(scratch, dpi=130)
+    note(f"Wrote {path}")
+
+
+def with_errors(**estimates: Any) -> dict[str, float]:
+    """Each estimate under its name, and its standard error beside it."""
+    fields: dict[str, float] = {}
+    for name, (value, stderr) in estimates.items():
+        fields |= {name: value, f"{name}_stderr": stderr}
+    return fields
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _plain(x) for key, x in value.items()}
+    if hasattr(value, "tolist"):
+        return _plain(value.tolist())
+    if isinstance(value, list | tuple):
+        return [_plain(x) for x in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

@@ -1,0 +1,105 @@
+import subprocess
+import sys
+
+import pandas as pd
+import pytest
+
+
+def test_from_simulated_files_to_an_impact_curve(cli, tmp_path):
+    run = cli("simulate msft-2012 --duration 2min --paths 16 -o sim.parquet --json")
+    table = pd.read_parquet("sim.parquet")
+    assert run["events"] == len(table)
+    assert run["event_shares"] == pytest.approx(
+        table["kind"].value_counts(normalize=True).to_dict()
+    )
+
+    events = cli("events sim.parquet -o events.csv --json")
+    fit = cli("fit events.csv -o model --json")
+    assert events["rows"] == events["events"] == fit["events"] == len(table)
+    assert events["trades"] == fit["trades"] == (table["kind"] == "trade").sum()
+    assert (fit["mes"], fit["tick"]) == ([300, 200, 300, 200], 0.01)
+    assert "borrowed" in cli("info model").out
+
+    line = "impact model --paths 256 --shares 30000 --duration 1min --impact-m 0.01"
+    curve = cli(line + " -o curve.csv --plot curve.png --json")
+    assert pd.read_csv("curve.csv")["impact_ticks"].tolist() == pytest.approx(curve["impact_ticks"])
+    assert curve["time_s"][-1] == 360
+    assert (
+        curve["without_feedback"]["peak_ticks"]
+        > curve["peak_ticks"]
+        > 5 * curve["stderr_ticks"][20]
+    )
+    assert (tmp_path / "curve.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_simulated_lobster_files_fit(cli):
+    run = cli("simulate msft-2012 --duration 2min --paths 16 --lobster pairs --json")
+    assert cli("fit pairs -o model --json")["events"] == pytest.approx(run["events"], rel=0.03)
+
+
+def test_a_time_grid(cli):
+    cli("simulate pfe-like --duration 1min --paths 16 --every 20s -o grid.csv")
+    assert pd.read_csv("grid.csv")["time_s"].tolist() == [0, 20, 40, 60] * 16
+
+
+def test_the_demo(cli, tmp_path):
+    assert "with feedback" in cli("demo --paths 256 -o out").out
+    assert {file.name for file in (tmp_path / "out").iterdir()} == {"impact.csv", "impact.png"}
+
+
+def test_one_path_has_no_standard_error(cli):
+    assert cli("simulate msft-2012 --duration 1s --paths 1 --json")["mid_change_std"] is None
+
+
+@pytest.mark.parametrize(
+    ("line", "message"),
+    [
+        ("fit missing.csv -o m", "missing.csv"),
+        ("fit empty -o m", "is empty"),
+        ("fit letter.txt -o m", "letter.txt"),
+        ("fit letter.txt -o letter.txt", "would be lost"),
+        ("events letter.txt -o out.xlsx", "must end in"),
+        ("info missing", "preset: msft-2012, pfe-like"),
+        ("info empty", "is empty"),
+        ("info letter.txt", "not a model file"),
+        ("simulate msft-2012 --paths 0", "paths must be"),
+        ("simulate msft-2012 --paths many", "--paths"),
+        ("simulate msft-2012 --paths 2000000000", "paths must be"),
+        ("simulate msft-2012 --duration 10m", "90s, 10min or 1h"),
+        ("simulate msft-2012 --duration -5s", "not a duration"),
+        ("simulate msft-2012 --clock sundial", "exponential, mixture, empirical"),
+        ("simulate msft-2012 --seed -1", "seed must be"),
+        ("simulate msft-2012 --impact-m nan", "finite"),
+        ("simulate msft-2012 --paths 1000000 -o all.parquet", "over the limit"),
+        ("simulate msft-2012 --every 1us -o grid.csv", "coarser grid"),
+        ("simulate msft-2012 -o letter.txt/x.csv", "Cannot create"),
+        ("impact msft-2012 --schedule letter.txt", "lacks the column time_s"),
+        ("impact msft-2012 --schedule letter.txt --side sell", "leave out --side"),
+    ],
+)
+def test_a_mistake_gets_one_message(cli, tmp_path, line, message):
+    (tmp_path / "empty").touch()
+    (tmp_path / "letter.txt").write_text("Dear reader,\nthis is no order book.\n")
+    result = cli(line, status=2)
+    assert message in result.err
+    assert not result.out
+
+
+def test_real_files_with_too_little_in_them(cli, real_data):
+    assert "Too little data" in cli(f"fit {real_data}/msft-excerpt -o m", status=2).err
+    assert "--hours" in cli(f"fit {real_data}/msft-hour --hours 12:00-13:00 -o m", status=2).err
+
+
+def test_imports_are_lazy_and_change_no_setting():
+    code = """
+import sys, qrjax, qrjax.cli
+assert not {"jax", "numpy", "pandas"} & set(sys.modules)
+import jax
+before = dict(jax.config.values)
+qrjax.load("msft-2012").parameters(), qrjax.simulate, qrjax.impact
+assert not {"pandas", "sklearn", "matplotlib"} & set(sys.modules)
+[getattr(qrjax, name) for name in qrjax.__all__]
+assert before.items() <= jax.config.values.items()
+"""
+    result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert result.returncode == 0, result.stderr
