@@ -1,7 +1,6 @@
 """The way in: from what the user has to a `Dataset`."""
 
 import math
-import os
 import shutil
 import tempfile
 import warnings
@@ -16,6 +15,7 @@ import pandas as pd
 
 from qrjax._host.files import PathLike, cache_folder
 from qrjax._host.progress import progress_bar
+from qrjax._host.workers import available_cores
 from qrjax.data.account import Unreadable
 from qrjax.data.assembly import Read, assemble
 from qrjax.data.cache import CannotStore, Reading, read_cached
@@ -73,7 +73,7 @@ def open_days(
     root = _cache_root(cache, notes) or scratch.path
     with ExitStack() as stack:
         if executor is None:
-            executor = stack.enter_context(ThreadPoolExecutor(min(_THREADS, os.cpu_count() or 1)))
+            executor = stack.enter_context(ThreadPoolExecutor(min(_THREADS, available_cores())))
         job = _Job(options, executor, root, scratch.path, skip_damaged, progress, notes)
         reads = job.on_one_grid(job.read(found))
     if not reads:
