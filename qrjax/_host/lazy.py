@@ -14,7 +14,6 @@ def lazy_names(
     def get(name: str) -> Any:
         if name not in home:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
-        module = importlib.import_module(f"{package}.{home[name]}")
-        return module if name == home[name] else getattr(module, name)
+        return getattr(importlib.import_module(f"{package}.{home[name]}"), name)
 
     return get, lambda: sorted(home)

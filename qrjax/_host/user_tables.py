@@ -12,16 +12,20 @@ import numpy as np
 from qrjax.errors import QrjaxError
 
 MAX_BYTES = 256 << 20
-_TRUTH = {"true": "1", "false": "0"}
+_TRUTH = {"true": 1, "false": 0}
 
 
 def read_columns(
-    source: Any, required: Sequence[str], optional: Sequence[str] = ()
+    source: Any,
+    required: Sequence[str],
+    optional: Sequence[str] = (),
+    words: Mapping[str, int] = _TRUTH,
 ) -> dict[str, np.ndarray]:
     """Named columns of finite numbers, from a csv file, a frame or a mapping.
 
     Names match in any letter case, with or without a unit suffix: `time` stands for `time_s`.
-    A csv with no header must have exactly the required columns, in order.
+    A csv with no header must have exactly the required columns, in order. `words`, in lower case,
+    stand for numbers.
     """
     if isinstance(source, Mapping) or hasattr(source, "columns"):
         where, header = "The table", [str(name) for name in source]
@@ -36,7 +40,9 @@ def read_columns(
     if not rows:
         raise QrjaxError(f"{where} has no rows.")
     return {
-        name: np.array([_number(row, at, comma, f"{name} on {line}", where) for line, row in rows])
+        name: np.array(
+            [_number(row, at, comma, words, f"{name} on {line}", where) for line, row in rows]
+        )
         for name, at in positions.items()
         if at is not None
     }
@@ -76,9 +82,11 @@ def _position(name: str, header: Sequence[str]) -> int | None:
     return next((names.index(spelling) for spelling in (name, bare) if spelling in names), None)
 
 
-def _number(row: list[str], at: int, decimal_comma: bool, place: str, where: str) -> float:
+def _number(
+    row: list[str], at: int, decimal_comma: bool, words: Mapping[str, int], place: str, where: str
+) -> float:
     text = row[at].strip() if at < len(row) else ""
-    plain = _TRUTH.get(text.lower(), text).replace("\N{MINUS SIGN}", "-")
+    plain = str(words.get(text.lower(), text)).replace("\N{MINUS SIGN}", "-")
     try:
         value = float(plain.replace(",", ".") if decimal_comma else plain)
     except ValueError:

@@ -39,12 +39,16 @@ def mixture_mean(mixtures: Float64[np.ndarray, "*cells components 3"]) -> np.nda
 
 
 def with_mean(mixtures: np.ndarray, mean_waits: np.ndarray) -> np.ndarray:
-    """Shift mixtures in log time to the given means, leaving the zero waits where they are."""
-    zeros = mixtures[..., -1, 0] * SHORTEST_WAIT
-    tiny = SHORTEST_WAIT * 1e-6
-    ratio = np.maximum(mean_waits - zeros, tiny) / np.maximum(mixture_mean(mixtures) - zeros, tiny)
+    """Give mixtures the stated means, by shifting their slow components in log time.
+
+    Components a hundred times faster than the mean, the latency mode among them, stay put.
+    """
+    parts = mixture_mean(mixtures[..., None, :])
+    mean, weight = parts.sum(-1), mixtures[..., 0]
+    slow = parts > 0.01 * weight * np.minimum(mean, mean_waits)[..., None]
+    ratio = (mean_waits - (parts * ~slow).sum(-1)) / (parts * slow).sum(-1)
     shifted = mixtures.copy()
-    shifted[..., :-1, 1] += np.log10(ratio)[..., None]
+    shifted[..., 1] += slow * np.log10(ratio)[..., None]
     return shifted
 
 
