@@ -6,11 +6,9 @@ DATA is LOBSTER's free sample for MSFT, 2012-06-21, 09:30 to 10:30, which may no
 import sys
 from pathlib import Path
 
-import numpy as np
-from presets import PRESETS, coarse_search
-
 import qrjax
 
+PRESET = Path(__file__).parents[1] / "qrjax" / "presets" / "msft-2012.qrjax"
 SAMPLE = Path(__file__).parents[2] / "shared" / "data" / "msft-hour"
 
 
@@ -18,9 +16,9 @@ def main() -> None:
     market = qrjax.fit(sys.argv[1] if sys.argv[1:] else SAMPLE, hours="all", name="msft-2012")
     credit = "LOBSTER's free sample (lobsterdata.com): Nasdaq, 09:30 to 10:30, a busy opening hour"
     market = market.replace(provenance={"origin": credit, **market.provenance})
-    market = market.with_impact(coarse_search(market, np.arange(0.018, 0.027, 0.002)))
-    market.save(sys.argv[2] if sys.argv[2:] else PRESETS / "msft-2012.qrjax")
-    print(market)
+    match = qrjax.match_impact(market, paths=65_536, progress=True)
+    match.market.save(sys.argv[2] if sys.argv[2:] else PRESET)
+    print(match.market, match, sep="\n")
 
 
 if __name__ == "__main__":

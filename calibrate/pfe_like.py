@@ -7,14 +7,16 @@ therefore no evidence for the model.
 """
 
 import sys
+from pathlib import Path
 
 import numpy as np
-from presets import PRESETS, coarse_search
 
 import qrjax
 from qrjax.calibration.settling import settled
 from qrjax.calibration.timing import find_latency, mixture_histogram, mixture_mean
 from qrjax.model.events import BID_CREATE, BID_TRADE, MAX_SIZE, N_EVENTS
+
+PRESET = Path(__file__).parents[1] / "qrjax" / "presets" / "pfe-like.qrjax"
 
 # At the best bid with a spread of one tick, for imbalances from -1.0 to 1.0, in thousandths.
 ADD = "85 130 152 158 163 170 176 180 187 192 203 201 210 217 223 232 242 254 275 305 320"
@@ -96,9 +98,9 @@ def main() -> None:
         print(f"{volume:,.0f} MES an hour, {volatility:.2f} ticks in 5 minutes")
         trade_mes *= VOLUME_MES_PER_HOUR / volume
         depth_mes *= (volatility / VOLATILITY_5MIN_TICKS) ** 1.5
-    market = market.with_impact(coarse_search(market, np.arange(0.08, 0.125, 0.01)))
-    market.save(sys.argv[1] if sys.argv[1:] else PRESETS / "pfe-like.qrjax")
-    print(market)
+    match = qrjax.match_impact(market, paths=262_144, progress=True)
+    match.market.save(sys.argv[1] if sys.argv[1:] else PRESET)
+    print(match.market, match, sep="\n")
 
 
 if __name__ == "__main__":

@@ -1,5 +1,37 @@
 """From event tables to a market's parameters."""
 
-from qrjax.calibration.fitting import mixture_bic
+from typing import TYPE_CHECKING
 
-__all__ = ["mixture_bic"]
+from qrjax._host.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from qrjax.calibration.csv_parameters import export_parameters, import_parameters
+    from qrjax.calibration.fitting import mixture_bic
+    from qrjax.calibration.flows import TradeFlows, trade_flows
+    from qrjax.calibration.impact_fit import ImpactFit
+    from qrjax.calibration.likelihood import impact_log_likelihood
+    from qrjax.calibration.profile import Profile, profile_likelihood
+
+__all__ = [
+    "ImpactFit",
+    "Profile",
+    "TradeFlows",
+    "export_parameters",
+    "impact_log_likelihood",
+    "import_parameters",
+    "mixture_bic",
+    "profile_likelihood",
+    "trade_flows",
+]
+
+__getattr__, __dir__ = lazy_names(
+    __name__,
+    {
+        "csv_parameters": ["export_parameters", "import_parameters"],
+        "fitting": ["mixture_bic"],
+        "impact_fit": ["ImpactFit"],
+        "likelihood": ["impact_log_likelihood"],
+        "profile": ["Profile", "profile_likelihood"],
+        "flows": ["TradeFlows", "trade_flows"],
+    },
+)

@@ -1,5 +1,6 @@
 """What a market's tables imply but do not state: its stationary books, and its activity."""
 
+import dataclasses
 from typing import Any
 
 import numpy as np
@@ -56,3 +57,12 @@ def _with_mirror_images(books: np.ndarray) -> np.ndarray:
     books = np.minimum(books, MAX_SHARES).astype(np.int64)
     spread, bids, asks = np.split(books, [1, 1 + DEPTH], axis=1)
     return np.vstack([books, np.hstack([spread, asks, bids])])
+
+
+def resettled(market: Market, **changes: Any) -> Market:
+    """A copy of a market with other tables, and the books and rates that go with them."""
+    implied = ("start_books", "events_per_hour", "volume_per_hour", "feedback_limit")
+    kept = {
+        f.name: getattr(market, f.name) for f in dataclasses.fields(market) if f.name not in implied
+    }
+    return settled(**kept | changes)

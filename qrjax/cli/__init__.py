@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import qrjax
-from qrjax.cli import markets, studies
+from qrjax.cli import calibration, markets, studies
 from qrjax.cli.output import printable
 
 app = typer.Typer(
@@ -27,6 +27,10 @@ for command in (
     markets.info,
     studies.simulate,
     studies.impact,
+    calibration.fit_impact,
+    calibration.match_impact,
+    markets.import_params,
+    markets.export_params,
 ):
     app.command()(command)
 

@@ -3,7 +3,7 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 import qrjax
 from qrjax.cli.options import Files, Json, Model, Reading, with_groups
@@ -59,6 +59,33 @@ def info(model: Model, as_json: Json = False) -> None:
     """Describe a market."""
     market = qrjax.load(model)
     show(repr(market), _fields(market), as_json)
+
+
+def import_params(
+    folder: Annotated[Path, Argument(help="Holds qr_params/ and daily_estimates/params.json.")],
+    output: Annotated[Path, Option("-o", "--output", help="The model file to write.")],
+    tick: Annotated[float, Option(help="The tick, which the files do not give.")] = 0.01,
+    price: Annotated[float, Option(help="The price at which paths start.")] = 30.0,
+    as_json: Json = False,
+) -> None:
+    """Read a market from the csv layout of the authors' engine."""
+    from qrjax.calibration import import_parameters
+
+    check_output(output)
+    market = import_parameters(folder, tick=tick, price=price)
+    market.save(output)
+    note(f"Wrote {output}")
+    show(repr(market), _fields(market), as_json)
+
+
+def export_params(
+    model: Model, output: Annotated[Path, Option("-o", "--output", help="The folder to write.")]
+) -> None:
+    """Write a market in the csv layout of the authors' engine."""
+    from qrjax.calibration import export_parameters
+
+    export_parameters(model, output)
+    note(f"Wrote {output}")
 
 
 def _fields(market: "qrjax.Market") -> dict[str, object]:

@@ -1,6 +1,6 @@
 """One step of the market: the pending event happens, and the next one is drawn."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -54,6 +54,7 @@ class World(NamedTuple):
     depletions: Int
     counts: tuple[Int, ...]
     volume: Wide
+    log_probability: Any
 
     @property
     def has_reserve(self) -> Flag:
@@ -77,6 +78,7 @@ def start(params: Parameters, key: Bits) -> World:
         depletions=zero,
         counts=(zero,) * len(KINDS),
         volume=Wide.zero(),
+        log_probability=None if params.scored is None else jnp.float32(0),
     )
     return draw_next(params, world, jnp.bool_(True))
 
@@ -140,6 +142,10 @@ def _draw_outcome(params: Parameters, world: World, state: Int, where: Flag) -> 
     bias = None if params.impact is None else materialise(params.impact.bias(world.flow))
     bits = materialise(random_bits(world.key, world.draws, Stream.EVENT))
     outcome = materialise(params.events.draw(state, bias, bits))
+    if params.scored is not None:
+        # Every draw counts, also one that an own order supersedes: it chose the waiting time.
+        term = params.events.log_tilt(state, params.scored.bias(world.flow), outcome)
+        world = world._replace(log_probability=jnp.where(where, term, 0) + world.log_probability)
     return outcome, world._replace(draws=world.draws + jnp.int32(where))
 
 

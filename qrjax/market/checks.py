@@ -71,7 +71,16 @@ def check_market(market: "Market") -> None:
     kernel = market.kernel
     numbers = [market.m_plus, market.m_minus, market.events_per_hour, market.volume_per_hour]
     require(
-        np.isfinite([*numbers, *market.latency, kernel.tau, kernel.beta, *kernel.weights]).all(),
+        np.isfinite(
+            [
+                *numbers,
+                market.feedback_limit or 0,
+                *market.latency,
+                kernel.tau,
+                kernel.beta,
+                *kernel.weights,
+            ]
+        ).all(),
         "an impact parameter, a latency or a rate is not finite",
     )
     require(

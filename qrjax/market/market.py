@@ -17,7 +17,7 @@ from qrjax.market.checks import check_market
 from qrjax.market.summary import summary_lines
 from qrjax.model.book import Book
 from qrjax.model.clocks import Clock, EmpiricalClock, ExponentialClock, MixtureClock
-from qrjax.model.events import DEPTH
+from qrjax.model.events import BID_CREATE, DEPTH
 from qrjax.model.impact import Impact
 from qrjax.model.kernel import Kernel, rates_of
 from qrjax.model.parameters import EventLaw, Parameters, QueueLaw
@@ -72,6 +72,8 @@ class Market(Displayed):
     kernel: Kernel = field(default_factory=Kernel.fit)
     m_plus: float = 0.0
     m_minus: float = 0.0
+    feedback_limit: float | None = None
+    """m · ∫G at which the paper's metaorder would end with no impact, if that was measured."""
     projection: Projection = field(default_factory=Projection)
     constructed: bool = False
     """True if the tables were made up to resemble a market, and not fitted to data."""
@@ -88,6 +90,21 @@ class Market(Displayed):
     @property
     def has_feedback(self) -> bool:
         return bool(self.m_plus or self.m_minus)
+
+    @property
+    def wide_spread_events(self) -> bool:
+        """Whether anything but a create can happen at a spread above one tick."""
+        return bool(self.probabilities[self.projection.size // 2 :, :BID_CREATE].any())
+
+    @property
+    def critical_m(self) -> float:
+        """About the m beyond which feedback overshoots, and a buy order leaves the price lower.
+
+        Unless `match_impact` measured it, it is where the volume that feedback calls up against
+        children of 2 MES equals theirs, times 1.35 as found on the presets.
+        """
+        volume_rate = max(self.volume_per_hour, 1) / self.mes[0] / 3600
+        return (self.feedback_limit or 1.35 * 2 * 2**0.5 / volume_rate) / self.kernel.area()
 
     @property
     def state_waits(self) -> Float64[np.ndarray, " states"]:

@@ -1,9 +1,10 @@
 """Impact feedback: the decayed trade flow φ, and how it tilts the law of the next event."""
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Float32
+from jaxtyping import Array, Float, Float32, Int32
 
 from qrjax.model.book import Int
+from qrjax.model.events import ASK, BID
 from qrjax.model.pytree import pytree
 
 Scalar = Float32[Array, ""]
@@ -47,10 +48,30 @@ def scale_flow(phi: Float[Array, "*n"], m_plus: Scalar, m_minus: Scalar) -> Floa
     return jnp.where(phi > 0, m_plus, m_minus) * phi
 
 
-def excess_weight(bias: Float[Array, "*n"], favoured: Float[Array, "*n"]) -> Float[Array, "*n"]:
-    """Z − 1: what the bias adds to the total weight of the events.
+def favoured_side(bias: Float[Array, "*n"]) -> Int32[Array, "*n"]:
+    """A positive bias favours trades at the bid, and a negative one trades at the ask.
 
-    A positive bias multiplies the probability of a bid trade by e^b, and a negative one that of an
-    ask trade by e^−b. `favoured` is that trade's probability without the bias.
+    The sign of a zero counts, so that at m = 0 the derivative is the one toward positive m.
     """
-    return favoured * jnp.expm1(jnp.minimum(jnp.abs(bias), MAX_BIAS))
+    return jnp.where(jnp.signbit(bias), jnp.int32(ASK), BID)
+
+
+def log_boost(bias: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """|b|: the favoured trade's probability is multiplied by e^|b| before normalising."""
+    return jnp.minimum(jnp.where(jnp.signbit(bias), -bias, bias), MAX_BIAS)
+
+
+def excess_weight(bias: Float[Array, "*n"], favoured: Float[Array, "*n"]) -> Float[Array, "*n"]:
+    """Z − 1, where `favoured` is the favoured trade's probability without the bias."""
+    return favoured * jnp.expm1(log_boost(bias))
+
+
+def log_tilt(
+    bias: Float[Array, "*n"], favoured: Float[Array, "*n"], trade_side: Int32[Array, "*n"]
+) -> Float[Array, "*n"]:
+    """log f − log Z: the log of an event's probability with the bias over that without.
+
+    `trade_side` is 0 for an event that is no trade.
+    """
+    boost = jnp.where(trade_side == favoured_side(bias), log_boost(bias), 0)
+    return boost - jnp.log1p(excess_weight(bias, favoured))

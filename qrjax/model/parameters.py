@@ -6,9 +6,9 @@ from jaxtyping import Array, Float, Float32, Int32
 
 from qrjax.model.book import Book, Event, Int, Queues
 from qrjax.model.clocks import Clock
-from qrjax.model.events import ASK_TRADE, BID_TRADE, DEPTH, MAX_SIZE, N_EVENTS
+from qrjax.model.events import ASK, ASK_TRADE, BID_TRADE, DEPTH, MAX_SIZE, N_EVENTS, TRADE
 from qrjax.model.fusion import materialise
-from qrjax.model.impact import Impact, Scalar, excess_weight
+from qrjax.model.impact import Impact, Scalar, excess_weight, favoured_side, log_tilt
 from qrjax.model.projection import Projection
 from qrjax.model.pytree import as_array, lookup, pytree, static
 from qrjax.model.random import AliasTable, Bits, Stream, random_bits, uniform
@@ -41,7 +41,7 @@ class EventLaw:
 
     def favoured(self, state: Int, bias: Scalar) -> Scalar:
         """The unbiased probability of the trade that `bias` favours."""
-        return lookup(self.trade_probability, 2 * state + jnp.int32(bias < 0))
+        return lookup(self.trade_probability, 2 * state + jnp.int32(favoured_side(bias) == ASK))
 
     def draw(self, state: Int, bias: Scalar | None, bits: Bits) -> Int:
         """Draw an outcome under the paper's single-sided bias, without renormalising any table.
@@ -53,8 +53,14 @@ class EventLaw:
         if bias is not None:
             excess = excess_weight(bias, materialise(self.favoured(state, bias)))
             forced = uniform(bits[1]) * (1 + excess) < excess
-            row = materialise(row + jnp.int32(forced) * (1 + jnp.int32(bias < 0)))
+            row = materialise(row + jnp.int32(forced) * (1 + jnp.int32(favoured_side(bias) == ASK)))
         return self.outcomes.draw(row, bits[0])
+
+    def log_tilt(self, state: Int, bias: Scalar, outcome: Int) -> Scalar:
+        """The log of an outcome's probability under `bias` over its probability without."""
+        event = Event.of_type(event_type(outcome), jnp.int32(0))
+        trade_side = jnp.where(event.kind == TRADE, event.side, 0)
+        return log_tilt(bias, self.favoured(state, bias), trade_side)
 
 
 @pytree
@@ -96,6 +102,8 @@ class Parameters:
     starts: Book
     mes: tuple[Int, ...]
     impact: Impact | None = None
+    scored: Impact | None = None
+    """If given, a path keeps its log-probability under this model, which has `impact`'s rates."""
     projection: Projection = static(Projection())
 
     def event(self, outcome: Int) -> Event:

@@ -7,6 +7,7 @@ from matplotlib.ticker import NullFormatter
 
 from qrjax.report.style import BLUE, GREY, ORANGE, finish, line_with_band, new_figure, time_unit
 from qrjax.studies.impact import ImpactStudy
+from qrjax.studies.matching import ImpactMatch
 
 _COLOURS = {"with feedback": BLUE, "without feedback": ORANGE}
 
@@ -57,3 +58,14 @@ def plot_impact_against_volume(study: ImpactStudy, ax: Axes) -> Axes:
     ax.set(xscale="log", yscale="log")
     ax.xaxis.set_minor_formatter(NullFormatter())
     return finish(ax, "Impact during execution", "executed (shares)", "mid change (ticks)")
+
+
+def match_figure(match: ImpactMatch) -> Figure:
+    figure, (ax,) = new_figure(f"{match.market.label}: {match.curve.order}")
+    frame, (unit, name) = match.to_frame(), time_unit(match.curve.times[-1])
+    times, label = frame["time_s"] / unit, f"simulated, m = {match.m:.4g}"
+    line_with_band(ax, times, frame["simulated"], frame["stderr"], color=BLUE, label=label)
+    ax.plot(times, frame["target"], "--", color="black", linewidth=1, label="target")
+    y = "mid change (ticks)" if match.absolute else "impact / peak"
+    finish(ax, f"Distance {match.mse**0.5:.3f}, rms", f"time ({name})", y)
+    return figure

@@ -14,7 +14,7 @@ from qrjax.market.file import load
 from qrjax.market.market import Market
 from qrjax.model.clocks import Clock
 from qrjax.studies.impact_curve import ImpactCurve, measure_curve, observation_times
-from qrjax.studies.limits import check_event_counter
+from qrjax.studies.limits import check_event_counter, check_feedback
 from qrjax.studies.metaorder import Metaorder
 
 if TYPE_CHECKING:
@@ -107,6 +107,8 @@ def impact(
             QrjaxWarning,
             stacklevel=2,
         )
+    else:
+        check_feedback(market)
     if not (baseline and market.has_feedback):
         return ImpactStudy(market, curve, None)
     fewer = max(curve.paths // 4, min(curve.paths, 2048))

@@ -1,6 +1,8 @@
-"""Requests that would exhaust the machine are refused before they start."""
+"""What every study checks before it starts: limits of the machine, and of the model."""
 
-from qrjax.errors import QrjaxError
+import warnings
+
+from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.market.market import Market
 
 MAX_EVENTS_PER_PATH = 1_000_000_000
@@ -9,6 +11,16 @@ MAX_ROWS_IN_MEMORY = 50_000_000
 MAX_RECORDED_PER_PATH = 20_000_000
 MAX_RECORDED = 2_000_000_000
 MAX_GRID_TIMES = 100_000
+
+
+def check_feedback(market: Market) -> None:
+    if (m := max(market.m_plus, market.m_minus)) > market.critical_m:
+        warnings.warn(
+            f"m = {m:g} is above about {market.critical_m:.2g}, where this market's impact changes "
+            "sign: a buy order then leaves the price lower. Lower m, or find it with match-impact.",
+            QrjaxWarning,
+            stacklevel=3,
+        )
 
 
 def check_event_counter(market: Market, duration: float) -> None:

@@ -22,7 +22,7 @@ from qrjax.model.book import Book
 from qrjax.model.clocks import Clock
 from qrjax.model.events import ASK, DEPTH, KINDS, TRADE
 from qrjax.model.time import Time
-from qrjax.studies.limits import check_event_counter, check_recording
+from qrjax.studies.limits import check_event_counter, check_feedback, check_recording
 from qrjax.studies.statistics import Estimate, deviation_of, mean_of, ratio_of
 
 if TYPE_CHECKING:
@@ -137,6 +137,7 @@ def simulate(
     market, duration = load(market), arguments.seconds("duration", duration)
     paths = arguments.count("paths", paths)
     check_event_counter(market, duration)
+    check_feedback(market)
     setup = Setup(market.parameters(clock), Time.of(duration))
     job = partial(Job, "Simulating", paths=paths, seed=seed)
 

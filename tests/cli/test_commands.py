@@ -103,3 +103,22 @@ assert before.items() <= jax.config.values.items()
 """
     result = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
     assert result.returncode == 0, result.stderr
+
+
+def test_calibrating_impact(cli, tmp_path):
+    cli("simulate msft-2012 --duration 2min --paths 16 --impact-m 0 -o flat.parquet")
+    line = "fit-impact flat.parquet --model msft-2012 --tau 50 --beta 1.5 -o fitted"
+    fit = cli(line + " --json")
+    assert (fit["identified"], fit["tau"], set(fit["stderr"])) == (False, 50, {"tau", "beta", "m"})
+    assert not (tmp_path / "fitted").exists()
+    cli(line + " --force")
+    assert cli("info fitted --json")["m_plus"] == fit["m"]
+
+    match = cli("match-impact fitted -o matched --paths 512 --duration 1min --observe 3min --json")
+    assert match["mse"] < 0.05
+    assert cli("info matched --json")["m_plus"] == match["m"] > 0
+
+
+def test_the_authors_layout(cli):
+    cli("export-params pfe-like -o theirs")
+    assert cli("import-params theirs -o ours --tick 0.25 --json")["mes"] == [200] * 4
