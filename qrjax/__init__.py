@@ -15,28 +15,46 @@ if TYPE_CHECKING:
     from qrjax.market.file import load
     from qrjax.market.market import Market
     from qrjax.model.kernel import ImpactParameters
+    from qrjax.model.signal import OrnsteinUhlenbeck, Signal
     from qrjax.studies.expectation import Expectation
     from qrjax.studies.impact import impact
     from qrjax.studies.matching import match_impact
     from qrjax.studies.metaorder import Metaorder
+    from qrjax.studies.predictiveness import predictiveness
     from qrjax.studies.simulation import simulate
+    from qrjax.studies.sweeps import sweep
+    from qrjax.studies.trading import trade
+    from qrjax.trading.check import check_strategy
+    from qrjax.trading.strategy import Action, Quote, Strategy, View
+    from qrjax.trading.venue import Venue
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "Action",
     "Expectation",
     "ImpactParameters",
     "Market",
     "Metaorder",
+    "OrnsteinUhlenbeck",
     "QrjaxError",
     "QrjaxWarning",
+    "Quote",
+    "Signal",
+    "Strategy",
+    "Venue",
+    "View",
+    "check_strategy",
     "fit",
     "fit_impact",
     "impact",
     "load",
     "match_impact",
+    "predictiveness",
     "read_events",
     "simulate",
+    "sweep",
+    "trade",
 ]
 
 __getattr__, __dir__ = lazy_names(
@@ -48,10 +66,17 @@ __getattr__, __dir__ = lazy_names(
         "market.file": ["load"],
         "market.market": ["Market"],
         "model.kernel": ["ImpactParameters"],
+        "model.signal": ["OrnsteinUhlenbeck", "Signal"],
         "studies.expectation": ["Expectation"],
         "studies.impact": ["impact"],
         "studies.matching": ["match_impact"],
         "studies.metaorder": ["Metaorder"],
+        "studies.predictiveness": ["predictiveness"],
         "studies.simulation": ["simulate"],
+        "studies.sweeps": ["sweep"],
+        "studies.trading": ["trade"],
+        "trading.check": ["check_strategy"],
+        "trading.strategy": ["Action", "Quote", "Strategy", "View"],
+        "trading.venue": ["Venue"],
     },
 )

@@ -2,6 +2,7 @@ import os
 import sys
 from pathlib import Path
 
+import jax
 import numpy as np
 import pytest
 
@@ -23,6 +24,10 @@ def real_data():
 def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("QRJAX_CACHE", str(tmp_path_factory.mktemp("cache")))
+        # Workers' folders share a parent, so each kernel is compiled once for all of them.
+        base = tmp_path_factory.getbasetemp()
+        shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base
+        jax.config.update("jax_compilation_cache_dir", str(shared / "compiled"))
         yield
 
 

@@ -18,7 +18,7 @@ def plain(tree):
 def run_block(setup, paths=16, seed=0):
     """The finished paths of one block, through the compiled code that studies use."""
     job = Job("test", Batch.of([setup]), paths, seed, lambda paths, lanes: paths)
-    ((_, result),) = Run(job, {"block_size": paths})
+    ((_, result),) = Run(job, {"block_size": max(paths, 64)})
     return result
 
 

@@ -49,6 +49,10 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
     return value
 
 
+def direction(side: str) -> int:
+    return 1 if choice("side", side, ("buy", "sell")) == "buy" else -1
+
+
 def seconds(name: str, value: Duration, *, allow_zero: bool = False) -> float:
     """A duration in seconds. Text may join terms, as in "1h30min"; a bare number is seconds."""
     if isinstance(value, datetime.timedelta):

@@ -11,12 +11,14 @@ if TYPE_CHECKING:
     from qrjax.calibration.impact_fit import ImpactFit
     from qrjax.calibration.likelihood import impact_log_likelihood
     from qrjax.calibration.profile import Profile, profile_likelihood
+    from qrjax.calibration.race_fit import fit_race
 
 __all__ = [
     "ImpactFit",
     "Profile",
     "TradeFlows",
     "export_parameters",
+    "fit_race",
     "impact_log_likelihood",
     "import_parameters",
     "mixture_bic",
@@ -33,5 +35,6 @@ __getattr__, __dir__ = lazy_names(
         "likelihood": ["impact_log_likelihood"],
         "profile": ["Profile", "profile_likelihood"],
         "flows": ["TradeFlows", "trade_flows"],
+        "race_fit": ["fit_race"],
     },
 )

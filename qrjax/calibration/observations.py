@@ -13,7 +13,7 @@ from qrjax.data.table import ASK_QUEUES, BID_QUEUES, Columns, columns_of
 from qrjax.model.book import Book, Event
 from qrjax.model.events import CREATE, MAX_SHARES
 from qrjax.model.projection import Memory, Projection
-from qrjax.model.pytree import select
+from qrjax.model.pytree import cast_like, select, strong
 
 _CHUNK = 1 << 15
 """Events projected a call. A fixed length means one compilation for days of any length."""
@@ -58,7 +58,7 @@ def observe(
     events = Event(small("kind"), small("side"), small("level"), shares("size"))
     rows = (books, events, np.nan_to_num(wait).astype(np.float32), first)
 
-    states, memory = [np.zeros(0, np.int32)], projection.init()
+    states, memory = [np.zeros(0, np.int32)], strong(projection.init())
     for start in range(0, len(wait), _CHUNK):
         chunk = jax.tree.map(partial(_chunk, start=start), rows)
         memory, state = _project(projection, tuple(map(np.int32, mes)), memory, chunk)
@@ -80,8 +80,8 @@ def _project(
         memory: Memory, row: tuple[Book, Event, Float32[Array, ""], Any]
     ) -> tuple[Memory, Memory]:
         book, event, wait, first = row
-        memory = select(first, projection.init(), memory)
-        return projection.update(memory, book, event, wait), memory
+        memory = select(first, strong(projection.init()), memory)
+        return cast_like(projection.update(memory, book, event, wait), memory), memory
 
     memory, memories = jax.lax.scan(remember, memory, rows)
     return memory, jax.vmap(projection.state, (0, 0, None))(memories, rows[0], mes)

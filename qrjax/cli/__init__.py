@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import qrjax
-from qrjax.cli import calibration, markets, studies
+from qrjax.cli import calibration, markets, studies, trading
 from qrjax.cli.output import printable
 
 app = typer.Typer(
@@ -29,6 +29,7 @@ for command in (
     studies.impact,
     calibration.fit_impact,
     calibration.match_impact,
+    trading.sweep,
     markets.import_params,
     markets.export_params,
 ):

@@ -40,5 +40,9 @@ class Agent:
         return state, after
 
     def act(self, state: Any, params: Parameters, world: World, awake: Flag) -> tuple[Any, World]:
-        """Take a turn at the time of the alarm. A turn may empty one best queue at most."""
+        """Take a turn at the time of the alarm.
+
+        A turn may empty one best queue, and only if the world `has_reserve`. An agent that leaves
+        its alarm as it is gets another turn at the same instant.
+        """
         return state, world

@@ -10,7 +10,7 @@ from jaxtyping import Int64
 
 from qrjax.engine.compiling import compiled_kernels
 from qrjax.engine.path import STEPS_PER_ROUND, Path, Setup
-from qrjax.engine.record import EveryEvent, Recording
+from qrjax.engine.record import Log, Recording
 
 _STEPS_PER_CALL = 1 << 22
 """Summed over paths. Between calls the host shows progress and hears an interrupt."""
@@ -60,12 +60,13 @@ class BlockRunner:
     def run(self, lanes: range, report: Callable[[float], None] = lambda _: None) -> Path:
         """The finished paths of `lanes`, as NumPy arrays. `report` hears of paths' worth done.
 
-        An `EveryEvent` recorder is emptied between calls, so its capacity limits nothing. The
+        A `Log` recorder is emptied between calls, so its capacity limits nothing. The
         record is then a list with the rows of each path.
         """
         setup = self._batch.first
-        capacity = setup.recorder.capacity if isinstance(setup.recorder, EveryEvent) else None
-        rounds = max(1, (capacity or _STEPS_PER_CALL // max(self._size, 16)) // STEPS_PER_ROUND)
+        log = setup.recorder if isinstance(setup.recorder, Log) else None
+        steps = log.capacity // log.rows_per_step if log else _STEPS_PER_CALL // max(self._size, 16)
+        legs = max(1, steps // (STEPS_PER_ROUND * setup.recorder.rounds_per_turn))
         horizon = float(setup.horizon.to_ns()) * 1e-9
 
         # A short block is filled with copies of its last lane, which finish when it does.
@@ -75,8 +76,8 @@ class BlockRunner:
         paths = self._kernels.start(leaves, self._seed, numbers)
         pages, reported, running = [], 0.0, True
         while running:
-            paths, running, now = self._kernels.advance(leaves, paths, np.int32(rounds))
-            if capacity:
+            paths, running, now = self._kernels.advance(leaves, paths, np.int32(legs))
+            if log:
                 pages.append(jax.tree.map(np.array, paths.record))
                 emptied = jax.device_put(np.zeros_like(pages[-1].length), self._device)
                 paths = paths._replace(record=paths.record._replace(length=emptied))
@@ -85,7 +86,7 @@ class BlockRunner:
             reported = done
 
         paths = jax.tree.map(lambda x: np.array(x)[: len(lanes)], paths)
-        if capacity:
+        if log:
             return paths._replace(record=[_rows(pages, lane) for lane in range(len(lanes))])
         return paths
 

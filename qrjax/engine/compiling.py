@@ -1,6 +1,5 @@
-"""The two compiled kernels of a run: start a block of paths, and advance it some rounds."""
+"""The two compiled kernels of a run: start a block of paths, and advance it some legs."""
 
-import os
 import threading
 from collections.abc import Callable
 from contextlib import suppress
@@ -11,12 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qrjax.engine.path import Path, is_running, path_key, run_round, start_path
+from qrjax.engine.path import Path, is_running, path_key, run_leg, start_path
 from qrjax.model.book import Int
-from qrjax.model.fusion import cpu_hints
-
-NEWEST_TESTED_JAX = (0, 12)
-"""Newer releases run without the hints of `qrjax.model.fusion`, unless QRJAX_CPU_HINTS is 1."""
+from qrjax.model.fusion import cpu_hints, hints_apply
 
 _CPU_OPTIONS: dict[str, Any] = {"xla_cpu_prefer_vector_width": 512}
 """XLA stops at 256 bits by itself. A processor without wider registers ignores this."""
@@ -28,7 +24,7 @@ class Kernels(NamedTuple):
     start: Any
     """(leaves, seed, path indices) -> paths"""
     advance: Any
-    """(leaves, paths, rounds) -> paths, whether any is still running, their mean time"""
+    """(leaves, paths, legs) -> paths, whether any is still running, their mean time"""
 
 
 def block_kernels(structure: Any, varies: tuple[bool, ...], hints: bool) -> Kernels:
@@ -41,14 +37,14 @@ def block_kernels(structure: Any, varies: tuple[bool, ...], hints: bool) -> Kern
     def start(leaves: list[Any], seed: Any, index: Any) -> Path:
         return over_lanes(lambda setup, i: start_path(setup, path_key(seed, i)))(leaves, index)
 
-    def advance(leaves: list[Any], paths: Path, rounds: Int) -> tuple[Path, Any, Any]:
+    def advance(leaves: list[Any], paths: Path, legs: Int) -> tuple[Path, Any, Any]:
         def running(paths: Path) -> Any:
             return over_lanes(is_running)(leaves, paths).any()
 
         with cpu_hints(hints):
             paths, _ = jax.lax.while_loop(
-                lambda carry: (carry[1] < rounds) & running(carry[0]),
-                lambda carry: (over_lanes(run_round)(leaves, carry[0]), carry[1] + 1),
+                lambda carry: (carry[1] < legs) & running(carry[0]),
+                lambda carry: (over_lanes(run_leg)(leaves, carry[0]), carry[1] + 1),
                 (paths, jnp.int32(0)),
             )
         return paths, running(paths), paths.world.time.to_seconds().mean()
@@ -61,11 +57,9 @@ def compiled_kernels(
 ) -> Kernels:
     """Kernels for one device. Setups that differ only in their values share them."""
     shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
-    tested = jax.__version_info__[:2] <= NEWEST_TESTED_JAX
-    hints = device.platform == "cpu" and os.environ.get("QRJAX_CPU_HINTS", str(int(tested))) == "1"
     key = (structure, varies, shapes, lanes, device, jax.dtypes.canonicalize_dtype(float))
     with _one_at_a_time:
-        if hints:
+        if hints_apply(device.platform):
             with suppress(jax.errors.JaxRuntimeError):
                 return _compile(*key, hints=True)
         return _compile(*key, hints=False)

@@ -20,8 +20,9 @@ from qrjax.errors import QrjaxError
 
 MAX_PATHS = 100_000_000
 
-_CPU_LANES = (1, 16, 64, 256)
-"""Few sizes, so that runs share compiled code. The largest keeps a block's state in cache."""
+_CPU_LANES = (1, 64, 256)
+"""Few sizes, so that runs share compiled code. The largest keeps a block's state in cache.
+Below 64, the compiler unrolls the loops over paths and does not vectorise them."""
 
 
 class RunOptions(TypedDict, total=False):
@@ -150,5 +151,5 @@ def _block_size(chosen: int | None, lanes: int, devices: list[Any]) -> int:
         return arguments.count("block_size", chosen, most=1 << 20)
     share = -(-lanes // len(devices))
     if devices[0].platform == "cpu":
-        return max(size for size in _CPU_LANES if size <= 2 * share)
+        return _CPU_LANES[(share > 4) + (share > 192)]
     return min(1 << 16, 1 << (share - 1).bit_length())

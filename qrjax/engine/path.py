@@ -18,15 +18,14 @@ from qrjax.engine.agent import Agent
 from qrjax.engine.record import Recorder, Transition
 from qrjax.engine.step import Flag, World
 from qrjax.model.book import Book, Int
-from qrjax.model.fusion import as_one_kernel, materialise
+from qrjax.model.fusion import as_one_kernel, cpu_hints, hints_apply, materialise
 from qrjax.model.parameters import Parameters
 from qrjax.model.time import Time
 from qrjax.model.wide import Wide
 
 STEPS_PER_ROUND = 16
-"""More steps spread a round's fixed cost wider; fewer leave a waiting path idle for less long."""
-
-_ROUNDS_PER_CHECK = 16
+"""A round refills the reserve and gives the agent a turn. More steps spread that cost wider;
+fewer leave a waiting path idle for less long."""
 
 
 class Setup(NamedTuple):
@@ -100,12 +99,13 @@ def start_path(setup: Setup, key: PRNGKeyArray) -> Path:
 
 
 def run_to_horizon(setup: Setup, path: Path) -> Path:
-    def rounds(path: Path) -> Path:
-        return jax.lax.scan(
-            lambda p, _: (run_round(setup, p), None), path, length=_ROUNDS_PER_CHECK
-        )[0]
+    def legs(path: Path) -> Path:
+        # Under `vmap` the loop's test costs a pass over all that is recorded, so it is made rarely.
+        count = Recorder.rounds_per_turn // setup.recorder.rounds_per_turn
+        return jax.lax.scan(lambda path, _: (run_leg(setup, path), None), path, length=count)[0]
 
-    return jax.lax.while_loop(partial(is_running, setup), rounds, path)
+    with cpu_hints(hints_apply(jax.default_backend())):
+        return jax.lax.while_loop(partial(is_running, setup), legs, path)
 
 
 def is_running(setup: Setup, path: Path) -> Flag:
@@ -114,14 +114,14 @@ def is_running(setup: Setup, path: Path) -> Flag:
     return ~path.world.pending.due.earliest(alarm).is_after(setup.horizon)
 
 
-def run_round(setup: Setup, path: Path) -> Path:
-    """A fixed number of steps with the agent's turns among them, then the recorder's turn.
+def run_leg(setup: Setup, path: Path) -> Path:
+    """Rounds of steps with the agent's turns among them, then the recorder's turn.
 
     At one instant a market event comes first, then the recorder, then the agent.
     """
     params, horizon, agent, recorder = setup
     look = recorder.alarm(path.record)
-    (world, state), rows = as_one_kernel(_steps, setup, path.world, path.agent, look)
+    (world, state), rows = as_one_kernel(_rounds, setup, path.world, path.agent, look)
     reached = world.pending.due.is_after(look) & ~look.is_after(
         agent.alarm(state).earliest(horizon)
     )
@@ -129,17 +129,17 @@ def run_round(setup: Setup, path: Path) -> Path:
     return Path(path.first_book, world, state, record)
 
 
-def _steps(setup: Setup, world: World, state: Any, look: Time) -> tuple[tuple[World, Any], Any]:
+def _rounds(setup: Setup, world: World, state: Any, look: Time) -> tuple[tuple[World, Any], Any]:
     params, horizon, agent, recorder = setup
     limit = look.earliest(horizon)
 
     def agent_turn(world: World, state: Any) -> tuple[World, Any]:
         alarm = agent.alarm(state)
         is_next = world.pending.due.earliest(look).is_after(alarm) & ~alarm.is_after(horizon)
-        state, world = agent.act(state, params, world, materialise(is_next & world.has_reserve))
+        state, world = agent.act(state, params, world, materialise(is_next))
         return world, state
 
-    def market_step(carry: tuple[World, Any], _: None) -> tuple[tuple[World, Any], Any]:
+    def market_step(carry: tuple[World, Any], is_first: Flag) -> tuple[tuple[World, Any], Any]:
         before, state = agent_turn(*carry) if agent.acts_often else carry
         event = agent.admit(state, before, params.event(before.pending.outcome))
         is_due = ~before.pending.due.is_after(agent.alarm(state).earliest(limit))
@@ -147,9 +147,14 @@ def _steps(setup: Setup, world: World, state: Any, look: Time) -> tuple[tuple[Wo
         event = event._replace(size=materialise(jnp.where(fires, event.size, 0)))
         after = step.happen(params, before, event, fires)
         state, after = agent.observe(state, params, before, after, event, fires)
-        row = recorder.row(Transition(before.book, event, fires, after.time, state))
+        row = recorder.row(
+            Transition(before.book, event, fires, after.time, state, is_first | agent.acts_often)
+        )
         return (step.draw_next(params, after, fires), state), row
 
-    world = step.refill(params, world)
-    carry = (world, state) if agent.acts_often else agent_turn(world, state)
-    return jax.lax.scan(market_step, carry, length=STEPS_PER_ROUND)
+    def one_round(carry: tuple[World, Any], _: None) -> tuple[tuple[World, Any], Any]:
+        world, state = step.refill(params, carry[0]), carry[1]
+        carry = (world, state) if agent.acts_often else agent_turn(world, state)
+        return jax.lax.scan(market_step, carry, jnp.arange(STEPS_PER_ROUND) == 0)
+
+    return jax.lax.scan(one_round, (world, state), length=recorder.rounds_per_turn)

@@ -1,7 +1,7 @@
 """What to keep of a path. The choice decides the memory used, and never the path."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,8 @@ class Transition(NamedTuple):
     fired: Flag
     time: Time
     agent: Any
+    after_turn: Flag
+    """Whether the agent has had a turn since the step before."""
 
 
 class Recording(NamedTuple):
@@ -34,6 +36,8 @@ class Recording(NamedTuple):
 @pytree
 class Recorder:
     """Keeps nothing, at no cost, so that only the final state remains."""
+
+    rounds_per_turn: ClassVar[int] = 4
 
     def init(self, params: Parameters, world: World, agent: Any) -> Any:
         return ()
@@ -63,6 +67,7 @@ class TimeGrid(Recorder):
 
     times: Time
     view: Callable[[World, Any], Any] = static(_book)
+    rounds_per_turn: ClassVar[int] = 1
 
     @classmethod
     def at(cls, seconds: ArrayLike, view: Callable[[World, Any], Any] = _book) -> "TimeGrid":
@@ -89,28 +94,21 @@ class TimeGrid(Recorder):
         return Recording(values, record.length + jnp.int32(reached))
 
 
-class EventRow(NamedTuple):
-    time: Time
-    event: Event
-    book: Book
-
-
 @pytree
-class EveryEvent(Recorder):
-    """Keeps the market's first `capacity` events, each with the book before it.
+class Log(Recorder):
+    """Keeps the first `capacity` rows for which `row` returns (True, values).
 
-    The recording's length goes on past the capacity, which shows that events were left out.
+    The recording's length goes on past the capacity, which shows that rows were left out.
     """
 
     capacity: int = static()
+    rows_per_step: ClassVar[int] = 1
+    rounds_per_turn: ClassVar[int] = 1
 
     def init(self, params: Parameters, world: World, agent: Any) -> Recording:
-        event = params.event(world.pending.outcome)
-        _, row = self.row(Transition(world.book, event, jnp.bool_(False), world.time, agent))
-        return _empty(row, self.capacity)
-
-    def row(self, transition: Transition) -> tuple[Flag, Any]:
-        return transition.fired, EventRow(transition.time, transition.event, transition.book)
+        event, no = params.event(world.pending.outcome), jnp.bool_(False)
+        _, row = self.row(Transition(world.book, event, no, world.time, agent, no))
+        return _empty(jax.tree.map(lambda x: x.ravel()[0], row), self.capacity)
 
     def update(
         self,
@@ -121,10 +119,24 @@ class EveryEvent(Recorder):
         rows: Any,
         reached: Flag,
     ) -> Recording:
-        keep, values = rows
+        keep, values = jax.tree.map(jnp.ravel, rows)
         total = record.length + jnp.cumsum(keep, dtype=jnp.int32)
         index = jnp.where(keep, total - 1, self.capacity)
         return Recording(_write(record.values, index, values), total[-1])
+
+
+class EventRow(NamedTuple):
+    time: Time
+    event: Event
+    book: Book
+
+
+@pytree
+class EveryEvent(Log):
+    """Keeps the market's first `capacity` events, each with its time and the book before it."""
+
+    def row(self, transition: Transition) -> tuple[Flag, EventRow]:
+        return transition.fired, EventRow(transition.time, transition.event, transition.book)
 
 
 def time_at(times: Time, index: Int) -> Time:

@@ -23,6 +23,7 @@ from qrjax.model.kernel import Kernel, rates_of
 from qrjax.model.parameters import EventLaw, Parameters, QueueLaw
 from qrjax.model.projection import Projection
 from qrjax.model.pytree import as_array
+from qrjax.model.signal import Signal
 
 CLOCKS = ("exponential", "mixture", "empirical")
 
@@ -145,8 +146,12 @@ class Market(Displayed):
         vars(market)["_tables"] = self._tables  # they are slow to build, and free of impact
         return market
 
-    def parameters(self, clock: str | Clock = "mixture") -> Parameters:
-        """The market as a JAX pytree, with the named clock or one of your own."""
+    def parameters(
+        self, clock: str | Clock = "mixture", signal: Signal | None = None
+    ) -> Parameters:
+        """The market as a JAX pytree, with the named clock or one of your own, and any signal."""
+        if not isinstance(signal, Signal | None):
+            raise QrjaxError(f"signal must be an instance of qrjax.Signal, not {signal!r:.60}.")
         events, queues, starts, clocks = self._tables
         if isinstance(clock, str):
             if clock not in clocks:
@@ -162,6 +167,7 @@ class Market(Displayed):
             starts=starts,
             mes=tuple(as_array(size, np.int32) for size in self.mes),
             impact=self.impact() if self.has_feedback else None,
+            signal=signal,
             projection=self.projection,
         )
 

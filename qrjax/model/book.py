@@ -83,6 +83,21 @@ class Book(NamedTuple):
         removes = (event.kind == TRADE) | (event.kind == CANCEL) & (event.level == 1)
         return removes & (event.size >= self.queues(event.side)[0])
 
+    def with_change(self, side: Int, price: Int, shares: Int, hidden: Queues) -> "Book":
+        """The book with `shares` added at any price that does not cross, or removed if negative."""
+
+        def update(this_side: int, best: Int, queues: Queues) -> tuple[Int, Queues]:
+            depth = materialise(jnp.where(side == this_side, this_side * (price - best), DEPTH))
+            queues = tuple(
+                queue + jnp.where(depth == i, shares, 0) for i, queue in enumerate(queues)
+            )
+            ahead = jnp.where(shares > 0, -depth, 0)
+            return reindex(this_side, best, materialise(queues), ahead, shares, hidden)
+
+        bid_price, bids = update(BID, self.bid_price, self.bids)
+        ask_price, asks = update(ASK, self.ask_price, self.asks)
+        return Book(bid_price, ask_price, bids, asks)
+
 
 def apply_event(book: Book, event: Event, hidden: Queues) -> Book:
     """The book after `event`. A queue that comes into view at level i holds `hidden[i - 1]`."""

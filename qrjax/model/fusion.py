@@ -1,9 +1,10 @@
 """Two hints that shape the loops XLA makes of a step on CPU. Neither changes what is computed.
 
 They act only while code is traced inside `cpu_hints()`. They rest on attributes that XLA reads but
-does not document, so `qrjax.engine.compiling` turns them on only for releases that were tested.
+does not document, so they are used only with releases of JAX that were tested.
 """
 
+import os
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
@@ -14,6 +15,8 @@ from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
 
 T = TypeVar("T")
+
+NEWEST_TESTED_JAX = (0, 12)
 
 _hinting = ContextVar("hinting", default=False)
 _identity = jax.jit(jax.lax.optimization_barrier)
@@ -29,8 +32,14 @@ _FITS_IN_A_KERNEL = frozenset(
 """Scatter, sort and whatever XLA may hand to a library, such as a matrix product, do not."""
 
 
+def hints_apply(platform: str) -> bool:
+    """Whether to use the hints. QRJAX_CPU_HINTS=0 or 1 overrides the check of JAX's release."""
+    tested = jax.__version_info__[:2] <= NEWEST_TESTED_JAX
+    return platform == "cpu" and os.environ.get("QRJAX_CPU_HINTS", str(int(tested))) == "1"
+
+
 @contextmanager
-def cpu_hints(enabled: bool = True) -> Iterator[None]:
+def cpu_hints(enabled: bool) -> Iterator[None]:
     token = _hinting.set(enabled)
     try:
         yield
@@ -44,7 +53,7 @@ def materialise(values: T) -> T:
     XLA makes one loop for each output and copies every cheap producer, random bits and all, into
     each loop that reads it. It drops a plain barrier before it fuses, but not an opaque call.
     """
-    if not _hinting.get():
+    if not (_hinting.get() and jax.tree.leaves(values)):
         return values
     return set_xla_metadata(_identity(values), inlineable="false")
 
@@ -66,7 +75,8 @@ def as_one_kernel(function: Callable[..., T], *arguments: Any) -> T:
         # XLA aborts the process on a kernel with an unused argument, so each one is handed back.
         return jax.lax.optimization_barrier((outputs, constants, inputs))
 
-    outputs, *_ = kernel(traced.consts, jax.tree.leaves(arguments))
+    # A constant argument would be copied into the kernel and become unused, hence this barrier.
+    outputs, *_ = kernel(*jax.lax.optimization_barrier((traced.consts, jax.tree.leaves(arguments))))
     if _is_plain(traced.jaxpr):
         outputs = set_xla_metadata(outputs, inlineable="false", xla_cpu_small_call="true")
     return jax.tree.unflatten(jax.tree.structure(shapes), outputs)

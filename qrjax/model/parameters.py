@@ -12,6 +12,7 @@ from qrjax.model.impact import Impact, Scalar, excess_weight, favoured_side, log
 from qrjax.model.projection import Projection
 from qrjax.model.pytree import as_array, lookup, pytree, static
 from qrjax.model.random import AliasTable, Bits, Stream, random_bits, uniform
+from qrjax.model.signal import Signal
 
 _SIZE_BITS = 6
 
@@ -104,6 +105,7 @@ class Parameters:
     impact: Impact | None = None
     scored: Impact | None = None
     """If given, a path keeps its log-probability under this model, which has `impact`'s rates."""
+    signal: Signal | None = None
     projection: Projection = static(Projection())
 
     def event(self, outcome: Int) -> Event:

@@ -1,7 +1,7 @@
 """Small helpers for the pytrees that the model is made of."""
 
 import dataclasses
-from typing import Any, TypeVar, dataclass_transform
+from typing import Any, ClassVar, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
@@ -21,6 +21,39 @@ def static(default: Any = dataclasses.MISSING) -> Any:
 def pytree(cls: type[T]) -> type[T]:
     """Make a class a frozen dataclass whose fields JAX can trace and batch."""
     return jax.tree_util.register_dataclass(dataclasses.dataclass(frozen=True)(cls))
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True)
+class Part:
+    """The base of plug-in parts. A subclass is a frozen dataclass and a pytree of its fields."""
+
+    __dataclass_fields__: ClassVar[dict[str, Any]]
+
+    def __init_subclass__(cls) -> None:
+        dataclasses.dataclass(cls, frozen=True, kw_only=True, eq=False)
+
+        # The fields are looked up late: a class sent to a cluster gets them after it is made.
+        def flatten(part: Any) -> tuple[list[Any], tuple[str, ...]]:
+            names = tuple(field.name for field in dataclasses.fields(part))
+            return [(jax.tree_util.GetAttrKey(n), getattr(part, n)) for n in names], names
+
+        def unflatten(names: tuple[str, ...], values: Any) -> Any:
+            part = object.__new__(cls)
+            vars(part).update(zip(names, values, strict=True))
+            return part
+
+        jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+
+def strong(tree: T) -> T:
+    """A user's first state as arrays. Python numbers get 32 bits, whatever JAX's mode."""
+    narrow = {int: jnp.int32, float: jnp.float32}
+    return jax.tree.map(lambda x: jnp.asarray(x, narrow.get(type(x), jnp.result_type(x))), tree)
+
+
+def cast_like(new: T, old: T) -> T:
+    """A user's next state with the types of the one before, as a loop needs."""
+    return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, old)
 
 
 def as_array(values: Any, dtype: DTypeLike = np.float32) -> Array:

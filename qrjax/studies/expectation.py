@@ -25,11 +25,12 @@ from qrjax.market.market import Market
 from qrjax.model.clocks import Clock
 from qrjax.model.impact import Impact
 from qrjax.model.kernel import ImpactParameters
+from qrjax.model.signal import Signal
 from qrjax.studies.limits import check_event_counter
 from qrjax.studies.metaorder import Metaorder
 from qrjax.trading.children import ChildOrders
 
-_PATHS_AT_ONCE = 1024
+_PATHS_AT_ONCE = 256
 
 
 class Gradient(NamedTuple):
@@ -72,6 +73,7 @@ class Expectation:
         order: Metaorder | None = None,
         agent: Agent | None = None,
         recorder: Recorder | None = None,
+        signal: Signal | None = None,
         clock: str | Clock = "mixture",
     ) -> None:
         market, self._duration = load(market), arguments.seconds("duration", duration)
@@ -79,7 +81,7 @@ class Expectation:
         if order is not None and agent is not None:
             raise QrjaxError("Give an order or an agent, not both.")
         agent = agent if order is None else ChildOrders.of(order.times, order.shares)
-        self._parts = market.parameters(clock), agent, recorder
+        self._parts = market.parameters(clock, signal), agent, recorder
         self._statistic, self._paths = statistic, arguments.count("paths", paths, least=2)
         self._sample = jax.jit(self._sample_paths, static_argnames="with_score")
 

@@ -2,6 +2,10 @@
 
 import warnings
 
+import numpy as np
+
+from qrjax._host import arguments
+from qrjax._host.arguments import Duration
 from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.market.market import Market
 
@@ -31,17 +35,34 @@ def check_event_counter(market: Market, duration: float) -> None:
         )
 
 
-def check_recording(per_path: float, paths: int, *, in_memory: bool, grid: bool = False) -> None:
-    what = "grid times" if grid else "events"
-    if per_path > (most := MAX_GRID_TIMES if grid else MAX_RECORDED_PER_PATH):
-        fix = "a coarser grid" if grid else "more paths of a shorter duration"
+def check_recorded_events(per_path: float, paths: int) -> None:
+    if per_path > MAX_RECORDED_PER_PATH:
         raise QrjaxError(
-            f"One path would record about {per_path:,.0f} {what}, over the limit of {most:,}. "
-            f"Use {fix}."
+            f"One path would record about {per_path:,.0f} events, over the limit of "
+            f"{MAX_RECORDED_PER_PATH:,}. Use more paths of a shorter duration."
         )
-    if per_path * paths > (most := MAX_ROWS_IN_MEMORY if in_memory else MAX_RECORDED):
-        fix = ", or stream events to a file with `output`" if in_memory and not grid else ""
+    if per_path * paths > MAX_RECORDED:
         raise QrjaxError(
-            f"This would record about {per_path * paths:,.0f} {what}, over the limit of {most:,}. "
-            f"Use fewer or shorter paths{fix}."
+            f"This would record about {per_path * paths:,.0f} events, over the limit of "
+            f"{MAX_RECORDED:,}. Use fewer or shorter paths."
         )
+
+
+def check_rows(rows: float, what: str, other_fix: str = "") -> None:
+    if rows > MAX_ROWS_IN_MEMORY:
+        raise QrjaxError(
+            f"This would keep about {rows:,.0f} {what} in memory, over the limit of "
+            f"{MAX_ROWS_IN_MEMORY:,}. Use fewer or shorter paths{other_fix}."
+        )
+
+
+def grid_times(step: Duration, duration: float, paths: int, name: str) -> np.ndarray:
+    """The times from 0 to `duration` at which `paths` paths are to be recorded."""
+    seconds = arguments.seconds(name, step)
+    if (count := int(duration / seconds + 1e-9) + 1) > MAX_GRID_TIMES:
+        raise QrjaxError(
+            f"One path would be recorded at {count:,} times, over the limit of "
+            f"{MAX_GRID_TIMES:,}. Use a coarser grid."
+        )
+    check_rows(count * paths, "rows", ", or a coarser grid")
+    return np.minimum(seconds * np.arange(count), duration)

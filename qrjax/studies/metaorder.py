@@ -88,7 +88,7 @@ class Metaorder:
             duration: The first child goes at once, the last one interval before this.
         """
         market, duration = load(market), arguments.seconds("duration", duration)
-        sign = 1 if arguments.choice("side", side, ("buy", "sell")) == "buy" else -1
+        sign = arguments.direction(side)
         child = 2 * market.mes[0] if child_shares is None else child_shares
         child = arguments.count("child_shares", child, most=MAX_SHARES)
         if shares is None:

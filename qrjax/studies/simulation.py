@@ -22,14 +22,20 @@ from qrjax.model.book import Book
 from qrjax.model.clocks import Clock
 from qrjax.model.events import ASK, DEPTH, KINDS, TRADE
 from qrjax.model.time import Time
-from qrjax.studies.limits import check_event_counter, check_feedback, check_recording
+from qrjax.studies.limits import (
+    check_event_counter,
+    check_feedback,
+    check_recorded_events,
+    check_rows,
+    grid_times,
+)
 from qrjax.studies.statistics import Estimate, deviation_of, mean_of, ratio_of
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-_PAGE = 8192
+_PAGE = 2048
 """Events of a path that wait on the device before the host collects them."""
 _EVENTS_PER_BLOCK = 1_000_000
 
@@ -145,9 +151,11 @@ def simulate(
         raise QrjaxError("Choose one of record, output and lobster: each says what to keep.")
     if record == "events" or output is not None or lobster is not None:
         per_path = market.events_per_hour * duration / 3600
-        check_recording(per_path, paths, in_memory=record == "events")
+        check_recorded_events(per_path, paths)
+        if record == "events":
+            check_rows(per_path * paths, "events", ", or stream them to a file with `output`")
         if options.get("block_size") is None:
-            options["block_size"] = 16 if paths > 4 and 16 * per_path < _EVENTS_PER_BLOCK else 1
+            options["block_size"] = 64 if paths > 8 and 64 * per_path < _EVENTS_PER_BLOCK else 1
         batch = Batch.of([setup._replace(recorder=EveryEvent(_PAGE))])
         run, summary = Run(job(batch, summarise=_with_events), options), Summary()
         table = _deliver(_event_tables(run, summary), market, output, lobster)
@@ -157,10 +165,8 @@ def simulate(
         summary, seconds = total(job(Batch.of([setup]), summarise=_final), options)
         return Simulation(market, duration, seconds, summary.columns())
 
-    step = arguments.seconds('record (if not "final" or "events")', record)
-    check_recording(duration / step + 1, paths, in_memory=True, grid=True)
-    times = step * np.arange(int(duration / step + 1e-9) + 1)
-    batch = Batch.of([setup._replace(recorder=TimeGrid.at(np.minimum(times, duration)))])
+    times = grid_times(record, duration, paths, 'record (if not "final" or "events")')
+    batch = Batch.of([setup._replace(recorder=TimeGrid.at(times))])
     summary, seconds = total(job(batch, summarise=_with_grid), options)
     final = summary.columns()
     grid = {"path": np.repeat(np.arange(paths), len(times)), "time_s": np.tile(times, paths)}

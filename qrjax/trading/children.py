@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 from qrjax.engine.agent import Agent
 from qrjax.engine.record import time_at
 from qrjax.engine.step import Flag, World, intervene
-from qrjax.model.book import Event, Int, apply_event
-from qrjax.model.events import TRADE
+from qrjax.model.book import Int
 from qrjax.model.fusion import materialise
-from qrjax.model.impact import signed_root
+from qrjax.model.impact import root_increment
 from qrjax.model.parameters import Parameters
 from qrjax.model.pytree import as_array, lookup, pytree
 from qrjax.model.time import Time
@@ -57,19 +56,15 @@ class ChildOrders(Agent):
     ) -> tuple[Execution, World]:
         shares = materialise(lookup(self.shares, jnp.minimum(state.child, len(self.shares) - 1)))
         side, wanted = jnp.where(shares > 0, jnp.int32(1), -1), jnp.abs(shares)
+        awake &= world.has_reserve
         size = jnp.minimum(wanted - state.filled, world.book.queues(side)[0])
-        size = materialise(jnp.where(awake, size, 0))
-        event = Event(jnp.int32(TRADE), side, jnp.int32(1), size)
-        filled = state.filled + size
-        root, root_before = (signed_root(side, n, params.mes[0]) for n in (filled, state.filled))
+        size, price = materialise((jnp.where(awake, size, 0), world.book.price(side)))
+        book = materialise(world.book.with_change(side, price, -size, world.reserve.queues))
+        trade = root_increment(side, state.filled, size, params.mes[0])
+        world = intervene(params, world, state.alarm, book, side * size, trade, awake)
 
-        paid = state.paid.add_product(side * size, world.book.price(side))
-        book = materialise(apply_event(world.book, event, world.reserve.queues))
-        depletions = world.depletions + jnp.int32(world.book.depleted_by(event))
-        trade = jnp.where(awake, root - root_before, 0)
-        world = intervene(params, world, state.alarm, book, trade, awake)
-
+        filled, paid = state.filled + size, state.paid.add_product(side * size, price)
         complete = awake & (filled == wanted)
         child = materialise(state.child + jnp.int32(complete))
         state = Execution(child, jnp.where(complete, 0, filled), time_at(self.times, child), paid)
-        return state, world._replace(depletions=depletions)
+        return state, world

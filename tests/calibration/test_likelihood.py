@@ -142,4 +142,7 @@ def test_the_msft_hour_does_not_identify_mean_reversion(msft, real_data):
     assert not fit.identified
     assert any("trades follow trades" in problem for problem in fit.problems)
     flows = trade_flows(real_data / "msft-hour", msft, hours="all")
-    assert impact_log_likelihood(ImpactParameters(50.0, 1.5, 0.001), flows) < 0.1
+    gains = [
+        impact_log_likelihood(ImpactParameters(50.0, 1.5, m), flows) for m in np.arange(20) / 2000
+    ]
+    assert max(gains) < 1

@@ -122,3 +122,22 @@ def test_calibrating_impact(cli, tmp_path):
 def test_the_authors_layout(cli):
     cli("export-params pfe-like -o theirs")
     assert cli("import-params theirs -o ours --tick 0.25 --json")["mes"] == [200] * 4
+
+
+def test_a_sweep(cli, tmp_path):
+    line = "sweep pfe-like --strategy market-maker --duration 1min --paths 16"
+    rows = cli(
+        f"{line} --grid max_inventory=1,5 order_size=1,2 --grid latency=30us --plot p.png --json"
+    )["rows"]
+    assert [(row["max_inventory"], row["order_size"]) for row in rows] == [
+        (1, 1),
+        (1, 2),
+        (5, 1),
+        (5, 2),
+    ]
+    assert rows[0]["pnl_mean"] == rows[1]["pnl_mean"] != rows[2]["pnl_mean"]
+    assert rows[0]["pnl_stderr"] > 0
+    assert "must be one of threshold" in cli(f"{line} --grid colour=1", status=2).err
+    assert "finite number" in cli(f"{line} --grid threshold=high", status=2).err
+    assert "0 or 1" in cli(f"{line} --grid self_impact=2", status=2).err
+    assert "order_size must" in cli(f"{line} --grid order_size=-2", status=2).err

@@ -83,7 +83,7 @@ def test_own_orders_do_not_speed_the_market_up(msft, clock):
 
 @pytest.mark.parametrize(
     "options",
-    [{"block_size": 1}, {"block_size": 16, "threads": 1}, {"block_size": 64, "threads": 3}],
+    [{"block_size": 1}, {"block_size": 64, "threads": 1}, {"block_size": 256, "threads": 3}],
 )
 def test_a_path_depends_on_seed_and_index_alone(msft, options):
     many = qrjax.simulate(msft, "5min", 300, seed=4, block_size=256).to_frame()
@@ -155,6 +155,6 @@ def test_new_values_do_not_recompile(msft):
         9,
         20,
         seed=8,
-        block_size=16,
+        block_size=64,
     )
     assert compiling._compile.cache_info().misses == before

@@ -32,7 +32,7 @@ def test_the_extreme_words_give_finite_draws():
 def test_normal_is_the_quantile_function():
     words = jnp.asarray(np.linspace(0, ONES, 100_001).astype(np.uint32))
     exact = stats.norm.ppf(np.asarray(uniform(words), float))
-    np.testing.assert_allclose(normal(words), exact, atol=2e-5)
+    np.testing.assert_allclose(normal(words), exact, atol=1e-5)
 
 
 @pytest.mark.parametrize("outcomes", [1, 2, 5, 64, 700])

@@ -66,7 +66,7 @@ def test_sells_mirror_buys_and_blocks_change_nothing(msft):
         order = Metaorder.twap(msft, side=side, shares=30_000, duration=60)
         return qrjax.impact(msft, order, 1024, baseline=False, **options).curve
 
-    buy, sell, regrouped = curve("buy"), curve("sell", seed=1), curve("buy", block_size=16)
+    buy, sell, regrouped = curve("buy"), curve("sell", seed=1), curve("buy", block_size=64)
     assert buy.has_clear_peak
     assert_agree(buy.peak, sell.peak)
     assert_agree(buy.cost, sell.cost)

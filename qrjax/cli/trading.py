@@ -1,0 +1,75 @@
+"""The command that sweeps a strategy."""
+
+from typing import Annotated, Any
+
+from typer import Argument, Option
+
+import qrjax
+from qrjax.cli.options import Json, Length, Model, Paths, Plot, Running, Table, with_groups
+from qrjax.cli.output import FIGURES, TABLES, check_output, save_figure, save_table, show
+
+
+@with_groups
+def sweep(
+    model: Model,
+    more_grid: Annotated[list[str] | None, Argument(hidden=True)] = None,
+    *,
+    strategy: Annotated[str, Option(help="signal, imbalance or market-maker.")],
+    grid: Annotated[
+        list[str] | None,
+        Option(
+            metavar="KEY=V1,V2",
+            help="One or more of threshold, max_inventory and order_size (both in MES), "
+            "self_impact (0 or 1), latency, m, tau, beta, signal_strength and so on.",
+        ),
+    ] = None,
+    duration: Length = "1h",
+    paths: Paths = 1000,
+    latency: Annotated[str | None, Option(help="As in 30us, or 'fitted'.")] = None,
+    maker_fee: Annotated[float, Option(help="In currency a share; negative for a rebate.")] = 0.0,
+    taker_fee: Annotated[float, Option(help="In currency a share.")] = 0.0,
+    output: Table = None,
+    plot: Plot = None,
+    running: Running,
+    as_json: Json = False,
+) -> None:
+    """Run a built-in strategy over a grid of parameters."""
+    check_output(output, TABLES, [model])
+    check_output(plot, FIGURES)
+    market = running.market(model)
+    axes = _parse_grid([*(grid or ()), *(more_grid or ())])
+    if plot and all(len(set(values)) < 2 for values in axes.values()):
+        raise qrjax.QrjaxError("--plot needs a grid key with two values or more.")
+    venue = qrjax.Venue(latency=latency, maker_fee=maker_fee, taker_fee=taker_fee)
+    result = qrjax.sweep(market, strategy, axes, duration, paths, venue=venue, **running.options)
+    if output:
+        save_table(result.to_frame(), output)
+    if plot:
+        save_figure(result.plot(), plot)
+    fields = {
+        "market": market.label,
+        "pnl_unit": "currency a path, after fees",
+        "rows": result.rows,
+    }
+    show(repr(result), fields | {"events": result.events, "seconds": result.seconds}, as_json)
+
+
+def _parse_grid(terms: list[str]) -> dict[str, list[Any]]:
+    axes: dict[str, list[Any]] = {}
+    for term in terms:
+        key, _, values = term.partition("=")
+        key = key.strip().replace("-", "_")
+        if not key or not values:
+            raise qrjax.QrjaxError(f"{term!r} is no grid. Write it as --grid threshold=0.5,0.6.")
+        if key in axes:
+            raise qrjax.QrjaxError(f"The grid gives {key} twice. List its values in one place.")
+        axes[key] = [_value(text) for text in values.split(",")]
+    return axes
+
+
+def _value(text: str) -> float | str:
+    """A number if it is one. Other text is a duration, or is refused by the sweep."""
+    try:
+        return float(text)
+    except ValueError:
+        return text

@@ -1,0 +1,201 @@
+"""A strategy over a grid of parameters: one compilation, and the same seeds at every point."""
+
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from functools import cache
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from qrjax._host import arguments
+from qrjax._host.arguments import Duration, show_duration
+from qrjax._host.display import Displayed, Lines
+from qrjax._host.files import PathLike
+from qrjax.engine.block import Batch
+from qrjax.engine.driver import Job, RunOptions, total
+from qrjax.engine.path import Setup
+from qrjax.errors import QrjaxError
+from qrjax.market.file import load
+from qrjax.market.market import Market
+from qrjax.model.clocks import Clock
+from qrjax.model.impact import Impact
+from qrjax.model.pytree import as_array
+from qrjax.model.signal import Signal
+from qrjax.model.time import Time
+from qrjax.studies.limits import check_event_counter, check_feedback, check_rows
+from qrjax.studies.trading import (
+    Columns,
+    account_statistics,
+    checked_strategy,
+    in_currency,
+    summarise_accounts,
+)
+from qrjax.trading.strategy import Strategy
+from qrjax.trading.venue import Venue
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+MAX_POINTS = 100_000
+_MARKET_KEYS = ("m", "m_plus", "m_minus", "tau", "beta")
+_VENUE_KEYS = ("self_impact", "latency", "maker_fee", "taker_fee", "max_position")
+
+
+@dataclass(frozen=True, repr=False)
+class Sweep(Displayed):
+    """The result of `sweep`. Money is in the currency of the prices, for one path, after fees."""
+
+    market: Market
+    strategy: Strategy
+    duration: float
+    seconds: float
+    """Wall time, without compilation."""
+    points: list[dict[str, float]]
+    accounts: list[Columns]
+    """For each point, every path's final account. Path i has the same key at every point."""
+
+    @property
+    def events(self) -> int:
+        return int(sum(accounts["events"].sum() for accounts in self.accounts))
+
+    @property
+    def rows(self) -> list[dict[str, float]]:
+        """For each point its grid keys, then each figure's mean and standard error."""
+        rows = [dict(point) for point in self.points]
+        for row, accounts in zip(rows, self.accounts, strict=True):
+            for name, (mean, stderr) in account_statistics(accounts).items():
+                row |= {f"{name}_mean": mean, f"{name}_stderr": stderr}
+        return rows
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(self.rows)
+
+    def plot(self) -> "Figure":
+        """Draw P&L against the inventory limit and the order size, or against the first key."""
+        from qrjax.report.trading import sweep_figure
+
+        return sweep_figure(self)
+
+    def _display(self) -> tuple[str, Lines]:
+        paths, lines = len(self.accounts[0]["pnl"]), []
+        for point, accounts in zip(self.points[:200], self.accounts, strict=False):
+            s = account_statistics(accounts)
+            text = f"P&L {s['pnl']:,.2f}; volume {s['volume']:,.0f}; filled {s['fill_rate']:.1%}"
+            lines.append((" ".join(f"{key}={x:g}" for key, x in point.items()), text))
+        if len(self.points) > len(lines):
+            lines.append(("...", f"{len(self.points) - len(lines):,} more points in the table"))
+        return (
+            f"{type(self.strategy).__name__} on {self.market.label}: {paths:,} paths of "
+            f"{show_duration(self.duration)} a point; P&L in currency and volume in shares, a path"
+        ), lines
+
+
+def sweep(
+    market: Market | PathLike,
+    strategy: Strategy | str,
+    grid: Mapping[str, Iterable[float]],
+    duration: Duration = "1h",
+    paths: int = 1000,
+    *,
+    venue: Venue | None = None,
+    signal: Signal | None = None,
+    clock: str | Clock = "mixture",
+    seed: int = 0,
+    **options: Unpack[RunOptions],
+) -> Sweep:
+    """Run a strategy at every combination of the grid's values. The rest is as in `trade`.
+
+    A key is a parameter of the strategy; or else `self_impact`, `latency`, `maker_fee`, `taker_fee`
+    or `max_position` of the venue; `m`, `m_plus`, `m_minus`, `tau` or `beta` of the market; or a
+    parameter of the signal after `signal_`, as in `signal_strength`.
+    """
+    market, duration = load(market), arguments.seconds("duration", duration)
+    paths, strategy = arguments.count("paths", paths), checked_strategy(strategy, market)
+    venue, signal = venue or Venue(), signal or strategy.default_signal
+    check_event_counter(market, duration)
+    owners = dict.fromkeys(vars(strategy), "strategy")
+    signal_keys = [f"signal_{name}" for name in (vars(signal) if signal else ())]
+    for owner, keys in (("venue", _VENUE_KEYS), ("market", _MARKET_KEYS), ("signal", signal_keys)):
+        owners |= {key: owner for key in keys if key not in owners}
+    points = _points(grid, owners)
+    check_rows(len(points) * paths, "accounts")
+
+    def of(owner: str, point: dict[str, float]) -> dict[str, Any]:
+        prefix = "signal_" if owner == "signal" else ""
+        return {key.removeprefix(prefix): x for key, x in point.items() if owners[key] == owner}
+
+    with_impact = cache(market.with_impact)
+    markets = [with_impact(**of("market", point)) for point in points]
+    venues = [dataclasses.replace(venue, **of("venue", point)) for point in points]
+    check_feedback(max(set(markets), key=lambda x: max(x.m_plus, x.m_minus) / x.critical_m))
+    params, horizon, impacts = (
+        market.parameters(clock, signal),
+        Time.of(duration),
+        _impacts(markets),
+    )
+    setups = [
+        Setup(
+            dataclasses.replace(
+                params,
+                impact=impacts[own_market],
+                signal=signal and dataclasses.replace(signal, **of("signal", point)),
+            ),
+            horizon,
+            own_venue.trader(dataclasses.replace(strategy, **of("strategy", point)), market),
+        )
+        for point, own_market, own_venue in zip(points, markets, venues, strict=True)
+    ]
+    summary, seconds = total(
+        Job("Sweeping", Batch.of(setups), paths, seed, summarise_accounts), options
+    )
+    columns = summary.columns()
+    accounts = [
+        in_currency({name: x[i :: len(points)] for name, x in columns.items()}, market, own_venue)
+        for i, own_venue in enumerate(venues)
+    ]
+    return Sweep(market, strategy, duration, seconds, points, accounts)
+
+
+def _points(grid: Mapping[str, Iterable[float]], owners: dict[str, str]) -> list[dict[str, float]]:
+    if not isinstance(grid, Mapping):
+        raise QrjaxError('grid must map each key to its values, as in {"threshold": [0.5, 0.6]}.')
+    axes = {}
+    for key, given in grid.items():
+        arguments.choice("A grid key", key, owners)
+        values = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
+        axes[key] = [_number(key, value) for value in values]
+        if not values:
+            raise QrjaxError(f"The grid gives no value for {key}.")
+    if (size := math.prod(map(len, axes.values()))) > MAX_POINTS:
+        raise QrjaxError(f"The grid has {size:,} points, over the limit of {MAX_POINTS:,}.")
+    return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
+
+
+def _number(key: str, value: Any) -> float:
+    if key == "latency":
+        return arguments.seconds(key, value, allow_zero=True)
+    if isinstance(value, int | np.integer | np.bool_):
+        return int(value)
+    return arguments.number(f"A value of {key}", value)
+
+
+def _impacts(markets: list[Market]) -> dict[Market, Impact | None]:
+    """Impact models of one shape: shorter kernels are filled with terms of weight zero."""
+    if not any(market.has_feedback for market in markets):
+        return dict.fromkeys(markets)
+    terms = max(len(market.kernel.weights) for market in markets)
+
+    def filled(impact: Impact) -> Impact:
+        rates, weights = (
+            as_array(np.pad(x, (0, terms - len(x))))
+            for x in map(np.asarray, (impact.rates, impact.weights))
+        )
+        return dataclasses.replace(impact, rates=rates, weights=weights)
+
+    return {market: filled(market.impact()) for market in set(markets)}

@@ -1,0 +1,167 @@
+"""Find out what is wrong with a strategy, and say it in plain words."""
+
+import numbers
+import traceback
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from qrjax._host.files import PathLike
+from qrjax.engine.path import Setup, path_key, start_path
+from qrjax.errors import QrjaxError
+from qrjax.market.file import load
+from qrjax.market.market import Market
+from qrjax.model.pytree import strong
+from qrjax.model.time import Time
+from qrjax.trading.strategy import Action, Strategy, View
+from qrjax.trading.venue import Venue
+
+MAX_SLOTS = 16
+
+_HINTS: list[tuple[type[Exception], str]] = [
+    (
+        jax.errors.TracerBoolConversionError,
+        "uses `if`, `and`, `or`, `min` or `max` on a value that is only known while the market "
+        "runs. Use jnp.where(condition, a, b), &, |, jnp.minimum and jnp.maximum",
+    ),
+    (jax.errors.TracerArrayConversionError, "hands a live value to NumPy. Use jax.numpy instead"),
+    (
+        jax.errors.TracerIntegerConversionError,
+        "uses a live value as a Python index or count. Index a jnp array, or use jnp.where",
+    ),
+    (
+        jax.errors.ConcretizationTypeError,
+        "turns a live value into a Python number, with int, float or math. Keep it an array",
+    ),
+]
+
+
+def check_strategy(strategy: Strategy, market: Market | PathLike = "msft-2012") -> None:
+    """Raise a `QrjaxError` that explains what is wrong with a strategy, if anything is.
+
+    It traces the strategy without running it. `trade` and `sweep` call it for you.
+    """
+    if isinstance(strategy, type) and issubclass(strategy, Strategy):
+        raise QrjaxError(f"Give an instance, {strategy.__name__}(), and not the class.")
+    if not isinstance(strategy, Strategy):
+        raise QrjaxError(
+            f"A strategy is an instance of a subclass of qrjax.Strategy, not {strategy!r:.60}."
+        )
+    name = type(strategy).__name__
+    if type(strategy.slots) is not int or not 0 <= strategy.slots <= MAX_SLOTS:
+        raise QrjaxError(f"{name}.slots must be a whole number from 0 to {MAX_SLOTS}.")
+    for field, value in vars(strategy).items():
+        if field in Strategy.__annotations__:
+            raise QrjaxError(
+                f"{name}.{field} is not a parameter. Set it without a type annotation."
+            )
+        _require_numbers(value, f"The parameter {name}.{field}")
+
+    market = load(market)
+    params = market.parameters()
+    trader = Venue().trader(type("Idle", (Strategy,), {"slots": strategy.slots})(), market)
+
+    def first_view() -> View:
+        path = start_path(Setup(params, Time.of(1.0), trader), path_key(0, 0))
+        return trader.view(path.agent, params, path.world)
+
+    def init(strategy: Strategy) -> Any:
+        state = strategy.init()
+        _require_numbers(state, f"The state from {name}.init")
+        return strong(state)
+
+    def update(strategy: Strategy, state: Any, view: View) -> Any:
+        result = strategy.update(state, view)
+        _check_result(name, strategy.slots, state, result)
+        return result
+
+    state = _traced(f"{name}.init", init, strategy)[1]
+    view = jax.eval_shape(first_view)
+    first, second = (_traced(f"{name}.update", update, strategy, state, view)[0] for _ in range(2))
+    same = str(first) == str(second) and all(map(np.array_equal, first.consts, second.consts))
+    if not same:
+        raise QrjaxError(
+            f"{name}.update is not pure: two calls did different things. It runs once, to be "
+            "compiled, so take random numbers from view.noise and keep counters in the state."
+        )
+
+
+def _traced(where: str, function: Any, *arguments: Any) -> tuple[Any, Any]:
+    try:
+        return jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*arguments)
+    except QrjaxError:
+        raise
+    except Exception as error:
+        ours = [str(Path(module.__file__ or "").parent) for module in (jax, np)] + [
+            str(Path(__file__).parents[1])
+        ]
+        frames = [
+            f
+            for f in traceback.extract_tb(error.__traceback__)
+            if not f.filename.startswith(tuple(ours))
+        ]
+        line = (
+            f" (line {frames[-1].lineno}: {frames[-1].line})" if frames and frames[-1].line else ""
+        )
+        hint = next((hint for kind, hint in _HINTS if isinstance(error, kind)), None)
+        if type(error).__name__ == "FrozenInstanceError":
+            hint = "assigns to self. Parameters are fixed; return what changes as the new state"
+        first_line = str(error).partition("\n")[0]
+        what = hint or f"fails with {type(error).__name__}: {first_line}"
+        raise QrjaxError(f"{where} {what.rstrip('.')}{line}.") from error
+
+
+def _require_numbers(tree: Any, what: str) -> None:
+    for leaf in jax.tree.leaves(tree):
+        is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
+        if not (isinstance(leaf, numbers.Real) or (is_array and leaf.dtype.kind not in "OSU")):
+            raise QrjaxError(
+                f"{what} holds {leaf!r:.40}, which is not a number or an array. Make it a class "
+                "attribute without a type annotation if it never changes."
+            )
+
+
+def _check_result(name: str, slots: int, state: Any, result: Any) -> None:
+    is_pair = isinstance(result, tuple) and len(result) == 2
+    if not (is_pair and isinstance(result[1], Action)):
+        raise QrjaxError(f"{name}.update must return a pair: the new state, then an Action.")
+    new, action = result
+    _require_numbers(new, f"The state from {name}.update")
+    forms: list[Any] = [jax.tree.structure(tree) for tree in (new, state)]
+    if forms[0] != forms[1]:
+        raise QrjaxError(
+            f"{name}.update returns a state of the form {forms[0]}, but init gave "
+            f"{forms[1]}. They must have the same form."
+        )
+    for (path, old), leaf in zip(
+        jax.tree.leaves_with_path(state), jax.tree.leaves(new), strict=True
+    ):
+        part = f"state{jax.tree_util.keystr(path)}"
+        if jnp.shape(leaf) != old.shape:
+            raise QrjaxError(
+                f"{name}.update changes the shape of {part} from {old.shape} to {jnp.shape(leaf)}."
+            )
+        if not np.can_cast(jnp.result_type(leaf), old.dtype, "same_kind"):
+            raise QrjaxError(
+                f"{name}.update puts a {jnp.result_type(leaf)} in {part}, which init made "
+                f"{old.dtype}, so it would be cut. Start it with the wider type, as in 0.0."
+            )
+    quotes = action.quotes
+    if quotes is not None:
+        if not isinstance(quotes, tuple | list) or not all(
+            isinstance(q, tuple) and len(q) == 2 for q in quotes
+        ):
+            raise QrjaxError(f"{name}: Action.quotes must be a tuple of Quote(price, shares).")
+        if len(quotes) != slots:
+            raise QrjaxError(
+                f"{name} returns {len(quotes)} quotes but has {slots} slots. Set `slots = "
+                f"{len(quotes)}` in the class, and give an unused slot 0 shares."
+            )
+    _require_numbers(action, f"{name}'s Action")
+    for field, value in action._asdict().items():
+        parts = jax.tree.leaves(value) if field == "quotes" else [value]
+        if any(isinstance(x, list | tuple) or np.shape(x) != () for x in parts):
+            raise QrjaxError(f"{name}: Action.{field} must hold single numbers, not arrays.")

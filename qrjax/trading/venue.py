@@ -1,0 +1,63 @@
+"""The terms on which a strategy trades."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qrjax._host import arguments
+from qrjax._host.arguments import Duration
+from qrjax.errors import QrjaxError
+from qrjax.market.market import Market
+from qrjax.model.events import MAX_SHARES
+from qrjax.model.pytree import as_array
+from qrjax.trading.races import Race
+from qrjax.trading.strategy import Strategy
+from qrjax.trading.trader import Trader
+
+_BAND_DEVIATIONS = 2 * np.sqrt(-2 * np.log(0.7))
+"""A Gaussian density is above 70% of its peak over this many deviations."""
+
+
+@dataclass(frozen=True, kw_only=True)
+class Venue:
+    """Latency, races, fees and limits. All but `race` can be keys of a sweep."""
+
+    latency: Duration | None = None
+    """δ, or "fitted" to draw it for each batch of orders from a log-normal law with the market's
+    mode and 70% band. By default it is the strategy's `default_latency`."""
+    race: Race = field(default_factory=Race)
+    maker_fee: float = 0.0
+    taker_fee: float = 0.0
+    """In currency a share. A rebate is negative."""
+    self_impact: bool = True
+    """Whether the trades that it initiates add to the flow φ. They move the book anyway."""
+    max_position: int = MAX_SHARES
+    """In shares. An order is cut on arrival if, with those resting, it could exceed this."""
+
+    def __post_init__(self) -> None:
+        if self.latency not in (None, "fitted"):
+            arguments.seconds('latency (if not "fitted")', self.latency or 0, allow_zero=True)
+        if not isinstance(self.race, Race):
+            raise QrjaxError(f"race must be an instance of qrjax.trading.Race, not {self.race!r}.")
+        arguments.number("maker_fee", self.maker_fee)
+        arguments.number("taker_fee", self.taker_fee)
+        if self.self_impact not in (0, 1):
+            raise QrjaxError(f"self_impact must be 0 or 1, not {self.self_impact!r}.")
+        arguments.count("max_position", self.max_position, 0, MAX_SHARES)
+
+    def trader(self, strategy: Strategy, market: Market) -> Trader:
+        """The strategy as an agent for `qrjax.engine.simulate_path`."""
+        latency = strategy.default_latency if self.latency is None else self.latency
+        if latency is None or latency == "fitted":
+            mode, low, high = market.latency
+            median, spread = mode, np.log(high / low) / _BAND_DEVIATIONS
+        else:
+            median, spread = arguments.seconds("latency", latency, allow_zero=True), 0.0
+        return Trader(
+            strategy=strategy,
+            race=self.race,
+            latency=as_array(median),
+            latency_spread=as_array(spread),
+            self_impact=as_array(self.self_impact),
+            max_position=as_array(self.max_position, np.int32),
+        )

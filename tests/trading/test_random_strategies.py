@@ -1,0 +1,151 @@
+"""Properties that must hold whatever a strategy does."""
+
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import qrjax
+from qrjax import Action, Quote, Venue
+from qrjax.engine import EveryEvent, TimeGrid
+from qrjax.engine.path import Setup
+from qrjax.model.time import Time
+from qrjax.trading import EveryFill
+from tests.helpers import run_block
+from tests.trading.reference import ReferenceTrader
+
+SLOTS, SECONDS = 3, 40
+
+
+def choose(uniform, where, rate, bid, ask, orders):
+    """Random orders: near and far, inside the spread and through it. Works in Python and in JAX."""
+
+    def whole(index, low, high):
+        return low + jnp.int32(uniform(index) * (high - low + 1))
+
+    buys = uniform(0) < 0.5
+    take = where(uniform(1) < rate / 4, whole(2, 1, 1500) * where(buys, 1, -1), 0)
+    limit = where(buys, ask + whole(3, -1, 2), bid - whole(3, -1, 2))
+    quotes = []
+    for slot, (price, shares) in enumerate(orders):
+        i = 4 + 5 * slot
+        buys, depth = uniform(i) < 0.5, where(uniform(i + 4) < 0.5, 0, whole(i + 1, -2, 5))
+        new = (where(buys, bid - depth, ask + depth), whole(i + 2, 0, 900) * where(buys, 1, -1))
+        shares = where(uniform(i + 3) > 1 - rate / 4, shares // 2, shares)
+        quotes.append(
+            tuple(
+                where(uniform(i + 3) < rate, a, b)
+                for a, b in zip(new, (price, shares), strict=True)
+            )
+        )
+    return take, limit, quotes
+
+
+class Random(qrjax.Strategy):
+    rate: float
+    slots = SLOTS
+
+    def update(self, state, view):
+        book = view.book
+        take, limit, quotes = choose(
+            view.noise.uniform, jnp.where, self.rate, book.bid_price, book.ask_price, view.orders
+        )
+        return state, Action(take=take, limit=limit, quotes=tuple(Quote(*q) for q in quotes))
+
+
+def setup_of(market, rate, latency, max_position, recorder):
+    trader = Venue(latency=latency, max_position=max_position).trader(Random(rate=rate), market)
+    return Setup(market.parameters(), Time.of(SECONDS), trader, recorder)
+
+
+CASES = [
+    ("msft", 1 / 16, 0.0, 10**8),
+    ("thin", 1 / 8, 2**-13, 10**8),
+    ("thin", 1 / 64, 2**-9, 2000),
+]
+
+
+@pytest.mark.parametrize(("name", "rate", "latency", "max_position"), CASES)
+def test_fills_equal_the_references(request, name, rate, latency, max_position):
+    market = request.getfixturevalue(name)
+    fills, events = (
+        run_block(setup_of(market, rate, latency, max_position, recorder))
+        for recorder in (EveryFill(4096), EveryEvent(4096))
+    )
+
+    def decide(me):
+        orders = [(o.price, -o.side * o.size) if o else (0, 0) for o in me.orders]
+        pick = lambda c, a, b: int(a if c else b)  # noqa: E731
+        return choose(
+            lambda i: np.float32(me.uniform(i)), pick, rate, me.best(-1), me.best(1), orders
+        )
+
+    passive_fills = 0
+    for index in range(8):
+        time, event, book = events.record[index]
+        reference = ReferenceTrader(
+            market, 0, index, time.to_ns(), decide, SLOTS, round(latency * 1e9), max_position
+        )
+        reference.trade_until(SECONDS * 10**9)
+        rows = np.column_stack([event.size, book.bid_price, book.ask_price, *book.bids, *book.asks])
+        assert list(map(tuple, rows.tolist())) == [row[4:] for row in reference.log]
+        fill, passive = fills.record[index]
+        columns = (fill.time.to_ns(), fill.price, fill.shares, passive)
+        assert list(zip(*(x.tolist() for x in columns), strict=True)) == reference.fills
+        account = fills.agent.account
+        assert (account.position[index], account.cash.to_int()[index]) == (
+            reference.position,
+            reference.cash,
+        )
+        assert account.races_lost[index] == reference.races_lost
+        passive_fills += passive.sum()
+    assert passive_fills > 10
+
+
+def snapshot(world, desk):
+    return world.book, desk.orders, desk.account.position
+
+
+@pytest.mark.parametrize(("name", "rate", "latency", "max_position"), CASES)
+def test_the_book_stays_valid_and_limits_hold(request, name, rate, latency, max_position):
+    grid = TimeGrid.at(np.linspace(0, SECONDS, 400), snapshot)
+    setup = setup_of(request.getfixturevalue(name), rate, latency, max_position, grid)
+    book, orders, position = run_block(setup, 64).record.values
+    assert (book.spread > 0).all()
+    assert min(book.bids[0].min(), book.asks[0].min()) > 0
+    assert abs(position).max() <= max_position
+    for side, best, queues in ((-1, book.bid_price, book.bids), (1, book.ask_price, book.asks)):
+        assert all(
+            (side * (o.price - best) >= 0)[(o.side == side) & (o.size > 0)].all() for o in orders
+        )
+        for level, queue in enumerate(queues):
+            here = [o.is_at(side, best + side * level) for o in orders]
+            others = queue - sum(o.size * at for o, at in zip(orders, here, strict=True))
+            assert (others >= 0).all()
+            assert all(
+                ((o.ahead >= 0) & (o.ahead <= others))[at].all()
+                for o, at in zip(orders, here, strict=True)
+            )
+    assert any(((o.side * (o.price - book.mid) > 4) & (o.size > 0)).any() for o in orders)
+
+
+def test_the_account_is_the_sum_of_the_fills(thin):
+    venue = Venue(latency=1e-4, maker_fee=-0.002, taker_fee=0.003)
+    run = qrjax.trade(thin, Random(rate=0.1), SECONDS, 16, venue=venue, record="fills")
+    for index, fills in run.to_frame().groupby("path"):
+        final = {name: values[index] for name, values in run.final.items()}
+        fees = (abs(fills["shares"]) * np.where(fills["passive"], -0.002, 0.003)).sum()
+        assert final["position"] == fills["shares"].sum()
+        assert final["volume"] == abs(fills["shares"]).sum() <= final["shares_sent"]
+        assert final["cash"] == pytest.approx(
+            -0.01 * (fills["shares"] * fills["price"]).sum() - fees, abs=1e-6
+        )
+
+        held, entry, realised = 0, 0.0, 0.0  # average cost, share by share
+        for shares, price in zip(fills["shares"], fills["price"], strict=True):
+            for step in [np.sign(shares)] * abs(shares):
+                if held * step < 0:
+                    realised += step * (entry - price)
+                else:
+                    entry += (price - entry) / (abs(held) + 1)
+                held += step
+        assert final["realised"] == pytest.approx(0.01 * realised - fees, abs=0.01)
