@@ -13,7 +13,8 @@ import numpy as np
 
 import qrjax
 from qrjax.calibration.settling import settled
-from qrjax.calibration.timing import find_latency, mixture_histogram, mixture_mean
+from qrjax.calibration.timing import find_latency, mixture_histogram
+from qrjax.model.clocks import mixture_mean
 from qrjax.model.events import BID_CREATE, BID_TRADE, MAX_SIZE, N_EVENTS
 
 PRESET = Path(__file__).parents[1] / "qrjax" / "presets" / "pfe-like.qrjax"

@@ -15,6 +15,7 @@ if TYPE_CHECKING:
     from qrjax.market.file import load
     from qrjax.market.market import Market
     from qrjax.model.kernel import ImpactParameters
+    from qrjax.model.projection import Feature
     from qrjax.model.signal import OrnsteinUhlenbeck, Signal
     from qrjax.studies.expectation import Expectation
     from qrjax.studies.impact import impact
@@ -24,6 +25,7 @@ if TYPE_CHECKING:
     from qrjax.studies.simulation import simulate
     from qrjax.studies.sweeps import sweep
     from qrjax.studies.trading import trade
+    from qrjax.studies.validation.study import validate
     from qrjax.trading.check import check_strategy
     from qrjax.trading.strategy import Action, Quote, Strategy, View
     from qrjax.trading.venue import Venue
@@ -33,6 +35,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Action",
     "Expectation",
+    "Feature",
     "ImpactParameters",
     "Market",
     "Metaorder",
@@ -55,6 +58,7 @@ __all__ = [
     "simulate",
     "sweep",
     "trade",
+    "validate",
 ]
 
 __getattr__, __dir__ = lazy_names(
@@ -66,6 +70,7 @@ __getattr__, __dir__ = lazy_names(
         "market.file": ["load"],
         "market.market": ["Market"],
         "model.kernel": ["ImpactParameters"],
+        "model.projection": ["Feature"],
         "model.signal": ["OrnsteinUhlenbeck", "Signal"],
         "studies.expectation": ["Expectation"],
         "studies.impact": ["impact"],
@@ -75,6 +80,7 @@ __getattr__, __dir__ = lazy_names(
         "studies.simulation": ["simulate"],
         "studies.sweeps": ["sweep"],
         "studies.trading": ["trade"],
+        "studies.validation.study": ["validate"],
         "trading.check": ["check_strategy"],
         "trading.strategy": ["Action", "Quote", "Strategy", "View"],
         "trading.venue": ["Venue"],

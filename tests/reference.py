@@ -110,13 +110,13 @@ class Reference:
         if self.clock == "exponential":
             ns = -1e9 * self.market.state_waits[state] * math.log(uniform(first))
         elif self.clock == "mixture":
-            _, mean, std = self.market.mixtures[
-                state, index, alias_draw(clock.components, cell, first)
-            ]
-            ns = 10 ** (mean + std * NormalDist().inv_cdf(uniform(second)))
+            at = 8 * cell + alias_draw(clock.components, cell, first)
+            z = NormalDist().inv_cdf(uniform(second))
+            ns = 1e9 * math.exp(float(clock.location[at]) + float(clock.scale[at]) * z)
         else:
-            position = max(alias_draw(clock.bins, cell, first) - uniform(second), 0)
-            ns = 10 ** (position / 20) * float(clock.stretch[cell])
+            column = alias_draw(clock.bins, cell, first)
+            stretch = float(clock.stretch[cell]) if column >= clock.first_slow[cell] else 1
+            ns = 10 ** (max(column - uniform(second), 0) / 20) * stretch
         self.due, self.first_wait = self.now + max(round(ns), 1), ns
 
     def hidden(self, level):

@@ -12,11 +12,13 @@ if TYPE_CHECKING:
     from qrjax.calibration.likelihood import impact_log_likelihood
     from qrjax.calibration.profile import Profile, profile_likelihood
     from qrjax.calibration.race_fit import fit_race
+    from qrjax.calibration.scoring import event_log_likelihood
 
 __all__ = [
     "ImpactFit",
     "Profile",
     "TradeFlows",
+    "event_log_likelihood",
     "export_parameters",
     "fit_race",
     "impact_log_likelihood",
@@ -36,5 +38,6 @@ __getattr__, __dir__ = lazy_names(
         "profile": ["Profile", "profile_likelihood"],
         "flows": ["TradeFlows", "trade_flows"],
         "race_fit": ["fit_race"],
+        "scoring": ["event_log_likelihood"],
     },
 )

@@ -20,12 +20,11 @@ from qrjax.calibration.timing import (
     find_latency,
     fit_mixtures,
     mixture_histogram,
-    mixture_mean,
-    with_mean,
 )
 from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.market.file import load
 from qrjax.market.market import Market
+from qrjax.model.clocks import mixture_mean, with_mean
 from qrjax.model.events import CREATE, DEPTH, EVENT_TYPES, MAX_SIZE, N_EVENTS
 from qrjax.model.projection import BASE_STATES, IMBALANCE_BINS, Projection
 
@@ -154,7 +153,7 @@ def import_parameters(
 def _five_components(market: Market) -> np.ndarray:
     mixtures = market.mixtures
     if mixtures.shape[2] != _COMPONENTS + 1:
-        mixtures = fit_mixtures(market.wait_histograms, market.mean_waits, _COMPONENTS)
+        mixtures = fit_mixtures(market.wait_histograms, _COMPONENTS)
     five = mixtures[:, :, :-1].copy()
     five[..., 0] += mixtures[:, :, -1:, 0] * (
         np.arange(_COMPONENTS) == five[..., 1].argmin(-1)[..., None]

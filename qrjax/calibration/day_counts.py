@@ -28,23 +28,24 @@ def count_days(
     wide_spread_events: bool,
     executor: Executor | None = None,
     progress: bool = False,
-) -> Counts:
-    """The sum of every day's counts. Only a few days are in memory at a time."""
+) -> tuple[Counts, np.ndarray]:
+    """The sum of every day's counts, and each day's `pace`. Few days are in memory at once."""
     # A user's feature may be edited between fits without changing its name, so it is not cached.
     built_in = all(type(f).__module__.startswith("qrjax.") for f in projection.features)
     folder = data.cache_folder / "counts" if built_in else None
     work = partial(_day_counts, folder, projection, data.mes, wide_spread_events)
     threads = min(available_cores(), _MOST_THREADS)
-    total = None
+    total, paces = None, []
     with (
         nullcontext(executor) if executor else ThreadPoolExecutor(threads) as pool,
         progress_bar("Counting", len(data.days), show=progress) as advance,
     ):
         for counts in in_order(pool, work, data.days, ahead=32 if executor else 2 * threads):
             total = counts if total is None else total.plus(counts)
+            paces.append(counts.pace)
             advance(1)
     assert total is not None, "a dataset has at least one day"
-    return total
+    return total, np.array(paces)
 
 
 def _day_counts(

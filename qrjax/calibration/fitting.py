@@ -1,6 +1,9 @@
 """From order book data to a market."""
 
+import dataclasses
 import warnings
+from collections.abc import Hashable, Sequence
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -8,9 +11,11 @@ import pandas as pd
 
 from qrjax import __version__
 from qrjax._host import arguments
-from qrjax.calibration.counts import Counts
+from qrjax.calibration.counts import QUEUE_SIZES, Counts, volume_quintiles
 from qrjax.calibration.day_counts import count_days
-from qrjax.calibration.reading import ReadOptions
+from qrjax.calibration.reading import ReadOptions, period_of
+from qrjax.calibration.seasons import Seasons, fit_seasons
+from qrjax.calibration.selection import Recipe, choose_recipe
 from qrjax.calibration.settling import settled
 from qrjax.calibration.tables import ENOUGH, estimate_tables, queue_laws, thin_cells
 from qrjax.calibration.timing import find_latency, fit_mixtures, total_bic
@@ -19,14 +24,19 @@ from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.market.checks import MAX_PRICE
 from qrjax.market.market import Market
 from qrjax.model.events import ASK_TRADE, BID_TRADE
-from qrjax.model.projection import Projection
+from qrjax.model.projection import Feature, Projection
 
+RECIPES = ("paper", "total-volume", "extended")
 FEWEST_EVENTS, FEWEST_TRADES = 1000, 10
+MOST_STATES = 16_384
 
 
 def fit(
     data: Any,
     *,
+    recipe: str = "paper",
+    features: Sequence[Feature] = (),
+    wide_spread_events: bool = False,
     components: int = 5,
     name: str | None = None,
     **options: Unpack[ReadOptions],
@@ -35,54 +45,131 @@ def fit(
 
     Args:
         data: Files, folders, globs or frames, as `qrjax.data.open_days` takes them.
+        recipe: "paper"; "total-volume", its variant with five bins of resting volume; or
+            "extended", which adds whatever improves the likelihood of held-out data.
+        features: Your own additions to the state.
+        wide_spread_events: Also model adds, cancels and trades at a spread above one tick.
         components: Gaussians in each mixture of log waiting times.
         name: What results call the market; by default the symbol.
         options: `symbol`, `hours`, `progress` and the rest of `qrjax.data.open_days`.
     """
+    recipe = arguments.choice("recipe", recipe, RECIPES)
     components = arguments.count("components", components, most=15)
-    days = open_days(data, **options)
-    projection = Projection()
-    raw = count_days(
-        days, projection, False, options.get("executor"), options.get("progress", False)
-    )
-    _require_enough(raw, days)
-    counts = raw.pooled_with_mirror(projection)
-    tables = estimate_tables(counts, False)
-    queue_sizes, queue_probabilities = queue_laws(counts)
-    events, hours = raw.events.sum(), raw.seconds.sum() / 3600
-    thin, cells = thin_cells(counts, False)
+    given = Recipe(_projection(features), bool(wide_spread_events))
+    days, show = open_days(data, **options), options.get("progress", False)
+    count = partial(count_days, days, executor=options.get("executor"), progress=show)
+    counts, paces = count(Projection(), given.wide_spread_events)
+    _require_enough(counts, days)
 
-    market = settled(
-        name=str(name or days.symbol or "unnamed"),
+    recipes, seasons = [given], Seasons()
+    gains: dict[str, float] = {}
+    if recipe == "total-volume":
+        recipes = [given._replace(projection=_projection([volume_quintiles(counts), *features]))]
+    elif recipe == "extended":
+        recipes, gains = choose_recipe(days, given, show)
+        seasons, season_gains = fit_seasons(paces)
+        gains |= season_gains
+
+    # Likelihood looks one event ahead, so a state that helps it may still run away in a long
+    # simulation. The richest recipe that does not is used.
+    for chosen in reversed(recipes):
+        own = (
+            counts
+            if chosen == Recipe(Projection(), given.wide_spread_events)
+            else count(*chosen[:2])[0]
+        )
+        market = _market(own, chosen, components, days, str(name or days.symbol or "unnamed"))
+        if not (faults := _faults(market, own)):
+            break
+
+    notes = list(days.notes)
+    if faults:
+        notes.append(f"The fitted market strays from its data: {faults}. Validate it before use.")
+        warnings.warn(notes[-1], QrjaxWarning, stacklevel=2)
+    provenance = {
+        "recipe": recipe,
+        **market.provenance,
+        "warnings": notes,
+        "qrjax_version": __version__,
+    }
+    if gains:
+        provenance["held_out_gains"] = ", ".join(f"{what} {x:+,.0f}" for what, x in gains.items())
+    if dropped := len(recipes) - 1 - recipes.index(chosen):
+        provenance["dropped"] = f"the last {dropped} chosen, which made the simulation stray"
+    return market.replace(
+        daily_profile=seasons.profile, day_deviation=seasons.day_deviation, provenance=provenance
+    )
+
+
+def _market(raw: Counts, recipe: Recipe, components: int, days: Dataset, name: str) -> Market:
+    counts = raw.pooled_with_mirror(recipe.projection)
+    tables = estimate_tables(counts, *recipe)
+    queue_sizes, queue_probabilities = queue_laws(counts)
+    events, (thin, cells) = raw.events.sum(), thin_cells(counts, recipe.wide_spread_events)
+    return settled(
+        name=name,
         tick=days.tick,
         price=int(np.clip(round(raw.totals[0] / events), -MAX_PRICE, MAX_PRICE)),
         mes=days.mes,
+        projection=recipe.projection,
         **tables._asdict(),
-        mixtures=fit_mixtures(tables.wait_histograms, tables.mean_waits, components),
+        mixtures=fit_mixtures(tables.wait_histograms, components),
         queue_sizes=queue_sizes,
         queue_probabilities=queue_probabilities,
         latency=find_latency(raw.waits.sum((0, 1))),
         provenance={
-            "recipe": "paper",
             "sources": list(days.sources),
-            "days": f"{len(days.days)}, from {days.days[0].day} to {days.days[-1].day}",
+            "days": len(days.days),
+            "period": period_of(days),
             "events": int(events),
             "trades": days.account.trades,
-            "observed_events_per_hour": round(events / hours),
+            "observed_events_per_hour": round(3600 * events / raw.seconds.sum()),
             "thin_cells": f"{thin} of {cells} had under {ENOUGH} observations and borrowed",
-            "warnings": list(days.notes),
-            "qrjax_version": __version__,
         },
     )
-    if abs(market.events_per_hour * hours / events - 1) > 0.1:
-        warnings.warn(
-            f"The fitted market makes {market.events_per_hour:,.0f} events an hour, but the data "
-            f"had {events / hours:,.0f}. The model does not describe this data well: validate it "
-            "before you use it.",
-            QrjaxWarning,
-            stacklevel=2,
+
+
+def _faults(market: Market, counts: Counts) -> str:
+    """How the simulated market differs grossly from the data that it was fitted to."""
+    hours = counts.seconds.sum() / 3600
+    best_queue = counts.queues[0] @ QUEUE_SIZES / counts.queues[0].sum() * market.mes[0]
+    ratios = {
+        "events": (market.events_per_hour * hours / counts.events.sum(), 1.1),
+        "traded volume": (market.volume_per_hour * hours / max(counts.totals[1], 1), 1.33),
+        "best queues": (market.start_books[:, 1].mean() / best_queue, 4),
+    }
+    return ", ".join(
+        f"{ratio:.2f} times the {what}"
+        for what, (ratio, most) in ratios.items()
+        if not 1 / most < ratio < most
+    )
+
+
+def _projection(features: Sequence[Feature]) -> Projection:
+    for feature in features:
+        if not (
+            isinstance(feature, Feature)
+            and isinstance(feature, Hashable)
+            and dataclasses.is_dataclass(feature)
+        ):
+            raise QrjaxError(
+                f"{feature!r} must be an instance of a frozen dataclass that extends qrjax.Feature."
+            )
+        mirror = list(feature.mirror)
+        if sorted(mirror) != list(range(len(mirror))) or [mirror[i] for i in mirror] != sorted(
+            mirror
+        ):
+            raise QrjaxError(
+                f"The mirror of {feature!r} must pair its values 0, 1, ... with their images, "
+                "as (0, 2, 1) does for neither, bid and ask."
+            )
+    projection = Projection(tuple(features))
+    if projection.size > MOST_STATES:
+        raise QrjaxError(
+            f"That is {projection.size:,} states, over the limit of {MOST_STATES:,}. "
+            "Use fewer features."
         )
-    return market
+    return projection
 
 
 def mixture_bic(
@@ -94,7 +181,7 @@ def mixture_bic(
     """
     ks = range(1, arguments.count("most_components", most_components, most=15) + 1)
     days, projection = open_days(data, **options), Projection()
-    raw = count_days(
+    raw, _ = count_days(
         days, projection, False, options.get("executor"), options.get("progress", False)
     )
     _require_enough(raw, days)

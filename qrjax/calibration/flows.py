@@ -16,7 +16,7 @@ from jaxtyping import Array, Float32, Int32
 
 from qrjax._host.files import PathLike
 from qrjax._host.progress import progress_bar
-from qrjax.calibration.observations import kept, observe
+from qrjax.calibration.observations import check_same_tick, kept, observe
 from qrjax.calibration.reading import ReadOptions
 from qrjax.data import Dataset, open_days
 from qrjax.data.table import columns_of
@@ -97,7 +97,7 @@ def day_chunks(day: pd.DataFrame, market: Market) -> Iterator[Chunk]:
 def trade_flows(data: Any, market: Market | PathLike, **options: Unpack[ReadOptions]) -> TradeFlows:
     """Prepare data for `impact_log_likelihood`, in memory, at about 110 bytes an event."""
     market, days = load(market), open_days(data, **options)
-    check_same_grid(days, market)
+    check_same_tick(days, market)
     if days.account.events > MAX_EVENTS_IN_MEMORY:
         raise QrjaxError(
             f"{days.account.events:,} events are over the limit of {MAX_EVENTS_IN_MEMORY:,} in "
@@ -111,7 +111,7 @@ class ChunkStore:
     """Every day's chunks in a temporary file, to be streamed as often as an optimiser needs."""
 
     def __init__(self, days: Dataset, market: Market, progress: bool = False) -> None:
-        check_same_grid(days, market)
+        check_same_tick(days, market)
         self._folder = tempfile.TemporaryDirectory(prefix="qrjax-")
         path, self.day_of_chunk = Path(self._folder.name) / "chunks", []
         self.events = self.trades = 0
@@ -174,14 +174,6 @@ def joined(parts: list[TradeFlows]) -> TradeFlows:
     if not parts:
         raise QrjaxError("The data holds no event that the model describes. Give more data.")
     return jax.tree.map(lambda *columns: np.concatenate(columns), *parts)
-
-
-def check_same_grid(days: Dataset, market: Market) -> None:
-    if not np.isclose(days.tick, market.tick, rtol=1e-6, atol=0):
-        raise QrjaxError(
-            f"The data has a tick of {days.tick:g} and the market one of {market.tick:g}. "
-            "Use a market that was fitted to this asset, or give --tick."
-        )
 
 
 def _padded(values: np.ndarray, length: int, dtype: type) -> np.ndarray:

@@ -9,9 +9,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float32, Float64, Int32, Int64
 
+from qrjax.data import Dataset
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, Columns, columns_of
+from qrjax.errors import QrjaxError
+from qrjax.market.market import Market
 from qrjax.model.book import Book, Event
-from qrjax.model.events import CREATE, MAX_SHARES
+from qrjax.model.events import CREATE, MAX_SHARES, MAX_SIZE
 from qrjax.model.projection import Memory, Projection
 from qrjax.model.pytree import cast_like, select, strong
 
@@ -26,7 +29,15 @@ class Observations:
     columns: Columns
     state: Int64[np.ndarray, " events"]
     type: Int64[np.ndarray, " events"]
+    size: Int64[np.ndarray, " events"]
+    """In MES of the event's level, rounded up and capped."""
     wait: Float64[np.ndarray, " events"]
+
+    def where(self, mask: Bool[np.ndarray, " events"]) -> "Observations":
+        columns = {name: values[mask] for name, values in self.columns.items()}
+        return Observations(
+            columns, *(x[mask] for x in (self.state, self.type, self.size, self.wait))
+        )
 
 
 def kept(columns: Columns, wide_spread_events: bool) -> Bool[np.ndarray, " rows"]:
@@ -64,7 +75,18 @@ def observe(
         memory, state = _project(projection, tuple(map(np.int32, mes)), memory, chunk)
         states.append(np.asarray(state))
     state = np.concatenate(states)[: len(wait)].astype(np.int64)
-    return Observations(columns, state, np.asarray(events.type, np.int64), wait)
+    size = np.clip(
+        -(-columns["size"] // np.where(columns["level"] == 2, mes[1], mes[0])), 1, MAX_SIZE
+    )
+    return Observations(columns, state, np.asarray(events.type, np.int64), size, wait)
+
+
+def check_same_tick(days: Dataset, market: Market) -> None:
+    if not np.isclose(days.tick, market.tick, rtol=1e-6, atol=0):
+        raise QrjaxError(
+            f"The data has a tick of {days.tick:g} and the market one of {market.tick:g}. "
+            "Use a market that was fitted to this asset, or give --tick."
+        )
 
 
 def _chunk(values: np.ndarray, start: int) -> np.ndarray:

@@ -32,7 +32,8 @@ def settled(**fields: Any) -> Market:
     seconds = _EVENTS * float(np.median(market.state_waits[: market.projection.size // 2]))
 
     def run(market: Market, seed: int) -> Summary:
-        setup = Setup(market.with_impact(0).parameters("exponential"), Time.of(seconds))
+        params = market.with_impact(0).parameters("exponential")
+        setup = Setup(dataclasses.replace(params, activity=None), Time.of(seconds))
         return total(Job("Settling", Batch.of([setup]), _PATHS, seed, _summarise), {})[0]
 
     market = market.replace(start_books=_with_mirror_images(run(market, 0).columns()["books"]))

@@ -22,34 +22,12 @@ _SLOWEST_LATENCY = 7.0  # 10 ms: a mode beyond it is the pace of a quiet market,
 
 
 def fit_mixtures(
-    histograms: Float64[np.ndarray, "states events bins"],
-    mean_waits: Float64[np.ndarray, "states events"],
-    components: int,
+    histograms: Float64[np.ndarray, "states events bins"], components: int
 ) -> Float64[np.ndarray, "states events components+1 3"]:
-    """A mixture for each cell, with the cell's mean wait. Equal cells get equal mixtures."""
+    """A mixture for each cell, with its histogram's mean wait. Equal cells get equal mixtures."""
     distinct, which = np.unique(histograms.reshape(-1, WAIT_BINS), axis=0, return_inverse=True)
     fitted = np.array([_keep_means(_em(h[1:], components), h) for h in distinct])
-    return with_mean(fitted[which].reshape(*mean_waits.shape, components + 1, 3), mean_waits)
-
-
-def mixture_mean(mixtures: Float64[np.ndarray, "*cells components 3"]) -> np.ndarray:
-    """The mean wait in seconds."""
-    weight, mean, deviation = np.moveaxis(mixtures, -1, 0)
-    return (weight * np.exp(LN_10 * mean + (LN_10 * deviation) ** 2 / 2)).sum(-1) * SHORTEST_WAIT
-
-
-def with_mean(mixtures: np.ndarray, mean_waits: np.ndarray) -> np.ndarray:
-    """Give mixtures the stated means, by shifting their slow components in log time.
-
-    Components a hundred times faster than the mean, the latency mode among them, stay put.
-    """
-    parts = mixture_mean(mixtures[..., None, :])
-    mean, weight = parts.sum(-1), mixtures[..., 0]
-    slow = parts > 0.01 * weight * np.minimum(mean, mean_waits)[..., None]
-    ratio = (mean_waits - (parts * ~slow).sum(-1)) / (parts * slow).sum(-1)
-    shifted = mixtures.copy()
-    shifted[..., 1] += slow * np.log10(ratio)[..., None]
-    return shifted
+    return fitted[which].reshape(*histograms.shape[:2], components + 1, 3)
 
 
 def mixture_histogram(mixtures: Float64[np.ndarray, "*cells components 3"]) -> np.ndarray:

@@ -8,7 +8,7 @@ from typing import Annotated, Any
 import typer
 
 import qrjax
-from qrjax.cli import calibration, markets, studies, trading
+from qrjax.cli import calibration, markets, studies, trading, validation
 from qrjax.cli.output import printable
 
 app = typer.Typer(
@@ -30,6 +30,7 @@ for command in (
     calibration.fit_impact,
     calibration.match_impact,
     trading.sweep,
+    validation.validate,
     markets.import_params,
     markets.export_params,
 ):

@@ -31,6 +31,7 @@ def fit(
     files: Files,
     *,
     output: Annotated[Path, Option("-o", "--output", help="The model file to write.")],
+    recipe: Annotated[str, Option(help="paper, total-volume or extended.")] = "paper",
     components: Annotated[int, Option(help="Gaussians in each waiting-time mixture.")] = 5,
     bic: Annotated[bool, Option("--bic", help="Also show BIC for 1 to 8 components.")] = False,
     name: Annotated[str | None, Option(help="The market's name; by default the symbol.")] = None,
@@ -43,7 +44,7 @@ def fit(
     check_output(output, inputs=files)
     days = reading.open(files)
     note(days.account)
-    market = qrjax.fit(days, components=components, name=name, progress=True)
+    market = qrjax.fit(days, recipe=recipe, components=components, name=name, progress=True)
     market.save(output)
     note(f"Wrote {output}")
     text = repr(market)

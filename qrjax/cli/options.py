@@ -24,6 +24,7 @@ Files = Annotated[list[str], Argument(help="Order book files, folders, zips or g
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Paths = Annotated[int, Option(help="Independent paths.")]
 Length = Annotated[str, Option("--duration", help="The length of a path: 90s, 10min, 1h.")]
+Scheduler = Annotated[str | None, Option(help="Work on the Dask cluster at this address.")]
 Plot = Annotated[Path | None, Option(help="Write a figure: .png, .svg or .pdf.")]
 Table = Annotated[Path | None, Option("-o", "--output", help="Write the table: .csv or .parquet.")]
 
@@ -49,7 +50,7 @@ class Reading:
 
 
 @dataclass
-class Running:
+class Simulating:
     seed: Annotated[int, Option(help="The same seed gives the same result.")] = 0
     clock: Annotated[str, Option(help="exponential, mixture or empirical.")] = "mixture"
     impact_m: Annotated[
@@ -64,6 +65,18 @@ class Running:
     @property
     def options(self) -> dict[str, Any]:
         return {"seed": self.seed, "clock": self.clock, "threads": self.threads, "progress": True}
+
+
+@dataclass
+class Running(Simulating):
+    scheduler: Scheduler = None
+    checkpoint: Annotated[
+        Path | None, Option(help="A folder in which to keep progress, and from which to resume.")
+    ] = None
+
+    @property
+    def options(self) -> dict[str, Any]:
+        return super().options | {"scheduler": self.scheduler, "checkpoint": self.checkpoint}
 
 
 @dataclass

@@ -47,6 +47,7 @@ class World(NamedTuple):
     """
 
     key: Bits
+    day: Any
     time: Time
     book: Book
     memory: Memory
@@ -78,6 +79,7 @@ def start(params: Parameters, key: Bits) -> World:
         alpha = jnp.float32(params.signal.value(signal))
     world = World(
         key=key,
+        day=params.activity and params.activity.init(Noise(key, zero, Stream.ACTIVITY)),
         time=Time(zero, zero),
         book=jax.tree.map(lambda column: lookup(column, index), params.starts),
         memory=strong(params.projection.init()),
@@ -133,6 +135,8 @@ def draw_next(params: Parameters, world: World, where: Flag) -> World:
     bits = materialise(random_bits(world.key, world.draws, Stream.WAIT))
     outcome, world = _draw_outcome(params, world, state, where)
     wait = materialise(params.clock.wait(state, event_type(outcome), bits))
+    if params.activity is not None:
+        wait = materialise(wait / params.activity.rate(world.day, world.time))
     due = world.time.after(jnp.maximum(wait, SHORTEST_WAIT))
     return world._replace(pending=select(where, Pending(outcome, state, due), world.pending))
 

@@ -7,6 +7,7 @@ import numpy as np
 from qrjax.errors import QrjaxError
 from qrjax.model.clocks import WAIT_BINS
 from qrjax.model.events import BID_CREATE, DEPTH, MAX_SHARES, MAX_SIZE, N_EVENTS
+from qrjax.model.projection import BASE_STATES
 
 if TYPE_CHECKING:
     from qrjax.market.market import Market
@@ -25,8 +26,8 @@ def check_market(market: "Market") -> None:
         "probabilities": cells,
         "sizes": (*cells, MAX_SIZE),
         "mean_waits": cells,
-        "mixtures": (*cells, None, 3),
-        "wait_histograms": (*cells, WAIT_BINS),
+        "mixtures": (BASE_STATES, N_EVENTS, None, 3),
+        "wait_histograms": (BASE_STATES, N_EVENTS, WAIT_BINS),
         "queue_sizes": (DEPTH, None),
         "queue_probabilities": np.shape(market.queue_sizes),
         "start_books": (None, 1 + 2 * DEPTH),
@@ -68,6 +69,11 @@ def check_market(market: "Market") -> None:
     )
     require(0 < market.tick < np.inf, "the tick must be above zero")
     require(abs(market.price) <= MAX_PRICE, f"the price is beyond {MAX_PRICE:,} ticks")
+    require(
+        0 < min(market.daily_profile, default=0) <= sum(market.daily_profile) < np.inf
+        and 0 <= market.day_deviation < 5,
+        "the daily profile must be positive, and the day deviation from 0 to 5",
+    )
     kernel = market.kernel
     numbers = [market.m_plus, market.m_minus, market.events_per_hour, market.volume_per_hour]
     require(

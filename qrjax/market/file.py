@@ -13,12 +13,13 @@ import numpy as np
 from qrjax._host.files import PathLike, atomic_path
 from qrjax.errors import QrjaxError
 from qrjax.market.market import Latency, Market
+from qrjax.model import features as _  # noqa: F401  defines the built-in features
 from qrjax.model.kernel import Kernel
 from qrjax.model.projection import Feature, Projection
 
 FORMAT, FORMAT_VERSION = "qrjax market", 1
 MAX_BYTES = 1 << 30
-"""Unpacked. A market of a thousand states takes 30 MB."""
+"""Unpacked. A market of the most states that a fit allows takes 90 MB."""
 
 PRESETS = ("msft-2012", "pfe-like")
 _PRESET_FOLDER = Path(__file__).parents[1] / "presets"
@@ -108,7 +109,7 @@ def _read(archive: zipfile.ZipFile) -> Market:
     for name in archive.namelist():
         if name.endswith(".npy"):
             fields[name[:-4]] = np.load(io.BytesIO(archive.read(name)), allow_pickle=False)
-    fields["mes"] = tuple(fields["mes"])
+    fields |= {name: tuple(value) for name, value in fields.items() if isinstance(value, list)}
     fields["provenance"] = dict(fields["provenance"])
     fields["latency"] = Latency(*fields["latency"])
     fields["kernel"] = Kernel(**_tuples(fields["kernel"]))

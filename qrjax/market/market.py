@@ -15,6 +15,7 @@ from qrjax._host.files import PathLike
 from qrjax.errors import QrjaxError
 from qrjax.market.checks import check_market
 from qrjax.market.summary import summary_lines
+from qrjax.model.activity import Activity
 from qrjax.model.book import Book
 from qrjax.model.clocks import Clock, EmpiricalClock, ExponentialClock, MixtureClock
 from qrjax.model.events import BID_CREATE, DEPTH
@@ -55,10 +56,10 @@ class Market(Displayed):
     sizes: Float64[np.ndarray, "states events 50"]
     """The probability of each size from 1 to 50 MES."""
     mean_waits: Float64[np.ndarray, "states events"]
-    """In seconds."""
-    mixtures: Float64[np.ndarray, "states events components 3"]
+    """In seconds. Every clock keeps these; the two tables below give only the shape."""
+    mixtures: Float64[np.ndarray, "42 events components 3"]
     """Weight, mean and deviation in log10 ns. The last component stands for waits of zero."""
-    wait_histograms: Float64[np.ndarray, "states events bins"]
+    wait_histograms: Float64[np.ndarray, "42 events bins"]
     queue_sizes: Int64[np.ndarray, "levels support"]
     """In MES of the level."""
     queue_probabilities: Float64[np.ndarray, "levels support"]
@@ -76,6 +77,10 @@ class Market(Displayed):
     feedback_limit: float | None = None
     """m · ∫G at which the paper's metaorder would end with no impact, if that was measured."""
     projection: Projection = field(default_factory=Projection)
+    daily_profile: tuple[float, ...] = (1.0,)
+    """The relative event rate in each half hour of the session."""
+    day_deviation: float = 0.0
+    """The standard deviation of a day's log event rate."""
     constructed: bool = False
     """True if the tables were made up to resemble a market, and not fitted to data."""
     provenance: Mapping[str, Any] = field(default_factory=dict)
@@ -159,6 +164,7 @@ class Market(Displayed):
             clock = clocks[clock]
         elif not hasattr(clock, "wait"):
             raise QrjaxError(f"clock must be one of {', '.join(CLOCKS)}, or have a `wait` method.")
+        varies = len(self.daily_profile) > 1 or self.day_deviation > 0
         return Parameters(
             events=events,
             clock=clock,
@@ -168,6 +174,9 @@ class Market(Displayed):
             mes=tuple(as_array(size, np.int32) for size in self.mes),
             impact=self.impact() if self.has_feedback else None,
             signal=signal,
+            activity=Activity(as_array(self.daily_profile), as_array(self.day_deviation))
+            if varies
+            else None,
             projection=self.projection,
         )
 
@@ -202,5 +211,5 @@ class Market(Displayed):
         if name == "exponential":
             return ExponentialClock(as_array(self.state_waits))
         if name == "mixture":
-            return MixtureClock.build(self.mixtures)
+            return MixtureClock.build(self.mixtures, self.mean_waits)
         return EmpiricalClock.build(self.wait_histograms, self.mean_waits)

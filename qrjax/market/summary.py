@@ -11,7 +11,7 @@ if TYPE_CHECKING:
 
 def summary_lines(market: "Market") -> Lines:
     kernel, latency = market.kernel, market.latency
-    features = [type(feature).__name__ for feature in market.projection.features]
+    features = [repr(feature) for feature in market.projection.features]
     if not market.has_feedback:
         feedback = "off (m = 0)"
     elif market.m_plus == market.m_minus:
@@ -39,6 +39,9 @@ def summary_lines(market: "Market") -> Lines:
             f"{len(kernel.weights)} exponentials within {kernel.error:.4f}",
         ),
     ]
+    if len(profile := market.daily_profile) > 1 or market.day_deviation:
+        text = f"{min(profile):.2f} to {max(profile):.2f} times the mean by half hour; "
+        lines.append(("activity", text + f"log rate of a day ± {market.day_deviation:.2f}"))
     return lines + [(key.replace("_", " "), _show(x)) for key, x in market.provenance.items()]
 
 

@@ -1,1 +1,53 @@
-"""The model as pure JAX: book, projection, draws, clocks and impact."""
+"""The model as pure JAX: book, projection, draws, clocks, impact and signal."""
+
+from typing import TYPE_CHECKING
+
+from qrjax._host.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from qrjax.model.book import Book, Event
+    from qrjax.model.clocks import Clock
+    from qrjax.model.events import ADD, ASK, BID, CANCEL, CREATE, EVENT_TYPES, TRADE
+    from qrjax.model.features import LastDepleted, LastEvent, QueueHistory, TotalVolume, TradeFlow
+    from qrjax.model.kernel import Kernel
+    from qrjax.model.parameters import Parameters
+    from qrjax.model.pytree import Part
+    from qrjax.model.random import Noise, normal, uniform
+
+__all__ = [
+    "ADD",
+    "ASK",
+    "BID",
+    "CANCEL",
+    "CREATE",
+    "EVENT_TYPES",
+    "TRADE",
+    "Book",
+    "Clock",
+    "Event",
+    "Kernel",
+    "LastDepleted",
+    "LastEvent",
+    "Noise",
+    "Parameters",
+    "Part",
+    "QueueHistory",
+    "TotalVolume",
+    "TradeFlow",
+    "normal",
+    "uniform",
+]
+
+__getattr__, __dir__ = lazy_names(
+    __name__,
+    {
+        "book": ["Book", "Event"],
+        "clocks": ["Clock"],
+        "events": ["ADD", "ASK", "BID", "CANCEL", "CREATE", "EVENT_TYPES", "TRADE"],
+        "features": ["LastDepleted", "LastEvent", "QueueHistory", "TotalVolume", "TradeFlow"],
+        "kernel": ["Kernel"],
+        "parameters": ["Parameters"],
+        "random": ["Noise", "normal", "uniform"],
+        "pytree": ["Part"],
+    },
+)

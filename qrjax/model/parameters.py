@@ -4,6 +4,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Float32, Int32
 
+from qrjax.model.activity import Activity
 from qrjax.model.book import Book, Event, Int, Queues
 from qrjax.model.clocks import Clock
 from qrjax.model.events import ASK, ASK_TRADE, BID_TRADE, DEPTH, MAX_SIZE, N_EVENTS, TRADE
@@ -106,6 +107,7 @@ class Parameters:
     scored: Impact | None = None
     """If given, a path keeps its log-probability under this model, which has `impact`'s rates."""
     signal: Signal | None = None
+    activity: Activity | None = None
     projection: Projection = static(Projection())
 
     def event(self, outcome: Int) -> Event:

@@ -1,1 +1,121 @@
-"""Figures and reports."""
+"""Every figure as a function that draws a result on a matplotlib axis."""
+
+from typing import TYPE_CHECKING
+
+from qrjax._host.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from qrjax.report.impact import plot_impact_against_volume, plot_impact_path
+    from qrjax.report.kernel import plot_kernel, plot_profile_likelihood
+    from qrjax.report.paths import plot_mid_changes, plot_mid_paths
+    from qrjax.report.trading import plot_predictiveness, plot_sweep
+    from qrjax.report.validation.breakdowns import (
+        plot_counts_by_volume,
+        plot_mixture_bic,
+        plot_mixture_fits,
+        plot_probabilities_by_period,
+        plot_probabilities_by_volume,
+        plot_waits_by_period,
+        plot_waits_by_volume,
+    )
+    from qrjax.report.validation.comparisons import (
+        plot_event_mix,
+        plot_fast_and_slow_trades,
+        plot_hourly_volume,
+        plot_imbalance_before_trades,
+        plot_latency_mode,
+        plot_move_continuation,
+        plot_order_flow_imbalance,
+        plot_queue_sizes,
+        plot_queue_survival,
+        plot_realised_volatility,
+        plot_responses,
+        plot_returns,
+        plot_returns_qq,
+        plot_spread_at_trades,
+        plot_state_counts,
+        plot_state_probabilities,
+        plot_state_waits,
+        plot_trade_sign_correlation,
+        plot_volatility_by_horizon,
+        plot_waiting_times,
+    )
+
+__all__ = [
+    "plot_counts_by_volume",
+    "plot_event_mix",
+    "plot_fast_and_slow_trades",
+    "plot_hourly_volume",
+    "plot_imbalance_before_trades",
+    "plot_impact_against_volume",
+    "plot_impact_path",
+    "plot_kernel",
+    "plot_latency_mode",
+    "plot_mid_changes",
+    "plot_mid_paths",
+    "plot_mixture_bic",
+    "plot_mixture_fits",
+    "plot_move_continuation",
+    "plot_order_flow_imbalance",
+    "plot_predictiveness",
+    "plot_probabilities_by_period",
+    "plot_probabilities_by_volume",
+    "plot_profile_likelihood",
+    "plot_queue_sizes",
+    "plot_queue_survival",
+    "plot_realised_volatility",
+    "plot_responses",
+    "plot_returns",
+    "plot_returns_qq",
+    "plot_spread_at_trades",
+    "plot_state_counts",
+    "plot_state_probabilities",
+    "plot_state_waits",
+    "plot_sweep",
+    "plot_trade_sign_correlation",
+    "plot_volatility_by_horizon",
+    "plot_waiting_times",
+    "plot_waits_by_period",
+    "plot_waits_by_volume",
+]
+
+__getattr__, __dir__ = lazy_names(
+    __name__,
+    {
+        "impact": ["plot_impact_against_volume", "plot_impact_path"],
+        "kernel": ["plot_kernel", "plot_profile_likelihood"],
+        "paths": ["plot_mid_changes", "plot_mid_paths"],
+        "trading": ["plot_predictiveness", "plot_sweep"],
+        "validation.breakdowns": [
+            "plot_counts_by_volume",
+            "plot_mixture_bic",
+            "plot_mixture_fits",
+            "plot_probabilities_by_period",
+            "plot_probabilities_by_volume",
+            "plot_waits_by_period",
+            "plot_waits_by_volume",
+        ],
+        "validation.comparisons": [
+            "plot_event_mix",
+            "plot_fast_and_slow_trades",
+            "plot_hourly_volume",
+            "plot_imbalance_before_trades",
+            "plot_latency_mode",
+            "plot_move_continuation",
+            "plot_order_flow_imbalance",
+            "plot_queue_sizes",
+            "plot_queue_survival",
+            "plot_realised_volatility",
+            "plot_responses",
+            "plot_returns",
+            "plot_returns_qq",
+            "plot_spread_at_trades",
+            "plot_state_counts",
+            "plot_state_probabilities",
+            "plot_state_waits",
+            "plot_trade_sign_correlation",
+            "plot_volatility_by_horizon",
+            "plot_waiting_times",
+        ],
+    },
+)

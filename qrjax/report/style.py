@@ -11,14 +11,14 @@ BLUE, ORANGE, GREEN, GREY = "#1f63a8", "#d9701a", "#2a8a5b", "#6b6b6b"
 COLOURS = (BLUE, ORANGE, GREEN, "#8a4fa3", "#b8323c")
 
 
-def new_figure(title: str, columns: int = 1) -> tuple[Figure, list[Axes]]:
-    """A row of axes under a title, which may hold users' text and is never read as mathematics."""
+def new_figure(title: str, columns: int = 1, rows: int = 1) -> tuple[Figure, list[Axes]]:
+    """Axes under a title, which may hold users' text and is never read as mathematics."""
     import matplotlib.pyplot as plt
 
-    size = (5.4 * columns + 0.8, 4.2)
-    figure, axes = plt.subplots(1, columns, figsize=size, layout="constrained", squeeze=False)
+    size = (5.4 * columns + 0.8, 3.9 * rows + 0.3)
+    figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
     figure.suptitle(textwrap.fill(title, 64 * columns), fontsize=11, parse_math=False)
-    return figure, list(axes[0])
+    return figure, list(axes.flat)
 
 
 def finish(ax: Axes, title: str, x: str, y: str) -> Axes:

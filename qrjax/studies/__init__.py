@@ -1,1 +1,48 @@
-"""Monte Carlo studies of a market."""
+"""Monte Carlo studies of a market. These are the types of their results."""
+
+from typing import TYPE_CHECKING
+
+from qrjax._host.lazy import lazy_names
+
+if TYPE_CHECKING:
+    from qrjax.studies.expectation import Gradient, Reweighted
+    from qrjax.studies.impact import ImpactStudy
+    from qrjax.studies.impact_curve import ImpactCurve
+    from qrjax.studies.matching import ImpactMatch, square_root_target
+    from qrjax.studies.predictiveness import Predictiveness
+    from qrjax.studies.simulation import Simulation
+    from qrjax.studies.statistics import Estimate
+    from qrjax.studies.sweeps import Sweep
+    from qrjax.studies.trading import Trading
+    from qrjax.studies.validation.study import Validation
+
+__all__ = [
+    "Estimate",
+    "Gradient",
+    "ImpactCurve",
+    "ImpactMatch",
+    "ImpactStudy",
+    "Predictiveness",
+    "Reweighted",
+    "Simulation",
+    "Sweep",
+    "Trading",
+    "Validation",
+    "square_root_target",
+]
+
+__getattr__, __dir__ = lazy_names(
+    __name__,
+    {
+        "expectation": ["Gradient", "Reweighted"],
+        "impact": ["ImpactStudy"],
+        "impact_curve": ["ImpactCurve"],
+        "matching": ["ImpactMatch", "square_root_target"],
+        "predictiveness": ["Predictiveness"],
+        "simulation": ["Simulation"],
+        "statistics": ["Estimate"],
+        "sweeps": ["Sweep"],
+        "trading": ["Trading"],
+        "validation.study": ["Validation"],
+    },
+)

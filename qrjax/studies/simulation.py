@@ -12,32 +12,27 @@ from qrjax._host.arguments import Duration, show_duration
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax.engine.block import Batch
-from qrjax.engine.driver import Job, Run, RunOptions, Summary, total
+from qrjax.engine.driver import Job, RunOptions, Summary, total
 from qrjax.engine.path import Path, Setup
-from qrjax.engine.record import EventRow, EveryEvent, TimeGrid
+from qrjax.engine.record import TimeGrid
 from qrjax.errors import QrjaxError
 from qrjax.market.file import load
 from qrjax.market.market import Market
-from qrjax.model.book import Book
 from qrjax.model.clocks import Clock
-from qrjax.model.events import ASK, DEPTH, KINDS, TRADE
+from qrjax.model.events import KINDS
 from qrjax.model.time import Time
 from qrjax.studies.limits import (
     check_event_counter,
     check_feedback,
-    check_recorded_events,
     check_rows,
     grid_times,
 )
+from qrjax.studies.recording import EventTables, book_columns, final_states
 from qrjax.studies.statistics import Estimate, deviation_of, mean_of, ratio_of
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-_PAGE = 2048
-"""Events of a path that wait on the device before the host collects them."""
-_EVENTS_PER_BLOCK = 1_000_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -150,19 +145,15 @@ def simulate(
     if (output is not None) + (lobster is not None) + (record != "final") > 1:
         raise QrjaxError("Choose one of record, output and lobster: each says what to keep.")
     if record == "events" or output is not None or lobster is not None:
-        per_path = market.events_per_hour * duration / 3600
-        check_recorded_events(per_path, paths)
         if record == "events":
-            check_rows(per_path * paths, "events", ", or stream them to a file with `output`")
-        if options.get("block_size") is None:
-            options["block_size"] = 64 if paths > 8 and 64 * per_path < _EVENTS_PER_BLOCK else 1
-        batch = Batch.of([setup._replace(recorder=EveryEvent(_PAGE))])
-        run, summary = Run(job(batch, summarise=_with_events), options), Summary()
-        table = _deliver(_event_tables(run, summary), market, output, lobster)
-        return Simulation(market, duration, run.seconds, summary.columns(), table)
+            events = paths * market.events_per_hour * duration / 3600
+            check_rows(events, "events", ", or stream them to a file with `output`")
+        tables = EventTables(market, setup, paths, seed, options)
+        table = _deliver(iter(tables), market, output, lobster)
+        return Simulation(market, duration, tables.seconds, tables.final.columns(), table)
 
     if record == "final":
-        summary, seconds = total(job(Batch.of([setup]), summarise=_final), options)
+        summary, seconds = total(job(Batch.of([setup]), summarise=final_states), options)
         return Simulation(market, duration, seconds, summary.columns())
 
     times = grid_times(record, duration, paths, 'record (if not "final" or "events")')
@@ -174,47 +165,11 @@ def simulate(
     return Simulation(market, duration, seconds, final, grid)
 
 
-def book_columns(book: Book) -> dict[str, Any]:
-    """A book's arrays under the names of the event table."""
-    names = [f"{side}_{level}" for side in ("bid", "ask") for level in range(1, DEPTH + 1)]
-    queues = dict(zip(names, (*book.bids, *book.asks), strict=True))
-    return {"bid_price": book.bid_price, "ask_price": book.ask_price, **queues}
-
-
-def _final(paths: Path, lanes: range) -> Summary:
-    columns: dict[str, Any] = dict(zip(KINDS, paths.counts, strict=True)) | {
-        "volume": paths.volume.to_int(),
-        "mid_change": np.asarray(paths.mid_change, np.float64),
-    }
-    return Summary(rows={name: [x] for name, x in (columns | book_columns(paths.book)).items()})
-
-
 def _with_grid(paths: Path, lanes: range) -> Summary:
-    summary, books = _final(paths, lanes), paths.record.values
+    summary, books = final_states(paths, lanes), paths.record.values
     columns = {"mid": books.mid} | book_columns(books)
     summary.rows |= {f"grid_{name}": [x] for name, x in columns.items()}
     return summary
-
-
-def _with_events(paths: Path, lanes: range) -> tuple[Summary, list[EventRow]]:
-    return _final(paths, lanes), paths.record
-
-
-def _event_tables(run: Run, summary: Summary) -> Iterator["pd.DataFrame"]:
-    """Each path's event table in turn. Its final state is added to `summary` on the way."""
-    from qrjax.data.table import event_table
-
-    for lanes, (final, logs) in run:
-        summary.add(final)
-        for index, (time, event, book) in zip(lanes, logs, strict=True):
-            best = np.where(event.side == ASK, book.asks[0], book.bids[0])
-            yield event_table(
-                day=index,
-                time_ns=time.to_ns(),
-                **event._asdict(),
-                filled=np.where(event.kind == TRADE, np.minimum(event.size, best), 0),
-                **book_columns(book),
-            )
 
 
 def _deliver(

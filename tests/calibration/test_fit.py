@@ -6,9 +6,11 @@ import qrjax
 from qrjax.calibration import mixture_bic
 from qrjax.calibration.counts import QUEUE_SIZES, count, wait_bin
 from qrjax.calibration.observations import observe
+from qrjax.calibration.refinement import Shrinkage
 from qrjax.calibration.tables import estimate_tables
-from qrjax.calibration.timing import find_latency, fit_mixtures, mixture_mean
+from qrjax.calibration.timing import find_latency, fit_mixtures
 from qrjax.data.table import event_table
+from qrjax.model.clocks import mixture_mean
 from qrjax.model.events import ADD, CANCEL, CREATE, TRADE
 from qrjax.model.projection import Projection
 
@@ -52,7 +54,9 @@ def test_orders_are_capped_and_queues_are_not():
 def test_thin_cells_borrow_and_unseen_states_have_valid_laws():
     rows = [(i * 1000, ADD, 1, 300, i == 0) for i in range(60)] + [(61_000, TRADE, 1, 700, 0)]
     counts = count(observe(day(rows), Projection(), MES, False), Projection(), MES)
-    tables = estimate_tables(counts.pooled_with_mirror(Projection()), False)
+    tables = estimate_tables(
+        counts.pooled_with_mirror(Projection()), Projection(), False, Shrinkage()
+    )
     assert tables.sizes[10, 0, 2] == 1
     assert 1 / 50 < tables.sizes[10, 8, 6] < 0.1
     np.testing.assert_allclose(
@@ -113,9 +117,9 @@ def test_em_finds_the_components_and_keeps_the_mean():
     logs = np.concatenate([rng.normal(4.47, 0.15, 60_000), rng.normal(8, 0.5, 30_000)])
     waits = np.concatenate([10 ** (logs - 9), np.zeros(10_000)])
     histogram = np.bincount(wait_bin(waits), minlength=256) / len(waits)
-    mixture = fit_mixtures(histogram[None, None], np.full((1, 1), waits.mean()), 2)[0, 0]
+    mixture = fit_mixtures(histogram[None, None], 2)[0, 0]
     np.testing.assert_allclose(mixture, [[0.6, 4.47, 0.15], [0.3, 8, 0.5], [0.1, 0, 0]], atol=0.01)
-    assert mixture_mean(mixture) == pytest.approx(waits.mean(), rel=1e-9)
+    assert mixture_mean(mixture) == pytest.approx(waits.mean(), rel=2e-3)
 
     half_width = 0.15 * np.sqrt(-2 * np.log(0.7))
     expected = 4.47 + np.array([0, -half_width, half_width])
@@ -148,7 +152,7 @@ def test_a_fit_resumes_from_each_days_stored_counts(msft, tmp_path, monkeypatch)
 
     def total(pattern):
         days = open_days(tmp_path / pattern, cache=tmp_path / "cache")
-        return day_counts.count_days(days, Projection(), False).events.sum()
+        return day_counts.count_days(days, Projection(), False)[0].events.sum()
 
     assert total("[01].parquet") < (events := total("*.parquet"))
     assert len(counted) == 3

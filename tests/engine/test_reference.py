@@ -9,7 +9,7 @@ from qrjax.engine.path import Setup
 from qrjax.engine.record import EveryEvent
 from qrjax.model.events import KINDS
 from qrjax.model.time import Time
-from qrjax.studies.simulation import book_columns
+from qrjax.studies.recording import book_columns
 from qrjax.trading.children import ChildOrders
 from tests.helpers import run_block
 from tests.reference import Reference

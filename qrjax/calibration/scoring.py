@@ -1,0 +1,60 @@
+"""How probable a market finds the events of some data."""
+
+from typing import Any, Unpack
+
+import numpy as np
+from jaxtyping import Float64
+
+from qrjax._host.files import PathLike
+from qrjax.calibration.observations import Observations, check_same_tick, kept, observe
+from qrjax.calibration.reading import ReadOptions
+from qrjax.data import open_days
+from qrjax.errors import QrjaxError
+from qrjax.market.file import load
+from qrjax.market.market import Market
+from qrjax.model.events import BID_CREATE, MAX_SIZE, N_EVENTS
+
+_SURPRISE = 1e-3
+"""This much of a uniform law is mixed in, or one event never seen before would score −∞."""
+
+
+def log_probabilities(
+    observed: Observations,
+    probabilities: Float64[np.ndarray, "states events"],
+    sizes: Float64[np.ndarray, "states events 50"],
+) -> Float64[np.ndarray, " events"]:
+    """Of the type and size of each event that the paper's recipe keeps.
+
+    A create is scored given that it is one, so that recipes with other events at a wide spread
+    are judged on the same ground.
+    """
+    observed = observed.where(kept(observed.columns, wide_spread_events=False))
+    state, kind = observed.state, observed.type
+    chance = probabilities[state, kind]
+    creates = probabilities[:, BID_CREATE:].sum(1)[state]
+    chance = np.where(kind >= BID_CREATE, chance / np.maximum(creates, 1e-300), chance)
+    size_chance = sizes[state, kind, observed.size - 1]
+    return _floored_log(chance, N_EVENTS) + _floored_log(size_chance, MAX_SIZE)
+
+
+def _floored_log(chance: np.ndarray, outcomes: int) -> np.ndarray:
+    return np.log((1 - _SURPRISE) * chance + _SURPRISE / outcomes)
+
+
+def event_log_likelihood(
+    data: Any, market: Market | PathLike, **options: Unpack[ReadOptions]
+) -> float:
+    """The mean log-probability of an event's type and size, given its state, without feedback.
+
+    On data that neither was fitted to, the higher of two markets with one MES predicts better.
+    """
+    market, days = load(market), open_days(data, **options)
+    check_same_tick(days, market)
+    total = events = 0.0
+    for day in days.days:
+        observed = observe(day.load(), market.projection, market.mes, market.wide_spread_events)
+        logs = log_probabilities(observed, market.probabilities, market.sizes)
+        total, events = total + logs.sum(), events + len(logs)
+    if not events:
+        raise QrjaxError("The data holds no event that the model describes. Give more data.")
+    return float(total / events)

@@ -1,0 +1,111 @@
+"""The real data cut up by period and by resting volume, and under the fitted mixtures."""
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+
+from qrjax.calibration.counts import with_mirror_image
+from qrjax.calibration.timing import CENTRES, mixture_histogram, total_bic
+from qrjax.model.clocks import BINS_PER_DECADE, WAIT_BINS
+from qrjax.model.events import BID_TRADE, EVENT_TYPES, KINDS, N_EVENTS
+from qrjax.model.projection import Projection
+from qrjax.report.style import BLUE, COLOURS, finish
+from qrjax.report.validation.comparisons import IMBALANCES
+from qrjax.studies.validation.study import Validation
+
+_BIC_CELLS = 16
+
+
+def plot_mixture_fits(validation: Validation, ax: Axes) -> Axes:
+    """The real waits in the busiest cell of an add, a cancel and a trade, under their mixtures."""
+    waits, fitted = (
+        validation._evidence.by_volume.waits,
+        mixture_histogram(validation.market.mixtures),
+    )
+    for colour, event in zip(COLOURS, (0, 4, BID_TRADE), strict=False):
+        state = int(waits[:21, event].sum(-1).argmax())
+        real = np.convolve(waits[state, event, 1:], np.ones(3) / 3, "same") / max(
+            waits[state, event].sum(), 1
+        )
+        label = f"bid {KINDS[EVENT_TYPES[event][0]]} at imbalance {IMBALANCES[state]:.1f}"
+        ax.fill_between(CENTRES, real * BINS_PER_DECADE, color=colour, alpha=0.25, linewidth=0)
+        ax.plot(
+            CENTRES, fitted[state, event, 1:] * BINS_PER_DECADE, "--", color=colour, label=label
+        )
+    ax.set_xlim(1.5, 10.5)
+    return finish(ax, "Real waits (shaded) and the fitted mixtures", "log10 Δt (ns)", "density")
+
+
+def plot_mixture_bic(validation: Validation, ax: Axes) -> Axes:
+    """ΔBIC over the busiest cells. `qrjax.calibration.mixture_bic` sums over all of them."""
+    cells = validation._evidence.by_volume.waits[:, ::2].reshape(-1, WAIT_BINS)
+    cells = cells[np.argsort(-cells[:, 1:].sum(1))[:_BIC_CELLS]]
+    bic = np.array([total_bic(cells[cells[:, 1:].any(1)], k) for k in range(1, 9)])
+    ax.plot(range(1, 9), bic - bic[0], "o-", color=BLUE)
+    return finish(ax, f"ΔBIC over the {_BIC_CELLS} busiest cells", "components", "BIC(k) − BIC(1)")
+
+
+def plot_probabilities_by_period(validation: Validation, ax: Axes) -> Axes:
+    _probabilities(ax, *_periods(validation)[::2])
+    return finish(ax, "Stability: events at the best bid", "imbalance", "probability")
+
+
+def plot_waits_by_period(validation: Validation, ax: Axes) -> Axes:
+    _waits(ax, *_periods(validation))
+    return finish(ax, "Stability: mean wait", "imbalance", "milliseconds")
+
+
+def plot_probabilities_by_volume(validation: Validation, ax: Axes) -> Axes:
+    _probabilities(ax, *_volumes(validation)[::2])
+    return finish(ax, "By total volume: events at the best bid", "imbalance", "probability")
+
+
+def plot_counts_by_volume(validation: Validation, ax: Axes) -> Axes:
+    cells, _, labels = _volumes(validation)
+    _lines(ax, cells.sum(-1) / 2, labels)
+    return finish(ax, "By total volume: events in each state", "imbalance", "events")
+
+
+def plot_waits_by_volume(validation: Validation, ax: Axes) -> Axes:
+    _waits(ax, *_volumes(validation))
+    return finish(ax, "By total volume: mean wait", "imbalance", "milliseconds")
+
+
+def _periods(validation: Validation) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    windows = validation._evidence.by_window
+    cells = np.array([with_mirror_image(x, Projection())[:21] for x in windows["cells"]])
+    seconds = windows["seconds"][:, :21]
+    return (
+        cells,
+        seconds + seconds[:, ::-1],
+        [f"quarter {i + 1} of the period" for i in range(len(cells))],
+    )
+
+
+def _volumes(validation: Validation) -> tuple[np.ndarray, np.ndarray, list[str]]:
+    counts, edges = validation._evidence.by_volume, validation._evidence.volume_edges
+    cells, seconds = (
+        x.reshape(42, -1, N_EVENTS)[:21].swapaxes(0, 1) for x in (counts.events, counts.seconds)
+    )
+    return cells, seconds.sum(-1), [*(f"under {edge} MES" for edge in edges), "more"]
+
+
+def _enough(cells: np.ndarray) -> np.ndarray:
+    """Each state's count, or NaN where it is too small to show."""
+    return np.where(cells.sum(-1) >= 50, cells.sum(-1), np.nan)
+
+
+def _probabilities(ax: Axes, cells: np.ndarray, labels: list[str]) -> None:
+    for kind, column, style in zip(KINDS, (0, 4, BID_TRADE), ("-", "--", ":"), strict=False):
+        _lines(ax, cells[..., column] / _enough(cells), labels if column == 0 else None, style)
+        ax.plot([], [], style, color="black", label=kind)
+
+
+def _waits(ax: Axes, cells: np.ndarray, seconds: np.ndarray, labels: list[str]) -> None:
+    _lines(ax, 1e3 * seconds / _enough(cells), labels)
+
+
+def _lines(ax: Axes, rows: np.ndarray, labels: list[str] | None, style: str = "-") -> None:
+    for i, row in enumerate(rows):
+        colour = colormaps["viridis"](0.85 * i / (len(rows) - 1))
+        ax.plot(IMBALANCES, row, style, color=colour, linewidth=1.2, label=labels and labels[i])

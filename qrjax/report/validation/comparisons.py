@@ -1,0 +1,262 @@
+"""Real against simulated. Each function draws a `Validation` on an axis.
+
+The shaded band holds 95% of simulated samples of the real data's size.
+"""
+
+from typing import Any
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from qrjax.calibration.timing import CENTRES
+from qrjax.model.clocks import BINS_PER_DECADE
+from qrjax.model.events import KINDS
+from qrjax.report.style import BLUE, COLOURS, GREY, ORANGE, finish
+from qrjax.studies.validation import scorecard
+from qrjax.studies.validation.study import Validation
+from qrjax.studies.validation.tallies import (
+    FLOWS,
+    HORIZONS,
+    QUEUES,
+    RESPONSE_LAGS,
+    RETURNS,
+    SIGN_LAGS,
+    SMALL_QUEUE,
+    SPREADS,
+)
+
+IMBALANCES = np.linspace(-1, 1, 21)
+
+
+def plot_event_mix(validation: Validation, ax: Axes) -> Axes:
+    _bars(validation, ax, list(KINDS), scorecard.kind_shares)
+    ax.set_yscale("log")
+    return finish(ax, "Event mix", "", "share of events")
+
+
+def plot_imbalance_before_trades(validation: Validation, ax: Axes) -> Axes:
+    _curves(validation, ax, IMBALANCES, lambda s: _law(s["imbalance_at_trades"][..., 0, :]))
+    return finish(ax, "Imbalance before trades", "imbalance", "share of trades")
+
+
+def plot_fast_and_slow_trades(validation: Validation, ax: Axes) -> Axes:
+    for row, name in ((1, "Δt ≈ δ"), (2, "Δt > δ")):
+        _pair(
+            validation,
+            ax,
+            IMBALANCES,
+            lambda s, row=row: _law(s["imbalance_at_trades"][row]),
+            name,
+            row,
+        )
+    return finish(ax, "Imbalance before fast and slow trades", "imbalance", "share of trades")
+
+
+def plot_spread_at_trades(validation: Validation, ax: Axes) -> Axes:
+    labels = [*map(str, range(1, SPREADS)), f"{SPREADS}+"]
+    _bars(validation, ax, labels, lambda s: _law(s["spread_at_trades"]))
+    return finish(ax, "Spread at trades", "spread (ticks)", "share of trades")
+
+
+def plot_hourly_volume(validation: Validation, ax: Axes) -> Axes:
+    _samples(ax, validation._evidence.hourly_volumes, "no whole hour of data")
+    return finish(ax, "Traded volume in each hour", "MES", "density")
+
+
+def plot_realised_volatility(validation: Validation, ax: Axes) -> Axes:
+    _samples(ax, validation._evidence.volatilities, "under ten minutes of data")
+    return finish(ax, "5-minute realised volatility of each day", "ticks", "density")
+
+
+def plot_volatility_by_horizon(validation: Validation, ax: Axes) -> Axes:
+    roots = np.sqrt(HORIZONS)
+    _curves(validation, ax, HORIZONS, lambda s: scorecard.mid_deviations(s) / roots)
+    ax.set(xscale="log", ylim=(0, None))
+    return finish(
+        ax, "Volatility by horizon", "horizon (seconds)", "std of mid change / √seconds (ticks)"
+    )
+
+
+def plot_returns(validation: Validation, ax: Axes) -> Axes:
+    """The law of 5-minute changes of the mid, in bins of whole ticks."""
+    evidence = validation._evidence
+    for sums, style in ((evidence.real, _REAL), (evidence.replicas.pooled, _SIMULATED)):
+        if (counts := sums["returns"][2]).any():
+            whole = np.convolve(counts, [0.5, 1, 0.5], "same")[::2] / counts.sum()
+            used = slice(*np.flatnonzero(whole)[[0, -1]] + [0, 1])
+            ax.step(RETURNS[::2][used], whole[used], where="mid", **style)
+    return finish(ax, "5-minute returns", "mid change (ticks)", "share")
+
+
+def plot_returns_qq(validation: Validation, ax: Axes) -> Axes:
+    evidence, levels = validation._evidence, np.linspace(0.01, 0.99, 50)
+    for row, name in enumerate(("10 s", "1 min", "5 min")):
+        both = [sums["returns"][row] for sums in (evidence.replicas.pooled, evidence.real)]
+        if all(counts.any() for counts in both):
+            x, y = (RETURNS[np.searchsorted(_law(counts).cumsum(), levels)] for counts in both)
+            ax.plot(x, y, "o", ms=3.5, alpha=0.7, color=COLOURS[2 + row], label=name)
+    ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
+    return finish(ax, "Returns, quantile against quantile", "simulated (ticks)", "real (ticks)")
+
+
+def plot_waiting_times(validation: Validation, ax: Axes) -> Axes:
+    _curves(validation, ax, CENTRES, _wait_density, marker="")
+    ax.set_xlim(1.5, 10.5)
+    return finish(ax, "Waiting times", "log10 Δt (ns)", "density")
+
+
+def plot_latency_mode(validation: Validation, ax: Axes) -> Axes:
+    mode, low, high = np.log10(validation.market.latency) + 9
+    near = np.abs(CENTRES - mode) < 0.8
+    ax.axvspan(low, high, color=GREY, alpha=0.15, lw=0, label="fitted δ, 70% band")
+    _curves(validation, ax, CENTRES[near], lambda s: _wait_density(s)[..., near])
+    return finish(ax, "The latency mode", "log10 Δt (ns)", "density")
+
+
+def plot_trade_sign_correlation(validation: Validation, ax: Axes) -> Axes:
+    _curves(validation, ax, SIGN_LAGS, scorecard.sign_correlations)
+    ax.set_xscale("log")
+    return finish(ax, "Trade sign autocorrelation", "lag (trades)", "mean product of signs")
+
+
+def plot_move_continuation(validation: Validation, ax: Axes) -> Axes:
+    statistic = scorecard.STATISTICS["move_continuation"].value
+    _bars(
+        validation,
+        ax,
+        ["repeats", "reverses"],
+        lambda s: np.stack([statistic(s), 1 - statistic(s)], -1),
+    )
+    return finish(ax, "A move against the one before", "", "share of moves")
+
+
+def plot_queue_survival(validation: Validation, ax: Axes) -> Axes:
+    for row, name in enumerate(("never over twice as large", "worn down")):
+        _pair(
+            validation, ax, np.arange(1, SMALL_QUEUE + 1),
+            lambda s, row=row: s["survival"][1, row] / s["survival"][0, row], name, 1 + row,
+        )  # fmt: skip
+    return finish(ax, "Time until a small best queue empties", "queue (MES)", "mean seconds")
+
+
+def plot_queue_sizes(validation: Validation, ax: Axes) -> Axes:
+    used = slice(1 + max(np.flatnonzero(s["queues"].sum(0)).max() for s in _both(validation)))
+    for row in range(2):
+        _pair(
+            validation,
+            ax,
+            QUEUES[used],
+            lambda s, row=row: _law(s["queues"][row]).cumsum()[used],
+            f"level {row + 1}",
+            1 + row,
+        )
+    ax.set_xscale("log")
+    return finish(ax, "Queue sizes", "queue (MES)", "cumulative share")
+
+
+def plot_order_flow_imbalance(validation: Validation, ax: Axes) -> Axes:
+    _curves(validation, ax, FLOWS, lambda s: _law(s["flow"]))
+    ax.set_xscale("symlog", linthresh=3)
+    ax.set_xticks(
+        [-1000, -100, -10, 0, 10, 100, 1000], ["-1000", "-100", "-10", "0", "10", "100", "1000"]
+    )
+    return finish(ax, "Order flow imbalance over 10 s", "MES", "share of windows")
+
+
+def plot_responses(validation: Validation, ax: Axes) -> Axes:
+    for colour, (kind, group) in enumerate(zip(KINDS, (0, 2, 4, 5), strict=True)):
+        _pair(
+            validation,
+            ax,
+            RESPONSE_LAGS,
+            lambda s, g=group: scorecard.responses(s)[:, g],
+            kind,
+            colour,
+        )
+    ax.set_xscale("log")
+    return finish(
+        ax, "The mid's response at level 1", "events later", "ticks toward the event's side"
+    )
+
+
+def plot_state_counts(validation: Validation, ax: Axes) -> Axes:
+    _curves(validation, ax, IMBALANCES, lambda s: _law(s["cells"][..., :21, :].sum(-1)))
+    return finish(ax, "Events in each state, spread 1", "imbalance", "share of events")
+
+
+def plot_state_probabilities(validation: Validation, ax: Axes) -> Axes:
+    for colour, (kind, column) in enumerate(zip(KINDS, (0, 4, 8), strict=False)):
+        _pair(
+            validation,
+            ax,
+            IMBALANCES,
+            lambda s, c=column: _law(s["cells"][:21])[:, c],
+            kind,
+            colour,
+        )
+    return finish(ax, "Events at the best bid, spread 1", "imbalance", "probability")
+
+
+def plot_state_waits(validation: Validation, ax: Axes) -> Axes:
+    _curves(validation, ax, IMBALANCES, lambda s: 1e3 * (s["seconds"] / s["timed"])[..., :21])
+    return finish(ax, "Mean wait in each state, spread 1", "imbalance", "milliseconds")
+
+
+_REAL: dict[str, Any] = {"color": BLUE, "label": "real"}
+_SIMULATED: dict[str, Any] = {"color": ORANGE, "label": "simulated"}
+
+
+def _both(validation: Validation) -> tuple[Any, Any]:
+    return validation._evidence.real, validation._evidence.replicas.pooled
+
+
+def _law(counts: np.ndarray) -> np.ndarray:
+    return counts / counts.sum(-1, keepdims=True)
+
+
+def _wait_density(sums: Any) -> np.ndarray:
+    return _law(sums["waits"])[..., 1:] * BINS_PER_DECADE
+
+
+@np.errstate(all="ignore")
+def _curves(validation: Validation, ax: Axes, x: Any, function: Any, marker: str = "o") -> None:
+    centre, low, high = validation._evidence.replicas.band(function)
+    ax.plot(x, function(validation._evidence.real), marker=marker, ms=3, lw=1.2, zorder=3, **_REAL)
+    ax.plot(x, centre, **_SIMULATED)
+    ax.fill_between(x, low, high, color=ORANGE, alpha=0.2, linewidth=0)
+
+
+@np.errstate(all="ignore")
+def _pair(validation: Validation, ax: Axes, x: Any, function: Any, name: str, colour: int) -> None:
+    """One of several curves: dots are real, and the line is simulated."""
+    real, simulated = map(function, _both(validation))
+    if not ax.get_lines():
+        ax.plot([], [], "o", ms=3.5, color=GREY, label="real")
+        ax.plot([], [], color=GREY, label="simulated")
+    ax.plot(x, real, "o", ms=3.5, color=COLOURS[colour + 1])
+    ax.plot(x, simulated, color=COLOURS[colour + 1], label=name)
+
+
+@np.errstate(all="ignore")
+def _bars(validation: Validation, ax: Axes, labels: list[str], function: Any) -> None:
+    centre, low, high = validation._evidence.replicas.band(function)
+    x, errors = np.arange(len(labels)), np.maximum([centre - low, high - centre], 0)
+    ax.bar(x - 0.2, function(validation._evidence.real), 0.38, **_REAL)
+    ax.bar(x + 0.2, centre, 0.38, yerr=np.nan_to_num(errors), **_SIMULATED)
+    ax.set_xticks(x, labels)
+
+
+def _samples(ax: Axes, samples: dict[str, list[float]], if_none: str) -> None:
+    """Histograms; a handful of real values are drawn as lines."""
+    real, simulated = (
+        np.array(samples[key])[np.isfinite(samples[key])] for key in ("real", "simulated")
+    )
+    if not len(real) or not len(simulated):
+        ax.text(0.5, 0.5, f"Too little data: {if_none}", ha="center", transform=ax.transAxes)
+        return
+    edges = np.histogram_bin_edges(np.concatenate([real, simulated]), 30).tolist()
+    if len(real) < 10:
+        ax.vlines(real, 0, 1, transform=ax.get_xaxis_transform(), zorder=3, **_REAL)
+    else:
+        ax.hist(real, edges, density=True, alpha=0.6, **_REAL)
+    ax.hist(simulated, edges, density=True, alpha=0.6, **_SIMULATED)

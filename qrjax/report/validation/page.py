@@ -1,0 +1,128 @@
+"""The validation report: one HTML file with no script and nothing to fetch."""
+
+import base64
+import io
+from collections.abc import Callable, Iterable
+from html import escape
+
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+
+from qrjax._host.files import PathLike, atomic_path, writable
+from qrjax.report.style import new_figure
+from qrjax.report.validation import breakdowns as b
+from qrjax.report.validation import comparisons as c
+from qrjax.studies.validation.study import Validation, short
+
+Plot = Callable[[Validation, Axes], Axes]
+
+# fmt: off
+SECTIONS: dict[str, list[Plot]] = {
+    "Events and trades": [
+        c.plot_event_mix, c.plot_hourly_volume, c.plot_imbalance_before_trades,
+        c.plot_spread_at_trades, c.plot_trade_sign_correlation, c.plot_order_flow_imbalance],
+    "Prices": [
+        c.plot_volatility_by_horizon, c.plot_realised_volatility, c.plot_move_continuation,
+        c.plot_returns, c.plot_returns_qq, c.plot_responses],
+    "Timing": [
+        c.plot_waiting_times, c.plot_latency_mode, c.plot_fast_and_slow_trades,
+        b.plot_mixture_fits, b.plot_mixture_bic],
+    "Queues and states": [
+        c.plot_queue_sizes, c.plot_queue_survival, c.plot_state_counts,
+        c.plot_state_probabilities, c.plot_state_waits],
+    "The real data by period and by resting volume": [
+        b.plot_probabilities_by_period, b.plot_waits_by_period, b.plot_probabilities_by_volume,
+        b.plot_counts_by_volume, b.plot_waits_by_volume],
+}
+_OVERVIEW = [
+    c.plot_event_mix, c.plot_imbalance_before_trades, c.plot_waiting_times,
+    c.plot_volatility_by_horizon, c.plot_trade_sign_correlation, c.plot_responses]
+# fmt: on
+
+_STYLE = """
+body { font: 15px/1.45 system-ui, sans-serif; color: #1d1d1f; background: #fff;
+       max-width: 1240px; margin: 2rem auto; padding: 0 1rem; overflow-wrap: anywhere }
+h2 { margin-top: 2rem; border-bottom: 1px solid #ddd }
+p { max-width: 62rem }
+.scroll { overflow-x: auto }
+table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
+th, td { padding: .18rem .8rem; text-align: right; border-bottom: 1px solid #eee }
+th:first-child, td:first-child, th:last-child, td:last-child { text-align: left }
+.matches { background: #dcf2e3 } .close { background: #fdf3cf }
+.differs { background: #fadbd8 } .too { background: #ececec }
+.figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(380px, 100%), 1fr)) }
+img { width: 100% }
+pre { background: #f6f6f6; padding: 1rem; white-space: pre-wrap; font-size: 13px }
+"""
+
+_KEY = """The band holds 95% of the model's own samples of this size, so a perfect model still
+misses about one line in twenty. <b>Matches</b>: inside the band. <b>Close</b>: outside it, but
+within a tenth of the real value (0.05 for correlations and responses). <b>Differs</b>: neither.
+<b>Too little data</b>: under 20 independent observations."""
+
+
+def overview_figure(validation: Validation) -> Figure:
+    figure, axes = new_figure(f"{validation.market.label}: {validation.summary}", 3, rows=2)
+    for plot, ax in zip(_OVERVIEW, axes, strict=True):
+        plot(validation, ax)
+    return figure
+
+
+def write_report(validation: Validation, path: PathLike) -> None:
+    path, title = writable(path), escape(f"Validation of {validation.market.label}")
+    scores = (
+        [
+            _named(s.label, s.unit),
+            short(s.real),
+            short(s.simulated),
+            f"{short(s.low)} to {short(s.high)}",
+            s.verdict,
+        ]
+        for s in validation.statistics.values()
+    )
+    distances = (
+        [_named(d.label, d.unit), *map(short, d[2:6]), d.verdict]
+        for d in validation.distances.values()
+    )
+    parts = [
+        '<!doctype html><html lang="en"><meta charset="utf-8">',
+        '<meta name="viewport" content="width=device-width, initial-scale=1">',
+        f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
+        *(
+            f"<p><b>{key.capitalize()}:</b> {escape(x)}.</p>"
+            for key, x in validation.description.items()
+        ),
+        f"<h2>Scorecard</h2><p><b>{validation.summary.capitalize()}.</b> {_KEY}</p>",
+        _table(["Statistic", "Real", "Simulated", "95% band", "Verdict"], scores),
+        f"<p>Log-likelihood of an event's type and size: {validation.log_likelihood:.4f}.</p>",
+        "<h2>Distances between laws</h2><p>Each limit is the distance that the model's own samples "
+        "stay under 95% of the time. The verdict is on total variation; under 0.05 is close.</p>",
+        _table(["Law", "Total variation", "Limit", "Wasserstein-1", "Limit", "Verdict"], distances),
+    ]
+    for heading, plots in SECTIONS.items():
+        images = "".join(_image(plot, validation) for plot in plots)
+        parts.append(f'<h2>{heading}</h2><div class="figures">{images}</div>')
+    parts.append(f"<h2>The market</h2><pre>{escape(repr(validation.market))}</pre></html>")
+    with atomic_path(path) as scratch:
+        scratch.write_text("\n".join(parts), encoding="utf-8", errors="replace")
+
+
+def _named(label: str, unit: str) -> str:
+    return f"{label} ({unit})" if unit else label
+
+
+def _table(header: list[str], rows: Iterable[list[str]]) -> str:
+    """The last cell of each row is a verdict."""
+    lines = ["".join(f"<th>{name}</th>" for name in header)]
+    for *cells, verdict in rows:
+        line = "".join(f"<td>{escape(cell)}</td>" for cell in cells)
+        lines.append(f'{line}<td class="{verdict.split()[0]}">{verdict}</td>')
+    return f'<div class="scroll"><table><tr>{"</tr><tr>".join(lines)}</tr></table></div>'
+
+
+def _image(plot: Plot, validation: Validation) -> str:
+    figure = Figure(figsize=(5.0, 3.7), layout="constrained")
+    ax = plot(validation, figure.subplots())
+    figure.savefig(buffer := io.BytesIO(), format="png", dpi=130)
+    data = base64.b64encode(buffer.getvalue()).decode()
+    return f'<img alt="{escape(ax.get_title())}" src="data:image/png;base64,{data}">'

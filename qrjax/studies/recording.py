@@ -1,0 +1,74 @@
+"""Simulated paths in the columns of the event table."""
+
+from collections.abc import Iterator
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qrjax.engine.block import Batch
+from qrjax.engine.driver import Job, Run, RunOptions, Summary
+from qrjax.engine.path import Path, Setup
+from qrjax.engine.record import EventRow, EveryEvent
+from qrjax.market.market import Market
+from qrjax.model.book import Book
+from qrjax.model.events import ASK, DEPTH, KINDS, TRADE
+from qrjax.studies.limits import check_recorded_events
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+_PAGE = 2048
+"""Events of a path that wait on the device before the host collects them."""
+_EVENTS_PER_BLOCK = 1_000_000
+
+
+class EventTables:
+    """Each path's event table in turn, with few in memory. `final` fills up on the way."""
+
+    def __init__(
+        self, market: Market, setup: Setup, paths: int, seed: int, options: RunOptions
+    ) -> None:
+        per_path = market.events_per_hour * float(setup.horizon.to_ns()) / 3600e9
+        check_recorded_events(per_path, paths)
+        lanes = 64 if paths > 8 and 64 * per_path < _EVENTS_PER_BLOCK else 1
+        batch = Batch.of([setup._replace(recorder=EveryEvent(_PAGE))])
+        options = options | {"block_size": options.get("block_size") or lanes}
+        self._run = Run(Job("Simulating", batch, paths, seed, _with_events), options)
+        self.final = Summary()
+
+    @property
+    def seconds(self) -> float:
+        return self._run.seconds
+
+    def __iter__(self) -> Iterator["pd.DataFrame"]:
+        from qrjax.data.table import event_table
+
+        for lanes, (final, logs) in self._run:
+            self.final.add(final)
+            for index, (time, event, book) in zip(lanes, logs, strict=True):
+                best = np.where(event.side == ASK, book.asks[0], book.bids[0])
+                yield event_table(
+                    day=index,
+                    time_ns=time.to_ns(),
+                    **event._asdict(),
+                    filled=np.where(event.kind == TRADE, np.minimum(event.size, best), 0),
+                    **book_columns(book),
+                )
+
+
+def book_columns(book: Book) -> dict[str, Any]:
+    names = [f"{side}_{level}" for side in ("bid", "ask") for level in range(1, DEPTH + 1)]
+    queues = dict(zip(names, (*book.bids, *book.asks), strict=True))
+    return {"bid_price": book.bid_price, "ask_price": book.ask_price, **queues}
+
+
+def final_states(paths: Path, lanes: range) -> Summary:
+    columns: dict[str, Any] = dict(zip(KINDS, paths.counts, strict=True)) | {
+        "volume": paths.volume.to_int(),
+        "mid_change": np.asarray(paths.mid_change, np.float64),
+    }
+    return Summary(rows={name: [x] for name, x in (columns | book_columns(paths.book)).items()})
+
+
+def _with_events(paths: Path, lanes: range) -> tuple[Summary, list[EventRow]]:
+    return final_states(paths, lanes), paths.record

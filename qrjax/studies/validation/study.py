@@ -1,0 +1,226 @@
+"""Validate a market against data."""
+
+import dataclasses
+from collections import Counter
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+import pandas as pd
+
+from qrjax._host import arguments
+from qrjax._host.display import Displayed, Lines
+from qrjax._host.files import PathLike
+from qrjax._host.progress import progress_bar
+from qrjax.calibration.counts import Counts, volume_quintiles
+from qrjax.calibration.day_counts import count_days
+from qrjax.calibration.observations import check_same_tick, observe
+from qrjax.calibration.reading import ReadOptions, period_of
+from qrjax.calibration.scoring import event_log_likelihood
+from qrjax.data import Dataset, open_days
+from qrjax.engine.driver import Summary
+from qrjax.engine.path import Setup
+from qrjax.errors import QrjaxError
+from qrjax.market.file import load
+from qrjax.market.market import Market
+from qrjax.model.clocks import Clock
+from qrjax.model.events import N_EVENTS
+from qrjax.model.projection import BASE_STATES, Projection
+from qrjax.model.time import Time
+from qrjax.studies.limits import check_feedback
+from qrjax.studies.recording import EventTables
+from qrjax.studies.validation.scorecard import (
+    LAWS,
+    STATISTICS,
+    Distance,
+    Replicas,
+    Score,
+    distance,
+    score,
+)
+from qrjax.studies.validation.tallies import Sums, Tally, tally
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_SIMULATED_EVENTS, _EVENTS_PER_PATH, _FEWEST_PATHS, _MOST_PATHS = 8_000_000, 400_000, 40, 400
+_WINDOWS = 4
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Evidence:
+    """What the figures are drawn from."""
+
+    real: Sums
+    replicas: Replicas
+    hourly_volumes: dict[str, list[float]]
+    volatilities: dict[str, list[float]]
+    """Both have the keys "real" and "simulated"."""
+    by_volume: Counts
+    """Of the real data, with the total volume's quintile in the state, mirror images pooled."""
+    volume_edges: tuple[int, ...]
+    by_window: dict[str, np.ndarray]
+    """The real data's `cells` and `seconds` in each quarter of its period."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Validation(Displayed):
+    """The result of `validate`. A verdict is "matches" inside the band; "close" outside it but
+    within a tenth; else "differs"; or "too little data"."""
+
+    market: Market
+    statistics: dict[str, Score]
+    distances: dict[str, Distance]
+    log_likelihood: float
+    """Of an event's type and size, on average: `qrjax.calibration.event_log_likelihood`."""
+    description: dict[str, str]
+    """What was compared, in words."""
+    _evidence: Evidence
+
+    def to_frame(self) -> pd.DataFrame:
+        """The scorecard."""
+        return pd.DataFrame(
+            self.statistics.values(), pd.Index(self.statistics, name="statistic")
+        ).reset_index()
+
+    def plot(self) -> "Figure":
+        """Draw six of the figures. `qrjax.report` has them all, each for an axis of your own."""
+        from qrjax.report.validation.page import overview_figure
+
+        return overview_figure(self)
+
+    def save_report(self, path: PathLike) -> None:
+        """Write the scorecard and every figure to one self-contained HTML file."""
+        from qrjax.report.validation.page import write_report
+
+        write_report(self, path)
+
+    @property
+    def summary(self) -> str:
+        counts = Counter(score.verdict for score in self.statistics.values())
+        return ", ".join(f"{verdict}: {counts[verdict]}" for verdict in VERDICTS)
+
+    def _display(self) -> tuple[str, Lines]:
+        lines = list(self.description.items())
+        for s in self.statistics.values():
+            numbers = f"real {short(s.real)}, simulated {short(s.simulated)} ({short(s.low)} to {short(s.high)})"
+            lines.append((s.label, f"{s.verdict}: {numbers} {s.unit}".rstrip()))
+        return f"Validation of {self.market.label}. {self.summary}", lines
+
+
+VERDICTS = ("matches", "close", "differs", "too little data")
+
+
+def short(value: float) -> str:
+    return (
+        "none"
+        if not np.isfinite(value)
+        else f"{value:,.0f}"
+        if abs(value) >= 1000
+        else f"{value:.3g}"
+    )
+
+
+def validate(
+    market: Market | PathLike,
+    data: Any,
+    paths: int | None = None,
+    *,
+    clock: str | Clock = "mixture",
+    seed: int = 0,
+    threads: int | None = None,
+    **options: Unpack[ReadOptions],
+) -> Validation:
+    """Compare a market with real data, which its fit need not have seen.
+
+    Args:
+        market: A market, a model file or a preset's name. Its feedback is left as it is.
+        data: Files or frames, as `qrjax.fit` takes them. Days stream through.
+        paths: Simulated days, each as long as a real one; by default 40 to 400, by their size.
+        options: `hours` and the rest of `qrjax.data.open_days`.
+    """
+    market, show = load(market), options.get("progress", False)
+    params = market.parameters(clock)
+    if paths is not None:
+        paths = arguments.count("paths", paths, _FEWEST_PATHS, 10_000)
+    days = dataclasses.replace(open_days(data, **options), mes=market.mes)
+    check_same_tick(days, market)
+    check_feedback(market)
+    real, by_window, lists = _tally_real(days, market, show)
+    if (seconds := float(real["seconds"].sum())) < 10 or real["timed"].sum() < 100:
+        raise QrjaxError(
+            f"Too little data to compare: {real['timed'].sum():,.0f} usable events over "
+            f"{seconds:,.0f} s. Give more days, or a wider window with --hours."
+        )
+
+    rate = market.events_per_hour / 3600
+    length = min(seconds / len(days.days), _EVENTS_PER_PATH / rate)
+    paths = paths or int(np.clip(_SIMULATED_EVENTS / (rate * length), _FEWEST_PATHS, _MOST_PATHS))
+    tables = EventTables(
+        market, Setup(params, Time.of(length)), paths, seed, {"threads": threads, "progress": show}
+    )
+    simulated = [tally(table, market) for table in tables if len(table)]
+    if len(simulated) < 2:
+        raise QrjaxError("The market makes no events in as little time as the data covers.")
+    replicas = Replicas([day.sums for day in simulated], seconds / length)
+
+    def count(projection: Projection) -> Counts:
+        return count_days(days, projection, market.wide_spread_events, options.get("executor"))[0]
+
+    volume = Projection((quintiles := volume_quintiles(count(Projection())),))
+    both = {"real": lists, "simulated": simulated}
+    evidence = Evidence(
+        real=real,
+        replicas=replicas,
+        hourly_volumes={
+            key: [x for day in group for x in day.hourly_volumes] for key, group in both.items()
+        },
+        volatilities={key: [day.volatility for day in group] for key, group in both.items()},
+        by_volume=count(volume).pooled_with_mirror(volume),
+        volume_edges=quintiles.edges,
+        by_window=by_window,
+    )
+    return Validation(
+        market,
+        {name: score(statistic, real, replicas) for name, statistic in STATISTICS.items()},
+        {name: distance(name, real, replicas) for name in LAWS},
+        event_log_likelihood(days, market),
+        {
+            "data": _describe(days, market, seconds),
+            "simulation": f"{paths:,} paths of {length / 60:,.1f} minutes, "
+            f"{clock if isinstance(clock, str) else 'a custom'} clock, m = {market.m_plus:.4g}",
+        },
+        evidence,
+    )
+
+
+def _tally_real(
+    days: Dataset, market: Market, show: bool
+) -> tuple[Sums, dict[str, np.ndarray], list[Tally]]:
+    """The sums over all days, those by window, and each day's own figures."""
+    total, lists = Summary(), []
+    cells, seconds = np.zeros((_WINDOWS, BASE_STATES, N_EVENTS)), np.zeros((_WINDOWS, BASE_STATES))
+    with progress_bar("Measuring", len(days.days), show=show) as advance:
+        for seen, day in enumerate(days.days):
+            table = day.load()
+            own = tally(table, market)
+            total.add(Summary(own.sums))
+            lists.append(own._replace(sums={}))
+            observed = observe(table, Projection(), market.mes, market.wide_spread_events)
+            time, (start, end) = observed.columns["time_ns"], table["time_ns"].iloc[[0, -1]]
+            within = 0.5 if len(days.days) >= _WINDOWS else (time - start) / (end - start + 1)
+            window = np.asarray(_WINDOWS * (seen + within) / len(days.days), int)
+            np.add.at(cells, (window, observed.state, observed.type), 1)
+            np.add.at(seconds, (window, observed.state), np.nan_to_num(observed.wait))
+            advance(1)
+    return total.sums, {"cells": cells, "seconds": seconds}, lists
+
+
+def _describe(days: Dataset, market: Market, seconds: float) -> str:
+    first, last = period_of(days)
+    text = f"{days.account.events:,} events in {seconds / 3600:,.2f} hours, {first} to {last}"
+    fitted = market.provenance.get("period")
+    if not fitted or "path" in first + fitted[0]:
+        return text
+    overlaps = first < fitted[1] and fitted[0] < last
+    return f"{text}; {'in' if overlaps else 'outside'} the period that the market was fitted to"
