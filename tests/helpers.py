@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from qrjax.engine.block import Batch
-from qrjax.engine.driver import Job, Run
+from qrjax.engine.driver import Run
+from qrjax.engine.job import Job
 from qrjax.model.book import Book
 
 

@@ -115,8 +115,7 @@ class Reference:
             ns = 1e9 * math.exp(float(clock.location[at]) + float(clock.scale[at]) * z)
         else:
             column = alias_draw(clock.bins, cell, first)
-            stretch = float(clock.stretch[cell]) if column >= clock.first_slow[cell] else 1
-            ns = 10 ** (max(column - uniform(second), 0) / 20) * stretch
+            ns = 10 ** (max(column - uniform(second), 0) / 20) * float(clock.stretch[cell])
         self.due, self.first_wait = self.now + max(round(ns), 1), ns
 
     def hidden(self, level):

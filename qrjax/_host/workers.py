@@ -1,13 +1,20 @@
-"""Spreading work over threads or a cluster without holding all of its results."""
+"""Spreading work over threads or a Dask cluster without holding all of its results."""
 
 import os
 from collections import deque
-from collections.abc import Callable, Iterable, Iterator
-from concurrent.futures import Executor, Future
-from typing import TypeVar
+from collections.abc import Callable, Generator, Iterable, Iterator
+from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from contextlib import contextmanager
+from typing import Any, TypeVar
 
-A = TypeVar("A")
-B = TypeVar("B")
+from qrjax.errors import QrjaxError
+
+T = TypeVar("T")
+
+Scheduler = Any
+"""A Dask scheduler's address, or a `distributed.Client`."""
+
+_CONNECT_SECONDS = 10
 
 
 def available_cores() -> int:
@@ -16,14 +23,54 @@ def available_cores() -> int:
     return os.cpu_count() or 1
 
 
+@contextmanager
+def dask_client(scheduler: Scheduler) -> Iterator[Any]:
+    """The client that was given, or one for an address that is closed again afterwards."""
+    if hasattr(scheduler, "get_executor"):
+        yield scheduler
+        return
+    if not isinstance(scheduler, str) or not scheduler.strip():
+        raise QrjaxError(f"scheduler must be an address or a Dask client, not {scheduler!r:.60}.")
+    try:
+        from distributed import Client
+    except ImportError:
+        raise QrjaxError('A cluster needs Dask: install qrjax with its "cluster" extra.') from None
+    try:
+        client = Client(scheduler, timeout=_CONNECT_SECONDS, set_as_default=False)
+    except (OSError, ValueError, ImportError) as error:
+        raise QrjaxError(
+            f"Cannot reach a Dask scheduler at {scheduler!r} ({error}). Check that it runs, and "
+            "write its address as tcp://HOST:PORT."
+        ) from None
+    with client:
+        try:
+            client.wait_for_workers(1, timeout=6 * _CONNECT_SECONDS)
+        except TimeoutError:
+            raise QrjaxError(f"The cluster at {scheduler} has no worker. Start one.") from None
+        yield client
+
+
+@contextmanager
+def executor_for(scheduler: Scheduler, threads: int) -> Iterator[Executor]:
+    """The cluster's executor; or, with no scheduler, up to `threads` threads."""
+    if scheduler is None:
+        with ThreadPoolExecutor(min(threads, available_cores())) as pool:
+            yield pool
+    elif isinstance(scheduler, Executor):
+        yield scheduler
+    else:
+        with dask_client(scheduler) as client:
+            yield client.get_executor(pure=False)
+
+
 def in_order(
-    executor: Executor, function: Callable[[A], B], items: Iterable[A], ahead: int
-) -> Iterator[B]:
-    """Like `executor.map`, but with at most `ahead` items under way or waiting to be read."""
-    waiting: deque[Future[B]] = deque()
+    executor: Executor, function: Callable[..., T], items: Iterable[Any], *shared: Any, ahead: int
+) -> Generator[T, None, None]:
+    """`function(item, *shared)` for each item, with at most `ahead` under way or unread."""
+    waiting: deque[Future[T]] = deque()
     try:
         for item in items:
-            waiting.append(executor.submit(function, item))
+            waiting.append(executor.submit(function, item, *shared))
             if len(waiting) >= ahead:
                 yield waiting.popleft().result()
         while waiting:

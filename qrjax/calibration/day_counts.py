@@ -3,8 +3,7 @@
 import hashlib
 import zipfile
 import zlib
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import nullcontext, suppress
+from contextlib import suppress
 from functools import cache, partial
 from pathlib import Path
 
@@ -12,7 +11,7 @@ import numpy as np
 
 from qrjax._host.files import atomic_path
 from qrjax._host.progress import progress_bar
-from qrjax._host.workers import available_cores, in_order
+from qrjax._host.workers import Scheduler, executor_for, in_order
 from qrjax.calibration.counts import Counts, count
 from qrjax.calibration.observations import observe
 from qrjax.data import Dataset, Day
@@ -26,7 +25,7 @@ def count_days(
     data: Dataset,
     projection: Projection,
     wide_spread_events: bool,
-    executor: Executor | None = None,
+    scheduler: Scheduler = None,
     progress: bool = False,
 ) -> tuple[Counts, np.ndarray]:
     """The sum of every day's counts, and each day's `pace`. Few days are in memory at once."""
@@ -34,13 +33,14 @@ def count_days(
     built_in = all(type(f).__module__.startswith("qrjax.") for f in projection.features)
     folder = data.cache_folder / "counts" if built_in else None
     work = partial(_day_counts, folder, projection, data.mes, wide_spread_events)
-    threads = min(available_cores(), _MOST_THREADS)
     total, paces = None, []
     with (
-        nullcontext(executor) if executor else ThreadPoolExecutor(threads) as pool,
+        executor_for(scheduler, _MOST_THREADS) as pool,
         progress_bar("Counting", len(data.days), show=progress) as advance,
     ):
-        for counts in in_order(pool, work, data.days, ahead=32 if executor else 2 * threads):
+        for counts in in_order(
+            pool, work, data.days, ahead=2 * _MOST_THREADS if scheduler is None else 32
+        ):
             total = counts if total is None else total.plus(counts)
             paces.append(counts.pace)
             advance(1)

@@ -3,7 +3,7 @@
 import dataclasses
 import warnings
 from collections.abc import Hashable, Sequence
-from functools import partial
+from functools import partial, reduce
 from typing import Any, Unpack
 
 import numpy as np
@@ -55,16 +55,17 @@ def fit(
     """
     recipe = arguments.choice("recipe", recipe, RECIPES)
     components = arguments.count("components", components, most=15)
-    given = Recipe(_projection(features), bool(wide_spread_events))
+    bare = Recipe(wide_spread_events=bool(wide_spread_events))
+    given = reduce(Recipe.plus, _checked(features), bare)
     days, show = open_days(data, **options), options.get("progress", False)
-    count = partial(count_days, days, executor=options.get("executor"), progress=show)
+    count = partial(count_days, days, scheduler=options.get("scheduler"), progress=show)
     counts, paces = count(Projection(), given.wide_spread_events)
     _require_enough(counts, days)
 
     recipes, seasons = [given], Seasons()
     gains: dict[str, float] = {}
     if recipe == "total-volume":
-        recipes = [given._replace(projection=_projection([volume_quintiles(counts), *features]))]
+        recipes = [reduce(Recipe.plus, _checked([volume_quintiles(counts), *features]), bare)]
     elif recipe == "extended":
         recipes, gains = choose_recipe(days, given, show)
         seasons, season_gains = fit_seasons(paces)
@@ -73,11 +74,7 @@ def fit(
     # Likelihood looks one event ahead, so a state that helps it may still run away in a long
     # simulation. The richest recipe that does not is used.
     for chosen in reversed(recipes):
-        own = (
-            counts
-            if chosen == Recipe(Projection(), given.wide_spread_events)
-            else count(*chosen[:2])[0]
-        )
+        own = counts if chosen == bare else count(*chosen[:2])[0]
         market = _market(own, chosen, components, days, str(name or days.symbol or "unnamed"))
         if not (faults := _faults(market, own)):
             break
@@ -93,7 +90,9 @@ def fit(
         "qrjax_version": __version__,
     }
     if gains:
-        provenance["held_out_gains"] = ", ".join(f"{what} {x:+,.0f}" for what, x in gains.items())
+        provenance["held_out_gains"] = ", ".join(
+            f"{what} {x:+,.0f}" for what, x in gains.items()
+        ).replace("+nan", "not tried (too many states)")
     if dropped := len(recipes) - 1 - recipes.index(chosen):
         provenance["dropped"] = f"the last {dropped} chosen, which made the simulation stray"
     return market.replace(
@@ -145,7 +144,7 @@ def _faults(market: Market, counts: Counts) -> str:
     )
 
 
-def _projection(features: Sequence[Feature]) -> Projection:
+def _checked(features: Sequence[Feature]) -> Sequence[Feature]:
     for feature in features:
         if not (
             isinstance(feature, Feature)
@@ -169,7 +168,7 @@ def _projection(features: Sequence[Feature]) -> Projection:
             f"That is {projection.size:,} states, over the limit of {MOST_STATES:,}. "
             "Use fewer features."
         )
-    return projection
+    return features
 
 
 def mixture_bic(
@@ -182,7 +181,7 @@ def mixture_bic(
     ks = range(1, arguments.count("most_components", most_components, most=15) + 1)
     days, projection = open_days(data, **options), Projection()
     raw, _ = count_days(
-        days, projection, False, options.get("executor"), options.get("progress", False)
+        days, projection, False, options.get("scheduler"), options.get("progress", False)
     )
     _require_enough(raw, days)
     cells = raw.pooled_with_mirror(projection).waits[:, ::2]

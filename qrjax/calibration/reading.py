@@ -1,10 +1,10 @@
 """What every function that reads market data shares: its options, and the period it covers."""
 
 import datetime
-from concurrent.futures import Executor
 from typing import TypedDict
 
 from qrjax._host.files import PathLike
+from qrjax._host.workers import Scheduler
 from qrjax.data import Dataset
 
 
@@ -16,7 +16,7 @@ class ReadOptions(TypedDict, total=False):
     hours: str
     skip_damaged: bool
     cache: bool | PathLike
-    executor: Executor | None
+    scheduler: Scheduler
     progress: bool
 
 

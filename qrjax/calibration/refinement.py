@@ -9,7 +9,10 @@ _EFFECT_PRIOR = 10.0
 
 
 class Shrinkage(NamedTuple):
-    """How many observations of its own a cell needs to weigh as much as its prior."""
+    """How many observations of its own a cell needs to weigh as much as its prior.
+
+    Infinity leaves that law as it is without the feature.
+    """
 
     events: float = 300.0
     sizes: float = 900.0
@@ -22,6 +25,8 @@ def refined(coarse: np.ndarray, counts: np.ndarray, strength: float) -> np.ndarr
     the counts seen with its value to those that the coarse laws expect. So a rare state gains from
     all the others that share the value.
     """
+    if strength == np.inf:
+        return np.repeat(coarse, len(counts) // len(coarse), axis=0)
     counts = counts.reshape(2, len(coarse) // 2, -1, *coarse.shape[1:])
     coarse = coarse.reshape(2, -1, 1, *coarse.shape[1:])
     n = counts.sum(-1, keepdims=True)

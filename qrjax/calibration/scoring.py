@@ -22,23 +22,24 @@ def log_probabilities(
     observed: Observations,
     probabilities: Float64[np.ndarray, "states events"],
     sizes: Float64[np.ndarray, "states events 50"],
-) -> Float64[np.ndarray, " events"]:
-    """Of the type and size of each event that the paper's recipe keeps.
+) -> tuple[float, float]:
+    """Of the types, and of the sizes, of the events that the paper's recipe keeps.
 
     A create is scored given that it is one, so that recipes with other events at a wide spread
     are judged on the same ground.
     """
-    observed = observed.where(kept(observed.columns, wide_spread_events=False))
+    if not (common := kept(observed.columns, wide_spread_events=False)).all():
+        observed = observed.where(common)
     state, kind = observed.state, observed.type
     chance = probabilities[state, kind]
     creates = probabilities[:, BID_CREATE:].sum(1)[state]
     chance = np.where(kind >= BID_CREATE, chance / np.maximum(creates, 1e-300), chance)
     size_chance = sizes[state, kind, observed.size - 1]
-    return _floored_log(chance, N_EVENTS) + _floored_log(size_chance, MAX_SIZE)
+    return _floored_log(chance, N_EVENTS), _floored_log(size_chance, MAX_SIZE)
 
 
-def _floored_log(chance: np.ndarray, outcomes: int) -> np.ndarray:
-    return np.log((1 - _SURPRISE) * chance + _SURPRISE / outcomes)
+def _floored_log(chance: np.ndarray, outcomes: int) -> float:
+    return float(np.log((1 - _SURPRISE) * chance + _SURPRISE / outcomes).sum())
 
 
 def event_log_likelihood(
@@ -53,8 +54,8 @@ def event_log_likelihood(
     total = events = 0.0
     for day in days.days:
         observed = observe(day.load(), market.projection, market.mes, market.wide_spread_events)
-        logs = log_probabilities(observed, market.probabilities, market.sizes)
-        total, events = total + logs.sum(), events + len(logs)
+        total += sum(log_probabilities(observed, market.probabilities, market.sizes))
+        events += kept(observed.columns, wide_spread_events=False).sum()
     if not events:
         raise QrjaxError("The data holds no event that the model describes. Give more data.")
     return float(total / events)

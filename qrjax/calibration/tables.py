@@ -4,6 +4,7 @@ A thin one is topped up with pseudo-observations from a coarser cell: the same s
 every imbalance, which in turn borrows from all events together.
 """
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,9 @@ from qrjax.model.projection import BASE_STATES, IMBALANCE_BINS, Projection
 
 ENOUGH = 50
 """Observations, a cell's and its mirror image's together, below which a cell is thin."""
+
+_WAIT_STRENGTH = 300.0
+"""Waits are so heavy-tailed that a mean needs hundreds of them."""
 
 
 class Tables(NamedTuple):
@@ -31,14 +35,14 @@ def possible_events(wide_spread_events: bool) -> Bool[np.ndarray, "42 events"]:
 
 
 def estimate_tables(
-    counts: Counts, projection: Projection, wide_spread_events: bool, shrinkage: Shrinkage
+    counts: Counts, projection: Projection, wide_spread_events: bool, shrinkage: Sequence[Shrinkage]
 ) -> Tables:
     """The laws of every state, from counts that were pooled with their mirror image."""
     timed = _summed(counts.timed, BASE_STATES)[..., None]
     means = _cell_laws(_summed(counts.seconds, BASE_STATES)[..., None], timed)[..., 0]
     for states in _refinements(projection):
         seconds, n = _summed(counts.seconds, states), _summed(counts.timed, states)
-        means = refined_means(means, seconds, n, shrinkage.events)
+        means = refined_means(means, seconds, n, _WAIT_STRENGTH)
     laws = event_laws(counts.sizes, projection, wide_spread_events, shrinkage)
     return Tables(*laws, means, _cell_laws(counts.waits, timed))
 
@@ -47,17 +51,17 @@ def event_laws(
     counts: Float64[np.ndarray, "states events 50"],
     projection: Projection,
     wide_spread_events: bool,
-    shrinkage: Shrinkage,
+    shrinkage: Sequence[Shrinkage],
 ) -> tuple[Float64[np.ndarray, "states events"], Float64[np.ndarray, "states events 50"]]:
     """The laws of types and of sizes: for the paper's states, then refined by each feature."""
     base, possible = _summed(counts, BASE_STATES), possible_events(wide_spread_events)
     events, any_event = base.sum(-1), possible / possible.sum(1, keepdims=True)
     probabilities = _top_up(events, events.sum(1, keepdims=True), _by_spread(events, any_event))
     sizes = _cell_laws(base, events[..., None])
-    for states in _refinements(projection):
+    for states, strength in zip(_refinements(projection), shrinkage, strict=True):
         finer = _summed(counts, states)
-        probabilities = refined(probabilities, finer.sum(-1), shrinkage.events)
-        sizes = refined(sizes, finer, shrinkage.sizes)
+        probabilities = refined(probabilities, finer.sum(-1), strength.events)
+        sizes = refined(sizes, finer, strength.sizes)
     return probabilities, sizes
 
 

@@ -1,5 +1,6 @@
 """The command line: thin commands over the library, each importing only what it needs."""
 
+import gc
 import os
 import sys
 import warnings
@@ -9,6 +10,7 @@ import typer
 
 import qrjax
 from qrjax.cli import calibration, markets, studies, trading, validation
+from qrjax.cli.compilation_cache import use_compilation_cache
 from qrjax.cli.output import printable
 
 app = typer.Typer(
@@ -49,11 +51,13 @@ def _options(
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    os.environ.setdefault("MPLBACKEND", "agg")
+    os.environ["MPLBACKEND"] = "agg"
+    use_compilation_cache()
 
 
 def main() -> None:
     """Run a command. A user's mistake gives one message and exit status 2."""
+    gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors="replace")  # a console may lack τ and ±

@@ -44,7 +44,14 @@ def fit(
     check_output(output, inputs=files)
     days = reading.open(files)
     note(days.account)
-    market = qrjax.fit(days, recipe=recipe, components=components, name=name, progress=True)
+    market = qrjax.fit(
+        days,
+        recipe=recipe,
+        components=components,
+        name=name,
+        scheduler=reading.scheduler,
+        progress=True,
+    )
     market.save(output)
     note(f"Wrote {output}")
     text = repr(market)

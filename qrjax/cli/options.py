@@ -25,6 +25,7 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Paths = Annotated[int, Option(help="Independent paths.")]
 Length = Annotated[str, Option("--duration", help="The length of a path: 90s, 10min, 1h.")]
 Scheduler = Annotated[str | None, Option(help="Work on the Dask cluster at this address.")]
+UntilStderr = Annotated[float | None, Option(help="Stop before --paths at this standard error.")]
 Plot = Annotated[Path | None, Option(help="Write a figure: .png, .svg or .pdf.")]
 Table = Annotated[Path | None, Option("-o", "--output", help="Write the table: .csv or .parquet.")]
 
@@ -42,11 +43,12 @@ class Reading:
         bool, Option("--skip-damaged", help="Leave out files that cannot be read.")
     ] = False
     cache: Annotated[bool, Option(help="Keep each day's events for the next run.")] = True
+    scheduler: Scheduler = None
 
-    def open(self, files: list[str], **options: Any) -> "Dataset":
+    def open(self, files: list[str]) -> "Dataset":
         from qrjax.data import open_days
 
-        return open_days(files, **vars(self), progress=True, **options)
+        return open_days(files, **vars(self), progress=True)
 
 
 @dataclass

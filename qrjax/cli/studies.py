@@ -15,6 +15,7 @@ from qrjax.cli.options import (
     Plot,
     Running,
     Table,
+    UntilStderr,
     with_groups,
 )
 from qrjax.cli.output import (
@@ -98,6 +99,7 @@ def impact(
     model: Model,
     *,
     paths: Paths = 10_000,
+    until_stderr: UntilStderr = None,
     ordering: Ordering,
     observe: Annotated[
         str | None, Option(help="How long to watch (default six times the execution).")
@@ -114,7 +116,13 @@ def impact(
     market = running.market(model)
     order = ordering.order(market)
     study = qrjax.impact(
-        market, order, paths, observe=observe, baseline=baseline, **running.options
+        market,
+        order,
+        paths,
+        observe=observe,
+        baseline=baseline,
+        until_stderr=until_stderr,
+        **running.options,
     )
     if not market.has_feedback and running.impact_m is None:
         note("This market has no feedback, so impact does not revert. Set m with match-impact.")

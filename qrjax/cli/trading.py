@@ -5,7 +5,17 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import qrjax
-from qrjax.cli.options import Json, Length, Model, Paths, Plot, Running, Table, with_groups
+from qrjax.cli.options import (
+    Json,
+    Length,
+    Model,
+    Paths,
+    Plot,
+    Running,
+    Table,
+    UntilStderr,
+    with_groups,
+)
 from qrjax.cli.output import FIGURES, TABLES, check_output, save_figure, save_table, show
 
 
@@ -25,6 +35,7 @@ def sweep(
     ] = None,
     duration: Length = "1h",
     paths: Paths = 1000,
+    until_stderr: UntilStderr = None,
     latency: Annotated[str | None, Option(help="As in 30us, or 'fitted'.")] = None,
     maker_fee: Annotated[float, Option(help="In currency a share; negative for a rebate.")] = 0.0,
     taker_fee: Annotated[float, Option(help="In currency a share.")] = 0.0,
@@ -41,7 +52,16 @@ def sweep(
     if plot and all(len(set(values)) < 2 for values in axes.values()):
         raise qrjax.QrjaxError("--plot needs a grid key with two values or more.")
     venue = qrjax.Venue(latency=latency, maker_fee=maker_fee, taker_fee=taker_fee)
-    result = qrjax.sweep(market, strategy, axes, duration, paths, venue=venue, **running.options)
+    result = qrjax.sweep(
+        market,
+        strategy,
+        axes,
+        duration,
+        paths,
+        venue=venue,
+        until_stderr=until_stderr,
+        **running.options,
+    )
     if output:
         save_table(result.to_frame(), output)
     if plot:

@@ -21,10 +21,12 @@ def validate(
     simulating: Simulating,
     as_json: Json = False,
 ) -> None:
-    """Compare a market with real data: a scorecard, and a report with figures."""
+    """Compare a market with real data, and write a report."""
     check_output(output, (".html", ".htm"), [model, *files])
     market = simulating.market(model)
-    result = qrjax.validate(market, reading.open(files), paths, **simulating.options)
+    result = qrjax.validate(
+        market, reading.open(files), paths, scheduler=reading.scheduler, **simulating.options
+    )
     if output:
         result.save_report(output)
         note(f"Wrote {output}")

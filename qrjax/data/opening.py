@@ -5,8 +5,7 @@ import shutil
 import tempfile
 import warnings
 import weakref
-from concurrent.futures import Executor, ThreadPoolExecutor
-from contextlib import ExitStack
+from concurrent.futures import Executor
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -15,7 +14,7 @@ import pandas as pd
 
 from qrjax._host.files import PathLike, cache_folder
 from qrjax._host.progress import progress_bar
-from qrjax._host.workers import available_cores
+from qrjax._host.workers import Scheduler, executor_for
 from qrjax.data.account import Unreadable
 from qrjax.data.assembly import Read, assemble
 from qrjax.data.cache import CannotStore, Reading, read_cached
@@ -40,7 +39,7 @@ def open_days(
     hours: str = "10:00-15:30",
     skip_damaged: bool = False,
     cache: bool | PathLike = True,
-    executor: Executor | None = None,
+    scheduler: Scheduler = None,
     progress: bool = False,
 ) -> Dataset:
     """Read market data into days of events, which stay on disk until they are loaded.
@@ -56,8 +55,8 @@ def open_days(
         skip_damaged: Leave out a file that cannot be read, with a warning, and go on.
         cache: Where each day's events are kept: True for the user's cache folder, False for a
             temporary one that lasts as long as the dataset, or a folder.
-        executor: Reads the files, which by default a few threads do. Its workers must see the
-            same files and cache folder.
+        scheduler: A Dask scheduler's address or a client, to read the files in place of a few
+            threads. Its workers must see the same files and cache folder.
         progress: Show a progress bar.
     """
     given = _flattened(sources)
@@ -71,9 +70,7 @@ def open_days(
     scratch = _Scratch()
     notes: list[str] = []
     root = _cache_root(cache, notes) or scratch.path
-    with ExitStack() as stack:
-        if executor is None:
-            executor = stack.enter_context(ThreadPoolExecutor(min(_THREADS, available_cores())))
+    with executor_for(scheduler, _THREADS) as executor:
         job = _Job(options, executor, root, scratch.path, skip_damaged, progress, notes)
         reads = job.on_one_grid(job.read(found))
     if not reads:

@@ -9,11 +9,17 @@ import numpy as np
 from jaxtyping import Int64
 
 from qrjax.engine.compiling import compiled_kernels
-from qrjax.engine.path import STEPS_PER_ROUND, Path, Setup
+from qrjax.engine.path import STEPS_PER_ROUND, Path, Setup, path_key, start_path
 from qrjax.engine.record import Log, Recording
 
 _STEPS_PER_CALL = 1 << 22
 """Summed over paths. Between calls the host shows progress and hears an interrupt."""
+
+
+_CPU_BLOCKS = (1, 64, 256)
+"""Few sizes, so that runs share compiled code. The largest keeps a block's state in cache, and
+below 64 the compiler unrolls the loops over paths in place of vectorising them."""
+_LARGEST_BLOCK = 1 << 16
 
 
 @dataclass(frozen=True)
@@ -43,6 +49,17 @@ class Batch:
     def first(self) -> Setup:
         pairs = zip(self.leaves, self.varies, strict=True)
         return self.structure.unflatten([x[0] if varies else x for x, varies in pairs])
+
+
+def block_size(batch: Batch, lanes: int, device: Any) -> int:
+    """How many of a worker's `lanes` should step together on this device."""
+    if device.platform == "cpu":
+        return _CPU_BLOCKS[(lanes > 4) + (lanes > 192)]
+    path = jax.eval_shape(lambda setup: start_path(setup, path_key(0, 0)), batch.first)
+    path_bytes = sum(x.size * x.dtype.itemsize for x in jax.tree.leaves(path))
+    memory = (device.memory_stats() or {}).get("bytes_limit", 4 << 30)
+    fitting = max(memory // (8 * path_bytes), 1)  # the rest is for copies and temporaries
+    return min(_LARGEST_BLOCK, 1 << (lanes - 1).bit_length(), 1 << (fitting.bit_length() - 1))
 
 
 class BlockRunner:

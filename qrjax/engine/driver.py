@@ -2,105 +2,93 @@
 
 import threading
 import time
-from collections.abc import Callable, Iterator
+import warnings
+from collections.abc import Callable, Generator, Iterator
 from concurrent.futures import ThreadPoolExecutor
-from dataclasses import dataclass, field
+from contextlib import closing, contextmanager
 from queue import SimpleQueue
-from typing import Any, TypedDict
+from typing import Any, NamedTuple
 
 import jax
-import numpy as np
 
 from qrjax._host import arguments
-from qrjax._host.progress import progress_bar
-from qrjax._host.workers import available_cores, in_order
-from qrjax.engine.block import Batch, BlockRunner
-from qrjax.engine.path import Path
-from qrjax.errors import QrjaxError
+from qrjax._host.progress import Advance, progress_bar
+from qrjax._host.workers import available_cores, dask_client, in_order
+from qrjax.engine import cluster
+from qrjax.engine.block import BlockRunner, block_size
+from qrjax.engine.checkpoint import Checkpoint, Progress
+from qrjax.engine.job import Job, RunOptions, Summary
+from qrjax.errors import QrjaxWarning
 
-MAX_PATHS = 100_000_000
+PATHS_PER_CHECK = 1024
+"""A run that aims at a standard error looks at it this often, whatever the size of its blocks."""
 
-_CPU_LANES = (1, 64, 256)
-"""Few sizes, so that runs share compiled code. The largest keeps a block's state in cache.
-Below 64, the compiler unrolls the loops over paths and does not vectorise them."""
-
-
-class RunOptions(TypedDict, total=False):
-    """How a study runs. None of these changes its result."""
-
-    progress: bool
-    """Show a progress bar."""
-    threads: int | None
-    """Host threads; by default one a core, or one a device on accelerators."""
-    block_size: int | None
-    """Paths that step together."""
+Results = Iterator[tuple[range, Any]]
 
 
-@dataclass
-class Summary:
-    """What is kept of some paths: `sums` add up, and `rows` hold one entry a path."""
+class Precision(NamedTuple):
+    """Stop once `measure` of the summary so far is at most `stderr`."""
 
-    sums: dict[str, Any] = field(default_factory=dict)
-    rows: dict[str, list[np.ndarray]] = field(default_factory=dict)
+    stderr: float
+    measure: Callable[[Summary], float]
 
-    def add(self, other: "Summary") -> None:
-        for name, value in other.sums.items():
-            self.sums[name] = self.sums.get(name, 0) + value
-        for name, parts in other.rows.items():
-            self.rows.setdefault(name, []).extend(parts)
-
-    def columns(self) -> dict[str, np.ndarray]:
-        return {name: np.concatenate(parts) for name, parts in self.rows.items()}
+    @classmethod
+    def of(cls, stderr: float | None, measure: Callable[[Summary], float]) -> "Precision | None":
+        return None if stderr is None else cls(arguments.positive("until_stderr", stderr), measure)
 
 
-@dataclass(frozen=True)
-class Job:
-    """`paths` paths of each setup in a batch. `summarise` gets a finished block and its lanes."""
-
-    label: str
-    batch: Batch
-    paths: int
-    seed: int
-    summarise: Callable[[Path, range], Any]
-
-    def __post_init__(self) -> None:
-        object.__setattr__(self, "paths", arguments.count("paths", self.paths, most=MAX_PATHS))
-        object.__setattr__(self, "seed", arguments.count("seed", self.seed, 0, 2**32 - 1))
-        if self.lanes > MAX_PATHS:
-            raise QrjaxError(
-                f"{self.batch.points:,} points of {self.paths:,} paths are over the limit of "
-                f"{MAX_PATHS:,} paths a run. Use fewer of either."
-            )
-
-    @property
-    def lanes(self) -> int:
-        return self.paths * self.batch.points
-
-
-@dataclass
 class Run:
     """A job under way. Iterating gives each block's lanes and summary, in order."""
 
-    job: Job
-    options: RunOptions
-    seconds: float = 0.0
-    """Wall time so far, without compilation."""
-
-    def __post_init__(self) -> None:
-        if unknown := set(self.options) - set(RunOptions.__annotations__):
+    def __init__(self, job: Job, options: RunOptions, first: int = 0, cut: int = 0) -> None:
+        """Start at lane `first`. If `cut` is given, no block reaches across a multiple of it."""
+        if unknown := set(options) - set(RunOptions.__annotations__):
             raise TypeError(f"Unexpected keyword argument {unknown.pop()!r}.")
+        self._job, self._options, self._first, self._cut = job, options, first, cut or job.lanes
+        self.seconds = 0.0
+        """Wall time so far, without compilation on this machine."""
 
-    def __iter__(self) -> Iterator[tuple[range, Any]]:
-        job = self.job
-        devices = _worker_devices(self.options.get("threads"))
-        size = _block_size(self.options.get("block_size"), job.lanes, devices)
-        blocks = (range(i, min(i + size, job.lanes)) for i in range(0, job.lanes, size))
-        devices = devices[: -(-job.lanes // size)]
-        runners = {d: BlockRunner(job.batch, job.seed, size, d) for d in dict.fromkeys(devices)}
+    def __iter__(self) -> Generator[tuple[range, Any], None, None]:
+        job, options = self._job, self._options
+        on_workers = self._on_devices if options.get("scheduler") is None else self._on_cluster
+        with progress_bar(job.label, job.lanes, show=options.get("progress", False)) as advance:
+            advance(self._first)
+            with on_workers(advance) as results:
+                started = time.perf_counter()
+                for result in results:
+                    self.seconds = time.perf_counter() - started
+                    yield result
+
+    def _blocks(self, size: int) -> Iterator[range]:
+        start = self._first
+        while start < self._job.lanes:
+            stop = min(start + size, self._job.lanes, start - start % self._cut + self._cut)
+            yield range(start, stop)
+            start = stop
+
+    def _size(self, workers: int, device: Any) -> int:
+        if (chosen := self._options.get("block_size")) is not None:
+            return arguments.count("block_size", chosen, most=1 << 20)
+        return block_size(self._job.batch, -(-self._job.lanes // workers), device)
+
+    @contextmanager
+    def _on_devices(self, advance: Advance) -> Iterator[Results]:
+        """One host thread a core: a single call does not keep several busy."""
+        job, devices, threads = self._job, jax.local_devices(), self._options.get("threads")
+        if threads is None:
+            threads = max(len(devices), available_cores() if devices[0].platform == "cpu" else 1)
+        size = self._size(arguments.count("threads", threads, most=1024), devices[0])
+        threads = min(int(threads), -(-job.lanes // size))
+        runners = [BlockRunner(job.batch, job.seed, size, device) for device in devices[:threads]]
         idle: SimpleQueue[BlockRunner] = SimpleQueue()
-        for device in devices:
-            idle.put(runners[device])
+        for thread in range(threads):
+            idle.put(runners[thread % len(runners)])
         stopped = threading.Event()
+
+        def report(paths: float) -> None:
+            if stopped.is_set():
+                raise InterruptedError
+            advance(paths)
 
         def work(lanes: range) -> tuple[range, Any]:
             runner = idle.get()
@@ -109,47 +97,58 @@ class Run:
             finally:
                 idle.put(runner)
 
-        def report(paths: float) -> None:
-            if stopped.is_set():
-                raise InterruptedError
-            advance(paths)
-
-        show = self.options.get("progress", False)
-        started = time.perf_counter()
         with (
-            progress_bar(job.label, job.lanes, show=show) as advance,
-            ThreadPoolExecutor(len(devices)) as pool,
+            ThreadPoolExecutor(threads) as pool,
+            closing(in_order(pool, work, self._blocks(size), ahead=2 * threads)) as results,
         ):
             try:
-                for result in in_order(pool, work, blocks, ahead=2 * len(devices)):
-                    self.seconds = time.perf_counter() - started
-                    yield result
+                yield results
             finally:
                 stopped.set()
 
+    @contextmanager
+    def _on_cluster(self, advance: Advance) -> Iterator[Results]:
+        def reported(results: Results) -> Results:
+            for result in results:
+                advance(len(result[0]))
+                yield result
 
-def total(job: Job, options: RunOptions) -> tuple[Summary, float]:
-    """The summary of all of a job's paths, and the seconds that they took."""
-    run, result = Run(job, options), Summary()
-    for _, summary in run:
-        result.add(summary)
-    return result, run.seconds
-
-
-def _worker_devices(threads: int | None) -> list[Any]:
-    """The device of each host thread. One call does not keep several cores busy, but several do."""
-    devices = jax.local_devices()
-    if threads is None:
-        threads = max(len(devices), available_cores() if devices[0].platform == "cpu" else 1)
-    return [
-        devices[i % len(devices)] for i in range(arguments.count("threads", threads, most=1024))
-    ]
+        with dask_client(self._options["scheduler"]) as client:
+            threads = max(sum(client.nthreads().values()), 1)
+            size = self._size(threads, jax.local_devices()[0])
+            with closing(
+                cluster.run_blocks(client, self._job, size, self._blocks(size), threads)
+            ) as results:
+                yield reported(results)
 
 
-def _block_size(chosen: int | None, lanes: int, devices: list[Any]) -> int:
-    if chosen is not None:
-        return arguments.count("block_size", chosen, most=1 << 20)
-    share = -(-lanes // len(devices))
-    if devices[0].platform == "cpu":
-        return _CPU_LANES[(share > 4) + (share > 192)]
-    return min(1 << 16, 1 << (share - 1).bit_length())
+def total(
+    job: Job, options: RunOptions, precision: Precision | None = None
+) -> tuple[Summary, float]:
+    """The summary of a job's paths, and the seconds that they took."""
+    cut = PATHS_PER_CHECK * job.batch.points if precision else 0
+    checkpoint = Checkpoint(options.get("checkpoint"), job, precision.stderr if precision else None)
+    done, seconds_before, summary = checkpoint.load()
+
+    def is_precise() -> bool:
+        at_check = done > 0 and (done == job.lanes or (cut > 0 and done % cut == 0))
+        return precision is not None and at_check and precision.measure(summary) <= precision.stderr
+
+    run = Run(job, options, done, cut)
+    if done < job.lanes and not is_precise():
+        with closing(iter(run)) as blocks:
+            for lanes, part in blocks:
+                summary.add(part)
+                done = lanes.stop
+                if is_precise():
+                    break
+                checkpoint.save_if_due(Progress(done, seconds_before + run.seconds, summary))
+        checkpoint.save(Progress(done, seconds_before + run.seconds, summary))
+    if precision and not is_precise():
+        warnings.warn(
+            f"After all {job.paths:,} paths the standard error is "
+            f"{precision.measure(summary):.3g}, not yet {precision.stderr:g}. Allow more paths.",
+            QrjaxWarning,
+            stacklevel=4,
+        )
+    return summary, seconds_before + run.seconds

@@ -2,15 +2,14 @@
 
 from typing import Protocol
 
-import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Float32, Int32
+from jaxtyping import Array, Float, Float32
 
 from qrjax.model.book import Int
 from qrjax.model.events import N_EVENTS
 from qrjax.model.fusion import materialise
-from qrjax.model.pytree import as_array, lookup, pytree, static
+from qrjax.model.pytree import as_array, lookup, pytree
 from qrjax.model.random import AliasTable, Bits, normal, uniform
 
 Seconds = Float32[Array, ""]
@@ -49,8 +48,7 @@ class MixtureClock:
 
     components: AliasTable
     location: Float32[Array, " cells"]
-    scale: Float32[Array, " base_cells"]
-    refinement: int = static()
+    scale: Float32[Array, " cells"]
 
     @classmethod
     def build(
@@ -59,20 +57,22 @@ class MixtureClock:
         means: Float[np.ndarray, "states events"],
     ) -> "MixtureClock":
         """From each component's weight, mean and deviation in log10 ns, and each cell's mean."""
-        refinement, components = len(means) // len(mixtures), AliasTable.build(mixtures[..., 0])
-        centres = with_mean(np.repeat(mixtures, refinement, axis=0), means)[..., 1]
-        padding = [(0, 0), (0, 0), (0, (1 << components.bits) - centres.shape[-1])]
-        location, scale = (
-            as_array(np.pad(LN_10 * x, padding).ravel()) for x in (centres - 9, mixtures[..., 2])
+        weights = _reweighted(mixtures[..., 0], _component_means(mixtures), means)
+        mixtures = np.repeat(mixtures, len(means) // len(mixtures), axis=0)
+        mixtures[..., 0] = weights
+        _, centre, deviation = np.moveaxis(with_mean(mixtures, means), -1, 0)
+        components = AliasTable.build(weights)
+        padding = [(0, 0), (0, 0), (0, (1 << components.bits) - weights.shape[-1])]
+        return cls(
+            components,
+            *(as_array(np.pad(LN_10 * x, padding).ravel()) for x in (centre - 9, deviation)),
         )
-        return cls(components, location, scale, refinement)
 
     def wait(self, state: Int, event_type: Int, bits: Bits) -> Seconds:
-        cell, base_cell = _cells(state, event_type, self.refinement)
-        component, z = materialise((self.components.draw(base_cell, bits[0]), normal(bits[1])))
-        location = lookup(self.location, (cell << self.components.bits) + component)
-        scale = lookup(self.scale, (base_cell << self.components.bits) + component)
-        location, scale = materialise((location, scale))
+        cell = state * N_EVENTS + event_type
+        index = (cell << self.components.bits) + self.components.draw(cell, bits[0])
+        index, z = materialise((index, normal(bits[1])))
+        location, scale = materialise((lookup(self.location, index), lookup(self.scale, index)))
         return jnp.exp(location + scale * z)
 
 
@@ -81,9 +81,7 @@ class EmpiricalClock:
     """The histogram of log waits for each state and event type, uniform within a bin."""
 
     bins: AliasTable
-    first_slow: Int32[Array, " cells"]
     stretch: Float32[Array, " cells"]
-    refinement: int = static()
 
     @classmethod
     def build(
@@ -91,44 +89,52 @@ class EmpiricalClock:
         histograms: Float[np.ndarray, "42 events bins"],
         means: Float[np.ndarray, "states events"],
     ) -> "EmpiricalClock":
-        """From histograms, whose slow bins are stretched to give each cell its mean exactly."""
-        refinement = len(means) // len(histograms)
-        state, event = np.indices(means.shape)
-        below = np.pad(np.cumsum(histograms * bin_means(), -1), [(0, 0), (0, 0), (1, 0)])
-        own = below[state // refinement, event, -1]
-        first_slow = np.searchsorted(bin_means(), _SLOW * np.minimum(own, means))
-        fast = below[state // refinement, event, first_slow]
-        stretch = as_array(((means - fast) / (own - fast)).ravel())
+        """From histograms, each stretched slightly so that its mean is exactly the cell's."""
+        histograms = _reweighted(histograms, bin_means(), means)
         return cls(
-            AliasTable.build(histograms),
-            as_array(first_slow.ravel(), np.int32),
-            stretch,
-            refinement,
+            AliasTable.build(histograms), as_array((means / (histograms @ bin_means())).ravel())
         )
 
     def wait(self, state: Int, event_type: Int, bits: Bits) -> Seconds:
-        cell, base_cell = _cells(state, event_type, self.refinement)
-        index = materialise(self.bins.draw(base_cell, bits[0]))
-        position = jnp.maximum(jnp.float32(index) - uniform(bits[1]), 0)
-        stretch = jnp.where(index < lookup(self.first_slow, cell), 1, lookup(self.stretch, cell))
-        return jnp.exp(position * (LN_10 / BINS_PER_DECADE)) * stretch * 1e-9
+        cell = state * N_EVENTS + event_type
+        position = jnp.maximum(jnp.float32(self.bins.draw(cell, bits[0])) - uniform(bits[1]), 0)
+        return (
+            jnp.exp(materialise(position) * (LN_10 / BINS_PER_DECADE))
+            * lookup(self.stretch, cell)
+            * 1e-9
+        )
 
 
-def _cells(state: Int, event_type: Int, refinement: int) -> tuple[Int, Int]:
-    """A wait's mean depends on the whole state, and its shape on the paper's part of it alone."""
-    base_state = jax.lax.div(state, jnp.int32(refinement))
-    return state * N_EVENTS + event_type, base_state * N_EVENTS + event_type
+def _reweighted(weights: np.ndarray, waits: np.ndarray, means: np.ndarray) -> np.ndarray:
+    """Laws of waits for states with features, from those of the paper's states.
+
+    Weight moves between the waits below and above the coarse cell's mean, toward the fine cell's
+    mean. Stretching alone would turn a cell of bursts into one of rare, endless pauses.
+    """
+    if (refinement := len(means) // len(weights)) == 1:
+        return weights
+    is_slow = waits > (weights * waits).sum(-1, keepdims=True)
+    fast, slow = (weights * part + 1e-30 * weights for part in (~is_slow, is_slow))
+    fast, slow = (np.repeat(x / x.sum(-1, keepdims=True), refinement, axis=0) for x in (fast, slow))
+    waits = np.repeat(waits, refinement, axis=0) if waits.ndim > 1 else waits
+    low, high = (fast * waits).sum(-1), (slow * waits).sum(-1)
+    share = np.clip((means - low) / np.maximum(high - low, 1e-30), 0.001, 0.999)[..., None]
+    return (1 - share) * fast + share * slow
+
+
+def _component_means(mixtures: np.ndarray) -> np.ndarray:
+    _, mean, deviation = np.moveaxis(mixtures, -1, 0)
+    return np.exp(LN_10 * mean + (LN_10 * deviation) ** 2 / 2) * SHORTEST_WAIT
 
 
 def mixture_mean(mixtures: Float[np.ndarray, "*cells components 3"]) -> np.ndarray:
     """The mean wait in seconds."""
-    weight, mean, deviation = np.moveaxis(mixtures, -1, 0)
-    return (weight * np.exp(LN_10 * mean + (LN_10 * deviation) ** 2 / 2)).sum(-1) * SHORTEST_WAIT
+    return (mixtures[..., 0] * _component_means(mixtures)).sum(-1)
 
 
 def with_mean(mixtures: np.ndarray, mean_waits: np.ndarray) -> np.ndarray:
     """Give mixtures the stated means, by shifting their slow components in log time."""
-    parts = mixture_mean(mixtures[..., None, :])
+    parts = mixtures[..., 0] * _component_means(mixtures)
     mean, weight = parts.sum(-1), mixtures[..., 0]
     slow = parts > _SLOW * weight * np.minimum(mean, mean_waits)[..., None]
     ratio = (mean_waits - (parts * ~slow).sum(-1)) / (parts * slow).sum(-1)

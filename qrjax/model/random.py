@@ -111,9 +111,7 @@ class AliasTable:
         mass[:, : rows.shape[1]] = np.diff(
             np.rint(cumulative / cumulative[:, -1:] * 2.0**32), prepend=0
         )
-        return cls(
-            as_array(np.concatenate([_alias_row(row, bits) for row in mass]), np.uint32), bits
-        )
+        return cls(as_array(_alias_entries(mass.ravel(), bits), np.uint32), bits)
 
     def draw(self, row: Int32[Array, ""] | int, word: Word) -> Int32[Array, ""]:
         low = np.uint32((1 << self.bits) - 1)
@@ -122,8 +120,11 @@ class AliasTable:
         return jnp.where((word | low) < (entry & ~low), column, (entry & low).astype(jnp.int32))
 
 
-def _alias_row(mass: np.ndarray, bits: int) -> UInt32[np.ndarray, " columns"]:
-    """Fill the light columns from the heavy ones in one sweep, by running sums."""
+def _alias_entries(mass: np.ndarray, bits: int) -> np.ndarray:
+    """Fill the light columns from the heavy ones in one sweep, by running sums.
+
+    In each row the heavy columns spare just what the light ones need, so one sweep does all rows.
+    """
     full = 1 << (32 - bits)
     light, heavy = np.flatnonzero(mass < full), np.flatnonzero(mass > full)
     threshold, alias = mass.copy(), np.arange(len(mass))
@@ -133,6 +134,5 @@ def _alias_row(mass: np.ndarray, bits: int) -> UInt32[np.ndarray, " columns"]:
         alias[light] = heavy[np.searchsorted(spare, needed[:-1], side="right")]
         # A heavy column that gave more than it could spare is topped up by the next one.
         threshold[heavy] = full - (needed[np.searchsorted(needed, spare)] - spare)
-        alias[heavy[:-1]] = heavy[1:]
-    alias = np.where(threshold == full, np.arange(len(mass)), alias)
-    return ((threshold % full) << bits | alias).astype(np.uint32)
+        alias[heavy[:-1]] = np.where(threshold[heavy[:-1]] < full, heavy[1:], heavy[:-1])
+    return (threshold % full) << bits | alias % (1 << bits)

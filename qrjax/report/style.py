@@ -28,8 +28,8 @@ def finish(ax: Axes, title: str, x: str, y: str) -> Axes:
     ax.spines[["top", "right"]].set_visible(False)
     ax.grid(alpha=0.25, linewidth=0.6)
     ax.set_axisbelow(True)
-    if ax.get_legend_handles_labels()[0]:
-        for text in ax.legend(frameon=False, fontsize=8.5).get_texts():
+    if entries := len(ax.get_legend_handles_labels()[0]):
+        for text in ax.legend(frameon=False, fontsize=8.5, ncols=1 + (entries > 4)).get_texts():
             text.set_parse_math(False)
     return ax
 

@@ -8,7 +8,7 @@ from qrjax._host import arguments
 from qrjax._host.arguments import Duration, show_duration
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
-from qrjax.engine.driver import RunOptions
+from qrjax.engine.job import RunOptions
 from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.market.file import load
 from qrjax.market.market import Market
@@ -79,6 +79,7 @@ def impact(
     *,
     observe: Duration | None = None,
     baseline: bool = True,
+    until_stderr: float | None = None,
     clock: str | Clock = "mixture",
     seed: int = 0,
     **options: Unpack[RunOptions],
@@ -92,13 +93,15 @@ def impact(
         observe: How long to watch, from the start; by default six times the order's duration.
         baseline: Also run it without feedback. That impact is several times as large, so beyond
             2,048 paths it gets a quarter of them.
+        until_stderr: Stop before `paths` once the standard error, in ticks, is this small at
+            every time.
         clock: "exponential", "mixture", "empirical", or a clock of your own.
         seed: A path depends on this and its own index alone.
     """
     market, paths = load(market), arguments.count("paths", paths)
     order, observe = order_and_horizon(market, order, observe)
     times = observation_times(order, observe)
-    curve = measure_curve(market, order, times, paths, clock, seed, options)
+    curve = measure_curve(market, order, times, paths, clock, seed, options, until_stderr)
     if curve.changes_sign:
         warnings.warn(
             "The impact changes sign: the order moves the price against its own direction. "

@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Float64
 
 from qrjax.engine.block import Batch
-from qrjax.engine.driver import Job, RunOptions, Summary, total
+from qrjax.engine.driver import Precision, total
+from qrjax.engine.job import Job, RunOptions, Summary
 from qrjax.engine.path import Path, Setup
 from qrjax.engine.record import TimeGrid
 from qrjax.engine.step import World
@@ -125,11 +126,17 @@ def measure_curve(
     clock: str | Clock,
     seed: int,
     options: RunOptions,
+    until_stderr: float | None = None,
 ) -> ImpactCurve:
     """Run the order on `paths` paths. Only sums over paths are kept."""
     label = "Metaorders with feedback" if market.has_feedback else "Metaorders without feedback"
     batch = Batch.of([metaorder_setup(market, order, times, clock)])
-    summary, seconds = total(Job(label, batch, paths, seed, partial(_moments, order)), options)
+    precision = Precision.of(
+        until_stderr, lambda summary: _curve(order, times, summary, 0).stderr.max()
+    )
+    summary, seconds = total(
+        Job(label, batch, paths, seed, partial(_moments, order)), options, precision
+    )
     return _curve(order, times, summary, seconds)
 
 

@@ -18,7 +18,7 @@ from qrjax._host.arguments import Duration
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax._host.user_tables import read_columns
-from qrjax.engine.driver import RunOptions
+from qrjax.engine.job import RunOptions
 from qrjax.errors import QrjaxError
 from qrjax.market.file import load
 from qrjax.market.market import Market

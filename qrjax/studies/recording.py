@@ -6,9 +6,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qrjax.engine.block import Batch
-from qrjax.engine.driver import Job, Run, RunOptions, Summary
+from qrjax.engine.driver import Run
+from qrjax.engine.job import Job, RunOptions, Summary
 from qrjax.engine.path import Path, Setup
 from qrjax.engine.record import EventRow, EveryEvent
+from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
 from qrjax.model.book import Book
 from qrjax.model.events import ASK, DEPTH, KINDS, TRADE
@@ -28,6 +30,10 @@ class EventTables:
     def __init__(
         self, market: Market, setup: Setup, paths: int, seed: int, options: RunOptions
     ) -> None:
+        if options.get("checkpoint") is not None:
+            raise QrjaxError(
+                "A run that records every event cannot be resumed. Leave out checkpoint."
+            )
         per_path = market.events_per_hour * float(setup.horizon.to_ns()) / 3600e9
         check_recorded_events(per_path, paths)
         lanes = 64 if paths > 8 and 64 * per_path < _EVENTS_PER_BLOCK else 1

@@ -12,7 +12,8 @@ from qrjax._host.arguments import Duration, show_duration
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax.engine.block import Batch
-from qrjax.engine.driver import Job, RunOptions, Summary, total
+from qrjax.engine.driver import total
+from qrjax.engine.job import Job, RunOptions, Summary
 from qrjax.engine.path import Path, Setup
 from qrjax.engine.record import TimeGrid
 from qrjax.errors import QrjaxError

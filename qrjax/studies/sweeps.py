@@ -15,7 +15,8 @@ from qrjax._host.arguments import Duration, show_duration
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax.engine.block import Batch
-from qrjax.engine.driver import Job, RunOptions, total
+from qrjax.engine.driver import total
+from qrjax.engine.job import Job, RunOptions
 from qrjax.engine.path import Setup
 from qrjax.errors import QrjaxError
 from qrjax.market.file import load
@@ -29,8 +30,9 @@ from qrjax.studies.limits import check_event_counter, check_feedback, check_rows
 from qrjax.studies.trading import (
     Columns,
     account_statistics,
+    by_point,
     checked_strategy,
-    in_currency,
+    pnl_precision,
     summarise_accounts,
 )
 from qrjax.trading.strategy import Strategy
@@ -105,6 +107,7 @@ def sweep(
     *,
     venue: Venue | None = None,
     signal: Signal | None = None,
+    until_stderr: float | None = None,
     clock: str | Clock = "mixture",
     seed: int = 0,
     **options: Unpack[RunOptions],
@@ -151,15 +154,9 @@ def sweep(
         )
         for point, own_market, own_venue in zip(points, markets, venues, strict=True)
     ]
-    summary, seconds = total(
-        Job("Sweeping", Batch.of(setups), paths, seed, summarise_accounts), options
-    )
-    columns = summary.columns()
-    accounts = [
-        in_currency({name: x[i :: len(points)] for name, x in columns.items()}, market, own_venue)
-        for i, own_venue in enumerate(venues)
-    ]
-    return Sweep(market, strategy, duration, seconds, points, accounts)
+    job = Job("Sweeping", Batch.of(setups), paths, seed, summarise_accounts)
+    summary, seconds = total(job, options, pnl_precision(until_stderr, market, venues))
+    return Sweep(market, strategy, duration, seconds, points, by_point(summary, market, venues))
 
 
 def _points(grid: Mapping[str, Iterable[float]], owners: dict[str, str]) -> list[dict[str, float]]:

@@ -11,7 +11,8 @@ from qrjax._host.arguments import Duration, show_duration
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax.engine.block import Batch
-from qrjax.engine.driver import Job, RunOptions, Summary, total
+from qrjax.engine.driver import Precision, total
+from qrjax.engine.job import Job, RunOptions, Summary
 from qrjax.engine.path import Path, Setup
 from qrjax.engine.record import Recorder, TimeGrid
 from qrjax.engine.step import World
@@ -95,6 +96,7 @@ def trade(
     venue: Venue | None = None,
     signal: Signal | None = None,
     record: Duration = "final",
+    until_stderr: float | None = None,
     clock: str | Clock = "mixture",
     seed: int = 0,
     **options: Unpack[RunOptions],
@@ -110,6 +112,7 @@ def trade(
         signal: By default the strategy's `default_signal`.
         record: "final" accounts, all "fills", or position, P&L and mid on a time grid, given by
             its step, as in "10s".
+        until_stderr: Stop before `paths` once the mean P&L has this standard error, in currency.
     """
     market, duration = load(market), arguments.seconds("duration", duration)
     paths, strategy = arguments.count("paths", paths), checked_strategy(strategy, market)
@@ -125,14 +128,14 @@ def trade(
 
     params = market.parameters(clock, signal or strategy.default_signal)
     setup = Setup(params, Time.of(duration), venue.trader(strategy, market), recorder)
-    summary, seconds = total(Job("Trading", Batch.of([setup]), paths, seed, summarise), options)
-    columns = summary.columns()
-    recorded = {name[7:]: columns.pop(name) for name in list(columns) if name.startswith("record_")}
+    job = Job("Trading", Batch.of([setup]), paths, seed, summarise)
+    summary, seconds = total(job, options, pnl_precision(until_stderr, market, [venue]))
+    recorded = {name[7:]: x for name, x in summary.columns().items() if name.startswith("record_")}
     if "pnl" in recorded:
         fees = venue.maker_fee * recorded.pop("made") + venue.taker_fee * recorded.pop("taken")
         recorded["pnl"] = recorded["pnl"] * market.tick - fees
     return Trading(
-        market, strategy, duration, seconds, in_currency(columns, market, venue), recorded or None
+        market, strategy, duration, seconds, by_point(summary, market, [venue])[0], recorded or None
     )
 
 
@@ -164,7 +167,7 @@ def summarise_accounts(paths: Path, lanes: range) -> Summary:
     return Summary(rows={name: [x] for name, x in columns.items()})
 
 
-def in_currency(accounts: Columns, market: Market, venue: Venue) -> Columns:
+def _in_currency(accounts: Columns, market: Market, venue: Venue) -> Columns:
     """Accounts with money in currency and after fees."""
     fees = venue.maker_fee * accounts["maker_volume"] + venue.taker_fee * accounts["taker_volume"]
     money = {name: accounts[name] * market.tick - fees for name in ("pnl", "realised", "cash")}
@@ -173,6 +176,22 @@ def in_currency(accounts: Columns, market: Market, venue: Venue) -> Columns:
         | money
         | {"fees": fees, "volume": accounts["maker_volume"] + accounts["taker_volume"]}
     )
+
+
+def by_point(summary: Summary, market: Market, venues: list[Venue]) -> list[Columns]:
+    """The accounts of each point of a batch, in currency."""
+    columns = {name: x for name, x in summary.columns().items() if not name.startswith("record_")}
+    return [
+        _in_currency({name: x[i :: len(venues)] for name, x in columns.items()}, market, venue)
+        for i, venue in enumerate(venues)
+    ]
+
+
+def pnl_precision(stderr: float | None, market: Market, venues: list[Venue]) -> Precision | None:
+    def worst(summary: Summary) -> float:
+        return max(mean_of(x["pnl"]).stderr for x in by_point(summary, market, venues))
+
+    return Precision.of(stderr, worst)
 
 
 def account_statistics(accounts: Columns) -> dict[str, Estimate]:

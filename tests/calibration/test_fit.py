@@ -6,7 +6,6 @@ import qrjax
 from qrjax.calibration import mixture_bic
 from qrjax.calibration.counts import QUEUE_SIZES, count, wait_bin
 from qrjax.calibration.observations import observe
-from qrjax.calibration.refinement import Shrinkage
 from qrjax.calibration.tables import estimate_tables
 from qrjax.calibration.timing import find_latency, fit_mixtures
 from qrjax.data.table import event_table
@@ -54,9 +53,7 @@ def test_orders_are_capped_and_queues_are_not():
 def test_thin_cells_borrow_and_unseen_states_have_valid_laws():
     rows = [(i * 1000, ADD, 1, 300, i == 0) for i in range(60)] + [(61_000, TRADE, 1, 700, 0)]
     counts = count(observe(day(rows), Projection(), MES, False), Projection(), MES)
-    tables = estimate_tables(
-        counts.pooled_with_mirror(Projection()), Projection(), False, Shrinkage()
-    )
+    tables = estimate_tables(counts.pooled_with_mirror(Projection()), Projection(), False, ())
     assert tables.sizes[10, 0, 2] == 1
     assert 1 / 50 < tables.sizes[10, 8, 6] < 0.1
     np.testing.assert_allclose(

@@ -12,8 +12,6 @@ from tests.reference import state_of
 
 TRUTH = {"tau": 3.0, "beta": 1.5, "m": 0.25}
 
-pytestmark = pytest.mark.filterwarnings("ignore:m = .* is above")
-
 
 def simulated(market, duration, paths, seed=0):
     return qrjax.simulate(market, duration, paths, record="events", seed=seed).to_frame()

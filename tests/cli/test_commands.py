@@ -141,3 +141,14 @@ def test_a_sweep(cli, tmp_path):
     assert "finite number" in cli(f"{line} --grid threshold=high", status=2).err
     assert "0 or 1" in cli(f"{line} --grid self_impact=2", status=2).err
     assert "order_size must" in cli(f"{line} --grid order_size=-2", status=2).err
+
+
+def test_validation(cli):
+    cli("simulate msft-2012 --duration 2min --paths 16 -o own.parquet")
+    statistics = cli("validate msft-2012 own.parquet --paths 64 --json")["statistics"]
+    assert {"events_per_hour", "mid_std_60s", "move_continuation", "trade_sign_acf1"} < set(
+        statistics
+    )
+    rate = statistics["events_per_hour"]
+    assert rate["low"] < rate["simulated"] < rate["high"] < 1.2 * rate["real"]
+    assert statistics["mid_std_300s"]["real"] is None

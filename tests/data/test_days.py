@@ -173,7 +173,7 @@ def test_files_without_symbols_may_be_of_different_assets():
 
 def test_other_processes_give_the_same_days(days):
     with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
-        assert_frame_equal(events(days, executor=pool, progress=True), events(days))
+        assert_frame_equal(events(days, scheduler=pool, progress=True), events(days))
 
 
 def test_nothing_to_read(tmp_path):

@@ -26,7 +26,7 @@ def test_the_kernel_can_be_matched_too(msft):
     assert match.m == pytest.approx(0.035, rel=0.2)
 
 
-@pytest.mark.parametrize(("name", "paths"), [("msft-2012", 8192), ("pfe-like", 32_768)])
+@pytest.mark.parametrize(("name", "paths"), [("msft-2012", 4096), ("pfe-like", 16_384)])
 def test_the_presets_follow_the_square_root_target(name, paths):
     """The full-size check, with little noise, is in benchmarks/calibration.py."""
     curve = qrjax.impact(name, paths=paths, baseline=False).curve

@@ -78,7 +78,7 @@ def _periods(validation: Validation) -> tuple[np.ndarray, np.ndarray, list[str]]
     return (
         cells,
         seconds + seconds[:, ::-1],
-        [f"quarter {i + 1} of the period" for i in range(len(cells))],
+        [f"quarter {i + 1}" for i in range(len(cells))],
     )
 
 
@@ -96,6 +96,9 @@ def _enough(cells: np.ndarray) -> np.ndarray:
 
 
 def _probabilities(ax: Axes, cells: np.ndarray, labels: list[str]) -> None:
+    ax.set_ylim(
+        0, 1.45 * np.nanmax(np.append(cells[..., :BID_TRADE] / _enough(cells)[..., None], 0.1))
+    )
     for kind, column, style in zip(KINDS, (0, 4, BID_TRADE), ("-", "--", ":"), strict=False):
         _lines(ax, cells[..., column] / _enough(cells), labels if column == 0 else None, style)
         ax.plot([], [], style, color="black", label=kind)

@@ -38,7 +38,7 @@ class Statistic(NamedTuple):
 
 
 class Score(NamedTuple):
-    """A real value, the model's, and the band that holds 95% of the model's samples of that size."""
+    """A real value, the model's, and the band for 95% of the model's samples of that size."""
 
     label: str
     unit: str
@@ -99,7 +99,7 @@ def _windows(seconds: int) -> Function:
 
 
 def _pick(function: Function, *index: int) -> Function:
-    return lambda s: function(s)[(..., *index)]
+    return lambda s: function(s).T[index[::-1]].T
 
 
 def _ratio(name: str, top: int, bottom: int) -> Function:

@@ -18,7 +18,7 @@ from qrjax.calibration.observations import check_same_tick, observe
 from qrjax.calibration.reading import ReadOptions, period_of
 from qrjax.calibration.scoring import event_log_likelihood
 from qrjax.data import Dataset, open_days
-from qrjax.engine.driver import Summary
+from qrjax.engine.job import Summary
 from qrjax.engine.path import Setup
 from qrjax.errors import QrjaxError
 from qrjax.market.file import load
@@ -103,8 +103,8 @@ class Validation(Displayed):
     def _display(self) -> tuple[str, Lines]:
         lines = list(self.description.items())
         for s in self.statistics.values():
-            numbers = f"real {short(s.real)}, simulated {short(s.simulated)} ({short(s.low)} to {short(s.high)})"
-            lines.append((s.label, f"{s.verdict}: {numbers} {s.unit}".rstrip()))
+            band = f"{short(s.simulated)} ({short(s.low)} to {short(s.high)}) {s.unit}".rstrip()
+            lines.append((s.label, f"{s.verdict}: real {short(s.real)}, simulated {band}"))
         return f"Validation of {self.market.label}. {self.summary}", lines
 
 
@@ -157,7 +157,11 @@ def validate(
     length = min(seconds / len(days.days), _EVENTS_PER_PATH / rate)
     paths = paths or int(np.clip(_SIMULATED_EVENTS / (rate * length), _FEWEST_PATHS, _MOST_PATHS))
     tables = EventTables(
-        market, Setup(params, Time.of(length)), paths, seed, {"threads": threads, "progress": show}
+        market,
+        Setup(params, Time.of(length)),
+        paths,
+        seed,
+        {"threads": threads, "progress": show, "scheduler": options.get("scheduler")},
     )
     simulated = [tally(table, market) for table in tables if len(table)]
     if len(simulated) < 2:
@@ -165,7 +169,7 @@ def validate(
     replicas = Replicas([day.sums for day in simulated], seconds / length)
 
     def count(projection: Projection) -> Counts:
-        return count_days(days, projection, market.wide_spread_events, options.get("executor"))[0]
+        return count_days(days, projection, market.wide_spread_events, options.get("scheduler"))[0]
 
     volume = Projection((quintiles := volume_quintiles(count(Projection())),))
     both = {"real": lists, "simulated": simulated}

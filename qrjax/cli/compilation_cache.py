@@ -1,0 +1,26 @@
+"""Keep compiled code between commands."""
+
+import hashlib
+import os
+import platform
+import tempfile
+from contextlib import suppress
+from pathlib import Path
+
+from qrjax._host.files import cache_folder
+
+
+def use_compilation_cache() -> None:
+    """Point JAX at a cache folder, unless the user has chosen one. Call it before JAX is imported.
+
+    Code is compiled for one kind of processor, and a home folder may be shared by several.
+    """
+    processor = platform.machine() + platform.node()
+    with suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
+        processor = next(line for line in lines if line.startswith(("flags", "Features")))
+    with suppress(OSError, RuntimeError):  # with nowhere to write, every command compiles
+        folder = cache_folder() / "compiled" / hashlib.sha256(processor.encode()).hexdigest()[:12]
+        folder.mkdir(parents=True, exist_ok=True)
+        tempfile.TemporaryFile(dir=folder).close()
+        os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
+        os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")

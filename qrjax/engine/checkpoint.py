@@ -1,0 +1,116 @@
+"""A run's progress on disk: the summary of its first lanes, in an npz file named after the job."""
+
+import hashlib
+import re
+import time
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from qrjax._host.files import PathLike, atomic_path, writable
+from qrjax.engine.job import Job, Summary
+from qrjax.engine.path import path_key, run_leg, start_path
+from qrjax.errors import QrjaxError, QrjaxWarning
+
+FORMAT_VERSION = 1
+_SECONDS_BETWEEN_SAVES = 2.0
+
+
+class Progress(NamedTuple):
+    lanes: int
+    seconds: float
+    summary: Summary
+
+
+class Checkpoint:
+    """Does nothing without a folder. The number of paths is no part of a job's identity, so a
+    finished run can be extended."""
+
+    def __init__(self, folder: PathLike | None, job: Job, stderr: float | None) -> None:
+        self._job, self._due = job, time.monotonic() + _SECONDS_BETWEEN_SAVES
+        self._path = (
+            None if folder is None else writable(Path(folder, f"{_identity(job, stderr)}.npz"))
+        )
+
+    def load(self) -> Progress:
+        nothing = Progress(0, 0.0, Summary())
+        if self._path is None or not self._path.exists():
+            return nothing
+        try:
+            with np.load(self._path) as file:
+                stored = dict(file)
+            version, lanes, seconds = (
+                stored.pop(name).item() for name in ("version", "lanes", "seconds")
+            )
+        except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile, zlib.error):
+            warnings.warn(
+                f"The checkpoint {self._path} is damaged, so the run starts anew.",
+                QrjaxWarning,
+                stacklevel=5,
+            )
+            return nothing
+        if version > FORMAT_VERSION:
+            raise QrjaxError(f"The checkpoint {self._path} has a newer format. Upgrade qrjax.")
+        if lanes > self._job.lanes:  # it holds more than was asked for, and must not be lost
+            self._path = None
+            return nothing
+        sums = {name[5:]: x for name, x in stored.items() if name.startswith("sums.")}
+        rows = {name[5:]: [x] for name, x in stored.items() if name.startswith("rows.")}
+        return Progress(lanes, seconds, Summary(sums, rows))
+
+    def save_if_due(self, progress: Progress) -> None:
+        if time.monotonic() >= self._due:
+            self.save(progress)
+
+    def save(self, progress: Progress) -> None:
+        if self._path is None:
+            return
+        started, summary = time.monotonic(), progress.summary
+        arrays: dict[str, Any] = {f"sums.{name}": x for name, x in summary.sums.items()}
+        arrays |= {f"rows.{name}": x for name, x in summary.columns().items()}
+        with atomic_path(self._path) as scratch:
+            np.savez(
+                scratch,
+                version=FORMAT_VERSION,
+                lanes=progress.lanes,
+                seconds=progress.seconds,
+                **arrays,
+            )
+        self._due = started + max(_SECONDS_BETWEEN_SAVES, 20 * (time.monotonic() - started))
+
+
+def _identity(job: Job, stderr: float | None) -> str:
+    """A digest of all that decides the job's paths, a user's own code included."""
+    setup = job.batch.first
+    parts = [*_classes(job.batch.structure), *map(type, setup.params.projection.features)]
+    words = [
+        job.label,
+        job.seed,
+        stderr,
+        setup.params.projection,
+        [part.__name__ for part in parts],
+    ]
+    arrays = list(job.batch.leaves)
+    if any(part.__module__.split(".")[0] not in ("qrjax", "builtins") for part in parts):
+        traced = jax.make_jaxpr(lambda setup: run_leg(setup, start_path(setup, path_key(0, 0))))(
+            setup
+        )
+        words.append(re.sub(r"0x[0-9a-f]+", "", str(traced)))
+        arrays += map(np.asarray, traced.consts)
+    digest = hashlib.sha256(repr(words).encode())
+    for array in arrays:
+        digest.update(repr((array.shape, array.dtype.str)).encode() + array.tobytes())
+    return digest.hexdigest()[:24]
+
+
+def _classes(structure: Any) -> Iterator[type]:
+    if (node := structure.node_data()) is not None:
+        yield node[0]
+        for child in structure.children():
+            yield from _classes(child)

@@ -1,0 +1,118 @@
+from html.parser import HTMLParser
+
+import numpy as np
+import pytest
+
+import qrjax
+from qrjax.data.table import event_table
+from qrjax.model.events import ADD, CANCEL, CREATE, TRADE
+from qrjax.studies.validation import scorecard
+from qrjax.studies.validation.scorecard import STATISTICS, Replicas, score
+from qrjax.studies.validation.tallies import tally
+
+
+def simulated(market, duration, paths, seed):
+    return qrjax.simulate(market, duration, paths, record="events", seed=seed).to_frame()
+
+
+@pytest.fixture(scope="module")
+def own_output(msft):
+    return simulated(msft, "4min", 16, seed=5)
+
+
+def test_statistics_of_a_day_worked_by_hand(msft):
+    rows = [  # second, kind, side, size, bid, ask, bid queue, ask queue
+        (0, ADD, -1, 300, 100, 101, 300, 600),
+        (1.5, TRADE, 1, 600, 100, 101, 600, 600),
+        (1.6, CREATE, -1, 300, 100, 102, 600, 900),
+        (2.5, TRADE, 1, 900, 101, 102, 300, 900),
+        (2.6, CREATE, -1, 300, 101, 103, 300, 300),
+        (3.5, TRADE, -1, 300, 102, 103, 300, 300),
+        (3.6, CREATE, 1, 300, 101, 103, 300, 300),
+        (4.5, CANCEL, 1, 100, 101, 102, 300, 300),
+    ]
+    time, kind, side, size, bid, ask, bid_1, ask_1 = np.array(rows).T
+    deep = {f"{name}_{i}": 300 for name in ("bid", "ask") for i in (2, 3, 4)}
+    day = event_table(
+        day=0, time_ns=np.rint(time * 1e9), kind=kind, side=side, level=kind != CREATE, size=size,
+        bid_price=bid, ask_price=ask, bid_1=bid_1, ask_1=ask_1, **deep,
+    )  # fmt: skip
+    sums = tally(day, msft).sums
+    expected = {
+        "events_per_hour": 7 / 4.5 * 3600,
+        "trade_share": 3 / 8,
+        "trade_size_mean": 2,
+        "trade_sign_acf1": 0,
+        "move_continuation": 0.5,  # up, up, down
+        "mid_std_1s": np.std([0, 1, 1, -1]),
+    }
+    with np.errstate(all="ignore"):
+        assert {name: STATISTICS[name].value(sums) for name in expected} == pytest.approx(expected)
+        assert scorecard.responses(sums)[0, 4] == 0.5
+
+    after_a_halt = day.assign(after_gap=day["after_gap"] | (day.index == 5))
+    assert tally(after_a_halt, msft).sums["trade_signs"][0].tolist() == [1, 1]
+
+
+@pytest.mark.parametrize("days", [1, 4])
+def test_a_market_passes_against_its_own_output_at_the_stated_rate(msft, days):
+    tallies = [
+        tally(day, msft).sums for _, day in simulated(msft, "4min", 384, seed=1).groupby("day")
+    ]
+    replicas, others, inside = Replicas(tallies[:192], days), tallies[192:], []
+    for start in range(0, 192, days):
+        real = {name: sum(day[name] for day in others[start : start + days]) for name in others[0]}
+        verdicts = [score(statistic, real, replicas).verdict for statistic in STATISTICS.values()]
+        inside.append(np.mean([v == "matches" for v in verdicts if v != "too little data"]))
+    stderr = np.sqrt(2 * days / 192) * np.std(inside)
+    # A band includes its ends, so statistics with few possible values pass a little more often.
+    assert 0.95 - 3 * stderr < np.mean(inside) < 0.96 + 3 * stderr
+
+
+def test_a_wrong_market_fails_on_the_right_lines(msft, own_output):
+    def verdicts(market):
+        return {
+            name: x.verdict for name, x in qrjax.validate(market, own_output, 64).statistics.items()
+        }
+
+    slow = verdicts(msft.replace(mean_waits=1.2 * msft.mean_waits))
+    assert slow["events_per_hour"] == "differs"
+    assert {slow[name] for name in ("add_share", "trade_size_mean", "trade_sign_acf1")} <= {
+        "matches",
+        "close",
+    }
+
+    sizes = msft.sizes.copy()
+    sizes[:, 8:10] = sizes[:, 8:10] @ np.eye(50)[np.minimum(2 * np.arange(50) + 1, 49)]
+    large = verdicts(msft.replace(sizes=sizes))
+    assert large["trade_size_mean"] == large["volume_per_hour"] == "differs"
+    assert large["events_per_hour"] != "differs"
+    assert large["mid_std_300s"] == "too little data"
+
+
+def test_the_report_stands_alone_and_keeps_names_as_text(msft, own_output, tmp_path):
+    validation = qrjax.validate(msft.replace(name="<script>x</script>"), own_output, 64)
+    validation.save_report(tmp_path / "report.html")
+    tags, texts = [], []
+    parser = HTMLParser()
+    parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
+    parser.handle_data = texts.append
+    parser.feed((tmp_path / "report.html").read_text(encoding="utf-8"))
+    names = [tag for tag, _ in tags]
+    assert "script" not in names
+    assert "Validation of <script>x</script>" in texts
+    assert names.index("table") < names.index("img")
+    assert names.count("img") == 27
+    assert all(a.get("src", "data:").startswith("data:") and "href" not in a for _, a in tags)
+    assert sum(d.verdict == "differs" for d in validation.distances.values()) == 0
+    assert len(validation.plot().axes) == 6
+
+
+def test_the_real_statistics_of_the_msft_hour(msft, real_data):
+    sums = tally(qrjax.read_events(real_data / "msft-hour", hours="all"), msft).sums
+    expected = {"events_per_hour": 57_082, "volume_per_hour": 6626, "moves_per_hour": 525}
+    expected |= {"mid_std_10s": 1.28, "mid_std_60s": 3.31, "trades_at_wide_spread": 0.064}
+    expected |= {"move_continuation": 0.52, "trade_sign_acf1": 0.58}
+    assert {name: STATISTICS[name].value(sums) for name in expected} == pytest.approx(
+        expected, rel=0.01
+    )
