@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test lint
+.PHONY: demo test examples lint
 
 demo: $(VENV)/.installed
 	$(BIN)/qrjax demo
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2
+
+examples: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 --dist=load -m example tests/test_examples.py
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .

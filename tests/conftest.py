@@ -24,6 +24,8 @@ def real_data():
 def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("QRJAX_CACHE", str(tmp_path_factory.mktemp("cache")))
+        # Most of the time goes to compiling, so only tests that ask for it use a third block size.
+        patch.setattr("qrjax.engine.block._CPU_BLOCKS", (1, 64, 64))
         # Workers' folders share a parent, so each kernel is compiled once for all of them.
         base = tmp_path_factory.getbasetemp()
         shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base

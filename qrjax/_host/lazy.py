@@ -2,6 +2,7 @@
 
 import importlib
 from collections.abc import Callable
+from importlib.util import find_spec
 from typing import Any
 
 
@@ -12,6 +13,8 @@ def lazy_names(
     home = {name: module for module, names in modules.items() for name in names}
 
     def get(name: str) -> Any:
+        if name not in home and name.isalpha() and find_spec(f"{package}.{name}"):
+            return importlib.import_module(f"{package}.{name}")
         if name not in home:
             raise AttributeError(f"module {package!r} has no attribute {name!r}")
         return getattr(importlib.import_module(f"{package}.{home[name]}"), name)

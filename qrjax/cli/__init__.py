@@ -10,7 +10,7 @@ import typer
 
 import qrjax
 from qrjax.cli import calibration, markets, studies, trading, validation
-from qrjax.cli.compilation_cache import use_compilation_cache
+from qrjax.cli.compilation_cache import forget_if_damaged, use_compilation_cache
 from qrjax.cli.output import printable
 
 app = typer.Typer(
@@ -71,4 +71,5 @@ def main() -> None:
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
-    print(f"Warning: {printable(message)}", file=sys.stderr)
+    if not forget_if_damaged(str(message)):
+        print(f"Warning: {printable(message)}", file=sys.stderr)

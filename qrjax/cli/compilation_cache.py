@@ -24,3 +24,16 @@ def use_compilation_cache() -> None:
         tempfile.TemporaryFile(dir=folder).close()
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+
+
+def forget_if_damaged(warning: str) -> bool:
+    """Empty the cache if JAX warns that it cannot read it, and say whether that was the warning.
+
+    JAX neither writes an entry atomically nor replaces one, so a kill can damage it for good.
+    """
+    if not warning.startswith("Error reading persistent compilation cache entry"):
+        return False
+    for entry in (cache_folder() / "compiled").glob("*/*"):
+        with suppress(OSError):
+            entry.unlink()
+    return True

@@ -76,7 +76,10 @@ class QueueLaw:
     def build(
         cls, shares: Int32[np.ndarray, "levels n"], probabilities: Float[np.ndarray, "levels n"]
     ) -> "QueueLaw":
-        levels = AliasTable.build(probabilities)
+        # Tables of one shape let markets share compiled code.
+        levels = AliasTable.build(
+            np.pad(probabilities, [(0, 0), (0, max(2048 - shares.shape[1], 0))])
+        )
         shares = np.pad(shares, [(0, 0), (0, (1 << levels.bits) - shares.shape[1])])
         return cls(levels, as_array(shares.ravel(), np.int32))
 

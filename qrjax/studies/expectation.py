@@ -58,8 +58,8 @@ class Expectation:
     however discontinuous, that does not itself use θ.
 
     >>> mid = Expectation("msft-2012", lambda path: path.mid_change**2, "5s", paths=64)
-    >>> slope = jax.grad(mid)(ImpactParameters(tau=50.0, beta=1.5, m=0.02), jax.random.key(0))
-    >>> slope.m.shape
+    >>> theta = ImpactParameters(tau=50.0, beta=1.5, m=0.02)
+    >>> jax.eval_shape(jax.grad(mid), theta, jax.random.key(0)).m.shape
     ()
     """
 

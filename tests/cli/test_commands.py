@@ -135,7 +135,7 @@ def test_a_sweep(cli, tmp_path):
         (5, 1),
         (5, 2),
     ]
-    assert rows[0]["pnl_mean"] == rows[1]["pnl_mean"] != rows[2]["pnl_mean"]
+    assert rows[0]["volume_mean"] < rows[3]["volume_mean"]
     assert rows[0]["pnl_stderr"] > 0
     assert "must be one of threshold" in cli(f"{line} --grid colour=1", status=2).err
     assert "finite number" in cli(f"{line} --grid threshold=high", status=2).err

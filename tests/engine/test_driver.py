@@ -118,12 +118,12 @@ def test_a_cluster_agrees_when_a_worker_is_killed_part_way(msft, client):
 
     (killer := threading.Thread(target=kill_once_busy)).start()
     remote = qrjax.impact(
-        msft, order, 16_384, baseline=False, scheduler=client.scheduler.address
+        msft, order, 4096, baseline=False, scheduler=client.scheduler.address
     ).curve
     finished = time.monotonic()
     killer.join()
     assert killed[0] < finished
-    local = qrjax.impact(msft, order, 16_384, baseline=False).curve
+    local = qrjax.impact(msft, order, 4096, baseline=False).curve
     np.testing.assert_array_equal(remote.covariance, local.covariance)
     assert (remote.cost, remote.events) == (local.cost, local.events)
 

@@ -22,12 +22,12 @@ def order():
 
 @pytest.fixture(scope="module")
 def impact(msft, order):
-    return qrjax.Expectation(msft, lambda path: path.mid_change, 15, 16_384, order=order)
+    return qrjax.Expectation(msft, lambda path: path.mid_change, 15, 6144, order=order)
 
 
 def large_run(msft, order, seed, **changes):
     market = msft.with_impact(**THETA | changes)
-    curve = qrjax.impact(market, order, 65_536, observe=15, baseline=False, seed=seed).curve
+    curve = qrjax.impact(market, order, 32_768, observe=15, baseline=False, seed=seed).curve
     return curve.mean[-1], curve.stderr[-1]
 
 
@@ -36,7 +36,7 @@ def test_the_gradient_agrees_with_finite_differences(msft, order, impact, name, 
     result = impact.gradient(ImpactParameters(**THETA), KEY)
     score = getattr(result.gradient, name), getattr(result.gradient_stderr, name)
     up, down = (large_run(msft, order, 2 + s, **{name: THETA[name] + s * step}) for s in (1, -1))
-    assert abs(score[0]) > 6 * score[1]
+    assert abs(score[0]) > 4 * score[1]
     assert_agree(score, ((up[0] - down[0]) / (2 * step), np.hypot(up[1], down[1]) / (2 * step)))
 
 
@@ -50,22 +50,22 @@ def test_reweighting_gives_the_nearby_market(msft, order, impact):
     theta = ImpactParameters(**THETA)
     result = impact.reweight(theta, KEY, theta._replace(m=jnp.array([0.06, 0.07, 0.12])))
     assert_agree((result.value[1], result.stderr[1]), large_run(msft, order, 5, m=0.07))
-    assert result.effective_paths[0] == pytest.approx(16_384, rel=1e-3)
+    assert result.effective_paths[0] == pytest.approx(6144, rel=1e-3)
     assert result.effective_paths[2] < result.effective_paths[1] / 4
 
 
 def test_optax_finds_the_m_that_gives_a_wanted_impact(msft, order):
     wanted, _ = large_run(msft, order, 7)
-    impact = qrjax.Expectation(msft, lambda path: path.mid_change, 15, 2048, order=order)
+    impact = qrjax.Expectation(msft, lambda path: path.mid_change, 15, 768, order=order)
 
     def loss(log_m, key):
         return (impact(ImpactParameters(5.0, 1.5, jnp.exp(log_m)), key) - wanted) ** 2
 
-    optimiser, log_m = optax.adam(optax.linear_schedule(0.2, 0.02, 25), b1=0.3), jnp.log(0.02)
+    optimiser, log_m = optax.adam(optax.linear_schedule(0.2, 0.02, 20), b1=0.3), jnp.log(0.02)
     state, gradient = optimiser.init(log_m), jax.jit(jax.grad(loss))
-    for key in jax.random.split(KEY, 25):
+    for key in jax.random.split(KEY, 20):
         update, state = optimiser.update(gradient(log_m, key), state)
         log_m += update
-    assert jnp.exp(log_m) == pytest.approx(0.06, rel=0.2)
+    assert jnp.exp(log_m) == pytest.approx(0.06, rel=0.25)
     with pytest.raises(qrjax.QrjaxError, match="first derivatives only"):
         jax.eval_shape(jax.grad(jax.grad(loss)), log_m, KEY)

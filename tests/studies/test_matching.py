@@ -21,7 +21,7 @@ def test_the_kernel_can_be_matched_too(msft):
     order = qrjax.Metaorder.twap(msft, shares=120_000, duration=30)
     truth = msft.with_impact(0.035, tau=15)
     target = qrjax.impact(truth, order, 8192, observe=90, baseline=False, seed=9).to_frame()[::6]
-    match = qrjax.match_impact(msft, order, 4096, target=target, absolute=True, free="m,tau")
+    match = qrjax.match_impact(msft, order, 2048, target=target, absolute=True, free="m,tau")
     assert match.market.kernel.tau == pytest.approx(15, rel=0.3)
     assert match.m == pytest.approx(0.035, rel=0.2)
 

@@ -22,7 +22,7 @@ def test_the_signal_predicts_and_less_so_with_feedback():
 
 def test_self_impact_costs_the_high_frequency_strategy():
     grid = {"self_impact": [0, 1], "max_inventory": [60], "threshold": [0.85]}
-    without, within = qrjax.sweep("pfe-like", "imbalance", grid, "1h", 3072).accounts
+    without, within = qrjax.sweep("pfe-like", "imbalance", grid, "30min", 4096).accounts
     assert_above(mean_of(without["pnl"] - within["pnl"]), (0, 0))
 
 

@@ -20,7 +20,7 @@ def choose(uniform, where, rate, bid, ask, orders):
     """Random orders: near and far, inside the spread and through it. Works in Python and in JAX."""
 
     def whole(index, low, high):
-        return low + jnp.int32(uniform(index) * (high - low + 1))
+        return low + (uniform(index) * (high - low + 1)).astype(np.int32)
 
     buys = uniform(0) < 0.5
     take = where(uniform(1) < rate / 4, whole(2, 1, 1500) * where(buys, 1, -1), 0)

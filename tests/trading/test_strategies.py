@@ -165,9 +165,9 @@ def test_a_time_grid_ends_at_the_final_account(msft):
 
 
 def test_64_bit_mode_changes_no_account(msft):
-    narrow = qrjax.trade(msft, "market-maker", 60, 16).final
+    narrow = qrjax.trade(msft, Coin(shares=5000), 60, 16).final
     with jax.enable_x64(True):
-        np.testing.assert_equal(qrjax.trade(msft, "market-maker", 60, 16).final, narrow)
+        np.testing.assert_equal(qrjax.trade(msft, Coin(shares=5000), 60, 16).final, narrow)
 
 
 def test_a_strategy_with_matrices_and_scatter_runs(msft):

@@ -1,0 +1,52 @@
+"""Running commands in a fresh process, for their time and peak memory, and printing tables."""
+
+import json
+import os
+import subprocess
+import sys
+import time
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any, NamedTuple
+
+SHARED = Path(__file__).resolve().parents[2] / "shared"
+MSFT_HOUR = SHARED / "data" / "msft-hour"
+
+
+class Finished(NamedTuple):
+    output: str
+    seconds: float
+    megabytes: float
+
+    @property
+    def json(self) -> Any:
+        return json.loads(self.output)
+
+    @property
+    def rate(self) -> float:
+        """Events a second, without start-up and compilation."""
+        return self.json["events"] / self.json["seconds"]
+
+
+def run(command: Sequence[object]) -> Finished:
+    started = time.perf_counter()
+    process = subprocess.Popen(list(map(str, command)), stdout=subprocess.PIPE, text=True)
+    output = process.stdout.read() if process.stdout else ""
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"Failed: {command}")
+    unit = 2**20 if sys.platform == "darwin" else 2**10
+    return Finished(output, time.perf_counter() - started, usage.ru_maxrss / unit)
+
+
+def command(line: str, *more: object) -> Finished:
+    """Run `qrjax LINE MORE... --json`."""
+    return run([sys.executable, "-m", "qrjax", *line.split(), *more, "--json"])
+
+
+def header(*names: str) -> None:
+    print("\n| " + " | ".join(names) + " |\n" + "|---" * len(names) + "|", flush=True)
+
+
+def row(*cells: object) -> None:
+    print("| " + " | ".join(map(str, cells)) + " |", flush=True)
