@@ -64,6 +64,8 @@ def test_a_file_that_cannot_be_used_says_why(msft, tmp_path, change, message):
 
 
 def test_tables_are_checked(msft):
+    with pytest.raises(ValueError, match="read-only"):
+        msft.mean_waits[:] = 1
     with pytest.raises(QrjaxError, match="probabilities must sum to 1"):
         msft.replace(probabilities=2 * msft.probabilities)
     with pytest.raises(QrjaxError, match="m must be a finite number"):

@@ -6,13 +6,13 @@ from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 import pandas as pd
-from scipy.stats import chi2
 
 from qrjax._host import arguments
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax._host.progress import progress_bar
 from qrjax.calibration.flows import ChunkStore, TradeFlows
+from qrjax.calibration.identification import covariance_of, problems_of
 from qrjax.calibration.maximise import BOUNDS, Likelihood, in_pieces, maximise
 from qrjax.calibration.profile import Profile, profile_likelihood
 from qrjax.calibration.reading import ReadOptions
@@ -143,7 +143,7 @@ def fit_impact(
         asymmetric: Fit `m` (after net buying) and `m_minus` (after net selling) separately.
         refit_trade_rate: Also fit `trade_scale`, a factor on the market's trade probabilities. If
             those were counted on the same data they already hold the feedback's extra trades, and
-            m comes out too low without it.
+            m comes out too low. This removes part of that bias.
     """
     market, show = load(market), options.get("progress", False)
     names = ["tau", "beta", "m", *["m_minus"] * asymmetric, *["trade_scale"] * refit_trade_rate]
@@ -169,7 +169,7 @@ def fit_impact(
         _, gradients, hessians = full.derivatives(x, 2)
 
     estimates = {name: (held | dict(zip(free, x.tolist(), strict=True)))[name] for name in names}
-    covariance = _inverse(-hessians.sum(0))
+    covariance = covariance_of(-hessians.sum(0))
     by_day = pd.DataFrame(gradients).groupby(np.array(store.day_of_chunk)).sum().to_numpy()
     robust = None
     if len(by_day) >= DAYS_FOR_ROBUST_ERRORS:
@@ -180,14 +180,7 @@ def fit_impact(
         return dict.fromkeys(names, 0.0) | dict(zip(free, deviations, strict=True))
 
     if refit_trade_rate:
-        null = estimates | {name: 0.0 for name in names if name.startswith("m")}
-        scale = np.array([null.pop("trade_scale")])
-        without = Likelihood(store, ("trade_scale",), null)
-        gain -= (
-            maximise(without, scale, without.total(scale, 2)[2])[1]
-            if "trade_scale" in free
-            else without.total(scale)[0]
-        )
+        gain -= _gain_without_feedback(store, estimates, "trade_scale" in free)
     cautious = errors(covariance if robust is None else np.fmax(covariance, robust))
     return ImpactFit(
         market=market,
@@ -195,7 +188,7 @@ def fit_impact(
         stderr=errors(covariance),
         robust_stderr=None if robust is None else errors(robust),
         gain=float(gain),
-        problems=_problems(estimates, cautious, free, gain, converged),
+        problems=problems_of(estimates, cautious, free, gain, converged),
         notes=() if refit_trade_rate else _trade_count_note(rough, estimates, store),
         events=store.events,
         days=len(by_day),
@@ -227,49 +220,13 @@ def _starts(sample: TradeFlows, free: tuple[str, ...], held: dict[str, float]) -
     return [np.array([point[name] for name in free]) for point in points]
 
 
-def _inverse(information: np.ndarray) -> np.ndarray:
-    """The inverse of a positive definite matrix, and NaN for any other."""
-    unit = 1 / np.sqrt(np.maximum(np.abs(np.diag(information)), 1e-300))
-    scaled = information * np.outer(unit, unit)
-    if not np.isfinite(scaled).all() or np.linalg.eigvalsh(scaled)[0] < 1e-10:
-        return np.full_like(information, np.nan)
-    return np.linalg.inv(scaled) * np.outer(unit, unit)
-
-
-def _problems(
-    values: dict[str, float],
-    errors: dict[str, float],
-    free: tuple[str, ...],
-    gain: float,
-    converged: bool,
-) -> tuple[str, ...]:
-    problems = []
-    if gain < (needed := chi2.ppf(0.99, len(free)) / 2):
-        problems.append(
-            f"The data do not tell the feedback from none: the gain is {gain:.1f}, and chance "
-            f"alone can give {needed:.1f}."
-        )
-    for name in free:
-        value, error = values[name], errors[name]
-        if name not in BOUNDS and value < 0:
-            problems.append(
-                f"{name} is negative: here trades follow trades, which is the opposite of the "
-                "paper's mean-reverting feedback."
-            )
-        elif name not in BOUNDS and value < 2 * error:
-            problems.append(f"{name} is within two standard errors of zero.")
-        elif name in BOUNDS and np.abs(np.log(value / np.array(BOUNDS[name]))).min() < 0.02:
-            problems.append(f"{name} ended at a bound of the search, {value:.3g}: hold it fixed.")
-        elif name in BOUNDS and error > value / 2:
-            problems.append(
-                f"{name} lies on a flat ridge: its standard error is over half its value. Hold tau "
-                "or beta fixed, or give more days."
-            )
-    if np.isnan(list(errors.values())).any():
-        problems.append("The likelihood is flat or has no proper peak here, so no errors exist.")
-    if not converged:
-        problems.append("The search did not converge.")
-    return tuple(problems)
+def _gain_without_feedback(store: ChunkStore, estimates: dict[str, float], refit: bool) -> float:
+    """What the trade scale gains by itself, with m = 0."""
+    null = estimates | {name: 0.0 for name in ("m", "m_minus") if name in estimates}
+    scale = np.array([null.pop("trade_scale")])
+    likelihood = Likelihood(store, ("trade_scale",), null)
+    value, _, hessian = likelihood.total(scale, 2)
+    return maximise(likelihood, scale, hessian)[1] if refit else float(value)
 
 
 def _trade_count_note(

@@ -11,6 +11,7 @@ from jaxtyping import Int64
 from qrjax.engine.compiling import compiled_kernels
 from qrjax.engine.path import STEPS_PER_ROUND, Path, Setup, path_key, start_path
 from qrjax.engine.record import Log, Recording
+from qrjax.errors import QrjaxError
 
 _STEPS_PER_CALL = 1 << 22
 """Summed over paths. Between calls the host shows progress and hears an interrupt."""
@@ -42,6 +43,10 @@ class Batch:
             differ = any(x is not first and not np.array_equal(x, first) for x in others)
             leaf = np.stack([first, *others]) if differ else np.asarray(first)
             leaves.append(leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False))
+            if leaf.dtype.kind == "i" and (leaves[-1] != leaf).any():
+                raise QrjaxError(
+                    f"The parameter {abs(leaf).max():,} is over 2^31. Make it a float."
+                )
             varies.append(differ)
         return cls(structure, tuple(leaves), tuple(varies), len(setups))
 

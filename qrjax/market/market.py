@@ -75,7 +75,7 @@ class Market(Displayed):
     m_plus: float = 0.0
     m_minus: float = 0.0
     feedback_limit: float | None = None
-    """m · ∫G at which the paper's metaorder would end with no impact, if that was measured."""
+    """m · ∫G at which the matched metaorder would end with no impact, if `match_impact` ran."""
     projection: Projection = field(default_factory=Projection)
     daily_profile: tuple[float, ...] = (1.0,)
     """The relative event rate in each half hour of the session."""
@@ -87,6 +87,11 @@ class Market(Displayed):
 
     def __post_init__(self) -> None:
         check_market(self)
+        # Compiled tables are cached, so a change in place would go unnoticed.
+        for name, value in vars(self).items():
+            if isinstance(value, np.ndarray):
+                vars(self)[name] = frozen = value.view()
+                frozen.flags.writeable = False
 
     @property
     def label(self) -> str:
@@ -118,6 +123,7 @@ class Market(Displayed):
         return (self.probabilities * self.mean_waits).sum(1)
 
     def replace(self, **changes: Any) -> "Market":
+        """A copy with other fields. Start books and hourly rates are not simulated again."""
         return dataclasses.replace(self, **changes)
 
     def with_impact(

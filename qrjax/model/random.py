@@ -1,9 +1,10 @@
 """Random draws as plain arithmetic on (key, counter, stream), so that they vectorise over paths."""
 
 from enum import IntEnum
-from functools import reduce
+from functools import partial, reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Float32, Int32, UInt32
@@ -38,6 +39,7 @@ class Stream(IntEnum):
     ACTIVITY = 9
 
 
+@partial(jax.jit, static_argnums=2)  # only so that it is traced once; XLA inlines it
 def threefry(key: Bits, counter: Bits, rounds: int = 13) -> Bits:
     """Threefry-2x32 (Salmon et al., 2011). 13 rounds is the fewest published to pass BigCrush."""
     schedule = (*key, key[0] ^ key[1] ^ _KEY_PARITY)

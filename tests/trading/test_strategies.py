@@ -185,6 +185,11 @@ def test_a_strategy_with_matrices_and_scatter_runs(msft):
     assert qrjax.trade(msft, Fancy(weights=np.eye(4)), 20, 16).final["position"].max() > 0
 
 
+def test_a_parameter_that_would_wrap_around_is_refused(msft):
+    with pytest.raises(QrjaxError, match="over 2"):
+        qrjax.trade(msft, MarketMaker(max_inventory=10**10), 1, 1)
+
+
 def made(update, init=lambda self: 0, **attributes):
     return type("Mine", (Strategy,), {"init": init, "update": update, **attributes})()
 
