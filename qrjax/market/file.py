@@ -15,7 +15,7 @@ from qrjax.errors import QrjaxError
 from qrjax.market.market import Latency, Market
 from qrjax.model import features as _  # noqa: F401  defines the built-in features
 from qrjax.model.kernel import Kernel
-from qrjax.model.projection import Feature, Projection
+from qrjax.model.projection import FEATURE_CLASSES, Feature, Projection
 
 FORMAT, FORMAT_VERSION = "qrjax market", 1
 MAX_BYTES = 1 << 30
@@ -118,12 +118,12 @@ def _read(archive: zipfile.ZipFile) -> Market:
 
 
 def _feature(feature: str, fields: dict[str, Any]) -> Feature:
-    if feature not in Feature.classes:
+    if feature not in FEATURE_CLASSES:
         raise QrjaxError(
             f"its states use a feature {feature!r} that is not defined. Import or define that "
             "class in Python before you load the file."
         )
-    return Feature.classes[feature](**_tuples(fields))
+    return FEATURE_CLASSES[feature](**_tuples(fields))
 
 
 def _tuples(value: Any) -> Any:

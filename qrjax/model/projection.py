@@ -3,7 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, ClassVar
+from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,6 +16,9 @@ BASE_STATES = 2 * IMBALANCE_BINS
 """The paper's states: 21 imbalance bins at a spread of one tick, then 21 at a wider spread."""
 
 Memory = tuple[Any, ...]
+
+FEATURE_CLASSES: dict[str, type["Feature"]] = {}
+"""Every feature defined so far, by name. A model file can name these and nothing else."""
 
 
 def ceil_divide(a: Int, b: Int) -> Int:
@@ -41,10 +44,8 @@ class Feature(ABC):
     fields, so the class must have been defined before the file is loaded.
     """
 
-    classes: ClassVar[dict[str, type["Feature"]]] = {}
-
     def __init_subclass__(cls) -> None:
-        Feature.classes[cls.__name__] = cls
+        FEATURE_CLASSES[cls.__name__] = cls
 
     @property
     @abstractmethod

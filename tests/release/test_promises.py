@@ -1,0 +1,143 @@
+"""What users may rely on: the public names, and files that a release has written.
+
+To add to the API, run this file as a script. Never drop a line of api.txt or change a stored file.
+"""
+
+import dataclasses
+import importlib
+import inspect
+import shutil
+from functools import cached_property
+from pathlib import Path
+
+import numpy as np
+import pytest
+import typer
+
+import qrjax
+from qrjax.calibration.reading import ReadOptions
+from qrjax.cli import app
+from qrjax.engine.block import BlockRunner
+from qrjax.engine.job import RunOptions
+
+HERE = Path(__file__).parent
+STORED = HERE / "format-1"
+PACKAGES = [
+    "",
+    ".calibration",
+    ".data",
+    ".engine",
+    ".gym",
+    ".model",
+    ".report",
+    ".studies",
+    ".trading",
+]
+
+OPAQUE = {"Parameters", "EveryEvent", "EveryFill", "TimeGrid", "Noise", "Dataset", "Day"}
+"""Of these, only the members below are promised."""
+PROMISED = {
+    "at",
+    "uniform",
+    "normal",
+    "days",
+    "tick",
+    "mes",
+    "symbol",
+    "account",
+    "notes",
+    "save",
+    "to_frame",
+    "day",
+    "load",
+}
+
+
+def signature(function):
+    def shown(parameter):
+        default = parameter.default
+        plain = default is parameter.empty or isinstance(default, str | int | float | tuple | None)
+        return parameter.replace(annotation=parameter.empty, default=default if plain else ...)
+
+    parameters = inspect.signature(function).parameters.values()
+    return str(inspect.Signature([shown(p) for p in parameters if not p.name.startswith("_")]))
+
+
+def members(cls):
+    names = {
+        name for base in cls.__mro__ if base.__module__.startswith("qrjax") for name in vars(base)
+    }
+    if dataclasses.is_dataclass(cls):
+        names |= {field.name for field in dataclasses.fields(cls)}
+    for name in sorted(name for name in names if not name.startswith("_")):
+        value = getattr(cls, name, None)
+        yield name + (
+            signature(value)
+            if inspect.isroutine(value) and not isinstance(value, cached_property)
+            else ""
+        )
+
+
+def public_api():
+    for package in (f"qrjax{suffix}" for suffix in PACKAGES):
+        module = importlib.import_module(package)
+        for name in sorted(module.__all__):
+            value, full = getattr(module, name), f"{package}.{name}"
+            if not callable(value):
+                yield f"{full} = {value!r}"
+            elif not isinstance(value, type):
+                yield full + signature(value)
+            elif name in OPAQUE:
+                yield full + (signature(value) if name.startswith("Every") else "")
+                yield from (f"{full}.{x}" for x in members(value) if x.split("(")[0] in PROMISED)
+            else:
+                built_by_users = not (issubclass(value, Exception) or name == "Clock")
+                yield full + (signature(value) if built_by_users else "")
+                yield from (f"{full}.{member}" for member in members(value))
+    for options in (ReadOptions, RunOptions):
+        yield f"**options: {', '.join(options.__annotations__)}"
+    for name, command in typer.main.get_command(app).commands.items():
+        yield from (
+            f"qrjax {name} {option}"
+            for p in command.params
+            for option in (*p.opts, *p.secondary_opts)
+        )
+
+
+def test_the_public_api_is_the_pinned_one():
+    assert list(public_api()) == (HERE / "api.txt").read_text(encoding="utf-8").splitlines()
+
+
+@pytest.mark.parametrize("name", ["events.parquet", "events.csv"])
+def test_a_stored_event_table_opens(name):
+    table = qrjax.read_events(STORED / name)
+    assert (len(table), table["size"].sum(), table["time_ns"].max()) == (128, 40200, 9953610501)
+    assert table.loc[0, ["tick", "mes_1", "mes_4"]].tolist() == [0.01, 200, 200]
+
+
+def test_a_stored_model_opens_and_runs():
+    market = qrjax.load(STORED / "model.qrjax")
+    assert market.projection.features == (qrjax.model.TradeFlow(8),)
+    assert (market.m_plus, market.m_minus, market.kernel.tau) == (0.03, 0.02, 20)
+    assert (market.daily_profile, market.day_deviation) == ((1.25, 0.75), 0.1)
+    assert market.provenance["events"] == 7130
+    assert market.probabilities[30, 0] == pytest.approx(0.19551621)
+    rate = qrjax.simulate(market, "10min", 256).events_per_hour
+    assert rate.value == pytest.approx(market.events_per_hour, abs=4 * rate.stderr)
+
+
+def test_a_stored_checkpoint_resumes(tmp_path, monkeypatch):
+    shutil.copytree(STORED / "checkpoint", tmp_path / "checkpoint")
+    starts, run = [], BlockRunner.run
+    monkeypatch.setattr(
+        BlockRunner,
+        "run",
+        lambda self, lanes, *a: starts.append(lanes.start) or run(self, lanes, *a),
+    )
+    final = qrjax.simulate(STORED / "model.qrjax", 60, 20, checkpoint=tmp_path / "checkpoint").final
+    assert starts == [8]
+    np.testing.assert_array_equal(final["add"][:8], [190, 145, 217, 113, 164, 112, 251, 148])
+
+
+if __name__ == "__main__":
+    (HERE / "api.txt").write_text("\n".join(public_api()) + "\n", encoding="utf-8")
