@@ -53,6 +53,13 @@ class Recipe(NamedTuple):
             projection, self.wide_spread_events, (*self.shrinkage, shrinkage or Shrinkage())
         )
 
+    def without(self, feature: Feature) -> "Recipe":
+        recipe = Recipe(wide_spread_events=self.wide_spread_events)
+        for other, shrinkage in zip(self.projection.features, self.shrinkage, strict=True):
+            if other != feature:
+                recipe = recipe.plus(other, shrinkage)
+        return recipe
+
 
 def choose_recipe(
     days: Dataset, given: Recipe, progress: bool
@@ -75,6 +82,12 @@ def choose_recipe(
                 if _improves(trial, scores):
                     recipes, scores = [*recipes, recipe], trial
             advance(1)
+
+    # An early feature may only have stood in for a later one.
+    for feature in recipes[-1].projection.features[len(given.projection.features) : -1]:
+        trial = sample.scores(recipes[-1].without(feature))
+        if not _improves(scores, trial):
+            recipes, scores = list(dict.fromkeys(x.without(feature) for x in recipes)), trial
 
     if not given.wide_spread_events:
         wide = recipes[-1]._replace(wide_spread_events=True)

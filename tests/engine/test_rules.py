@@ -122,7 +122,7 @@ def test_nanoseconds_are_kept_after_a_thousand_hours(msft):
     """Long waits carry a path far, and the short ones among them must still be resolved."""
     waits = np.where(np.arange(42) < 21, 400.0, 29e-6).astype(np.float32)
     market = msft.replace(events_per_hour=9.0)
-    slow = qrjax.simulate(market, "1000h", 1, record="events", clock=ExponentialClock(waits))
+    slow = qrjax.simulate(market, "1000h", 16, record="events", clock=ExponentialClock(waits))
     table = slow.to_frame()
     short = table["time_ns"].diff()[(table["kind"] == "create") & (table["time_ns"] > 1e15)]
     assert table["time_ns"].iloc[-1] > 999 * 3600e9
