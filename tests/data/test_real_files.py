@@ -120,7 +120,9 @@ def test_cme_books_equal_the_plain_ones_from_databentos_decoder(real_data, name)
     data = path.read_bytes()
     if path.suffix == ".zst":
         data = zstandard.ZstdDecompressor().stream_reader(io.BytesIO(data)).read()
-    decoded = databento_dbn.DBNDecoder().write_and_decode(data)[1:]
+    decoder = databento_dbn.DBNDecoder()
+    decoder.write(data)
+    decoded = decoder.decode()[1:]
     records = [(str(r.action), str(r.side), r.price, r.size, r.order_id) for r in decoded]
     with File(path).open() as stream:
         (batch,) = read_dbn(stream)
