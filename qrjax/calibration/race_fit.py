@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from jaxtyping import Bool, Float
 
 from qrjax._host.user_tables import read_columns
 from qrjax.errors import QrjaxError
@@ -21,8 +22,6 @@ def fit_race(orders: Any) -> LogisticRace:
             your decision to the next event on the feed; `filled`, in shares if there is a column
             `shares` of order sizes and else as a share from 0 to 1; and optionally `strength`.
     """
-    from sklearn.linear_model import LogisticRegression
-
     table = read_columns(orders, ["wait_s", "filled"], ["shares", "strength"])
     sizes = np.abs(table.get("shares", np.ones(1)))
     if (table["wait_s"] < 0).any() or not sizes.all() or (np.abs(table["filled"]) > sizes).any():
@@ -40,12 +39,28 @@ def fit_race(orders: Any) -> LogisticRace:
     log_wait = np.log10(np.maximum(table["wait_s"] * 1e9, 1))
     features = np.column_stack([log_wait, table.get("strength", np.zeros_like(log_wait))])
     centre, scale = features.mean(0), np.where(np.ptp(features, 0) > 0, features.std(0), 1)
-    # The weak penalty only keeps the slopes finite when fills and misses do not overlap.
-    model = LogisticRegression(C=100, tol=1e-8).fit((features - centre) / scale, won)
-    slopes = model.coef_[0] / scale
+    weights = _logistic_regression((features - centre) / scale, won)
+    slopes = weights[1:] / scale
     return LogisticRace(
-        intercept=float(model.intercept_[0] - slopes @ centre),
+        intercept=float(weights[0] - slopes @ centre),
         per_log_wait=float(slopes[0]),
         per_strength=float(slopes[1]),
         fractions=as_array(np.quantile(fraction[won], _QUANTILES, method="inverted_cdf")),
     )
+
+
+def _logistic_regression(
+    features: Float[np.ndarray, "orders 2"], won: Bool[np.ndarray, " orders"]
+) -> Float[np.ndarray, " 3"]:
+    """The intercept and slopes. A weak penalty keeps them finite if fills and misses separate."""
+    from scipy.optimize import minimize
+    from scipy.special import expit
+
+    design, penalty = np.column_stack([np.ones(len(won)), features]), np.array([0, 0.01, 0.01])
+
+    def loss_and_gradient(weights: np.ndarray) -> tuple[float, np.ndarray]:
+        logits = design @ weights
+        loss = np.logaddexp(0, logits).sum() - logits @ won + penalty @ weights**2 / 2
+        return loss, (expit(logits) - won) @ design + penalty * weights
+
+    return minimize(loss_and_gradient, np.zeros(3), jac=True).x

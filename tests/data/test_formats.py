@@ -109,7 +109,7 @@ AS_SAVED = {
     ),
     "quotes": lambda f: f.to_csv(index=False, quoting=1),
     "spaces": lambda f: f.to_csv(index=False).replace(",", ", "),
-    "delimiter at the end": lambda f: f.to_csv(index=False, lineterminator=",\n"),
+    "delimiter at the end": lambda f: f.assign(**{"": ""}).to_csv(index=False),
     "units row": lambda f: f.to_csv(index=False).replace("\n", f"\n{'units,' * f.shape[1]}\n", 1),
     "exponents": lambda f: f.to_csv(index=False).replace(",1000,", ",1e+03,"),
     "no last newline": lambda f: f.to_csv(index=False).rstrip(),
@@ -148,7 +148,6 @@ def test_csv_as_people_save_it(tmp_path, monkeypatch, pair, form):
         {"suffix": ".csv.gz"},
         {"suffix": ".csv.zip"},
         {"header": True},
-        {"lineterminator": ",\n"},
         {"index": True},
         {"header": True, "index": True},
         {"sep": ";", "decimal": ","},
@@ -160,6 +159,12 @@ def test_either_lobster_file_finds_the_other(tmp_path, pair, options):
         dataset = opened(sources)
         assert_frame_equal(dataset.to_frame(), pair[1])
         assert (dataset.symbol, dataset.notes) == ("SYN", ())
+
+
+def test_a_pair_with_a_delimiter_at_the_end(tmp_path, pair):
+    for path in write_pair(tmp_path, pair[0]):
+        path.write_text(path.read_text().replace("\n", ",\n"))
+    assert_frame_equal(opened(tmp_path).to_frame(), pair[1])
 
 
 def test_a_zipped_pair_with_a_seventh_column(tmp_path, pair):
