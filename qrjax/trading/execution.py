@@ -27,8 +27,6 @@ from qrjax.trading.children import ChildOrders
 
 Observation = Float32[Array, "7"]
 
-OBSERVATIONS = ("shares_left", "time_left", "imbalance", "spread", "depth", "mid_change", "signal")
-
 
 class ExecutionState(NamedTuple):
     world: World
