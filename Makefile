@@ -2,13 +2,16 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test examples lint
+.PHONY: demo test test-slow examples lint
 
 demo: $(VENV)/.installed
 	$(BIN)/qrjax demo
 
 test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2
+
+test-slow: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 --dist=load -m slow
 
 examples: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist=load -m example tests/test_examples.py

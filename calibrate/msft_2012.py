@@ -10,12 +10,12 @@ import qrjax
 
 PRESET = Path(__file__).parents[1] / "qrjax" / "presets" / "msft-2012.qrjax"
 SAMPLE = Path(__file__).parents[2] / "shared" / "data" / "msft-hour"
+CREDIT = "LOBSTER's free sample (lobsterdata.com): Nasdaq, 09:30 to 10:30, a busy opening hour"
 
 
 def main() -> None:
     market = qrjax.fit(sys.argv[1] if sys.argv[1:] else SAMPLE, hours="all", name="msft-2012")
-    credit = "LOBSTER's free sample (lobsterdata.com): Nasdaq, 09:30 to 10:30, a busy opening hour"
-    market = market.replace(provenance={"origin": credit, **market.provenance})
+    market = market.replace(provenance={"origin": CREDIT, **market.provenance})
     match = qrjax.match_impact(market, paths=65_536, progress=True)
     match.market.save(sys.argv[2] if sys.argv[2:] else PRESET)
     print(match.market, match, sep="\n")

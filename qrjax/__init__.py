@@ -9,14 +9,18 @@ from qrjax._host.lazy import lazy_names
 from qrjax.errors import QrjaxError, QrjaxWarning
 
 if TYPE_CHECKING:
+    from qrjax.calibration.anchored.anchoring import anchor
     from qrjax.calibration.fitting import fit
     from qrjax.calibration.impact_fit import fit_impact
+    from qrjax.calibration.law_fit import fit_law
     from qrjax.data import read_events
     from qrjax.market.file import load
     from qrjax.market.market import Market
     from qrjax.model.kernel import ImpactParameters
+    from qrjax.model.law import ImpactLaw
     from qrjax.model.projection import Feature
     from qrjax.model.signal import OrnsteinUhlenbeck, Signal
+    from qrjax.studies.audit.study import audit
     from qrjax.studies.expectation import Expectation
     from qrjax.studies.impact import impact
     from qrjax.studies.matching import match_impact
@@ -36,6 +40,7 @@ __all__ = [
     "Action",
     "Expectation",
     "Feature",
+    "ImpactLaw",
     "ImpactParameters",
     "Market",
     "Metaorder",
@@ -47,9 +52,12 @@ __all__ = [
     "Strategy",
     "Venue",
     "View",
+    "anchor",
+    "audit",
     "check_strategy",
     "fit",
     "fit_impact",
+    "fit_law",
     "impact",
     "load",
     "match_impact",
@@ -64,6 +72,10 @@ __all__ = [
 __getattr__, __dir__ = lazy_names(
     __name__,
     {
+        "calibration.law_fit": ["fit_law"],
+        "model.law": ["ImpactLaw"],
+        "studies.audit.study": ["audit"],
+        "calibration.anchored.anchoring": ["anchor"],
         "calibration.fitting": ["fit"],
         "calibration.impact_fit": ["fit_impact"],
         "data": ["read_events"],

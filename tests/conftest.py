@@ -1,3 +1,4 @@
+import dataclasses
 import os
 import sys
 from pathlib import Path
@@ -39,7 +40,23 @@ def msft():
 
 
 @pytest.fixture(scope="session")
+def anchored():
+    return qrjax.load("msft-2012-anchored")
+
+
+@pytest.fixture(scope="session")
 def thin(msft):
+    return thinned(msft)
+
+
+@pytest.fixture(scope="session")
+def thin_anchored(anchored):
+    """Its fair price also steps so often that pauses outlast a run of steps."""
+    anchor = dataclasses.replace(anchored.anchor, interval=2**-5, linear_below=500.0)
+    return thinned(anchored).replace(anchor=anchor)
+
+
+def thinned(msft):
     """A market of small, often empty queues, in which every rare case of the book is common."""
     width = msft.queue_sizes.shape[1]
     sizes = np.tile(np.arange(width), (4, 1))

@@ -13,6 +13,8 @@ import numpy as np
 PAIRS = [("add", 1), ("add", 2), ("cancel", 1), ("cancel", 2), ("trade", 1), ("create", 0)]
 TYPES = [(kind, level, side) for kind, level in PAIRS for side in (-1, 1)]
 START, EVENT, WAIT, NEAR, FAR = range(5)
+FAIR, FIRST_TYPE, FIRST_WAIT = 10, 11, 12
+HALF_LIVES = np.array([60, 600, 6000, 60_000])
 
 
 def threefry(key, counter, rounds=13):
@@ -53,15 +55,19 @@ class Reference:
         self.tables = jax.tree.map(np.asarray, market.parameters(clock))
         self.key = threefry((0, seed), (0, index), rounds=20)
         books = market.start_books
-        spread, *queues = books[self.bits(0, START)[0] % len(books)].tolist()
+        first = self.bits(0, START)[0] % len(books)
+        spread, *queues = books[first].tolist()
         bid, ask = market.price, market.price + spread
         self.book = {
             -1: {bid - i: queues[i] for i in range(4)},
             1: {ask + i: queues[4 + i] for i in range(4)},
         }
         self.now = self.draws = self.depletions = 0
-        self.trades, self.log = [], []
-        self.draw()
+        self.trades, self.own_trades, self.log = [], [], []
+        if market.anchor:
+            self.first_fair = self.micro_price() + market.anchor.start_gaps[first]
+            self.fair_steps, self.signs = 0, []
+        self.start_in_a_wait()
 
     def bits(self, counter, stream):
         return threefry(self.key, (counter, stream))
@@ -91,21 +97,71 @@ class Reference:
         phi = self.phi()
         return phi * (self.market.m_plus if phi > 0 else self.market.m_minus)
 
-    def draw_event(self):
-        state, bias = self.state(), self.bias()
-        word, chance = self.bits(self.draws, EVENT)
+    def micro_price(self):
+        bid, ask = self.queue(-1), self.queue(1)
+        return (self.best(-1) + self.best(1)) / 2 + (bid - ask) / (bid + ask) / 2
+
+    def see_fair_price(self):
+        """An event shows the walk up to now, but no further than the end of the next 32 steps."""
+        due = int(self.now / 1e9 / self.market.anchor.interval)
+        if not self.signs:
+            self.signs = self.signs_of(0)
+        if due >= len(self.signs):
+            self.signs += self.signs_of(len(self.signs) // 32)
+        self.fair_steps = min(due, len(self.signs))
+
+    def signs_of(self, run):
+        return [1 if self.bits(run, FAIR)[0] >> i & 1 else -1 for i in range(32)]
+
+    def fair_price(self):
+        anchor = self.market.anchor
+        step = anchor.volatility * math.sqrt(anchor.interval / 3600)
+        return self.first_fair + step * sum(self.signs[: self.fair_steps])
+
+    def own_impact(self):
+        """The direct sum over all own trades."""
+        if not self.own_trades:
+            return 0.0
+        law, (times, shares) = self.market.law, np.array(self.own_trades).T
+        held = shares @ 0.5 ** np.outer((self.now - times) * 1e-9, 1 / HALF_LIVES)
+        x = held / law.linear_below
+        return float(self.tables.law.amplitudes @ (x / (1 + x * x) ** ((1 - law.exponent) / 2)))
+
+    def row(self, state, chance):
+        """Which of the state's three rows the next event is drawn from."""
+        if self.market.anchor:
+            gap = self.fair_price() + self.own_impact() - self.micro_price()
+            return (2 if gap > 0 else 1) if chance < self.market.anchor.pull * abs(gap) else 0
+        bias = self.bias()
         excess = self.market.probabilities[state, 8 if bias > 0 else 9] * math.expm1(abs(bias))
-        forced = (1 if bias > 0 else 2) if uniform(chance) < excess / (1 + excess) else 0
-        index, size = divmod(alias_draw(self.tables.events.outcomes, 3 * state + forced, word), 64)
+        return (1 if bias > 0 else 2) if chance < excess / (1 + excess) else 0
+
+    def draw_event(self):
+        state, (word, chance) = self.state(), self.bits(self.draws, EVENT)
+        row = 3 * state + self.row(state, uniform(chance))
+        index, size = divmod(alias_draw(self.tables.events.outcomes, row, word), 64)
         kind, level, side = TYPES[index]
         self.pending = (kind, side, level, (size + 1) * self.market.mes[1 if level == 2 else 0])
         self.pending_state = state
         self.draws += 1
         return index
 
+    def start_in_a_wait(self):
+        """Time zero falls at random within 64 waits laid end to end."""
+        self.draw_event()
+        words = [self.bits(i, FIRST_TYPE)[0] for i in range(64)]
+        types = [alias_draw(self.tables.events.outcomes, 3 * self.state(), x) // 64 for x in words]
+        ends = np.cumsum([self.wait(x, *self.bits(i, FIRST_WAIT)) for i, x in enumerate(types)])
+        moment = uniform(self.bits(0, START)[1]) * ends[-1]
+        self.due, self.first_wait = max(round(ends[ends >= moment][0] - moment), 1), ends[-1]
+
     def draw(self):
-        first, second = self.bits(self.draws, WAIT)
-        index, state, clock = self.draw_event(), self.pending_state, self.tables.clock
+        bits = self.bits(self.draws, WAIT)
+        ns = self.wait(self.draw_event(), *bits)
+        self.due, self.first_wait = self.now + max(round(ns), 1), ns
+
+    def wait(self, index, first, second):
+        state, clock = self.pending_state, self.tables.clock
         cell = 12 * state + index
         if self.clock == "exponential":
             ns = -1e9 * self.market.state_waits[state] * math.log(uniform(first))
@@ -116,7 +172,7 @@ class Reference:
         else:
             column = alias_draw(clock.bins, cell, first)
             ns = 10 ** (max(column - uniform(second), 0) / 20) * float(clock.stretch[cell])
-        self.due, self.first_wait = self.now + max(round(ns), 1), ns
+        return ns
 
     def hidden(self, level):
         law = self.tables.queues
@@ -137,7 +193,8 @@ class Reference:
             self.book[side][price] = self.hidden(level) if unseen else queues.get(price, 0)
         self.depletions += side * (best - old_best) > 0
 
-    def step(self):
+    def step(self, own=0):
+        """`own` is the signed shares that the event fills of an agent's resting orders."""
         kind, side, level, size = self.pending
         time = int(next(self.engine_times))
         assert abs(time - self.due) <= 2 + 1e-3 * (self.due - self.now) + 2e-5 * self.first_wait
@@ -150,6 +207,10 @@ class Reference:
             self.trades.append((self.now, side * math.sqrt(filled / self.market.mes[0])))
             if size > filled:
                 self.change(-side, price, size - filled)
+        if own:
+            self.own_trades.append((self.now, own))
+        if self.market.anchor:
+            self.see_fair_price()
         self.draw()
 
     def run_until(self, ns):
@@ -173,6 +234,7 @@ class Reference:
             size = min(abs(shares) - filled, self.queue(side))
             paid, filled = paid + side * size * self.best(side), filled + size
             self.change(side, self.best(side), -size)
+            self.own_trades.append((ns, side * size))
             self.trades[-1] = (ns, side * math.sqrt(filled / self.market.mes[0]))
             self.react()
         return paid

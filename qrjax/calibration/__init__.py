@@ -9,6 +9,7 @@ if TYPE_CHECKING:
     from qrjax.calibration.fitting import mixture_bic
     from qrjax.calibration.flows import TradeFlows, trade_flows
     from qrjax.calibration.impact_fit import ImpactFit
+    from qrjax.calibration.law_fit import LawFit
     from qrjax.calibration.likelihood import impact_log_likelihood
     from qrjax.calibration.profile import Profile, profile_likelihood
     from qrjax.calibration.race_fit import fit_race
@@ -16,6 +17,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "ImpactFit",
+    "LawFit",
     "Profile",
     "TradeFlows",
     "event_log_likelihood",
@@ -31,6 +33,7 @@ __all__ = [
 __getattr__, __dir__ = lazy_names(
     __name__,
     {
+        "law_fit": ["LawFit"],
         "csv_parameters": ["export_parameters", "import_parameters"],
         "fitting": ["mixture_bic"],
         "impact_fit": ["ImpactFit"],

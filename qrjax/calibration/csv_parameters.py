@@ -45,7 +45,7 @@ def export_parameters(market: Market | PathLike, folder: PathLike) -> None:
     """
     market, folder = load(market), Path(folder).expanduser()
     possible = possible_events(False)
-    if market.projection.features or market.wide_spread_events:
+    if market.projection.features or market.wide_spread_events or market.anchor:
         raise QrjaxError("The authors' layout holds only markets of the paper's recipe.")
     states = np.flatnonzero(np.arange(BASE_STATES) % IMBALANCE_BINS >= 10)
     imbalance, spread = (states % IMBALANCE_BINS - 10) / 10, 1 + states // IMBALANCE_BINS

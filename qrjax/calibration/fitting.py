@@ -11,6 +11,8 @@ import pandas as pd
 
 from qrjax import __version__
 from qrjax._host import arguments
+from qrjax.calibration.anchored.anchoring import anchor_to_data
+from qrjax.calibration.anchored.evidence import evidence_of
 from qrjax.calibration.counts import QUEUE_SIZES, Counts, volume_quintiles
 from qrjax.calibration.day_counts import count_days
 from qrjax.calibration.reading import ReadOptions, period_of
@@ -26,7 +28,7 @@ from qrjax.market.market import Market
 from qrjax.model.events import ASK_TRADE, BID_TRADE
 from qrjax.model.projection import Feature, Projection
 
-RECIPES = ("paper", "total-volume", "extended")
+RECIPES = ("paper", "total-volume", "extended", "anchored")
 FEWEST_EVENTS, FEWEST_TRADES = 1000, 10
 MOST_STATES = 16_384
 
@@ -41,12 +43,15 @@ def fit(
     name: str | None = None,
     **options: Unpack[ReadOptions],
 ) -> Market:
-    """Estimate a market from order book data. Its impact feedback is off until you set it.
+    """Estimate a market from order book data.
+
+    An anchored market comes with an impact law. In the others, feedback is off until you set it.
 
     Args:
         data: Files, folders, globs or frames, as `qrjax.data.open_days` takes them.
-        recipe: "paper"; "total-volume", its variant with five bins of resting volume; or
-            "extended", which adds whatever improves the likelihood of held-out data.
+        recipe: "anchored", for costs and strategies; "paper"; "total-volume", its variant with
+            five bins of resting volume; or "extended", which adds to the paper's whatever improves
+            the likelihood of held-out data.
         features: Your own additions to the state.
         wide_spread_events: Also model adds, cancels and trades at a spread above one tick.
         components: Gaussians in each mixture of log waiting times.
@@ -80,7 +85,7 @@ def fit(
             break
 
     notes = list(days.notes)
-    if faults:
+    if faults and recipe != "anchored":  # anchoring corrects the tables, and has its own check
         notes.append(f"The fitted market strays from its data: {faults}. Validate it before use.")
         warnings.warn(notes[-1], QrjaxWarning, stacklevel=2)
     provenance = {
@@ -95,9 +100,13 @@ def fit(
         ).replace("+nan", "not tried (too many states)")
     if dropped := len(recipes) - 1 - recipes.index(chosen):
         provenance["dropped"] = f"the last {dropped} chosen, which made the simulation stray"
-    return market.replace(
+    market = market.replace(
         daily_profile=seasons.profile, day_deviation=seasons.day_deviation, provenance=provenance
     )
+    if recipe != "anchored":
+        return market
+    evidence = evidence_of(days, given.wide_spread_events, options.get("scheduler"), show)
+    return anchor_to_data(market, evidence, show)
 
 
 def _market(raw: Counts, recipe: Recipe, components: int, days: Dataset, name: str) -> Market:

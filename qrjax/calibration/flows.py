@@ -21,6 +21,7 @@ from qrjax.calibration.reading import ReadOptions
 from qrjax.data import Dataset, open_days
 from qrjax.data.table import columns_of
 from qrjax.errors import QrjaxError
+from qrjax.market.checks import require_feedback_model
 from qrjax.market.file import load
 from qrjax.market.market import Market
 from qrjax.model.events import ASK_TRADE, BID_TRADE, TRADE
@@ -59,6 +60,9 @@ class Chunk(NamedTuple):
 
 def day_chunks(day: pd.DataFrame, market: Market) -> Iterator[Chunk]:
     """A day's events. The flow starts from zero, and trades that the model drops add to it too."""
+    require_feedback_model(
+        market, "This likelihood is that of", "Fit the law to past orders with fit-law"
+    )
     columns = columns_of(day)
     observed = observe(day, market.projection, market.mes, market.wide_spread_events)
     rows = np.flatnonzero(kept(columns, market.wide_spread_events))

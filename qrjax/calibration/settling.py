@@ -28,7 +28,7 @@ def settled(**fields: Any) -> Market:
     rng = np.random.default_rng(0)
     laws = zip(fields["queue_sizes"], fields["queue_probabilities"], fields["mes"], strict=True)
     sides = np.stack([mes * rng.choice(sizes, (2, _PATHS), p=p) for sizes, p, mes in laws], -1)
-    books = _with_mirror_images(np.column_stack([np.ones(_PATHS, np.int64), *sides]))
+    books = with_mirror_images(np.column_stack([np.ones(_PATHS, np.int64), *sides]))
     market = Market(**fields, start_books=books, events_per_hour=0.0, volume_per_hour=0.0)
     seconds = _EVENTS * float(np.median(market.state_waits[: market.projection.size // 2]))
 
@@ -37,7 +37,7 @@ def settled(**fields: Any) -> Market:
         setup = Setup(dataclasses.replace(params, activity=None), Time.of(seconds))
         return total(Job("Settling", Batch.of([setup]), _PATHS, seed, _summarise), {})[0]
 
-    market = market.replace(start_books=_with_mirror_images(run(market, 0).columns()["books"]))
+    market = market.replace(start_books=with_mirror_images(run(market, 0).columns()["books"]))
     hours, sums = _PATHS * seconds / 3600, run(market, 1).sums
     return market.replace(
         events_per_hour=float(sums["events"] / hours), volume_per_hour=float(sums["volume"] / hours)
@@ -55,7 +55,7 @@ def _summarise(paths: Path, lanes: range) -> Summary:
     )
 
 
-def _with_mirror_images(books: np.ndarray) -> np.ndarray:
+def with_mirror_images(books: np.ndarray) -> np.ndarray:
     books = np.minimum(books, MAX_SHARES).astype(np.int64)
     spread, bids, asks = np.split(books, [1, 1 + DEPTH], axis=1)
     return np.vstack([books, np.hstack([spread, asks, bids])])

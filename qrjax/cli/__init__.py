@@ -9,7 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import qrjax
-from qrjax.cli import calibration, markets, studies, trading, validation
+from qrjax.cli import anchoring, calibration, markets, studies, trading, validation
 from qrjax.cli.compilation_cache import forget_if_damaged, use_compilation_cache
 from qrjax.cli.output import printable
 
@@ -29,6 +29,9 @@ for command in (
     markets.info,
     studies.simulate,
     studies.impact,
+    validation.audit,
+    anchoring.anchor,
+    anchoring.fit_law,
     calibration.fit_impact,
     calibration.match_impact,
     trading.sweep,

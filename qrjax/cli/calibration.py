@@ -79,7 +79,9 @@ def match_impact(
         Path | None, Option(help="A csv of time_s and impact_ticks. Default: the square root.")
     ] = None,
     absolute: Annotated[bool, Option("--absolute", help="Match ticks, not the shape.")] = False,
-    free: Annotated[str, Option(help="What to search: m, or for example m,tau,beta.")] = "m",
+    free: Annotated[
+        str, Option(help="What to search: m, or m,tau,beta; if anchored, y,exponent,decay.")
+    ] = "m",
     ordering: Ordering,
     observe: Annotated[
         str | None, Option(help="How long to watch (default six times the execution).")
@@ -88,7 +90,7 @@ def match_impact(
     running: Running,
     as_json: Json = False,
 ) -> None:
-    """Find the m that gives a metaorder's impact a wanted shape."""
+    """Match a market's impact law, or its m, to a metaorder's impact curve."""
     check_output(output, inputs=[path for path in (target, ordering.schedule) if path])
     check_output(plot, FIGURES)
     market = running.market(model)
@@ -102,5 +104,6 @@ def match_impact(
         save_figure(match.plot(), plot)
     kernel = match.market.kernel
     fields = {"market": market.label, "m": match.m, "tau": kernel.tau, "beta": kernel.beta}
+    fields |= match.parameters
     fields |= {"mse": match.mse, "intervals": match.intervals, "problems": match.problems}
     show(repr(match), fields, as_json)

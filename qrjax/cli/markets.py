@@ -31,7 +31,9 @@ def fit(
     files: Files,
     *,
     output: Annotated[Path, Option("-o", "--output", help="The model file to write.")],
-    recipe: Annotated[str, Option(help="paper, total-volume or extended.")] = "paper",
+    recipe: Annotated[
+        str, Option(help="anchored (for costs and strategies), paper, total-volume or extended.")
+    ] = "paper",
     components: Annotated[int, Option(help="Gaussians in each waiting-time mixture.")] = 5,
     bic: Annotated[bool, Option("--bic", help="Also show BIC for 1 to 8 components.")] = False,
     name: Annotated[str | None, Option(help="The market's name; by default the symbol.")] = None,
@@ -55,7 +57,7 @@ def fit(
     market.save(output)
     note(f"Wrote {output}")
     text = repr(market)
-    fields = _fields(market) | vars(days.account) | {"events": market.provenance["events"]}
+    fields = market_fields(market) | vars(days.account) | {"events": market.provenance["events"]}
     if bic:
         table = mixture_bic(days)
         text += "\n" + table.to_string(index=False, float_format="{:,.0f}".format)
@@ -66,7 +68,7 @@ def fit(
 def info(model: Model, as_json: Json = False) -> None:
     """Describe a market."""
     market = qrjax.load(model)
-    show(repr(market), _fields(market), as_json)
+    show(repr(market), market_fields(market), as_json)
 
 
 def import_params(
@@ -83,7 +85,7 @@ def import_params(
     market = import_parameters(folder, tick=tick, price=price)
     market.save(output)
     note(f"Wrote {output}")
-    show(repr(market), _fields(market), as_json)
+    show(repr(market), market_fields(market), as_json)
 
 
 def export_params(
@@ -96,7 +98,7 @@ def export_params(
     note(f"Wrote {output}")
 
 
-def _fields(market: "qrjax.Market") -> dict[str, object]:
+def market_fields(market: "qrjax.Market") -> dict[str, object]:
     return {
         "name": market.name,
         "constructed": market.constructed,
@@ -110,5 +112,7 @@ def _fields(market: "qrjax.Market") -> dict[str, object]:
         "beta": market.kernel.beta,
         "m_plus": market.m_plus,
         "m_minus": market.m_minus,
+        "anchor": market.anchor
+        and {name: x for name, x in vars(market.anchor).items() if name != "start_gaps"},
         "provenance": dict(market.provenance),
     }

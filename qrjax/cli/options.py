@@ -19,7 +19,9 @@ import qrjax
 if TYPE_CHECKING:
     from qrjax.data import Dataset
 
-Model = Annotated[str, Argument(help="A model file, or a preset: msft-2012 or pfe-like.")]
+Model = Annotated[
+    str, Argument(help="A model file, or a preset: msft-2012-anchored, msft-2012 or pfe-like.")
+]
 Files = Annotated[list[str], Argument(help="Order book files, folders, zips or globs.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Paths = Annotated[int, Option(help="Independent paths.")]
@@ -58,11 +60,15 @@ class Simulating:
     impact_m: Annotated[
         float | None, Option(help="The impact multiplier m, in place of the model's. 0 is off.")
     ] = None
+    impact_y: Annotated[
+        float | None, Option(help="On an anchored market, the law's Y in place of the model's.")
+    ] = None
     threads: Annotated[int | None, Option(help="By default one for each core or device.")] = None
 
     def market(self, model: str) -> "qrjax.Market":
         market = qrjax.load(model)
-        return market if self.impact_m is None else market.with_impact(self.impact_m)
+        market = market if self.impact_m is None else market.with_impact(self.impact_m)
+        return market if self.impact_y is None else market.with_law(self.impact_y)
 
     @property
     def options(self) -> dict[str, Any]:

@@ -1,5 +1,6 @@
 """Commands that simulate a market, alone or with a metaorder."""
 
+import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -42,13 +43,17 @@ def demo(
     running: Running,
     as_json: Json = False,
 ) -> None:
-    """Run the paper's metaorder study on a preset, and draw it."""
-    table, figure = output / "impact.csv", output / "impact.png"
-    check_output(table)
-    check_output(figure)
+    """Price one metaorder on the anchored preset and on the paper's model, and draw both."""
+    files = [output / name for name in ("anchored.csv", "anchored.png", "impact.csv", "impact.png")]
+    for file in files:
+        check_output(file)
     note("Buying a tenth of an hour's volume over 10 minutes in a market fitted to MSFT in 2012.")
-    study = qrjax.impact(running.market("msft-2012"), paths=paths, **running.options)
-    _report(study, table, figure, as_json)
+    anchored = dataclasses.replace(running, impact_m=None).market("msft-2012-anchored")
+    papers = dataclasses.replace(running, impact_y=None).market("msft-2012")
+    fewer = max(paths // 8, min(paths, 256))
+    first = _report(qrjax.impact(anchored, paths=fewer, **running.options), *files[:2])
+    second = _report(qrjax.impact(papers, paths=paths, **running.options), *files[2:])
+    show(f"{first[0]}\n\n{second[0]}", second[1] | {"anchored": first[1]}, as_json)
 
 
 @with_groups
@@ -124,22 +129,31 @@ def impact(
         until_stderr=until_stderr,
         **running.options,
     )
-    if not market.has_feedback and running.impact_m is None:
-        note("This market has no feedback, so impact does not revert. Set m with match-impact.")
-    _report(study, output, plot, as_json)
+    if not (market.has_feedback or market.anchor) and running.impact_m is None:
+        note(
+            "This market has no feedback and no anchor, so impact is linear and does not revert. "
+            "For costs, fit with --recipe anchored. For the paper's feedback, run match-impact."
+        )
+    show(*_report(study, output, plot), as_json)
 
 
-def _report(study: "ImpactStudy", table: Path | None, figure: Path | None, as_json: bool) -> None:
+def _report(
+    study: "ImpactStudy", table: Path | None, figure: Path | None
+) -> tuple[str, dict[str, Any]]:
+    """Write the files, and return the text and the JSON fields."""
     frame = study.to_frame()
     if table:
         save_table(frame, table)
     if figure:
         save_figure(study.plot(), figure)
     fields = {"market": study.market.label, "order": repr(study.curve.order)} | _fields(study.curve)
+    fields |= with_errors(cost_bps=study.cost_bps, cost_currency=study.cost_currency)
     if study.baseline:
         fields["without_feedback"] = _fields(study.baseline)
+    if study.market.anchor:
+        fields |= {"law_ticks": study.law, "size_of_impact": study.market.anchor.caveat}
     rows = frame.iloc[::10].to_string(index=False, float_format="{:.3f}".format)
-    show(f"{study!r}\n\n{rows}", fields, as_json)
+    return f"{study!r}\n\n{rows}", fields
 
 
 def _fields(curve: "ImpactCurve") -> dict[str, Any]:
@@ -147,6 +161,7 @@ def _fields(curve: "ImpactCurve") -> dict[str, Any]:
         "time_s": curve.times,
         "impact_ticks": curve.mean,
         "stderr_ticks": curve.stderr,
+        "cost_deviation_ticks": curve.cost_deviation,
         "paths": curve.paths,
         "events": curve.events,
         "seconds": curve.seconds,

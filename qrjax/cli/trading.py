@@ -30,7 +30,7 @@ def sweep(
         Option(
             metavar="KEY=V1,V2",
             help="One or more of threshold, max_inventory and order_size (both in MES), "
-            "self_impact (0 or 1), latency, m, tau, beta, signal_strength and so on.",
+            "self_impact (0 or 1), latency, y, m, tau, beta, signal_strength and so on.",
         ),
     ] = None,
     duration: Length = "1h",
@@ -71,6 +71,8 @@ def sweep(
         "pnl_unit": "currency a path, after fees",
         "rows": result.rows,
     }
+    if market.anchor and "y" not in axes:
+        fields["size_of_impact"] = market.anchor.caveat
     show(repr(result), fields | {"events": result.events, "seconds": result.seconds}, as_json)
 
 

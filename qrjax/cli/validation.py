@@ -1,4 +1,4 @@
-"""The command that compares a market with data."""
+"""The commands that judge a market: against data, and by trying to game it."""
 
 from pathlib import Path
 from typing import Annotated
@@ -6,8 +6,19 @@ from typing import Annotated
 from typer import Option
 
 import qrjax
-from qrjax.cli.options import Files, Json, Model, Reading, Simulating, with_groups
-from qrjax.cli.output import check_output, note, show
+from qrjax.cli.options import (
+    Files,
+    Json,
+    Model,
+    Paths,
+    Plot,
+    Reading,
+    Running,
+    Simulating,
+    Table,
+    with_groups,
+)
+from qrjax.cli.output import FIGURES, TABLES, check_output, note, save_figure, save_table, show
 
 
 @with_groups
@@ -17,6 +28,7 @@ def validate(
     *,
     output: Annotated[Path | None, Option("-o", "--output", help="Write the HTML report.")] = None,
     paths: Annotated[int | None, Option(help="Simulated days; 40 to 400 if not given.")] = None,
+    audit: Annotated[bool, Option(help="Put the market's audit in the report.")] = True,
     reading: Reading,
     simulating: Simulating,
     as_json: Json = False,
@@ -28,7 +40,7 @@ def validate(
         market, reading.open(files), paths, scheduler=reading.scheduler, **simulating.options
     )
     if output:
-        result.save_report(output)
+        result.save_report(output, audit=audit and qrjax.audit(market, **simulating.options))
         note(f"Wrote {output}")
     fields = {
         "market": market.label,
@@ -38,3 +50,26 @@ def validate(
         "log_likelihood": result.log_likelihood,
     }
     show(repr(result), fields, as_json)
+
+
+@with_groups
+def audit(
+    model: Model,
+    *,
+    paths: Paths = 512,
+    output: Table = None,
+    plot: Plot = None,
+    running: Running,
+    as_json: Json = False,
+) -> None:
+    """Try to make free money in a market, and say what it can be trusted for."""
+    check_output(output, TABLES, [model])
+    check_output(plot, FIGURES)
+    market = running.market(model)
+    result = qrjax.audit(market, paths, **running.options)
+    if output:
+        save_table(result.to_frame(), output)
+    if plot:
+        save_figure(result.plot(), plot)
+    fields = {"market": market.label, "passed": result.passed, "verdict": result.verdict}
+    show(repr(result), fields | {"checks": [x._asdict() for x in result.checks]}, as_json)

@@ -4,6 +4,7 @@ from typing import Any
 
 from qrjax.engine.step import Flag, World
 from qrjax.model.book import Event
+from qrjax.model.influence import OwnTrade
 from qrjax.model.parameters import Parameters
 from qrjax.model.pytree import pytree
 from qrjax.model.time import Time
@@ -32,6 +33,10 @@ class Agent:
     def admit(self, state: Any, world: World, event: Event) -> Event:
         """Cut a market event down to what it may do to the agent's resting orders."""
         return event
+
+    def filled_by(self, state: Any, world: World, event: Event) -> OwnTrade:
+        """What a market event fills of those orders."""
+        return OwnTrade.none()
 
     def observe(
         self, state: Any, params: Parameters, before: World, after: World, event: Event, fired: Flag

@@ -6,6 +6,7 @@ import time
 import warnings
 import zipfile
 import zlib
+from collections import namedtuple
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -17,9 +18,11 @@ from qrjax._host.files import PathLike, atomic_path, writable
 from qrjax.engine.job import Job, Summary
 from qrjax.engine.path import path_key, run_leg, start_path
 from qrjax.errors import QrjaxError, QrjaxWarning
+from qrjax.model.parameters import Parameters
 
 FORMAT_VERSION = 1
 _SECONDS_BETWEEN_SAVES = 2.0
+_NOT_IDENTIFYING = ("mean_trade", "projection")
 
 
 class Progress(NamedTuple):
@@ -34,6 +37,7 @@ class Checkpoint:
 
     def __init__(self, folder: PathLike | None, job: Job, stderr: float | None) -> None:
         self._job, self._due = job, time.monotonic() + _SECONDS_BETWEEN_SAVES
+        self._earlier = 0
         self._path = (
             None if folder is None else writable(Path(folder, f"{_identity(job, stderr)}.npz"))
         )
@@ -60,6 +64,15 @@ class Checkpoint:
         if lanes > self._job.lanes:  # it holds more than was asked for, and must not be lost
             self._path = None
             return nothing
+        self._earlier = int(stored.get("earlier_lanes", lanes))
+        if self._earlier:
+            warnings.warn(
+                f"The first {self._earlier:,} paths in the checkpoint {self._path} come from an "
+                "earlier release, in which paths began at an event and own orders had other "
+                "effects. They are used as they are. Delete the file to run them again.",
+                QrjaxWarning,
+                stacklevel=5,
+            )
         sums = {name[5:]: x for name, x in stored.items() if name.startswith("sums.")}
         rows = {name[5:]: [x] for name, x in stored.items() if name.startswith("rows.")}
         return Progress(lanes, seconds, Summary(sums, rows))
@@ -80,6 +93,7 @@ class Checkpoint:
                 version=FORMAT_VERSION,
                 lanes=progress.lanes,
                 seconds=progress.seconds,
+                earlier_lanes=self._earlier,
                 **arrays,
             )
         self._due = started + max(_SECONDS_BETWEEN_SAVES, 20 * (time.monotonic() - started))
@@ -87,8 +101,9 @@ class Checkpoint:
 
 def _identity(job: Job, stderr: float | None) -> str:
     """A digest of all that decides the job's paths, a user's own code included."""
-    setup = job.batch.first
-    parts = [*_classes(job.batch.structure), *map(type, setup.params.projection.features)]
+    setup, batch = job.batch.first, job.batch.structure.unflatten(job.batch.leaves)
+    arrays, structure = jax.tree.flatten(batch._replace(params=_identifying(batch.params)))
+    parts = [*_classes(structure), *map(type, setup.params.projection.features)]
     words = [
         job.label,
         job.seed,
@@ -96,7 +111,6 @@ def _identity(job: Job, stderr: float | None) -> str:
         setup.params.projection,
         [part.__name__ for part in parts],
     ]
-    arrays = list(job.batch.leaves)
     if any(part.__module__.split(".")[0] not in ("qrjax", "builtins") for part in parts):
         traced = jax.make_jaxpr(lambda setup: run_leg(setup, start_path(setup, path_key(0, 0))))(
             setup
@@ -107,6 +121,17 @@ def _identity(job: Job, stderr: float | None) -> str:
     for array in arrays:
         digest.update(repr((array.shape, array.dtype.str)).encode() + array.tobytes())
     return digest.hexdigest()[:24]
+
+
+def _identifying(params: Parameters) -> Any:
+    """The parameters without what follows from the rest, or belongs to an anchor that is absent.
+
+    Stored checkpoints are named after just these.
+    """
+    fields = {name: x for name, x in vars(params).items() if name not in _NOT_IDENTIFYING}
+    if params.fair_price is None:
+        del fields["fair_price"], fields["law"]
+    return namedtuple("Parameters", fields, module=__name__)(**fields)
 
 
 def _classes(structure: Any) -> Iterator[type]:

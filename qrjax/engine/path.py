@@ -145,7 +145,7 @@ def _rounds(setup: Setup, world: World, state: Any, look: Time) -> tuple[tuple[W
         is_due = ~before.pending.due.is_after(agent.alarm(state).earliest(limit))
         fires = materialise(is_due & (before.has_reserve | ~before.book.depleted_by(event)))
         event = event._replace(size=materialise(jnp.where(fires, event.size, 0)))
-        after = step.happen(params, before, event, fires)
+        after = step.happen(params, before, event, agent.filled_by(state, before, event), fires)
         state, after = agent.observe(state, params, before, after, event, fires)
         row = recorder.row(
             Transition(before.book, event, fires, after.time, state, is_first | agent.acts_often)

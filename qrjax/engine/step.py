@@ -1,5 +1,8 @@
 """One step of the market: the pending event happens, and the next one is drawn."""
 
+import dataclasses
+import operator
+from functools import reduce
 from typing import Any, NamedTuple
 
 import jax
@@ -10,15 +13,18 @@ from qrjax.model.book import Book, Event, Int, Queues, apply_event
 from qrjax.model.clocks import SHORTEST_WAIT
 from qrjax.model.events import KINDS, TRADE
 from qrjax.model.fusion import materialise
-from qrjax.model.impact import Flow, Impact, Scalar, signed_root
-from qrjax.model.parameters import Parameters, event_type
+from qrjax.model.impact import signed_root
+from qrjax.model.influence import Change, Occurrence, OwnTrade, Scalar, Start
+from qrjax.model.parameters import EventLaw, Parameters, event_type
 from qrjax.model.projection import Memory
 from qrjax.model.pytree import cast_like, lookup, select, strong
-from qrjax.model.random import Bits, Noise, Stream, random_bits
+from qrjax.model.random import Bits, Stream, random_bits, uniform
 from qrjax.model.time import Time
 from qrjax.model.wide import Wide
 
 Flag = Bool[Array, ""]
+
+WAITS_AT_START = 64
 
 
 class Pending(NamedTuple):
@@ -41,20 +47,18 @@ class Reserve(NamedTuple):
 
 
 class World(NamedTuple):
-    """The market's side of a path. `time` is that of the last change to it.
-
-    `carried` is the seconds from the last market event to `time`, which own orders move on.
-    """
+    """The market's side of a path. `time` is that of the last change to it."""
 
     key: Bits
-    day: Any
     time: Time
     book: Book
     memory: Memory
-    flow: Flow
-    signal: Any
-    alpha: Scalar
+    pooled: Int
+    """Own signed shares that the features have yet to see."""
+    influences: dict[str, Any]
+    """The state of each of `Parameters.influences`."""
     carried: Scalar
+    """Seconds from the last market event to `time`, which own orders move on."""
     pending: Pending
     draws: Int
     reserve: Reserve
@@ -67,25 +71,27 @@ class World(NamedTuple):
     def has_reserve(self) -> Flag:
         return self.reserve.number == self.depletions
 
+    @property
+    def alpha(self) -> Scalar:
+        """The signal's value, or 0 without one."""
+        forecast = self.influences.get("signal")
+        return forecast.alpha if forecast else jnp.zeros_like(self.carried)
+
 
 def start(params: Parameters, key: Bits) -> World:
-    """A path at time zero: a stationary book, no past flow, and its first event pending."""
+    """A path at time zero: a stationary book, no past flow, and a wait that is under way."""
     word, _ = random_bits(key, 0, Stream.START)
     index = (word % jnp.uint32(len(params.starts.bid_price))).astype(jnp.int32)
-    zero = jnp.int32(0)
-    signal, alpha = (), jnp.float32(0)
-    if params.signal is not None:
-        signal = strong(params.signal.init(Noise(key, zero, Stream.SIGNAL)))
-        alpha = jnp.float32(params.signal.value(signal))
+    book, zero = jax.tree.map(lambda column: lookup(column, index), params.starts), jnp.int32(0)
     world = World(
         key=key,
-        day=params.activity and params.activity.init(Noise(key, zero, Stream.ACTIVITY)),
         time=Time(zero, zero),
-        book=jax.tree.map(lambda column: lookup(column, index), params.starts),
+        book=book,
         memory=strong(params.projection.init()),
-        flow=() if params.impact is None else params.impact.init(),
-        signal=signal,
-        alpha=alpha,
+        pooled=zero,
+        influences={
+            name: part.init(Start(key, index, book)) for name, part in params.influences.items()
+        },
         carried=jnp.float32(0),
         pending=Pending(zero, zero, Time(zero, zero)),
         draws=zero,
@@ -95,7 +101,10 @@ def start(params: Parameters, key: Bits) -> World:
         volume=Wide.zero(),
         log_probability=None if params.scored is None else jnp.float32(0),
     )
-    return draw_next(params, world, jnp.bool_(True))
+    state = params.projection.state(world.memory, book, params.mes)
+    outcome, world = _draw_outcome(params, world, state, jnp.bool_(True))
+    due = _due(params, world, _rest_of_a_wait(params, key, state))
+    return world._replace(pending=Pending(outcome, state, due))
 
 
 def refill(params: Parameters, world: World) -> World:
@@ -103,30 +112,28 @@ def refill(params: Parameters, world: World) -> World:
     return world._replace(reserve=Reserve(queues, world.depletions))
 
 
-def happen(params: Parameters, world: World, event: Event, fires: Flag) -> World:
-    """Apply a market event at the pending time. Where it does not fire, its size must be zero."""
+def happen(params: Parameters, world: World, event: Event, own: OwnTrade, fires: Flag) -> World:
+    """Apply a market event at the pending time. Where it does not fire, its size must be zero.
+
+    `own` is what it fills of the agent's resting orders.
+    """
     book = world.book
     time = materialise(select(fires, world.pending.due, world.time))
     elapsed, filled = materialise((time.since(world.time), book.filled(event)))
     wait = elapsed + world.carried
+    memory = params.projection.update(world.memory, book, event, wait)
     world = world._replace(
         time=time,
         book=materialise(apply_event(book, event, world.reserve.queues)),
-        memory=_remember(params, world, event, wait, fires),
-        flow=_flow_after(
-            params, world.flow, elapsed, signed_root(event.side, filled, params.mes[0])
-        ),
+        memory=materialise(select(fires, cast_like(memory, world.memory), world.memory)),
         carried=jnp.where(fires, 0, world.carried),
         depletions=world.depletions + jnp.int32(book.depleted_by(event)),
         counts=tuple(n + jnp.int32(fires & (event.kind == k)) for k, n in enumerate(world.counts)),
         volume=world.volume.add(filled),
     )
-    if params.signal is None:
-        return world
-    noise = Noise(world.key, sum(world.counts, jnp.int32(0)), Stream.SIGNAL)
-    moved = cast_like(params.signal.update(world.signal, wait, world.book, noise), world.signal)
-    signal = materialise(select(fires, moved, world.signal))
-    return world._replace(signal=signal, alpha=jnp.float32(params.signal.value(signal)))
+    root = signed_root(event.side, filled, params.mes[0])
+    occurrence = Occurrence(fires, sum(world.counts, jnp.int32(0)), wait)
+    return _influenced(params, world, elapsed, root, own, occurrence)
 
 
 def draw_next(params: Parameters, world: World, where: Flag) -> World:
@@ -134,18 +141,20 @@ def draw_next(params: Parameters, world: World, where: Flag) -> World:
     state = materialise(params.projection.state(world.memory, world.book, params.mes))
     bits = materialise(random_bits(world.key, world.draws, Stream.WAIT))
     outcome, world = _draw_outcome(params, world, state, where)
-    wait = materialise(params.clock.wait(state, event_type(outcome), bits))
-    if params.activity is not None:
-        wait = materialise(wait / params.activity.rate(world.day, world.time))
-    due = world.time.after(jnp.maximum(wait, SHORTEST_WAIT))
+    due = _due(params, world, materialise(params.clock.wait(state, event_type(outcome), bits)))
     return world._replace(pending=select(where, Pending(outcome, state, due), world.pending))
 
 
 def intervene(
-    params: Parameters, world: World, now: Time, book: Book, taken: Int, trade: Scalar, where: Flag
+    params: Parameters,
+    world: World,
+    now: Time,
+    book: Book,
+    own: OwnTrade,
+    root: Scalar,
+    where: Flag,
 ) -> World:
-    """Let an agent's order take effect at `now`: it left `book`, having traded signed `taken`
-    shares, and adds `trade` to the flow.
+    """Let an agent's order take effect at `now`: it left `book`, and adds `root` to the flow.
 
     If the projected state is as it was, the pending event stands. If not, the event is drawn again
     from the new state, and what is left of the wait is scaled by the ratio of the two states' mean
@@ -154,16 +163,14 @@ def intervene(
     """
     now = materialise(select(where, now, world.time))
     elapsed = materialise(now.since(world.time))
-    own_trade = Event(jnp.int32(TRADE), jnp.sign(taken), jnp.int32(1), jnp.abs(taken))
     depleted = (book.bid_price < world.book.bid_price) | (book.ask_price > world.book.ask_price)
-    world = world._replace(
+    world = _show_features(params, world, own.shares)._replace(
         time=now,
         book=book,
-        memory=_remember(params, world, own_trade, jnp.float32(0), taken != 0),
-        flow=_flow_after(params, world.flow, elapsed, trade),
         carried=world.carried + elapsed,
         depletions=world.depletions + jnp.int32(depleted),
     )
+    world = _influenced(params, world, elapsed, root, own, None)
 
     old = world.pending
     state = materialise(params.projection.state(world.memory, book, params.mes))
@@ -174,33 +181,81 @@ def intervene(
     return world._replace(pending=select(changed, Pending(outcome, state, due), old))
 
 
+def _influenced(
+    params: Parameters,
+    world: World,
+    elapsed: Scalar,
+    root: Scalar,
+    own: OwnTrade,
+    event: Occurrence | None,
+) -> World:
+    """The world once every influence has seen the change that led to it."""
+    change = Change(world.key, world.time, elapsed, world.book, materialise(root), own, event)
+    states = {
+        name: materialise(part.update(world.influences[name], change))
+        for name, part in params.influences.items()
+    }
+    return world._replace(influences=states)
+
+
 def _draw_outcome(params: Parameters, world: World, state: Int, where: Flag) -> tuple[Int, World]:
-    bias = _bias(params, params.impact, world)
+    leans = [x.lean(world.influences[name], world.book) for name, x in params.influences.items()]
+    lean = _combined(operator.add, leans)
     bits = materialise(random_bits(world.key, world.draws, Stream.EVENT))
-    outcome = materialise(params.events.draw(state, bias, bits))
+    outcome = materialise(params.events.draw(state, lean, bits))
     if params.scored is not None:
-        # Every draw counts, also one that an own order supersedes: it chose the waiting time.
-        term = params.events.log_tilt(state, _bias(params, params.scored, world), outcome)
-        world = world._replace(log_probability=jnp.where(where, term, 0) + world.log_probability)
+        world = _scored(params, world, state, outcome, where)
     return outcome, world._replace(draws=world.draws + jnp.int32(where))
 
 
-def _bias(params: Parameters, impact: Impact | None, world: World) -> Any:
-    """b = m φ − λ α, or None if there is neither feedback nor a signal."""
-    terms = [] if impact is None else [impact.bias(world.flow)]
-    if params.signal is not None:
-        terms.append(-jnp.float32(params.signal.strength) * world.alpha)
-    return materialise(sum(terms[1:], terms[0])) if terms else None
+def _due(params: Parameters, world: World, wait: Scalar) -> Time:
+    paces = [x.pace(world.influences[name], world.time) for name, x in params.influences.items()]
+    if (pace := _combined(operator.mul, paces)) is not None:
+        wait = materialise(wait / pace)
+    return world.time.after(jnp.maximum(wait, SHORTEST_WAIT))
 
 
-def _remember(params: Parameters, world: World, event: Event, wait: Scalar, where: Flag) -> Memory:
-    memory = cast_like(
-        params.projection.update(world.memory, world.book, event, wait), world.memory
-    )
-    return materialise(select(where, memory, world.memory))
+def _combined(operation: Any, terms: list[Scalar | None]) -> Any:
+    """None if no influence has a term, so that what is switched off costs nothing."""
+    present = [term for term in terms if term is not None]
+    return materialise(reduce(operation, present)) if present else None
 
 
-def _flow_after(params: Parameters, flow: Flow, elapsed: Scalar, trade: Scalar) -> Flow:
-    if params.impact is None:
-        return flow
-    return materialise(params.impact.update(flow, elapsed, materialise(trade)))
+def _scored(params: Parameters, world: World, state: Int, outcome: Int, where: Flag) -> World:
+    """Every draw counts, also one that an own order supersedes: it chose the waiting time."""
+    assert isinstance(params.events, EventLaw), "only the paper's feedback has a score"
+    parts = dataclasses.replace(params, impact=params.scored).influences
+    leans = [part.lean(world.influences[name], world.book) for name, part in parts.items()]
+    term = params.events.log_tilt(state, _combined(operator.add, leans), outcome)
+    return world._replace(log_probability=jnp.where(where, term, 0) + world.log_probability)
+
+
+def _rest_of_a_wait(params: Parameters, key: Bits, state: Int) -> Scalar:
+    """The time from a random moment, within a run of the state's waits, until the next one ends.
+
+    Such a moment tends to fall in a long wait, whereas many whole waits last only microseconds.
+    """
+
+    def wait(number: Int) -> Scalar:
+        outcome = params.events.draw(state, None, random_bits(key, number, Stream.FIRST_TYPE))
+        bits = random_bits(key, number, Stream.FIRST_WAIT)
+        return jnp.float32(params.clock.wait(state, event_type(outcome), bits))
+
+    ends = jnp.cumsum(jax.vmap(wait)(jnp.arange(WAITS_AT_START, dtype=jnp.int32)))
+    moment = uniform(random_bits(key, 0, Stream.START)[1]) * ends[-1]
+    return jnp.where(ends >= moment, ends, ends[-1]).min() - moment
+
+
+def _show_features(params: Parameters, world: World, taken: Int) -> World:
+    """Pool own signed shares, and show them once they amount to a trade or empty a queue."""
+    if not params.projection.features:
+        return world
+    side, pooled = jnp.sign(taken), world.pooled + taken
+    queue, trades = world.book.queues(side)[0], jnp.float32(side * pooled) / params.mean_trade
+    empties = jnp.abs(taken) >= queue
+    shown = materialise(empties | (trades >= 1))
+    size = jnp.where(empties, queue, jnp.minimum(side * pooled, queue - 1))
+    event = Event(jnp.int32(TRADE), side, jnp.int32(1), size)
+    memory = params.projection.update_own(world.memory, world.book, event, trades)
+    memory = materialise(select(shown, cast_like(memory, world.memory), world.memory))
+    return world._replace(memory=memory, pooled=jnp.where(shown, 0, pooled))

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qrjax.errors import QrjaxError
+from qrjax.market.anchor import Anchor
 from qrjax.model.clocks import WAIT_BINS
 from qrjax.model.events import BID_CREATE, DEPTH, MAX_SHARES, MAX_SIZE, N_EVENTS
 from qrjax.model.projection import BASE_STATES
@@ -14,6 +15,14 @@ if TYPE_CHECKING:
 
 MAX_PRICE = 1 << 22
 """In ticks. Mid prices are exact in float32 up to twice this."""
+
+
+def require_feedback_model(market: "Market", what: str, instead: str) -> None:
+    if market.anchor:
+        raise QrjaxError(
+            f"{what} the paper's feedback, and {market.name} is anchored: it has an impact law in "
+            f"its place. {instead}."
+        )
 
 
 def check_market(market: "Market") -> None:
@@ -93,3 +102,14 @@ def check_market(market: "Market") -> None:
         len(kernel.weights) == len(kernel.half_lives) and min(kernel.half_lives, default=0) > 0,
         "the kernel needs one weight for each positive half-life",
     )
+    if market.anchor is not None:
+        require(isinstance(market.anchor, Anchor), "anchor must come from qrjax.anchor")
+        require(
+            len(market.anchor.start_gaps) == len(market.start_books),
+            "the anchor needs one start gap for each start book",
+        )
+        if market.has_feedback:
+            raise QrjaxError(
+                f"{market.name} is anchored: an impact law takes the place of the paper's "
+                "feedback, so m must be 0. Set the size of impact with Y (--impact-y, or with_law)."
+            )

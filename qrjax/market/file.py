@@ -12,22 +12,25 @@ import numpy as np
 
 from qrjax._host.files import PathLike, atomic_path
 from qrjax.errors import QrjaxError
+from qrjax.market.anchor import Anchor
 from qrjax.market.market import Latency, Market
 from qrjax.model import features as _  # noqa: F401  defines the built-in features
 from qrjax.model.kernel import Kernel
 from qrjax.model.projection import FEATURE_CLASSES, Feature, Projection
 
-FORMAT, FORMAT_VERSION = "qrjax market", 1
+FORMAT, FORMAT_VERSION = "qrjax market", 2
+"""Version 2 adds the anchor. A market without one is written as version 1, which older releases
+read."""
 MAX_BYTES = 1 << 30
 """Unpacked. A market of the most states that a fit allows takes 90 MB."""
 
-PRESETS = ("msft-2012", "pfe-like")
+PRESETS = ("msft-2012", "msft-2012-anchored", "pfe-like")
 _PRESET_FOLDER = Path(__file__).parents[1] / "presets"
 _HEADER = "market.json"
 
 
 def load(source: PathLike | Market) -> Market:
-    """Open a model file, or a preset by its name: "msft-2012" or "pfe-like"."""
+    """Open a model file, or a preset by its name: "msft-2012-anchored", "msft-2012", "pfe-like"."""
     if isinstance(source, Market):
         return source
     try:
@@ -63,14 +66,14 @@ _DAMAGE = (
 
 
 def write_market(market: Market, path: PathLike) -> None:
-    header: dict[str, Any] = {"format": FORMAT, "version": FORMAT_VERSION}
+    header: dict[str, Any] = {"format": FORMAT, "version": FORMAT_VERSION if market.anchor else 1}
     members = {}
     for field in dataclasses.fields(market):
         value = getattr(market, field.name)
         if isinstance(value, np.ndarray):
             np.save(buffer := io.BytesIO(), value, allow_pickle=False)
             members[f"{field.name}.npy"] = buffer.getvalue()
-        else:
+        elif field.name != "anchor" or value:
             header[field.name] = value
     try:
         text = json.dumps(header, indent=1, default=_plain, ensure_ascii=False)
@@ -88,7 +91,7 @@ def write_market(market: Market, path: PathLike) -> None:
 def _plain(value: Any) -> Any:
     if isinstance(value, Projection):
         return [{"feature": type(f).__name__, "fields": vars(f)} for f in value.features]
-    if isinstance(value, Kernel):
+    if isinstance(value, Kernel | Anchor):
         return vars(value)
     if isinstance(value, np.generic):
         return value.item()
@@ -114,6 +117,8 @@ def _read(archive: zipfile.ZipFile) -> Market:
     fields["latency"] = Latency(*fields["latency"])
     fields["kernel"] = Kernel(**_tuples(fields["kernel"]))
     fields["projection"] = Projection(tuple(_feature(**entry) for entry in fields["projection"]))
+    if "anchor" in fields:
+        fields["anchor"] = Anchor.from_stored(_tuples(fields["anchor"]))
     return Market(**fields)
 
 

@@ -13,15 +13,17 @@ from qrjax._host import arguments
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax.errors import QrjaxError
+from qrjax.market.anchor import Anchor
 from qrjax.market.checks import check_market
 from qrjax.market.summary import summary_lines
 from qrjax.model.activity import Activity
 from qrjax.model.book import Book
 from qrjax.model.clocks import Clock, EmpiricalClock, ExponentialClock, MixtureClock
-from qrjax.model.events import BID_CREATE, DEPTH
+from qrjax.model.events import ASK_TRADE, BID_CREATE, BID_TRADE, DEPTH, MAX_SIZE
 from qrjax.model.impact import Impact
 from qrjax.model.kernel import Kernel, rates_of
-from qrjax.model.parameters import EventLaw, Parameters, QueueLaw
+from qrjax.model.law import ImpactLaw, OwnImpact
+from qrjax.model.parameters import EventLaw, Parameters, PulledLaw, QueueLaw
 from qrjax.model.projection import Projection
 from qrjax.model.pytree import as_array
 from qrjax.model.signal import Signal
@@ -84,6 +86,8 @@ class Market(Displayed):
     constructed: bool = False
     """True if the tables were made up to resemble a market, and not fitted to data."""
     provenance: Mapping[str, Any] = field(default_factory=dict)
+    anchor: Anchor | None = None
+    """The fair price, the pull and the impact law, if the market is anchored."""
 
     def __post_init__(self) -> None:
         check_market(self)
@@ -101,6 +105,16 @@ class Market(Displayed):
     @property
     def has_feedback(self) -> bool:
         return bool(self.m_plus or self.m_minus)
+
+    @property
+    def law(self) -> ImpactLaw:
+        """The impact law of an anchored market."""
+        return self._anchored().law(self.volume_per_hour)
+
+    @property
+    def basis_points(self) -> float:
+        """One tick, in basis points of the price at which paths start."""
+        return 1e4 / abs(self.price + 0.5)
 
     @property
     def wide_spread_events(self) -> bool:
@@ -149,13 +163,32 @@ class Market(Displayed):
                 arguments.positive("tau", first(tau, kernel.tau)),
                 arguments.positive("beta", first(beta, kernel.beta)),
             )
-        market = self.replace(
+        return self._with_same_tables(
             kernel=kernel,
             m_plus=arguments.number("The impact multiplier m", first(m_plus, m, self.m_plus)),
             m_minus=arguments.number("The impact multiplier m", first(m_minus, m, self.m_minus)),
         )
-        vars(market)["_tables"] = self._tables  # they are slow to build, and free of impact
-        return market
+
+    def with_law(
+        self,
+        y: float | None = None,
+        *,
+        exponent: float | None = None,
+        decay: float | None = None,
+        linear_below: float | None = None,
+        basis: str = "as you set it",
+    ) -> "Market":
+        """A copy of an anchored market with another `ImpactLaw`. Y = 0 leaves no lasting impact.
+
+        Results show `basis` beside a new Y, to say where it came from.
+        """
+        given = {"y": y, "exponent": exponent, "decay": decay, "linear_below": linear_below}
+        changes: dict[str, Any] = {
+            name: arguments.number(name, x) for name, x in given.items() if x is not None
+        }
+        if y is not None:
+            changes["basis"] = str(basis)
+        return self._with_same_tables(anchor=dataclasses.replace(self._anchored(), **changes))
 
     def parameters(
         self, clock: str | Clock = "mixture", signal: Signal | None = None
@@ -178,11 +211,14 @@ class Market(Displayed):
             queues=queues,
             starts=starts,
             mes=tuple(as_array(size, np.int32) for size in self.mes),
+            mean_trade=as_array(self._mean_trade),
             impact=self.impact() if self.has_feedback else None,
             signal=signal,
             activity=Activity(as_array(self.daily_profile), as_array(self.day_deviation))
             if varies
             else None,
+            fair_price=self.anchor.fair_price() if self.anchor else None,
+            law=self._own_impact,
             projection=self.projection,
         )
 
@@ -200,14 +236,39 @@ class Market(Displayed):
     def _display(self) -> tuple[str, Lines]:
         return f"Market {self.label}", summary_lines(self)
 
+    def _anchored(self) -> Anchor:
+        if self.anchor is None:
+            raise QrjaxError(
+                f"{self.name} is not anchored, so it has no impact law. Fit it with the anchored "
+                "recipe, or give it a volatility with `qrjax anchor`."
+            )
+        return self.anchor
+
+    def _with_same_tables(self, **changes: Any) -> "Market":
+        market = self.replace(**changes)
+        vars(market)["_tables"] = self._tables  # they are slow to build, and free of impact
+        return market
+
+    @property
+    def _own_impact(self) -> OwnImpact | None:
+        return self.anchor.own_impact(self.volume_per_hour) if self.anchor else None
+
+    @property
+    def _mean_trade(self) -> float:
+        trades = [BID_TRADE, ASK_TRADE]
+        sizes = self.sizes[:, trades] @ np.arange(1, MAX_SIZE + 1)
+        return self.mes[0] * np.average(sizes, weights=self.probabilities[:, trades] + 1e-30)
+
     @cached_property
-    def _tables(self) -> tuple[EventLaw, QueueLaw, Book, dict[str, Clock]]:
+    def _tables(self) -> tuple[EventLaw | PulledLaw, QueueLaw, Book, dict[str, Clock]]:
         spread, *queues = (as_array(column, np.int32) for column in self.start_books.T)
         bid = np.full(len(spread), self.price)
         prices = as_array(bid, np.int32), as_array(bid + self.start_books[:, 0], np.int32)
         shares = self.queue_sizes * np.array(self.mes)[:, None]
         return (
-            EventLaw.build(self.probabilities, self.sizes),
+            PulledLaw.build(self.probabilities, self.sizes, self.anchor.pull)
+            if self.anchor
+            else EventLaw.build(self.probabilities, self.sizes),
             QueueLaw.build(shares, self.queue_probabilities),
             Book(*prices, tuple(queues[:DEPTH]), tuple(queues[DEPTH:])),
             {},

@@ -10,14 +10,8 @@ if TYPE_CHECKING:
 
 
 def summary_lines(market: "Market") -> Lines:
-    kernel, latency = market.kernel, market.latency
+    latency = market.latency
     features = [repr(feature) for feature in market.projection.features]
-    if not market.has_feedback:
-        feedback = "off (m = 0)"
-    elif market.m_plus == market.m_minus:
-        feedback = f"m = {market.m_plus:.4g}"
-    else:
-        feedback = f"m+ = {market.m_plus:.4g}, m- = {market.m_minus:.4g}"
     lines = [
         ("tick", f"{market.tick:g}; paths start at {market.price * market.tick:g}"),
         ("MES", ", ".join(map(str, market.mes)) + " shares at levels 1 to 4"),
@@ -32,6 +26,23 @@ def summary_lines(market: "Market") -> Lines:
             f"{show_duration(latency.mode)} "
             f"(70% band {show_duration(latency.low)} to {show_duration(latency.high)})",
         ),
+        *(market.anchor.lines(market.basis_points) if market.anchor else _feedback_lines(market)),
+    ]
+    if len(profile := market.daily_profile) > 1 or market.day_deviation:
+        text = f"{min(profile):.2f} to {max(profile):.2f} times the mean by half hour; "
+        lines.append(("activity", text + f"log rate of a day ± {market.day_deviation:.2f}"))
+    return lines + [(key.replace("_", " "), _show(x)) for key, x in market.provenance.items()]
+
+
+def _feedback_lines(market: "Market") -> Lines:
+    kernel = market.kernel
+    if not market.has_feedback:
+        feedback = "off (m = 0)"
+    elif market.m_plus == market.m_minus:
+        feedback = f"m = {market.m_plus:.4g}"
+    else:
+        feedback = f"m+ = {market.m_plus:.4g}, m- = {market.m_minus:.4g}"
+    return [
         ("impact feedback", feedback),
         (
             "impact kernel",
@@ -39,10 +50,6 @@ def summary_lines(market: "Market") -> Lines:
             f"{len(kernel.weights)} exponentials within {kernel.error:.4f}",
         ),
     ]
-    if len(profile := market.daily_profile) > 1 or market.day_deviation:
-        text = f"{min(profile):.2f} to {max(profile):.2f} times the mean by half hour; "
-        lines.append(("activity", text + f"log rate of a day ± {market.day_deviation:.2f}"))
-    return lines + [(key.replace("_", " "), _show(x)) for key, x in market.provenance.items()]
 
 
 def _show(value: object) -> str:

@@ -23,6 +23,8 @@ EVENT_TYPES = tuple(
 """The (kind, level, side) along the event axis of every table. Neighbours mirror each other."""
 
 N_EVENTS = len(EVENT_TYPES)
+PUSHES_UP = tuple((kind in (ADD, CREATE)) == (side == BID) for kind, _, side in EVENT_TYPES)
+"""Whether each type presses the price upward: it builds up the bid, or wears down the ask."""
 BID_TRADE, ASK_TRADE, BID_CREATE, ASK_CREATE = range(8, 12)
 
 MAX_SHARES = 100_000_000

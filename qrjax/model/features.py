@@ -51,6 +51,9 @@ class LastDepleted(Feature):
             book.depleted_by(event), event.side * self.events, memory - jnp.sign(memory)
         )
 
+    def update_own(self, memory: Int, book: Book, event: Event, trades: Scalar) -> Int:
+        return jnp.where(book.depleted_by(event), event.side * self.events, memory)
+
     def value(self, memory: Int, book: Book, mes: tuple[Int, ...]) -> Int:
         return _side_value(jnp.sign(memory))
 
@@ -88,6 +91,9 @@ class TradeFlow(Feature):
     def update(self, memory: Scalar, book: Book, event: Event, wait: Scalar) -> Scalar:
         sign = jnp.where(event.kind == TRADE, event.side, 0)
         return memory * 0.5 ** (1 / self.half_life) + jnp.float32(sign)
+
+    def update_own(self, memory: Scalar, book: Book, event: Event, trades: Scalar) -> Scalar:
+        return memory + jnp.float32(event.side) * trades
 
     def value(self, memory: Scalar, book: Book, mes: tuple[Int, ...]) -> Int:
         return jnp.where(jnp.abs(memory) < 0.5, 0, jnp.where(memory < 0, 1, 2))

@@ -3,11 +3,11 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Float32, Int32
 
-from qrjax.model.book import Int
+from qrjax.model.book import Book, Int
 from qrjax.model.events import ASK, BID
+from qrjax.model.influence import Change, Influence, Scalar, Start
 from qrjax.model.pytree import pytree
 
-Scalar = Float32[Array, ""]
 Flow = tuple[Scalar, ...]
 """Σ ε √V exp(−λ_i (t − t_k)) over past trades, for each rate λ_i. It is free of τ, β and m."""
 
@@ -36,6 +36,22 @@ class Impact:
 
     def bias(self, flow: Flow) -> Scalar:
         return scale_flow(self.phi(flow), self.m_plus, self.m_minus)
+
+
+@pytree
+class Feedback(Influence):
+    """The paper's feedback: every trade adds to the flow, which leans by b = m φ."""
+
+    impact: Impact
+
+    def init(self, start: Start) -> Flow:
+        return self.impact.init()
+
+    def update(self, state: Flow, change: Change) -> Flow:
+        return self.impact.update(state, change.elapsed, change.root)
+
+    def lean(self, state: Flow, book: Book) -> Scalar:
+        return self.impact.bias(state)
 
 
 def signed_root(side: Int, filled: Int, mes: Int) -> Scalar:

@@ -1,5 +1,7 @@
 """A market as JAX sees it, and the draws that it defines."""
 
+import dataclasses
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Float32, Int32
@@ -7,13 +9,25 @@ from jaxtyping import Array, Float, Float32, Int32
 from qrjax.model.activity import Activity
 from qrjax.model.book import Book, Event, Int, Queues
 from qrjax.model.clocks import Clock
-from qrjax.model.events import ASK, ASK_TRADE, BID_TRADE, DEPTH, MAX_SIZE, N_EVENTS, TRADE
+from qrjax.model.events import (
+    ASK,
+    ASK_TRADE,
+    BID_TRADE,
+    DEPTH,
+    MAX_SIZE,
+    N_EVENTS,
+    PUSHES_UP,
+    TRADE,
+)
+from qrjax.model.fair_price import FairPrice
 from qrjax.model.fusion import materialise
-from qrjax.model.impact import Impact, Scalar, excess_weight, favoured_side, log_tilt
+from qrjax.model.impact import Feedback, Impact, excess_weight, favoured_side, log_tilt
+from qrjax.model.influence import Influence, Scalar
+from qrjax.model.law import OwnImpact
 from qrjax.model.projection import Projection
 from qrjax.model.pytree import as_array, lookup, pytree, static
 from qrjax.model.random import AliasTable, Bits, Stream, random_bits, uniform
-from qrjax.model.signal import Signal
+from qrjax.model.signal import DRIFT_SECONDS, Signal, SignalBias, SignalDrift
 
 _SIZE_BITS = 6
 
@@ -36,10 +50,8 @@ class EventLaw:
     ) -> "EventLaw":
         types = np.zeros((len(probabilities), 3, N_EVENTS))
         types[:, 0], types[:, 1, BID_TRADE], types[:, 2, ASK_TRADE] = probabilities, 1, 1
-        sizes = np.pad(sizes, [(0, 0), (0, 0), (0, (1 << _SIZE_BITS) - MAX_SIZE)])
-        joint = (types[..., None] * sizes[:, None]).reshape(3 * len(types), -1)
         trades = probabilities[:, [BID_TRADE, ASK_TRADE]].ravel()
-        return cls(AliasTable.build(joint), as_array(trades))
+        return cls(_outcome_table(types, sizes), as_array(trades))
 
     def favoured(self, state: Int, bias: Scalar) -> Scalar:
         """The unbiased probability of the trade that `bias` favours."""
@@ -63,6 +75,44 @@ class EventLaw:
         event = Event.of_type(event_type(outcome), jnp.int32(0))
         trade_side = jnp.where(event.kind == TRADE, event.side, 0)
         return log_tilt(bias, self.favoured(state, bias), trade_side)
+
+
+@pytree
+class PulledLaw:
+    """The law of outcomes on an anchored market, whose order flow leans toward a target price.
+
+    A state has three rows: its own law, and two that give each mirrored pair's whole probability to
+    the member that pushes the price down, or up. So a state keeps its mix of kinds.
+    """
+
+    outcomes: AliasTable
+    pull: Scalar
+    """k: the chance, for each tick of the gap, that an event is drawn so as to close it."""
+
+    @classmethod
+    def build(
+        cls,
+        probabilities: Float[np.ndarray, "states events"],
+        sizes: Float[np.ndarray, "states events sizes"],
+        pull: float,
+    ) -> "PulledLaw":
+        pairs, up = probabilities + probabilities[:, np.arange(N_EVENTS) ^ 1], np.array(PUSHES_UP)
+        types = np.stack([probabilities, pairs * ~up, pairs * up], axis=1)
+        return cls(_outcome_table(types, sizes), as_array(pull))
+
+    def draw(self, state: Int, gap: Scalar | None, bits: Bits) -> Int:
+        row = 3 * state
+        if gap is not None:
+            pulled = uniform(bits[1]) < self.pull * jnp.abs(gap)
+            row = materialise(row + jnp.int32(pulled) * (1 + jnp.int32(gap > 0)))
+        return self.outcomes.draw(row, bits[0])
+
+
+def _outcome_table(
+    types: Float[np.ndarray, "states 3 events"], sizes: Float[np.ndarray, "states events sizes"]
+) -> AliasTable:
+    sizes = np.pad(sizes, [(0, 0), (0, 0), (0, (1 << _SIZE_BITS) - MAX_SIZE)])
+    return AliasTable.build((types[..., None] * sizes[:, None]).reshape(3 * len(types), -1))
 
 
 @pytree
@@ -100,18 +150,43 @@ class Parameters:
     that is `None` costs nothing.
     """
 
-    events: EventLaw
+    events: EventLaw | PulledLaw
     clock: Clock
     mean_wait: Float32[Array, " states"]
     queues: QueueLaw
     starts: Book
     mes: tuple[Int, ...]
+    mean_trade: Scalar
+    """In shares. Features weigh own trades against it."""
     impact: Impact | None = None
     scored: Impact | None = None
     """If given, a path keeps its log-probability under this model, which has `impact`'s rates."""
     signal: Signal | None = None
     activity: Activity | None = None
+    fair_price: FairPrice | None = None
+    law: OwnImpact | None = None
     projection: Projection = static(Projection())
+
+    @property
+    def influences(self) -> dict[str, Influence]:
+        """Those that are switched on, under the names that a world keeps their states by."""
+        parts = {
+            "feedback": Feedback(self.impact) if self.impact else None,
+            "signal": self._signal_influence(self.signal) if self.signal else None,
+            "fair_price": self.fair_price,
+            "law": self.law,
+            "activity": self.activity,
+        }
+        return {name: part for name, part in parts.items() if part is not None}
+
+    def without_agent(self) -> "Parameters":
+        """The same market for runs in which nobody trades, which need not work out the law."""
+        return dataclasses.replace(self, law=None)
+
+    def _signal_influence(self, signal: Signal) -> Influence:
+        if (fair := self.fair_price) is None:
+            return SignalBias(signal)
+        return SignalDrift(signal, fair.step / jnp.sqrt(fair.interval * DRIFT_SECONDS))
 
     def event(self, outcome: Int) -> Event:
         """The event, in shares, that an outcome of `EventLaw` stands for."""

@@ -64,6 +64,14 @@ class Feature(ABC):
         """The memory after `event` has met `book`, `wait` seconds after the event before it."""
         return memory
 
+    def update_own(self, memory: Any, book: Book, event: Event, trades: Float32[Array, ""]) -> Any:
+        """The memory after own trades that are as large as so many of the market's `trades`.
+
+        Small ones are pooled until they amount to one trade, or empty a queue. So by default they
+        count as one event, as a market trade of any size does.
+        """
+        return self.update(memory, book, event, jnp.float32(0))
+
 
 @dataclass(frozen=True)
 class Projection:
@@ -94,6 +102,12 @@ class Projection:
     def update(self, memory: Memory, book: Book, event: Event, wait: Float32[Array, ""]) -> Memory:
         pairs = zip(self.features, memory, strict=True)
         return tuple(feature.update(own, book, event, wait) for feature, own in pairs)
+
+    def update_own(
+        self, memory: Memory, book: Book, event: Event, trades: Float32[Array, ""]
+    ) -> Memory:
+        pairs = zip(self.features, memory, strict=True)
+        return tuple(feature.update_own(own, book, event, trades) for feature, own in pairs)
 
     def state(self, memory: Memory, book: Book, mes: tuple[Int, ...]) -> Int:
         bid, ask = ceil_divide(book.bids[0], mes[0]), ceil_divide(book.asks[0], mes[0])

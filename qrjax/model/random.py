@@ -37,6 +37,9 @@ class Stream(IntEnum):
     STRATEGY = 7
     RACE = 8
     ACTIVITY = 9
+    FAIR = 10
+    FIRST_TYPE = 11
+    FIRST_WAIT = 12
 
 
 @partial(jax.jit, static_argnums=2)  # only so that it is traced once; XLA inlines it

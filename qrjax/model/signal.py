@@ -1,14 +1,19 @@
-"""Signals: a forecast α that tilts the market through b = m φ − λ α, and that strategies see."""
+"""Signals: a forecast α that strategies see, and that moves the market so as to come true."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 
 from qrjax._host import arguments
 from qrjax.model.book import Book
-from qrjax.model.impact import Scalar
-from qrjax.model.pytree import Part
-from qrjax.model.random import Noise
+from qrjax.model.fusion import materialise
+from qrjax.model.influence import Change, Influence, Scalar, Start
+from qrjax.model.pytree import Part, cast_like, pytree, select, strong
+from qrjax.model.random import Noise, Stream
+
+DRIFT_SECONDS = 300.0
+"""On an anchored market, λα = 1 moves the price over this long by its deviation over this long.
+The authors' settings then forecast about as much as they do in the paper."""
 
 
 class Signal(Part):
@@ -54,3 +59,47 @@ class OrnsteinUhlenbeck(Signal):
         change = jnp.expm1(-0.6931472 * wait / self.half_life)  # exact even for a nanosecond
         shock = self.deviation * jnp.sqrt(-change * (2 + change)) * noise.normal()
         return state + (change * state + shock)
+
+
+class Forecast(NamedTuple):
+    """A signal's own state, α, and ∫ α dt so far."""
+
+    state: Any
+    alpha: Scalar
+    integral: Scalar
+
+
+@pytree
+class SignalBias(Influence):
+    """A signal as the paper has it: the term −λα of the bias."""
+
+    signal: Signal
+
+    def init(self, start: Start) -> Forecast:
+        state = strong(self.signal.init(Noise(start.key, jnp.int32(0), Stream.SIGNAL)))
+        return Forecast(state, jnp.float32(self.signal.value(state)), jnp.float32(0))
+
+    def update(self, state: Forecast, change: Change) -> Forecast:
+        if (event := change.event) is None:
+            return state
+        noise = Noise(change.key, event.number, Stream.SIGNAL)
+        own = cast_like(
+            self.signal.update(state.state, event.wait, change.book, noise), state.state
+        )
+        own = materialise(select(event.fired, own, state.state))
+        integral = state.integral + jnp.where(event.fired, state.alpha * event.wait, 0)
+        return Forecast(own, jnp.float32(self.signal.value(own)), integral)
+
+    def lean(self, state: Forecast, book: Book) -> Scalar:
+        return -jnp.float32(self.signal.strength) * state.alpha
+
+
+@pytree
+class SignalDrift(SignalBias):
+    """A signal on an anchored market: a drift of the target, since the pull would undo a bias."""
+
+    speed: Scalar
+    """In ticks a second, at λα = 1."""
+
+    def lean(self, state: Forecast, book: Book) -> Scalar:
+        return jnp.float32(self.signal.strength) * self.speed * state.integral

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING
 from qrjax._host.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from qrjax.report.audit import plot_round_trips, plot_variance_ratios
     from qrjax.report.impact import plot_impact_against_volume, plot_impact_path
     from qrjax.report.kernel import plot_kernel, plot_profile_likelihood
     from qrjax.report.paths import plot_mid_changes, plot_mid_paths
@@ -67,12 +68,14 @@ __all__ = [
     "plot_responses",
     "plot_returns",
     "plot_returns_qq",
+    "plot_round_trips",
     "plot_spread_at_trades",
     "plot_state_counts",
     "plot_state_probabilities",
     "plot_state_waits",
     "plot_sweep",
     "plot_trade_sign_correlation",
+    "plot_variance_ratios",
     "plot_volatility_by_horizon",
     "plot_waiting_times",
     "plot_waits_by_period",
@@ -82,6 +85,7 @@ __all__ = [
 __getattr__, __dir__ = lazy_names(
     __name__,
     {
+        "audit": ["plot_round_trips", "plot_variance_ratios"],
         "impact": ["plot_impact_against_volume", "plot_impact_path"],
         "kernel": ["plot_kernel", "plot_profile_likelihood"],
         "paths": ["plot_mid_changes", "plot_mid_paths"],

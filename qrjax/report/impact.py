@@ -1,21 +1,34 @@
 """Figures of the metaorder study."""
 
+from typing import Any
+
 import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.ticker import NullFormatter
 
-from qrjax.report.style import BLUE, GREY, ORANGE, finish, line_with_band, new_figure, time_unit
+from qrjax.calibration.law_fit import LawFit
+from qrjax.report.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    costed,
+    finish,
+    line_with_band,
+    new_figure,
+    time_unit,
+)
 from qrjax.studies.impact import ImpactStudy
 from qrjax.studies.matching import ImpactMatch
 
-_COLOURS = {"with feedback": BLUE, "without feedback": ORANGE}
+_COLOURS = {"in the book": BLUE, "with feedback": BLUE, "without feedback": ORANGE}
+_LAW: dict[str, Any] = {"ls": "--", "color": "black", "lw": 1}
 
 
 def impact_figure(study: ImpactStudy) -> Figure:
     normalisable = all(curve.has_clear_peak for curve in study.curves.values())
     figure, axes = new_figure(
-        f"{study.market.label}: {study.curve.order}", 3 if normalisable else 1
+        f"{costed(study.market)}: {study.curve.order}", 3 if normalisable else 1
     )
     plot_impact_path(study, axes[0])
     if normalisable:
@@ -38,6 +51,9 @@ def plot_impact_path(study: ImpactStudy, ax: Axes, *, normalised: bool = False) 
             color=_COLOURS[label],
             label=f"{label}, {curve.paths:,} paths",
         )
+    if (law := study.law) is not None:
+        scale = study.curve.peak.value if normalised else 1
+        ax.plot(study.curve.times / unit, law / scale, label="the law alone", **_LAW)
     ax.axhline(0, color=GREY, linewidth=0.6)
     if normalised:
         return finish(ax, "Shape", f"time ({name})", "impact / peak")
@@ -55,17 +71,34 @@ def plot_impact_against_volume(study: ImpactStudy, ax: Axes) -> Axes:
             volume[shown], curve.mean[shown], error,
             fmt="o-", ms=3, lw=1, color=_COLOURS[label], label=label + fitted,
         )  # fmt: skip
+        if (law := study.law) is not None:
+            ax.plot(volume[shown], law[shown], label="the law alone", **_LAW)
     ax.set(xscale="log", yscale="log")
     ax.xaxis.set_minor_formatter(NullFormatter())
     return finish(ax, "Impact during execution", "executed (shares)", "mid change (ticks)")
 
 
 def match_figure(match: ImpactMatch) -> Figure:
-    figure, (ax,) = new_figure(f"{match.market.label}: {match.curve.order}")
+    figure, (ax,) = new_figure(f"{costed(match.market)}: {match.curve.order}")
     frame, (unit, name) = match.to_frame(), time_unit(match.curve.times[-1])
-    times, label = frame["time_s"] / unit, f"simulated, m = {match.m:.4g}"
+    searched = ", ".join(f"{name} = {match.parameters[name]:.3g}" for name in match.intervals)
+    times, label = frame["time_s"] / unit, f"simulated, {searched}"
     line_with_band(ax, times, frame["simulated"], frame["stderr"], color=BLUE, label=label)
     ax.plot(times, frame["target"], "--", color="black", linewidth=1, label="target")
     y = "mid change (ticks)" if match.absolute else "impact / peak"
     finish(ax, f"Distance {match.mse**0.5:.3f}, rms", f"time ({name})", y)
+    return figure
+
+
+def law_fit_figure(fit: LawFit) -> Figure:
+    figure, (ax,) = new_figure(f"Past orders on {costed(fit.market)}")
+    frame = fit.to_frame().sort_values("shares")
+    groups = frame.groupby(np.arange(len(frame)) * min(10, len(frame) // 10) // len(frame))
+    mean, error = groups.mean(), 1.96 * groups["slippage_ticks"].sem()
+    ax.errorbar(
+        mean["shares"], mean["slippage_ticks"], error, fmt="o", ms=4, color=BLUE, label="measured"
+    )
+    ax.plot(mean["shares"], mean["expected_ticks"], label="the law and the spread", **_LAW)
+    ax.set_xscale("log")
+    finish(ax, "Groups by size, with 95% bars", "order (shares)", "slippage (ticks a share)")
     return figure

@@ -7,8 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-BLUE, ORANGE, GREEN, GREY = "#1f63a8", "#d9701a", "#2a8a5b", "#6b6b6b"
-COLOURS = (BLUE, ORANGE, GREEN, "#8a4fa3", "#b8323c")
+from qrjax.market.market import Market
+
+BLUE, ORANGE, GREEN, RED, GREY = "#1f63a8", "#d9701a", "#2a8a5b", "#b8323c", "#6b6b6b"
+COLOURS = (BLUE, ORANGE, GREEN, "#8a4fa3", RED)
 
 
 def new_figure(title: str, columns: int = 1, rows: int = 1) -> tuple[Figure, list[Axes]]:
@@ -19,6 +21,11 @@ def new_figure(title: str, columns: int = 1, rows: int = 1) -> tuple[Figure, lis
     figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
     figure.suptitle(textwrap.fill(title, 64 * columns), fontsize=11, parse_math=False)
     return figure, list(axes.flat)
+
+
+def costed(market: Market) -> str:
+    """A market's name in a figure of costs or P&L, with where the size of its impact came from."""
+    return f"{market.label} ({market.anchor.caveat})" if market.anchor else market.label
 
 
 def finish(ax: Axes, title: str, x: str, y: str) -> Axes:

@@ -7,19 +7,20 @@ from matplotlib.figure import Figure
 
 from qrjax._host import arguments
 from qrjax.errors import QrjaxError
-from qrjax.report.style import BLUE, GREY, ORANGE, finish, new_figure, time_unit
+from qrjax.report.style import BLUE, GREY, ORANGE, costed, finish, new_figure, time_unit
+from qrjax.studies.accounts import without_luck
 from qrjax.studies.predictiveness import Predictiveness
 from qrjax.studies.statistics import mean_of
 from qrjax.studies.sweeps import Sweep
 from qrjax.studies.trading import Trading
 
-_FEEDBACK_KEYS = ("self_impact", "m")
+_FEEDBACK_KEYS = ("self_impact", "m", "y")
 _PNL = "P&L a path (currency)"
 
 
 def trading_figure(trading: Trading) -> Figure:
     has_grid = "pnl" in (trading.recorded or {})
-    figure, axes = new_figure(f"{trading.strategy} on {trading.market.label}", 1 + has_grid)
+    figure, axes = new_figure(f"{trading.strategy} on {costed(trading.market)}", 1 + has_grid)
     if has_grid:
         frame, (unit, name) = trading.to_frame(), time_unit(trading.duration)
         for _, path in frame[frame["path"] < 12].groupby("path"):
@@ -37,7 +38,8 @@ def sweep_figure(sweep: Sweep) -> Figure:
     if not varied:
         raise QrjaxError("The sweep has one point, so there is no curve to draw.")
     keys = [key for key in ("max_inventory", "order_size") if key in varied] or varied[:1]
-    figure, axes = new_figure(f"{type(sweep.strategy).__name__} on {sweep.market.label}", len(keys))
+    market = sweep.market.label if "y" in sweep.points[0] else costed(sweep.market)
+    figure, axes = new_figure(f"{type(sweep.strategy).__name__} on {market}", len(keys))
     for key, ax in zip(keys, axes, strict=True):
         plot_sweep(sweep, ax, key)
     return figure
@@ -68,7 +70,10 @@ def plot_sweep(sweep: Sweep, ax: Axes, key: str) -> Axes:
         # Points share their seeds, so they are averaged path by path before the error is taken.
         at = group.groupby(key).groups
         mean, stderr = np.array(
-            [mean_of(np.mean([sweep.accounts[i]["pnl"] for i in rows], 0)) for rows in at.values()]
+            [
+                mean_of(np.mean([without_luck(sweep.accounts[i]) for i in rows], 0))
+                for rows in at.values()
+            ]
         ).T
         label = f"{colour_key} = {value:g}" if colour_key else None
         ax.errorbar(

@@ -5,6 +5,8 @@ from typing import TYPE_CHECKING
 from qrjax._host.lazy import lazy_names
 
 if TYPE_CHECKING:
+    from qrjax.studies.audit.check import Check
+    from qrjax.studies.audit.study import Audit
     from qrjax.studies.expectation import Gradient, Reweighted
     from qrjax.studies.impact import ImpactStudy
     from qrjax.studies.impact_curve import ImpactCurve
@@ -17,6 +19,8 @@ if TYPE_CHECKING:
     from qrjax.studies.validation.study import Validation
 
 __all__ = [
+    "Audit",
+    "Check",
     "Estimate",
     "Gradient",
     "ImpactCurve",
@@ -34,6 +38,8 @@ __all__ = [
 __getattr__, __dir__ = lazy_names(
     __name__,
     {
+        "audit.check": ["Check"],
+        "audit.study": ["Audit"],
         "expectation": ["Gradient", "Reweighted"],
         "impact": ["ImpactStudy"],
         "impact_curve": ["ImpactCurve"],

@@ -20,6 +20,7 @@ from qrjax.engine.agent import Agent
 from qrjax.engine.path import Path, simulate_path
 from qrjax.engine.record import Recorder
 from qrjax.errors import QrjaxError
+from qrjax.market.checks import require_feedback_model
 from qrjax.market.file import load
 from qrjax.market.market import Market
 from qrjax.model.clocks import Clock
@@ -78,6 +79,9 @@ class Expectation:
     ) -> None:
         market, self._duration = load(market), arguments.seconds("duration", duration)
         check_event_counter(market, self._duration)
+        require_feedback_model(
+            market, "An Expectation is differentiated by", "`market.law` is differentiable itself"
+        )
         if order is not None and agent is not None:
             raise QrjaxError("Give an order or an agent, not both.")
         agent = agent if order is None else ChildOrders.of(order.times, order.shares)

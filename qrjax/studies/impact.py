@@ -1,8 +1,10 @@
-"""The metaorder study: one order, with the market's feedback and without."""
+"""The metaorder study: one order, beside the impact law or beside a market without feedback."""
 
 import warnings
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
 
 from qrjax._host import arguments
 from qrjax._host.arguments import Duration, show_duration
@@ -13,9 +15,18 @@ from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.market.file import load
 from qrjax.market.market import Market
 from qrjax.model.clocks import Clock
-from qrjax.studies.impact_curve import ImpactCurve, measure_curve, observation_times
+from qrjax.studies.impact_curve import (
+    ImpactCurve,
+    Times,
+    feedback_label,
+    law_curve,
+    measure_curve,
+    observation_times,
+)
 from qrjax.studies.limits import check_event_counter, check_feedback
 from qrjax.studies.metaorder import Metaorder
+from qrjax.studies.statistics import Estimate
+from qrjax.studies.validity import child_fault, typical_child
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -32,8 +43,25 @@ class ImpactStudy(Displayed):
 
     @property
     def curves(self) -> dict[str, ImpactCurve]:
-        own = "with feedback" if self.market.has_feedback else "without feedback"
+        own = "in the book" if self.market.anchor else feedback_label(self.market)
         return {own: self.curve} | ({"without feedback": self.baseline} if self.baseline else {})
+
+    @property
+    def law(self) -> Times | None:
+        """On an anchored market, the law's own impact in ticks at the curve's times."""
+        curve = self.curve
+        return law_curve(self.market, curve.order, curve.times) if self.market.anchor else None
+
+    @property
+    def cost_bps(self) -> Estimate:
+        """Against the mid at arrival, in basis points of it."""
+        return Estimate(*(x * self.market.basis_points for x in self.curve.cost))
+
+    @property
+    def cost_currency(self) -> Estimate:
+        """Of the whole order."""
+        scale = self.market.tick * float(np.abs(self.curve.order.shares).sum())
+        return Estimate(*(x * scale for x in self.curve.cost))
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each time."""
@@ -48,6 +76,8 @@ class ImpactStudy(Displayed):
         }
         if baseline:
             columns |= {"baseline_ticks": baseline.mean, "baseline_stderr_ticks": baseline.stderr}
+        if (law := self.law) is not None:
+            columns["law_ticks"] = law
         return pd.DataFrame(columns)
 
     def plot(self) -> "Figure":
@@ -55,6 +85,12 @@ class ImpactStudy(Displayed):
         from qrjax.report.impact import impact_figure
 
         return impact_figure(self)
+
+    def _cost_lines(self) -> Lines:
+        return [
+            ("  that is", f"{self.cost_bps:.2f} bps, or {self.cost_currency:,.0f} in currency"),
+            ("  risk", f"one path's cost has a deviation of {self.curve.cost_deviation:.2f} ticks"),
+        ]
 
     def _display(self) -> tuple[str, Lines]:
         lines = []
@@ -65,8 +101,12 @@ class ImpactStudy(Displayed):
                 ("  peak impact", f"{curve.peak:.2f} ticks"),
                 (f"  left at {show_duration(curve.times[-1])}", f"{curve.left:.2f} of the peak"),
                 ("  cost a share", f"{curve.cost:.2f} ticks over the arrival mid"),
+                *(self._cost_lines() if curve is self.curve else []),
                 ("  volume exponent", f"{curve.exponent:.2f}"),
             ]
+        if self.market.anchor and (law := self.law) is not None:
+            peak = np.interp(self.curve.order.duration, self.curve.times, law)
+            lines.append(("the law alone", f"peak {peak:.2f} ticks; {self.market.anchor.caveat}"))
         unclear = "not measurable: it needs a peak clear of the noise"
         lines = [(label, unclear if text.startswith("nan") else text) for label, text in lines]
         return f"Metaorder on {self.market.label}: {self.curve.order}", lines
@@ -86,13 +126,15 @@ def impact(
 ) -> ImpactStudy:
     """Measure the mean impact and cost of a metaorder. Memory does not grow with `paths`.
 
+    On an anchored market the fair price is a control variate, so a few hundred paths are enough.
+
     Args:
         market: A market, a model file or a preset's name.
         order: By default the paper's, `Metaorder.twap(market)`.
         paths: How many times to execute it.
         observe: How long to watch, from the start; by default six times the order's duration.
-        baseline: Also run it without feedback. That impact is several times as large, so beyond
-            2,048 paths it gets a quarter of them.
+        baseline: If the market has feedback, also run it without. That impact is several times
+            as large, so beyond 2,048 paths it gets a quarter of them.
         until_stderr: Stop before `paths` once the standard error, in ticks, is this small at
             every time.
         clock: "exponential", "mixture", "empirical", or a clock of your own.
@@ -102,21 +144,26 @@ def impact(
     order, observe = order_and_horizon(market, order, observe)
     times = observation_times(order, observe)
     curve = measure_curve(market, order, times, paths, clock, seed, options, until_stderr)
-    if curve.changes_sign:
-        warnings.warn(
-            "The impact changes sign: the order moves the price against its own direction. "
-            f"The feedback (m = {market.m_plus:g}) is too strong for this market. Lower m, or find "
-            "it with match-impact.",
-            QrjaxWarning,
-            stacklevel=2,
-        )
-    else:
-        check_feedback(market)
+    _warn(market, curve)
     if not (baseline and market.has_feedback):
         return ImpactStudy(market, curve, None)
     fewer = max(curve.paths // 4, min(curve.paths, 2048))
     without = measure_curve(market.with_impact(0), order, times, fewer, clock, seed, options)
     return ImpactStudy(market, curve, without)
+
+
+def _warn(market: Market, curve: ImpactCurve) -> None:
+    fault = child_fault(market, typical_child(curve.order.shares))
+    if curve.changes_sign and market.has_feedback:
+        cause = fault or (
+            f"The feedback (m = {market.m_plus:g}) is too strong for this order on this market. "
+            "Lower m, or use an anchored market, whose impact has the order's sign at any size."
+        )
+        fault = f"The impact changes sign: the order moves the price against itself. {cause}"
+    if fault:
+        warnings.warn(fault, QrjaxWarning, stacklevel=3)
+    else:
+        check_feedback(market)
 
 
 def order_and_horizon(

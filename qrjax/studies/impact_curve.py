@@ -4,6 +4,7 @@ from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
+import jax
 import numpy as np
 from jaxtyping import Float64
 
@@ -16,16 +17,18 @@ from qrjax.engine.step import World
 from qrjax.market.market import Market
 from qrjax.model.book import Int
 from qrjax.model.clocks import Clock
+from qrjax.model.law import ImpactLaw
 from qrjax.model.time import Time
+from qrjax.studies.controls import controlled_moments, mean_and_covariance, moments
 from qrjax.studies.metaorder import Metaorder
 from qrjax.studies.statistics import Estimate
 from qrjax.trading.children import ChildOrders
 
 Times = Float64[np.ndarray, " times"]
 
-_COST_STEP = 2.0**-12
-"""A path's cost a share is rounded to this many ticks. Every sum over paths is then one of whole
-numbers, exact in float64, and so the same however the paths are grouped."""
+_COST_STEP, _CONTROL_STEP = 2.0**-12, 2.0**-8
+"""A path's cost a share and its controls are rounded to so many ticks. Every sum over paths is then
+one of whole numbers, exact in float64, and so the same however the paths are grouped."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,6 +45,8 @@ class ImpactCurve:
     paths: int
     events: int
     seconds: float
+    cost_deviation: float = np.nan
+    """The standard deviation of one path's cost, in ticks a share: the order's risk."""
 
     @property
     def stderr(self) -> Times:
@@ -111,11 +116,11 @@ def observation_times(order: Metaorder, observe: float) -> Times:
     return np.unique(np.round(np.concatenate([np.linspace(0, observe, 121), during]), 9))
 
 
-def metaorder_setup(market: Market, order: Metaorder, times: Times, clock: str | Clock) -> Setup:
-    agent = ChildOrders.of(order.times, order.shares)
-    return Setup(
-        market.parameters(clock), Time.of(times[-1]), agent, TimeGrid.at(times, _twice_mid)
-    )
+def law_curve(market: Market, order: Metaorder, times: Times) -> Times:
+    """The impact that an anchored market's law gives, counted in the direction of the order."""
+    with jax.enable_x64(True):  # float32 cannot tell a time from the nanosecond after it
+        schedule = order.times.round(9), order.side * order.shares
+        return np.asarray(jax.jit(ImpactLaw.curve)(market.law, *schedule, times.round(9)))
 
 
 def measure_curve(
@@ -127,45 +132,58 @@ def measure_curve(
     seed: int,
     options: RunOptions,
     until_stderr: float | None = None,
+    room: int = 0,
 ) -> ImpactCurve:
-    """Run the order on `paths` paths. Only sums over paths are kept."""
-    label = "Metaorders with feedback" if market.has_feedback else "Metaorders without feedback"
-    batch = Batch.of([metaorder_setup(market, order, times, clock)])
+    """Run the order on `paths` paths. Only sums over paths are kept.
+
+    Orders with the same `room` for children share compiled code.
+    """
+    label = "Metaorders" if market.anchor else f"Metaorders {feedback_label(market)}"
+    params, agent = market.parameters(clock), ChildOrders.of(order.times, order.shares, room)
+    batch = Batch.of([Setup(params, Time.of(times[-1]), agent, TimeGrid.at(times, _prices))])
     precision = Precision.of(
         until_stderr, lambda summary: _curve(order, times, summary, 0).stderr.max()
     )
-    summary, seconds = total(
-        Job(label, batch, paths, seed, partial(_moments, order)), options, precision
-    )
+    summarise = partial(_moments, order, market.anchor.step if market.anchor else None)
+    summary, seconds = total(Job(label, batch, paths, seed, summarise), options, precision)
     return _curve(order, times, summary, seconds)
 
 
-def _twice_mid(world: World, agent: Any) -> Int:
-    return world.book.bid_price + world.book.ask_price
+def feedback_label(market: Market) -> str:
+    return "with feedback" if market.has_feedback else "without feedback"
 
 
-def _moments(order: Metaorder, paths: Path, lanes: range) -> Summary:
+def _prices(world: World, agent: Any) -> tuple[Int, Int | None]:
+    """Twice the mid, and the level of the fair price's walk."""
+    walk = world.influences.get("fair_price")
+    return world.book.bid_price + world.book.ask_price, walk and walk.level
+
+
+def _moments(order: Metaorder, step: float | None, paths: Path, lanes: range) -> Summary:
+    twice_mids, levels = paths.record.values
     first = np.asarray(paths.first_book.bid_price + paths.first_book.ask_price, np.int64)
-    moves = order.side * (paths.record.values - first[:, None]) / 2
-    cost = (paths.agent.paid.to_int() - order.shares.sum() * first / 2) / np.abs(order.shares).sum()
+    net, gross = order.shares.sum(), np.abs(order.shares).sum()
+    moves = order.side * (twice_mids - first[:, None]) / 2
+    cost = (paths.agent.paid.to_int() - net * first / 2) / gross
     sample = np.column_stack([moves, np.rint(cost / _COST_STEP) * _COST_STEP])
-    return Summary(
-        sums={
-            "paths": len(sample),
-            "events": np.sum(paths.counts, dtype=np.int64),
-            "first": sample.sum(0),
-            # Not `@`, whose idle BLAS threads would spin on the cores that the paths need.
-            "second": np.einsum("pi,pj->ij", sample, sample),
-        }
-    )
+    events = {"events": np.sum(paths.counts, dtype=np.int64)}
+    if step is None:
+        return Summary(moments(sample) | events)
+
+    # The same figures, had the order met the fair price and not the book.
+    walk = paths.world.influences["fair_price"]
+    offset = np.asarray(walk.offset, float)
+    moves = order.side * (step * levels + offset[:, None])
+    cost = (step * walk.paid.to_int() + net * offset) / gross
+    controls = np.rint(np.column_stack([moves, cost]) / _CONTROL_STEP) * _CONTROL_STEP
+    return Summary(controlled_moments(sample, controls, lanes.start) | events)
 
 
 def _curve(order: Metaorder, times: Times, summary: Summary, seconds: float) -> ImpactCurve:
-    sums, n = summary.sums, int(summary.sums["paths"])
-    mean = sums["first"] / n
-    covariance = (sums["second"] / n - np.outer(mean, mean)) / (n - 1 or np.nan)
-    np.fill_diagonal(covariance, np.maximum(np.diag(covariance), 0))
+    paths, events = (int(summary.sums[name]) for name in ("paths", "events"))
+    mean, covariance = mean_and_covariance(summary.sums)
     cost = Estimate(float(mean[-1]), float(np.sqrt(covariance[-1, -1])))
+    risk = float(np.sqrt(paths * mean_and_covariance(summary.sums, control=False)[1][-1, -1]))
     return ImpactCurve(
-        order, times, mean[:-1], covariance[:-1, :-1], cost, n, int(sums["events"]), seconds
+        order, times, mean[:-1], covariance[:-1, :-1], cost, paths, events, seconds, risk
     )

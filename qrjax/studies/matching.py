@@ -18,14 +18,18 @@ from qrjax._host.arguments import Duration
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax._host.user_tables import read_columns
+from qrjax.calibration.law_fit import free_parameters
 from qrjax.engine.job import RunOptions
 from qrjax.errors import QrjaxError
 from qrjax.market.file import load
 from qrjax.market.market import Market
 from qrjax.model.clocks import Clock
+from qrjax.model.law import BOUNDS
 from qrjax.studies.impact import order_and_horizon
 from qrjax.studies.impact_curve import ImpactCurve, Times, measure_curve, observation_times
+from qrjax.studies.law_matching import match_law
 from qrjax.studies.metaorder import Metaorder
+from qrjax.studies.validity import typical_child
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -61,6 +65,13 @@ class ImpactMatch(Displayed):
         return self.market.m_plus
 
     @property
+    def parameters(self) -> dict[str, float]:
+        """Those of the market's law if it is anchored, and else of its feedback."""
+        if self.market.anchor:
+            return {name: getattr(self.market.law, name) for name in BOUNDS}
+        return {"m": self.m, "tau": self.market.kernel.tau, "beta": self.market.kernel.beta}
+
+    @property
     def scale(self) -> float:
         """What the curve is divided by before it is compared: its peak, or 1."""
         return 1.0 if self.absolute else self.curve.peak.value
@@ -84,9 +95,8 @@ class ImpactMatch(Displayed):
         return match_figure(self)
 
     def _display(self) -> tuple[str, Lines]:
-        values = {"m": self.m, "tau": self.market.kernel.tau, "beta": self.market.kernel.beta}
         lines = [
-            (name, f"{values[name]:.4g} (95% interval {low:.4g} to {high:.4g})")
+            (name, f"{self.parameters[name]:.4g} (95% interval {low:.4g} to {high:.4g})")
             for name, (low, high) in self.intervals.items()
         ]
         noise = np.sqrt(np.mean(self.curve.stderr**2)) / abs(self.scale)
@@ -95,6 +105,7 @@ class ImpactMatch(Displayed):
             ("distance", f"{self.mse**0.5:.3f} {unit}, rms; noise alone gives about {noise:.3f}"),
             ("peak impact", f"{self.curve.peak:.2f} ticks"),
             ("left at the end", f"{self.curve.left:.2f} of the peak"),
+            *([("size of impact", anchor.caveat)] if (anchor := self.market.anchor) else []),
             *(("caution", text) for text in self.problems),
         ]
         return f"Impact match for {self.market.label}: {self.curve.order}", lines
@@ -118,7 +129,7 @@ def match_impact(
     seed: int = 0,
     **options: Unpack[RunOptions],
 ) -> ImpactMatch:
-    """Calibrate m, and optionally τ and β, to a metaorder impact curve.
+    """Calibrate a market to a metaorder's impact curve: its law if it is anchored, or else m.
 
     Args:
         market: A market, a model file or a preset's name.
@@ -127,13 +138,18 @@ def match_impact(
         target: A csv or a frame of `time_s` and `impact_ticks`, positive in the order's direction;
             by default the paper's square-root curve.
         absolute: Match your curve in ticks. By default both are divided by their peaks.
-        free: "m", with "tau" and "beta" if those should be searched too.
+        free: "m", with "tau" and "beta" if those should be searched too. On an anchored market,
+            any of "y", "exponent" and "decay": by default all, without Y if the target is a shape.
         observe: For the paper's target, how long to watch; by default six times the execution.
     """
     market, paths = load(market), arguments.count("paths", paths, least=256)
+    order, times, wanted = _target(market, order, observe, target, absolute)
+    if market.anchor:
+        return _match_law(
+            market, order, times, wanted, absolute, free, (paths, clock, seed, options)
+        )
     chosen = {arguments.choice("A free parameter", name, _REACH) for name in _names(free)}
     names = [name for name in _REACH if name in chosen | {"m"}]
-    order, times, wanted = _target(market, order, observe, target, absolute)
     end = int(np.abs(times - order.duration).argmin())
     seeds = iter(np.random.SeedSequence(arguments.count("seed", seed, 0)).generate_state(1000))
 
@@ -176,11 +192,7 @@ def match_impact(
     }
 
     matched, check = market_at(x), measure(x, paths)
-    if not (absolute or check.has_clear_peak):
-        raise QrjaxError(
-            f"The order's impact, {check.peak:.2g} ticks, is lost in the noise, so its shape "
-            "cannot be matched. Use more paths or a larger order."
-        )
+    _require_peak(check, absolute)
     problems = _problems(names, x, low, high, at_rest, check)
     note = f"matched to {'a measured curve' if target is not None else 'the square-root target'}"
     note += " (95% interval for m: {:.4g} to {:.4g})".format(*intervals["m"])
@@ -188,9 +200,43 @@ def match_impact(
         feedback_limit=_limit(matched, x, design, curves)
         if order.is_one_sided
         else market.feedback_limit,
-        provenance={**market.provenance, "impact": note},
+        provenance={
+            **market.provenance,
+            "impact": note,
+            "matched_child_shares": round(typical_child(order.shares)),
+        },
     )
     return ImpactMatch(matched, intervals, check, wanted, absolute, problems)
+
+
+def _match_law(
+    market: Market,
+    order: Metaorder,
+    times: Times,
+    wanted: Times,
+    absolute: bool,
+    free: Collection[str],
+    run: tuple[int, str | Clock, int, RunOptions],
+) -> ImpactMatch:
+    paths, clock, seed, options = run
+    seeds = iter(np.random.SeedSequence(arguments.count("seed", seed, 0)).generate_state(10))
+
+    def measure(market: Market) -> ImpactCurve:
+        curve = measure_curve(market, order, times, paths, clock, int(next(seeds)), options)
+        _require_peak(curve, absolute)
+        return curve
+
+    names = list(BOUNDS)[not absolute :] if list(_names(free)) == ["m"] else free_parameters(free)
+    matched, intervals, problems = match_law(market, order, times, wanted, names, absolute, measure)
+    return ImpactMatch(matched, intervals, measure(matched), wanted, absolute, tuple(problems))
+
+
+def _require_peak(curve: ImpactCurve, absolute: bool) -> None:
+    if not (absolute or curve.has_clear_peak):
+        raise QrjaxError(
+            f"The order's impact, {curve.peak:.2g} ticks, is lost in the noise, so its shape "
+            "cannot be matched. Use more paths or a larger order."
+        )
 
 
 def _names(free: Collection[str]) -> Collection[str]:

@@ -1,6 +1,7 @@
 """How well a signal forecasts the price that it helps to move."""
 
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -85,11 +86,17 @@ def predictiveness(
     parts = []
     for variant in [market.with_impact(0), *[market] * market.has_feedback]:
         setup = Setup(
-            variant.parameters(clock, signal),
+            variant.parameters(clock, signal).without_agent(),
             Time.of(times[-1]),
             recorder=TimeGrid.at(times, _view),
         )
-        job = Job("Forecasting", Batch.of([setup]), paths, seed, _products)
+        job = Job(
+            "Forecasting",
+            Batch.of([setup]),
+            paths,
+            seed,
+            partial(_products, market.anchor.step if market.anchor else None),
+        )
         products = total(job, options)[0].columns()["products"]
         rng = np.random.default_rng(seed)
         means = [products[rng.integers(paths, size=paths)].mean(0) for _ in range(_RESAMPLES)]
@@ -110,11 +117,14 @@ def predictiveness(
 
 
 def _view(world: World, agent: Any) -> Any:
-    return world.alpha, world.book.mid
+    walk = world.influences.get("fair_price")
+    return world.alpha, world.book.mid, walk and walk.level
 
 
-def _products(paths: Path, lanes: range) -> Summary:
-    alpha, mid = (np.asarray(x, float) for x in paths.record.values)
+def _products(step: float | None, paths: Path, lanes: range) -> Summary:
+    alpha, mid, level = (np.asarray(x, float) for x in paths.record.values)
+    if step is not None:
+        mid = mid - step * level  # no signal forecasts the fair price, so it is only noise here
     changes = (mid[:, lag : lag + _STARTS] - mid[:, :_STARTS] for lag in range(1, _LAGS + 1))
     return Summary(
         rows={"products": [np.column_stack([(alpha[:, :_STARTS] * x).mean(1) for x in changes])]}

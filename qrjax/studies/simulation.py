@@ -140,7 +140,7 @@ def simulate(
     paths = arguments.count("paths", paths)
     check_event_counter(market, duration)
     check_feedback(market)
-    setup = Setup(market.parameters(clock), Time.of(duration))
+    setup = Setup(market.parameters(clock).without_agent(), Time.of(duration))
     job = partial(Job, "Simulating", paths=paths, seed=seed)
 
     if (output is not None) + (lobster is not None) + (record != "final") > 1:

@@ -5,7 +5,7 @@ import itertools
 import math
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -26,15 +26,16 @@ from qrjax.model.impact import Impact
 from qrjax.model.pytree import as_array
 from qrjax.model.signal import Signal
 from qrjax.model.time import Time
-from qrjax.studies.limits import check_event_counter, check_feedback, check_rows
-from qrjax.studies.trading import (
+from qrjax.studies.accounts import (
     Columns,
     account_statistics,
     by_point,
-    checked_strategy,
+    check_orders,
     pnl_precision,
     summarise_accounts,
 )
+from qrjax.studies.limits import check_event_counter, check_feedback, check_rows
+from qrjax.studies.trading import checked_strategy
 from qrjax.trading.strategy import Strategy
 from qrjax.trading.venue import Venue
 
@@ -43,7 +44,8 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MAX_POINTS = 100_000
-_MARKET_KEYS = ("m", "m_plus", "m_minus", "tau", "beta")
+_FEEDBACK_KEYS = ("m", "m_plus", "m_minus", "tau", "beta")
+_LAW_KEYS = ("y", "exponent", "decay")
 _VENUE_KEYS = ("self_impact", "latency", "maker_fee", "taker_fee", "max_position")
 
 
@@ -92,6 +94,8 @@ class Sweep(Displayed):
             lines.append((" ".join(f"{key}={x:g}" for key, x in point.items()), text))
         if len(self.points) > len(lines):
             lines.append(("...", f"{len(self.points) - len(lines):,} more points in the table"))
+        if self.market.anchor and "y" not in self.points[0]:
+            lines.append(("size of impact", self.market.anchor.caveat))
         return (
             f"{type(self.strategy).__name__} on {self.market.label}: {paths:,} paths of "
             f"{show_duration(self.duration)} a point; P&L in currency and volume in shares, a path"
@@ -115,8 +119,9 @@ def sweep(
     """Run a strategy at every combination of the grid's values. The rest is as in `trade`.
 
     A key is a parameter of the strategy; or else `self_impact`, `latency`, `maker_fee`, `taker_fee`
-    or `max_position` of the venue; `m`, `m_plus`, `m_minus`, `tau` or `beta` of the market; or a
-    parameter of the signal after `signal_`, as in `signal_strength`.
+    or `max_position` of the venue; `m`, `m_plus`, `m_minus`, `tau` or `beta` of the market, or
+    `y`, `exponent` or `decay` if it is anchored; or a parameter of the signal after `signal_`, as
+    in `signal_strength`.
     """
     market, duration = load(market), arguments.seconds("duration", duration)
     paths, strategy = arguments.count("paths", paths), checked_strategy(strategy, market)
@@ -124,7 +129,8 @@ def sweep(
     check_event_counter(market, duration)
     owners = dict.fromkeys(vars(strategy), "strategy")
     signal_keys = [f"signal_{name}" for name in (vars(signal) if signal else ())]
-    for owner, keys in (("venue", _VENUE_KEYS), ("market", _MARKET_KEYS), ("signal", signal_keys)):
+    market_keys = _LAW_KEYS if market.anchor else _FEEDBACK_KEYS
+    for owner, keys in (("venue", _VENUE_KEYS), ("market", market_keys), ("signal", signal_keys)):
         owners |= {key: owner for key in keys if key not in owners}
     points = _points(grid, owners)
     check_rows(len(points) * paths, "accounts")
@@ -133,10 +139,11 @@ def sweep(
         prefix = "signal_" if owner == "signal" else ""
         return {key.removeprefix(prefix): x for key, x in point.items() if owners[key] == owner}
 
-    with_impact = cache(market.with_impact)
+    with_impact = cache(market.with_law if market.anchor else market.with_impact)
     markets = [with_impact(**of("market", point)) for point in points]
     venues = [dataclasses.replace(venue, **of("venue", point)) for point in points]
-    check_feedback(max(set(markets), key=lambda x: max(x.m_plus, x.m_minus) / x.critical_m))
+    strongest = max(set(markets), key=lambda x: max(x.m_plus, x.m_minus) / x.critical_m)
+    check_feedback(strongest)
     params, horizon, impacts = (
         market.parameters(clock, signal),
         Time.of(duration),
@@ -146,7 +153,7 @@ def sweep(
         Setup(
             dataclasses.replace(
                 params,
-                impact=impacts[own_market],
+                **impacts[own_market],
                 signal=signal and dataclasses.replace(signal, **of("signal", point)),
             ),
             horizon,
@@ -154,8 +161,9 @@ def sweep(
         )
         for point, own_market, own_venue in zip(points, markets, venues, strict=True)
     ]
-    job = Job("Sweeping", Batch.of(setups), paths, seed, summarise_accounts)
+    job = Job("Sweeping", Batch.of(setups), paths, seed, partial(summarise_accounts, market.mes[0]))
     summary, seconds = total(job, options, pnl_precision(until_stderr, market, venues))
+    check_orders(strongest, summary)
     return Sweep(market, strategy, duration, seconds, points, by_point(summary, market, venues))
 
 
@@ -182,10 +190,10 @@ def _number(key: str, value: Any) -> float:
     return arguments.number(f"A value of {key}", value)
 
 
-def _impacts(markets: list[Market]) -> dict[Market, Impact | None]:
-    """Impact models of one shape: shorter kernels are filled with terms of weight zero."""
+def _impacts(markets: list[Market]) -> dict[Market, dict[str, Any]]:
+    """Each market's law or feedback, in one shape: shorter kernels get terms of weight zero."""
     if not any(market.has_feedback for market in markets):
-        return dict.fromkeys(markets)
+        return {x: {"law": x._own_impact, "impact": None} for x in set(markets)}
     terms = max(len(market.kernel.weights) for market in markets)
 
     def filled(impact: Impact) -> Impact:
@@ -195,4 +203,4 @@ def _impacts(markets: list[Market]) -> dict[Market, Impact | None]:
         )
         return dataclasses.replace(impact, rates=rates, weights=weights)
 
-    return {market: filled(market.impact()) for market in set(markets)}
+    return {market: {"impact": filled(market.impact())} for market in set(markets)}

@@ -11,7 +11,7 @@ from qrjax._host.arguments import Duration, show_duration
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax.engine.block import Batch
-from qrjax.engine.driver import Precision, total
+from qrjax.engine.driver import total
 from qrjax.engine.job import Job, RunOptions, Summary
 from qrjax.engine.path import Path, Setup
 from qrjax.engine.record import Recorder, TimeGrid
@@ -21,8 +21,17 @@ from qrjax.market.market import Market
 from qrjax.model.clocks import Clock
 from qrjax.model.signal import Signal
 from qrjax.model.time import Time
+from qrjax.studies.accounts import (
+    Columns,
+    account_statistics,
+    by_point,
+    check_orders,
+    pnl_precision,
+    summarise_accounts,
+    without_luck,
+)
 from qrjax.studies.limits import check_event_counter, check_feedback, check_rows, grid_times
-from qrjax.studies.statistics import Estimate, mean_of, ratio_of
+from qrjax.studies.statistics import Estimate, mean_of
 from qrjax.trading.check import check_strategy
 from qrjax.trading.fills import EveryFill
 from qrjax.trading.strategies import BUILT_IN
@@ -33,8 +42,6 @@ from qrjax.trading.venue import Venue
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
-
-Columns = dict[str, np.ndarray]
 
 
 @dataclass(frozen=True, repr=False)
@@ -47,14 +54,16 @@ class Trading(Displayed):
     seconds: float
     """Wall time, without compilation."""
     final: Columns
-    """Each path's account at the end."""
+    """Each path's account at the end, with all its noise. An anchored market adds `luck`, the
+    part of the P&L that came from the fair price's moves, and `own_mark`, the open position times
+    the strategy's own impact."""
     recorded: Columns | None = None
     """The fills or the time grid, if either was kept."""
 
     @property
     def pnl(self) -> Estimate:
         """The mean P&L of a path after fees, marked to the last mid."""
-        return mean_of(self.final["pnl"])
+        return mean_of(without_luck(self.final))
 
     @property
     def statistics(self) -> dict[str, Estimate]:
@@ -76,7 +85,7 @@ class Trading(Displayed):
 
     def _display(self) -> tuple[str, Lines]:
         statistics, paths = self.statistics, len(self.final["pnl"])
-        return f"{self.strategy} on {self.market.label}", [
+        lines = [
             ("run", f"{paths:,} paths of {show_duration(self.duration)} in {self.seconds:.1f} s"),
             ("P&L a path", f"{statistics['pnl']:,.2f} in currency, marked to the mid, after fees"),
             ("  realised", f"{statistics['realised']:,.2f}"),
@@ -85,6 +94,11 @@ class Trading(Displayed):
             ("fill rate", f"{statistics['fill_rate']:.1%} of the shares sent"),
             ("races lost a path", f"{statistics['races_lost']:,.1f}"),
         ]
+        if anchor := self.market.anchor:
+            mark = f"{statistics['own_mark']:,.2f}: selling the position would give that back"
+            lines.insert(4, ("  own impact in the mark", mark))
+            lines.append(("size of impact", anchor.caveat))
+        return f"{self.strategy} on {self.market.label}", lines
 
 
 def trade(
@@ -119,17 +133,19 @@ def trade(
     venue = venue or Venue()
     check_event_counter(market, duration)
     check_feedback(market)
-    recorder, summarise = Recorder(), summarise_accounts
+    recorder, accounts = Recorder(), partial(summarise_accounts, market.mes[0])
+    summarise = accounts
     if record == "fills":
-        recorder, summarise = EveryFill(4096), partial(_with_fills, paths)
+        recorder, summarise = EveryFill(4096), partial(_with_fills, accounts, paths)
     elif record != "final":
         times = grid_times(record, duration, paths, 'record (if not "final" or "fills")')
-        recorder, summarise = TimeGrid.at(times, _snapshot), partial(_with_grid, times)
+        recorder, summarise = TimeGrid.at(times, _snapshot), partial(_with_grid, accounts, times)
 
     params = market.parameters(clock, signal or strategy.default_signal)
     setup = Setup(params, Time.of(duration), venue.trader(strategy, market), recorder)
     job = Job("Trading", Batch.of([setup]), paths, seed, summarise)
     summary, seconds = total(job, options, pnl_precision(until_stderr, market, [venue]))
+    check_orders(market, summary)
     recorded = {name[7:]: x for name, x in summary.columns().items() if name.startswith("record_")}
     if "pnl" in recorded:
         fees = venue.maker_fee * recorded.pop("made") + venue.taker_fee * recorded.pop("taken")
@@ -147,63 +163,8 @@ def checked_strategy(strategy: Strategy | str, market: Market) -> Strategy:
     return strategy
 
 
-def summarise_accounts(paths: Path, lanes: range) -> Summary:
-    """Each path's account, with money in ticks times shares and before fees."""
-    account = paths.agent.account
-    position, cash = account.position.astype(np.int64), account.cash.to_int()
-    columns = {
-        "pnl": cash + position * (paths.book.bid_price + paths.book.ask_price) / 2,
-        "realised": cash + position * account.origin + position * account.entry.astype(float),
-        "cash": cash,
-        "position": position,
-        "maker_volume": account.made.to_int(),
-        "taker_volume": account.taken.to_int(),
-        "shares_sent": account.sent.to_int(),
-        "orders": account.orders,
-        "races": account.races,
-        "races_lost": account.races_lost,
-        "events": np.sum(paths.counts, axis=0, dtype=np.int64),
-    }
-    return Summary(rows={name: [x] for name, x in columns.items()})
-
-
-def _in_currency(accounts: Columns, market: Market, venue: Venue) -> Columns:
-    """Accounts with money in currency and after fees."""
-    fees = venue.maker_fee * accounts["maker_volume"] + venue.taker_fee * accounts["taker_volume"]
-    money = {name: accounts[name] * market.tick - fees for name in ("pnl", "realised", "cash")}
-    return (
-        accounts
-        | money
-        | {"fees": fees, "volume": accounts["maker_volume"] + accounts["taker_volume"]}
-    )
-
-
-def by_point(summary: Summary, market: Market, venues: list[Venue]) -> list[Columns]:
-    """The accounts of each point of a batch, in currency."""
-    columns = {name: x for name, x in summary.columns().items() if not name.startswith("record_")}
-    return [
-        _in_currency({name: x[i :: len(venues)] for name, x in columns.items()}, market, venue)
-        for i, venue in enumerate(venues)
-    ]
-
-
-def pnl_precision(stderr: float | None, market: Market, venues: list[Venue]) -> Precision | None:
-    def worst(summary: Summary) -> float:
-        return max(mean_of(x["pnl"]).stderr for x in by_point(summary, market, venues))
-
-    return Precision.of(stderr, worst)
-
-
-def account_statistics(accounts: Columns) -> dict[str, Estimate]:
-    means = {
-        name: mean_of(accounts[name])
-        for name in ("pnl", "realised", "fees", "volume", "races_lost")
-    }
-    return means | {"fill_rate": ratio_of(accounts["volume"], accounts["shares_sent"])}
-
-
-def _with_fills(all_paths: int, paths: Path, lanes: range) -> Summary:
-    summary = summarise_accounts(paths, lanes)
+def _with_fills(accounts: Any, all_paths: int, paths: Path, lanes: range) -> Summary:
+    summary = accounts(paths, lanes)
     check_rows(all_paths * np.mean([len(passive) for _, passive in paths.record]), "fills")
     for index, (fill, passive) in zip(lanes, paths.record, strict=True):
         columns = {
@@ -224,8 +185,8 @@ def _snapshot(world: World, desk: Desk) -> dict[str, Any]:
     return {"mid": book.mid, "position": account.position, "pnl": account.pnl(book), **volumes}
 
 
-def _with_grid(times: np.ndarray, paths: Path, lanes: range) -> Summary:
-    summary = summarise_accounts(paths, lanes)
+def _with_grid(accounts: Any, times: np.ndarray, paths: Path, lanes: range) -> Summary:
+    summary = accounts(paths, lanes)
     columns = {"path": np.repeat(lanes, len(times)), "time_s": np.tile(times, len(lanes))}
     summary.rows |= {
         f"record_{name}": [x.ravel()] for name, x in (columns | paths.record.values).items()

@@ -24,11 +24,14 @@ class Account(NamedTuple):
     orders: Int
     races: Int
     races_lost: Int
+    roots: Scalar
+    """Σ √V over its market orders, as the paper's feedback counted them."""
+    largest_quote: Int
 
     @classmethod
     def open(cls, book: Book) -> "Account":
-        zero, wide = jnp.int32(0), Wide.zero()
-        return cls(zero, wide, book.bid_price, jnp.float32(0), wide, wide, wide, zero, zero, zero)
+        zero, none, wide = jnp.int32(0), jnp.float32(0), Wide.zero()
+        return cls(zero, wide, book.bid_price, none, wide, wide, wide, zero, zero, zero, none, zero)
 
     def fill(self, shares: Int, price: Int, *, maker: bool) -> "Account":
         """Book signed shares at a price. Zero shares change nothing."""

@@ -13,6 +13,7 @@ from qrjax.engine.step import Flag, World, intervene
 from qrjax.model.book import Int
 from qrjax.model.fusion import materialise
 from qrjax.model.impact import root_increment
+from qrjax.model.influence import OwnTrade
 from qrjax.model.parameters import Parameters
 from qrjax.model.pytree import as_array, lookup, pytree
 from qrjax.model.time import Time
@@ -40,9 +41,14 @@ class ChildOrders(Agent):
     shares: Int32[Array, " children"]
 
     @classmethod
-    def of(cls, seconds: ArrayLike, shares: ArrayLike) -> "ChildOrders":
-        """A schedule from times, which must not decrease, and signed sizes."""
-        return cls(Time.of(np.asarray(seconds)), as_array(shares, np.int32))
+    def of(cls, seconds: ArrayLike, shares: ArrayLike, room: int = 0) -> "ChildOrders":
+        """A schedule from times, which must not decrease, and signed sizes.
+
+        It is filled up to `room` with children that never go.
+        """
+        spare = (0, max(room - np.size(shares), 0))
+        times = np.pad(np.asarray(seconds, float), spare, constant_values=2**30)
+        return cls(Time.of(times), as_array(np.pad(shares, spare), np.int32))
 
     def init(self, params: Parameters, world: World) -> Execution:
         zero = jnp.int32(0)
@@ -60,8 +66,9 @@ class ChildOrders(Agent):
         size = jnp.minimum(wanted - state.filled, world.book.queues(side)[0])
         size, price = materialise((jnp.where(awake, size, 0), world.book.price(side)))
         book = materialise(world.book.with_change(side, price, -size, world.reserve.queues))
-        trade = root_increment(side, state.filled, size, params.mes[0])
-        world = intervene(params, world, state.alarm, book, side * size, trade, awake)
+        own = OwnTrade(side * size, jnp.float32(1))
+        root = root_increment(side, state.filled, size, params.mes[0])
+        world = intervene(params, world, state.alarm, book, own, root, awake)
 
         filled, paid = state.filled + size, state.paid.add_product(side * size, price)
         complete = awake & (filled == wanted)

@@ -59,22 +59,28 @@ def shield(orders: Orders, book: Book, event: Event) -> Event:
     )
 
 
-def after_event(orders: Orders, book: Book, event: Event) -> tuple[Orders, Int]:
-    """The orders after a market event has met `book`, and how many of their shares it filled.
+def fills(orders: Orders, book: Book, event: Event) -> list[Int]:
+    """The shares of each order that a market event fills, first in, first out."""
+    price, traded = _price(book, event), book.filled(event)
 
-    A trade takes shares first in, first out. A cancel takes the same share of those in front of an
-    order as of those behind it.
-    """
-    price, traded = materialise((_price(book, event), book.filled(event)))
-    hit = [order.is_at(event.side, price) for order in orders]
-    fills = []
-    for order, is_hit in zip(orders, hit, strict=True):
+    def fill(order: Resting) -> Int:
         earlier = tuple(
             o._replace(size=jnp.where(o.number < order.number, o.size, 0)) for o in orders
         )
         reach = traded - order.ahead - own_shares(earlier, event.side, price)
-        fills.append(materialise(jnp.where(is_hit, jnp.clip(reach, 0, order.size), 0)))
-    filled = sum(fills, jnp.int32(0))
+        return jnp.where(order.is_at(event.side, price), jnp.clip(reach, 0, order.size), 0)
+
+    return materialise([fill(order) for order in orders])
+
+
+def after_event(orders: Orders, book: Book, event: Event) -> tuple[Orders, Int]:
+    """The orders after a market event has met `book`, and how many of their shares it filled.
+
+    A cancel takes the same share of those in front of an order as of those behind it.
+    """
+    price, traded = materialise((_price(book, event), book.filled(event)))
+    hit, parts = [order.is_at(event.side, price) for order in orders], fills(orders, book, event)
+    filled = sum(parts, jnp.int32(0))
 
     others = materialise(others_shares(orders, book, event.side, price))
     left = others - event.size
@@ -90,7 +96,7 @@ def after_event(orders: Orders, book: Book, event: Event) -> tuple[Orders, Int]:
         order._replace(
             size=order.size - fill, ahead=jnp.where(is_hit, moved_up(order), order.ahead)
         )
-        for order, is_hit, fill in zip(orders, hit, fills, strict=True)
+        for order, is_hit, fill in zip(orders, hit, parts, strict=True)
     ), filled
 
 
@@ -99,8 +105,6 @@ def rejoin(orders: Orders, before: Book, after: Book) -> tuple[Orders, Book]:
 
     The queue drawn for that price is the others' shares. No more of them are in front than were.
     """
-    if not orders:
-        return orders, after
     queues, rejoined = {BID: list(after.bids), ASK: list(after.asks)}, []
     for order in orders:
         was, now = (order.side * (order.price - book.price(order.side)) for book in (before, after))

@@ -13,12 +13,14 @@ from qrjax.engine.step import Flag, World, intervene
 from qrjax.model.book import Event, Int
 from qrjax.model.fusion import materialise
 from qrjax.model.impact import Scalar, root_increment
+from qrjax.model.influence import OwnTrade
 from qrjax.model.parameters import Parameters
 from qrjax.model.pytree import cast_like, pytree, select, strong
 from qrjax.model.random import Noise, Stream
 from qrjax.model.time import Time
 from qrjax.trading import resting
 from qrjax.trading.account import Account
+from qrjax.trading.out_of_view import OutOfView
 from qrjax.trading.outbox import Outbox, next_change
 from qrjax.trading.races import Race
 from qrjax.trading.resting import Orders, Resting
@@ -59,6 +61,7 @@ class Desk(NamedTuple):
     state: Any
     account: Account
     orders: Orders
+    out_of_view: OutOfView | None
     outbox: Outbox
     flight: Flight
     unseen: Unseen
@@ -93,6 +96,7 @@ class Trader(Agent):
             state=strong(self.strategy.init()),
             account=Account.open(world.book),
             orders=(Resting.free(),) * slots,
+            out_of_view=OutOfView.nothing() if slots else None,
             outbox=Outbox.empty(slots),
             flight=Flight(now, now, jnp.float32(0), jnp.bool_(False)),
             unseen=Unseen(now, zero, zero),
@@ -115,6 +119,10 @@ class Trader(Agent):
             size=materialise(resting.shield(state.orders, world.book, event).size)
         )
 
+    def filled_by(self, state: Desk, world: World, event: Event) -> OwnTrade:
+        filled = sum(resting.fills(state.orders, world.book, event), jnp.int32(0))
+        return OwnTrade(-event.side * filled, self.self_impact)
+
     def observe(
         self,
         state: Desk,
@@ -125,11 +133,13 @@ class Trader(Agent):
         fired: Flag,
     ) -> tuple[Desk, World]:
         desk = self._race(state, after, fired)
-        if desk.orders:
+        if desk.out_of_view:
             orders, filled = resting.after_event(desk.orders, before.book, event)
-            orders, book = resting.rejoin(orders, before.book, after.book)
+            hidden = desk.out_of_view.refilled(fired, sum(after.counts, jnp.int32(0)))
+            hidden, orders, book = hidden.revealed(orders, before.book, after.book)
             fill = _fill(after.time, before, event.side, -event.side * filled)
-            desk = _booked(desk, fill, maker=True)._replace(orders=orders, made=fill)
+            desk = _booked(desk, fill, maker=True)
+            desk = desk._replace(orders=orders, out_of_view=hidden, made=fill)
             after = after._replace(book=book)
         if self.strategy.wakes_on_events:
             wake = select(fired, after.time, desk.unseen.wake)
@@ -219,22 +229,32 @@ class Trader(Agent):
             desk.placed,
             active,
         )
-        trade = self.self_impact * root_increment(
+        root = self.self_impact * root_increment(
             change.side, before, jnp.abs(change.taken), params.mes[0]
         )
         book = world.book.with_change(
             change.side, change.price, change.shares, world.reserve.queues
         )
-        orders, book = resting.rejoin(orders, world.book, materialise(book))
+        book, hidden = materialise(book), desk.out_of_view
+        if hidden:
+            hidden = hidden.pushed(desk.orders, world.book, book)
+            hidden, orders, book = hidden.revealed(orders, world.book, book)
         fill = _fill(now, world, change.side, change.taken)
-        desk = _booked(desk, fill, maker=False)._replace(
+        desk = _booked(desk, fill, maker=False)
+        desk = desk._replace(
+            account=desk.account._replace(
+                roots=desk.account.roots + jnp.abs(root),
+                largest_quote=jnp.maximum(desk.account.largest_quote, change.shares),
+            ),
             orders=orders,
+            out_of_view=hidden,
             outbox=outbox,
             placed=desk.placed + jnp.int32(change.shares > 0),
             events_since_trade=jnp.where(change.taken != 0, 0, desk.events_since_trade),
             took=fill,
         )
-        return desk, intervene(params, world, now, book, change.taken, trade, change.shares != 0)
+        own = OwnTrade(change.taken, self.self_impact)
+        return desk, intervene(params, world, now, book, own, root, change.shares != 0)
 
 
 def _fill(time: Time, world: World, side: Int, shares: Int) -> Fill:

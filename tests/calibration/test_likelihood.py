@@ -78,6 +78,7 @@ def test_known_parameters_are_recovered(fit):
     assert fit.kernel_error < 0.005
 
 
+@pytest.mark.slow
 def test_the_joint_optimum_beats_the_profile_grid(fit):
     profile = fit.profile(8)
     assert fit.gain - 20 < profile.gain.max() <= fit.gain

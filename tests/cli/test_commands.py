@@ -4,6 +4,9 @@ import sys
 import pandas as pd
 import pytest
 
+import qrjax
+from tests.anchored.test_law import past_orders
+
 
 def test_from_simulated_files_to_an_impact_curve(cli, tmp_path):
     run = cli("simulate msft-2012 --duration 2min --paths 16 -o sim.parquet --json")
@@ -43,8 +46,31 @@ def test_a_time_grid(cli):
 
 
 def test_the_demo(cli, tmp_path):
-    assert "with feedback" in cli("demo --paths 256 -o out").out
-    assert {file.name for file in (tmp_path / "out").iterdir()} == {"impact.csv", "impact.png"}
+    result = cli("demo --paths 256 -o out --json")
+    assert result["market"] == "msft-2012"
+    assert result["anchored"]["size_of_impact"] == "Y = 0.5 is an assumption"
+    assert len(result["anchored"]["law_ticks"]) == len(result["anchored"]["impact_ticks"])
+    assert result["anchored"]["cost_currency"] > result["anchored"]["cost_bps"] > 0
+    names = {f"{stem}.{kind}" for stem in ("anchored", "impact") for kind in ("csv", "png")}
+    assert {file.name for file in (tmp_path / "out").iterdir()} == names
+
+
+def test_setting_and_fitting_the_law(cli, tmp_path):
+    law = cli("anchor msft-2012-anchored -o mine.qrjax --y 0.8 --decay 0.5 --json")["anchor"]
+    assert (law["y"], law["exponent"], law["decay"]) == (0.8, 0.5, 0.5)
+    orders = past_orders(qrjax.load("mine.qrjax"), 2000, 0, noise=0.01)
+    orders.to_csv(tmp_path / "orders.csv", index=False)
+    fit = cli("fit-law orders.csv --model msft-2012-anchored -o fitted.qrjax --json")
+    assert (fit["y"], fit["decay"]) == pytest.approx((0.8, 0.5), abs=0.01)
+    assert qrjax.load("fitted.qrjax").law.y == fit["y"]
+    assert "--volatility" in cli("anchor msft-2012 -o x.qrjax", 2).err
+
+
+@pytest.mark.slow
+def test_the_audit(cli):
+    result = cli("audit msft-2012-anchored --paths 64 --json")
+    assert result["passed"] is True
+    assert all(check["passed"] and check["name"] for check in result["checks"])
 
 
 def test_one_path_has_no_standard_error(cli):
@@ -59,7 +85,7 @@ def test_one_path_has_no_standard_error(cli):
         ("fit letter.txt -o m", "letter.txt"),
         ("fit letter.txt -o letter.txt", "would be lost"),
         ("events letter.txt -o out.xlsx", "must end in"),
-        ("info missing", "preset: msft-2012, pfe-like"),
+        ("info missing", "preset: msft-2012, msft-2012-anchored, pfe-like"),
         ("info empty", "is empty"),
         ("info letter.txt", "not a model file"),
         ("simulate msft-2012 --paths 0", "paths must be"),

@@ -14,13 +14,13 @@ import pytest
 from distributed import Client, LocalCluster
 
 import qrjax
-from qrjax.engine import EveryEvent, block
+from qrjax.engine import EveryEvent, TimeGrid, block
 from qrjax.engine.block import Batch, BlockRunner
 from qrjax.engine.compiling import block_kernels
 from qrjax.engine.path import Setup
 from qrjax.model.time import Time
-from qrjax.studies.impact_curve import metaorder_setup
 from qrjax.trading import EveryFill, MarketMaker, SignalStrategy
+from qrjax.trading.children import ChildOrders
 
 
 def python(code, **environment):
@@ -46,12 +46,12 @@ print(len(used), final["bid_1"].tolist())
     assert output.strip() == f"3 {qrjax.simulate(msft, 60, 512, threads=1).final['bid_1'].tolist()}"
 
 
-def test_every_kernel_lowers_for_cuda_without_a_callback(msft):
+def test_every_kernel_lowers_for_cuda_without_a_callback(msft, anchored):
     params = msft.replace(day_deviation=0.1).parameters("empirical", qrjax.OrnsteinUhlenbeck())
     bare, trader = Setup(params, Time.of(1)), qrjax.Venue().trader
     for setup in (
         bare._replace(recorder=EveryEvent(64)),
-        metaorder_setup(msft, qrjax.Metaorder.twap(msft), np.arange(3.0), "mixture"),
+        Setup(anchored.parameters(), Time.of(2), ChildOrders.of([0], [1]), TimeGrid.at([0, 2])),
         bare._replace(agent=trader(MarketMaker(), msft), recorder=EveryFill(64)),
         Setup(msft.parameters("exponential"), Time.of(1), trader(SignalStrategy(), msft)),
     ):
@@ -101,6 +101,7 @@ def client():
         yield client
 
 
+@pytest.mark.slow
 def test_a_cluster_agrees_when_a_worker_is_killed_part_way(msft, client):
     order = qrjax.Metaorder.twap(msft, duration=30, shares=9000)
     victim, victims_pid = next(iter(client.run(os.getpid).items()))

@@ -1,5 +1,7 @@
 """The fast engine beside the slow, plain one, event by event on the same draws."""
 
+import itertools
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -21,10 +23,17 @@ def assert_same_events(table, log):
     assert list(table[columns].itertuples(index=False, name=None)) == [row[1:] for row in log]
 
 
-@pytest.mark.parametrize("clock", ["exponential", "mixture", "empirical"])
-@pytest.mark.parametrize("name", ["msft", "thin"])
+@pytest.mark.parametrize(
+    ("name", "clock"),
+    [
+        *itertools.product(["msft", "thin"], ["exponential", "mixture", "empirical"]),
+        ("anchored", "mixture"),
+        ("thin_anchored", "mixture"),
+    ],
+)
 def test_a_bare_market(request, name, clock):
-    market = request.getfixturevalue(name).with_impact(m_plus=0.1, m_minus=0.05)
+    market = request.getfixturevalue(name)
+    market = market if market.anchor else market.with_impact(m_plus=0.1, m_minus=0.05)
     table = qrjax.simulate(market, 90, 16, record="events", clock=clock, seed=7).to_frame()
     for index in (0, 5, 15):
         path = table[table["day"] == index]
@@ -41,7 +50,7 @@ def test_the_thin_market_meets_every_rare_case(thin):
     assert (table[["bid_1", "ask_1"]] > 0).all(axis=None)
 
 
-@pytest.mark.parametrize("name", ["msft", "thin"])
+@pytest.mark.parametrize("name", ["msft", "thin", "anchored", "thin_anchored"])
 def test_a_metaorder(request, name):
     market = request.getfixturevalue(name)
     times = [0, 0, *np.arange(1, 40) * 1.25]

@@ -104,8 +104,60 @@ def public_api():
         )
 
 
-def test_the_public_api_is_the_pinned_one():
-    assert list(public_api()) == (HERE / "api.txt").read_text(encoding="utf-8").splitlines()
+def pinned():
+    return (HERE / "api.txt").read_text(encoding="utf-8").splitlines()
+
+
+def parsed(line):
+    """A line's name, and its signature if it has one."""
+    name, _, parameters = line.partition("(")
+    if not parameters or " " in name:
+        return line, None
+    return name, inspect.signature(eval(f"lambda {parameters[:-1]}: None", {"nan": "nan"}))
+
+
+def accepts_every_call(new, old):
+    """Each old parameter keeps its kind, default and position, and each new one is optional."""
+    before, after = old.parameters, new.parameters
+    positional = [
+        [p.name for p in x.values() if p.kind <= p.POSITIONAL_OR_KEYWORD] for x in (before, after)
+    ]
+    added = [p for name, p in after.items() if name not in before]
+    return (
+        all(after.get(name) == parameter for name, parameter in before.items())
+        and positional[1][: len(positional[0])] == positional[0]
+        and all(
+            p.default is not p.empty or p.kind in (p.VAR_KEYWORD, p.VAR_POSITIONAL) for p in added
+        )
+    )
+
+
+@pytest.mark.parametrize(
+    ("new", "accepts"),
+    [
+        ("a, b=1, d=2, *, c, e=3", True),
+        ("a, b=2, *, c", False),
+        ("a, d=2, b=1, *, c", False),
+        ("a, b=1, *, c, e", False),
+        ("a, *, b=1, c", False),
+    ],
+)
+def test_a_break_is_told_from_a_new_option(new, accepts):
+    assert accepts_every_call(parsed(f"f({new})")[1], parsed("f(a, b=1, *, c)")[1]) == accepts
+
+
+def test_every_pinned_call_is_still_valid():
+    current = dict(map(parsed, public_api()))
+    for name, old in map(parsed, pinned()):
+        if name.startswith("**options"):
+            assert any(x.startswith(name) for x in current), name
+        else:
+            assert name in current
+            assert old is None or accepts_every_call(current[name], old), name
+
+
+def test_the_whole_api_is_pinned():
+    assert set(public_api()) <= set(pinned())
 
 
 @pytest.mark.parametrize("name", ["events.parquet", "events.csv"])
@@ -134,10 +186,14 @@ def test_a_stored_checkpoint_resumes(tmp_path, monkeypatch):
         "run",
         lambda self, lanes, *a: starts.append(lanes.start) or run(self, lanes, *a),
     )
-    final = qrjax.simulate(STORED / "model.qrjax", 60, 20, checkpoint=tmp_path / "checkpoint").final
+    with pytest.warns(qrjax.QrjaxWarning, match="first 8 paths .* earlier release"):
+        final = qrjax.simulate(
+            STORED / "model.qrjax", 60, 20, checkpoint=tmp_path / "checkpoint"
+        ).final
     assert starts == [8]
     np.testing.assert_array_equal(final["add"][:8], [190, 145, 217, 113, 164, 112, 251, 148])
 
 
 if __name__ == "__main__":
-    (HERE / "api.txt").write_text("\n".join(public_api()) + "\n", encoding="utf-8")
+    lines = dict.fromkeys([*pinned(), *public_api()])
+    (HERE / "api.txt").write_text("\n".join(lines) + "\n", encoding="utf-8")

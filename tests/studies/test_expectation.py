@@ -32,6 +32,7 @@ def large_run(msft, order, seed, **changes):
 
 
 @pytest.mark.parametrize(("name", "step"), [("m", 0.01), ("tau", 1.0), ("beta", 0.25)])
+@pytest.mark.slow
 def test_the_gradient_agrees_with_finite_differences(msft, order, impact, name, step):
     result = impact.gradient(ImpactParameters(**THETA), KEY)
     score = getattr(result.gradient, name), getattr(result.gradient_stderr, name)
@@ -54,6 +55,7 @@ def test_reweighting_gives_the_nearby_market(msft, order, impact):
     assert result.effective_paths[2] < result.effective_paths[1] / 4
 
 
+@pytest.mark.slow
 def test_optax_finds_the_m_that_gives_a_wanted_impact(msft, order):
     wanted, _ = large_run(msft, order, 7)
     impact = qrjax.Expectation(msft, lambda path: path.mid_change, 15, 768, order=order)

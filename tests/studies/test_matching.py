@@ -17,6 +17,7 @@ def test_a_measured_curve_gives_back_the_m_that_made_it(msft):
     assert len(match.plot().axes) == 1
 
 
+@pytest.mark.slow
 def test_the_kernel_can_be_matched_too(msft):
     order = qrjax.Metaorder.twap(msft, shares=120_000, duration=30)
     truth = msft.with_impact(0.035, tau=15)

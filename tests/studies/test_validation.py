@@ -6,6 +6,7 @@ import pytest
 import qrjax
 from qrjax.data.table import event_table
 from qrjax.model.events import ADD, CANCEL, CREATE, TRADE
+from qrjax.studies import Audit, Check
 from qrjax.studies.validation import scorecard
 from qrjax.studies.validation.scorecard import STATISTICS, Replicas, score
 from qrjax.studies.validation.tallies import tally
@@ -92,17 +93,20 @@ def test_a_wrong_market_fails_on_the_right_lines(msft, own_output):
 
 def test_the_report_stands_alone_and_keeps_names_as_text(msft, own_output, tmp_path):
     validation = qrjax.validate(msft.replace(name="<script>x</script>"), own_output, 64)
-    validation.save_report(tmp_path / "report.html")
+    check = Check("<b>a wall</b>", "round trips", False, 1.0, 0.1, "", "<i>pays</i>", "<u>why</u>")
+    ratios = [check._replace(name="ratio", topic="variance")] * 4
+    validation.save_report(tmp_path / "report.html", Audit(validation.market, (check, *ratios), 64))
     tags, texts = [], []
     parser = HTMLParser()
     parser.handle_starttag = lambda tag, attributes: tags.append((tag, dict(attributes)))
     parser.handle_data = texts.append
     parser.feed((tmp_path / "report.html").read_text(encoding="utf-8"))
     names = [tag for tag, _ in tags]
-    assert "script" not in names
+    assert not {"script", "i", "u"} & set(names)
+    assert {"Audit: failed", "<b>a wall</b>"} < set(texts)
     assert "Validation of <script>x</script>" in texts
     assert names.index("table") < names.index("img")
-    assert names.count("img") == 27
+    assert names.count("img") == 29
     assert all(a.get("src", "data:").startswith("data:") and "href" not in a for _, a in tags)
     assert sum(d.verdict == "differs" for d in validation.distances.values()) == 0
     assert len(validation.plot().axes) == 6

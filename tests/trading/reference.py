@@ -25,6 +25,9 @@ class ReferenceTrader(Reference):
         self.orders, self.lines = [None] * slots, {}
         self.position = self.cash = self.calls = self.races_lost = 0
         self.fills = []
+        # Behind each side's view: so many empty prices, then the queues that are remembered.
+        self.gap, self.remembered = {-1: 0, 1: 0}, {-1: [], 1: []}
+        self.is_quoting = False
 
     def uniform(self, index):
         return uniform(self.bits(self.calls, STRATEGY + 256 * index)[0])
@@ -38,9 +41,13 @@ class ReferenceTrader(Reference):
 
     def change(self, side, price, shares):
         """Parked orders rejoin the book, with no more shares in front than were drawn."""
-        seen = set(self.book[side])
-        if price in seen or side * (price - self.best(side)) < 0:
+        seen, best = set(self.book[side]), self.best(side)
+        if (ahead := side * (best - price)) > 0:
+            self.push_out(side, ahead if self.is_quoting else 0)
+        if price in seen or ahead > 0:
             super().change(side, price, shares)
+        if (back := side * (self.best(side) - best)) > 0:
+            self.bring_back(side, back)
         for (line_side, at), line in self.lines.items():
             if line_side == side and at in self.book[side] and at not in seen and at != price:
                 room = self.book[side][at]
@@ -49,6 +56,33 @@ class ReferenceTrader(Reference):
                         line[i] = min(entry, room)
                         room -= line[i]
                 self.book[side][at] += self.own(side, at)
+        top = self.best(side)
+        self.book[side][top] = max(self.book[side][top], 1)
+
+    def push_out(self, side, ticks):
+        """An own quote goes so many ticks ahead. Empty prices that leave the view join the gap."""
+        view = [self.best(side) + side * i for i in range(4)]
+        line = [0] * ticks + [self.book[side][p] - self.own(side, p) for p in view]
+        leaving = line[4:]
+        while leaving and not any(line[: len(line) - len(leaving) + 1]):
+            leaving, self.gap[side] = leaving[1:], self.gap[side] + 1
+        self.remembered[side] = (leaving + self.remembered[side])[:4]
+
+    def bring_back(self, side, ticks):
+        """The best has fallen back. What comes into view is what was pushed out, if known."""
+        best, drawn = self.best(side), list(self.book[side].values())
+        if ticks == 4:
+            parked = [
+                side * (o.price - best) for o in self.orders if o and o.size and o.side == side
+            ]
+            fall = min([self.gap[side], *parked])
+            best, self.gap[side] = best + side * fall, self.gap[side] - fall
+        for level in range(4 - ticks, 4):
+            if self.gap[side]:
+                drawn[level], self.gap[side] = 0, self.gap[side] - 1
+            elif self.remembered[side]:
+                drawn[level] = self.remembered[side].pop(0)
+        self.book[side] = {best + side * level: queue for level, queue in enumerate(drawn)}
 
     def step(self):
         kind, side, level, size = self.pending
@@ -74,7 +108,9 @@ class ReferenceTrader(Reference):
                 else:
                     line[i] -= taken
         self.forget_empty_lines()
-        super().step()
+        if (len(self.log) + 1) % 128 == 0:
+            self.gap = {side: max(gap - 1, 0) for side, gap in self.gap.items()}
+        super().step(-side * mine)
         if mine:
             self.fill(-side * mine, price, True)
 
@@ -106,6 +142,7 @@ class ReferenceTrader(Reference):
             self.trades.append((self.now, direction * (roots[1] - roots[0])))
             left, filled = left - size, filled + size
             self.fill(direction * size, best, False)
+            self.own_trades.append((self.now, direction * size))
             self.change(direction, best, -size)
             self.react()
         if left and slot is not None:
@@ -116,7 +153,9 @@ class ReferenceTrader(Reference):
             others = 10**9 if parked else self.book[side].get(limit, 0) - self.own(side, limit)
             self.orders[slot] = Order(side, limit, left)
             line.extend([others - listed, self.orders[slot]])
+            self.is_quoting = True
             self.change(side, limit, left)
+            self.is_quoting = False
             self.react()
 
     def trade_until(self, horizon):

@@ -12,6 +12,7 @@ def assert_above(a, b, errors=3):
     assert a[0] - b[0] > errors * np.hypot(a[1], b[1]), f"{a} is not clearly above {b}"
 
 
+@pytest.mark.slow
 def test_the_signal_predicts_and_less_so_with_feedback():
     result = qrjax.predictiveness("pfe-like", "15min", 1024)
     last = result.to_frame().groupby("feedback").last()[["mean_ticks", "stderr_ticks"]].to_numpy()

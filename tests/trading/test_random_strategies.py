@@ -61,6 +61,7 @@ CASES = [
     ("msft", 1 / 16, 0.0, 10**8),
     ("thin", 1 / 8, 2**-13, 10**8),
     ("thin", 1 / 64, 2**-9, 2000),
+    ("thin_anchored", 1 / 8, 2**-13, 10**8),
 ]
 
 
@@ -106,6 +107,7 @@ def snapshot(world, desk):
 
 
 @pytest.mark.parametrize(("name", "rate", "latency", "max_position"), CASES)
+@pytest.mark.slow
 def test_the_book_stays_valid_and_limits_hold(request, name, rate, latency, max_position):
     grid = TimeGrid.at(np.linspace(0, SECONDS, 400), snapshot)
     setup = setup_of(request.getfixturevalue(name), rate, latency, max_position, grid)

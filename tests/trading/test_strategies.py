@@ -51,6 +51,7 @@ def test_a_strategy_that_sends_nothing_leaves_the_path_unchanged(msft):
 
 
 @pytest.mark.parametrize("clock", ["exponential", "mixture", "empirical"])
+@pytest.mark.slow
 def test_flickering_a_deep_share_leaves_the_event_rate_unchanged(msft, clock):
     run = qrjax.trade(msft, Flicker(), 60, 1024, clock=clock)
     assert run.final["orders"].min() > 590

@@ -4,14 +4,17 @@ import base64
 import io
 from collections.abc import Callable, Iterable
 from html import escape
+from typing import Any
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qrjax._host.files import PathLike, atomic_path, writable
+from qrjax._host.files import PathLike, atomic_path
+from qrjax.report.audit import plot_round_trips, plot_variance_ratios
 from qrjax.report.style import new_figure
 from qrjax.report.validation import breakdowns as b
 from qrjax.report.validation import comparisons as c
+from qrjax.studies.audit.study import Audit
 from qrjax.studies.validation.study import Validation, short
 
 Plot = Callable[[Validation, Axes], Axes]
@@ -48,8 +51,9 @@ p { max-width: 62rem }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-space: nowrap }
 th, td { padding: .18rem .8rem; text-align: right; border-bottom: 1px solid #eee }
 th:first-child, td:first-child, th:last-child, td:last-child { text-align: left }
-.matches { background: #dcf2e3 } .close { background: #fdf3cf }
-.differs { background: #fadbd8 } .too { background: #ececec }
+.words td, .words th { text-align: left }
+.matches, .passed { background: #dcf2e3 } .close { background: #fdf3cf }
+.differs, .failed { background: #fadbd8 } .too { background: #ececec }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(380px, 100%), 1fr)) }
 img { width: 100% }
 pre { background: #f6f6f6; padding: 1rem; white-space: pre-wrap; font-size: 13px }
@@ -68,8 +72,8 @@ def overview_figure(validation: Validation) -> Figure:
     return figure
 
 
-def write_report(validation: Validation, path: PathLike) -> None:
-    path, title = writable(path), escape(f"Validation of {validation.market.label}")
+def write_report(validation: Validation, path: PathLike, audit: Audit | None) -> None:
+    title = escape(f"Validation of {validation.market.label}")
     scores = (
         [
             _named(s.label, s.unit),
@@ -99,12 +103,25 @@ def write_report(validation: Validation, path: PathLike) -> None:
         "stay under 95% of the time. The verdict is on total variation; under 0.05 is close.</p>",
         _table(["Law", "Total variation", "Limit", "Wasserstein-1", "Limit", "Verdict"], distances),
     ]
+    if audit:
+        parts += _audit_section(audit)
     for heading, plots in SECTIONS.items():
         images = "".join(_image(plot, validation) for plot in plots)
         parts.append(f'<h2>{heading}</h2><div class="figures">{images}</div>')
     parts.append(f"<h2>The market</h2><pre>{escape(repr(validation.market))}</pre></html>")
     with atomic_path(path) as scratch:
         scratch.write_text("\n".join(parts), encoding="utf-8", errors="replace")
+
+
+def _audit_section(audit: Audit) -> list[str]:
+    rows = ([x.name, x.finding, "passed" if x.passed else "failed"] for x in audit.checks)
+    images = "".join(_image(plot, audit) for plot in (plot_round_trips, plot_variance_ratios))
+    return [
+        f"<h2>Audit: {'passed' if audit.passed else 'failed'}</h2>",
+        *(f"<p>{escape(sentence)}</p>" for sentence in audit.verdict),
+        f'<div class="words">{_table(["Check", "Finding", "Verdict"], rows)}</div>',
+        f'<div class="figures">{images}</div>',
+    ]
 
 
 def _named(label: str, unit: str) -> str:
@@ -120,9 +137,9 @@ def _table(header: list[str], rows: Iterable[list[str]]) -> str:
     return f'<div class="scroll"><table><tr>{"</tr><tr>".join(lines)}</tr></table></div>'
 
 
-def _image(plot: Plot, validation: Validation) -> str:
+def _image(plot: Callable[[Any, Axes], Axes], result: Validation | Audit) -> str:
     figure = Figure(figsize=(5.0, 3.7), layout="constrained")
-    ax = plot(validation, figure.subplots())
+    ax = plot(result, figure.subplots())
     figure.savefig(buffer := io.BytesIO(), format="png", dpi=130)
     data = base64.b64encode(buffer.getvalue()).decode()
     return f'<img alt="{escape(ax.get_title())}" src="data:image/png;base64,{data}">'

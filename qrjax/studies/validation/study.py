@@ -10,7 +10,7 @@ import pandas as pd
 
 from qrjax._host import arguments
 from qrjax._host.display import Displayed, Lines
-from qrjax._host.files import PathLike
+from qrjax._host.files import PathLike, writable
 from qrjax._host.progress import progress_bar
 from qrjax.calibration.counts import Counts, volume_quintiles
 from qrjax.calibration.day_counts import count_days
@@ -27,6 +27,8 @@ from qrjax.model.clocks import Clock
 from qrjax.model.events import N_EVENTS
 from qrjax.model.projection import BASE_STATES, Projection
 from qrjax.model.time import Time
+from qrjax.studies.audit.study import Audit
+from qrjax.studies.audit.study import audit as run_audit
 from qrjax.studies.limits import check_feedback
 from qrjax.studies.recording import EventTables
 from qrjax.studies.validation.scorecard import (
@@ -89,11 +91,15 @@ class Validation(Displayed):
 
         return overview_figure(self)
 
-    def save_report(self, path: PathLike) -> None:
-        """Write the scorecard and every figure to one self-contained HTML file."""
+    def save_report(self, path: PathLike, audit: Audit | bool = True) -> None:
+        """Write the scorecard, the market's audit and every figure to one self-contained HTML file.
+
+        The audit is run now, unless you give one or False.
+        """
         from qrjax.report.validation.page import write_report
 
-        write_report(self, path)
+        path = writable(path)
+        write_report(self, path, run_audit(self.market) if audit is True else audit or None)
 
     @property
     def summary(self) -> str:
@@ -140,7 +146,7 @@ def validate(
         options: `hours` and the rest of `qrjax.data.open_days`.
     """
     market, show = load(market), options.get("progress", False)
-    params = market.parameters(clock)
+    params = market.parameters(clock).without_agent()
     if paths is not None:
         paths = arguments.count("paths", paths, _FEWEST_PATHS, 10_000)
     days = dataclasses.replace(open_days(data, **options), mes=market.mes)
@@ -192,7 +198,8 @@ def validate(
         {
             "data": _describe(days, market, seconds),
             "simulation": f"{paths:,} paths of {length / 60:,.1f} minutes, "
-            f"{clock if isinstance(clock, str) else 'a custom'} clock, m = {market.m_plus:.4g}",
+            f"{clock if isinstance(clock, str) else 'a custom'} clock, "
+            + ("anchored" if market.anchor else f"m = {market.m_plus:.4g}"),
         },
         evidence,
     )

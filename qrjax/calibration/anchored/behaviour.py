@@ -1,0 +1,80 @@
+"""The few figures that anchoring has to get right, and their values in a simulation."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float64, Int64
+
+from qrjax.engine.block import Batch
+from qrjax.engine.driver import total
+from qrjax.engine.job import Job, Summary
+from qrjax.engine.path import Path, Setup
+from qrjax.engine.record import TimeGrid
+from qrjax.market.market import Market
+from qrjax.model.fair_price import FairPrice
+from qrjax.model.time import Time
+
+HORIZONS = (1, 10, 30, 60, 120, 300, 600, 1800)
+"""Seconds over which the price's variance is measured."""
+
+_LOOKS, _EVENTS_A_LOOK = 1024, 8
+_STEPS = np.array([0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 30, 60, 300])
+
+
+class Behaviour(NamedTuple):
+    events_per_hour: float
+    kind_shares: Float64[np.ndarray, " kinds"]
+    volume_per_hour: float
+    queues: Float64[np.ndarray, " levels"]
+    """The mean shares at each level, over time."""
+    variances: dict[float, float]
+    """Of the mid's change over some of `HORIZONS`, in ticks² a second."""
+
+
+class Outcome(NamedTuple):
+    """How a market behaved, and where its paths ended."""
+
+    behaviour: Behaviour
+    books: Int64[np.ndarray, "paths 9"]
+    gaps: Float64[np.ndarray, " paths"]
+
+
+def simulated(market: Market, events_per_hour: float, paths: int, seed: int) -> Outcome:
+    """Run paths of some 8,000 events, given about how many come in an hour."""
+    step = _STEPS[np.abs(np.log(_STEPS * events_per_hour / 3600 / _EVENTS_A_LOOK)).argmin()]
+    times = step * np.arange(_LOOKS + 1)
+    steady = market._with_same_tables(m_plus=0, m_minus=0, daily_profile=(1.0,), day_deviation=0)
+    params = steady.parameters().without_agent()
+    lags = {h: round(h / step) for h in HORIZONS if h / step % 1 < 1e-6 and h <= times[-1] / 3}
+
+    def summarise(paths: Path, lanes: range) -> Summary:
+        seen, book = paths.record.values, paths.book
+        mid = (seen.bid_price + seen.ask_price) / 2
+        sums: dict[str, Any] = {
+            "counts": np.sum(paths.counts, axis=1, dtype=np.int64),
+            "volume": paths.volume.to_int().sum(),
+            "queues": np.mean([seen.bids, seen.asks], axis=(0, 3)).sum(1),
+            "squares": np.array(
+                [np.mean((mid[:, n:] - mid[:, :-n]) ** 2, 1).sum() for n in lags.values()]
+            ),
+        }
+        rows = {"books": [np.column_stack([book.spread, *book.bids, *book.asks])]}
+        return Summary(sums, rows | {"gaps": [_gaps(params.fair_price, paths)]})
+
+    setup = Setup(params, Time.of(times[-1]), recorder=TimeGrid.at(times))
+    summary, _ = total(Job("Anchoring", Batch.of([setup]), paths, seed, summarise), {})
+    sums, hours = summary.sums, paths * times[-1] / 3600
+    behaviour = Behaviour(
+        float(sums["counts"].sum() / hours),
+        sums["counts"] / sums["counts"].sum(),
+        float(sums["volume"] / hours),
+        sums["queues"] / paths,
+        {h: x / paths / h for h, x in zip(lags, sums["squares"], strict=True)},
+    )
+    return Outcome(behaviour, **summary.columns())
+
+
+def _gaps(fair_price: FairPrice | None, paths: Path) -> np.ndarray:
+    if fair_price is None:
+        return np.zeros(len(paths.book.spread))
+    return np.asarray(fair_price.lean(paths.world.influences["fair_price"], paths.book), float)

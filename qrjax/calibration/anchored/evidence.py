@@ -1,0 +1,155 @@
+"""What the data says of the figures that anchoring has to get right, the volatility among them."""
+
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Float64
+
+from qrjax._host.progress import progress_bar
+from qrjax._host.workers import Scheduler, executor_for, in_order
+from qrjax.calibration.anchored.behaviour import HORIZONS, Behaviour
+from qrjax.calibration.observations import kept
+from qrjax.data import Dataset, Day
+from qrjax.data.table import ASK_QUEUES, BID_QUEUES, Columns, columns_of
+from qrjax.errors import QrjaxError
+from qrjax.market.anchor import ENOUGH_WINDOWS, Variance
+from qrjax.model.events import CREATE, KINDS, TRADE
+from qrjax.model.law import HOUR
+from qrjax.model.time import NS_PER_SECOND
+
+_PIECE = 10
+"""Squared changes are added up in pieces of this many seconds, by when they begin."""
+_MOST_THREADS = 4
+
+Pieces = Float64[np.ndarray, "pieces horizons"]
+
+
+class Evidence(NamedTuple):
+    behaviour: Behaviour
+    variances: tuple[Variance, ...]
+    volatility: float
+    """The deviation of the micro-price over an hour, in ticks."""
+    volatility_stderr: float
+
+
+class _DaySums(NamedTuple):
+    windows: Pieces
+    mid_squares: Pieces
+    micro_squares: Pieces
+    counts: Float64[np.ndarray, "2 kinds"]
+    """Of events at a one-tick spread and creates, then of all events."""
+    volume: float
+    seconds: float
+    queues: Float64[np.ndarray, " levels"]
+    """Summed over the seconds."""
+
+
+def evidence_of(
+    days: Dataset, wide_spread_events: bool, scheduler: Scheduler = None, progress: bool = False
+) -> Evidence:
+    """Measure the data, a few days at a time.
+
+    The variance of the fair price is the mean over the three longest horizons of which the data
+    has enough windows. It is that of the micro-price, which lacks the mid's jumps of a whole tick.
+    """
+    parts = []
+    with (
+        executor_for(scheduler, _MOST_THREADS) as pool,
+        progress_bar("Measuring", len(days.days), show=progress) as advance,
+    ):
+        for part in in_order(pool, _day_sums, days.days, ahead=2 * _MOST_THREADS):
+            parts.append(part)
+            advance(1)
+    columns = list(zip(*parts, strict=True))
+    windows, mid, micro = map(np.concatenate, columns[:3])
+    counts, volume, seconds, queues = (np.sum(column, axis=0) for column in columns[3:])
+
+    separate = windows.sum(0) / HORIZONS
+    usable = np.flatnonzero(separate >= ENOUGH_WINDOWS).tolist()
+    if len(usable) < 2 or not mid[:, usable[-1]].any():
+        raise QrjaxError(
+            f"Too little data to estimate a volatility: {seconds:,.0f} s without a gap, where it "
+            f"takes {HORIZONS[1] * (ENOUGH_WINDOWS + 1)} s in which the price moves. Give more "
+            "data, or fit the paper's recipe and state a volatility with `qrjax anchor`."
+        )
+    variances = tuple(
+        Variance(HORIZONS[i], *_variance(mid, windows, [i]), float(separate[i])) for i in usable
+    )
+    longest = usable[1:][-3:]
+    rate, stderr = _variance(micro, windows, longest)
+    # Rounding to ticks adds the same to the mid's variance over any horizon beyond a few seconds.
+    middle = variances[longest[len(longest) // 2]].rate
+    second, ten_seconds = (x.rate / middle for x in variances[:2])
+    shape = {h: 1 + (ten_seconds - 1) * HORIZONS[1] / h for h in HORIZONS} | {1: second}
+    counts, hours = counts[int(wide_spread_events)], seconds / HOUR
+    behaviour = Behaviour(
+        counts.sum() / hours,
+        counts / counts.sum(),
+        volume / hours,
+        queues / seconds,
+        {h: rate * x for h, x in shape.items()},
+    )
+    volatility = (rate * HOUR) ** 0.5
+    return Evidence(behaviour, variances, volatility, volatility * stderr / rate / 2)
+
+
+def _variance(squares: Pieces, windows: Pieces, chosen: list[int]) -> tuple[float, float]:
+    """The variance a second over the chosen horizons, and its error.
+
+    Windows overlap and volatility clusters, so the error comes from the scatter between blocks of
+    twice the longest horizon, or of a twentieth of the data if that is longer.
+    """
+    horizons = np.array(HORIZONS)[chosen]
+    squares, windows = squares[:, chosen] / horizons, windows[:, chosen]
+    rates = squares.sum(0) / windows.sum(0)
+    errors = ((squares - rates * windows) / windows.sum(0)).mean(1)[windows.any(1)]
+    length = max(2 * horizons.max() // _PIECE, len(errors) // 20, 1)
+    blocks = np.add.reduceat(errors, np.arange(0, len(errors), length))
+    return float(rates.mean()), float(np.sqrt(blocks @ blocks * len(blocks) / (len(blocks) - 1)))
+
+
+def _day_sums(day: Day) -> _DaySums:
+    columns = columns_of(day.load())
+    time, after_gap = columns["time_ns"], columns["after_gap"]
+    # The book at a moment is the one before the next event, unless a gap leads to that event.
+    at = np.searchsorted(time, np.arange(time[0], time[-1], NS_PER_SECOND), side="right")
+    stretch = np.where(after_gap[at], np.nan, np.cumsum(after_gap)[at])
+    mid = (columns["bid_price"][at] + columns["ask_price"][at]) / 2
+    bid, ask = columns["bid_1"][at], columns["ask_1"][at]
+
+    def by_piece(price: np.ndarray | None) -> Pieces:
+        table = np.zeros((-(-len(at) // _PIECE), len(HORIZONS)))
+        for column, h in enumerate(HORIZONS):
+            first = np.flatnonzero(stretch[h:] == stretch[:-h])
+            squares = None if price is None else (price[first + h] - price[first]) ** 2
+            table[:, column] = np.bincount(first // _PIECE, squares, len(table))
+        return table
+
+    alone, seen = ~_is_remainder(columns), at[~after_gap[at]]
+    return _DaySums(
+        windows=by_piece(None),
+        mid_squares=by_piece(mid),
+        micro_squares=by_piece(mid + (bid - ask) / (bid + ask) / 2),
+        counts=np.array(
+            [
+                np.bincount(columns["kind"][kept(columns, wide) & alone], minlength=len(KINDS))
+                for wide in (False, True)
+            ],
+            float,
+        ),
+        volume=float(columns["filled"].sum()),
+        seconds=float(np.diff(time)[~after_gap[1:]].sum() / NS_PER_SECOND),
+        queues=np.array(
+            [
+                (columns[bids][seen] + columns[asks][seen]).sum() / 2
+                for bids, asks in zip(BID_QUEUES, ASK_QUEUES, strict=True)
+            ]
+        ),
+    )
+
+
+def _is_remainder(columns: Columns) -> np.ndarray:
+    """Creates that are the rest of the trade before them. The simulator has one event for both."""
+    kind, side = columns["kind"], columns["side"]
+    follows = (kind[:-1] == TRADE) & (side[1:] != side[:-1]) & (np.diff(columns["time_ns"]) == 0)
+    return np.append(False, follows & (kind[1:] == CREATE))

@@ -1,0 +1,214 @@
+"""Fit an anchored market's impact law to a desk's own past orders."""
+
+from collections.abc import Callable, Collection
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import optax
+from jaxtyping import Array, Float, Float64
+
+from qrjax._host import arguments
+from qrjax._host.display import Displayed, Lines
+from qrjax._host.files import PathLike
+from qrjax.calibration.past_orders import PastOrders, read_past_orders
+from qrjax.errors import QrjaxError
+from qrjax.market.file import load
+from qrjax.market.market import Market
+from qrjax.model.law import BOUNDS, HOUR, ImpactLaw
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+Residuals = Callable[[ImpactLaw, Any], Float[Array, " n"]]
+
+FEWEST_ORDERS = 20
+_TOO_VAGUE = {"decay": 0.15, "exponent": 0.15}
+"""With a larger standard error the orders do not tell a parameter, so by default it is held."""
+_MOST_STEPS = 200
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class LawFit(Displayed):
+    """The result of `fit_law`."""
+
+    market: Market
+    """With the fitted law."""
+    estimates: dict[str, float]
+    stderr: dict[str, float]
+    """Both for the parameters that were fitted."""
+    notes: tuple[str, ...]
+    _orders: PastOrders
+    _spread_cost: float
+
+    @property
+    def intervals(self) -> dict[str, tuple[float, float]]:
+        """95% intervals."""
+        return {
+            name: (x - 1.96 * self.stderr[name], x + 1.96 * self.stderr[name])
+            for name, x in self.estimates.items()
+        }
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each order, with the slippage that the fitted law expects."""
+        import pandas as pd
+
+        shares, seconds, slippage = self._orders
+        expected = np.asarray(self.market.law.steady_cost(shares, seconds)) + self._spread_cost
+        columns = {"shares": shares, "duration_s": seconds, "slippage_ticks": slippage}
+        return pd.DataFrame(columns | {"expected_ticks": expected})
+
+    def plot(self) -> "Figure":
+        """Draw measured and expected slippage against size."""
+        from qrjax.report.impact import law_fit_figure
+
+        return law_fit_figure(self)
+
+    def _display(self) -> tuple[str, Lines]:
+        lines = [
+            (
+                "Y" if name == "y" else name,
+                f"{self.estimates[name]:.3f} ± {self.stderr[name]:.3f}"
+                if name in self.estimates
+                else f"{getattr(self.market.law, name):.3f}, held",
+            )
+            for name in BOUNDS
+        ]
+        lines += [("spread", f"{self._spread_cost:.2f} ticks of each slippage, held")]
+        title = f"Impact law of {self.market.label}, from {len(self._orders.shares):,} orders"
+        return title, lines + [("caution", note) for note in self.notes]
+
+
+def fit_law(
+    orders: Any,
+    market: Market | PathLike,
+    *,
+    free: Collection[str] | None = None,
+    spread_cost: float | None = None,
+) -> LawFit:
+    """Fit Y, the exponent and the decay to the slippage of your own orders, with standard errors.
+
+    Each order is taken to have traded evenly, at the market's volatility and volume.
+
+    Args:
+        orders: A csv or a frame of `side`, `shares`, `duration_s`, and the cost against the mid at
+            arrival: `slippage_bps` or `slippage_ticks`, positive if you paid, or else
+            `arrival_price` and `fill_price`.
+        market: An anchored market.
+        free: Which of "y", "exponent" and "decay" to fit. By default, those that the orders tell.
+        spread_cost: The ticks of each slippage that are spread; by default half of the market's.
+    """
+    market = load(market)
+    law, past = market.law, read_past_orders(orders, market)
+    if len(past.shares) < FEWEST_ORDERS:
+        raise QrjaxError(
+            f"{len(past.shares)} orders are too few to fit a law to. It takes {FEWEST_ORDERS} or "
+            "more, and hundreds to tell much."
+        )
+    spread = market.start_books[:, 0].mean() / 2 if spread_cost is None else spread_cost
+    spread = arguments.number("spread_cost", spread)
+    # The price's own moves while an order trades are nearly all of the noise in its slippage.
+    noise = np.sqrt(law.volatility**2 * past.seconds / HOUR / 3 + 0.25)
+    data = (past.shares, past.seconds, past.slippage - spread, noise)
+
+    names, notes = list(BOUNDS) if free is None else free_parameters(free), []
+    while True:
+        fitted = least_squares(_slippage_residuals, data, law, names)
+        vague = [x for x in _TOO_VAGUE if x in names and not fitted.stderr[x] < _TOO_VAGUE[x]]
+        if free is not None or not vague:
+            break
+        names.remove(vague[0])
+        notes.append(f"These orders do not tell the {vague[0]}, so it is held.")
+
+    estimates, stderr = fitted.estimates, fitted.stderr
+    notes += fitted.at_bounds()
+    if "y" in names and not estimates["y"] > 2 * stderr["y"]:
+        notes.append("Y is within two standard errors of zero: these orders show no clear impact.")
+    basis = f"fitted to {len(past.shares):,} past orders (± {stderr.get('y', 0):.2g})"
+    market = market.with_law(**estimates, basis=basis)
+    return LawFit(market, estimates, stderr, tuple(notes), past, spread)
+
+
+def free_parameters(free: Collection[str]) -> list[str]:
+    given = free.split(",") if isinstance(free, str) else free
+    chosen = {arguments.choice("A free parameter", str(x).strip().lower(), BOUNDS) for x in given}
+    if not chosen:
+        raise QrjaxError(f"Leave at least one of {', '.join(BOUNDS)} free.")
+    return [name for name in BOUNDS if name in chosen]
+
+
+class Optimum(NamedTuple):
+    estimates: dict[str, float]
+    residuals: Float64[np.ndarray, " n"]
+    sensitivity: Float64[np.ndarray, "free n"]
+    """How the estimates move with each residual."""
+
+    @property
+    def stderr(self) -> dict[str, float]:
+        """By the sandwich formula, which holds whatever the variance of each residual."""
+        n = len(self.residuals)
+        variances = self.sensitivity**2 @ self.residuals**2 * n / max(n - len(self.estimates), 1)
+        return dict(zip(self.estimates, np.sqrt(variances).tolist(), strict=True))
+
+    def at_bounds(self) -> list[str]:
+        return [
+            f"{name} ended at its bound of {bound:g}, so the law may not describe this data."
+            for name, x in self.estimates.items()
+            for bound in BOUNDS[name]
+            if abs(x - bound) < 1e-3
+        ]
+
+
+def least_squares(residuals: Residuals, data: Any, law: ImpactLaw, free: list[str]) -> Optimum:
+    """Minimise Σ residuals² over the `free` parameters of a law, with optax's L-BFGS."""
+    with jax.enable_x64(True):
+        x, errors, jacobian = map(np.asarray, _minimise(residuals, tuple(free), law, data))
+    # The ridge gives a parameter that nothing depends on a huge error, and not one of zero.
+    information = jacobian.T @ jacobian
+    ridge = 1e-14 * (np.trace(information) + 1) * np.eye(len(x))
+    inverse = np.linalg.inv(information + ridge)
+    sensitivity = np.where(np.diag(inverse * ridge)[:, None] > 1e-3, np.inf, inverse @ jacobian.T)
+    return Optimum(dict(zip(free, x.tolist(), strict=True)), errors, -sensitivity)
+
+
+def _slippage_residuals(law: ImpactLaw, data: Any) -> Float[Array, " orders"]:
+    shares, seconds, impact, noise = data
+    return (law.steady_cost(shares, seconds) - impact) / noise
+
+
+@jax.jit(static_argnums=(0, 1))
+def _minimise(
+    residuals: Residuals, free: tuple[str, ...], law: ImpactLaw, data: Any
+) -> tuple[Array, Array, Array]:
+    low, high = jnp.array([BOUNDS[name] for name in free]).T
+
+    def at(x: Float[Array, " free"]) -> Float[Array, " n"]:
+        return residuals(law._replace(**dict(zip(free, x, strict=True))), data)
+
+    def bounded(angles: Float[Array, " free"]) -> Float[Array, " free"]:
+        return jnp.clip(low + (high - low) * jnp.sin(angles) ** 2, low, high)
+
+    def loss(angles: Float[Array, " free"]) -> Float[Array, ""]:
+        return jnp.mean(at(bounded(angles)) ** 2)
+
+    optimiser, gradient_of = optax.lbfgs(), optax.value_and_grad_from_state(loss)
+
+    def step(carry: Any) -> Any:
+        angles, state = carry
+        value, gradient = gradient_of(angles, state=state)
+        change, state = optimiser.update(
+            gradient, state, angles, value=value, grad=gradient, value_fn=loss
+        )
+        return angles + change, state
+
+    def unfinished(carry: Any) -> Any:
+        count, gradient = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
+        return (count == 0) | (count < _MOST_STEPS) & (jnp.abs(gradient).max() > 1e-8)
+
+    start = (jnp.array([getattr(law, name) for name in free]) - low) / (high - low)
+    angles = jnp.arcsin(jnp.clip(start, 0.02, 0.98) ** 0.5)
+    x = bounded(jax.lax.while_loop(unfinished, step, (angles, optimiser.init(angles)))[0])
+    return x, at(x), jax.jacfwd(at)(x)

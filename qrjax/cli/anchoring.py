@@ -1,0 +1,70 @@
+"""Commands that anchor a market, and set or fit its impact law."""
+
+from pathlib import Path
+from typing import Annotated
+
+from typer import Argument, Option
+
+import qrjax
+from qrjax.cli.markets import market_fields
+from qrjax.cli.options import Json, Model, Plot
+from qrjax.cli.output import FIGURES, check_output, note, save_figure, show
+
+
+def anchor(
+    model: Model,
+    *,
+    output: Annotated[Path, Option("-o", "--output", help="The anchored model to write.")],
+    volatility: Annotated[
+        float | None, Option(help="The deviation of the price's change over --per, in ticks.")
+    ] = None,
+    per: Annotated[str | None, Option(help="As in 5min, or 6.5h for a day (default 1h).")] = None,
+    pull: Annotated[float | None, Option(help="The pull k. By default it is searched for.")] = None,
+    y: Annotated[float | None, Option("--y", "--impact-y", help="The law's Y.")] = None,
+    exponent: Annotated[float | None, Option(help="The law's exponent of size.")] = None,
+    decay: Annotated[float | None, Option(help="The share of a peak gone in an hour.")] = None,
+    as_json: Json = False,
+) -> None:
+    """Anchor a market to a stated volatility, or set the law of an anchored one."""
+    check_output(output)
+    market = qrjax.load(model)
+    if volatility is not None:
+        market = qrjax.anchor(market, volatility, per=per or "1h", pull=pull, progress=True)
+    elif not market.anchor or per is not None or pull is not None:
+        raise qrjax.QrjaxError("Give --volatility: the deviation of the price's change, in ticks.")
+    market = market.with_law(y, exponent=exponent, decay=decay)
+    market.save(output)
+    note(f"Wrote {output}")
+    show(repr(market), market_fields(market), as_json)
+
+
+def fit_law(
+    orders: Annotated[
+        Path,
+        Argument(help="A csv of side, shares, duration_s, and slippage_bps or slippage_ticks."),
+    ],
+    *,
+    model: Annotated[str, Option(help="The anchored market: a file or a preset.")],
+    output: Annotated[Path | None, Option("-o", "--output", help="The model to write.")] = None,
+    free: Annotated[
+        str | None, Option(help="As in y,exponent,decay. By default, what the orders tell.")
+    ] = None,
+    spread_cost: Annotated[
+        float | None, Option(help="Ticks of each slippage that are spread (default: half of it).")
+    ] = None,
+    plot: Plot = None,
+    as_json: Json = False,
+) -> None:
+    """Fit an anchored market's impact law to your own past orders."""
+    check_output(output, inputs=[orders])
+    check_output(plot, FIGURES)
+    fit = qrjax.fit_law(orders, model, free=free, spread_cost=spread_cost)
+    if output:
+        fit.market.save(output)
+        note(f"Wrote {output}")
+    if plot:
+        save_figure(fit.plot(), plot)
+    law = fit.market.law
+    fields = {"market": fit.market.label, "y": law.y, "exponent": law.exponent, "decay": law.decay}
+    fields |= {"stderr": fit.stderr, "intervals": fit.intervals, "notes": fit.notes}
+    show(repr(fit), fields, as_json)

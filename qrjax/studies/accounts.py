@@ -1,0 +1,89 @@
+"""Traders' accounts at the end of their paths: as columns, in currency, and as means."""
+
+import numpy as np
+
+from qrjax.engine.driver import Precision
+from qrjax.engine.job import Summary
+from qrjax.engine.path import Path
+from qrjax.market.market import Market
+from qrjax.studies.controls import controlled
+from qrjax.studies.statistics import Estimate, mean_of, ratio_of
+from qrjax.studies.validity import check_strategy_orders, size_counts
+from qrjax.trading.venue import Venue
+
+Columns = dict[str, np.ndarray]
+
+
+def summarise_accounts(mes: int, paths: Path, lanes: range) -> Summary:
+    """Each path's account, with money in ticks times shares and before fees."""
+    account = paths.agent.account
+    position, cash = account.position.astype(np.int64), account.cash.to_int()
+    columns = {
+        "pnl": cash + position * (paths.book.bid_price + paths.book.ask_price) / 2,
+        "realised": cash + position * account.origin + position * account.entry.astype(float),
+        "cash": cash,
+        "position": position,
+        "maker_volume": account.made.to_int(),
+        "taker_volume": account.taken.to_int(),
+        "shares_sent": account.sent.to_int(),
+        "orders": account.orders,
+        "races": account.races,
+        "races_lost": account.races_lost,
+        "events": np.sum(paths.counts, axis=0, dtype=np.int64),
+    }
+    if walk := paths.world.influences.get("fair_price"):
+        columns["luck"] = walk.luck()
+        columns["own_mark"] = position * paths.world.influences["law"].impact.astype(float)
+    roots = np.where(account.roots > 0, account.roots, np.inf)
+    sizes = {
+        "children": size_counts((columns["taker_volume"] / roots) ** 2 / mes),
+        "quotes": size_counts(account.largest_quote),
+    }
+    return Summary(sizes, {name: [x] for name, x in columns.items()})
+
+
+def check_orders(market: Market, summary: Summary) -> None:
+    if "children" in summary.sums:  # a stored checkpoint may lack them
+        check_strategy_orders(market, summary.sums["children"], summary.sums["quotes"])
+
+
+def _in_currency(accounts: Columns, market: Market, venue: Venue) -> Columns:
+    """Accounts with money in currency and after fees."""
+    fees = venue.maker_fee * accounts["maker_volume"] + venue.taker_fee * accounts["taker_volume"]
+    money = {name: accounts[name] * market.tick - fees for name in ("pnl", "realised", "cash")}
+    if market.anchor:
+        money["luck"] = accounts["luck"] * market.anchor.step * market.tick
+        money["own_mark"] = accounts["own_mark"] * market.tick
+    return (
+        accounts
+        | money
+        | {"fees": fees, "volume": accounts["maker_volume"] + accounts["taker_volume"]}
+    )
+
+
+def by_point(summary: Summary, market: Market, venues: list[Venue]) -> list[Columns]:
+    """The accounts of each point of a batch, in currency."""
+    columns = {name: x for name, x in summary.columns().items() if not name.startswith("record_")}
+    return [
+        _in_currency({name: x[i :: len(venues)] for name, x in columns.items()}, market, venue)
+        for i, venue in enumerate(venues)
+    ]
+
+
+def pnl_precision(stderr: float | None, market: Market, venues: list[Venue]) -> Precision | None:
+    def worst(summary: Summary) -> float:
+        return max(mean_of(without_luck(x)).stderr for x in by_point(summary, market, venues))
+
+    return Precision.of(stderr, worst)
+
+
+def without_luck(accounts: Columns, name: str = "pnl") -> np.ndarray:
+    """A column for taking means: on an anchored market, less what the fair price's moves gave."""
+    return controlled(accounts[name], accounts["luck"]) if "luck" in accounts else accounts[name]
+
+
+def account_statistics(accounts: Columns) -> dict[str, Estimate]:
+    means = {name: mean_of(without_luck(accounts, name)) for name in ("pnl", "realised")}
+    plain = [name for name in ("fees", "volume", "races_lost", "own_mark") if name in accounts]
+    means |= {name: mean_of(accounts[name]) for name in plain}
+    return means | {"fill_rate": ratio_of(accounts["volume"], accounts["shares_sent"])}

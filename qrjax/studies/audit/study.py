@@ -1,0 +1,108 @@
+"""The audit: what a market can be trusted for."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Unpack
+
+from qrjax._host import arguments
+from qrjax._host.display import Displayed, Lines
+from qrjax._host.files import PathLike
+from qrjax._host.progress import progress_bar
+from qrjax.engine.job import RunOptions
+from qrjax.errors import QrjaxError
+from qrjax.market.file import load
+from qrjax.market.market import Market
+from qrjax.model.clocks import Clock
+from qrjax.studies.audit.check import COSTS, ROUND_TRIPS, VARIANCE, Check, Trial
+from qrjax.studies.audit.costs import cost_checks
+from qrjax.studies.audit.round_trips import round_trip_checks
+from qrjax.studies.audit.search import search_check
+from qrjax.studies.audit.variance import variance_checks
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+USES = {
+    ROUND_TRIPS: "optimising strategies",
+    COSTS: "comparing orders of other sizes, speeds and slicings",
+    VARIANCE: "risk over 10 seconds to 30 minutes",
+}
+"""What a market is good for if all checks of a topic pass."""
+
+
+@dataclass(frozen=True, repr=False)
+class Audit(Displayed):
+    """The result of `audit`."""
+
+    market: Market
+    checks: tuple[Check, ...]
+    paths: int
+
+    @property
+    def passed(self) -> bool:
+        return all(check.passed for check in self.checks)
+
+    @property
+    def verdict(self) -> list[str]:
+        """What the market can be trusted for, and what not and why, in sentences."""
+        sentences = []
+        for topic, use in USES.items():
+            checks = [check for check in self.checks if check.topic == topic]
+            if not (failed := [check for check in checks if not check.passed]):
+                sentences.append(f"Trust it for {use}: all {len(checks)} checks passed.")
+                continue
+            causes = " ".join(dict.fromkeys(check.cause for check in failed))
+            sentences.append(
+                f"Do not trust it for {use}: {len(failed)} of {len(checks)} checks failed. {causes}"
+            )
+        if self.market.anchor:
+            sentences.append(f"No audit can check the size of impact: {self.market.anchor.caveat}.")
+        return sentences
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each check."""
+        import pandas as pd
+
+        return pd.DataFrame(self.checks)
+
+    def plot(self) -> "Figure":
+        """Draw each round trip's P&L, and the variance ratios."""
+        from qrjax.report.audit import audit_figure
+
+        return audit_figure(self)
+
+    def _display(self) -> tuple[str, Lines]:
+        lines = [
+            (x.name, f"{'passed' if x.passed else 'FAILED'}: {x.finding}") for x in self.checks
+        ]
+        outcome = "passed" if self.passed else "FAILED"
+        title = f"Audit of {self.market.label}, on {self.paths:,} paths a check: {outcome}"
+        return title, lines + [("verdict", sentence) for sentence in self.verdict]
+
+
+def audit(
+    market: Market | PathLike,
+    paths: int = 512,
+    *,
+    clock: str | Clock = "mixture",
+    seed: int = 0,
+    **options: Unpack[RunOptions],
+) -> Audit:
+    """Try to make free money in a market, and check its costs and its variance.
+
+    A round trip fails if its mean P&L is over two standard errors above zero, before fees and
+    without the spread that its passive fills earned. A pass shows that these attempts failed, not
+    that none can succeed.
+    """
+    market, paths = load(market), arguments.count("paths", paths, least=64)
+    if not min(market.events_per_hour, market.volume_per_hour) > 0:
+        raise QrjaxError(f"{market.name} has no events or no trades, so there is nothing to audit.")
+    seed, show = arguments.count("seed", seed, 0, 2**32 - 1), options.get("progress", False)
+    trial = Trial(market, paths, clock, seed, options | {"progress": False})
+    checks: list[Check] = []
+    parts = (round_trip_checks, lambda x: [search_check(x)], cost_checks, variance_checks)
+    with progress_bar("Auditing", len(parts), show=show) as advance:
+        for part in parts:
+            checks += part(trial)
+            advance(1)
+    return Audit(market, tuple(checks), paths)

@@ -1,0 +1,71 @@
+"""From data, or from a stated volatility, to an anchored market."""
+
+from types import SimpleNamespace
+
+import numpy as np
+import pytest
+
+import qrjax
+from qrjax.calibration.anchored.evidence import evidence_of
+from qrjax.data import open_days
+from qrjax.data.table import event_table
+from qrjax.studies.statistics import mean_of
+from tests.helpers import assert_within
+
+
+def random_walk(seed, seconds=7200, jump=0):
+    """A price that moves a tick each second, so its hourly deviation is 60, with one gap."""
+    after_gap = np.isin(np.arange(seconds), [0, seconds // 2])
+    bid = 3000 + np.cumsum(np.random.default_rng(seed).choice([-1, 1], seconds) + jump * after_gap)
+    queues = {f"{side}_{level}": 100 for side in ("bid", "ask") for level in range(1, 5)}
+    table = event_table(
+        day=0, time_ns=10**9 * np.arange(seconds), kind=0, side=1, level=1, size=100,
+        after_gap=after_gap, bid_price=bid, ask_price=bid + 1, **queues,
+    )  # fmt: skip
+    return SimpleNamespace(days=[SimpleNamespace(load=lambda: table)])
+
+
+def test_the_volatility_and_its_error_are_right_for_a_random_walk():
+    found = [evidence_of(random_walk(seed, jump=500), False) for seed in range(100)]
+    values, errors = np.array([(x.volatility, x.volatility_stderr) for x in found]).T
+    assert_within(mean_of(values**2), 3600)
+    assert values.std() / errors.mean() == pytest.approx(1, abs=4 / np.sqrt(200))
+
+
+def test_too_little_data_for_a_volatility_is_named():
+    with pytest.raises(qrjax.QrjaxError, match="Too little data to estimate a volatility"):
+        evidence_of(random_walk(0, 200), False)
+
+
+@pytest.mark.slow
+def test_any_market_is_anchored_without_distorting_it():
+    market = qrjax.anchor("pfe-like", 4.0, per="5min")
+    before, after = (
+        qrjax.simulate(x, "30min", 1024) for x in (qrjax.load("pfe-like").with_impact(0), market)
+    )
+    assert_within(after.mid_change_std, 4.0 * 6**0.5)
+    assert after.events == pytest.approx(before.events, rel=0.02)
+    assert after.final["volume"].sum() == pytest.approx(before.final["volume"].sum(), rel=0.05)
+    for kind, share in before.event_shares.items():
+        assert after.event_shares[kind].value == pytest.approx(share.value, rel=0.1)
+    assert "as stated" in repr(market)
+
+
+@pytest.mark.slow
+def test_a_fit_of_simulated_days_returns_their_volatility_and_mix(anchored):
+    table = qrjax.simulate(anchored, "1h", 8, record="events").to_frame()
+    market = qrjax.fit(table, recipe="anchored")
+    anchor = market.anchor
+    assert_within((anchor.volatility, anchor.volatility_stderr), anchored.anchor.volatility)
+    shares = qrjax.simulate(market, "10min", 256).event_shares
+    for kind, share in table["kind"].value_counts(normalize=True).items():
+        assert shares[kind].value == pytest.approx(share, rel=0.1)
+
+
+@pytest.mark.slow
+def test_a_thin_real_market_passes_the_audit(real_data):
+    with pytest.warns(qrjax.QrjaxWarning):
+        days = open_days(real_data / "shanghai" / "600961", hours="all", tz="Asia/Shanghai")
+        market = qrjax.fit(days, recipe="anchored")
+    audit = qrjax.audit(market, 256)
+    assert audit.passed, audit
