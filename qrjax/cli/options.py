@@ -40,7 +40,10 @@ class Reading:
     )
     tick: Annotated[str | None, Option(help="As in 0.01 or 1/64. Inferred if not given.")] = None
     tz: Annotated[str, Option(help="The exchange's time zone.")] = "America/New_York"
-    hours: Annotated[str, Option(help="The window in that zone, or 'all'.")] = "10:00-15:30"
+    hours: Annotated[
+        str,
+        Option(help="The window in that zone, or 'all'. With a break: 09:30-11:30,13:00-15:00."),
+    ] = "10:00-15:30"
     skip_damaged: Annotated[
         bool, Option("--skip-damaged", help="Leave out files that cannot be read.")
     ] = False

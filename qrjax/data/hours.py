@@ -8,7 +8,7 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from jaxtyping import Bool, Int
+from jaxtyping import Int
 
 from qrjax.errors import QrjaxError
 
@@ -16,9 +16,13 @@ NEW_YORK = "America/New_York"
 SECOND = 10**9
 FIRST_DATE = 19710101
 """A smaller `day` is no date: it counts simulated paths, or days whose date is not known."""
+SILENCE = 600 * SECOND
+"""A feed that is quiet for longer than this is taken to have been closed."""
 
 _HOUR, _DAY = 3600, 86400
 _US_CLOSE, _CLOSING_PERIOD = 16 * _HOUR, _HOUR // 2
+_EVENING = 18 * _HOUR
+"""Only a part of the window that ends later than this may be followed by one on the next day."""
 _TIME = r"(\d{1,2}):([0-5]\d)(?::([0-5]\d))?"
 
 
@@ -27,17 +31,22 @@ class Session(NamedTuple):
 
     day: int
     midnight: int
-    start: int
-    stop: int
+    edges: tuple[int, ...]
+    """The start and the stop of each part of the window in turn."""
+
+    def part(self, times: Int[np.ndarray, " n"]) -> Int[np.ndarray, " n"]:
+        """Which part of the window each time is in, counted from 1, or 0 outside the window."""
+        passed = np.searchsorted(self.edges, times, side="right")
+        return passed % 2 * (passed + 1) // 2
 
 
 @dataclass(frozen=True)
 class Hours:
-    """A daily window in seconds of the exchange's clock. `start` < 0 is the evening before."""
+    """A daily window in seconds of the exchange's clock. Below 0 is the evening before."""
 
     tz: str
-    start: int
-    stop: int
+    edges: tuple[int, ...]
+    """The start and the stop of each part in turn. Between two parts lies a break."""
 
     @classmethod
     def parse(cls, hours: str, tz: str) -> "Hours":
@@ -49,24 +58,18 @@ class Hours:
             ) from None
         text = str(hours).strip().lower()
         if text == "all":
-            return cls(tz, 0, _DAY)
-        if match := re.fullmatch(rf"{_TIME}\s*[-–]\s*{_TIME}", text):
-            start, stop = np.reshape([int(n or 0) for n in match.groups()], (2, 3)) @ (_HOUR, 60, 1)
-            if start < _DAY and stop <= _DAY and start != stop:
-                stop = stop or _DAY
-                return cls(tz, int(start if start < stop else start - _DAY), int(stop))
-        raise QrjaxError(
-            f"Cannot read the hours {hours!r}. Give --hours two different times, as in 10:00-15:30 "
-            "(or 18:00-17:00 for a session over midnight), or 'all'."
-        )
+            return cls(tz, (0, _DAY))
+        return cls(tz, _in_one_day([_part(part, hours) for part in text.split(",")], hours))
 
     @property
     def is_all(self) -> bool:
-        return (self.start, self.stop) == (0, _DAY)
+        return self.edges == (0, _DAY)
 
     def __str__(self) -> str:
-        start, stop = (f"{s // _HOUR:02}:{s // 60 % 60:02}" for s in (self.start % _DAY, self.stop))
-        return f"{start}-{stop} {self.tz}"
+        seconds = (s + _DAY * (s < 0) for s in self.edges)
+        times = [f"{s // _HOUR:02}:{s // 60 % 60:02}" for s in seconds]
+        parts = map("-".join, zip(times[::2], times[1::2], strict=True))
+        return f"{','.join(parts)} {self.tz}"
 
     def instant(self, date: dt.date, seconds: int) -> int:
         """UTC nanoseconds at which the wall clock reads `seconds` after the midnight of `date`."""
@@ -78,26 +81,56 @@ class Hours:
 
     def session(self, date: dt.date) -> Session:
         """The window on `date`. On a US half day it keeps clear of the early close."""
-        stop = self.stop
+        stop = self.edges[-1]
         if self.tz == NEW_YORK and stop <= _US_CLOSE and (close := early_close(date)):
             stop = min(stop, close - min(_US_CLOSE - stop, _CLOSING_PERIOD))
-        return Session(day_of(date), *(self.instant(date, s) for s in (0, self.start, stop)))
+        edges = tuple(self.instant(date, min(edge, stop)) for edge in self.edges)
+        return Session(day_of(date), self.instant(date, 0), edges)
 
     def locate(
         self, times: Int[np.ndarray, " n"]
-    ) -> tuple[Int[np.ndarray, " n"], Bool[np.ndarray, " n"]]:
-        """The trading date of each of the sorted UTC `times`, and whether it is in the window."""
-        days, inside = np.empty(len(times), np.int32), np.zeros(len(times), bool)
-        rollover, done = min(self.start, 0), 0
+    ) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:
+        """The trading date of each of the sorted UTC `times`, and its `Session.part`."""
+        days, parts = np.empty(len(times), np.int32), np.zeros(len(times), np.int32)
+        rollover, done = min(self.edges[0], 0), 0
         while done < len(times):
             date = (self.wall_clock(times[done]) - dt.timedelta(seconds=rollover)).date()
             session = self.session(date)
-            edges = (session.start, session.stop, self.instant(date, _DAY + rollover))
-            start, stop, end = np.searchsorted(times, edges)
+            end = int(np.searchsorted(times, self.instant(date, _DAY + rollover)))
             end = max(end, done + 1)  # a rollover may fall in an hour that the clocks repeat
-            days[done:end], inside[start:stop] = session.day, True
+            days[done:end] = session.day
+            rows = np.searchsorted(times, session.edges).reshape(-1, 2)
+            for part, (start, stop) in enumerate(rows, 1):
+                parts[start:stop] = part
             done = end
-        return days, inside
+        return days, parts
+
+
+def _part(text: str, hours: str) -> tuple[int, int]:
+    """The start and the stop in seconds from the midnight before the start."""
+    if match := re.fullmatch(rf"\s*{_TIME}\s*[-–]\s*{_TIME}\s*", text):
+        start, stop = np.reshape([int(n or 0) for n in match.groups()], (2, 3)) @ (_HOUR, 60, 1)
+        if start < _DAY and stop <= _DAY and start != stop:
+            return int(start), int(stop if start < stop else stop + _DAY)
+    raise QrjaxError(
+        f"Cannot read the hours {hours!r}. Give --hours two different times, as in 10:00-15:30 "
+        "(18:00-17:00 for a session over midnight, 09:30-11:30,13:00-15:00 for one with a break), "
+        "or 'all'."
+    )
+
+
+def _in_one_day(parts: list[tuple[int, int]], hours: str) -> tuple[int, ...]:
+    """The edges of the parts, in seconds from the midnight of the date on which they end."""
+    edges = list(parts[0])
+    for start, stop in parts[1:]:
+        overnight = start < edges[-1] and edges[-1] > _EVENING
+        edges += [start + _DAY * overnight, stop + _DAY * overnight]
+    if edges != sorted(edges) or edges[-1] - edges[0] > _DAY:
+        raise QrjaxError(
+            f"The parts of the hours {hours!r} overlap or are out of order. Give --hours them in "
+            "the order in which they trade, as in 09:30-11:30,13:00-15:00."
+        )
+    return tuple(edge - _DAY * (edges[-1] > _DAY) for edge in edges if edges.count(edge) == 1)
 
 
 def day_of(date: dt.date) -> int:

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int
 from qrjax.data.account import FIRST_BREAK, Drop, Log, Unreadable
 from qrjax.data.changes import Changes, Prints, Queues, find_changes, queues_before
 from qrjax.data.feed import EMPTY, Feed
-from qrjax.data.hours import SECOND
+from qrjax.data.hours import SECOND, SILENCE
 from qrjax.data.options import Options, tick_name
 from qrjax.data.sizes import Sizes
 from qrjax.data.steps import Steps, steps_of
@@ -18,9 +18,6 @@ from qrjax.data.table import ASK_QUEUES, BID_QUEUES, Columns
 from qrjax.data.ticks import FinerTick, price_grid
 from qrjax.errors import QrjaxError
 from qrjax.model.events import ACTIVE_DEPTH, ASK, CREATE, DEPTH, TRADE
-
-_SILENCE = 600 * SECOND
-"""A feed that is quiet for longer than this is taken to have been closed."""
 
 _COARSE_TIME, _ENOUGH_TIMES = 10, 100
 _ENOUGH_TRADES = 5
@@ -59,7 +56,8 @@ class _Pass:
     def read(self, steps: Steps) -> Iterator[Messages]:
         feed, edges = steps.feed, steps.edges
         times = np.append(steps.previous_time, feed.time)
-        days, inside = self.hours.locate(times)
+        days, parts = self.hours.locate(times)
+        inside = parts > 0
         self._watch_times(feed.time)
         self._watch_tick(steps, inside[edges])
         tick = self.log.tick or 1
@@ -87,7 +85,7 @@ class _Pass:
         reasons[row[kept]] = 0
         self.log.drop_each(reasons)
 
-        breaks = (void > 0) | (np.diff(times[edges]) > _SILENCE)
+        breaks = (void > 0) | (np.diff(times[edges]) > SILENCE) | (np.diff(parts[edges]) != 0)
         stretch = self.stretch + np.cumsum(breaks)[changes.step] + np.cumsum(blind)
         columns = _columns(changes, queues, level, kept, tick) | {
             "time_ns": feed.time[row[kept]],

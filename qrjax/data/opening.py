@@ -51,7 +51,8 @@ def open_days(
         publisher: Which Databento publisher id to read, if there are several.
         tick: The tick size, as in 0.01 or "1/64". By default it is inferred from the quotes.
         tz: The exchange's time zone.
-        hours: The window in that zone, or "all". "18:00-17:00" is a session over midnight.
+        hours: The window in that zone, or "all". "18:00-17:00" is a session over midnight, and
+            "09:30-11:30,13:00-15:00" one with a break.
         skip_damaged: Leave out a file that cannot be read, with a warning, and go on.
         cache: Where each day's events are kept: True for the user's cache folder, False for a
             temporary one that lasts as long as the dataset, or a folder.

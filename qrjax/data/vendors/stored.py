@@ -5,12 +5,12 @@ import itertools
 from collections.abc import Iterator
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Int
 
 from qrjax.data.account import FIRST_BREAK, Drop, Log, Unreadable
 from qrjax.data.aggregate import DayEvents, whole_days
 from qrjax.data.files.cells import Cells, Sheet
-from qrjax.data.hours import FIRST_DATE, SECOND, Hours, date_of, day_name
+from qrjax.data.hours import FIRST_DATE, SECOND, SILENCE, Hours, date_of, day_name
 from qrjax.data.messages import Messages
 from qrjax.data.options import PRICE_UNIT, Options, parse_tick, tick_name
 from qrjax.data.sizes import Sizes
@@ -64,15 +64,17 @@ def _pieces(
 ) -> Iterator[Messages]:
     required = [name for name in COLUMNS if name not in OPTIONAL_COLUMNS]
     seen: set[int] = set()
-    today, latest, stretch = -1, 0, 0
+    today, latest, stretch, last_part = -1, 0, 0, 0
     for cells in sheet.select(required, OPTIONAL_COLUMNS + _CONSTANTS, "an event table"):
         log.rows += len(cells)
         _read_constants(cells, constants)
         columns = _checked_columns(cells)
         days, time = columns.pop("day"), columns["time_ns"]
         new_day = np.diff(days, prepend=today) != 0
-        in_order = new_day | (np.diff(time, prepend=latest) >= 0)
-        cells.require("time_ns", in_order, "a time no earlier than the row before")
+        waits = np.diff(time, prepend=latest)
+        cells.require("time_ns", new_day | (waits >= 0), "a time no earlier than the row before")
+        if "after_gap" not in cells:
+            columns["after_gap"] = (waits > SILENCE) & (days >= FIRST_DATE)
         today, latest = days[-1], time[-1]
 
         for start, stop in itertools.pairwise(sorted({0, *np.flatnonzero(new_day), len(days)})):
@@ -83,11 +85,13 @@ def _pieces(
                 cells.refuse("day", start, "where a date as YYYYMMDD is expected")
             seen.add(day)
             piece = {name: column[start:stop] for name, column in columns.items()}
-            reasons = _reasons(piece, _in_window(day, piece["time_ns"], hours, log))
+            parts = _window_parts(day, piece["time_ns"], hours, log)
+            reasons = _reasons(piece, parts)
             log.drop_each(reasons)
             breaks = piece.pop("after_gap") | (reasons >= FIRST_BREAK)
+            breaks |= np.diff(parts, prepend=last_part) != 0
             piece["stretch"] = stretch + np.cumsum(breaks)
-            stretch = piece["stretch"][-1]
+            stretch, last_part = piece["stretch"][-1], parts[-1]
             counted, kept = reasons < FIRST_BREAK, reasons == 0
             sizes = Sizes.of(piece["level"][counted], piece["size"][counted])
             yield Messages(day, {name: column[kept] for name, column in piece.items()}, sizes)
@@ -130,20 +134,20 @@ def _is_date(day: int) -> bool:
     return True
 
 
-def _in_window(day: int, time: np.ndarray, hours: Hours, log: Log) -> Bool[np.ndarray, " n"]:
+def _window_parts(day: int, time: np.ndarray, hours: Hours, log: Log) -> Int[np.ndarray, " n"]:
     if day < FIRST_DATE or hours.is_all:
-        return np.ones(len(time), bool)
+        return np.ones(len(time), int)
     first, last = (
         f"{day_name(day)} {dt.timedelta(seconds=int(t) // SECOND)}" for t in time[[0, -1]]
     )
     log.extend_span(first, last)
     session = hours.session(date_of(day))
-    return (time >= session.start - session.midnight) & (time < session.stop - session.midnight)
+    return session.part(time + session.midnight)
 
 
-def _reasons(piece: Columns, inside: Bool[np.ndarray, " n"]) -> np.ndarray:
+def _reasons(piece: Columns, parts: Int[np.ndarray, " n"]) -> np.ndarray:
     reasons = {
-        Drop.OUTSIDE: ~inside,
+        Drop.OUTSIDE: parts == 0,
         Drop.ONE_SIDED: (piece["bid_1"] == 0) | (piece["ask_1"] == 0),
         Drop.CROSSED: piece["ask_price"] <= piece["bid_price"],
         Drop.DEEP: piece["level"] > ACTIVE_DEPTH,

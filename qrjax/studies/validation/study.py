@@ -14,10 +14,11 @@ from qrjax._host.files import PathLike, writable
 from qrjax._host.progress import progress_bar
 from qrjax.calibration.counts import Counts, volume_quintiles
 from qrjax.calibration.day_counts import count_days
-from qrjax.calibration.observations import check_same_tick, observe
+from qrjax.calibration.observations import check_same_tick, kept, observe
 from qrjax.calibration.reading import ReadOptions, period_of
 from qrjax.calibration.scoring import event_log_likelihood
 from qrjax.data import Dataset, open_days
+from qrjax.data.table import columns_of
 from qrjax.engine.job import Summary
 from qrjax.engine.path import Setup
 from qrjax.errors import QrjaxError
@@ -40,7 +41,7 @@ from qrjax.studies.validation.scorecard import (
     distance,
     score,
 )
-from qrjax.studies.validation.tallies import Sums, Tally, tally
+from qrjax.studies.validation.tallies import Sums, Tally, tally, trading_time
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -218,8 +219,10 @@ def _tally_real(
             total.add(Summary(own.sums))
             lists.append(own._replace(sums={}))
             observed = observe(table, Projection(), market.mes, market.wide_spread_events)
-            time, (start, end) = observed.columns["time_ns"], table["time_ns"].iloc[[0, -1]]
-            within = 0.5 if len(days.days) >= _WINDOWS else (time - start) / (end - start + 1)
+            columns = columns_of(table)
+            traded = trading_time(columns)
+            time = traded[kept(columns, market.wide_spread_events)]
+            within = 0.5 if len(days.days) >= _WINDOWS else time / (traded[-1] + 1)
             window = np.asarray(_WINDOWS * (seen + within) / len(days.days), int)
             np.add.at(cells, (window, observed.state, observed.type), 1)
             np.add.at(seconds, (window, observed.state), np.nan_to_num(observed.wait))

@@ -8,6 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 
 from qrjax.calibration.counts import wait_bin
 from qrjax.calibration.observations import Observations, observe
@@ -54,12 +55,17 @@ def tally(day: pd.DataFrame, market: Market) -> Tally:
     )
     sums |= _responses(observed) | _survival(columns, market.mes[0])
 
-    start, end = columns["time_ns"][[0, -1]] / NS_PER_SECOND
-    hour = (trades["time_ns"] / NS_PER_SECOND - start) // 3600
-    hours = int((end - start + 60) // 3600)
+    traded = trading_time(columns) / NS_PER_SECOND
+    hour, hours = traded[columns["kind"] == TRADE] // 3600, int((traded[-1] + 60) // 3600)
     volumes = np.bincount(hour.astype(int), trades["filled"] / market.mes[0], hours)[:hours]
     n, squares = sums["traded_price_changes"]
     return Tally(sums, volumes.tolist(), float(np.sqrt(squares / n)) if n else np.nan)
+
+
+def trading_time(columns: Columns) -> Int[np.ndarray, " events"]:
+    """Nanoseconds from the first event to each, without the gaps."""
+    time = columns["time_ns"]
+    return np.cumsum(np.diff(time, prepend=time[0]) * ~columns["after_gap"])
 
 
 def _activity(observed: Observations, market: Market) -> Sums:
