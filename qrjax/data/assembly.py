@@ -1,18 +1,20 @@
 """Putting the readings of separate sources together into days, and judging the whole."""
 
 import itertools
+import math
 from collections import Counter
 from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
+from qrjax._host.arguments import show_duration
 from qrjax.data.account import REASONS, Account, Drop
 from qrjax.data.cache import Part, Reading
 from qrjax.data.choice import listing, require_one_book
 from qrjax.data.dataset import Dataset, Day
 from qrjax.data.files.sources import Source, source_name
 from qrjax.data.files.streams import File
-from qrjax.data.hours import FIRST_DATE, day_name
+from qrjax.data.hours import FIRST_DATE, SECOND, day_name
 from qrjax.data.options import PRICE_UNIT, USUAL_TICK, Options, tick_name
 from qrjax.data.sizes import Sizes
 from qrjax.errors import QrjaxError
@@ -21,6 +23,11 @@ _LARGE_TICK_SHARE = 0.75
 """A large-tick asset spends at least this share of the time at a spread of one tick."""
 _TELLING_EVENTS = 1_000
 """A day this busy would have used every price of its grid."""
+_TELLING_MOMENTS = 100
+_COARSE_CLOCK = 1_000
+"""In ns. From here on the waits of exactly one step outnumber those at the latency's mode."""
+_SPREADSHEET_CLOCK = 10_000
+"""What is left of a Databento time in 15 digits, and of a LOBSTER time in 10."""
 
 
 @dataclass(frozen=True)
@@ -63,6 +70,7 @@ def assemble(
     if idle := [read.name for read in reads if _gave_nothing(read)]:
         notes.append(f"No events in {options.hours} came from {listing(idle)}.")
     tick = _the_tick(reads, notes)
+    clock_step = _the_clock_step(reads, notes)
     return Dataset(
         days=tuple(_day(day, days[day], scratch) for day in sorted(days)),
         tick=tick / PRICE_UNIT,
@@ -76,6 +84,7 @@ def assemble(
         account=account,
         notes=(*notes, *_tick_notes(parts, tick)),
         cache_folder=folder,
+        clock_step=clock_step / SECOND,
     )
 
 
@@ -152,6 +161,35 @@ def _the_tick(reads: list[Read], notes: list[str]) -> int:
             f"{tick_name(USUAL_TICK)}. Give --tick if it is not."
         )
     return next(iter(ticks), USUAL_TICK)
+
+
+def _the_clock_step(reads: list[Read], notes: list[str]) -> int:
+    """The coarsest of the sources' clocks in nanoseconds, or 0 if all can measure latency."""
+    names: dict[int, set[str]] = {}
+    for read in reads:
+        if step := _coarse_step(read.reading.parts):
+            names.setdefault(step, set()).add(read.name)
+    for step in sorted(names):
+        note = (
+            f"The clock of {listing(names[step])} has steps of {show_duration(step / SECOND)}, so "
+            "latency cannot be measured from it, and trades within one step may merge."
+        )
+        if step == _SPREADSHEET_CLOCK:
+            note += (
+                f" A spreadsheet saves times rounded to {step:,} ns: if these were saved from one, "
+                "use the vendor's original."
+            )
+        notes.append(note)
+    return max(names, default=0)
+
+
+def _coarse_step(parts: list[Part]) -> int:
+    step = math.gcd(*(part.time_step for part in parts))
+    telling = (
+        sum(part.moments for part in parts) >= _TELLING_MOMENTS
+        or sum(part.events for part in parts) >= _TELLING_EVENTS
+    )
+    return step if telling and step >= _COARSE_CLOCK else 0
 
 
 def _tick_notes(parts: list[Part], tick: int) -> list[str]:

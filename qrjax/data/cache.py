@@ -22,6 +22,7 @@ from qrjax.data.aggregate import DayEvents
 from qrjax.data.files.sources import Source
 from qrjax.data.files.streams import File
 from qrjax.data.formats import read_source
+from qrjax.data.hours import SECOND
 from qrjax.data.options import Options
 from qrjax.data.sizes import Sizes
 from qrjax.data.table import Columns
@@ -53,6 +54,10 @@ class Part:
     """How much of that had a spread of one tick."""
     price_step: int
     """The largest number of ticks that divides every best quote."""
+    time_step: int
+    """The largest number of nanoseconds that divides a second and every time."""
+    moments: int
+    """How many different times there are."""
     sizes: Sizes
 
 
@@ -141,6 +146,8 @@ def _store(day: DayEvents, folder: Path) -> Part:
         open_ns=int(waits.sum()),
         tight_ns=int(waits[ask - bid == 1].sum()),
         price_step=int(np.gcd.reduce(np.concatenate(quotes))),
+        time_step=int(np.gcd.reduce(time, initial=SECOND)),
+        moments=1 + int(np.count_nonzero(np.diff(time))),
         sizes=day.sizes,
     )
 

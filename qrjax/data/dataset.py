@@ -51,6 +51,8 @@ class Dataset:
     """The warnings that reading gave."""
     cache_folder: Path
     """A writable folder for whatever is computed from a day, to be named after `Day.key`."""
+    clock_step: float = 0.0
+    """The step of the feed's clock in seconds, or 0 if it is fine enough to measure latency."""
 
     def to_frame(self) -> pd.DataFrame:
         """Every day in one event table, with the columns `tick` and `mes_1` to `mes_4`."""

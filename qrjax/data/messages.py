@@ -10,7 +10,7 @@ from jaxtyping import Bool, Int
 from qrjax.data.account import FIRST_BREAK, Drop, Log, Unreadable
 from qrjax.data.changes import Changes, Prints, Queues, find_changes, queues_before
 from qrjax.data.feed import EMPTY, Feed
-from qrjax.data.hours import SECOND, SILENCE
+from qrjax.data.hours import SILENCE
 from qrjax.data.options import Options, tick_name
 from qrjax.data.sizes import Sizes
 from qrjax.data.steps import Steps, steps_of
@@ -19,7 +19,6 @@ from qrjax.data.ticks import FinerTick, price_grid
 from qrjax.errors import QrjaxError
 from qrjax.model.events import ACTIVE_DEPTH, ASK, CREATE, DEPTH, TRADE
 
-_COARSE_TIME, _ENOUGH_TIMES = 10, 100
 _ENOUGH_TRADES = 5
 _TOLERATED_SHARE = 0.05
 
@@ -50,7 +49,6 @@ class _Pass:
     def __init__(self, options: Options, log: Log) -> None:
         self.hours, self.log = options.hours, log
         self.rows = self.stretch = 0
-        self.time_grid = self.distinct_times = 0
         self.prints = self.executed_prints = 0
 
     def read(self, steps: Steps) -> Iterator[Messages]:
@@ -124,9 +122,6 @@ class _Pass:
     def _watch_times(self, times: Int[np.ndarray, " n"]) -> None:
         first, last = (f"{self.hours.wall_clock(t):%Y-%m-%d %H:%M:%S}" for t in times[[0, -1]])
         self.log.extend_span(first, last)
-        if self.time_grid != 1:
-            self.time_grid = math.gcd(self.time_grid, int(np.gcd.reduce(times % SECOND)), SECOND)
-            self.distinct_times += int(np.count_nonzero(np.diff(times)))
 
     def finish(self) -> None:
         log = self.log
@@ -147,14 +142,6 @@ class _Pass:
                 f"has {self.prints:,} trades with a side, but only {self.executed_prints:,} take "
                 "shares from that side's best queue, so the rest are read as cancels. Its sides "
                 "may be reversed: Databento gives the aggressor's, and LOBSTER the resting order's."
-            )
-        if self.time_grid >= _COARSE_TIME and (
-            self.distinct_times >= _ENOUGH_TIMES or self.rows >= 10 * _ENOUGH_TIMES
-        ):
-            log.notes.append(
-                f"has times rounded to {self.time_grid:,} ns, as after saving from a spreadsheet. "
-                "Short waiting times are lost and separate trades may merge: use the vendor's "
-                "original if it has nanoseconds."
             )
 
 

@@ -62,7 +62,8 @@ def check_strategy(strategy: Strategy, market: Market | PathLike = "msft-2012") 
 
     market = load(market)
     params = market.parameters()
-    trader = Venue().trader(type("Idle", (Strategy,), {"slots": strategy.slots})(), market)
+    idle = type("Idle", (Strategy,), {"slots": strategy.slots})()
+    trader = Venue(latency=0).trader(idle, market)
 
     def first_view() -> View:
         path = start_path(Setup(params, Time.of(1.0), trader), path_key(0, 0))

@@ -1,12 +1,13 @@
 """The terms on which a strategy trades."""
 
+import warnings
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from qrjax._host import arguments
-from qrjax._host.arguments import Duration
-from qrjax.errors import QrjaxError
+from qrjax._host.arguments import Duration, show_duration
+from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.market.market import Market
 from qrjax.model.events import MAX_SHARES
 from qrjax.model.pytree import as_array
@@ -49,6 +50,7 @@ class Venue:
         """The strategy as an agent for `qrjax.engine.simulate_path`."""
         latency = strategy.default_latency if self.latency is None else self.latency
         if latency is None or latency == "fitted":
+            _warn_if_not_measured(market)
             mode, low, high = market.latency
             median, spread = mode, np.log(high / low) / _BAND_DEVIATIONS
         else:
@@ -60,4 +62,17 @@ class Venue:
             latency_spread=as_array(spread),
             self_impact=as_array(self.self_impact),
             max_position=as_array(self.max_position, np.int32),
+        )
+
+
+def _warn_if_not_measured(market: Market) -> None:
+    if step := market.provenance.get("clock_step_s"):
+        warnings.warn(
+            f"The latency of {market.label} could not be measured, since the clock of its data has "
+            f"steps of {show_duration(arguments.number('clock_step_s', step))}. Orders are delayed "
+            f"by about {show_duration(market.latency.mode)} instead, which comes from that clock "
+            'and not from the exchange. Give your own, as in Venue(latency="500us") or '
+            "--latency 500us.",
+            QrjaxWarning,
+            stacklevel=3,
         )

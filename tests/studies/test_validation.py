@@ -2,10 +2,12 @@ from html.parser import HTMLParser
 
 import numpy as np
 import pytest
+from matplotlib.figure import Figure
 
 import qrjax
 from qrjax.data.table import event_table
 from qrjax.model.events import ADD, CANCEL, CREATE, TRADE
+from qrjax.report import plot_latency_mode
 from qrjax.studies import Audit, Check
 from qrjax.studies.validation import scorecard
 from qrjax.studies.validation.scorecard import STATISTICS, Replicas, score
@@ -120,3 +122,16 @@ def test_the_real_statistics_of_the_msft_hour(msft, real_data):
     assert {name: STATISTICS[name].value(sums) for name in expected} == pytest.approx(
         expected, rel=0.01
     )
+
+
+def test_a_coarse_clock_is_named_where_it_misleads(msft, own_output):
+    rounded = own_output.assign(time_ns=own_output["time_ns"] // 10**7 * 10**7)
+    with pytest.warns(qrjax.QrjaxWarning, match="steps of 10 ms"):
+        coarse_data = qrjax.validate(msft, rounded, 64)
+    coarse_fit = qrjax.validate(msft.replace(provenance={"clock_step_s": 0.01}), own_output, 64)
+    fine = qrjax.validate(msft, own_output, 64)
+    for result, said in ((coarse_data, True), (coarse_fit, True), (fine, False)):
+        assert ("not measured" in result.statistics["waits_below_latency"].label) == said
+        assert ("10 ms" in result.description.get("latency", "")) == said
+        assert ("10 ms" in plot_latency_mode(result, Figure().subplots()).get_title()) == said
+    assert fine.to_frame().drop(columns="label").equals(coarse_fit.to_frame().drop(columns="label"))

@@ -10,7 +10,7 @@ from qrjax.model.clocks import BINS_PER_DECADE, WAIT_BINS
 from qrjax.model.events import BID_TRADE, EVENT_TYPES, KINDS, N_EVENTS
 from qrjax.model.projection import Projection
 from qrjax.report.style import BLUE, COLOURS, finish
-from qrjax.report.validation.comparisons import IMBALANCES
+from qrjax.report.validation.comparisons import IMBALANCES, with_clock_note
 from qrjax.studies.validation.study import Validation
 
 _BIC_CELLS = 16
@@ -33,7 +33,8 @@ def plot_mixture_fits(validation: Validation, ax: Axes) -> Axes:
             CENTRES, fitted[state, event, 1:] * BINS_PER_DECADE, "--", color=colour, label=label
         )
     ax.set_xlim(1.5, 10.5)
-    return finish(ax, "Real waits (shaded) and the fitted mixtures", "log10 Δt (ns)", "density")
+    title = with_clock_note(validation, "Real waits (shaded) and the fitted mixtures")
+    return finish(ax, title, "log10 Δt (ns)", "density")
 
 
 def plot_mixture_bic(validation: Validation, ax: Axes) -> Axes:

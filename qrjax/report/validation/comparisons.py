@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from matplotlib.axes import Axes
 
+from qrjax._host.arguments import show_duration
 from qrjax.calibration.timing import CENTRES
 from qrjax.model.clocks import BINS_PER_DECADE
 from qrjax.model.events import KINDS
@@ -49,7 +50,8 @@ def plot_fast_and_slow_trades(validation: Validation, ax: Axes) -> Axes:
             name,
             row,
         )
-    return finish(ax, "Imbalance before fast and slow trades", "imbalance", "share of trades")
+    title = with_clock_note(validation, "Imbalance before fast and slow trades")
+    return finish(ax, title, "imbalance", "share of trades")
 
 
 def plot_spread_at_trades(validation: Validation, ax: Axes) -> Axes:
@@ -102,15 +104,18 @@ def plot_returns_qq(validation: Validation, ax: Axes) -> Axes:
 def plot_waiting_times(validation: Validation, ax: Axes) -> Axes:
     _curves(validation, ax, CENTRES, _wait_density, marker="")
     ax.set_xlim(1.5, 10.5)
-    return finish(ax, "Waiting times", "log10 Δt (ns)", "density")
+    return finish(ax, with_clock_note(validation, "Waiting times"), "log10 Δt (ns)", "density")
 
 
 def plot_latency_mode(validation: Validation, ax: Axes) -> Axes:
     mode, low, high = np.log10(validation.market.latency) + 9
     near = np.abs(CENTRES - mode) < 0.8
-    ax.axvspan(low, high, color=GREY, alpha=0.15, lw=0, label="fitted δ, 70% band")
+    coarse = validation._evidence.clock_step
+    band = "the market's δ" if coarse else "fitted δ, 70% band"
+    ax.axvspan(low, high, color=GREY, alpha=0.15, lw=0, label=band)
     _curves(validation, ax, CENTRES[near], lambda s: _wait_density(s)[..., near])
-    return finish(ax, "The latency mode", "log10 Δt (ns)", "density")
+    title = with_clock_note(validation, "Waits near δ" if coarse else "The latency mode")
+    return finish(ax, title, "log10 Δt (ns)", "density")
 
 
 def plot_trade_sign_correlation(validation: Validation, ax: Axes) -> Axes:
@@ -204,6 +209,13 @@ def plot_state_waits(validation: Validation, ax: Axes) -> Axes:
 
 _REAL: dict[str, Any] = {"color": BLUE, "label": "real"}
 _SIMULATED: dict[str, Any] = {"color": ORANGE, "label": "simulated"}
+
+
+def with_clock_note(validation: Validation, title: str) -> str:
+    """The title of a figure of short waits, which a coarse clock distorts."""
+    if step := validation._evidence.clock_step:
+        return f"{title}\nLatency not measured: the clock has steps of {show_duration(step)}"
+    return title
 
 
 def _both(validation: Validation) -> tuple[Any, Any]:

@@ -64,6 +64,8 @@ class Evidence:
     volume_edges: tuple[int, ...]
     by_window: dict[str, np.ndarray]
     """The real data's `cells` and `seconds` in each quarter of its period."""
+    clock_step: float = 0.0
+    """In seconds, if the clock of the real data or of the market's is too coarse for latency."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -190,10 +192,11 @@ def validate(
         by_volume=count(volume).pooled_with_mirror(volume),
         volume_edges=quintiles.edges,
         by_window=by_window,
+        clock_step=max(days.clock_step, _fitted_clock_step(market)),
     )
     return Validation(
         market,
-        {name: score(statistic, real, replicas) for name, statistic in STATISTICS.items()},
+        _scores(evidence),
         {name: distance(name, real, replicas) for name in LAWS},
         event_log_likelihood(days, market),
         {
@@ -201,9 +204,35 @@ def validate(
             "simulation": f"{paths:,} paths of {length / 60:,.1f} minutes, "
             f"{clock if isinstance(clock, str) else 'a custom'} clock, "
             + ("anchored" if market.anchor else f"m = {market.m_plus:.4g}"),
-        },
+        }
+        | _describe_clocks(days, market),
         evidence,
     )
+
+
+def _scores(evidence: Evidence) -> dict[str, Score]:
+    scores = {name: score(x, evidence.real, evidence.replicas) for name, x in STATISTICS.items()}
+    if evidence.clock_step:
+        line = scores["waits_below_latency"]
+        scores["waits_below_latency"] = line._replace(label=f"{line.label} (latency not measured)")
+    return scores
+
+
+def _fitted_clock_step(market: Market) -> float:
+    return arguments.number("clock_step_s", market.provenance.get("clock_step_s", 0.0))
+
+
+def _describe_clocks(days: Dataset, market: Market) -> dict[str, str]:
+    if days.clock_step:
+        whose, step = "the data", days.clock_step
+    elif step := _fitted_clock_step(market):
+        whose = "the data that the market was fitted to"
+    else:
+        return {}
+    return {
+        "latency": f"cannot be measured, since the clock of {whose} has steps of "
+        f"{arguments.show_duration(step)}; waits that short show the clock and not the exchange"
+    }
 
 
 def _tally_real(
