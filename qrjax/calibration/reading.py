@@ -1,11 +1,14 @@
 """What every function that reads market data shares: its options, and the period it covers."""
 
 import datetime
+from collections.abc import Sequence
 from typing import TypedDict
 
 from qrjax._host.files import PathLike
 from qrjax._host.workers import Scheduler
 from qrjax.data import Dataset
+from qrjax.data.dataset import holds_moment
+from qrjax.data.hours import FIRST_DATE
 
 
 class ReadOptions(TypedDict, total=False):
@@ -18,6 +21,23 @@ class ReadOptions(TypedDict, total=False):
     cache: bool | PathLike
     scheduler: Scheduler
     progress: bool
+    blocks: str | None
+
+
+def shares_blocks(days: Dataset, period: Sequence[str]) -> bool:
+    """Whether the first or the last moment of another `period_of` is in the blocks of `days`."""
+    second = datetime.timedelta(seconds=1)
+    moments = [datetime.datetime.fromisoformat(x) for x in period if not x.startswith("path")]
+    return any(
+        holds_moment(day, (moment - _midnight(day.day)) // second * 10**9)
+        for day in days.days
+        if day.day >= FIRST_DATE
+        for moment in moments
+    )
+
+
+def _midnight(day: int) -> datetime.datetime:
+    return datetime.datetime.strptime(str(day), "%Y%m%d")
 
 
 def period_of(days: Dataset) -> list[str]:
@@ -26,8 +46,7 @@ def period_of(days: Dataset) -> list[str]:
     def moment(day: int, ns: int) -> str:
         if day < 10_000_101:
             return f"path {day}"
-        midnight = datetime.datetime.strptime(str(day), "%Y%m%d")
-        return f"{midnight + datetime.timedelta(seconds=ns // 10**9)}"
+        return f"{_midnight(day) + datetime.timedelta(seconds=ns // 10**9)}"
 
     ends = ((days.days[0], 0), (days.days[-1], -1))
     return [moment(day.day, int(day.load()["time_ns"].iloc[row])) for day, row in ends]

@@ -49,6 +49,9 @@ class Reading:
     ] = False
     cache: Annotated[bool, Option(help="Keep each day's events for the next run.")] = True
     scheduler: Scheduler = None
+    blocks: Annotated[
+        str | None, Option(help="even or odd: keep alternate 10-minute blocks of the window.")
+    ] = None
 
     def open(self, files: list[str]) -> "Dataset":
         from qrjax.data import open_days

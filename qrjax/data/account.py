@@ -26,6 +26,7 @@ class Drop(IntEnum):
     MERGED = auto()
     ABSORBED = auto()
     REPEATED_DAY = auto()
+    OTHER_BLOCKS = auto()
     # No waiting time is measured across a row dropped for one of the reasons below.
     OFF_GRID = auto()
     CROSSED = auto()
@@ -51,6 +52,7 @@ REASONS = {
     Drop.MERGED: "merged into a trade",
     Drop.ABSORBED: "absorbed into a create",
     Drop.REPEATED_DAY: "day given twice",
+    Drop.OTHER_BLOCKS: "in the blocks left out",
     Drop.OFF_GRID: "quote off the tick grid",
     Drop.CROSSED: "crossed or locked book",
     Drop.ONE_SIDED: "empty or unknown side of the book",

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Int
 
 from qrjax.data import limits
 from qrjax.data.account import Drop, Log, Unreadable
@@ -21,8 +21,10 @@ class DayEvents(NamedTuple):
 
     columns: Columns
     sizes: Sizes
-    extra: int = 0
-    """Events beyond the first of their row."""
+    start: int | None
+    """When the window starts, if the day was cut to one."""
+    extra: Int[np.ndarray, " extra"] = np.zeros(0, np.int64)
+    """The times of the events beyond the first of their row."""
 
 
 def whole_days(pieces: Iterable[Messages]) -> Iterator[Messages]:
@@ -63,7 +65,8 @@ def aggregate(messages: Messages, hours: Hours, log: Log) -> DayEvents:
     events["time_ns"] -= hours.instant(date_of(messages.day), 0)
     day = messages.day if messages.day >= FIRST_DATE else 0
     table = completed(events | {"day": day, "size": size, "after_gap": after_gap})
-    return DayEvents(table, messages.sizes, len(first) - int(row_kept.sum()))
+    extra = table["time_ns"][~_changed(columns["row"][first])]
+    return DayEvents(table, messages.sizes, hours.start_ns(messages.day), extra)
 
 
 def _continuations(columns: Columns) -> tuple[Bool[np.ndarray, " n"], Bool[np.ndarray, " n"]]:

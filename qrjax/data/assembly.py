@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 from qrjax._host.arguments import show_duration
 from qrjax.data.account import REASONS, Account, Drop
+from qrjax.data.blocks import Halves
 from qrjax.data.cache import Part, Reading
 from qrjax.data.choice import listing, require_one_book
 from qrjax.data.dataset import Dataset, Day
@@ -90,7 +91,8 @@ def assemble(
 
 def _day(day: int, shares: list[_Share], scratch: object) -> Day:
     files = tuple(read.reading.path(part) for part, read in shares)
-    return Day(day, sum(part.events for part, _ in shares), files, scratch)
+    halves = Halves.total([part.halves for part, _ in shares])
+    return Day(day, sum(part.events for part, _ in shares), files, halves, scratch)
 
 
 def _gave_nothing(read: Read) -> bool:

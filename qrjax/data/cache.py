@@ -19,6 +19,7 @@ import pyarrow as pa
 from qrjax._host.files import atomic_path
 from qrjax.data.account import Log, Unreadable
 from qrjax.data.aggregate import DayEvents
+from qrjax.data.blocks import Halves
 from qrjax.data.files.sources import Source
 from qrjax.data.files.streams import File
 from qrjax.data.formats import read_source
@@ -59,6 +60,7 @@ class Part:
     moments: int
     """How many different times there are."""
     sizes: Sizes
+    halves: Halves
 
 
 @dataclass(frozen=True)
@@ -140,7 +142,7 @@ def _store(day: DayEvents, folder: Path) -> Part:
         digest=name,
         events=len(time),
         trades=int(np.count_nonzero(columns["kind"] == TRADE)),
-        extra=day.extra,
+        extra=len(day.extra),
         first_ns=int(time[0]),
         last_ns=int(time[-1]),
         open_ns=int(waits.sum()),
@@ -149,6 +151,7 @@ def _store(day: DayEvents, folder: Path) -> Part:
         time_step=int(np.gcd.reduce(time, initial=SECOND)),
         moments=1 + int(np.count_nonzero(np.diff(time))),
         sizes=day.sizes,
+        halves=Halves.of(day.start, time, time[columns["kind"] == TRADE], day.extra),
     )
 
 
@@ -180,7 +183,10 @@ def _recall(folder: Path, stamp: str) -> Reading | None:
         checksum, content = (folder / _MANIFEST).read_bytes().split(b"\n", 1)
         stamp_then, log, parts = json.loads(content)
         if checksum.decode() == digest(content) and stamp_then == stamp:
-            parts = [Part(**part | {"sizes": Sizes(*part["sizes"])}) for part in parts]
+            parts = [
+                Part(**part | {"sizes": Sizes(*part["sizes"]), "halves": Halves(*part["halves"])})
+                for part in parts
+            ]
             reading = Reading(folder, Log(**log), parts)
             if all(digest(reading.path(part).read_bytes()) == part.digest for part in parts):
                 return reading

@@ -1,17 +1,21 @@
 """Days of events that are loaded one at a time."""
 
+from collections import Counter
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from qrjax._host.files import PathLike
-from qrjax.data.account import Account
+from qrjax.data.account import REASONS, Account, Drop
+from qrjax.data.blocks import HALVES, Half, Halves
 from qrjax.data.cache import digest, load_part
-from qrjax.data.table import event_table, with_units
+from qrjax.data.hours import SECOND
+from qrjax.data.table import Columns, event_table, with_units
 from qrjax.data.writing import write_events
+from qrjax.errors import QrjaxError
 
 
 @dataclass(frozen=True)
@@ -22,13 +26,17 @@ class Day:
     """The date as YYYYMMDD, or the path's index."""
     events: int
     _files: tuple[Path, ...] = field(repr=False)
+    _halves: Halves = field(repr=False, compare=False)
     _scratch: object = field(default=None, repr=False, compare=False)
     """Keeps a temporary cache folder alive."""
+    _half: Half | None = field(default=None, repr=False)
+    """The blocks that are kept of the files, if not all."""
 
     @property
     def key(self) -> str:
         """Changes whenever the events would."""
-        return f"{self.day}-{digest(' '.join(file.name for file in self._files).encode())}"
+        content = [*(file.name for file in self._files), *map(str, self._half or ())]
+        return f"{self.day}-{digest(' '.join(content).encode())}"
 
     def load(self) -> pd.DataFrame:
         """The day's event table."""
@@ -53,6 +61,8 @@ class Dataset:
     """A writable folder for whatever is computed from a day, to be named after `Day.key`."""
     clock_step: float = 0.0
     """The step of the feed's clock in seconds, or 0 if it is fine enough to measure latency."""
+    blocks: str | None = None
+    """Is "even" or "odd" if only those 10-minute blocks are kept. Tick and MES are still of all."""
 
     def to_frame(self) -> pd.DataFrame:
         """Every day in one event table, with the columns `tick` and `mes_1` to `mes_4`."""
@@ -63,14 +73,55 @@ class Dataset:
         write_events((day.load() for day in self.days), path, tick=self.tick, mes=self.mes)
 
     def __repr__(self) -> str:
+        blocks = f", blocks={self.blocks!r}" if self.blocks else ""
         return (
             f"Dataset(symbol={self.symbol!r}, days={len(self.days)}, "
-            f"events={self.account.events}, tick={self.tick}, mes={self.mes})"
+            f"events={self.account.events}, tick={self.tick}, mes={self.mes}{blocks})"
         )
 
 
+def in_blocks(whole: Dataset, blocks: str | None) -> Dataset:
+    """The even or the odd blocks. Both halves are cut from the same cached days as they load."""
+    if blocks is None or blocks == whole.blocks:
+        return whole
+    if whole.blocks:
+        raise QrjaxError(
+            f"This dataset holds only the {whole.blocks} blocks, so it has no {blocks} ones. "
+            "Open the data without blocks, and choose them from that."
+        )
+    parity = HALVES.index(blocks)
+    days = tuple(
+        replace(day, events=events, _half=Half(day._halves.start, parity))
+        for day in whole.days
+        if (events := day._halves.counts[parity][0])
+    )
+    if not days:
+        raise QrjaxError(
+            f"There are no events in the {blocks} 10-minute blocks: all {whole.account.events:,} "
+            "are in the others. To hold half of the data out, give days or paths of 20 minutes or "
+            "more, or a wider window with --hours."
+        )
+    events, trades, extra = np.sum([day._halves.counts[parity] for day in days], axis=0).tolist()
+    left_out = Counter({REASONS[Drop.OTHER_BLOCKS]: whole.account.kept - (events - extra)})
+    dropped = dict((Counter(whole.account.dropped) + left_out).most_common())
+    account = Account(whole.account.rows, events, trades, dropped, extra)
+    return replace(whole, days=days, account=account, blocks=blocks)
+
+
+def holds_moment(day: Day, time_ns: int) -> bool:
+    """Whether that moment is on this day and in its kept blocks."""
+    since_rollover = time_ns - min(day._halves.start, 0)
+    kept = day._half is None or bool(day._half.holds(np.asarray(time_ns)))
+    return 0 <= since_rollover < 86_400 * SECOND and kept
+
+
+def _parts(day: Day) -> list[Columns]:
+    parts = [load_part(file) for file in day._files]
+    return [day._half.cut(part) for part in parts] if day._half else parts
+
+
 def _load(days: Sequence[Day]) -> pd.DataFrame:
-    parts = [load_part(file) for day in days for file in day._files]
+    parts = [part for day in days for part in _parts(day)]
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     numbers = np.repeat([day.day for day in days], [day.events for day in days])
     return event_table(day=numbers, **columns)

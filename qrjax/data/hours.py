@@ -87,6 +87,13 @@ class Hours:
         edges = tuple(self.instant(date, min(edge, stop)) for edge in self.edges)
         return Session(day_of(date), self.instant(date, 0), edges)
 
+    def start_ns(self, day: int) -> int | None:
+        """When the window starts on `day`, on the scale of `time_ns`; or None for all hours."""
+        if self.is_all:
+            return None
+        session = self.session(date_of(day))
+        return session.edges[0] - session.midnight
+
     def locate(
         self, times: Int[np.ndarray, " n"]
     ) -> tuple[Int[np.ndarray, " n"], Int[np.ndarray, " n"]]:

@@ -6,19 +6,21 @@ import tempfile
 import warnings
 import weakref
 from concurrent.futures import Executor
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from qrjax._host import arguments
 from qrjax._host.files import PathLike, cache_folder
 from qrjax._host.progress import progress_bar
 from qrjax._host.workers import Scheduler, executor_for
 from qrjax.data.account import Unreadable
 from qrjax.data.assembly import Read, assemble
+from qrjax.data.blocks import HALVES
 from qrjax.data.cache import CannotStore, Reading, read_cached
-from qrjax.data.dataset import Dataset
+from qrjax.data.dataset import Dataset, in_blocks
 from qrjax.data.files.sources import Source, find_sources, is_frame_pair
 from qrjax.data.files.streams import File
 from qrjax.data.hours import NEW_YORK
@@ -41,12 +43,13 @@ def open_days(
     cache: bool | PathLike = True,
     scheduler: Scheduler = None,
     progress: bool = False,
+    blocks: str | None = None,
 ) -> Dataset:
     """Read market data into days of events, which stay on disk until they are loaded.
 
     Args:
         sources: A path, folder, glob or zip; a DataFrame; a (messages, book) tuple of LOBSTER
-            frames; or a list of those. A `Dataset` is returned as it is.
+            frames; or a list of those. A `Dataset` is returned as it is, but for `blocks`.
         symbol: Which symbol (or instrument id) to read, if there are several.
         publisher: Which Databento publisher id to read, if there are several.
         tick: The tick size, as in 0.01 or "1/64". By default it is inferred from the quotes.
@@ -59,10 +62,15 @@ def open_days(
         scheduler: A Dask scheduler's address or a client, to read the files in place of a few
             threads. Its workers must see the same files and cache folder.
         progress: Show a progress bar.
+        blocks: "even" or "odd", to keep alternate 10-minute blocks of the window and hold the
+            others out. Block 0 starts with the window. The tick and the MES are those of both.
     """
+    if blocks is not None:
+        arguments.choice("--blocks", blocks, HALVES)
     given = _flattened(sources)
     if len(given) == 1 and isinstance(given[0], Dataset):
-        return given[0]
+        return in_blocks(given[0], blocks)
+    held = _blocks_held(given, blocks)
     options = Options.parse(symbol, publisher, tick, tz, hours)
     found = find_sources([item.to_frame() if isinstance(item, Dataset) else item for item in given])
     if not found:
@@ -77,7 +85,9 @@ def open_days(
     if not reads:
         raise QrjaxError("\n".join(["No file could be read.", *notes]))
 
-    dataset = assemble(reads, options, notes, root, scratch)
+    dataset = in_blocks(
+        replace(assemble(reads, options, notes, root, scratch), blocks=held), blocks
+    )
     for note in dataset.notes:
         warnings.warn(note, QrjaxWarning, stacklevel=2)
     return dataset
@@ -95,6 +105,17 @@ def _flattened(sources: Any) -> list[object]:
     if hasattr(sources, "read") or hasattr(sources, "shape"):  # an open file or an array
         return [sources]
     return [item for source in sources for item in _flattened(source)]
+
+
+def _blocks_held(given: list[object], wanted: str | None) -> str | None:
+    """The blocks to which all of `given` were cut before, if they were."""
+    held = {item.blocks if isinstance(item, Dataset) else None for item in given}
+    if len(held) > 1 and wanted:
+        raise QrjaxError(
+            "Some of these datasets are already cut to even or odd blocks. Open them without "
+            "blocks, and choose the blocks once for all."
+        )
+    return held.pop() if len(held) == 1 else None
 
 
 class _Scratch:

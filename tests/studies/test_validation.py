@@ -5,12 +5,15 @@ import pytest
 from matplotlib.figure import Figure
 
 import qrjax
+from qrjax.calibration.reading import period_of
+from qrjax.data import open_days
 from qrjax.data.table import event_table
 from qrjax.model.events import ADD, CANCEL, CREATE, TRADE
 from qrjax.report import plot_latency_mode
 from qrjax.studies import Audit, Check
 from qrjax.studies.validation import scorecard
 from qrjax.studies.validation.scorecard import STATISTICS, Replicas, score
+from qrjax.studies.validation.study import _describe
 from qrjax.studies.validation.tallies import tally
 
 
@@ -135,3 +138,43 @@ def test_a_coarse_clock_is_named_where_it_misleads(msft, own_output):
         assert ("10 ms" in result.description.get("latency", "")) == said
         assert ("10 ms" in plot_latency_mode(result, Figure().subplots()).get_title()) == said
     assert fine.to_frame().drop(columns="label").equals(coarse_fit.to_frame().drop(columns="label"))
+
+
+@pytest.fixture(scope="module")
+def quiet(msft):
+    return msft.replace(
+        mean_waits=20 * msft.mean_waits, events_per_hour=msft.events_per_hour / 20, provenance={}
+    )
+
+
+@pytest.fixture(scope="module")
+def quiet_day(quiet):
+    """From 10:00 to 11:00."""
+    paths = qrjax.simulate(quiet, "1h", 16, record="events", clock="exponential").to_frame()
+    day = paths[paths["day"] == 0]
+    return day.assign(day=20240304, time_ns=day["time_ns"] + 36_000 * 10**9)
+
+
+def test_replicas_are_cut_into_blocks_as_the_data_is(quiet, quiet_day):
+    evidence = qrjax.validate(quiet, quiet_day, 64, clock="exponential", blocks="odd")._evidence
+    for sums, days in ((evidence.real, 1), (evidence.replicas.pooled, 64)):
+        assert sums["seconds"].sum() / days == pytest.approx(1800, rel=0.02)
+        # Three blocks hold 3 × 300 windows of five minutes. Half an hour in one would hold 1,500.
+        assert sums["mid_changes"][-1, 0] / days == pytest.approx(900, rel=0.03)
+
+
+@pytest.mark.parametrize(
+    ("fitted", "options", "words"),
+    [
+        ("even", {"blocks": "odd"}, "odd 10-minute blocks; held out"),
+        ("even", {"blocks": "even"}, "even 10-minute blocks; in the period"),
+        (None, {"blocks": "odd"}, "; in the period"),
+        ("even", {}, "; in the period"),
+        ("even", {"blocks": "odd", "hours": "10:10-11:00"}, "; in the period"),
+        ("even", {"blocks": "odd", "hours": "09:55-11:00"}, "; in the period"),
+    ],
+)
+def test_only_the_other_blocks_are_called_held_out(quiet, quiet_day, fitted, options, words):
+    provenance = {"period": period_of(open_days(quiet_day, blocks=fitted))}
+    market = quiet.replace(provenance=provenance | ({"blocks": fitted} if fitted else {}))
+    assert words in _describe(open_days(quiet_day, **options), market, 1800)

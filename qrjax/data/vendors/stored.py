@@ -48,7 +48,7 @@ def read_stored(sheet: Sheet, options: Options, log: Log) -> Iterator[DayEvents]
             sizes = Sizes(
                 [[[size, len(table["day"])]] for size in mes] + [*sizes.levels[len(mes) :]]
             )
-        yield DayEvents(table, sizes)
+        yield DayEvents(table, sizes, options.hours.start_ns(day) if day >= FIRST_DATE else None)
 
     log.tick_is_inferred = False
     log.tick = parse_tick(constants["tick"]) if "tick" in constants else options.tick

@@ -1,6 +1,7 @@
 """Validate a market against data."""
 
 import dataclasses
+import math
 from collections import Counter
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Unpack
@@ -15,10 +16,11 @@ from qrjax._host.progress import progress_bar
 from qrjax.calibration.counts import Counts, volume_quintiles
 from qrjax.calibration.day_counts import count_days
 from qrjax.calibration.observations import check_same_tick, kept, observe
-from qrjax.calibration.reading import ReadOptions, period_of
+from qrjax.calibration.reading import ReadOptions, period_of, shares_blocks
 from qrjax.calibration.scoring import event_log_likelihood
 from qrjax.data import Dataset, open_days
-from qrjax.data.table import columns_of
+from qrjax.data.blocks import BLOCK, Half, other_half
+from qrjax.data.table import columns_of, event_table
 from qrjax.engine.job import Summary
 from qrjax.engine.path import Setup
 from qrjax.errors import QrjaxError
@@ -27,7 +29,7 @@ from qrjax.market.market import Market
 from qrjax.model.clocks import Clock
 from qrjax.model.events import N_EVENTS
 from qrjax.model.projection import BASE_STATES, Projection
-from qrjax.model.time import Time
+from qrjax.model.time import NS_PER_SECOND, Time
 from qrjax.studies.audit.study import Audit
 from qrjax.studies.audit.study import audit as run_audit
 from qrjax.studies.limits import check_feedback
@@ -146,7 +148,7 @@ def validate(
         market: A market, a model file or a preset's name. Its feedback is left as it is.
         data: Files or frames, as `qrjax.fit` takes them. Days stream through.
         paths: Simulated days, each as long as a real one; by default 40 to 400, by their size.
-        options: `hours` and the rest of `qrjax.data.open_days`.
+        options: `hours`, `blocks` and the rest of `qrjax.data.open_days`.
     """
     market, show = load(market), options.get("progress", False)
     params = market.parameters(clock).without_agent()
@@ -164,15 +166,17 @@ def validate(
 
     rate = market.events_per_hour / 3600
     length = min(seconds / len(days.days), _EVENTS_PER_PATH / rate)
-    paths = paths or int(np.clip(_SIMULATED_EVENTS / (rate * length), _FEWEST_PATHS, _MOST_PATHS))
+    span = _with_left_out_blocks(length) if days.blocks else length
+    paths = paths or int(np.clip(_SIMULATED_EVENTS / (rate * span), _FEWEST_PATHS, _MOST_PATHS))
     tables = EventTables(
         market,
-        Setup(params, Time.of(length)),
+        Setup(params, Time.of(span)),
         paths,
         seed,
         {"threads": threads, "progress": show, "scheduler": options.get("scheduler")},
     )
-    simulated = [tally(table, market) for table in tables if len(table)]
+    cut = map(_even_blocks, tables) if days.blocks else tables
+    simulated = [tally(table, market) for table in cut if len(table)]
     if len(simulated) < 2:
         raise QrjaxError("The market makes no events in as little time as the data covers.")
     replicas = Replicas([day.sums for day in simulated], seconds / length)
@@ -201,13 +205,25 @@ def validate(
         event_log_likelihood(days, market),
         {
             "data": _describe(days, market, seconds),
-            "simulation": f"{paths:,} paths of {length / 60:,.1f} minutes, "
+            "simulation": f"{paths:,} paths of {length / 60:,.1f} minutes"
+            f"{' in alternate blocks' if span > length else ''}, "
             f"{clock if isinstance(clock, str) else 'a custom'} clock, "
             + ("anchored" if market.anchor else f"m = {market.m_plus:.4g}"),
         }
         | _describe_clocks(days, market),
         evidence,
     )
+
+
+def _with_left_out_blocks(seconds: float) -> float:
+    """How long a path must be for its even blocks to last `seconds`."""
+    block = BLOCK / NS_PER_SECOND
+    return seconds + block * (math.ceil(seconds / block) - 1)
+
+
+def _even_blocks(path: pd.DataFrame) -> pd.DataFrame:
+    """A simulated path, cut as the real days were, so that long windows are as few in both."""
+    return event_table(**Half(start=0, parity=0).cut(columns_of(path)))
 
 
 def _scores(evidence: Evidence) -> dict[str, Score]:
@@ -263,6 +279,12 @@ def _describe(days: Dataset, market: Market, seconds: float) -> str:
     first, last = period_of(days)
     text = f"{days.account.events:,} events in {seconds / 3600:,.2f} hours, {first} to {last}"
     fitted = market.provenance.get("period")
+    if days.blocks:
+        text += f", {days.blocks} 10-minute blocks"
+        other = other_half(days.blocks)
+        # Under another window the blocks are numbered from elsewhere, and may be the same ones.
+        if market.provenance.get("blocks") == other and not shares_blocks(days, fitted or ()):
+            return f"{text}; held out, since the market was fitted to {other} blocks"
     if not fitted or "path" in first + fitted[0]:
         return text
     overlaps = first < fitted[1] and fitted[0] < last
