@@ -41,9 +41,19 @@ if TYPE_CHECKING:
         plot_volatility_by_horizon,
         plot_waiting_times,
     )
+    from qrjax.report.validation.dynamics import (
+        plot_activity_clustering,
+        plot_event_counts,
+        plot_mid_variance_ratios,
+        plot_move_against_volume,
+        plot_volatility_clustering,
+        plot_volume_slopes,
+    )
 
 __all__ = [
+    "plot_activity_clustering",
     "plot_counts_by_volume",
+    "plot_event_counts",
     "plot_event_mix",
     "plot_fast_and_slow_trades",
     "plot_hourly_volume",
@@ -54,8 +64,10 @@ __all__ = [
     "plot_latency_mode",
     "plot_mid_changes",
     "plot_mid_paths",
+    "plot_mid_variance_ratios",
     "plot_mixture_bic",
     "plot_mixture_fits",
+    "plot_move_against_volume",
     "plot_move_continuation",
     "plot_order_flow_imbalance",
     "plot_predictiveness",
@@ -77,6 +89,8 @@ __all__ = [
     "plot_trade_sign_correlation",
     "plot_variance_ratios",
     "plot_volatility_by_horizon",
+    "plot_volatility_clustering",
+    "plot_volume_slopes",
     "plot_waiting_times",
     "plot_waits_by_period",
     "plot_waits_by_volume",
@@ -120,6 +134,14 @@ __getattr__, __dir__ = lazy_names(
             "plot_trade_sign_correlation",
             "plot_volatility_by_horizon",
             "plot_waiting_times",
+        ],
+        "validation.dynamics": [
+            "plot_activity_clustering",
+            "plot_event_counts",
+            "plot_mid_variance_ratios",
+            "plot_move_against_volume",
+            "plot_volatility_clustering",
+            "plot_volume_slopes",
         ],
     },
 )

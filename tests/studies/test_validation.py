@@ -111,7 +111,7 @@ def test_the_report_stands_alone_and_keeps_names_as_text(msft, own_output, tmp_p
     assert {"Audit: failed", "<b>a wall</b>"} < set(texts)
     assert "Validation of <script>x</script>" in texts
     assert names.index("table") < names.index("img")
-    assert names.count("img") == 29
+    assert names.count("img") == 35
     assert all(a.get("src", "data:").startswith("data:") and "href" not in a for _, a in tags)
     assert sum(d.verdict == "differs" for d in validation.distances.values()) == 0
     assert len(validation.plot().axes) == 6

@@ -36,7 +36,7 @@ def plot_event_mix(validation: Validation, ax: Axes) -> Axes:
 
 
 def plot_imbalance_before_trades(validation: Validation, ax: Axes) -> Axes:
-    _curves(validation, ax, IMBALANCES, lambda s: _law(s["imbalance_at_trades"][..., 0, :]))
+    curves(validation, ax, IMBALANCES, lambda s: _law(s["imbalance_at_trades"][..., 0, :]))
     return finish(ax, "Imbalance before trades", "imbalance", "share of trades")
 
 
@@ -72,7 +72,7 @@ def plot_realised_volatility(validation: Validation, ax: Axes) -> Axes:
 
 def plot_volatility_by_horizon(validation: Validation, ax: Axes) -> Axes:
     roots = np.sqrt(HORIZONS)
-    _curves(validation, ax, HORIZONS, lambda s: scorecard.mid_deviations(s) / roots)
+    curves(validation, ax, HORIZONS, lambda s: scorecard.mid_deviations(s) / roots)
     ax.set(xscale="log", ylim=(0, None))
     return finish(
         ax, "Volatility by horizon", "horizon (seconds)", "std of mid change / √seconds (ticks)"
@@ -102,7 +102,7 @@ def plot_returns_qq(validation: Validation, ax: Axes) -> Axes:
 
 
 def plot_waiting_times(validation: Validation, ax: Axes) -> Axes:
-    _curves(validation, ax, CENTRES, _wait_density, marker="")
+    curves(validation, ax, CENTRES, _wait_density, marker="")
     ax.set_xlim(1.5, 10.5)
     return finish(ax, with_clock_note(validation, "Waiting times"), "log10 Δt (ns)", "density")
 
@@ -113,13 +113,13 @@ def plot_latency_mode(validation: Validation, ax: Axes) -> Axes:
     coarse = validation._evidence.clock_step
     band = "the market's δ" if coarse else "fitted δ, 70% band"
     ax.axvspan(low, high, color=GREY, alpha=0.15, lw=0, label=band)
-    _curves(validation, ax, CENTRES[near], lambda s: _wait_density(s)[..., near])
+    curves(validation, ax, CENTRES[near], lambda s: _wait_density(s)[..., near])
     title = with_clock_note(validation, "Waits near δ" if coarse else "The latency mode")
     return finish(ax, title, "log10 Δt (ns)", "density")
 
 
 def plot_trade_sign_correlation(validation: Validation, ax: Axes) -> Axes:
-    _curves(validation, ax, SIGN_LAGS, scorecard.sign_correlations)
+    curves(validation, ax, SIGN_LAGS, scorecard.sign_correlations)
     ax.set_xscale("log")
     return finish(ax, "Trade sign autocorrelation", "lag (trades)", "mean product of signs")
 
@@ -160,7 +160,7 @@ def plot_queue_sizes(validation: Validation, ax: Axes) -> Axes:
 
 
 def plot_order_flow_imbalance(validation: Validation, ax: Axes) -> Axes:
-    _curves(validation, ax, FLOWS, lambda s: _law(s["flow"]))
+    curves(validation, ax, FLOWS, lambda s: _law(s["flow"]))
     ax.set_xscale("symlog", linthresh=3)
     ax.set_xticks(
         [-1000, -100, -10, 0, 10, 100, 1000], ["-1000", "-100", "-10", "0", "10", "100", "1000"]
@@ -185,7 +185,7 @@ def plot_responses(validation: Validation, ax: Axes) -> Axes:
 
 
 def plot_state_counts(validation: Validation, ax: Axes) -> Axes:
-    _curves(validation, ax, IMBALANCES, lambda s: _law(s["cells"][..., :21, :].sum(-1)))
+    curves(validation, ax, IMBALANCES, lambda s: _law(s["cells"][..., :21, :].sum(-1)))
     return finish(ax, "Events in each state, spread 1", "imbalance", "share of events")
 
 
@@ -203,7 +203,7 @@ def plot_state_probabilities(validation: Validation, ax: Axes) -> Axes:
 
 
 def plot_state_waits(validation: Validation, ax: Axes) -> Axes:
-    _curves(validation, ax, IMBALANCES, lambda s: 1e3 * (s["seconds"] / s["timed"])[..., :21])
+    curves(validation, ax, IMBALANCES, lambda s: 1e3 * (s["seconds"] / s["timed"])[..., :21])
     return finish(ax, "Mean wait in each state, spread 1", "imbalance", "milliseconds")
 
 
@@ -231,7 +231,7 @@ def _wait_density(sums: Any) -> np.ndarray:
 
 
 @np.errstate(all="ignore")
-def _curves(validation: Validation, ax: Axes, x: Any, function: Any, marker: str = "o") -> None:
+def curves(validation: Validation, ax: Axes, x: Any, function: Any, marker: str = "o") -> None:
     centre, low, high = validation._evidence.replicas.band(function)
     ax.plot(x, function(validation._evidence.real), marker=marker, ms=3, lw=1.2, zorder=3, **_REAL)
     ax.plot(x, centre, **_SIMULATED)

@@ -14,6 +14,7 @@ from qrjax.report.audit import plot_round_trips, plot_variance_ratios
 from qrjax.report.style import new_figure
 from qrjax.report.validation import breakdowns as b
 from qrjax.report.validation import comparisons as c
+from qrjax.report.validation import dynamics as d
 from qrjax.studies.audit.study import Audit
 from qrjax.studies.validation.study import Validation, short
 
@@ -27,6 +28,9 @@ SECTIONS: dict[str, list[Plot]] = {
     "Prices": [
         c.plot_volatility_by_horizon, c.plot_realised_volatility, c.plot_move_continuation,
         c.plot_returns, c.plot_returns_qq, c.plot_responses],
+    "From seconds to minutes": [
+        d.plot_mid_variance_ratios, d.plot_volatility_clustering, d.plot_activity_clustering,
+        d.plot_event_counts, d.plot_move_against_volume, d.plot_volume_slopes],
     "Timing": [
         c.plot_waiting_times, c.plot_latency_mode, c.plot_fast_and_slow_trades,
         b.plot_mixture_fits, b.plot_mixture_bic],
@@ -85,8 +89,8 @@ def write_report(validation: Validation, path: PathLike, audit: Audit | None) ->
         for s in validation.statistics.values()
     )
     distances = (
-        [_named(d.label, d.unit), *map(short, d[2:6]), d.verdict]
-        for d in validation.distances.values()
+        [_named(x.label, x.unit), *map(short, x[2:6]), x.verdict]
+        for x in validation.distances.values()
     )
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',

@@ -4,12 +4,23 @@ Every function here works on sums with any leading axes, so that all resamples a
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
 from qrjax.calibration.timing import EDGES
 from qrjax.model.events import KINDS, MAX_SIZE
+from qrjax.studies.validation.dynamics import (
+    ACTIVITY_LAGS,
+    ACTIVITY_WINDOW,
+    VOLATILITY_LAGS,
+    VOLATILITY_WINDOW,
+    VOLUME_WINDOWS,
+    correlation,
+    covariances,
+    slope,
+)
 from qrjax.studies.validation.tallies import (
     FLOWS,
     HORIZONS,
@@ -94,12 +105,34 @@ def kind_shares(s: Sums) -> np.ndarray:
     return np.add.reduceat(s["cells"].sum(-2), [0, 4, 8, 10], axis=-1) / _events(s)[..., None]
 
 
+def variance_ratios(s: Sums, against: int = 10) -> np.ndarray:
+    """The variance a second at each horizon, over that at one of them."""
+    rates = mid_deviations(s) ** 2 / HORIZONS
+    return rates / rates[..., [HORIZONS.index(against)]]
+
+
+def volatility_correlations(s: Sums) -> np.ndarray:
+    return correlation(s["volatility_pairs"])
+
+
+def activity_correlations(s: Sums) -> np.ndarray:
+    return correlation(s["activity_pairs"])
+
+
+def volume_slopes(s: Sums) -> np.ndarray:
+    return slope(s["volume_pairs"])
+
+
 def _windows(seconds: int) -> Function:
     return lambda s: s["mid_changes"][..., HORIZONS.index(seconds), 0] / seconds
 
 
 def _pick(function: Function, *index: int) -> Function:
     return lambda s: function(s).T[index[::-1]].T
+
+
+def _least(*observations: Function) -> Function:
+    return lambda s: np.min([count(s) for count in observations], axis=0)
 
 
 def _ratio(name: str, top: int, bottom: int) -> Function:
@@ -173,6 +206,31 @@ STATISTICS: dict[str, Statistic] = {
         f"Mid response to {'an' if kind == 'add' else 'a'} {kind}, 100 events on", "ticks",
         _pick(responses, RESPONSE_LAGS.index(100), group), _moves, 0.05)
        for kind, group in zip(KINDS, (0, 2, 4, 5), strict=True)},
+    **{f"variance_ratio_{long}s": Statistic(
+        f"Variance ratio, {long} s against {short} s", "",
+        _pick(partial(variance_ratios, against=short), HORIZONS.index(long)),
+        _least(_windows(long), _moves)) for long, short in ((10, 1), (60, 10), (300, 10))},
+    **{f"volatility_acf_{lag}s": Statistic(
+        f"Correlation of |10 s mid changes|, {lag} s apart", "",
+        _pick(volatility_correlations, VOLATILITY_LAGS.index(lag)),
+        _least(_pick(lambda s: s["volatility_pairs"] / VOLATILITY_WINDOW,
+                     VOLATILITY_LAGS.index(lag), 0), _moves), 0.05) for lag in (10, 60)},
+    "activity_std_30s": Statistic(
+        f"Log event count in {ACTIVITY_WINDOW} s, std", "",
+        lambda s: np.sqrt(covariances(s["activity"])[0]), lambda s: s["activity"][..., 0]),
+    **{f"activity_acf_{lag}s": Statistic(
+        f"Correlation of log event counts, {lag} s apart", "",
+        _pick(activity_correlations, ACTIVITY_LAGS.index(lag)),
+        _pick(lambda s: s["activity_pairs"], ACTIVITY_LAGS.index(lag), 0), 0.05)
+       for lag in (30, 300)},
+    **{f"signed_volume_slope_{seconds}s": Statistic(
+        f"Mid change on signed volume over {seconds} s, slope", "ticks a MES",
+        _pick(volume_slopes, VOLUME_WINDOWS.index(seconds)),
+        _least(_windows(seconds), _trades, _moves)) for seconds in (10, 60)},
+    **{f"signed_volume_correlation_{seconds}s": Statistic(
+        f"Mid change and signed volume over {seconds} s, correlation", "",
+        _pick(lambda s: correlation(s["volume_pairs"]), VOLUME_WINDOWS.index(seconds)),
+        _least(_windows(seconds), _trades, _moves), 0.05) for seconds in (10, 60)},
 }
 
 LAWS: dict[str, tuple[str, str, Function, np.ndarray, Function]] = {

@@ -18,6 +18,7 @@ from qrjax.model.clocks import WAIT_BINS
 from qrjax.model.events import CANCEL, MAX_SIZE, N_EVENTS, TRADE
 from qrjax.model.projection import BASE_STATES, IMBALANCE_BINS, Projection
 from qrjax.model.time import NS_PER_SECOND
+from qrjax.studies.validation.dynamics import dynamics
 
 HORIZONS = (1, 2, 5, 10, 30, 60, 120, 300)
 """Seconds over which the mid's change is measured, from every whole second."""
@@ -54,6 +55,7 @@ def tally(day: pd.DataFrame, market: Market) -> Tally:
         | _trades(trades, columns, market.mes[0])
     )
     sums |= _responses(observed) | _survival(columns, market.mes[0])
+    sums |= dynamics(columns, market.mes[0])
 
     traded = trading_time(columns) / NS_PER_SECOND
     hour, hours = traded[columns["kind"] == TRADE] // 3600, int((traded[-1] + 60) // 3600)
