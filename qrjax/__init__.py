@@ -29,6 +29,7 @@ if TYPE_CHECKING:
     from qrjax.studies.simulation import simulate
     from qrjax.studies.sweeps import sweep
     from qrjax.studies.trading import trade
+    from qrjax.studies.validation.comparison import compare
     from qrjax.studies.validation.study import validate
     from qrjax.trading.check import check_strategy
     from qrjax.trading.strategy import Action, Quote, Strategy, View
@@ -55,6 +56,7 @@ __all__ = [
     "anchor",
     "audit",
     "check_strategy",
+    "compare",
     "fit",
     "fit_impact",
     "fit_law",
@@ -92,6 +94,7 @@ __getattr__, __dir__ = lazy_names(
         "studies.simulation": ["simulate"],
         "studies.sweeps": ["sweep"],
         "studies.trading": ["trade"],
+        "studies.validation.comparison": ["compare"],
         "studies.validation.study": ["validate"],
         "trading.check": ["check_strategy"],
         "trading.strategy": ["Action", "Quote", "Strategy", "View"],

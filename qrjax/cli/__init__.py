@@ -36,6 +36,7 @@ for command in (
     calibration.match_impact,
     trading.sweep,
     validation.validate,
+    validation.compare,
     markets.import_params,
     markets.export_params,
 ):

@@ -27,6 +27,9 @@ Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
 Paths = Annotated[int, Option(help="Independent paths.")]
 Length = Annotated[str, Option("--duration", help="The length of a path: 90s, 10min, 1h.")]
 Scheduler = Annotated[str | None, Option(help="Work on the Dask cluster at this address.")]
+Seed = Annotated[int, Option(help="The same seed gives the same result.")]
+ClockName = Annotated[str, Option(help="exponential, mixture or empirical.")]
+Threads = Annotated[int | None, Option(help="By default one for each core or device.")]
 UntilStderr = Annotated[float | None, Option(help="Stop before --paths at this standard error.")]
 Plot = Annotated[Path | None, Option(help="Write a figure: .png, .svg or .pdf.")]
 Table = Annotated[Path | None, Option("-o", "--output", help="Write the table: .csv or .parquet.")]
@@ -61,15 +64,15 @@ class Reading:
 
 @dataclass
 class Simulating:
-    seed: Annotated[int, Option(help="The same seed gives the same result.")] = 0
-    clock: Annotated[str, Option(help="exponential, mixture or empirical.")] = "mixture"
+    seed: Seed = 0
+    clock: ClockName = "mixture"
     impact_m: Annotated[
         float | None, Option(help="The impact multiplier m, in place of the model's. 0 is off.")
     ] = None
     impact_y: Annotated[
         float | None, Option(help="On an anchored market, the law's Y in place of the model's.")
     ] = None
-    threads: Annotated[int | None, Option(help="By default one for each core or device.")] = None
+    threads: Threads = None
 
     def market(self, model: str) -> "qrjax.Market":
         market = qrjax.load(model)

@@ -7,6 +7,7 @@ from typer import Option
 
 import qrjax
 from qrjax.cli.options import (
+    ClockName,
     Files,
     Json,
     Model,
@@ -14,8 +15,10 @@ from qrjax.cli.options import (
     Plot,
     Reading,
     Running,
+    Seed,
     Simulating,
     Table,
+    Threads,
     with_groups,
 )
 from qrjax.cli.output import FIGURES, TABLES, check_output, note, save_figure, save_table, show
@@ -50,6 +53,52 @@ def validate(
         "log_likelihood": result.log_likelihood,
     }
     show(repr(result), fields, as_json)
+
+
+@with_groups
+def compare(
+    files: Files,
+    *,
+    recipes: Annotated[
+        str, Option(help="Any of paper, total-volume, extended and anchored, with commas.")
+    ] = "paper,extended,anchored",
+    in_sample: Annotated[
+        bool, Option("--in-sample", help="Fit and judge on the same data.")
+    ] = False,
+    output: Table = None,
+    plot: Plot = None,
+    paths: Annotated[int | None, Option(help="Simulated days; 40 to 400 if not given.")] = None,
+    reading: Reading,
+    seed: Seed = 0,
+    clock: ClockName = "mixture",
+    threads: Threads = None,
+    as_json: Json = False,
+) -> None:
+    """Set the recipes side by side on your data.
+
+    Each is fitted to the even 10-minute blocks, or those of --blocks, and judged on the others.
+    """
+    check_output(output, TABLES, files)
+    check_output(plot, FIGURES)
+    result = qrjax.compare(
+        files, recipes, paths,
+        in_sample=in_sample, clock=clock, seed=seed, threads=threads,
+        progress=True, **vars(reading),
+    )  # fmt: skip
+    if output:
+        save_table(result.to_frame(), output)
+    if plot:
+        save_figure(result.plot(), plot)
+    fitted = {
+        recipe: {
+            "statistics": {name: x._asdict() for name, x in validation.statistics.items()},
+            "lines_that_differ": result.lines_that_differ[recipe],
+            "log_likelihood": validation.log_likelihood,
+        }
+        for recipe, validation in result.validations.items()
+    }
+    fields = {"held_out": result.held_out, "description": result.description, "recipes": fitted}
+    show(repr(result), fields | {"failures": result.failures}, as_json)
 
 
 @with_groups

@@ -49,9 +49,11 @@ if TYPE_CHECKING:
         plot_volatility_clustering,
         plot_volume_slopes,
     )
+    from qrjax.report.validation.recipes import plot_comparison
 
 __all__ = [
     "plot_activity_clustering",
+    "plot_comparison",
     "plot_counts_by_volume",
     "plot_event_counts",
     "plot_event_mix",
@@ -143,5 +145,6 @@ __getattr__, __dir__ = lazy_names(
             "plot_volatility_clustering",
             "plot_volume_slopes",
         ],
+        "validation.recipes": ["plot_comparison"],
     },
 )

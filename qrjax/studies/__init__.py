@@ -16,11 +16,13 @@ if TYPE_CHECKING:
     from qrjax.studies.statistics import Estimate
     from qrjax.studies.sweeps import Sweep
     from qrjax.studies.trading import Trading
+    from qrjax.studies.validation.comparison import Comparison
     from qrjax.studies.validation.study import Validation
 
 __all__ = [
     "Audit",
     "Check",
+    "Comparison",
     "Estimate",
     "Gradient",
     "ImpactCurve",
@@ -49,6 +51,7 @@ __getattr__, __dir__ = lazy_names(
         "statistics": ["Estimate"],
         "sweeps": ["Sweep"],
         "trading": ["Trading"],
+        "validation.comparison": ["Comparison"],
         "validation.study": ["Validation"],
     },
 )

@@ -152,8 +152,7 @@ def validate(
     """
     market, show = load(market), options.get("progress", False)
     params = market.parameters(clock).without_agent()
-    if paths is not None:
-        paths = arguments.count("paths", paths, _FEWEST_PATHS, 10_000)
+    paths = checked_paths(paths)
     days = dataclasses.replace(open_days(data, **options), mes=market.mes)
     check_same_tick(days, market)
     check_feedback(market)
@@ -213,6 +212,10 @@ def validate(
         | _describe_clocks(days, market),
         evidence,
     )
+
+
+def checked_paths(paths: int | None) -> int | None:
+    return None if paths is None else arguments.count("paths", paths, _FEWEST_PATHS, 10_000)
 
 
 def _with_left_out_blocks(seconds: float) -> float:
