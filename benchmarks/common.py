@@ -11,6 +11,10 @@ from typing import Any, NamedTuple
 
 SHARED = Path(__file__).resolve().parents[2] / "shared"
 MSFT_HOUR = SHARED / "data" / "msft-hour"
+SAMPLES = {"MSFT": (MSFT_HOUR, "America/New_York")} | {
+    name: (SHARED / "data" / "shanghai" / name, "Asia/Shanghai")
+    for name in ("600961", "601825", "600761")
+}
 
 
 class Finished(NamedTuple):
@@ -42,6 +46,13 @@ def run(command: Sequence[object]) -> Finished:
 def command(line: str, *more: object) -> Finished:
     """Run `qrjax LINE MORE... --json`."""
     return run([sys.executable, "-m", "qrjax", *line.split(), *more, "--json"])
+
+
+def sample(name: str) -> Any:
+    """All hours of one of `SAMPLES`, as a dataset."""
+    from qrjax.data import open_days
+
+    return open_days(SAMPLES[name][0], hours="all", tz=SAMPLES[name][1])
 
 
 def header(*names: str) -> None:

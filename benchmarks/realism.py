@@ -1,35 +1,80 @@
-"""The table of docs/validation.md: python benchmarks/realism.py [MSFT_HOUR]"""
+"""The tables of docs/validation.md: python benchmarks/realism.py [NAME ...]
+
+It needs the vendors' samples. Each market takes some minutes.
+"""
 
 import sys
+import warnings
 
-from common import MSFT_HOUR, header, row
+import numpy as np
+import pandas as pd
+from common import SAMPLES, header, row, sample
 
 import qrjax
-from qrjax.calibration import event_log_likelihood
-from qrjax.data import open_days
+from qrjax.data import Dataset
 from qrjax.studies.validation.study import short
 
-RECIPES = ("paper", "extended")
+LINES = (
+    "events_per_hour", "volume_per_hour", "add_share", "cancel_share", "trade_share",
+    "create_share", "mid_std_10s", "mid_std_60s", "mid_std_300s", "return_kurtosis_10s",
+    "queue_1_mean", "queue_2_mean", "order_flow_std_10s", "trade_sign_acf1", "activity_std_30s",
+)  # fmt: skip
+FIRST_LINES = 30
+PATHS = 64
+
+
+def block_scatter(table: pd.DataFrame, seconds: float) -> tuple[np.ndarray, np.ndarray]:
+    """Over whole 10-minute blocks: the log of the events, and of the volatility."""
+    waits = np.where(table["after_gap"], 0, np.diff(table["time_ns"], prepend=0)) * 1e-9
+    time, mid = np.cumsum(waits), (table["bid_price"] + table["ask_price"]).to_numpy() / 2
+    blocks = int(seconds + 1) // 600
+    at = np.minimum(np.searchsorted(time, 10.0 * np.arange(60 * blocks + 1)), len(time) - 1)
+    events, moves = np.diff(at[::60]), np.diff(mid[at]).reshape(blocks, 60)
+    return np.log(events + 1), np.log(np.sqrt(np.sum(moves**2, 1) + 0.25))
+
+
+def scatter_row(name: str, days: Dataset, market: qrjax.Market) -> list[str]:
+    real = days.to_frame()
+    seconds = np.diff(real["time_ns"])[~real["after_gap"][1:]].sum() * 1e-9
+    table = qrjax.simulate(market, seconds, PATHS, record="events").to_frame()
+    simulated = np.array([block_scatter(x, seconds) for _, x in table.groupby("day")])
+    within, across = simulated.std(2, ddof=1).mean(0), simulated.std((0, 2))
+    own = np.std(block_scatter(real, seconds), axis=1, ddof=1)
+    return [name, *(" / ".join(f"{x[i]:.2f}" for x in (own, within, across)) for i in range(2))]
+
+
+def differing(validation: qrjax.studies.Validation) -> str:
+    differs = [score.verdict == "differs" for score in validation.statistics.values()]
+    return f"{sum(differs[:FIRST_LINES])} + {sum(differs[FIRST_LINES:])}"
 
 
 def main() -> None:
-    files = sys.argv[1] if sys.argv[1:] else MSFT_HOUR
-    whole, first, last = (open_days(files, hours=x) for x in ("all", "09:30-10:10", "10:10-10:30"))
-    markets = [qrjax.fit(whole, recipe=recipe) for recipe in RECIPES]
-    print(markets[1])
-    scorecards = [qrjax.validate(market, whole).statistics for market in markets]
-    header("Statistic", "Real", "Paper's recipe", "Extended recipe")
-    for scores in zip(*(scorecard.values() for scorecard in scorecards), strict=True):
-        label = scores[0].label.replace("|", "\\|") + (
-            f" ({scores[0].unit})" if scores[0].unit else ""
-        )
-        row(label, short(scores[0].real), *(f"{short(x.simulated)} {x.verdict}" for x in scores))
-    held_out = (event_log_likelihood(last, qrjax.fit(first, recipe=recipe)) for recipe in RECIPES)
-    row(
-        "Log-likelihood an event, fitted on 40 min and scored on 20",
-        "",
-        *(f"{x:.3f}" for x in held_out),
+    warnings.simplefilter("ignore", qrjax.QrjaxWarning)
+    names, inside, outside, scatter = sys.argv[1:] or list(SAMPLES), [], [], []
+    for name in names:
+        days = sample(name)
+        market = qrjax.fit(days, recipe="anchored")
+        inside.append(qrjax.validate(market, days, PATHS))
+        outside.append(qrjax.compare(days, paths=PATHS))
+        scatter.append(scatter_row(name, days, market))
+
+    header("In-sample: real / anchored", *names)
+    for line in LINES:
+        scores = [validation.statistics[line] for validation in inside]
+        label = scores[0].label + (f" ({scores[0].unit})" if scores[0].unit else "")
+        row(label, *(f"{short(x.real)} / {short(x.simulated)}" for x in scores))
+    row("Lines that differ", *map(differing, inside))
+
+    header("Held out: lines that differ; log-likelihood", *names)
+    for recipe in outside[0].validations:
+        found = [comparison.validations[recipe] for comparison in outside]
+        row(f"`{recipe}`", *(f"{differing(x)}; {x.log_likelihood:.3f}" for x in found))
+
+    header(
+        "Scatter of blocks: real / within a path / over all paths", "Log events", "Log volatility"
     )
+    for cells in scatter:
+        row(*cells)
 
 
 if __name__ == "__main__":

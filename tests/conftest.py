@@ -8,6 +8,7 @@ import numpy as np
 import pytest
 
 import qrjax
+from qrjax.market.anchor import Anchor
 
 os.environ["MPLBACKEND"] = "agg"
 
@@ -51,9 +52,16 @@ def thin(msft):
 
 @pytest.fixture(scope="session")
 def thin_anchored(anchored):
-    """Its fair price also steps so often that pauses outlast a run of steps."""
-    anchor = dataclasses.replace(anchored.anchor, interval=2**-5, linear_below=500.0)
+    anchor = dataclasses.replace(anchored.anchor, linear_below=500.0)
     return thinned(anchored).replace(anchor=anchor)
+
+
+@pytest.fixture(scope="session")
+def pulled(thin):
+    """The paper's tables under an anchor, whose walk steps so often that pauses outlast runs."""
+    gaps = tuple(np.linspace(-1, 1, len(thin.start_books)))
+    anchor = Anchor(volatility=25, interval=2**-6, pull=0.5, start_gaps=gaps, linear_below=500)
+    return thin.with_impact(0).replace(anchor=anchor)
 
 
 def thinned(msft):

@@ -10,10 +10,12 @@ from statistics import NormalDist
 import jax
 import numpy as np
 
+from tests.anchored.reference import PlainFairPrice, PlainFlow
+
 PAIRS = [("add", 1), ("add", 2), ("cancel", 1), ("cancel", 2), ("trade", 1), ("create", 0)]
 TYPES = [(kind, level, side) for kind, level in PAIRS for side in (-1, 1)]
 START, EVENT, WAIT, NEAR, FAR = range(5)
-FAIR, FIRST_TYPE, FIRST_WAIT = 10, 11, 12
+FIRST_TYPE, FIRST_WAIT = 11, 12
 HALF_LIVES = np.array([60, 600, 6000, 60_000])
 
 
@@ -66,7 +68,8 @@ class Reference:
         self.trades, self.own_trades, self.log = [], [], []
         if market.anchor:
             self.first_fair = self.micro_price() + market.anchor.start_gaps[first]
-            self.fair_steps, self.signs = 0, []
+            self.fair = PlainFairPrice(market.anchor, self.tables.fair_price, self.bits)
+        self.flow, self.events = market.order_flow and PlainFlow(market), 0
         self.start_in_a_wait()
 
     def bits(self, counter, stream):
@@ -101,22 +104,13 @@ class Reference:
         bid, ask = self.queue(-1), self.queue(1)
         return (self.best(-1) + self.best(1)) / 2 + (bid - ask) / (bid + ask) / 2
 
-    def see_fair_price(self):
-        """An event shows the walk up to now, but no further than the end of the next 32 steps."""
-        due = int(self.now / 1e9 / self.market.anchor.interval)
-        if not self.signs:
-            self.signs = self.signs_of(0)
-        if due >= len(self.signs):
-            self.signs += self.signs_of(len(self.signs) // 32)
-        self.fair_steps = min(due, len(self.signs))
+    def gap_to_target(self):
+        return self.first_fair + self.fair.value + self.own_impact() - self.micro_price()
 
-    def signs_of(self, run):
-        return [1 if self.bits(run, FAIR)[0] >> i & 1 else -1 for i in range(32)]
-
-    def fair_price(self):
-        anchor = self.market.anchor
-        step = anchor.volatility * math.sqrt(anchor.interval / 3600)
-        return self.first_fair + step * sum(self.signs[: self.fair_steps])
+    def seen(self):
+        """The bids, the asks and the spread."""
+        book = self.snapshot()
+        return book[2:6], book[6:], book[1] - book[0]
 
     def own_impact(self):
         """The direct sum over all own trades."""
@@ -130,35 +124,63 @@ class Reference:
     def row(self, state, chance):
         """Which of the state's three rows the next event is drawn from."""
         if self.market.anchor:
-            gap = self.fair_price() + self.own_impact() - self.micro_price()
+            gap = self.gap_to_target()
             return (2 if gap > 0 else 1) if chance < self.market.anchor.pull * abs(gap) else 0
         bias = self.bias()
         excess = self.market.probabilities[state, 8 if bias > 0 else 9] * math.expm1(abs(bias))
         return (1 if bias > 0 else 2) if chance < excess / (1 + excess) else 0
 
-    def draw_event(self):
-        state, (word, chance) = self.state(), self.bits(self.draws, EVENT)
-        row = 3 * state + self.row(state, uniform(chance))
-        index, size = divmod(alias_draw(self.tables.events.outcomes, row, word), 64)
+    def outcome(self, first, second, leaning=True):
+        """A type, and the column of its size."""
+        state, law = self.state(), self.tables.events
+        if not self.flow:
+            row = 3 * state + leaning * self.row(state, uniform(second))
+            return divmod(alias_draw(law.outcomes, row, first), 64)
+        chances = self.flow.chances(*self.seen(), leaning * self.gap_to_target())
+        index = self.flow.sequel or int(np.searchsorted(chances.cumsum(), uniform(first)))
+        return index, alias_draw(law.sizes, self.flow.size_row(index, self.met(index)), second)
+
+    def met(self, index):
         kind, level, side = TYPES[index]
-        self.pending = (kind, side, level, (size + 1) * self.market.mes[1 if level == 2 else 0])
-        self.pending_state = state
-        self.draws += 1
-        return index
+        return self.queue(-side) if kind == "create" else self.queue(side, level)
+
+    def draw_event(self):
+        self.index, self.column = self.outcome(*self.bits(self.draws, EVENT))
+        self.pending_state, self.draws = self.state(), self.draws + 1
+        self.size_the_event()
+        return self.index
+
+    def size_the_event(self):
+        kind, level, side = TYPES[self.index]
+        if self.flow:
+            size = int(self.market.order_flow.shares[self.index // 2, self.column])
+            size = min(size, self.met(self.index)) if kind in ("cancel", "trade") else size
+        else:
+            size = (self.column + 1) * self.market.mes[1 if level == 2 else 0]
+        self.pending = (kind, side, level, size)
 
     def start_in_a_wait(self):
         """Time zero falls at random within 64 waits laid end to end."""
         self.draw_event()
-        words = [self.bits(i, FIRST_TYPE)[0] for i in range(64)]
-        types = [alias_draw(self.tables.events.outcomes, 3 * self.state(), x) // 64 for x in words]
+        types = [self.outcome(*self.bits(i, FIRST_TYPE), leaning=False)[0] for i in range(64)]
         ends = np.cumsum([self.wait(x, *self.bits(i, FIRST_WAIT)) for i, x in enumerate(types)])
         moment = uniform(self.bits(0, START)[1]) * ends[-1]
-        self.due, self.first_wait = max(round(ends[ends >= moment][0] - moment), 1), ends[-1]
+        self.set_due(ends[ends >= moment][0] - moment)
+        self.first_wait = max(self.first_wait, ends[-1])
 
     def draw(self):
         bits = self.bits(self.draws, WAIT)
-        ns = self.wait(self.draw_event(), *bits)
-        self.due, self.first_wait = self.now + max(round(ns), 1), ns
+        self.set_due(self.wait(self.draw_event(), *bits))
+
+    def set_due(self, ns):
+        if self.flow:
+            ns = self.flow.wait(ns, *self.seen(), self.gap_to_target(), self.fair.pace)
+        self.due, self.first_wait = self.now + round(ns if self.flow else max(ns, 1)), ns
+
+    @property
+    def next_number(self):
+        """Of the pending event. A sweep keeps its number as it goes on."""
+        return self.events + (not (self.flow and self.flow.sequel in (8, 9)))
 
     def wait(self, index, first, second):
         state, clock = self.pending_state, self.tables.clock
@@ -202,6 +224,10 @@ class Reference:
         self.log.append((self.now, *self.pending, *self.snapshot()))
         price = self.best(side) + side * (level - 1)
         filled = min(size, self.queue(side))
+        self.events = self.next_number
+        if self.flow:
+            emptied = kind in ("cancel", "trade") and level == 1 and size >= self.queue(side)
+            self.flow.remember(self.index, emptied, self.column)
         self.change(side, price, size if kind in ("add", "create") else -size)
         if kind == "trade":
             self.trades.append((self.now, side * math.sqrt(filled / self.market.mes[0])))
@@ -210,7 +236,7 @@ class Reference:
         if own:
             self.own_trades.append((self.now, own))
         if self.market.anchor:
-            self.see_fair_price()
+            self.fair.see(self.now / 1e9)
         self.draw()
 
     def run_until(self, ns):
@@ -224,6 +250,7 @@ class Reference:
             self.draw_event()
             rest = (self.due - self.now) * waits[self.pending_state] / waits[before]
             self.due = self.now + max(round(rest), 1)
+        self.size_the_event()
 
     def market_order(self, ns, shares):
         """Execute signed shares at once, and return what was paid, in ticks times shares."""

@@ -2,7 +2,7 @@
 
 import dataclasses
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from functools import partial, reduce
 from typing import Any, Unpack
 
@@ -11,8 +11,8 @@ import pandas as pd
 
 from qrjax import __version__
 from qrjax._host import arguments
-from qrjax.calibration.anchored.anchoring import anchor_to_data
 from qrjax.calibration.anchored.evidence import evidence_of
+from qrjax.calibration.anchored.recipe import FlowSample
 from qrjax.calibration.counts import QUEUE_SIZES, Counts, volume_quintiles
 from qrjax.calibration.day_counts import count_days
 from qrjax.calibration.reading import ReadOptions, period_of
@@ -60,12 +60,24 @@ def fit(
     """
     recipe = arguments.choice("recipe", recipe, RECIPES)
     components = arguments.count("components", components, most=15)
-    bare = Recipe(wide_spread_events=bool(wide_spread_events))
+    if recipe == "anchored" and features:
+        raise QrjaxError(
+            "The anchored recipe has inputs of its own, and takes no features. Fit your features "
+            "with another recipe, and anchor that market with qrjax.anchor."
+        )
+    bare = Recipe(wide_spread_events=bool(wide_spread_events) or recipe == "anchored")
     given = reduce(Recipe.plus, _checked(features), bare)
     days, show = open_days(data, **options), options.get("progress", False)
     count = partial(count_days, days, scheduler=options.get("scheduler"), progress=show)
     counts, paces = count(Projection(), given.wide_spread_events)
     _require_enough(counts, days)
+
+    name = str(name or days.symbol or "unnamed")
+    if recipe == "anchored":
+        evidence, sample = evidence_of(days, options.get("scheduler"), show), FlowSample(days)
+        fields = _fields(counts, bare, components, days, name, sample.with_own_waits(counts))
+        fields["provenance"] = _provenance(recipe, fields["provenance"], list(days.notes))
+        return sample.market(fields, evidence, show)
 
     recipes, seasons = [given], Seasons()
     gains: dict[str, float] = {}
@@ -73,68 +85,68 @@ def fit(
         recipes = [reduce(Recipe.plus, _checked([volume_quintiles(counts), *features]), bare)]
     elif recipe == "extended":
         recipes, gains = choose_recipe(days, given, show)
-        seasons, season_gains = fit_seasons(paces)
+        seasons, season_gains = fit_seasons(paces, bool(days.blocks))
         gains |= season_gains
 
     # Likelihood looks one event ahead, so a state that helps it may still run away in a long
     # simulation. The richest recipe that does not is used.
     for chosen in reversed(recipes):
         own = counts if chosen == bare else count(*chosen[:2])[0]
-        market = _market(own, chosen, components, days, str(name or days.symbol or "unnamed"))
+        market = settled(**_fields(own, chosen, components, days, name, own))
         if not (faults := _faults(market, own)):
             break
 
     notes = list(days.notes)
-    if faults and recipe != "anchored":  # anchoring corrects the tables, and has its own check
+    if faults:
         notes.append(f"The fitted market strays from its data: {faults}. Validate it before use.")
         warnings.warn(notes[-1], QrjaxWarning, stacklevel=2)
-    provenance = {
-        "recipe": recipe,
-        **market.provenance,
-        "warnings": notes,
-        "qrjax_version": __version__,
-    }
+    provenance = _provenance(recipe, market.provenance, notes)
     if gains:
         provenance["held_out_gains"] = ", ".join(
             f"{what} {x:+,.0f}" for what, x in gains.items()
         ).replace("+nan", "not tried (too many states)")
     if dropped := len(recipes) - 1 - recipes.index(chosen):
         provenance["dropped"] = f"the last {dropped} chosen, which made the simulation stray"
-    market = market.replace(
+    return market.replace(
         daily_profile=seasons.profile, day_deviation=seasons.day_deviation, provenance=provenance
     )
-    if recipe != "anchored":
-        return market
-    evidence = evidence_of(days, given.wide_spread_events, options.get("scheduler"), show)
-    return anchor_to_data(market, evidence, show)
 
 
-def _market(raw: Counts, recipe: Recipe, components: int, days: Dataset, name: str) -> Market:
-    counts = raw.pooled_with_mirror(recipe.projection)
+def _provenance(recipe: str, counted: Mapping[str, Any], notes: list[str]) -> dict[str, Any]:
+    return {"recipe": recipe, **counted, "warnings": notes, "qrjax_version": __version__}
+
+
+def _fields(
+    raw: Counts, recipe: Recipe, components: int, days: Dataset, name: str, timing: Counts
+) -> dict[str, Any]:
+    """What counting gives of a market. The waits are those of `timing`."""
+    counts = timing.pooled_with_mirror(recipe.projection)
     tables = estimate_tables(counts, *recipe)
     queue_sizes, queue_probabilities = queue_laws(counts)
     events, (thin, cells) = raw.events.sum(), thin_cells(counts, recipe.wide_spread_events)
-    return settled(
-        name=name,
-        tick=days.tick,
-        price=int(np.clip(round(raw.totals[0] / events), -MAX_PRICE, MAX_PRICE)),
-        mes=days.mes,
-        projection=recipe.projection,
+    return {
+        "name": name,
+        "tick": days.tick,
+        "price": int(np.clip(round(raw.totals[0] / events), -MAX_PRICE, MAX_PRICE)),
+        "mes": days.mes,
+        "projection": recipe.projection,
         **tables._asdict(),
-        mixtures=fit_mixtures(tables.wait_histograms, components),
-        queue_sizes=queue_sizes,
-        queue_probabilities=queue_probabilities,
-        latency=find_latency(raw.waits.sum((0, 1))),
-        provenance={
+        "mixtures": fit_mixtures(tables.wait_histograms, components),
+        "queue_sizes": queue_sizes,
+        "queue_probabilities": queue_probabilities,
+        "latency": find_latency(raw.waits.sum((0, 1))),
+        "provenance": {
             "sources": list(days.sources),
             "days": len(days.days),
             "period": period_of(days),
+            **({"blocks": days.blocks} if days.blocks else {}),
+            **({"clock_step_s": days.clock_step} if days.clock_step else {}),
             "events": int(events),
             "trades": days.account.trades,
             "observed_events_per_hour": round(3600 * events / raw.seconds.sum()),
             "thin_cells": f"{thin} of {cells} had under {ENOUGH} observations and borrowed",
         },
-    )
+    }
 
 
 def _faults(market: Market, counts: Counts) -> str:

@@ -5,14 +5,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float, Float64
 
 from qrjax._host import arguments
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
+from qrjax.calibration.lbfgs import Vector, minimise
 from qrjax.calibration.past_orders import PastOrders, read_past_orders
 from qrjax.errors import QrjaxError
 from qrjax.market.file import load
@@ -28,7 +27,6 @@ Residuals = Callable[[ImpactLaw, Any], Float[Array, " n"]]
 FEWEST_ORDERS = 20
 _TOO_VAGUE = {"decay": 0.15, "exponent": 0.15}
 """With a larger standard error the orders do not tell a parameter, so by default it is held."""
-_MOST_STEPS = 200
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -164,8 +162,24 @@ class Optimum(NamedTuple):
 
 def least_squares(residuals: Residuals, data: Any, law: ImpactLaw, free: list[str]) -> Optimum:
     """Minimise Σ residuals² over the `free` parameters of a law, with optax's L-BFGS."""
+    low, high = np.array([BOUNDS[name] for name in free]).T
+
+    def at(angles: Vector) -> tuple[Vector, Vector, np.ndarray, Vector]:
+        """The parameters pass through a sine, so that a bound is a smooth optimum."""
+        x = np.clip(low + (high - low) * np.sin(angles) ** 2, low, high)
+        errors, jacobian = map(np.asarray, _linearised(residuals, tuple(free), law, data, x))
+        return x, errors, jacobian, (high - low) * np.sin(2 * angles)
+
+    def loss(angles: Vector) -> tuple[float, Vector]:
+        _, errors, jacobian, slopes = at(angles)
+        return errors @ errors / 2, errors @ jacobian * slopes
+
     with jax.enable_x64(True):
-        x, errors, jacobian = map(np.asarray, _minimise(residuals, tuple(free), law, data))
+        share = (np.array([getattr(law, name) for name in free]) - low) / (high - low)
+        start = np.arcsin(np.clip(share, 0.02, 0.98) ** 0.5)
+        _, _, jacobian, slopes = at(start)
+        hessian = (jacobian * slopes).T @ (jacobian * slopes) + np.eye(len(free))
+        x, errors, jacobian, _ = at(minimise(loss, start, hessian, tolerance=1e-9))
     # The ridge gives a parameter that nothing depends on a huge error, and not one of zero.
     information = jacobian.T @ jacobian
     ridge = 1e-14 * (np.trace(information) + 1) * np.eye(len(x))
@@ -180,35 +194,10 @@ def _slippage_residuals(law: ImpactLaw, data: Any) -> Float[Array, " orders"]:
 
 
 @jax.jit(static_argnums=(0, 1))
-def _minimise(
-    residuals: Residuals, free: tuple[str, ...], law: ImpactLaw, data: Any
-) -> tuple[Array, Array, Array]:
-    low, high = jnp.array([BOUNDS[name] for name in free]).T
-
+def _linearised(
+    residuals: Residuals, free: tuple[str, ...], law: ImpactLaw, data: Any, x: Float[Array, " free"]
+) -> tuple[Float[Array, " n"], Float[Array, "n free"]]:
     def at(x: Float[Array, " free"]) -> Float[Array, " n"]:
         return residuals(law._replace(**dict(zip(free, x, strict=True))), data)
 
-    def bounded(angles: Float[Array, " free"]) -> Float[Array, " free"]:
-        return jnp.clip(low + (high - low) * jnp.sin(angles) ** 2, low, high)
-
-    def loss(angles: Float[Array, " free"]) -> Float[Array, ""]:
-        return jnp.mean(at(bounded(angles)) ** 2)
-
-    optimiser, gradient_of = optax.lbfgs(), optax.value_and_grad_from_state(loss)
-
-    def step(carry: Any) -> Any:
-        angles, state = carry
-        value, gradient = gradient_of(angles, state=state)
-        change, state = optimiser.update(
-            gradient, state, angles, value=value, grad=gradient, value_fn=loss
-        )
-        return angles + change, state
-
-    def unfinished(carry: Any) -> Any:
-        count, gradient = (optax.tree.get(carry[1], name) for name in ("count", "grad"))
-        return (count == 0) | (count < _MOST_STEPS) & (jnp.abs(gradient).max() > 1e-8)
-
-    start = (jnp.array([getattr(law, name) for name in free]) - low) / (high - low)
-    angles = jnp.arcsin(jnp.clip(start, 0.02, 0.98) ** 0.5)
-    x = bounded(jax.lax.while_loop(unfinished, step, (angles, optimiser.init(angles)))[0])
-    return x, at(x), jax.jacfwd(at)(x)
+    return at(x), jax.jacfwd(at)(x)

@@ -3,7 +3,7 @@
 Everything here runs with JAX's 64-bit mode on for the calling thread only.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
@@ -12,11 +12,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-import optax
 from jaxtyping import Array, Float, Float64
 
 from qrjax._host.workers import available_cores
 from qrjax.calibration.flows import ROWS, Chunk, TradeFlows
+from qrjax.calibration.lbfgs import lbfgs
 from qrjax.calibration.likelihood import impact_log_likelihood
 from qrjax.model.kernel import ImpactParameters
 
@@ -25,7 +25,6 @@ Vector = Float64[np.ndarray, " free"]
 BOUNDS = {"tau": (0.25, 1000.0), "beta": (0.25, 5.0), "trade_scale": (0.1, 10.0)}
 """Within these the smooth weights follow the power law. They are searched on a log scale."""
 
-_MOST_STEPS = 150
 _TOLERANCE = 1e-5
 """The search stops once the log-likelihood seems to be this near its top."""
 
@@ -89,32 +88,8 @@ def maximise(
             value, gradient = likelihood.total(x)
             return -float(value), -whiten.T @ (jacobian * gradient)
 
-        z, value, converged = _lbfgs(loss, np.zeros(len(free)))
+        z, value, converged = lbfgs(loss, np.zeros(len(free)), _TOLERANCE)
         return np.asarray(_constrained(origin + whiten @ z, free)[0]), -value, converged
-
-
-_OPTIMISER = optax.scale_by_lbfgs(scale_init_precond=False)
-_direction = jax.jit(_OPTIMISER.update)
-
-
-def _lbfgs(loss: Callable[[Vector], tuple[float, Vector]], z: Vector) -> tuple[Vector, float, bool]:
-    """The line search is made on the host, since the loss streams data and cannot be traced."""
-    state, (value, gradient) = _OPTIMISER.init(z), loss(z)
-    for _ in range(_MOST_STEPS):
-        direction, state = _direction(gradient, state, z)
-        if not (promise := float(gradient @ np.asarray(direction))) > 0:
-            direction, promise, state = gradient, float(gradient @ gradient), _OPTIMISER.init(z)
-        if promise < 2 * _TOLERANCE:
-            return z, value, True
-        for step in 0.3 ** np.arange(12):
-            trial = z - step * np.asarray(direction)
-            new_value, new_gradient = loss(trial)
-            if new_value <= value - 1e-4 * step * promise:
-                z, value, gradient = trial, new_value, new_gradient
-                break
-        else:
-            return z, value, promise < 0.01
-    return z, value, False
 
 
 @partial(jax.jit, static_argnums=(3, 4))

@@ -18,7 +18,7 @@ from qrjax.model.events import CREATE, MAX_SHARES, MAX_SIZE
 from qrjax.model.projection import Memory, Projection
 from qrjax.model.pytree import cast_like, select, strong
 
-_CHUNK = 1 << 15
+CHUNK = 1 << 15
 """Events projected a call. A fixed length means one compilation for days of any length."""
 
 
@@ -58,6 +58,21 @@ def observe(
     wait = np.diff(columns["time_ns"], prepend=0) * 1e-9
     wait[first] = np.nan
 
+    books, events = books_and_events(columns)
+    rows = (books, events, np.nan_to_num(wait).astype(np.float32), first)
+
+    states, memory = [np.zeros(0, np.int32)], strong(projection.init())
+    for start in range(0, len(wait), CHUNK):
+        memory, state = _project(projection, tuple(map(np.int32, mes)), memory, chunk(rows, start))
+        states.append(np.asarray(state))
+    state = np.concatenate(states)[: len(wait)].astype(np.int64)
+    size = np.clip(
+        -(-columns["size"] // np.where(columns["level"] == 2, mes[1], mes[0])), 1, MAX_SIZE
+    )
+    return Observations(columns, state, np.asarray(events.type, np.int64), size, wait)
+
+
+def books_and_events(columns: Columns) -> tuple[Book, Event]:
     def shares(name: str) -> Any:
         return np.minimum(columns[name], MAX_SHARES).astype(np.int32)
 
@@ -66,19 +81,7 @@ def observe(
 
     queues = (tuple(map(shares, names)) for names in (BID_QUEUES, ASK_QUEUES))
     books = Book(small("bid_price"), small("ask_price"), *queues)
-    events = Event(small("kind"), small("side"), small("level"), shares("size"))
-    rows = (books, events, np.nan_to_num(wait).astype(np.float32), first)
-
-    states, memory = [np.zeros(0, np.int32)], strong(projection.init())
-    for start in range(0, len(wait), _CHUNK):
-        chunk = jax.tree.map(partial(_chunk, start=start), rows)
-        memory, state = _project(projection, tuple(map(np.int32, mes)), memory, chunk)
-        states.append(np.asarray(state))
-    state = np.concatenate(states)[: len(wait)].astype(np.int64)
-    size = np.clip(
-        -(-columns["size"] // np.where(columns["level"] == 2, mes[1], mes[0])), 1, MAX_SIZE
-    )
-    return Observations(columns, state, np.asarray(events.type, np.int64), size, wait)
+    return books, Event(small("kind"), small("side"), small("level"), shares("size"))
 
 
 def check_same_tick(days: Dataset, market: Market) -> None:
@@ -89,9 +92,14 @@ def check_same_tick(days: Dataset, market: Market) -> None:
         )
 
 
-def _chunk(values: np.ndarray, start: int) -> np.ndarray:
-    part = values[start : start + _CHUNK]
-    return np.pad(part, (0, _CHUNK - len(part)), mode="edge")
+def chunk(rows: Any, start: int) -> Any:
+    """`CHUNK` rows of every column, with the last one repeated where they run out."""
+
+    def part(values: np.ndarray) -> np.ndarray:
+        values = values[start : start + CHUNK]
+        return np.pad(values, (0, CHUNK - len(values)), mode="edge")
+
+    return jax.tree.map(part, rows)
 
 
 @partial(jax.jit, static_argnums=0)

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float64
 
 from qrjax._host.files import PathLike
+from qrjax.calibration.anchored.chances import chances
 from qrjax.calibration.observations import Observations, check_same_tick, kept, observe
 from qrjax.calibration.reading import ReadOptions
 from qrjax.data import open_days
@@ -35,7 +36,11 @@ def log_probabilities(
     creates = probabilities[:, BID_CREATE:].sum(1)[state]
     chance = np.where(kind >= BID_CREATE, chance / np.maximum(creates, 1e-300), chance)
     size_chance = sizes[state, kind, observed.size - 1]
-    return _floored_log(chance, N_EVENTS), _floored_log(size_chance, MAX_SIZE)
+    return _floored_logs(chance, size_chance)
+
+
+def _floored_logs(types: np.ndarray, sizes: np.ndarray) -> tuple[float, float]:
+    return _floored_log(types, N_EVENTS), _floored_log(sizes, MAX_SIZE)
 
 
 def _floored_log(chance: np.ndarray, outcomes: int) -> float:
@@ -45,7 +50,7 @@ def _floored_log(chance: np.ndarray, outcomes: int) -> float:
 def event_log_likelihood(
     data: Any, market: Market | PathLike, **options: Unpack[ReadOptions]
 ) -> float:
-    """The mean log-probability of an event's type and size, given its state, without feedback.
+    """The mean log-probability of an event's type and size in MES, without feedback or pull.
 
     On data that neither was fitted to, the higher of two markets with one MES predicts better.
     """
@@ -54,7 +59,10 @@ def event_log_likelihood(
     total = events = 0.0
     for day in days.days:
         observed = observe(day.load(), market.projection, market.mes, market.wide_spread_events)
-        total += sum(log_probabilities(observed, market.probabilities, market.sizes))
+        if market.order_flow:
+            total += sum(_floored_logs(*chances(day.load(), market.order_flow, market.mes)))
+        else:
+            total += sum(log_probabilities(observed, market.probabilities, market.sizes))
         events += kept(observed.columns, wide_spread_events=False).sum()
     if not events:
         raise QrjaxError("The data holds no event that the model describes. Give more data.")

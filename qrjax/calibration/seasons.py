@@ -20,13 +20,16 @@ class Seasons(NamedTuple):
     day_deviation: float = 0.0
 
 
-def fit_seasons(pace: Float64[np.ndarray, "days periods 2"]) -> tuple[Seasons, dict[str, float]]:
+def fit_seasons(
+    pace: Float64[np.ndarray, "days periods 2"], in_blocks: bool = False
+) -> tuple[Seasons, dict[str, float]]:
     """From each day's events and seconds by half hour: what to keep, and each held-out gain.
 
     A half hour's log rate is modelled as Gaussian, around a profile and with a term that the whole
     day shares. Half hours that most days cover are used, on the days that cover all of them.
+    Data `in_blocks` holds only one or two thirds of each.
     """
-    covered = (pace[..., 1] > PERIOD_SECONDS / 2) & (pace[..., 0] > 0)
+    covered = (pace[..., 1] > PERIOD_SECONDS / (6 if in_blocks else 2)) & (pace[..., 0] > 0)
     periods = covered.mean(0) > 0.5
     pace = pace[covered[:, periods].all(1)][:, periods]
     if len(pace) < FEWEST_DAYS or periods.sum() < 2:

@@ -6,13 +6,13 @@ from functools import cache
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Float64
 
 from qrjax._host.progress import progress_bar
 from qrjax.calibration.counts import size_counts, with_mirror_image
 from qrjax.calibration.observations import Observations, kept, observe
 from qrjax.calibration.refinement import Shrinkage, refined
+from qrjax.calibration.sampling import sample_table
 from qrjax.calibration.scoring import log_probabilities
 from qrjax.calibration.tables import event_laws
 from qrjax.data import Dataset
@@ -31,7 +31,7 @@ CANDIDATES: tuple[tuple[Feature, ...], ...] = (
 MOST_STATES = 4096
 """Beyond this the tables outgrow the processor's cache, and the model file some 20 MB."""
 
-_SAMPLE_EVENTS, _SAMPLE_DAYS = 2_000_000, 24
+_SAMPLE_EVENTS = 2_000_000
 _FOLDS, _BLOCKS = 4, 32
 _LEAST_GAIN = 10.0
 _EVENT_STRENGTHS, _SIZE_STRENGTHS = (300.0, 1000.0, 10_000.0, np.inf), (1000.0, np.inf)
@@ -105,7 +105,7 @@ class _Sample:
     """A bounded part of the data in memory, cut into folds."""
 
     def __init__(self, days: Dataset, wide_spread_events: bool) -> None:
-        table = pd.concat(_stretches(days), ignore_index=True)
+        table = sample_table(days, _SAMPLE_EVENTS)
         base = observe(table, Projection(), days.mes, wide_spread_events)
         rows = np.flatnonzero(kept(columns_of(table), wide_spread_events))
         self._in_fold = [rows * _BLOCKS // len(table) % _FOLDS == k for k in range(_FOLDS)]
@@ -151,18 +151,3 @@ class _Sample:
         counts = [with_mirror_image(size_counts(fold, projection), projection) for fold in folds]
         total = np.sum(counts, axis=0)
         return [(fold, total - own) for fold, own in zip(folds, counts, strict=True)]
-
-
-def _stretches(days: Dataset) -> Iterator[pd.DataFrame]:
-    """Unbroken runs of events from days spread over the data, and from all hours of them."""
-    count = max(_SAMPLE_DAYS, _SAMPLE_EVENTS * len(days.days) // days.account.events)
-    chosen = np.unique(
-        np.linspace(0, len(days.days) - 1, min(count, len(days.days))).round().astype(int)
-    )
-    most = _SAMPLE_EVENTS // len(chosen)
-    for place, index in zip(np.linspace(0, 1, len(chosen)), chosen, strict=True):
-        day = days.days[index].load()
-        start = int(place * max(len(day) - most, 0))
-        part = day.iloc[start : start + most].copy()
-        part.iloc[0, part.columns.get_loc("after_gap")] = True
-        yield part

@@ -1,5 +1,6 @@
 """Commands that turn data into event tables and markets."""
 
+import dataclasses
 from pathlib import Path
 from typing import Annotated
 
@@ -113,6 +114,8 @@ def market_fields(market: "qrjax.Market") -> dict[str, object]:
         "m_plus": market.m_plus,
         "m_minus": market.m_minus,
         "anchor": market.anchor
-        and {name: x for name, x in vars(market.anchor).items() if name != "start_gaps"},
+        and {
+            name: x for name, x in dataclasses.asdict(market.anchor).items() if name != "start_gaps"
+        },
         "provenance": dict(market.provenance),
     }

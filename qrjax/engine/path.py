@@ -141,7 +141,7 @@ def _rounds(setup: Setup, world: World, state: Any, look: Time) -> tuple[tuple[W
 
     def market_step(carry: tuple[World, Any], is_first: Flag) -> tuple[tuple[World, Any], Any]:
         before, state = agent_turn(*carry) if agent.acts_often else carry
-        event = agent.admit(state, before, params.event(before.pending.outcome))
+        event = agent.admit(state, before, step.pending_event(params, before))
         is_due = ~before.pending.due.is_after(agent.alarm(state).earliest(limit))
         fires = materialise(is_due & (before.has_reserve | ~before.book.depleted_by(event)))
         event = event._replace(size=materialise(jnp.where(fires, event.size, 0)))

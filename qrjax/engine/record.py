@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from qrjax.engine.step import Flag, World
+from qrjax.engine.step import Flag, World, pending_event
 from qrjax.model.book import Book, Event, Int
 from qrjax.model.parameters import Parameters
 from qrjax.model.pytree import lookup, pytree, select, static
@@ -106,7 +106,7 @@ class Log(Recorder):
     rounds_per_turn: ClassVar[int] = 1
 
     def init(self, params: Parameters, world: World, agent: Any) -> Recording:
-        event, no = params.event(world.pending.outcome), jnp.bool_(False)
+        event, no = pending_event(params, world), jnp.bool_(False)
         _, row = self.row(Transition(world.book, event, no, world.time, agent, no))
         return _empty(jax.tree.map(lambda x: x.ravel()[0], row), self.capacity)
 

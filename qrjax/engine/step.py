@@ -11,11 +11,12 @@ from jaxtyping import Array, Bool
 
 from qrjax.model.book import Book, Event, Int, Queues, apply_event
 from qrjax.model.clocks import SHORTEST_WAIT
+from qrjax.model.event_law import EventLaw, event_type
 from qrjax.model.events import KINDS, TRADE
 from qrjax.model.fusion import materialise
 from qrjax.model.impact import signed_root
 from qrjax.model.influence import Change, Occurrence, OwnTrade, Scalar, Start
-from qrjax.model.parameters import EventLaw, Parameters, event_type
+from qrjax.model.parameters import Parameters
 from qrjax.model.projection import Memory
 from qrjax.model.pytree import cast_like, lookup, select, strong
 from qrjax.model.random import Bits, Stream, random_bits, uniform
@@ -46,6 +47,14 @@ class Reserve(NamedTuple):
     number: Int
 
 
+class Outlook(NamedTuple):
+    """What the next draw depends on: the projected state, what the law sees, and the lean."""
+
+    state: Int
+    seen: Any
+    lean: Scalar | None
+
+
 class World(NamedTuple):
     """The market's side of a path. `time` is that of the last change to it."""
 
@@ -55,6 +64,8 @@ class World(NamedTuple):
     memory: Memory
     pooled: Int
     """Own signed shares that the features have yet to see."""
+    recall: Any
+    """The event law's own memory."""
     influences: dict[str, Any]
     """The state of each of `Parameters.influences`."""
     carried: Scalar
@@ -89,6 +100,7 @@ def start(params: Parameters, key: Bits) -> World:
         book=book,
         memory=strong(params.projection.init()),
         pooled=zero,
+        recall=params.events.init(),
         influences={
             name: part.init(Start(key, index, book)) for name, part in params.influences.items()
         },
@@ -101,9 +113,9 @@ def start(params: Parameters, key: Bits) -> World:
         volume=Wide.zero(),
         log_probability=None if params.scored is None else jnp.float32(0),
     )
-    state = params.projection.state(world.memory, book, params.mes)
-    outcome, world = _draw_outcome(params, world, state, jnp.bool_(True))
-    due = _due(params, world, _rest_of_a_wait(params, key, state))
+    state, *_ = outlook = _look(params, world)
+    outcome, world = _draw_outcome(params, world, outlook, jnp.bool_(True))
+    due = _due(params, world, outlook, _rest_of_a_wait(params, key, outlook))
     return world._replace(pending=Pending(outcome, state, due))
 
 
@@ -112,23 +124,30 @@ def refill(params: Parameters, world: World) -> World:
     return world._replace(reserve=Reserve(queues, world.depletions))
 
 
+def pending_event(params: Parameters, world: World) -> Event:
+    return params.events.event(world.pending.outcome, world.book, params.mes)
+
+
 def happen(params: Parameters, world: World, event: Event, own: OwnTrade, fires: Flag) -> World:
     """Apply a market event at the pending time. Where it does not fire, its size must be zero.
 
     `own` is what it fills of the agent's resting orders.
     """
-    book = world.book
+    book, outcome = world.book, world.pending.outcome
     time = materialise(select(fires, world.pending.due, world.time))
     elapsed, filled = materialise((time.since(world.time), book.filled(event)))
     wait = elapsed + world.carried
     memory = params.projection.update(world.memory, book, event, wait)
+    recall = params.events.remember(world.recall, outcome, book, event)
+    counts = fires & ~params.events.continues(outcome)
     world = world._replace(
         time=time,
         book=materialise(apply_event(book, event, world.reserve.queues)),
         memory=materialise(select(fires, cast_like(memory, world.memory), world.memory)),
+        recall=materialise(select(fires, recall, world.recall)),
         carried=jnp.where(fires, 0, world.carried),
         depletions=world.depletions + jnp.int32(book.depleted_by(event)),
-        counts=tuple(n + jnp.int32(fires & (event.kind == k)) for k, n in enumerate(world.counts)),
+        counts=tuple(n + jnp.int32(counts & (event.kind == k)) for k, n in enumerate(world.counts)),
         volume=world.volume.add(filled),
     )
     root = signed_root(event.side, filled, params.mes[0])
@@ -138,10 +157,11 @@ def happen(params: Parameters, world: World, event: Event, own: OwnTrade, fires:
 
 def draw_next(params: Parameters, world: World, where: Flag) -> World:
     """Draw the next event and its waiting time from the state that the world is in."""
-    state = materialise(params.projection.state(world.memory, world.book, params.mes))
+    state, *_ = outlook = _look(params, world)
     bits = materialise(random_bits(world.key, world.draws, Stream.WAIT))
-    outcome, world = _draw_outcome(params, world, state, where)
-    due = _due(params, world, materialise(params.clock.wait(state, event_type(outcome), bits)))
+    outcome, world = _draw_outcome(params, world, outlook, where)
+    drawn = materialise(params.clock.wait(state, event_type(outcome), bits))
+    due = _due(params, world, outlook, drawn)
     return world._replace(pending=select(where, Pending(outcome, state, due), world.pending))
 
 
@@ -173,9 +193,9 @@ def intervene(
     world = _influenced(params, world, elapsed, root, own, None)
 
     old = world.pending
-    state = materialise(params.projection.state(world.memory, book, params.mes))
+    state, *_ = outlook = _look(params, world)
     changed = where & (state != old.state)
-    outcome, world = _draw_outcome(params, world, state, changed)
+    outcome, world = _draw_outcome(params, world, outlook, changed)
     pace = materialise(lookup(params.mean_wait, state)) / lookup(params.mean_wait, old.state)
     due = now.after(materialise(jnp.maximum(old.due.since(now) * pace, SHORTEST_WAIT)))
     return world._replace(pending=select(changed, Pending(outcome, state, due), old))
@@ -198,21 +218,31 @@ def _influenced(
     return world._replace(influences=states)
 
 
-def _draw_outcome(params: Parameters, world: World, state: Int, where: Flag) -> tuple[Int, World]:
+def _look(params: Parameters, world: World) -> Outlook:
+    state = materialise(params.projection.state(world.memory, world.book, params.mes))
+    seen = params.events.see(state, world.book, params.mes, world.recall)
+    return Outlook(state, seen, _lean(params, world))
+
+
+def _lean(params: Parameters, world: World) -> Any:
     leans = [x.lean(world.influences[name], world.book) for name, x in params.influences.items()]
-    lean = _combined(operator.add, leans)
+    return _combined(operator.add, leans)
+
+
+def _draw_outcome(
+    params: Parameters, world: World, outlook: Outlook, where: Flag
+) -> tuple[Int, World]:
     bits = materialise(random_bits(world.key, world.draws, Stream.EVENT))
-    outcome = materialise(params.events.draw(state, lean, bits))
+    outcome = materialise(params.events.draw(outlook.seen, outlook.lean, bits))
     if params.scored is not None:
-        world = _scored(params, world, state, outcome, where)
+        world = _scored(params, world, outlook.state, outcome, where)
     return outcome, world._replace(draws=world.draws + jnp.int32(where))
 
 
-def _due(params: Parameters, world: World, wait: Scalar) -> Time:
+def _due(params: Parameters, world: World, outlook: Outlook, drawn: Scalar) -> Time:
     paces = [x.pace(world.influences[name], world.time) for name, x in params.influences.items()]
-    if (pace := _combined(operator.mul, paces)) is not None:
-        wait = materialise(wait / pace)
-    return world.time.after(jnp.maximum(wait, SHORTEST_WAIT))
+    pace = _combined(operator.mul, paces)
+    return world.time.after(params.events.wait(outlook.seen, outlook.lean, drawn, pace))
 
 
 def _combined(operation: Any, terms: list[Scalar | None]) -> Any:
@@ -224,22 +254,23 @@ def _combined(operation: Any, terms: list[Scalar | None]) -> Any:
 def _scored(params: Parameters, world: World, state: Int, outcome: Int, where: Flag) -> World:
     """Every draw counts, also one that an own order supersedes: it chose the waiting time."""
     assert isinstance(params.events, EventLaw), "only the paper's feedback has a score"
-    parts = dataclasses.replace(params, impact=params.scored).influences
-    leans = [part.lean(world.influences[name], world.book) for name, part in parts.items()]
-    term = params.events.log_tilt(state, _combined(operator.add, leans), outcome)
+    bias = _lean(dataclasses.replace(params, impact=params.scored), world)
+    term = params.events.log_tilt(state, bias, outcome)
     return world._replace(log_probability=jnp.where(where, term, 0) + world.log_probability)
 
 
-def _rest_of_a_wait(params: Parameters, key: Bits, state: Int) -> Scalar:
+def _rest_of_a_wait(params: Parameters, key: Bits, outlook: Outlook) -> Scalar:
     """The time from a random moment, within a run of the state's waits, until the next one ends.
 
     Such a moment tends to fall in a long wait, whereas many whole waits last only microseconds.
     """
 
     def wait(number: Int) -> Scalar:
-        outcome = params.events.draw(state, None, random_bits(key, number, Stream.FIRST_TYPE))
+        outcome = params.events.draw(
+            outlook.seen, None, random_bits(key, number, Stream.FIRST_TYPE)
+        )
         bits = random_bits(key, number, Stream.FIRST_WAIT)
-        return jnp.float32(params.clock.wait(state, event_type(outcome), bits))
+        return jnp.float32(params.clock.wait(outlook.state, event_type(outcome), bits))
 
     ends = jnp.cumsum(jax.vmap(wait)(jnp.arange(WAITS_AT_START, dtype=jnp.int32)))
     moment = uniform(random_bits(key, 0, Stream.START)[1]) * ends[-1]

@@ -12,7 +12,8 @@ from qrjax._host import arguments
 from qrjax._host.arguments import show_duration
 from qrjax._host.display import Lines
 from qrjax.errors import QrjaxError
-from qrjax.model.fair_price import FairPrice
+from qrjax.model.clustering import STRIDE, TERMS, Clustering
+from qrjax.model.fair_price import STEPS_PER_RUN, FairPrice
 from qrjax.model.law import BOUNDS, HOUR, ImpactLaw, OwnImpact
 from qrjax.model.pytree import as_array
 
@@ -31,6 +32,40 @@ class Variance(NamedTuple):
     windows: float
 
 
+@dataclass(frozen=True)
+class Spells:
+    """How activity clusters: the terms of the log of its pace."""
+
+    half_lives: tuple[float, ...]
+    """In seconds at the mean pace."""
+    deviations: tuple[float, ...]
+    limits: tuple[float, float]
+    """Of their sum."""
+    agitation: float
+    """The fair price's variance a second grows as the pace to the power 1 + this."""
+
+    def __post_init__(self) -> None:
+        if not (
+            len(self.half_lives) == len(self.deviations) == TERMS
+            and all(0 < x < np.inf for x in self.half_lives)
+            and all(0 <= x <= 2 for x in (*self.deviations, self.agitation))
+            and -10 <= self.limits[0] <= self.limits[1] <= 10
+        ):
+            raise QrjaxError(f"{self!r} needs {TERMS} half-lives, each with a deviation up to 2.")
+
+    def clustering(self, interval: float) -> Clustering:
+        runs = np.array(self.half_lives) / (STEPS_PER_RUN * interval)
+        return Clustering.build(runs, np.array(self.deviations), self.limits, self.agitation)
+
+    def __str__(self) -> str:
+        pairs = zip(self.deviations, self.half_lives, strict=True)
+        terms = [f"{x:.2f} over {show_duration(float(f'{h:.2g}'))}" for x, h in pairs if x]
+        return (
+            f"its log varies by {', '.join(terms) or 'nothing'}; "
+            f"variance grows as its power {1 + self.agitation:.2f}"
+        )
+
+
 @dataclass(frozen=True, kw_only=True)
 class Anchor:
     """`market.anchor`. Make one with `qrjax.anchor`, and change its law with `Market.with_law`."""
@@ -42,9 +77,11 @@ class Anchor:
     interval: float
     """Seconds between the fair price's steps."""
     pull: float
-    """k: the chance, for each tick between the price and its target, that an event closes in."""
+    """k: how hard each tick between the price and its target leans the order flow."""
     start_gaps: tuple[float, ...]
     """The fair price less the micro-price, for each of the market's `start_books`."""
+    spells: Spells | None = None
+    """Without them, activity is steady."""
     observed: tuple[Variance, ...] = ()
     """In the data, if the market was fitted to any."""
 
@@ -68,7 +105,8 @@ class Anchor:
     @classmethod
     def from_stored(cls, fields: dict[str, Any]) -> "Anchor":
         observed = tuple(Variance(*x) for x in fields.pop("observed"))
-        return cls(**fields, observed=observed)
+        spells = fields.pop("spells")
+        return cls(**fields, observed=observed, spells=spells and Spells(**spells))
 
     @property
     def caveat(self) -> str:
@@ -76,16 +114,18 @@ class Anchor:
         return f"Y = {self.y:.3g} is {self.basis}"
 
     @property
-    def step(self) -> float:
-        """How far the fair price moves in one step, in ticks."""
-        return self.volatility * math.sqrt(self.interval / HOUR)
+    def unit(self) -> float:
+        """Of the level of the fair price's walk, in ticks."""
+        return self.volatility * math.sqrt(self.interval / HOUR) / STRIDE
 
     def law(self, volume: float) -> ImpactLaw:
         shape = (self.y, self.exponent, self.decay)
         return ImpactLaw(*map(float, (*shape, self.volatility, max(volume, 1), self.linear_below)))
 
     def fair_price(self) -> FairPrice:
-        return FairPrice(*map(as_array, (self.step, self.interval, self.start_gaps)))
+        clustering = self.spells.clustering(self.interval) if self.spells else None
+        unit, interval, gaps = map(as_array, (self.unit, self.interval, self.start_gaps))
+        return FairPrice(unit, interval, gaps, clustering)
 
     def own_impact(self, volume: float) -> OwnImpact:
         values = (_amplitudes(self.law(volume)), self.exponent, self.linear_below)
@@ -103,7 +143,8 @@ class Anchor:
                 f"{'as stated' if error is None else 'estimated'}; "
                 f"a step every {show_duration(self.interval)}",
             ),
-            ("pull", f"{self.pull:.3g} of events for each tick from the target"),
+            *([("activity", str(self.spells))] if self.spells else []),
+            ("pull", f"{self.pull:.3g} for each tick from the target"),
             (
                 "impact law",
                 f"{self.caveat}; exponent {self.exponent:.3g}; decay {self.decay:.3g} in an hour; "
@@ -115,5 +156,5 @@ class Anchor:
 @lru_cache(maxsize=1024)
 def _amplitudes(law: ImpactLaw) -> np.ndarray:
     """In float64 whatever JAX's mode, so that the mode changes no path."""
-    with jax.enable_x64(True), jax.ensure_compile_time_eval():
+    with jax.enable_x64(True), jax.core.eval_context():  # also inside a user's `jit`
         return np.asarray(jax.jit(ImpactLaw.amplitudes)(law))

@@ -6,6 +6,7 @@ import numpy as np
 
 from qrjax.errors import QrjaxError
 from qrjax.market.anchor import Anchor
+from qrjax.market.order_flow import OrderFlow
 from qrjax.model.clocks import WAIT_BINS
 from qrjax.model.events import BID_CREATE, DEPTH, MAX_SHARES, MAX_SIZE, N_EVENTS
 from qrjax.model.projection import BASE_STATES
@@ -102,6 +103,9 @@ def check_market(market: "Market") -> None:
         len(kernel.weights) == len(kernel.half_lives) and min(kernel.half_lives, default=0) > 0,
         "the kernel needs one weight for each positive half-life",
     )
+    if market.order_flow is not None:
+        require(isinstance(market.order_flow, OrderFlow), "order_flow must come from qrjax.fit")
+        require(market.anchor, "an order flow needs an anchor")
     if market.anchor is not None:
         require(isinstance(market.anchor, Anchor), "anchor must come from qrjax.anchor")
         require(

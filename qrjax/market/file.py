@@ -12,21 +12,22 @@ import numpy as np
 
 from qrjax._host.files import PathLike, atomic_path
 from qrjax.errors import QrjaxError
-from qrjax.market.anchor import Anchor
+from qrjax.market.anchor import Anchor, Spells
 from qrjax.market.market import Latency, Market
+from qrjax.market.order_flow import OrderFlow
 from qrjax.model import features as _  # noqa: F401  defines the built-in features
 from qrjax.model.kernel import Kernel
 from qrjax.model.projection import FEATURE_CLASSES, Feature, Projection
 
 FORMAT, FORMAT_VERSION = "qrjax market", 2
-"""Version 2 adds the anchor. A market without one is written as version 1, which older releases
-read."""
+"""Version 2 adds the anchor and the order flow. A market without them is written as version 1,
+which older releases read."""
 MAX_BYTES = 1 << 30
 """Unpacked. A market of the most states that a fit allows takes 90 MB."""
 
 PRESETS = ("msft-2012", "msft-2012-anchored", "pfe-like")
 _PRESET_FOLDER = Path(__file__).parents[1] / "presets"
-_HEADER = "market.json"
+_HEADER, _FLOW = "market.json", "order_flow/"
 
 
 def load(source: PathLike | Market) -> Market:
@@ -67,14 +68,16 @@ _DAMAGE = (
 
 def write_market(market: Market, path: PathLike) -> None:
     header: dict[str, Any] = {"format": FORMAT, "version": FORMAT_VERSION if market.anchor else 1}
+    fields = {field.name: getattr(market, field.name) for field in dataclasses.fields(market)}
+    if flow := fields.pop("order_flow"):
+        fields |= {_FLOW + name: table for name, table in vars(flow).items()}
     members = {}
-    for field in dataclasses.fields(market):
-        value = getattr(market, field.name)
+    for name, value in fields.items():
         if isinstance(value, np.ndarray):
             np.save(buffer := io.BytesIO(), value, allow_pickle=False)
-            members[f"{field.name}.npy"] = buffer.getvalue()
-        elif field.name != "anchor" or value:
-            header[field.name] = value
+            members[f"{name}.npy"] = buffer.getvalue()
+        elif name != "anchor" or value:
+            header[name] = value
     try:
         text = json.dumps(header, indent=1, default=_plain, ensure_ascii=False)
     except TypeError as error:
@@ -91,7 +94,7 @@ def write_market(market: Market, path: PathLike) -> None:
 def _plain(value: Any) -> Any:
     if isinstance(value, Projection):
         return [{"feature": type(f).__name__, "fields": vars(f)} for f in value.features]
-    if isinstance(value, Kernel | Anchor):
+    if isinstance(value, Kernel | Anchor | Spells):
         return vars(value)
     if isinstance(value, np.generic):
         return value.item()
@@ -119,6 +122,8 @@ def _read(archive: zipfile.ZipFile) -> Market:
     fields["projection"] = Projection(tuple(_feature(**entry) for entry in fields["projection"]))
     if "anchor" in fields:
         fields["anchor"] = Anchor.from_stored(_tuples(fields["anchor"]))
+    if flow := {x.removeprefix(_FLOW): fields.pop(x) for x in list(fields) if x.startswith(_FLOW)}:
+        fields["order_flow"] = OrderFlow(**flow)
     return Market(**fields)
 
 

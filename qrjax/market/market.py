@@ -15,15 +15,17 @@ from qrjax._host.files import PathLike
 from qrjax.errors import QrjaxError
 from qrjax.market.anchor import Anchor
 from qrjax.market.checks import check_market
+from qrjax.market.order_flow import OrderFlow
 from qrjax.market.summary import summary_lines
 from qrjax.model.activity import Activity
 from qrjax.model.book import Book
 from qrjax.model.clocks import Clock, EmpiricalClock, ExponentialClock, MixtureClock
+from qrjax.model.event_law import EventLaw, Law, PulledLaw
 from qrjax.model.events import ASK_TRADE, BID_CREATE, BID_TRADE, DEPTH, MAX_SIZE
 from qrjax.model.impact import Impact
 from qrjax.model.kernel import Kernel, rates_of
 from qrjax.model.law import ImpactLaw, OwnImpact
-from qrjax.model.parameters import EventLaw, Parameters, PulledLaw, QueueLaw
+from qrjax.model.parameters import Parameters, QueueLaw
 from qrjax.model.projection import Projection
 from qrjax.model.pytree import as_array
 from qrjax.model.signal import Signal
@@ -88,6 +90,9 @@ class Market(Displayed):
     provenance: Mapping[str, Any] = field(default_factory=dict)
     anchor: Anchor | None = None
     """The fair price, the pull and the impact law, if the market is anchored."""
+    order_flow: OrderFlow | None = None
+    """The anchored recipe's law of events. With it, `probabilities` and `sizes` only describe the
+    data, and are not simulated."""
 
     def __post_init__(self) -> None:
         check_market(self)
@@ -260,19 +265,24 @@ class Market(Displayed):
         return self.mes[0] * np.average(sizes, weights=self.probabilities[:, trades] + 1e-30)
 
     @cached_property
-    def _tables(self) -> tuple[EventLaw | PulledLaw, QueueLaw, Book, dict[str, Clock]]:
+    def _tables(self) -> tuple[Law, QueueLaw, Book, dict[str, Clock]]:
         spread, *queues = (as_array(column, np.int32) for column in self.start_books.T)
         bid = np.full(len(spread), self.price)
         prices = as_array(bid, np.int32), as_array(bid + self.start_books[:, 0], np.int32)
         shares = self.queue_sizes * np.array(self.mes)[:, None]
         return (
-            PulledLaw.build(self.probabilities, self.sizes, self.anchor.pull)
-            if self.anchor
-            else EventLaw.build(self.probabilities, self.sizes),
+            self._event_law(),
             QueueLaw.build(shares, self.queue_probabilities),
             Book(*prices, tuple(queues[:DEPTH]), tuple(queues[DEPTH:])),
             {},
         )
+
+    def _event_law(self) -> Law:
+        if not self.anchor:
+            return EventLaw.build(self.probabilities, self.sizes)
+        if self.order_flow:
+            return self.order_flow.law(self.anchor.pull)
+        return PulledLaw.build(self.probabilities, self.sizes, self.anchor.pull)
 
     def _clock(self, name: str) -> Clock:
         if name == "exponential":

@@ -10,7 +10,6 @@ if TYPE_CHECKING:
 
 
 def summary_lines(market: "Market") -> Lines:
-    latency = market.latency
     features = [repr(feature) for feature in market.projection.features]
     lines = [
         ("tick", f"{market.tick:g}; paths start at {market.price * market.tick:g}"),
@@ -21,17 +20,20 @@ def summary_lines(market: "Market") -> Lines:
             f"{market.events_per_hour:,.0f} events; {market.volume_per_hour:,.0f} shares traded "
             f"({market.volume_per_hour / market.mes[0]:,.0f} MES)",
         ),
-        (
-            "latency δ",
-            f"{show_duration(latency.mode)} "
-            f"(70% band {show_duration(latency.low)} to {show_duration(latency.high)})",
-        ),
+        ("latency δ", _latency(market)),
         *(market.anchor.lines(market.basis_points) if market.anchor else _feedback_lines(market)),
     ]
     if len(profile := market.daily_profile) > 1 or market.day_deviation:
         text = f"{min(profile):.2f} to {max(profile):.2f} times the mean by half hour; "
         lines.append(("activity", text + f"log rate of a day ± {market.day_deviation:.2f}"))
     return lines + [(key.replace("_", " "), _show(x)) for key, x in market.provenance.items()]
+
+
+def _latency(market: "Market") -> str:
+    if step := market.provenance.get("clock_step_s"):
+        return f"not measured: the feed's clock has steps of {show_duration(step)}"
+    mode, low, high = map(show_duration, market.latency)
+    return f"{mode} (70% band {low} to {high})"
 
 
 def _feedback_lines(market: "Market") -> Lines:

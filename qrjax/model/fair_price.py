@@ -13,10 +13,11 @@ import numpy as np
 from jaxtyping import Array, Float32, Int64
 
 from qrjax.model.book import Book, Int
+from qrjax.model.clustering import STRIDE, Clustering, Logs
 from qrjax.model.fusion import materialise
 from qrjax.model.influence import Change, Influence, Scalar, Start
 from qrjax.model.pytree import lookup, pytree, select
-from qrjax.model.random import Stream, Word, random_bits
+from qrjax.model.random import Bits, Stream, Word, random_bits
 from qrjax.model.time import Time
 from qrjax.model.wide import Wide
 
@@ -24,17 +25,21 @@ STEPS_PER_RUN = 32
 
 
 class Run(NamedTuple):
-    """Run number `number` began at `start`, with the walk at `level`."""
+    """Run number `number` began at `start`, with the walk at `level` and activity at `logs`."""
 
     number: Int
     start: Time
     level: Int
     signs: Word
+    logs: Logs
+    pace: Scalar
+    stride: Int
 
     def level_after(self, steps: Int | int) -> Int:
         """The walk after that many of the run's steps, from 0 to 32."""
         taken = ~(jnp.uint32(2**32 - 1) << jnp.uint32(steps))  # XLA's shift by 32 gives 0
-        return self.level + 2 * jnp.int32(jax.lax.population_count(self.signs & taken)) - steps
+        ups = jnp.int32(jax.lax.population_count(self.signs & taken))
+        return self.level + self.stride * (2 * ups - steps)
 
 
 class Walk(NamedTuple):
@@ -52,26 +57,31 @@ class Walk(NamedTuple):
     """Σ own signed shares · the walk's level when they traded."""
 
     def luck(self) -> Int64[np.ndarray, "*paths"]:
-        """∫ position dS on the host, in steps times shares. Its mean is 0 for any agent."""
+        """∫ position dS on the host, in the walk's units times shares. Its mean is always 0."""
         return np.asarray(self.position, np.int64) * self.level - self.paid.to_int()
 
 
 @pytree
 class FairPrice(Influence):
-    """S: it moves by `step` ticks every `interval` seconds, and the market sees it at each event.
+    """S: it takes a step every `interval` seconds, and the market sees it at each event.
 
     An event reveals at most one new run. After a rare pause of several runs the market catches up
-    over its next events. What it has seen is a martingale all the same.
+    over its next events. What it has seen is a martingale all the same. With `clustering`, steps
+    and events both come at its pace.
     """
 
-    step: Scalar
+    unit: Scalar
+    """Of the walk's level, in ticks."""
     interval: Scalar
     start_gaps: Float32[Array, " books"]
     """S less the micro-price, for each of the market's stationary books."""
+    clustering: Clustering | None = None
 
     def init(self, start: Start) -> Walk:
         zero, book = jnp.int32(0), start.book
-        run = Run(zero, Time(zero, zero), zero, random_bits(start.key, zero, Stream.FAIR)[0])
+        signs, word = random_bits(start.key, zero, Stream.FAIR)
+        logs = self.clustering.init(word) if self.clustering else ()
+        run = Run(zero, Time(zero, zero), zero, signs, logs, *self._gait(logs))
         offset = lookup(self.start_gaps, start.number) + book.imbalance / 2
         first_mid = jnp.float32(book.spread) / 2
         return Walk(run, zero, book.bid_price, offset, first_mid, zero, Wide.zero())
@@ -83,18 +93,30 @@ class FairPrice(Influence):
         )
         if change.event is None:
             return state
-        run, number = state.run, state.run.number + 1
-        end = materialise(run.start.after(STEPS_PER_RUN * self.interval))
-        signs = random_bits(change.key, number, Stream.FAIR)[0]
-        is_over = materialise(change.event.fired & ~end.is_after(change.time))
-        run = materialise(
-            select(is_over, Run(number, end, run.level_after(STEPS_PER_RUN), signs), run)
-        )
-        steps = jnp.int32(jnp.minimum(change.time.since(run.start) / self.interval, STEPS_PER_RUN))
+        following = self._following(state.run, change.key)
+        is_over = materialise(change.event.fired & ~following.start.is_after(change.time))
+        run = materialise(select(is_over, following, state.run))
+        steps = change.time.since(run.start) * run.pace / self.interval
+        steps = jnp.int32(jnp.minimum(steps, STEPS_PER_RUN))
         level = jnp.where(change.event.fired, run.level_after(materialise(steps)), state.level)
         return state._replace(run=run, level=level)
 
     def lean(self, state: Walk, book: Book) -> Scalar:
         """S less the micro-price, mid + imbalance / 2."""
         mid = jnp.float32(book.bid_price + book.ask_price - 2 * state.origin) / 2 - state.first_mid
-        return state.offset + self.step * jnp.float32(state.level) - (mid + book.imbalance / 2)
+        return state.offset + self.unit * jnp.float32(state.level) - (mid + book.imbalance / 2)
+
+    def pace(self, state: Walk, time: Time) -> Scalar | None:
+        return state.run.pace if self.clustering else None
+
+    def _following(self, run: Run, key: Bits) -> Run:
+        signs, shocks = materialise(random_bits(key, run.number + 1, Stream.FAIR))
+        logs = materialise(self.clustering.update(run.logs, shocks)) if self.clustering else ()
+        start = materialise(run.start.after(STEPS_PER_RUN * self.interval / run.pace))
+        level = run.level_after(STEPS_PER_RUN)
+        return Run(run.number + 1, start, level, signs, logs, *self._gait(logs))
+
+    def _gait(self, logs: Logs) -> tuple[Scalar, Int]:
+        return (
+            self.clustering.gait(logs) if self.clustering else (jnp.float32(1), jnp.int32(STRIDE))
+        )

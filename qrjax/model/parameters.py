@@ -7,112 +7,21 @@ import numpy as np
 from jaxtyping import Array, Float, Float32, Int32
 
 from qrjax.model.activity import Activity
-from qrjax.model.book import Book, Event, Int, Queues
+from qrjax.model.book import Book, Int, Queues
 from qrjax.model.clocks import Clock
+from qrjax.model.clustering import STRIDE
+from qrjax.model.event_law import Law
 from qrjax.model.events import (
-    ASK,
-    ASK_TRADE,
-    BID_TRADE,
     DEPTH,
-    MAX_SIZE,
-    N_EVENTS,
-    PUSHES_UP,
-    TRADE,
 )
 from qrjax.model.fair_price import FairPrice
-from qrjax.model.fusion import materialise
-from qrjax.model.impact import Feedback, Impact, excess_weight, favoured_side, log_tilt
+from qrjax.model.impact import Feedback, Impact
 from qrjax.model.influence import Influence, Scalar
 from qrjax.model.law import OwnImpact
 from qrjax.model.projection import Projection
 from qrjax.model.pytree import as_array, lookup, pytree, static
-from qrjax.model.random import AliasTable, Bits, Stream, random_bits, uniform
+from qrjax.model.random import AliasTable, Bits, Stream, random_bits
 from qrjax.model.signal import DRIFT_SECONDS, Signal, SignalBias, SignalDrift
-
-_SIZE_BITS = 6
-
-
-@pytree
-class EventLaw:
-    """The joint law of an event's type and size in each state, drawn as one *outcome*.
-
-    A state has three rows: its own law, a bid trade for certain, and an ask trade for certain.
-    """
-
-    outcomes: AliasTable
-    trade_probability: Float32[Array, " 2*states"]
-
-    @classmethod
-    def build(
-        cls,
-        probabilities: Float[np.ndarray, "states events"],
-        sizes: Float[np.ndarray, "states events sizes"],
-    ) -> "EventLaw":
-        types = np.zeros((len(probabilities), 3, N_EVENTS))
-        types[:, 0], types[:, 1, BID_TRADE], types[:, 2, ASK_TRADE] = probabilities, 1, 1
-        trades = probabilities[:, [BID_TRADE, ASK_TRADE]].ravel()
-        return cls(_outcome_table(types, sizes), as_array(trades))
-
-    def favoured(self, state: Int, bias: Scalar) -> Scalar:
-        """The unbiased probability of the trade that `bias` favours."""
-        return lookup(self.trade_probability, 2 * state + jnp.int32(favoured_side(bias) == ASK))
-
-    def draw(self, state: Int, bias: Scalar | None, bits: Bits) -> Int:
-        """Draw an outcome under the paper's single-sided bias, without renormalising any table.
-
-        The bias adds weight x to one trade and leaves the rest alone. That is the same as forcing
-        the trade with probability x / (1 + x), and otherwise drawing from the unbiased law.
-        """
-        row = 3 * state
-        if bias is not None:
-            excess = excess_weight(bias, materialise(self.favoured(state, bias)))
-            forced = uniform(bits[1]) * (1 + excess) < excess
-            row = materialise(row + jnp.int32(forced) * (1 + jnp.int32(favoured_side(bias) == ASK)))
-        return self.outcomes.draw(row, bits[0])
-
-    def log_tilt(self, state: Int, bias: Scalar, outcome: Int) -> Scalar:
-        """The log of an outcome's probability under `bias` over its probability without."""
-        event = Event.of_type(event_type(outcome), jnp.int32(0))
-        trade_side = jnp.where(event.kind == TRADE, event.side, 0)
-        return log_tilt(bias, self.favoured(state, bias), trade_side)
-
-
-@pytree
-class PulledLaw:
-    """The law of outcomes on an anchored market, whose order flow leans toward a target price.
-
-    A state has three rows: its own law, and two that give each mirrored pair's whole probability to
-    the member that pushes the price down, or up. So a state keeps its mix of kinds.
-    """
-
-    outcomes: AliasTable
-    pull: Scalar
-    """k: the chance, for each tick of the gap, that an event is drawn so as to close it."""
-
-    @classmethod
-    def build(
-        cls,
-        probabilities: Float[np.ndarray, "states events"],
-        sizes: Float[np.ndarray, "states events sizes"],
-        pull: float,
-    ) -> "PulledLaw":
-        pairs, up = probabilities + probabilities[:, np.arange(N_EVENTS) ^ 1], np.array(PUSHES_UP)
-        types = np.stack([probabilities, pairs * ~up, pairs * up], axis=1)
-        return cls(_outcome_table(types, sizes), as_array(pull))
-
-    def draw(self, state: Int, gap: Scalar | None, bits: Bits) -> Int:
-        row = 3 * state
-        if gap is not None:
-            pulled = uniform(bits[1]) < self.pull * jnp.abs(gap)
-            row = materialise(row + jnp.int32(pulled) * (1 + jnp.int32(gap > 0)))
-        return self.outcomes.draw(row, bits[0])
-
-
-def _outcome_table(
-    types: Float[np.ndarray, "states 3 events"], sizes: Float[np.ndarray, "states events sizes"]
-) -> AliasTable:
-    sizes = np.pad(sizes, [(0, 0), (0, 0), (0, (1 << _SIZE_BITS) - MAX_SIZE)])
-    return AliasTable.build((types[..., None] * sizes[:, None]).reshape(3 * len(types), -1))
 
 
 @pytree
@@ -150,7 +59,7 @@ class Parameters:
     that is `None` costs nothing.
     """
 
-    events: EventLaw | PulledLaw
+    events: Law
     clock: Clock
     mean_wait: Float32[Array, " states"]
     queues: QueueLaw
@@ -186,14 +95,4 @@ class Parameters:
     def _signal_influence(self, signal: Signal) -> Influence:
         if (fair := self.fair_price) is None:
             return SignalBias(signal)
-        return SignalDrift(signal, fair.step / jnp.sqrt(fair.interval * DRIFT_SECONDS))
-
-    def event(self, outcome: Int) -> Event:
-        """The event, in shares, that an outcome of `EventLaw` stands for."""
-        event = Event.of_type(event_type(outcome), (outcome & (1 << _SIZE_BITS) - 1) + 1)
-        unit = jnp.where(event.level == 2, self.mes[1], self.mes[0])
-        return event._replace(size=event.size * unit)
-
-
-def event_type(outcome: Int) -> Int:
-    return outcome >> _SIZE_BITS
+        return SignalDrift(signal, STRIDE * fair.unit / jnp.sqrt(fair.interval * DRIFT_SECONDS))

@@ -52,7 +52,7 @@ def _in_currency(accounts: Columns, market: Market, venue: Venue) -> Columns:
     fees = venue.maker_fee * accounts["maker_volume"] + venue.taker_fee * accounts["taker_volume"]
     money = {name: accounts[name] * market.tick - fees for name in ("pnl", "realised", "cash")}
     if market.anchor:
-        money["luck"] = accounts["luck"] * market.anchor.step * market.tick
+        money["luck"] = accounts["luck"] * market.anchor.unit * market.tick
         money["own_mark"] = accounts["own_mark"] * market.tick
     return (
         accounts

@@ -144,7 +144,7 @@ def measure_curve(
     precision = Precision.of(
         until_stderr, lambda summary: _curve(order, times, summary, 0).stderr.max()
     )
-    summarise = partial(_moments, order, market.anchor.step if market.anchor else None)
+    summarise = partial(_moments, order, market.anchor.unit if market.anchor else None)
     summary, seconds = total(Job(label, batch, paths, seed, summarise), options, precision)
     return _curve(order, times, summary, seconds)
 
@@ -159,7 +159,7 @@ def _prices(world: World, agent: Any) -> tuple[Int, Int | None]:
     return world.book.bid_price + world.book.ask_price, walk and walk.level
 
 
-def _moments(order: Metaorder, step: float | None, paths: Path, lanes: range) -> Summary:
+def _moments(order: Metaorder, unit: float | None, paths: Path, lanes: range) -> Summary:
     twice_mids, levels = paths.record.values
     first = np.asarray(paths.first_book.bid_price + paths.first_book.ask_price, np.int64)
     net, gross = order.shares.sum(), np.abs(order.shares).sum()
@@ -167,14 +167,14 @@ def _moments(order: Metaorder, step: float | None, paths: Path, lanes: range) ->
     cost = (paths.agent.paid.to_int() - net * first / 2) / gross
     sample = np.column_stack([moves, np.rint(cost / _COST_STEP) * _COST_STEP])
     events = {"events": np.sum(paths.counts, dtype=np.int64)}
-    if step is None:
+    if unit is None:
         return Summary(moments(sample) | events)
 
     # The same figures, had the order met the fair price and not the book.
     walk = paths.world.influences["fair_price"]
     offset = np.asarray(walk.offset, float)
-    moves = order.side * (step * levels + offset[:, None])
-    cost = (step * walk.paid.to_int() + net * offset) / gross
+    moves = order.side * (unit * levels + offset[:, None])
+    cost = (unit * walk.paid.to_int() + net * offset) / gross
     controls = np.rint(np.column_stack([moves, cost]) / _CONTROL_STEP) * _CONTROL_STEP
     return Summary(controlled_moments(sample, controls, lanes.start) | events)
 

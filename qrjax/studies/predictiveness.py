@@ -95,7 +95,7 @@ def predictiveness(
             Batch.of([setup]),
             paths,
             seed,
-            partial(_products, market.anchor.step if market.anchor else None),
+            partial(_products, market.anchor.unit if market.anchor else None),
         )
         products = total(job, options)[0].columns()["products"]
         rng = np.random.default_rng(seed)
@@ -121,10 +121,10 @@ def _view(world: World, agent: Any) -> Any:
     return world.alpha, world.book.mid, walk and walk.level
 
 
-def _products(step: float | None, paths: Path, lanes: range) -> Summary:
+def _products(unit: float | None, paths: Path, lanes: range) -> Summary:
     alpha, mid, level = (np.asarray(x, float) for x in paths.record.values)
-    if step is not None:
-        mid = mid - step * level  # no signal forecasts the fair price, so it is only noise here
+    if unit is not None:
+        mid = mid - unit * level  # no signal forecasts the fair price, so it is only noise here
     changes = (mid[:, lag : lag + _STARTS] - mid[:, :_STARTS] for lag in range(1, _LAGS + 1))
     return Summary(
         rows={"products": [np.column_stack([(alpha[:, :_STARTS] * x).mean(1) for x in changes])]}

@@ -6,14 +6,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qrjax.engine.block import Batch
+from qrjax.engine.columns import book_columns, event_columns
 from qrjax.engine.driver import Run
 from qrjax.engine.job import Job, RunOptions, Summary
 from qrjax.engine.path import Path, Setup
 from qrjax.engine.record import EventRow, EveryEvent
 from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
-from qrjax.model.book import Book
-from qrjax.model.events import ASK, DEPTH, KINDS, TRADE
+from qrjax.model.events import KINDS
 from qrjax.studies.limits import check_recorded_events
 
 if TYPE_CHECKING:
@@ -51,21 +51,8 @@ class EventTables:
 
         for lanes, (final, logs) in self._run:
             self.final.add(final)
-            for index, (time, event, book) in zip(lanes, logs, strict=True):
-                best = np.where(event.side == ASK, book.asks[0], book.bids[0])
-                yield event_table(
-                    day=index,
-                    time_ns=time.to_ns(),
-                    **event._asdict(),
-                    filled=np.where(event.kind == TRADE, np.minimum(event.size, best), 0),
-                    **book_columns(book),
-                )
-
-
-def book_columns(book: Book) -> dict[str, Any]:
-    names = [f"{side}_{level}" for side in ("bid", "ask") for level in range(1, DEPTH + 1)]
-    queues = dict(zip(names, (*book.bids, *book.asks), strict=True))
-    return {"bid_price": book.bid_price, "ask_price": book.ask_price, **queues}
+            for index, log in zip(lanes, logs, strict=True):
+                yield event_table(day=index, **event_columns(log))
 
 
 def final_states(paths: Path, lanes: range) -> Summary:

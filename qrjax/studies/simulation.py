@@ -12,6 +12,7 @@ from qrjax._host.arguments import Duration, show_duration
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax.engine.block import Batch
+from qrjax.engine.columns import book_columns
 from qrjax.engine.driver import total
 from qrjax.engine.job import Job, RunOptions, Summary
 from qrjax.engine.path import Path, Setup
@@ -28,7 +29,7 @@ from qrjax.studies.limits import (
     check_rows,
     grid_times,
 )
-from qrjax.studies.recording import EventTables, book_columns, final_states
+from qrjax.studies.recording import EventTables, final_states
 from qrjax.studies.statistics import Estimate, deviation_of, mean_of, ratio_of
 
 if TYPE_CHECKING:

@@ -26,7 +26,7 @@ def random_walk(seed, seconds=7200, jump=0):
 
 
 def test_the_volatility_and_its_error_are_right_for_a_random_walk():
-    found = [evidence_of(random_walk(seed, jump=500), False) for seed in range(100)]
+    found = [evidence_of(random_walk(seed, jump=500)) for seed in range(100)]
     values, errors = np.array([(x.volatility, x.volatility_stderr) for x in found]).T
     assert_within(mean_of(values**2), 3600)
     assert values.std() / errors.mean() == pytest.approx(1, abs=4 / np.sqrt(200))
@@ -34,7 +34,7 @@ def test_the_volatility_and_its_error_are_right_for_a_random_walk():
 
 def test_too_little_data_for_a_volatility_is_named():
     with pytest.raises(qrjax.QrjaxError, match="Too little data to estimate a volatility"):
-        evidence_of(random_walk(0, 200), False)
+        evidence_of(random_walk(0, 200))
 
 
 @pytest.mark.slow
@@ -52,14 +52,18 @@ def test_any_market_is_anchored_without_distorting_it():
 
 
 @pytest.mark.slow
-def test_a_fit_of_simulated_days_returns_their_volatility_and_mix(anchored):
-    table = qrjax.simulate(anchored, "1h", 8, record="events").to_frame()
-    market = qrjax.fit(table, recipe="anchored")
+def test_a_refit_of_simulated_files_returns_the_market(anchored, tmp_path):
+    own = qrjax.simulate(anchored, "1h", 4, lobster=tmp_path)
+    market = qrjax.fit(tmp_path, recipe="anchored", hours="all")
     anchor = market.anchor
     assert_within((anchor.volatility, anchor.volatility_stderr), anchored.anchor.volatility)
-    shares = qrjax.simulate(market, "10min", 256).event_shares
-    for kind, share in table["kind"].value_counts(normalize=True).items():
-        assert shares[kind].value == pytest.approx(share, rel=0.1)
+    again = qrjax.simulate(market, "10min", 256)
+    for kind, share in own.event_shares.items():
+        assert again.event_shares[kind].value == pytest.approx(share.value, rel=0.1)
+    mean_trade = [x.final["volume"].sum() / x.final["trade"].sum() for x in (own, again)]
+    assert mean_trade[1] == pytest.approx(mean_trade[0], rel=0.05)
+    deviations = [np.linalg.norm(x.anchor.spells.deviations) for x in (anchored, market)]
+    assert deviations[1] == pytest.approx(deviations[0], rel=0.3)
 
 
 @pytest.mark.slow

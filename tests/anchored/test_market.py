@@ -12,30 +12,29 @@ from qrjax.engine import TimeGrid, path_key, simulate_path
 from qrjax.engine.path import Setup
 from qrjax.model.time import Time
 from qrjax.studies.controls import controlled, controlled_moments, mean_and_covariance
-from qrjax.studies.statistics import deviation_of, mean_of
+from qrjax.studies.statistics import mean_of
 from qrjax.trading import ExecutionEnv
 from qrjax.trading.children import ChildOrders
 from tests.helpers import assert_agree, assert_within, run_block
 
 
 def walk(world, agent):
-    return world.influences["fair_price"].level, world.time.after(-world.carried)
+    state = world.influences["fair_price"]
+    return state.level, state.run.number, state.run.level
 
 
 def test_the_fair_price_has_its_variance_and_no_agent_changes_it(anchored):
-    def levels(shares):
-        """The walk each second, and the interval in which the market last saw it."""
+    def walks(shares):
         agent = ChildOrders.of(np.arange(100.0), np.full(100, shares))
         setup = Setup(anchored.parameters(), Time.of(120), agent, TimeGrid.at(range(1, 121), walk))
-        level, time = run_block(setup, 256).record.values
-        return level, time.to_ns() // round(1e9 * anchored.anchor.interval)
+        return run_block(setup, 512).record.values
 
-    (calm, seen), (pushed, also_seen) = levels(1), levels(-5000)
-    assert (seen == also_seen).mean() > 0.1
-    assert (calm == pushed)[seen == also_seen].mean() > 0.99  # all but those that are catching up
-    moves = anchored.anchor.step * np.diff(calm[:, 19::20]).ravel()
-    assert_within(mean_of(moves), 0)
-    assert_within(deviation_of(moves), anchored.anchor.volatility * (20 / 3600) ** 0.5)
+    (level, run, start), (_, other_run, other_start) = walks(1), walks(-5000)
+    assert (run == other_run).mean() > 0.5
+    assert (start == other_start)[run == other_run].all()
+    moves = anchored.anchor.unit * np.diff(level[:, 19::20])
+    assert_within(mean_of(moves.mean(1)), 0)
+    assert_within(mean_of(np.mean(moves**2, 1)), anchored.anchor.volatility**2 * 20 / 3600)
 
 
 @pytest.mark.parametrize(

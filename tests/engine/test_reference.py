@@ -7,11 +7,11 @@ import pandas as pd
 import pytest
 
 import qrjax
+from qrjax.engine.columns import book_columns
 from qrjax.engine.path import Setup
 from qrjax.engine.record import EveryEvent
 from qrjax.model.events import KINDS
 from qrjax.model.time import Time
-from qrjax.studies.recording import book_columns
 from qrjax.trading.children import ChildOrders
 from tests.helpers import run_block
 from tests.reference import Reference
@@ -27,8 +27,7 @@ def assert_same_events(table, log):
     ("name", "clock"),
     [
         *itertools.product(["msft", "thin"], ["exponential", "mixture", "empirical"]),
-        ("anchored", "mixture"),
-        ("thin_anchored", "mixture"),
+        ("pulled", "mixture"),
     ],
 )
 def test_a_bare_market(request, name, clock):
@@ -50,7 +49,7 @@ def test_the_thin_market_meets_every_rare_case(thin):
     assert (table[["bid_1", "ask_1"]] > 0).all(axis=None)
 
 
-@pytest.mark.parametrize("name", ["msft", "thin", "anchored", "thin_anchored"])
+@pytest.mark.parametrize("name", ["msft", "thin", "pulled", "anchored", "thin_anchored"])
 def test_a_metaorder(request, name):
     market = request.getfixturevalue(name)
     times = [0, 0, *np.arange(1, 40) * 1.25]

@@ -6,7 +6,9 @@ To add to the API, run this file as a script. Never drop a line of api.txt or ch
 import dataclasses
 import importlib
 import inspect
+import json
 import shutil
+import zipfile
 from functools import cached_property
 from pathlib import Path
 
@@ -46,6 +48,8 @@ PROMISED = {
     "symbol",
     "account",
     "notes",
+    "blocks",
+    "clock_step",
     "save",
     "to_frame",
     "day",
@@ -176,6 +180,26 @@ def test_a_stored_model_opens_and_runs():
     assert market.probabilities[30, 0] == pytest.approx(0.19551621)
     rate = qrjax.simulate(market, "10min", 256).events_per_hour
     assert rate.value == pytest.approx(market.events_per_hour, abs=4 * rate.stderr)
+
+
+def test_a_stored_anchored_model_opens_and_runs():
+    market = qrjax.load(HERE / "format-2" / "model.qrjax")
+    assert market.law[:4] == pytest.approx((0.7, 0.5, 0.25, 25.62644))
+    assert market.law.steady_peak(1e5, 300) == pytest.approx(4.1241, rel=1e-4)
+    assert market.order_flow.odd[4, 0] == pytest.approx(-0.5523236)
+    rate = qrjax.simulate(market, "2min", 256).events_per_hour
+    assert rate.value == pytest.approx(market.events_per_hour, abs=4 * rate.stderr)
+
+
+def test_a_market_without_an_anchor_is_written_for_older_releases(msft, tmp_path):
+    msft.save(tmp_path / "new.qrjax")
+    with (
+        zipfile.ZipFile(tmp_path / "new.qrjax") as new,
+        zipfile.ZipFile(STORED / "model.qrjax") as old,
+    ):
+        headers = [json.loads(archive.read("market.json")) for archive in (new, old)]
+        assert new.namelist() == old.namelist()
+    assert (headers[0]["version"], headers[0].keys()) == (1, headers[1].keys())
 
 
 def test_a_stored_checkpoint_resumes(tmp_path, monkeypatch):

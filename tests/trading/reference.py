@@ -108,7 +108,7 @@ class ReferenceTrader(Reference):
                 else:
                     line[i] -= taken
         self.forget_empty_lines()
-        if (len(self.log) + 1) % 128 == 0:
+        if self.next_number % 128 == 0:
             self.gap = {side: max(gap - 1, 0) for side, gap in self.gap.items()}
         super().step(-side * mine)
         if mine:
@@ -187,3 +187,4 @@ class ReferenceTrader(Reference):
                 if self.due > horizon:
                     return
                 self.step()
+            self.run_until(self.now)  # the rest of a marketable order comes before any call

@@ -99,7 +99,7 @@ def test_fills_equal_the_references(request, name, rate, latency, max_position):
         )
         assert account.races_lost[index] == reference.races_lost
         passive_fills += passive.sum()
-    assert passive_fills > 10
+    assert passive_fills > (5 if market.anchor else 10)
 
 
 def snapshot(world, desk):

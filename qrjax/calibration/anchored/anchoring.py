@@ -10,7 +10,6 @@ from qrjax._host.arguments import Duration
 from qrjax._host.files import PathLike
 from qrjax.calibration.anchored.behaviour import HORIZONS, Behaviour, simulated
 from qrjax.calibration.anchored.correction import corrected
-from qrjax.calibration.anchored.evidence import Evidence
 from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.market.anchor import Anchor
 from qrjax.market.file import load
@@ -18,9 +17,8 @@ from qrjax.market.market import Market
 from qrjax.model.events import KINDS
 from qrjax.model.law import HOUR
 
-_FIRST_PULL = 0.6
-_EVENTS_A_STEP = 4
-"""About how many events pass between two steps of the fair price."""
+_FIRST_PULL = 0.08
+"""k times the fair price's deviation over one mean wait."""
 _LINEAR_SHARE = 0.0065
 """Of an hour's volume: a thousandth of a day's, below which measured impact is linear."""
 _STRAY = 0.15
@@ -51,45 +49,36 @@ def anchor(
         raise QrjaxError(f"{market.name} has no events, so nothing can follow a fair price.")
     own = simulated(market, market.events_per_hour, 1024, 0).behaviour
     wanted = own._replace(variances=dict.fromkeys(HORIZONS[1:], hourly**2 / HOUR))
-    return _anchored(market, wanted, hourly, pull, progress)
+    first = first_anchor(hourly, wanted, len(market.start_books))
+    if old := market.anchor:
+        kept = ("y", "exponent", "decay", "basis", "spells")
+        first = dataclasses.replace(first, **{name: getattr(old, name) for name in kept})
+    if pull is not None:
+        first = dataclasses.replace(first, pull=arguments.positive("pull", pull))
+    market = market.replace(m_plus=0.0, m_minus=0.0, feedback_limit=None, anchor=first)
+    return anchored(market, wanted, fitted=False, hold_pull=pull is not None, progress=progress)
 
 
-def anchor_to_data(market: Market, evidence: Evidence, progress: bool) -> Market:
-    market = _anchored(market, evidence.behaviour, evidence.volatility, None, progress)
-    assert market.anchor is not None
-    measured = dataclasses.replace(
-        market.anchor, volatility_stderr=evidence.volatility_stderr, observed=evidence.variances
+def first_anchor(volatility: float, wanted: Behaviour, books: int) -> Anchor:
+    """The anchor from which the correction starts. Its fair price takes about a step an event."""
+    return Anchor(
+        volatility=volatility,
+        interval=2.0 ** round(np.log2(HOUR / wanted.events_per_hour)),
+        pull=_FIRST_PULL * wanted.events_per_hour**0.5 / volatility,
+        start_gaps=(0.0,) * books,
+        linear_below=max(_LINEAR_SHARE * wanted.volume_per_hour, 1),
     )
-    return market.replace(anchor=measured)
 
 
-def _anchored(
-    market: Market,
-    wanted: Behaviour,
-    volatility: float,
-    pull: float | None,
-    progress: bool,
+def anchored(
+    market: Market, wanted: Behaviour, *, fitted: bool, hold_pull: bool, progress: bool
 ) -> Market:
-    fields = {
-        "volatility": volatility,
-        "volatility_stderr": None,
-        "observed": (),
-        "interval": 2.0 ** round(np.log2(_EVENTS_A_STEP * HOUR / wanted.events_per_hour)),
-        "pull": _FIRST_PULL if pull is None else arguments.positive("pull", pull),
-        "start_gaps": (0.0,) * len(market.start_books),
-        "linear_below": max(_LINEAR_SHARE * wanted.volume_per_hour, 1),
-    }
-    first = Anchor(**(vars(market.anchor) if market.anchor else {}) | fields)
-    market, got = corrected(
-        market.replace(m_plus=0.0, m_minus=0.0, feedback_limit=None, anchor=first),
-        wanted,
-        hold_pull=pull is not None,
-        progress=progress,
-    )
+    """Correct a market under its first anchor, and warn of what stays wrong."""
+    market, got = corrected(market, wanted, fitted=fitted, hold_pull=hold_pull, progress=progress)
     provenance = {key: x for key, x in market.provenance.items() if key != "impact"}
     if faults := _faults(got, wanted):
         note = f"Under the pull this market has {faults}. Run `qrjax audit` before you use it."
-        warnings.warn(note, QrjaxWarning, stacklevel=3)
+        warnings.warn(note, QrjaxWarning, stacklevel=4)
         provenance["warnings"] = [*provenance.get("warnings", ()), note]
     return market.replace(provenance=provenance)
 

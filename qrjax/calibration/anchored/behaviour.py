@@ -1,5 +1,6 @@
 """The few figures that anchoring has to get right, and their values in a simulation."""
 
+import dataclasses
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,6 +13,7 @@ from qrjax.engine.path import Path, Setup
 from qrjax.engine.record import TimeGrid
 from qrjax.market.market import Market
 from qrjax.model.fair_price import FairPrice
+from qrjax.model.parameters import Parameters
 from qrjax.model.time import Time
 
 HORIZONS = (1, 10, 30, 60, 120, 300, 600, 1800)
@@ -39,12 +41,18 @@ class Outcome(NamedTuple):
     gaps: Float64[np.ndarray, " paths"]
 
 
+def steady_parameters(market: Market) -> Parameters:
+    """Without feedback, and at one pace: changes of pace only bend time, and would add noise."""
+    params = market.parameters().without_agent()
+    fair_price = params.fair_price and dataclasses.replace(params.fair_price, clustering=None)
+    return dataclasses.replace(params, impact=None, activity=None, fair_price=fair_price)
+
+
 def simulated(market: Market, events_per_hour: float, paths: int, seed: int) -> Outcome:
     """Run paths of some 8,000 events, given about how many come in an hour."""
     step = _STEPS[np.abs(np.log(_STEPS * events_per_hour / 3600 / _EVENTS_A_LOOK)).argmin()]
     times = step * np.arange(_LOOKS + 1)
-    steady = market._with_same_tables(m_plus=0, m_minus=0, daily_profile=(1.0,), day_deviation=0)
-    params = steady.parameters().without_agent()
+    params = steady_parameters(market)
     lags = {h: round(h / step) for h in HORIZONS if h / step % 1 < 1e-6 and h <= times[-1] / 3}
 
     def summarise(paths: Path, lanes: range) -> Summary:

@@ -6,107 +6,79 @@ Gauss-Newton steps on simulated behaviour.
 """
 
 import dataclasses
-from typing import NamedTuple
+import itertools
 
 import numpy as np
 from jaxtyping import Float64
 
 from qrjax._host.progress import progress_bar
+from qrjax.calibration.anchored.adjustments import SCALES, Adjustment, adjustable
 from qrjax.calibration.anchored.behaviour import Behaviour, Outcome, simulated
+from qrjax.calibration.anchored.confounding import deconfounded
 from qrjax.calibration.settling import with_mirror_images
 from qrjax.market.market import Market
-from qrjax.model.events import ADD, CANCEL, CREATE, EVENT_TYPES, MAX_SIZE, PUSHES_UP, TRADE
-from qrjax.model.projection import IMBALANCE_BINS
+from qrjax.model.events import ADD, CANCEL, CREATE, TRADE
 
 Vector = Float64[np.ndarray, " n"]
 
-PULLS = (0.3, 3.0)
-"""Below this range the price trails an own order's impact by minutes, and above it nearly every
-event is pulled."""
+PULLS, FITTED_PULLS = (0.4, 4.0), (0.4, 1.5)
+"""As multiples of the first pull. Below that the price trails an own order's impact by minutes. A
+fitted order flow was deconfounded under the first pull, and must stay near it."""
 
-_ROUNDS, _FRESH_SLOPES = 7, (1, 3)
+_DECONFOUNDINGS, _STEPS, _FRESH_SLOPES = 3, 6, (0, 2)
 _PATHS, _FINAL_PATHS = 512, 1024
-_PROBE, _LONGEST_STEP = 1.0, 1.5
-"""In units of `_SCALES`."""
-
-
-class Adjustment(NamedTuple):
-    """Logs of factors. All zero is the market as it came, with the pull that it started from."""
-
-    pull: float
-    trades: float
-    cancels_1: float
-    cancels_2: float
-    trade_sizes: float
-    add_sizes: float
-    create_sizes: float
-    """The power of its size by which such an event's probability is multiplied."""
-    resilience: float
-    """On events that bring the best queues toward balance, at full imbalance."""
-
-
-_SCALES = np.array(Adjustment(0.7, 0.2, 0.1, 0.1, 0.2, 0.1, 0.3, 0.2))
-"""A typical size of each. An adjustment of that size must buy one tolerance of misfit."""
+_LONGEST_STEP = 1.5
+"""In units of `SCALES`."""
 
 
 def corrected(
-    market: Market, wanted: Behaviour, *, hold_pull: bool, progress: bool
+    market: Market, wanted: Behaviour, *, fitted: bool, hold_pull: bool, progress: bool
 ) -> tuple[Market, Behaviour]:
-    """The anchored `market` with corrected tables and stationary starts, and how it behaves."""
-    assert market.anchor is not None
-    low, high = np.full((2, len(_SCALES)), [[-15.0], [15.0]])
+    """The anchored `market` with a corrected law and stationary starts, and how it behaves.
+
+    `fitted` says that its order flow comes straight from the data.
+    """
+    x, first, seeds = np.zeros(adjustable(market)), market.order_flow, itertools.count()
+    low, high = np.full((2, len(x)), [[-10.0], [10.0]])
     low[0], high[0] = (
-        (0, 0) if hold_pull else np.log(np.divide(PULLS, market.anchor.pull)) / _SCALES[0]
+        (0, 0) if hold_pull else np.log(FITTED_PULLS if fitted else PULLS) / SCALES.pull
     )
 
     def run(x: Vector, seed: int, paths: int = _PATHS) -> Outcome:
         return simulated(_adjusted(market, x), wanted.events_per_hour, paths, seed)
 
-    def misfit(outcome: Outcome) -> Vector:
-        return _misfit(outcome.behaviour, wanted)
+    def slopes_at(x: Vector, seed: int) -> np.ndarray:
+        ups, downs = (
+            [_misfit(run(x + step, seed).behaviour, wanted) for step in sign * np.eye(len(x))]
+            for sign in (1, -1)
+        )
+        return np.subtract(ups, downs).T / 2
 
-    x, slopes = np.zeros(len(_SCALES)), None
-    with progress_bar("Anchoring", _ROUNDS, show=progress) as advance:
-        for number in range(_ROUNDS):
-            outcome = run(x, number)
-            if number in _FRESH_SLOPES:
-                steps = _PROBE * np.eye(len(x))
-                ups, downs = (
-                    [misfit(run(x + s * d, number, _PATHS)) for d in steps] for s in (1, -1)
-                )
-                slopes = np.subtract(ups, downs).T / (2 * _PROBE)
-            if slopes is not None:
-                x = _stepped(x, misfit(outcome), slopes, low, high)
+    settlings = _DECONFOUNDINGS if fitted else 1
+    with progress_bar("Anchoring", settlings + _STEPS, show=progress) as advance:
+        for _ in range(settlings):
+            market = _restarted(market, run(x, next(seeds)), wanted)
+            if fitted and first:
+                market = deconfounded(market, first, next(seeds))
+            advance(1)
+        for number in range(_STEPS):
+            outcome = run(x, next(seeds))
             market = _restarted(market, outcome, wanted)
+            if number in _FRESH_SLOPES:
+                slopes = slopes_at(x, next(seeds))
+            # Shorter steps at the end average the noise of several runs.
+            reach = 1 if number <= _FRESH_SLOPES[-1] else 0.5
+            x += reach * (_stepped(x, _misfit(outcome.behaviour, wanted), slopes, low, high) - x)
             advance(1)
 
-    market = _restarted(market, run(x, _ROUNDS, _FINAL_PATHS), wanted)
-    final = run(x, _ROUNDS + 1, _FINAL_PATHS).behaviour
+    market = _restarted(market, run(x, next(seeds), _FINAL_PATHS), wanted)
+    final = run(x, next(seeds), _FINAL_PATHS).behaviour
     rates = {name: getattr(final, name) for name in ("events_per_hour", "volume_per_hour")}
     return _adjusted(market, x).replace(**rates), final
 
 
 def _adjusted(market: Market, x: Vector) -> Market:
-    assert market.anchor is not None
-    by = Adjustment(*x * _SCALES)
-    kind, level, _ = np.array(EVENT_TYPES).T
-    logs = by.trades * (kind == TRADE) + (kind == CANCEL) * np.where(
-        level == 1, by.cancels_1, by.cancels_2
-    )
-    bins = np.unravel_index(np.arange(market.projection.size), market.projection.shape)[1]
-    imbalance = 2 * bins / (IMBALANCE_BINS - 1) - 1
-    logs = logs + by.resilience * np.outer(imbalance, np.where(PUSHES_UP, -1, 1) * (level == 1))
-    exponents = np.array([by.add_sizes, 0, by.trade_sizes, by.create_sizes])[kind]
-    powers = np.arange(1, MAX_SIZE + 1) ** exponents[:, None]
-    return market.replace(
-        probabilities=_normalised(market.probabilities * np.exp(logs)),
-        sizes=_normalised(market.sizes * powers),
-        anchor=dataclasses.replace(market.anchor, pull=market.anchor.pull * float(np.exp(by.pull))),
-    )
-
-
-def _normalised(weights: np.ndarray) -> np.ndarray:
-    return weights / weights.sum(-1, keepdims=True)
+    return Adjustment(*x * SCALES[: len(x)]).applied(market)
 
 
 def _restarted(market: Market, outcome: Outcome, wanted: Behaviour) -> Market:
@@ -130,9 +102,9 @@ def _misfit(got: Behaviour, wanted: Behaviour) -> Vector:
         *((got.kind_shares[k], wanted.kind_shares[k], 0.02) for k in (ADD, CANCEL, TRADE)),
         (*creates, 0.03 if creates[0] > creates[1] else 0.2),
         (got.volume_per_hour / pace, wanted.volume_per_hour, 0.02),
-        *((got.queues[i], wanted.queues[i], 0.1) for i in range(2)),
+        *((got.queues[i], wanted.queues[i], 0.05) for i in range(2)),
         *(
-            (got.variances[h], wanted.variances[h], 0.03 if h > 1 else 0.1)
+            (got.variances[h], wanted.variances[h], 0.05 if h > 1 else 0.1)
             for h in got.variances
             if h in wanted.variances
         ),

@@ -8,7 +8,6 @@ from jaxtyping import Float64
 from qrjax._host.progress import progress_bar
 from qrjax._host.workers import Scheduler, executor_for, in_order
 from qrjax.calibration.anchored.behaviour import HORIZONS, Behaviour
-from qrjax.calibration.observations import kept
 from qrjax.data import Dataset, Day
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, Columns, columns_of
 from qrjax.errors import QrjaxError
@@ -36,17 +35,14 @@ class _DaySums(NamedTuple):
     windows: Pieces
     mid_squares: Pieces
     micro_squares: Pieces
-    counts: Float64[np.ndarray, "2 kinds"]
-    """Of events at a one-tick spread and creates, then of all events."""
+    counts: Float64[np.ndarray, " kinds"]
     volume: float
     seconds: float
     queues: Float64[np.ndarray, " levels"]
     """Summed over the seconds."""
 
 
-def evidence_of(
-    days: Dataset, wide_spread_events: bool, scheduler: Scheduler = None, progress: bool = False
-) -> Evidence:
+def evidence_of(days: Dataset, scheduler: Scheduler = None, progress: bool = False) -> Evidence:
     """Measure the data, a few days at a time.
 
     The variance of the fair price is the mean over the three longest horizons of which the data
@@ -77,20 +73,36 @@ def evidence_of(
     )
     longest = usable[1:][-3:]
     rate, stderr = _variance(micro, windows, longest)
-    # Rounding to ticks adds the same to the mid's variance over any horizon beyond a few seconds.
-    middle = variances[longest[len(longest) // 2]].rate
-    second, ten_seconds = (x.rate / middle for x in variances[:2])
-    shape = {h: 1 + (ten_seconds - 1) * HORIZONS[1] / h for h in HORIZONS} | {1: second}
-    counts, hours = counts[int(wide_spread_events)], seconds / HOUR
+    hours = seconds / HOUR
     behaviour = Behaviour(
         counts.sum() / hours,
         counts / counts.sum(),
         volume / hours,
         queues / seconds,
-        {h: rate * x for h, x in shape.items()},
+        _wanted_variances(variances, micro.sum(0) / np.maximum(windows.sum(0), 1), longest, rate),
     )
     volatility = (rate * HOUR) ** 0.5
     return Evidence(behaviour, variances, volatility, volatility * stderr / rate / 2)
+
+
+def micro_prices(columns: Columns) -> Float64[np.ndarray, " events"]:
+    bid, ask = columns["bid_1"], columns["ask_1"]
+    return (columns["bid_price"] + columns["ask_price"] + (bid - ask) / (bid + ask)) / 2
+
+
+def _wanted_variances(
+    mid: tuple[Variance, ...], micro_squares: np.ndarray, longest: list[int], rate: float
+) -> dict[float, float]:
+    """The mid's variances, free of the data's sampling noise at long horizons.
+
+    They are those of a micro-price that soon becomes a random walk, plus what rounding to ticks
+    adds in the data.
+    """
+    micro = dict(zip(HORIZONS, micro_squares / HORIZONS, strict=True))
+    second, ten = (micro[h] / micro[HORIZONS[longest[len(longest) // 2]]] for h in HORIZONS[:2])
+    shape = {h: 1 + (ten - 1) * HORIZONS[1] / h for h in HORIZONS} | {1: second}
+    rounding = {x.seconds: max(x.rate - micro[int(x.seconds)], 0) * x.seconds for x in mid}
+    return {h: rate * x + rounding.get(h, rounding[mid[-1].seconds]) / h for h, x in shape.items()}
 
 
 def _variance(squares: Pieces, windows: Pieces, chosen: list[int]) -> tuple[float, float]:
@@ -115,7 +127,6 @@ def _day_sums(day: Day) -> _DaySums:
     at = np.searchsorted(time, np.arange(time[0], time[-1], NS_PER_SECOND), side="right")
     stretch = np.where(after_gap[at], np.nan, np.cumsum(after_gap)[at])
     mid = (columns["bid_price"][at] + columns["ask_price"][at]) / 2
-    bid, ask = columns["bid_1"][at], columns["ask_1"][at]
 
     def by_piece(price: np.ndarray | None) -> Pieces:
         table = np.zeros((-(-len(at) // _PIECE), len(HORIZONS)))
@@ -125,18 +136,14 @@ def _day_sums(day: Day) -> _DaySums:
             table[:, column] = np.bincount(first // _PIECE, squares, len(table))
         return table
 
-    alone, seen = ~_is_remainder(columns), at[~after_gap[at]]
+    seen, counts = at[~after_gap[at]], np.bincount(columns["kind"], minlength=len(KINDS))
+    # The paper's simulator writes a trade and what it leaves resting as one event.
+    rests = np.sum((columns["kind"] == TRADE) & (columns["size"] > columns["filled"]))
     return _DaySums(
         windows=by_piece(None),
         mid_squares=by_piece(mid),
-        micro_squares=by_piece(mid + (bid - ask) / (bid + ask) / 2),
-        counts=np.array(
-            [
-                np.bincount(columns["kind"][kept(columns, wide) & alone], minlength=len(KINDS))
-                for wide in (False, True)
-            ],
-            float,
-        ),
+        micro_squares=by_piece(micro_prices(columns)[at]),
+        counts=counts + rests * (np.arange(len(KINDS)) == CREATE),
         volume=float(columns["filled"].sum()),
         seconds=float(np.diff(time)[~after_gap[1:]].sum() / NS_PER_SECOND),
         queues=np.array(
@@ -146,10 +153,3 @@ def _day_sums(day: Day) -> _DaySums:
             ]
         ),
     )
-
-
-def _is_remainder(columns: Columns) -> np.ndarray:
-    """Creates that are the rest of the trade before them. The simulator has one event for both."""
-    kind, side = columns["kind"], columns["side"]
-    follows = (kind[:-1] == TRADE) & (side[1:] != side[:-1]) & (np.diff(columns["time_ns"]) == 0)
-    return np.append(False, follows & (kind[1:] == CREATE))

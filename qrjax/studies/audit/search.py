@@ -87,7 +87,7 @@ def _pnl(trial: Trial, orders: list[Metaorder], paths: int, seed: int) -> list[n
     pnl = -market.tick * columns["paid"].reshape(paths, -1).T
     if not market.anchor:
         return list(pnl)
-    luck = market.tick * market.anchor.step * columns["luck"].reshape(paths, -1).T
+    luck = market.tick * market.anchor.unit * columns["luck"].reshape(paths, -1).T
     return [controlled(*pair) for pair in zip(pnl, luck, strict=True)]
 
 

@@ -13,47 +13,65 @@ from qrjax.engine.path import Path, Setup
 from qrjax.engine.record import TimeGrid
 from qrjax.engine.step import World
 from qrjax.model.book import Int
+from qrjax.model.influence import Scalar
 from qrjax.model.time import Time
 from qrjax.studies.audit.check import VARIANCE, Check, Trial
-from qrjax.studies.statistics import ratio_of
+from qrjax.studies.statistics import Estimate, ratio_of
 
 HORIZONS = (10, 30, 60, 300, 1800)
 TOLERANCE = 0.2
 _SECONDS = 4 * 3600
 
-_REVERTS = (
-    "The price reverts, so long horizons look too safe and fading its moves earns money. A mid "
-    "that seldom moves a whole tick does that by itself."
-)
+_REVERTS = "The price reverts, so long horizons look too safe and fading its moves earns money."
 _TRENDS = "The price trends, so following its moves earns money."
 
 
 def variance_checks(trial: Trial) -> Iterator[Check]:
-    """Each horizon's variance a second, over that of the shortest."""
+    """Each horizon's variance a second, over that of the shortest.
+
+    The mid's should be near 1, or near the data's. In a market that seldom moves a whole tick,
+    rounding alone makes the mid revert; there it is enough that the micro-price does not.
+    """
     market, times = trial.market, np.arange(0.0, _SECONDS + 1, HORIZONS[0])
     params = market.parameters(trial.clock).without_agent()
-    setup = Setup(params, Time.of(_SECONDS), recorder=TimeGrid.at(times, _twice_mid))
+    setup = Setup(params, Time.of(_SECONDS), recorder=TimeGrid.at(times, _prices))
     job = Job("Auditing", Batch.of([setup]), trial.paths, trial.seed, _variances)
-    shortest, *longer = total(job, trial.options)[0].columns()["variances"].T
+    mid, micro = (x.T for x in total(job, trial.options)[0].columns().values())
     observed = {x.seconds: x.rate for x in market.anchor.observed} if market.anchor else {}
 
-    for seconds, variances in zip(HORIZONS[1:], longer, strict=True):
-        ratio, references = ratio_of(variances, shortest), [1.0]
+    for i, seconds in enumerate(HORIZONS[1:], 1):
+        ratio = ratio_of(mid[i], mid[0])
         finding = f"{ratio:.2f} times the variance a second over {HORIZONS[0]} s"
+        passed = _is_near(ratio, 1)
         if seconds in observed:
-            references.append(observed[seconds] / observed[HORIZONS[0]])
-            finding += f"; {references[-1]:.2f} in the data"
-        passed = any(abs(ratio.value - x) < TOLERANCE * x + ratio.stderr for x in references)
+            real = observed[seconds] / observed[HORIZONS[0]]
+            passed, finding = passed or _is_near(ratio, real), f"{finding}; {real:.2f} in the data"
+        if not passed and ratio.value < 1:
+            unrounded = ratio_of(micro[i], micro[0])
+            passed, finding = (
+                _is_near(unrounded, 1),
+                f"{finding}; {unrounded:.2f} for the micro-price",
+            )
         cause = "" if passed else _TRENDS if ratio.value > 1 else _REVERTS
         name = f"variance over {show_duration(seconds)}"
         yield Check(name, VARIANCE, passed, *ratio, "ratio", finding, cause)
 
 
-def _twice_mid(world: World, agent: Any) -> Int:
-    return world.book.bid_price + world.book.ask_price
+def _is_near(ratio: Estimate, reference: float) -> bool:
+    return bool(abs(ratio.value - reference) < TOLERANCE * reference + ratio.stderr)
+
+
+def _prices(world: World, agent: Any) -> tuple[Int, Scalar]:
+    return world.book.bid_price + world.book.ask_price, world.book.imbalance
 
 
 def _variances(paths: Path, lanes: range) -> Summary:
-    mid, lags = paths.record.values / 2, [seconds // HORIZONS[0] for seconds in HORIZONS]
-    rates = [np.mean((mid[:, lag:] - mid[:, :-lag]) ** 2, axis=1) / lag for lag in lags]
-    return Summary(rows={"variances": [np.column_stack(rates)]})
+    def rates(twice: np.ndarray) -> list[np.ndarray]:
+        lags = [seconds // HORIZONS[0] for seconds in HORIZONS]
+        squares = [np.mean((twice[:, n:] - twice[:, :-n]) ** 2, axis=1) / n for n in lags]
+        return [np.column_stack(squares)]
+
+    twice_mid, imbalance = paths.record.values
+    return Summary(
+        rows={"mid": rates(twice_mid), "micro": rates(twice_mid + imbalance.astype(float))}
+    )

@@ -1,0 +1,42 @@
+"""The tables of docs/anchored.md: python benchmarks/anchored.py [MODEL ...]
+
+By default it measures both MSFT presets, and a fresh fit of Shanghai 600961 if that is at hand.
+"""
+
+import sys
+import warnings
+
+from common import SAMPLES, header, row, sample
+
+import qrjax
+from qrjax.studies.audit.check import ROUND_TRIPS
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", qrjax.QrjaxWarning)
+    markets = [qrjax.load(x) for x in sys.argv[1:] or ("msft-2012-anchored", "msft-2012")]
+    if not sys.argv[1:] and SAMPLES["600961"][0].is_dir():
+        markets.insert(1, qrjax.fit(sample("600961"), recipe="anchored"))
+    audits = [qrjax.audit(market) for market in markets]
+    studies = [qrjax.impact(market, paths=2048, baseline=False) for market in markets]
+
+    header("Check", *(market.name for market in markets))
+    trips = [[x for x in audit.checks if x.topic == ROUND_TRIPS] for audit in audits]
+    row("Round trips that pay", *(f"{sum(not x.passed for x in y)} of {len(y)}" for y in trips))
+    best = [max(checks, key=lambda x: x.value) for checks in trips]
+    row("The best, ticks a share", *(f"{x.value:+.2f} ± {x.stderr:.2f}" for x in best))
+    by_name = [{check.name: check for check in audit.checks} for audit in audits]
+    for name in (x.name for x in audits[0].checks if x.topic != ROUND_TRIPS):
+        row(name, *(x[name].finding.split(" for ")[0] if name in x else "" for x in by_name))
+    row("Peak", *(f"{study.curve.peak:.2f}" for study in studies))
+    row("The law's", *("" if x.law is None else f"{x.law[20]:.2f}" for x in studies))
+    row("Deviation after an hour", *(f"{x.curve.stderr[-1] * 2048**0.5:.2f}" for x in studies))
+    row(
+        "Million events a second",
+        *(f"{x.curve.events / x.curve.seconds / 1e6:.0f}" for x in studies),
+    )
+    row("Seconds", *(f"{x.curve.seconds:.1f}" for x in studies))
+
+
+if __name__ == "__main__":
+    main()
