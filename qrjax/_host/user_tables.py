@@ -39,6 +39,8 @@ def read_columns(
         raise QrjaxError(f"{where} lacks the column {missing[0]}. It needs {', '.join(required)}.")
     if not rows:
         raise QrjaxError(f"{where} has no rows.")
+    if comma:
+        _refuse_mixed_marks(rows, [at for at in positions.values() if at is not None], where)
     return {
         name: np.array(
             [_number(row, at, comma, words, f"{name} on {line}", where) for line, row in rows]
@@ -76,6 +78,18 @@ def _read_csv(
     return first, rows[1:], False
 
 
+def _refuse_mixed_marks(rows: list[tuple[str, list[str]]], used: list[int], where: str) -> None:
+    """Beside decimal commas, the point in 1.200 most likely separates thousands."""
+    cells = [(line, row[at].strip()) for line, row in rows for at in used if at < len(row)]
+    if any(re.search(r"\d,\d", text) for _, text in cells):
+        for line, text in cells:
+            if re.search(r"\d\.\d{3}(?!\d)", text):
+                raise QrjaxError(
+                    f"{where} has decimal commas, and {text[:40]!r} on {line}. Save it without "
+                    "separators between thousands."
+                )
+
+
 def _position(name: str, header: Sequence[str]) -> int | None:
     names = ["_".join(re.findall(r"[a-z0-9]+", cell.lower())) for cell in header]
     bare = re.sub(r"_(s|ticks)$", "", name)
@@ -92,5 +106,6 @@ def _number(
     except ValueError:
         value = np.nan
     if not np.isfinite(value):
-        raise QrjaxError(f"{where} has {text[:40]!r} in {place}, where a plain number is expected.")
+        wanted = "buy or sell" if "buy" in words and place.startswith("side") else "a plain number"
+        raise QrjaxError(f"{where} has {text[:40]!r} in {place}, where {wanted} is expected.")
     return value

@@ -25,6 +25,8 @@ if TYPE_CHECKING:
 Residuals = Callable[[ImpactLaw, Any], Float[Array, " n"]]
 
 FEWEST_ORDERS = 20
+_OUTLIER = 30.0
+"""Times the median miss."""
 _TOO_VAGUE = {"decay": 0.15, "exponent": 0.15}
 """With a larger standard error the orders do not tell a parameter, so by default it is held."""
 
@@ -45,10 +47,7 @@ class LawFit(Displayed):
     @property
     def intervals(self) -> dict[str, tuple[float, float]]:
         """95% intervals."""
-        return {
-            name: (x - 1.96 * self.stderr[name], x + 1.96 * self.stderr[name])
-            for name, x in self.estimates.items()
-        }
+        return intervals_of(self.estimates, self.stderr)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each order, with the slippage that the fitted law expects."""
@@ -107,7 +106,8 @@ def fit_law(
             "more, and hundreds to tell much."
         )
     spread = market.start_books[:, 0].mean() / 2 if spread_cost is None else spread_cost
-    spread = arguments.number("spread_cost", spread)
+    if (spread := arguments.number("spread_cost", spread)) < 0:
+        raise QrjaxError(f"spread_cost must not be negative, and is {spread:g}.")
     # The price's own moves while an order trades are nearly all of the noise in its slippage.
     noise = np.sqrt(law.volatility**2 * past.seconds / HOUR / 3 + 0.25)
     data = (past.shares, past.seconds, past.slippage - spread, noise)
@@ -123,11 +123,25 @@ def fit_law(
 
     estimates, stderr = fitted.estimates, fitted.stderr
     notes += fitted.at_bounds()
-    if "y" in names and not estimates["y"] > 2 * stderr["y"]:
+    misses = np.abs(fitted.residuals)
+    if misses.max() > _OUTLIER * max(np.median(misses), 0.5):
+        notes.append(f"Order number {misses.argmax() + 1} is far out, and sways the fit. Check it.")
+    if "y" in names and not estimates["y"] > 2 * stderr["y"] and not fitted.at_bounds():
         notes.append("Y is within two standard errors of zero: these orders show no clear impact.")
-    basis = f"fitted to {len(past.shares):,} past orders (± {stderr.get('y', 0):.2g})"
+    basis = f"fitted to {len(past.shares):,} past orders "
+    basis += f"(± {stderr.get('y', 0):.2g}, which the errors of costs leave out)"
     market = market.with_law(**estimates, basis=basis)
     return LawFit(market, estimates, stderr, tuple(notes), past, spread)
+
+
+def intervals_of(
+    estimates: dict[str, float], stderr: dict[str, float]
+) -> dict[str, tuple[float, float]]:
+    margins = {name: 1.96 * error for name, error in stderr.items()}
+    return {
+        name: (max(x - margins[name], BOUNDS[name][0]), min(x + margins[name], BOUNDS[name][1]))
+        for name, x in estimates.items()
+    }
 
 
 def free_parameters(free: Collection[str]) -> list[str]:
@@ -153,7 +167,8 @@ class Optimum(NamedTuple):
 
     def at_bounds(self) -> list[str]:
         return [
-            f"{name} ended at its bound of {bound:g}, so the law may not describe this data."
+            f"{name} ended at its bound of {bound:g}, so the law may not describe this data. "
+            "Check its units."
             for name, x in self.estimates.items()
             for bound in BOUNDS[name]
             if abs(x - bound) < 1e-3

@@ -1,12 +1,13 @@
 """A desk's table of past orders: how large, how long, and what each cost."""
 
+import warnings
 from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float64
 
 from qrjax._host.user_tables import read_columns
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.market.market import Market
 
 _SIDES = {"buy": 1, "b": 1, "bought": 1, "sell": -1, "s": -1, "sold": -1, "sell short": -1}
@@ -26,9 +27,12 @@ def read_past_orders(table: Any, market: Market) -> PastOrders:
     side, shares, seconds = columns["side"], columns["shares"], columns["duration_s"]
     _require(np.abs(side) == 1, "has a side other than buy, sell, 1 or -1")
     _require(shares != 0, "has no shares")
+    _require(shares == np.rint(shares), "has a fraction of a share: is that a mark of thousands?")
     _require((shares > 0) | (side < 0), "is a buy of a negative number of shares")
     _require(seconds >= 0, "has a negative duration")
     _require(columns.get("arrival_price", side**2) > 0, "has an arrival price of zero or less")
+    if "arrival_price" in columns:
+        _check_prices(columns["arrival_price"], market)
     slippage = _slippage(columns, market)
     _check_signs(slippage[side > 0], slippage[side < 0])
     return PastOrders(np.abs(shares), seconds, slippage)
@@ -37,6 +41,8 @@ def read_past_orders(table: Any, market: Market) -> PastOrders:
 def _slippage(columns: dict[str, np.ndarray], market: Market) -> np.ndarray:
     if "slippage" in columns:
         raise QrjaxError("The column slippage has no unit. Name it slippage_bps or slippage_ticks.")
+    if "slippage_ticks" in columns and "slippage_bps" in columns:
+        raise QrjaxError("The orders have both slippage_bps and slippage_ticks. Keep one.")
     if "slippage_ticks" in columns:
         return columns["slippage_ticks"]
     arrival = columns.get("arrival_price")
@@ -49,6 +55,18 @@ def _slippage(columns: dict[str, np.ndarray], market: Market) -> np.ndarray:
             "fill_price."
         )
     return columns["side"] * (columns["fill_price"] - arrival) / market.tick
+
+
+def _check_prices(prices: np.ndarray, market: Market) -> None:
+    own = market.price * market.tick
+    if (far := (prices > 2 * own) | (prices < own / 2)).any():
+        warnings.warn(
+            f"{far.sum():,} orders arrived at prices such as {prices[far][0]:g}, and {market.name} "
+            f"trades at {own:g}. The fit takes them to be in that asset, at its volatility and "
+            "volume.",
+            QrjaxWarning,
+            stacklevel=4,
+        )
 
 
 def _check_signs(buys: np.ndarray, sales: np.ndarray) -> None:

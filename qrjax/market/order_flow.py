@@ -24,6 +24,7 @@ _SHAPES = {
     "wait_even": (len(EVEN),),
     "sizes": (PAIRS, 2, BUCKETS, COLUMNS),
     "shares": (PAIRS, COLUMNS),
+    "wait_top": (),
     "wait_limits": (2,),
 }
 
@@ -43,6 +44,7 @@ class OrderFlow:
     odd: Float64[np.ndarray, "pairs odd"]
     wait_context: Float64[np.ndarray, " contexts"]
     wait_even: Float64[np.ndarray, " even"]
+    wait_top: Float64[np.ndarray, ""]
     sizes: Float64[np.ndarray, "pairs 2 buckets columns"]
     """For an order and for a sequel, by the queue that it meets: the probability of each column."""
     shares: Int64[np.ndarray, "pairs columns"]
@@ -72,6 +74,7 @@ class OrderFlow:
             shares=as_array(self.shares.ravel(), np.int32),
             pull=as_array(pull),
             prompt=as_array(self.wait_limits[0]),
+            slowest=as_array(self.wait_top),
             longest=as_array(self.wait_limits[1]),
         )
 

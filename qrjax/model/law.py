@@ -13,6 +13,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Float32
 
+from qrjax.errors import QrjaxError
 from qrjax.model.book import Book
 from qrjax.model.fusion import materialise
 from qrjax.model.influence import Change, Influence, Scalar, Start
@@ -55,12 +56,12 @@ class ImpactLaw(NamedTuple):
     def curve(self, times: ArrayLike, shares: ArrayLike, at: ArrayLike) -> Float[Array, " at"]:
         """The impact in ticks at each of `at`, of the signed `shares` traded before it.
 
-        `times` are in seconds, and must not decrease.
+        Both `times` and `at` are in seconds.
         """
-        times, at = jnp.asarray(times, float), jnp.asarray(at, float)
+        (times, shares), at = _in_order(times, shares), jnp.asarray(at, float)
         last = jnp.searchsorted(times, at) - 1
         age = jnp.maximum(at - times[last], 0)
-        held = _held(times, jnp.asarray(shares, float))[last] * _faded(age)
+        held = _held(times, shares)[last] * _faded(age)
         return jnp.where(last < 0, 0, self._impact(held))
 
     def cost(self, times: ArrayLike, shares: ArrayLike) -> Float[Array, ""]:
@@ -68,8 +69,8 @@ class ImpactLaw(NamedTuple):
 
         The spread, and the extra cost of haste in a book, come on top.
         """
-        shares = jnp.asarray(shares, float)
-        after = _held(jnp.asarray(times, float), shares)
+        times, shares = _in_order(times, shares)
+        after = _held(times, shares)
 
         def area(held: Float[Array, "children terms"]) -> Float[Array, "children terms"]:
             return (1 + (held / self.linear_below) ** 2) ** ((self.exponent + 1) / 2)
@@ -117,6 +118,19 @@ def bend(x: Float[Array, "*n"], exponent: Any) -> Float[Array, "*n"]:
 
 def _faded(seconds: ArrayLike) -> Float[Array, "*n terms"]:
     return jnp.exp(-jnp.asarray(seconds, float)[..., None] * jnp.array(RATES))
+
+
+def _in_order(
+    times: ArrayLike, shares: ArrayLike
+) -> tuple[Float[Array, " children"], Float[Array, " children"]]:
+    times, shares = (jnp.atleast_1d(jnp.asarray(x, float)) for x in (times, shares))
+    if times.shape != shares.shape or times.ndim > 1 or not times.size:
+        raise QrjaxError(
+            f"A schedule needs a list of times and as many sizes; it has {times.shape} and "
+            f"{shares.shape}."
+        )
+    order = jnp.argsort(times, stable=True)
+    return times[order], shares[order]
 
 
 def _held(

@@ -139,6 +139,8 @@ class FlowLaw(Law):
     """k: the gap, times this, adds to the log weight of each type that closes it."""
     prompt: Scalar
     """Waits under about this many seconds are reactions, which no pace stretches."""
+    slowest: Scalar
+    """The most that `waits` may give. A swept book lies far outside the data."""
     longest: Scalar
     """No wait is longer. The tails of the clock and of the pace would multiply into a halt."""
 
@@ -187,7 +189,7 @@ class FlowLaw(Law):
         hurry = (
             1 if lean is None else jnp.minimum(1 + (self.pull * lean / _ALARM) ** 4, _MOST_HURRY)
         )
-        log = self.waits.of_wait(seen.context, seen.inputs)
+        log = jnp.minimum(self.waits.of_wait(seen.context, seen.inputs), self.slowest)
         factor = materialise(jnp.exp(log) / (hurry if pace is None else hurry * pace))
         wait = stretched(drawn, factor, self.prompt)
         return jnp.where(seen.sequel < 0, jnp.clip(wait, SHORTEST_WAIT, self.longest), 0)

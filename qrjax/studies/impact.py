@@ -77,7 +77,7 @@ class ImpactStudy(Displayed):
         if baseline:
             columns |= {"baseline_ticks": baseline.mean, "baseline_stderr_ticks": baseline.stderr}
         if (law := self.law) is not None:
-            columns["law_ticks"] = law
+            columns |= {"law_ticks": law, "y": np.full(len(law), self.market.law.y)}
         return pd.DataFrame(columns)
 
     def plot(self) -> "Figure":

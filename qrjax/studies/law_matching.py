@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Array, Float
 
-from qrjax.calibration.law_fit import least_squares
+from qrjax.calibration.law_fit import intervals_of, least_squares
 from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
 from qrjax.model.law import ImpactLaw
@@ -51,11 +51,8 @@ def match_law(
             excess = curve.mean - law_curve(market, order, times)
 
     moves = fitted.sensitivity / (1 if absolute else curve.peak.value)
-    margins = 1.96 * np.sqrt(np.diag(moves @ curve.covariance @ moves.T))
-    intervals = {
-        name: (x - margin, x + margin)
-        for (name, x), margin in zip(fitted.estimates.items(), margins.tolist(), strict=True)
-    }
+    errors = np.sqrt(np.diag(moves @ curve.covariance @ moves.T)).tolist()
+    intervals = intervals_of(fitted.estimates, dict(zip(free, errors, strict=True)))
     return MatchedLaw(market, intervals, fitted.at_bounds())
 
 

@@ -106,7 +106,8 @@ class PlainFlow:
         if self.sequel is not None:
             return 0
         even = self.inputs(bids, asks, spread)[0]
-        factor = math.exp(self.flow.wait_context[self.context(spread)] + self.flow.wait_even @ even)
+        log = self.flow.wait_context[self.context(spread)] + self.flow.wait_even @ even
+        factor = math.exp(min(log, self.flow.wait_top))
         factor /= pace * min(1 + (self.pull * gap / 2) ** 4, 16)
         prompt, longest = 1e9 * self.flow.wait_limits
         return min(max(ns * (prompt**2 + factor * ns**2) / (prompt**2 + ns**2), 1), longest)

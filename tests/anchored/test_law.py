@@ -52,6 +52,7 @@ def test_the_curve_and_the_cost_equal_plain_sums():
     expected = [plain_impact(LAW, times[:n], shares[:n], t) for n, t in enumerate([0, 5])]
     expected += [plain_impact(LAW, times[:n], shares[:n], t) for n, t in ((3, 6), (4, 9000))]
     np.testing.assert_allclose(curve, expected, rtol=1e-9)
+    np.testing.assert_allclose(LAW.curve(times[::-1], shares[::-1], [0, 5, 6, 9000]), expected)
 
     def child(n):
         def price(x):
@@ -145,7 +146,9 @@ def test_slippage_in_any_unit_gives_one_law(anchored):
     ("change", "message"),
     [
         (lambda x: x[:5], "too few"),
-        (lambda x: x.assign(side="long"), "'long' in side"),
+        (lambda x: x.assign(side="long"), "'long' in side.*buy or sell"),
+        (lambda x: x.assign(shares=134.8), "fraction of a share"),
+        (lambda x: x.assign(slippage_bps=1), "Keep one"),
         (lambda x: x.assign(side=2), "side other than"),
         (lambda x: x.assign(shares=-x["shares"]), "buy of a negative"),
         (lambda x: x.rename(columns={"slippage_ticks": "slippage"}), "has no unit"),
@@ -161,3 +164,14 @@ def test_slippage_in_any_unit_gives_one_law(anchored):
 def test_bad_tables_of_orders_are_named(anchored, change, message):
     with pytest.raises(QrjaxError, match=message):
         qrjax.fit_law(change(past_orders(anchored, 2000, 0)), anchored)
+
+
+def test_doubtful_orders_are_named(anchored, tmp_path):
+    orders = past_orders(anchored, 2000, 0)
+    orders.loc[7, "slippage_ticks"] = 9999
+    with pytest.warns(qrjax.QrjaxWarning, match="prices such as 400"):
+        fit = qrjax.fit_law(orders.assign(arrival_price=400), anchored)
+    assert "Order number 8 is far out" in repr(fit)
+    (tmp_path / "o.csv").write_text("side;shares;duration_s;slippage_bps\nsell;500;1.200;8,96\n")
+    with pytest.raises(QrjaxError, match=r"decimal commas, and '1\.200' on line 2"):
+        qrjax.fit_law(tmp_path / "o.csv", anchored)

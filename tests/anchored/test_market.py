@@ -140,6 +140,33 @@ def test_the_environment_costs_what_the_metaorder_does(anchored):
     assert rewards.std(ddof=1) == pytest.approx(curve.cost_deviation, rel=1e-3)
 
 
+class Walls(qrjax.Strategy):
+    """Huge quotes on both sides. Each fill lifts the target toward the other quote."""
+
+    slots = 2
+
+    def update(self, state, view):
+        on, position, book = view.time < 300, view.position, view.book
+        bid = Quote(book.bid_price, jnp.where(on & (position <= 0), 10**6, 0))
+        ask = Quote(book.ask_price, jnp.where(on & (position >= 0), -(10**6), 0))
+        return state, Action(jnp.where(on, 0, -position), quotes=(bid, ask), wake_in=0.5)
+
+
+@pytest.mark.slow
+def test_walls_on_both_sides_do_not_harvest_their_own_impact(anchored):
+    run = qrjax.trade(anchored, Walls(), 305, 128)
+    assert run.pnl.value < 0
+    assert run.statistics["volume"].value < anchored.volume_per_hour * 305 / 3600
+
+
+def test_a_sweep_does_not_halt_the_market(anchored):
+    def events(shares):
+        setup = Setup(anchored.parameters(), Time.of(120), ChildOrders.of([1.0], [shares]))
+        return np.sum(run_block(setup, 256).counts, 0)
+
+    assert np.quantile(events(200_000), 0.05) > 0.8 * np.quantile(events(1), 0.05)
+
+
 def test_a_checkpoint_resumes_and_knows_the_law(anchored, tmp_path):
     def curve(market, paths, **options):
         return qrjax.impact(market, None, paths, observe=600, **options).curve

@@ -129,6 +129,14 @@ def test_a_cluster_agrees_when_a_worker_is_killed_part_way(msft, client):
     assert (remote.cost, remote.events) == (local.cost, local.events)
 
 
+@pytest.mark.slow
+def test_an_anchored_market_gives_the_same_on_a_cluster(anchored, client):
+    order = qrjax.Metaorder.twap(anchored, duration=30, shares=9000)
+    remote, local = (qrjax.impact(anchored, order, 200, scheduler=x).curve for x in (client, None))
+    np.testing.assert_array_equal(remote.covariance, local.covariance)
+    assert remote.cost == local.cost
+
+
 def test_a_notebooks_strategy_and_days_of_data_go_to_the_cluster(msft, client, tmp_path):
     class Local(qrjax.Strategy):
         shares: int = 1

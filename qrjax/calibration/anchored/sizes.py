@@ -100,7 +100,8 @@ def _smoothed(
     buckets = np.arange(BUCKETS)
     tops = mes * 2.0 ** (buckets // 2 - 3) * (1.5 + buckets % 2 / 2)
     fits = (shares < tops[:, None]) | (buckets == BUCKETS - 1)[:, None] | (not removes)
-    fits[:, WHOLE:] = True
+    # Nobody takes all of a queue that is larger than any order in the data.
+    fits[:, WHOLE:] = np.append(0, tops[:-1])[:, None] <= shares[WHOLE]
 
     def law(counts: np.ndarray, prior: np.ndarray, strength: Any) -> np.ndarray:
         prior = prior * fits
@@ -109,7 +110,7 @@ def _smoothed(
 
     # Whether it takes the whole queue depends so much on the queue that only neighbours can tell.
     pooled = counts.sum((0, 1)) * (np.arange(COLUMNS) < WHOLE)
-    pooled[WHOLE if removes else 0] += 1e-3
+    pooled[[0, WHOLE] if removes else 0] += 1e-3
     closeness = 0.4 ** np.abs(np.subtract.outer(buckets, buckets))
     near = closeness @ (counts + 0.02 * counts[::-1])
     total = near.sum(-1, keepdims=True)

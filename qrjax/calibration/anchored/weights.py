@@ -25,6 +25,7 @@ _BATCH = 4096
 _MIRROR = np.add.outer([0, len(LAST_MIRROR)], LAST_MIRROR).ravel().tolist()
 _DEVIATION = {"base": 10.0, "context": 1.0, "even": 0.5, "odd": 0.5}
 """Of the priors. They matter only for what the data has few events of."""
+_SLOWEST_QUANTILE = 0.95
 _WAIT_NOISE = 30.0
 """The squared variation of a wait. A wait tells so many times less than an exponential one."""
 
@@ -44,14 +45,16 @@ def fit_types(sample: Sample, beyond: OrderFlow | None = None) -> Tables:
 
 
 def fit_waits(sample: Sample, mean_waits: Float64[np.ndarray, "states events"]) -> Tables:
-    """`wait_context` and `wait_even`: factors on the clock's mean waits, by Gamma regression."""
+    """The `wait_` tables: factors on the clock's mean waits, by Gamma regression."""
     observed = sample.observed
     timed = ~sample.is_remainder & ~np.isnan(observed.wait)
     ratios = (observed.wait / mean_waits[observed.state, observed.type])[timed]
     data = (sample.contexts[timed], np.column_stack(sample.inputs.even)[timed], ratios)
     start = {"base": (2,), "context": (CONTEXTS,), "even": (len(EVEN),)}
     fitted = _fitted(_wait_loss, start, data, _WAIT_NOISE)
-    return {"wait_context": _wait_context(fitted), "wait_even": fitted["even"]}
+    context, even = _wait_context(fitted), fitted["even"]
+    top = np.quantile(context[data[0]] + data[1] @ even, _SLOWEST_QUANTILE)
+    return {"wait_context": context, "wait_even": even, "wait_top": top}
 
 
 def _type_context(x: Tables) -> Float[Array, "contexts events"]:
