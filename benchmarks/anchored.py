@@ -3,6 +3,7 @@
 By default it measures both MSFT presets, and a fresh fit of Shanghai 600961 if that is at hand.
 """
 
+import re
 import sys
 import warnings
 
@@ -10,6 +11,12 @@ from common import SAMPLES, header, row, sample
 
 import qrjax
 from qrjax.studies.audit.check import ROUND_TRIPS
+
+
+def brief(finding: str) -> str:
+    return re.sub(
+        r" times the variance a second over 10 s| ticks( a share)?( for .*)?", "", finding
+    )
 
 
 def main() -> None:
@@ -27,7 +34,7 @@ def main() -> None:
     row("The best, ticks a share", *(f"{x.value:+.2f} ± {x.stderr:.2f}" for x in best))
     by_name = [{check.name: check for check in audit.checks} for audit in audits]
     for name in (x.name for x in audits[0].checks if x.topic != ROUND_TRIPS):
-        row(name, *(x[name].finding.split(" for ")[0] if name in x else "" for x in by_name))
+        row(name, *(brief(x[name].finding) if name in x else "" for x in by_name))
     row("Peak", *(f"{study.curve.peak:.2f}" for study in studies))
     row("The law's", *("" if x.law is None else f"{x.law[20]:.2f}" for x in studies))
     row("Deviation after an hour", *(f"{x.curve.stderr[-1] * 2048**0.5:.2f}" for x in studies))

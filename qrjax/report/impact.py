@@ -74,6 +74,9 @@ def plot_impact_against_volume(study: ImpactStudy, ax: Axes) -> Axes:
         if (law := study.law) is not None:
             ax.plot(volume[shown], law[shown], label="the law alone", **_LAW)
     ax.set(xscale="log", yscale="log")
+    ax.yaxis.set_major_formatter("{x:g}")
+    if np.divide(*ax.get_ylim()) > 0.1:
+        ax.yaxis.set_minor_formatter("{x:g}")
     ax.xaxis.set_minor_formatter(NullFormatter())
     return finish(ax, "Impact during execution", "executed (shares)", "mid change (ticks)")
 

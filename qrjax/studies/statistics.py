@@ -1,5 +1,6 @@
 """Monte Carlo means and their standard errors."""
 
+import re
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,12 @@ class Estimate(NamedTuple):
     stderr: float
 
     def __format__(self, spec: str) -> str:
+        """An error that would show as zero gets one more decimal, and so does the value."""
         spec = spec or ".4g"
+        if (fixed := re.fullmatch(r"(.*)\.([1-9])f", spec)) and 0 < self.stderr < 0.5 / 10 ** int(
+            fixed[2]
+        ):
+            spec = f"{fixed[1]}.{int(fixed[2]) + 1}f"
         return f"{self.value:{spec}} ± {self.stderr:{spec}}"
 
 

@@ -105,3 +105,8 @@ def test_too_much_feedback_is_flagged(msft):
     with pytest.warns(qrjax.QrjaxWarning, match="changes sign"):
         study = qrjax.impact(msft.with_impact(0.05), None, 256, observe="15min", baseline=False)
     assert np.isnan(study.curve.left.value)
+
+
+def test_a_small_error_is_not_shown_as_zero():
+    assert f"{Estimate(3.3712, 0.0031):.2f}" == "3.371 ± 0.003"
+    assert f"{Estimate(1234.5, 0.02):,.2f}" == "1,234.50 ± 0.02"

@@ -81,7 +81,9 @@ def cost_checks(trial: Trial) -> Iterator[Check]:
 
 def _listed(figures: Sequence[Estimate]) -> str:
     error = max(x.stderr for x in figures)
-    return ", ".join(f"{x.value:.2f}" for x in figures) + f" (± {error:.2f})"
+    return (
+        ", ".join(f"{x.value:.2f}" for x in figures) + f" (± {error:.{2 if error > 0.005 else 3}f})"
+    )
 
 
 def _difference(first: Estimate, second: Estimate) -> Estimate:
