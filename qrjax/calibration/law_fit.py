@@ -25,6 +25,7 @@ if TYPE_CHECKING:
 Residuals = Callable[[ImpactLaw, Any], Float[Array, " n"]]
 
 FEWEST_ORDERS = 20
+_RIDGE = 1e-12
 _OUTLIER = 30.0
 """Times the median miss."""
 _TOO_VAGUE = {"decay": 0.15, "exponent": 0.15}
@@ -195,11 +196,12 @@ def least_squares(residuals: Residuals, data: Any, law: ImpactLaw, free: list[st
         _, _, jacobian, slopes = at(start)
         hessian = (jacobian * slopes).T @ (jacobian * slopes) + np.eye(len(free))
         x, errors, jacobian, _ = at(minimise(loss, start, hessian, tolerance=1e-9))
-    # The ridge gives a parameter that nothing depends on a huge error, and not one of zero.
-    information = jacobian.T @ jacobian
-    ridge = 1e-14 * (np.trace(information) + 1) * np.eye(len(x))
-    inverse = np.linalg.inv(information + ridge)
-    sensitivity = np.where(np.diag(inverse * ridge)[:, None] > 1e-3, np.inf, inverse @ jacobian.T)
+    # A parameter that the others can stand in for has no finite error. The ridge finds those.
+    scales = np.linalg.norm(jacobian, axis=0) + 1e-300
+    scaled = jacobian / scales
+    inverse = np.linalg.inv(scaled.T @ scaled + _RIDGE * np.eye(len(x)))
+    is_free = _RIDGE * np.diag(inverse)[:, None] > 1e-3
+    sensitivity = np.where(is_free, np.inf, inverse @ scaled.T / scales[:, None])
     return Optimum(dict(zip(free, x.tolist(), strict=True)), errors, -sensitivity)
 
 

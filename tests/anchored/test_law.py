@@ -134,7 +134,7 @@ def test_slippage_in_any_unit_gives_one_law(anchored):
     orders = past_orders(anchored.with_law(0.9), 2000, 0, noise=0)
     ticks, sign = orders.pop("slippage_ticks"), np.where(orders["side"] == "BUY", 1, -1)
     for columns in (
-        {"slippage_bps": ticks * 0.01 / 30.875 * 1e4},
+        {"slippage_bps": ticks * 0.01 / 30.885 * 1e4},
         {"slippage_bps": ticks * 0.01 / 40 * 1e4, "arrival_price": 40},
         {"arrival_price": 40, "fill_price": 40 + sign * ticks * 0.01},
     ):

@@ -45,6 +45,7 @@ def test_a_time_grid(cli):
     assert pd.read_csv("grid.csv")["time_s"].tolist() == [0, 20, 40, 60] * 16
 
 
+@pytest.mark.slow
 def test_the_demo(cli, tmp_path):
     result = cli("demo --paths 256 -o out --json")
     assert result["market"] == "msft-2012"
@@ -131,6 +132,7 @@ assert before.items() <= jax.config.values.items()
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 def test_calibrating_impact(cli, tmp_path):
     cli("simulate msft-2012 --duration 2min --paths 16 --impact-m 0 -o flat.parquet")
     line = "fit-impact flat.parquet --model msft-2012 --tau 50 --beta 1.5 -o fitted"

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
+from qrjax.model.event_law import event_type
 from qrjax.model.kernel import Kernel, nnls_weights, power_law
-from qrjax.model.parameters import event_type
 from qrjax.model.random import Stream, random_bits
 
 

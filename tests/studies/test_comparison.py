@@ -91,7 +91,7 @@ def test_failures_keep_their_cause_and_text_stays_text(result):
         ({"seed": -1}, "^seed must"),
         ({"blocks": "both"}, "--blocks must"),
         ({}, "no events in the odd .* --in-sample"),
-        ({"in_sample": True}, "paper, extended, anchored: Too little data to fit"),
+        ({"in_sample": True}, "paper, extended: Too little data to fit.*\nanchored: Too little"),
     ],
 )
 def test_bad_input_names_its_cause(day, options, message):

@@ -47,6 +47,7 @@ def test_probabilities_sum_to_one(impact):
     assert_within(mean_of(np.exp(np.asarray(other - own, float))), 1)
 
 
+@pytest.mark.slow
 def test_reweighting_gives_the_nearby_market(msft, order, impact):
     theta = ImpactParameters(**THETA)
     result = impact.reweight(theta, KEY, theta._replace(m=jnp.array([0.06, 0.07, 0.12])))

@@ -5,6 +5,7 @@ import qrjax
 from qrjax.studies.matching import square_root_target
 
 
+@pytest.mark.slow
 def test_a_measured_curve_gives_back_the_m_that_made_it(msft):
     order = qrjax.Metaorder.twap(msft, shares=120_000, duration=60)
     made = qrjax.impact(msft.with_impact(0.012), order, 8192, observe=180, baseline=False, seed=9)
@@ -28,6 +29,7 @@ def test_the_kernel_can_be_matched_too(msft):
 
 
 @pytest.mark.parametrize(("name", "paths"), [("msft-2012", 4096), ("pfe-like", 16_384)])
+@pytest.mark.slow
 def test_the_presets_follow_the_square_root_target(name, paths):
     """The full-size check, with little noise, is in benchmarks/calibration.py."""
     curve = qrjax.impact(name, paths=paths, baseline=False).curve

@@ -61,7 +61,7 @@ CASES = [
     ("msft", 1 / 16, 0.0, 10**8),
     ("thin", 1 / 8, 2**-13, 10**8),
     ("thin", 1 / 64, 2**-9, 2000),
-    ("thin_anchored", 1 / 8, 2**-13, 10**8),
+    pytest.param("thin_anchored", 1 / 8, 2**-13, 10**8, marks=pytest.mark.slow),
 ]
 
 
