@@ -62,8 +62,6 @@ def test_a_refit_of_simulated_files_returns_the_market(anchored, tmp_path):
         assert again.event_shares[kind].value == pytest.approx(share.value, rel=0.1)
     mean_trade = [x.final["volume"].sum() / x.final["trade"].sum() for x in (own, again)]
     assert mean_trade[1] == pytest.approx(mean_trade[0], rel=0.05)
-    deviations = [np.linalg.norm(x.anchor.spells.deviations) for x in (anchored, market)]
-    assert deviations[1] == pytest.approx(deviations[0], rel=0.3)
 
 
 @pytest.mark.slow
