@@ -13,11 +13,11 @@ from qrjax.cli.options import (
     Ordering,
     Paths,
     Plot,
-    Reading,
     Running,
     with_groups,
 )
 from qrjax.cli.output import FIGURES, check_output, note, save_figure, show
+from qrjax.cli.reading import Reading
 
 Held = Annotated[float | None, Option(help="Hold this parameter at a value.")]
 

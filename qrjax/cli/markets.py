@@ -7,8 +7,9 @@ from typing import Annotated
 from typer import Argument, Option
 
 import qrjax
-from qrjax.cli.options import Files, Json, Model, Reading, with_groups
+from qrjax.cli.options import Files, Json, Model, with_groups
 from qrjax.cli.output import TABLES, check_output, note, show
+from qrjax.cli.reading import Reading
 
 
 @with_groups

@@ -10,14 +10,11 @@ import inspect
 from collections.abc import Callable
 from dataclasses import dataclass
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import qrjax
-
-if TYPE_CHECKING:
-    from qrjax.data import Dataset
 
 Model = Annotated[
     str, Argument(help="A model file, or a preset: msft-2012-anchored, msft-2012 or pfe-like.")
@@ -33,33 +30,6 @@ Threads = Annotated[int | None, Option(help="By default one for each core or dev
 UntilStderr = Annotated[float | None, Option(help="Stop before --paths at this standard error.")]
 Plot = Annotated[Path | None, Option(help="Write a figure: .png, .svg or .pdf.")]
 Table = Annotated[Path | None, Option("-o", "--output", help="Write the table: .csv or .parquet.")]
-
-
-@dataclass
-class Reading:
-    symbol: Annotated[str | None, Option(help="Which symbol, if there are several.")] = None
-    publisher: Annotated[str | None, Option(help="Which publisher id, if there are several.")] = (
-        None
-    )
-    tick: Annotated[str | None, Option(help="As in 0.01 or 1/64. Inferred if not given.")] = None
-    tz: Annotated[str, Option(help="The exchange's time zone.")] = "America/New_York"
-    hours: Annotated[
-        str,
-        Option(help="The window in that zone, or 'all'. With a break: 09:30-11:30,13:00-15:00."),
-    ] = "10:00-15:30"
-    skip_damaged: Annotated[
-        bool, Option("--skip-damaged", help="Leave out files that cannot be read.")
-    ] = False
-    cache: Annotated[bool, Option(help="Keep each day's events for the next run.")] = True
-    scheduler: Scheduler = None
-    blocks: Annotated[
-        str | None, Option(help="even or odd: keep alternate 10-minute blocks of the window.")
-    ] = None
-
-    def open(self, files: list[str]) -> "Dataset":
-        from qrjax.data import open_days
-
-        return open_days(files, **vars(self), progress=True)
 
 
 @dataclass

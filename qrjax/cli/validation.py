@@ -13,7 +13,6 @@ from qrjax.cli.options import (
     Model,
     Paths,
     Plot,
-    Reading,
     Running,
     Seed,
     Simulating,
@@ -22,6 +21,7 @@ from qrjax.cli.options import (
     with_groups,
 )
 from qrjax.cli.output import FIGURES, TABLES, check_output, note, save_figure, save_table, show
+from qrjax.cli.reading import Reading
 
 
 @with_groups

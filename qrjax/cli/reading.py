@@ -1,0 +1,38 @@
+"""The flags of commands that read market data."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Annotated
+
+from typer import Option
+
+from qrjax.cli.options import Scheduler
+
+if TYPE_CHECKING:
+    from qrjax.data import Dataset
+
+
+@dataclass
+class Reading:
+    symbol: Annotated[str | None, Option(help="Which symbol, if there are several.")] = None
+    publisher: Annotated[str | None, Option(help="Which publisher id, if there are several.")] = (
+        None
+    )
+    tick: Annotated[str | None, Option(help="As in 0.01 or 1/64. Inferred if not given.")] = None
+    tz: Annotated[str, Option(help="The exchange's time zone.")] = "America/New_York"
+    hours: Annotated[
+        str,
+        Option(help="The window in that zone, or 'all'. With a break: 09:30-11:30,13:00-15:00."),
+    ] = "10:00-15:30"
+    skip_damaged: Annotated[
+        bool, Option("--skip-damaged", help="Leave out files that cannot be read.")
+    ] = False
+    cache: Annotated[bool, Option(help="Keep each day's events for the next run.")] = True
+    scheduler: Scheduler = None
+    blocks: Annotated[
+        str | None, Option(help="even or odd: keep alternate 10-minute blocks of the window.")
+    ] = None
+
+    def open(self, files: list[str]) -> "Dataset":
+        from qrjax.data import open_days
+
+        return open_days(files, **vars(self), progress=True)
