@@ -89,6 +89,7 @@ class ImpactFit(Displayed):
 
     def profile(self, points: int = 16) -> Profile:
         """The paper's profile likelihood. Past 250,000 trades or other events it uses a sample."""
+        points = arguments.count("points", points, most=1000)
         grids = (np.geomspace(*BOUNDS[name], points) for name in ("tau", "beta"))
         return profile_likelihood(self._sample, *grids)
 
@@ -197,9 +198,12 @@ def fit_impact(
 
 
 def _checked(fixed: Mapping[str, float], names: list[str]) -> dict[str, float]:
+    if not isinstance(fixed, Mapping):
+        raise QrjaxError(f'fixed must map names to values, as in {{"beta": 1.5}}; not {fixed!r}.')
     held = {}
     for name, value in fixed.items():
-        held[name] = arguments.number(arguments.choice("A fixed parameter", name, names), value)
+        name = arguments.choice("A fixed parameter", name, names)
+        held[name] = value = (arguments.seconds if name == "tau" else arguments.ratio)(name, value)
         low, high = BOUNDS.get(name, (-np.inf, np.inf))
         if not low <= value <= high:
             raise QrjaxError(f"{name} must lie between {low:g} and {high:g}, not {value:g}.")

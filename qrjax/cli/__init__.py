@@ -12,6 +12,7 @@ import qrjax
 from qrjax.cli import anchoring, calibration, markets, studies, trading, validation
 from qrjax.cli.compilation_cache import forget_if_damaged, use_compilation_cache
 from qrjax.cli.output import printable
+from qrjax.cli.typed import as_typed
 
 app = typer.Typer(
     help="A queue-reactive limit order book simulator for large-tick assets.",
@@ -40,7 +41,7 @@ for command in (
     markets.import_params,
     markets.export_params,
 ):
-    app.command()(command)
+    app.command()(as_typed(command))
 
 
 def _show_version(wanted: bool) -> None:

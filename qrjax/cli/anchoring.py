@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import qrjax
+from qrjax._host.arguments import ratio
 from qrjax.cli.markets import market_fields
 from qrjax.cli.options import Json, Model, Plot
 from qrjax.cli.output import FIGURES, check_output, note, save_figure, show
@@ -20,9 +21,11 @@ def anchor(
     ] = None,
     per: Annotated[str | None, Option(help="As in 5min, or 6.5h for a day (default 1h).")] = None,
     pull: Annotated[float | None, Option(help="The pull k. By default it is searched for.")] = None,
-    y: Annotated[float | None, Option("--y", "--impact-y", help="The law's Y.")] = None,
-    exponent: Annotated[float | None, Option(help="The law's exponent of size.")] = None,
-    decay: Annotated[float | None, Option(help="The share of a peak gone in an hour.")] = None,
+    y: Annotated[float | None, Option("--y", "--impact-y", help="The law's Y."), ratio] = None,
+    exponent: Annotated[float | None, Option(help="The law's exponent of size."), ratio] = None,
+    decay: Annotated[
+        float | None, Option(help="The share of a peak gone in an hour."), ratio
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Anchor a market to a stated volatility, or set the law of an anchored one."""

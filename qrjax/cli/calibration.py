@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Option
 
 import qrjax
+from qrjax._host import arguments
 from qrjax.cli.options import (
     Files,
     Json,
@@ -19,7 +20,7 @@ from qrjax.cli.options import (
 from qrjax.cli.output import FIGURES, check_output, note, save_figure, show
 from qrjax.cli.reading import Reading
 
-Held = Annotated[float | None, Option(help="Hold this parameter at a value.")]
+Held = Annotated[float | None, Option(help="Hold this parameter at a value."), arguments.ratio]
 
 
 @with_groups
@@ -31,7 +32,7 @@ def fit_impact(
         Path | None, Option("-o", "--output", help="Write the model, if the fit is identified.")
     ] = None,
     force: Annotated[bool, Option("--force", help="Write it even if it is not.")] = False,
-    tau: Held = None,
+    tau: Annotated[float | None, Option(help="Hold tau at this time."), arguments.seconds] = None,
     beta: Held = None,
     m: Held = None,
     m_minus: Held = None,

@@ -1,7 +1,7 @@
 """Arguments and flags that several commands share.
 
 A group of flags is a dataclass. `with_groups` spreads its fields into a command's signature for
-typer, and hands the command one object.
+typer, and hands the command one object. Numbers are read by `qrjax.cli.typed`.
 """
 
 import dataclasses
@@ -15,6 +15,7 @@ from typing import Annotated, Any
 from typer import Argument, Option
 
 import qrjax
+from qrjax._host import arguments
 
 Model = Annotated[
     str, Argument(help="A model file, or a preset: msft-2012-anchored, msft-2012 or pfe-like.")
@@ -29,6 +30,10 @@ ClockName = Annotated[str, Option(help="exponential, mixture or empirical.")]
 Threads = Annotated[int | None, Option(help="By default one for each core or device.")]
 UntilStderr = Annotated[float | None, Option(help="Stop before --paths at this standard error.")]
 Plot = Annotated[Path | None, Option(help="Write a figure: .png, .svg or .pdf.")]
+ShareList = Annotated[list[int], Option("--shares", help="Sizes in shares, as in 10k,50k.")]
+DurationList = Annotated[
+    list[float], Option("--duration", help="As in 5min,30min,1h."), arguments.seconds
+]
 Table = Annotated[Path | None, Option("-o", "--output", help="Write the table: .csv or .parquet.")]
 
 
@@ -37,10 +42,14 @@ class Simulating:
     seed: Seed = 0
     clock: ClockName = "mixture"
     impact_m: Annotated[
-        float | None, Option(help="The impact multiplier m, in place of the model's. 0 is off.")
+        float | None,
+        Option(help="The impact multiplier m, in place of the model's. 0 is off."),
+        arguments.ratio,
     ] = None
     impact_y: Annotated[
-        float | None, Option(help="On an anchored market, the law's Y in place of the model's.")
+        float | None,
+        Option(help="On an anchored market, the law's Y in place of the model's."),
+        arguments.ratio,
     ] = None
     threads: Threads = None
 
@@ -71,7 +80,9 @@ class Ordering:
     side: Annotated[str | None, Option(help="buy (the default) or sell.")] = None
     shares: Annotated[int | None, Option(help="The metaorder's size in shares.")] = None
     volume_share: Annotated[
-        float | None, Option(help="Or its size as a share of hourly volume (default 0.1).")
+        float | None,
+        Option(help="Or its size as a share of hourly volume (default 10%)."),
+        arguments.ratio,
     ] = None
     child_shares: Annotated[int | None, Option(help="The size of a child (default 2 MES).")] = None
     duration: Annotated[str | None, Option(help="How long execution takes (default 10min).")] = None

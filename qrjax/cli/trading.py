@@ -1,10 +1,12 @@
 """The command that sweeps a strategy."""
 
+import re
 from typing import Annotated, Any
 
 from typer import Argument, Option
 
 import qrjax
+from qrjax._host import arguments, spelling
 from qrjax.cli.options import (
     Json,
     Length,
@@ -85,12 +87,15 @@ def _parse_grid(terms: list[str]) -> dict[str, list[Any]]:
             raise qrjax.QrjaxError(f"{term!r} is no grid. Write it as --grid threshold=0.5,0.6.")
         if key in axes:
             raise qrjax.QrjaxError(f"The grid gives {key} twice. List its values in one place.")
-        axes[key] = [_value(text) for text in values.split(",")]
+        if spelling.may_be_thousands(values) and not re.search(r",0\d\d", values):
+            arguments.doubt(f"{term} is taken as a list. Write thousands without a comma.")
+            values += ","
+        axes[key] = arguments.listed(key, values, _value)
     return axes
 
 
-def _value(text: str) -> float | str:
-    """A number if it is one. Other text is a duration, or is refused by the sweep."""
+def _value(key: str, text: str) -> float | str:
+    """A number if it is one. Other text is for the sweep to read, which knows the key's unit."""
     try:
         return float(text)
     except ValueError:

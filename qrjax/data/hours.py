@@ -2,7 +2,6 @@
 
 import datetime as dt
 import functools
-import re
 from dataclasses import dataclass
 from typing import NamedTuple
 from zoneinfo import ZoneInfo
@@ -10,9 +9,10 @@ from zoneinfo import ZoneInfo
 import numpy as np
 from jaxtyping import Int
 
+from qrjax._host.window import window_parts
+from qrjax._host.zones import NEW_YORK, time_zone
 from qrjax.errors import QrjaxError
 
-NEW_YORK = "America/New_York"
 SECOND = 10**9
 FIRST_DATE = 19710101
 """A smaller `day` is no date: it counts simulated paths, or days whose date is not known."""
@@ -23,7 +23,6 @@ _HOUR, _DAY = 3600, 86400
 _US_CLOSE, _CLOSING_PERIOD = 16 * _HOUR, _HOUR // 2
 _EVENING = 18 * _HOUR
 """Only a part of the window that ends later than this may be followed by one on the next day."""
-_TIME = r"(\d{1,2}):([0-5]\d)(?::([0-5]\d))?"
 
 
 class Session(NamedTuple):
@@ -50,16 +49,10 @@ class Hours:
 
     @classmethod
     def parse(cls, hours: str, tz: str) -> "Hours":
-        try:
-            ZoneInfo(tz)
-        except (KeyError, ValueError, TypeError, OSError):
-            raise QrjaxError(
-                f"Unknown time zone {tz!r}. Give --tz a name such as {NEW_YORK} or Europe/London."
-            ) from None
-        text = str(hours).strip().lower()
-        if text == "all":
+        tz = time_zone(tz)
+        if str(hours).strip().lower() == "all":
             return cls(tz, (0, _DAY))
-        return cls(tz, _in_one_day([_part(part, hours) for part in text.split(",")], hours))
+        return cls(tz, _in_one_day(window_parts(hours, day_sessions=tz == NEW_YORK), hours))
 
     @property
     def is_all(self) -> bool:
@@ -111,19 +104,6 @@ class Hours:
                 parts[start:stop] = part
             done = end
         return days, parts
-
-
-def _part(text: str, hours: str) -> tuple[int, int]:
-    """The start and the stop in seconds from the midnight before the start."""
-    if match := re.fullmatch(rf"\s*{_TIME}\s*[-–]\s*{_TIME}\s*", text):
-        start, stop = np.reshape([int(n or 0) for n in match.groups()], (2, 3)) @ (_HOUR, 60, 1)
-        if start < _DAY and stop <= _DAY and start != stop:
-            return int(start), int(stop if start < stop else stop + _DAY)
-    raise QrjaxError(
-        f"Cannot read the hours {hours!r}. Give --hours two different times, as in 10:00-15:30 "
-        "(18:00-17:00 for a session over midnight, 09:30-11:30,13:00-15:00 for one with a break), "
-        "or 'all'."
-    )
 
 
 def _in_one_day(parts: list[tuple[int, int]], hours: str) -> tuple[int, ...]:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float64, Int64
 from numpy.typing import ArrayLike
 
-from qrjax._host import arguments
+from qrjax._host import arguments, arrays
 from qrjax._host.arguments import Duration, show_duration
 from qrjax._host.files import PathLike
 from qrjax._host.user_tables import read_columns
@@ -17,12 +17,15 @@ from qrjax.market.market import Market
 from qrjax.model.events import MAX_SHARES
 
 MAX_CHILDREN = 1_000_000
+_BRISK = 0.3
+"""Few orders take a larger share than this of the volume while they trade."""
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Metaorder:
     """Market orders of signed `shares` (positive buys) at `times` in seconds.
 
+    Times may also be text, time spans in any unit, or timestamps, which count from the first.
     `duration` is when execution counts as over; by default just after the last child.
 
     >>> Metaorder([0, 30, 60], [500, 300, 200])
@@ -36,13 +39,7 @@ class Metaorder:
     def __init__(
         self, times: ArrayLike, shares: ArrayLike, duration: Duration | None = None
     ) -> None:
-        try:
-            when, sizes = (
-                np.array(times, np.float64, ndmin=1),
-                np.array(shares, np.float64, ndmin=1),
-            )
-        except (TypeError, ValueError):
-            raise QrjaxError("A schedule's times (seconds) and shares must be numbers.") from None
+        when, sizes = arrays.times("times", times), arrays.shares("shares", shares)
         if when.ndim != 1 or when.shape != sizes.shape or not 0 < len(when) <= MAX_CHILDREN:
             raise QrjaxError(
                 f"A schedule needs as many times as sizes, from 1 to {MAX_CHILDREN:,} of each; "
@@ -83,7 +80,7 @@ class Metaorder:
             market: Gives the MES and the hourly volume.
             side: "buy" or "sell".
             shares: The total size. The last child takes what is left.
-            volume_share: Or the total as a share of an hour's volume, in whole children: 0.1.
+            volume_share: Or the total as a share of an hour's volume, in whole children: 10%.
             child_shares: The size of a child: 2 MES.
             duration: The first child goes at once, the last one interval before this.
         """
@@ -92,13 +89,12 @@ class Metaorder:
         child = 2 * market.mes[0] if child_shares is None else child_shares
         child = arguments.count("child_shares", child, most=MAX_SHARES)
         if shares is None:
-            share = arguments.positive(
-                "volume_share", 0.1 if volume_share is None else volume_share
-            )
+            share = 0.1 if volume_share is None else _volume_share(volume_share, duration)
             shares = child * max(1, round(share * market.volume_per_hour / child))
         elif volume_share is not None:
             raise QrjaxError("Give the size as shares or as a share of volume, not both.")
-        children = -(-arguments.count("shares", shares, most=2**53) // child)
+        shares = arguments.count("shares", shares, most=2**53)
+        children = -(-shares // child)
         if children > MAX_CHILDREN:
             raise QrjaxError(
                 f"That is {children:,} children, over the limit of {MAX_CHILDREN:,}. "
@@ -133,3 +129,13 @@ class Metaorder:
             f"{verb} {np.abs(self.shares).sum():,} shares in {len(self.shares):,} children "
             f"over {show_duration(self.duration)}"
         )
+
+
+def _volume_share(given: float, duration: float) -> float:
+    share = arguments.positive("volume_share", given, arguments.ratio)
+    if share >= 1 and share > _BRISK * duration / 3600 and "%" not in str(given):
+        arguments.doubt(
+            f"A volume share of {share:g} is {share:.0%} of an hour's volume, in "
+            f"{show_duration(duration)}. For {share:g}% write {share / 100:g} or {share:g}%."
+        )
+    return share

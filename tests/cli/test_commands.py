@@ -92,7 +92,7 @@ def test_one_path_has_no_standard_error(cli):
         ("simulate msft-2012 --paths 0", "paths must be"),
         ("simulate msft-2012 --paths many", "--paths"),
         ("simulate msft-2012 --paths 2000000000", "paths must be"),
-        ("simulate msft-2012 --duration 10m", "90s, 10min or 1h"),
+        ("simulate msft-2012 --duration soon", "90s, 10min or 1h"),
         ("simulate msft-2012 --duration -5s", "not a duration"),
         ("simulate msft-2012 --clock sundial", "exponential, mixture, empirical"),
         ("simulate msft-2012 --seed -1", "seed must be"),
