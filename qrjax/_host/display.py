@@ -1,9 +1,43 @@
 """How markets and results show themselves: as text, and as HTML in a notebook."""
 
+import codecs
 import html
+import sys
+import unicodedata
 from abc import ABC, abstractmethod
 
 Lines = list[tuple[str, str]]
+
+SPELL_OUT = "qrjax.spell_out"
+"""An `errors` mode for encoding, in which τ becomes tau and ± becomes +/-."""
+
+_SIGNS = {"±": "+/-", "µ": "u", "μ": "u", "−": "-", "–": "-", "·": "*", "√": "sqrt", "∞": "inf"}
+_SIGNS |= {"≈": "~", "≤": "<=", "≥": ">=", "×": "x", "²": "^2", "³": "^3", "∫": "integral "}
+
+
+def encodable(text: str) -> str:
+    """Text that stdout can take. Redirected on Windows, it has a code page with no Greek."""
+    encoding = getattr(sys.stdout, "encoding", None) or "utf-8"
+    try:
+        return text.encode(encoding, SPELL_OUT).decode(encoding)
+    except (LookupError, TypeError, UnicodeError):
+        return text
+
+
+def _spelt(character: str) -> str:
+    name = unicodedata.name(character, "")
+    greek = name.split()[-1].lower().replace("lamda", "lambda") if name.startswith("GREEK") else ""
+    bare = unicodedata.normalize("NFKD", character).encode("ascii", "ignore").decode()
+    return _SIGNS.get(character) or greek or bare or "?"
+
+
+def _spell_out(error: UnicodeError) -> tuple[str, int]:
+    if not isinstance(error, UnicodeEncodeError):
+        raise error
+    return "".join(map(_spelt, error.object[error.start : error.end])), error.end
+
+
+codecs.register_error(SPELL_OUT, _spell_out)
 
 
 class Displayed(ABC):
@@ -14,9 +48,11 @@ class Displayed(ABC):
 
     def __repr__(self) -> str:
         title, lines = self._display()
+        lines = [(encodable(label), value) for label, value in lines]
         width = max((len(label) for label, _ in lines), default=0)
         rows = [title, *(f"  {label:<{width}}  {value}" for label, value in lines)]
-        return "\n".join("".join(c if c.isprintable() else "?" for c in row) for row in rows)
+        safe = ("".join(c if c.isprintable() else "?" for c in row) for row in rows)
+        return encodable("\n".join(safe))
 
     def _repr_html_(self) -> str:
         title, lines = self._display()

@@ -94,7 +94,7 @@ def fit_law(
     Args:
         orders: A csv or a frame of `side`, `shares`, `duration_s`, and the cost against the mid at
             arrival: `slippage_bps` or `slippage_ticks`, positive if you paid, or else
-            `arrival_price` and `fill_price`.
+            `arrival_price` and `fill_price`. Of several symbols, the market's own is kept.
         market: An anchored market.
         free: Which of "y", "exponent" and "decay" to fit. By default, those that the orders tell.
         spread_cost: The ticks of each slippage that are spread; by default half of the market's.
@@ -146,10 +146,9 @@ def intervals_of(
 
 
 def free_parameters(free: Collection[str]) -> list[str]:
-    given = free.split(",") if isinstance(free, str) else free
-    chosen = {arguments.choice("A free parameter", str(x).strip().lower(), BOUNDS) for x in given}
-    if not chosen:
-        raise QrjaxError(f"Leave at least one of {', '.join(BOUNDS)} free.")
+    chosen = arguments.listed(
+        "free", free, lambda _, x: arguments.choice("A free parameter", x, BOUNDS)
+    )
     return [name for name in BOUNDS if name in chosen]
 
 

@@ -1,17 +1,26 @@
 """Fit the race model to a log of one's own filled and missed orders."""
 
+import re
 from typing import Any
 
 import numpy as np
 from jaxtyping import Bool, Float
 
-from qrjax._host.user_tables import read_columns
+from qrjax._host.arguments import doubt, show_duration
+from qrjax.data.files.headers import SHARE_UNITS, SHARES, SIDE, SYMBOL, TIME_UNITS, Column
+from qrjax.data.files.small_tables import SmallTable, Values
 from qrjax.errors import QrjaxError
 from qrjax.model.pytree import as_array
 from qrjax.trading.races import LogisticRace
 
 FEWEST_OF_EACH = 10
 _QUANTILES = (np.arange(256) + 0.5) / 256
+_WAIT = Column("wait_s", "wait wait_time", TIME_UNITS)
+_FILLED = Column("filled", "filled filled_qty fill", SHARE_UNITS | {"%": 0.01, "pct": 0.01})
+_STRENGTH = Column("strength", "strength")
+_VENUE = Column("venue", "venue exchange")
+_PART = re.compile(r"0?[.,]0*[1-9]")
+_OUTCOMES = {"true": 1, "yes": 1, "y": 1, "false": 0, "no": 0, "n": 0}
 
 
 def fit_race(orders: Any) -> LogisticRace:
@@ -22,22 +31,15 @@ def fit_race(orders: Any) -> LogisticRace:
             your decision to the next event on the feed; `filled`, in shares if there is a column
             `shares` of order sizes and else as a share from 0 to 1; and optionally `strength`.
     """
-    table = read_columns(orders, ["wait_s", "filled"], ["shares", "strength"])
-    sizes = np.abs(table.get("shares", np.ones(1)))
-    if (table["wait_s"] < 0).any() or not sizes.all() or (np.abs(table["filled"]) > sizes).any():
-        raise QrjaxError(
-            "Waits cannot be negative, nor an order be empty or filled beyond its size. If "
-            "`filled` is in shares, add the orders' sizes as a column `shares`."
-        )
-    fraction = np.abs(table["filled"]) / sizes
+    wait, strength, fraction = _read_log(orders)
     won = fraction > 0
     if min(won.sum(), (~won).sum()) < FEWEST_OF_EACH:
         raise QrjaxError(
             f"Too few orders: {won.sum()} filled and {(~won).sum()} missed. The fit needs at least "
             f"{FEWEST_OF_EACH} of each."
         )
-    log_wait = np.log10(np.maximum(table["wait_s"] * 1e9, 1))
-    features = np.column_stack([log_wait, table.get("strength", np.zeros_like(log_wait))])
+    log_wait = np.log10(np.maximum(wait * 1e9, 1))
+    features = np.column_stack([log_wait, strength])
     centre, scale = features.mean(0), np.where(np.ptp(features, 0) > 0, features.std(0), 1)
     weights = _logistic_regression((features - centre) / scale, won)
     slopes = weights[1:] / scale
@@ -47,6 +49,48 @@ def fit_race(orders: Any) -> LogisticRace:
         per_strength=float(slopes[1]),
         fractions=as_array(np.quantile(fraction[won], _QUANTILES, method="inverted_cdf")),
     )
+
+
+def _read_log(orders: Any) -> tuple[Values, Values, Values]:
+    """Each order's wait in seconds, its strength, and the share of it that was filled."""
+    table = SmallTable(
+        orders,
+        [_WAIT, _FILLED],
+        [SHARES, _STRENGTH, SIDE, SYMBOL, _VENUE],
+        harmless="date|day|time|timestamp|price",
+    )
+    for column in (SYMBOL, _VENUE):
+        table.require_one(
+            column, "Each has its own race: keep one, or drop the column to pool them."
+        )
+    wait = table.seconds(_WAIT)
+    table.require(_WAIT, wait >= 0, "but a wait cannot be negative.")
+    if (usual := float(np.median(wait))) >= 1:
+        doubt(
+            f"{table.label} has a median wait of {show_duration(usual)}, and races take "
+            "microseconds. If the waits are not in seconds, name the column as in wait_us."
+        )
+    texts = [text.lower() for text in table.texts(_FILLED)]
+    as_share = np.array([x in _OUTCOMES or x.endswith("%") for x in texts])
+    as_share |= table.unit(_FILLED) == 0.01
+    if SHARES in table and not as_share.any() and not any(map(_PART.match, texts)):
+        filled = table.shares(_FILLED)
+    else:
+        filled = table.numbers(_FILLED, _OUTCOMES, {"": table.unit(_FILLED) or 1, "%": 0.01})
+    sizes = np.abs(table.shares(SHARES)) if SHARES in table else np.ones(len(wait))
+    if SHARES in table:
+        table.require(SHARES, sizes > 0, "but an order cannot be empty.")
+        if not as_share.any() and np.abs(filled).max() <= 1 < sizes.min():
+            doubt(f"{table.label} has no `filled` above 1, so it is taken as a share of the order.")
+            as_share[:] = True
+    fraction = np.abs(filled) / np.where(as_share, 1, sizes)
+    table.require(
+        _FILLED,
+        fraction <= 1,
+        "which is more than the order. If it is in shares, give the sizes as a column `shares`.",
+    )
+    strength = table.numbers(_STRENGTH, units={"%": 0.01}) if _STRENGTH in table else 0 * wait
+    return wait, strength, fraction
 
 
 def _logistic_regression(

@@ -9,6 +9,7 @@ from typing import Annotated, Any
 import typer
 
 import qrjax
+from qrjax._host.display import SPELL_OUT
 from qrjax.cli import anchoring, calibration, markets, studies, trading, validation
 from qrjax.cli.compilation_cache import forget_if_damaged, use_compilation_cache
 from qrjax.cli.output import printable
@@ -65,7 +66,7 @@ def main() -> None:
     gc.set_threshold(100_000)  # importing and tracing make many objects and little garbage
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
-            stream.reconfigure(errors="replace")  # a console may lack τ and ±
+            stream.reconfigure(errors=SPELL_OUT)  # a console may lack τ and ±
     with warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:

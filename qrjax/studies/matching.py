@@ -17,9 +17,8 @@ from qrjax._host import arguments
 from qrjax._host.arguments import Duration
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
-from qrjax._host.user_tables import read_columns
 from qrjax.calibration.law_fit import free_parameters
-from qrjax.engine.job import RunOptions
+from qrjax.engine.job import MAX_PATHS, RunOptions
 from qrjax.errors import QrjaxError
 from qrjax.market.file import load
 from qrjax.market.market import Market
@@ -29,6 +28,7 @@ from qrjax.studies.impact import order_and_horizon
 from qrjax.studies.impact_curve import ImpactCurve, Times, measure_curve, observation_times
 from qrjax.studies.law_matching import match_law
 from qrjax.studies.metaorder import Metaorder
+from qrjax.studies.user_curves import read_target
 from qrjax.studies.validity import typical_child
 
 if TYPE_CHECKING:
@@ -142,7 +142,8 @@ def match_impact(
             any of "y", "exponent" and "decay": by default all, without Y if the target is a shape.
         observe: For the paper's target, how long to watch; by default six times the execution.
     """
-    market, paths = load(market), arguments.count("paths", paths, least=256)
+    market, paths = load(market), arguments.count("paths", paths, 256, MAX_PATHS)
+    seed = arguments.count("seed", seed, 0, 2**32 - 1)
     order, times, wanted = _target(market, order, observe, target, absolute)
     if market.anchor:
         return _match_law(
@@ -151,7 +152,7 @@ def match_impact(
     chosen = {arguments.choice("A free parameter", name, _REACH) for name in _names(free)}
     names = [name for name in _REACH if name in chosen | {"m"}]
     end = int(np.abs(times - order.duration).argmin())
-    seeds = iter(np.random.SeedSequence(arguments.count("seed", seed, 0)).generate_state(1000))
+    seeds = iter(np.random.SeedSequence(seed).generate_state(1000))
 
     def market_at(x: Point) -> Market:
         kernel = dict(zip(names[1:], np.exp(x[1:]).tolist(), strict=True))
@@ -219,7 +220,7 @@ def _match_law(
     run: tuple[int, str | Clock, int, RunOptions],
 ) -> ImpactMatch:
     paths, clock, seed, options = run
-    seeds = iter(np.random.SeedSequence(arguments.count("seed", seed, 0)).generate_state(10))
+    seeds = iter(np.random.SeedSequence(seed).generate_state(10))
 
     def measure(market: Market) -> ImpactCurve:
         curve = measure_curve(market, order, times, paths, clock, int(next(seeds)), options)
@@ -240,7 +241,7 @@ def _require_peak(curve: ImpactCurve, absolute: bool) -> None:
 
 
 def _names(free: Collection[str]) -> Collection[str]:
-    return [name.strip() for name in free.split(",")] if isinstance(free, str) else free
+    return arguments.listed("free", free, lambda _, name: str(name).strip().lower())
 
 
 def _target(
@@ -253,7 +254,8 @@ def _target(
         times = observation_times(order, horizon)
         return order, times, square_root_target(times, order.duration)
 
-    given, impact = read_columns(table, ["time_s", "impact_ticks"]).values()
+    order, _ = order_and_horizon(market, order, getattr(order, "duration", None))
+    given, impact = read_target(table, market, order.side, int(np.abs(order.shares).sum()))
     if observe is not None:
         raise QrjaxError("A target's own times say how long to watch, so leave out observe.")
     if not 3 <= len(given) <= MAX_TARGET_POINTS or given[0] < 0 or (np.diff(given) <= 0).any():
@@ -261,8 +263,7 @@ def _target(
             f"A target needs 3 to {MAX_TARGET_POINTS:,} rows, at times in seconds that start at 0 "
             "or later and increase."
         )
-    order = Metaorder.twap(market) if order is None else order
-    if isinstance(order, Metaorder) and given[-1] < order.duration:
+    if given[-1] < order.duration:
         raise QrjaxError(
             f"The target ends at {given[-1]:g} s, before the order does ({order.duration:g} s). "
             "Its times must be seconds, and the order the one that it was measured on."

@@ -9,8 +9,8 @@ from numpy.typing import ArrayLike
 
 from qrjax._host import arguments, arrays
 from qrjax._host.arguments import Duration, show_duration
+from qrjax._host.display import encodable
 from qrjax._host.files import PathLike
-from qrjax._host.user_tables import read_columns
 from qrjax.errors import QrjaxError
 from qrjax.market.file import load
 from qrjax.market.market import Market
@@ -105,9 +105,10 @@ class Metaorder:
 
     @classmethod
     def read(cls, table: Any) -> "Metaorder":
-        """A schedule from a csv file or a frame with the columns `time_s` and `shares`."""
-        columns = read_columns(table, ["time_s", "shares"])
-        return cls(columns["time_s"], columns["shares"])
+        """A schedule from a file or a frame of `time_s` and `shares`, signed or with a `side`."""
+        from qrjax.studies.user_curves import read_schedule  # it needs pandas
+
+        return cls(*read_schedule(table))
 
     @property
     def side(self) -> int:
@@ -125,7 +126,7 @@ class Metaorder:
 
     def __repr__(self) -> str:
         verb = ("buy" if self.side > 0 else "sell") if self.is_one_sided else "buy and sell"
-        return (
+        return encodable(
             f"{verb} {np.abs(self.shares).sum():,} shares in {len(self.shares):,} children "
             f"over {show_duration(self.duration)}"
         )

@@ -20,7 +20,7 @@ from qrjax.data.account import Unreadable
 from qrjax.data.files.cells import Cells, Sheet, plain_name
 
 _BLOCK_BYTES = 1 << 23
-_TITLE_LINES = 50
+TITLE_LINES = 50
 _NUMBER = re.compile(r"\s*[-+]?\d[\d.,]*(e[-+]?\d+)?\s*", re.I)
 _FILLER = b" \t,;|\"'"
 UNKNOWN_FORMAT = (
@@ -55,6 +55,12 @@ def text_sheet(stream: io.BufferedReader) -> Sheet:
     if first.data.lstrip().startswith(b"{"):
         return _json_sheet(first, blocks)
     return _csv_sheet(first, blocks)
+
+
+def text_lines(stream: io.BufferedReader) -> Iterator[tuple[int, str]]:
+    """The lines that hold something, decoded, with their numbers."""
+    for block in _blocks(stream):
+        yield from ((number, line.decode(errors="replace")) for number, line in block.lines())
 
 
 def _blocks(stream: io.BufferedReader) -> Iterator[_Block]:
@@ -102,8 +108,8 @@ def _encoding(head: bytes) -> str:
 
 def _csv_sheet(first: _Block, later: Iterator[_Block]) -> Sheet:
     """The first row with several numbers starts the data. A row as wide before it is the header."""
-    lines = first.data.split(b"\n", _TITLE_LINES)
-    texts = [line.decode(errors="replace") for line in lines[:_TITLE_LINES]]
+    lines = first.data.split(b"\n", TITLE_LINES)
+    texts = [line.decode(errors="replace") for line in lines[:TITLE_LINES]]
     for start, text in enumerate(texts):  # noqa: B007
         delimiter = next((mark for mark in ";\t|," if text.count(mark) >= 3), ",")
         row = _fields(text, delimiter)
