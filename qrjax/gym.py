@@ -1,7 +1,10 @@
 """`ExecutionEnv` behind Gymnasium's interfaces. It needs the `gym` extra."""
 
+import os
+from functools import lru_cache
 from typing import Any
 
+import cloudpickle
 import gymnasium
 import jax
 import numpy as np
@@ -9,28 +12,70 @@ from gymnasium.vector import AutoresetMode, VectorEnv
 from gymnasium.vector.utils import batch_space
 
 from qrjax._host import arguments
+from qrjax._host.elsewhere import Elsewhere
+from qrjax.engine.fingerprint import Code, has_own_parts
 from qrjax.errors import QrjaxError
 from qrjax.trading.execution import ExecutionEnv
 
 __all__ = ["GymEnv", "GymVectorEnv"]
 
 _FAR = 1e7
-_reset = jax.jit(jax.vmap(ExecutionEnv.reset, (None, 0)))
-_step = jax.jit(jax.vmap(ExecutionEnv.step, (None, 0, 0)))
+_LOW, _HIGH = np.array([[0, 0, -1, 1, 0, -_FAR, -_FAR], [1, 1, 1, *[_FAR] * 4]], np.float32)
+_FIRST_PROCESS = os.getpid()
+
+
+@lru_cache(maxsize=16)
+def _compiled(fingerprint: str) -> tuple[Any, Any]:
+    """Reset and step. A user's signal or clock that has changed gets new ones."""
+    reset, step = jax.vmap(ExecutionEnv.reset, (None, 0)), jax.vmap(ExecutionEnv.step, (None, 0, 0))
+    return jax.jit(reset), jax.jit(step)
+
+
+class _Episodes:
+    """The part that runs JAX. NumPy arrays go in and out."""
+
+    def __init__(self, env: ExecutionEnv) -> None:
+        self._env, self._code = env, ""
+        self._state: Any = None
+
+    def call(self, method: str, *arguments: Any) -> Any:
+        return getattr(self, method)(*arguments)
+
+    def reset(self, words: Any) -> np.ndarray:
+        keys = jax.random.wrap_key_data(words, impl="threefry2x32")
+        if self._state is None:
+            self._env = env = jax.device_put(self._env)
+            if has_own_parts(env, env.params):
+                self._code = Code.of(lambda x: x.step(x.reset(keys[0])[0], 0.0), env).fingerprint
+        self._state, observations = _compiled(self._code)[0](self._env, keys)
+        return _in_space(observations)
+
+    def step(self, actions: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        step = _compiled(self._code)[1]
+        self._state, observations, rewards, over = step(self._env, self._state, actions)
+        return _in_space(observations), np.array(rewards, float), np.array(over)
+
+
+def _in_space(observations: Any) -> np.ndarray:
+    """In float32, the time left at the end may be a hair below zero."""
+    return np.clip(np.asarray(observations), _LOW, _HIGH)
 
 
 class GymVectorEnv(VectorEnv):
     """`num_envs` episodes in one compiled step. They end together, and reset at the next step."""
 
     def __init__(self, env: ExecutionEnv, num_envs: int) -> None:
+        if not isinstance(env, ExecutionEnv):
+            raise QrjaxError(f"env must come from ExecutionEnv.create, not be {env!r:.60}.")
         self.metadata = {"autoreset_mode": AutoresetMode.NEXT_STEP}
         self.num_envs, self._env = arguments.count("num_envs", num_envs, most=1 << 20), env
-        low, high = np.array([[0, 0, -1, 1, 0, -_FAR, -_FAR], [1, 1, 1, *[_FAR] * 4]], np.float32)
-        self.single_observation_space = gymnasium.spaces.Box(low, high)
+        self.single_observation_space = gymnasium.spaces.Box(_LOW, _HIGH)
         self.single_action_space = gymnasium.spaces.Box(0.0, 1.0, (1,))
         self.observation_space = batch_space(self.single_observation_space, self.num_envs)
         self.action_space = batch_space(self.single_action_space, self.num_envs)
-        self._state: Any = None
+        self._episodes: _Episodes | Elsewhere = _Episodes(env)
+        self._process: int | None = None
+        """The one that has called `reset`."""
         self._over = False
 
     def reset(
@@ -38,14 +83,14 @@ class GymVectorEnv(VectorEnv):
     ) -> tuple[Any, dict]:
         super().reset(seed=seed)
         words: Any = self.np_random.integers(0, 2**32, (self.num_envs, 2), np.uint32)
-        self._state, observations = _reset(
-            self._env, jax.random.wrap_key_data(words, impl="threefry2x32")
-        )
-        self._over = False
-        return np.array(observations), {}
+        if self._process != os.getpid() != _FIRST_PROCESS:  # forked, as by AsyncVectorEnv
+            env = jax.tree.map(np.asarray, self._env)
+            self._episodes = Elsewhere(cloudpickle.dumps(_Episodes(env)))
+        self._process, self._over = os.getpid(), False
+        return self._episodes.call("reset", words), {}
 
     def step(self, actions: Any) -> tuple[Any, Any, Any, Any, dict]:
-        if self._state is None:
+        if self._process is None or self._process != os.getpid() != _FIRST_PROCESS:
             raise gymnasium.error.ResetNeeded("Call reset before step.")
         if np.size(actions) != self.num_envs:
             raise QrjaxError(f"Give one action for each of the {self.num_envs} environments.")
@@ -53,9 +98,9 @@ class GymVectorEnv(VectorEnv):
         if self._over:
             return self.reset()[0], np.zeros(self.num_envs), never, never.copy(), {}
         actions = np.asarray(actions, np.float32).reshape(self.num_envs)
-        self._state, observations, rewards, over = _step(self._env, self._state, actions)
+        observations, rewards, over = self._episodes.call("step", actions)
         self._over = bool(over[0])
-        return np.array(observations), np.array(rewards, float), np.array(over), never, {}
+        return observations, rewards, over, never, {}
 
 
 class GymEnv(gymnasium.Env):

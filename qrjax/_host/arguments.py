@@ -86,6 +86,7 @@ def listed(name: str, value: Any, read: Callable[[str, Any], T]) -> list[T]:
     >>> listed("--shares", "10k,50k", count), listed("duration", ["90s", 600], seconds)
     ([10000, 50000], [90.0, 600.0])
     """
+    items: list[Any]
     if isinstance(value, str):
         with _named(name, value, ""):
             items = spelling.split_list(value)
@@ -95,7 +96,7 @@ def listed(name: str, value: Any, read: Callable[[str, Any], T]) -> list[T]:
                 f"{name} {value!r} can be read in two ways. Write {joined}, or for "
                 f"{len(items)} values end the list with a comma: {value},"
             )
-    elif isinstance(value, Iterable) and getattr(value, "ndim", 1):
+    elif isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0:
         items = [value] if isinstance(value, bytes | Mapping) else list(value)
     else:
         items = [value]

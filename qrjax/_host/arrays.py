@@ -42,7 +42,7 @@ def span_seconds(spans: Any) -> Values:
         raise QrjaxError(f"A {spans.dtype} has no fixed length. Give it in seconds or minutes.")
     finer = {"ps": 1e12, "fs": 1e15, "as": 1e18}  # in these, a second may not fit 64 bits
     if unit in finer:
-        return spans / np.timedelta64(1, (unit, step)) * step / finer[unit]
+        return spans / np.ones((), spans.dtype) * step / finer[unit]
     return spans / np.timedelta64(1, "s")
 
 

@@ -1,9 +1,11 @@
 """Writing files so that a crash leaves the old content or the new, never a part."""
 
+import errno
 import os
+import tempfile
 import uuid
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 
 from qrjax.errors import QrjaxError
@@ -17,16 +19,37 @@ def atomic_path(target: PathLike) -> Iterator[Path]:
     target = writable(target)
     scratch = target.with_name(f".{uuid.uuid4().hex[:12]}.{target.name[-100:]}")
     try:
-        yield scratch
-        scratch.replace(target)
-    except OSError as error:
-        raise QrjaxError(f"Cannot write {target}: {error.strerror or error}.") from error
+        with writing(target):
+            yield scratch
+            scratch.replace(target)
     finally:
-        scratch.unlink(missing_ok=True)
+        with suppress(OSError):
+            scratch.unlink()
+
+
+@contextmanager
+def writing(target: object) -> Iterator[None]:
+    """Give a failure to write, such as a full disk, as a message."""
+    try:
+        yield
+    except OSError as error:
+        raise QrjaxError(f"Cannot write {target}: {explained(error)}") from error
+
+
+def explained(error: OSError) -> str:
+    reason = os.strerror(error.errno) if error.errno else str(error)
+    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
+    return f"{reason}." + " Free some space, or use another disk." * full
+
+
+def temporary_files() -> str:
+    return f"temporary files in {tempfile.gettempdir()} (which TMPDIR sets)"
 
 
 def writable(target: PathLike) -> Path:
     """Create the folder of `target`, so that a bad path fails before long work and not after."""
+    if not isinstance(target, str | os.PathLike):
+        raise QrjaxError(f"Give a file name to write to, not {target!r:.60}.")
     target = Path(target).expanduser()
     if target.is_dir():
         raise QrjaxError(f"{target} is a folder. Give a file name to write to.")

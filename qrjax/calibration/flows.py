@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Float32, Int32
 
-from qrjax._host.files import PathLike
+from qrjax._host.files import PathLike, temporary_files, writing
 from qrjax._host.progress import progress_bar
 from qrjax.calibration.observations import check_same_tick, kept, observe
 from qrjax.calibration.reading import ReadOptions
@@ -116,10 +116,12 @@ class ChunkStore:
 
     def __init__(self, days: Dataset, market: Market, progress: bool = False) -> None:
         check_same_tick(days, market)
-        self._folder = tempfile.TemporaryDirectory(prefix="qrjax-")
+        with writing("a temporary folder"):
+            self._folder = tempfile.TemporaryDirectory(prefix="qrjax-")
         path, self.day_of_chunk = Path(self._folder.name) / "chunks", []
         self.events = self.trades = 0
         with (
+            writing(temporary_files()),
             path.open("wb") as file,
             progress_bar("Preparing", len(days.days), show=progress) as advance,
         ):

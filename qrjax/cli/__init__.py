@@ -4,12 +4,14 @@ import gc
 import os
 import sys
 import warnings
-from typing import Annotated, Any
+from contextlib import suppress
+from typing import Annotated, Any, NoReturn
 
 import typer
 
 import qrjax
 from qrjax._host.display import SPELL_OUT
+from qrjax._host.files import explained
 from qrjax.cli import anchoring, calibration, markets, studies, trading, validation
 from qrjax.cli.compilation_cache import forget_if_damaged, use_compilation_cache
 from qrjax.cli.output import printable
@@ -72,8 +74,19 @@ def main() -> None:
         try:
             app(prog_name="qrjax")
         except qrjax.QrjaxError as error:
-            print(f"Error: {printable(error)}", file=sys.stderr)
-            sys.exit(2)
+            _fail(error)
+        except OSError as error:  # such as a full disk, wherever it strikes
+            _fail(f"{error.filename}: " * bool(error.filename) + explained(error))
+
+
+def _fail(message: object) -> NoReturn:
+    with suppress(OSError):
+        print(f"Error: {printable(message)}", file=sys.stderr)
+    try:
+        sys.stdout.flush()
+    except OSError:  # Python would try again as it ends, and change the exit status
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    sys.exit(2)
 
 
 def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:

@@ -9,7 +9,7 @@ import qrjax
 from qrjax._host.arguments import ratio
 from qrjax.cli.markets import market_fields
 from qrjax.cli.options import Json, Model, Plot
-from qrjax.cli.output import FIGURES, check_output, note, save_figure, show
+from qrjax.cli.output import FIGURES, check_output, note, save_figure, showing
 
 
 def anchor(
@@ -32,13 +32,23 @@ def anchor(
     check_output(output)
     market = qrjax.load(model)
     if volatility is not None:
+        for name, value in {"y": y, "exponent": exponent, "decay": decay}.items():
+            _check_bounds(name, value)  # now, and not after the search
         market = qrjax.anchor(market, volatility, per=per or "1h", pull=pull, progress=True)
     elif not market.anchor or per is not None or pull is not None:
         raise qrjax.QrjaxError("Give --volatility: the deviation of the price's change, in ticks.")
     market = market.with_law(y, exponent=exponent, decay=decay)
-    market.save(output)
-    note(f"Wrote {output}")
-    show(repr(market), market_fields(market), as_json)
+    with showing(repr(market), market_fields(market), as_json):
+        market.save(output)
+        note(f"Wrote {output}")
+
+
+def _check_bounds(name: str, value: float | None) -> None:
+    from qrjax.model.law import BOUNDS
+
+    low, high = BOUNDS[name]
+    if value is not None and not low <= value <= high:
+        raise qrjax.QrjaxError(f"--{name} must be from {low:g} to {high:g}, not {value:g}.")
 
 
 def fit_law(
@@ -62,12 +72,12 @@ def fit_law(
     check_output(output, inputs=[orders])
     check_output(plot, FIGURES)
     fit = qrjax.fit_law(orders, model, free=free, spread_cost=spread_cost)
-    if output:
-        fit.market.save(output)
-        note(f"Wrote {output}")
-    if plot:
-        save_figure(fit.plot(), plot)
     law = fit.market.law
     fields = {"market": fit.market.label, "y": law.y, "exponent": law.exponent, "decay": law.decay}
     fields |= {"stderr": fit.stderr, "intervals": fit.intervals, "notes": fit.notes}
-    show(repr(fit), fields, as_json)
+    with showing(repr(fit), fields, as_json):
+        if output:
+            fit.market.save(output)
+            note(f"Wrote {output}")
+        if plot:
+            save_figure(fit.plot(), plot)

@@ -17,7 +17,7 @@ from qrjax.cli.options import (
     Running,
     with_groups,
 )
-from qrjax.cli.output import FIGURES, check_output, note, save_figure, show
+from qrjax.cli.output import FIGURES, check_output, note, save_figure, showing
 from qrjax.cli.reading import Reading
 
 Held = Annotated[float | None, Option(help="Hold this parameter at a value."), arguments.ratio]
@@ -57,17 +57,18 @@ def fit_impact(
         refit_trade_rate=refit_trade_rate,
         progress=True,
     )
-    if plot:
-        save_figure(fit.plot(), plot)
-    written = bool(output) and (fit.identified or force)
-    if output and written:
-        fit.to_market(force=force).save(output)
-        note(f"Wrote {output}")
-    elif output:
-        note(f"{output} was NOT written, since the fit is not identified. --force writes it.")
     names = ("stderr", "robust_stderr", "gain", "identified", "problems", "notes", "kernel_error")
-    fields = {"market": market.label, "events": fit.events, "days": fit.days, "written": written}
-    show(repr(fit), fit.estimates | fields | {name: getattr(fit, name) for name in names}, as_json)
+    fields = fit.estimates | {name: getattr(fit, name) for name in names}
+    fields |= {"market": market.label, "events": fit.events, "days": fit.days, "written": False}
+    with showing(repr(fit), fields, as_json):
+        if output and (fit.identified or force):
+            fit.to_market(force=force).save(output)
+            fields["written"] = True
+            note(f"Wrote {output}")
+        elif output:
+            note(f"{output} was NOT written, since the fit is not identified. --force writes it.")
+        if plot:
+            save_figure(fit.plot(), plot)
 
 
 @with_groups
@@ -99,12 +100,12 @@ def match_impact(
         market, ordering.order(market), paths,
         target=target, absolute=absolute, free=free, observe=observe, **running.options,
     )  # fmt: skip
-    match.market.save(output)
-    note(f"Wrote {output}")
-    if plot:
-        save_figure(match.plot(), plot)
     kernel = match.market.kernel
     fields = {"market": market.label, "m": match.m, "tau": kernel.tau, "beta": kernel.beta}
     fields |= match.parameters
     fields |= {"mse": match.mse, "intervals": match.intervals, "problems": match.problems}
-    show(repr(match), fields, as_json)
+    with showing(repr(match), fields, as_json):
+        match.market.save(output)
+        note(f"Wrote {output}")
+        if plot:
+            save_figure(match.plot(), plot)

@@ -17,12 +17,20 @@ from typer import Argument, Option
 import qrjax
 from qrjax._host import arguments
 
+
+def _paths(name: str, text: str) -> int:
+    """The engine's limit, before the first of a command's runs and not at the one that meets it."""
+    from qrjax.engine.job import MAX_PATHS
+
+    return arguments.count(name, text, most=MAX_PATHS)
+
+
 Model = Annotated[
     str, Argument(help="A model file, or a preset: msft-2012-anchored, msft-2012 or pfe-like.")
 ]
 Files = Annotated[list[str], Argument(help="Order book files, folders, zips or globs.")]
 Json = Annotated[bool, Option("--json", help="Print one JSON object.")]
-Paths = Annotated[int, Option(help="Independent paths.")]
+Paths = Annotated[int, Option(help="Independent paths."), _paths]
 Length = Annotated[str, Option("--duration", help="The length of a path: 90s, 10min, 1h.")]
 Scheduler = Annotated[str | None, Option(help="Work on the Dask cluster at this address.")]
 Seed = Annotated[int, Option(help="The same seed gives the same result.")]
@@ -52,6 +60,15 @@ class Simulating:
         arguments.ratio,
     ] = None
     threads: Threads = None
+
+    def __post_init__(self) -> None:
+        """Refuse now what would otherwise fail after the data has been read."""
+        from qrjax.market.market import CLOCKS
+
+        self.clock = arguments.choice("--clock", self.clock, CLOCKS)
+        arguments.count("--seed", self.seed, 0, 2**32 - 1)
+        if self.threads is not None:
+            arguments.count("--threads", self.threads, most=1024)
 
     def market(self, model: str) -> "qrjax.Market":
         market = qrjax.load(model)

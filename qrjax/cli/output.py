@@ -3,7 +3,8 @@
 import json
 import math
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,17 @@ TABLES, FIGURES = (".csv", ".parquet"), (".png", ".svg", ".pdf")
 
 def show(text: object, fields: dict[str, Any], as_json: bool) -> None:
     """Print the text; or the fields as one JSON object, in which a missing figure is null."""
-    print(json.dumps(_plain(fields), allow_nan=False) if as_json else printable(text))
+    shown = json.dumps(_plain(fields), allow_nan=False) if as_json else printable(text)
+    print(shown, flush=True)
+
+
+@contextmanager
+def showing(text: object, fields: dict[str, Any], as_json: bool) -> Iterator[None]:
+    """`show` after the block has written its files, and also if it cannot: the work is done."""
+    try:
+        yield
+    finally:
+        show(text, fields, as_json)
 
 
 def note(text: object) -> None:
@@ -50,6 +61,13 @@ def save_figure(figure: Any, path: Path) -> None:
     with atomic_path(path) as scratch:
         figure.savefig(scratch, dpi=130)
     note(f"Wrote {path}")
+
+
+def save_result(result: Any, table: Path | None, figure: Path | None) -> None:
+    if table:
+        save_table(result.to_frame(), table)
+    if figure:
+        save_figure(result.plot(), figure)
 
 
 def with_errors(**estimates: Any) -> dict[str, float]:

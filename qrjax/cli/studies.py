@@ -24,9 +24,9 @@ from qrjax.cli.output import (
     TABLES,
     check_output,
     note,
-    save_figure,
+    save_result,
     save_table,
-    show,
+    showing,
     with_errors,
 )
 
@@ -51,9 +51,13 @@ def demo(
     anchored = dataclasses.replace(running, impact_m=None).market("msft-2012-anchored")
     papers = dataclasses.replace(running, impact_y=None).market("msft-2012")
     fewer = max(paths // 8, min(paths, 256))
-    first = _report(qrjax.impact(anchored, paths=fewer, **running.options), *files[:2])
-    second = _report(qrjax.impact(papers, paths=paths, **running.options), *files[2:])
-    show(f"{first[0]}\n\n{second[0]}", second[1] | {"anchored": first[1]}, as_json)
+    runs = [
+        qrjax.impact(x, paths=n, **running.options) for x, n in ((anchored, fewer), (papers, paths))
+    ]
+    first, second = map(_report, runs)
+    with showing(f"{first[0]}\n\n{second[0]}", second[1] | {"anchored": first[1]}, as_json):
+        save_result(runs[0], *files[:2])
+        save_result(runs[1], *files[2:])
 
 
 @with_groups
@@ -79,10 +83,6 @@ def simulate(
     keep: dict[str, Any] = {"record": every} if every else {"output": output}
     market = running.market(model)
     result = qrjax.simulate(market, duration, paths, lobster=lobster, **keep, **running.options)
-    if every and output:
-        save_table(result.to_frame(), output)
-    elif output or lobster:
-        note(f"Wrote {output or lobster}")
     shares = result.event_shares
     fields = {
         "market": market.label,
@@ -96,7 +96,11 @@ def simulate(
         mid_change_mean=result.mid_change_mean,
         mid_change_std=result.mid_change_std,
     )
-    show(repr(result), fields, as_json)
+    with showing(repr(result), fields, as_json):
+        if every and output:
+            save_table(result.to_frame(), output)
+        elif output or lobster:
+            note(f"Wrote {output or lobster}")
 
 
 @with_groups
@@ -134,25 +138,19 @@ def impact(
             "This market has no feedback and no anchor, so impact is linear and does not revert. "
             "For costs, fit with --recipe anchored. For the paper's feedback, run match-impact."
         )
-    show(*_report(study, output, plot), as_json)
+    with showing(*_report(study), as_json):
+        save_result(study, output, plot)
 
 
-def _report(
-    study: "ImpactStudy", table: Path | None, figure: Path | None
-) -> tuple[str, dict[str, Any]]:
-    """Write the files, and return the text and the JSON fields."""
-    frame = study.to_frame()
-    if table:
-        save_table(frame, table)
-    if figure:
-        save_figure(study.plot(), figure)
+def _report(study: "ImpactStudy") -> tuple[str, dict[str, Any]]:
+    """The text and the JSON fields."""
     fields = {"market": study.market.label, "order": repr(study.curve.order)} | _fields(study.curve)
     fields |= with_errors(cost_bps=study.cost_bps, cost_currency=study.cost_currency)
     if study.baseline:
         fields["without_feedback"] = _fields(study.baseline)
     if study.market.anchor:
         fields |= {"law_ticks": study.law, "size_of_impact": study.market.anchor.caveat}
-    rows = frame.iloc[::10].to_string(index=False, float_format="{:.3f}".format)
+    rows = study.to_frame().iloc[::10].to_string(index=False, float_format="{:.3f}".format)
     return f"{study!r}\n\n{rows}", fields
 
 

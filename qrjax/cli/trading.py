@@ -18,7 +18,7 @@ from qrjax.cli.options import (
     UntilStderr,
     with_groups,
 )
-from qrjax.cli.output import FIGURES, TABLES, check_output, save_figure, save_table, show
+from qrjax.cli.output import FIGURES, TABLES, check_output, save_result, showing
 
 
 @with_groups
@@ -64,10 +64,6 @@ def sweep(
         until_stderr=until_stderr,
         **running.options,
     )
-    if output:
-        save_table(result.to_frame(), output)
-    if plot:
-        save_figure(result.plot(), plot)
     fields = {
         "market": market.label,
         "pnl_unit": "currency a path, after fees",
@@ -75,7 +71,10 @@ def sweep(
     }
     if market.anchor and "y" not in axes:
         fields["size_of_impact"] = market.anchor.caveat
-    show(repr(result), fields | {"events": result.events, "seconds": result.seconds}, as_json)
+    with showing(
+        repr(result), fields | {"events": result.events, "seconds": result.seconds}, as_json
+    ):
+        save_result(result, output, plot)
 
 
 def _parse_grid(terms: list[str]) -> dict[str, list[Any]]:

@@ -20,7 +20,7 @@ from qrjax.cli.options import (
     Threads,
     with_groups,
 )
-from qrjax.cli.output import FIGURES, TABLES, check_output, note, save_figure, save_table, show
+from qrjax.cli.output import FIGURES, TABLES, check_output, note, save_result, showing
 from qrjax.cli.reading import Reading
 
 
@@ -37,14 +37,14 @@ def validate(
     as_json: Json = False,
 ) -> None:
     """Compare a market with real data, and write a report."""
+    from qrjax.studies.validation.study import checked_paths
+
+    checked_paths(paths)
     check_output(output, (".html", ".htm"), [model, *files])
     market = simulating.market(model)
     result = qrjax.validate(
         market, reading.open(files), paths, scheduler=reading.scheduler, **simulating.options
     )
-    if output:
-        result.save_report(output, audit=audit and qrjax.audit(market, **simulating.options))
-        note(f"Wrote {output}")
     fields = {
         "market": market.label,
         **result.description,
@@ -52,7 +52,10 @@ def validate(
         "distances": {name: x._asdict() for name, x in result.distances.items()},
         "log_likelihood": result.log_likelihood,
     }
-    show(repr(result), fields, as_json)
+    with showing(repr(result), fields, as_json):
+        if output:
+            result.save_report(output, audit=audit and qrjax.audit(market, **simulating.options))
+            note(f"Wrote {output}")
 
 
 @with_groups
@@ -85,10 +88,6 @@ def compare(
         in_sample=in_sample, clock=clock, seed=seed, threads=threads,
         progress=True, **vars(reading),
     )  # fmt: skip
-    if output:
-        save_table(result.to_frame(), output)
-    if plot:
-        save_figure(result.plot(), plot)
     fitted = {
         recipe: {
             "statistics": {name: x._asdict() for name, x in validation.statistics.items()},
@@ -98,7 +97,8 @@ def compare(
         for recipe, validation in result.validations.items()
     }
     fields = {"held_out": result.held_out, "description": result.description, "recipes": fitted}
-    show(repr(result), fields | {"failures": result.failures}, as_json)
+    with showing(repr(result), fields | {"failures": result.failures}, as_json):
+        save_result(result, output, plot)
 
 
 @with_groups
@@ -116,9 +116,6 @@ def audit(
     check_output(plot, FIGURES)
     market = running.market(model)
     result = qrjax.audit(market, paths, **running.options)
-    if output:
-        save_table(result.to_frame(), output)
-    if plot:
-        save_figure(result.plot(), plot)
     fields = {"market": market.label, "passed": result.passed, "verdict": result.verdict}
-    show(repr(result), fields | {"checks": [x._asdict() for x in result.checks]}, as_json)
+    with showing(repr(result), fields | {"checks": [x._asdict() for x in result.checks]}, as_json):
+        save_result(result, output, plot)

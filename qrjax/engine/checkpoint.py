@@ -1,22 +1,21 @@
 """A run's progress on disk: the summary of its first lanes, in an npz file named after the job."""
 
-import hashlib
-import re
+import os
 import time
 import warnings
 import zipfile
 import zlib
 from collections import namedtuple
-from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
 
+from qrjax._host.arguments import doubt
 from qrjax._host.files import PathLike, atomic_path, writable
+from qrjax.engine.fingerprint import classes, digest, path_code
 from qrjax.engine.job import Job, Summary
-from qrjax.engine.path import path_key, run_leg, start_path
 from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.model.parameters import Parameters
 
@@ -38,9 +37,19 @@ class Checkpoint:
     def __init__(self, folder: PathLike | None, job: Job, stderr: float | None) -> None:
         self._job, self._due = job, time.monotonic() + _SECONDS_BETWEEN_SAVES
         self._earlier = 0
-        self._path = (
-            None if folder is None else writable(Path(folder, f"{_identity(job, stderr)}.npz"))
-        )
+        self._path: Path | None = None
+        self._failed = False
+        if folder is None:
+            return
+        if not isinstance(folder, str | os.PathLike):
+            raise QrjaxError(f"checkpoint must be a folder, not {folder!r:.60}.")
+        if identity := _identity(job, stderr):
+            self._path = writable(Path(folder, f"{identity}.npz"))
+        else:
+            doubt(
+                "No checkpoint is kept: your code calls back into Python, so a stored result "
+                "could not be told from that of another version of it."
+            )
 
     def load(self) -> Progress:
         nothing = Progress(0, 0.0, Summary())
@@ -87,40 +96,29 @@ class Checkpoint:
         started, summary = time.monotonic(), progress.summary
         arrays: dict[str, Any] = {f"sums.{name}": x for name, x in summary.sums.items()}
         arrays |= {f"rows.{name}": x for name, x in summary.columns().items()}
-        with atomic_path(self._path) as scratch:
-            np.savez(
-                scratch,
-                version=FORMAT_VERSION,
-                lanes=progress.lanes,
-                seconds=progress.seconds,
-                earlier_lanes=self._earlier,
-                **arrays,
-            )
+        arrays |= {"version": FORMAT_VERSION, "earlier_lanes": self._earlier}
+        try:
+            with atomic_path(self._path) as scratch:
+                np.savez(scratch, lanes=progress.lanes, seconds=progress.seconds, **arrays)
+        except QrjaxError as error:  # the paths in memory are worth more than their copy
+            if not self._failed:
+                doubt(f"{error} The run goes on, and any earlier checkpoint stays as it was.")
+            self._failed = True
         self._due = started + max(_SECONDS_BETWEEN_SAVES, 20 * (time.monotonic() - started))
 
 
-def _identity(job: Job, stderr: float | None) -> str:
-    """A digest of all that decides the job's paths, a user's own code included."""
+def _identity(job: Job, stderr: float | None) -> str | None:
+    """A digest of all that decides the job's paths, a user's code included; or None if opaque."""
     setup, batch = job.batch.first, job.batch.structure.unflatten(job.batch.leaves)
     arrays, structure = jax.tree.flatten(batch._replace(params=_identifying(batch.params)))
-    parts = [*_classes(structure), *map(type, setup.params.projection.features)]
-    words = [
-        job.label,
-        job.seed,
-        stderr,
-        setup.params.projection,
-        [part.__name__ for part in parts],
-    ]
-    if any(part.__module__.split(".")[0] not in ("qrjax", "builtins") for part in parts):
-        traced = jax.make_jaxpr(lambda setup: run_leg(setup, start_path(setup, path_key(0, 0))))(
-            setup
-        )
-        words.append(re.sub(r"0x[0-9a-f]+", "", str(traced)))
-        arrays += map(np.asarray, traced.consts)
-    digest = hashlib.sha256(repr(words).encode())
-    for array in arrays:
-        digest.update(repr((array.shape, array.dtype.str)).encode() + array.tobytes())
-    return digest.hexdigest()[:24]
+    parts = [*classes(structure), *map(type, setup.params.projection.features)]
+    words = [job.label, job.seed, stderr, setup.params.projection, [x.__name__ for x in parts]]
+    if code := path_code(setup):
+        if code.opaque:
+            return None
+        words.append(code.text)
+        arrays += code.constants
+    return digest(repr(words), arrays)
 
 
 def _identifying(params: Parameters) -> Any:
@@ -132,10 +130,3 @@ def _identifying(params: Parameters) -> Any:
     if params.fair_price is None:
         del fields["fair_price"], fields["law"]
     return namedtuple("Parameters", fields, module=__name__)(**fields)
-
-
-def _classes(structure: Any) -> Iterator[type]:
-    if (node := structure.node_data()) is not None:
-        yield node[0]
-        for child in structure.children():
-            yield from _classes(child)

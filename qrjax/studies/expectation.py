@@ -27,7 +27,7 @@ from qrjax.model.clocks import Clock
 from qrjax.model.impact import Impact
 from qrjax.model.kernel import ImpactParameters
 from qrjax.model.signal import Signal
-from qrjax.studies.limits import check_event_counter
+from qrjax.studies.limits import check_event_counter, check_rows
 from qrjax.studies.metaorder import Metaorder
 from qrjax.trading.children import ChildOrders
 
@@ -84,9 +84,12 @@ class Expectation:
         )
         if order is not None and agent is not None:
             raise QrjaxError("Give an order or an agent, not both.")
+        if not isinstance(order, Metaorder | None) or not callable(statistic):
+            raise QrjaxError("statistic must be a function of a path, and order a qrjax.Metaorder.")
         agent = agent if order is None else ChildOrders.of(order.times, order.shares)
         self._parts = market.parameters(clock, signal), agent, recorder
         self._statistic, self._paths = statistic, arguments.count("paths", paths, least=2)
+        check_rows(self._paths, "paths")
         self._sample = jax.jit(self._sample_paths, static_argnames="with_score")
 
     def __call__(self, theta: ImpactParameters, key: PRNGKeyArray) -> Array:

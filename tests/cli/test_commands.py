@@ -1,3 +1,4 @@
+import errno
 import subprocess
 import sys
 
@@ -93,6 +94,15 @@ def test_one_path_has_no_standard_error(cli):
         ("simulate msft-2012 --paths many", "--paths"),
         ("simulate msft-2012 --paths 2000000000", "paths must be"),
         ("simulate msft-2012 --duration soon", "90s, 10min or 1h"),
+        ("simulate msft-2012 --paths 1.000", "Write 1000 or 1"),
+        ("impact msft-2012 --shares 50,000,100,000", "over the limit"),
+        ("sweep msft-2012 --strategy signal --taker-fee 0.1%", "--taker-fee '0.1%' is a share"),
+        ("sweep msft-2012 --strategy signal --grid max_position=1,000,2,000", "50k,100k"),
+        ("match-impact msft-2012 -o m --paths 101M", "to 100,000,000"),
+        ("demo --paths 101M", "to 100,000,000"),
+        ("validate msft-2012 letter.txt --paths 20k", "to 10,000"),
+        ("validate msft-2012 letter.txt --clock sundial", "--clock must"),
+        ("anchor msft-2012 -o m --volatility 20 --decay 33", "--decay must"),
         ("simulate msft-2012 --duration -5s", "not a duration"),
         ("simulate msft-2012 --clock sundial", "exponential, mixture, empirical"),
         ("simulate msft-2012 --seed -1", "seed must be"),
@@ -110,6 +120,27 @@ def test_a_mistake_gets_one_message(cli, tmp_path, line, message):
     result = cli(line, status=2)
     assert message in result.err
     assert not result.out
+
+
+def test_a_full_disk_loses_neither_the_result_nor_the_old_file(cli, tmp_path, monkeypatch):
+    def full(self, path, **_):
+        path.write_text("time")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    (tmp_path / "grid.csv").write_text("old")
+    monkeypatch.setattr(pd.DataFrame, "to_csv", full)
+    result = cli("simulate pfe-like --duration 1m --paths 0.016k --every 20s -o grid.csv", 2)
+    assert "Cannot write grid.csv: No space left on device. Free some" in result.err
+    assert "16 paths of 1 min" in result.out
+    assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_full_disk_anywhere_else_gets_a_message(cli, monkeypatch):
+    def full(_):
+        raise OSError(errno.ENOSPC, "No space left on device", "somewhere")
+
+    monkeypatch.setattr(qrjax, "load", full)
+    assert "Error: somewhere: No space left" in cli("info msft-2012", 2).err
 
 
 def test_real_files_with_too_little_in_them(cli, real_data):

@@ -1,5 +1,6 @@
 """The same result on any devices, on a cluster, and across an interruption."""
 
+import errno
 import os
 import signal
 import subprocess
@@ -222,6 +223,45 @@ def test_editing_a_strategy_makes_another_job(msft):
         return _identity(Job("", Batch.of([setup]), 1, 0, print), None)
 
     assert identity(1) == identity(1) != identity(2)
+
+
+def identity_with(msft, helper):
+    from qrjax.engine.checkpoint import _identity
+    from qrjax.engine.job import Job
+
+    class Mine(qrjax.Strategy):
+        def update(self, state, view):
+            return state, qrjax.Action(take=jnp.int32(helper(view.book.imbalance)))
+
+    setup = Setup(msft.parameters(), Time.of(1), qrjax.Venue().trader(Mine(), msft))
+    return _identity(Job("", Batch.of([setup]), 1, 0, print), None)
+
+
+def test_the_weights_inside_a_helper_are_part_of_a_job(msft):
+    def identity(last):
+        weights, key = np.float32([1] * 2000 + [last]), jax.random.key(0)
+        inner = jax.jit(lambda x: (x * weights).sum() + jax.random.normal(key))
+        return identity_with(msft, jax.jit(lambda x: jax.lax.cond(x > 0, inner, jnp.sin, x)))
+
+    assert identity(1) == identity(1) != identity(2)
+
+
+def test_code_that_calls_back_into_python_has_no_identity(msft):
+    assert identity_with(msft, lambda x: jax.pure_callback(np.sign, x, x)) is None
+
+
+def test_a_full_disk_does_not_stop_a_run(msft, tmp_path, monkeypatch):
+    qrjax.simulate(msft, 5, 64, checkpoint=tmp_path)
+    before = {file: file.read_bytes() for file in tmp_path.iterdir()}
+
+    def full(path, **_):
+        path.write_bytes(b"PK")
+        raise OSError(errno.ENOSPC, "No space left on device")
+
+    monkeypatch.setattr(np, "savez", full)
+    with pytest.warns(qrjax.QrjaxWarning, match="Free some space.* The run goes on"):
+        assert qrjax.simulate(msft, 5, 128, checkpoint=tmp_path).paths == 128
+    assert {file: file.read_bytes() for file in tmp_path.iterdir()} == before
 
 
 def test_a_run_stops_at_the_requested_standard_error(msft):

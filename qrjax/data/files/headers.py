@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from qrjax._host.spelling import UNITS, folded
 
@@ -14,7 +14,7 @@ class Column(NamedTuple):
     """As the manual spells it, with its usual unit."""
     stems: str
     """Each name that it goes by, without a unit. An earlier one is preferred."""
-    units: Mapping[str, object] = {}
+    units: Mapping[str, Any] = {}
 
     def match(self, header: str) -> tuple[int, str] | None:
         """How far down the names `header` is, and what follows that name: a unit, if anything."""

@@ -12,6 +12,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.parquet as pq
 
+from qrjax._host.files import temporary_files, writing
 from qrjax.data.account import Unreadable
 from qrjax.data.feed import CHUNK_ROWS
 from qrjax.data.files.cells import Cells, Sheet, plain_name
@@ -26,7 +27,9 @@ def open_sheet(stream: io.BufferedReader) -> Iterator[Sheet]:
         yield _parquet_sheet(stream)
     else:
         with tempfile.TemporaryFile() as copy:
-            shutil.copyfileobj(stream, copy)
+            with writing(temporary_files()):
+                shutil.copyfileobj(stream, copy)
+                copy.flush()
             yield _parquet_sheet(copy)
 
 

@@ -1,0 +1,99 @@
+"""What a user's own code computes just now, with every global, closure and constant that it reads.
+
+A class stays the same object when those change, so it cannot name stored or compiled results.
+"""
+
+import hashlib
+import re
+import uuid
+from collections.abc import Callable, Iterable, Iterator
+from types import NoneType
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
+
+from qrjax.engine.path import Path, Setup, path_key, run_leg, start_path
+
+_CALLBACKS = ("pure_callback", "io_callback")
+
+
+class Code(NamedTuple):
+    text: str
+    constants: list[np.ndarray]
+    """The arrays that the text leaves out, at any depth."""
+    opaque: bool
+    """Whether it calls back into Python, where anything may have changed."""
+
+    @classmethod
+    def of(cls, function: Callable[..., Any], *arguments: Any) -> "Code":
+        # The lambda is new each time, so JAX cannot reuse an earlier trace.
+        traced = jax.make_jaxpr(lambda *xs: function(*xs))(*arguments)
+        parts = list(_contents(traced))
+        return cls(
+            re.sub(r"0x[0-9a-f]+", "", str(traced)),
+            [_numpy(part) for part in parts if not isinstance(part, str)],
+            any(part in _CALLBACKS for part in parts if isinstance(part, str)),
+        )
+
+    @property
+    def fingerprint(self) -> str:
+        """Equal only for code that computes the same."""
+        return uuid.uuid4().hex if self.opaque else digest(self.text, self.constants)
+
+
+def path_code(setup: Setup) -> Code | None:
+    """The code of a path, if any part of it is a user's."""
+    return Code.of(_first_leg, setup) if has_own_parts(setup, setup.params) else None
+
+
+def has_own_parts(tree: Any, params: Any) -> bool:
+    parts = [*classes(jax.tree.structure(tree)), *map(type, params.projection.features)]
+    return any(map(is_users, parts))
+
+
+def is_users(part: type) -> bool:
+    return part.__module__.split(".")[0] != "qrjax" and part not in (tuple, list, dict, NoneType)
+
+
+def classes(structure: Any) -> Iterator[type]:
+    if (node := structure.node_data()) is not None:
+        yield node[0]
+        for child in structure.children():
+            yield from classes(child)
+
+
+def digest(text: str, arrays: Iterable[np.ndarray]) -> str:
+    result = hashlib.sha256(text.encode())
+    for array in arrays:
+        result.update(repr((array.shape, array.dtype.str)).encode() + array.tobytes())
+    return result.hexdigest()[:24]
+
+
+def _first_leg(setup: Setup) -> Path:
+    return run_leg(setup, start_path(setup, path_key(0, 0)))
+
+
+def _contents(item: Any) -> Iterator[Any]:
+    """The arrays in traced code, and the names of its operations."""
+    if isinstance(item, ClosedJaxpr):
+        yield from item.consts
+        yield from _contents(item.jaxpr)
+    elif isinstance(item, Jaxpr):
+        for equation in item.eqns:
+            yield equation.primitive.name
+            yield from _contents([*equation.invars, *equation.params.values()])
+        yield from _contents(item.outvars)
+    elif isinstance(item, tuple | list):
+        for part in item:
+            yield from _contents(part)
+    elif isinstance(item, Literal) and np.ndim(item.val):
+        yield item.val
+    elif isinstance(item, np.ndarray | jax.Array):
+        yield item
+
+
+def _numpy(constant: Any) -> np.ndarray:
+    is_key = jax.dtypes.issubdtype(jax.typeof(constant).dtype, jax.dtypes.prng_key)
+    return np.asarray(jax.random.key_data(constant) if is_key else constant)
