@@ -7,6 +7,7 @@ import numpy as np
 from jaxtyping import Float64
 
 from qrjax._host.arguments import doubt
+from qrjax._host.spelling import folded
 from qrjax.data.files.headers import (
     PRICE_UNITS,
     SHARE_UNITS,
@@ -74,7 +75,8 @@ def _keep_own_symbol(table: SmallTable, market: Market) -> None:
     own = [x for x in symbols if x == market.name.upper()]
     own = own or [x for x in symbols if root(x) == root(market.name)]
     if len(symbols) > 1 and len(own) == 1:
-        kept = np.array([text.upper() == own[0] for text in table.texts(SYMBOL)])
+        table.require(SYMBOL, np.array(table.texts(SYMBOL)) != "", "so its asset is not known.")
+        kept = np.array([folded(text).upper() == own[0] for text in table.texts(SYMBOL)])
         doubt(f"{(~kept).sum():,} orders that are not in {own[0]} are left out of the fit.")
         table.keep(kept)
     table.require_one(SYMBOL, f"A law is for one asset: keep the orders that fit {market.name}.")

@@ -94,6 +94,8 @@ def test_other_containers(tmp_path):
         ("time,shares,shares\n0,5,6\n", "Keep one"),
         ("time,shares\n0,5\nTotal,5\n", "'Total' in time on line 3"),
         ('time,shares,note\n0,5,"open\n30,5,x\n', "not closed"),
+        ("time,shares\n#DIV/0!,5\n30,5\n", "'#DIV/0!' in time on line 2"),
+        ("0,5\ntime,shares\n30,5\n", "above its header"),
         ("time,shares\n", "no rows"),
     ],
 )

@@ -21,6 +21,8 @@ from qrjax.data.files.text import TITLE_LINES, text_lines
 from qrjax.errors import QrjaxError
 
 MAX_ROWS, MAX_BYTES = 1_000_000, 256 << 20
+_REMARK = re.compile(r"\s*(#+(\s|$)|```)")
+"""Neither #1 nor a spreadsheet's #DIV/0! starts one."""
 
 Score = Callable[[list[str]], int]
 """How many of the wanted columns a row names."""
@@ -146,9 +148,10 @@ def _text_grid(lines: list[tuple[int, str]], score: Score) -> Grid:
     else:
         above, header = [], []
         delimiter = next((x for x in ";\t|," if all(x in line for _, line in lines[:9])), " ")
-    lines = [
-        (number, line) for number, line in lines if not re.match(r"\s*#(?![A-Z/]+[!?A])", line)
-    ]
+    for number, line in above:
+        if re.fullmatch(rf"[-\d.]+([{delimiter}] *[-\d.]+)+", line.strip()):
+            raise Unreadable(f"has figures on line {number}, above its header. Keep one table.")
+    lines = [(number, line) for number, line in lines if not _REMARK.match(line)]
     grid = Grid(header, [], [], delimiter, " ".join(line for _, line in above))
     reader = _reader([line for _, line in lines], delimiter)
     try:

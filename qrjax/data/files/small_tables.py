@@ -87,7 +87,8 @@ class SmallTable:
 
     def labels(self, column: Column) -> list[str]:
         """The different texts in a column, in upper case; none if it is absent."""
-        return sorted({x.upper() for x in self.texts(column) if x}) if column in self else []
+        texts = set(self.texts(column) if column in self else ())
+        return sorted({folded(x).upper() for x in texts if x})
 
     def keep(self, rows: Bool[np.ndarray, " rows"]) -> None:
         self._grid.rows[:] = itertools.compress(self._grid.rows, rows)
