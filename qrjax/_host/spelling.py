@@ -45,6 +45,7 @@ def folded(text: str) -> str:
     if not text.isascii():
         text = "".join(c if c in "²³¹" else unicodedata.normalize("NFKC", c) for c in text)
         text = re.sub("[\u200b-\u200f\ufeff]", "", re.sub("[−–—‐]", "-", text))
+        text = unicodedata.normalize("NFC", text)
     return " ".join(text.casefold().split())
 
 
