@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qrjax.engine.path import Path, is_running, path_key, run_leg, start_path
+from qrjax.engine.path import Path, is_running, path_key, run_leg, share_left, start_path
 from qrjax.model.book import Int
 from qrjax.model.fusion import cpu_hints, hints_apply
 
@@ -24,7 +24,7 @@ class Kernels(NamedTuple):
     start: Any
     """(leaves, seed, path indices) -> paths"""
     advance: Any
-    """(leaves, paths, legs) -> paths, whether any is still running, their mean time"""
+    """(leaves, paths, legs) -> paths, and the share of its horizon that each has left"""
 
 
 def block_kernels(structure: Any, varies: tuple[bool, ...], hints: bool) -> Kernels:
@@ -37,7 +37,7 @@ def block_kernels(structure: Any, varies: tuple[bool, ...], hints: bool) -> Kern
     def start(leaves: list[Any], seed: Any, index: Any) -> Path:
         return over_lanes(lambda setup, i: start_path(setup, path_key(seed, i)))(leaves, index)
 
-    def advance(leaves: list[Any], paths: Path, legs: Int) -> tuple[Path, Any, Any]:
+    def advance(leaves: list[Any], paths: Path, legs: Int) -> tuple[Path, Any]:
         def running(paths: Path) -> Any:
             return over_lanes(is_running)(leaves, paths).any()
 
@@ -47,7 +47,7 @@ def block_kernels(structure: Any, varies: tuple[bool, ...], hints: bool) -> Kern
                 lambda carry: (over_lanes(run_leg)(leaves, carry[0]), carry[1] + 1),
                 (paths, jnp.int32(0)),
             )
-        return paths, running(paths), paths.world.time.to_seconds().mean()
+        return paths, over_lanes(share_left)(leaves, paths)
 
     return Kernels(start, advance)
 
@@ -75,10 +75,7 @@ def _compile(
     default_float: Any,  # only part of the cache's key
     hints: bool,
 ) -> Kernels:
-    kernels, here = (
-        block_kernels(structure, varies, hints),
-        jax.sharding.SingleDeviceSharding(device),
-    )
+    kernels, here = block_kernels(structure, varies, hints), jax.device_put(0, device).sharding
     start = jax.jit(kernels.start, in_shardings=here, out_shardings=here).lower(
         list(shapes), np.uint32(0), np.zeros(lanes, np.uint32)
     )

@@ -15,7 +15,7 @@ from qrjax._host import arguments
 from qrjax._host.progress import Advance, progress_bar
 from qrjax._host.workers import available_cores, dask_client, in_order
 from qrjax.engine import cluster
-from qrjax.engine.block import BlockRunner, block_size
+from qrjax.engine.block import BlockRunner, block_size, lanes_a_call
 from qrjax.engine.checkpoint import Checkpoint, Progress
 from qrjax.engine.job import Job, RunOptions, Summary
 from qrjax.errors import QrjaxWarning
@@ -66,10 +66,13 @@ class Run:
             yield range(start, stop)
             start = stop
 
-    def _size(self, workers: int, device: Any) -> int:
+    def _sizes(self, workers: int, device: Any) -> tuple[int, int]:
+        """How many lanes step together, and how many a worker is given at a time."""
         if (chosen := self._options.get("block_size")) is not None:
-            return arguments.count("block_size", chosen, most=1 << 20)
-        return block_size(self._job.batch, -(-self._job.lanes // workers), device)
+            return (size := arguments.count("block_size", chosen, most=1 << 20)), size
+        batch, lanes = self._job.batch, self._job.lanes
+        size = block_size(batch, -(-lanes // workers), device)
+        return size, lanes_a_call(batch, -(-min(lanes, self._cut) // workers), size, device)
 
     @contextmanager
     def _on_devices(self, advance: Advance) -> Iterator[Results]:
@@ -77,8 +80,8 @@ class Run:
         job, devices, threads = self._job, jax.local_devices(), self._options.get("threads")
         if threads is None:
             threads = max(len(devices), available_cores() if devices[0].platform == "cpu" else 1)
-        size = self._size(arguments.count("threads", threads, most=1024), devices[0])
-        threads = min(int(threads), -(-job.lanes // size))
+        size, given = self._sizes(arguments.count("threads", threads, most=1024), devices[0])
+        threads = min(int(threads), -(-job.lanes // given))
         runners = [BlockRunner(job.batch, job.seed, size, device) for device in devices[:threads]]
         idle: SimpleQueue[BlockRunner] = SimpleQueue()
         for thread in range(threads):
@@ -99,7 +102,7 @@ class Run:
 
         with (
             ThreadPoolExecutor(threads) as pool,
-            closing(in_order(pool, work, self._blocks(size), ahead=2 * threads)) as results,
+            closing(in_order(pool, work, self._blocks(given), ahead=2 * threads)) as results,
         ):
             try:
                 yield results
@@ -115,9 +118,9 @@ class Run:
 
         with dask_client(self._options["scheduler"]) as client:
             threads = max(sum(client.nthreads().values()), 1)
-            size = self._size(threads, jax.local_devices()[0])
+            size, given = self._sizes(threads, jax.local_devices()[0])
             with closing(
-                cluster.run_blocks(client, self._job, size, self._blocks(size), threads)
+                cluster.run_blocks(client, self._job, size, self._blocks(given), threads)
             ) as results:
                 yield reported(results)
 

@@ -19,6 +19,7 @@ from qrjax.engine.record import Recorder, Transition
 from qrjax.engine.step import Flag, World
 from qrjax.model.book import Book, Int
 from qrjax.model.fusion import as_one_kernel, cpu_hints, hints_apply, materialise
+from qrjax.model.influence import Scalar
 from qrjax.model.parameters import Parameters
 from qrjax.model.time import Time
 from qrjax.model.wide import Wide
@@ -112,6 +113,12 @@ def is_running(setup: Setup, path: Path) -> Flag:
     """Whether anything is still due within the horizon."""
     alarm = setup.agent.alarm(path.agent).earliest(setup.recorder.alarm(path.record))
     return ~path.world.pending.due.earliest(alarm).is_after(setup.horizon)
+
+
+def share_left(setup: Setup, path: Path) -> Scalar:
+    """Of the horizon. It is above zero for just as long as the path is running."""
+    left = setup.horizon.since(path.world.time) / setup.horizon.to_seconds()
+    return jnp.where(is_running(setup, path), jnp.fmax(left, 1e-6), 0)
 
 
 def run_leg(setup: Setup, path: Path) -> Path:

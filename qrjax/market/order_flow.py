@@ -8,7 +8,16 @@ from jaxtyping import Float64, Int64
 from qrjax.errors import QrjaxError
 from qrjax.model.events import ACTIVE_DEPTH, MAX_SHARES, N_EVENTS
 from qrjax.model.history import CONTEXTS, EVEN, ODD, QueueScale
-from qrjax.model.order_flow import BUCKETS, COLUMNS, PAIRS, SWEEP, FlowLaw, Weights
+from qrjax.model.order_flow import (
+    BUCKETS,
+    COLUMNS,
+    CONTEXT_STEP,
+    PAIRS,
+    SWEEP,
+    FlowLaw,
+    TypeWeights,
+    WaitWeights,
+)
 from qrjax.model.pytree import as_array
 from qrjax.model.random import AliasTable
 
@@ -65,11 +74,12 @@ class OrderFlow:
             raise QrjaxError(f"The order flow's sizes must be above 0, and up to {MAX_SHARES:,}.")
 
     def law(self, pull: float) -> FlowLaw:
-        wait = (self.wait_context, self.wait_even[None], np.zeros((1, 0)))
+        steps = np.clip(np.rint(self.context / CONTEXT_STEP), -(2**15), 2**15 - 1).astype("<i2")
+        context = as_array(steps.ravel().view("<i4"), np.int32)
         return FlowLaw(
             scale=queue_scale(self.typical_queues, self.top_queues),
-            types=Weights(*map(as_array, (self.context.ravel(), self.even, self.odd))),
-            waits=Weights(*map(as_array, wait)),
+            types=TypeWeights(context, as_array(self.even), as_array(self.odd)),
+            waits=WaitWeights(as_array(self.wait_context), as_array(self.wait_even[None])),
             sizes=AliasTable.build(self.sizes),
             shares=as_array(self.shares.ravel(), np.int32),
             pull=as_array(pull),

@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, Float, Float32
 
 from qrjax.model.book import Int
+from qrjax.model.elementary import quick_exp
 from qrjax.model.influence import Scalar
 from qrjax.model.pytree import as_array, lookup, pytree
 from qrjax.model.random import Word
@@ -80,5 +81,5 @@ class Clustering:
     def gait(self, logs: Logs) -> tuple[Scalar, Int]:
         """The pace, and the length of a step: a whole number, so that sums of it are exact."""
         log = jnp.clip(sum(logs, jnp.float32(0)), self.limits[0], self.limits[1])
-        stride = STRIDE * jnp.exp((self.agitation * log - self.offsets[1]) / 2)
-        return jnp.exp(log + self.offsets[0]), jnp.int32(jnp.rint(stride))
+        stride = STRIDE * quick_exp((self.agitation * log - self.offsets[1]) / 2)
+        return quick_exp(log + self.offsets[0]), jnp.int32(jnp.rint(stride))

@@ -9,6 +9,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from qrjax.model.book import Book, Event, Int
+from qrjax.model.elementary import quick_log
 from qrjax.model.events import ACTIVE_DEPTH, ADD, CREATE, N_EVENTS, TRADE
 from qrjax.model.fusion import materialise
 from qrjax.model.influence import Scalar
@@ -90,7 +91,7 @@ class QueueScale:
         for level in range(ACTIVE_DEPTH):
             logs = materialise(
                 [
-                    jnp.log(jnp.float32(queues[level] + 1) / self.typical[level])
+                    quick_log(jnp.float32(queues[level] + 1) * (1 / self.typical[level]))
                     for queues in (book.bids, book.asks)
                 ]
             )

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float, Float32
 
 from qrjax.errors import QrjaxError
 from qrjax.model.book import Book
+from qrjax.model.elementary import quick_exp, quick_log
 from qrjax.model.fusion import materialise
 from qrjax.model.influence import Change, Influence, Scalar, Start
 from qrjax.model.pytree import pytree, select
@@ -111,9 +112,11 @@ class ImpactLaw(NamedTuple):
         return (bend(held / self.linear_below, self.exponent) * self.amplitudes()).sum(-1)
 
 
-def bend(x: Float[Array, "*n"], exponent: Any) -> Float[Array, "*n"]:
+def bend(
+    x: Float[Array, "*n"], exponent: Any, exp: Any = jnp.exp, log: Any = jnp.log
+) -> Float[Array, "*n"]:
     """g: x below 1, and x^exponent beyond, joined smoothly."""
-    return x * jnp.exp((exponent - 1) / 2 * jnp.log(1 + x * x))
+    return x * exp((exponent - 1) / 2 * log(1 + x * x))
 
 
 def _faded(seconds: ArrayLike) -> Float[Array, "*n terms"]:
@@ -184,8 +187,9 @@ class OwnImpact(Influence):
         more = change.own.weight * jnp.float32(change.own.shares) / self.linear_below
         more, age = materialise((more, change.time.since(state.since)))
         pairs = zip(state.then, RATES, strict=True)
-        now = materialise(tuple(held * jnp.exp(-rate * age) + more for held, rate in pairs))
-        terms = (self.amplitudes[i] * bend(x, self.exponent) for i, x in enumerate(now))
+        now = materialise(tuple(held * quick_exp(-rate * age) + more for held, rate in pairs))
+        bent = materialise([bend(x, self.exponent, quick_exp, quick_log) for x in now])
+        terms = (self.amplitudes[i] * x for i, x in enumerate(bent))
         kept = select(more != 0, (now, change.time), (state.then, state.since))
         return Held(sum(terms, jnp.float32(0)), *kept)
 

@@ -16,6 +16,7 @@ from jaxtyping import Array, Float32, Int32
 
 from qrjax.model.book import Book, Event, Int
 from qrjax.model.clocks import SHORTEST_WAIT
+from qrjax.model.elementary import quick_exp, quick_log
 from qrjax.model.event_law import SIZE_BITS, Law, event_type
 from qrjax.model.events import (
     ASK,
@@ -35,6 +36,7 @@ from qrjax.model.pytree import lookup, pytree, select
 from qrjax.model.random import AliasTable, Bits, uniform
 
 PAIRS = N_EVENTS // 2
+CONTEXT_STEP = 2.0**-10
 
 COLUMNS = 256
 WHOLE, SWEEP, REST = range(COLUMNS - 3, COLUMNS)
@@ -76,24 +78,34 @@ class Seen(NamedTuple):
 
 
 @pytree
-class Weights:
-    """A log-linear model with an output for each type, or for the wait."""
+class TypeWeights:
+    """The log-linear model of the next type."""
 
-    context: Float32[Array, " contexts*outputs"]
+    context: Int32[Array, " contexts*pairs"]
+    """A pair's two terms share a word, in steps of `CONTEXT_STEP`: loads are the dearest part."""
     even: Float32[Array, "pairs even"]
     odd: Float32[Array, "pairs odd"]
 
-    def of_types(self, context: Int, inputs: Inputs) -> list[Scalar]:
+    def logs(self, context: Int, inputs: Inputs) -> list[Scalar]:
         logs = []
         for pair in range(PAIRS):
             even, odd = materialise(
                 (_dot(self.even, pair, inputs.even), _dot(self.odd, pair, inputs.odd))
             )
-            logs += [even - odd, even + odd]
-        terms = materialise([lookup(self.context, context * N_EVENTS + i) for i in range(N_EVENTS)])
-        return [x + term for x, term in zip(logs, terms, strict=True)]
+            word = materialise(lookup(self.context, context * PAIRS + pair))
+            bid, ask = (CONTEXT_STEP * jnp.float32(x >> 16) for x in (word << 16, word))
+            logs += [bid + even - odd, ask + even + odd]
+        return logs
 
-    def of_wait(self, context: Int, inputs: Inputs) -> Scalar:
+
+@pytree
+class WaitWeights:
+    """The log-linear model of the factor on the clock's waits."""
+
+    context: Float32[Array, " contexts"]
+    even: Float32[Array, "1 even"]
+
+    def log(self, context: Int, inputs: Inputs) -> Scalar:
         return materialise(lookup(self.context, context)) + _dot(self.even, 0, inputs.even)
 
 
@@ -107,7 +119,7 @@ def limits(inputs: Inputs, book: Book) -> list[Scalar | float]:
 
     A create needs room inside the spread, and is the likelier the more room there is.
     """
-    room = jnp.where(book.spread > 1, jnp.log(jnp.float32(book.spread) / 2), -1e4)
+    room = jnp.where(book.spread > 1, quick_log(jnp.float32(book.spread) / 2), -1e4)
     adds, create = [-_CROWDING * x for x in inputs.excess], _CROWDING * materialise(room)
     return [*adds, *[0.0] * (BID_CREATE - len(adds)), create, create]
 
@@ -129,9 +141,8 @@ def size_row(index: Any, is_sequel: Any, queue: Any, mes: Any) -> Int:
 @pytree
 class FlowLaw(Law):
     scale: QueueScale
-    types: Weights
-    waits: Weights
-    """The log of the factor on the clock's waits."""
+    types: TypeWeights
+    waits: WaitWeights
     sizes: AliasTable
     shares: Int32[Array, " pairs*columns"]
     """For the columns that take the whole queue, the most that they take."""
@@ -149,7 +160,7 @@ class FlowLaw(Law):
 
     def type_logs(self, context: Int, inputs: Inputs, book: Book) -> list[Scalar]:
         """The log weight of each type, without the pull."""
-        terms = zip(self.types.of_types(context, inputs), limits(inputs, book), strict=True)
+        terms = zip(self.types.logs(context, inputs), limits(inputs, book), strict=True)
         return [fitted + limit for fitted, limit in terms]
 
     def see(self, state: Int, book: Book, mes: tuple[Int, ...], recall: Recall) -> Seen:
@@ -189,8 +200,8 @@ class FlowLaw(Law):
         hurry = (
             1 if lean is None else jnp.minimum(1 + (self.pull * lean / _ALARM) ** 4, _MOST_HURRY)
         )
-        log = jnp.minimum(self.waits.of_wait(seen.context, seen.inputs), self.slowest)
-        factor = materialise(jnp.exp(log) / (hurry if pace is None else hurry * pace))
+        log = jnp.minimum(self.waits.log(seen.context, seen.inputs), self.slowest)
+        factor = materialise(quick_exp(log) / (hurry if pace is None else hurry * pace))
         wait = stretched(drawn, factor, self.prompt)
         return jnp.where(seen.sequel < 0, jnp.clip(wait, SHORTEST_WAIT, self.longest), 0)
 
@@ -206,6 +217,6 @@ def _column(outcome: Int) -> Int:
 
 def _choose(logs: list[Scalar], chance: Scalar) -> Int:
     """An index, with probabilities in proportion to the exponentials of `logs`."""
-    weights = materialise([jnp.exp(x) for x in logs])
+    weights = materialise([quick_exp(x) for x in logs])
     ends = list(accumulate(weights))
     return sum((jnp.int32(end < chance * ends[-1]) for end in ends[:-1]), jnp.int32(0))

@@ -91,7 +91,7 @@ class PlainFlow:
         even, odd, excess = self.inputs(bids, asks, spread)
         weights = []
         for index, side in enumerate([-1, 1] * 6):
-            log = self.flow.context[self.context(spread), index]
+            log = round(1024 * self.flow.context[self.context(spread), index]) / 1024
             log += self.flow.even[index // 2] @ even + side * self.flow.odd[index // 2] @ odd
             log += PUSHES[index] * np.clip(self.pull * gap, -20, 20)
             log -= 2 * excess[index] if index < 4 else 0

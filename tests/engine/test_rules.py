@@ -158,3 +158,11 @@ def test_new_values_do_not_recompile(msft):
         block_size=64,
     )
     assert compiling._compile.cache_info().misses == before
+
+
+def test_paths_that_take_turns_are_those_that_step_together(anchored):
+    in_turns, together = (
+        qrjax.simulate(anchored, "5min", 150, threads=1, block_size=size).final
+        for size in (None, 64)
+    )
+    np.testing.assert_equal(in_turns, together)

@@ -4,6 +4,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qrjax.model.elementary import quick_exp, quick_log
 from qrjax.model.time import Time
 from qrjax.model.wide import Wide
 
@@ -36,3 +37,12 @@ def test_wide_sums_of_products_are_exact():
     np.testing.assert_array_equal(totals.to_int(), exact)
     np.testing.assert_allclose(totals.to_float(), exact, rtol=2e-7)
     assert Wide.zero().add(jnp.int32(-3)).to_float() == -3
+
+
+def test_the_quick_exp_and_log_are_as_good_as_float32():
+    x = np.linspace(-80, 80, 200_001, dtype=np.float32)
+    error = np.asarray(jax.jit(quick_exp)(x)) / np.exp(x.astype(float)) - 1
+    assert (np.abs(error) < 3e-7 + 1e-7 * np.abs(x)).all()
+    assert not jax.jit(quick_exp)(np.float32([-88.5, -1e4, -1e9])).any()
+    y = np.exp(x)
+    np.testing.assert_allclose(jax.jit(quick_log)(y), np.log(y.astype(float)), 2e-7, 4e-7)

@@ -69,7 +69,7 @@ def _wait_context(x: Tables) -> Float[Array, " contexts"]:
 
 
 def _type_logs(x: Tables, contexts: Any, even: Any, odd: Any) -> Float[Array, "events types"]:
-    """`Weights.of_types` for many events, as matrix products."""
+    """`TypeWeights.logs` for many events, as matrix products."""
     sides = jnp.tile(jnp.array([-1, 1]), PAIRS)[:, None]
     weights = jnp.hstack([x["context"].T, x["even"].repeat(2, 0), sides * x["odd"].repeat(2, 0)])
     return jnp.hstack([jax.nn.one_hot(contexts, CONTEXTS), even, odd]) @ weights.T
