@@ -50,9 +50,10 @@ def _floored_log(chance: np.ndarray, outcomes: int) -> float:
 def event_log_likelihood(
     data: Any, market: Market | PathLike, **options: Unpack[ReadOptions]
 ) -> float:
-    """The mean log-probability of an event's type and size in MES, without feedback or pull.
+    """The mean log-probability of an event's type and size in MES, without feedback.
 
     On data that neither was fitted to, the higher of two markets with one MES predicts better.
+    The anchored recipe's fair price is hidden, so it is inferred from the events before.
     """
     market, days = load(market), open_days(data, **options)
     check_same_tick(days, market)
@@ -60,7 +61,7 @@ def event_log_likelihood(
     for day in days.days:
         observed = observe(day.load(), market.projection, market.mes, market.wide_spread_events)
         if market.order_flow:
-            total += sum(_floored_logs(*chances(day.load(), market.order_flow, market.mes)))
+            total += sum(_floored_logs(*chances(day.load(), market)))
         else:
             total += sum(log_probabilities(observed, market.probabilities, market.sizes))
         events += kept(observed.columns, wide_spread_events=False).sum()

@@ -124,6 +124,12 @@ def limits(inputs: Inputs, book: Book) -> list[Scalar | float]:
     return [*adds, *[0.0] * (BID_CREATE - len(adds)), create, create]
 
 
+def pulled(logs: list[Scalar], pull: Scalar) -> list[Scalar]:
+    """The types' log weights under a `pull` of k times the gap."""
+    pull = materialise(jnp.clip(pull, -_STRONGEST_PULL, _STRONGEST_PULL))
+    return [x + push * pull for x, push in zip(logs, PUSHES, strict=True)]
+
+
 def queue_met(book: Book, event: Event) -> Int:
     """The queue that decides an event's size. For a create it is the opposite best."""
     is_ask = (event.side == ASK) != (event.kind == CREATE)
@@ -171,8 +177,7 @@ class FlowLaw(Law):
         book, mes, context, inputs, sequel = seen
         logs = self.type_logs(context, inputs, book)
         if lean is not None:
-            pull = materialise(jnp.clip(self.pull * lean, -_STRONGEST_PULL, _STRONGEST_PULL))
-            logs = [x + push * pull for x, push in zip(logs, PUSHES, strict=True)]
+            logs = pulled(logs, self.pull * lean)
         index = materialise(jnp.where(sequel < 0, _choose(logs, uniform(bits[0])), sequel))
         is_sequel = jnp.int32(sequel >= 0)
         row = size_row(index, is_sequel, queue_met(book, Event.of_type(index, index)), mes)

@@ -56,7 +56,9 @@ def test_the_fit_returns_the_weights_that_made_the_events(simulation, unpulled):
     events, flow = sample(simulation.to_frame(), unpulled), unpulled.order_flow
     fitted = dataclasses.replace(flow, **fit_types(events))
     table = simulation.to_frame()
-    true, found = (np.log(chances(table, x, unpulled.mes)[0]).sum() for x in (flow, fitted))
+    true, found = (
+        np.log(chances(table, unpulled.replace(order_flow=x))[0]).sum() for x in (flow, fitted)
+    )
     assert -20 < found - true < 200  # half the number of free weights is the gain by chance
     common = np.s_[:4]
     contrasts = [x.odd[common] for x in (fitted, flow)]
@@ -71,12 +73,20 @@ def test_the_chances_are_those_of_the_simulation(simulation, unpulled):
     )
     table = simulation.to_frame()
     for true, changed in zip(
-        *(chances(table, x, unpulled.mes) for x in (flow, other)), strict=True
+        *(chances(table, unpulled.replace(order_flow=x)) for x in (flow, other)), strict=True
     ):
         assert np.mean(true > 0) > 0.999  # sweeps of three prices or more are not scored
         true, changed = true[true > 0], changed[true > 0]
         assert np.mean(changed / true) == pytest.approx(1, abs=0.02)
         assert np.log(true).mean() > np.log(changed).mean()
+
+
+def test_the_hidden_gap_is_inferred_from_past_events(anchored, unpulled):
+    table = qrjax.simulate(anchored, "100s", 64, record="events").to_frame()
+    filtered, blind = (chances(table, x)[0] for x in (anchored, unpulled))
+    assert np.mean(blind / filtered) == pytest.approx(1, abs=0.01)
+    gain = mean_of(np.log(filtered / blind))
+    assert gain.value > 10 * gain.stderr
 
 
 def test_sizes_know_the_book_and_lose_no_volume(anchored):

@@ -8,10 +8,11 @@ import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float64
-from scipy.special import softmax
 
+from qrjax.calibration.anchored.hidden_gap import predicted_types
 from qrjax.calibration.anchored.sample import Sample, sample_of
 from qrjax.calibration.observations import CHUNK, kept
+from qrjax.market.market import Market
 from qrjax.market.order_flow import CANCEL_PAIRS, TRADE_PAIR, OrderFlow
 from qrjax.model.events import ASK, BID_CREATE, MAX_SIZE, N_EVENTS, TRADE
 from qrjax.model.order_flow import COLUMNS, REST, SWEEP, WHOLE, FlowLaw, queue_met, size_row
@@ -19,13 +20,16 @@ from qrjax.model.order_flow import COLUMNS, REST, SWEEP, WHOLE, FlowLaw, queue_m
 Chances = Float64[np.ndarray, " events"]
 
 
-def chances(day: pd.DataFrame, flow: OrderFlow, mes: tuple[int, ...]) -> tuple[Chances, Chances]:
+def chances(day: pd.DataFrame, market: Market) -> tuple[Chances, Chances]:
     """Of each kept event's type, and of its size."""
-    law = flow.law(pull=0.0)
+    flow, anchor, mes = market.order_flow, market.anchor, market.mes
+    assert flow is not None
+    assert anchor is not None
+    law = flow.law(anchor.pull)
     sample = sample_of(day, mes, law.scale)
     types, events = sample.observed.type, np.arange(len(sample.contexts))
     logs = jax.jit(FlowLaw.type_logs)(law, sample.contexts, sample.inputs, sample.books)
-    free = softmax(np.column_stack(logs).astype(float), axis=1)
+    free = predicted_types(np.column_stack(logs), sample, anchor, market.events_per_hour)
 
     # After a trade that took a whole queue, the next event may be its remainder.
     resting = _resting(sample, flow, mes[0])
