@@ -13,7 +13,6 @@ import pandas as pd
 
 from qrjax._host import arguments
 from qrjax._host.files import PathLike, atomic_path
-from qrjax._host.user_tables import read_columns
 from qrjax.calibration.settling import settled
 from qrjax.calibration.tables import possible_events
 from qrjax.calibration.timing import (
@@ -21,6 +20,8 @@ from qrjax.calibration.timing import (
     fit_mixtures,
     mixture_histogram,
 )
+from qrjax.data.files.headers import Column
+from qrjax.data.files.small_tables import SmallTable
 from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.market.file import load
 from qrjax.market.market import Market
@@ -119,7 +120,7 @@ def import_parameters(
     mixtures = np.pad(mixtures, [(0, 0), (0, 0), (0, 3)]).reshape(BASE_STATES, N_EVENTS, -1, 3)
     mixtures[..., 0] /= mixtures[..., 0].sum(-1, keepdims=True)
 
-    waits = read_columns(csvs / "delta_t_exponential.csv", ["imbalance", "spread", "average_dt"])
+    waits = _read_columns(csvs / "delta_t_exponential.csv", ["imbalance", "spread", "average_dt"])
     state_waits, states = np.full(BASE_STATES, waits["average_dt"].mean()), _states(waits, csvs)
     state_waits[states] = state_waits[Projection().mirror[states]] = waits["average_dt"]
     means = mixture_mean(mixtures)
@@ -128,7 +129,7 @@ def import_parameters(
     histograms = mixture_histogram(mixtures)
 
     path = csvs / f"invariant_distributions_qmax{_MAX_QUEUE}.csv"
-    levels = read_columns(path, ["queue_level", *_QUEUES])
+    levels = _read_columns(path, ["queue_level", *_QUEUES])
     if sorted(levels["queue_level"]) != [1, 2, 3, 4]:
         raise QrjaxError(f"{path} must have one row for each of the levels 1 to 4.")
     queues = np.column_stack([levels[size] for size in _QUEUES])[levels["queue_level"].argsort()]
@@ -162,6 +163,14 @@ def _five_components(market: Market) -> np.ndarray:
     return with_mean(five, market.mean_waits)
 
 
+def _read_columns(
+    path: Path, names: list[str], words: dict[str, int] | None = None
+) -> dict[str, np.ndarray]:
+    columns = [Column(name, name) for name in names]
+    table = SmallTable(path, columns, harmless=".*")
+    return {column.name: table.numbers(column, words or {}) for column in columns}
+
+
 def _states(table: dict[str, np.ndarray], where: Path) -> np.ndarray:
     if not ((table["imbalance"] >= 0) & (table["imbalance"] <= 1) & (table["spread"] >= 1)).all():
         raise QrjaxError(f"{where}: imbalances must lie from 0 to 1, and spreads be 1 or 2.")
@@ -173,7 +182,7 @@ def _states(table: dict[str, np.ndarray], where: Path) -> np.ndarray:
 def _cells(path: Path, columns: list[str]) -> np.ndarray:
     """A file's values for every state and event, mirror images included; NaN where it has none."""
     codes = {name.lower(): min(code, CREATE) for code, name in enumerate(_NAMES)}
-    table = read_columns(path, [*_CELL, *columns], words=codes)
+    table = _read_columns(path, [*_CELL, *columns], words=codes)
     described = zip(table["event"], np.abs(table["queue"]), table["side"], strict=True)
     try:
         events = np.array([EVENT_TYPES.index(event) for event in described])

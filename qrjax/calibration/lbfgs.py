@@ -26,7 +26,8 @@ def lbfgs(loss: Loss, z: Vector, tolerance: float) -> tuple[Vector, float, bool]
     """
     state, (value, gradient) = _OPTIMISER.init(z), loss(z)
     for _ in range(_MOST_STEPS):
-        direction, state = _direction(gradient, state, z)
+        with jax.numpy_dtype_promotion("standard"):  # optax mixes integer widths in 64-bit mode
+            direction, state = _direction(gradient, state, z)
         if not (promise := float(gradient @ np.asarray(direction))) > 0:
             direction, promise, state = gradient, float(gradient @ gradient), _OPTIMISER.init(z)
         if promise < 2 * tolerance:

@@ -11,6 +11,7 @@ from jaxtyping import Array, Bool, Float32, Float64, Int32, Int64
 
 from qrjax.data import Dataset
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, Columns, columns_of
+from qrjax.engine.fingerprint import Code, is_users
 from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
 from qrjax.model.book import Book, Event
@@ -62,8 +63,12 @@ def observe(
     rows = (books, events, np.nan_to_num(wait).astype(np.float32), first)
 
     states, memory = [np.zeros(0, np.int32)], strong(projection.init())
+    sizes, code = tuple(map(np.int32, mes)), ""
+    if len(wait) and any(is_users(type(feature)) for feature in projection.features):
+        anew = partial(_project.__wrapped__, projection, code)  # type: ignore[attr-defined]
+        code = Code.of(anew, sizes, memory, chunk(rows, 0)).fingerprint
     for start in range(0, len(wait), CHUNK):
-        memory, state = _project(projection, tuple(map(np.int32, mes)), memory, chunk(rows, start))
+        memory, state = _project(projection, code, sizes, memory, chunk(rows, start))
         states.append(np.asarray(state))
     state = np.concatenate(states)[: len(wait)].astype(np.int64)
     size = np.clip(
@@ -102,9 +107,9 @@ def chunk(rows: Any, start: int) -> Any:
     return jax.tree.map(part, rows)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jax.jit, static_argnums=(0, 1))
 def _project(
-    projection: Projection, mes: Any, memory: Memory, rows: Any
+    projection: Projection, fingerprint: str, mes: Any, memory: Memory, rows: Any
 ) -> tuple[Memory, Int32[Array, " events"]]:
     def remember(
         memory: Memory, row: tuple[Book, Event, Float32[Array, ""], Any]

@@ -10,6 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qrjax.engine.fingerprint import path_code
 from qrjax.engine.path import Path, is_running, path_key, run_leg, share_left, start_path
 from qrjax.model.book import Int
 from qrjax.model.fusion import cpu_hints, hints_apply
@@ -57,7 +58,13 @@ def compiled_kernels(
 ) -> Kernels:
     """Kernels for one device. Setups that differ only in their values share them."""
     shapes = tuple(jax.ShapeDtypeStruct(x.shape, x.dtype) for x in leaves)
-    key = (structure, varies, shapes, lanes, device, jax.dtypes.canonicalize_dtype(float))
+    one_lane = [
+        jax.ShapeDtypeStruct(x.shape[flag:], x.dtype)
+        for x, flag in zip(shapes, varies, strict=True)
+    ]
+    code = path_code(structure.unflatten(one_lane))
+    context = (jax.dtypes.canonicalize_dtype(float), code and code.fingerprint)
+    key = (structure, varies, shapes, lanes, device, context)
     with _one_at_a_time:
         if hints_apply(device.platform):
             with suppress(jax.errors.JaxRuntimeError):
@@ -72,7 +79,7 @@ def _compile(
     shapes: tuple[Any, ...],
     lanes: int,
     device: Any,
-    default_float: Any,  # only part of the cache's key
+    context: Any,  # only part of the cache's key: the default float, and a user's own code
     hints: bool,
 ) -> Kernels:
     kernels, here = block_kernels(structure, varies, hints), jax.device_put(0, device).sharding

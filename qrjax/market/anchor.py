@@ -95,9 +95,10 @@ class Anchor:
 
     def __post_init__(self) -> None:
         for name in ("volatility", "interval", "pull", "linear_below"):
-            arguments.positive(name, getattr(self, name))
+            vars(self)[name] = arguments.positive(name, getattr(self, name))
         for name, (low, high) in BOUNDS.items():
-            if not low <= arguments.number(name, value := getattr(self, name)) <= high:
+            vars(self)[name] = value = arguments.ratio(name, getattr(self, name))
+            if not low <= value <= high:
                 raise QrjaxError(f"The law's {name} must be from {low:g} to {high:g}, not {value}.")
         if not np.isfinite(self.start_gaps).all():
             raise QrjaxError("start_gaps holds a value that is not finite.")

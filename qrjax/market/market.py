@@ -165,13 +165,13 @@ class Market(Displayed):
         kernel = self.kernel
         if tau is not None or beta is not None:
             kernel = Kernel.fit(
-                arguments.positive("tau", first(tau, kernel.tau)),
+                arguments.positive("tau", first(tau, kernel.tau), arguments.seconds),
                 arguments.positive("beta", first(beta, kernel.beta)),
             )
         return self._with_same_tables(
             kernel=kernel,
-            m_plus=arguments.number("The impact multiplier m", first(m_plus, m, self.m_plus)),
-            m_minus=arguments.number("The impact multiplier m", first(m_minus, m, self.m_minus)),
+            m_plus=arguments.ratio("The impact multiplier m", first(m_plus, m, self.m_plus)),
+            m_minus=arguments.ratio("The impact multiplier m", first(m_minus, m, self.m_minus)),
         )
 
     def with_law(
@@ -189,7 +189,7 @@ class Market(Displayed):
         """
         given = {"y": y, "exponent": exponent, "decay": decay, "linear_below": linear_below}
         changes: dict[str, Any] = {
-            name: arguments.number(name, x) for name, x in given.items() if x is not None
+            name: arguments.ratio(name, x) for name, x in given.items() if x is not None
         }
         if y is not None:
             changes["basis"] = str(basis)

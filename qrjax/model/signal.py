@@ -1,8 +1,10 @@
 """Signals: a forecast α that strategies see, and that moves the market so as to come true."""
 
+from datetime import timedelta
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 
 from qrjax._host import arguments
 from qrjax.model.book import Book
@@ -49,7 +51,9 @@ class OrnsteinUhlenbeck(Signal):
     """Of the stationary law: σ / √(2κ)."""
 
     def __post_init__(self) -> None:
-        if isinstance(self.half_life, int | float):
+        if isinstance(self.half_life, str | timedelta | np.timedelta64):
+            vars(self)["half_life"] = arguments.seconds("half_life", self.half_life)
+        elif isinstance(self.half_life, int | float):
             arguments.positive("half_life", self.half_life)
 
     def init(self, noise: Noise) -> Scalar:

@@ -52,7 +52,7 @@ def plot_sweep(sweep: Sweep, ax: Axes, key: str) -> Axes:
     remaining keys, whose own lines are faded.
     """
     frame = sweep.to_frame()
-    arguments.choice("key", key, list(sweep.points[0]))
+    key = arguments.choice("key", key, list(sweep.points[0]))
     others = [name for name in _varied(sweep) if name != key]
     colour_key = next(
         (name for name in _FEEDBACK_KEYS if name in others), others[-1] if others else None

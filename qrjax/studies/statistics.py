@@ -6,6 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Real
 
+from qrjax._host.display import encodable
+
 
 class Estimate(NamedTuple):
     """A Monte Carlo figure and its standard error."""
@@ -20,7 +22,7 @@ class Estimate(NamedTuple):
             fixed[2]
         ):
             spec = f"{fixed[1]}.{int(fixed[2]) + 1}f"
-        return f"{self.value:{spec}} ± {self.stderr:{spec}}"
+        return encodable(f"{self.value:{spec}} ± {self.stderr:{spec}}")
 
 
 def mean_of(sample: Real[np.ndarray, " paths"]) -> Estimate:

@@ -172,7 +172,7 @@ def _points(grid: Mapping[str, Iterable[float]], owners: dict[str, str]) -> list
         raise QrjaxError('grid must map each key to its values, as in {"threshold": [0.5, 0.6]}.')
     axes = {}
     for key, given in grid.items():
-        arguments.choice("A grid key", key, owners)
+        key = arguments.choice("A grid key", key, owners)
         values = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
         axes[key] = [_number(key, value) for value in values]
         if not values:
@@ -183,11 +183,14 @@ def _points(grid: Mapping[str, Iterable[float]], owners: dict[str, str]) -> list
 
 
 def _number(key: str, value: Any) -> float:
-    if key == "latency":
+    if key == "latency" or (
+        key in ("tau", "signal_half_life") and not isinstance(value, int | float)
+    ):
         return arguments.seconds(key, value, allow_zero=True)
     if isinstance(value, int | np.integer | np.bool_):
         return int(value)
-    return arguments.number(f"A value of {key}", value)
+    amount = key in ("maker_fee", "taker_fee", "max_position", "max_inventory", "order_size")
+    return (arguments.number if amount else arguments.ratio)(f"A value of {key}", value)
 
 
 def _impacts(markets: list[Market]) -> dict[Market, dict[str, Any]]:

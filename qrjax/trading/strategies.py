@@ -21,7 +21,10 @@ class _Sized(Strategy):
 
     def __post_init__(self) -> None:
         for name, value in vars(self).items():
-            if isinstance(value, int | float | str) and arguments.number(name, value) < 0:
+            if isinstance(value, str):
+                read = arguments.ratio if name == "threshold" else arguments.number
+                vars(self)[name] = value = read(name, value)
+            if isinstance(value, int | float) and arguments.number(name, value) < 0:
                 raise QrjaxError(f"{name} must not be negative, and is {value:g}.")
 
     def _room(self, direction: Int | int, view: View) -> Int:
@@ -59,6 +62,11 @@ class ImbalanceStrategy(_Sized):
     """High-frequency: race for the thin side of the book while |imbalance| is above a threshold."""
 
     threshold: float = 0.85
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if isinstance(self.threshold, int | float) and self.threshold > 1:
+            arguments.doubt(f"No imbalance is above {self.threshold:g}. Write 85% as 0.85.")
 
     def update(self, state: Any, view: View) -> tuple[Any, Action]:
         cue = view.book.imbalance

@@ -37,14 +37,18 @@ class Venue:
 
     def __post_init__(self) -> None:
         if self.latency not in (None, "fitted"):
-            arguments.seconds('latency (if not "fitted")', self.latency or 0, allow_zero=True)
+            delay = arguments.seconds('latency (if not "fitted")', self.latency, allow_zero=True)
+            if delay >= 1 and str(self.latency).replace(".", "").isdecimal():
+                arguments.doubt(f"A latency of {delay:g} is in seconds. Give a unit, as in 30us.")
         if not isinstance(self.race, Race):
             raise QrjaxError(f"race must be an instance of qrjax.trading.Race, not {self.race!r}.")
-        arguments.number("maker_fee", self.maker_fee)
-        arguments.number("taker_fee", self.taker_fee)
+        for fee in ("maker_fee", "taker_fee"):
+            vars(self)[fee] = arguments.number(fee, getattr(self, fee))
         if self.self_impact not in (0, 1):
             raise QrjaxError(f"self_impact must be 0 or 1, not {self.self_impact!r}.")
-        arguments.count("max_position", self.max_position, 0, MAX_SHARES)
+        vars(self)["max_position"] = arguments.count(
+            "max_position", self.max_position, 0, MAX_SHARES
+        )
 
     def trader(self, strategy: Strategy, market: Market) -> Trader:
         """The strategy as an agent for `qrjax.engine.simulate_path`."""

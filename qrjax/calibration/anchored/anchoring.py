@@ -45,6 +45,10 @@ def anchor(
     """
     market, seconds = load(market), arguments.seconds("per", per)
     hourly = arguments.positive("volatility", volatility) * (HOUR / seconds) ** 0.5
+    if hourly < 0.5:
+        arguments.doubt(
+            f"The volatility is in ticks, and {hourly:.2g} an hour hardly moves a price."
+        )
     if not market.events_per_hour > 0:
         raise QrjaxError(f"{market.name} has no events, so nothing can follow a fair price.")
     own = simulated(market, market.events_per_hour, 1024, 0).behaviour

@@ -15,8 +15,9 @@ from qrjax.model.clocks import Clock
 from qrjax.studies.audit.check import COSTS, ROUND_TRIPS, VARIANCE, Check, Trial
 from qrjax.studies.audit.costs import cost_checks
 from qrjax.studies.audit.round_trips import round_trip_checks
-from qrjax.studies.audit.search import search_check
+from qrjax.studies.audit.search import VOLUMES, search_check
 from qrjax.studies.audit.variance import variance_checks
+from qrjax.studies.limits import check_rows
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -95,6 +96,7 @@ def audit(
     that none can succeed.
     """
     market, paths = load(market), arguments.count("paths", paths, least=64)
+    check_rows(len(VOLUMES) * paths, "results")
     if not min(market.events_per_hour, market.volume_per_hour) > 0:
         raise QrjaxError(f"{market.name} has no events or no trades, so there is nothing to audit.")
     seed, show = arguments.count("seed", seed, 0, 2**32 - 1), options.get("progress", False)
