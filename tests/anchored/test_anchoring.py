@@ -57,6 +57,8 @@ def test_a_refit_of_simulated_files_returns_the_market(anchored, tmp_path):
     market = qrjax.fit(tmp_path, recipe="anchored", hours="all")
     anchor = market.anchor
     assert_within((anchor.volatility, anchor.volatility_stderr), anchored.anchor.volatility)
+    found, true = (np.linalg.norm(x.spells.deviations) for x in (anchor, anchored.anchor))
+    assert found == pytest.approx(true, rel=0.25)
     again = qrjax.simulate(market, "10min", 256)
     for kind, share in own.event_shares.items():
         assert again.event_shares[kind].value == pytest.approx(share.value, rel=0.1)

@@ -136,11 +136,12 @@ def test_clustering_is_estimated_from_waits_and_prices():
     pace, stride = (np.repeat(x[0], 32) for x in log_paces(SPELLS.clustering(1.0), 20_000))
     rng = np.random.default_rng(1)
     waits, prices = rng.exponential(1 / pace), np.cumsum(stride * rng.normal(size=len(pace)))
-    spells = fit_spells(waits, prices, 1.0)
+    even = rng.exponential(size=len(pace))
+    spells = fit_spells(waits, prices, 1.0, even)
     assert np.linalg.norm(spells.deviations) == pytest.approx(np.hypot(0.5, 0.4), rel=0.1)
     assert spells.agitation == pytest.approx(0.6, abs=0.12)
-    steady = fit_spells(rng.exponential(size=len(pace)), prices, 1.0)
-    assert np.linalg.norm(steady.deviations) < 0.03
+    assert np.linalg.norm(fit_spells(even, prices, 1.0, np.ones(len(even))).deviations) < 0.03
+    assert np.linalg.norm(fit_spells(waits, prices, 1.0, waits[::-1]).deviations) < 0.1
 
 
 def test_a_file_keeps_the_order_flow_and_a_damaged_one_is_named(anchored, tmp_path):

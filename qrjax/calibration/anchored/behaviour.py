@@ -19,8 +19,7 @@ from qrjax.model.time import Time
 HORIZONS = (1, 10, 30, 60, 120, 300, 600, 1800)
 """Seconds over which the price's variance is measured."""
 
-_LOOKS, _EVENTS_A_LOOK = 1024, 8
-_STEPS = np.array([0.001, 0.002, 0.005, 0.01, 0.02, 0.05, 0.1, 0.2, 0.5, 1, 2, 5, 10, 30, 60, 300])
+_EVENTS, _FEWEST_A_LOOK = 8192, 4
 
 
 class Behaviour(NamedTuple):
@@ -50,10 +49,11 @@ def steady_parameters(market: Market) -> Parameters:
 
 def simulated(market: Market, events_per_hour: float, paths: int, seed: int) -> Outcome:
     """Run paths of some 8,000 events, given about how many come in an hour."""
-    step = _STEPS[np.abs(np.log(_STEPS * events_per_hour / 3600 / _EVENTS_A_LOOK)).argmin()]
-    times = step * np.arange(_LOOKS + 1)
+    rate = events_per_hour / 3600
+    step = next((h for h in HORIZONS if h * rate >= _FEWEST_A_LOOK), HORIZONS[-1])
+    times = step * np.arange(16 * np.ceil(_EVENTS / (step * rate) / 16) + 1)
     params = steady_parameters(market)
-    lags = {h: round(h / step) for h in HORIZONS if h / step % 1 < 1e-6 and h <= times[-1] / 3}
+    lags = {h: h // step for h in HORIZONS if h % step == 0 and h <= times[-1] / 3}
 
     def summarise(paths: Path, lanes: range) -> Summary:
         seen, book = paths.record.values, paths.book

@@ -30,14 +30,19 @@ def deconfounded(market: Market, fitted: OrderFlow, seed: int) -> Market:
     """One step toward the weights whose simulation gives the `fitted` ones."""
     flow = market.order_flow
     assert flow is not None
-    horizon = Time.of(_EVENTS * 3600 / market.events_per_hour)
-    batch = Batch.of([Setup(steady_parameters(market), horizon, recorder=EveryEvent(_PAGE))])
-    ((_, logs),) = Run(Job("Anchoring", batch, _PATHS, seed, _logs), {"block_size": _PATHS})
-    table = pd.concat(event_table(day=day, **event_columns(log)) for day, log in enumerate(logs))
+    table = steady_events(market, seed)
     sample = sample_of(table, market.mes, queue_scale(flow.typical_queues, flow.top_queues))
     excess = fit_types(sample, beyond=fitted)
     changes = {name: getattr(flow, name) - x for name, x in excess.items()}
     return market.replace(order_flow=dataclasses.replace(flow, **changes))
+
+
+def steady_events(market: Market, seed: int) -> pd.DataFrame:
+    """An event table of the market at one pace."""
+    horizon = Time.of(_EVENTS * 3600 / market.events_per_hour)
+    batch = Batch.of([Setup(steady_parameters(market), horizon, recorder=EveryEvent(_PAGE))])
+    ((_, logs),) = Run(Job("Anchoring", batch, _PATHS, seed, _logs), {"block_size": _PATHS})
+    return pd.concat(event_table(day=day, **event_columns(log)) for day, log in enumerate(logs))
 
 
 def _logs(paths: Path, lanes: range) -> list[EventRow]:

@@ -8,6 +8,7 @@ import pandas as pd
 
 from qrjax.calibration.anchored.anchoring import anchored, first_anchor
 from qrjax.calibration.anchored.clustering import at_mean_pace, fit_spells
+from qrjax.calibration.anchored.confounding import steady_events
 from qrjax.calibration.anchored.evidence import Evidence, micro_prices
 from qrjax.calibration.anchored.sample import sample_of
 from qrjax.calibration.anchored.sizes import fit_sizes
@@ -53,14 +54,14 @@ class FlowSample:
 
     def market(self, fields: dict[str, Any], evidence: Evidence, progress: bool) -> Market:
         """The anchored market, given the `fields` that every recipe counts."""
-        sample, wanted, waits = self._sample, evidence.behaviour, self._waits
+        sample, wanted = self._sample, evidence.behaviour
         flow = OrderFlow(
             typical_queues=self._typical,
             top_queues=self._top,
             **fit_types(sample),
             **fit_waits(sample, fields["mean_waits"]),
             **fit_sizes(sample, self._mes),
-            wait_limits=np.array([self._prompt, _LONGEST * np.nanmax(waits)]),
+            wait_limits=np.array([self._prompt, _LONGEST * np.nanmax(self._waits)]),
         )
         books = np.column_stack([sample.books.spread, *sample.books.bids, *sample.books.asks])
         books = with_mirror_images(books[np.linspace(0, len(books) - 1, _STARTS).astype(int)])
@@ -69,11 +70,20 @@ class FlowSample:
             anchor,
             volatility_stderr=evidence.volatility_stderr,
             observed=evidence.variances,
-            spells=fit_spells(waits, micro_prices(sample.observed.columns), anchor.interval),
         )
         rates = {name: getattr(wanted, name) for name in ("events_per_hour", "volume_per_hour")}
         market = Market(**fields, **rates, start_books=books, anchor=anchor, order_flow=flow)
-        return anchored(market, wanted, fitted=True, hold_pull=False, progress=progress)
+        return self._clustered(
+            anchored(market, wanted, fitted=True, hold_pull=False, progress=progress)
+        )
+
+    def _clustered(self, market: Market) -> Market:
+        anchor = market.anchor
+        assert anchor is not None
+        steady = np.diff(steady_events(market, seed=0)["time_ns"]) * 1e-9
+        prices = micro_prices(self._sample.observed.columns)
+        spells = fit_spells(self._waits, prices, anchor.interval, steady[steady >= 0])
+        return market.replace(anchor=dataclasses.replace(anchor, spells=spells))
 
 
 def _queues(table: pd.DataFrame, level: int) -> np.ndarray:
