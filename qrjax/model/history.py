@@ -22,11 +22,11 @@ CONTEXTS = 2 * len(LAST_MIRROR)
 """The last event, at a spread of one tick and then at a wider one."""
 
 EVEN = (
-    "best queues", "their squares", "second queues", "their squares", "imbalance²", "imbalance⁴",
+    "best queues", "their squares", "second queues", "their squares", "imbalance²",
     "spread over 2", "recent trades", "recent emptying",
 )  # fmt: skip
 ODD = (
-    "best queues", "their squares", "second queues", "their squares", "imbalance", "imbalance³",
+    "best queues", "their squares", "second queues", "their squares", "imbalance",
     "recent pressure", "recent trades", "recent emptying", "trade signs",
 )  # fmt: skip
 
@@ -99,11 +99,17 @@ class QueueScale:
             even += [(ask + bid) / 2, (ask * ask + bid * bid) / 8]
             odd += [(ask - bid) / 2, (ask * ask - bid * bid) / 8]
             excess += [jnp.where(x > y, x - y, 0) for x, y in zip(logs, held, strict=True)]
-        tilt = materialise(-book.imbalance)
-        even += [tilt**2, tilt**4, jnp.float32(book.spread > 2)]
-        even += [history.trades, jnp.abs(history.emptied)]
-        odd += [tilt, tilt**3, history.pressure, history.net_trades, history.emptied, history.signs]
-        return Inputs(*materialise((tuple(even), tuple(odd))), tuple(excess))
+        tilt, emptied = materialise(-book.imbalance), history.emptied
+        even = materialise([*even, tilt**2, jnp.float32(book.spread > 2)])
+        odd = [
+            *materialise(odd),
+            tilt,
+            history.pressure,
+            history.net_trades,
+            emptied,
+            history.signs,
+        ]
+        return Inputs((*even, history.trades, jnp.abs(emptied)), tuple(odd), tuple(excess))
 
 
 def _clipped(x: Scalar, low: Scalar | float, high: Scalar) -> Scalar:

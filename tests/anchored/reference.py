@@ -83,8 +83,8 @@ class PlainFlow:
             odd += [(ask - bid) / 2, (ask**2 - bid**2) / 8]
             excess += [math.log(max(x / top, 1)) for x in queues]
         tilt = (asks[0] - bids[0]) / (asks[0] + bids[0])
-        even += [tilt**2, tilt**4, spread > 2, faded(map(abs, trades[:400]), 12), abs(emptied)]
-        odd += [tilt, tilt**3, faded(pressure, 6), faded(trades[:400], 12), emptied]
+        even += [tilt**2, spread > 2, faded(map(abs, trades[:400]), 12), abs(emptied)]
+        odd += [tilt, faded(pressure, 6), faded(trades[:400], 12), emptied]
         return even, [*odd, faded(filter(None, trades), 3)], excess
 
     def chances(self, bids, asks, spread, gap):

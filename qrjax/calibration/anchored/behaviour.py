@@ -12,7 +12,7 @@ from qrjax.engine.job import Job, Summary
 from qrjax.engine.path import Path, Setup
 from qrjax.engine.record import TimeGrid
 from qrjax.market.market import Market
-from qrjax.model.fair_price import FairPrice
+from qrjax.model.influence import Influence
 from qrjax.model.parameters import Parameters
 from qrjax.model.time import Time
 
@@ -42,8 +42,8 @@ class Outcome(NamedTuple):
 
 def steady_parameters(market: Market) -> Parameters:
     """Without feedback, and at one pace: changes of pace only bend time, and would add noise."""
-    params = market.parameters().without_agent()
-    fair_price = params.fair_price and dataclasses.replace(params.fair_price, clustering=None)
+    params, anchor = market.parameters().without_agent(), market.anchor
+    fair_price = anchor and dataclasses.replace(anchor.fair_price(), clustering=None)
     return dataclasses.replace(params, impact=None, activity=None, fair_price=fair_price)
 
 
@@ -82,7 +82,7 @@ def simulated(market: Market, events_per_hour: float, paths: int, seed: int) -> 
     return Outcome(behaviour, **summary.columns())
 
 
-def _gaps(fair_price: FairPrice | None, paths: Path) -> np.ndarray:
+def _gaps(fair_price: Influence | None, paths: Path) -> np.ndarray:
     if fair_price is None:
         return np.zeros(len(paths.book.spread))
     return np.asarray(fair_price.lean(paths.world.influences["fair_price"], paths.book), float)

@@ -13,8 +13,11 @@ from qrjax.model.order_flow import BUCKETS, COLUMNS, PAIRS, REST, SWEEP, WHOLE, 
 _REMOVING = [*CANCEL_PAIRS, TRADE_PAIR]
 _PLAIN = -1
 _COMMON_SIZES, _LARGE_SIZES = 140, 60
-_NEIGHBOURS, _OWN_PAIR = 60.0, 30.0
-"""Pseudo-observations: in a row from its neighbours, and in those from all of the pair's rows."""
+_NEIGHBOURS, _OWN_PAIR, _UNSEEN = 300.0, 100.0, 30.0
+"""Pseudo-observations: in a row from its neighbours, in those from all of the pair's rows, and in
+those from sizes below the largest that were never seen."""
+_CLASS = 4
+"""The queue decides the odds of each class of sizes, which spans this factor, but not within it."""
 
 
 class Parts(NamedTuple):
@@ -109,9 +112,21 @@ def _smoothed(
         return weights / weights.sum(-1, keepdims=True)
 
     # Whether it takes the whole queue depends so much on the queue that only neighbours can tell.
-    pooled = counts.sum((0, 1)) * (np.arange(COLUMNS) < WHOLE)
+    columns = np.arange(COLUMNS)
+    pooled = counts.sum((0, 1)) * (columns < WHOLE)
+    unseen = (
+        (shares <= shares[pooled > 0].max(initial=1))
+        * (np.diff(shares, prepend=0) > 0)
+        * (columns < WHOLE)
+        / np.maximum(shares, mes)
+    )
+    pooled += min(_UNSEEN, 0.01 * pooled.sum()) * unseen / max(unseen.sum(), 1e-30)
     pooled[[0, WHOLE] if removes else 0] += 1e-3
-    closeness = 0.4 ** np.abs(np.subtract.outer(buckets, buckets))
+    closeness = 0.7 ** np.abs(np.subtract.outer(buckets, buckets))
     near = closeness @ (counts + 0.02 * counts[::-1])
     total = near.sum(-1, keepdims=True)
-    return law(counts, law(near, pooled, np.minimum(_OWN_PAIR, 0.2 * total + 1e-30)), _NEIGHBOURS)
+    laws = law(counts, law(near, pooled, np.minimum(_OWN_PAIR, 0.2 * total + 1e-30)), _NEIGHBOURS)
+
+    classes = np.where(columns < WHOLE, np.log2(shares / mes) // np.log2(_CLASS), columns)
+    together, shape = np.equal.outer(classes, classes) * 1.0, (pooled + (columns >= WHOLE)) * fits
+    return laws @ together * shape / np.maximum(shape @ together, 1e-300)

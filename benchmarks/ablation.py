@@ -1,0 +1,119 @@
+"""What each ingredient of the anchored recipe buys: python benchmarks/ablation.py [NAME ...]
+
+Each market is fitted to its even blocks with one ingredient left out, and judged on its odd ones.
+It needs the vendors' samples, and about half a minute for each cell.
+"""
+
+import dataclasses
+import sys
+import warnings
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager, nullcontext
+from functools import partial
+from typing import Any
+from unittest.mock import patch
+
+import numpy as np
+from common import header, row, sample
+
+import qrjax
+from qrjax.calibration.anchored import confounding, correction, recipe, sizes
+from qrjax.calibration.anchored.sample import Sample
+from qrjax.data import open_days
+from qrjax.model.history import EVEN, LAST_MIRROR, NO_EVENT, ODD
+from qrjax.model.order_flow import BUCKETS, SWEEP, WHOLE
+
+PATHS = 64
+FARTHEST = 5.0
+
+
+@contextmanager
+def changed(name: str, change: Callable[[Any], Any], *modules: Any) -> Iterator[None]:
+    """A step of the recipe with its result changed."""
+    step = getattr(modules[0], name)
+
+    def instead(*arguments: Any) -> Any:
+        return change(step(*arguments))
+
+    with patch.object(modules[0], name, instead), patch.object(modules[-1], name, instead):
+        yield
+
+
+def without_inputs(even: slice, odd: slice) -> AbstractContextManager[None]:
+    def blind(events: Sample) -> Sample:
+        tables = [np.array(x) for x in events.inputs[:2]]
+        tables[0][even] = tables[1][odd] = 0
+        return events._replace(inputs=events.inputs._replace(even=tables[0], odd=tables[1]))
+
+    return changed("sample_of", blind, recipe, confounding)
+
+
+def without_last_event(events: Sample) -> Sample:
+    return events._replace(contexts=NO_EVENT + len(LAST_MIRROR) * (events.books.spread > 1))
+
+
+@contextmanager
+def blind_sizes() -> Iterator[None]:
+    def plain(parts: sizes.Parts) -> sizes.Parts:
+        return parts._replace(queue=0 * parts.queue + 2**30, column=0 * parts.column - 1)
+
+    def for_every_queue(tables: dict[str, Any]) -> dict[str, Any]:
+        return tables | {"sizes": tables["sizes"][:, :, -1:].repeat(BUCKETS, 2)}
+
+    with changed("_parts", plain, sizes), changed("fit_sizes", for_every_queue, recipe):
+        yield
+
+
+def without_sequels(tables: dict[str, Any]) -> dict[str, Any]:
+    laws = tables["sizes"]
+    laws[..., WHOLE], laws[..., SWEEP:] = laws[..., WHOLE:].sum(-1), 0
+    return tables
+
+
+def without_waits(tables: dict[str, Any]) -> dict[str, Any]:
+    return {name: 0 * x for name, x in tables.items()}
+
+
+def without_agitation(spells: Any) -> Any:
+    return spells and dataclasses.replace(spells, agitation=0.0)
+
+
+_RECENT = slice(EVEN.index("recent trades"), None), slice(ODD.index("recent pressure"), None)
+
+LEFT_OUT: dict[str, Callable[[], AbstractContextManager[Any]]] = {
+    "Nothing": nullcontext,
+    "Sizes that know the book": blind_sizes,
+    "Sweeps and remainders": partial(changed, "fit_sizes", without_sequels, recipe),
+    "Queues' own sizes": partial(without_inputs, slice(4), slice(4)),
+    "The last event": partial(changed, "sample_of", without_last_event, recipe, confounding),
+    "Recent events": partial(without_inputs, *_RECENT),
+    "Waits that depend on those": partial(changed, "fit_waits", without_waits, recipe),
+    "Clustering": partial(changed, "fit_spells", lambda _: None, recipe),
+    "Larger steps in busy spells": partial(changed, "fit_spells", without_agitation, recipe),
+    "Deconfounding": partial(patch.object, correction, "deconfounded", lambda market, *_: market),
+    "Correction": partial(patch.object, correction, "_stepped", lambda x, *_: x),
+}
+
+
+def judged(name: str) -> str:
+    """Lines that differ, the lines' mean distance in half-widths of their bands, and likelihood."""
+    even, odd = (open_days(sample(name), blocks=half) for half in ("even", "odd"))
+    validation = qrjax.validate(qrjax.fit(even, recipe="anchored"), odd, PATHS)
+    scores = [x for x in validation.statistics.values() if x.verdict != "too little data"]
+    distances = [abs(x.real - x.simulated) / ((x.high - x.low) / 2 + 1e-12) for x in scores]
+    differing = sum(x.verdict == "differs" for x in scores)
+    distance = np.nanmean(np.minimum(distances, FARTHEST))
+    return f"{differing}; {distance:.2f}; {validation.log_likelihood:.3f}"
+
+
+def main() -> None:
+    warnings.simplefilter("ignore", qrjax.QrjaxWarning)
+    names = sys.argv[1:] or ["MSFT", "600961", "601825"]
+    header("Left out: lines that differ, of 42; distance; log-likelihood", *names)
+    for ingredient, leave_out in LEFT_OUT.items():
+        with leave_out():
+            row(ingredient, *map(judged, names))
+
+
+if __name__ == "__main__":
+    main()
