@@ -21,12 +21,18 @@ if TYPE_CHECKING:
     from qrjax.model.projection import Feature
     from qrjax.model.signal import OrnsteinUhlenbeck, Signal
     from qrjax.studies.audit.study import audit
+    from qrjax.studies.execution.scheduling import schedule
+    from qrjax.studies.execution.surface import costs
     from qrjax.studies.expectation import Expectation
+    from qrjax.studies.following import follow
     from qrjax.studies.impact import impact
     from qrjax.studies.matching import match_impact
     from qrjax.studies.metaorder import Metaorder
     from qrjax.studies.predictiveness import predictiveness
     from qrjax.studies.simulation import simulate
+    from qrjax.studies.strategies.judging import judge
+    from qrjax.studies.strategies.optimising import optimise
+    from qrjax.studies.strategies.tracing import trace
     from qrjax.studies.sweeps import sweep
     from qrjax.studies.trading import trade
     from qrjax.studies.validation.comparison import compare
@@ -57,16 +63,22 @@ __all__ = [
     "audit",
     "check_strategy",
     "compare",
+    "costs",
     "fit",
     "fit_impact",
     "fit_law",
+    "follow",
     "impact",
+    "judge",
     "load",
     "match_impact",
+    "optimise",
     "predictiveness",
     "read_events",
+    "schedule",
     "simulate",
     "sweep",
+    "trace",
     "trade",
     "validate",
 ]
@@ -74,6 +86,12 @@ __all__ = [
 __getattr__, __dir__ = lazy_names(
     __name__,
     {
+        "studies.following": ["follow"],
+        "studies.strategies.tracing": ["trace"],
+        "studies.strategies.optimising": ["optimise"],
+        "studies.strategies.judging": ["judge"],
+        "studies.execution.scheduling": ["schedule"],
+        "studies.execution.surface": ["costs"],
         "calibration.law_fit": ["fit_law"],
         "model.law": ["ImpactLaw"],
         "studies.audit.study": ["audit"],

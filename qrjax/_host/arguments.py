@@ -40,6 +40,12 @@ def positive(name: str, value: Any, read: Callable[[str, Any], float] = number) 
     return result
 
 
+def not_negative(name: str, value: Any) -> float:
+    if (result := number(name, value)) < 0:
+        raise QrjaxError(f"{name} must not be negative, and is {result:g}.")
+    return result
+
+
 def whole(name: str, value: Any) -> int:
     """A whole number of any size and sign."""
     return _whole(name, value, -math.inf, math.inf, "a whole number, such as 50000 or 50k")

@@ -12,7 +12,16 @@ import typer
 import qrjax
 from qrjax._host.display import SPELL_OUT
 from qrjax._host.files import explained
-from qrjax.cli import anchoring, calibration, markets, studies, trading, validation
+from qrjax.cli import (
+    anchoring,
+    calibration,
+    execution,
+    markets,
+    strategies,
+    studies,
+    trading,
+    validation,
+)
 from qrjax.cli.compilation_cache import forget_if_damaged, use_compilation_cache
 from qrjax.cli.output import printable
 from qrjax.cli.typed import as_typed
@@ -33,12 +42,18 @@ for command in (
     markets.info,
     studies.simulate,
     studies.impact,
+    execution.costs,
+    execution.schedule,
+    anchoring.follow,
     validation.audit,
     anchoring.anchor,
     anchoring.fit_law,
     calibration.fit_impact,
     calibration.match_impact,
     trading.sweep,
+    strategies.judge,
+    strategies.optimise,
+    strategies.trace,
     validation.validate,
     validation.compare,
     markets.import_params,

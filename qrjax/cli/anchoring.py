@@ -8,8 +8,9 @@ from typer import Argument, Option
 import qrjax
 from qrjax._host.arguments import ratio
 from qrjax.cli.markets import market_fields
-from qrjax.cli.options import Json, Model, Plot
-from qrjax.cli.output import FIGURES, check_output, note, save_figure, showing
+from qrjax.cli.options import Json, Model, Plot, with_groups
+from qrjax.cli.output import FIGURES, check_output, note, save_figure, show, showing
+from qrjax.cli.reading import Reading
 
 
 def anchor(
@@ -81,3 +82,28 @@ def fit_law(
             note(f"Wrote {output}")
         if plot:
             save_figure(fit.plot(), plot)
+
+
+@with_groups
+def follow(
+    model: Model,
+    files: Annotated[list[str] | None, Argument(help="Order book files of the day.")] = None,
+    *,
+    output: Annotated[Path, Option("-o", "--output", help="The model file to write.")],
+    prices: Annotated[
+        Path | None, Option(help="In place of files: a csv of time and price.")
+    ] = None,
+    forecast: Annotated[
+        Path | None, Option(help="Your signal: a csv of time and forecast.")
+    ] = None,
+    day: Annotated[str | None, Option(help="Which day, if the files have several.")] = None,
+    reading: Reading,
+    as_json: Json = False,
+) -> None:
+    """Make an anchored market follow the prices of a real day."""
+    check_output(output, inputs=[model, *(files or ()), *filter(None, (prices, forecast))])
+    market, days = qrjax.load(model), reading.open(files) if files else None
+    market = qrjax.follow(market, days, prices=prices, forecast=forecast, day=day, tz=reading.tz)
+    market.save(output)
+    note(f"Wrote {output}")
+    show(repr(market), market_fields(market), as_json)

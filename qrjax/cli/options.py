@@ -38,6 +38,9 @@ ClockName = Annotated[str, Option(help="exponential, mixture or empirical.")]
 Threads = Annotated[int | None, Option(help="By default one for each core or device.")]
 UntilStderr = Annotated[float | None, Option(help="Stop before --paths at this standard error.")]
 Plot = Annotated[Path | None, Option(help="Write a figure: .png, .svg or .pdf.")]
+Multiplier = Annotated[
+    float | None, Option(help="What a contract gains from a price rise of 1, as 50 for ES.")
+]
 ShareList = Annotated[list[int], Option("--shares", help="Sizes in shares, as in 10k,50k.")]
 DurationList = Annotated[
     list[float], Option("--duration", help="As in 5min,30min,1h."), arguments.seconds
@@ -59,6 +62,10 @@ class Simulating:
         Option(help="On an anchored market, the law's Y in place of the model's."),
         arguments.ratio,
     ] = None
+    multiplier: Multiplier = None
+    book: Annotated[
+        Path | None, Option(help="Start from this book: a csv of side, price and shares.")
+    ] = None
     threads: Threads = None
 
     def __post_init__(self) -> None:
@@ -72,6 +79,11 @@ class Simulating:
 
     def market(self, model: str) -> "qrjax.Market":
         market = qrjax.load(model)
+        market = market if self.multiplier is None else market.replace(multiplier=self.multiplier)
+        if self.book:
+            from qrjax.studies.user_series import read_book
+
+            market = market.starting_at(*read_book(self.book))
         market = market if self.impact_m is None else market.with_impact(self.impact_m)
         return market if self.impact_y is None else market.with_law(self.impact_y)
 

@@ -70,6 +70,12 @@ def save_result(result: Any, table: Path | None, figure: Path | None) -> None:
         save_figure(result.plot(), figure)
 
 
+def market_notes(market: Any) -> dict[str, Any]:
+    """What stands beside every sum of money."""
+    notes = {"market": market.label, "multiplier": market.multiplier}
+    return notes | ({"size_of_impact": market.anchor.caveat} if market.anchor else {})
+
+
 def with_errors(**estimates: Any) -> dict[str, float]:
     """Each estimate under its name, and its standard error beside it."""
     fields: dict[str, float] = {}

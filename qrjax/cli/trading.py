@@ -19,6 +19,7 @@ from qrjax.cli.options import (
     with_groups,
 )
 from qrjax.cli.output import FIGURES, TABLES, check_output, save_result, showing
+from qrjax.cli.strategy_options import StrategyName, Terms, named_strategy
 
 
 @with_groups
@@ -26,7 +27,7 @@ def sweep(
     model: Model,
     more_grid: Annotated[list[str] | None, Argument(hidden=True)] = None,
     *,
-    strategy: Annotated[str, Option(help="signal, imbalance or market-maker.")],
+    strategy: StrategyName,
     grid: Annotated[
         list[str] | None,
         Option(
@@ -38,35 +39,33 @@ def sweep(
     duration: Length = "1h",
     paths: Paths = 1000,
     until_stderr: UntilStderr = None,
-    latency: Annotated[str | None, Option(help="As in 30us, or 'fitted'.")] = None,
-    maker_fee: Annotated[float, Option(help="In currency a share; negative for a rebate.")] = 0.0,
-    taker_fee: Annotated[float, Option(help="In currency a share.")] = 0.0,
+    terms: Terms,
     output: Table = None,
     plot: Plot = None,
     running: Running,
     as_json: Json = False,
 ) -> None:
-    """Run a built-in strategy over a grid of parameters."""
+    """Run a strategy over a grid of parameters."""
     check_output(output, TABLES, [model])
     check_output(plot, FIGURES)
     market = running.market(model)
     axes = _parse_grid([*(grid or ()), *(more_grid or ())])
     if plot and all(len(set(values)) < 2 for values in axes.values()):
         raise qrjax.QrjaxError("--plot needs a grid key with two values or more.")
-    venue = qrjax.Venue(latency=latency, maker_fee=maker_fee, taker_fee=taker_fee)
     result = qrjax.sweep(
         market,
-        strategy,
+        named_strategy(strategy),
         axes,
         duration,
         paths,
-        venue=venue,
+        venue=terms.venue(),
         until_stderr=until_stderr,
         **running.options,
     )
     fields = {
         "market": market.label,
         "pnl_unit": "currency a path, after fees",
+        "multiplier": market.multiplier,
         "rows": result.rows,
     }
     if market.anchor and "y" not in axes:

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import jax.numpy as jnp
+
 from qrjax.engine.step import Flag, World
 from qrjax.model.book import Event
 from qrjax.model.influence import OwnTrade
@@ -29,6 +31,10 @@ class Agent:
     def alarm(self, state: Any) -> Time:
         """When it next wants to act. The market runs no further until it has."""
         return Time.never()
+
+    def is_done(self, state: Any) -> Flag:
+        """Whether the path is over before its horizon. The alarm must then hold the market."""
+        return jnp.bool_(False)
 
     def admit(self, state: Any, world: World, event: Event) -> Event:
         """Cut a market event down to what it may do to the agent's resting orders."""

@@ -41,11 +41,17 @@ class Batch:
     points: int
 
     @classmethod
-    def of(cls, setups: Sequence[Setup]) -> "Batch":
+    def of(cls, setups: Sequence[Setup], *, agents_vary: bool = False) -> "Batch":
+        """With `agents_vary`, agents and horizons get the axis anyway, so that it compiles once."""
         structure: Any = jax.tree.structure(setups[0])
+        marked = [
+            agents_vary and name in ("horizon", "agent")
+            for name, part in setups[0]._asdict().items()
+            for _ in jax.tree.leaves(part)
+        ]
         leaves, varies = [], []
-        for first, *others in zip(*map(structure.flatten_up_to, setups), strict=True):
-            differ = any(x is not first and not np.array_equal(x, first) for x in others)
+        for mark, first, *others in zip(marked, *map(structure.flatten_up_to, setups), strict=True):
+            differ = mark or any(x is not first and not np.array_equal(x, first) for x in others)
             leaf = np.stack([first, *others]) if differ else np.asarray(first)
             leaves.append(leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False))
             if leaf.dtype.kind == "i" and (leaves[-1] != leaf).any():
@@ -116,15 +122,16 @@ class BlockRunner:
         while left.any():
             paths, now_left = self._kernels.advance(leaves, paths, legs)
             if log:
-                pages.append(jax.tree.map(np.array, paths.record))
-                emptied = jax.device_put(np.zeros_like(pages[-1].length), self._device)
-                paths = paths._replace(record=paths.record._replace(length=emptied))
+                pages.append(jax.tree.map(np.array, page := log.page(paths.record)))
+                page = page._replace(length=jax.device_put(0 * pages[-1].length, self._device))
+                paths = paths._replace(record=log.with_page(paths.record, page))
             before, left = left, np.asarray(now_left, float)[: len(lanes)]
             report(np.sum(before - left))
 
         paths = jax.tree.map(lambda x: np.array(x)[: len(lanes)], paths)
         if log:
-            return paths._replace(record=[_rows(pages, lane) for lane in range(len(lanes))])
+            rows = [_rows(pages, lane) for lane in range(len(lanes))]
+            return paths._replace(record=log.with_page(paths.record, rows))
         return paths
 
     def _in_turns(self, lanes: Lanes, report: Report) -> Path:

@@ -113,6 +113,7 @@ def _identity(job: Job, stderr: float | None) -> str | None:
     arrays, structure = jax.tree.flatten(batch._replace(params=_identifying(batch.params)))
     parts = [*classes(structure), *map(type, setup.params.projection.features)]
     words = [job.label, job.seed, stderr, setup.params.projection, [x.__name__ for x in parts]]
+    words += job.settings
     if code := path_code(setup):
         if code.opaque:
             return None

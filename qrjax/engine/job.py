@@ -57,6 +57,8 @@ class Job:
     paths: int
     seed: int
     summarise: Callable[[Path, range], Any]
+    settings: tuple[Any, ...] = ()
+    """What else `summarise` depends on. It is part of a checkpoint's name."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "paths", arguments.count("paths", self.paths, most=MAX_PATHS))

@@ -112,7 +112,8 @@ def run_to_horizon(setup: Setup, path: Path) -> Path:
 def is_running(setup: Setup, path: Path) -> Flag:
     """Whether anything is still due within the horizon."""
     alarm = setup.agent.alarm(path.agent).earliest(setup.recorder.alarm(path.record))
-    return ~path.world.pending.due.earliest(alarm).is_after(setup.horizon)
+    is_over = path.world.pending.due.earliest(alarm).is_after(setup.horizon)
+    return ~(is_over | setup.agent.is_done(path.agent))
 
 
 def share_left(setup: Setup, path: Path) -> Scalar:

@@ -124,6 +124,40 @@ class Log(Recorder):
         index = jnp.where(keep, total - 1, self.capacity)
         return Recording(_write(record.values, index, values), total[-1])
 
+    def page(self, record: Any) -> Any:
+        """The part of its record that the host empties."""
+        return record
+
+    def with_page(self, record: Any, page: Any) -> Any:
+        return page
+
+
+@pytree
+class LogWithGrid(Log):
+    """A log and a time grid in one run. Its record is the pair of theirs."""
+
+    log: Log
+    grid: TimeGrid
+    rows_per_step: ClassVar[int] = 2
+
+    def init(self, params: Parameters, world: World, agent: Any) -> Any:
+        return self.log.init(params, world, agent), self.grid.init(params, world, agent)
+
+    def alarm(self, record: Any) -> Time:
+        return self.grid.alarm(record[1])
+
+    def row(self, transition: Transition) -> Any:
+        return self.log.row(transition)
+
+    def update(self, record: Any, *turn: Any) -> Any:  # type: ignore[override]
+        return self.log.update(record[0], *turn), self.grid.update(record[1], *turn)
+
+    def page(self, record: Any) -> Any:
+        return record[0]
+
+    def with_page(self, record: Any, page: Any) -> Any:
+        return page, record[1]
+
 
 class EventRow(NamedTuple):
     time: Time

@@ -201,6 +201,13 @@ def intervene(
     return world._replace(pending=select(changed, Pending(outcome, state, due), old))
 
 
+def outside_move(params: Parameters, world: World, origin: Int) -> Scalar:
+    """An anchored market's target without the agent's impact, in ticks from `origin`; else 0."""
+    if params.fair_price is None:
+        return jnp.float32(0)
+    return _lean(params.without_agent(), world) + world.book.micro_price(origin)
+
+
 def _influenced(
     params: Parameters,
     world: World,

@@ -7,6 +7,7 @@ import numpy as np
 from qrjax.errors import QrjaxError
 from qrjax.market.anchor import Anchor
 from qrjax.market.order_flow import OrderFlow
+from qrjax.market.real_day import RealDay
 from qrjax.model.clocks import WAIT_BINS
 from qrjax.model.events import BID_CREATE, DEPTH, MAX_SHARES, MAX_SIZE, N_EVENTS
 from qrjax.model.projection import BASE_STATES
@@ -106,6 +107,13 @@ def check_market(market: "Market") -> None:
     if market.order_flow is not None:
         require(isinstance(market.order_flow, OrderFlow), "order_flow must come from qrjax.fit")
         require(market.anchor, "an order flow needs an anchor")
+    if market.day is not None:
+        require(isinstance(market.day, RealDay), "day must come from qrjax.follow")
+        require(market.anchor, "a real day needs an anchor")
+        require(
+            abs(market.day.prices[0] - market.price) <= 1 + market.start_books[:, 0].max(),
+            "paths must start at the first price of the day that it follows",
+        )
     if market.anchor is not None:
         require(isinstance(market.anchor, Anchor), "anchor must come from qrjax.anchor")
         require(

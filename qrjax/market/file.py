@@ -15,19 +15,22 @@ from qrjax.errors import QrjaxError
 from qrjax.market.anchor import Anchor, Spells
 from qrjax.market.market import Latency, Market
 from qrjax.market.order_flow import OrderFlow
+from qrjax.market.real_day import RealDay
 from qrjax.model import features as _  # noqa: F401  defines the built-in features
 from qrjax.model.kernel import Kernel
 from qrjax.model.projection import FEATURE_CLASSES, Feature, Projection
 
 FORMAT, FORMAT_VERSION = "qrjax market", 2
-"""Version 2 adds the anchor and the order flow. A market without them is written as version 1,
-which older releases read."""
+"""Version 2 adds the fields below. A market without them is written as version 1, which older
+releases read."""
+_ADDED_IN_2 = ("anchor", "order_flow", "multiplier", "day")
+_TABLE_GROUPS = {"order_flow": OrderFlow, "day": RealDay}
 MAX_BYTES = 1 << 30
 """Unpacked. A market of the most states that a fit allows takes 90 MB."""
 
 PRESETS = ("msft-2012", "msft-2012-anchored", "pfe-like")
 _PRESET_FOLDER = Path(__file__).parents[1] / "presets"
-_HEADER, _FLOW = "market.json", "order_flow/"
+_HEADER = "market.json"
 
 
 def load(source: PathLike | Market) -> Market:
@@ -67,16 +70,18 @@ _DAMAGE = (
 
 
 def write_market(market: Market, path: PathLike) -> None:
-    header: dict[str, Any] = {"format": FORMAT, "version": FORMAT_VERSION if market.anchor else 1}
     fields = {field.name: getattr(market, field.name) for field in dataclasses.fields(market)}
-    if flow := fields.pop("order_flow"):
-        fields |= {_FLOW + name: table for name, table in vars(flow).items()}
+    fields = {name: x for name, x in fields.items() if x is not None or name not in _ADDED_IN_2}
+    version = FORMAT_VERSION if fields.keys() & _ADDED_IN_2 else 1
+    header: dict[str, Any] = {"format": FORMAT, "version": version}
+    for group in [name for name in _TABLE_GROUPS if name in fields]:
+        fields |= {f"{group}/{name}": table for name, table in vars(fields.pop(group)).items()}
     members = {}
     for name, value in fields.items():
         if isinstance(value, np.ndarray):
             np.save(buffer := io.BytesIO(), value, allow_pickle=False)
             members[f"{name}.npy"] = buffer.getvalue()
-        elif name != "anchor" or value:
+        else:
             header[name] = value
     try:
         text = json.dumps(header, indent=1, default=_plain, ensure_ascii=False)
@@ -122,8 +127,9 @@ def _read(archive: zipfile.ZipFile) -> Market:
     fields["projection"] = Projection(tuple(_feature(**entry) for entry in fields["projection"]))
     if "anchor" in fields:
         fields["anchor"] = Anchor.from_stored(_tuples(fields["anchor"]))
-    if flow := {x.removeprefix(_FLOW): fields.pop(x) for x in list(fields) if x.startswith(_FLOW)}:
-        fields["order_flow"] = OrderFlow(**flow)
+    for group, build in _TABLE_GROUPS.items():
+        if names := [name for name in fields if name.startswith(f"{group}/")]:
+            fields[group] = build(**{name.partition("/")[2]: fields.pop(name) for name in names})
     return Market(**fields)
 
 

@@ -16,18 +16,22 @@ from qrjax.errors import QrjaxError
 from qrjax.market.anchor import Anchor
 from qrjax.market.checks import check_market
 from qrjax.market.order_flow import OrderFlow
+from qrjax.market.real_day import RealDay
+from qrjax.market.snapshot import Levels, start_books
 from qrjax.market.summary import summary_lines
 from qrjax.model.activity import Activity
 from qrjax.model.book import Book
 from qrjax.model.clocks import Clock, EmpiricalClock, ExponentialClock, MixtureClock
 from qrjax.model.event_law import EventLaw, Law, PulledLaw
 from qrjax.model.events import ASK_TRADE, BID_CREATE, BID_TRADE, DEPTH, MAX_SIZE
+from qrjax.model.fair_price import FairPrice
 from qrjax.model.impact import Impact
 from qrjax.model.kernel import Kernel, rates_of
 from qrjax.model.law import ImpactLaw, OwnImpact
 from qrjax.model.parameters import Parameters, QueueLaw
 from qrjax.model.projection import Projection
 from qrjax.model.pytree import as_array
+from qrjax.model.recorded import RecordedPrice
 from qrjax.model.signal import Signal
 
 CLOCKS = ("exponential", "mixture", "empirical")
@@ -93,8 +97,14 @@ class Market(Displayed):
     order_flow: OrderFlow | None = None
     """The anchored recipe's law of events. With it, `probabilities` and `sizes` only describe the
     data, and are not simulated."""
+    multiplier: float | None = None
+    """What one contract gains, in currency, when its price rises by 1: 50 for the E-mini S&P."""
+    day: RealDay | None = None
+    """The prices that the fair price follows, if they are not drawn."""
 
     def __post_init__(self) -> None:
+        if self.multiplier is not None:
+            vars(self)["multiplier"] = arguments.positive("multiplier", self.multiplier)
         check_market(self)
         # Compiled tables are cached, so a change in place would go unnoticed.
         for name, value in vars(self).items():
@@ -120,6 +130,11 @@ class Market(Displayed):
     def basis_points(self) -> float:
         """One tick, in basis points of the price at which paths start."""
         return 1e4 / abs(self.price + 0.5)
+
+    @property
+    def tick_value(self) -> float:
+        """What one share or contract gains from one tick, in currency."""
+        return self.tick * (self.multiplier or 1)
 
     @property
     def wide_spread_events(self) -> bool:
@@ -195,6 +210,14 @@ class Market(Displayed):
             changes["basis"] = str(basis)
         return self._with_same_tables(anchor=dataclasses.replace(self._anchored(), **changes))
 
+    def starting_at(self, bids: Levels, asks: Levels) -> "Market":
+        """A copy whose paths all start from this book, as in `bids={30.88: 1200, 30.87: 5000}`.
+
+        Queues behind the last price given are drawn as usual. Volatility in ticks stays as it is.
+        """
+        price, books = start_books(bids, asks, self.tick, self.start_books)
+        return self.replace(price=price, start_books=books)
+
     def parameters(
         self, clock: str | Clock = "mixture", signal: Signal | None = None
     ) -> Parameters:
@@ -208,7 +231,7 @@ class Market(Displayed):
             clock = clocks[clock]
         elif not hasattr(clock, "wait"):
             raise QrjaxError(f"clock must be one of {', '.join(CLOCKS)}, or have a `wait` method.")
-        varies = len(self.daily_profile) > 1 or self.day_deviation > 0
+        varies = (len(self.daily_profile) > 1 or self.day_deviation > 0) and not self.day
         return Parameters(
             events=events,
             clock=clock,
@@ -218,11 +241,11 @@ class Market(Displayed):
             mes=tuple(as_array(size, np.int32) for size in self.mes),
             mean_trade=as_array(self._mean_trade),
             impact=self.impact() if self.has_feedback else None,
-            signal=signal,
+            signal=signal or (self.day and self.day.signal()),
             activity=Activity(as_array(self.daily_profile), as_array(self.day_deviation))
             if varies
             else None,
-            fair_price=self.anchor.fair_price() if self.anchor else None,
+            fair_price=self._fair_price,
             law=self._own_impact,
             projection=self.projection,
         )
@@ -253,6 +276,12 @@ class Market(Displayed):
         market = self.replace(**changes)
         vars(market)["_tables"] = self._tables  # they are slow to build, and free of impact
         return market
+
+    @property
+    def _fair_price(self) -> FairPrice | RecordedPrice | None:
+        if self.anchor and self.day:
+            return self.day.fair_price(self.anchor, self.price)
+        return self.anchor.fair_price() if self.anchor else None
 
     @property
     def _own_impact(self) -> OwnImpact | None:

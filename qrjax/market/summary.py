@@ -13,6 +13,7 @@ def summary_lines(market: "Market") -> Lines:
     features = [repr(feature) for feature in market.projection.features]
     lines = [
         ("tick", f"{market.tick:g}; paths start at {market.price * market.tick:g}"),
+        ("money", money_unit(market)),
         ("MES", ", ".join(map(str, market.mes)) + " shares at levels 1 to 4"),
         ("states", f"{market.projection.size}: " + ", ".join(["imbalance", "spread", *features])),
         (
@@ -22,11 +23,18 @@ def summary_lines(market: "Market") -> Lines:
         ),
         ("latency δ", _latency(market)),
         *(market.anchor.lines(market.basis_points) if market.anchor else _feedback_lines(market)),
+        *(market.day.lines(market.tick) if market.day else ()),
     ]
     if len(profile := market.daily_profile) > 1 or market.day_deviation:
         text = f"{min(profile):.2f} to {max(profile):.2f} times the mean by half hour; "
         lines.append(("activity", text + f"log rate of a day ± {market.day_deviation:.2f}"))
     return lines + [(key.replace("_", " "), _show(x)) for key, x in market.provenance.items()]
+
+
+def money_unit(market: "Market") -> str:
+    if market.multiplier is None:
+        return "price times shares: no contract multiplier is set, and a future needs one"
+    return f"contract multiplier {market.multiplier:g}: a tick is worth {market.tick_value:g}"
 
 
 def _latency(market: "Market") -> str:

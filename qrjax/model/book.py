@@ -66,6 +66,10 @@ class Book(NamedTuple):
         bid, ask = self.bids[0].astype(jnp.float32), self.asks[0].astype(jnp.float32)
         return (bid - ask) / (bid + ask)
 
+    def micro_price(self, origin: Int) -> Float32[Array, ""]:
+        """mid + imbalance / 2, in ticks from `origin`, where float32 is precise."""
+        return (jnp.float32(self.bid_price + self.ask_price - 2 * origin) + self.imbalance) / 2
+
     def price(self, side: Int) -> Int:
         return jnp.where(side == ASK, self.ask_price, self.bid_price)
 

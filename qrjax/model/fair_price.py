@@ -77,6 +77,11 @@ class FairPrice(Influence):
     """S less the micro-price, for each of the market's stationary books."""
     clustering: Clustering | None = None
 
+    @property
+    def deviation(self) -> Scalar:
+        """Over a second, in ticks."""
+        return STRIDE * self.unit / jnp.sqrt(self.interval)
+
     def init(self, start: Start) -> Walk:
         zero, book = jnp.int32(0), start.book
         signs, word = random_bits(start.key, zero, Stream.FAIR)

@@ -2,14 +2,12 @@
 
 import dataclasses
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Float32, Int32
 
 from qrjax.model.activity import Activity
 from qrjax.model.book import Book, Int, Queues
 from qrjax.model.clocks import Clock
-from qrjax.model.clustering import STRIDE
 from qrjax.model.event_law import Law
 from qrjax.model.events import (
     DEPTH,
@@ -21,6 +19,7 @@ from qrjax.model.law import OwnImpact
 from qrjax.model.projection import Projection
 from qrjax.model.pytree import as_array, lookup, pytree, static
 from qrjax.model.random import AliasTable, Bits, Stream, random_bits
+from qrjax.model.recorded import RecordedPrice
 from qrjax.model.signal import DRIFT_SECONDS, Signal, SignalBias, SignalDrift
 
 
@@ -72,7 +71,7 @@ class Parameters:
     """If given, a path keeps its log-probability under this model, which has `impact`'s rates."""
     signal: Signal | None = None
     activity: Activity | None = None
-    fair_price: FairPrice | None = None
+    fair_price: FairPrice | RecordedPrice | None = None
     law: OwnImpact | None = None
     projection: Projection = static(Projection())
 
@@ -82,7 +81,7 @@ class Parameters:
         parts = {
             "feedback": Feedback(self.impact) if self.impact else None,
             "signal": self._signal_influence(self.signal) if self.signal else None,
-            "fair_price": self.fair_price,
+            "fair_price" if isinstance(self.fair_price, FairPrice) else "day": self.fair_price,
             "law": self.law,
             "activity": self.activity,
         }
@@ -95,4 +94,4 @@ class Parameters:
     def _signal_influence(self, signal: Signal) -> Influence:
         if (fair := self.fair_price) is None:
             return SignalBias(signal)
-        return SignalDrift(signal, STRIDE * fair.unit / jnp.sqrt(fair.interval * DRIFT_SECONDS))
+        return SignalDrift(signal, fair.deviation / DRIFT_SECONDS**0.5)

@@ -11,6 +11,8 @@ from numpy.typing import DTypeLike
 
 T = TypeVar("T")
 
+_MOST_SHOWN = 6
+
 
 def static(default: Any = dataclasses.MISSING) -> Any:
     """Mark a field of a `pytree` as structure: a new value compiles anew."""
@@ -30,7 +32,7 @@ class Part:
     __dataclass_fields__: ClassVar[dict[str, Any]]
 
     def __init_subclass__(cls) -> None:
-        dataclasses.dataclass(cls, frozen=True, kw_only=True, eq=False)
+        dataclasses.dataclass(cls, frozen=True, kw_only=True, eq=False, repr=False)
 
         # The fields are looked up late: a class sent to a cluster gets them after it is made.
         def flatten(part: Any) -> tuple[list[Any], tuple[str, ...]]:
@@ -43,6 +45,26 @@ class Part:
             return part
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+
+    def __repr__(self) -> str:
+        fields = (f"{x.name}={_brief(getattr(self, x.name))}" for x in dataclasses.fields(self))
+        return f"{type(self).__name__}({', '.join(fields)})"
+
+
+def _brief(value: Any) -> str:
+    """A parameter as a title can hold it. Of many weights it gives only the number."""
+    leaves = jax.tree.leaves(value)
+    if (size := sum(map(np.size, leaves))) > _MOST_SHOWN:
+        return f"<{size:,} numbers>"
+    if isinstance(value, np.ndarray | np.generic | Array) and not isinstance(
+        value, jax.core.Tracer
+    ):
+        return repr(
+            np.vectorize(lambda x: float(f"{x:.4g}"))(value).tolist()
+            if value.dtype.kind == "f" and size
+            else value.tolist()
+        )
+    return repr(value)
 
 
 def strong(tree: T) -> T:

@@ -6,9 +6,11 @@ from qrjax._host.lazy import lazy_names
 
 if TYPE_CHECKING:
     from qrjax.report.audit import plot_round_trips, plot_variance_ratios
+    from qrjax.report.costs import plot_costs, plot_frontier
     from qrjax.report.impact import plot_impact_against_volume, plot_impact_path
     from qrjax.report.kernel import plot_kernel, plot_profile_likelihood
     from qrjax.report.paths import plot_mid_changes, plot_mid_paths
+    from qrjax.report.tear_sheet import plot_markouts
     from qrjax.report.trading import plot_predictiveness, plot_sweep
     from qrjax.report.validation.breakdowns import (
         plot_counts_by_volume,
@@ -54,16 +56,19 @@ if TYPE_CHECKING:
 __all__ = [
     "plot_activity_clustering",
     "plot_comparison",
+    "plot_costs",
     "plot_counts_by_volume",
     "plot_event_counts",
     "plot_event_mix",
     "plot_fast_and_slow_trades",
+    "plot_frontier",
     "plot_hourly_volume",
     "plot_imbalance_before_trades",
     "plot_impact_against_volume",
     "plot_impact_path",
     "plot_kernel",
     "plot_latency_mode",
+    "plot_markouts",
     "plot_mid_changes",
     "plot_mid_paths",
     "plot_mid_variance_ratios",
@@ -101,6 +106,8 @@ __all__ = [
 __getattr__, __dir__ = lazy_names(
     __name__,
     {
+        "tear_sheet": ["plot_markouts"],
+        "costs": ["plot_costs", "plot_frontier"],
         "audit": ["plot_round_trips", "plot_variance_ratios"],
         "impact": ["plot_impact_against_volume", "plot_impact_path"],
         "kernel": ["plot_kernel", "plot_profile_likelihood"],

@@ -7,10 +7,20 @@ from matplotlib.figure import Figure
 
 from qrjax._host import arguments
 from qrjax.errors import QrjaxError
-from qrjax.report.style import BLUE, GREY, ORANGE, costed, finish, new_figure, time_unit
+from qrjax.report.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    costed,
+    finish,
+    line_with_band,
+    new_figure,
+    time_unit,
+)
 from qrjax.studies.accounts import without_luck
 from qrjax.studies.predictiveness import Predictiveness
 from qrjax.studies.statistics import mean_of
+from qrjax.studies.strategies.optimising import Optimisation
 from qrjax.studies.sweeps import Sweep
 from qrjax.studies.trading import Trading
 
@@ -81,6 +91,20 @@ def plot_sweep(sweep: Sweep, ax: Axes, key: str) -> Axes:
         )
     unit = " (MES)" if key in ("max_inventory", "order_size") else ""
     return finish(ax, f"Faded lines: each {', '.join(rest)}" if rest else "", key + unit, _PNL)
+
+
+def optimisation_figure(result: Optimisation) -> Figure:
+    figure, (ax,) = new_figure(
+        f"Optimising {type(result.start).__name__} on {costed(result.market)}"
+    )
+    ax.plot(result.history, "o-", color=GREY, ms=3, lw=0.8, label="candidates, on training seeds")
+    for x, colour, label in ((result.before, ORANGE, "start"), (result.after, BLUE, "result")):
+        ends = [0, len(result.history) - 1]
+        line_with_band(
+            ax, ends, [x.value] * 2, x.stderr, color=colour, label=f"{label}, on unseen seeds"
+        )
+    finish(ax, f"Gain: {result.gain:,.2f}", "generation", "objective (currency a path)")
+    return figure
 
 
 def predictiveness_figure(result: Predictiveness) -> Figure:

@@ -1,22 +1,38 @@
 """Traders' accounts at the end of their paths: as columns, in currency, and as means."""
 
+from typing import NamedTuple
+
 import numpy as np
 
+from qrjax._host.display import Lines
 from qrjax.engine.driver import Precision
 from qrjax.engine.job import Summary
 from qrjax.engine.path import Path
 from qrjax.market.market import Market
+from qrjax.market.summary import money_unit
 from qrjax.studies.controls import controlled
 from qrjax.studies.statistics import Estimate, mean_of, ratio_of
-from qrjax.studies.validity import check_strategy_orders, size_counts
+from qrjax.studies.validity import check_prices, check_strategy_orders, size_counts
 from qrjax.trading.venue import Venue
 
 Columns = dict[str, np.ndarray]
 
 
-def summarise_accounts(mes: int, paths: Path, lanes: range) -> Summary:
+class Terms(NamedTuple):
+    """What a block's accounts need of their market."""
+
+    mes: int
+    tick: float
+
+    @classmethod
+    def of(cls, market: Market) -> "Terms":
+        return cls(market.mes[0], market.tick)
+
+
+def summarise_accounts(terms: Terms, paths: Path, lanes: range) -> Summary:
     """Each path's account, with money in ticks times shares and before fees."""
     account = paths.agent.account
+    check_prices(account, terms.tick)
     position, cash = account.position.astype(np.int64), account.cash.to_int()
     columns = {
         "pnl": cash + position * (paths.book.bid_price + paths.book.ask_price) / 2,
@@ -33,10 +49,11 @@ def summarise_accounts(mes: int, paths: Path, lanes: range) -> Summary:
     }
     if walk := paths.world.influences.get("fair_price"):
         columns["luck"] = walk.luck()
-        columns["own_mark"] = position * paths.world.influences["law"].impact.astype(float)
+    if held := paths.world.influences.get("law"):
+        columns["own_mark"] = position * held.impact.astype(float)
     roots = np.where(account.roots > 0, account.roots, np.inf)
     sizes = {
-        "children": size_counts((columns["taker_volume"] / roots) ** 2 / mes),
+        "children": size_counts((columns["taker_volume"] / roots) ** 2 / terms.mes),
         "quotes": size_counts(account.largest_quote),
     }
     return Summary(sizes, {name: [x] for name, x in columns.items()})
@@ -50,10 +67,12 @@ def check_orders(market: Market, summary: Summary) -> None:
 def _in_currency(accounts: Columns, market: Market, venue: Venue) -> Columns:
     """Accounts with money in currency and after fees."""
     fees = venue.maker_fee * accounts["maker_volume"] + venue.taker_fee * accounts["taker_volume"]
-    money = {name: accounts[name] * market.tick - fees for name in ("pnl", "realised", "cash")}
+    money = {
+        name: accounts[name] * market.tick_value - fees for name in ("pnl", "realised", "cash")
+    }
     if market.anchor:
-        money["luck"] = accounts["luck"] * market.anchor.unit * market.tick
-        money["own_mark"] = accounts["own_mark"] * market.tick
+        units = {"luck": market.anchor.unit * market.tick_value, "own_mark": market.tick_value}
+        money |= {name: accounts[name] * unit for name, unit in units.items() if name in accounts}
     return (
         accounts
         | money
@@ -87,3 +106,12 @@ def account_statistics(accounts: Columns) -> dict[str, Estimate]:
     plain = [name for name in ("fees", "volume", "races_lost", "own_mark") if name in accounts]
     means |= {name: mean_of(accounts[name]) for name in plain}
     return means | {"fill_rate": ratio_of(accounts["volume"], accounts["shares_sent"])}
+
+
+def money_lines(market: Market, accounts: Columns | None = None) -> Lines:
+    """What must stand beside a sum of money."""
+    lines = [("money", money_unit(market))]
+    if market.anchor and accounts is not None:
+        mark = f"{mean_of(accounts['own_mark']):,.2f}: selling the position would give that back"
+        lines.insert(0, ("own impact in the mark", mark))
+    return [*lines, ("size of impact", market.anchor.caveat)] if market.anchor else lines

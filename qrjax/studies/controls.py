@@ -5,14 +5,37 @@ found on the even paths and taken off the odd ones, and the other way round. So 
 own multiple, the mean stays unbiased, and a control that does not help gets a multiple near zero.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float64
 
+from qrjax.market.market import Market
+from qrjax.model.events import DEPTH
+from qrjax.model.fair_price import Walk
+
 Sums = dict[str, Any]
 
 _LARGEST_MULTIPLE = 1.5
+
+
+class FairControl(NamedTuple):
+    """A drawn fair price, less the first mid, is unit · level + offset. Both terms have mean 0."""
+
+    unit: float
+    mean_offset: float
+    """It is 0 unless paths start from a given book, whose imbalance tells of the fair price."""
+
+    @classmethod
+    def of(cls, market: Market) -> "FairControl | None":
+        if market.anchor is None or market.day:
+            return None
+        bid, ask = market.start_books[:, [1, 1 + DEPTH]].T
+        offsets = np.add(market.anchor.start_gaps, (bid - ask) / (bid + ask) / 2)
+        return cls(market.anchor.unit, round(float(offsets.mean()), 9))
+
+    def offset(self, walk: Walk) -> Float64[np.ndarray, " paths"]:
+        return np.asarray(walk.offset, float) - self.mean_offset
 
 
 def controlled(

@@ -14,6 +14,7 @@ from qrjax.engine.job import RunOptions
 from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.market.file import load
 from qrjax.market.market import Market
+from qrjax.market.summary import money_unit
 from qrjax.model.clocks import Clock
 from qrjax.studies.impact_curve import (
     ImpactCurve,
@@ -60,7 +61,7 @@ class ImpactStudy(Displayed):
     @property
     def cost_currency(self) -> Estimate:
         """Of the whole order."""
-        scale = self.market.tick * float(np.abs(self.curve.order.shares).sum())
+        scale = self.market.tick_value * float(np.abs(self.curve.order.shares).sum())
         return Estimate(*(x * scale for x in self.curve.cost))
 
     def to_frame(self) -> "pd.DataFrame":
@@ -89,6 +90,7 @@ class ImpactStudy(Displayed):
     def _cost_lines(self) -> Lines:
         return [
             ("  that is", f"{self.cost_bps:.2f} bps, or {self.cost_currency:,.0f} in currency"),
+            ("  money", money_unit(self.market)),
             ("  risk", f"one path's cost has a deviation of {self.curve.cost_deviation:.2f} ticks"),
         ]
 
@@ -107,6 +109,8 @@ class ImpactStudy(Displayed):
         if self.market.anchor and (law := self.law) is not None:
             peak = np.interp(self.curve.order.duration, self.curve.times, law)
             lines.append(("the law alone", f"peak {peak:.2f} ticks; {self.market.anchor.caveat}"))
+        if self.market.day:
+            lines.append(("the real day", "its own move is in the cost, and not in the impact"))
         unclear = "not measurable: it needs a peak clear of the noise"
         lines = [(label, unclear if text.startswith("nan") else text) for label, text in lines]
         return f"Metaorder on {self.market.label}: {self.curve.order}", lines
@@ -174,6 +178,8 @@ def order_and_horizon(
     if not isinstance(order, Metaorder):
         raise QrjaxError(f"order must be a qrjax.Metaorder, not {order!r:.60}.")
     default = max(6 * order.duration, 60.0)
+    if market.day:
+        default = max(min(default, market.day.duration), order.duration)
     seconds = arguments.seconds("observe", default if observe is None else observe)
     if seconds < order.duration:
         raise QrjaxError(

@@ -1,5 +1,6 @@
 """The mean path of the mid price around a metaorder, and what is read off it."""
 
+import dataclasses
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -19,7 +20,7 @@ from qrjax.model.book import Int
 from qrjax.model.clocks import Clock
 from qrjax.model.law import ImpactLaw
 from qrjax.model.time import Time
-from qrjax.studies.controls import controlled_moments, mean_and_covariance, moments
+from qrjax.studies.controls import FairControl, controlled_moments, mean_and_covariance, moments
 from qrjax.studies.metaorder import Metaorder
 from qrjax.studies.statistics import Estimate
 from qrjax.trading.children import ChildOrders
@@ -144,9 +145,19 @@ def measure_curve(
     precision = Precision.of(
         until_stderr, lambda summary: _curve(order, times, summary, 0).stderr.max()
     )
-    summarise = partial(_moments, order, market.anchor.unit if market.anchor else None)
+    summarise = partial(_moments, order, FairControl.of(market))
     summary, seconds = total(Job(label, batch, paths, seed, summarise), options, precision)
-    return _curve(order, times, summary, seconds)
+    curve = _curve(order, times, summary, seconds)
+    if not market.day:
+        return curve
+
+    # The day moves the price whoever trades, so the same paths are run without the order.
+    idle = ChildOrders.of([], [], len(agent.shares))
+    batch = Batch.of([batch.first._replace(agent=idle)])
+    alone = _curve(order, times, *total(Job(label, batch, curve.paths, seed, summarise), options))
+    return dataclasses.replace(
+        curve, mean=curve.mean - alone.mean, covariance=curve.covariance + alone.covariance
+    )
 
 
 def feedback_label(market: Market) -> str:
@@ -159,7 +170,7 @@ def _prices(world: World, agent: Any) -> tuple[Int, Int | None]:
     return world.book.bid_price + world.book.ask_price, walk and walk.level
 
 
-def _moments(order: Metaorder, unit: float | None, paths: Path, lanes: range) -> Summary:
+def _moments(order: Metaorder, fair: FairControl | None, paths: Path, lanes: range) -> Summary:
     twice_mids, levels = paths.record.values
     first = np.asarray(paths.first_book.bid_price + paths.first_book.ask_price, np.int64)
     net, gross = order.shares.sum(), np.abs(order.shares).sum()
@@ -167,12 +178,12 @@ def _moments(order: Metaorder, unit: float | None, paths: Path, lanes: range) ->
     cost = (paths.agent.paid.to_int() - net * first / 2) / gross
     sample = np.column_stack([moves, np.rint(cost / _COST_STEP) * _COST_STEP])
     events = {"events": np.sum(paths.counts, dtype=np.int64)}
-    if unit is None:
+    if fair is None:
         return Summary(moments(sample) | events)
 
     # The same figures, had the order met the fair price and not the book.
     walk = paths.world.influences["fair_price"]
-    offset = np.asarray(walk.offset, float)
+    unit, offset = fair.unit, fair.offset(walk)
     moves = order.side * (unit * levels + offset[:, None])
     cost = (unit * walk.paid.to_int() + net * offset) / gross
     controls = np.rint(np.column_stack([moves, cost]) / _CONTROL_STEP) * _CONTROL_STEP

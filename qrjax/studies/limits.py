@@ -28,6 +28,12 @@ def check_feedback(market: Market) -> None:
 
 
 def check_event_counter(market: Market, duration: float) -> None:
+    """A path must fit its counters, and any day that it follows."""
+    if market.day and duration > market.day.duration + 1:
+        raise QrjaxError(
+            f"The day that {market.name} follows lasts {market.day.duration:,.0f} s, and this "
+            f"needs {duration:,.0f} s. Ask for less, or follow a longer record."
+        )
     if (events := market.events_per_hour * duration / 3600) > MAX_EVENTS_PER_PATH:
         raise QrjaxError(
             f"One path would hold about {events:,.0f} events, over the limit of "

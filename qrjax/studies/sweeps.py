@@ -19,8 +19,8 @@ from qrjax.engine.driver import total
 from qrjax.engine.job import Job, RunOptions
 from qrjax.engine.path import Setup
 from qrjax.errors import QrjaxError
-from qrjax.market.file import load
 from qrjax.market.market import Market
+from qrjax.market.summary import money_unit
 from qrjax.model.clocks import Clock
 from qrjax.model.impact import Impact
 from qrjax.model.pytree import as_array
@@ -28,14 +28,15 @@ from qrjax.model.signal import Signal
 from qrjax.model.time import Time
 from qrjax.studies.accounts import (
     Columns,
+    Terms,
     account_statistics,
     by_point,
     check_orders,
     pnl_precision,
     summarise_accounts,
 )
-from qrjax.studies.limits import check_event_counter, check_feedback, check_rows
-from qrjax.studies.trading import checked_strategy
+from qrjax.studies.limits import check_feedback, check_rows
+from qrjax.studies.strategies.backtest import Backtest, checked_venue
 from qrjax.trading.strategy import Strategy
 from qrjax.trading.venue import Venue
 
@@ -94,6 +95,7 @@ class Sweep(Displayed):
             lines.append((" ".join(f"{key}={x:g}" for key, x in point.items()), text))
         if len(self.points) > len(lines):
             lines.append(("...", f"{len(self.points) - len(lines):,} more points in the table"))
+        lines.append(("money", money_unit(self.market)))
         if self.market.anchor and "y" not in self.points[0]:
             lines.append(("size of impact", self.market.anchor.caveat))
         return (
@@ -123,10 +125,12 @@ def sweep(
     `y`, `exponent` or `decay` if it is anchored; or a parameter of the signal after `signal_`, as
     in `signal_strength`.
     """
-    market, duration = load(market), arguments.seconds("duration", duration)
-    paths, strategy = arguments.count("paths", paths), checked_strategy(strategy, market)
-    venue, signal = venue or Venue(), signal or strategy.default_signal
-    check_event_counter(market, duration)
+    backtest, paths = (
+        Backtest.of(market, strategy, duration, venue, signal, clock),
+        arguments.count("paths", paths),
+    )
+    market, strategy, duration = backtest.market, backtest.strategy, backtest.duration
+    venue, signal = backtest.venue, backtest.signal
     owners = dict.fromkeys(vars(strategy), "strategy")
     signal_keys = [f"signal_{name}" for name in (vars(signal) if signal else ())]
     market_keys = _LAW_KEYS if market.anchor else _FEEDBACK_KEYS
@@ -142,10 +146,12 @@ def sweep(
     with_impact = cache(market.with_law if market.anchor else market.with_impact)
     markets = [with_impact(**of("market", point)) for point in points]
     venues = [dataclasses.replace(venue, **of("venue", point)) for point in points]
+    if any("fee" in key for key in points[0]):
+        checked_venue(max(venues, key=lambda x: abs(x.maker_fee) + abs(x.taker_fee)), market)
     strongest = max(set(markets), key=lambda x: max(x.m_plus, x.m_minus) / x.critical_m)
     check_feedback(strongest)
     params, horizon, impacts = (
-        market.parameters(clock, signal),
+        backtest.params,
         Time.of(duration),
         _impacts(markets),
     )
@@ -161,8 +167,12 @@ def sweep(
         )
         for point, own_market, own_venue in zip(points, markets, venues, strict=True)
     ]
-    job = Job("Sweeping", Batch.of(setups), paths, seed, partial(summarise_accounts, market.mes[0]))
-    summary, seconds = total(job, options, pnl_precision(until_stderr, market, venues))
+    job = Job(
+        "Sweeping", Batch.of(setups), paths, seed, partial(summarise_accounts, Terms.of(market))
+    )
+    summary, seconds = total(
+        job, backtest.running(options), pnl_precision(until_stderr, market, venues)
+    )
     check_orders(strongest, summary)
     return Sweep(market, strategy, duration, seconds, points, by_point(summary, market, venues))
 
@@ -196,7 +206,10 @@ def _number(key: str, value: Any) -> float:
 def _impacts(markets: list[Market]) -> dict[Market, dict[str, Any]]:
     """Each market's law or feedback, in one shape: shorter kernels get terms of weight zero."""
     if not any(market.has_feedback for market in markets):
-        return {x: {"law": x._own_impact, "impact": None} for x in set(markets)}
+        return {
+            x: {"law": x.anchor and x.anchor.own_impact(x.volume_per_hour), "impact": None}
+            for x in set(markets)
+        }
     terms = max(len(market.kernel.weights) for market in markets)
 
     def filled(impact: Impact) -> Impact:

@@ -1,8 +1,9 @@
 """One strategy on many paths."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 
@@ -13,30 +14,29 @@ from qrjax._host.files import PathLike
 from qrjax.engine.block import Batch
 from qrjax.engine.driver import total
 from qrjax.engine.job import Job, RunOptions, Summary
-from qrjax.engine.path import Path, Setup
-from qrjax.engine.record import Recorder, TimeGrid
-from qrjax.engine.step import World
-from qrjax.market.file import load
+from qrjax.engine.path import Path
+from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
 from qrjax.model.clocks import Clock
 from qrjax.model.signal import Signal
-from qrjax.model.time import Time
 from qrjax.studies.accounts import (
     Columns,
+    Terms,
     account_statistics,
     by_point,
     check_orders,
+    money_lines,
     pnl_precision,
     summarise_accounts,
     without_luck,
 )
-from qrjax.studies.limits import check_event_counter, check_feedback, check_rows, grid_times
+from qrjax.studies.limits import check_feedback
 from qrjax.studies.statistics import Estimate, mean_of
-from qrjax.trading.check import check_strategy
-from qrjax.trading.fills import EveryFill
-from qrjax.trading.strategies import BUILT_IN
+from qrjax.studies.strategies.backtest import Backtest
+from qrjax.studies.strategies.difference import Difference
+from qrjax.studies.strategies.records import Records
+from qrjax.studies.strategies.tracing import Trace, traced
 from qrjax.trading.strategy import Strategy
-from qrjax.trading.trader import Desk
 from qrjax.trading.venue import Venue
 
 if TYPE_CHECKING:
@@ -58,7 +58,10 @@ class Trading(Displayed):
     part of the P&L that came from the fair price's moves, and `own_mark`, the open position times
     the strategy's own impact."""
     recorded: Columns | None = None
-    """The fills or the time grid, if either was kept."""
+    """The time grid or else the fills, if either was kept."""
+    fills: Columns | None = None
+    seed: int = 0
+    _backtest: Backtest | None = None
 
     @property
     def pnl(self) -> Estimate:
@@ -69,13 +72,37 @@ class Trading(Displayed):
     def statistics(self) -> dict[str, Estimate]:
         return account_statistics(self.final)
 
-    def to_frame(self) -> "pd.DataFrame":
-        """What was recorded: a row for each fill, for each path and time, or for each path."""
+    def versus(self, other: "Trading") -> Difference:
+        """How much more this made than another run on the same seed, with the paired error."""
+        if not isinstance(other, Trading):
+            raise QrjaxError(f"versus needs another result of trade, not {other!r:.60}.")
+        runs = [(x.seed, len(x.final["pnl"]), "luck" in x.final) for x in (self, other)]
+        if runs[0] != runs[1]:
+            raise QrjaxError("To be paired, runs need the same seed, paths and kind of market.")
+        return Difference.of((str(self.strategy), str(other.strategy)), self.final, other.final)
+
+    def trace(self, path: int) -> Trace:
+        """Replay one of its paths, with a log of all that happened."""
+        if self._backtest is None:
+            raise QrjaxError("Only a result of trade can be replayed. Use qrjax.trace.")
+        path = arguments.count("path", path, 0, len(self.final["pnl"]) - 1)
+        return traced(self._backtest, path, self.seed)
+
+    def to_frame(self, what: str | None = None) -> "pd.DataFrame":
+        """A row for each path and time ("grid"), for each fill ("fills"), or each path ("final").
+
+        By default it is the first of those that was kept.
+        """
         import pandas as pd
 
-        return pd.DataFrame(
-            self.recorded or {"path": np.arange(len(self.final["pnl"])), **self.final}
-        )
+        kept = {
+            "grid": None if self.recorded is self.fills else self.recorded,
+            "fills": self.fills,
+            "final": {"path": np.arange(len(self.final["pnl"])), **self.final},
+        }
+        tables = {name: x for name, x in kept.items() if x is not None}
+        name = next(iter(tables)) if what is None else arguments.choice("what", what, tables)
+        return pd.DataFrame(tables[name])
 
     def plot(self) -> "Figure":
         """Draw the law of the P&L, and its first paths if a time grid was recorded."""
@@ -94,10 +121,7 @@ class Trading(Displayed):
             ("fill rate", f"{statistics['fill_rate']:.1%} of the shares sent"),
             ("races lost a path", f"{statistics['races_lost']:,.1f}"),
         ]
-        if anchor := self.market.anchor:
-            mark = f"{statistics['own_mark']:,.2f}: selling the position would give that back"
-            lines.insert(4, ("  own impact in the mark", mark))
-            lines.append(("size of impact", anchor.caveat))
+        lines += money_lines(self.market, self.final)
         return f"{self.strategy} on {self.market.label}", lines
 
 
@@ -109,7 +133,7 @@ def trade(
     *,
     venue: Venue | None = None,
     signal: Signal | None = None,
-    record: Duration = "final",
+    record: Duration | Sequence[Duration] = "final",
     until_stderr: float | None = None,
     clock: str | Clock = "mixture",
     seed: int = 0,
@@ -123,72 +147,40 @@ def trade(
         duration: The length of each path.
         paths: How many.
         venue: Latency, races, fees and self-impact.
-        signal: By default the strategy's `default_signal`.
+        signal: By default the forecast of the market's day, or the strategy's `default_signal`.
         record: "final" accounts, all "fills", or position, P&L and mid on a time grid, given by
-            its step, as in "10s".
+            its step, as in "10s"; or both, as in ["fills", "10s"].
         until_stderr: Stop before `paths` once the mean P&L has this standard error, in currency.
     """
-    market, duration = load(market), arguments.seconds("duration", duration)
-    paths, strategy = arguments.count("paths", paths), checked_strategy(strategy, market)
-    venue = venue or Venue()
-    check_event_counter(market, duration)
+    backtest = Backtest.of(market, strategy, duration, venue, signal, clock)
+    market, venue, paths = backtest.market, backtest.venue, arguments.count("paths", paths)
     check_feedback(market)
-    recorder, accounts = Recorder(), partial(summarise_accounts, market.mes[0])
-    summarise = accounts
-    if record == "fills":
-        recorder, summarise = EveryFill(4096), partial(_with_fills, accounts, paths)
-    elif record != "final":
-        times = grid_times(record, duration, paths, 'record (if not "final" or "fills")')
-        recorder, summarise = TimeGrid.at(times, _snapshot), partial(_with_grid, accounts, times)
-
-    params = market.parameters(clock, signal or strategy.default_signal)
-    setup = Setup(params, Time.of(duration), venue.trader(strategy, market), recorder)
-    job = Job("Trading", Batch.of([setup]), paths, seed, summarise)
-    summary, seconds = total(job, options, pnl_precision(until_stderr, market, [venue]))
+    records = Records.asked(record, backtest.duration, paths)
+    summarise = partial(_summarise, Terms.of(market), records, paths)
+    job = Job("Trading", Batch.of([backtest.setup(records.recorder)]), paths, seed, summarise)
+    precision = pnl_precision(until_stderr, market, [venue])
+    summary, seconds = total(job, backtest.running(options), precision)
     check_orders(market, summary)
-    recorded = {name[7:]: x for name, x in summary.columns().items() if name.startswith("record_")}
-    if "pnl" in recorded:
-        fees = venue.maker_fee * recorded.pop("made") + venue.taker_fee * recorded.pop("taken")
-        recorded["pnl"] = recorded["pnl"] * market.tick - fees
+    (final,), (fills, grid) = (
+        by_point(summary, market, [venue]),
+        records.tables(summary, market, venue),
+    )
     return Trading(
-        market, strategy, duration, seconds, by_point(summary, market, [venue])[0], recorded or None
+        market,
+        backtest.strategy,
+        backtest.duration,
+        seconds,
+        final,
+        grid or fills,
+        fills,
+        job.seed,
+        backtest,
     )
 
 
-def checked_strategy(strategy: Strategy | str, market: Market) -> Strategy:
-    if isinstance(strategy, str):
-        return BUILT_IN[arguments.choice("strategy", strategy, BUILT_IN)]()
-    if type(strategy) not in BUILT_IN.values():
-        check_strategy(strategy, market)
-    return strategy
-
-
-def _with_fills(accounts: Any, all_paths: int, paths: Path, lanes: range) -> Summary:
-    summary = accounts(paths, lanes)
-    check_rows(all_paths * np.mean([len(passive) for _, passive in paths.record]), "fills")
-    for index, (fill, passive) in zip(lanes, paths.record, strict=True):
-        columns = {
-            "path": np.full(len(passive), index),
-            "time_ns": fill.time.to_ns(),
-            "price": fill.price,
-            "shares": fill.shares,
-            "passive": passive,
-            "mid_before": fill.twice_mid / 2,
-        }
-        summary.add(Summary(rows={f"record_{name}": [x] for name, x in columns.items()}))
-    return summary
-
-
-def _snapshot(world: World, desk: Desk) -> dict[str, Any]:
-    account, book = desk.account, world.book
-    volumes = {"made": account.made.to_float(), "taken": account.taken.to_float()}
-    return {"mid": book.mid, "position": account.position, "pnl": account.pnl(book), **volumes}
-
-
-def _with_grid(accounts: Any, times: np.ndarray, paths: Path, lanes: range) -> Summary:
-    summary = accounts(paths, lanes)
-    columns = {"path": np.repeat(lanes, len(times)), "time_s": np.tile(times, len(lanes))}
-    summary.rows |= {
-        f"record_{name}": [x.ravel()] for name, x in (columns | paths.record.values).items()
-    }
+def _summarise(
+    terms: Terms, records: Records, all_paths: int, paths: Path, lanes: range
+) -> Summary:
+    summary = summarise_accounts(terms, paths, lanes)
+    summary.add(records.rows(paths, lanes, all_paths))
     return summary

@@ -1,12 +1,13 @@
-"""Warnings for orders that lie outside the range in which a market without an anchor holds."""
+"""Orders that a market cannot be trusted with: sizes outside its range, and prices in currency."""
 
 import warnings
 
 import numpy as np
 from jaxtyping import Float64, Int64
 
-from qrjax.errors import QrjaxWarning
+from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.market.market import Market
+from qrjax.trading.account import Account
 
 SIZES = 2 ** (np.arange(28 * 8) / 8)
 """In shares: the centres of the bins in which the sizes of strategies' orders are counted."""
@@ -70,6 +71,17 @@ def check_strategy_orders(
         )
     for fault in faults:
         warnings.warn(fault, QrjaxWarning, stacklevel=4)
+
+
+def check_prices(account: Account, tick: float) -> None:
+    """Refuse a block in which an order had a price far from the book that fits it as currency."""
+    stray, price = np.asarray(account.stray_price), np.asarray(account.origin) * tick
+    if (fits := (stray != 0) & (np.abs(stray - price) <= 0.2 * np.abs(price) + 1)).any():
+        raise QrjaxError(
+            f"The strategy sent an order at the price {stray[fits][0]}, which looks like currency. "
+            f"Prices are in ticks of {tick:g}, as `view.book.bid_price` is: the bid of "
+            f"{price[0]:g} is {account.origin[0]}."
+        )
 
 
 def _is_outside(market: Market, child: np.ndarray | float) -> np.ndarray:

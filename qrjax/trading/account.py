@@ -7,6 +7,8 @@ import jax.numpy as jnp
 from qrjax.model.book import Book, Int
 from qrjax.model.impact import Scalar
 from qrjax.model.wide import Wide
+from qrjax.trading.outbox import FARTHEST_PRICE
+from qrjax.trading.strategy import Quote
 
 
 class Account(NamedTuple):
@@ -27,11 +29,28 @@ class Account(NamedTuple):
     roots: Scalar
     """Σ √V over its market orders, as the paper's feedback counted them."""
     largest_quote: Int
+    stray_price: Int
+    """The last price that it sent far from the first bid, or 0."""
 
     @classmethod
     def open(cls, book: Book) -> "Account":
         zero, none, wide = jnp.int32(0), jnp.float32(0), Wide.zero()
-        return cls(zero, wide, book.bid_price, none, wide, wide, wide, zero, zero, zero, none, zero)
+        return cls(
+            zero, wide, book.bid_price, none, wide, wide, wide, zero, zero, zero, none, zero, zero
+        )
+
+    def sending(self, quotes: tuple[Quote, ...]) -> "Account":
+        account = self
+        for price, shares in quotes:
+            is_far = (3 * jnp.abs(price - self.origin) > jnp.abs(self.origin)) & (
+                jnp.abs(price) < FARTHEST_PRICE
+            )
+            account = account._replace(
+                sent=account.sent.add(jnp.abs(shares)),
+                orders=account.orders + jnp.int32(shares != 0),
+                stray_price=jnp.where(is_far & (shares != 0), price, account.stray_price),
+            )
+        return account
 
     def fill(self, shares: Int, price: Int, *, maker: bool) -> "Account":
         """Book signed shares at a price. Zero shares change nothing."""

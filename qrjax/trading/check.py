@@ -1,5 +1,7 @@
 """Find out what is wrong with a strategy, and say it in plain words."""
 
+import contextlib
+import io
 import numbers
 import traceback
 from pathlib import Path
@@ -9,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from qrjax._host.arguments import doubt
 from qrjax._host.files import PathLike
 from qrjax.engine.path import Setup, path_key, start_path
 from qrjax.errors import QrjaxError
@@ -44,6 +47,11 @@ def check_strategy(strategy: Strategy, market: Market | PathLike = "msft-2012") 
 
     It traces the strategy without running it. `trade` and `sweep` call it for you.
     """
+    checked_printing(strategy, market)
+
+
+def checked_printing(strategy: Strategy, market: Market | PathLike) -> bool:
+    """`check_strategy`, and then whether the strategy prints as it runs."""
     if isinstance(strategy, type) and issubclass(strategy, Strategy):
         raise QrjaxError(f"Give an instance, {strategy.__name__}(), and not the class.")
     if not isinstance(strategy, Strategy):
@@ -81,13 +89,21 @@ def check_strategy(strategy: Strategy, market: Market | PathLike = "msft-2012") 
 
     state = _traced(f"{name}.init", init, strategy)[1]
     view = jax.eval_shape(first_view)
-    first, second = (_traced(f"{name}.update", update, strategy, state, view)[0] for _ in range(2))
+    first = _traced(f"{name}.update", update, strategy, state, view)[0]
+    with contextlib.redirect_stdout(io.StringIO()) as printed:
+        second = _traced(f"{name}.update", update, strategy, state, view)[0]
+    if printed.getvalue():
+        doubt(
+            f"{name}.update uses print, which runs only while the strategy is compiled. For each "
+            'real call, use jax.debug.print("{} {}", view.time, view.position).'
+        )
     same = str(first) == str(second) and all(map(np.array_equal, first.consts, second.consts))
     if not same:
         raise QrjaxError(
             f"{name}.update is not pure: two calls did different things. It runs once, to be "
             "compiled, so take random numbers from view.noise and keep counters in the state."
         )
+    return bool(first.effects)
 
 
 def _traced(where: str, function: Any, *arguments: Any) -> tuple[Any, Any]:

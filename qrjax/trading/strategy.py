@@ -10,6 +10,7 @@ from qrjax.model.impact import Scalar
 from qrjax.model.pytree import Part
 from qrjax.model.random import Noise
 from qrjax.model.signal import Signal
+from qrjax.trading.tape import Trades
 
 
 class Quote(NamedTuple):
@@ -44,6 +45,8 @@ class View(NamedTuple):
     """The median event size at the best level, in shares."""
     noise: Noise
     """Random numbers that are new at each call."""
+    market: Trades = Trades(0.0, 0.0, 0, 0, 0, 0)  # type: ignore[arg-type]
+    """The market's own trades and volume."""
 
 
 class Action(NamedTuple):

@@ -22,9 +22,11 @@ from qrjax.trading import resting
 from qrjax.trading.account import Account
 from qrjax.trading.out_of_view import OutOfView
 from qrjax.trading.outbox import Outbox, next_change
+from qrjax.trading.printing import update_if
 from qrjax.trading.races import Race
 from qrjax.trading.resting import Orders, Resting
 from qrjax.trading.strategy import Action, Quote, Strategy, View
+from qrjax.trading.tape import Tape
 
 SHORTEST_TIMER = 1e-3
 
@@ -72,6 +74,7 @@ class Desk(NamedTuple):
     events_since_trade: Int
     took: Fill
     made: Fill
+    tape: Tape
 
 
 @pytree
@@ -107,6 +110,7 @@ class Trader(Agent):
             events_since_trade=zero,
             took=nothing,
             made=nothing,
+            tape=Tape.blank(world.book),
         )
 
     def alarm(self, state: Desk) -> Time:
@@ -132,7 +136,7 @@ class Trader(Agent):
         event: Event,
         fired: Flag,
     ) -> tuple[Desk, World]:
-        desk = self._race(state, after, fired)
+        desk = self._race(state, after, fired)._replace(tape=state.tape.after(before.book, event))
         if desk.out_of_view:
             orders, filled = resting.after_event(desk.orders, before.book, event)
             hidden = desk.out_of_view.refilled(fired, sum(after.counts, jnp.int32(0)))
@@ -168,31 +172,27 @@ class Trader(Agent):
             on_timer=~desk.timer.is_after(desk.alarm),
             mes=params.mes[0],
             noise=Noise(world.key, desk.calls, Stream.STRATEGY),
+            market=desk.tape.trades(world.volume),
         )
 
     def _decide(self, desk: Desk, params: Parameters, world: World, awake: Flag) -> Desk:
         now, view = desk.alarm, self.view(desk, params, world)
-        state, action = self.strategy.update(desk.state, view)
+        state, action = update_if(awake, self.strategy, desk.state, view)
         outbox = materialise(Outbox.of(action, desk.orders))
 
         noise = Noise(world.key, desk.calls, Stream.LATENCY)
         delay = materialise(self.latency * jnp.exp(self.latency_spread * noise.normal()))
         arrival = select(outbox.has_work(desk.orders), now.after(jnp.float32(delay)), now)
         strength = jnp.abs(view.signal) if action.strength is None else action.strength
-        account = desk.account._replace(
-            sent=desk.account.sent.add(
-                sum((jnp.abs(quote.shares) for quote in outbox.new), jnp.int32(0))
-            ),
-            orders=desk.account.orders + sum(jnp.int32(quote.shares != 0) for quote in outbox.new),
-        )
         decided = desk._replace(
             state=cast_like(state, desk.state),
-            account=account,
+            account=desk.account.sending(outbox.new),
             outbox=outbox,
             flight=Flight(now, arrival, jnp.float32(strength), jnp.bool_(False)),
             unseen=Unseen(Time.never(), jnp.int32(0), jnp.int32(0)),
             timer=_timer(desk.timer, view.on_timer, now, action),
             calls=desk.calls + 1,
+            tape=desk.tape.seen(),
         )
         return select(awake, decided, desk)
 

@@ -29,6 +29,7 @@ PACKAGES = [
     ".calibration",
     ".data",
     ".engine",
+    ".execution",
     ".gym",
     ".model",
     ".report",

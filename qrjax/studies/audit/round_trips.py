@@ -10,7 +10,7 @@ from qrjax.engine.driver import total
 from qrjax.engine.job import Job
 from qrjax.engine.path import Setup
 from qrjax.model.time import Time
-from qrjax.studies.accounts import by_point, summarise_accounts, without_luck
+from qrjax.studies.accounts import Terms, by_point, summarise_accounts, without_luck
 from qrjax.studies.audit.check import (
     LAW_OUTRUNS_BOOK,
     NO_FAIR_VALUE,
@@ -65,14 +65,17 @@ def round_trips(queue: float, wait: float, mes: int) -> dict[str, list[Move]]:
 
 def round_trip_checks(trial: Trial) -> Iterator[Check]:
     market = trial.market
-    params, summarise = market.parameters(trial.clock), partial(summarise_accounts, market.mes[0])
+    params, summarise = (
+        market.parameters(trial.clock),
+        partial(summarise_accounts, Terms.of(market)),
+    )
     for name, moves in round_trips(trial.queue, trial.wait, market.mes[0]).items():
         seconds = sum(move.wait for move in moves) * 1.001
         setup = Setup(params, Time.of(seconds), _VENUE.trader(Script.of(moves), market))
         job = Job("Auditing", Batch.of([setup]), trial.paths, trial.seed, summarise)
         (accounts,) = by_point(total(job, trial.options)[0], market, [_VENUE])
         assert not accounts["position"].any(), "a round trip ends with no position"
-        spread = accounts["maker_volume"] * market.tick / 2
+        spread = accounts["maker_volume"] * market.tick_value / 2
         pnl = mean_of(without_luck(accounts | {"pnl": accounts["pnl"] - spread}))
         has_quotes = any(move.bid or move.offer for move in moves)
         shares = max(float(np.mean(accounts["volume"])), 1)
@@ -90,7 +93,7 @@ def round_trip_check(
         cause = SQUARE_ROOTS if market.has_feedback and not has_quotes else NO_FAIR_VALUE
     finding = f"P&L {pnl:,.2f} on {shares:,.0f} shares"
     finding += ", without the spread that passive fills earned" * has_quotes
-    value, stderr = (x / market.tick / shares for x in pnl)
+    value, stderr = (x / market.tick_value / shares for x in pnl)
     return Check(
         name, ROUND_TRIPS, passed, value, stderr, "ticks a share", finding, "" if passed else cause
     )

@@ -84,10 +84,10 @@ def _pnl(trial: Trial, orders: list[Metaorder], paths: int, seed: int) -> list[n
     ]
     job = Job("Searching", Batch.of(setups), paths, seed, _paid_and_luck)
     columns = total(job, trial.options)[0].columns()
-    pnl = -market.tick * columns["paid"].reshape(paths, -1).T
+    pnl = -market.tick_value * columns["paid"].reshape(paths, -1).T
     if not market.anchor:
         return list(pnl)
-    luck = market.tick * market.anchor.unit * columns["luck"].reshape(paths, -1).T
+    luck = market.tick_value * market.anchor.unit * columns["luck"].reshape(paths, -1).T
     return [controlled(*pair) for pair in zip(pnl, luck, strict=True)]
 
 

@@ -1,0 +1,85 @@
+"""A recorded price path for an anchored market to follow, with any forecast made on that day."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from qrjax._host.arguments import show_duration
+from qrjax._host.display import Lines
+from qrjax.errors import QrjaxError
+from qrjax.market.anchor import Anchor
+from qrjax.model.law import HOUR
+from qrjax.model.pytree import as_array
+from qrjax.model.recorded import CELLS, RecordedPrice, RecordedSignal, Track, Values, held
+
+LEAD = 4.0
+"""In units of `response_time`. The book trails its target, so the target runs ahead of the record:
+far enough that a recorded move leaves less than the spread to trade on."""
+
+_PACES = (0.1, 50.0)
+
+
+def response_time(anchor: Anchor) -> float:
+    """About the seconds, at the mean pace, in which the book closes a gap to its target."""
+    return max(float(np.var(anchor.start_gaps)) * HOUR / anchor.volatility**2, anchor.interval)
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class RealDay:
+    """`market.day`. Make one with `qrjax.follow`. Times are seconds from the start of a path."""
+
+    times: Values
+    prices: Values
+    """In ticks. Each holds until the next."""
+    knots: Values
+    progress: Values
+    """At each of the times `knots`: the activity so far, in seconds of the market's mean pace."""
+    forecast_times: Values = field(default_factory=lambda: np.zeros(0))
+    forecasts: Values = field(default_factory=lambda: np.zeros(0))
+
+    def __post_init__(self) -> None:
+        for name, values in vars(self).items():
+            vars(self)[name] = array = np.array(values, float)
+            array.flags.writeable = False
+        for x, y, least in (
+            (self.times, self.prices, 2),
+            (self.knots, self.progress, 2),
+            (self.forecast_times, self.forecasts, 0),
+        ):
+            is_series = x.ndim == 1 and x.shape == y.shape and len(x) >= least
+            if not (is_series and np.isfinite([x, y]).all() and (np.diff(x) >= 0).all()):
+                raise QrjaxError("A real day needs a finite value for each of its times, in order.")
+        if not 0 < self.duration < CELLS:
+            raise QrjaxError(f"A real day must last over 0 s and under {CELLS // 3600} hours.")
+
+    @property
+    def duration(self) -> float:
+        return float(self.times[-1])
+
+    def price_at(self, seconds: Values) -> Values:
+        """The recorded price in ticks."""
+        return held(self.times, self.prices, np.asarray(seconds, float), self.prices[0])
+
+    def fair_price(self, anchor: Anchor, first_bid: int) -> RecordedPrice:
+        grid = Track.grid(self.duration)
+        now = np.interp(grid, self.knots, self.progress)
+        ahead = np.interp(now + LEAD * response_time(anchor), self.progress, self.knots)
+        paces = np.diff(self.progress) / np.maximum(np.diff(self.knots), 1e-9)
+        return RecordedPrice(
+            prices=Track.on(grid, self.price_at(np.maximum(ahead, grid)) - first_bid),
+            paces=Track.on(grid, np.clip(held(self.knots[:-1], paces, grid, 1), *_PACES)),
+            deviation=as_array(anchor.volatility / HOUR**0.5),
+        )
+
+    def signal(self) -> RecordedSignal | None:
+        if not len(self.forecasts):
+            return None
+        grid = Track.grid(self.duration)
+        values = held(self.forecast_times, self.forecasts, grid, 0)
+        return RecordedSignal(track=Track.on(grid, values))
+
+    def lines(self, tick: float) -> Lines:
+        first, last = self.prices[[0, -1]] * tick
+        text = f"{show_duration(round(self.duration))} of prices, from {first:.6g} to {last:.6g}"
+        forecast = f", and {len(self.forecasts):,} forecasts" if len(self.forecasts) else ""
+        return [("follows", text + forecast)]

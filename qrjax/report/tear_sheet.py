@@ -1,0 +1,81 @@
+"""A strategy's tear sheet, with any second strategy in another colour."""
+
+import textwrap
+
+import numpy as np
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import NullLocator
+
+from qrjax._host.arguments import show_duration
+from qrjax.report.style import BLUE, GREY, ORANGE, costed, finish, new_figure, time_unit
+from qrjax.studies.strategies.judging import SHOWN, TearSheet
+
+_FIGURES = {
+    "P&L a path": ("pnl", ",.2f"),
+    "Sharpe ratio, a year": ("sharpe", ".1f"),
+    "Loss of the worst 5%": ("expected_shortfall", ",.0f"),
+    "Drawdown": ("drawdown", ",.1f"),
+    "Inventory (shares)": ("inventory", ",.0f"),
+    "Volume (shares)": ("volume", ",.0f"),
+    "Fill rate": ("fill_rate", ".1%"),
+}
+
+
+def tear_sheet_figure(sheet: TearSheet) -> Figure:
+    sheets = [(sheet, BLUE), *([(sheet.other, ORANGE)] if sheet.other else [])]
+    names = " against ".join(str(x.strategy) for x, _ in sheets)
+    figure, axes = new_figure(f"{names} on {costed(sheet.market)}", 3, 2)
+    table, pnl, law, drawdown, position, markouts = axes
+    unit, name = time_unit(sheet.duration)
+    times = np.linspace(0, sheet.duration / unit, SHOWN + 1)
+    for own, colour in sheets:
+        for ax, paths in ((pnl, own.paths["pnl"]), (position, own.paths["position"])):
+            low, median, high = np.quantile(paths, [0.05, 0.5, 0.95], axis=0)
+            ax.plot(times, median, color=colour)
+            ax.fill_between(times, low, high, color=colour, alpha=0.18, linewidth=0)
+        law.hist(own.final["pnl"], 40, color=colour, alpha=0.55)
+        drawdown.hist(own.paths["drawdown"], 40, color=colour, alpha=0.55)
+        plot_markouts(own, markouts, colour)
+    finish(pnl, "P&L: the median, and 5% to 95%", f"time ({name})", "currency")
+    finish(position, "Position: the median, and 5% to 95%", f"time ({name})", "shares")
+    finish(law, "Final P&L", "currency", "paths")
+    finish(drawdown, "Largest drawdown", "currency", "paths")
+    _table(table, sheets)
+    return figure
+
+
+def plot_markouts(sheet: TearSheet, ax: Axes, colour: str = BLUE) -> Axes:
+    """The mid after a fill against its price, with 95% bars."""
+    for role, markouts in sheet.markouts.items():
+        mean, stderr = np.array(markouts).T
+        form = "o-" if role == "passive" else "s--"
+        ax.errorbar(sheet.horizons, mean, 1.96 * stderr, fmt=form, ms=4, color=colour, label=role)
+    ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.set_xscale("log")
+    ax.set_xticks(sheet.horizons, list(map(show_duration, sheet.horizons)))
+    ax.xaxis.set_minor_locator(NullLocator())
+    return finish(ax, "Markouts", "time after the fill", "ticks a share")
+
+
+def _table(ax: Axes, sheets: list[tuple[TearSheet, str]]) -> None:
+    def write(x: float, row: float, text: str, colour: str = "black", align: str = "right") -> None:
+        ax.text(
+            x, 0.97 - row / 10, text, color=colour, ha=align, va="top", fontsize=9, parse_math=False
+        )
+
+    ax.axis("off")
+    for column, (sheet, colour) in enumerate(sheets):
+        statistics, x = sheet.statistics, 0.64 + 0.34 * column
+        write(x, 0, textwrap.shorten(type(sheet.strategy).__name__, 24), colour)
+        for row, (name, form) in enumerate(_FIGURES.values(), 1):
+            write(x, row, format(statistics[name], form), colour)
+    for row, label in enumerate(_FIGURES, 1):
+        write(0, row, label, align="left")
+    if difference := sheets[0][0].difference:
+        write(
+            0,
+            len(_FIGURES) + 1.3,
+            f"Difference in P&L {difference.pnl:,.2f}, paired:\n{difference.verdict}",
+            align="left",
+        )

@@ -1,0 +1,1 @@
+"""What an order will cost, and how to trade it."""

@@ -1,0 +1,150 @@
+"""One order's cost, as a desk reads it."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from qrjax._host import arguments
+from qrjax._host.arguments import show_duration
+from qrjax._host.display import Displayed, Lines
+from qrjax.errors import QrjaxError
+from qrjax.market.market import Market
+from qrjax.studies.accounts import Columns, money_lines
+from qrjax.studies.statistics import (
+    Estimate,
+    deviation_of,
+    mean_of,
+    quantile_of,
+    ratio_of,
+    shortfall_of,
+)
+
+PARTS = ("spread", "impact", "timing", "fees")
+
+
+@dataclass(frozen=True, repr=False)
+class Cost(Displayed):
+    """Positive is a loss. Unless named otherwise it is against the mid at arrival, after fees."""
+
+    market: Market
+    algorithm: str
+    shares: int
+    """Positive for a buy."""
+    duration: float
+    paths: Columns
+    """For each path, in ticks a share: `total`, its four parts, `against_vwap`, and the `noise` of
+    mean zero that means leave out. Also `seconds`, and shares: `passive`, `unfilled`, `volume`."""
+
+    @property
+    def ticks(self) -> Estimate:
+        return mean_of(self.paths["total"] - self.paths["noise"])
+
+    @property
+    def bps(self) -> Estimate:
+        return self.ticks * self.market.basis_points
+
+    @property
+    def currency(self) -> Estimate:
+        """Of the whole order."""
+        return self.ticks * self._money
+
+    @property
+    def vwap_bps(self) -> Estimate:
+        """Against the mean price of all trades, its own included, until its last fill."""
+        return mean_of(self.paths["against_vwap"]) * self.market.basis_points
+
+    @property
+    def vwap_currency(self) -> Estimate:
+        return mean_of(self.paths["against_vwap"]) * self._money
+
+    @property
+    def parts_bps(self) -> dict[str, Estimate]:
+        """Spread, impact, timing and fees, which add up to `bps`."""
+        parts = {name: self.paths[name] for name in PARTS}
+        parts["timing"] = parts["timing"] - self.paths["noise"]
+        means = {name: mean_of(x) * self.market.basis_points for name, x in parts.items()}
+        if self.market.anchor is None:  # its impact is the mean drift, and has that mean's error
+            means |= {"impact": means["impact"] + means["timing"], "timing": Estimate(0.0, 0.0)}
+        return means
+
+    @property
+    def deviation_bps(self) -> Estimate:
+        """Of one path's cost: the order's risk."""
+        return deviation_of(self.paths["total"]) * self.market.basis_points
+
+    def quantile_bps(self, level: float = 0.95) -> Estimate:
+        return quantile_of(self.paths["total"], _level(level)) * self.market.basis_points
+
+    def shortfall_bps(self, level: float = 0.95) -> Estimate:
+        """The expected shortfall: the mean cost of the paths beyond that quantile."""
+        return shortfall_of(self.paths["total"], _level(level)) * self.market.basis_points
+
+    @property
+    def participation(self) -> Estimate:
+        """Its share of all volume while it traded."""
+        return ratio_of(abs(self.shares) - self.paths["unfilled"], self.paths["volume"])
+
+    def versus(self, other: "Cost") -> Estimate:
+        """How many bps more this costs than another order on the same seed, path by path."""
+        if not isinstance(other, Cost) or len(other.paths["total"]) != len(self.paths["total"]):
+            raise QrjaxError("versus needs another Cost with as many paths.")
+        own, theirs = (x.paths["total"] - x.paths["noise"] for x in (self, other))
+        return mean_of(own - theirs) * self.market.basis_points
+
+    @property
+    def row(self) -> dict[str, Any]:
+        """Its figures under the names that tables and `--json` use."""
+        row = {
+            "shares": abs(self.shares),
+            "side": "buy" if self.shares > 0 else "sell",
+            "duration_s": self.duration,
+            "algorithm": self.algorithm,
+            "cost_bps": self.bps.value,
+            "stderr_bps": self.bps.stderr,
+        }
+        figures = {
+            "cost_currency": self.currency,
+            "vwap_bps": self.vwap_bps,
+            "vwap_currency": self.vwap_currency,
+            **{f"{name}_bps": x for name, x in self.parts_bps.items()},
+            "deviation_bps": self.deviation_bps,
+            **{f"q{n:02}_bps": self.quantile_bps(n / 100) for n in (5, 50, 95)},
+            "shortfall_bps": self.shortfall_bps(),
+            "participation": self.participation,
+            "passive_share": mean_of(self.paths["passive"]) / abs(self.shares),
+            "time_taken_s": mean_of(self.paths["seconds"]),
+        }
+        for name, (value, stderr) in figures.items():
+            row |= {name: value, f"{name}_stderr": stderr}
+        return row
+
+    @property
+    def label(self) -> str:
+        verb = "buy" if self.shares > 0 else "sell"
+        return f"{verb} {abs(self.shares):,} in {show_duration(self.duration)} by {self.algorithm}"
+
+    @property
+    def _money(self) -> float:
+        return self.market.tick_value * abs(self.shares)
+
+    def _display(self) -> tuple[str, Lines]:
+        low, median, high = (self.quantile_bps(x).value for x in (0.05, 0.5, 0.95))
+        taken = show_duration(float(f"{np.mean(self.paths['seconds']):.3g}"))
+        passive = np.mean(self.paths["passive"]) / abs(self.shares)
+        return f"Cost to {self.label} on {self.market.label}: {len(self.paths['total']):,} paths", [
+            ("against arrival", f"{self.bps:.2f} bps, or {self.currency:,.2f} in currency"),
+            *((f"  {name}", f"{x:.2f} bps") for name, x in self.parts_bps.items()),
+            ("against VWAP", f"{self.vwap_bps:.2f} bps, or {self.vwap_currency:,.2f}"),
+            ("risk", f"a deviation of {self.deviation_bps:.1f} bps"),
+            ("  5%, 50%, 95%", f"{low:.1f}, {median:.1f}, {high:.1f} bps"),
+            ("  worst 5%", f"{self.shortfall_bps():.1f} bps on average"),
+            ("trading", f"{self.participation:.1%} of volume for {taken}; {passive:.0%} passive"),
+            *money_lines(self.market),
+        ]
+
+
+def _level(level: Any) -> float:
+    if not 0 < (result := arguments.ratio("level", level)) < 1:
+        raise QrjaxError(f"level lies between 0 and 1, as 0.95 or 95% does; not {level!r}.")
+    return result

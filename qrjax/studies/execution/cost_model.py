@@ -1,0 +1,118 @@
+"""A differentiable stand-in for the book: an impact law, a price of haste, and the price's risk."""
+
+import itertools
+from functools import lru_cache
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Float64
+from scipy.optimize import nnls
+
+from qrjax.calibration.lbfgs import lbfgs
+from qrjax.market.market import Market
+from qrjax.model.law import HOUR, ImpactLaw
+from qrjax.studies.execution.algorithms import TWAP
+from qrjax.studies.execution.working import Conditions, Order, worked
+from qrjax.trading.worked_order import SLICES
+
+Weights = Float[Array, " slices"]
+"""The share of the order in each equal part of its duration."""
+
+_PROBES = ((1, 1), (1, 1 / 3), (1, 1 / 10), (1, 1 / 30), (1 / 3, 1), (1 / 3, 1 / 10))
+"""TWAPs that measure the book: each one's share of the order, and of its duration."""
+_SHAPES = tuple(itertools.product((0.5, 0.75, 1.0), (0.05, 1 / 3, 0.6, 0.9)))
+"""The exponents and decays to choose from, for a market that has no law of its own."""
+_LEAST_HASTE = 0.002
+"""As a share of a TWAP's cost. Without any, the best schedule would begin and end with a block."""
+
+
+class CostModel(NamedTuple):
+    """For an order of `shares` over `duration` seconds. Costs are in ticks a share."""
+
+    law: ImpactLaw
+    haste: Any
+    """η: what the book adds for each share a second."""
+    spread: Any
+    shares: Any
+    duration: Any
+
+    def cost(self, weights: Weights) -> Float[Array, ""]:
+        step = self.duration / len(weights)
+        times = step * (jnp.arange(len(weights), dtype=float) + 0.5)
+        impact = self.law.cost(times, self.shares * weights) / self.shares
+        return self.spread + impact + self.haste * self.shares / step * jnp.sum(weights**2)
+
+    def variance(self, weights: Weights) -> Float[Array, ""]:
+        """∫ σ² (what is left)² dt, with what is left falling evenly within each part."""
+        after = 1 - jnp.cumsum(weights)
+        squares = after**2 + after * weights + weights**2 / 3
+        return self.law.volatility**2 * self.duration / HOUR * squares.mean()
+
+    def figures(self, weights: Float64[np.ndarray, " slices"]) -> tuple[float, float]:
+        """The cost and the variance."""
+        with jax.enable_x64(True):
+            model, roots = jax.tree.map(float, self), np.sqrt(weights)
+            cost, both = (float(_objective(roots, model, x)[0]) for x in (0.0, 1.0))
+        return cost, both - cost
+
+    def best(self, risk_aversion: float) -> Float64[np.ndarray, " slices"]:
+        """The weights with the least cost + `risk_aversion` · variance. It never trades back."""
+        with jax.enable_x64(True):
+            model, even = jax.tree.map(float, self), np.ones(SLICES)
+            scale = SLICES / float(_objective(even, model, risk_aversion)[0])
+
+            def loss(roots: np.ndarray) -> tuple[float, np.ndarray]:
+                value, gradient = _objective(roots, model, risk_aversion)
+                return scale * float(value), scale * np.asarray(gradient)
+
+            roots = lbfgs(loss, even, 1e-10)[0]
+        return roots**2 / np.sum(roots**2)
+
+
+@jax.jit
+@jax.value_and_grad
+def _objective(roots: Weights, model: CostModel, risk_aversion: float) -> Float[Array, ""]:
+    weights = roots**2 / jnp.sum(roots**2)
+    return model.cost(weights) + risk_aversion * model.variance(weights)
+
+
+def measured_model(conditions: Conditions, shares: int, duration: float) -> CostModel:
+    """Fit it to a few TWAPs in the book. An anchored market keeps its own law."""
+    market = conditions.market.replace(day=None) if conditions.market.day else conditions.market
+    orders = [Order(TWAP(), max(round(q * shares), 1), t * duration) for q, t in _PROBES]
+    probes = worked(orders, conditions._replace(market=market, signal=None))
+    _, sizes, durations = (np.array(x) for x in zip(*orders, strict=True))
+    costs = np.array([x.ticks.value - x.paths["fees"].mean() for x in probes])
+    design = np.column_stack([np.ones(len(orders)), sizes / durations])
+
+    def fit(design: np.ndarray, wanted: np.ndarray) -> Any:
+        weights = 1 / np.maximum(costs, 0.5)  # errors count in proportion to the cost
+        return nnls(design * weights[:, None], wanted * weights)
+
+    steady_cost = jax.jit(ImpactLaw.steady_cost)
+    if market.anchor:
+        law = market.law
+        (spread, haste), _ = fit(design, costs - np.asarray(steady_cost(law, sizes, durations)))
+    else:
+        volatility = float(np.std(probes[0].paths["total"])) * (3 * HOUR / duration) ** 0.5
+        volume = max(market.volume_per_hour, 1)
+        laws = [ImpactLaw(1.0, *x, volatility, volume, volume / 150) for x in _SHAPES]
+        fits = [
+            fit(np.column_stack([design, steady_cost(x, sizes, durations)]), costs) for x in laws
+        ]
+        ((spread, haste, y), _), law = min(zip(fits, laws, strict=True), key=lambda x: x[0][1])
+        law = law._replace(y=y)
+    least = _LEAST_HASTE * max(costs[0], 0.5) * duration / shares
+    return CostModel(law, max(haste, least), spread, shares, duration)
+
+
+@lru_cache(maxsize=64)
+def law_for(market: Market, shares: int, duration: float) -> ImpactLaw:
+    """The market's own law, or else one that is fitted to orders of about this size."""
+    return (
+        market.law
+        if market.anchor
+        else measured_model(Conditions(market, 1024), shares, duration).law
+    )

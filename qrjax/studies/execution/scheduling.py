@@ -1,0 +1,180 @@
+"""The best schedule for an order: found on the law, and confirmed in the book."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, Unpack
+
+import numpy as np
+
+from qrjax._host import arguments
+from qrjax._host.arguments import Duration, show_duration
+from qrjax._host.display import Displayed, Lines
+from qrjax._host.files import PathLike
+from qrjax.engine.job import RunOptions
+from qrjax.market.market import Market
+from qrjax.model.clocks import Clock
+from qrjax.studies.accounts import money_lines
+from qrjax.studies.execution.algorithms import TWAP, Scheduled
+from qrjax.studies.execution.cost import Cost
+from qrjax.studies.execution.cost_model import CostModel, measured_model
+from qrjax.studies.execution.surface import check_haste, checked_conditions, order_size
+from qrjax.studies.execution.working import Order, worked
+from qrjax.studies.limits import check_event_counter
+from qrjax.studies.metaorder import Metaorder
+from qrjax.studies.statistics import Estimate, mean_of
+from qrjax.trading.venue import Venue
+from qrjax.trading.worked_order import SLICES
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_FRONTIER = (0.0, 0.1, 0.3, 1.0, 3.0, 10.0)
+"""Risk aversions, as multiples of the one at which a TWAP's risk weighs as much as its cost."""
+_PROBE_PATHS = 256
+
+
+class Point(NamedTuple):
+    """A schedule on the frontier, with what the law expects of it and what it cost in the book."""
+
+    risk_aversion: float
+    algorithm: Scheduled
+    law_cost_bps: float
+    law_deviation_bps: float
+    cost: Cost
+
+
+@dataclass(frozen=True, repr=False)
+class Schedule(Displayed):
+    """The result of `schedule`. Its objective is cost + risk aversion · variance, in bps."""
+
+    market: Market
+    risk_aversion: float
+    order: Metaorder
+    """Its children, for `qrjax.impact`."""
+    frontier: tuple[Point, ...]
+    twap: Cost
+
+    @property
+    def cost(self) -> Cost:
+        return self._chosen.cost
+
+    @property
+    def algorithm(self) -> Scheduled:
+        """For `qrjax.costs`."""
+        return self._chosen.algorithm
+
+    @property
+    def gain_bps(self) -> Estimate:
+        """By how much its objective is below the TWAP's in the book, with the paired error."""
+        return mean_of(self._objective(self.twap) - self._objective(self.cost))
+
+    @property
+    def is_confirmed(self) -> bool:
+        return self.gain_bps.value > 3 * self.gain_bps.stderr
+
+    @property
+    def frontier_rows(self) -> list[dict[str, float]]:
+        return [
+            {
+                "risk_aversion": x.risk_aversion,
+                "cost_bps": x.cost.bps.value,
+                "stderr_bps": x.cost.bps.stderr,
+                "deviation_bps": x.cost.deviation_bps.value,
+                "deviation_bps_stderr": x.cost.deviation_bps.stderr,
+                "law_cost_bps": x.law_cost_bps,
+                "law_deviation_bps": x.law_deviation_bps,
+            }
+            for x in self.frontier
+        ]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each child. Saved as a csv, it is a file for `qrjax impact --schedule`."""
+        import pandas as pd
+
+        return pd.DataFrame({"time_s": self.order.times.round(9), "shares": self.order.shares})
+
+    def plot(self) -> "Figure":
+        """Draw the schedules, and the frontier of cost against risk."""
+        from qrjax.report.costs import schedule_figure
+
+        return schedule_figure(self)
+
+    @property
+    def _chosen(self) -> Point:
+        return next(x for x in self.frontier if x.risk_aversion == self.risk_aversion)
+
+    def _objective(self, cost: Cost) -> np.ndarray:
+        raw, noise = (cost.paths[x] * self.market.basis_points for x in ("total", "noise"))
+        return raw - noise + self.risk_aversion * (raw - raw.mean()) ** 2
+
+    def _display(self) -> tuple[str, Lines]:
+        def described(cost: Cost) -> str:
+            return f"{cost.bps:.2f} bps, with a deviation of {cost.deviation_bps:.1f}"
+
+        times = self.order.duration * np.array([0.1, 0.5, 0.9])
+        done = self.order.executed(times) / abs(self.cost.shares)
+        verdict = "confirmed in the book" if self.is_confirmed else "not clear of the noise"
+        if self.gain_bps.value < -3 * self.gain_bps.stderr:
+            verdict = "the book does not follow the law here, so use the TWAP"
+        return f"Best schedule on {self.market.label}: {self.order}", [
+            ("risk aversion", f"{self.risk_aversion:g} for each bps² of variance"),
+            (
+                "done",
+                ", ".join(
+                    f"{x:.0%} by {show_duration(t)}" for x, t in zip(done, times, strict=True)
+                ),
+            ),
+            ("cost", described(self.cost)),
+            ("a TWAP's", described(self.twap)),
+            ("gain", f"{self.gain_bps:.3f} bps of cost and risk: {verdict}"),
+            *((f"frontier at {x.risk_aversion:g}", described(x.cost)) for x in self.frontier),
+            *money_lines(self.market),
+        ]
+
+
+def schedule(
+    market: Market | PathLike,
+    shares: int,
+    duration: Duration = "10min",
+    risk_aversion: float = 0.0,
+    paths: int = 1024,
+    *,
+    side: str = "buy",
+    venue: Venue | None = None,
+    clock: str | Clock = "mixture",
+    seed: int = 0,
+    **options: Unpack[RunOptions],
+) -> Schedule:
+    """The schedule of market orders with the least cost + `risk_aversion` · variance, in bps.
+
+    A few TWAPs in the book measure what haste costs beyond the impact law; on a market without a
+    law they also fit one. optax's L-BFGS then finds the schedule, and others along the frontier.
+    All are run beside a TWAP on `paths` paths of another seed.
+    """
+    size, duration = order_size("shares", shares), arguments.seconds("duration", duration)
+    risk_aversion = arguments.not_negative("risk_aversion", risk_aversion)
+    conditions = checked_conditions(market, paths, seed, venue, None, clock, options)
+    market, twap = conditions.market, Order(TWAP(), arguments.direction(side) * size, duration)
+    check_event_counter(market, duration)
+    check_haste(market, twap)
+
+    probing = min(conditions.paths, _PROBE_PATHS) if market.anchor else conditions.paths
+    other_seed = (conditions.seed + 1) % 2**32
+    model = measured_model(conditions._replace(paths=probing, seed=other_seed), size, duration)
+    cost, deviation = _expected(model, np.full(SLICES, 1 / SLICES), market)
+    balanced = [float(f"{x * cost / deviation**2:.2g}") for x in _FRONTIER]
+    aversions = sorted({risk_aversion, *balanced})
+    weights = [model.best(x * market.basis_points) for x in aversions]
+    algorithms = [Scheduled(weights=x) for x in weights]
+
+    even, *costs = worked([twap, *(twap._replace(algorithm=x) for x in algorithms)], conditions)
+    expected = zip(*(_expected(model, x, market) for x in weights), strict=True)
+    frontier = tuple(map(Point, aversions, algorithms, *expected, costs))
+    order = algorithms[aversions.index(risk_aversion)].order(market, twap.shares, duration)
+    return Schedule(market, risk_aversion, order, frontier, even)
+
+
+def _expected(model: CostModel, weights: np.ndarray, market: Market) -> tuple[float, float]:
+    """The cost and its deviation in bps, before fees."""
+    cost, variance = model.figures(weights)
+    return cost * market.basis_points, max(variance, 1e-12) ** 0.5 * market.basis_points

@@ -1,0 +1,151 @@
+"""Costs over sizes, durations and algorithms."""
+
+import itertools
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any, Unpack
+
+from qrjax._host import arguments
+from qrjax._host.display import Displayed, Lines
+from qrjax._host.files import PathLike
+from qrjax.engine.job import RunOptions
+from qrjax.errors import QrjaxError
+from qrjax.market.file import load
+from qrjax.market.market import Market
+from qrjax.model.clocks import Clock
+from qrjax.model.events import MAX_SHARES
+from qrjax.model.signal import Signal
+from qrjax.studies.accounts import money_lines
+from qrjax.studies.execution.algorithms import algorithm_of
+from qrjax.studies.execution.cost import Cost
+from qrjax.studies.execution.working import DEFAULT_VENUE, Conditions, Order, worked
+from qrjax.studies.limits import check_feedback
+from qrjax.studies.strategies.backtest import checked_venue
+from qrjax.trading.venue import Venue
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+MAX_ORDERS = 10_000
+
+
+@dataclass(frozen=True, repr=False)
+class Costs(Displayed):
+    """The result of `costs`: a `Cost` for each size, then duration, then algorithm."""
+
+    market: Market
+    orders: tuple[Cost, ...]
+
+    def __getitem__(self, index: int) -> Cost:
+        return self.orders[index]
+
+    def __iter__(self) -> Iterator[Cost]:
+        return iter(self.orders)
+
+    def __len__(self) -> int:
+        return len(self.orders)
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        return [cost.row for cost in self]
+
+    def to_frame(self) -> "pd.DataFrame":
+        import pandas as pd
+
+        return pd.DataFrame(self.rows)
+
+    def plot(self) -> "Figure":
+        """Draw cost against size and duration; or of a few orders, its parts and its law."""
+        from qrjax.report.costs import costs_figure
+
+        return costs_figure(self)
+
+    def _display(self) -> tuple[str, Lines]:
+        if len(self) == 1:
+            return self[0]._display()
+        lines = [
+            (
+                x.label,
+                f"{x.bps:.2f} bps; against VWAP {x.vwap_bps.value:.2f}; deviation "
+                f"{x.deviation_bps.value:.1f}; in currency {x.currency.value:,.0f}",
+            )
+            for x in self.orders[:200]
+        ]
+        if len(self) > len(lines):
+            lines.append(("...", f"{len(self) - len(lines):,} more orders in the table"))
+        title = (
+            f"Costs against arrival on {self.market.label}: {len(self[0].paths['total']):,} paths"
+        )
+        return title, lines + money_lines(self.market)
+
+
+def costs(
+    market: Market | PathLike,
+    shares: Any,
+    duration: Any = "10min",
+    algorithm: Any = "twap",
+    paths: int = 512,
+    *,
+    side: str = "buy",
+    venue: Venue | None = None,
+    signal: Signal | None = None,
+    clock: str | Clock = "mixture",
+    seed: int = 0,
+    **options: Unpack[RunOptions],
+) -> Costs:
+    """What an order costs. Each of `shares`, `duration` and `algorithm` may be a list.
+
+    Every combination meets the same seeds, and the built-in algorithms share one compilation.
+
+    Args:
+        algorithm: "twap", "vwap", "pov", "almgren-chriss" or "passive"; with a setting, "pov:10%",
+            "almgren-chriss:0.01" (the risk aversion) or "passive:5000" (the shares shown); or an
+            instance of `qrjax.execution.Algorithm`.
+        venue: Fees, latency and races. By default there are none.
+    """
+    sign = arguments.direction(side)
+    sizes = arguments.listed("shares", shares, order_size)
+    durations = arguments.listed("duration", duration, arguments.seconds)
+    algorithms = arguments.listed("algorithm", algorithm, algorithm_of)
+    if (count := len(sizes) * len(durations) * len(algorithms)) > MAX_ORDERS:
+        raise QrjaxError(f"That is {count:,} orders, over the limit of {MAX_ORDERS:,}.")
+    orders = [Order(a, sign * q, t) for q, t, a in itertools.product(sizes, durations, algorithms)]
+    conditions = checked_conditions(market, paths, seed, venue, signal, clock, options)
+    for order in orders:
+        check_haste(conditions.market, order)
+    return Costs(conditions.market, tuple(worked(orders, conditions)))
+
+
+def order_size(name: str, value: Any) -> int:
+    if arguments.whole(name, value) < 0:
+        raise QrjaxError(f'{name} must be above zero. For a sale, give side="sell" or --side sell.')
+    return arguments.count(name, value, most=MAX_SHARES)
+
+
+def checked_conditions(
+    market: Market | PathLike,
+    paths: int,
+    seed: int,
+    venue: Venue | None,
+    signal: Signal | None,
+    clock: str | Clock,
+    options: RunOptions,
+) -> Conditions:
+    market, paths = load(market), arguments.count("paths", paths, least=2)
+    check_feedback(market)
+    seed, venue = (
+        arguments.count("seed", seed, 0, 2**32 - 1),
+        checked_venue(venue, market, DEFAULT_VENUE),
+    )
+    return Conditions(market, paths, seed, venue, signal, clock, options)
+
+
+def check_haste(market: Market, order: Order) -> None:
+    usual = market.volume_per_hour * order.duration / 3600 + market.start_books[:, 1].mean()
+    if abs(order.shares) > 5 * usual:
+        arguments.doubt(
+            f"{abs(order.shares):,} shares in {arguments.show_duration(order.duration)} are "
+            f"{abs(order.shares) / usual:.0f} times what {market.name} offers and trades in that "
+            "time. No data reaches so far, so take the cost as a guess."
+        )

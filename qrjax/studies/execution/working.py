@@ -1,0 +1,143 @@
+"""Work orders in the book, and split what each path paid."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax
+import numpy as np
+
+from qrjax._host.arguments import doubt
+from qrjax.engine.block import Batch
+from qrjax.engine.driver import total
+from qrjax.engine.job import Job, RunOptions, Summary
+from qrjax.engine.path import Path, Setup
+from qrjax.market.market import Market
+from qrjax.model.clocks import Clock
+from qrjax.model.pytree import as_array
+from qrjax.model.signal import Signal
+from qrjax.model.time import Time
+from qrjax.studies.accounts import Columns, Terms, check_orders, summarise_accounts
+from qrjax.studies.controls import FairControl, controlled
+from qrjax.studies.execution.algorithms import Algorithm
+from qrjax.studies.execution.cost import Cost
+from qrjax.studies.limits import check_event_counter, check_rows
+from qrjax.trading.broker import Broker
+from qrjax.trading.check import check_strategy
+from qrjax.trading.races import NoRace
+from qrjax.trading.venue import Venue
+from qrjax.trading.worked_order import WorkedOrder
+
+DEFAULT_VENUE = Venue(race=NoRace())
+_GRACE = 1.1
+"""A path runs this many times its deadline, for late orders to be sent again."""
+
+
+class Order(NamedTuple):
+    algorithm: Algorithm
+    shares: int
+    duration: float
+
+
+class Conditions(NamedTuple):
+    """Where and how orders are worked."""
+
+    market: Market
+    paths: int
+    seed: int = 0
+    venue: Venue = DEFAULT_VENUE
+    signal: Signal | None = None
+    clock: str | Clock = "mixture"
+    options: RunOptions = {}  # noqa: RUF012
+
+
+def worked(orders: Sequence[Order], conditions: Conditions) -> list[Cost]:
+    """Every order meets the same seeds. Those of one kind of strategy share one compilation."""
+    market, paths, seed, venue, signal, clock, options = conditions
+    check_rows(len(orders) * paths, "accounts")
+    params, fair = market.parameters(clock, signal), FairControl.of(market)
+    setups = [Setup(params, *_horizon_and_broker(order, market, venue)) for order in orders]
+    kinds: dict[str, list[int]] = {}
+    for i, setup in enumerate(setups):
+        kinds.setdefault(str(jax.tree.map(np.shape, jax.tree.flatten(setup.agent))), []).append(i)
+
+    costs = {}
+    for members in kinds.values():
+        batch = Batch.of([setups[i] for i in members], agents_vary=True)
+        job = Job("Executing", batch, paths, seed, partial(_summarise, Terms.of(market), fair))
+        summary, _ = total(job, options)
+        check_orders(market, summary)
+        columns = summary.columns()
+        for point, i in enumerate(members):
+            own = {name: x[point :: len(members)] for name, x in columns.items()}
+            costs[i] = _cost(orders[i], own, market, venue)
+    return [costs[i] for i in range(len(orders))]
+
+
+def _horizon_and_broker(order: Order, market: Market, venue: Venue) -> tuple[Time, Broker]:
+    algorithm, shares, duration = order
+    check_event_counter(market, deadline := algorithm.deadline(market, duration))
+    strategy = algorithm.strategy(market, shares, duration)
+    if not isinstance(strategy, WorkedOrder):
+        check_strategy(strategy, market)
+    limited = dataclasses.replace(venue, max_position=min(venue.max_position, abs(shares)))
+    broker = Broker(limited.trader(strategy, market), as_array(shares, np.int32))
+    return Time.of(_GRACE * deadline + 1), broker
+
+
+def _summarise(terms: Terms, fair: FairControl | None, paths: Path, lanes: range) -> Summary:
+    """The accounts, and the ledger's sums with prices counted from the first mid."""
+    ledger, first, walk = paths.agent, paths.first_book, paths.world.influences.get("fair_price")
+    summary = summarise_accounts(terms, paths._replace(agent=ledger.desk), lanes)
+    account, arrival = ledger.desk.account, (first.bid_price + first.ask_price) / 2
+    volume = paths.volume.to_int() + account.taken.to_int()
+    value = ledger.desk.tape.value.to_int() + np.abs(ledger.taken_value.to_int())
+    columns = {
+        "paid": -account.cash.to_int() - account.position * arrival,
+        "spread": ledger.twice_spread.to_int() / 2,
+        "outside": ledger.outside - account.position * (first.spread / 2),
+        "vwap": np.where(volume > 0, value / np.maximum(volume, 1) - arrival, 0),
+        "all_volume": volume,
+        "seconds": ledger.last_fill.to_ns() * 1e-9,
+        "last_move": np.asarray(paths.mid_change, float),
+        "last_spread": paths.book.spread,
+    }
+    if fair:
+        columns["fair_move"] = fair.unit * walk.level + fair.offset(walk)
+    summary.rows |= {name: [x] for name, x in columns.items()}
+    return summary
+
+
+def _cost(order: Order, x: Columns, market: Market, venue: Venue) -> Cost:
+    """What is unfilled is charged the last best price, as if it could all be had there."""
+    shares, size, side = order.shares, abs(order.shares), np.sign(order.shares)
+    left = shares - x["position"]
+    crossing, missed = np.abs(left) * x["last_spread"] / 2, left * x["last_move"]
+    fees = venue.maker_fee * x["maker_volume"] + venue.taker_fee * x["taker_volume"]
+    parts = {"spread": (x["spread"] + crossing) / size, "fees": fees / market.tick_value / size}
+    drift = (x["paid"] - x["spread"] + missed) / size
+    cost = drift + parts["spread"] + parts["fees"]
+    parts["timing"] = (x["outside"] + missed) / size if market.anchor else drift - drift.mean()
+    noise = np.zeros(len(cost))
+    if market.anchor and "luck" in x:
+        control = (shares * x["fair_move"] - market.anchor.unit * x["luck"]) / size
+        noise = cost - controlled(cost, control)
+    columns = {
+        "total": cost,
+        **parts,
+        "impact": drift - parts["timing"],
+        "against_vwap": cost - side * x["vwap"],
+        "noise": noise,
+        "seconds": x["seconds"],
+        "passive": x["maker_volume"],
+        "unfilled": np.abs(left),
+        "volume": x["all_volume"],
+    }
+    result = Cost(market, order.algorithm.name, shares, order.duration, columns)
+    if left.any():
+        doubt(
+            f"The order to {result.label} left {np.abs(left).mean() / size:.2%} unfilled. That is "
+            "charged the last best price and no impact, so the cost is too low."
+        )
+    return result

@@ -1,0 +1,1 @@
+"""Strategies on many paths: judging, optimising and debugging them."""

@@ -1,0 +1,83 @@
+"""What every study of a strategy starts from: its arguments, checked."""
+
+from dataclasses import dataclass
+from typing import Any
+
+from qrjax._host import arguments
+from qrjax._host.arguments import Duration
+from qrjax._host.files import PathLike
+from qrjax.engine.job import RunOptions
+from qrjax.engine.path import Setup
+from qrjax.engine.record import Recorder
+from qrjax.errors import QrjaxError
+from qrjax.market.file import load
+from qrjax.market.market import Market
+from qrjax.model.clocks import Clock
+from qrjax.model.parameters import Parameters
+from qrjax.model.signal import Signal
+from qrjax.model.time import Time
+from qrjax.studies.limits import check_event_counter
+from qrjax.trading.check import checked_printing
+from qrjax.trading.strategies import BUILT_IN
+from qrjax.trading.strategy import Strategy
+from qrjax.trading.venue import Venue
+
+
+@dataclass(frozen=True)
+class Backtest:
+    market: Market
+    strategy: Strategy
+    duration: float
+    venue: Venue
+    signal: Signal | None
+    clock: str | Clock
+    prints: bool
+    """Whether the strategy does."""
+
+    @classmethod
+    def of(
+        cls,
+        market: Market | PathLike,
+        strategy: Strategy | str,
+        duration: Duration,
+        venue: Venue | None,
+        signal: Signal | None,
+        clock: str | Clock,
+    ) -> "Backtest":
+        """Without a signal it takes the forecast of the market's day, or the strategy's default."""
+        market, duration = load(market), arguments.seconds("duration", duration)
+        if isinstance(strategy, str):
+            strategy = BUILT_IN[arguments.choice("strategy", strategy, BUILT_IN)]()
+        prints = type(strategy) not in BUILT_IN.values() and checked_printing(strategy, market)
+        check_event_counter(market, duration)
+        if signal is None:
+            signal = (market.day and market.day.signal()) or strategy.default_signal
+        return cls(market, strategy, duration, checked_venue(venue, market), signal, clock, prints)
+
+    @property
+    def params(self) -> Parameters:
+        return self.market.parameters(self.clock, self.signal)
+
+    def setup(self, recorder: Recorder | None = None) -> Setup:
+        trader = self.venue.trader(self.strategy, self.market)
+        return Setup(self.params, Time.of(self.duration), trader, recorder or Recorder())
+
+    def running(self, options: RunOptions) -> RunOptions:
+        """A strategy that prints runs one path after another, with no lanes of filler."""
+        return options | {"block_size": 1, "threads": 1} if self.prints else options
+
+
+def checked_venue(venue: Any, market: Market, default: Venue | None = None) -> Venue:
+    if not isinstance(venue, Venue | None):
+        raise QrjaxError(
+            f"venue must be a qrjax.Venue, as in Venue(taker_fee=0.003), not {venue!r:.60}."
+        )
+    venue = venue or default or Venue()
+    fee = max(abs(venue.maker_fee), abs(venue.taker_fee))
+    if fee > 2 * market.tick_value and market.multiplier is None:
+        arguments.doubt(
+            f"A fee of {fee:g} is {fee / market.tick:.3g} ticks, since {market.name} has no "
+            "contract multiplier. Fees are in currency. For a future, give --multiplier or "
+            "market.replace(multiplier=...), or its P&L is in points and its fees are not."
+        )
+    return venue

@@ -1,0 +1,262 @@
+"""A strategy's tear sheet: return, risk, inventory and markouts, alone or beside another's."""
+
+import dataclasses
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from qrjax._host import arguments
+from qrjax._host.arguments import Duration, show_duration
+from qrjax._host.display import Displayed, Lines
+from qrjax._host.files import PathLike
+from qrjax.engine.block import Batch
+from qrjax.engine.driver import total
+from qrjax.engine.job import Job, RunOptions, Summary
+from qrjax.engine.path import Path
+from qrjax.errors import QrjaxError
+from qrjax.market.market import Market
+from qrjax.model.clocks import Clock
+from qrjax.model.signal import Signal
+from qrjax.studies.accounts import (
+    Columns,
+    Terms,
+    account_statistics,
+    by_point,
+    check_orders,
+    money_lines,
+    summarise_accounts,
+    without_luck,
+)
+from qrjax.studies.limits import check_feedback, check_rows
+from qrjax.studies.statistics import Estimate, mean_of, quantile_of, ratio_of, shortfall_of
+from qrjax.studies.strategies.backtest import Backtest
+from qrjax.studies.strategies.difference import Difference
+from qrjax.studies.strategies.records import Records, in_currency
+from qrjax.trading.strategy import Strategy
+from qrjax.trading.venue import Venue
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+TRADING_YEAR = 252 * 6.5 * 3600
+PERIODS, SHOWN = 10, 60
+"""A path is cut into so many periods for its Sharpe ratio, and so many steps for its figure."""
+_MOST_LOOKS = 14_400
+_ROLES = {"passive": True, "aggressive": False}
+
+
+@dataclass(frozen=True, repr=False)
+class TearSheet(Displayed):
+    """The result of `judge`. Money is in currency, after fees, and for one path."""
+
+    market: Market
+    strategy: Strategy
+    duration: float
+    horizons: tuple[float, ...]
+    final: Columns
+    """Each path's account, as in `Trading`."""
+    paths: Columns
+    """Each path's other figures."""
+    other: "TearSheet | None" = None
+
+    @property
+    def pnl(self) -> Estimate:
+        return mean_of(without_luck(self.final))
+
+    @property
+    def sharpe(self) -> Estimate:
+        """The mean P&L of a tenth of a path over its deviation, for a year of 252 days of 6.5 h."""
+        mean = without_luck(self.final) / PERIODS
+        gains = np.diff(self.paths["pnl"][:, :: SHOWN // PERIODS])
+        squares = np.mean((gains - gains.mean()) ** 2, axis=1)
+        if not (variance := squares.mean()):
+            return Estimate(np.nan, np.nan)
+        ratio = mean - mean.mean() * (squares / variance - 1) / 2  # linearised, for its error
+        return mean_of(ratio) * (TRADING_YEAR * PERIODS / self.duration / variance) ** 0.5
+
+    @property
+    def statistics(self) -> dict[str, Estimate]:
+        return account_statistics(self.final) | {
+            "sharpe": self.sharpe,
+            "pnl_q05": quantile_of(self.final["pnl"], 0.05),
+            "expected_shortfall": shortfall_of(-self.final["pnl"], 0.95),
+            "drawdown": mean_of(self.paths["drawdown"]),
+            "drawdown_q95": quantile_of(self.paths["drawdown"], 0.95),
+            "inventory": mean_of(self.paths["inventory"]),
+            "largest_inventory": mean_of(self.paths["largest_inventory"]),
+        }
+
+    @property
+    def markouts(self) -> dict[str, list[Estimate]]:
+        """For each of `horizons`: the mid that long after a fill, against its price.
+
+        They are in ticks a share, before fees, and positive if the fill did well.
+        """
+        return {
+            role: list(map(ratio_of, self.paths[role].T, self.paths[f"{role}_shares"].T))
+            for role in _ROLES
+            if self.paths[f"{role}_shares"].any()
+        }
+
+    @property
+    def difference(self) -> Difference | None:
+        """From the other strategy, if one was given."""
+        if (other := self.other) is None:
+            return None
+        return Difference.of((str(self.strategy), str(other.strategy)), self.final, other.final)
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each strategy and figure."""
+        import pandas as pd
+
+        return pd.DataFrame(self.rows)
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        figures = self.statistics | {
+            f"markout_{role}_{horizon:g}s": x
+            for role, markouts in self.markouts.items()
+            for horizon, x in zip(self.horizons, markouts, strict=True)
+        }
+        figures |= {"pnl_difference": self.difference.pnl} if self.difference else {}
+        own = [
+            {"strategy": str(self.strategy), "figure": k, **x._asdict()} for k, x in figures.items()
+        ]
+        return own + (self.other.rows if self.other else [])
+
+    def plot(self) -> "Figure":
+        """Draw P&L, its law, drawdowns, inventory and markouts on one sheet."""
+        from qrjax.report.tear_sheet import tear_sheet_figure
+
+        return tear_sheet_figure(self)
+
+    def _own_lines(self) -> Lines:
+        s, horizons = self.statistics, ", ".join(map(show_duration, self.horizons))
+        return [
+            ("P&L a path", f"{s['pnl']:,.2f}, after fees of {s['fees'].value:,.2f}"),
+            ("  worst 5%", f"lose {s['expected_shortfall']:,.2f} on average"),
+            ("Sharpe ratio", f"{s['sharpe']:.1f} a year"),
+            ("drawdown", f"{s['drawdown']:,.2f}; one path in twenty {s['drawdown_q95']:,.2f}"),
+            ("inventory", f"{s['inventory']:,.0f} shares; at most {s['largest_inventory']:,.0f}"),
+            ("volume a path", f"{s['volume']:,.0f} shares; {s['fill_rate']:.1%} of those sent"),
+            *(
+                (f"{role} markouts", ", ".join(f"{x:.2f}" for x in xs) + f" ticks after {horizons}")
+                for role, xs in self.markouts.items()
+            ),
+        ]
+
+    def _display(self) -> tuple[str, Lines]:
+        lines = self._own_lines()
+        if self.other and self.difference:
+            lines.append(("against", str(self.other.strategy)))
+            lines += [(f"  {label}", text) for label, text in self.other._own_lines()]
+            lines += self.difference._display()[1]
+        run = f"{len(self.final['pnl']):,} paths of {show_duration(self.duration)}"
+        title = f"{self.strategy} on {self.market.label}: {run}"
+        return title, lines + money_lines(self.market, self.final)
+
+
+def judge(
+    market: Market | PathLike,
+    strategy: Strategy | str,
+    duration: Duration = "1h",
+    paths: int = 1000,
+    *,
+    against: Strategy | str | None = None,
+    horizons: Any = None,
+    venue: Venue | None = None,
+    signal: Signal | None = None,
+    clock: str | Clock = "mixture",
+    seed: int = 0,
+    **options: Unpack[RunOptions],
+) -> TearSheet:
+    """Run a strategy as `trade` does, and make its tear sheet.
+
+    Drawdown, inventory and markouts are read from a grid with steps of about a second, or of the
+    shortest horizon. A markout uses the first grid time after its horizon.
+
+    Args:
+        against: A second strategy, which meets the same seeds and the same signal.
+        horizons: Of the markouts; by default those of 1 s, 10 s, 1 min and 5 min that fit.
+    """
+    paths, tests = arguments.count("paths", paths, least=2), [strategy, against]
+    backtests = [
+        Backtest.of(market, x, duration, venue, signal, clock)
+        for x in tests[: 1 + (against is not None)]
+    ]
+    shared = next((x.signal for x in backtests if x.signal), None)
+    check_feedback(backtests[0].market)
+    check_rows(paths * SHOWN, "rows")
+    horizons = _horizons(horizons, backtests[0].duration)
+    first, *other = (
+        _judged(dataclasses.replace(x, signal=shared), horizons, paths, seed, options)
+        for x in backtests
+    )
+    return dataclasses.replace(first, other=other[0] if other else None)
+
+
+def _horizons(given: Any, duration: float) -> tuple[float, ...]:
+    if given is None:
+        return tuple(x for x in (1.0, 10.0, 60.0, 300.0) if x <= duration / 2) or (duration / 10,)
+    horizons = tuple(sorted(set(arguments.listed("horizons", given, arguments.seconds))))
+    if not duration / _MOST_LOOKS <= horizons[0] <= horizons[-1] < duration:
+        raise QrjaxError(
+            f"Horizons must be at least {show_duration(duration / _MOST_LOOKS)}, and shorter than "
+            f"the path's {show_duration(duration)}."
+        )
+    return horizons
+
+
+def _judged(
+    backtest: Backtest, horizons: tuple[float, ...], paths: int, seed: int, options: RunOptions
+) -> TearSheet:
+    market, duration, venue = backtest.market, backtest.duration, backtest.venue
+    looks = SHOWN * int(np.ceil(min(duration / min(horizons[0], 1), _MOST_LOOKS) / SHOWN))
+    records = Records(fills=True, times=np.linspace(0, duration, looks + 1))
+    summarise = partial(_summarise, market, venue, records, horizons)
+    used = (venue.maker_fee, venue.taker_fee, market.tick_value, horizons)
+    job = Job("Judging", Batch.of([backtest.setup(records.recorder)]), paths, seed, summarise, used)
+    summary, _ = total(job, backtest.running(options))
+    check_orders(market, summary)
+    own = {k[7:]: x for k, x in summary.columns().items() if k.startswith("record_")}
+    (final,) = by_point(summary, market, [venue])
+    return TearSheet(market, backtest.strategy, duration, horizons, final, own)
+
+
+def _summarise(
+    market: Market,
+    venue: Venue,
+    records: Records,
+    horizons: tuple[float, ...],
+    paths: Path,
+    lanes: range,
+) -> Summary:
+    summary, (fills, grid) = (
+        summarise_accounts(Terms.of(market), paths, lanes),
+        records.of(paths, lanes),
+    )
+    assert fills is not None
+    assert grid is not None
+    times = records.times
+    assert times is not None
+    grid = in_currency(grid, market, venue)
+    pnl, held, every = grid["pnl"], np.abs(grid["position"]), (len(times) - 1) // SHOWN
+    columns = {
+        "pnl": pnl[:, ::every].astype(float),
+        "position": grid["position"][:, ::every].copy(),
+        "drawdown": (np.maximum.accumulate(pnl, axis=1) - pnl).max(1).astype(float),
+        "inventory": held.mean(1),
+        "largest_inventory": held.max(1),
+    }
+    lane = fills["path"] - lanes.start
+    later = np.searchsorted(times, np.add.outer(horizons, fills["time_ns"] * 1e-9))
+    edges = grid["mid"][lane, np.minimum(later, len(times) - 1)].astype(float) - fills["price"]
+    for role, passive in _ROLES.items():
+        shares = fills["shares"] * ((fills["passive"] == passive) & (later < len(times)))
+        for name, terms in ((role, shares * edges), (f"{role}_shares", np.abs(shares))):
+            columns[name] = np.column_stack([np.bincount(lane, x, len(lanes)) for x in terms])
+    summary.rows |= {f"record_{name}": [x] for name, x in columns.items()}
+    return summary

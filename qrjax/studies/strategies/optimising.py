@@ -1,0 +1,249 @@
+"""Search a strategy's parameters, and judge the result on seeds that the search never met."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from qrjax._host import arguments
+from qrjax._host.arguments import Duration, show_duration
+from qrjax._host.display import Displayed, Lines
+from qrjax._host.files import PathLike
+from qrjax._host.progress import progress_bar
+from qrjax.engine.block import Batch
+from qrjax.engine.driver import total
+from qrjax.engine.job import Job, RunOptions, Summary
+from qrjax.engine.path import Path
+from qrjax.errors import QrjaxError, QrjaxWarning
+from qrjax.market.market import Market
+from qrjax.model.clocks import Clock
+from qrjax.model.signal import Signal
+from qrjax.studies.accounts import (
+    Columns,
+    Terms,
+    by_point,
+    check_orders,
+    money_lines,
+    summarise_accounts,
+    without_luck,
+)
+from qrjax.studies.audit.check import Check, Trial
+from qrjax.studies.audit.round_trips import round_trip_checks
+from qrjax.studies.limits import check_feedback, check_rows
+from qrjax.studies.statistics import Estimate, mean_of
+from qrjax.studies.strategies.backtest import Backtest
+from qrjax.studies.strategies.evolution import evolved
+from qrjax.studies.strategies.parameters import FreeParameters
+from qrjax.trading.strategy import Strategy
+from qrjax.trading.venue import Venue
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+Objective = Callable[[Columns], np.ndarray]
+
+_AUDIT_PATHS = 256
+
+
+@dataclass(frozen=True, repr=False)
+class Optimisation(Displayed):
+    """The result of `optimise`. All but `history` is from seeds that the search did not use."""
+
+    market: Market
+    start: Strategy
+    strategy: Strategy
+    """The best that it found."""
+    duration: float
+    before: Estimate
+    after: Estimate
+    gain: Estimate
+    """The objective's rise from `start`, with the paired error."""
+    final: Columns
+    """Each unseen path's account under `strategy`."""
+    history: np.ndarray
+    """For each generation, its candidates' mean objective on that generation's own seeds."""
+    exploits: tuple[Check, ...] | None
+    """The audit's round trips that pay in this market; None if they were not tried."""
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each generation."""
+        import pandas as pd
+
+        return pd.DataFrame({"generation": np.arange(len(self.history)), "objective": self.history})
+
+    def plot(self) -> "Figure":
+        """Draw the search's progress beside the results on unseen seeds."""
+        from qrjax.report.trading import optimisation_figure
+
+        return optimisation_figure(self)
+
+    def _display(self) -> tuple[str, Lines]:
+        clear = "" if self.gain.value > 3 * self.gain.stderr else ": not clear of the noise"
+        audit = (
+            "not run"
+            if self.exploits is None
+            else _exploited(self.exploits) or "no round trip pays"
+        )
+        paths = f"{len(self.final['pnl']):,} unseen paths of {show_duration(self.duration)}"
+        return f"Optimised {type(self.strategy).__name__} on {self.market.label}: {paths}", [
+            ("from", f"{self.start}: {self.before:,.2f}"),
+            ("to", f"{self.strategy}: {self.after:,.2f}"),
+            ("gain", f"{self.gain:,.2f}{clear}"),
+            ("audit", audit),
+            *money_lines(self.market, self.final),
+        ]
+
+
+def closed_pnl(accounts: Columns) -> np.ndarray:
+    """P&L as if the last position were closed: less half the spread, and less its own impact."""
+    return accounts["pnl"] - accounts["closing_spread"] - accounts.get("own_mark", 0)
+
+
+def optimise(
+    market: Market | PathLike,
+    strategy: Strategy | str,
+    duration: Duration = "10min",
+    paths: int = 2048,
+    *,
+    free: Any = None,
+    objective: Objective | None = None,
+    risk_aversion: float = 0.0,
+    generations: int = 30,
+    population: int = 16,
+    training_paths: int = 32,
+    audit: bool = True,
+    venue: Venue | None = None,
+    signal: Signal | None = None,
+    clock: str | Clock = "mixture",
+    seed: int = 0,
+    **options: Unpack[RunOptions],
+) -> Optimisation:
+    """Find the parameters, arrays of weights included, at which a strategy does best.
+
+    Each generation tries `population` candidates on the same `training_paths`, which are new each
+    time. The result is then run beside the start on `paths` paths of another seed.
+
+    Args:
+        free: The fields to search, or a dict of each one's (low, high). By default all that hold
+            floats. Without bounds a field is first tried within about half of its size.
+        objective: Turns the columns of `Trading.final` into each path's gain in currency. By
+            default it is the P&L as if the last position were closed.
+        risk_aversion: So many times the objective's variance is taken off, in 1 / currency.
+        audit: Try the audit's round trips first, and warn if the market can be gamed.
+    """
+    backtest = Backtest.of(market, strategy, duration, venue, signal, clock)
+    market, parameters = backtest.market, FreeParameters(backtest.strategy, free)
+    paths, generations = (
+        arguments.count("paths", paths, 2),
+        arguments.count("generations", generations),
+    )
+    population = arguments.count("population", population, 4, 100_000)
+    training_paths = arguments.count("training_paths", training_paths, 2)
+    check_rows(max(2 * paths, population * training_paths), "accounts")
+    rng = np.random.default_rng(arguments.count("seed", seed, 0, 2**32 - 1))
+    scored = partial(
+        _scored, _checked(objective), arguments.not_negative("risk_aversion", risk_aversion)
+    )
+    check_feedback(market)
+    quiet, setup = backtest.running(options | {"progress": False}), backtest.setup()
+    exploits = _audited(market, clock, quiet) if audit else None
+
+    def run(strategies: list[Strategy], paths: int, seed: int) -> tuple[Summary, list[Columns]]:
+        setups = [
+            setup._replace(agent=dataclasses.replace(setup.agent, strategy=x)) for x in strategies
+        ]  # type: ignore[call-arg]
+        summarise = partial(_with_closing, Terms.of(market))
+        job = Job("Optimising", Batch.of(setups, agents_vary=True), paths, seed, summarise)
+        summary = total(job, quiet)[0]
+        accounts = by_point(summary, market, [backtest.venue] * len(strategies))
+        return summary, [
+            x | {"closing_spread": x["closing_spread"] * market.tick_value} for x in accounts
+        ]
+
+    history, seeds = [], iter(rng.choice(2**32, generations + 1, replace=False).tolist())
+    with progress_bar("Optimising", generations, show=options.get("progress", False)) as advance:
+
+        def score(candidates: np.ndarray) -> np.ndarray:
+            _, accounts = run(
+                list(map(parameters.strategy, candidates)), training_paths, next(seeds)
+            )
+            scores = np.array(
+                [np.mean(x["score"] - x.get("luck", 0)) for x in map(scored, accounts)]
+            )
+            history.append(scores.mean())
+            advance(1)
+            return scores
+
+        best = parameters.strategy(evolved(score, parameters.space, generations, population, rng))
+
+    summary, accounts = run([backtest.strategy, best], paths, next(seeds))
+    check_orders(market, summary)
+    before, after = map(scored, accounts)
+    gain = {name: after[name] - before[name] for name in after}
+    means = [mean_of(without_luck(x, "score")) for x in (before, after, gain)]
+    return Optimisation(
+        market,
+        backtest.strategy,
+        best,
+        backtest.duration,
+        means[0],
+        means[1],
+        means[2],
+        accounts[1],
+        np.array(history),
+        exploits,
+    )
+
+
+def _scored(objective: Objective, risk_aversion: float, accounts: Columns) -> Columns:
+    """Each path's `score`, whose mean is the objective's less its variance, and any luck."""
+    try:
+        gains = np.asarray(objective(accounts), float)
+    except KeyError as error:
+        raise QrjaxError(
+            f"The accounts have no column {error}, but {', '.join(accounts)}."
+        ) from error
+    if gains.shape != accounts["pnl"].shape or not np.isfinite(gains).all():
+        raise QrjaxError("objective must return one finite number for each path.")
+    luck = {"luck": accounts["luck"]} if "luck" in accounts else {}
+    return {"score": gains - risk_aversion * (gains - gains.mean()) ** 2, **luck}
+
+
+def _checked(objective: Any) -> Objective:
+    if objective is not None and not callable(objective):
+        raise QrjaxError(
+            f'objective must be a function, as in lambda accounts: accounts["cash"], not '
+            f"{objective!r:.60}."
+        )
+    return objective or closed_pnl
+
+
+def _with_closing(terms: Terms, paths: Path, lanes: range) -> Summary:
+    summary = summarise_accounts(terms, paths, lanes)
+    summary.rows["closing_spread"] = [
+        np.abs(paths.agent.account.position) * (paths.book.spread / 2)
+    ]
+    return summary
+
+
+def _audited(market: Market, clock: str | Clock, options: RunOptions) -> tuple[Check, ...]:
+    trial = Trial(market.replace(day=None), _AUDIT_PATHS, clock, 0, options | {"block_size": None})
+    exploits = tuple(check for check in round_trip_checks(trial) if not check.passed)
+    if exploits:
+        warnings.warn(_exploited(exploits), QrjaxWarning, stacklevel=3)
+    return exploits
+
+
+def _exploited(checks: tuple[Check, ...]) -> str:
+    if not checks:
+        return ""
+    names = "; ".join(f"{x.name} ({x.value:+.2f} {x.unit})" for x in checks)
+    return (
+        f"This market can be gamed, so the search may find that and not an edge. These round trips "
+        f"pay in it: {names}. {checks[0].cause}"
+    )

@@ -1,0 +1,172 @@
+"""One path of a strategy again, with everything that happened on it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from qrjax._host import arguments
+from qrjax._host.arguments import Duration, show_duration
+from qrjax._host.display import Displayed, Lines
+from qrjax._host.files import PathLike
+from qrjax.engine.block import Batch
+from qrjax.engine.columns import book_columns
+from qrjax.engine.driver import Run
+from qrjax.engine.job import MAX_PATHS, Job
+from qrjax.engine.record import Transition
+from qrjax.errors import QrjaxError
+from qrjax.market.market import Market
+from qrjax.model.book import Book
+from qrjax.model.clocks import Clock
+from qrjax.model.events import CREATE, KINDS, TRADE
+from qrjax.model.signal import Signal
+from qrjax.model.time import Time
+from qrjax.studies.accounts import Columns
+from qrjax.studies.strategies.backtest import Backtest
+from qrjax.trading.outbox import FARTHEST_PRICE
+from qrjax.trading.strategy import Strategy
+from qrjax.trading.venue import Venue
+from qrjax.trading.watching import EveryStep, Watcher
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+MOST_EVENTS = 1_000_000
+
+
+@dataclass(frozen=True, repr=False)
+class Trace(Displayed):
+    """The result of `trace`. Prices are in ticks, and shares are positive on the buying side."""
+
+    market: Market
+    strategy: Strategy
+    duration: float
+    path: int
+    log: Columns
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each thing that happened, in order, with the book before it.
+
+        The market's rows are its events. The strategy's are a `wake`; an `order` that it sent, and
+        the `rest` of one that joined a queue on arrival; a `cancel` on arrival; a `race`, with the
+        shares that got through; and a `fill`. `position` is that after the row.
+        """
+        import pandas as pd
+
+        return pd.DataFrame(self.log)
+
+    def plot(self, start: Duration = 0, end: Duration | None = None) -> "Figure":
+        """Draw the orders and fills on the best quotes, and the position, between two times."""
+        from qrjax.report.trace import trace_figure
+
+        start = arguments.seconds("start", start, allow_zero=True)
+        end = self.duration if end is None else arguments.seconds("end", end)
+        if not start < min(end, self.duration):
+            raise QrjaxError("start must come before the end, and within the path.")
+        return trace_figure(self, start, end)
+
+    @property
+    def counts(self) -> dict[str, int]:
+        own = self.log["what"][self.log["who"] == "strategy"]
+        names = ("wake", "order", "rest", "cancel", "race", "fill")
+        return {name: int(np.sum(own == name)) for name in names}
+
+    def _display(self) -> tuple[str, Lines]:
+        title = f"Path {self.path} of {self.strategy} on {self.market.label}"
+        events = np.sum(self.log["who"] == "market")
+        return title, [
+            ("market", f"{events:,} events in {show_duration(self.duration)}"),
+            ("strategy", ", ".join(f"{name}s {n:,}" for name, n in self.counts.items())),
+            ("last position", f"{self.log['position'][-1]:,} shares"),
+        ]
+
+
+def trace(
+    market: Market | PathLike,
+    strategy: Strategy | str,
+    duration: Duration = "1min",
+    path: int = 0,
+    *,
+    venue: Venue | None = None,
+    signal: Signal | None = None,
+    clock: str | Clock = "mixture",
+    seed: int = 0,
+) -> Trace:
+    """Replay path number `path` of `trade` with the same arguments, and log all that happens.
+
+    A shorter duration gives the start of the same path.
+    """
+    return traced(Backtest.of(market, strategy, duration, venue, signal, clock), path, seed)
+
+
+def traced(backtest: Backtest, path: int, seed: int) -> Trace:
+    market, path = backtest.market, arguments.count("path", path, 0, MAX_PATHS - 1)
+    if (events := market.events_per_hour * backtest.duration / 3600) > MOST_EVENTS:
+        raise QrjaxError(
+            f"That path has about {events:,.0f} events, and a trace holds {MOST_EVENTS:,}. Trace a "
+            "shorter duration."
+        )
+    setup = backtest.setup(EveryStep(4096))
+    batch = Batch.of([setup._replace(agent=Watcher(setup.agent))])  # type: ignore[arg-type]
+    job = Job("Tracing", batch, path + 1, seed, lambda paths, _: paths.record[0])
+    ((_, steps),) = Run(job, {"block_size": 1}, first=path)
+    parts = list(_entries(steps))
+    log = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    order = np.argsort(log.pop("step"), kind="stable")
+    log = {name: x[order] for name, x in log.items()}
+    log["position"] = np.cumsum(np.where(log["what"] == "fill", log["shares"], 0))
+    return Trace(market, backtest.strategy, backtest.duration, path, log)
+
+
+def _entries(steps: Transition) -> Iterator[Columns]:
+    """Each kind of entry, in the order that they have within a step."""
+    last, (_, before, after, book, signal) = steps.agent
+
+    def entries(where: Any, time: Time, book: Book, who: str, what: Any, **given: Any) -> Columns:
+        columns = {"step": np.arange(len(where)), "time_ns": time.to_ns(), "who": who, "what": what}
+        columns |= {"note": "", "price": np.nan, "shares": 0, "slot": -1, "position": 0} | given
+        columns |= {"signal": signal, **book_columns(book)}
+        return {name: np.broadcast_to(x, where.shape)[where] for name, x in columns.items()}
+
+    def own(where: Any, what: str, **given: Any) -> Columns:
+        return entries(where, before.alarm, book, "strategy", what, **given)
+
+    def at_event(where: Any, who: str, what: Any, **given: Any) -> Columns:
+        return entries(where, steps.time, steps.book, who, what, **given)
+
+    called = after.calls > before.calls
+    on_timer = before.timer.to_ns() <= before.alarm.to_ns()
+    yield own(
+        called, "wake", note=np.select([after.calls == 1, on_timer], ["start", "timer"], "event")
+    )
+    for slot, (price, shares) in enumerate(after.outbox.new, -1):
+        limit = np.where(np.abs(price) < FARTHEST_PRICE, price, np.nan)
+        note = "take" if slot < 0 else "quote"
+        yield own(called & (shares != 0), "order", note=note, price=limit, shares=shares, slot=slot)
+    for slot, (old, new) in enumerate(zip(before.orders, after.orders, strict=True)):
+        placed = (
+            (after.placed > before.placed) & (new.number == before.placed) & (new.size > old.size)
+        )
+        gone = -old.side * (old.size - new.size)
+        yield own(new.size < old.size, "cancel", price=old.price, shares=gone, slot=slot)
+        ahead = np.char.add(new.ahead.astype(str), " ahead")
+        yield own(
+            placed, "rest", note=ahead, price=new.price, shares=-new.side * new.size, slot=slot
+        )
+    took = after.took
+    yield own(took.shares != 0, "fill", note="taker", price=took.price, shares=took.shares)
+
+    kind, side, level, size = steps.event
+    best = np.where(side > 0, steps.book.ask_price, steps.book.bid_price)
+    price = best + side * np.where(kind == CREATE, -1, level - 1)
+    shares = np.where(kind == TRADE, side, -side) * size
+    yield at_event(steps.fired, "market", np.array(KINDS)[kind], price=price, shares=shares)
+    through = last.outbox.new[0].shares
+    raced, note = last.account.races > after.account.races, np.where(through, "won", "lost")
+    yield at_event(raced, "strategy", "race", note=note, shares=through)
+    made = last.made
+    yield at_event(
+        made.shares != 0, "strategy", "fill", note="maker", price=made.price, shares=made.shares
+    )

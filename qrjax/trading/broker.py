@@ -1,0 +1,73 @@
+"""The agent that works one order with a strategy, notes where its cost arises, and then stops."""
+
+from typing import NamedTuple
+
+import jax.numpy as jnp
+
+from qrjax.engine.step import Flag, World, outside_move
+from qrjax.model.book import Event, Int
+from qrjax.model.influence import Scalar
+from qrjax.model.parameters import Parameters
+from qrjax.model.pytree import pytree, select
+from qrjax.model.time import Time
+from qrjax.model.wide import Wide
+from qrjax.trading.overseer import Overseer
+from qrjax.trading.trader import Desk, Fill
+
+
+class Ledger(NamedTuple):
+    """Sums over fills of their signed shares times something."""
+
+    desk: Desk
+    twice_spread: Wide
+    """Times twice the price's distance from the mid just before."""
+    outside: Scalar
+    """Times where the price would have been without the order, in ticks from the first bid."""
+    taken_value: Wide
+    """Times the price, for fills that took liquidity."""
+    last_fill: Time
+
+    def noted(self, fill: Fill, params: Parameters, world: World) -> "Ledger":
+        outside = outside_move(params, world, self.desk.account.origin)
+        spread = self.twice_spread.add_product(fill.shares, 2 * fill.price - fill.twice_mid)
+        return self._replace(
+            twice_spread=spread,
+            outside=self.outside + jnp.float32(fill.shares) * outside,
+            last_fill=select(fill.shares == 0, self.last_fill, fill.time),
+        )
+
+
+@pytree
+class Broker(Overseer):
+    shares: Int
+    """Signed. The path ends when the position is this."""
+
+    def init(self, params: Parameters, world: World) -> Ledger:
+        desk = self.trader.init(params, world)
+        return Ledger(desk, Wide.zero(), jnp.float32(0), Wide.zero(), world.time)
+
+    def is_done(self, state: Ledger) -> Flag:
+        return state.desk.account.position == self.shares
+
+    def alarm(self, state: Ledger) -> Time:
+        """Once it is done, an alarm in the past holds the market still."""
+        return select(self.is_done(state), Time(jnp.int32(-1), jnp.int32(0)), state.desk.alarm)
+
+    def observe(
+        self,
+        state: Ledger,
+        params: Parameters,
+        before: World,
+        after: World,
+        event: Event,
+        fired: Flag,
+    ) -> tuple[Ledger, World]:
+        desk, after = self.trader.observe(state.desk, params, before, after, event, fired)
+        return state._replace(desk=desk).noted(desk.made, params, before), after
+
+    def act(
+        self, state: Ledger, params: Parameters, world: World, awake: Flag
+    ) -> tuple[Ledger, World]:
+        desk, after = self.trader.act(state.desk, params, world, awake & ~self.is_done(state))
+        value = state.taken_value.add_product(desk.took.shares, desk.took.price)
+        return state._replace(desk=desk, taken_value=value).noted(desk.took, params, world), after
