@@ -3,9 +3,11 @@
 import datetime as dt
 import itertools
 import re
+import warnings
 from array import array
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -20,7 +22,7 @@ from qrjax.data.options import USUAL_TICK, parse_tick, tick_name
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, columns_of, split_days
 from qrjax.data.vendors.lobster import DELETE, EXECUTE, NO_PRICE, PRICE_STEP, REDUCE, SUBMIT
 from qrjax.data.writing import Frames, checked_tables
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.model.events import ASK, BID, CANCEL, CREATE, DEPTH, TRADE
 
 _LEVELS = 10
@@ -34,43 +36,93 @@ _Queues = dict[int, int]
 
 
 def write_lobster(
-    frames: Frames, folder: PathLike, *, ticker: str = "SIM", tick: float | None = None
+    frames: Frames,
+    folder: PathLike,
+    *,
+    ticker: str = "SIM",
+    tick: float | None = None,
+    from_empty: bool = False,
 ) -> list[Path]:
     """Write each day or path of `frames` as a ten-level LOBSTER pair, and return the files.
 
     Simulated paths start at 10:00 on successive weekdays. `tick` defaults to the table's own, or
-    else to 0.01. Every cancel and execution names an order that an earlier message submitted.
+    else to 0.01. As in LOBSTER's own files, the first row shows the whole opening book, whose
+    orders have no message. `from_empty` submits them all, so that every cancel and execution names
+    an order that an earlier message submitted, but the first rows have an empty side.
     """
     if not re.fullmatch(r"[\w.+-]+", str(ticker)) or "_" in str(ticker):
         raise QrjaxError(f"The ticker {ticker!r} cannot be part of a file name. Use letters only.")
+    folder = Path(folder).expanduser()
+    exports: Iterable[_Export] = _exports(frames, str(ticker), tick)
+    if isinstance(frames, pd.DataFrame | Sequence):  # all at hand, so refuse before any is written
+        exports = list(exports)
+    written: list[Path] = []
+    for export in exports:
+        written += [folder / export.name.format(role) for role in ("message", "orderbook")]
+        _write_pair(export, *written[-2:], from_empty=from_empty)
+    if older := set(folder.glob(f"{ticker}_*_message_{_LEVELS}.csv")) - set(written):
+        warnings.warn(
+            f"{folder} also holds {len(older):,} older pairs, such as {min(older).name}, which "
+            "would be read together with these. Remove them, or export to an empty folder.",
+            QrjaxWarning,
+            stacklevel=2,
+        )
+    return written
+
+
+def check_export(paths: int, seconds: float, tick: float) -> None:
+    """Refuse paths that LOBSTER files cannot hold, before any is simulated."""
+    _check_path(paths - 1)
+    if _PATH_START + seconds * SECOND > _MIDNIGHT:
+        raise _over_midnight("A path of this duration")
+    _price_step(tick)
+
+
+class _Export(NamedTuple):
+    table: pd.DataFrame
+    name: str
+    """Of both files, with a place for "message" or "orderbook"."""
+    start: int
+    step: int
+
+
+def _exports(frames: Frames, ticker: str, tick: float | None) -> Iterator[_Export]:
     dates: list[dt.date] = []
     unused_dates = _full_weekdays()
-    written: dict[Path, None] = {}
+    names: set[str] = set()
     for table in (day for frame in checked_tables(frames) for day in split_days(frame)):
         day = int(table["day"].iloc[0])
         dated = day >= FIRST_DATE
         if not dated:
-            if not 0 <= day < limits.LOBSTER_PATHS:
-                raise QrjaxError(
-                    f"Path {day} is beyond the limit of {limits.LOBSTER_PATHS:,} for LOBSTER "
-                    "files. Simulate fewer paths, or write an event table."
-                )
+            _check_path(day)
             dates += itertools.islice(unused_dates, max(day + 1 - len(dates), 0))
         time = table["time_ns"].to_numpy() + (0 if dated else _PATH_START)
         if time[0] < 0 or time[-1] >= _MIDNIGHT:
-            raise QrjaxError(
-                f"{day_name(day)} runs over midnight, and a LOBSTER file holds one date. "
-                "Simulate at most 14 hours, or narrow --hours."
-            )
+            raise _over_midnight(day_name(day))
         start = int(time[0]) if dated else _PATH_START
         stem = f"{ticker}_{date_of(day) if dated else dates[day]}"
         name = f"{stem}_{start // 10**6}_{time[-1] // 10**6 + 1}_{{}}_{_LEVELS}.csv"
-        pair = [Path(folder).expanduser() / name.format(role) for role in ("message", "orderbook")]
-        if pair[0] in written:
+        if name in names:
             raise QrjaxError(f"{day_name(day)} comes twice. Give each day once and whole.")
-        _write_pair(table.assign(time_ns=time), start, _price_step(table, tick), *pair)
-        written |= dict.fromkeys(pair)
-    return list(written)
+        names.add(name)
+        own_tick = table["tick"].iloc[0] if "tick" in table else None
+        step = _price_step(own_tick if tick is None else tick)
+        yield _Export(table.assign(time_ns=time), name, start, step)
+
+
+def _check_path(index: int) -> None:
+    if not 0 <= index < limits.LOBSTER_PATHS:
+        raise QrjaxError(
+            f"Path {index:,} (counting from 0) is beyond the limit of {limits.LOBSTER_PATHS:,} "
+            "paths for LOBSTER files. Simulate fewer paths, or write an event table."
+        )
+
+
+def _over_midnight(subject: str) -> QrjaxError:
+    return QrjaxError(
+        f"{subject} runs over midnight, and a LOBSTER file holds one date. "
+        "Simulate at most 14 hours, or narrow --hours."
+    )
 
 
 def _full_weekdays() -> Iterator[dt.date]:
@@ -78,10 +130,8 @@ def _full_weekdays() -> Iterator[dt.date]:
     return (date for date in dates if date.weekday() < 5 and not may_close_early(date))
 
 
-def _price_step(table: pd.DataFrame, tick: float | None) -> int:
+def _price_step(tick: float | None) -> int:
     """One tick in LOBSTER's price units."""
-    if tick is None and "tick" in table:
-        tick = table["tick"].iloc[0]
     units = USUAL_TICK if tick is None else parse_tick(tick)
     if units % PRICE_STEP:
         raise QrjaxError(
@@ -91,7 +141,7 @@ def _price_step(table: pd.DataFrame, tick: float | None) -> int:
     return units // PRICE_STEP
 
 
-def _write_pair(table: pd.DataFrame, start: int, step: int, messages: Path, book: Path) -> None:
+def _write_pair(export: _Export, messages: Path, book: Path, *, from_empty: bool) -> None:
     plain = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
     with (
         atomic_path(messages) as message_path,
@@ -99,7 +149,7 @@ def _write_pair(table: pd.DataFrame, start: int, step: int, messages: Path, book
         message_path.open("wb") as message_file,
         book_path.open("wb") as book_file,
     ):
-        for message_rows, book_rows in _replay(table, start, step):
+        for message_rows, book_rows in _replay(export, from_empty):
             time, *others = np.array(message_rows).reshape(-1, 6).T
             seconds, fraction = (pa.array(n).cast(pa.string()) for n in np.divmod(time, SECOND))
             text = pc.binary_join_element_wise(seconds, pc.utf8_lpad(fraction, 9, "0"), ".")
@@ -108,18 +158,20 @@ def _write_pair(table: pd.DataFrame, start: int, step: int, messages: Path, book
                 pyarrow.csv.write_csv(pa.table(columns, names=[""] * len(columns)), file, plain)
 
 
-def _replay(table: pd.DataFrame, start: int, step: int) -> Iterator[tuple[array, array]]:
+def _replay(export: _Export, from_empty: bool) -> Iterator[tuple[array, array]]:
     """Blocks of message rows and book rows that carry out the events of one day.
 
     The table shows four ticks a side, so queues come into view and leave it with no event. One
     that is about to come into view is submitted first, while it is still too deep to count as an
     event, and one that has left is deleted afterwards.
     """
-    exchange = _Exchange(step)
-    exchange.time = max(start - 1, 0)
-    for (time, kind, side, level, size, filled), book, next_book in _events(table):
-        for each in (BID, ASK):
-            exchange.become(each, book[each])
+    exchange = _Exchange(export.step)
+    exchange.time = max(export.start - 1, 0)
+    for (time, kind, side, level, size, filled), book, next_book in _events(export.table):
+        opening = not exchange.last_id
+        exchange.become(book)
+        if opening and not from_empty:
+            del exchange.messages[:-6], exchange.books[: -4 * _LEVELS]
         exchange.time = time
         best = next(iter(book[side]))
         for each in (BID, ASK):
@@ -127,6 +179,10 @@ def _replay(table: pd.DataFrame, start: int, step: int) -> Iterator[tuple[array,
             for price, shares in next_book[each].items():
                 if each * price >= edge:
                     exchange.submit(each, price, shares)
+        unseen = best + side * DEPTH
+        exchange.submit(side, unseen, filled - sum(book[side].values()))  # a sweep past the view
+        if kind in (TRADE, CANCEL) and (filled or size) >= sum(exchange.queues[side].values()):
+            exchange.submit(side, unseen, size)  # no later book says what is behind
 
         if kind == TRADE:
             exchange.execute(side, filled)
@@ -180,12 +236,16 @@ class _Exchange:
         rows, self.messages, self.books = (self.messages, self.books), array("q"), array("q")
         return rows
 
-    def become(self, side: int, wanted: _Queues) -> None:
-        if self.queues[side] != wanted:
-            for price in sorted({*wanted, *self.queues[side]}, key=lambda price: -side * price):
-                excess = self.queues[side].get(price, 0) - wanted.get(price, 0)
-                self.submit(side, price, -excess)
-                self.cancel(side, price, excess)
+    def become(self, book: dict[int, _Queues]) -> None:
+        """Move to `book` by way of books that are neither crossed nor one-sided."""
+        rising = max(book[BID]) >= min(self.queues[ASK], default=NO_PRICE)
+        for side in (ASK, BID) if rising else (BID, ASK):
+            held, wanted = self.queues[side], book[side]
+            if held != wanted:
+                for price in reversed(wanted):
+                    self.submit(side, price, wanted[price] - held.get(price, 0))
+                for price in sorted(held, key=lambda price: -side * price):
+                    self.cancel(side, price, held[price] - wanted.get(price, 0))
 
     def submit(self, side: int, price: int, size: int) -> None:
         if size > 0:

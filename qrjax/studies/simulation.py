@@ -150,6 +150,10 @@ def simulate(
         if record == "events":
             events = paths * market.events_per_hour * duration / 3600
             check_rows(events, "events", ", or stream them to a file with `output`")
+        if lobster is not None:
+            from qrjax.data.lobster_export import check_export
+
+            check_export(paths, duration, market.tick)
         tables = EventTables(market, setup, paths, seed, options)
         table = _deliver(iter(tables), market, output, lobster)
         return Simulation(market, duration, tables.seconds, tables.final.columns(), table)

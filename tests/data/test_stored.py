@@ -9,9 +9,10 @@ import pyarrow.parquet as pq
 import pytest
 from pandas.testing import assert_frame_equal
 
+import qrjax
 from qrjax.data import write_events, write_lobster
 from qrjax.data.table import COLUMNS, FORMAT_KEY, event_table
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, QrjaxWarning
 from tests.data import reference
 from tests.data.samples import brief, events, market, opened
 
@@ -135,7 +136,8 @@ def replay_orders(messages_path, book_path):
 
 
 def test_simulated_paths_as_lobster(tmp_path):
-    files = write_lobster([SIMULATED, SIMULATED.assign(day=np.int32(4))], tmp_path, tick=0.05)
+    paths = [SIMULATED, SIMULATED.assign(day=np.int32(4))]
+    files = write_lobster(paths, tmp_path, tick=0.05, from_empty=True)
     assert [path.name[:14] for path in files[::2]] == ["SIM_2001-01-02", "SIM_2001-01-08"]
     replay_orders(*files[:2])
     dataset = opened(tmp_path)
@@ -157,12 +159,53 @@ def test_simulated_paths_as_lobster(tmp_path):
 
 def test_real_events_survive_export(tmp_path):
     table = events(market(3000))
-    replay_orders(*write_lobster(table, tmp_path, ticker="SYN"))
+    replay_orders(*write_lobster(table, tmp_path, ticker="SYN", from_empty=True))
     again = events(tmp_path)
     trades = [
         t.loc[t["kind"] == "trade", ["day", "time_ns", "side", "size"]] for t in (table, again)
     ]
     assert trades[0].to_numpy().tolist() == trades[1].to_numpy().tolist()
+
+
+def test_an_export_opens_with_the_whole_book(tmp_path):
+    whole, built = (
+        [pd.read_csv(path, header=None) for path in write_lobster(SIMULATED, folder, from_empty=x)]
+        for folder, x in ((tmp_path / "whole", False), (tmp_path / "built", True))
+    )
+    assert whole[1].iloc[0, :8].tolist() == [10100, 3, 10000, 5, 10200, 4, 9800, 7]
+    for ours, full in zip(whole, built, strict=True):  # all but the first six of seven orders
+        assert ours.to_numpy().tolist() == full.to_numpy().tolist()[6:]
+    assert_frame_equal(events(tmp_path / "whole", hours="all"), events(tmp_path / "built"))
+
+
+def test_no_exported_book_is_one_sided_or_crossed(tmp_path):
+    table = path_of(
+        (2, 1, 1, 30, 30, 100, 101, (5, 0, 0, 0), (3, 4, 0, 0)),  # sweeps past the levels shown
+        (0, -1, 1, 1, 0, 100, 109, (5, 0, 0, 0), (2, 0, 0, 0)),
+        (0, -1, 1, 1, 0, 120, 121, (5, 0, 0, 0), (2, 0, 0, 0)),  # as after a gap
+        (1, -1, 1, 5, 0, 90, 91, (5, 0, 0, 0), (2, 0, 0, 0)),  # the last event empties its side
+    )
+    book = pd.read_csv(write_lobster(table, tmp_path)[1], header=None)
+    assert (book[0] - book[2]).between(100, 4000).all()
+    assert brief(events(tmp_path))[:2] == brief(table)[:2]
+
+
+def test_an_export_is_refused_before_any_file_is_written(tmp_path, msft):
+    with pytest.raises(QrjaxError, match="limit of 20,000 paths"):
+        qrjax.simulate(msft, "1s", 20_001, lobster=tmp_path)
+    with pytest.raises(QrjaxError, match="at most 14 hours"):
+        qrjax.simulate(msft, "15h", 1, lobster=tmp_path)
+    with pytest.raises(QrjaxError, match="four decimals"):
+        qrjax.simulate(msft.replace(tick=1 / 64), "1s", 1, lobster=tmp_path)
+    with pytest.raises(QrjaxError, match="limit of 20,000 paths"):
+        write_lobster([SIMULATED, SIMULATED.assign(day=20_000)], tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+def test_an_earlier_export_in_the_folder_is_pointed_out(tmp_path):
+    write_lobster([SIMULATED, SIMULATED.assign(day=1)], tmp_path)
+    with pytest.warns(QrjaxWarning, match="1 older pairs, such as SIM_2001-01-03"):
+        write_lobster(SIMULATED, tmp_path)
 
 
 def test_the_manuals_table_is_read():
