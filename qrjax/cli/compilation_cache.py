@@ -1,5 +1,6 @@
 """Keep compiled code between commands."""
 
+import atexit
 import hashlib
 import os
 import platform
@@ -8,6 +9,7 @@ from contextlib import suppress
 from pathlib import Path
 
 from qrjax._host.files import cache_folder
+from qrjax.data import upkeep
 
 
 def use_compilation_cache() -> None:
@@ -18,12 +20,15 @@ def use_compilation_cache() -> None:
     processor = platform.machine() + platform.node()
     with suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
         processor = next(line for line in lines if line.startswith(("flags", "Features")))
+    cap = upkeep.cap()
     with suppress(OSError, RuntimeError):  # with nowhere to write, every command compiles
-        folder = cache_folder() / "compiled" / hashlib.sha256(processor.encode()).hexdigest()[:12]
+        root = cache_folder().absolute()
+        folder = root / upkeep.COMPILED / hashlib.sha256(processor.encode()).hexdigest()[:12]
         folder.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=folder).close()
         os.environ.setdefault("JAX_COMPILATION_CACHE_DIR", str(folder))
         os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", "0.05")
+        atexit.register(upkeep.trim, root, cap)
 
 
 def forget_if_damaged(warning: str) -> bool:
@@ -33,7 +38,7 @@ def forget_if_damaged(warning: str) -> bool:
     """
     if not warning.startswith("Error reading persistent compilation cache entry"):
         return False
-    for entry in (cache_folder() / "compiled").glob("*/*"):
+    for entry in (cache_folder() / upkeep.COMPILED).glob("*/*"):
         with suppress(OSError):
             entry.unlink()
     return True

@@ -21,7 +21,7 @@ def events(
     as_json: Json = False,
 ) -> None:
     """Turn order book files into the event table."""
-    check_output(output, TABLES, files)
+    check_output(output, TABLES, [*files, *(reading.trades or ())])
     days = reading.open(files)
     days.save(output)
     note(f"Wrote {output}")
@@ -45,7 +45,7 @@ def fit(
     """Fit a market to order book files."""
     from qrjax.calibration.fitting import mixture_bic
 
-    check_output(output, inputs=files)
+    check_output(output, inputs=[*files, *(reading.trades or ())])
     days = reading.open(files)
     note(days.account)
     market = qrjax.fit(

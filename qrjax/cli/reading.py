@@ -31,6 +31,16 @@ class Reading:
     blocks: Annotated[
         str | None, Option(help="even or odd: keep alternate 10-minute blocks of the window.")
     ] = None
+    trades: Annotated[
+        list[str] | None,
+        Option(help="The trades of another vendor's books: a file, folder or quoted glob."),
+    ] = None
+    columns: Annotated[
+        str | None, Option(help="That vendor's column names, as in time=ts,bid_price=bp{}.")
+    ] = None
+    lot: Annotated[str | None, Option(help="What counts as one share, if sizes are fractions.")] = (
+        None
+    )
 
     def open(self, files: list[str]) -> "Dataset":
         from qrjax.data import open_days

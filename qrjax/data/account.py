@@ -3,6 +3,7 @@
 from collections import Counter
 from dataclasses import dataclass, field
 from enum import IntEnum, auto
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
@@ -19,6 +20,7 @@ class Drop(IntEnum):
 
     OTHER_BOOK = auto()
     HIDDEN = auto()
+    NO_BOOK = auto()
     NOTICE = auto()
     UNKNOWN_ORDER = auto()
     DEEP = auto()
@@ -45,6 +47,7 @@ FIRST_BREAK = Drop.OFF_GRID
 REASONS = {
     Drop.OTHER_BOOK: "other symbol or publisher",
     Drop.HIDDEN: "hidden or off-book trade",
+    Drop.NO_BOOK: "trade outside the books' times",
     Drop.NOTICE: "fill or other notice",
     Drop.UNKNOWN_ORDER: "cancel of an unknown order",
     Drop.DEEP: "no change within level 2",
@@ -66,31 +69,72 @@ REASONS = {
 }
 
 
+ALL_ROWS = "all"
+
+
+class Edge(NamedTuple):
+    """The first or the last row of a source, which tell whether one source continues another."""
+
+    time: int
+    """In UTC nanoseconds."""
+    sides: list[list[int]]
+    """The prices and sizes of the bids, and of the asks."""
+    snapshot: bool = False
+
+
 @dataclass
 class Log:
     """What the readers learn about one source besides its events."""
 
+    form: str = ""
+    """One of the kinds of source in `feed.Form`."""
     rows: int = 0
     dropped: dict[str, int] = field(default_factory=dict)
+    days: dict[str, dict[str, list[int]]] = field(default_factory=dict)
+    """By day and by reason, or `ALL_ROWS`: the rows inside the window, and their nanoseconds."""
+    other_days: list[int] = field(default_factory=list)
+    """Days on which other books have rows inside the window."""
     notes: list[str] = field(default_factory=list)
     symbols: list[str] = field(default_factory=list)
     """Every symbol met, chosen or not. A bare instrument id stands in for a missing symbol."""
+    chosen: list[str] = field(default_factory=list)
+    """The symbols of the chosen rows."""
+    unnamed: list[int] = field(default_factory=list)
+    """The instrument ids of the chosen rows that have no symbol."""
     publishers: list[int] = field(default_factory=list)
     """Every publisher of the chosen symbol."""
     tick: int | None = None
     """In units of 1e-9."""
     tick_is_inferred: bool = False
+    rounding: int = 0
+    """How far prices that were saved with too few decimals may lie from the grid."""
     span: list[str] = field(default_factory=list)
     """The first and the last time met, in words."""
+    edges: list[Edge] = field(default_factory=list)
+    """The first and the last row of the chosen book."""
+    outside_trades: int = 0
+    """How many of `rows` came from separate files of trades."""
 
     def drop(self, reason: Drop, rows: int | np.integer) -> None:
         if rows:
             self.dropped[REASONS[reason]] = self.count(reason) + int(rows)
 
-    def drop_each(self, reasons: Int[np.ndarray, " rows"]) -> None:
-        counts = np.bincount(reasons, minlength=len(Drop) + 1)
-        for reason in Drop:
-            self.drop(reason, counts[reason])
+    def drop_each(
+        self, day: int, reasons: Int[np.ndarray, " rows"], waits: Int[np.ndarray, " rows"]
+    ) -> None:
+        """Enter rows of one day, with the time that leads up to each."""
+        rows, times = (np.bincount(reasons, x, len(Drop) + 1).astype(int) for x in (None, waits))
+        for reason in np.flatnonzero(rows).tolist():
+            if reason:
+                self.drop(Drop(reason), rows[reason])
+            if reason not in (Drop.OUTSIDE, Drop.SNAPSHOT):
+                tallies = self.days.setdefault(str(day), {})
+                for name in [ALL_ROWS] + ([REASONS[Drop(reason)]] if reason >= FIRST_BREAK else []):
+                    so_far = tallies.get(name, [0, 0])
+                    tallies[name] = np.add(so_far, [rows[reason], times[reason]]).tolist()
+
+    def extend_edges(self, first: Edge, last: Edge) -> None:
+        self.edges = [self.edges[0] if self.edges else first, last]
 
     def extend_span(self, first: str, last: str) -> None:
         self.span = [self.span[0] if self.span else first, last]

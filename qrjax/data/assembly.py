@@ -1,44 +1,27 @@
 """Putting the readings of separate sources together into days, and judging the whole."""
 
 import itertools
-import math
 from collections import Counter
-from dataclasses import dataclass
 from pathlib import Path
 from typing import NamedTuple
 
-from qrjax._host.arguments import show_duration
 from qrjax.data.account import REASONS, Account, Drop
 from qrjax.data.blocks import Halves
-from qrjax.data.cache import Part, Reading
+from qrjax.data.cache import Part
+from qrjax.data.checks.days import day_notes
+from qrjax.data.checks.grids import the_clock_step, tick_notes
 from qrjax.data.choice import listing, require_one_book
 from qrjax.data.dataset import Dataset, Day
-from qrjax.data.files.sources import Source, source_name
-from qrjax.data.files.streams import File
+from qrjax.data.feed import Form
+from qrjax.data.files.sources import source_name
 from qrjax.data.hours import FIRST_DATE, SECOND, day_name
 from qrjax.data.options import PRICE_UNIT, USUAL_TICK, Options, tick_name
+from qrjax.data.reads import Read
 from qrjax.data.sizes import Sizes
 from qrjax.errors import QrjaxError
 
-_LARGE_TICK_SHARE = 0.75
-"""A large-tick asset spends at least this share of the time at a spread of one tick."""
-_TELLING_EVENTS = 1_000
-"""A day this busy would have used every price of its grid."""
-_TELLING_MOMENTS = 100
-_COARSE_CLOCK = 1_000
-"""In ns. From here on the waits of exactly one step outnumber those at the latency's mode."""
-_SPREADSHEET_CLOCK = 10_000
-"""What is left of a Databento time in 15 digits, and of a LOBSTER time in 10."""
-
-
-@dataclass(frozen=True)
-class Read:
-    source: Source
-    reading: Reading
-
-    @property
-    def name(self) -> str:
-        return source_name(self.source)
+_CME = 1
+"""The publisher whose instrument ids last as long as their contracts."""
 
 
 class _Share(NamedTuple):
@@ -51,8 +34,9 @@ def assemble(
 ) -> Dataset:
     """`notes` are those so far, `folder` is the cache, and the days keep `scratch` alive."""
     notes = notes + _reader_notes(reads)
-    symbol = _the_symbol(reads, options, notes)
     dropped = sum((Counter(read.reading.log.dropped) for read in reads), Counter[str]())
+    rows = sum(read.reading.log.rows for read in reads) + _unused_trades(reads, options, dropped)
+    symbol = _the_symbol(reads, options, notes)
     days, repeats = _days(reads)
     for part, read in repeats:
         dropped[REASONS[Drop.REPEATED_DAY]] += part.events - part.extra
@@ -60,7 +44,7 @@ def assemble(
 
     parts = [share.part for shares in days.values() for share in shares]
     account = Account(
-        rows=sum(read.reading.log.rows for read in reads),
+        rows=rows,
         events=sum(part.events for part in parts),
         trades=sum(part.trades for part in parts),
         dropped=dict(dropped.most_common()),
@@ -71,19 +55,21 @@ def assemble(
     if idle := [read.name for read in reads if _gave_nothing(read)]:
         notes.append(f"No events in {options.hours} came from {listing(idle)}.")
     tick = _the_tick(reads, notes)
-    clock_step = _the_clock_step(reads, notes)
+    clock_step = the_clock_step(reads, notes)
+    by_day = {day: [share.part for share in days[day]] for day in sorted(days)}
+    notes += tick_notes(parts, tick)
+    notes += day_notes(reads, by_day, options, tick)
+    notes += _idle_options(reads, options)
     return Dataset(
         days=tuple(_day(day, days[day], scratch) for day in sorted(days)),
         tick=tick / PRICE_UNIT,
         mes=Sizes.total(part.sizes for part in parts).medians(),
         symbol=symbol,
         sources=tuple(
-            item.name if isinstance(item, File) else read.name
-            for read in reads
-            for item in read.source
+            source_name((item,)) for read in reads for source in read.chain for item in source
         ),
         account=account,
-        notes=(*notes, *_tick_notes(parts, tick)),
+        notes=tuple(notes),
         cache_folder=folder,
         clock_step=clock_step / SECOND,
     )
@@ -100,17 +86,52 @@ def _gave_nothing(read: Read) -> bool:
     return not read.reading.parts and (not log.rows or log.count(Drop.OTHER_BOOK) < log.rows)
 
 
+def _unused_trades(reads: list[Read], options: Options, dropped: Counter[str]) -> int:
+    """Enter in `dropped` the rows of the tables of trades that no source took, and count them."""
+    if not options.trades:
+        return 0
+    log = options.trades.log
+    dropped.update(log.dropped)
+    taken = sum(read.reading.log.outside_trades for read in reads)
+    if (left := log.rows - sum(log.dropped.values()) - taken) > 0:
+        dropped[REASONS[Drop.NO_BOOK]] += left
+    return sum(log.dropped.values()) + max(left, 0)
+
+
+def _idle_options(reads: list[Read], options: Options) -> list[str]:
+    custom = any(read.reading.log.form in (Form.LEVELS, Form.SNAPSHOTS) for read in reads)
+    given = {"--trades": options.trades, "--columns": options.columns, "--lot": options.lot != 1}
+    return [
+        f"{flag} has no effect, since it is for other vendors' updates and snapshots only."
+        for flag, value in given.items()
+        if value and not custom
+    ]
+
+
 def _the_symbol(reads: list[Read], options: Options, notes: list[str]) -> str | None:
     logs = [read.reading.log for read in reads if read.reading.parts]
-    names = {name for log in logs for name in log.symbols if options.wants(name)}
-    symbols = {name for name in names if not name.isdecimal()}
-    if len(ids := names - symbols) > 1:  # an id names nothing beyond its day
+    symbols = {name for log in logs for name in log.chosen}
+    ids = {number for log in logs for number in log.unnamed}
+    publishers = {publisher for log in logs for publisher in log.publishers if publisher}
+    days = {part.day for read in reads for part in read.reading.parts}
+    if options.symbol and len({name.casefold() for name in symbols}) > 1:
+        raise QrjaxError(
+            f"The instrument id {options.symbol} stands for {listing(symbols)} on different days, "
+            "since an id holds for one day only. Give --symbol one of those symbols."
+        )
+    if len(ids) > 1:
         notes.append(
             f"The files have no symbols, only the instrument ids {listing(ids)}, and are taken "
             "to be of one asset. Check that they are, or download them with symbols."
         )
-    publishers = {publisher for log in logs for publisher in log.publishers if publisher}
-    require_one_book("The files hold", symbols, publishers, options)
+    elif ids and len(days) > 1 and publishers != {_CME} and any(log.symbols[1:] for log in logs):
+        notes.append(
+            f"The instrument id {min(ids)} is taken to be one asset on all {len(days):,} days, but "
+            "a venue may give it to another each day. Put the batch's symbology.csv beside the "
+            "files, and give --symbol the symbol."
+        )
+    traded = options.trades.log.chosen if options.trades else ()
+    require_one_book("The files hold", symbols.union(traded), publishers, options)
     return min(symbols, default=options.symbol)
 
 
@@ -157,6 +178,11 @@ def _the_tick(reads: list[Read], notes: list[str]) -> int:
     if len(ticks) > 1:
         found = ", ".join(f"{tick_name(tick)} in {name}" for tick, name in ticks.items())
         raise QrjaxError(f"The files differ in tick size: {found}. Read them separately.")
+    if rounded := {read.name for read in reads if _guessed_grid(read)}:
+        notes.append(
+            f"The prices of {listing(rounded)} were saved with too few decimals, and are put back "
+            f"on a grid of {tick_name(min(ticks))}. Give --tick to confirm or correct that."
+        )
     if not ticks:
         notes.append(
             f"The event table has no tick column, so a tick is taken to be "
@@ -165,52 +191,9 @@ def _the_tick(reads: list[Read], notes: list[str]) -> int:
     return next(iter(ticks), USUAL_TICK)
 
 
-def _the_clock_step(reads: list[Read], notes: list[str]) -> int:
-    """The coarsest of the sources' clocks in nanoseconds, or 0 if all can measure latency."""
-    names: dict[int, set[str]] = {}
-    for read in reads:
-        if step := _coarse_step(read.reading.parts):
-            names.setdefault(step, set()).add(read.name)
-    for step in sorted(names):
-        note = (
-            f"The clock of {listing(names[step])} has steps of {show_duration(step / SECOND)}, so "
-            "latency cannot be measured from it, and trades within one step may merge."
-        )
-        if step == _SPREADSHEET_CLOCK:
-            note += (
-                f" A spreadsheet saves times rounded to {step:,} ns: if these were saved from one, "
-                "use the vendor's original."
-            )
-        notes.append(note)
-    return max(names, default=0)
-
-
-def _coarse_step(parts: list[Part]) -> int:
-    step = math.gcd(*(part.time_step for part in parts))
-    telling = (
-        sum(part.moments for part in parts) >= _TELLING_MOMENTS
-        or sum(part.events for part in parts) >= _TELLING_EVENTS
-    )
-    return step if telling and step >= _COARSE_CLOCK else 0
-
-
-def _tick_notes(parts: list[Part], tick: int) -> list[str]:
-    notes = []
-    coarse = [part for part in parts if part.price_step > 1 and part.events >= _TELLING_EVENTS]
-    if coarse:
-        notes.append(
-            f"On {listing({day_name(part.day) for part in coarse})} every best quote is a "
-            f"multiple of {tick_name(coarse[0].price_step * tick)}, but the tick is "
-            f"{tick_name(tick)}. Check --tick, and if the tick size changed, fit each period alone."
-        )
-    tight, total = sum(part.tight_ns for part in parts), sum(part.open_ns for part in parts)
-    if tight < _LARGE_TICK_SHARE * total:
-        notes.append(
-            f"This is not a large-tick asset: the spread is one tick ({tick_name(tick)}) only "
-            f"{tight / total:.0%} of the time. The model assumes that it nearly always is, so a "
-            "fit will not describe this market."
-        )
-    return notes
+def _guessed_grid(read: Read) -> bool:
+    log = read.reading.log
+    return bool(log.rounding and log.tick_is_inferred and read.reading.parts)
 
 
 def _no_events(reads: list[Read], options: Options, account: Account) -> QrjaxError:

@@ -5,8 +5,6 @@ content. The manifest is written last, and is believed only while the source is 
 every day file matches its name.
 """
 
-import functools
-import hashlib
 import json
 import os
 from contextlib import suppress
@@ -17,17 +15,17 @@ import numpy as np
 import pyarrow as pa
 
 from qrjax._host.files import atomic_path
-from qrjax.data.account import Log, Unreadable
+from qrjax.data.account import Edge, Log
 from qrjax.data.aggregate import DayEvents
 from qrjax.data.blocks import Halves
-from qrjax.data.files.sources import Source
-from qrjax.data.files.streams import File
+from qrjax.data.files.sources import Chain, files_of
 from qrjax.data.formats import read_source
 from qrjax.data.hours import SECOND
 from qrjax.data.options import Options
 from qrjax.data.sizes import Sizes
-from qrjax.data.table import Columns
-from qrjax.data.ticks import FinerTick
+from qrjax.data.stamps import digest, stamp_of
+from qrjax.data.table import ASK_QUEUES, BID_QUEUES, Columns
+from qrjax.data.ticks import OtherGrid
 from qrjax.errors import QrjaxError
 from qrjax.model.events import TRADE
 
@@ -59,6 +57,12 @@ class Part:
     """The largest number of nanoseconds that divides a second and every time."""
     moments: int
     """How many different times there are."""
+    first_bid: int
+    last_bid: int
+    typical_size: float
+    """The geometric mean of the events' sizes."""
+    depth: int
+    """The deepest level that ever holds shares."""
     sizes: Sizes
     halves: Halves
 
@@ -75,27 +79,39 @@ class Reading:
         return self.folder / f"{part.digest}.arrow"
 
 
-def read_cached(source: Source, options: Options, root: Path, tick: int | None = None) -> Reading:
-    """Read `source` unless `root` has it. An inferred tick will divide `tick`."""
-    files = [item for item in source if isinstance(item, File)]
-    places = [(os.path.abspath(file.path), file.member) for file in files] or os.urandom(16)
-    folder = root / digest(repr((places, options, tick)).encode())
-    try:
-        states = [file.path.stat() for file in files]
-    except OSError as error:
-        raise Unreadable(f"cannot be opened: {error.strerror}. Check the file.") from error
-    stamp = repr([_code_version(), *((s.st_size, s.st_mtime_ns, s.st_ctime_ns) for s in states)])
-    if reading := _recall(folder, stamp):
+def read_cached(chain: Chain, options: Options, root: Path, tick: int | None = None) -> Reading:
+    """Read `chain` unless `root` has it. `tick` stands in for the one that would be inferred."""
+    files = files_of(chain)
+    places = [(file.path, os.path.realpath(file.path), file.member) for file in files]
+    unique = len(files) < sum(map(len, chain)) and os.urandom(16)  # a frame has no place
+    folder = root / digest(repr((places, unique, options, bool(options.trades), tick)).encode())
+    stamp = stamp_of(files)
+    with suppress(OSError):
+        os.utime(folder)  # the cache is trimmed by when it was last used
+    if reading := _recall(folder, stamp, options):
         return reading
 
+    rounding, tick = 0, options.tick or tick
     while True:
-        log = Log(tick=options.tick or tick, tick_is_inferred=options.tick is None)
+        log = Log(tick=tick, tick_is_inferred=options.tick is None, rounding=rounding)
         try:
-            parts = [_store(day, folder) for day in read_source(source, options, log)]
-        except FinerTick as finer:
-            tick = finer.tick
+            parts = [_store(day, folder) for day in read_source(chain[0], options, log, chain[1:])]
+        except OtherGrid as other:
+            tick, rounding = other.grid
         else:
-            return _remember(Reading(folder, log, parts), stamp)
+            return _remember(Reading(folder, log, parts), stamp + _trades_met(options, log))
+
+
+def keep_trades(data: bytes, root: Path) -> Path:
+    path = root / "trades" / f"{digest(data)}.npy"
+    _write(path, data)
+    return path
+
+
+def _trades_met(options: Options, log: Log) -> str:
+    """A reading depends on the trades of its own dates, and on no others."""
+    met = options.trades and log.edges and options.trades.near(*(edge.time for edge in log.edges))
+    return "".join(path.stem for path in met or ())
 
 
 def load_part(path: Path) -> Columns:
@@ -108,18 +124,6 @@ def load_part(path: Path) -> Columns:
         raise QrjaxError(f"The cached day {path} is gone or has changed. Open the files again.")
     table = pa.ipc.open_file(pa.BufferReader(data)).read_all()
     return {name: table[name].to_numpy() for name in table.column_names}
-
-
-def digest(data: bytes | memoryview) -> str:
-    return hashlib.sha256(data).hexdigest()[:32]
-
-
-@functools.cache
-def _code_version() -> str:
-    """Any change to the readers makes what they cached stale."""
-    return digest(
-        b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    )
 
 
 def _store(day: DayEvents, folder: Path) -> Part:
@@ -137,6 +141,7 @@ def _store(day: DayEvents, folder: Path) -> Part:
     time, bid, ask = columns["time_ns"], columns["bid_price"], columns["ask_price"]
     waits = np.diff(time, prepend=time[0]) * ~columns["after_gap"]
     quotes = [prices[np.diff(prices, prepend=0) != 0] for prices in (bid, ask)]
+    queues = zip(BID_QUEUES, ASK_QUEUES, strict=True)
     return Part(
         day=number,
         digest=name,
@@ -150,6 +155,10 @@ def _store(day: DayEvents, folder: Path) -> Part:
         price_step=int(np.gcd.reduce(np.concatenate(quotes))),
         time_step=int(np.gcd.reduce(time, initial=SECOND)),
         moments=1 + int(np.count_nonzero(np.diff(time))),
+        first_bid=int(bid[0]),
+        last_bid=int(bid[-1]),
+        typical_size=float(np.exp(np.log(columns["size"]).mean())),
+        depth=max(n + 1 for n, pair in enumerate(queues) if any(columns[x].any() for x in pair)),
         sizes=day.sizes,
         halves=Halves.of(day.start, time, time[columns["kind"] == TRADE], day.extra),
     )
@@ -178,16 +187,19 @@ def _remember(reading: Reading, stamp: str) -> Reading:
     return reading
 
 
-def _recall(folder: Path, stamp: str) -> Reading | None:
+def _recall(folder: Path, stamp: str, options: Options) -> Reading | None:
     with suppress(OSError, ValueError):
         checksum, content = (folder / _MANIFEST).read_bytes().split(b"\n", 1)
         stamp_then, log, parts = json.loads(content)
-        if checksum.decode() == digest(content) and stamp_then == stamp:
+        if checksum.decode() != digest(content) or not stamp_then.startswith(stamp):
+            return None
+        log = Log(**log | {"edges": [Edge(*edge) for edge in log["edges"]]})
+        if stamp_then == stamp + _trades_met(options, log):
             parts = [
                 Part(**part | {"sizes": Sizes(*part["sizes"]), "halves": Halves(*part["halves"])})
                 for part in parts
             ]
-            reading = Reading(folder, Log(**log), parts)
+            reading = Reading(folder, log, parts)
             if all(digest(reading.path(part).read_bytes()) == part.digest for part in parts):
                 return reading
     return None

@@ -38,6 +38,34 @@ class Queues(NamedTuple):
     sizes: Int[np.ndarray, "2 depth n"]
 
 
+def find_sides(books: Book, prints: Prints, filled: Bool[np.ndarray, " n"]) -> Prints:
+    """Give a side to each print that has none and takes displayed shares, as implied trades do.
+
+    Here the price of a print with no side is the ordinary one. It takes what other prints leave
+    unexplained of its queue's fall, or its whole size if it is known to have `filled` an order.
+    """
+    step, side, price, size = (column.copy() for column in prints)
+    unsided = np.flatnonzero(side == 0)
+    for each, prices, sizes in zip(SIDES, *books, strict=True):
+        old, new = (
+            (sizes[:, step[unsided] + n] * (prices[:, step[unsided] + n] == each * price[unsided]))
+            for n in (0, 1)
+        )
+        falls = old.sum(axis=0) - new.sum(axis=0)
+        shown = (
+            old.any(axis=0)
+            & (side[unsided] == 0)
+            & np.where(filled[unsided], falls, falls > 0).astype(bool)
+        )
+        for at, fall in zip(unsided[shown], falls[shown], strict=True):
+            same = slice(*np.searchsorted(step, [step[at], step[at] + 1]))
+            left = fall - size[same][(side[same] == each) & (price[same] == each * price[at])].sum()
+            if filled[at] or left > 0:
+                size[at] = size[at] if filled[at] else min(size[at], left)
+                side[at], price[at] = each, each * price[at]
+    return Prints(step, side, price, size)
+
+
 def find_changes(books: Book, usable: Bool[np.ndarray, " steps"], prints: Prints) -> Changes:
     """Explain each usable step by its trades, then cancels, then adds.
 
@@ -51,7 +79,7 @@ def find_changes(books: Book, usable: Bool[np.ndarray, " steps"], prints: Prints
         # Most steps change sizes alone. In the others, levels must be matched by their price.
         repriced = np.flatnonzero((old.prices != new.prices).any(axis=0) & usable)
         before, after = (Book(prices, sizes).take(repriced + n) for n in (0, 1))
-        net[:, repriced], opened = _matched(before, after)
+        net[:, repriced], opened = matched_levels(before, after)
 
         mine = Prints(*(column[(prints.side == side) & usable[prints.step]] for column in prints))
         struck = np.unique(mine.step)
@@ -73,7 +101,7 @@ def find_changes(books: Book, usable: Bool[np.ndarray, " steps"], prints: Prints
     return Changes(*(column[order] for column in changes))
 
 
-def _matched(
+def matched_levels(
     old: Book, new: Book
 ) -> tuple[Int[np.ndarray, "levels k"], Int[np.ndarray, "levels k"]]:
     """The change in size of each old level of one side, and the size of each newly opened one.

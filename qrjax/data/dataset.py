@@ -11,8 +11,10 @@ import pandas as pd
 from qrjax._host.files import PathLike
 from qrjax.data.account import REASONS, Account, Drop
 from qrjax.data.blocks import HALVES, Half, Halves
-from qrjax.data.cache import digest, load_part
+from qrjax.data.cache import load_part
 from qrjax.data.hours import SECOND
+from qrjax.data.options import Options
+from qrjax.data.stamps import digest
 from qrjax.data.table import Columns, event_table, with_units
 from qrjax.data.writing import write_events
 from qrjax.errors import QrjaxError
@@ -28,7 +30,7 @@ class Day:
     _files: tuple[Path, ...] = field(repr=False)
     _halves: Halves = field(repr=False, compare=False)
     _scratch: object = field(default=None, repr=False, compare=False)
-    """Keeps a temporary cache folder alive."""
+    """Keeps a temporary cache folder alive, and the user's cache from being trimmed of this day."""
     _half: Half | None = field(default=None, repr=False)
     """The blocks that are kept of the files, if not all."""
 
@@ -63,6 +65,7 @@ class Dataset:
     """The step of the feed's clock in seconds, or 0 if it is fine enough to measure latency."""
     blocks: str | None = None
     """Is "even" or "odd" if only those 10-minute blocks are kept. Tick and MES are still of all."""
+    _options: Options | None = field(default=None, repr=False)
 
     def to_frame(self) -> pd.DataFrame:
         """Every day in one event table, with the columns `tick` and `mes_1` to `mes_4`."""

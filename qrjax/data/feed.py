@@ -1,5 +1,7 @@
 """The form to which every vendor's rows are brought before events are taken from them."""
 
+from collections.abc import Callable
+from enum import StrEnum, auto
 from typing import NamedTuple
 
 import numpy as np
@@ -20,6 +22,17 @@ EMPTY = 1 << 62
 
 CHUNK_ROWS = 1 << 17
 """Rows handled at a time."""
+
+
+class Form(StrEnum):
+    """The kinds of source: Databento's MBO and MBP-10, and the others by name."""
+
+    ORDERS = auto()
+    PRICES = auto()
+    LOBSTER = auto()
+    LEVELS = auto()
+    SNAPSHOTS = auto()
+    EVENTS = auto()
 
 
 def queue_sizes(shares: Int[np.ndarray, "*a"]) -> Int32[np.ndarray, "*a"]:
@@ -60,6 +73,21 @@ class Book(NamedTuple):
         return ((outer <= inner) & (outer != EMPTY)).any(axis=(0, 1))
 
 
+def require_ladder(book: Book, where: Callable[[int], str]) -> None:
+    """`where` names the row of a book."""
+    if (disordered := book.disordered()).any():
+        row = int(disordered.argmax())
+        if (np.diff(book.prices[..., row]) >= 0).all():
+            raise Unreadable(
+                f"has two levels at one price on {where(row)}, so its prices were saved with too "
+                "few decimals. Save them in full, or use the vendor's original file."
+            )
+        raise Unreadable(
+            f"has levels out of price order on {where(row)}. "
+            "Correct it, or use the vendor's original file."
+        )
+
+
 class Feed(NamedTuple):
     """Consecutive rows about one book."""
 
@@ -69,7 +97,8 @@ class Feed(NamedTuple):
     sizes: Int[np.ndarray, "2 levels n"]
     """With `prices`, the `Book` after the row."""
     trade_side: Int[np.ndarray, " n"]
-    """The resting side of a visible trade, and 0 on every other row."""
+    """The resting side of a visible trade, and 0 on every other row. A `HIDDEN` row that
+    `announces` is a trade with no side, and visible after all if the book shows it."""
     trade_price: Int[np.ndarray, " n"]
     trade_size: Int[np.ndarray, " n"]
     complete: Bool[np.ndarray, " n"]

@@ -1,25 +1,24 @@
 """The shared pass, first half: from any vendor's feed to messages at the first two levels."""
 
-import math
 from collections.abc import Iterable, Iterator
 from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Int
 
-from qrjax.data.account import FIRST_BREAK, Drop, Log, Unreadable
-from qrjax.data.changes import Changes, Prints, Queues, find_changes, queues_before
+from qrjax.data.account import FIRST_BREAK, Drop, Edge, Log, Unreadable
+from qrjax.data.changes import Changes, Prints, Queues, find_changes, find_sides, queues_before
+from qrjax.data.checks.feed import FeedCheck
 from qrjax.data.feed import EMPTY, Feed
 from qrjax.data.hours import SILENCE
 from qrjax.data.options import Options, tick_name
 from qrjax.data.sizes import Sizes
 from qrjax.data.steps import Steps, steps_of
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, Columns
-from qrjax.data.ticks import FinerTick, price_grid
+from qrjax.data.ticks import ON_GRID_SHARE, Grid, OtherGrid, Quotes
 from qrjax.errors import QrjaxError
 from qrjax.model.events import ACTIVE_DEPTH, ASK, CREATE, DEPTH, TRADE
 
-_ENOUGH_TRADES = 5
 _TOLERATED_SHARE = 0.05
 
 
@@ -49,24 +48,20 @@ class _Pass:
     def __init__(self, options: Options, log: Log) -> None:
         self.hours, self.log = options.hours, log
         self.rows = self.stretch = 0
-        self.prints = self.executed_prints = 0
+        self.quotes, self.check = Quotes(), FeedCheck()
+        self.given_tick = log.tick
 
     def read(self, steps: Steps) -> Iterator[Messages]:
-        feed, edges = steps.feed, steps.edges
-        times = np.append(steps.previous_time, feed.time)
+        edges, times = steps.edges, np.append(steps.previous_time, steps.feed.time)
         days, parts = self.hours.locate(times)
         inside = parts > 0
-        self._watch_times(feed.time)
-        self._watch_tick(steps, inside[edges])
-        tick = self.log.tick or 1
+        self._watch_ends(steps.feed)
+        steps = self._on_grid(steps, inside[edges])
+        feed, tick = steps.feed, self.log.tick or 1
 
         void = _void_steps(steps, days, inside, tick)
         step_of_row = np.repeat(np.arange(len(void)), np.diff(edges))
-        printed = np.flatnonzero(feed.trade_side)
-        side = feed.trade_side[printed]
-        prints = Prints(
-            step_of_row[printed], side, side * feed.trade_price[printed], feed.trade_size[printed]
-        )
+        printed, prints = _prints(steps, step_of_row, void == 0)
         changes = find_changes(steps.books, void == 0, prints)
         queues = queues_before(changes, steps.books, tick)
         level = _levels(changes, queues, tick)
@@ -81,7 +76,7 @@ class _Pass:
         reasons[printed] = np.where(executed, Drop.MERGED, Drop.HIDDEN)
         reasons = np.where(void[step_of_row] > 0, void[step_of_row], reasons)
         reasons[row[kept]] = 0
-        self.log.drop_each(reasons)
+        waits = np.minimum(np.diff(times), SILENCE) * inside[:-1]
 
         breaks = (void > 0) | (np.diff(times[edges]) > SILENCE) | (np.diff(parts[edges]) != 0)
         stretch = self.stretch + np.cumsum(breaks)[changes.step] + np.cumsum(blind)
@@ -91,8 +86,7 @@ class _Pass:
             "stretch": stretch[kept],
         }
         self.rows += len(feed.time)
-        self.prints += int(np.count_nonzero(void[prints.step] == 0))
-        self.executed_prints += int(executed.sum())
+        self.check.add(steps.books, times[edges[1:]], changes, prints, executed)
         self.stretch += int(breaks.sum() + blind.sum())
 
         # Trades count towards the sizes as they were reported, not as they were summed up.
@@ -102,6 +96,8 @@ class _Pass:
         raw_size = np.append(changes.size[quoted], prints.size[executed])
         kept_day = days[1:][row[kept]]
         for day in days[np.diff(days, prepend=0) != 0]:
+            rows = slice(*np.searchsorted(days[1:], [day, day + 1]))
+            self.log.drop_each(int(day), reasons[rows], waits[rows])
             today = slice(*np.searchsorted(kept_day, [day, day + 1]))
             yield Messages(
                 int(day),
@@ -109,22 +105,40 @@ class _Pass:
                 Sizes.of(raw_level[raw_day == day], raw_size[raw_day == day]),
             )
 
-    def _watch_tick(self, steps: Steps, inside: Bool[np.ndarray, " books"]) -> None:
-        if not self.log.tick_is_inferred:
-            return
-        trusted = np.append(False, steps.feed.drop[steps.edges[1:] - 1] != Drop.BAD_BOOK)
-        trusted[0] = self.log.tick is None and trusted[1]
-        tick = math.gcd(self.log.tick or 0, price_grid(steps.books, inside & trusted))
-        if self.log.tick not in (None, tick):
-            raise FinerTick(tick)
-        self.log.tick = tick or None
+    def _on_grid(self, steps: Steps, inside: Bool[np.ndarray, " books"]) -> Steps:
+        """Watch the quotes, go by the grid that the first ones suggest, and undo any rounding."""
+        log, feed = self.log, steps.feed
+        trusted = np.append(False, feed.drop[steps.edges[1:] - 1] != Drop.BAD_BOOK)
+        trusted[0] = log.tick is None and trusted[1]
+        self.quotes.add(steps.books, inside & trusted)
+        if log.tick is None:
+            tick, log.rounding = self.quotes.grid()
+            log.tick = tick or None
+        if not (log.tick and log.rounding):
+            return steps
+        restored = Grid(log.tick, log.rounding).restored
+        return steps._replace(
+            feed=feed._replace(trade_price=restored(feed.trade_price)),
+            books=steps.books._replace(prices=restored(steps.books.prices)),
+        )
 
-    def _watch_times(self, times: Int[np.ndarray, " n"]) -> None:
-        first, last = (f"{self.hours.wall_clock(t):%Y-%m-%d %H:%M:%S}" for t in times[[0, -1]])
-        self.log.extend_span(first, last)
+    def _watch_ends(self, feed: Feed) -> None:
+        wall_clocks = (self.hours.wall_clock(time) for time in feed.time[[0, -1]])
+        self.log.extend_span(*(f"{clock:%Y-%m-%d %H:%M:%S}" for clock in wall_clocks))
+        snapshot = feed.drop == Drop.SNAPSHOT
+        live = -1 if snapshot.all() else snapshot.argmin()  # a snapshot's rows carry old times
+
+        def edge(row: int, time: int) -> Edge:
+            sides = np.concatenate([feed.prices[..., row], feed.sizes[..., row]], axis=1)
+            return Edge(int(time), sides.tolist(), bool(snapshot[row]))
+
+        self.log.extend_edges(edge(0, feed.time[live]), edge(-1, feed.time[-1]))
 
     def finish(self) -> None:
         log = self.log
+        grid = self.quotes.grid(self.given_tick)
+        if grid.tick and (grid.tick != log.tick or grid.rounding > log.rounding):
+            raise OtherGrid(grid)
         if log.count(Drop.BACKWARDS) > _TOLERATED_SHARE * self.rows:
             raise Unreadable(
                 f"is not in time order: {log.count(Drop.BACKWARDS):,} of {self.rows:,} rows are "
@@ -132,17 +146,30 @@ class _Pass:
                 "joined out of order or twice, use the vendor's original files."
             )
         in_window = self.rows - log.count(Drop.OUTSIDE)
-        if not log.tick_is_inferred and log.count(Drop.OFF_GRID) > _TOLERATED_SHARE * in_window:
+        if not log.tick_is_inferred and log.count(Drop.OFF_GRID) > (1 - ON_GRID_SHARE) * in_window:
             raise QrjaxError(
                 f"The best quotes of {log.count(Drop.OFF_GRID):,} rows are not multiples of the "
                 f"tick {tick_name(log.tick or 1)}. Correct --tick, or leave it out to infer it."
             )
-        if self.prints >= _ENOUGH_TRADES and self.executed_prints < self.prints / 4:
-            log.notes.append(
-                f"has {self.prints:,} trades with a side, but only {self.executed_prints:,} take "
-                "shares from that side's best queue, so the rest are read as cancels. Its sides "
-                "may be reversed: Databento gives the aggressor's, and LOBSTER the resting order's."
-            )
+        log.notes += self.check.notes()
+
+
+def _prints(
+    steps: Steps, step_of_row: Int[np.ndarray, " rows"], usable: Bool[np.ndarray, " steps"]
+) -> tuple[Int[np.ndarray, " prints"], Prints]:
+    """The rows of the usable steps that report a trade against a side, and those trades."""
+    feed = steps.feed
+    unsided = (feed.drop == Drop.HIDDEN) & feed.announces & (feed.trade_price != EMPTY)
+    rows = np.flatnonzero(((feed.trade_side != 0) | unsided) & usable[step_of_row])
+    side, price = feed.trade_side[rows], feed.trade_price[rows]
+    prints = Prints(
+        step_of_row[rows], side, np.where(side, side * price, price), feed.trade_size[rows]
+    )
+    after = np.minimum(rows + 1, len(unsided) - 1)
+    filled = (feed.drop[after] == Drop.NOTICE) & feed.announces[after]
+    prints = find_sides(steps.books, prints, filled)
+    sided = prints.side != 0
+    return rows[sided], Prints(*(column[sided] for column in prints))
 
 
 def _void_steps(

@@ -1,12 +1,11 @@
 """The way in: from what the user has to a `Dataset`."""
 
-import math
 import shutil
 import tempfile
 import warnings
 import weakref
-from concurrent.futures import Executor
-from dataclasses import dataclass, field, replace
+from collections.abc import Mapping
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -14,17 +13,15 @@ import pandas as pd
 
 from qrjax._host import arguments
 from qrjax._host.files import PathLike, cache_folder
-from qrjax._host.progress import progress_bar
 from qrjax._host.workers import Scheduler, executor_for
-from qrjax.data.account import Unreadable
-from qrjax.data.assembly import Read, assemble
+from qrjax.data.assembly import assemble
 from qrjax.data.blocks import HALVES
-from qrjax.data.cache import CannotStore, Reading, read_cached
 from qrjax.data.dataset import Dataset, in_blocks
-from qrjax.data.files.sources import Source, find_sources, is_frame_pair
-from qrjax.data.files.streams import File
+from qrjax.data.files.sources import find_sources, is_frame_pair
 from qrjax.data.hours import NEW_YORK
-from qrjax.data.options import Options
+from qrjax.data.options import PRICE_UNIT, Options
+from qrjax.data.tasks import Job
+from qrjax.data.upkeep import DAYS, Lease
 from qrjax.errors import QrjaxError, QrjaxWarning
 
 _THREADS = 4
@@ -44,6 +41,9 @@ def open_days(
     scheduler: Scheduler = None,
     progress: bool = False,
     blocks: str | None = None,
+    trades: Any = None,
+    columns: Mapping[str, str | None] | str | None = None,
+    lot: float | str | None = None,
 ) -> Dataset:
     """Read market data into days of events, which stay on disk until they are loaded.
 
@@ -64,30 +64,44 @@ def open_days(
         progress: Show a progress bar.
         blocks: "even" or "odd", to keep alternate 10-minute blocks of the window and hold the
             others out. Block 0 starts with the window. The tick and the MES are those of both.
+        trades: The trades that go with another vendor's price-level updates or book snapshots,
+            if they are in tables of their own. It takes what `sources` does.
+        columns: That vendor's column for each role whose name is not a usual one, as in
+            {"time": "ts", "bid_price": "bp{}"}, where {} stands for the level's number.
+        lot: The size that counts as one share, if that vendor's sizes are fractions.
     """
     if blocks is not None:
         arguments.choice("--blocks", blocks, HALVES)
     given = _flattened(sources)
+    options = Options.parse(symbol, publisher, tick, tz, hours, columns, lot)
     if len(given) == 1 and isinstance(given[0], Dataset):
+        _warn_of_idle_options(given[0], options)
         return in_blocks(given[0], blocks)
-    held = _blocks_held(given, blocks)
-    options = Options.parse(symbol, publisher, tick, tz, hours)
-    found = find_sources([item.to_frame() if isinstance(item, Dataset) else item for item in given])
+    held, notes = _blocks_held(given, blocks), list[str]()
+    trade_tables = find_sources([] if trades is None else _flattened(trades), notes)
+    found = find_sources([_as_source(item) for item in given], notes, without=trade_tables)
     if not found:
         raise QrjaxError("No market data was given. Name at least one file or folder.")
 
     scratch = _Scratch()
-    notes: list[str] = []
-    root = _cache_root(cache, notes) or scratch.path
-    with executor_for(scheduler, _THREADS) as executor:
-        job = _Job(options, executor, root, scratch.path, skip_damaged, progress, notes)
-        reads = job.on_one_grid(job.read(found))
-    if not reads:
-        raise QrjaxError("\n".join(["No file could be read.", *notes]))
+    root = _cache_root(cache, notes)
+    lease = Lease(root.parent) if root and cache is True else None
+    try:
+        with executor_for(scheduler, _THREADS) as executor:
+            root, remote = root or scratch.path, scheduler is not None
+            job = Job(options, executor, remote, root, scratch.path, skip_damaged, progress, notes)
+            reads = job.run(found, trade_tables)
+        if not reads:
+            raise QrjaxError("\n".join(["No file could be read.", *notes]))
+        whole = assemble(reads, job.options, notes, root, (scratch, lease))
+    except BaseException:
+        if lease:  # a notebook keeps the traceback, and with it the lease
+            lease.release()
+        raise
+    if lease:
+        lease.hold(read.reading.folder for read in reads)
 
-    dataset = in_blocks(
-        replace(assemble(reads, options, notes, root, scratch), blocks=held), blocks
-    )
+    dataset = in_blocks(replace(whole, blocks=held, _options=options), blocks)
     for note in dataset.notes:
         warnings.warn(note, QrjaxWarning, stacklevel=2)
     return dataset
@@ -105,6 +119,26 @@ def _flattened(sources: Any) -> list[object]:
     if hasattr(sources, "read") or hasattr(sources, "shape"):  # an open file or an array
         return [sources]
     return [item for source in sources for item in _flattened(source)]
+
+
+def _as_source(item: object) -> object:
+    if not isinstance(item, Dataset):
+        return item
+    return item.to_frame().assign(symbol=item.symbol) if item.symbol else item.to_frame()
+
+
+def _warn_of_idle_options(dataset: Dataset, options: Options) -> None:
+    usual, then = Options.parse(None, None, None, NEW_YORK, "10:00-15:30"), dataset._options
+    known = {"symbol": dataset.symbol, "tick": round(dataset.tick * PRICE_UNIT)}
+    for name in ("symbol", "publisher", "tick", "hours") if then else ():
+        value = getattr(options, name)
+        if value not in (getattr(usual, name), getattr(then, name), known.get(name)):
+            warnings.warn(
+                f"A Dataset is used as it was opened, so `{name}` has no effect here. Give it to "
+                "open_days with the files.",
+                QrjaxWarning,
+                stacklevel=3,
+            )
 
 
 def _blocks_held(given: list[object], wanted: str | None) -> str | None:
@@ -130,7 +164,7 @@ def _cache_root(cache: bool | PathLike, notes: list[str]) -> Path | None:
     if not cache:
         return None
     try:
-        root = cache_folder() / "days" if cache is True else Path(cache).expanduser()
+        root = cache_folder() / DAYS if cache is True else Path(cache).expanduser()
         root.mkdir(parents=True, exist_ok=True)
         tempfile.TemporaryFile(dir=root).close()
     except (OSError, RuntimeError, TypeError, ValueError) as error:
@@ -140,80 +174,3 @@ def _cache_root(cache: bool | PathLike, notes: list[str]) -> Path | None:
         )
         return None
     return root.absolute()
-
-
-@dataclass
-class _Job:
-    options: Options
-    executor: Executor
-    root: Path
-    scratch: Path
-    skip_damaged: bool
-    progress: bool
-    notes: list[str] = field(default_factory=list)
-
-    def read(self, sources: list[Source], tick: int | None = None) -> list[Read]:
-        """Files go to the executor. Frames are read here, and never kept beyond the dataset."""
-        futures = {
-            n: self.executor.submit(_read, source, self.options, self.root, self.scratch, tick)
-            for n, source in enumerate(sources)
-            if isinstance(source[0], File)
-        }
-        reads = []
-        try:
-            with progress_bar("Reading", len(sources), show=self.progress) as advance:
-                for n, source in enumerate(sources):
-                    if n in futures:
-                        result = futures[n].result()
-                    else:
-                        result = _read(source, self.options, self.scratch, self.scratch, tick)
-                    if isinstance(result, Reading):
-                        reads.append(Read(source, result))
-                    else:
-                        self._fail(source, result, alone=len(sources) == 1)
-                    advance(1)
-        finally:
-            for future in futures.values():
-                future.cancel()
-        return reads
-
-    def on_one_grid(self, reads: list[Read]) -> list[Read]:
-        """Read again the quiet files whose few quotes suggested a multiple of the tick."""
-        logs = [read.reading.log for read in reads]
-        ticks = {
-            n: log.tick
-            for n, log in enumerate(logs)
-            if log.tick_is_inferred and log.tick and reads[n].reading.parts
-        }
-        tick = math.gcd(*ticks.values())
-        again = [n for n in ticks if ticks[n] != tick]
-        if not again:
-            return reads
-        settled = [read for n, read in enumerate(reads) if n not in again]
-        return settled + self.read([reads[n].source for n in again], tick)
-
-    def _fail(self, source: Source, error: QrjaxError, *, alone: bool) -> None:
-        name = str(source[0]) if isinstance(source[0], File) else "The DataFrame"
-        if not isinstance(error, Unreadable):
-            raise QrjaxError(f"{name}: {error}") from None
-        if not self.skip_damaged:
-            way_out = "" if alone else " To go on without it, give --skip-damaged."
-            raise QrjaxError(f"{name} {error}{way_out}") from None
-        self.notes.append(f"Skipped: {name} {error}")
-
-
-def _read(
-    source: Source, options: Options, root: Path, spare: Path, tick: int | None
-) -> Reading | QrjaxError:
-    """One task. A refusal is returned, since a worker would log a raised one as a crash."""
-    try:
-        try:
-            return read_cached(source, options, root, tick)
-        except CannotStore:
-            return read_cached(source, options, spare, tick)
-    except QrjaxError as error:
-        return type(error)(str(error))
-    except OSError as error:
-        return Unreadable(
-            f"cannot be read: {error.strerror or error}. Check the file and the disk."
-        )

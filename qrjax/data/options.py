@@ -1,8 +1,12 @@
 """The choices that decide which events a file gives."""
 
-from dataclasses import dataclass
+from contextlib import suppress
+from dataclasses import dataclass, field
 from fractions import Fraction
+from typing import Any
 
+from qrjax._host import arguments
+from qrjax.data.custom.layout import Roles, parse_columns
 from qrjax.data.hours import Hours
 from qrjax.errors import QrjaxError
 
@@ -18,10 +22,21 @@ class Options:
     symbol: str | None = None
     publisher: int | None = None
     tick: int | None = None
+    columns: Roles = ()
+    lot: float = 1.0
+    trades: Any = field(default=None, repr=False, compare=False)
+    """The `custom.trades.Trades` that came in tables of their own, if any did."""
 
     @classmethod
     def parse(
-        cls, symbol: object, publisher: object, tick: object, tz: str, hours: str
+        cls,
+        symbol: object,
+        publisher: object,
+        tick: object,
+        tz: str,
+        hours: str,
+        columns: object = None,
+        lot: object = None,
     ) -> "Options":
         if publisher is not None and not str(publisher).strip().isdecimal():
             raise QrjaxError(
@@ -33,6 +48,8 @@ class Options:
             symbol=None if symbol is None else str(symbol).strip(),
             publisher=None if publisher is None else int(str(publisher)),
             tick=None if tick is None else parse_tick(tick),
+            columns=parse_columns(columns),
+            lot=1.0 if lot is None else _parse_lot(lot),
         )
 
     def wants(self, symbol: str) -> bool:
@@ -52,6 +69,12 @@ def parse_tick(tick: object) -> int:
             "Give --tick a positive number such as 0.01, 0.25 or 1/64."
         )
     return units
+
+
+def _parse_lot(lot: object) -> float:
+    with suppress(ValueError):
+        lot = float(str(lot))
+    return arguments.positive("--lot", lot)
 
 
 def tick_name(tick: int) -> str:

@@ -13,6 +13,8 @@ from qrjax.data.hours import SECOND
 
 _JITTER = SECOND
 """A time that steps back by less than this is held at the latest one so far."""
+_COUNTING = 20
+"""In nanoseconds."""
 
 
 class Steps(NamedTuple):
@@ -36,7 +38,8 @@ def steps_of(feeds: Iterable[Feed]) -> Iterator[Steps]:
             held = first._replace(
                 prices=np.full_like(first.prices, EMPTY), sizes=np.zeros_like(first.sizes)
             )
-        steps, held = _cut(held.followed_by(_in_time_order(feed, held.time[-1])), final=False)
+        feed = _instantaneous(held.followed_by(_in_time_order(feed, held.time[-1])))
+        steps, held = _cut(feed, final=False)
         if len(steps.edges) > 1:
             yield steps
         if len(held.time) > limits.BURST_ROWS:
@@ -52,6 +55,20 @@ def _in_time_order(feed: Feed, latest: int) -> Feed:
     time = np.maximum(np.maximum.accumulate(feed.time), latest)
     stale = (time - feed.time > _JITTER) & (feed.drop < Drop.BACKWARDS)
     return feed._replace(time=time, drop=np.where(stale, np.int8(Drop.BACKWARDS), feed.drop))
+
+
+def _instantaneous(feed: Feed) -> Feed:
+    """Give the rows of one update one time, if their times only count them.
+
+    ICE numbers its messages in the digits below a microsecond. No engine is that fast.
+    """
+    rows = np.flatnonzero(~feed.complete[:-1]) + 1
+    rows = rows[feed.time[rows] - feed.time[rows - 1] <= _COUNTING]
+    if (feed.time[rows] == feed.time[rows - 1]).all():
+        return feed
+    time = feed.time.copy()
+    time[rows] = time[0]
+    return feed._replace(time=np.maximum.accumulate(time))
 
 
 def _cut(feed: Feed, *, final: bool) -> tuple[Steps, Feed]:

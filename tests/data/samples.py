@@ -2,8 +2,10 @@
 
 import datetime as dt
 import functools
+import re
 import types
 import warnings
+from pathlib import Path
 
 import databento_dbn as dbn
 import numpy as np
@@ -14,6 +16,7 @@ from qrjax.data import open_days
 from qrjax.errors import QrjaxWarning
 from tests.data.reference import books_from_orders
 
+CASES = Path(__file__).parent / "cases"
 DATE = dt.date(2024, 3, 4)
 UNDEFINED = 2**63 - 1
 
@@ -156,3 +159,48 @@ def transcoded(data, path, encoding, pretty):
         transcoder.flush()
         del transcoder
     return path
+
+
+def _instants(messages, date):
+    midnight = pd.Timestamp(date, tz="America/New_York").value
+    return midnight + (messages[0] * 1e9).round().astype("int64")
+
+
+def as_trades(pair, date="2024-03-04"):
+    """The executions of a LOBSTER pair, hidden ones too, with no side."""
+    rows = pair[0][pair[0][1].isin([4, 5])]
+    return pd.DataFrame({"time": _instants(rows, date), "price": rows[4] / 1e4, "size": rows[3]})
+
+
+def as_snapshots(pair, date="2024-03-04"):
+    fields = ("ask_price", "ask_size", "bid_price", "bid_size")
+    names = [f"{field}_{n + 1}" for n in range(pair[1].shape[1] // 4) for field in fields]
+    book = pair[1].set_axis(names, axis=1)
+    prices = {n: book[n].where(book[n].abs() < 9999999999) / 1e4 for n in names if "price" in n}
+    return pd.concat([_instants(pair[0], date).rename("time"), book.assign(**prices)], axis=1)
+
+
+def as_updates(pair, date="2024-03-04"):
+    """A row for each level that differs from the book before, with its new total.
+
+    In all three forms, the index is the number of the message.
+    """
+    books, times, found = pair[1].to_numpy(), _instants(pair[0], date).to_numpy(), []
+    for side, at in (("bid", 2), ("ask", 0)):
+        prices, sizes = books[:, at::4], books[:, at + 1 :: 4]
+        old_prices, old_sizes = (np.vstack([0 * x[:1], x[:-1]]) for x in (prices, sizes))
+        same = prices[:, :, None] == old_prices[:, None]
+        gone = ~same.any(axis=1) & (old_sizes > 0)
+        changed = ((same * old_sizes[:, None]).sum(axis=2) != sizes) & (sizes > 0)
+        for cells, price, size in ((gone, old_prices, 0 * sizes), (changed, prices, sizes)):
+            row = np.nonzero(cells)[0]
+            columns = {"time": times[row], "side": side, "price": price[cells] / 1e4}
+            found.append(pd.DataFrame(columns | {"size": size[cells]}, index=row))
+    return pd.concat(found).sort_index(kind="stable")
+
+
+def warned(sources, message, **options):
+    """The dataset, once one of its notes is seen to match."""
+    dataset = opened(sources, **options)
+    assert any(re.search(message, note) for note in dataset.notes), dataset.notes
+    return dataset

@@ -50,7 +50,7 @@ def test_simulated_paths_are_neither_aggregated_nor_cut(tmp_path):
     paths = [SIMULATED, SIMULATED.assign(day=np.int32(1))]
     write_events(iter(paths), tmp_path / "paths.parquet", tick=0.25, mes=(4, 3, 2, 1))
     dataset = opened(tmp_path / "paths.parquet")
-    assert (dataset.tick, dataset.mes) == (0.25, (4, 3, 2, 1))
+    assert (dataset.tick, dataset.mes, dataset.notes) == (0.25, (4, 3, 2, 1), ())
     for day, path in zip(dataset.days, paths, strict=True):
         assert_frame_equal(day.load(), path)
     more = opened([tmp_path / "paths.parquet", SIMULATED.iloc[:5]])

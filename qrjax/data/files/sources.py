@@ -4,26 +4,43 @@ import glob
 import os
 import re
 import zipfile
-from collections.abc import Iterator
-from pathlib import Path, PurePosixPath
+from collections.abc import Sequence
+from pathlib import Path
 
 import pandas as pd
 
+from qrjax.data.account import Unreadable
+from qrjax.data.choice import listing
 from qrjax.data.files.streams import File
 from qrjax.errors import QrjaxError
 
 Source = tuple[File, ...] | tuple[pd.DataFrame, ...]
 """One file or frame, or the two of a LOBSTER pair with the messages first."""
 
+Chain = tuple[Source, ...]
+"""A source and those that continue it."""
+
 _SUFFIXES = r"\.(csv|tsv|dbn|json|jsonl|ndjson|parquet|pq|gz|zst|zstd|bz2|xz|zip|7z)"
-_PAPERWORK = re.compile(r"[._].*|(metadata|manifest|condition|symbology)\.(json|csv)", re.I)
+_PAPERWORK = re.compile(
+    r"\..*|_(common_)?metadata|(metadata|manifest|condition|symbology)( ?\(\d+\))?\.(json|csv)"
+    r"|(.*readme|licen[cs]e|.*sums)(\.txt)?"
+    r"|.*\.(md|pdf|html?|docx?|png|jpe?g|svg|pyc?|ipynb|sh|log|ini|toml|ya?ml|qrjax|md5|sha\d*)",
+    re.I,
+)
 _ROLE = re.compile(r"(message|order_?book)s?", re.I)
 
 
-def find_sources(given: list[object]) -> list[Source]:
-    """Expand folders, globs and zips, and pair LOBSTER files. Each file comes out once."""
+def find_sources(
+    given: list[object], notes: list[str], without: Sequence[Source] = ()
+) -> list[Source]:
+    """Expand folders, globs and zips, and pair LOBSTER files. Each file comes out once.
+
+    Paths are made absolute, since a worker has another folder. What may be market data and is
+    passed over goes in `notes`.
+    """
     frames: list[Source] = []
-    files: dict[tuple[Path, str | None], File] = {}
+    named: list[File] = []
+    passed: list[File] = []
     for item in given:
         if isinstance(item, pd.DataFrame):
             frames.append((item,))
@@ -31,14 +48,32 @@ def find_sources(given: list[object]) -> list[Source]:
             assert isinstance(item, tuple)
             frames.append(item)
         elif isinstance(item, str | os.PathLike):
-            for file in _expand(os.fsdecode(item)):
-                files.setdefault((file.path.resolve(), file.member), file)
+            named += _expand(os.fsdecode(item), passed)
         else:
             raise QrjaxError(
                 f"Cannot read market data from a {type(item).__name__}. Give a path, folder or "
                 "glob, a DataFrame, a (messages, book) pair of LOBSTER frames, or a list of those."
             )
-    return [*_paired(list(files.values())), *frames]
+    # A shell hands over all that a glob matches, with a batch's paperwork among it.
+    named = [file for file in named if _is_data(file.name) or _may_be_data(file)] or named
+    files = {_place(file): file for file in files_of(without)}
+    sources = _paired([f for f in named if files.setdefault(_place(f), f) is f])
+    used = {*files, *map(_place, files_of(sources))}
+    if left := {f.name for f in passed if _place(f) not in used and _may_be_data(f)}:
+        notes.append(
+            f"{listing(left)} may hold market data and {'was' if len(left) == 1 else 'were'} not "
+            "read, because of the name. A file is read if you name it yourself, or if it ends in "
+            ".csv, .dbn, .json or .parquet, compressed or not, and does not start with _."
+        )
+    return [*sources, *frames]
+
+
+def files_of(chain: Sequence[Source]) -> list[File]:
+    return [item for source in chain for item in source if isinstance(item, File)]
+
+
+def _place(file: File) -> tuple[str, str | None]:
+    return os.path.realpath(file.path), file.member
 
 
 def is_frame_pair(item: object) -> bool:
@@ -47,6 +82,7 @@ def is_frame_pair(item: object) -> bool:
         and len(item) == 2
         and all(isinstance(half, pd.DataFrame) for half in item)
         and not {"ts_event", "time_ns"} & {*item[0].columns, *item[0].index.names}
+        and list(item[0].columns) != list(item[1].columns)
     )
 
 
@@ -54,15 +90,22 @@ def source_name(source: Source) -> str:
     return source[0].name if isinstance(source[0], File) else "DataFrame"
 
 
-def _expand(text: str) -> list[File]:
-    path = Path(os.path.expanduser(text))
+def _expand(text: str, passed: list[File]) -> list[File]:
+    path = Path(os.path.expanduser(text)).absolute()
     if text and os.path.isfile(path):
-        found = _unzipped(path)
+        found = _unzipped(path, passed)
     elif text and os.path.isdir(path):
-        found = list(_walk(path))
-    elif matches := [Path(match) for match in sorted(glob.glob(str(path), recursive=True)) if text]:
-        chosen = [match for match in matches if _is_data(match.name)] or matches
-        found = [f for p in chosen for f in (_walk(p) if p.is_dir() else _unzipped(p))]
+        found = list(_walk(path, passed))
+    elif matches := sorted(glob.glob(os.path.expanduser(text), recursive=True)):
+        paths = [Path(match).absolute() for match in matches]
+        chosen = [p for p in paths if _is_data(p.name) or p.is_dir()]
+        if all(p.is_dir() for p in chosen):
+            chosen = paths
+        elif any(p.is_dir() for p in chosen):  # beside files, a folder is not what the glob meant
+            chosen = [p for p in chosen if not p.is_dir()]
+            passed += [f for p in paths if p.is_dir() for f in _walk(p, passed)]
+        passed += [File(p) for p in paths if p not in chosen and p.is_file()]
+        found = [f for p in chosen for f in (_walk if p.is_dir() else _unzipped)(p, passed)]
     else:
         raise QrjaxError(f"No file matches {text!r}. Check the path.")
     if not found:
@@ -73,18 +116,45 @@ def _expand(text: str) -> list[File]:
     return found
 
 
-def _walk(folder: Path) -> Iterator[File]:
-    for path in sorted(folder.rglob("*")):
-        hidden = any(part.startswith(".") for part in path.relative_to(folder).parts)
-        if not hidden and _is_data(path.name) and path.is_file():
-            yield from _unzipped(path)
+def _walk(folder: Path, passed: list[File], above: tuple[Path, ...] = ()) -> list[File]:
+    """Links are followed, and a broken one fails when it is read."""
+    if (real := folder.resolve()) in above:
+        return []
+    try:
+        paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+    except OSError:
+        passed.append(File(folder))
+        return []
+    found = []
+    for path in paths:
+        if os.path.isdir(path):
+            found += _walk(path, passed, (*above, real))
+        elif os.path.isfile(path) or not os.path.exists(path):
+            found += _unzipped(path, passed) if _is_data(path.name) else []
+            passed += [] if _is_data(path.name) else [File(path)]
+    return found
 
 
 def _is_data(name: str) -> bool:
-    return bool(re.search(_SUFFIXES + "$", name, re.I)) and not _PAPERWORK.fullmatch(name)
+    known = re.search(_SUFFIXES + "$", name, re.I) and not name.startswith((".", "_"))
+    return bool(known) and not _PAPERWORK.fullmatch(name)
 
 
-def _unzipped(path: Path) -> list[File]:
+def _may_be_data(file: File) -> bool:
+    """False for what is plainly something else: paperwork, a picture, prose or code."""
+    if _PAPERWORK.fullmatch(file.name):
+        return False
+    try:
+        with file.open() as stream:
+            head = stream.read(1 << 13)
+    except (Unreadable, OSError):
+        return not file.name.startswith("_")
+    text = head.replace(b"\0", b"")
+    binary = bool(re.search(rb"[\x01-\x08]", text))
+    return binary or len(re.findall(rb"\d", text)) > len(text) / 8 > 8
+
+
+def _unzipped(path: Path, passed: list[File]) -> list[File]:
     """The members of a zip, or else the file itself, whose faults show when it is read."""
     try:
         with path.open("rb") as stream:
@@ -95,7 +165,9 @@ def _unzipped(path: Path) -> list[File]:
         return [File(path)]
     if "[Content_Types].xml" in names:  # a workbook
         return [File(path)]
-    return [File(path, name) for name in names if _is_data(PurePosixPath(name).name)]
+    members = [File(path, name) for name in names if not name.endswith("/")]
+    passed += [member for member in members if not _is_data(member.name)]
+    return [member for member in members if _is_data(member.name)]
 
 
 def _paired(files: list[File]) -> list[Source]:
@@ -119,7 +191,7 @@ def _neighbours(file: File, wanted: tuple[str, bool]) -> list[File]:
     """Files in the same folder that have the wanted pair name and role."""
     stem = _neutral(file.path.name)
     beside = [path for path in sorted(file.path.parent.glob("*")) if _neutral(path.name) == stem]
-    others = (other for path in beside for other in _unzipped(path))
+    others = (other for path in beside for other in _unzipped(path, []))
     return [other for other in others if (_pair_name(other), _is_messages(other)) == wanted]
 
 

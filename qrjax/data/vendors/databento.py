@@ -6,29 +6,34 @@ import numpy as np
 from jaxtyping import Bool
 
 from qrjax.data.account import Drop, Log, Unreadable
-from qrjax.data.choice import require_one_book
+from qrjax.data.checks.feed import RESORTED
 from qrjax.data.feed import EMPTY, Feed
-from qrjax.data.hours import SECOND
 from qrjax.data.options import Options
 from qrjax.data.vendors import records
+from qrjax.data.vendors.instruments import one_book
 from qrjax.data.vendors.orders import OrderBook
 from qrjax.data.vendors.records import Records
-from qrjax.errors import QrjaxError
 
-_SHORTEST_TENURE = 3600 * SECOND
-"""A symbol's instrument id changes once a day at most. Faster, it names several books."""
+_ICE = (57, 58, 97, 99)
+"""The publishers whose times are microseconds, with a count of messages in the digits below."""
+_TELLING_MICROSECONDS = 100
+_ENOUGH_ROWS = 3
 
 
 def databento_feed(batches: Iterable[Records], options: Options, log: Log) -> Iterator[Feed]:
     orders, starts_whole, unknown_orders = OrderBook(), None, 0
-    for batch in _one_instrument(_chosen(batches, options, log)):
+    counted, shuffled = False, 0
+    for batch in one_book(batches, options, log):
+        if counted := counted or _counts_in_its_times(batch):
+            batch = batch._replace(time=batch.time // 1000 * 1000)
+        shuffled += _out_of_order(batch)
         trade = batch.action == records.TRADE
         resets = (batch.action == records.CLEAR) | _flagged(batch, records.SNAPSHOT)
         timeless = (batch.time < records.EARLIEST) | (batch.time > records.LATEST)
+        if np.count_nonzero(_flagged(batch, records.TOP_OF_BOOK)) > len(trade) / 100:
+            raise Unreadable("shows only the top of the book. Use a data set with full depth.")
         if batch.book is not None:
             book, unknown = batch.book, np.zeros(len(trade), bool)
-        elif _flagged(batch, records.TOP_OF_BOOK).any():
-            raise Unreadable("shows only the top of the book. Use a data set with full depth.")
         else:
             book, unknown = orders.apply(batch)
             starts_whole = bool(resets[0]) if starts_whole is None else starts_whole
@@ -58,66 +63,36 @@ def databento_feed(batches: Iterable[Records], options: Options, log: Log) -> It
             f"({unknown_orders:,} cancels name one). Queues are too small and the spread too "
             "wide: request MBO data from midnight UTC, or use MBP-10."
         )
+    elif unknown_orders >= _ENOUGH_ROWS:
+        log.notes.append(
+            f"has {unknown_orders:,} cancels of orders that are not in the book, so rows or a file "
+            "are missing, or out of order. Queues are wrong from there on."
+        )
+    if shuffled >= _ENOUGH_ROWS:
+        log.notes.append(
+            f"is not in the vendor's order: ts_recv or sequence steps back {shuffled:,} times, so "
+            f"trades may be lost or read as cancels. {RESORTED}."
+        )
+
+
+def _counts_in_its_times(batch: Records) -> bool:
+    """Whether this is ICE: by its publisher, or by times that lie just after whole microseconds."""
+    microseconds, below = np.divmod(batch.time[:4096], 1000)
+    firsts = below[np.diff(microseconds, prepend=-1) != 0]
+    telling = len(firsts) >= _TELLING_MICROSECONDS and np.mean(firsts < 50) > 0.9
+    return batch.publisher[0] in _ICE or bool(telling)
+
+
+def _out_of_order(batch: Records) -> int:
+    """Rows that were captured before the row above, or that the venue sent before it."""
+    timed = ~_flagged(batch, records.SNAPSHOT | records.BAD_RECEIVED) & (batch.received > 0)
+    waits = np.diff(batch.received) * (batch.received != batch.time)[1:]
+    numbered = (
+        (np.diff(batch.received) == 0) & (np.diff(batch.time) == 0) & (batch.sequence[1:] > 0)
+    )
+    back = (waits < 0) | numbered & (np.diff(batch.sequence) < 0)
+    return int(np.count_nonzero(back & timed[1:] & timed[:-1]))
 
 
 def _flagged(batch: Records, flag: int) -> Bool[np.ndarray, " n"]:
     return batch.flags & flag != 0
-
-
-def _chosen(batches: Iterable[Records], options: Options, log: Log) -> Iterator[Records]:
-    """The records of the chosen book. If that is not one book, read on to list them all."""
-    seen: set[str] = set()
-    matched: set[str] = set()
-    publishers: set[int] = set()
-    by_id = options.symbol is not None and options.symbol.isdecimal()
-    for batch in batches:
-        log.rows += len(batch.time)
-        chosen = np.array([bool(name) and options.wants(name) for name in batch.symbols])
-        chosen = chosen[batch.symbol]
-        unnamed = np.array([not name for name in batch.symbols])[batch.symbol]
-        if options.symbol is None:
-            chosen |= unnamed
-        elif by_id:
-            chosen |= batch.instrument == int(options.symbol)
-        seen |= _names(batch, np.ones_like(chosen), unnamed)
-        matched |= {name.upper() for name in _names(batch, chosen, unnamed)}
-        publishers |= _distinct(batch.publisher[chosen])
-        if options.publisher is not None:
-            chosen &= batch.publisher == options.publisher
-        log.drop(Drop.OTHER_BOOK, np.count_nonzero(~chosen))
-        ambiguous = len(matched) > 1 or (options.publisher is None and len(publishers) > 1)
-        if chosen.any() and not ambiguous:
-            yield batch.where(chosen)
-    log.symbols, log.publishers = sorted(seen), sorted(publishers)
-    require_one_book("The file holds", matched, publishers, options)
-
-
-def _names(
-    batch: Records, rows: Bool[np.ndarray, " n"], unnamed: Bool[np.ndarray, " n"]
-) -> set[str]:
-    symbols = {batch.symbols[index] for index in _distinct(batch.symbol[rows & ~unnamed])}
-    return symbols | {str(number) for number in _distinct(batch.instrument[rows & unnamed])}
-
-
-def _distinct(values: np.ndarray) -> set[int]:
-    return {*values[:1].tolist(), *np.unique(values[1:][values[1:] != values[:-1]]).tolist()}
-
-
-def _one_instrument(batches: Iterable[Records]) -> Iterator[Records]:
-    """Mark the book as new where a symbol moves to another instrument, as a future's roll does."""
-    instrument, moved_at = None, -_SHORTEST_TENURE
-    for batch in batches:
-        before = batch.instrument[0] if instrument is None else instrument
-        moves = np.flatnonzero(np.diff(batch.instrument, prepend=before))
-        if len(moves):
-            if (np.abs(np.diff(batch.time[moves], prepend=moved_at)) < _SHORTEST_TENURE).any():
-                listed = ", ".join(map(str, sorted({int(before), *_distinct(batch.instrument)})))
-                raise QrjaxError(
-                    f"One symbol stands for several instrument ids at once: {listed}. "
-                    "Give one of these ids to --symbol."
-                )
-            moved_at, flags = batch.time[moves[-1]], batch.flags.copy()
-            flags[moves] |= records.SNAPSHOT
-            batch = batch._replace(flags=flags)
-        instrument = batch.instrument[-1]
-        yield batch

@@ -1,20 +1,24 @@
 """Databento's records from csv, json lines, parquet or a data frame."""
 
 from collections.abc import Iterator
+from contextlib import suppress
 
 import databento_dbn
 import numpy as np
 from jaxtyping import Float, Int
 
-from qrjax.data.feed import EMPTY, LEVELS, Book
+from qrjax.data.account import Log, Unreadable
+from qrjax.data.feed import EMPTY, LEVELS, Book, require_ladder
 from qrjax.data.files.cells import Cells, Sheet
+from qrjax.data.files.paperwork import Names, read_symbology
+from qrjax.data.files.streams import File
 from qrjax.data.options import PRICE_UNIT
 from qrjax.data.vendors import records
 from qrjax.data.vendors.records import Records, wrong_schema
 from qrjax.model.events import DEPTH
 
 _REQUIRED = ("ts_event", "action", "side", "price", "size")
-_OPTIONAL = ("flags", "publisher_id", "instrument_id", "symbol")
+_OPTIONAL = ("flags", "publisher_id", "instrument_id", "symbol", "ts_recv", "sequence")
 _ACTIONS = {chr(code).lower(): code for code in records.ACTIONS}
 _SIDES = {chr(code).lower(): side for side, code in enumerate(records.SIDE_CODES, -1)}
 _SCHEMAS = "trades mbp-1 ohlcv-1s ohlcv-1m ohlcv-1h ohlcv-1d definition imbalance statistics status"
@@ -25,7 +29,9 @@ _RAW_FROM = 1e6
 """A typical price of this much is an integer in units of 1e-9, and not a decimal."""
 
 
-def read_databento_table(sheet: Sheet) -> Iterator[Records]:
+def read_databento_table(
+    sheet: Sheet, symbology: File | None = None, log: Log | None = None
+) -> Iterator[Records]:
     if f"bid_px_{DEPTH - 1:02}" in sheet.names:
         depth = LEVELS if f"bid_px_{LEVELS - 1:02}" in sheet.names else DEPTH
         price_names, size_names = (
@@ -39,6 +45,13 @@ def read_databento_table(sheet: Sheet) -> Iterator[Records]:
     else:
         raise wrong_schema(_schema_name(sheet))
 
+    names: Names = {}
+    if symbology and log and "symbol" not in sheet.names:
+        try:
+            names = read_symbology(symbology)
+        except Unreadable as error:
+            log.notes.append(f"has no symbols, and the {symbology.name} beside it {error}")
+
     scale = None
     for cells in sheet.select(required, _OPTIONAL, what):
         columns = {name: cells.floats(name) for name in ("price", *price_names)}
@@ -46,36 +59,50 @@ def read_databento_table(sheet: Sheet) -> Iterator[Records]:
         prices = np.empty((len(columns), len(cells)), np.int64)
         for row, (name, values) in zip(prices, columns.items(), strict=True):
             row[:] = _fixed_point(cells, name, values, scale or 1)
-        batch = _records(cells, prices[0])
+        batch = _records(cells, prices[0], names)
         if price_names:
             shape = (2, -1, len(cells))
             sizes = cells.queues(size_names)
             book = Book.from_quotes(prices[1:].reshape(shape), sizes.reshape(shape))
-            cells.require_ordered(book.disordered())
+            require_ladder(book, cells.where)
             yield batch._replace(book=book)
         else:
             yield batch._replace(order_id=cells.identifiers("order_id"))
 
 
-def _records(cells: Cells, price: Int[np.ndarray, " n"]) -> Records:
+def _records(cells: Cells, price: Int[np.ndarray, " n"], names: Names) -> Records:
     def optional(name: str, default: int) -> Int[np.ndarray, " n"]:
         return cells.integers(name) if name in cells else np.full(len(cells), default)
 
     time = cells.instants("ts_event")
     plausible = (time <= 0) | ((time >= records.EARLIEST) & (time <= records.LATEST))
     cells.require("ts_event", plausible, "a time in nanoseconds since 1970, not rounded,")
-    unnamed = np.zeros(len(cells), np.int8), [""]
-    symbol, symbols = cells.labels("symbol") if "symbol" in cells else unnamed
+    received, sequence = time, np.zeros(len(cells), np.int64)
+    with suppress(Unreadable):  # these only serve checks, so one that was mangled is done without
+        sequence = optional("sequence", 0)
+    with suppress(Unreadable):
+        received = cells.instants("ts_recv") if "ts_recv" in cells else time
+    instrument = optional("instrument_id", 0)
+    if "symbol" in cells:
+        symbol, symbols = cells.labels("symbol")
+    elif names:
+        symbol, symbols = records.look_up(records.by_date_and_id(received, instrument), names)
+    else:
+        symbol, symbols = np.zeros(len(cells), np.int8), [""]
+    action = cells.choices("action", _ACTIONS, "one of A, C, M, R, T, F and N")
+    announces = (action == records.TRADE) | (action == records.FILL)
     return Records(
         time=time,
+        received=received,
+        sequence=sequence,
         publisher=optional("publisher_id", 0),
-        instrument=optional("instrument_id", 0),
+        instrument=instrument,
         symbol=symbol,
-        action=cells.choices("action", _ACTIONS, "one of A, C, M, R, T, F and N"),
+        action=action,
         side=cells.choices("side", _SIDES, "A, B or N"),
         price=price,
         size=cells.counts("size"),
-        flags=optional("flags", records.LAST),
+        flags=cells.integers("flags") if "flags" in cells else records.LAST * ~announces,
         symbols=symbols,
     )
 

@@ -10,12 +10,20 @@ from collections.abc import Iterator
 
 import databento_dbn
 import numpy as np
-from jaxtyping import Int
 
 from qrjax.data.account import Unreadable
 from qrjax.data.feed import CHUNK_ROWS, EMPTY, LEVELS, Book, queue_sizes
-from qrjax.data.hours import SECOND
-from qrjax.data.vendors.records import ACTIONS, MBO, MBP_10, SIDE_CODES, Records, wrong_schema
+from qrjax.data.files.paperwork import Names
+from qrjax.data.vendors.records import (
+    ACTIONS,
+    MBO,
+    MBP_10,
+    SIDE_CODES,
+    Records,
+    by_date_and_id,
+    look_up,
+    wrong_schema,
+)
 
 MAGIC = b"DBN"
 
@@ -48,9 +56,6 @@ _FIELDS: dict[int, list] = {
     ],
 }
 _RECORD_TYPES = {"mbp-10": MBP_10, "mbo": MBO}
-
-_Names = dict[int, list[tuple[dt.date, dt.date, str]]]
-"""For each instrument id, its symbol from one date up to another."""
 
 
 def read_dbn(stream: io.BufferedReader) -> Iterator[Records]:
@@ -86,8 +91,8 @@ def _metadata(stream: io.BufferedReader) -> tuple[int, databento_dbn.Metadata]:
         raise _damaged(error) from error
 
 
-def _names(metadata: databento_dbn.Metadata) -> _Names:
-    names: _Names = {}
+def _names(metadata: databento_dbn.Metadata) -> Names:
+    names: Names = {}
     for asked, intervals in metadata.mappings.items():
         for interval in intervals:
             resolved = interval["symbol"]
@@ -109,7 +114,7 @@ def _uniform_batches(stream: io.BufferedReader, rtype: int, ts_out: bool) -> Ite
 
 
 def _mixed_batches(
-    stream: io.BufferedReader, version: int, ts_out: bool, names: _Names
+    stream: io.BufferedReader, version: int, ts_out: bool, names: Names
 ) -> Iterator[np.ndarray]:
     """A recording of a live session, whose symbols arrive among its records and go in `names`."""
     rtype, held = 0, []
@@ -144,7 +149,7 @@ def _view(data: bytes, rtype: int, layout: np.dtype) -> np.ndarray:
     return batch
 
 
-def _records(batch: np.ndarray, names: _Names) -> Records:
+def _records(batch: np.ndarray, names: Names) -> Records:
     book = order_id = None
     if "order_id" in (batch.dtype.names or ()):
         order_id = batch["order_id"].copy()
@@ -154,11 +159,14 @@ def _records(batch: np.ndarray, names: _Names) -> Records:
         book = Book.from_quotes(prices, queue_sizes(levels["size"].T))
         if book.disordered().any():
             raise _damaged("a record's levels are out of price order")
-    symbol, symbols = _symbols(batch, names)
+    instrument = batch["instrument"].astype(np.int64)
+    symbol, symbols = look_up(by_date_and_id(batch["ts_recv"], instrument), names)
     return Records(
         time=batch["ts_event"].copy(),
+        received=batch["ts_recv"].copy(),
+        sequence=batch["sequence"].astype(np.int64),
         publisher=batch["publisher"].copy(),
-        instrument=batch["instrument"].astype(np.int64),
+        instrument=instrument,
         symbol=symbol,
         action=batch["action"].astype(np.int8),
         side=(batch["side"] == ord("A")).astype(np.int8) - (batch["side"] == ord("B")),
@@ -169,17 +177,3 @@ def _records(batch: np.ndarray, names: _Names) -> Records:
         book=book,
         order_id=order_id,
     )
-
-
-def _symbols(batch: np.ndarray, names: _Names) -> tuple[Int[np.ndarray, " n"], list[str]]:
-    """An instrument id is only good for a day, so it is looked up with the day of capture."""
-    day = np.maximum(batch["ts_recv"], 0) // (86_400 * SECOND)
-    keys, index = np.unique(day << 32 | batch["instrument"], return_inverse=True)
-    symbols = []
-    for key in keys.tolist():
-        date = dt.date(1970, 1, 1) + dt.timedelta(days=key >> 32)
-        known = names.get(key & 0xFFFFFFFF, [])
-        current = [symbol for start, end, symbol in known if start <= date < end]
-        ever = {symbol for *_, symbol in known}
-        symbols.append(current[0] if current else ever.pop() if len(ever) == 1 else "")
-    return index, symbols

@@ -2,14 +2,18 @@
 
 import datetime as dt
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Bool, Int
 
 from qrjax.data.account import Drop, Log, Unreadable
-from qrjax.data.feed import EMPTY, LEVELS, Book, Feed
+from qrjax.data.checks.feed import RESORTED
+from qrjax.data.choice import enter_other_days
+from qrjax.data.custom.values import NO_DATE
+from qrjax.data.feed import EMPTY, LEVELS, Book, Feed, require_ladder
 from qrjax.data.files.cells import Cells, Sheet
 from qrjax.data.hours import SECOND
 from qrjax.data.options import PRICE_UNIT, Options
@@ -20,7 +24,6 @@ PRICE_STEP = PRICE_UNIT // 10_000
 NO_PRICE = 9_999_999_999
 
 _RESUMES = 1
-_NO_DATE = dt.date(1970, 1, 5)
 _MESSAGE_NAMES = {
     "time": r"time.*|sec.*",
     "type": r"(event_?|message_?|msg_?|order_?)?type|event",
@@ -34,7 +37,7 @@ _BOOK_FIELDS = [
     for side in ("ask", "bid")
     for words in ("price|px|p", "size|sz|s|volume|vol|v|qty|quantity")
 ]
-_DISAGREEING_SHARE = 0.05
+_DISAGREEING_SHARE, _NOTED_SHARE = 0.05, 0.002
 
 
 def looks_like_lobster(sheet: Sheet) -> bool:
@@ -45,29 +48,51 @@ def looks_like_lobster(sheet: Sheet) -> bool:
     return bool(_named_messages(names) or _named_book(names))
 
 
-def read_lobster(
-    messages: Sheet, book: Sheet, name: str, options: Options, log: Log
-) -> Iterator[Feed]:
-    """`name` is that of the message file, which alone gives the ticker and the date."""
-    ticker, date = _ticker_and_date(name)
-    log.symbols = [ticker] if ticker else []
-    wanted = not ticker or options.wants(ticker)
-    midnight = options.hours.instant(date, 12 * 3600) - 12 * 3600 * SECOND
+def with_first_row(frame: pd.DataFrame) -> pd.DataFrame:
+    """Give back the row that pandas took for a header, when it was not told `header=None`."""
+    labels = [label if isinstance(label, str) else "" for label in frame.columns]
+    numbers = [re.fullmatch(r"(-?\d+)(\.\d+)?", label) for label in labels]
+    if len(labels) < 6 or not all(numbers[:6]) or labels[:4] == ["0", "1", "2", "3"]:
+        return frame
+    # pandas tells equal labels apart by ".1" and so on. Only the first, a time, has decimals.
+    row = [float(labels[0]), *(int(match[1]) if match else None for match in numbers[1:])]
+    return pd.concat(
+        [pd.DataFrame([row]), frame.set_axis(range(len(row)), axis=1)], ignore_index=True
+    )
 
-    halted, disagreeing = False, 0
+
+def lobster_rows(
+    messages: Sheet, book: Sheet, name: str, options: Options, log: Log
+) -> Iterator[tuple[Int[np.ndarray, "5 n"], Book]]:
+    """Messages in UTC, and books. `name` is that of the message file, with the ticker and date."""
+    ticker, date = _ticker_and_date(name)
+    wanted = not ticker or options.wants(ticker)
+    log.symbols = [ticker] if ticker else []
+    log.chosen = log.symbols if wanted else []
+    midnight = options.hours.instant(date, 12 * 3600) - 12 * 3600 * SECOND
     for rows, books in _side_by_side(_messages(messages), _books(book)):
-        seconds_ns, kind, size, price, side = rows
-        log.rows += len(kind)
-        if not wanted:
-            log.drop(Drop.OTHER_BOOK, len(kind))
-            continue
+        rows[0] += midnight
+        log.rows += rows.shape[1]
+        if wanted:
+            yield rows, books
+        else:
+            log.drop(Drop.OTHER_BOOK, rows.shape[1])
+            enter_other_days(rows[0], options, log)
+
+
+def lobster_feed(
+    batches: Iterable[tuple[Int[np.ndarray, "5 n"], Book]], options: Options, log: Log
+) -> Iterator[Feed]:
+    halted, disagreeing = False, 0
+    for rows, books in batches:
+        time, kind, size, price, side = rows
         disagreeing += _disagreements(rows, books)
         in_halt, halted = _halts(kind, price, halted)
         drop = np.select(
             [in_halt, kind == CROSS, kind == EXECUTE_HIDDEN], [Drop.HALT, Drop.AUCTION, Drop.HIDDEN]
         )
         yield Feed(
-            midnight + seconds_ns,
+            time,
             *books,
             trade_side=np.where(kind == EXECUTE, side, 0).astype(np.int8),
             trade_price=price,
@@ -76,12 +101,14 @@ def read_lobster(
             announces=np.zeros(len(kind), bool),
             drop=drop.astype(np.int8),
         )
+    found = f"{disagreeing:,} of {log.rows:,} messages disagree with the book on their row"
     if disagreeing > _DISAGREEING_SHARE * log.rows:
         raise Unreadable(
-            f"does not match its order book: {disagreeing:,} of {log.rows:,} messages disagree "
-            "with the book on their row. Use the two files of one download, with rows and "
-            "columns in their original order and prices in dollars times 10,000."
+            f"does not match its order book: {found}. Use the two files of one download, with "
+            "rows and columns in their original order and prices in dollars times 10,000."
         )
+    if disagreeing >= max(3, _NOTED_SHARE * log.rows):
+        log.notes.append(f"has rows that are missing or out of order: {found}. {RESORTED}.")
 
 
 def _ticker_and_date(name: str) -> tuple[str | None, dt.date]:
@@ -90,7 +117,7 @@ def _ticker_and_date(name: str) -> tuple[str | None, dt.date]:
             return match[1], dt.date.fromisoformat(match[2])
         except ValueError:
             raise Unreadable(f"has {match[2]} in its name, which is no date. Rename it.") from None
-    return None, _NO_DATE
+    return None, NO_DATE
 
 
 def _data_columns(sheet: Sheet) -> list[str]:
@@ -153,7 +180,7 @@ def _books(sheet: Sheet) -> Iterator[Int[np.ndarray, "2 2 levels n"]]:
             prices = np.array([[_prices(cells, n) for n in columns[at::4]] for at in (2, 0)])
             sizes = np.stack([cells.queues(columns[at::4]) for at in (3, 1)])
             book = Book.from_quotes(prices, sizes)
-            cells.require_ordered(book.disordered())
+            require_ladder(book, cells.where)
             yield np.stack(book)
 
 

@@ -1,5 +1,6 @@
 """Databento's records, whichever encoding they came in."""
 
+import datetime as dt
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,12 +8,14 @@ from jaxtyping import Bool, Int
 
 from qrjax.data.account import Unreadable
 from qrjax.data.feed import Book
+from qrjax.data.files.paperwork import Names
+from qrjax.data.hours import SECOND
 
 ADD, CANCEL, MODIFY, CLEAR, TRADE, FILL, NONE = ACTIONS = b"ACMRTFN"
 SIDE_CODES = b"BNA"
 """The letters of sides -1, 0 and +1."""
 
-LAST, TOP_OF_BOOK, SNAPSHOT, MAYBE_BAD_BOOK = 128, 64, 32, 4
+LAST, TOP_OF_BOOK, SNAPSHOT, BAD_RECEIVED, MAYBE_BAD_BOOK = 128, 64, 32, 8, 4
 MBP_10, MBO = 10, 160
 """The record types that show enough of the book."""
 
@@ -24,6 +27,9 @@ class Records(NamedTuple):
     """A batch of MBP-10 records, which have a `book`, or of MBO records, with an `order_id`."""
 
     time: Int[np.ndarray, " n"]
+    received: Int[np.ndarray, " n"]
+    """When Databento captured the record, or else `time`."""
+    sequence: Int[np.ndarray, " n"]
     publisher: Int[np.ndarray, " n"]
     instrument: Int[np.ndarray, " n"]
     symbol: Int[np.ndarray, " n"]
@@ -43,6 +49,26 @@ class Records(NamedTuple):
         rows = np.flatnonzero(chosen)
         fields: list[Any] = [f.take(rows) if isinstance(f, np.ndarray | Book) else f for f in self]
         return Records(*fields)
+
+
+def by_date_and_id(
+    received: Int[np.ndarray, " n"], instrument: Int[np.ndarray, " n"]
+) -> Int[np.ndarray, " n"]:
+    """An instrument id is only good for the UTC date of capture, so this is what names a book."""
+    return np.maximum(received, 0) // (86_400 * SECOND) << 32 | instrument & 0xFFFFFFFF
+
+
+def look_up(keys: Int[np.ndarray, " n"], names: Names) -> tuple[Int[np.ndarray, " n"], list[str]]:
+    """The `Records.symbol` and `symbols` of keys made `by_date_and_id`."""
+    distinct, index = np.unique(keys, return_inverse=True)
+    symbols = []
+    for key in distinct.tolist():
+        date = dt.date(1970, 1, 1) + dt.timedelta(days=key >> 32)
+        known = names.get(key & 0xFFFFFFFF, [])
+        current = [symbol for start, end, symbol in known if start <= date < end]
+        ever = {symbol for *_, symbol in known}
+        symbols.append(current[0] if current else ever.pop() if len(ever) == 1 else "")
+    return index, symbols
 
 
 def wrong_schema(schema: object) -> Unreadable:

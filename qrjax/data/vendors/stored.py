@@ -2,13 +2,18 @@
 
 import datetime as dt
 import itertools
-from collections.abc import Iterator
+import re
+from collections.abc import Iterable, Iterator
+from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Int
 
 from qrjax.data.account import FIRST_BREAK, Drop, Log, Unreadable
 from qrjax.data.aggregate import DayEvents, whole_days
+from qrjax.data.choice import only, rows_of_symbol
+from qrjax.data.custom.values import dates, prices
+from qrjax.data.feed import EMPTY
 from qrjax.data.files.cells import Cells, Sheet
 from qrjax.data.hours import FIRST_DATE, SECOND, SILENCE, Hours, date_of, day_name
 from qrjax.data.messages import Messages
@@ -26,22 +31,28 @@ from qrjax.data.table import (
     completed,
 )
 from qrjax.errors import QrjaxError
-from qrjax.model.events import ACTIVE_DEPTH, CREATE, DEPTH, KINDS, TRADE
+from qrjax.model.events import ACTIVE_DEPTH, ASK, BID, CREATE, DEPTH, KINDS, TRADE
 
 _KINDS = {text: code for code, kind in enumerate(KINDS) for text in (kind, str(code))}
 _CONSTANTS = ("tick", *MES_COLUMNS)
+_SYMBOLS = ("symbol", "ticker")
 _LONGEST_PATH = 1 << 59
 
 
-def read_stored(sheet: Sheet, options: Options, log: Log) -> Iterator[DayEvents]:
+def stored_rows(sheet: Sheet) -> Iterator[Cells]:
     version = sheet.metadata.get(FORMAT_KEY, b"1")
     if not version.isdigit() or int(version) > FORMAT_VERSION:
         raise Unreadable(
             f"is an event table of format {version.decode(errors='replace')}, newer than the "
             f"format {FORMAT_VERSION} that this qrjax reads. Upgrade qrjax."
         )
+    required = [name for name in COLUMNS if name not in OPTIONAL_COLUMNS]
+    return sheet.select(required, OPTIONAL_COLUMNS + _CONSTANTS + _SYMBOLS, "an event table")
+
+
+def stored_days(batches: Iterable[Cells], options: Options, log: Log) -> Iterator[DayEvents]:
     constants: dict[str, float] = {}
-    for day, columns, sizes in whole_days(_pieces(sheet, options.hours, constants, log)):
+    for day, columns, sizes in whole_days(_pieces(batches, options, constants, log)):
         columns["after_gap"] = np.diff(columns.pop("stretch"), prepend=-1) != 0
         table = completed({"day": day, **columns})
         if mes := [int(constants[name]) for name in MES_COLUMNS if name in constants]:
@@ -60,15 +71,22 @@ def read_stored(sheet: Sheet, options: Options, log: Log) -> Iterator[DayEvents]
 
 
 def _pieces(
-    sheet: Sheet, hours: Hours, constants: dict[str, float], log: Log
+    batches: Iterable[Cells], options: Options, constants: dict[str, float], log: Log
 ) -> Iterator[Messages]:
-    required = [name for name in COLUMNS if name not in OPTIONAL_COLUMNS]
     seen: set[int] = set()
+    hours, quotes = options.hours, _Prices(options.tick, constants)
     today, latest, stretch, last_part = -1, 0, 0, 0
-    for cells in sheet.select(required, OPTIONAL_COLUMNS + _CONSTANTS, "an event table"):
+    for cells in batches:
         log.rows += len(cells)
+        if symbol := next((name for name in _SYMBOLS if name in cells), None):
+            chosen = rows_of_symbol(cells, symbol, None, options, log)
+            log.drop(Drop.OTHER_BOOK, np.count_nonzero(~chosen))
+            others = np.unique(_days(cells)[~chosen]).tolist()
+            log.other_days = sorted({*log.other_days, *filter(_is_date, others)})
+            if not len(cells := only(cells, chosen)):
+                continue
         _read_constants(cells, constants)
-        columns = _checked_columns(cells)
+        columns = _checked_columns(cells) | quotes.in_ticks(cells)
         days, time = columns.pop("day"), columns["time_ns"]
         new_day = np.diff(days, prepend=today) != 0
         waits = np.diff(time, prepend=latest)
@@ -87,7 +105,10 @@ def _pieces(
             piece = {name: column[start:stop] for name, column in columns.items()}
             parts = _window_parts(day, piece["time_ns"], hours, log)
             reasons = _reasons(piece, parts)
-            log.drop_each(reasons)
+            waited = np.minimum(waits, SILENCE)[start:stop] * ~(
+                new_day[start:stop] | piece["after_gap"]
+            )
+            log.drop_each(day, reasons, waited)
             breaks = piece.pop("after_gap") | (reasons >= FIRST_BREAK)
             breaks |= np.diff(parts, prepend=last_part) != 0
             piece["stretch"] = stretch + np.cumsum(breaks)
@@ -107,7 +128,7 @@ def _read_constants(cells: Cells, constants: dict[str, float]) -> None:
 
 
 def _checked_columns(cells: Cells) -> Columns:
-    columns = {n: cells.integers(n) for n in ("day", "time_ns", "side", "bid_price", "ask_price")}
+    columns = {"day": _days(cells), "time_ns": cells.integers("time_ns"), "side": _sides(cells)}
     columns |= {name: cells.counts(name) for name in ("size", *BID_QUEUES, *ASK_QUEUES)}
     kind = cells.choices("kind", _KINDS, "add, cancel, trade or create")
     level = np.select([kind == CREATE, kind == TRADE], [0, 1], cells.integers("level"))
@@ -118,12 +139,52 @@ def _checked_columns(cells: Cells) -> Columns:
     cells.require("day", (day >= 0) & (day < 22_000_000), "a date as YYYYMMDD or a path's index")
     longest = np.where(day >= FIRST_DATE, 2 * 86_400 * SECOND, _LONGEST_PATH)
     cells.require("time_ns", np.abs(time) < longest, "nanoseconds since the day's midnight")
-    cells.require("side", np.abs(columns["side"]) == 1, "-1 (bid) or 1 (ask)")
     cells.require("level", (level >= 1) | (kind == CREATE), "a level of 1 or more")
     cells.require("size", size > 0, "a positive number of shares")
     cells.require("filled", filled <= size * (kind == TRADE), "at most the size of a trade")
     level = np.minimum(level, DEPTH + 1).astype(np.int8)
     return columns | {"kind": kind, "level": level, "filled": filled, "after_gap": gaps}
+
+
+def _days(cells: Cells) -> Int[np.ndarray, " n"]:
+    first = str(cells.table["day"][0]).strip()
+    return dates(cells, "day") if re.match(r"\d+([-/]|\.\d+\.)", first) else cells.integers("day")
+
+
+def _sides(cells: Cells) -> Int[np.ndarray, " n"]:
+    expected = "-1 (bid) or 1 (ask)"
+    if str(cells.table["side"][0]).strip().isalpha():
+        return cells.choices("side", {"bid": BID, "ask": ASK}, f"the resting queue, {expected},")
+    sides = cells.integers("side")
+    cells.require("side", np.abs(sides) == 1, expected)
+    return sides
+
+
+@dataclass
+class _Prices:
+    """The best quotes in ticks. If the first rows have decimals, all are in currency."""
+
+    tick: int | None
+    constants: dict[str, float]
+    in_currency: bool | None = None
+
+    def in_ticks(self, cells: Cells) -> Columns:
+        names = ("bid_price", "ask_price")
+        if self.in_currency is None:
+            self.in_currency = any((np.nan_to_num(cells.floats(name)) % 1).any() for name in names)
+        if not self.in_currency:
+            return {name: cells.integers(name) for name in names}
+        units = {name: prices(cells, name) for name in names}
+        for name in names:
+            cells.require(name, units[name] != EMPTY, "a price")
+        usual = self.tick or int(np.gcd.reduce(np.concatenate([*units.values()]))) or 1
+        tick = parse_tick(self.constants.setdefault("tick", usual / PRICE_UNIT))
+        for name in names:
+            ticks = np.rint(units[name] / tick).astype(np.int64)
+            on_grid = np.abs(units[name] - ticks * tick) <= tick / 10
+            cells.require(name, on_grid, f"a multiple of the tick {tick_name(tick)}")
+            units[name] = ticks
+        return units
 
 
 def _is_date(day: int) -> bool:

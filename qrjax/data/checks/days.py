@@ -1,0 +1,149 @@
+"""Days that were lost in whole or in part, and days that do not belong together."""
+
+import datetime as dt
+import itertools
+from collections import defaultdict
+from collections.abc import Iterator
+
+import numpy as np
+
+from qrjax.data.account import ALL_ROWS, REASONS, Drop
+from qrjax.data.cache import Part
+from qrjax.data.choice import listing
+from qrjax.data.files.paperwork import conditions
+from qrjax.data.files.streams import File
+from qrjax.data.hours import FIRST_DATE, SECOND, day_name
+from qrjax.data.options import Options, tick_name
+from qrjax.data.reads import Read
+from qrjax.model.events import DEPTH
+
+Days = dict[int, list[Part]]
+"""Each day's parts in time order, by day in order."""
+
+_LOST_SHARE = 0.05
+_LOST_ROWS = 10
+_PRICE_JUMP = 1.3
+_TELLING_TICKS = 50
+"""A price closer to zero than this, as a calendar spread's is, may well double overnight."""
+_SIZE_JUMP = 3
+_TELLING_EVENTS = 100
+_BUSY_EVENTS = 1_000
+_SHOWN = 5
+_LOSSES = (Drop.OFF_GRID, Drop.CROSSED, Drop.ONE_SIDED, Drop.BACKWARDS, Drop.BAD_BOOK, Drop.HALT)
+
+
+def day_notes(reads: list[Read], days: Days, options: Options, tick: int) -> Iterator[str]:
+    if lost := _lost(reads, days):
+        yield (
+            f"Much of a day gave no events. {_few(lost)}. What is left may not be typical of "
+            "that day: check it, or leave it out."
+        )
+    logs = [read.reading.log for read in reads]
+    if absent := {day for log in logs for day in log.other_days if day >= FIRST_DATE} - {*days}:
+        chosen = options.symbol or f"publisher {options.publisher}"
+        yield (
+            f"There are no events of {chosen} on {listing([*map(day_name, absent)])}, where the "
+            "files hold other books. A symbol may have been renamed or have expired, and an "
+            "instrument id holds for one day only."
+        )
+    if flagged := _flagged(reads):
+        yield (
+            f"The vendor's condition.json marks {listing(flagged)}. Rows of such a day may be "
+            "missing or wrong: check it, or leave it out."
+        )
+    yield from _jumps(days, tick)
+    yield from _gaps_in_kind(days)
+
+
+def _few(items: list[str]) -> str:
+    more = f"; and {len(items) - _SHOWN:,} more" if len(items) > _SHOWN else ""
+    return "; ".join(items[:_SHOWN]) + more
+
+
+def _lost(reads: list[Read], days: Days) -> list[str]:
+    """The days that lost a large share of their time or of their rows, the worst first."""
+    totals: dict[str, dict[str, np.ndarray]] = defaultdict(lambda: defaultdict(lambda: np.zeros(2)))
+    for read in reads:
+        for day, tallies in read.reading.log.days.items():
+            for reason, tally in tallies.items():
+                totals[day_name(int(day)) if int(day) >= FIRST_DATE else read.name][reason] += tally
+    found, kept = [], {*map(day_name, days), *(read.name for read in reads)}
+    for name, total in totals.items():
+        shares = {REASONS[r]: total[REASONS[r]] / np.maximum(total[ALL_ROWS], 1) for r in _LOSSES}
+        if name in kept:
+            shares[REASONS[Drop.ONE_SIDED]][0] = 0  # the rows that build a book take no time
+        lost = np.sum([*shares.values()], axis=0)
+        rows = sum(total[reason][0] for reason in shares)
+        if lost.max() >= _LOST_SHARE and rows >= _LOST_ROWS:
+            by = int(lost.argmax())
+            reason = max(shares, key=lambda reason: shares[reason][by])
+            text = f"{name} lost {lost[by]:.0%} of its {('rows', 'time')[by]} ({reason})"
+            found.append((-lost[by], text))
+    return [text for _, text in sorted(found)]
+
+
+def _flagged(reads: list[Read]) -> set[str]:
+    """The dates with events, or between such dates, that the vendor does not vouch for."""
+    spans = [
+        [f"{dt.datetime.fromtimestamp(edge.time // SECOND, dt.UTC):%F}" for edge in log.edges]
+        for read in reads
+        if read.reading.parts and (log := read.reading.log).edges
+    ]
+    files = [item for read in reads for source in read.chain for item in source]
+    return {
+        f"{date} as {condition}"
+        for date, condition in conditions([f for f in files if isinstance(f, File)]).items()
+        if any(first <= date <= last for first, last in spans)
+        or (condition == "missing" and spans and min(spans)[0] <= date <= max(spans)[1])
+    }
+
+
+def _jumps(days: Days, tick: int) -> Iterator[str]:
+    prices = []
+    for (day, parts), (next_day, later) in itertools.pairwise(days.items()):
+        # Paths and days with no date need not follow each other, so their openings are compared.
+        before = parts[-1].last_bid if day >= FIRST_DATE else parts[0].first_bid
+        low, high = sorted((before, later[0].first_bid))
+        if low > 0 and high >= max(_TELLING_TICKS, _PRICE_JUMP * low):
+            prices.append(
+                f"from {tick_name(before * tick)} on {day_name(day)} to "
+                f"{tick_name(later[0].first_bid * tick)} on {day_name(next_day)}"
+            )
+    busiest = {day: max(parts, key=lambda part: part.events) for day, parts in days.items()}
+    typical = {
+        d: part.typical_size for d, part in busiest.items() if part.events >= _TELLING_EVENTS
+    }
+    sizes = [
+        f"from {size:,.0f} shares on {day_name(day)} to {later:,.0f} on {day_name(next_day)}"
+        for (day, size), (next_day, later) in itertools.pairwise(typical.items())
+        if max(size, later) >= _SIZE_JUMP * min(size, later)
+    ]
+    jumps = [
+        f"The {what} jumps {_few(found)}."
+        for what, found in (("price", prices), ("typical order", sizes))
+        if found
+    ]
+    if jumps:
+        yield (
+            f"{' '.join(jumps)} After a split or a change of lot size, or with another asset, one "
+            "MES and one price describe neither period: fit each alone."
+        )
+
+
+def _gaps_in_kind(days: Days) -> Iterator[str]:
+    """Days that lack something that every market has."""
+    events = {day: sum(part.events for part in parts) for day, parts in days.items()}
+    idle = [day for day, parts in days.items() if not any(part.trades for part in parts)]
+    telling = _TELLING_EVENTS if len(idle) == len(days) else _BUSY_EVENTS
+    if idle := [day for day in idle if events[day] >= telling]:
+        yield (
+            f"There are no trades on {listing([*map(day_name, idle)])}. If the trades were left "
+            "out of the data, the shares that they took are read as cancels."
+        )
+    parts = [part for shares in days.values() for part in shares]
+    depth, on_grid = max(p.depth for p in parts), any(p.price_step == 1 for p in parts)
+    if depth < DEPTH and on_grid and sum(events.values()) >= depth * _TELLING_EVENTS / 2:
+        yield (
+            f"No book has shares beyond level {depth}, and the model needs {DEPTH} levels. If the "
+            "feed shows only the top of the book, use one with full depth."
+        )

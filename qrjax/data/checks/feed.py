@@ -1,0 +1,80 @@
+"""Whether a feed's trades and books tell one story, in the order given."""
+
+from collections import Counter
+
+import numpy as np
+from jaxtyping import Bool, Int
+
+from qrjax.data.changes import Changes, Prints
+from qrjax.data.feed import Book
+from qrjax.model.events import ASK, BID, CANCEL, TRADE
+
+_ENOUGH_TRADES = 5
+_ENOUGH_UPDATES = 50
+RESORTED = (
+    'Sorting by time shuffles the rows of one instant unless it is given kind="stable", so keep '
+    "the vendor's order"
+)
+
+
+class FeedCheck:
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+
+    def add(
+        self,
+        books: Book,
+        times: Int[np.ndarray, " steps"],
+        changes: Changes,
+        prints: Prints,
+        executed: Bool[np.ndarray, " prints"],
+    ) -> None:
+        """`prints` are those of the usable steps, and `executed` the ones that took shares."""
+        missed = Prints(*(column[~executed] for column in prints))
+        astray = books.prices[(missed.side == ASK).astype(int), 0, missed.step] == missed.price
+        for back in (1, 2, 3):  # or its shares left the book just before it was reported
+            at = np.searchsorted(changes.step, missed.step) - back
+            if len(changes.step):
+                at = np.maximum(at, 0)
+                astray |= (
+                    (changes.kind[at] == CANCEL)
+                    & (changes.price[at] == missed.price)
+                    & (times[changes.step[at]] == times[missed.step])
+                )
+        touched = np.zeros((2, len(times)), bool)
+        for row, side in zip(touched, (BID, ASK), strict=True):
+            row[changes.step[changes.side == side]] = True
+        touched[:, changes.step[changes.kind == TRADE]] = False
+        self.counts.update(
+            prints=len(executed),
+            executed=int(executed.sum()),
+            astray=int(astray.sum()),
+            updates=int(touched.any(axis=0).sum()),
+            two_sided=int(touched.all(axis=0).sum()),
+        )
+
+    def notes(self) -> list[str]:
+        """Each follows the source's name."""
+        notes = []
+        prints, executed, astray = (self.counts[n] for n in ("prints", "executed", "astray"))
+        if prints >= _ENOUGH_TRADES and executed < prints / 4:
+            notes.append(
+                f"has {prints:,} trades with a side, but only {executed:,} take shares from that "
+                "side's best queue, so the rest are read as cancels. Its sides may be reversed "
+                "(Databento gives the aggressor's, and LOBSTER the resting order's), or its trade "
+                "rows may show the book after the trade and not before."
+            )
+        elif astray >= max(2, 0.04 * prints):
+            notes.append(
+                f"has {astray:,} of {prints:,} trades at the best quote that the next book does "
+                f"not show, so they are lost or read as cancels. Rows are missing or out of order. "
+                f"{RESORTED}."
+            )
+        updates, two_sided = self.counts["updates"], self.counts["two_sided"]
+        if updates >= _ENOUGH_UPDATES and two_sided > updates / 4:
+            notes.append(
+                f"changes both sides of the book at once in {two_sided / updates:.0%} of its "
+                "updates, so it seems to be sampled or thinned. Orders between two rows are netted "
+                "and their times lost: sizes come out too large and events too few."
+            )
+        return notes

@@ -1,0 +1,68 @@
+"""Whether the clock is fine enough, and the tick large enough, for the model."""
+
+import math
+
+from qrjax._host.arguments import show_duration
+from qrjax.data.cache import Part
+from qrjax.data.choice import listing
+from qrjax.data.hours import SECOND, day_name
+from qrjax.data.options import tick_name
+from qrjax.data.reads import Read
+
+_LARGE_TICK_SHARE = 0.75
+"""A large-tick asset spends at least this share of the time at a spread of one tick."""
+_TELLING_EVENTS = 1_000
+"""A day this busy would have used every price of its grid."""
+_TELLING_MOMENTS = 100
+_COARSE_CLOCK = 1_000
+"""In ns. From here on the waits of exactly one step outnumber those at the latency's mode."""
+_SPREADSHEET_CLOCK = 10_000
+"""What is left of a Databento time in 15 digits, and of a LOBSTER time in 10."""
+
+
+def the_clock_step(reads: list[Read], notes: list[str]) -> int:
+    """The coarsest of the sources' clocks in nanoseconds, or 0 if all can measure latency."""
+    names: dict[int, set[str]] = {}
+    for read in reads:
+        if step := _coarse_step(read.reading.parts):
+            names.setdefault(step, set()).add(read.name)
+    for step in sorted(names):
+        note = (
+            f"The clock of {listing(names[step])} has steps of {show_duration(step / SECOND)}, so "
+            "latency cannot be measured from it, and trades within one step may merge."
+        )
+        if step == _SPREADSHEET_CLOCK:
+            note += (
+                f" A spreadsheet saves times rounded to {step:,} ns: if these were saved from one, "
+                "use the vendor's original."
+            )
+        notes.append(note)
+    return max(names, default=0)
+
+
+def _coarse_step(parts: list[Part]) -> int:
+    step = math.gcd(*(part.time_step for part in parts))
+    telling = (
+        sum(part.moments for part in parts) >= _TELLING_MOMENTS
+        or sum(part.events for part in parts) >= _TELLING_EVENTS
+    )
+    return step if telling and step >= _COARSE_CLOCK else 0
+
+
+def tick_notes(parts: list[Part], tick: int) -> list[str]:
+    notes = []
+    coarse = [part for part in parts if part.price_step > 1 and part.events >= _TELLING_EVENTS]
+    if coarse:
+        notes.append(
+            f"On {listing({day_name(part.day) for part in coarse})} every best quote is a "
+            f"multiple of {tick_name(coarse[0].price_step * tick)}, but the tick is "
+            f"{tick_name(tick)}. Check --tick, and if the tick size changed, fit each period alone."
+        )
+    tight, total = sum(part.tight_ns for part in parts), sum(part.open_ns for part in parts)
+    if tight < _LARGE_TICK_SHARE * total:
+        notes.append(
+            f"This is not a large-tick asset: the spread is one tick ({tick_name(tick)}) only "
+            f"{tight / total:.0%} of the time. The model assumes that it nearly always is, so a "
+            "fit will not describe this market."
+        )
+    return notes

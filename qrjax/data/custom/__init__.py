@@ -1,0 +1,1 @@
+"""Any other vendor's price-level updates or book snapshots, with trades, under any column names."""

@@ -1,0 +1,158 @@
+"""Which column plays which role: as the user says, or else by its name."""
+
+import re
+from collections.abc import Mapping
+from typing import NamedTuple
+
+from qrjax.data.account import Unreadable
+from qrjax.data.feed import LEVELS, Form
+from qrjax.data.files.cells import plain_name
+from qrjax.errors import QrjaxError
+from qrjax.model.events import DEPTH
+
+Roles = tuple[tuple[str, str], ...]
+"""The user's (role, column) pairs. An empty name says that no column plays the role."""
+
+_USUAL = {
+    "time": "time timestamp exchange_time exchange_timestamp exch_time event_time ts_event ts "
+    "datetime date_time time_ns seconds",
+    "date": "date day trade_date trading_day",
+    "symbol": "symbol ticker sym instrument",
+    "sequence": "sequence seq seq_num sequence_number",
+    "kind": "kind type action event event_type update_type",
+    "snapshot": "snapshot is_snapshot",
+    "side": "side",
+    "price": "price px",
+    "size": "size quantity qty amount volume shares sz",
+    "change": "change delta size_change",
+    "trade_time": "trade_time",
+    "trade_price": "trade_price trade_px",
+    "trade_size": "trade_size trade_sz trade_qty trade_quantity trade_volume",
+}
+_SIDES = {"bid": "bids?|b|buy", "ask": "asks?|offers?|a|s|sell"}
+_FIELDS = {"price": "price|prc|px|p|", "size": "size|sz|s|volume|vol|v|quantity|qty|q|amount"}
+_LADDERS = {
+    f"{side}_{field}": rf"(l|level)?(({sides})({fields})|({fields})({sides}))(l|level)?"
+    for field, fields in _FIELDS.items()
+    for side, sides in _SIDES.items()
+}
+"""The letters of the usual names of a snapshot's columns, which also hold their level's number."""
+
+
+class Layout(NamedTuple):
+    form: Form
+    columns: dict[str, str]
+    """By role."""
+    ladders: dict[str, list[str]]
+    """For snapshots: the columns of bid_price, ask_price, bid_size and ask_size, best first."""
+
+
+def parse_columns(columns: object) -> Roles:
+    """From a mapping, or text such as "time=ts,size=qty"."""
+    if columns is None:
+        return ()
+    if isinstance(columns, str):
+        columns = dict(pair.partition("=")[::2] for pair in columns.split(",") if pair.strip())
+    if not isinstance(columns, Mapping):
+        raise QrjaxError(f"columns must map roles to column names, not be {columns!r:.60}.")
+    roles = {plain_name(r): "" if n is None else plain_name(n) for r, n in columns.items()}
+    if unknown := [role for role in roles if role not in _USUAL and role not in _LADDERS]:
+        raise QrjaxError(
+            f"--columns has no role {unknown[0]!r}. Write ROLE=COLUMN, as in time=ts,size=qty, "
+            f"with the roles {', '.join([*_USUAL, *_LADDERS])}. A trade needs no side."
+        )
+    if flat := [role for role in _LADDERS if "{}" not in (roles.get(role) or "{}")]:
+        raise QrjaxError(
+            f"--columns needs {{}} where the level's number stands, as in {flat[0]}=px_{{}}."
+        )
+    return tuple(sorted(roles.items()))
+
+
+def book_layout(names: list[str], roles: Roles) -> Layout | None:
+    """The layout of a table of updates or of snapshots, if it is one."""
+    given = dict(roles)
+    columns = _by_role(names, given)
+    ladders = {role: _ladder(names, role, given.get(role)) for role in _LADDERS}
+    if "time" not in columns or _absent(names, roles):
+        return None
+    if depth := min(*map(len, ladders.values()), LEVELS):
+        return Layout(Form.SNAPSHOTS, columns, {r: x[:depth] for r, x in ladders.items()})
+    if "change" in columns and "size" in columns:
+        del columns["size" if "change" in given and "size" not in given else "change"]
+    if {"side", "price"} <= columns.keys() and {"size", "change"} & columns.keys():
+        return Layout(Form.LEVELS, columns, {})
+    return None
+
+
+def trade_columns(names: list[str], roles: Roles) -> dict[str, str]:
+    """The columns of a table of trades. What is not said of trades is taken to be as for books."""
+    given = {role: name for role, name in roles if name in names or role.startswith("trade_")}
+    found = _by_role(names, given)
+    columns = {role: name for role, name in found.items() if role in ("date", "symbol", "sequence")}
+    for role in ("time", "price", "size"):
+        own = f"trade_{role}"
+        name = found.get(own) if given.get(own) else found.get(own, found.get(role))
+        if name is None:
+            raise Unreadable(
+                f"has no column {given.get(own) or f'for the {role} of a trade'}, only "
+                f"{_listed(names)}. Name it with --columns {own}=NAME."
+            )
+        columns[role] = name
+    return columns
+
+
+def require_depth(layout: Layout) -> None:
+    if layout.ladders and (depth := len(layout.ladders["bid_price"])) < DEPTH:
+        raise Unreadable(
+            f"has snapshots of {depth} levels a side, and at least {DEPTH} are needed. "
+            "Use data with more depth."
+        )
+
+
+def no_layout(names: list[str], roles: Roles) -> Unreadable:
+    if absent := _absent(names, roles):
+        return Unreadable(
+            f"has no column {absent[0]}, which --columns names. Its columns are {_listed(names)}."
+        )
+    return Unreadable(
+        "is not market data that qrjax knows. It reads LOBSTER pairs, Databento MBP-10 and MBO, "
+        "event tables, price-level updates (time, side, price, size) and snapshots (time, "
+        "bid_price_1, bid_size_1 and so on). Name such columns with --columns, as docs/data.md "
+        f"shows. Its columns are {_listed(names)}."
+    )
+
+
+def _by_role(names: list[str], given: dict[str, str]) -> dict[str, str]:
+    free = [name for name in names if name not in given.values()]
+    usual = {r: next((n for n in words.split() if n in free), "") for r, words in _USUAL.items()}
+    return {role: name for role, name in (usual | given).items() if name and name in names}
+
+
+def _ladder(names: list[str], role: str, pattern: str | None) -> list[str]:
+    numbered = {}
+    for name in names:
+        if pattern is not None:
+            match = re.fullmatch(r"(\d+)".join(map(re.escape, pattern.split("{}"))), name)
+        elif re.fullmatch(_LADDERS[role], re.sub(r"[^a-z]", "", name)):
+            match = re.fullmatch(r"\D*(\d+)\D*", name)
+        else:
+            continue
+        if match and match.groups():
+            numbered[int(match[1])] = name
+    first = int(0 not in numbered)
+    count = next(n for n in range(len(numbered) + 1) if first + n not in numbered)
+    return [numbered[first + n] for n in range(count)]
+
+
+def _absent(names: list[str], roles: Roles) -> list[str]:
+    """The book's columns that the user named and the table lacks."""
+    return [
+        name
+        for role, name in roles
+        if name and not role.startswith("trade_")
+        if not (_ladder(names, role, name) if role in _LADDERS else name in names)
+    ]
+
+
+def _listed(names: list[str]) -> str:
+    return ", ".join(name[:30] for name in names[:12]) + (", ..." if names[12:] else "") or "none"

@@ -1,0 +1,95 @@
+"""The book from updates of its price levels, each of which is treated as one order."""
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Int
+
+from qrjax.data.account import Unreadable
+from qrjax.data.custom.rows import Rows
+from qrjax.data.feed import Book
+from qrjax.data.hours import SECOND, SILENCE
+from qrjax.data.vendors import records
+from qrjax.data.vendors.orders import OrderBook
+from qrjax.model.events import ASK, BID, DEPTH
+
+_TELLING_MOMENTS = 20
+
+
+class LevelBook:
+    """Carried from batch to batch. A batch must hold all the rows of its last instant."""
+
+    def __init__(self) -> None:
+        self._orders = OrderBook()
+        self._totals: dict[int, int] = {}
+        self._time, self._in_snapshot, self._snapshots = -SILENCE, False, 0
+        self.starts_whole: bool | None = None
+
+    def apply(self, rows: Rows) -> tuple[Book, Bool[np.ndarray, " n"]]:
+        """The book after each row, and the rows that belong to a snapshot."""
+        time, side, price, n = rows["time"], rows["side"], rows["price"], len(rows["time"])
+        waits = np.diff(time, prepend=self._time)
+        snapshot = rows["snapshot"] | _openings(rows, waits)
+        begins = snapshot & (~np.append(self._in_snapshot, snapshot[:-1]) | (waits > SECOND))
+        book_number = self._snapshots + np.cumsum(begins)
+        level = 2 * price + (side == ASK)
+        size = self._summed(level, rows, begins) if rows["relative"].any() else rows["size"]
+        if self.starts_whole is None:
+            self.starts_whole = bool(snapshot[0])
+            _refuse_stacked_books(rows, waits)
+        self._time, self._in_snapshot, self._snapshots = time[-1], snapshot[-1], book_number[-1]
+
+        nothing = np.zeros(n, np.int8)
+        batch = records.Records(
+            time=time,
+            received=time,
+            sequence=nothing,
+            publisher=nothing,
+            instrument=book_number,  # a new instrument starts with an empty book
+            symbol=nothing,
+            action=np.full(n, records.MODIFY),
+            side=side,
+            price=price,
+            size=size,
+            flags=nothing,
+            symbols=[],
+            order_id=level,
+        )
+        return self._orders.apply(batch)[0], snapshot
+
+    def _summed(
+        self, level: Int[np.ndarray, " n"], rows: Rows, begins: Bool[np.ndarray, " n"]
+    ) -> Int[np.ndarray, " n"]:
+        """Totals from changes. A level that was never seen whole cannot fall below nothing."""
+        totals, found = self._totals, []
+        columns = (level, rows["size"], rows["relative"], begins)
+        for key, size, relative, clears in zip(*(x.tolist() for x in columns), strict=True):
+            if clears:
+                totals.clear()
+            totals[key] = total = max(size + relative * totals.get(key, 0), 0)
+            found.append(total)
+        return np.array(found)
+
+
+def _openings(rows: Rows, waits: Int[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+    """Rows that state a whole book at one instant, at the start or after a silence."""
+    opening = np.zeros(len(waits), bool)
+    moments = np.append(np.flatnonzero(waits), len(waits))
+    for start in np.flatnonzero(waits > SILENCE):
+        stop = moments[np.searchsorted(moments, start, "right")]
+        side, price, size = (rows[name][start:stop] for name in ("side", "price", "size"))
+        # It ends where a level comes again or goes, which is the first update.
+        updates = pd.Index(2 * price + (side == ASK)).duplicated() | (size <= 0)
+        count = int(np.append(updates, True).argmax())
+        if all(np.count_nonzero(side[:count] == each) >= DEPTH for each in (BID, ASK)):
+            opening[start : start + count] = not rows["snapshot"][start]
+    return opening
+
+
+def _refuse_stacked_books(rows: Rows, waits: Int[np.ndarray, " n"]) -> None:
+    moments = np.count_nonzero(waits)
+    if moments >= _TELLING_MOMENTS and len(waits) >= 2 * DEPTH * moments and rows["size"].min() > 0:
+        raise Unreadable(
+            "states many levels at each time and never removes one, so it holds snapshots with a "
+            "row for each level. Pivot it to a row for each snapshot: time, bid_price_1, "
+            "bid_size_1 and so on."
+        )

@@ -1,0 +1,176 @@
+"""Finding each trade in the book: the row at which the queue at its price shrinks.
+
+That gives the trade its side, whatever the vendor's convention, and tells hidden trades apart.
+"""
+
+import itertools
+from collections import Counter
+from typing import NamedTuple, TypeAlias
+
+import numpy as np
+from jaxtyping import Int
+
+from qrjax.data.changes import matched_levels
+from qrjax.data.feed import SIDES, Book
+from qrjax.data.hours import SECOND
+
+REACH = SECOND // 10
+"""How far apart a trade and its change in the book may be, if they are on different clocks."""
+
+_TELLING_SHARE = 0.75
+"""A way of matching is the vendor's if it serves this share of the trades that any way does."""
+
+Ranges: TypeAlias = Int[np.ndarray, "2 k"]
+"""For each trade, the start and the stop of a run of `_Falls` at its price."""
+
+
+class Fills(NamedTuple):
+    """The shares that trades took from the book. One trade may show in several rows."""
+
+    trade: Int[np.ndarray, " n"]
+    row: Int[np.ndarray, " n"]
+    side: Int[np.ndarray, " n"]
+    size: Int[np.ndarray, " n"]
+
+
+class Matcher:
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+
+    def match(
+        self,
+        books: Book,
+        times: Int[np.ndarray, " n"],
+        trades: Int[np.ndarray, "3 k"],
+        places: Int[np.ndarray, " k"] | None,
+    ) -> Fills:
+        """Row n leads from `books[n]` to `books[n + 1]`, and `trades` are times, prices and sizes.
+
+        `places` are the rows at or before which the trades stand, if their order among the rows is
+        known. That alone can tell an execution from a cancel of its size, price and time.
+        """
+        when, price, size = trades
+        falls = _Falls(books, times, price)
+        next_row = np.minimum(np.searchsorted(times, when), len(times) - 1)
+        near = falls.during(when - REACH, np.maximum(when + REACH, times[next_row]))
+        exact = falls.during(when, when)
+        self.counts.update(exact=_found(exact), near=_found(near))
+        one_clock = self.counts["exact"] >= _TELLING_SHARE * self.counts["near"]
+        if places is not None:
+            bounds = exact if one_clock else near
+            beside = [
+                np.clip(falls.in_rows(places + n, places + n + 1), *bounds) for n in (0, 1, -1)
+            ]
+            best = max(beside, key=lambda ranges: falls.alike(ranges, size))
+            if falls.alike(best, size) >= _TELLING_SHARE * _found(bounds):
+                return self._counted(falls.assign([best], when, size), books, times, trades)
+        fills = falls.assign([exact] if one_clock else [exact, near], when, size)
+        if not one_clock and len(fills.row):  # the clocks may differ by a constant
+            lags, counts = np.unique(times[fills.row] - when[fills.trade], return_counts=True)
+            later = when + lags[counts.argmax()]
+            if _found(shifted := falls.during(later, later)) >= _TELLING_SHARE * _found(near):
+                fills = falls.assign([shifted], later, size)
+        return self._counted(fills, books, times, trades)
+
+    def _counted(
+        self,
+        fills: Fills,
+        books: Book,
+        times: Int[np.ndarray, " n"],
+        trades: Int[np.ndarray, "3 k"],
+    ) -> Fills:
+        when, price, _ = trades
+        unseen = np.bincount(fills.trade, minlength=len(when)) == 0
+        touch = SIDES[:, None] * books.prices[:, 0, np.searchsorted(times, when)]
+        self.counts.update(
+            trades=len(when),
+            unseen=int(unseen.sum()),
+            astray=int((unseen & (touch == price).any(axis=0)).sum()),
+            moved=len(np.unique(fills.trade[times[fills.row] != when[fills.trade]])),
+        )
+        return fills
+
+    def notes(self) -> list[str]:
+        """Each follows the source's name."""
+        trades, unseen, astray, moved = (
+            self.counts[name] for name in ("trades", "unseen", "astray", "moved")
+        )
+        notes = []
+        if moved:
+            notes.append(
+                f"is on another clock than its trades: {moved:,} of {trades:,} were put down to "
+                "the nearest fall of the queue at their price, and take its time."
+            )
+        if unseen >= 5 and (unseen > 3 * trades / 4 or astray > trades / 3):
+            notes.append(
+                f"does not show {unseen:,} of its {trades:,} trades: no queue at their price "
+                "shrinks at their time. They are dropped as hidden, and any shares they took are "
+                "read as cancels. Check that trades and book share a venue, a clock and units."
+            )
+        return notes
+
+
+class _Falls:
+    """Every fall in a queue, sorted by price and then by row, to be looked up for some trades."""
+
+    def __init__(
+        self, books: Book, times: Int[np.ndarray, " n"], trade_prices: Int[np.ndarray, " k"]
+    ) -> None:
+        found = []
+        for side, prices, sizes in zip(SIDES, *books, strict=True):
+            rows = np.flatnonzero((np.diff(prices) | np.diff(sizes)).any(axis=0))
+            old, new = (Book(prices, sizes).take(rows + n) for n in (0, 1))
+            net, _ = matched_levels(old, new)
+            cells = np.nonzero(net < 0)
+            row = rows[cells[1]]
+            found.append([row, np.full_like(row, side), side * old.prices[cells], -net[cells]])
+        row, side, price, shares = np.concatenate(found, axis=1)
+        ranks = np.unique(np.append(price, trade_prices), return_inverse=True)[1] * (len(times) + 1)
+        keys, self._trade_keys = ranks[: len(row)] + row, ranks[len(row) :]
+        order = np.argsort(keys, kind="stable")
+        self._keys, self._row, self._side, self._shares = (
+            column[order] for column in (keys, row, side, shares)
+        )
+        self._times = times
+
+    def in_rows(self, start: Int[np.ndarray, " k"], stop: Int[np.ndarray, " k"]) -> Ranges:
+        rows = np.clip([start, stop], 0, len(self._times))
+        return np.searchsorted(self._keys, self._trade_keys + rows)
+
+    def during(self, first: Int[np.ndarray, " k"], last: Int[np.ndarray, " k"]) -> Ranges:
+        times = self._times
+        return self.in_rows(np.searchsorted(times, first), np.searchsorted(times, last, "right"))
+
+    def alike(self, ranges: Ranges, size: Int[np.ndarray, " k"]) -> int:
+        """How many trades have the size of the first fall in their range."""
+        some = ranges[1] > ranges[0]
+        return int(np.count_nonzero(self._shares[ranges[0, some]] == size[some]))
+
+    def assign(
+        self, rounds: list[Ranges], when: Int[np.ndarray, " k"], size: Int[np.ndarray, " k"]
+    ) -> Fills:
+        """Each trade takes a fall of its own size if it can, else what is left: nearest first."""
+        left, wanted, at = self._shares.tolist(), size.tolist(), self._times[self._row].tolist()
+        found, last = [], -1
+        for ranges, whole in itertools.product(rounds, (True, False)):
+            waiting = np.flatnonzero((np.array(wanted) > 0) & (ranges[1] > ranges[0]))
+            for trade, time, start, stop in np.c_[
+                waiting, when[waiting], ranges.T[waiting]
+            ].tolist():
+                while want := wanted[trade]:
+                    free = [
+                        n for n in range(start, stop) if (left[n] == want if whole else left[n])
+                    ]
+                    if not free:
+                        break
+                    last = min((abs(at[n] - time), n < last, n) for n in free)[-1]
+                    taken = min(left[last], want)
+                    left[last] -= taken
+                    wanted[trade] -= taken
+                    found.append((trade, last, taken))
+        trade, fall, taken = np.array(found, np.int64).reshape(-1, 3).T
+        return Fills(trade, self._row[fall], self._side[fall], taken)
+
+
+def _found(ranges: Ranges) -> int:
+    return int(np.count_nonzero(ranges[1] > ranges[0]))

@@ -1,0 +1,162 @@
+"""The rows of a table of updates or of snapshots, as arrays."""
+
+import re
+from collections.abc import Iterator
+
+import numpy as np
+from jaxtyping import Int
+
+from qrjax.data.account import Drop, Log, Unreadable
+from qrjax.data.choice import only, rows_of_symbol
+from qrjax.data.custom import values
+from qrjax.data.custom.layout import Layout, require_depth
+from qrjax.data.feed import EMPTY, Book, Form, queue_sizes, require_ladder
+from qrjax.data.files.cells import Cells, Sheet
+from qrjax.data.options import Options
+from qrjax.model.events import ASK, BID
+
+Rows = dict[str, np.ndarray]
+"""Arrays whose last axis runs over rows. All have `time`, `sequence`, `quotes` (whether the row
+tells of the book), `snapshot`, `trade_price` and `trade_size` (0 with no trade). Updates have
+`side`, `price`, `size` and `relative` (whether it is a change). Snapshots have a `Book`'s fields.
+"""
+
+_UPDATE, _TRADE, _SNAPSHOT, _DELETE = range(4)
+_KINDS = {
+    word: code
+    for code, words in enumerate(
+        (
+            "update u quote q book level depth l2 delta set new add insert change modify bid ask",
+            "trade t execution exec fill print",
+            "snapshot snap",
+            "delete d remove",
+        )
+    )
+    for word in words.split()
+}
+_SIDES = dict.fromkeys(("bid", "bids", "b", "buy"), BID)
+_SIDES |= dict.fromkeys(("ask", "asks", "a", "offer", "o", "sell", "s"), ASK)
+
+
+def custom_rows(
+    sheet: Sheet, layout: Layout, name: str, options: Options, log: Log
+) -> Iterator[Rows]:
+    columns = layout.columns
+    require_depth(layout)
+    if layout.form == Form.LEVELS and {"order_id", "orderid", "oid"}.intersection(sheet.names):
+        raise Unreadable(
+            "has order ids, so its rows are single orders and not the totals at a price. Give it "
+            "the columns of Databento's MBO, or drop the ids and name the signed sizes with "
+            "--columns change=NAME."
+        )
+    if "trades" in name.lower() and not (layout.ladders or {"kind", "trade_size"} & {*columns}):
+        raise Unreadable("seems to hold trades. Give it to --trades, and only the books as data.")
+    ladders = [column for ladder in layout.ladders.values() for column in ladder]
+    clock = values.Clock(columns, name, options.hours)
+    side_codes = dict(_SIDES)
+    for cells in sheet.select([*{*columns.values(), *ladders}], [], "a table of books"):
+        log.rows += len(cells)
+        time = clock(cells)
+        if "symbol" in columns:
+            chosen = rows_of_symbol(cells, columns["symbol"], time, options, log)
+            log.drop(Drop.OTHER_BOOK, np.count_nonzero(~chosen))
+            cells, time = only(cells, chosen), time[chosen]
+        if len(cells):
+            sequence = values.sequence(cells, columns.get("sequence"))
+            yield {"time": time, "sequence": sequence} | _rows(
+                cells, layout, options.lot, side_codes
+            )
+
+
+def _rows(cells: Cells, layout: Layout, lot: float, side_codes: dict[str, int]) -> Rows:
+    columns, n = layout.columns, len(cells)
+    kind = _kinds(cells, layout)
+    trade = kind == _TRADE
+    rows = (
+        {"snapshot": kind == _SNAPSHOT} if not layout.ladders else {"snapshot": np.zeros(n, bool)}
+    )
+    if "snapshot" in columns and not layout.ladders:
+        index, texts = cells.labels(columns["snapshot"])
+        filled = np.array([bool(text) for text in texts])[index]
+        rows["snapshot"][filled] |= only(cells, filled).booleans(columns["snapshot"])
+
+    rows |= {"trade_price": np.full(n, EMPTY), "trade_size": np.zeros(n, np.int64)}
+    size = columns.get("trade_size", columns.get("size", columns.get("change")))
+    price = columns.get("trade_price", columns.get("price"))
+    if size and price:
+        traded = np.abs(values.sizes(cells, size, lot)) * (trade | ("trade_size" in columns))
+        rows |= {"trade_price": values.prices(cells, price), "trade_size": traded}
+        cells.require(price, (traded == 0) | (rows["trade_price"] != EMPTY), "a trade's price")
+
+    if layout.ladders:
+        book = _book(cells, layout.ladders, lot)
+        blank = (book.prices == EMPTY).all(axis=(0, 1))
+        quotes = ~(blank & (trade | (rows["trade_size"] > 0)))
+        return rows | book._asdict() | {"quotes": quotes}
+    level = values.prices(cells, columns["price"])
+    quotes = ~trade & ((level != EMPTY) | (rows["trade_size"] == 0))
+    cells.require(columns["price"], (level != EMPTY) | ~quotes, "a price")
+    deleted, relative = kind == _DELETE, "size" not in columns
+    name = columns["change" if relative else "size"]
+    shares = values.sizes(cells, name, lot, quotes & ~deleted) * ~deleted
+    if not relative and (negative := (shares < 0) & quotes).any():
+        fix = f"If it is the change in size and not the new total, give --columns change={name}."
+        cells.refuse(name, int(negative.argmax()), "which is no total size", fix)
+    side = np.zeros(n, np.int8)
+    side[quotes] = _sides(only(cells, quotes), columns["side"], level[quotes], side_codes)
+    return rows | {
+        "quotes": quotes,
+        "side": side,
+        "price": level,
+        "size": shares,
+        "relative": relative & ~deleted,
+    }
+
+
+def _kinds(cells: Cells, layout: Layout) -> Int[np.ndarray, " n"]:
+    """An update's kind may change what its size means, so it must be known."""
+    kinds = np.full(len(cells), _UPDATE)
+    for role in ("kind", "side"):  # a side may be "trade"
+        if name := layout.columns.get(role):
+            index, texts = cells.labels(name)
+            codes = np.array([_KINDS.get(text.lower() or "update", -1) for text in texts])[index]
+            if role == "kind" and not layout.ladders and (codes < 0).any():
+                cells.refuse(
+                    name,
+                    int(codes.argmin()),
+                    "where update, delete, snapshot or trade is expected",
+                    "Rename its values, or give --columns kind= if every row is an update.",
+                )
+            kinds = np.where((codes > 0) & (role == "kind") | (codes == _TRADE), codes, kinds)
+    return kinds
+
+
+def _sides(
+    cells: Cells, name: str, price: Int[np.ndarray, " n"], codes: dict[str, int]
+) -> Int[np.ndarray, " n"]:
+    """Vendors number the sides in every way, so `codes` learns that the dearer is the ask."""
+    index, texts = cells.labels(name)
+    used = [n for n in np.unique(index) if texts[n] not in codes]
+    numbers = [n for n in used if re.fullmatch(r"[-+]?\d(\.0)?|true|false", texts[n].lower())]
+    if len(numbers) == 2 and codes == _SIDES:
+        switches = np.diff((index == numbers[1]).astype(int))
+        if dearer := int(np.sign(np.sum(np.sign(np.diff(price)) * switches))):
+            codes |= {texts[numbers[0]].lower(): -dearer, texts[numbers[1]].lower(): dearer}
+    return cells.choices(name, codes, "bid or ask")
+
+
+def _book(cells: Cells, ladders: dict[str, list[str]], lot: float) -> Book:
+    sides = ("bid", "ask")
+    prices = np.array([[values.prices(cells, n) for n in ladders[f"{s}_price"]] for s in sides])
+    sizes = np.array([[values.sizes(cells, n, lot) for n in ladders[f"{s}_size"]] for s in sides])
+    for side, each in zip(sides, sizes, strict=True):
+        for name, column in zip(ladders[f"{side}_size"], each, strict=True):
+            cells.require(name, column >= 0, "a size")
+    book = Book.from_quotes(prices, queue_sizes(sizes))
+    if (holes := (book.prices[:, :-1] == EMPTY) & (book.prices[:, 1:] != EMPTY)).any():
+        rows = holes.any(axis=(0, 1))  # levels that count ticks, some of them empty
+        order = np.argsort(book.prices[..., rows] == EMPTY, axis=1, kind="stable")
+        for array in book:
+            array[..., rows] = np.take_along_axis(array[..., rows], order, axis=1)
+    require_ladder(book, cells.where)
+    return book

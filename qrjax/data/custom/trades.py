@@ -1,0 +1,92 @@
+"""Trades that come in tables of their own, kept on disk by date for the books to find."""
+
+import io
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Int
+
+from qrjax.data.account import Drop, Log, Unreadable
+from qrjax.data.choice import only, rows_of_symbol
+from qrjax.data.custom import values
+from qrjax.data.custom.layout import trade_columns
+from qrjax.data.feed import EMPTY
+from qrjax.data.files.sheets import frame_sheet, open_sheet
+from qrjax.data.files.sources import Source, source_name
+from qrjax.data.files.streams import File
+from qrjax.data.hours import SECOND
+from qrjax.data.options import Options
+from qrjax.errors import QrjaxError
+
+_DAY = 86_400 * SECOND
+
+
+@dataclass
+class Trades:
+    files: dict[int, list[Path]] = field(default_factory=dict)
+    """By days since 1970. Each holds times, prices, sizes and sequence numbers."""
+    log: Log = field(default_factory=Log)
+
+    def near(self, first: int, last: int) -> list[Path]:
+        days = range((first - SECOND) // _DAY, (last + SECOND) // _DAY + 1)
+        return [path for day in sorted(self.files) if day in days for path in self.files[day]]
+
+    def between(self, first: int, last: int) -> Int[np.ndarray, "4 n"]:
+        """Those after `first` and up to `last`, in time order."""
+        pieces = [np.zeros((4, 0), np.int64)]
+        for path in self.near(first, last):
+            try:
+                trades = np.load(path, mmap_mode="r")
+            except (OSError, ValueError):
+                raise QrjaxError(f"The cached trades {path} are gone. Try again.") from None
+            pieces.append(trades[:, slice(*np.searchsorted(trades[0], [first, last], "right"))])
+        trades = np.concatenate(pieces, axis=1)
+        return trades[:, np.argsort(trades[0], kind="stable")]
+
+
+def read_trades(sources: list[Source], options: Options, keep: Callable[[bytes], Path]) -> Trades:
+    """`keep` stores bytes under a name that it makes from them."""
+    trades = Trades()
+    for item in (item for source in sources for item in source):
+        name = source_name((item,))
+        try:
+            table = np.concatenate(
+                [np.zeros((4, 0), int), *_rows(item, name, options, trades.log)], 1
+            )
+        except Unreadable as error:
+            raise QrjaxError(f"The table of trades {name} {error}") from None
+        table = table[:, np.argsort(table[0], kind="stable")]
+        days, starts = np.unique(table[0] // _DAY, return_index=True)
+        for day, piece in zip(days.tolist(), np.split(table, starts[1:], axis=1), strict=False):
+            np.save(data := io.BytesIO(), np.ascontiguousarray(piece))
+            if (path := keep(data.getvalue())) in trades.files.setdefault(day, []):
+                trades.log.drop(Drop.REPEATED_DAY, piece.shape[1])
+            else:
+                trades.files[day].append(path)
+    return trades
+
+
+def _rows(item: object, name: str, options: Options, log: Log) -> Iterator[Int[np.ndarray, "4 n"]]:
+    with ExitStack() as stack:
+        if isinstance(item, File):
+            sheet = stack.enter_context(open_sheet(stack.enter_context(item.open())))
+        else:
+            sheet = frame_sheet(item)
+        columns = trade_columns(sheet.names, options.columns)
+        clock = values.Clock(columns, name, options.hours)
+        for cells in sheet.select([*{*columns.values()}], [], "a table of trades"):
+            log.rows += len(cells)
+            time = clock(cells)
+            if "symbol" in columns:
+                chosen = rows_of_symbol(cells, columns["symbol"], time, options, log)
+                log.drop(Drop.OTHER_BOOK, np.count_nonzero(~chosen))
+                cells, time = only(cells, chosen), time[chosen]
+            if len(cells):
+                price = values.prices(cells, columns["price"])
+                cells.require(columns["price"], price != EMPTY, "a price")
+                size = values.sizes(cells, columns["size"], options.lot, np.ones(len(time), bool))
+                sequence = values.sequence(cells, columns.get("sequence"))
+                yield np.stack([time, price, np.abs(size), sequence])
