@@ -47,7 +47,8 @@ def _continues(earlier: Log, later: Log, hours: Hours) -> bool:
     overlaps = wait < -_INSTANT or (wait < 0 and first.time <= start.time)
     if books[0] != books[1] or overlaps or earlier.edges == later.edges:
         return False
-    if first.snapshot and not (end.snapshot and wait <= SILENCE):
+    in_snapshot = (end.snapshot or start.time == end.time) and wait <= SILENCE
+    if first.snapshot and not in_snapshot:
         return False
     days, parts = hours.locate(np.sort([end.time, first.time]))
     if later.form in (Form.ORDERS, Form.LEVELS):  # its rows mean nothing without the book so far
@@ -56,4 +57,4 @@ def _continues(earlier: Log, later: Log, hours: Hours) -> bool:
     # other. That is not worth tying a vendor's daily files together, and wrong if rows are missing.
     adjoins = wait <= _INSTANT or any(a == b for a, b in zip(end.sides, first.sides, strict=True))
     one_date = end.time // _DAY == first.time // _DAY
-    return adjoins and one_date and wait <= SILENCE and bool(parts.any())
+    return adjoins and one_date and bool(parts.any())

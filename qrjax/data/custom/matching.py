@@ -17,6 +17,7 @@ from qrjax.data.hours import SECOND
 REACH = SECOND // 10
 """How far apart a trade and its change in the book may be, if they are on different clocks."""
 
+_FEW = 5
 _TELLING_SHARE = 0.75
 """A way of matching is the vendor's if it serves this share of the trades that any way does."""
 
@@ -56,6 +57,8 @@ class Matcher:
         exact = falls.during(when, when)
         self.counts.update(exact=_found(exact), near=_found(near))
         one_clock = self.counts["exact"] >= _TELLING_SHARE * self.counts["near"]
+        if self.counts["near"] < _FEW:
+            one_clock |= bool((times[next_row] == when).all())
         if places is not None:
             bounds = exact if one_clock else near
             beside = [
@@ -101,7 +104,7 @@ class Matcher:
                 f"is on another clock than its trades: {moved:,} of {trades:,} were put down to "
                 "the nearest fall of the queue at their price, and take its time."
             )
-        if unseen >= 5 and (unseen > 3 * trades / 4 or astray > trades / 3):
+        if unseen >= _FEW and (unseen > 3 * trades / 4 or astray > trades / 3):
             notes.append(
                 f"does not show {unseen:,} of its {trades:,} trades: no queue at their price "
                 "shrinks at their time. They are dropped as hidden, and any shares they took are "

@@ -31,7 +31,7 @@ _ROLE = re.compile(r"(message|order_?book)s?", re.I)
 
 
 def find_sources(
-    given: list[object], notes: list[str], without: Sequence[Source] = ()
+    given: list[object], notes: list[str] | None = None, without: Sequence[Source] = ()
 ) -> list[Source]:
     """Expand folders, globs and zips, and pair LOBSTER files. Each file comes out once.
 
@@ -59,7 +59,8 @@ def find_sources(
     files = {_place(file): file for file in files_of(without)}
     sources = _paired([f for f in named if files.setdefault(_place(f), f) is f])
     used = {*files, *map(_place, files_of(sources))}
-    if left := {f.name for f in passed if _place(f) not in used and _may_be_data(f)}:
+    left = {f.name for f in passed if _place(f) not in used and _may_be_data(f)}
+    if left and notes is not None:
         notes.append(
             f"{listing(left)} may hold market data and {'was' if len(left) == 1 else 'were'} not "
             "read, because of the name. A file is read if you name it yourself, or if it ends in "
