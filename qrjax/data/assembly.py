@@ -20,6 +20,8 @@ from qrjax.data.reads import Read
 from qrjax.data.sizes import Sizes
 from qrjax.errors import QrjaxError
 
+_NOTED = 3
+"""Warnings that are shown with a refusal, whose cause may be among them."""
 _CME = 1
 """The publisher whose instrument ids last as long as their contracts."""
 
@@ -51,7 +53,7 @@ def assemble(
         extra=sum(part.extra for part in parts),
     )
     if not parts:
-        raise _no_events(reads, options, account)
+        raise QrjaxError("\n".join([str(_no_events(reads, options, account)), *notes[:_NOTED]]))
     if idle := [read.name for read in reads if _gave_nothing(read)]:
         notes.append(f"No events in {options.hours} came from {listing(idle)}.")
     tick = _the_tick(reads, notes)

@@ -179,6 +179,8 @@ def test_the_vendors_verdict_is_read_afresh_and_from_a_zip(tmp_path):
         for path in folder.iterdir():
             archive.write(path, f"job/{path.name}")
     warned(tmp_path / "batch.zip", message)
+    (folder / "condition.json").write_text('[{"date": "3/6/2024", "condition": "degraded"}]')
+    warned(folder, "Degraded days cannot be told")
 
 
 @pytest.mark.parametrize("name", ["day.txt", "day", "_day.csv", "day.csv.part", "day.feather"])

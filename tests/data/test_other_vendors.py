@@ -256,6 +256,7 @@ def test_what_is_usable_but_doubtful_gets_a_warning(tmp_path, pair, tables):
 def test_what_cannot_be_read_is_named(tmp_path, tables):
     updates, snapshots, trades = tables
     trades.assign(side="buy").to_parquet(tmp_path / "trades.parquet")
+    book_of((1, "a", 100, "1.000")).to_csv(tmp_path / "thousands.csv", sep=";")
     stacked = pd.concat(book_of().assign(time=36_000 + n) for n in range(30))
     for book, options, message in [
         (updates, {"columns": "when=ts"}, "no role 'when'"),
@@ -264,6 +265,8 @@ def test_what_cannot_be_read_is_named(tmp_path, tables):
         (updates.rename(columns={"time": "t"}), {}, "--columns.* columns are t, side"),
         (snapshots.iloc[:, :9], {}, "2 levels a side"),
         (updates.assign(size=updates["size"] - 1), {}, "--columns change=size"),
+        (snapshots.assign(ask_price_2=np.nan), {}, "in ask_price_2 on row 0, where a price"),
+        (tmp_path / "thousands.csv", {}, r"'1\.000' in size on line 10, .* thousands"),
         (updates.assign(order_id=1), {}, "single orders"),
         (updates.assign(type="cancel"), {}, "'cancel' in type"),
         (updates.assign(time=updates["time"] * 1.0), {}, "floating point"),
@@ -271,7 +274,7 @@ def test_what_cannot_be_read_is_named(tmp_path, tables):
         (updates.assign(time=36_000, date="3/4/2024"), {}, "YYYY-MM-DD"),
         (updates, {"trades": trades.drop(columns="size")}, "trade_size=NAME"),
         (with_trades_inside(updates, trades), {"trades": trades}, "count twice"),
-        (tmp_path, {}, "Give it to --trades"),
+        (tmp_path / "trades.parquet", {}, "Give it to --trades"),
         (stacked, {}, "a row for each level"),
     ]:
         with pytest.raises(QrjaxError, match=message):

@@ -100,6 +100,12 @@ def test_ids_that_change_daily(tmp_path):
     batch = shutil.copytree(folder / "batch", tmp_path / "batch")
     (batch / "symbology.csv").write_text("what,is\nthis,now")
     warned(batch, "symbology.csv beside it is not as Databento writes it", symbol=100)
+    with pytest.raises(QrjaxError, match=r"no symbol XYZ.*\n.*no column instrument_id"):
+        opened(batch, symbol="XYZ")
+    rows = [f"2024/03/0{4 + n};10{n}.0;XYZ" for n in range(3)]
+    saved = "\r\n".join(["Saved from a sheet", "Date;Instrument ID;Symbol", *rows, ";;"])
+    (batch / "symbology.csv").write_text(saved, encoding="utf-16")
+    assert_frame_equal(events(batch, symbol="XYZ"), named.to_frame())
     (batch / "symbology.csv").unlink()
     days = [{"d0": f"2024-03-0{4 + n}", "d1": f"2024-03-0{5 + n}", "s": f"10{n}"} for n in range(3)]
     (batch / "symbology.json").write_text(json.dumps({"result": {"XYZ": days}}))

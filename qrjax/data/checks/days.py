@@ -7,11 +7,12 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from qrjax.data.account import ALL_ROWS, REASONS, Drop
+from qrjax.data.account import ALL_ROWS, REASONS, Drop, Unreadable
 from qrjax.data.cache import Part
 from qrjax.data.choice import listing
-from qrjax.data.files.paperwork import conditions
-from qrjax.data.files.streams import File
+from qrjax.data.feed import Form
+from qrjax.data.files.paperwork import beside, read_conditions
+from qrjax.data.files.sources import files_of
 from qrjax.data.hours import FIRST_DATE, SECOND, day_name
 from qrjax.data.options import Options, tick_name
 from qrjax.data.reads import Read
@@ -46,11 +47,7 @@ def day_notes(reads: list[Read], days: Days, options: Options, tick: int) -> Ite
             "files hold other books. A symbol may have been renamed or have expired, and an "
             "instrument id holds for one day only."
         )
-    if flagged := _flagged(reads):
-        yield (
-            f"The vendor's condition.json marks {listing(flagged)}. Rows of such a day may be "
-            "missing or wrong: check it, or leave it out."
-        )
+    yield from _conditions(reads)
     yield from _jumps(days, tick)
     yield from _gaps_in_kind(days)
 
@@ -82,20 +79,30 @@ def _lost(reads: list[Read], days: Days) -> list[str]:
     return [text for _, text in sorted(found)]
 
 
-def _flagged(reads: list[Read]) -> set[str]:
+def _conditions(reads: list[Read]) -> Iterator[str]:
     """The dates with events, or between such dates, that the vendor does not vouch for."""
     spans = [
         [f"{dt.datetime.fromtimestamp(edge.time // SECOND, dt.UTC):%F}" for edge in log.edges]
         for read in reads
-        if read.reading.parts and (log := read.reading.log).edges
+        if read.reading.parts and (log := read.reading.log).form in (Form.ORDERS, Form.PRICES)
     ]
-    files = [item for read in reads for source in read.chain for item in source]
-    return {
-        f"{date} as {condition}"
-        for date, condition in conditions([f for f in files if isinstance(f, File)]).items()
+    files = [file for read in reads for file in files_of(read.chain)] if spans else []
+    marks: dict[str, str] = {}
+    for paper in dict.fromkeys(beside(file, "condition.json") for file in files):
+        try:
+            marks |= read_conditions(paper) if paper else {}
+        except Unreadable as error:
+            yield f"Degraded days cannot be told, since {paper} {error}"
+    if flagged := [
+        f"{date} as {mark}"
+        for date, mark in marks.items()
         if any(first <= date <= last for first, last in spans)
-        or (condition == "missing" and spans and min(spans)[0] <= date <= max(spans)[1])
-    }
+        or (mark == "missing" and min(spans)[0] <= date <= max(spans)[1])
+    ]:
+        yield (
+            f"The vendor's condition.json marks {listing(flagged)}. Rows of such a day may be "
+            "missing or wrong: check it, or leave it out."
+        )
 
 
 def _jumps(days: Days, tick: int) -> Iterator[str]:

@@ -149,9 +149,10 @@ def _book(cells: Cells, ladders: dict[str, list[str]], lot: float) -> Book:
     sides = ("bid", "ask")
     prices = np.array([[values.prices(cells, n) for n in ladders[f"{s}_price"]] for s in sides])
     sizes = np.array([[values.sizes(cells, n, lot) for n in ladders[f"{s}_size"]] for s in sides])
-    for side, each in zip(sides, sizes, strict=True):
-        for name, column in zip(ladders[f"{side}_size"], each, strict=True):
-            cells.require(name, column >= 0, "a size")
+    for at, level in np.ndindex(prices.shape[:2]):
+        price, size = (ladders[f"{sides[at]}_{field}"][level] for field in ("price", "size"))
+        cells.require(size, sizes[at, level] >= 0, "a size")
+        cells.require(price, (prices[at, level] != EMPTY) | (sizes[at, level] == 0), "a price")
     book = Book.from_quotes(prices, queue_sizes(sizes))
     if (holes := (book.prices[:, :-1] == EMPTY) & (book.prices[:, 1:] != EMPTY)).any():
         rows = holes.any(axis=(0, 1))  # levels that count ticks, some of them empty

@@ -135,6 +135,14 @@ def sizes(
     values: Float[np.ndarray, " n"] = cells.floats(name) / lot
     if needed is not None:
         cells.require(name, ~(np.isnan(values) & needed), "a size")
+    if pa.types.is_string((column := cells.table[name]).type) and lot == 1:
+        grouped = pc.match_substring_regex(column, r"^\s*[1-9]\d?\d?[.,]\d\d\d\s*$").fill_null(
+            False
+        )
+        if pc.any(grouped).as_py() and pc.any(pc.utf8_is_digit(column)).as_py():
+            cells.require(
+                name, ~grouped.to_numpy(), "a size with no mark between thousands, or --lot,"
+            )
     values = np.nan_to_num(values)
     cells.require(name, np.abs(values) < 1 << 40, "a size")
     if (broken := np.abs(values - np.rint(values)) > 1e-4).any():

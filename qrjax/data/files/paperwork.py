@@ -7,30 +7,31 @@ import io
 import json
 import re
 import zipfile
-from collections.abc import Iterable
-from contextlib import suppress
-from pathlib import PurePosixPath
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+from pathlib import Path, PurePosixPath
 
 from qrjax.data.account import Unreadable
+from qrjax.data.files.cells import plain_name
 from qrjax.data.files.streams import File
 
-Names = dict[int, list[tuple[dt.date, dt.date, str]]]
+Tenure = tuple[dt.date, dt.date, str]
+Names = dict[int, list[Tenure]]
 """For each instrument id, its symbol from one date up to another."""
-
-_DAMAGE = (ValueError, LookupError, TypeError, AttributeError, OverflowError, csv.Error)
 
 
 def beside(file: File, *names: str) -> File | None:
     """The first of these in the same folder of a zip, or else in the same folder on disk."""
+    spellings = [
+        x for n in names for x in (n, n.upper(), n[: n.index(".")] + Path(n).suffix.upper())
+    ]
     if file.member:
+        members = (str(PurePosixPath(file.member).with_name(name)) for name in spellings)
         with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(file.path) as archive:
-            for name in names:
-                if (
-                    member := str(PurePosixPath(file.member).with_name(name))
-                ) in archive.NameToInfo:
-                    return File(file.path, member)
+            if member := next((x for x in members if x in archive.NameToInfo), None):
+                return File(file.path, member)
     return next(
-        (File(path) for name in names if (path := file.path.with_name(name)).is_file()), None
+        (File(path) for path in map(file.path.with_name, spellings) if path.is_file()), None
     )
 
 
@@ -39,21 +40,31 @@ def symbology_of(file: File) -> File | None:
 
 
 def read_symbology(file: File) -> Names:
-    try:
+    with _as_databento_writes():
         return _names(_text(file))
-    except _DAMAGE as error:
-        raise Unreadable(f"is not as Databento writes it ({error!r:.80}).") from error
 
 
-def conditions(files: Iterable[File]) -> dict[str, str]:
+def read_conditions(file: File) -> dict[str, str]:
     """The ISO dates that are not marked as available, with their condition."""
-    found = {}
-    for paper in {beside(file, "condition.json") for file in files}:
-        with suppress(Unreadable, *_DAMAGE):
-            for entry in json.loads(_text(paper)) if paper else ():
-                if entry["condition"] != "available":
-                    found[str(entry["date"])] = str(entry["condition"])
-    return found
+    with _as_databento_writes():
+        marks = {
+            str(_date(x["date"])): x["condition"].strip().lower() for x in json.loads(_text(file))
+        }
+    return {date: mark for date, mark in marks.items() if mark != "available"}
+
+
+@contextmanager
+def _as_databento_writes() -> Iterator[None]:
+    try:
+        yield
+    except (ValueError, LookupError, TypeError, AttributeError, OverflowError, csv.Error) as error:
+        raise Unreadable(
+            f"is not as Databento writes it ({error!s:.80}). Use the original."
+        ) from error
+
+
+def _date(text: str) -> dt.date:
+    return dt.date.fromisoformat(text.strip().replace("/", "-")[:10])
 
 
 def _text(file: File) -> str:
@@ -65,22 +76,28 @@ def _text(file: File) -> str:
 @functools.lru_cache(maxsize=1)
 def _names(text: str) -> Names:
     names: Names = {}
-    date = dt.date.fromisoformat
-    if text.startswith("{"):
-        for symbol, intervals in json.loads(text)["result"].items():
-            for each in intervals:
-                pair = (each["s"], symbol) if each["s"].isdecimal() else (symbol, each["s"])
-                names.setdefault(int(pair[0]), []).append(
-                    (date(each["d0"]), date(each["d1"]), pair[1])
-                )
-        return names
-    delimiter = re.findall(r"[,;\t|]", text[:200])[0]
-    table = csv.reader(io.StringIO(text, newline=None), delimiter=delimiter)
-    header, *rows = ([cell.strip() for cell in row] for row in table if any(row))
-    header = [name.lower() for name in header]
+    for instrument, entry in (_json_entries if text.startswith("{") else _csv_entries)(text):
+        names.setdefault(int(instrument.removesuffix(".0")), []).append(entry)
+    return names
+
+
+def _json_entries(text: str) -> Iterator[tuple[str, Tenure]]:
+    for asked, intervals in json.loads(text)["result"].items():
+        for each in intervals:
+            instrument, symbol = (each["s"], asked) if each["s"].isdecimal() else (asked, each["s"])
+            yield instrument, (_date(each["d0"]), _date(each["d1"]), symbol)
+
+
+def _csv_entries(text: str) -> Iterator[tuple[str, Tenure]]:
+    top = re.search(r"[^\r\n]*instrument.?id[^\r\n]*", text, re.I)
+    if not top:
+        raise ValueError("it has no column instrument_id")
+    lines = io.StringIO(text[top.start() :], newline=None)
+    table = csv.reader(lines, delimiter=re.findall(r"[,;\t|]", top[0])[0], skipinitialspace=True)
+    header = [plain_name(name) for name in next(table)]
     at_id, at_date = header.index("instrument_id"), header.index("date")
     at_symbol = min(n for n, name in enumerate(header) if name and n not in (at_id, at_date))
-    for row in rows:
-        day = date(row[at_date])
-        names.setdefault(int(row[at_id]), []).append((day, day + dt.timedelta(1), row[at_symbol]))
-    return names
+    for row in table:
+        if "".join(row).strip():
+            day = _date(row[at_date])
+            yield row[at_id].strip(), (day, day + dt.timedelta(1), row[at_symbol].strip())
