@@ -90,7 +90,9 @@ def _rows(source: Source, options: Options, log: Log, stack: ExitStack) -> Itera
     layout = book_layout(sheet.names, options.columns)
     databento = "ts_event" in sheet.names and bool({"action", "rtype"} & {*sheet.names})
     events = len(_TABLE_SIGNS.intersection(sheet.names)) >= 3
-    if layout and (options.columns or not (databento or events or _has_databento_columns(sheet))):
+    messages = "order_id" in sheet.names and looks_like_lobster(sheet)
+    known = databento or events or messages or _has_databento_columns(sheet)
+    if layout and (options.columns or not known):
         log.form = layout.form
         return custom_rows(sheet, layout, name, options, log)
     if options.columns:

@@ -49,7 +49,8 @@ def custom_rows(
             "the columns of Databento's MBO, or drop the ids and name the signed sizes with "
             "--columns change=NAME."
         )
-    if "trades" in name.lower() and not (layout.ladders or {"kind", "trade_size"} & {*columns}):
+    named_so = re.search(r"trades?(?![a-z])", name, re.I)
+    if named_so and not (layout.ladders or {"kind", "trade_size"} & {*columns}):
         raise Unreadable("seems to hold trades. Give it to --trades, and only the books as data.")
     ladders = [column for ladder in layout.ladders.values() for column in ladder]
     clock = values.Clock(columns, name, options.hours)

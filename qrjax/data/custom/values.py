@@ -2,12 +2,14 @@
 
 import datetime as dt
 import re
+from contextlib import suppress
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool, Float, Int
 
+from qrjax.data.account import Unreadable
 from qrjax.data.feed import EMPTY
 from qrjax.data.files.cells import Cells
 from qrjax.data.hours import SECOND, Hours, date_of, day_of
@@ -118,7 +120,11 @@ def _day(text: str) -> int:
 
 
 def sequence(cells: Cells, name: str | None) -> Int[np.ndarray, " n"]:
-    return cells.integers(name, missing=0) if name else np.zeros(len(cells), np.int64)
+    """Zeros if there are no such numbers, which only settle ties."""
+    with suppress(Unreadable):
+        if name:
+            return cells.integers(name, missing=0)
+    return np.zeros(len(cells), np.int64)
 
 
 def prices(cells: Cells, name: str) -> Int[np.ndarray, " n"]:
