@@ -71,7 +71,7 @@ def open_days(
         lot: The size that counts as one share, if that vendor's sizes are fractions.
     """
     if blocks is not None:
-        arguments.choice("--blocks", blocks, HALVES)
+        blocks = arguments.choice("--blocks", blocks, HALVES)
     given = _flattened(sources)
     options = Options.parse(symbol, publisher, tick, tz, hours, columns, lot)
     if len(given) == 1 and isinstance(given[0], Dataset):

@@ -1,6 +1,7 @@
 """Price-level updates and book snapshots, with trades, under the user's own column names."""
 
 import json
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -279,6 +280,14 @@ def test_what_cannot_be_read_is_named(tmp_path, tables):
     ]:
         with pytest.raises(QrjaxError, match=message):
             opened(book, **options)
+
+
+def test_the_manuals_example():
+    manual = (Path(__file__).parents[2] / "docs" / "data.md").read_text(encoding="utf-8")
+    (example,) = (block for block in manual.split("```") if "trades=trades" in block)
+    shown = []
+    exec(example.removeprefix("python"), {"read_events": events, "print": shown.append})
+    assert brief(shown[0]) == [("add", -1, 1, 200), ("trade", 1, 1, 100)]
 
 
 def test_the_date_may_be_in_the_files_name(tmp_path):
