@@ -20,7 +20,7 @@ from qrjax.data.aggregate import DayEvents
 from qrjax.data.blocks import Halves
 from qrjax.data.files.sources import Chain, files_of
 from qrjax.data.formats import read_source
-from qrjax.data.hours import SECOND
+from qrjax.data.hours import SECOND, SILENCE
 from qrjax.data.options import Options
 from qrjax.data.sizes import Sizes
 from qrjax.data.stamps import digest, stamp_of
@@ -57,6 +57,8 @@ class Part:
     """The largest number of nanoseconds that divides a second and every time."""
     moments: int
     """How many different times there are."""
+    pauses: list[list[int]]
+    """The start and the end of each long stretch with no event."""
     first_bid: int
     last_bid: int
     typical_size: float
@@ -155,6 +157,7 @@ def _store(day: DayEvents, folder: Path) -> Part:
         price_step=int(np.gcd.reduce(np.concatenate(quotes))),
         time_step=int(np.gcd.reduce(time, initial=SECOND)),
         moments=1 + int(np.count_nonzero(np.diff(time))),
+        pauses=[time[n : n + 2].tolist() for n in np.flatnonzero(np.diff(time) > SILENCE)],
         first_bid=int(bid[0]),
         last_bid=int(bid[-1]),
         typical_size=float(np.exp(np.log(columns["size"]).mean())),

@@ -82,6 +82,7 @@ def test_other_feeds_that_were_shuffled_or_thinned():
     shuffled = pd.concat([mbo[:73], mbo[73:].sample(frac=1, random_state=0)])
     warned(shuffled.sort_values("ts_event", kind="stable"), 'kind="stable"')
     warned(mbo.drop(range(300, 600)), "cancels of orders that are not in the book")
+    warned(pd.concat([market()] * 2).sort_values("ts_event", kind="stable"), "repeat the row above")
     warned(market(1500)[::10], "sampled or thinned")
     warned(tuple(x.drop(range(200, 1200, 50)) for x in lobster(mbo)), "messages disagree")
     warned(market(1500).query("action != 'T'"), "no trades on 2024-03-04")
@@ -113,6 +114,8 @@ def test_lobster_frames_whose_first_row_became_the_header():
     right = [pd.read_csv(path, header=None) for path in paths]
     for frames in ([*map(pd.read_csv, paths)], [right[0], pd.read_csv(paths[1])]):
         assert_frame_equal(events(tuple(frames)), events(tuple(right)))
+    with pytest.raises(QrjaxError, match="dollars times 10,000"):
+        opened((right[0], right[1] / 1e4))
 
 
 def test_a_day_that_is_mostly_lost(table):
@@ -123,6 +126,19 @@ def test_a_day_that_is_mostly_lost(table):
     warned(pd.concat([market(), bad.assign(flags=132)]), "2024-03-05 lost 100%")
     late = table["time_ns"] > (15.5 - 1.1) * 3600e9
     warned(table.assign(ask_1=table["ask_1"] * ~late), "2024-03-04 lost (19|20)% of its time")
+
+
+def test_a_hole_in_a_busy_day(table):
+    def without(frame, hour):
+        return [frame[hour < 12], frame[hour >= 13]]
+
+    frame = market(1500)
+    pieces = without(frame, frame["ts_event"].dt.hour - 5)
+    message = r"no events for a long time: 2024-03-04 from 11:5\d to 13:0\d"
+    for sources in (pieces, pd.concat(pieces), without(table, table["time_ns"] / 3600e9)):
+        warned(sources, message)
+    for hours in ("10:00-12:00,13:00-15:30", "all"):
+        assert opened(pieces, hours=hours).notes == ()
 
 
 def test_a_day_with_no_rows_of_the_symbol(tmp_path, table):
@@ -154,6 +170,7 @@ def test_a_jump_in_price_or_in_lot_size(table):
     shares = ["size", "filled", *BOOK[2:]]
     (note,) = opened([table, later.assign(**later[shares] * 10)]).notes
     assert note.startswith("The typical order jumps")
+    warned([table, later.assign(day=0)], "pooled with simulated paths")
     halved = later.assign(**later[BOOK[:2]] - 1500)
     warned([table.assign(day=0), halved.assign(day=1)], "price jumps from 30 on path 0 to 15")
 

@@ -13,7 +13,7 @@ from qrjax.data.choice import listing
 from qrjax.data.feed import Form
 from qrjax.data.files.paperwork import beside, read_conditions
 from qrjax.data.files.sources import files_of
-from qrjax.data.hours import FIRST_DATE, SECOND, day_name
+from qrjax.data.hours import FIRST_DATE, SECOND, Hours, date_of, day_name
 from qrjax.data.options import Options, tick_name
 from qrjax.data.reads import Read
 from qrjax.model.events import DEPTH
@@ -23,6 +23,7 @@ Days = dict[int, list[Part]]
 
 _LOST_SHARE = 0.05
 _LOST_ROWS = 10
+_HOLE = 1800 * SECOND
 _PRICE_JUMP = 1.3
 _TELLING_TICKS = 50
 """A price closer to zero than this, as a calendar spread's is, may well double overnight."""
@@ -36,8 +37,18 @@ _LOSSES = (Drop.OFF_GRID, Drop.CROSSED, Drop.ONE_SIDED, Drop.BACKWARDS, Drop.BAD
 def day_notes(reads: list[Read], days: Days, options: Options, tick: int) -> Iterator[str]:
     if lost := _lost(reads, days):
         yield (
-            f"Much of a day gave no events. {_few(lost)}. What is left may not be typical of "
-            "that day: check it, or leave it out."
+            f"Much of a day gave no events. {_few([*lost.values()])}. What is left may not be "
+            "typical of that day: check it, or leave it out."
+        )
+    if holes := _holes({d: x for d, x in days.items() if day_name(d) not in lost}, options.hours):
+        yield (
+            f"A busy day has no events for a long time: {_few(holes)}. If that is no halt, rows "
+            "or a file are missing. If it is a break, give --hours in parts."
+        )
+    if min(days) < FIRST_DATE <= max(days):
+        yield (
+            "Dated days are pooled with simulated paths or days with no date. If a simulation's "
+            "output lies among the data, move it."
         )
     logs = [read.reading.log for read in reads]
     if absent := {day for log in logs for day in log.other_days if day >= FIRST_DATE} - {*days}:
@@ -57,7 +68,7 @@ def _few(items: list[str]) -> str:
     return "; ".join(items[:_SHOWN]) + more
 
 
-def _lost(reads: list[Read], days: Days) -> list[str]:
+def _lost(reads: list[Read], days: Days) -> dict[str, str]:
     """The days that lost a large share of their time or of their rows, the worst first."""
     totals: dict[str, dict[str, np.ndarray]] = defaultdict(lambda: defaultdict(lambda: np.zeros(2)))
     for read in reads:
@@ -75,8 +86,26 @@ def _lost(reads: list[Read], days: Days) -> list[str]:
             by = int(lost.argmax())
             reason = max(shares, key=lambda reason: shares[reason][by])
             text = f"{name} lost {lost[by]:.0%} of its {('rows', 'time')[by]} ({reason})"
-            found.append((-lost[by], text))
-    return [text for _, text in sorted(found)]
+            found.append((-lost[by], name, text))
+    return {name: text for _, name, text in sorted(found)}
+
+
+def _holes(days: Days, hours: Hours) -> list[str]:
+    """Long stretches of the window with no event. With all hours, they are the venue's breaks."""
+    found = []
+    for day, parts in days.items() if not hours.is_all else ():
+        pauses = [pause for part in parts for pause in part.pauses]
+        pauses += [[one.last_ns, other.first_ns] for one, other in itertools.pairwise(parts)]
+        if day < FIRST_DATE or not pauses:
+            continue
+        session = hours.session(date_of(day))
+        window = np.reshape(session.edges, (-1, 2)) - session.midnight
+        usual_wait = sum(part.open_ns for part in parts) / sum(part.events for part in parts)
+        for pause in sorted(pauses):
+            if np.diff(np.clip(window, pause[0], pause[1])).sum() >= max(_HOLE, 100 * usual_wait):
+                start, end = (f"{hours.wall_clock(session.midnight + t):%H:%M}" for t in pause)
+                found.append(f"{day_name(day)} from {start} to {end}")
+    return found
 
 
 def _conditions(reads: list[Read]) -> Iterator[str]:

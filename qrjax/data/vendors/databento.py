@@ -22,11 +22,12 @@ _ENOUGH_ROWS = 3
 
 def databento_feed(batches: Iterable[Records], options: Options, log: Log) -> Iterator[Feed]:
     orders, starts_whole, unknown_orders = OrderBook(), None, 0
-    counted, shuffled = False, 0
+    counted, shuffled, repeated = False, 0, 0
     for batch in one_book(batches, options, log):
         if counted := counted or _counts_in_its_times(batch):
             batch = batch._replace(time=batch.time // 1000 * 1000)
         shuffled += _out_of_order(batch)
+        repeated += _repeats(batch)
         trade = batch.action == records.TRADE
         resets = (batch.action == records.CLEAR) | _flagged(batch, records.SNAPSHOT)
         timeless = (batch.time < records.EARLIEST) | (batch.time > records.LATEST)
@@ -68,6 +69,11 @@ def databento_feed(batches: Iterable[Records], options: Options, log: Log) -> It
             f"has {unknown_orders:,} cancels of orders that are not in the book, so rows or a file "
             "are missing, or out of order. Queues are wrong from there on."
         )
+    if repeated >= max(_ENOUGH_ROWS, log.rows / 100):
+        log.notes.append(
+            f"has {repeated:,} adds and cancels that repeat the row above, so trades may count "
+            "twice. If downloads that overlap were joined, give each row once."
+        )
     if shuffled >= _ENOUGH_ROWS:
         log.notes.append(
             f"is not in the vendor's order: ts_recv or sequence steps back {shuffled:,} times, so "
@@ -81,6 +87,20 @@ def _counts_in_its_times(batch: Records) -> bool:
     firsts = below[np.diff(microseconds, prepend=-1) != 0]
     telling = len(firsts) >= _TELLING_MICROSECONDS and np.mean(firsts < 50) > 0.9
     return batch.publisher[0] in _ICE or bool(telling)
+
+
+def _repeats(batch: Records) -> int:
+    changes = (batch.action == records.ADD) | (batch.action == records.CANCEL)
+    if batch.book is not None:  # a change beyond the levels that are read leaves no trace
+        changes &= batch.side * batch.price <= np.where(
+            batch.side > 0, *batch.book.prices[::-1, -1]
+        )
+    rows = np.flatnonzero(changes[1:] & (np.diff(batch.time) == 0) & (np.diff(batch.price) == 0))
+    content = batch.order_id if batch.book is None else batch.book.sizes
+    for column in (batch.action, batch.size, batch.sequence, np.asarray(content)):
+        same = column[..., rows] == column[..., rows + 1]
+        rows = rows[same.all(axis=tuple(range(same.ndim - 1)))]
+    return len(rows)
 
 
 def _out_of_order(batch: Records) -> int:

@@ -193,7 +193,10 @@ def in_the_book() -> Iterator[None]:
 
 
 def _prices(cells: Cells, name: str) -> Int[np.ndarray, " n"]:
-    prices = cells.integers(name, missing=NO_PRICE)
+    try:
+        prices = cells.integers(name, missing=NO_PRICE)
+    except Unreadable as error:
+        raise Unreadable(f"{error} LOBSTER's prices are dollars times 10,000.") from error
     return np.where(np.abs(prices) >= NO_PRICE, EMPTY, prices * PRICE_STEP)
 
 
