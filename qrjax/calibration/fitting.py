@@ -41,6 +41,7 @@ def fit(
     wide_spread_events: bool = False,
     components: int = 5,
     name: str | None = None,
+    multiplier: float | None = None,
     **options: Unpack[ReadOptions],
 ) -> Market:
     """Estimate a market from order book data.
@@ -56,10 +57,14 @@ def fit(
         wide_spread_events: Also model adds, cancels and trades at a spread above one tick.
         components: Gaussians in each mixture of log waiting times.
         name: What results call the market; by default the symbol.
+        multiplier: For a future: what a contract gains, in currency, when its price rises by 1.
         options: `symbol`, `hours`, `progress` and the rest of `qrjax.data.open_days`.
     """
     recipe = arguments.choice("recipe", recipe, RECIPES)
     components = arguments.count("components", components, most=15)
+    money: dict[str, Any] = {
+        "multiplier": None if multiplier is None else arguments.positive("multiplier", multiplier)
+    }
     if recipe == "anchored" and features:
         raise QrjaxError(
             "The anchored recipe has inputs of its own, and takes no features. Fit your features "
@@ -77,7 +82,7 @@ def fit(
         evidence, sample = evidence_of(days, options.get("scheduler"), show), FlowSample(days)
         fields = _fields(counts, bare, components, days, name, sample.with_own_waits(counts))
         fields["provenance"] = _provenance(recipe, fields["provenance"], list(days.notes))
-        return sample.market(fields, evidence, show)
+        return sample.market(fields | money, evidence, show)
 
     recipes, seasons = [given], Seasons()
     gains: dict[str, float] = {}
@@ -108,7 +113,10 @@ def fit(
     if dropped := len(recipes) - 1 - recipes.index(chosen):
         provenance["dropped"] = f"the last {dropped} chosen, which made the simulation stray"
     return market.replace(
-        daily_profile=seasons.profile, day_deviation=seasons.day_deviation, provenance=provenance
+        daily_profile=seasons.profile,
+        day_deviation=seasons.day_deviation,
+        provenance=provenance,
+        **money,
     )
 
 

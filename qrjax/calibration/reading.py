@@ -1,8 +1,8 @@
 """What every function that reads market data shares: its options, and the period it covers."""
 
 import datetime
-from collections.abc import Sequence
-from typing import TypedDict
+from collections.abc import Mapping, Sequence
+from typing import Any, TypedDict
 
 from qrjax._host.files import PathLike
 from qrjax._host.workers import Scheduler
@@ -22,6 +22,9 @@ class ReadOptions(TypedDict, total=False):
     scheduler: Scheduler
     progress: bool
     blocks: str | None
+    trades: Any
+    columns: Mapping[str, str | None] | str | None
+    lot: float | str | None
 
 
 def shares_blocks(days: Dataset, period: Sequence[str]) -> bool:

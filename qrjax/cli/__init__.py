@@ -14,6 +14,7 @@ from qrjax._host.display import SPELL_OUT
 from qrjax._host.files import explained
 from qrjax.cli import (
     anchoring,
+    cache,
     calibration,
     execution,
     markets,
@@ -58,6 +59,7 @@ for command in (
     validation.compare,
     markets.import_params,
     markets.export_params,
+    cache.cache,
 ):
     app.command()(as_typed(command))
 

@@ -7,7 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import qrjax
-from qrjax.cli.options import Files, Json, Model, with_groups
+from qrjax.cli.options import Files, Json, Model, Multiplier, with_groups
 from qrjax.cli.output import TABLES, check_output, note, show
 from qrjax.cli.reading import Reading
 
@@ -39,6 +39,7 @@ def fit(
     components: Annotated[int, Option(help="Gaussians in each waiting-time mixture.")] = 5,
     bic: Annotated[bool, Option("--bic", help="Also show BIC for 1 to 8 components.")] = False,
     name: Annotated[str | None, Option(help="The market's name; by default the symbol.")] = None,
+    multiplier: Multiplier = None,
     reading: Reading,
     as_json: Json = False,
 ) -> None:
@@ -53,6 +54,7 @@ def fit(
         recipe=recipe,
         components=components,
         name=name,
+        multiplier=multiplier,
         scheduler=reading.scheduler,
         progress=True,
     )
@@ -105,6 +107,7 @@ def market_fields(market: "qrjax.Market") -> dict[str, object]:
         "name": market.name,
         "constructed": market.constructed,
         "tick": market.tick,
+        "multiplier": market.multiplier,
         "mes": market.mes,
         "states": market.projection.size,
         "events_per_hour": market.events_per_hour,

@@ -145,10 +145,10 @@ def trace(
     """Replay one path of a strategy, with a log of all that happens."""
     check_output(output, TABLES, [model])
     check_output(plot, FIGURES)
-    market, chance = running.market(model), {"seed": running.seed, "clock": running.clock}
+    market, own, venue = running.market(model), named_strategy(strategy), terms.venue()
     result = qrjax.trace(
-        market, named_strategy(strategy), duration, path, venue=terms.venue(), **chance
-    )  # type: ignore[arg-type]
+        market, own, duration, path, venue=venue, clock=running.clock, seed=running.seed
+    )
     frame = result.to_frame().loc[:, :"ask_price"]
     first = frame[(frame["who"] == "strategy") & (frame["what"] != "wake")].head(20)
     text = f"{result!r}\n\n{first.to_string(index=False)}" if len(first) else repr(result)

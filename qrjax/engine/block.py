@@ -153,14 +153,14 @@ class BlockRunner:
             length = min(max(half, fewest), self._most_steps)
             paths, now_left = self._kernels.advance(
                 self._arguments(lanes[turn]),
-                tree.unflatten([x[turn] for x in pool]),
+                jax.tree.unflatten(tree, [x[turn] for x in pool]),
                 self._legs(length),
             )
             for kept, x in zip(pool, jax.tree.leaves(paths), strict=True):
                 kept[turn] = x
             report(np.sum(left[turn] - np.asarray(now_left)))
             left[turn], steps[turn] = now_left, steps[turn] + length
-        return tree.unflatten([x[: len(lanes)] for x in pool])
+        return jax.tree.unflatten(tree, [x[: len(lanes)] for x in pool])
 
     def _started(self, lanes: Lanes) -> tuple[list[Any], Path]:
         """A short block is filled with copies of its last lane, which finish when it does."""

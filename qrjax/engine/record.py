@@ -136,8 +136,8 @@ class Log(Recorder):
 class LogWithGrid(Log):
     """A log and a time grid in one run. Its record is the pair of theirs."""
 
-    log: Log
-    grid: TimeGrid
+    log: Log  # type: ignore[misc]  # mypy takes `static()` for a default
+    grid: TimeGrid  # type: ignore[misc]
     rows_per_step: ClassVar[int] = 2
 
     def init(self, params: Parameters, world: World, agent: Any) -> Any:
@@ -149,7 +149,7 @@ class LogWithGrid(Log):
     def row(self, transition: Transition) -> Any:
         return self.log.row(transition)
 
-    def update(self, record: Any, *turn: Any) -> Any:  # type: ignore[override]
+    def update(self, record: Any, *turn: Any) -> Any:
         return self.log.update(record[0], *turn), self.grid.update(record[1], *turn)
 
     def page(self, record: Any) -> Any:

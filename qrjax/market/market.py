@@ -241,7 +241,7 @@ class Market(Displayed):
             mes=tuple(as_array(size, np.int32) for size in self.mes),
             mean_trade=as_array(self._mean_trade),
             impact=self.impact() if self.has_feedback else None,
-            signal=signal or (self.day and self.day.signal()),
+            signal=signal or (self.day.signal() if self.day else None),
             activity=Activity(as_array(self.daily_profile), as_array(self.day_deviation))
             if varies
             else None,

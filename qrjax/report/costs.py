@@ -1,6 +1,7 @@
 """Figures of costs and schedules."""
 
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -57,7 +58,10 @@ def plot_costs(costs: Costs, ax: Axes, key: str = "shares") -> Axes:
         for j, value in enumerate(values):
             line = [x for x in costs if x.algorithm == name and abs(getattr(x, other)) == value]
             x, mean, stderr = np.array(sorted((abs(getattr(c, key)), *c.bps) for c in line)).T
-            style = {"color": _MANY[i % len(_MANY)], "ls": _DASHES[j % len(_DASHES)]}
+            style: dict[str, Any] = {
+                "color": _MANY[i % len(_MANY)],
+                "ls": _DASHES[j % len(_DASHES)],
+            }
             ax.errorbar(
                 x, mean, 1.96 * stderr, marker="o", ms=3, label=None if j else name, **style
             )

@@ -58,11 +58,11 @@ class Estimate(_Pair):
     def __rsub__(self, other: Any) -> "Estimate":
         return -self + other
 
-    def __mul__(self, other: Any) -> "Estimate":  # type: ignore[override]
+    def __mul__(self, other: Any) -> "Estimate":
         value, stderr = _estimate(other)
         return Estimate(self.value * value, math.hypot(self.stderr * value, self.value * stderr))
 
-    __rmul__ = __mul__  # type: ignore[assignment]
+    __rmul__ = __mul__
 
     def __truediv__(self, other: Any) -> "Estimate":
         return self * _estimate(other) ** -1

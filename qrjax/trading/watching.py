@@ -1,27 +1,50 @@
 """A trader under watch: all that each step did to it is kept, for a trace."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
 from qrjax.engine.record import Log, Transition
 from qrjax.engine.step import Flag, World
-from qrjax.model.book import Book, Event
+from qrjax.model.book import Book, Event, Int
 from qrjax.model.influence import Scalar
 from qrjax.model.parameters import Parameters
 from qrjax.model.pytree import pytree
+from qrjax.model.time import Time
 from qrjax.trading.overseer import Overseer
+from qrjax.trading.resting import Orders
+from qrjax.trading.strategy import Quote
 from qrjax.trading.trader import Desk
 
 
 class Turn(NamedTuple):
-    """The desk before and after its turn, without the strategy's own state, and what it saw."""
+    """What the trader did with its turn, if that was `taken`, and what it saw."""
 
     taken: Flag
-    before: Desk
-    after: Desk
+    time: Time
     book: Book
     signal: Scalar
+    call: Int
+    """The number of the call to the strategy, or 0 if there was none."""
+    on_timer: Flag
+    sent: tuple[Quote, ...]
+    before: Orders
+    after: Orders
+    took: Quote
+    races: Int
+
+
+class Step(NamedTuple):
+    """A turn, and then the market's event if it `fired`, with what that did to the trader."""
+
+    turn: Turn
+    fired: Flag
+    time: Time
+    book: Book
+    event: Event
+    raced: Flag
+    through: Int
+    made: Quote
 
 
 class Watched(NamedTuple):
@@ -60,17 +83,26 @@ class Watcher(Overseer):
 
 @pytree
 class EveryStep(Log):
-    """Keeps each `Transition` of a `Watcher` in which anything happened."""
+    """Keeps each step of a `Watcher` in which anything happened."""
 
-    def row(self, transition: Transition) -> tuple[Flag, Any]:
-        desk, turn = transition.agent
-        kept = transition._replace(agent=Watched(_bare(desk), turn))
-        return transition.fired | turn.taken, kept
+    def row(self, transition: Transition) -> tuple[Flag, Step]:
+        book, event, fired, time, (desk, turn), _ = transition
+        raced, made = desk.account.races > turn.races, Quote(desk.made.price, desk.made.shares)
+        step = Step(turn, fired, time, book, event, raced, desk.outbox.new[0].shares, made)
+        return fired | turn.taken, step
 
 
 def _turn(taken: Flag, before: Desk, after: Desk, world: World) -> Turn:
-    return Turn(taken, _bare(before), _bare(after), world.book, world.alpha)
-
-
-def _bare(desk: Desk) -> Desk:
-    return desk._replace(state=(), out_of_view=None)
+    return Turn(
+        taken=taken,
+        time=before.alarm,
+        book=world.book,
+        signal=world.alpha,
+        call=jnp.where(after.calls > before.calls, after.calls, 0),
+        on_timer=~before.timer.is_after(before.alarm),
+        sent=after.outbox.new,
+        before=before.orders,
+        after=after.orders,
+        took=Quote(after.took.price, after.took.shares),
+        races=after.account.races,
+    )

@@ -3,7 +3,7 @@
 from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Float32
+from jaxtyping import Float
 
 from qrjax.model.book import Int
 from qrjax.model.influence import Scalar
@@ -26,7 +26,7 @@ class WorkedOrder(Strategy):
     deadline: float
     interval: float
     """Seconds between wakes."""
-    plan: Float32[Array, " slices+1"]
+    plan: Float[Any, " slices+1"]
     """The share of the order that is due, from 0 at the start to 1 after `duration`."""
     per_volume: float = 0.0
     """If above zero, each share that the market trades stands for this much of the plan."""

@@ -294,3 +294,15 @@ def test_the_date_may_be_in_the_files_name(tmp_path):
     book_of((1, "a", 100, 7)).to_csv(tmp_path / "XYZ_20240701.csv", index=False)
     table = events(tmp_path)
     assert table.loc[0, ["day", "time_ns"]].tolist() == [20240701, 36_001 * 10**9]
+
+
+@pytest.mark.parametrize("sep", [",", ";"])
+def test_narrow_csv_files_with_times_as_text(tmp_path, tables, expected, sep):
+    updates, trades = (x.assign(time=local(x["time"])) for x in tables[::2])
+    book, prints = tmp_path / "book.csv", tmp_path / "prints.csv"
+    updates.to_csv(book, index=False, sep=sep)
+    trades.to_csv(prints, index=False, sep=sep)
+    assert_frame_equal(events(book, trades=prints), expected)
+    book.write_text(book.read_text().replace(f"{sep}{updates['price'].iloc[0]}", f"{sep}?", 1))
+    with pytest.raises(QrjaxError, match="in price on line 2"):
+        opened(book, trades=prints)

@@ -43,7 +43,7 @@ class Outcome(NamedTuple):
 def steady_parameters(market: Market) -> Parameters:
     """Without feedback, and at one pace: changes of pace only bend time, and would add noise."""
     params, anchor = market.parameters().without_agent(), market.anchor
-    fair_price = anchor and dataclasses.replace(anchor.fair_price(), clustering=None)
+    fair_price = dataclasses.replace(anchor.fair_price(), clustering=None) if anchor else None
     return dataclasses.replace(params, impact=None, activity=None, fair_price=fair_price)
 
 

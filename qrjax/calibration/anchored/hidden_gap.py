@@ -16,6 +16,7 @@ from qrjax.calibration.anchored.sample import Sample
 from qrjax.market.anchor import Anchor
 from qrjax.model.influence import Scalar
 from qrjax.model.order_flow import pulled
+from qrjax.model.pytree import as_array
 
 _NODES, _WEIGHTS = (np.float32(x) for x in np.polynomial.hermite_e.hermegauss(9))
 
@@ -33,7 +34,7 @@ def predicted_types(
     prices = micro_prices(sample.observed.columns)
     moves, follows_gap = np.diff(prices, prepend=prices[:1]), np.isnan(sample.observed.wait)
     rows = (np.float32(logs), np.float32(moves), follows_gap, sample.observed.type)
-    variances = np.float32([np.var(anchor.start_gaps), anchor.volatility**2 / events_per_hour])
+    variances = as_array([np.var(anchor.start_gaps), anchor.volatility**2 / events_per_hour])
     return np.asarray(_filter(np.float32(anchor.pull), variances, rows, sample.is_remainder), float)
 
 

@@ -22,10 +22,12 @@ from qrjax.data.files.cells import Cells, Sheet, plain_name
 _BLOCK_BYTES = 1 << 23
 TITLE_LINES = 50
 _NUMBER = re.compile(r"\s*[-+]?\d[\d.,]*(e[-+]?\d+)?\s*", re.I)
+_CLOCK = re.compile(r"\d:\d\d:\d\d")
+"""A time as text counts as a number: a trade has only two others."""
 _FILLER = b" \t,;|\"'"
 UNKNOWN_FORMAT = (
     "is not market data that qrjax knows. It reads LOBSTER pairs, Databento MBP-10 and MBO, "
-    "and event tables (see docs/data.md)."
+    "event tables, and price-level updates or snapshots (see docs/data.md)."
 )
 
 
@@ -111,11 +113,11 @@ def _csv_sheet(first: _Block, later: Iterator[_Block]) -> Sheet:
     lines = first.data.split(b"\n", TITLE_LINES)
     texts = [line.decode(errors="replace") for line in lines[:TITLE_LINES]]
     for start, text in enumerate(texts):  # noqa: B007
-        delimiter = next((mark for mark in ";\t|," if text.count(mark) >= 3), ",")
+        delimiter = next((x for n in (3, 2) for x in ";\t|," if text.count(x) >= n), ",")
         row = _fields(text, delimiter)
         numbers = [field.strip() for field in row if _NUMBER.fullmatch(field)]
         counts_columns = numbers == [str(n) for n in range(len(numbers))]  # pandas' default header
-        if len(numbers) >= 3 and not counts_columns:
+        if len(numbers) + bool(_CLOCK.search(text)) >= 3 and not counts_columns:
             break
     else:
         if b'"ts_event":' in first.data:
@@ -124,7 +126,12 @@ def _csv_sheet(first: _Block, later: Iterator[_Block]) -> Sheet:
             raise Unreadable("has a header but no rows of data. Download or write it again.")
         raise Unreadable(UNKNOWN_FORMAT)
 
-    names = _column_names([_fields(text, delimiter) for text in texts[:start]], row)
+    above = [_fields(text, delimiter) for text in texts[:start]]
+    while start > 1 and len(above[-2]) == len(above[-1]) == len(row):
+        if not any(map(_NUMBER.fullmatch, above[-1])) and not _CLOCK.search(texts[start - 1]):
+            break
+        start, above = start - 1, above[:-1]  # a first row with a bad cell is no title
+    names = _column_names(above, row)
     body = _Block(b"\n".join(lines[start:]), first.first_line + start)
 
     def read(wanted: Sequence[str]) -> Iterator[Cells]:

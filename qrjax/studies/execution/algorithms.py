@@ -61,8 +61,15 @@ class Algorithm:
             wakes = max(wakes, int(market.events_per_hour * duration / HOUR / _EVENTS_A_WAKE), 20)
             watching["least"] = self._child(market)
         wakes = max(min(wakes, _MOST_WAKES, int(duration / _SHORTEST_INTERVAL)), 1)
-        times = {"duration": duration, "deadline": self.deadline(market, duration)}
-        return WorkedOrder(shares=shares, interval=duration / wakes, plan=plan, **times, **watching)
+        deadline, interval = self.deadline(market, duration), duration / wakes
+        return WorkedOrder(
+            shares=shares,
+            duration=duration,
+            deadline=deadline,
+            interval=interval,
+            plan=plan,
+            **watching,
+        )
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -202,7 +209,7 @@ class Scheduled(Algorithm):
         wakes = round(duration / self.strategy(market, shares, duration).interval)
         ends = np.linspace(0, 1, wakes + 1)
         done = np.rint(shares * np.interp(ends, EVEN, plan_of(self.weights)))
-        return Metaorder(duration * ends[:-1], np.diff(done), duration)
+        return Metaorder(duration * np.arange(wakes) / wakes, np.diff(done), duration)
 
 
 _NAMED: dict[str, tuple[type[Algorithm], str | None]] = {

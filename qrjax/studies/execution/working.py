@@ -103,7 +103,7 @@ def _summarise(terms: Terms, fair: FairControl | None, paths: Path, lanes: range
         "last_move": np.asarray(paths.mid_change, float),
         "last_spread": paths.book.spread,
     }
-    if fair:
+    if fair and walk:
         columns["fair_move"] = fair.unit * walk.level + fair.offset(walk)
     summary.rows |= {name: [x] for name, x in columns.items()}
     return summary

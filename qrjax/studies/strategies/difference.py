@@ -22,7 +22,9 @@ class Difference(Displayed):
 
     @classmethod
     def of(cls, names: tuple[str, str], first: Columns, second: Columns) -> "Difference":
-        gaps = {name: first[name] - second[name] for name in ("pnl", "luck") if name in first}
+        gaps: Columns = {
+            name: first[name] - second[name] for name in ("pnl", "luck") if name in first
+        }
         unpaired = np.hypot(mean_of(first["pnl"]).stderr, mean_of(second["pnl"]).stderr)
         return cls(*names, mean_of(without_luck(gaps)), float(unpaired))
 

@@ -182,11 +182,9 @@ def judge(
         against: A second strategy, which meets the same seeds and the same signal.
         horizons: Of the markouts; by default those of 1 s, 10 s, 1 min and 5 min that fit.
     """
-    paths, tests = arguments.count("paths", paths, least=2), [strategy, against]
-    backtests = [
-        Backtest.of(market, x, duration, venue, signal, clock)
-        for x in tests[: 1 + (against is not None)]
-    ]
+    paths = arguments.count("paths", paths, least=2)
+    strategies = [strategy] if against is None else [strategy, against]
+    backtests = [Backtest.of(market, x, duration, venue, signal, clock) for x in strategies]
     shared = next((x.signal for x in backtests if x.signal), None)
     check_feedback(backtests[0].market)
     check_rows(paths * SHOWN, "rows")

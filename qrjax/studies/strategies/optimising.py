@@ -151,12 +151,11 @@ def optimise(
     )
     check_feedback(market)
     quiet, setup = backtest.running(options | {"progress": False}), backtest.setup()
+    trader = backtest.venue.trader(backtest.strategy, market)
     exploits = _audited(market, clock, quiet) if audit else None
 
     def run(strategies: list[Strategy], paths: int, seed: int) -> tuple[Summary, list[Columns]]:
-        setups = [
-            setup._replace(agent=dataclasses.replace(setup.agent, strategy=x)) for x in strategies
-        ]  # type: ignore[call-arg]
+        setups = [setup._replace(agent=dataclasses.replace(trader, strategy=x)) for x in strategies]
         summarise = partial(_with_closing, Terms.of(market))
         job = Job("Optimising", Batch.of(setups, agents_vary=True), paths, seed, summarise)
         summary = total(job, quiet)[0]

@@ -48,7 +48,7 @@ class FreeParameters:
 
     def strategy(self, x: Vector) -> Strategy:
         parts = np.split(x, np.cumsum([np.size(leaf) for leaf in self._leaves])[:-1])
-        values = self._tree.unflatten(list(map(_like, parts, self._leaves)))
+        values = jax.tree.unflatten(self._tree, map(_like, parts, self._leaves))
         vars(strategy := copy.copy(self._strategy)).update(zip(self.names, values, strict=True))
         return strategy
 

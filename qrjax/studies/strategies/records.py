@@ -53,7 +53,8 @@ class Records(NamedTuple):
         return None, paths.record.values
 
     def rows(self, paths: Path, lanes: range, all_paths: int) -> Summary:
-        (fills, grid), rows = self.of(paths, lanes), {}
+        fills, grid = self.of(paths, lanes)
+        rows: dict[str, list[np.ndarray]] = {}
         if fills is not None:
             check_rows(len(fills["path"]) * all_paths / len(lanes), "fills")
             rows |= {self.fills_prefix + name: [x] for name, x in fills.items()}

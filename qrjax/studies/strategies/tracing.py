@@ -14,7 +14,6 @@ from qrjax.engine.block import Batch
 from qrjax.engine.columns import book_columns
 from qrjax.engine.driver import Run
 from qrjax.engine.job import MAX_PATHS, Job
-from qrjax.engine.record import Transition
 from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
 from qrjax.model.book import Book
@@ -27,7 +26,7 @@ from qrjax.studies.strategies.backtest import Backtest
 from qrjax.trading.outbox import FARTHEST_PRICE
 from qrjax.trading.strategy import Strategy
 from qrjax.trading.venue import Venue
-from qrjax.trading.watching import EveryStep, Watcher
+from qrjax.trading.watching import EveryStep, Step, Watcher
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -120,53 +119,41 @@ def traced(backtest: Backtest, path: int, seed: int) -> Trace:
     return Trace(market, backtest.strategy, backtest.duration, path, log)
 
 
-def _entries(steps: Transition) -> Iterator[Columns]:
+def _entries(steps: Step) -> Iterator[Columns]:
     """Each kind of entry, in the order that they have within a step."""
-    last, (_, before, after, book, signal) = steps.agent
+    turn = steps.turn
 
     def entries(where: Any, time: Time, book: Book, who: str, what: Any, **given: Any) -> Columns:
         columns = {"step": np.arange(len(where)), "time_ns": time.to_ns(), "who": who, "what": what}
         columns |= {"note": "", "price": np.nan, "shares": 0, "slot": -1, "position": 0} | given
-        columns |= {"signal": signal, **book_columns(book)}
+        columns |= {"signal": turn.signal, **book_columns(book)}
         return {name: np.broadcast_to(x, where.shape)[where] for name, x in columns.items()}
 
     def own(where: Any, what: str, **given: Any) -> Columns:
-        return entries(where, before.alarm, book, "strategy", what, **given)
+        return entries(where, turn.time, turn.book, "strategy", what, **given)
 
     def at_event(where: Any, who: str, what: Any, **given: Any) -> Columns:
         return entries(where, steps.time, steps.book, who, what, **given)
 
-    called = after.calls > before.calls
-    on_timer = before.timer.to_ns() <= before.alarm.to_ns()
-    yield own(
-        called, "wake", note=np.select([after.calls == 1, on_timer], ["start", "timer"], "event")
-    )
-    for slot, (price, shares) in enumerate(after.outbox.new, -1):
+    cause = np.select([turn.call == 1, turn.on_timer], ["start", "timer"], "event")
+    yield own(turn.call > 0, "wake", note=cause)
+    for slot, (price, shares) in enumerate(turn.sent, -1):
         limit = np.where(np.abs(price) < FARTHEST_PRICE, price, np.nan)
-        note = "take" if slot < 0 else "quote"
-        yield own(called & (shares != 0), "order", note=note, price=limit, shares=shares, slot=slot)
-    for slot, (old, new) in enumerate(zip(before.orders, after.orders, strict=True)):
-        placed = (
-            (after.placed > before.placed) & (new.number == before.placed) & (new.size > old.size)
-        )
-        gone = -old.side * (old.size - new.size)
-        yield own(new.size < old.size, "cancel", price=old.price, shares=gone, slot=slot)
-        ahead = np.char.add(new.ahead.astype(str), " ahead")
+        sent, note = (turn.call > 0) & (shares != 0), "take" if slot < 0 else "quote"
+        yield own(sent, "order", note=note, price=limit, shares=shares, slot=slot)
+    for slot, (old, new) in enumerate(zip(turn.before, turn.after, strict=True)):
+        order = {"price": new.price, "shares": -new.side * abs(new.size - old.size), "slot": slot}
+        yield own(new.size < old.size, "cancel", **order)
         yield own(
-            placed, "rest", note=ahead, price=new.price, shares=-new.side * new.size, slot=slot
+            new.size > old.size, "rest", note=np.char.add(new.ahead.astype(str), " ahead"), **order
         )
-    took = after.took
-    yield own(took.shares != 0, "fill", note="taker", price=took.price, shares=took.shares)
+    yield own(turn.took.shares != 0, "fill", note="taker", **turn.took._asdict())
 
     kind, side, level, size = steps.event
     best = np.where(side > 0, steps.book.ask_price, steps.book.bid_price)
     price = best + side * np.where(kind == CREATE, -1, level - 1)
     shares = np.where(kind == TRADE, side, -side) * size
     yield at_event(steps.fired, "market", np.array(KINDS)[kind], price=price, shares=shares)
-    through = last.outbox.new[0].shares
-    raced, note = last.account.races > after.account.races, np.where(through, "won", "lost")
-    yield at_event(raced, "strategy", "race", note=note, shares=through)
-    made = last.made
-    yield at_event(
-        made.shares != 0, "strategy", "fill", note="maker", price=made.price, shares=made.shares
-    )
+    result = np.where(steps.through, "won", "lost")
+    yield at_event(steps.raced, "strategy", "race", note=result, shares=steps.through)
+    yield at_event(steps.made.shares != 0, "strategy", "fill", note="maker", **steps.made._asdict())

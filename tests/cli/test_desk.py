@@ -1,0 +1,87 @@
+"""The commands that price, schedule, judge, optimise, trace and follow."""
+
+import json
+from pathlib import Path
+
+import pandas as pd
+import pytest
+
+OWN = """
+import qrjax
+
+class Buyer(qrjax.Strategy):
+    shares: int = 100
+    wakes_on_events, default_latency = False, 0.0
+
+    def update(self, state, view):
+        return state, qrjax.Action(take=self.shares)
+"""
+
+
+@pytest.mark.slow
+def test_costs_and_a_schedule_that_impact_takes(cli):
+    found = cli(
+        "costs msft-2012-anchored --shares 1k,5k --duration 30s,1min --algorithm twap,pov "
+        "--paths 16 --taker-fee 0.003 --plot c.png --json"
+    )
+    assert [(x["shares"], x["duration_s"], x["algorithm"]) for x in found["rows"]][:3] == [
+        (1000, 30, "twap"), (1000, 30, "pov"), (1000, 60, "twap"),
+    ]  # fmt: skip
+    assert all(x["cost_bps"] > 3 * x["stderr_bps"] > 0 for x in found["rows"])
+    best = cli(
+        "schedule msft-2012-anchored --shares 20k --duration 1min --risk-aversion 0.05 --side "
+        "sell --paths 128 -o s.csv --plot s.png --json"
+    )
+    assert best["cost_bps"] > best["twap_cost_bps"]
+    assert pd.read_csv("s.csv")["shares"].sum() == -20_000
+    again = cli("impact msft-2012-anchored --schedule s.csv --observe 1min --paths 128 --json")
+    assert again["cost_bps"] == pytest.approx(best["cost_bps"], abs=5 * best["stderr_bps"])
+
+
+@pytest.mark.slow
+def test_a_strategy_from_a_file_is_traced_judged_and_optimised(cli):
+    Path("own.py").write_text(OWN)
+    Path("book.csv").write_text("side,price,shares\nbid,50.00,500\nask,50.01,200\nask,50.02,900\n")
+    cli(
+        "trace msft-2012 --strategy own.py,shares=300 --book book.csv --duration 1s -o t.csv "
+        "--plot t.png"
+    )
+    fills = pd.read_csv("t.csv").query("what == 'fill'")
+    assert fills[["price", "shares"]].to_numpy().tolist() == [[5001, 200], [5002, 100]]
+    sheet = cli(
+        "judge msft-2012 --strategy own.py:Buyer --against own.py:Buyer,shares=200 --duration "
+        "20s --paths 16 --plot j.png --json"
+    )
+    volumes = [x["value"] for x in sheet["rows"] if x["figure"] == "volume"]
+    assert volumes == [100, 200]
+    cli(
+        "optimise msft-2012 --strategy own.py --free shares=0:200 --taker-fee 0.02 --duration "
+        "1s --paths 16 --generations 8 --no-audit -o best.json --plot o.png"
+    )
+    assert json.loads(Path("best.json").read_text())["shares"] < 30
+
+
+@pytest.mark.slow
+def test_a_followed_day_is_a_model_file(cli):
+    cli("simulate msft-2012-anchored --duration 1min --paths 2 -o days.parquet")
+    assert "from 0, 1" in cli("follow msft-2012-anchored days.parquet -o day.qrjax", 2).err
+    assert "follows" in cli("follow msft-2012-anchored days.parquet --day 1 -o day.qrjax").out
+    real = pd.read_parquet("days.parquet").query("day == 1")["bid_price"]
+    found = cli("simulate day.qrjax --duration 58s --paths 16 --json")
+    assert found["mid_change_mean"] == pytest.approx(real.iloc[-1] - real.iloc[0], abs=1.5)
+
+
+@pytest.mark.parametrize(
+    ("strategy", "cause"),
+    [
+        ("missing.py:X", "no Python file"),
+        ("own.py:Seller", "one of Buyer"),
+        ("own.py,size=3", "one of shares"),
+        ("imbalance,0.9", "threshold=0.9"),
+        ("broken.py", "ZeroDivisionError"),
+    ],
+)
+def test_a_strategy_that_cannot_be_made_is_explained(cli, strategy, cause):
+    Path("own.py").write_text(OWN)
+    Path("broken.py").write_text("1 / 0")
+    assert cause in cli(f"judge msft-2012 --strategy {strategy}", 2).err
