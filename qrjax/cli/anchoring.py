@@ -1,5 +1,6 @@
 """Commands that anchor a market, and set or fit its impact law."""
 
+import dataclasses
 from pathlib import Path
 from typing import Annotated
 
@@ -102,7 +103,15 @@ def follow(
 ) -> None:
     """Make an anchored market follow the prices of a real day."""
     check_output(output, inputs=[model, *(files or ()), *filter(None, (prices, forecast))])
-    market, days = qrjax.load(model), reading.open(files) if files else None
+    market = qrjax.load(model)
+    if not files and dataclasses.replace(reading, tz=Reading.tz) != Reading():
+        raise qrjax.QrjaxError("Of the flags that read order book files, --prices takes only --tz.")
+    try:
+        days = reading.open(files) if files else None
+    except qrjax.QrjaxError as error:
+        raise qrjax.QrjaxError(
+            f"{error} A table of times and prices goes after --prices."
+        ) from error
     market = qrjax.follow(market, days, prices=prices, forecast=forecast, day=day, tz=reading.tz)
     market.save(output)
     note(f"Wrote {output}")

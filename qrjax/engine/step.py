@@ -20,6 +20,7 @@ from qrjax.model.parameters import Parameters
 from qrjax.model.projection import Memory
 from qrjax.model.pytree import cast_like, lookup, select, strong
 from qrjax.model.random import Bits, Stream, random_bits, uniform
+from qrjax.model.recorded import RecordedPrice
 from qrjax.model.time import Time
 from qrjax.model.wide import Wide
 
@@ -201,11 +202,14 @@ def intervene(
     return world._replace(pending=select(changed, Pending(outcome, state, due), old))
 
 
-def outside_move(params: Parameters, world: World, origin: Int) -> Scalar:
-    """An anchored market's target without the agent's impact, in ticks from `origin`; else 0."""
-    if params.fair_price is None:
+def outside_move(params: Parameters, world: World, now: Time, origin: Int) -> Scalar:
+    """Where an anchored market would be without the agent, in ticks from the first bid; else 0."""
+    if (fair := params.fair_price) is None:
         return jnp.float32(0)
-    return _lean(params.without_agent(), world) + world.book.micro_price(origin)
+    target = _lean(params.without_agent(), world) + world.book.micro_price(origin)
+    if isinstance(fair, RecordedPrice):
+        return target - world.influences["day"].price + fair.mids.at(now)
+    return target
 
 
 def _influenced(

@@ -4,6 +4,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from qrjax._host.arguments import doubt
 from qrjax.errors import QrjaxError
 from qrjax.market.anchor import Anchor
 from qrjax.market.order_flow import OrderFlow
@@ -24,6 +25,23 @@ def require_feedback_model(market: "Market", what: str, instead: str) -> None:
         raise QrjaxError(
             f"{what} the paper's feedback, and {market.name} is anchored: it has an impact law in "
             f"its place. {instead}."
+        )
+
+
+def doubt_price(market: "Market", ticks: float) -> None:
+    if not 0.1 < (ticks + 0.5) / (market.price + 0.5) < 10:
+        doubt(
+            f"The price is {ticks * market.tick:g}, and {market.name} was at "
+            f"{market.price * market.tick:g}. It must be in currency, and of the same asset."
+        )
+
+
+def require_recorded(market: "Market", seconds: float) -> None:
+    """A path must fit within any day that it follows."""
+    if market.day and seconds > market.day.duration + 1:
+        raise QrjaxError(
+            f"The day that {market.name} follows lasts {market.day.duration:,.0f} s, and this "
+            f"needs {seconds:,.0f} s. Ask for less, or follow a longer record."
         )
 
 

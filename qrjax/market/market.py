@@ -14,7 +14,7 @@ from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax.errors import QrjaxError
 from qrjax.market.anchor import Anchor
-from qrjax.market.checks import check_market
+from qrjax.market.checks import check_market, doubt_price
 from qrjax.market.order_flow import OrderFlow
 from qrjax.market.real_day import RealDay
 from qrjax.market.snapshot import Levels, start_books
@@ -115,7 +115,13 @@ class Market(Displayed):
     @property
     def label(self) -> str:
         """The name as results and figures show it."""
-        return f"{self.name} (constructed, not fitted to data)" if self.constructed else self.name
+        name = f"{self.name} (constructed, not fitted to data)" if self.constructed else self.name
+        return f"{name}, following a real day" if self.day else name
+
+    @property
+    def forecast(self) -> Signal | None:
+        """The one that was recorded on the day that it follows."""
+        return self.day.signal() if self.day else None
 
     @property
     def has_feedback(self) -> bool:
@@ -210,12 +216,19 @@ class Market(Displayed):
             changes["basis"] = str(basis)
         return self._with_same_tables(anchor=dataclasses.replace(self._anchored(), **changes))
 
+    def drawn(self) -> "Market":
+        """Itself, or if it follows a real day, a copy whose fair price is drawn again."""
+        return self._with_same_tables(day=None) if self.day else self
+
     def starting_at(self, bids: Levels, asks: Levels) -> "Market":
         """A copy whose paths all start from this book, as in `bids={30.88: 1200, 30.87: 5000}`.
 
         Queues behind the last price given are drawn as usual. Volatility in ticks stays as it is.
         """
+        if self.day:
+            raise QrjaxError(f"{self.name} follows a real day, which decides where it starts.")
         price, books = start_books(bids, asks, self.tick, self.start_books)
+        doubt_price(self, price)
         return self.replace(price=price, start_books=books)
 
     def parameters(
@@ -241,7 +254,7 @@ class Market(Displayed):
             mes=tuple(as_array(size, np.int32) for size in self.mes),
             mean_trade=as_array(self._mean_trade),
             impact=self.impact() if self.has_feedback else None,
-            signal=signal or (self.day.signal() if self.day else None),
+            signal=signal or self.forecast,
             activity=Activity(as_array(self.daily_profile), as_array(self.day_deviation))
             if varies
             else None,

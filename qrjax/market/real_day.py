@@ -34,6 +34,8 @@ class RealDay:
     knots: Values
     progress: Values
     """At each of the times `knots`: the activity so far, in seconds of the market's mean pace."""
+    mids: Values = field(default_factory=lambda: np.zeros(2))
+    """At even steps from the start to the end: the mean mid of paths on which nobody trades."""
     forecast_times: Values = field(default_factory=lambda: np.zeros(0))
     forecasts: Values = field(default_factory=lambda: np.zeros(0))
 
@@ -44,6 +46,7 @@ class RealDay:
         for x, y, least in (
             (self.times, self.prices, 2),
             (self.knots, self.progress, 2),
+            (np.arange(self.mids.size), self.mids, 2),
             (self.forecast_times, self.forecasts, 0),
         ):
             is_series = x.ndim == 1 and x.shape == y.shape and len(x) >= least
@@ -65,9 +68,11 @@ class RealDay:
         now = np.interp(grid, self.knots, self.progress)
         ahead = np.interp(now + LEAD * response_time(anchor), self.progress, self.knots)
         paces = np.diff(self.progress) / np.maximum(np.diff(self.knots), 1e-9)
+        steps = np.linspace(0, self.duration, len(self.mids))
         return RecordedPrice(
             prices=Track.on(grid, self.price_at(np.maximum(ahead, grid)) - first_bid),
             paces=Track.on(grid, np.clip(held(self.knots[:-1], paces, grid, 1), *_PACES)),
+            mids=Track.on(grid, np.interp(grid, steps, self.mids) - first_bid),
             deviation=as_array(anchor.volatility / HOUR**0.5),
         )
 

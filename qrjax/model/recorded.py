@@ -61,6 +61,8 @@ class RecordedPrice(Influence):
 
     prices: Track
     paces: Track
+    mids: Track
+    """The mean mid of paths on which nobody trades. `prices` run ahead of it."""
     deviation: Scalar
     """Of the fair price that would have been drawn, over a second."""
 

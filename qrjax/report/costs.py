@@ -106,7 +106,7 @@ def _laws(orders: Sequence[Cost], ax: Axes) -> None:
 
 def _name_algorithms(orders: Sequence[Cost], ax: Axes) -> None:
     names = [x.algorithm.replace("-", "-\n").replace(":", ":\n") for x in orders]
-    ax.set_xticks(range(len(orders)), names, parse_math=False, fontsize=9)
+    ax.set_xticks(range(len(orders)), names, parse_math=False, fontsize=8)
     ax.set_xlim(-0.7, len(orders) - 0.3)
 
 

@@ -34,8 +34,11 @@ def tear_sheet_figure(sheet: TearSheet) -> Figure:
             low, median, high = np.quantile(paths, [0.05, 0.5, 0.95], axis=0)
             ax.plot(times, median, color=colour)
             ax.fill_between(times, low, high, color=colour, alpha=0.18, linewidth=0)
-        law.hist(own.final["pnl"], 40, color=colour, alpha=0.55)
-        drawdown.hist(own.paths["drawdown"], 40, color=colour, alpha=0.55)
+        for ax, sample in ((law, own.final["pnl"]), (drawdown, own.paths["drawdown"])):
+            if np.ptp(sample):
+                ax.hist(sample, 40, color=colour, alpha=0.55)
+            else:
+                ax.axvline(sample[0], color=colour)
         plot_markouts(own, markouts, colour)
     finish(pnl, "P&L: the median, and 5% to 95%", f"time ({name})", "currency")
     finish(position, "Position: the median, and 5% to 95%", f"time ({name})", "shares")
@@ -69,7 +72,12 @@ def _table(ax: Axes, sheets: list[tuple[TearSheet, str]]) -> None:
         statistics, x = sheet.statistics, 0.64 + 0.34 * column
         write(x, 0, textwrap.shorten(type(sheet.strategy).__name__, 24), colour)
         for row, (name, form) in enumerate(_FIGURES.values(), 1):
-            write(x, row, format(statistics[name], form), colour)
+            write(
+                x,
+                row,
+                "none" if np.isnan(statistics[name].value) else format(statistics[name], form),
+                colour,
+            )
     for row, label in enumerate(_FIGURES, 1):
         write(0, row, label, align="left")
     if difference := sheets[0][0].difference:

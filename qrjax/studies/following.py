@@ -18,16 +18,19 @@ from qrjax.data.hours import FIRST_DATE
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, columns_of
 from qrjax.errors import QrjaxError
 from qrjax.market.anchor import Anchor
+from qrjax.market.checks import doubt_price
 from qrjax.market.file import load
 from qrjax.market.market import Market
 from qrjax.market.real_day import RealDay, response_time
 from qrjax.model.law import HOUR
-from qrjax.studies.simulation import simulate
+from qrjax.studies.simulation import Simulation, simulate
 from qrjax.studies.user_series import FORECAST, PRICE, Series, read_series
 
 _FEWEST_EVENTS = 128
 _RESPONSES_A_KNOT = 8
 """The pace is steady over so many response times. The market makes its own shorter bursts."""
+_PATHS, _LOOKS = 64, 4096
+_SHORTEST = 10
 _STRAY = 2.5
 
 
@@ -71,9 +74,10 @@ def follow(
         data, prices = None, data
     if (data is None) == (prices is None):
         raise QrjaxError("Give either order book files or prices to follow.")
-    if data is None and day is not None:
-        raise QrjaxError("day chooses among order book files. Give prices of just that day.")
-    market = market.replace(day=None)
+    chosen = {name for name, x in {**options, "day": day}.items() if x is not None}
+    if data is None and (unused := sorted(chosen - {"tz", "progress"})):
+        raise QrjaxError(f"{unused[0]} applies to order book files. Cut the prices yourself.")
+    market = market.drawn()
     if data is None:
         market, real, clock = _from_prices(market, anchor, read_series(prices, PRICE, tz))
     else:
@@ -81,7 +85,7 @@ def follow(
     _check_volatility(market, anchor, real)
     if forecast is not None:
         real = _with_forecast(real, clock, read_series(forecast, FORECAST, tz))
-    return market.replace(day=_at_its_pace(market, real))
+    return market.replace(day=_rehearsed(market, real))
 
 
 def _from_events(market: Market, anchor: Anchor, days: Dataset, wanted: Any) -> _Record:
@@ -123,14 +127,14 @@ def _from_prices(market: Market, anchor: Anchor, series: Series) -> _Record:
     if not known.all():
         doubt(f"{np.sum(~known):,} prices are missing. The price before each stands in for it.")
     series = series._replace(seconds=series.seconds[known], values=series.values[known])
-    if not (len(series.seconds) > 1 and np.ptp(series.seconds) > 0):
-        raise QrjaxError("Give prices at two times or more.")
-    times, prices = series.seconds - series.seconds[0], series.values / market.tick
-    if not 0.2 < prices[0] / (market.price + 0.5) < 5:
-        doubt(
-            f"The prices start at {series.values[0]:g}, and {market.name} was at "
-            f"{market.price * market.tick:g}. They must be in currency, and of the same asset."
+    if not (len(series.seconds) > 1 and np.ptp(series.seconds) >= _SHORTEST):
+        raise QrjaxError(
+            f"Give prices at two times or more, over at least {_SHORTEST} s. Times that are plain "
+            "numbers count as seconds, so write a spreadsheet's dates as 2024-03-04 10:00:00."
         )
+    times, prices = series.seconds - series.seconds[0], series.values / market.tick
+    _check_jumps(market, anchor, times, prices)
+    doubt_price(market, prices[0])
     knots = _knots(anchor, times)
     if np.median(np.diff(times)) * (anchor.volatility**2 / HOUR) > 1:
         doubt(
@@ -148,13 +152,30 @@ def _knots(anchor: Anchor, times: Values) -> Values:
     return np.linspace(0, times[-1], int(times[-1] / span) + 2)
 
 
-def _at_its_pace(market: Market, day: RealDay) -> RealDay:
-    """Real prices stir the book less than a random walk does, so the pace is set by a trial."""
-    events = simulate(market.replace(day=day), day.duration, 16).events / 16
+def _rehearsed(market: Market, day: RealDay) -> RealDay:
+    """With its pace set by a trial, since real prices stir the book less than a random walk does,
+    and with the mean mid of a second one."""
+
+    def trial(day: RealDay) -> Simulation:
+        return simulate(market.replace(day=day), day.duration, _PATHS, record=day.duration / _LOOKS)
+
     wanted = day.progress[-1] * market.events_per_hour / HOUR
+    factor = np.clip(wanted * _PATHS / max(trial(day).events, 1), 0.5, 2)
+    day = dataclasses.replace(day, progress=day.progress * factor)
     return dataclasses.replace(
-        day, progress=day.progress * np.clip(wanted / max(events, 1), 0.5, 2)
+        day, mids=trial(day).recorded["mid"].reshape(_PATHS, -1).mean(0, float)
     )
+
+
+def _check_jumps(market: Market, anchor: Anchor, times: Values, prices: Values) -> None:
+    jumps = np.abs(np.diff(prices))
+    usual = anchor.volatility * np.sqrt(np.maximum(np.diff(times), 1) / HOUR)
+    if jumps[at := (jumps / (10 + 10 * usual)).argmax()] > 10 + 10 * usual[at]:
+        before, after = prices[at : at + 2] * market.tick
+        text = f"The price jumps from {before:g} to {after:g} after {times[at + 1]:g} s."
+        if jumps[at] > 0.2 * np.abs(prices[at : at + 2]).min():
+            raise QrjaxError(f"{text} Remove bad prints, and adjust for any split.")
+        doubt(f"{text} If that is a bad print, remove it: the book will chase it.")
 
 
 def _check_volatility(market: Market, anchor: Anchor, day: RealDay) -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from qrjax._host import arguments
 from qrjax._host.arguments import Duration
 from qrjax.errors import QrjaxError, QrjaxWarning
+from qrjax.market.checks import require_recorded
 from qrjax.market.market import Market
 
 MAX_EVENTS_PER_PATH = 1_000_000_000
@@ -29,11 +30,7 @@ def check_feedback(market: Market) -> None:
 
 def check_event_counter(market: Market, duration: float) -> None:
     """A path must fit its counters, and any day that it follows."""
-    if market.day and duration > market.day.duration + 1:
-        raise QrjaxError(
-            f"The day that {market.name} follows lasts {market.day.duration:,.0f} s, and this "
-            f"needs {duration:,.0f} s. Ask for less, or follow a longer record."
-        )
+    require_recorded(market, duration)
     if (events := market.events_per_hour * duration / 3600) > MAX_EVENTS_PER_PATH:
         raise QrjaxError(
             f"One path would hold about {events:,.0f} events, over the limit of "

@@ -74,10 +74,11 @@ def predictiveness(
     """Measure E[α · ΔP(h)] up to `horizon`, with the market's feedback and without.
 
     Each path lasts four horizons, and is averaged over many starting times. The signal is by
-    default the paper's Ornstein-Uhlenbeck process.
+    default the forecast of the market's day, or else the paper's Ornstein-Uhlenbeck process.
     """
     market, step = load(market), arguments.seconds("horizon", horizon) / _LAGS
-    paths, signal = arguments.count("paths", paths, least=2), signal or OrnsteinUhlenbeck()
+    paths, drawn = arguments.count("paths", paths, least=2), market.anchor and not market.day
+    signal = signal or market.forecast or OrnsteinUhlenbeck()
     times = step * np.arange(_WARM_UP, _WARM_UP + _STARTS + _LAGS)
     check_event_counter(market, times[-1])
     check_feedback(market)
@@ -95,7 +96,7 @@ def predictiveness(
             Batch.of([setup]),
             paths,
             seed,
-            partial(_products, market.anchor.unit if market.anchor else None),
+            partial(_products, market.anchor.unit if market.anchor and drawn else None),
         )
         products = total(job, options)[0].columns()["products"]
         rng = np.random.default_rng(seed)

@@ -22,7 +22,7 @@ class Estimate(_Pair):
     """A Monte Carlo figure and its standard error.
 
     It works as a number. Two estimates are taken to be independent: for two strategies on one
-    seed, `Trading.versus` has the paired error.
+    seed, `Trading.versus` has the paired error. NumPy's functions see a pair, so give them `value`.
 
     >>> 100 * Estimate(3.0, 0.25) - 50
     Estimate(value=250.0, stderr=25.0)
@@ -33,6 +33,9 @@ class Estimate(_Pair):
 
     def __float__(self) -> float:
         return float(self.value)
+
+    def __int__(self) -> int:
+        return int(self.value)
 
     def __neg__(self) -> "Estimate":
         return self * -1

@@ -16,7 +16,8 @@ PRICE = Column("price", "price mid mid_price micro_price px last close", PRICE_U
 FORECAST = Column("forecast", "forecast signal alpha prediction value")
 _BOOK_SIDE = Column("side", "side")
 
-_DAY = 86_400
+_DAY, _LAST_EPOCH = 86_400, 1e10
+_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none")
 
 
 class Series(NamedTuple):
@@ -38,15 +39,16 @@ def read_series(source: Any, column: Column, tz: str) -> Series:
             doubt(f"The {column.name} series has no times, so its rows count as seconds.")
         if (~np.isfinite(values) & source.notna().to_numpy()).any():
             raise QrjaxError(f"The {column.name} series must hold finite numbers.")
-        series = (
-            _dated(times, values, tz)
-            if isinstance(times, pd.DatetimeIndex)
-            else Series(arrays.times("its times", times), values)
-        )
+        series = _timed(times, values, tz)
     else:
         series = _from_table(source, column, tz)
     if not len(series.seconds) or not np.isfinite(series.seconds).all():
         raise QrjaxError(f"The {column.name} series is empty, or lacks a time.")
+    if series.seconds.max() > _LAST_EPOCH:
+        raise QrjaxError(
+            f"The {column.name} series has times such as {series.seconds[0]:.0f}, which are no "
+            "seconds. Convert them to timestamps, as with pandas.to_datetime(times, unit=...)."
+        )
     if np.ptp(series.seconds) > _DAY:
         raise QrjaxError(
             f"The {column.name} series spans {np.ptp(series.seconds) / 3600:,.0f} hours. Give one "
@@ -75,12 +77,27 @@ def _from_table(source: Any, column: Column, tz: str) -> Series:
     table = SmallTable(source, [TIME, column], [SYMBOL, DATE], harmless="open|high|low|volume")
     table.require_one(SYMBOL, "A series is of one asset: keep its rows.")
     table.require_one(DATE, "A series is of one day: keep its rows.")
-    texts, values = table.texts(TIME), table.numbers(column)
-    if all(re.match(r"\d{4}-\d\d-\d\d[ T]\d", text) for text in texts):
+    texts, values = table.texts(TIME), table.numbers(column, dict.fromkeys(_MISSING, 0))
+    values[np.isin(np.char.lower(table.texts(column)), _MISSING)] = np.nan
+    if "days" not in texts[0] and re.search(
+        r"[/a-z-].*\d:\d\d|\d\.\d+\.\d", texts[0], re.IGNORECASE
+    ):
+        is_stamp = [bool(re.match(r"\d{4}-\d\d-\d\d[ T]\d", text)) for text in texts]
+        table.require(
+            TIME, np.array(is_stamp), "where a time as in 2024-03-04 10:00:00 is expected."
+        )
         since_first = pd.to_timedelta(table.times(TIME), "s")
         return _dated(pd.Timestamp(texts[since_first.argmin()]) + since_first, values, tz)
     seconds = table.seconds(TIME)
     return Series(seconds, values, is_clock=all(":" in x for x in texts) and seconds.min() >= 3600)
+
+
+def _timed(times: pd.Index, values: Values, tz: str) -> Series:
+    if isinstance(times, pd.DatetimeIndex):
+        return _dated(times, values, tz)
+    if times.inferred_type == "time":
+        return Series(arrays.times("its times", list(map(str, times))), values, is_clock=True)
+    return Series(arrays.times("its times", times), values)
 
 
 def _dated(times: pd.DatetimeIndex, values: Values, tz: str) -> Series:

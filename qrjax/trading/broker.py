@@ -28,7 +28,7 @@ class Ledger(NamedTuple):
     last_fill: Time
 
     def noted(self, fill: Fill, params: Parameters, world: World) -> "Ledger":
-        outside = outside_move(params, world, self.desk.account.origin)
+        outside = outside_move(params, world, fill.time, self.desk.account.origin)
         spread = self.twice_spread.add_product(fill.shares, 2 * fill.price - fill.twice_mid)
         return self._replace(
             twice_spread=spread,

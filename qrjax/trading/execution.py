@@ -13,6 +13,7 @@ from qrjax._host.files import PathLike
 from qrjax.engine.path import Path, Setup, run_to_horizon, start_path
 from qrjax.engine.record import time_at
 from qrjax.engine.step import Flag, World
+from qrjax.market.checks import require_recorded
 from qrjax.market.file import load
 from qrjax.market.market import Market
 from qrjax.model.book import Int
@@ -65,9 +66,11 @@ class ExecutionEnv:
         clock: str | Clock = "mixture",
     ) -> "ExecutionEnv":
         steps = arguments.count("steps", steps, most=100_000)
+        market, duration = load(market), arguments.seconds("duration", duration)
+        require_recorded(market, duration)
         return cls(
-            load(market).parameters(clock, signal),
-            Time.of(np.linspace(0, arguments.seconds("duration", duration), steps + 1)),
+            market.parameters(clock, signal),
+            Time.of(np.linspace(0, duration, steps + 1)),
             as_array(arguments.count("shares", shares, most=MAX_SHARES), np.int32),
             as_array(arguments.direction(side), np.int32),
         )

@@ -45,12 +45,16 @@ class View(NamedTuple):
     """The median event size at the best level, in shares."""
     noise: Noise
     """Random numbers that are new at each call."""
-    market: Trades = Trades(0.0, 0.0, 0, 0, 0, 0)  # type: ignore[arg-type]
+    market: Trades = None  # type: ignore[assignment]
     """The market's own trades and volume."""
 
 
 class Action(NamedTuple):
-    """What a strategy asks for. It reaches the market one latency later. `Action()` is nothing."""
+    """What a strategy asks for. It reaches the market one latency later. `Action()` is nothing.
+
+    `take` is signed shares to trade at once, positive to buy, at no worse than `limit` in ticks.
+    `quotes` are the resting orders wanted, and `wake_in` sets a timer in seconds.
+    """
 
     take: ArrayLike = 0
     """Signed shares to trade at once. What cannot be filled is dropped."""

@@ -9,6 +9,7 @@ import pytest
 
 import qrjax
 from qrjax.data import open_days
+from qrjax.execution import TWAP
 from qrjax.model.time import Time
 from qrjax.studies.user_series import read_book
 from tests.helpers import assert_within
@@ -31,17 +32,21 @@ def following(anchored, prices):
 
 
 def mean_mids(market, seconds, paths=32):
-    simulation = qrjax.simulate(market, seconds, paths, record="1s")
+    simulation = qrjax.simulate(market, seconds, paths, record=seconds / 4096)
     return simulation.to_frame().groupby("time_s")["mid"].mean().to_numpy(), simulation
 
 
 def test_the_mid_follows_the_prices(following, prices, anchored):
     mids, simulation = mean_mids(following, 300)
-    assert np.sqrt(np.mean((mids - 100 * prices.to_numpy()[::2]) ** 2)) < 1
+    assert (
+        np.sqrt(np.mean((mids - 100 * prices.to_numpy()[np.arange(4097) * 600 // 4096]) ** 2)) < 1
+    )
     assert np.ptp(mids) > 5
     assert simulation.events_per_hour.value == pytest.approx(anchored.events_per_hour, rel=0.1)
     with pytest.raises(qrjax.QrjaxError, match="lasts 300 s"):
         qrjax.simulate(following, "6min")
+    with pytest.raises(qrjax.QrjaxError, match="lasts 300 s"):
+        qrjax.trading.ExecutionEnv.create(following, 100, "6min")
 
 
 def test_a_forecast_is_seen_from_its_time_on_and_is_stored(following, tmp_path):
@@ -56,10 +61,10 @@ def test_a_forecast_is_seen_from_its_time_on_and_is_stored(following, tmp_path):
 
 def test_tables_give_the_same_day_as_series(following, anchored, prices, tmp_path):
     prices.rename("Mid").rename_axis("Timestamp").to_csv(tmp_path / "p.csv")
-    (tmp_path / "f.csv").write_text("time;signal\n10:00:10;1,5\n10:00:30;-2\n")
+    (tmp_path / "f.csv").write_text("time;signal\n10:00:10;1,5\n10:00:20;\n10:00:30;-2\n")
     day = qrjax.follow(anchored, prices=tmp_path / "p.csv", forecast=tmp_path / "f.csv").day
     np.testing.assert_allclose([day.times, day.prices], [following.day.times, following.day.prices])
-    assert (day.forecast_times.tolist(), day.forecasts.tolist()) == ([10, 30], [1.5, -2])
+    assert (day.forecast_times.tolist(), day.forecasts.tolist()) == ([10, 20, 30], [1.5, 0, -2])
 
 
 def test_what_cannot_be_followed_is_refused(anchored, msft, prices):
@@ -69,7 +74,12 @@ def test_what_cannot_be_followed_is_refused(anchored, msft, prices):
         ({"prices": prices[:1]}, "two times"),
         ({"prices": prices, "forecast": prices.tz_convert("UTC").tz_localize(None)}, "time zone"),
         ({"prices": prices.set_axis(np.arange(601.0)), "forecast": prices}, "one clock"),
-        ({"prices": prices.set_axis(np.arange(601.0) * 1e9)}, "one day"),
+        ({"prices": prices.set_axis(np.arange(601.0) * 1e3)}, "one day"),
+        ({"prices": prices.set_axis(1.7e12 + np.arange(601.0))}, "no seconds"),
+        ({"prices": prices.set_axis(45355 + np.arange(601) / 172_800)}, "spreadsheet"),
+        ({"prices": prices.mask(np.arange(601) == 100, 0)}, "from 0 to 41.*bad prints"),
+        ({"prices": prices, "hours": "10:02-10:04"}, "hours applies"),
+        ({"prices": {"time": ["03/04/2024 10:00:00"], "price": [1]}}, "as in 2024-03-04"),
     ]:
         with pytest.raises(qrjax.QrjaxError, match=cause):
             qrjax.follow(**{"market": anchored} | arguments)
@@ -111,6 +121,19 @@ def test_a_futures_pnl_and_fees_are_in_one_unit():
     assert "no contract multiplier" in repr(points)
 
 
+@pytest.mark.slow
+def test_the_days_move_is_timing_and_not_impact(anchored):
+    rally = pd.Series(41 + 0.002 * np.arange(121.0), np.arange(121.0))
+    day = qrjax.follow(anchored, rally, forecast=pd.Series([1.0], [0.0]))
+    for side, sign in (("buy", 1), ("sell", -1)):
+        instant, slow = qrjax.costs(day, 100, ["4ms", "100s"], TWAP(child_shares=10), 64, side=side)
+        assert abs(instant.paths["impact"].mean()) < 0.1
+        assert abs(slow.paths["impact"].mean()) < 0.25
+        assert sign * slow.paths["timing"].mean() == pytest.approx(0.2 * 45, abs=1.5)
+    forecast = qrjax.predictiveness(day, "20s", 64).to_frame()
+    assert forecast["mean_ticks"].iloc[-1] == pytest.approx(0.2 * 20, rel=0.1)
+
+
 class Arbitrage(qrjax.Strategy):
     """Its signal is the real mid. It holds 100 shares toward it while the book is `gap` away."""
 
@@ -133,7 +156,7 @@ def test_the_real_msft_hour(anchored, real_data):
     market = qrjax.follow(anchored, days, forecast=pd.Series(mid[1:], times[:-1]))
 
     mids, simulation = mean_mids(market, 3590)
-    real = mid[np.searchsorted(times, np.arange(3591), "right")]
+    real = mid[np.searchsorted(times, np.linspace(0, 3590, 4097), "right")]
     assert np.sqrt(np.mean((mids - real) ** 2)) < 1
     assert simulation.events_per_hour.value == pytest.approx(len(table), rel=0.1)
 

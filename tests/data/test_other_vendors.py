@@ -11,6 +11,7 @@ from pandas.testing import assert_frame_equal
 from typer.testing import CliRunner
 
 from qrjax.cli import markets
+from qrjax.data import open_days
 from qrjax.data.custom import books
 from qrjax.data.files import sheets
 from qrjax.errors import QrjaxError
@@ -306,3 +307,10 @@ def test_narrow_csv_files_with_times_as_text(tmp_path, tables, expected, sep):
     book.write_text(book.read_text().replace(f"{sep}{updates['price'].iloc[0]}", f"{sep}?", 1))
     with pytest.raises(QrjaxError, match="in price on line 2"):
         opened(book, trades=prints)
+
+
+def test_a_line_break_in_the_first_row_is_no_title(tmp_path):
+    rows = ["time,note,bid,bid_size,ask,ask_size", '10:00:00,"two', 'lines",10.00,5,10.01,7']
+    (tmp_path / "book.csv").write_text("\n".join([*rows, "10:00:01,,10.00,6,10.01,7"]))
+    with pytest.raises(QrjaxError, match="line break inside a cell on line 2"):
+        open_days(tmp_path / "book.csv")

@@ -79,8 +79,8 @@ def test_a_schedule_as_children(anchored):
 def test_algorithms_as_people_write_them():
     found = [algorithm_of("algorithm", x) for x in ("POV:10%", "passive:5k", "Almgren Chriss:0.01")]
     assert found == [
-        Participation(rate=0.1),
-        Passive(shown=5000),
+        Participation(0.1),
+        Passive(5000),
         AlmgrenChriss(risk_aversion=0.01),
     ]
 

@@ -173,6 +173,8 @@ def test_free_parameters_keep_their_shapes_and_types():
     assert found.space.start.tolist() == [5000, 0, 0, 0, 0, 0.5]
     new = found.strategy(np.arange(6) + 0.6)
     assert (new.shares, new.weights["b"], new.weights["a"].shape) == (1, 5.6, (2, 2))
+    each = FreeParameters(Policy(weights=jnp.ones(2)), {"weights": ([0, -4], [0.5, 4])}).space
+    assert (each.start.tolist(), each.scale.tolist()) == ([0.5, 1], [0.125, 2])
     with pytest.raises(qrjax.QrjaxError, match="low, high"):
         FreeParameters(MarketMaker(), {"threshold": (-1, 1)})
 

@@ -43,7 +43,7 @@ def anchor(
         per: For a daily figure, give the length of the trading day, as in "6.5h".
         pull: k. By default it is found so that the price is as near a random walk as can be.
     """
-    market, seconds = load(market).replace(day=None), arguments.seconds("per", per)
+    market, seconds = load(market).drawn(), arguments.seconds("per", per)
     hourly = arguments.positive("volatility", volatility) * (HOUR / seconds) ** 0.5
     if hourly < 0.5:
         arguments.doubt(

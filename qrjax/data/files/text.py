@@ -126,6 +126,9 @@ def _csv_sheet(first: _Block, later: Iterator[_Block]) -> Sheet:
             raise Unreadable("has a header but no rows of data. Download or write it again.")
         raise Unreadable(UNKNOWN_FORMAT)
 
+    for number, text in enumerate(texts[:start], first.first_line):
+        if text.count('"') % 2 and delimiter in text and re.search(r"\d", text):
+            raise Unreadable(f"has a line break inside a cell on line {number}. Remove it.")
     above = [_fields(text, delimiter) for text in texts[:start]]
     while start > 1 and len(above[-2]) == len(above[-1]) == len(row):
         if not any(map(_NUMBER.fullmatch, above[-1])) and not _CLOCK.search(texts[start - 1]):

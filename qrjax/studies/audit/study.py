@@ -95,7 +95,7 @@ def audit(
     without the spread that its passive fills earned. A pass shows that these attempts failed, not
     that none can succeed.
     """
-    market, paths = load(market).replace(day=None), arguments.count("paths", paths, least=64)
+    market, paths = load(market).drawn(), arguments.count("paths", paths, least=64)
     check_rows(len(VOLUMES) * paths, "results")
     if not min(market.events_per_hour, market.volume_per_hour) > 0:
         raise QrjaxError(f"{market.name} has no events or no trades, so there is nothing to audit.")

@@ -72,7 +72,7 @@ class Algorithm:
         )
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class TWAP(Algorithm):
     """Equal market orders at equal intervals."""
 
@@ -80,7 +80,7 @@ class TWAP(Algorithm):
         return self._worked(market, shares, duration)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class VWAP(Algorithm):
     """Keeps the share that it has done at the volume so far, over that plus the volume expected."""
 
@@ -98,7 +98,7 @@ class VWAP(Algorithm):
         )
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Participation(Algorithm):
     """Trades a `rate` of all volume, its own included, and crosses for any rest at the duration.
 
@@ -127,7 +127,7 @@ class Participation(Algorithm):
         return min(_PATIENCE * duration, longest) if self.rate is None else duration
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class AlmgrenChriss(Algorithm):
     """What is left falls as sinh(κ (T − t)), with κT the `urgency`.
 
@@ -165,7 +165,7 @@ class AlmgrenChriss(Algorithm):
         return self._worked(market, shares, duration, 1 - left)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Passive(Algorithm):
     """Rests `shown` shares at the best quote, and crosses only to catch up with a TWAP."""
 
@@ -191,7 +191,7 @@ class Passive(Algorithm):
         return self._worked(market, shares, duration, shown=shown, slack=slack)
 
 
-@dataclass(frozen=True, kw_only=True)
+@dataclass(frozen=True)
 class Scheduled(Algorithm):
     """Market orders that trade the relative `weights` in equal parts of the duration."""
 

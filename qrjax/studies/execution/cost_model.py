@@ -80,7 +80,7 @@ def _objective(roots: Weights, model: CostModel, risk_aversion: float) -> Float[
 
 def measured_model(conditions: Conditions, shares: int, duration: float) -> CostModel:
     """Fit it to a few TWAPs in the book. An anchored market keeps its own law."""
-    market = conditions.market.replace(day=None) if conditions.market.day else conditions.market
+    market = conditions.market.drawn()
     orders = [Order(TWAP(), max(round(q * shares), 1), t * duration) for q, t in _PROBES]
     probes = worked(orders, conditions._replace(market=market, signal=None))
     _, sizes, durations = (np.array(x) for x in zip(*orders, strict=True))

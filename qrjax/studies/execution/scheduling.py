@@ -10,6 +10,7 @@ from qrjax._host.arguments import Duration, show_duration
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax.engine.job import RunOptions
+from qrjax.market.file import load
 from qrjax.market.market import Market
 from qrjax.model.clocks import Clock
 from qrjax.studies.accounts import money_lines
@@ -149,11 +150,12 @@ def schedule(
 
     A few TWAPs in the book measure what haste costs beyond the impact law; on a market without a
     law they also fit one. optax's L-BFGS then finds the schedule, and others along the frontier.
-    All are run beside a TWAP on `paths` paths of another seed.
+    All are run beside a TWAP on `paths` paths of another seed. The fair price is drawn, also if the
+    market follows a real day: one day's prices hold no risk.
     """
     size, duration = order_size("shares", shares), arguments.seconds("duration", duration)
     risk_aversion = arguments.not_negative("risk_aversion", risk_aversion)
-    conditions = checked_conditions(market, paths, seed, venue, None, clock, options)
+    conditions = checked_conditions(load(market).drawn(), paths, seed, venue, None, clock, options)
     market, twap = conditions.market, Order(TWAP(), arguments.direction(side) * size, duration)
     check_event_counter(market, duration)
     check_haste(market, twap)

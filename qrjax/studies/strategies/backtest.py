@@ -51,7 +51,7 @@ class Backtest:
         prints = type(strategy) not in BUILT_IN.values() and checked_printing(strategy, market)
         check_event_counter(market, duration)
         if signal is None:
-            signal = (market.day and market.day.signal()) or strategy.default_signal
+            signal = market.forecast or strategy.default_signal
         return cls(market, strategy, duration, checked_venue(venue, market), signal, clock, prints)
 
     @property

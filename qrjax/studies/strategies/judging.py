@@ -135,13 +135,15 @@ class TearSheet(Displayed):
 
     def _own_lines(self) -> Lines:
         s, horizons = self.statistics, ", ".join(map(show_duration, self.horizons))
+        sent = self.final["shares_sent"].any()
+        filled = f"{s['fill_rate']:.1%} of those sent" if sent else "it sent no order"
         return [
             ("P&L a path", f"{s['pnl']:,.2f}, after fees of {s['fees'].value:,.2f}"),
             ("  worst 5%", f"lose {s['expected_shortfall']:,.2f} on average"),
-            ("Sharpe ratio", f"{s['sharpe']:.1f} a year"),
+            ("Sharpe ratio", f"{s['sharpe']:.1f} a year" if s["volume"].value else "none"),
             ("drawdown", f"{s['drawdown']:,.2f}; one path in twenty {s['drawdown_q95']:,.2f}"),
             ("inventory", f"{s['inventory']:,.0f} shares; at most {s['largest_inventory']:,.0f}"),
-            ("volume a path", f"{s['volume']:,.0f} shares; {s['fill_rate']:.1%} of those sent"),
+            ("volume a path", f"{s['volume']:,.0f} shares; {filled}"),
             *(
                 (f"{role} markouts", ", ".join(f"{x:.2f}" for x in xs) + f" ticks after {horizons}")
                 for role, xs in self.markouts.items()

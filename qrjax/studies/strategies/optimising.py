@@ -83,7 +83,9 @@ class Optimisation(Displayed):
         return optimisation_figure(self)
 
     def _display(self) -> tuple[str, Lines]:
-        clear = "" if self.gain.value > 3 * self.gain.stderr else ": not clear of the noise"
+        clear = "" if abs(self.gain.value) > 3 * self.gain.stderr else ": not clear of the noise"
+        if self.gain.value < -3 * self.gain.stderr:
+            clear = ": worse than the start. Give the search more paths and generations"
         audit = (
             "not run"
             if self.exploits is None
@@ -184,15 +186,15 @@ def optimise(
     check_orders(market, summary)
     before, after = map(scored, accounts)
     gain = {name: after[name] - before[name] for name in after}
-    means = [mean_of(without_luck(x, "score")) for x in (before, after, gain)]
+    reached, gained = (mean_of(without_luck(x, "score")) for x in (after, gain))
     return Optimisation(
         market,
         backtest.strategy,
         best,
         backtest.duration,
-        means[0],
-        means[1],
-        means[2],
+        reached - gained,
+        reached,
+        gained,
         accounts[1],
         np.array(history),
         exploits,
@@ -231,7 +233,7 @@ def _with_closing(terms: Terms, paths: Path, lanes: range) -> Summary:
 
 
 def _audited(market: Market, clock: str | Clock, options: RunOptions) -> tuple[Check, ...]:
-    trial = Trial(market.replace(day=None), _AUDIT_PATHS, clock, 0, options | {"block_size": None})
+    trial = Trial(market.drawn(), _AUDIT_PATHS, clock, 0, options | {"block_size": None})
     exploits = tuple(check for check in round_trip_checks(trial) if not check.passed)
     if exploits:
         warnings.warn(_exploited(exploits), QrjaxWarning, stacklevel=3)

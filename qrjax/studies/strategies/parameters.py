@@ -68,11 +68,18 @@ def _like(values: Vector, leaf: Any) -> Any:
 def _space(name: str, start: Vector, limits: Any, least: float) -> Space:
     """Without bounds, a parameter is first tried within about half of its size."""
     if limits is None:
-        low, high = least, np.inf
-        scale = (0.5 * np.sqrt(np.mean(start**2)) if start.size else 0) or _LEAST_SCALE
-    else:
-        ends = arguments.listed(f"The bounds of {name}", limits, arguments.ratio)
-        if len(ends) != 2 or not least <= ends[0] < ends[1]:
-            raise QrjaxError(f"The bounds of {name} must be a valid (low, high), not {limits!r}.")
-        (low, high), scale = ends, (ends[1] - ends[0]) / 4
-    return Space(np.clip(start, low, high), *(np.full(len(start), x) for x in (scale, low, high)))
+        size = 0.5 * np.sqrt(np.mean(start**2)) if start.size else 0
+        return Space(
+            start, *(np.full(len(start), x) for x in (size or _LEAST_SCALE, least, np.inf))
+        )
+    ends = arguments.listed(f"The bounds of {name}", limits, _bound)
+    fits = len(ends) == 2 and all(x.size in (1, len(start)) for x in ends)
+    if not (fits and np.all(least <= ends[0]) and np.all(ends[0] < ends[1])):
+        raise QrjaxError(f"The bounds of {name} must be a valid (low, high), not {limits!r:.60}.")
+    low, high = (np.broadcast_to(x, len(start)) for x in ends)
+    return Space(np.clip(start, low, high), (high - low) / 4, low, high)
+
+
+def _bound(name: str, given: Any) -> Vector:
+    """One number, or one for each of a field's."""
+    return np.array([arguments.ratio(name, x) for x in np.ravel(given).tolist()])

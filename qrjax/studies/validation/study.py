@@ -150,7 +150,7 @@ def validate(
         paths: Simulated days, each as long as a real one; by default 40 to 400, by their size.
         options: `hours`, `blocks` and the rest of `qrjax.data.open_days`.
     """
-    market, show = load(market), options.get("progress", False)
+    market, show = load(market).drawn(), options.get("progress", False)
     params = market.parameters(clock).without_agent()
     paths = checked_paths(paths)
     days = dataclasses.replace(open_days(data, **options), mes=market.mes)

@@ -1,0 +1,223 @@
+"""The tables and figures of docs/costs.md, real-days.md and strategies.md.
+
+python benchmarks/desk.py [PART ...], from schedules, participation, passive, days and policy. It
+needs the vendors' samples, and writes the figures into docs/.
+"""
+
+import sys
+import warnings
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pandas as pd
+from common import header, row, sample
+
+import qrjax
+from qrjax._host.arguments import show_duration
+from qrjax.data.table import columns_of
+from qrjax.model import ASK, BID, CANCEL, TRADE
+from qrjax.studies.statistics import Estimate, ratio_of
+from qrjax.trading import MarketMaker, NoRace
+
+DOCS = Path(__file__).parents[1] / "docs"
+ANCHORED, PAPER = qrjax.load("msft-2012-anchored"), qrjax.load("msft-2012")
+HORIZONS = (1, 10, 60)
+
+
+@cache
+def thin() -> qrjax.Market:
+    return qrjax.fit(sample("600961"), recipe="anchored")
+
+
+def draw(result: Any, name: str) -> None:
+    result.plot().savefig(DOCS / name, dpi=80)
+
+
+def schedules() -> None:
+    header("Order", "Risk aversion", "Cost, deviation", "TWAP's", "Gain (bps)", "Standard errors")
+    for market, share, minutes, aversion in (
+        (ANCHORED, 0.1, 10, 0),
+        (ANCHORED, 0.1, 10, 0.01),
+        (ANCHORED, 0.01, 2, 0),
+        (ANCHORED, 0.01, 2, 0.01),
+        (thin(), 0.1, 30, 0),
+        (thin(), 0.1, 30, 0.01),
+    ):
+        shares = int(round(share * market.volume_per_hour, -4))
+        best = qrjax.schedule(market, shares, 60 * minutes, aversion)
+        figures = (
+            f"{x.bps.value:.2f}, {x.deviation_bps.value:.1f}" for x in (best.cost, best.twap)
+        )
+        gain, order = best.gain_bps, f"{market.name}: {shares:,} in {minutes} min"
+        row(order, aversion, *figures, f"{gain:.3f}", f"{gain.value / gain.stderr:.1f}")
+        if (market, minutes, aversion) == (ANCHORED, 10, 0.01):
+            draw(best, "schedule.png")
+
+
+def participation() -> None:
+    rates = (0.05, 0.1, 0.3)
+    header("Share of volume traded, at a stated", *(f"{x:.0%}" for x in rates))
+    for market in (ANCHORED, thin(), PAPER):
+        shares, names = round(0.03 * market.volume_per_hour), [f"pov:{x}" for x in rates]
+        row(
+            market.name,
+            *(f"{x.participation:.1%}" for x in qrjax.costs(market, shares, "6h", names, 128)),
+        )
+    names = "twap,vwap,pov,almgren-chriss,passive"
+    draw(qrjax.costs(ANCHORED, "6k,20k,60k", "2min,10min", names, 128), "costs.png")
+
+
+def shadow_fills(table: pd.DataFrame) -> np.ndarray:
+    """Rows of time and markouts, for one share that always joins the back of each best queue.
+
+    It changes nothing in the table, so the same rule serves real and simulated events.
+    """
+    x = {name: column.tolist() for name, column in columns_of(table).items()}
+    fills = []
+    for side, name in ((BID, "bid"), (ASK, "ask")):
+        price, ahead = None, 0.0
+        for i, (best, queue) in enumerate(zip(x[f"{name}_price"], x[f"{name}_1"], strict=True)):
+            if best != price:
+                price, ahead = best, queue
+            if (x["side"][i], x["level"][i]) != (side, 1):
+                continue
+            if x["kind"][i] == CANCEL:
+                ahead *= 1 - min(x["size"][i] / queue, 1)
+            elif x["kind"][i] == TRADE and (ahead := ahead - x["size"][i]) < 0:
+                fills.append((x["time_ns"][i], side, best))
+                price = None
+    times, sides, prices = np.array(fills).T
+    mids = np.add(x["bid_price"], x["ask_price"]) / 2
+    later = np.searchsorted(
+        x["time_ns"], np.add.outer(times, np.multiply(HORIZONS, 10**9)), "right"
+    )
+    edges = sides[:, None] * (prices[:, None] - mids[np.minimum(later, len(mids) - 1)])
+    return np.column_stack([times, edges])
+
+
+def shadow_markouts(table: pd.DataFrame) -> list[Estimate]:
+    """With errors from the scatter between 5-minute blocks."""
+    fills = pd.concat(
+        pd.DataFrame(shadow_fills(x)).assign(day=day) for day, x in table.groupby("day")
+    )
+    blocks = fills.groupby(["day", fills[0] // 300e9])
+    return [ratio_of(blocks[i + 1].sum().to_numpy(), blocks.size().to_numpy()) for i in range(3)]
+
+
+def passive() -> None:
+    header("Markout of a passive share, in ticks", *map(show_duration, HORIZONS))
+    row("The real hour", *(f"{x:.2f}" for x in shadow_markouts(sample("MSFT").to_frame())))
+    for market in (ANCHORED, PAPER):
+        table = qrjax.simulate(market, "1h", 8, record="events").to_frame()
+        row(f"{market.name}, by the same rule", *(f"{x:.2f}" for x in shadow_markouts(table)))
+        maker = MarketMaker(order_size=0.004, max_inventory=10)
+        sheet = qrjax.judge(
+            market, maker, "10min", 64, horizons=HORIZONS, venue=qrjax.Venue(latency=0)
+        )
+        row(f"{market.name}, a real order", *(f"{x:.2f}" for x in sheet.markouts["passive"]))
+
+    header("Cost in bps over 10 min (spread, impact)", "Crossing", "600 shown", "5,000 shown")
+    for market, paths in ((ANCHORED, 256), (PAPER, 2048), (PAPER.with_impact(0), 2048)):
+        for shares in (3000, 60_000)[not market.anchor :]:
+            costs = qrjax.costs(market, shares, "10min", "twap,passive,passive:5k", paths)
+            name = market.name + " without feedback" * (not (market.anchor or market.has_feedback))
+            parts = [[x.parts_bps[name].value for name in ("spread", "impact")] for x in costs]
+            cells = (
+                f"{x.bps:.2f} ({a:.1f}, {b:.1f})" for x, (a, b) in zip(costs, parts, strict=True)
+            )
+            row(f"{name}: {shares:,} shares", *cells)
+
+
+class Arbitrage(qrjax.Strategy):
+    """Its signal is the real mid. It holds 100 shares toward it while the book is `gap` away."""
+
+    gap: float = 1.0
+    default_latency = 0.0
+
+    def update(self, state: Any, view: qrjax.View) -> tuple[Any, qrjax.Action]:
+        ahead = view.signal - view.book.mid
+        keeps = jnp.where(ahead * view.position > 0, view.position, 0)
+        wanted = jnp.where(jnp.abs(ahead) >= self.gap, 100 * jnp.sign(ahead), keeps)
+        return state, qrjax.Action(take=wanted - view.position)
+
+
+def real_day(name: str, market: qrjax.Market) -> dict[str, str]:
+    table = sample(name).to_frame()
+    times = np.cumsum(np.where(table["after_gap"], 0, np.diff(table["time_ns"], prepend=0))) * 1e-9
+    mid, seconds = (table["bid_price"] + table["ask_price"]).to_numpy() / 2, int(times[-1])
+    day = qrjax.follow(market, sample(name), forecast=pd.Series(mid[1:], times[:-1]))
+    run = qrjax.simulate(day, seconds, 64, record="1s")
+    real = mid[np.searchsorted(times, np.arange(seconds + 1), "right")]
+    gaps = run.to_frame()["mid"].to_numpy().reshape(64, -1) - real
+    order = qrjax.Metaorder.twap(market)
+    curves = [qrjax.impact(x, order, 256, observe="30min").curve for x in (day, market)]
+    trades = qrjax.sweep(day, Arbitrage(), {"gap": [1, 2, 3]}, seconds, 64).accounts
+    edges = (ratio_of(x["pnl"] / market.tick, x["volume"]) for x in trades)
+    return {
+        "Mean mid against the real one (rms ticks)": f"{np.sqrt(np.mean(gaps.mean(0) ** 2)):.2f}",
+        "One path's": f"{np.sqrt(np.mean(gaps**2)):.2f}",
+        "Events, over the real number": f"{run.events / 64 / len(table):.2f}",
+        "Volume, over the real": f"{run.final['volume'].mean() / table['filled'].sum():.2f}",
+        "Peak impact: on the day; drawn": "; ".join(f"{x.peak:.2f}" for x in curves),
+        "Impact after 30 min": "; ".join(
+            f"{Estimate(x.mean[-1], x.stderr[-1]):.2f}" for x in curves
+        ),
+        "Trading toward the real mid from 1, 2 and 3 ticks away (ticks a share)": "; ".join(
+            f"{x:.2f}" for x in edges
+        ),
+    }
+
+
+def days() -> None:
+    columns = {"MSFT": real_day("MSFT", ANCHORED), "600961": real_day("600961", thin())}
+    header("Following the day", *columns)
+    for name in columns["MSFT"]:
+        row(name, *(column[name] for column in columns.values()))
+
+
+class Policy(qrjax.Strategy):
+    """Buys in 20 steps of 30 s, and faster or slower than evenly as its weights say."""
+
+    weights: jax.Array
+    shares: int = 20_000
+    wakes_on_events, default_latency, default_signal = False, 0.0, qrjax.OrnsteinUhlenbeck()
+
+    def update(self, state: Any, view: qrjax.View) -> tuple[Any, qrjax.Action]:
+        steps = jnp.maximum(jnp.rint((600 - view.time) / 30), 1)
+        inputs = jnp.stack([view.signal, view.book.imbalance, jnp.float32(1)])
+        share = jnp.where(steps > 1, jnp.minimum(jnp.exp(self.weights @ inputs) / steps, 1), 1)
+        return state, qrjax.Action(take=share * (self.shares - view.position), wake_in=30)
+
+
+def policy() -> None:
+    header("Figure", "Value")
+    sheet = qrjax.judge(ANCHORED, MarketMaker(threshold=0.5), "10min", 256, against=MarketMaker())
+    draw(sheet, "tear-sheet.png")
+    signals = qrjax.trading.SignalStrategy
+    other = qrjax.judge(
+        ANCHORED, signals(threshold=0.4), "10min", 256, against=signals(threshold=0.6)
+    )
+    for name, x in (("market makers", sheet.difference), ("signal thresholds", other.difference)):
+        row(
+            f"Two {name}: the difference; its unpaired error",
+            f"{x.pnl:.2f}; {x.unpaired_stderr:.2f}",
+        )
+    for market in (ANCHORED, thin()):
+        start = Policy(weights=jnp.zeros(3), shares=int(round(0.01 * market.volume_per_hour, -3)))
+        found = qrjax.optimise(
+            market, start, 571, objective=lambda x: x["cash"], generations=15, training_paths=16,
+            audit=False, venue=qrjax.Venue(race=NoRace()),
+        )  # fmt: skip
+        gain = found.gain / (start.shares * market.tick)
+        row(f"{market.name}: an optimised policy's gain over TWAP, ticks a share", f"{gain:.2f}")
+
+
+if __name__ == "__main__":
+    warnings.simplefilter("ignore", qrjax.QrjaxWarning)
+    for part in (schedules, participation, passive, days, policy):
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()
