@@ -133,6 +133,8 @@ def ratio_of(top: Real[np.ndarray, " paths"], bottom: Real[np.ndarray, " paths"]
     if not np.sum(bottom):
         return Estimate(np.nan, np.nan)
     ratio = float(np.sum(top) / np.sum(bottom))
+    if np.count_nonzero(bottom) < 2:
+        return Estimate(ratio, np.nan)
     return Estimate(ratio, mean_of(top - ratio * bottom).stderr / abs(float(np.mean(bottom))))
 
 

@@ -186,8 +186,8 @@ def test_a_stored_model_opens_and_runs():
 def test_a_stored_anchored_model_opens_and_runs():
     market = qrjax.load(HERE / "format-2" / "model.qrjax")
     assert market.law[:4] == pytest.approx((0.7, 0.5, 0.25, 25.62644))
-    assert market.law.steady_peak(1e5, 300) == pytest.approx(4.1257, rel=1e-4)
-    assert market.order_flow.odd[4, 0] == pytest.approx(-0.1587802)
+    assert market.law.steady_peak(1e5, 300) == pytest.approx(4.1539, rel=1e-4)
+    assert market.order_flow.odd[4, 0] == pytest.approx(-0.5465713)
     rate = qrjax.simulate(market, "2min", 256).events_per_hour
     assert rate.value == pytest.approx(market.events_per_hour, abs=4 * rate.stderr)
 

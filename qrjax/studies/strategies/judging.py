@@ -93,12 +93,13 @@ class TearSheet(Displayed):
     def markouts(self) -> dict[str, list[Estimate]]:
         """For each of `horizons`: the mid that long after a fill, against its price.
 
-        They are in ticks a share, before fees, and positive if the fill did well.
+        They are in ticks a share, before fees, and positive if the fill did well. A kind of fill
+        with under a hundredth of the volume is left out.
         """
         return {
             role: list(map(ratio_of, self.paths[role].T, self.paths[f"{role}_shares"].T))
             for role in _ROLES
-            if self.paths[f"{role}_shares"].any()
+            if self.paths[f"{role}_shares"][:, 0].sum() > 0.01 * self.final["volume"].sum()
         }
 
     @property
