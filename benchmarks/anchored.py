@@ -38,11 +38,6 @@ def main() -> None:
     row("Peak", *(f"{study.curve.peak:.2f}" for study in studies))
     row("The law's", *("" if x.law is None else f"{x.law[20]:.2f}" for x in studies))
     row("Deviation after an hour", *(f"{x.curve.stderr[-1] * 2048**0.5:.2f}" for x in studies))
-    row(
-        "Million events a second",
-        *(f"{x.curve.events / x.curve.seconds / 1e6:.0f}" for x in studies),
-    )
-    row("Seconds", *(f"{x.curve.seconds:.1f}" for x in studies))
 
 
 if __name__ == "__main__":

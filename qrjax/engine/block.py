@@ -140,9 +140,8 @@ class BlockRunner:
         So those that seem to have the most steps left take the next turn, for half of those steps,
         and all end at about the same time.
         """
-        starts = [
-            self._started(x)[1] for x in np.split(lanes, range(0, len(lanes), self._size)[1:])
-        ]
+        firsts = range(0, len(lanes), self._size)
+        starts = [self._started(lanes[i : i + self._size])[1] for i in firsts]
         pool, tree = jax.tree.flatten(jax.tree.map(lambda *x: np.concatenate(x), *starts))
         fewest = max(_FEWEST_STEPS_A_TURN, sum(x[0].nbytes for x in pool) // 8)
         left, steps = np.ones(len(lanes)), np.zeros(len(lanes))

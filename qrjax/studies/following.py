@@ -138,8 +138,8 @@ def _from_prices(market: Market, anchor: Anchor, series: Series) -> _Record:
     knots = _knots(anchor, times)
     if np.median(np.diff(times)) * (anchor.volatility**2 / HOUR) > 1:
         doubt(
-            "These prices are so far apart that each is a jump of over a tick. The book takes a "
-            "while to cover it, which a strategy can trade on. Give finer prices, or book files."
+            "These prices are so far apart that each is a jump of over a tick. The book takes "
+            "it early and slowly, which a strategy can trade on. Give finer prices, or book files."
         )
     squares = np.diff(np.interp(knots, times, prices)) ** 2 + 1e-12
     progress = np.append(0, np.cumsum(np.diff(knots) * (1 + squares / squares.mean()) / 2))
@@ -153,8 +153,10 @@ def _knots(anchor: Anchor, times: Values) -> Values:
 
 
 def _rehearsed(market: Market, day: RealDay) -> RealDay:
-    """With its pace set by a trial, since real prices stir the book less than a random walk does,
-    and with the mean mid of a second one."""
+    """With its pace set by one trial, and its mean mid by another.
+
+    Real prices stir the book less than a random walk does, which would leave too few events.
+    """
 
     def trial(day: RealDay) -> Simulation:
         return simulate(market.replace(day=day), day.duration, _PATHS, record=day.duration / _LOOKS)
@@ -181,10 +183,8 @@ def _check_jumps(market: Market, anchor: Anchor, times: Values, prices: Values) 
 def _check_volatility(market: Market, anchor: Anchor, day: RealDay) -> None:
     step = max(10 * response_time(anchor), 60)
     moves = np.diff(day.price_at(np.arange(0, day.duration, step)))
-    if (
-        len(moves) > 4
-        and (own := np.sqrt(np.mean(moves**2) * HOUR / step)) > _STRAY * anchor.volatility
-    ):
+    own = np.sqrt(np.mean(moves**2) * HOUR / step) if len(moves) > 4 else 0
+    if own > _STRAY * anchor.volatility:
         doubt(
             f"The day's volatility is {own:.3g} ticks an hour, and {market.name} was fitted at "
             f"{anchor.volatility:.3g}. Its book may trail such prices, and its law is too weak."
@@ -196,10 +196,8 @@ def _with_forecast(day: RealDay, clock: Series, forecast: Series) -> RealDay:
     if forecast.is_clock and not clock.is_clock:
         raise QrjaxError("The forecast has times of day and the prices do not. Use one clock.")
     if forecast.date and clock.date:
-        seconds = (
-            seconds
-            + (pd.Timestamp(str(forecast.date)) - pd.Timestamp(str(clock.date))).total_seconds()
-        )
+        days = pd.Timestamp(str(forecast.date)) - pd.Timestamp(str(clock.date))
+        seconds = seconds + days.total_seconds()
     on_clock = forecast.is_clock or not clock.is_clock
     source = clock.seconds if on_clock else clock.values
     if seconds[0] >= source[-1] or seconds[-1] < source[0]:

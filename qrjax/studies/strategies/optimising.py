@@ -2,10 +2,10 @@
 
 import dataclasses
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from functools import partial
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
 import numpy as np
 
@@ -17,7 +17,7 @@ from qrjax._host.progress import progress_bar
 from qrjax.engine.block import Batch
 from qrjax.engine.driver import total
 from qrjax.engine.job import Job, RunOptions, Summary
-from qrjax.engine.path import Path
+from qrjax.engine.path import Path, Setup
 from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.market.market import Market
 from qrjax.model.clocks import Clock
@@ -39,6 +39,7 @@ from qrjax.studies.strategies.backtest import Backtest
 from qrjax.studies.strategies.evolution import evolved
 from qrjax.studies.strategies.parameters import FreeParameters
 from qrjax.trading.strategy import Strategy
+from qrjax.trading.trader import Trader
 from qrjax.trading.venue import Venue
 
 if TYPE_CHECKING:
@@ -140,65 +141,61 @@ def optimise(
     """
     backtest = Backtest.of(market, strategy, duration, venue, signal, clock)
     market, parameters = backtest.market, FreeParameters(backtest.strategy, free)
-    paths, generations = (
-        arguments.count("paths", paths, 2),
-        arguments.count("generations", generations),
-    )
+    paths = arguments.count("paths", paths, 2)
+    generations = arguments.count("generations", generations, most=100_000)
     population = arguments.count("population", population, 4, 100_000)
     training_paths = arguments.count("training_paths", training_paths, 2)
+    risk_aversion = arguments.not_negative("risk_aversion", risk_aversion)
     check_rows(max(2 * paths, population * training_paths), "accounts")
-    rng = np.random.default_rng(arguments.count("seed", seed, 0, 2**32 - 1))
-    scored = partial(
-        _scored, _checked(objective), arguments.not_negative("risk_aversion", risk_aversion)
-    )
     check_feedback(market)
-    quiet, setup = backtest.running(options | {"progress": False}), backtest.setup()
-    trader = backtest.venue.trader(backtest.strategy, market)
+
+    rng = np.random.default_rng(arguments.count("seed", seed, 0, 2**32 - 1))
+    unseen, *seeds = rng.choice(2**32, 1 + generations, replace=False).tolist()
+    scored = partial(_scored, _checked(objective), risk_aversion)
+    quiet = options | {"progress": False}
     exploits = _audited(market, clock, quiet) if audit else None
+    setup, history = backtest.setup(), []
+    run = partial(_accounts, backtest, setup, backtest.running(quiet))
 
-    def run(strategies: list[Strategy], paths: int, seed: int) -> tuple[Summary, list[Columns]]:
-        setups = [setup._replace(agent=dataclasses.replace(trader, strategy=x)) for x in strategies]
-        summarise = partial(_with_closing, Terms.of(market))
-        job = Job("Optimising", Batch.of(setups, agents_vary=True), paths, seed, summarise)
-        summary = total(job, quiet)[0]
-        accounts = by_point(summary, market, [backtest.venue] * len(strategies))
-        return summary, [
-            x | {"closing_spread": x["closing_spread"] * market.tick_value} for x in accounts
-        ]
-
-    history, seeds = [], iter(rng.choice(2**32, generations + 1, replace=False).tolist())
     with progress_bar("Optimising", generations, show=options.get("progress", False)) as advance:
 
         def score(candidates: np.ndarray) -> np.ndarray:
-            _, accounts = run(
-                list(map(parameters.strategy, candidates)), training_paths, next(seeds)
-            )
-            scores = np.array(
-                [np.mean(x["score"] - x.get("luck", 0)) for x in map(scored, accounts)]
-            )
-            history.append(scores.mean())
+            accounts = run(map(parameters.strategy, candidates), training_paths, seeds.pop())[1]
+            scores = [np.mean(x["score"] - x.get("luck", 0)) for x in map(scored, accounts)]
+            history.append(np.mean(scores))
             advance(1)
-            return scores
+            return np.array(scores)
 
         best = parameters.strategy(evolved(score, parameters.space, generations, population, rng))
 
-    summary, accounts = run([backtest.strategy, best], paths, next(seeds))
+    summary, accounts = run([backtest.strategy, best], paths, unseen)
     check_orders(market, summary)
-    before, after = map(scored, accounts)
-    gain = {name: after[name] - before[name] for name in after}
-    reached, gained = (mean_of(without_luck(x, "score")) for x in (after, gain))
-    return Optimisation(
-        market,
-        backtest.strategy,
-        best,
-        backtest.duration,
-        reached - gained,
-        reached,
-        gained,
-        accounts[1],
-        np.array(history),
-        exploits,
+    first, last = map(scored, accounts)
+    rise = {name: last[name] - first[name] for name in last}
+    after, gain = (mean_of(without_luck(x, "score")) for x in (last, rise))
+    figures = (after - gain, after, gain, accounts[1], np.array(history), exploits)
+    return Optimisation(market, backtest.strategy, best, backtest.duration, *figures)
+
+
+def _accounts(
+    backtest: Backtest,
+    setup: Setup,
+    options: RunOptions,
+    strategies: Iterable[Strategy],
+    paths: int,
+    seed: int,
+) -> tuple[Summary, list[Columns]]:
+    """Of each strategy, on the same paths."""
+    market, trader = backtest.market, cast(Trader, setup.agent)
+    setups = [setup._replace(agent=dataclasses.replace(trader, strategy=x)) for x in strategies]
+    summarise = partial(_with_closing, Terms.of(market))
+    summary, _ = total(
+        Job("Optimising", Batch.of(setups, agents_vary=True), paths, seed, summarise), options
     )
+    accounts = by_point(summary, market, [backtest.venue] * len(setups))
+    return summary, [
+        x | {"closing_spread": x["closing_spread"] * market.tick_value} for x in accounts
+    ]
 
 
 def _scored(objective: Objective, risk_aversion: float, accounts: Columns) -> Columns:
@@ -233,7 +230,7 @@ def _with_closing(terms: Terms, paths: Path, lanes: range) -> Summary:
 
 
 def _audited(market: Market, clock: str | Clock, options: RunOptions) -> tuple[Check, ...]:
-    trial = Trial(market.drawn(), _AUDIT_PATHS, clock, 0, options | {"block_size": None})
+    trial = Trial(market.drawn(), _AUDIT_PATHS, clock, 0, options)
     exploits = tuple(check for check in round_trip_checks(trial) if not check.passed)
     if exploits:
         warnings.warn(_exploited(exploits), QrjaxWarning, stacklevel=3)
