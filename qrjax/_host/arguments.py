@@ -89,14 +89,14 @@ def seconds(name: str, value: Duration, *, allow_zero: bool = False) -> float:
 def listed(name: str, value: Any, read: Callable[[str, Any], T]) -> list[T]:
     """One value, several, or text with commas; each checked by `read`.
 
-    >>> listed("--shares", "10k,50k", count), listed("duration", ["90s", 600], seconds)
+    >>> listed("--shares", "10k,50k", count), listed("duration", "90,600", seconds)
     ([10000, 50000], [90.0, 600.0])
     """
     items: list[Any]
     if isinstance(value, str):
         with _named(name, value, ""):
             items = spelling.split_list(value)
-        if len(items) > 1 and spelling.may_be_thousands(value):
+        if read is not seconds and len(items) > 1 and spelling.may_be_thousands(value):
             joined = ",".join(a + b for a, b in zip(items[::2], items[1::2], strict=True))
             raise QrjaxError(
                 f"{name} {value!r} can be read in two ways. Write {joined}, or for "
@@ -109,6 +109,11 @@ def listed(name: str, value: Any, read: Callable[[str, Any], T]) -> list[T]:
     if not items:
         raise QrjaxError(f"{name} needs at least one value.")
     return [read(name, item) for item in items]
+
+
+def names(name: str, value: Any) -> list[str]:
+    """`listed` for names, which the keys of a dict are too."""
+    return listed(name, list(value) if isinstance(value, Mapping) else value, lambda _, x: str(x))
 
 
 def doubt(message: str) -> None:

@@ -146,9 +146,9 @@ def intervals_of(
 
 
 def free_parameters(free: Collection[str]) -> list[str]:
-    chosen = arguments.listed(
-        "free", free, lambda _, x: arguments.choice("A free parameter", x, BOUNDS)
-    )
+    chosen = [
+        arguments.choice("A free parameter", x, BOUNDS) for x in arguments.names("free", free)
+    ]
     return [name for name in BOUNDS if name in chosen]
 
 

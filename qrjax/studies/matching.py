@@ -241,7 +241,7 @@ def _require_peak(curve: ImpactCurve, absolute: bool) -> None:
 
 
 def _names(free: Collection[str]) -> Collection[str]:
-    return arguments.listed("free", free, lambda _, name: str(name).strip().lower())
+    return [name.strip().lower() for name in arguments.names("free", free)]
 
 
 def _target(

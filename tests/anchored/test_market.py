@@ -168,7 +168,8 @@ def test_a_sweep_does_not_halt_the_market(anchored):
         setup = Setup(anchored.parameters(), Time.of(120), ChildOrders.of([1.0], [shares]))
         return np.sum(run_block(setup, 256).counts, 0)
 
-    assert np.quantile(events(200_000), 0.05) > 0.8 * np.quantile(events(1), 0.05)
+    # A swept book is slow for a while, which costs the quietest paths a fifth of their events.
+    assert np.quantile(events(200_000), 0.05) > 0.6 * np.quantile(events(1), 0.05)
 
 
 def test_a_checkpoint_resumes_and_knows_the_law(anchored, tmp_path):

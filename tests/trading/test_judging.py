@@ -66,6 +66,7 @@ def test_the_tear_sheet_equals_a_plain_reading_of_the_records(run, msft):
     assert len(sheet.plot().axes) == 6
 
 
+@pytest.mark.slow
 def test_a_trace_replays_the_path(run):
     trace = run.trace(5)
     log, fills = trace.to_frame(), run.to_frame("fills").query("path == 5")

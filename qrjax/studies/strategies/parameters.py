@@ -29,11 +29,7 @@ class FreeParameters:
                     f"{strategy} has no parameter that is a float. Annotate its fields, and write "
                     "1.0 for 1, or name whole-number ones in `free`."
                 )
-        given = (
-            free
-            if isinstance(free, Mapping)
-            else dict.fromkeys(arguments.listed("free", free, lambda _, x: x))
-        )
+        given = free if isinstance(free, Mapping) else dict.fromkeys(arguments.names("free", free))
         bounds = {arguments.choice("Each of free", name, fields): x for name, x in given.items()}
         self.names, least = list(bounds), 0 if type(strategy) in BUILT_IN.values() else -np.inf
         self._leaves, self._tree = jax.tree.flatten([fields[name] for name in self.names])
