@@ -157,6 +157,13 @@ def test_the_best_schedule_beats_twap_in_the_book(anchored, shares, seconds, ave
 
 
 @pytest.mark.slow
+def test_a_market_without_an_anchor_warns_of_passive_costs(msft):
+    with pytest.warns(qrjax.QrjaxWarning, match="overstates the cost of passive"):
+        crossing, passive = qrjax.costs(msft, 60_000, "10min", "twap,passive:5k", 256)
+    assert passive.versus(crossing) > 3
+
+
+@pytest.mark.slow
 def test_a_market_without_a_law_gets_a_schedule(msft):
     best = qrjax.schedule(msft.with_impact(0), 30_000, 120, 0.05, 512)
     assert best.is_confirmed, best

@@ -3,7 +3,7 @@
 import dataclasses
 from collections.abc import Sequence
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -58,9 +58,10 @@ def worked(orders: Sequence[Order], conditions: Conditions) -> list[Cost]:
     check_rows(len(orders) * paths, "accounts")
     params, fair = market.parameters(clock, signal), FairControl.of(market)
     setups = [Setup(params, *_horizon_and_broker(order, market, venue)) for order in orders]
-    kinds: dict[str, list[int]] = {}
+    kinds: dict[Any, list[int]] = {}
     for i, setup in enumerate(setups):
-        kinds.setdefault(str(jax.tree.map(np.shape, jax.tree.flatten(setup.agent))), []).append(i)
+        leaves, structure = jax.tree.flatten(setup.agent)
+        kinds.setdefault((structure, *map(np.shape, leaves)), []).append(i)
 
     costs = {}
     for members in kinds.values():
@@ -72,6 +73,11 @@ def worked(orders: Sequence[Order], conditions: Conditions) -> list[Cost]:
         for point, i in enumerate(members):
             own = {name: x[point :: len(members)] for name, x in columns.items()}
             costs[i] = _cost(orders[i], own, market, venue)
+    if market.anchor is None and any(x.paths["passive"].any() for x in costs.values()):
+        doubt(
+            f"{market.name} has no anchor, so a resting order moves its price for good. That "
+            "overstates the cost of passive algorithms: compare them on an anchored market."
+        )
     return [costs[i] for i in range(len(orders))]
 
 
