@@ -18,7 +18,7 @@ from common import header, row, sample
 
 import qrjax
 from qrjax._host.arguments import show_duration
-from qrjax.data.table import columns_of
+from qrjax.data.table import columns_of, trading_time
 from qrjax.model import ASK, BID, CANCEL, TRADE
 from qrjax.studies.statistics import Estimate, ratio_of
 from qrjax.trading import MarketMaker, NoRace
@@ -147,7 +147,7 @@ class Arbitrage(qrjax.Strategy):
 
 def real_day(name: str, market: qrjax.Market) -> dict[str, str]:
     table = sample(name).to_frame()
-    times = np.cumsum(np.where(table["after_gap"], 0, np.diff(table["time_ns"], prepend=0))) * 1e-9
+    times = trading_time(columns_of(table)) * 1e-9
     mid, seconds = (table["bid_price"] + table["ask_price"]).to_numpy() / 2, int(times[-1])
     day = qrjax.follow(market, sample(name), forecast=pd.Series(mid[1:], times[:-1]))
     run = qrjax.simulate(day, seconds, 64, record="1s")

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Int
 from numpy.typing import ArrayLike
 
 from qrjax.model.events import DEPTH, KINDS, TRADE
@@ -67,6 +68,12 @@ def columns_of(table: pd.DataFrame) -> Columns:
         name: (table[name].cat.codes if name == "kind" else table[name]).to_numpy()
         for name in COLUMNS
     }
+
+
+def trading_time(columns: Columns) -> Int[np.ndarray, " events"]:
+    """Nanoseconds from the first event to each, without the gaps."""
+    time = columns["time_ns"]
+    return np.cumsum(np.diff(time, prepend=time[0]) * ~columns["after_gap"])
 
 
 def split_days(table: pd.DataFrame) -> Iterator[pd.DataFrame]:

@@ -15,7 +15,7 @@ from qrjax.calibration.reading import ReadOptions
 from qrjax.data import Dataset, Day, open_days
 from qrjax.data.files.small_tables import Values
 from qrjax.data.hours import FIRST_DATE
-from qrjax.data.table import ASK_QUEUES, BID_QUEUES, columns_of
+from qrjax.data.table import ASK_QUEUES, BID_QUEUES, columns_of, trading_time
 from qrjax.errors import QrjaxError
 from qrjax.market.anchor import Anchor
 from qrjax.market.checks import doubt_price
@@ -92,8 +92,7 @@ def _from_events(market: Market, anchor: Anchor, days: Dataset, wanted: Any) -> 
     check_same_tick(days, market)
     day = _chosen(days, wanted)
     columns = columns_of(day.load())
-    wall = columns["time_ns"] * 1e-9
-    times = np.cumsum(np.where(columns["after_gap"], 0, np.diff(wall, prepend=wall[0])))
+    wall, times = columns["time_ns"] * 1e-9, trading_time(columns) * 1e-9
     if len(times) < _FEWEST_EVENTS:
         raise QrjaxError(f"The day has only {len(times)} events, which is too few to follow.")
     knots = _knots(anchor, times)

@@ -6,8 +6,8 @@ from collections.abc import Iterator
 import numpy as np
 from jaxtyping import Int
 
-from qrjax.data.account import Drop, Log, Unreadable
-from qrjax.data.choice import only, rows_of_symbol
+from qrjax.data.account import Log, Unreadable
+from qrjax.data.choice import only
 from qrjax.data.custom import values
 from qrjax.data.custom.layout import Layout, require_depth
 from qrjax.data.feed import EMPTY, Book, Form, queue_sizes, require_ladder
@@ -53,20 +53,11 @@ def custom_rows(
     if named_so and not (layout.ladders or {"kind", "trade_size"} & {*columns}):
         raise Unreadable("seems to hold trades. Give it to --trades, and only the books as data.")
     ladders = [column for ladder in layout.ladders.values() for column in ladder]
-    clock = values.Clock(columns, name, options.hours)
     side_codes = dict(_SIDES)
-    for cells in sheet.select([*{*columns.values(), *ladders}], [], "a table of books"):
-        log.rows += len(cells)
-        time = clock(cells)
-        if "symbol" in columns:
-            chosen = rows_of_symbol(cells, columns["symbol"], time, options, log)
-            log.drop(Drop.OTHER_BOOK, np.count_nonzero(~chosen))
-            cells, time = only(cells, chosen), time[chosen]
-        if len(cells):
-            sequence = values.sequence(cells, columns.get("sequence"))
-            yield {"time": time, "sequence": sequence} | _rows(
-                cells, layout, options.lot, side_codes
-            )
+    batches = sheet.select([*{*columns.values(), *ladders}], [], "a table of books")
+    for cells, time in values.timed_rows(batches, columns, name, options, log):
+        sequence = values.sequence(cells, columns.get("sequence"))
+        yield {"time": time, "sequence": sequence} | _rows(cells, layout, options.lot, side_codes)
 
 
 def _rows(cells: Cells, layout: Layout, lot: float, side_codes: dict[str, int]) -> Rows:

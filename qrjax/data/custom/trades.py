@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Int
 
 from qrjax.data.account import Drop, Log, Unreadable
-from qrjax.data.choice import only, rows_of_symbol
 from qrjax.data.custom import values
 from qrjax.data.custom.layout import trade_columns
 from qrjax.data.feed import EMPTY
@@ -76,17 +75,10 @@ def _rows(item: object, name: str, options: Options, log: Log) -> Iterator[Int[n
         else:
             sheet = frame_sheet(item)
         columns = trade_columns(sheet.names, options.columns)
-        clock = values.Clock(columns, name, options.hours)
-        for cells in sheet.select([*{*columns.values()}], [], "a table of trades"):
-            log.rows += len(cells)
-            time = clock(cells)
-            if "symbol" in columns:
-                chosen = rows_of_symbol(cells, columns["symbol"], time, options, log)
-                log.drop(Drop.OTHER_BOOK, np.count_nonzero(~chosen))
-                cells, time = only(cells, chosen), time[chosen]
-            if len(cells):
-                price = values.prices(cells, columns["price"])
-                cells.require(columns["price"], price != EMPTY, "a price")
-                size = values.sizes(cells, columns["size"], options.lot, np.ones(len(time), bool))
-                sequence = values.sequence(cells, columns.get("sequence"))
-                yield np.stack([time, price, np.abs(size), sequence])
+        batches = sheet.select([*{*columns.values()}], [], "a table of trades")
+        for cells, time in values.timed_rows(batches, columns, name, options, log):
+            price = values.prices(cells, columns["price"])
+            cells.require(columns["price"], price != EMPTY, "a price")
+            size = values.sizes(cells, columns["size"], options.lot, np.ones(len(time), bool))
+            sequence = values.sequence(cells, columns.get("sequence"))
+            yield np.stack([time, price, np.abs(size), sequence])

@@ -2,6 +2,7 @@
 
 import datetime as dt
 import re
+from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -9,11 +10,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool, Float, Int
 
-from qrjax.data.account import Unreadable
+from qrjax.data.account import Drop, Log, Unreadable
+from qrjax.data.choice import only, rows_of_symbol
 from qrjax.data.feed import EMPTY
 from qrjax.data.files.cells import Cells
 from qrjax.data.hours import SECOND, Hours, date_of, day_of
-from qrjax.data.options import PRICE_UNIT
+from qrjax.data.options import PRICE_UNIT, Options
 from qrjax.data.vendors.records import EARLIEST, LATEST
 
 NO_DATE = dt.date(1970, 1, 5)
@@ -159,3 +161,19 @@ def sizes(
             "Give --lot the smallest step of a size, such as 0.001.",
         )
     return np.rint(values).astype(np.int64)
+
+
+def timed_rows(
+    batches: Iterable[Cells], columns: dict[str, str], name: str, options: Options, log: Log
+) -> Iterator[tuple[Cells, Int[np.ndarray, " n"]]]:
+    """The rows of the chosen symbol in each batch that has any, with their times."""
+    clock = Clock(columns, name, options.hours)
+    for cells in batches:
+        log.rows += len(cells)
+        time = clock(cells)
+        if "symbol" in columns:
+            chosen = rows_of_symbol(cells, columns["symbol"], time, options, log)
+            log.drop(Drop.OTHER_BOOK, np.count_nonzero(~chosen))
+            cells, time = only(cells, chosen), time[chosen]
+        if len(cells):
+            yield cells, time

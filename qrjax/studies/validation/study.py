@@ -20,7 +20,7 @@ from qrjax.calibration.reading import ReadOptions, period_of, shares_blocks
 from qrjax.calibration.scoring import event_log_likelihood
 from qrjax.data import Dataset, open_days
 from qrjax.data.blocks import BLOCK, Half, other_half
-from qrjax.data.table import columns_of, event_table
+from qrjax.data.table import columns_of, event_table, trading_time
 from qrjax.engine.job import Summary
 from qrjax.engine.path import Setup
 from qrjax.errors import QrjaxError
@@ -43,7 +43,7 @@ from qrjax.studies.validation.scorecard import (
     distance,
     score,
 )
-from qrjax.studies.validation.tallies import Sums, Tally, tally, trading_time
+from qrjax.studies.validation.tallies import Sums, Tally, tally
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure

@@ -8,11 +8,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Int
 
 from qrjax.calibration.counts import wait_bin
 from qrjax.calibration.observations import Observations, observe
-from qrjax.data.table import Columns, columns_of
+from qrjax.data.table import Columns, columns_of, trading_time
 from qrjax.market.market import Market
 from qrjax.model.clocks import WAIT_BINS
 from qrjax.model.events import CANCEL, MAX_SIZE, N_EVENTS, TRADE
@@ -62,12 +61,6 @@ def tally(day: pd.DataFrame, market: Market) -> Tally:
     volumes = np.bincount(hour.astype(int), trades["filled"] / market.mes[0], hours)[:hours]
     n, squares = sums["traded_price_changes"]
     return Tally(sums, volumes.tolist(), float(np.sqrt(squares / n)) if n else np.nan)
-
-
-def trading_time(columns: Columns) -> Int[np.ndarray, " events"]:
-    """Nanoseconds from the first event to each, without the gaps."""
-    time = columns["time_ns"]
-    return np.cumsum(np.diff(time, prepend=time[0]) * ~columns["after_gap"])
 
 
 def _activity(observed: Observations, market: Market) -> Sums:
