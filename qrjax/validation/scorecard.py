@@ -22,6 +22,7 @@ from qrjax.validation.dynamics import (
     slope,
 )
 from qrjax.validation.tallies import (
+    BURST_MS,
     FLOWS,
     HORIZONS,
     QUEUES,
@@ -31,6 +32,7 @@ from qrjax.validation.tallies import (
     SPREADS,
     Sums,
 )
+from qrjax.validation.transfer import FILL_HORIZON, FORECAST_HORIZONS, edges
 
 Function = Callable[[Sums], np.ndarray]
 
@@ -160,6 +162,26 @@ def _survival(s: Sums) -> np.ndarray:
     return seconds / n
 
 
+def _forecast_lines(i: int, events: int) -> dict[str, Statistic]:
+    windows = _least(_pick(lambda s: s["forecasts"] / events, i, 0), _moves)
+    return {
+        f"forecast_slope_{events}": Statistic(
+            f"Mid change on a learned forecast, {events} events on, slope",
+            "",
+            _pick(_ratio("forecasts", 1, 2), i),
+            windows,
+            0.2,
+        ),
+        f"forecast_edge_{events}": Statistic(
+            f"Edge of the strongest forecasts, {events} events on",
+            "ticks",
+            _pick(lambda s: edges(s["gains_by_strength"]), i),
+            windows,
+            0.15,
+        ),
+    }
+
+
 # fmt: off
 STATISTICS: dict[str, Statistic] = {
     "events_per_hour": Statistic(
@@ -232,6 +254,16 @@ STATISTICS: dict[str, Statistic] = {
         f"Mid change and signed volume over {seconds} s, correlation", "",
         _pick(lambda s: correlation(s["volume_pairs"]), VOLUME_WINDOWS.index(seconds)),
         _least(_windows(seconds), _trades, _moves), 0.05) for seconds in (10, 60)},
+    **{name: line for i, events in enumerate(FORECAST_HORIZONS)
+       for name, line in _forecast_lines(i, events).items()},
+    **{f"{place}_markout": Statistic(
+        f"Markout of a fill at a queue's {place}, {FILL_HORIZON} events on", "ticks",
+        _pick(lambda s: s["fills"][..., 1, :] / s["fills"][..., 0, :], i),
+        _least(_pick(lambda s: s["fills"], 0, i), _moves), 0.1)
+       for i, place in enumerate(("front", "back"))},
+    f"trades_within_{BURST_MS}ms": Statistic(
+        f"Share of trades within {BURST_MS} ms of the last", "", _ratio("trade_waits", 1, 0),
+        _trades),
 }
 
 LAWS: dict[str, tuple[str, str, Function, np.ndarray, Function]] = {

@@ -22,7 +22,7 @@ from qrjax.data.blocks import BLOCK, Half, other_half
 from qrjax.data.period import period_of, shares_blocks
 from qrjax.data.read_options import ReadOptions
 from qrjax.data.table import columns_of, event_table, trading_time
-from qrjax.engine.running.job import Summary
+from qrjax.engine.running.job import RunOptions, Summary
 from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
 from qrjax.market.loading import load
@@ -30,6 +30,7 @@ from qrjax.market.market import Market
 from qrjax.model.events import N_EVENTS
 from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import NS_PER_SECOND, Time
+from qrjax.model.parameters import Parameters
 from qrjax.model.projection import BASE_STATES, Projection
 from qrjax.studies.audit.study import Audit
 from qrjax.studies.audit.study import audit as run_audit
@@ -47,12 +48,14 @@ from qrjax.validation.scorecard import (
     short,
 )
 from qrjax.validation.tallies import Sums, Tally, tally
+from qrjax.validation.transfer import Forecast
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _SIMULATED_EVENTS, _EVENTS_PER_PATH, _FEWEST_PATHS, _MOST_PATHS = 8_000_000, 400_000, 40, 400
 _WINDOWS = 4
+_LESSON_EVENTS, _SHORTEST_LESSON = 2_000_000, 2000
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -173,15 +176,12 @@ def validate(
     length = min(seconds / len(days.days), _EVENTS_PER_PATH / rate)
     span = _with_left_out_blocks(length) if days.blocks else length
     paths = paths or int(np.clip(_SIMULATED_EVENTS / (rate * span), _FEWEST_PATHS, _MOST_PATHS))
-    tables = EventTables(
-        market,
-        Setup(params, Time.of(span)),
-        paths,
-        seed,
-        {"threads": threads, "progress": show, "scheduler": options.get("scheduler")},
-    )
+    running = RunOptions(threads=threads, progress=show, scheduler=options.get("scheduler"))
+    tables = EventTables(market, Setup(params, Time.of(span)), paths, seed, running)
+    forecast = _learned(market, params, rate * length, paths, seed, running)
+    real |= _scored(forecast, days)
     cut = map(_even_blocks, tables) if days.blocks else tables
-    simulated = [tally(table, market) for table in cut if len(table)]
+    simulated = [_tally_simulated(table, market, forecast) for table in cut if len(table)]
     if len(simulated) < 2:
         raise QrjaxError("The market makes no events in as little time as the data covers.")
     replicas = Replicas([day.sums for day in simulated], seconds / length)
@@ -222,6 +222,29 @@ def validate(
 
 def checked_paths(paths: int | None) -> int | None:
     return None if paths is None else arguments.count("paths", paths, _FEWEST_PATHS, 10_000)
+
+
+def _learned(
+    market: Market, params: Parameters, events: float, paths: int, seed: int, options: RunOptions
+) -> Forecast:
+    """From other paths than those of so many `events` that will be scored, and shorter ones."""
+    paths = min(paths, _MOST_PATHS)
+    events = np.clip(events, _SHORTEST_LESSON, _LESSON_EVENTS / paths)
+    setup = Setup(params, Time.of(3600 * events / market.events_per_hour))
+    tables = EventTables(market, setup, paths, seed ^ 1, options)
+    return Forecast.learned((columns_of(x) for x in tables if len(x)), market.mes[0])
+
+
+def _scored(forecast: Forecast, days: Dataset) -> Sums:
+    total = Summary()
+    for day in days.days:
+        total.add(Summary(forecast.sums(columns_of(day.load()))))
+    return total.sums
+
+
+def _tally_simulated(table: pd.DataFrame, market: Market, forecast: Forecast) -> Tally:
+    own = tally(table, market)
+    return own._replace(sums=own.sums | forecast.sums(columns_of(table)))
 
 
 def _with_left_out_blocks(seconds: float) -> float:

@@ -18,6 +18,7 @@ from qrjax.model.next_event.clocks import WAIT_BINS
 from qrjax.model.numerics.time import NS_PER_SECOND
 from qrjax.model.projection import BASE_STATES, IMBALANCE_BINS, Projection
 from qrjax.validation.dynamics import dynamics
+from qrjax.validation.transfer import passive_fills
 
 HORIZONS = (1, 2, 5, 10, 30, 60, 120, 300)
 """Seconds over which the mid's change is measured, from every whole second."""
@@ -31,6 +32,7 @@ FLOWS = np.sinh(np.arange(-30, 31) / 3)
 """Both in MES: the centres of the bins of queue sizes, and of order flow imbalance over 10 s."""
 SMALL_QUEUE = 10
 SPREADS = 5
+BURST_MS = 10
 
 Sums = dict[str, np.ndarray]
 
@@ -53,7 +55,7 @@ def tally(day: pd.DataFrame, market: Market) -> Tally:
         | _trades(trades, columns, market.mes[0])
     )
     sums |= _responses(observed) | _survival(columns, market.mes[0])
-    sums |= dynamics(columns, market.mes[0])
+    sums |= dynamics(columns, market.mes[0]) | passive_fills(columns)
 
     traded = trading_time(columns) / NS_PER_SECOND
     hour, hours = traded[columns["kind"] == TRADE] // 3600, int((traded[-1] + 60) // 3600)
@@ -126,7 +128,9 @@ def _trades(trades: Columns, columns: Columns, mes: int) -> Sums:
     bins = (trades["time_ns"] - columns["time_ns"][0]) // (300 * NS_PER_SECOND)
     last = np.flatnonzero(np.diff(bins, append=bins[-1:] + 1))
     changes = np.diff(price[last])[(np.diff(bins[last]) == 1) & (np.diff(stretch[last]) == 0)]
+    waits = np.diff(trades["time_ns"])[np.diff(stretch) == 0]
     return {
+        "trade_waits": np.array([len(waits), np.sum(waits < BURST_MS * NS_PER_SECOND // 1000)]),
         "trade_signs": np.array([_lagged(signs, stretch, lag) for lag in SIGN_LAGS]),
         "trade_sizes": _count(-(-trades["filled"] // mes) - 1, MAX_SIZE),
         "volume": np.array([trades["filled"].sum() / mes]),

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 import qrjax
 from qrjax.data import open_days
 from qrjax.data.period import period_of
-from qrjax.data.table import event_table
+from qrjax.data.table import columns_of, event_table
 from qrjax.model.events import ADD, CANCEL, CREATE, TRADE
 from qrjax.report import plot_latency_mode
 from qrjax.studies import Audit, Check
@@ -15,6 +15,7 @@ from qrjax.validation import scorecard
 from qrjax.validation.scorecard import STATISTICS, Replicas, score
 from qrjax.validation.study import _describe
 from qrjax.validation.tallies import tally
+from qrjax.validation.transfer import Forecast
 
 
 def simulated(market, duration, paths, seed):
@@ -63,9 +64,9 @@ def test_statistics_of_a_day_worked_by_hand(msft):
 @pytest.mark.slow
 @pytest.mark.parametrize("days", [1, 4])
 def test_a_market_passes_against_its_own_output_at_the_stated_rate(msft, days):
-    tallies = [
-        tally(day, msft).sums for _, day in simulated(msft, "4min", 384, seed=1).groupby("day")
-    ]
+    lessons, exams = (simulated(msft, "4min", 384, seed).groupby("day") for seed in (2, 1))
+    forecast = Forecast.learned((columns_of(day) for _, day in lessons), msft.mes[0])
+    tallies = [tally(day, msft).sums | forecast.sums(columns_of(day)) for _, day in exams]
     replicas, others, inside = Replicas(tallies[:192], days), tallies[192:], []
     for start in range(0, 192, days):
         real = {name: sum(day[name] for day in others[start : start + days]) for name in others[0]}

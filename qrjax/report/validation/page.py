@@ -66,7 +66,8 @@ pre { background: #f6f6f6; padding: 1rem; white-space: pre-wrap; font-size: 13px
 
 _KEY = """The band holds 95% of the model's own samples of this size, so a perfect model still
 misses about one line in twenty. <b>Matches</b>: inside the band. <b>Close</b>: outside it, but
-within a tenth of the real value (0.05 for correlations and responses). <b>Differs</b>: neither.
+within a tenth of the real value (0.05 for correlations and responses, 0.2 for a forecast's slope,
+0.15 ticks for its edge, and 0.1 for markouts). <b>Differs</b>: neither.
 <b>Too little data</b>: under 20 independent observations."""
 
 
