@@ -5,19 +5,20 @@ woken then if it missed an event or its timer.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
 
 from qrjax.engine.agent import Agent
 from qrjax.engine.step import Flag, Order, World
-from qrjax.model.book import Edit, Event, Int
+from qrjax.model.book import Book, Edit, Event, Int
 from qrjax.model.influences.feedback import Scalar, root_increment
 from qrjax.model.influences.protocol import OwnTrade
 from qrjax.model.numerics.elementary import quick_exp
 from qrjax.model.numerics.pytree import cast_like, pytree, select, strong, with_floats
-from qrjax.model.numerics.random import Noise, Stream
+from qrjax.model.numerics.random import Bits, Noise, Stream
 from qrjax.model.numerics.time import Time
+from qrjax.model.numerics.wide import Wide
 from qrjax.model.parameters import Parameters
 from qrjax.trading.agents.calling import reads_trades, update_if
 from qrjax.trading.desk import resting
@@ -31,6 +32,26 @@ from qrjax.trading.races import Race, through
 from qrjax.trading.strategy import Action, Quote, Strategy, View
 
 SHORTEST_TIMER = 1e-3
+
+
+class Sight(Protocol):
+    """What a trader looks at to wake its strategy: a simulated `World`, or a tape in a replay."""
+
+    @property
+    def key(self) -> Bits: ...
+    @property
+    def time(self) -> Time: ...
+    @property
+    def book(self) -> Book: ...
+    @property
+    def alpha(self) -> Scalar: ...
+    @property
+    def volume(self) -> Wide: ...
+
+
+class Sizes(Protocol):
+    @property
+    def mes(self) -> tuple[Int, ...]: ...
 
 
 class Flight(NamedTuple):
@@ -48,6 +69,10 @@ class Unseen(NamedTuple):
     wake: Time
     bought: Int
     sold: Int
+
+    def fill(self, shares: Int) -> "Unseen":
+        bought, sold = jnp.maximum(shares, 0), -jnp.minimum(shares, 0)
+        return Unseen(self.wake, self.bought + bought, self.sold + sold)
 
 
 class Desk(NamedTuple):
@@ -89,7 +114,7 @@ class Trader(Agent):
     def with_room(self) -> "Trader":
         return dataclasses.replace(self, strategy=with_floats(self.strategy))
 
-    def init(self, params: Parameters, world: World) -> Desk:
+    def init(self, params: Sizes, world: Sight) -> Desk:
         zero, now, slots = jnp.int32(0), world.time, self.strategy.slots
         desk = Desk(
             state=strong(self.strategy.init()),
@@ -125,7 +150,7 @@ class Trader(Agent):
         filled = sum(resting.fills(state.orders, world.book, event), jnp.int32(0))
         return OwnTrade(-event.side * filled, self.self_impact)
 
-    def wake(self, state: Desk, params: Parameters, world: World, awake: Flag) -> Desk:
+    def wake(self, state: Desk, params: Sizes, world: Sight, awake: Flag) -> Desk:
         now, view = state.alarm, self.view(state, params, world)
         awake &= ~state.outbox.has_work(state.orders)
         own, action = update_if(awake, self.strategy, state.state, view)
@@ -145,7 +170,7 @@ class Trader(Agent):
             calls=state.calls + 1,
             tape=state.tape and state.tape.seen(),
         )
-        return _with_alarm(select(awake, decided, state))
+        return with_alarm(select(awake, decided, state))
 
     def act(self, state: Desk, params: Parameters, world: World, awake: Flag) -> tuple[Desk, Order]:
         change, outbox, orders = next_change(
@@ -196,20 +221,16 @@ class Trader(Agent):
             after = after._replace(book=book)
 
         fill = Fill.of(after.time, before.book, desk.traded, fired)
-        wake, bought, sold = desk.unseen
+        wake = select(self.strategy.wakes_on_events and fired, after.time, desk.unseen.wake)
         desk = desk._replace(
             account=desk.account.fill(fill.shares, fill.price, bool(desk.orders) and fired),
-            unseen=Unseen(
-                wake=select(self.strategy.wakes_on_events and fired, after.time, wake),
-                bought=bought + jnp.maximum(fill.shares, 0),
-                sold=sold - jnp.minimum(fill.shares, 0),
-            ),
+            unseen=desk.unseen.fill(fill.shares)._replace(wake=wake),
             events_since_trade=desk.events_since_trade + jnp.int32(fired),
             tape=desk.tape and desk.tape.after(before.book, event),
         )
-        return _with_alarm(desk), after
+        return with_alarm(desk), after
 
-    def view(self, desk: Desk, params: Parameters, world: World) -> View:
+    def view(self, desk: Desk, params: Sizes, world: Sight) -> View:
         return View(
             time=desk.alarm.to_seconds(),
             book=world.book,
@@ -255,7 +276,7 @@ def _timer(timer: Time, rang: Flag, now: Time, action: Action) -> Time:
     )
 
 
-def _with_alarm(desk: Desk) -> Desk:
+def with_alarm(desk: Desk) -> Desk:
     """A batch is due at its arrival, and no call comes before that."""
     call, arrival = desk.unseen.wake.earliest(desk.timer), desk.flight.arrival
     waits = desk.outbox.has_work(desk.orders) | arrival.is_after(call)
