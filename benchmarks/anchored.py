@@ -7,10 +7,18 @@ import re
 import sys
 import warnings
 
+import numpy as np
 from common import SAMPLES, header, row, sample
 
 import qrjax
-from qrjax.studies.audit.check import ROUND_TRIPS
+from qrjax.studies.audit.check import BLOCKS, COSTS, FORECASTS, ROUND_TRIPS, VARIANCE
+from qrjax.studies.audit.learners.record import recorded_edge
+
+ADVERSARIES = {
+    ROUND_TRIPS: ("Round trips that pay", "The best, ticks a share"),
+    BLOCKS: ("Block traders that profit", "The best, after the fee"),
+    FORECASTS: ("Forecasters with an unexplained edge", "The best, before fees"),
+}
 
 
 def brief(finding: str) -> str:
@@ -28,12 +36,15 @@ def main() -> None:
     studies = [qrjax.impact(market, paths=2048, baseline=False) for market in markets]
 
     header("Check", *(market.name for market in markets))
-    trips = [[x for x in audit.checks if x.topic == ROUND_TRIPS] for audit in audits]
-    row("Round trips that pay", *(f"{sum(not x.passed for x in y)} of {len(y)}" for y in trips))
-    best = [max(checks, key=lambda x: x.value) for checks in trips]
-    row("The best, ticks a share", *(f"{x.value:+.2f} ± {x.stderr:.2f}" for x in best))
+    for topic, (failures, best) in ADVERSARIES.items():
+        tried = [[x for x in audit.checks if x.topic == topic] for audit in audits]
+        row(failures, *(f"{sum(not x.passed for x in y)} of {len(y)}" for y in tried))
+        tops = [checks[np.nanargmax([x.value for x in checks])] for checks in tried]
+        row(best, *(f"{x.value:+.2f} ± {x.stderr:.2f}" for x in tops))
+    row("Taking the thin queue", *(f"{audit.thin_queue:.2f}" for audit in audits))
+    row("A forecast in the data", *(f"{x:.2f}" if x else "" for x in map(recorded_edge, markets)))
     by_name = [{check.name: check for check in audit.checks} for audit in audits]
-    for name in (x.name for x in audits[0].checks if x.topic != ROUND_TRIPS):
+    for name in (x.name for x in audits[0].checks if x.topic in (COSTS, VARIANCE)):
         row(name, *(brief(x[name].finding) if name in x else "" for x in by_name))
     row("Peak", *(f"{study.curve.peak:.2f}" for study in studies))
     row("The law's", *("" if x.law is None else f"{x.law[20]:.2f}" for x in studies))

@@ -32,7 +32,7 @@ def main(files: str, output: str, orders: str | None = None) -> None:
 
     # This is in-sample. Give days that the fit did not see, if you can spare some.
     validation = qrjax.validate(market, days, progress=True)
-    audit = qrjax.audit(market, progress=True)
+    audit = qrjax.audit(market, data=days, progress=True)
     validation.save_report(Path(output).with_suffix(".html"), audit)
     print(validation, *audit.verdict, sep="\n")
 

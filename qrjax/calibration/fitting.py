@@ -25,6 +25,7 @@ from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
 from qrjax.market.tables import MAX_PRICE
 from qrjax.model.projection import Feature, Projection
+from qrjax.studies.audit.learners.record import with_edge_of
 
 RECIPES = ("paper", "total-volume", "extended", "anchored")
 
@@ -82,7 +83,7 @@ def fit(
         evidence, sample = evidence_of(days, options.get("scheduler"), show), FlowSample(days)
         fields = _fields(counts, bare, components, days, name, sample.with_own_waits(counts))
         fields["provenance"] = _provenance(recipe, fields["provenance"], list(days.notes))
-        return sample.market(fields | money, evidence, show)
+        return with_edge_of(sample.market(fields | money, evidence, show), days)
 
     recipes, seasons = [given], Seasons()
     gains: dict[str, float] = {}

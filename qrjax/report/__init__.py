@@ -9,7 +9,12 @@ from typing import TYPE_CHECKING
 from qrjax._host.lazy import lazy_names
 
 if TYPE_CHECKING:
-    from qrjax.report.audit import plot_round_trips, plot_variance_ratios
+    from qrjax.report.audit import (
+        plot_block_traders,
+        plot_edges,
+        plot_round_trips,
+        plot_variance_ratios,
+    )
     from qrjax.report.costs import plot_costs, plot_frontier
     from qrjax.report.impact import plot_impact_against_volume, plot_impact_path
     from qrjax.report.impact_likelihood import plot_kernel, plot_profile_likelihood
@@ -59,9 +64,11 @@ if TYPE_CHECKING:
 
 __all__ = [
     "plot_activity_clustering",
+    "plot_block_traders",
     "plot_comparison",
     "plot_costs",
     "plot_counts_by_volume",
+    "plot_edges",
     "plot_event_counts",
     "plot_event_mix",
     "plot_fast_and_slow_trades",

@@ -72,6 +72,8 @@ class Evidence:
     volume_edges: tuple[int, ...]
     by_window: dict[str, np.ndarray]
     """The real data's `cells` and `seconds` in each quarter of its period."""
+    days: Dataset
+    """The real data, by which the report's audit judges the market."""
     clock_step: float = 0.0
     """In seconds, if the clock of the real data or of the market's is too coarse for latency."""
 
@@ -113,12 +115,14 @@ class Validation(Displayed):
 
         Args:
             path: The file to write.
-            audit: The market's audit; True to run it now, or False to leave it out.
+            audit: The market's audit; True to run it now on the same data, or False for none.
         """
         from qrjax.report.validation.page import write_report
 
         path = writable(path)
-        write_report(self, path, run_audit(self.market) if audit is True else audit or None)
+        if audit is True:
+            audit = run_audit(self.market, data=self._evidence.days)
+        write_report(self, path, audit or None)
 
     @property
     def summary(self) -> str:
@@ -201,6 +205,7 @@ def validate(
         by_volume=count(volume).pooled_with_mirror(volume),
         volume_edges=quintiles.edges,
         by_window=by_window,
+        days=days,
         clock_step=max(days.clock_step, _fitted_clock_step(market)),
     )
     return Validation(

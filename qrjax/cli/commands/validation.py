@@ -1,9 +1,9 @@
 """The commands that judge a market: against data, and by trying to game it."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 import qrjax
 from qrjax.cli.data_options import Reading
@@ -14,7 +14,6 @@ from qrjax.cli.options import (
     Model,
     Paths,
     Results,
-    Running,
     Seed,
     SimulatedDays,
     Simulating,
@@ -41,10 +40,9 @@ def validate(
 
     checked_paths(paths)
     check_output(output, (".html", ".htm"), [*simulating.inputs(model), *reading.inputs(files)])
-    market = simulating.market(model)
-    result = qrjax.validate(
-        market, reading.open(files), paths, scheduler=reading.scheduler, **simulating.options
-    )
+    market, days = simulating.market(model), reading.open(files)
+    options: dict[str, Any] = {**simulating.options, "scheduler": reading.scheduler}
+    result = qrjax.validate(market, days, paths, **options)
     fields = {
         "market": market.label,
         **result.description,
@@ -54,7 +52,7 @@ def validate(
     }
     with showing(repr(result), fields, as_json):
         if output:
-            result.save_report(output, audit=audit and qrjax.audit(market, **simulating.options))
+            result.save_report(output, audit=audit and qrjax.audit(market, data=days, **options))
             note(f"Wrote {output}")
 
 
@@ -100,15 +98,34 @@ def compare(
 @with_groups
 def audit(
     model: Model,
+    files: Annotated[
+        list[str] | None, Argument(help="Real order book files, to judge forecasters' edges by.")
+    ] = None,
     *,
     paths: Paths = 512,
-    running: Running,
+    reading: Reading,
+    simulating: Simulating,
+    checkpoint: Annotated[
+        Path | None, Option(help="A folder in which to keep progress, and from which to resume.")
+    ] = None,
     results: Results,
 ) -> None:
     """Try to make free money in a market, and say what it can be trusted for."""
-    results.check(running.inputs(model))
-    market = running.market(model)
-    result = qrjax.audit(market, paths, **running.options)
+    if not files and reading != Reading(scheduler=reading.scheduler):
+        raise qrjax.QrjaxError("The flags that read market data need files after the model.")
+    results.check([*simulating.inputs(model), *(reading.inputs(files) if files else ())])
+    market, days = simulating.market(model), reading.open(files) if files else None
+    result = qrjax.audit(
+        market,
+        paths,
+        data=days,
+        scheduler=reading.scheduler,
+        checkpoint=checkpoint,
+        **simulating.options,
+    )
     fields = {"market": market.label, "passed": result.passed, "verdict": result.verdict}
     fields |= with_errors(thin_queue=result.thin_queue)
+    fields["markouts"] = {
+        x.name: with_errors(simulated=x.simulated, real=x.real) for x in result.edges if x.real
+    }
     results.deliver(result, fields | {"checks": [x._asdict() for x in result.checks]})

@@ -10,7 +10,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qrjax._host.files import PathLike, atomic_path
-from qrjax.report.audit import plot_round_trips, plot_variance_ratios
+from qrjax.report.audit import audit_plots
 from qrjax.report.style import new_figure
 from qrjax.report.validation import breakdowns as b
 from qrjax.report.validation import dynamics as d
@@ -121,7 +121,7 @@ def write_report(validation: Validation, path: PathLike, audit: Audit | None) ->
 
 def _audit_section(audit: Audit) -> list[str]:
     rows = ([x.name, x.finding, "passed" if x.passed else "failed"] for x in audit.checks)
-    images = "".join(_image(plot, audit) for plot in (plot_round_trips, plot_variance_ratios))
+    images = "".join(_image(plot, audit) for plot in audit_plots(audit))
     return [
         f"<h2>Audit: {'passed' if audit.passed else 'failed'}</h2>",
         *(f"<p>{escape(sentence)}</p>" for sentence in audit.verdict),

@@ -6,7 +6,12 @@ from qrjax.engine.running.job import RunOptions
 from qrjax.market.market import Market
 from qrjax.model.next_event.clocks import Clock
 
-ROUND_TRIPS, COSTS, VARIANCE = "round trips", "costs", "variance"
+ROUND_TRIPS, BLOCKS, FORECASTS = "round trips", "blocks", "forecasts"
+COSTS, VARIANCE = "costs", "variance"
+
+FEWEST_PATHS = 64
+TAKER_FEE = 0.3
+"""In ticks a share: 0.3 cents at a tick of a cent, as US exchanges commonly charge."""
 
 
 class Check(NamedTuple):
@@ -15,7 +20,7 @@ class Check(NamedTuple):
     name: str
     """What was tried."""
     topic: str
-    """"round trips", "costs" or "variance"."""
+    """"round trips", "blocks", "forecasts", "costs" or "variance"."""
     passed: bool
     """Whether the market behaved as a real one would."""
     value: float
@@ -42,12 +47,20 @@ class Trial(NamedTuple):
     @property
     def queue(self) -> float:
         """The mean best queue in shares, by which round trips are sized."""
-        return float(self.market.start_books[:, 1].mean())
+        return mean_queue(self.market)
 
     @property
     def wait(self) -> float:
         """The mean seconds between events, by which round trips are timed."""
         return 3600 / self.market.events_per_hour
+
+    def with_long_paths(self) -> "Trial":
+        """Fewer paths do for an adversary that trades many times on each."""
+        return self._replace(paths=max(self.paths // 4, FEWEST_PATHS))
+
+
+def mean_queue(market: Market) -> float:
+    return float(market.start_books[:, 1].mean())
 
 
 SQUARE_ROOTS = (

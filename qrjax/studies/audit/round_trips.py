@@ -27,7 +27,7 @@ from qrjax.trading.races import NoRace
 from qrjax.trading.strategy import Strategy
 from qrjax.trading.venue import Venue
 
-_VENUE = Venue(latency=0, race=NoRace())
+VENUE = Venue(latency=0, race=NoRace())
 """No fee, no delay and no lost race: the best case for a manipulator."""
 
 
@@ -66,9 +66,9 @@ def round_trips(queue: float, wait: float, mes: int) -> dict[str, list[Move]]:
 
 def frictionless_accounts(trial: Trial, strategy: Strategy, seconds: float) -> Columns:
     market, summarise = trial.market, partial(summarise_accounts, Terms.of(trial.market))
-    setup = Setup(market.parameters(trial.clock), Time.of(seconds), _VENUE.trader(strategy, market))
+    setup = Setup(market.parameters(trial.clock), Time.of(seconds), VENUE.trader(strategy, market))
     job = Job("Auditing", Batch.of([setup]), trial.paths, trial.seed, summarise)
-    (accounts,) = by_point(total(job, trial.options)[0], market, [_VENUE])
+    (accounts,) = by_point(total(job, trial.options)[0], market, [VENUE])
     return accounts
 
 

@@ -1,22 +1,36 @@
 """The audit: what a market can be trusted for."""
 
+import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Unpack
+from typing import TYPE_CHECKING, Any, Unpack, cast
 
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.progress import progress_bar
+from qrjax.data import Dataset, open_days
+from qrjax.data.read_options import ReadOptions
 from qrjax.engine.running.job import RunOptions
 from qrjax.errors import QrjaxError
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.model.next_event.clocks import Clock
-from qrjax.studies.audit.check import COSTS, ROUND_TRIPS, VARIANCE, Check, Trial
+from qrjax.studies.audit.blocks import block_checks
+from qrjax.studies.audit.check import (
+    BLOCKS,
+    COSTS,
+    FEWEST_PATHS,
+    FORECASTS,
+    ROUND_TRIPS,
+    VARIANCE,
+    Check,
+    Trial,
+)
 from qrjax.studies.audit.costs import cost_checks
+from qrjax.studies.audit.learners.edges import Edge, explanation, measured_edges
+from qrjax.studies.audit.learners.forecaster import THIN_QUEUE
 from qrjax.studies.audit.round_trips import round_trip_checks
 from qrjax.studies.audit.search import VOLUMES, search_check
-from qrjax.studies.audit.thin_queue import thin_queue_edge, thin_queue_verdict
 from qrjax.studies.audit.variance import variance_checks
 from qrjax.studies.checks.limits import check_rows
 from qrjax.studies.statistics.estimates import Estimate
@@ -26,11 +40,15 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 USES = {
-    ROUND_TRIPS: "optimising strategies",
-    COSTS: "comparing orders of other sizes, speeds and slicings",
-    VARIANCE: "risk over 10 seconds to 30 minutes",
+    "optimising strategies": (ROUND_TRIPS, BLOCKS, FORECASTS),
+    "comparing orders of other sizes, speeds and slicings": (COSTS,),
+    "risk over 10 seconds to 30 minutes": (VARIANCE,),
 }
-"""What a market is good for if all checks of a topic pass."""
+"""What a market is good for if all checks of these topics pass."""
+
+
+class AuditOptions(RunOptions, ReadOptions, total=False):
+    """How the audit runs, and how it reads its data."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -42,22 +60,25 @@ class Audit(Displayed):
     checks: tuple[Check, ...]
     """Every check that was made."""
     paths: int
-    """For each check."""
+    """For each check. Adversaries that trade many times a path get a quarter, or at least 64."""
     thin_queue: Estimate | None = None
-    """The ticks a share that taking the thin queue earns, with no fees and no latency. It is not
-    among the checks, since a real book's imbalance forecasts prices too."""
+    """The ticks a share that taking the thin queue earns, with no fees and no latency."""
+    edges: tuple[Edge, ...] = ()
+    """What each forecaster `earned`, and its markouts on `simulated` and `real` tapes."""
+    has_data: bool = False
+    """Whether it was given real data."""
 
     @property
     def passed(self) -> bool:
         """Whether every check did."""
-        return all(check.passed for check in self.checks)
+        return all(check.passed for check in self._judged)
 
     @property
     def verdict(self) -> list[str]:
         """What the market can be trusted for, and what not and why, in sentences."""
         sentences = []
-        for topic, use in USES.items():
-            checks = [check for check in self.checks if check.topic == topic]
+        for use, topics in USES.items():
+            checks = [check for check in self._judged if check.topic in topics]
             if not (failed := [check for check in checks if not check.passed]):
                 sentences.append(f"Trust it for {use}: all {len(checks)} checks passed.")
                 continue
@@ -65,11 +86,23 @@ class Audit(Displayed):
             sentences.append(
                 f"Do not trust it for {use}: {len(failed)} of {len(checks)} checks failed. {causes}"
             )
-        if self.thin_queue is not None:
-            sentences += thin_queue_verdict(self.thin_queue)
+        if all(check.passed for check in self._judged if check.topic == FORECASTS):
+            sentences += explanation(self.edges, self.market)
+        if self.has_data and (unjudged := [x.name for x in self.edges if x.real is None]):
+            sentences.append(
+                f"The tapes gave too few fills to compare {'; '.join(unjudged)}. Such an edge is "
+                "judged as it is without data."
+            )
         if self.market.anchor:
             sentences.append(f"No audit can check the size of impact: {self.market.anchor.caveat}.")
         return sentences
+
+    @property
+    def _judged(self) -> tuple[Check, ...]:
+        """The checks, and one of `thin_queue` if that figure was given without its own."""
+        if self.thin_queue is None or any(check.name == THIN_QUEUE for check in self.checks):
+            return self.checks
+        return (*self.checks, Edge(THIN_QUEUE, False, self.thin_queue).check(self.market))
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each check."""
@@ -78,19 +111,15 @@ class Audit(Displayed):
         return pd.DataFrame(self.checks)
 
     def plot(self) -> "Figure":
-        """Draw each round trip's P&L, and the variance ratios."""
+        """Draw the P&L of each round trip, block trader and forecaster, and the variance ratios."""
         from qrjax.report.audit import audit_figure
 
         return audit_figure(self)
 
     def _display(self) -> tuple[str, Lines]:
         lines = [
-            (x.name, f"{'passed' if x.passed else 'FAILED'}: {x.finding}") for x in self.checks
+            (x.name, f"{'passed' if x.passed else 'FAILED'}: {x.finding}") for x in self._judged
         ]
-        if self.thin_queue is not None:
-            lines.append(
-                ("taking the thin queue", f"measured: {self.thin_queue:.2f} ticks a share")
-            )
         outcome = "passed" if self.passed else "FAILED"
         title = f"Audit of {self.market.label}, on {self.paths:,} paths a check: {outcome}"
         return title, lines + [("verdict", sentence) for sentence in self.verdict]
@@ -100,38 +129,76 @@ def audit(
     market: Market | PathLike,
     paths: int = 512,
     *,
+    data: Any = None,
     clock: str | Clock = "mixture",
     seed: int = 0,
-    **options: Unpack[RunOptions],
+    **options: Unpack[AuditOptions],
 ) -> Audit:
     """Try to make free money in a market, and check its costs and its variance.
 
     A round trip fails if its mean P&L is over two standard errors above zero, before fees and
-    without the spread that its passive fills earned. A pass shows that these attempts failed, not
-    that none can succeed.
+    without the spread that its passive fills earned. A block trader fails if it is so after a
+    taker's fee of 0.3 ticks. A forecaster, which learns from the market's own events, fails if it
+    earns more than real data explains. A pass shows that these attempts failed, not that none can
+    succeed.
 
     Args:
         market: A market, a model file or a preset's name.
         paths: For each check; at least 64.
+        data: Real files or frames, as `qrjax.fit` takes them, on which the forecasters' cues are
+            replayed. Without them, an edge is judged by what the fit noted of its own data.
         clock: The law of waiting times: "exponential", "mixture", "empirical", or a clock of your
             own.
         seed: The same seed gives the same result.
         **options: `progress`, `threads`, `block_size`, `scheduler` and `checkpoint`. None changes
-            the result.
+            the result. With `data`, also `hours`, `blocks` and the rest of `qrjax.data.open_days`.
 
     Returns:
         Each check, and a verdict on what the market can be trusted for.
     """
-    market, paths = load(market).drawn(), arguments.count("paths", paths, least=64)
+    market, paths = load(market).drawn(), arguments.count("paths", paths, least=FEWEST_PATHS)
     check_rows(len(VOLUMES) * paths, "results")
     if not min(market.events_per_hour, market.volume_per_hour) > 0:
         raise QrjaxError(f"{market.name} has no events or no trades, so there is nothing to audit.")
     seed, show = arguments.seed("seed", seed), options.get("progress", False)
-    trial = Trial(market, paths, clock, seed, options | {"progress": False})
+    running = {name: x for name, x in options.items() if name in RunOptions.__annotations__}
+    trial = Trial(market, paths, clock, seed, cast(RunOptions, running | {"progress": False}))
+    days = _opened(data, market, options)
     checks: list[Check] = []
-    parts = (round_trip_checks, lambda x: [search_check(x)], cost_checks, variance_checks)
+    edges: list[Edge] = []
+
+    def forecast_checks(trial: Trial) -> list[Check]:
+        edges.extend(measured_edges(trial, days))
+        return [edge.check(market) for edge in edges]
+
+    parts = (
+        round_trip_checks,
+        lambda x: [search_check(x)],
+        block_checks,
+        forecast_checks,
+        cost_checks,
+        variance_checks,
+    )
     with progress_bar("Auditing", len(parts), show=show) as advance:
         for part in parts:
             checks += part(trial)
             advance(1)
-    return Audit(market, tuple(checks), paths, thin_queue_edge(trial))
+    thin_queue = next(edge.earned for edge in edges if edge.name == THIN_QUEUE)
+    return Audit(market, tuple(checks), paths, thin_queue, tuple(edges), days is not None)
+
+
+def _opened(data: Any, market: Market, options: AuditOptions) -> Dataset | None:
+    if unknown := set(options) - set(AuditOptions.__annotations__):
+        raise TypeError(f"Unexpected keyword argument {unknown.pop()!r}.")
+    if data is None:
+        if idle := sorted(set(options) - set(RunOptions.__annotations__)):
+            raise QrjaxError(f"{idle[0]} says how to read real data, so give data too.")
+        return None
+    reading: Any = {name: x for name, x in options.items() if name in ReadOptions.__annotations__}
+    days = open_days(data, **reading)
+    if not math.isclose(days.tick, market.tick, rel_tol=1e-6):
+        raise QrjaxError(
+            f"Data with a tick of {days.tick:g} cannot judge a market with one of {market.tick:g}. "
+            "Give data of the market's own asset, or --tick."
+        )
+    return days

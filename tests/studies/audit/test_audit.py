@@ -1,9 +1,15 @@
 """The audit passes the anchored preset, and finds each kind of free money where there is some."""
 
+from pathlib import Path
+
 import pytest
 
 import qrjax
+from qrjax.data import open_days
+from qrjax.studies import Audit
+from qrjax.studies.audit.blocks import block_checks
 from qrjax.studies.audit.check import Trial
+from qrjax.studies.audit.learners.edges import measured_edges
 from qrjax.studies.audit.round_trips import round_trip_checks
 from tests.helpers import assert_agree
 
@@ -18,11 +24,8 @@ def test_the_anchored_preset_passes(anchored):
     audit = qrjax.audit(anchored, 64)
     assert audit.passed, audit
     assert "Y = 0.5 is an assumption" in audit.verdict[-1]
-    # What another taker of the thin queue made, which ended flat, on 512 paths.
-    assert_agree(audit.thin_queue, (0.21, 0.0064))
-    assert "Doubt a taker" in audit.verdict[-2]
-    assert len(audit.to_frame()) == 26
-    assert len(audit.plot().axes) == 2
+    assert len(audit.to_frame()) == 41
+    assert len(audit.plot().axes) == 4
 
 
 def test_the_papers_model_fails_and_the_audit_says_why(msft):
@@ -37,3 +40,47 @@ def test_the_papers_model_fails_and_the_audit_says_why(msft):
 def test_a_law_that_outruns_the_book_is_found(anchored):
     causes = failed(round_trip_checks(Trial(anchored.with_law(4), 64, "mixture", 0, {})))
     assert "Lower Y" in causes["take four queues, and sell them soon"]
+
+
+@pytest.fixture(scope="module")
+def forecastable():
+    """A stored market whose flow shows where the price will go, and whose law pays for blocks."""
+    market = qrjax.load(Path(__file__).parents[2] / "release" / "format-2" / "model.qrjax")
+    return Trial(market.with_law(0.5, decay=1 / 3), 64, "mixture", 0, {})
+
+
+def audited(trial, days=None):
+    edges = tuple(measured_edges(trial, days))
+    checks = tuple(edge.check(trial.market) for edge in edges)
+    return Audit(trial.market, checks, 64, edges[0].earned, edges, days is not None)
+
+
+def test_blocks_are_paid_at_a_large_y_and_not_at_a_small_one(forecastable):
+    def causes(y):
+        return failed(block_checks(forecastable._replace(market=forecastable.market.with_law(y))))
+
+    cause = causes(0.5)["reverse blocks of 1.5 queues, with the imbalance"]
+    assert "own impact at Y = 0.5. The law" in cause
+    assert not causes(0.05)
+
+
+def test_learners_find_an_edge_that_nothing_explains(forecastable):
+    audit = audited(forecastable)
+    assert set(failed(audit.checks)) == {"linear forecast, as taker", "tree forecast, as taker"}
+    assert audit.verdict[0].startswith("Do not trust it for optimising")
+    # What another taker of the thin queue made, which ended flat, on 512 paths.
+    assert_agree(audit.thin_queue, (0.21, 0.0064))
+
+
+def test_data_that_pays_the_same_edge_explains_it(forecastable):
+    own = qrjax.simulate(forecastable.market, "10min", 16, record="events", seed=9).to_frame()
+    audit = audited(forecastable, open_days(own[own["size"] > 0]))
+    assert audit.passed, audit
+    assert "the real tape explains it" in " ".join(audit.verdict)
+    taker = audit.edges[1]
+    assert taker.real.value > 4 * taker.real.stderr
+
+
+def test_the_real_hour_does_not(forecastable, real_data):
+    audit = audited(forecastable, open_days(real_data / "msft-hour", hours="all"))
+    assert "easier to forecast" in failed(audit.checks)["linear forecast, as taker"]

@@ -1,0 +1,1 @@
+"""Adversaries that learn to forecast a market, and whether real data explains what they earn."""
