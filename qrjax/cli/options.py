@@ -1,7 +1,8 @@
 """Arguments and flags that several commands share.
 
 A group of flags is a dataclass. `with_groups` spreads its fields into a command's signature for
-typer, and hands the command one object. Numbers are read by `qrjax.cli.typed`.
+typer, and hands the command one object. Groups may share a flag. Numbers are read by
+`qrjax.cli.typed`.
 """
 
 import dataclasses
@@ -155,21 +156,24 @@ class Ordering:
 
 def with_groups(command: Callable[..., None]) -> Callable[..., None]:
     groups: dict[str, Any] = {}
-    flags: list[inspect.Parameter] = []
+    flags: dict[str, inspect.Parameter] = {}
     for parameter in inspect.signature(command).parameters.values():
         if dataclasses.is_dataclass(group := parameter.annotation) and isinstance(group, type):
             groups[parameter.name] = group
-            flags += inspect.signature(group).parameters.values()
+            flags |= inspect.signature(group).parameters
         else:
-            flags.append(parameter)
+            flags[parameter.name] = parameter
 
     @functools.wraps(command)
     def spread(**values: Any) -> None:
+        own = {
+            name: x for name, x in values.items() if name in inspect.signature(command).parameters
+        }
         for name, group in groups.items():
-            values[name] = group(**{f.name: values.pop(f.name) for f in dataclasses.fields(group)})
-        command(**values)
+            own[name] = group(**{f.name: values[f.name] for f in dataclasses.fields(group)})
+        command(**own)
 
-    flags = [flag.replace(kind=inspect.Parameter.KEYWORD_ONLY) for flag in flags]
-    vars(spread)["__signature__"] = inspect.Signature(flags)
-    spread.__annotations__ = {flag.name: flag.annotation for flag in flags}
+    keywords = [flag.replace(kind=inspect.Parameter.KEYWORD_ONLY) for flag in flags.values()]
+    vars(spread)["__signature__"] = inspect.Signature(keywords)
+    spread.__annotations__ = {flag.name: flag.annotation for flag in keywords}
     return spread

@@ -116,6 +116,15 @@ def in_blocks(whole: Dataset, blocks: str | None) -> Dataset:
     return replace(whole, days=days, account=account, blocks=blocks)
 
 
+def check_tick(days: Dataset, tick: float) -> None:
+    """Refuse data whose prices are not in a market's ticks."""
+    if not np.isclose(days.tick, tick, rtol=1e-6, atol=0):
+        raise QrjaxError(
+            f"The data has a tick of {days.tick:g} and the market one of {tick:g}. "
+            "Use a market that was fitted to this asset, or give --tick."
+        )
+
+
 def holds_moment(day: Day, time_ns: int) -> bool:
     """Whether that moment is on this day and in its kept blocks."""
     since_rollover = time_ns - min(day._halves.start, 0)

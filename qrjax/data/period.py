@@ -1,10 +1,24 @@
 """The period that a dataset covers, which tells whether a market was fitted to it."""
 
 import datetime
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import Any
 
+from qrjax.data.blocks import other_half
 from qrjax.data.dataset import Dataset, holds_moment
 from qrjax.data.hours import FIRST_DATE, SECOND
+
+
+def is_in_sample(days: Dataset, provenance: Mapping[str, Any]) -> bool | None:
+    """Whether a market was fitted to any of this period. Without dates that is not known."""
+    (first, last), fitted = period_of(days), provenance.get("period")
+    is_other_half = days.blocks and provenance.get("blocks") == other_half(days.blocks)
+    # Under another window the blocks are numbered from elsewhere, and may be the same ones.
+    if is_other_half and not shares_blocks(days, fitted or ()):
+        return False
+    if not fitted or "path" in first + fitted[0]:
+        return None
+    return first < fitted[1] and fitted[0] < last
 
 
 def shares_blocks(days: Dataset, period: Sequence[str]) -> bool:

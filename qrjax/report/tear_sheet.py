@@ -1,6 +1,7 @@
 """A strategy's tear sheet, with any second strategy in another colour."""
 
 import textwrap
+from collections.abc import Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
@@ -8,8 +9,19 @@ from matplotlib.figure import Figure
 from matplotlib.ticker import NullLocator
 
 from qrjax._host.inputs.arguments import show_duration
-from qrjax.report.style import BLUE, GREY, ORANGE, costed, finish, new_figure, time_unit
+from qrjax.report.style import (
+    BLUE,
+    GREY,
+    ORANGE,
+    costed,
+    finish,
+    line_with_band,
+    new_figure,
+    time_unit,
+)
 from qrjax.studies.strategies.judging import SHOWN, TearSheet
+from qrjax.studies.tape.check import TOO_FEW, TapeCheck
+from qrjax.studies.tape.markouts import NET
 
 _FIGURES = {
     "P&L a path": ("pnl", ",.2f"),
@@ -21,13 +33,18 @@ _FIGURES = {
     "Fill rate": ("fill_rate", ".1%"),
 }
 _FORMS = {"passive": "o-", "aggressive": "s--"}
+_TAPES = {
+    "passive": "passive fills",
+    "aggressive": "aggressive fills",
+    NET: "all fills, after fees",
+}
 
 
 def tear_sheet_figure(sheet: TearSheet) -> Figure:
     sheets = [(sheet, BLUE), *([(sheet.other, ORANGE)] if sheet.other else [])]
     names = " against ".join(str(x.strategy) for x, _ in sheets)
-    figure, axes = new_figure(f"{names} on {costed(sheet.market)}", 3, 2)
-    table, pnl, law, drawdown, position, markouts = axes
+    figure, axes = new_figure(f"{names} on {costed(sheet.market)}", 3, 3 if sheet.tape else 2)
+    table, pnl, law, drawdown, position, markouts, *tapes = axes
     unit, name = time_unit(sheet.duration)
     times = np.linspace(0, sheet.duration / unit, SHOWN + 1)
     for own, colour in sheets:
@@ -46,6 +63,15 @@ def tear_sheet_figure(sheet: TearSheet) -> Figure:
         keys = [markouts.plot([], _FORMS[role], color=GREY, ms=4)[0] for role in roles]
         markouts.legend(keys, list(roles), frameon=False, fontsize=8.5)
     _table(table, sheets)
+    _tapes(tapes, [(own.tape, colour) for own, colour in sheets if own.tape])
+    return figure
+
+
+def tape_figure(check: TapeCheck) -> Figure:
+    figure, axes = new_figure(
+        f"Did the cues of {check.strategy} pay? {check.verdict.capitalize()}", 3
+    )
+    _tapes(axes, [(check, BLUE)])
     return figure
 
 
@@ -64,11 +90,36 @@ def plot_markouts(sheet: TearSheet, ax: Axes, colour: str = BLUE) -> Axes:
         mean, stderr = np.array(markouts).T
         form = _FORMS[role]
         ax.errorbar(sheet.horizons, mean, 1.96 * stderr, fmt=form, ms=4, color=colour, label=role)
+    return _over_horizons(ax, "Markouts", sheet.horizons)
+
+
+def _over_horizons(ax: Axes, title: str, horizons: Sequence[float]) -> Axes:
     ax.axhline(0, color=GREY, linewidth=0.8)
+    ax.set_xlim(horizons[0] / 1.4, horizons[-1] * 1.4)
     ax.set_xscale("log")
-    ax.set_xticks(sheet.horizons, list(map(show_duration, sheet.horizons)))
+    ax.set_xticks(horizons, list(map(show_duration, horizons)))
     ax.xaxis.set_minor_locator(NullLocator())
-    return finish(ax, "Markouts", "time after the fill", "ticks a share")
+    return finish(ax, title, "time after the fill", "ticks a share")
+
+
+def _tapes(axes: list[Axes], checks: list[tuple[TapeCheck, str]]) -> None:
+    """Real markouts with 95% bars, over the band of the simulated ones. A panel for each role."""
+    for ax, (role, name) in zip(axes, _TAPES.items(), strict=False):
+        own = {colour: [x for x in check.findings if x.role == role] for check, colour in checks}
+        if not (horizons := sorted({x.horizon for found in own.values() for x in found})):
+            ax.text(0.5, 0.5, f"Next to no would-be {role} fills", color=GREY, ha="center")
+            ax.axis("off")
+            continue
+        for i, (colour, found) in enumerate(own.items()):
+            if found:
+                mean, stderr = np.array([x.simulated for x in found]).T
+                line_with_band(ax, horizons, mean, stderr, color=colour, ls="--", marker="x")
+            for x in found:
+                face, bar = "white" if x.outcome == TOO_FEW else colour, 1.96 * x.real.stderr
+                ax.errorbar(x.horizon * 1.08**i, x.real.value, bar, fmt="o", color=colour, mfc=face)
+        ax.plot([], "x--", color=GREY, label="simulated tapes")
+        ax.plot([], "o", color=GREY, label="real tape (hollow: too few)")
+        _over_horizons(ax, f"On tapes that do not react: {name}", horizons)
 
 
 def _histograms(ax: Axes, samples: dict[str, np.ndarray]) -> None:

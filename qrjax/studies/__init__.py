@@ -25,6 +25,7 @@ if TYPE_CHECKING:
     from qrjax.studies.strategies.sweeps import Sweep
     from qrjax.studies.strategies.tracing import Trace
     from qrjax.studies.strategies.trading import Trading
+    from qrjax.studies.tape.check import TapeCheck
     from qrjax.validation.comparison import Comparison
     from qrjax.validation.study import Validation
 
@@ -47,6 +48,7 @@ __all__ = [
     "Schedule",
     "Simulation",
     "Sweep",
+    "TapeCheck",
     "TearSheet",
     "Trace",
     "Trading",

@@ -6,6 +6,8 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+from tests.studies.tape.samples import rising
+
 OWN = """
 import qrjax
 
@@ -48,17 +50,30 @@ def test_a_strategy_from_a_file_is_traced_judged_and_optimised(cli):
     )
     fills = pd.read_csv("t.csv").query("what == 'fill'")
     assert fills[["price", "shares"]].to_numpy().tolist() == [[5001, 200], [5002, 100]]
+    rising(minutes=30).to_csv("day.csv", index=False)
     sheet = cli(
-        "judge msft-2012 --strategy own.py:Buyer --against own.py:Buyer,shares=200 --duration "
-        "20s --paths 16 --plot j.png --json"
+        "judge msft-2012 day.csv --blocks even --strategy own.py:Buyer --against "
+        "own.py:Buyer,shares=200 --duration 20s --paths 16 --plot j.png --json"
     )
     volumes = [x["value"] for x in sheet["rows"] if x["figure"] == "volume"]
     assert volumes == [100, 200]
-    cli(
-        "optimise msft-2012 --strategy own.py --free shares=0:200 --taker-fee 0.02 --duration "
-        "1s --paths 16 --generations 8 --no-audit -o best.json --plot o.png"
+    assert (sheet["tape"]["paid"], sheet["tape_against"]["in_sample"]) == (True, False)
+    assert [x["real"] for x in sheet["tape"]["rows"][:2]] == [-0.5, 1.5]
+    assert "even 10-minute blocks" in sheet["tape"]["notes"]["data"]
+    found = cli(
+        "optimise msft-2012 day.csv --hours 10:00-10:05 --strategy own.py --free shares=0:200 "
+        "--taker-fee 0.02 --duration 1s --paths 16 --generations 8 --no-audit -o best.json "
+        "--plot o.png"
     )
-    assert json.loads(Path("best.json").read_text())["shares"] < 30
+    shares = round(json.loads(Path("best.json").read_text())["shares"])
+    assert shares < 30
+    assert f"fills of {295 * shares:,} shares" in found.out  # a run each second, of what it found
+
+
+@pytest.mark.parametrize("command", ["judge", "optimise"])
+def test_flags_of_real_data_need_its_files(cli, command):
+    line = f"{command} msft-2012 --strategy imbalance --hours all"
+    assert "--hours says how to read data" in cli(line, 2).err
 
 
 @pytest.mark.slow

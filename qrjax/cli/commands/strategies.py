@@ -3,13 +3,14 @@
 import dataclasses
 import json
 from pathlib import Path
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 import qrjax
 from qrjax._host.files import atomic_path
 from qrjax._host.inputs import arguments
+from qrjax.cli.data_options import Reading
 from qrjax.cli.options import (
     Json,
     Length,
@@ -32,24 +33,35 @@ from qrjax.cli.output import (
 )
 from qrjax.cli.strategy_options import StrategyName, Terms, named_strategy
 
+if TYPE_CHECKING:
+    from qrjax.data import Dataset
+    from qrjax.studies import TapeCheck
+
+RealFiles = Annotated[
+    list[str] | None, Argument(help="Real order book files, to see whether its cues paid there.")
+]
+Horizons = Annotated[
+    list[float] | None, Option(help="Of the markouts, as in 1s,10s,1min."), arguments.seconds
+]
+
 
 @with_groups
 def judge(
     model: Model,
+    files: RealFiles = None,
     *,
     strategy: StrategyName,
     against: Annotated[str | None, Option(help="A second strategy, on the same seeds.")] = None,
     duration: Length = "1h",
     paths: Paths = 1000,
-    horizons: Annotated[
-        list[float] | None, Option(help="Of the markouts, as in 1s,10s,1min."), arguments.seconds
-    ] = None,
+    horizons: Horizons = None,
     terms: Terms,
+    reading: Reading,
     running: Running,
     results: Results,
 ) -> None:
     """Make a strategy's tear sheet, alone or beside another's."""
-    results.check(running.inputs(model))
+    results.check([*running.inputs(model), *reading.inputs(files or [])])
     market = running.market(model)
     sheet = qrjax.judge(
         market,
@@ -59,14 +71,17 @@ def judge(
         against=named_strategy(against) if against else None,
         horizons=horizons,
         venue=terms.venue(),
+        data=_opened(reading, files),
         **running.options,
     )
-    results.deliver(sheet, market_notes(market) | {"rows": sheet.rows})
+    tapes = _tapes(tape=sheet.tape, tape_against=sheet.other.tape if sheet.other else None)
+    results.deliver(sheet, market_notes(market) | {"rows": sheet.rows} | tapes)
 
 
 @with_groups
 def optimise(
     model: Model,
+    files: RealFiles = None,
     *,
     strategy: StrategyName,
     free: Annotated[
@@ -80,7 +95,9 @@ def optimise(
     population: Annotated[int, Option(help="Candidates in each.")] = 16,
     training_paths: Annotated[int, Option(help="Paths for each candidate.")] = 32,
     audit: Annotated[bool, Option(help="First see if the market can be gamed.")] = True,
+    horizons: Horizons = None,
     terms: Terms,
+    reading: Reading,
     output: Annotated[
         Path | None, Option("-o", "--output", help="Write the parameters found: .json.")
     ] = None,
@@ -92,8 +109,9 @@ def optimise(
     import jax
     import numpy as np
 
-    check_output(output, (".json",), running.inputs(model))
-    check_output(plot, FIGURES)
+    inputs = [*running.inputs(model), *reading.inputs(files or [])]
+    check_output(output, (".json",), inputs)
+    check_output(plot, FIGURES, inputs)
     market = running.market(model)
     result = qrjax.optimise(
         market,
@@ -106,13 +124,16 @@ def optimise(
         population=population,
         training_paths=training_paths,
         audit=audit,
+        horizons=horizons,
         venue=terms.venue(),
+        data=_opened(reading, files),
         **running.options,
     )
     found = jax.tree.map(lambda x: np.asarray(x).tolist(), dataclasses.asdict(result.strategy))
     fields = market_notes(market) | with_errors(
         before=result.before, after=result.after, gain=result.gain
     )
+    fields |= _tapes(tape=result.tape)
     exploits = None if result.exploits is None else [x.name for x in result.exploits]
     with showing(repr(result), fields | {"parameters": found, "exploits": exploits}, as_json):
         if output:
@@ -144,6 +165,23 @@ def trace(
     first = frame[(frame["who"] == "strategy") & (frame["what"] != "wake")].head(20)
     text = f"{result!r}\n\n{first.to_string(index=False)}" if len(first) else repr(result)
     results.deliver(result, {"market": market.label, "path": path, **result.counts}, text)
+
+
+def _opened(reading: Reading, files: list[str] | None) -> "Dataset | None":
+    if files:
+        return reading.open(files)
+    for name, usual in vars(Reading(scheduler=reading.scheduler)).items():
+        if getattr(reading, name) != usual:
+            flag = name.replace("_", "-")
+            raise qrjax.QrjaxError(
+                f"--{flag} says how to read data. Name its files after the model."
+            )
+    return None
+
+
+def _tapes(**checks: "TapeCheck | None") -> dict[str, Any]:
+    fields = ("paid", "verdict", "agreement", "in_sample", "notes", "cannot_see", "rows")
+    return {name: {x: getattr(own, x) for x in fields} for name, own in checks.items() if own}
 
 
 def _bounds(terms: list[str]) -> dict[str, Any]:

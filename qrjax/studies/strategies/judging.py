@@ -42,6 +42,8 @@ from qrjax.studies.statistics.estimates import (
 from qrjax.studies.strategies.backtest import Backtest
 from qrjax.studies.strategies.difference import Difference
 from qrjax.studies.strategies.records import Records, in_currency
+from qrjax.studies.tape.markouts import ROLES
+from qrjax.studies.tape.options import TapeOptions, opened
 from qrjax.trading.strategy import Strategy
 from qrjax.trading.venue import Venue
 
@@ -49,11 +51,12 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from qrjax.studies.tape.check import TapeCheck
+
 TRADING_YEAR = 252 * 6.5 * 3600
 PERIODS, SHOWN = 10, 60
 """A path is cut into so many periods for its Sharpe ratio, and so many steps for its figure."""
 _MOST_LOOKS = 14_400
-_ROLES = {"passive": True, "aggressive": False}
 
 
 @dataclass(frozen=True, repr=False)
@@ -74,6 +77,8 @@ class TearSheet(Displayed):
     """Each path's other figures."""
     other: "TearSheet | None" = None
     """The sheet of the strategy that it was judged against, if any."""
+    tape: "TapeCheck | None" = None
+    """Whether its cues paid on real data, if any was given."""
 
     @property
     def pnl(self) -> Estimate:
@@ -113,7 +118,7 @@ class TearSheet(Displayed):
         """
         return {
             role: list(map(ratio_of, self.paths[role].T, self.paths[f"{role}_shares"].T))
-            for role in _ROLES
+            for role in ROLES
             if self.paths[f"{role}_shares"][:, 0].sum() > 0.01 * self.final["volume"].sum()
         }
 
@@ -139,6 +144,11 @@ class TearSheet(Displayed):
             for horizon, x in zip(self.horizons, markouts, strict=True)
         }
         figures |= {"pnl_difference": self.difference.pnl} if self.difference else {}
+        figures |= {
+            f"tape_{name}_{finding.role}_{finding.horizon:g}s": x
+            for finding in (self.tape.findings if self.tape else ())
+            for name, x in finding.estimates.items()
+        }
         own = [
             {"strategy": str(self.strategy), "figure": k, **x._asdict()} for k, x in figures.items()
         ]
@@ -168,6 +178,24 @@ class TearSheet(Displayed):
             ),
         ]
 
+    def _tape_lines(self, label: str) -> Lines:
+        """With a warning if its fills earn more where the market reacts to them."""
+        assert self.tape is not None
+        lines, markouts = self.tape._section(label), self.markouts
+        step = self.duration / _looks(self.duration, self.horizons)
+        for x in self.tape.findings:
+            # The sheet's markouts are read from a grid, which matters at horizons of a few steps.
+            if x.role in markouts and x.horizon >= 10 * step:
+                excess = markouts[x.role][self.horizons.index(x.horizon)] - x.simulated
+                if excess.value > 3 * excess.stderr:
+                    text = (
+                        f"at {show_duration(x.horizon)} its {x.role} fills earn {excess:.2f} "
+                        "ticks a share more in the market than on the market's own tapes. That "
+                        "part rests on what a tape cannot see"
+                    )
+                    return [*lines, ("  not tested", text)]
+        return lines
+
     def _display(self) -> tuple[str, Lines]:
         lines = self._own_lines()
         if self.other and self.difference:
@@ -176,7 +204,12 @@ class TearSheet(Displayed):
             lines += self.difference._display()[1]
         run = f"{len(self.final['pnl']):,} paths of {show_duration(self.duration)}"
         title = f"{self.strategy} on {self.market.label}: {run}"
-        return title, lines + money_lines(self.market, self.final)
+        lines += money_lines(self.market, self.final)
+        if self.tape:
+            lines += self._tape_lines("on the tape")
+            lines += self.other._tape_lines("the other on the tape") if self.other else []
+            lines += self.tape._shared_lines()
+        return title, lines
 
 
 def judge(
@@ -186,12 +219,13 @@ def judge(
     paths: int = 1000,
     *,
     against: Strategy | str | None = None,
+    data: Any = None,
     horizons: Any = None,
     venue: Venue | None = None,
     signal: Signal | None = None,
     clock: str | Clock = "mixture",
     seed: int = 0,
-    **options: Unpack[RunOptions],
+    **options: Unpack[TapeOptions],
 ) -> TearSheet:
     """Run a strategy as `trade` does, and make its tear sheet.
 
@@ -204,6 +238,8 @@ def judge(
         duration: The length of each path: seconds, or text such as "10min".
         paths: How many independent paths to run.
         against: A second strategy, which meets the same seeds and the same signal.
+        data: Real order book files or a dataset, as `qrjax.fit` takes them. Each strategy is then
+            replayed on them and on simulated tapes, to see whether its cues paid.
         horizons: Of the markouts, in seconds or as text; by default those of 1 s, 10 s, 1 min and 5
             min that fit.
         venue: Latency, races, fees and self-impact; by default `Venue()`.
@@ -211,8 +247,8 @@ def judge(
         clock: The law of waiting times: "exponential", "mixture", "empirical", or a clock of your
             own.
         seed: The same seed gives the same result.
-        **options: `progress`, `threads`, `block_size`, `scheduler` and `checkpoint`. None changes
-            the result.
+        **options: `progress`, `threads`, `block_size`, `scheduler` and `checkpoint`, none of which
+            changes the result. With `data`, also `hours` and the rest of `qrjax.data.open_days`.
 
     Returns:
         The tear sheet: P&L, risk, inventory and markouts, with standard errors.
@@ -223,15 +259,19 @@ def judge(
     shared = next((x.signal for x in backtests if x.signal), None)
     check_feedback(backtests[0].market)
     check_rows(paths * SHOWN, "rows")
-    horizons = _horizons(horizons, backtests[0].duration)
-    first, *other = (
-        _judged(dataclasses.replace(x, signal=shared), horizons, paths, seed, options)
-        for x in backtests
-    )
+    horizons = checked_horizons(horizons, backtests[0].duration)
+    tape, running = opened(data, backtests[0].market, horizons[0], options)
+
+    def sheet(backtest: Backtest) -> TearSheet:
+        judged = _judged(backtest, horizons, paths, seed, running)
+        check = tape.check(backtest, horizons, seed, running) if tape else None
+        return dataclasses.replace(judged, tape=check)
+
+    first, *other = (sheet(dataclasses.replace(x, signal=shared)) for x in backtests)
     return dataclasses.replace(first, other=other[0] if other else None)
 
 
-def _horizons(given: Any, duration: float) -> tuple[float, ...]:
+def checked_horizons(given: Any, duration: float) -> tuple[float, ...]:
     if given is None:
         return tuple(x for x in (1.0, 10.0, 60.0, 300.0) if x <= duration / 2) or (duration / 10,)
     horizons = tuple(sorted(set(arguments.listed("horizons", given, arguments.seconds))))
@@ -243,12 +283,16 @@ def _horizons(given: Any, duration: float) -> tuple[float, ...]:
     return horizons
 
 
+def _looks(duration: float, horizons: tuple[float, ...]) -> int:
+    """Steps of the grid."""
+    return SHOWN * int(np.ceil(min(duration / min(horizons[0], 1), _MOST_LOOKS) / SHOWN))
+
+
 def _judged(
     backtest: Backtest, horizons: tuple[float, ...], paths: int, seed: int, options: RunOptions
 ) -> TearSheet:
     market, duration, venue = backtest.market, backtest.duration, backtest.venue
-    looks = SHOWN * int(np.ceil(min(duration / min(horizons[0], 1), _MOST_LOOKS) / SHOWN))
-    records = Records(fills=True, times=np.linspace(0, duration, looks + 1))
+    records = Records(fills=True, times=np.linspace(0, duration, _looks(duration, horizons) + 1))
     summarise = partial(_summarise, market, venue, records, horizons)
     used = (venue.maker_fee, venue.taker_fee, market.tick_value, horizons)
     job = Job("Judging", Batch.of([backtest.setup(records.recorder)]), paths, seed, summarise, used)
@@ -285,7 +329,7 @@ def _summarise(
     lane = fills["path"] - lanes.start
     later = np.searchsorted(times, np.add.outer(horizons, fills["time_ns"] * 1e-9))
     edges = grid["mid"][lane, np.minimum(later, len(times) - 1)].astype(float) - fills["price"]
-    for role, passive in _ROLES.items():
+    for role, passive in ROLES.items():
         shares = fills["shares"] * ((fills["passive"] == passive) & (later < len(times)))
         for name, terms in ((role, shares * edges), (f"{role}_shares", np.abs(shares))):
             columns[name] = np.column_stack([np.bincount(lane, x, len(lanes)) for x in terms])

@@ -37,6 +37,8 @@ from qrjax.studies.statistics.estimates import Estimate, mean_of
 from qrjax.studies.strategies.backtest import Backtest
 from qrjax.studies.strategies.evolution import evolved
 from qrjax.studies.strategies.free_parameters import FreeParameters
+from qrjax.studies.strategies.judging import checked_horizons
+from qrjax.studies.tape.options import TapeOptions, opened
 from qrjax.trading.agents.trader import Trader
 from qrjax.trading.strategy import Strategy
 from qrjax.trading.venue import Venue
@@ -44,6 +46,8 @@ from qrjax.trading.venue import Venue
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+
+    from qrjax.studies.tape.check import TapeCheck
 
 Objective = Callable[[Columns], np.ndarray]
 
@@ -74,6 +78,8 @@ class Optimisation(Displayed):
     """For each generation, its candidates' mean objective on that generation's own seeds."""
     exploits: tuple[Check, ...] | None
     """The audit's round trips that pay in this market; None if they were not tried."""
+    tape: "TapeCheck | None" = None
+    """Whether the cues of `strategy` paid on real data, if any was given."""
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each generation."""
@@ -103,6 +109,7 @@ class Optimisation(Displayed):
             ("gain", f"{self.gain:,.2f}{clear}"),
             ("audit", audit),
             *money_lines(self.market, self.final),
+            *(self.tape._section() + self.tape._shared_lines() if self.tape else ()),
         ]
 
 
@@ -124,11 +131,13 @@ def optimise(
     population: int = 16,
     training_paths: int = 32,
     audit: bool = True,
+    data: Any = None,
+    horizons: Any = None,
     venue: Venue | None = None,
     signal: Signal | None = None,
     clock: str | Clock = "mixture",
     seed: int = 0,
-    **options: Unpack[RunOptions],
+    **options: Unpack[TapeOptions],
 ) -> Optimisation:
     """Find the parameters, arrays of weights included, at which a strategy does best.
 
@@ -149,13 +158,17 @@ def optimise(
         population: Candidates in each generation.
         training_paths: Paths for each candidate.
         audit: Try the audit's round trips first, and warn if the market can be gamed.
+        data: Real order book files or a dataset, as `qrjax.fit` takes them. The result is then
+            replayed on them and on simulated tapes, to see whether its cues paid. The search never
+            sees them.
+        horizons: Of the markouts on `data`, as in `judge`.
         venue: Latency, races, fees and self-impact; by default `Venue()`.
         signal: By default the forecast of the market's day, or the strategy's `default_signal`.
         clock: The law of waiting times: "exponential", "mixture", "empirical", or a clock of your
             own.
         seed: The same seed gives the same result.
-        **options: `progress`, `threads`, `block_size`, `scheduler` and `checkpoint`. None changes
-            the result.
+        **options: `progress`, `threads`, `block_size`, `scheduler` and `checkpoint`, none of which
+            changes the result. With `data`, also `hours` and the rest of `qrjax.data.open_days`.
 
     Returns:
         The best strategy found, and its gain over the start on unseen paths.
@@ -169,11 +182,15 @@ def optimise(
     risk_aversion = arguments.not_negative("risk_aversion", risk_aversion)
     check_rows(max(2 * paths, population * training_paths), "accounts")
     check_feedback(market)
+    if data is None and horizons is not None:
+        raise QrjaxError("horizons are those of the markouts on real data, and none was given.")
+    horizons = checked_horizons(horizons, backtest.duration)
+    tape, running = opened(data, market, horizons[0], options)
 
     rng = np.random.default_rng(arguments.seed("seed", seed))
     unseen, *seeds = rng.choice(2**32, 1 + generations, replace=False).tolist()
     scored = partial(_scored, _checked(objective), risk_aversion)
-    quiet = options | {"progress": False}
+    quiet = running | {"progress": False}
     exploits = _audited(market, clock, quiet) if audit else None
     setup, history = backtest.setup(), []
     run = partial(_accounts, backtest, setup, quiet)
@@ -194,7 +211,9 @@ def optimise(
     first, last = map(scored, accounts)
     rise = {name: last[name] - first[name] for name in last}
     after, gain = (mean_of(without_luck(x, "score")) for x in (last, rise))
-    figures = (after - gain, after, gain, accounts[1], np.array(history), exploits)
+    found = dataclasses.replace(backtest, strategy=best)
+    check = tape.check(found, horizons, unseen, running) if tape else None
+    figures = (after - gain, after, gain, accounts[1], np.array(history), exploits, check)
     return Optimisation(market, backtest.strategy, best, backtest.duration, *figures)
 
 

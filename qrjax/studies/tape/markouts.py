@@ -1,17 +1,22 @@
 """What would-be fills earned, summed in blocks of time that are long enough to be independent."""
 
+import itertools
 from dataclasses import dataclass, field
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 from jaxtyping import Float
 
-from qrjax.data.table import Columns
 from qrjax.model.numerics.time import NS_PER_SECOND
+from qrjax.studies.accounts import Columns
 from qrjax.studies.statistics.estimates import Estimate, ratio_of
-from qrjax.studies.tape.stretches import Stretch
+
+if TYPE_CHECKING:
+    from qrjax.studies.tape.stretches import Stretch
 
 ROLES = {"passive": True, "aggressive": False}
+NET = "net"
+"""Fills of both roles together, after fees."""
 
 SHORTEST_BLOCK, HORIZONS_A_BLOCK = 60.0, 5
 """A block lasts a minute or five horizons, so that few markouts share a move with the next one."""
@@ -24,7 +29,7 @@ class Blocks(NamedTuple):
     shares: Float[np.ndarray, " blocks"]
 
     @classmethod
-    def of(cls, stretch: Stretch, fills: Columns, horizon: float) -> "Blocks":
+    def of(cls, stretch: "Stretch", fills: Columns, horizon: float) -> "Blocks":
         """A fill whose horizon lies beyond the stretch is left out."""
         later = stretch.following(fills["time_ns"] + round(horizon * NS_PER_SECOND))
         known = later < len(stretch.times)
@@ -50,6 +55,8 @@ class Replay:
 
     horizons: tuple[float, ...]
     """Of the markouts, in seconds."""
+    fees: dict[str, float]
+    """In ticks a share."""
     seconds: float = 0.0
     """Of tape that was played."""
     orders: int = 0
@@ -66,24 +73,28 @@ class Replay:
 
         They are in ticks a share, before fees, and NaN where there was no such fill.
         """
-        return {role: [self._joined(role, x).markout for x in self.horizons] for role in ROLES}
+        return {role: [self.blocks_of(role, x).markout for x in self.horizons] for role in ROLES}
 
     @property
     def blocks(self) -> dict[str, list[float]]:
         """How many blocks of time stand behind each error, counting uneven ones as fewer."""
-        return {role: [self._joined(role, x).number for x in self.horizons] for role in ROLES}
+        return {role: [self.blocks_of(role, x).number for x in self.horizons] for role in ROLES}
 
-    def add(self, stretch: Stretch, fills: Columns, orders: int) -> None:
-        self.seconds += float(np.ptp(stretch.times)) / NS_PER_SECOND
+    def blocks_of(self, role: str, horizon: float) -> Blocks:
+        """Of a role, or of `NET`."""
+        return Blocks(*np.hstack([np.zeros((2, 0)), *self._blocks.get((role, horizon), ())]))
+
+    def shares(self, role: str) -> int:
+        return sum(self.volume.values()) if role == NET else self.volume[role]
+
+    def add(self, stretch: "Stretch", fills: Columns, orders: int) -> None:
+        self.seconds += stretch.seconds
         self.orders += orders
+        fees = np.where(fills["passive"], self.fees["passive"], self.fees["aggressive"])
+        kinds = {NET: fills | {"price": fills["price"] + np.sign(fills["shares"]) * fees}}
         for role, passive in ROLES.items():
-            own = {name: x[fills["passive"] == passive] for name, x in fills.items()}
+            kinds[role] = own = {name: x[fills["passive"] == passive] for name, x in fills.items()}
             self.fills[role] += len(own["shares"])
             self.volume[role] += int(np.abs(own["shares"]).sum())
-            for horizon in self.horizons:
-                self._blocks.setdefault((role, horizon), []).append(
-                    Blocks.of(stretch, own, horizon)
-                )
-
-    def _joined(self, role: str, horizon: float) -> Blocks:
-        return Blocks(*np.hstack([np.zeros((2, 0)), *self._blocks.get((role, horizon), ())]))
+        for (role, own), horizon in itertools.product(kinds.items(), self.horizons):
+            self._blocks.setdefault((role, horizon), []).append(Blocks.of(stretch, own, horizon))

@@ -1,14 +1,14 @@
 """The loop of a replay: the `Trader` of a simulation, with a tape for its market."""
 
-import itertools
 from collections.abc import Callable
-from functools import lru_cache, partial
+from functools import lru_cache
 from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Int64
 
 from qrjax.data.table import Columns
 from qrjax.engine.running.fingerprint import Code
@@ -23,13 +23,14 @@ from qrjax.model.numerics.time import Time
 from qrjax.model.numerics.wide import Wide
 from qrjax.studies.tape import matching
 from qrjax.studies.tape.matching import Shadow, Sweep
-from qrjax.studies.tape.stretches import Row, Stretch
+from qrjax.studies.tape.stretches import Line, Row, Stretch
+from qrjax.trading.agents.calling import reads_signal
 from qrjax.trading.agents.trader import Desk, Trader, with_alarm
 from qrjax.trading.desk.outbox import Outbox
 from qrjax.trading.strategy import Quote
 
 STEPS = 4096
-"""Of one call to the compiled code. A step passes one event at most."""
+"""Of one call to the compiled code. A step passes one line at most."""
 
 
 class Scene(NamedTuple):
@@ -66,43 +67,64 @@ class Filled(NamedTuple):
         return cls(time, shares, first, beyond / jnp.float32(jnp.maximum(jnp.abs(shares), 1)))
 
 
+class Step(NamedTuple):
+    """The line of the page that was next, how many orders were sent, and the fills of each role."""
+
+    line: Int
+    orders: Int
+    taken: list[Filled]
+    made: list[Filled]
+
+
 class Player:
     """Plays stretches to a trader that starts anew every `duration`, with new random numbers."""
 
     def __init__(self, trader: Trader, mes: int, duration: float, seed: int) -> None:
         self._trader = jax.device_put(jax.tree.map(np.asarray, trader).with_room())
-        self._mes, self._duration = np.int32(mes), duration
-        self._keys = ((np.uint32(seed), np.uint32(run)) for run in itertools.count())
-        self._begin, self._advance = _compiled(Code.of(_first_call, self._trader).fingerprint)
+        self._duration = duration
+        self._advance = _compiled(Code.of(_first_call, self._trader).fingerprint)
+        self._play = _anywhere(self._trader, seed, mes)
 
     def play(self, stretch: Stretch) -> tuple[Columns, int]:
         """The fills, and how many orders were sent.
 
         The fills have `time_ns`, signed `shares`, a mean `price` in ticks, and `passive`.
         """
-        fills, orders = [], 0
-        for start, end in stretch.runs(self._duration):
-            cursor, horizon = int(stretch.following(start)), Time.of((end - start) * 1e-9)
-            last = jax.tree.map(itemgetter(cursor - 1), stretch.rows)
-            play, is_over = self._begin(self._trader, next(self._keys), last, self._mes), False
-            while not is_over:
-                page = stretch.page(cursor, STEPS + 1, start, end)
-                (play, news), _ = self._advance(self._trader, horizon, play, *page)
-                passed, is_over, (taken, made) = jax.device_get(news)
-                cursor += int(passed)
-                fills += [_columns(x, start, passive=False) for x in taken]
-                fills += [_columns(x, start, passive=True) for x in made]
-            orders += int(play.desk.account.orders)
+        lines, origins = stretch.in_runs(self._duration)
+        fills, orders, done = [], 0, 0
+        while done < len(origins):
+            page = _page(lines, done)
+            (self._play, *news), _ = self._advance(self._trader, self._play, page)
+            passed, steps = jax.device_get(news)
+            zeros = origins.take(done + steps.line, mode="clip")
+            fills += [_columns(x, zeros, passive=False) for x in steps.taken]
+            fills += [_columns(x, zeros, passive=True) for x in steps.made]
+            orders, done = orders + int(steps.orders.sum()), done + int(passed)
         joined = {name: np.concatenate([x[name] for x in fills]) for name in fills[0]}
         order = np.lexsort((~joined["passive"], joined["time_ns"]))
         return {name: x[order] for name, x in joined.items()}, orders
 
 
-def _columns(steps: Filled, start: int, *, passive: bool) -> Columns:
+def uses_signal(trader: Trader) -> bool:
+    scene, _, desk = _anywhere(trader)
+    return reads_signal(trader.strategy, desk.state, trader.view(desk, scene, scene))
+
+
+def _page(lines: Line, first: int) -> Line:
+    """`STEPS` lines. It is filled up with starts at time zero, between which nobody wakes."""
+
+    def part(column: np.ndarray, filler: int = 0) -> Any:
+        own = column[first : first + STEPS]
+        return np.concatenate([own, np.full(STEPS - len(own), filler, column.dtype)])
+
+    return jax.tree.map(part, lines)._replace(is_start=part(np.asarray(lines.is_start), 1))
+
+
+def _columns(steps: Filled, zeros: Int64[np.ndarray, " steps"], *, passive: bool) -> Columns:
     which = np.flatnonzero(steps.shares)
-    time, shares, price, beyond = jax.tree.map(lambda x: x[which], steps)
+    time, shares, price, beyond = jax.tree.map(itemgetter(which), steps)
     return {
-        "time_ns": start + time.to_ns(),
+        "time_ns": zeros[which] + time.to_ns(),
         "shares": shares.astype(np.int64),
         "price": price + beyond.astype(float),
         "passive": np.full(len(which), passive),
@@ -110,7 +132,7 @@ def _columns(steps: Filled, start: int, *, passive: bool) -> Columns:
 
 
 @lru_cache(maxsize=64)
-def _compiled(code: str) -> tuple[Callable[..., Play], Callable[..., Any]]:
+def _compiled(code: str) -> Callable[..., Any]:
     """Anew for each version of a user's `code`, since JAX would not see that it was edited."""
     hints = hints_for(jax.default_backend())
 
@@ -119,60 +141,59 @@ def _compiled(code: str) -> tuple[Callable[..., Play], Callable[..., Any]]:
         with hinted(hints):
             return as_one_kernel(lambda *xs: (_advance(*xs), xs), *arguments)
 
-    return jax.jit(partial(_begin)), jax.jit(advance)
+    return jax.jit(advance)
 
 
-def _begin(trader: Trader, key: Bits, last: Row, mes: Int) -> Play:
-    scene = Scene(
-        key, Time(jnp.int32(0), jnp.int32(0)), last.book, last.signal, Wide.zero(), (mes,)
-    )
-    return Play(scene, Shadow.of(last.book), trader.init(scene, scene)._replace(out_of_view=None))
+def _begin(trader: Trader, key: Bits, row: Row, mes: tuple[Int, ...]) -> Play:
+    scene = Scene(key, Time(jnp.int32(0), jnp.int32(0)), row.book, row.signal, Wide.zero(), mes)
+    return Play(scene, Shadow.of(row.book), trader.init(scene, scene)._replace(out_of_view=None))
+
+
+def _anywhere(trader: Trader, seed: int = 0, mes: int = 1) -> Play:
+    """The start of a run on no tape in particular."""
+    one = jnp.int32(1)
+    row = Row(one, one, Book(one, one, (one,) * DEPTH, (one,) * DEPTH), jnp.float32(0))
+    return _begin(trader, (jnp.uint32(seed), jnp.uint32(0)), row, (jnp.int32(mes),))
 
 
 def _first_call(trader: Trader) -> Desk:
     """All of the strategy's own code."""
-    one = jnp.int32(1)
-    row = Row(one, one, Book(one, one, (one,) * DEPTH, (one,) * DEPTH), jnp.float32(0))
-    scene, _, desk = _begin(trader, (jnp.uint32(0), jnp.uint32(0)), row, one)
+    scene, _, desk = _anywhere(trader)
     return trader.wake(desk, scene, scene, jnp.bool_(True))
 
 
-def _advance(
-    trader: Trader, horizon: Time, play: Play, times: Time, rows: Row
-) -> tuple[Play, tuple[Int, Flag, Any]]:
-    """Also how many events it passed, whether the run is over, and each step's fills."""
+def _advance(trader: Trader, play: Play, page: Line) -> tuple[Play, Int, Step]:
+    """Also how many lines it passed, and what happened in each step."""
 
-    def at(columns: Any, index: Int) -> Any:
-        return jax.tree.map(
-            lambda x: jax.lax.dynamic_index_in_dim(x, index, keepdims=False), columns
-        )
+    def step(carry: tuple[Play, Int], _: None) -> tuple[tuple[Play, Int], Step]:
+        play, index = carry
+        line = jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, keepdims=False), page)
+        play, passed, orders, taken, made = fused(_step)(trader, play, line)
+        return (play, index + jnp.int32(passed)), Step(index, orders, taken, made)
 
-    def step(carry: tuple[Play, Int], _: None) -> tuple[tuple[Play, Int], Any]:
-        play, passed = carry
-        play, fired, fills = fused(_step)(trader, horizon, play, *at((times, rows), passed))
-        return (play, passed + jnp.int32(fired)), fills
-
-    (play, passed), fills = jax.lax.scan(step, (play, jnp.int32(0)), length=STEPS)
-    is_over = ~horizon.is_after(play.desk.alarm.earliest(at(times, passed)))
-    return play, (passed, is_over, fills)
+    (play, passed), steps = jax.lax.scan(step, (play, jnp.int32(0)), length=STEPS)
+    return play, passed, steps
 
 
 def _step(
-    trader: Trader, horizon: Time, play: Play, due: Time, row: Row
-) -> tuple[Play, Flag, tuple[list[Filled], list[Filled]]]:
-    """The strategy wakes, its orders arrive and the next event happens, each if its time has come.
+    trader: Trader, play: Play, line: Line
+) -> tuple[Play, Flag, Int, list[Filled], list[Filled]]:
+    """The strategy wakes, its orders arrive and the line is passed, each if its time has come.
 
     At one instant the event is first, as in a simulation.
     """
-    scene = play.scene._replace(book=play.shadow.shown(play.desk.orders))
-    play = play._replace(desk=trader.wake(play.desk, scene, scene, due.is_after(play.desk.alarm)))
+    due, desk = line.time, play.desk
+    scene = play.scene._replace(book=play.shadow.shown(desk.orders))
+    play = play._replace(desk=trader.wake(desk, scene, scene, due.is_after(desk.alarm)))
+    orders = play.desk.account.orders - desk.account.orders
 
     arrives = play.desk.outbox.has_work(play.desk.orders) & due.is_after(play.desk.alarm)
     play, taken = _only_if(arrives, play, *_arrival(trader, play))
 
-    fires = horizon.is_after(due) & ~due.is_after(play.desk.alarm)
-    play, made = _only_if(fires, play, *_event(trader, play, due, row))
-    return play, fires, (taken, made)
+    passed = ~due.is_after(play.desk.alarm)
+    play, made = _only_if(passed & ~line.is_start, play, *_event(trader, play, due, line.row))
+    fresh = _begin(trader, (scene.key[0], scene.key[1] + 1), line.row, scene.mes)
+    return select(passed & line.is_start, fresh, play), passed, orders, taken, made
 
 
 def _arrival(trader: Trader, play: Play) -> tuple[Play, list[Filled]]:

@@ -32,7 +32,7 @@ def replay(
     Args:
         strategy: Any that `qrjax.check_strategy` passes.
         market: It gives `view.mes`, and the latency unless the venue or the strategy has one.
-        venue: Its latency and `max_position` apply.
+        venue: Its latency, fees and `max_position` apply.
         duration: In seconds. The strategy starts anew and flat so often, and after each gap.
         horizons: Of the markouts, in seconds.
         tables: Event tables in the market's ticks, of which one at a time is in memory: those of
@@ -44,7 +44,8 @@ def replay(
         Markouts by role and horizon with their errors, and the volumes behind them.
     """
     player = Player(venue.trader(strategy, market), market.mes[0], duration, seed)
-    result = Replay(tuple(horizons))
+    fees = {"passive": venue.maker_fee, "aggressive": venue.taker_fee}
+    result = Replay(tuple(horizons), {role: x / market.tick_value for role, x in fees.items()})
     for table in tables:
         for stretch in stretches(columns_of(table), forecast):
             result.add(stretch, *player.play(stretch))

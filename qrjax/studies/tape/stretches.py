@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Callable, Iterator
+from operator import itemgetter
 from typing import Any, NamedTuple
 
 import jax
@@ -9,6 +10,7 @@ import numpy as np
 from jaxtyping import Float, Int64
 
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, Columns, mid_prices
+from qrjax.engine.step import Flag
 from qrjax.model.book import Book, Int
 from qrjax.model.events import ACTIVE_DEPTH, ASK, BID, DEPTH, MAX_SHARES
 from qrjax.model.influences.protocol import Scalar
@@ -29,32 +31,47 @@ class Row(NamedTuple):
     signal: Scalar
 
 
+class Line(NamedTuple):
+    """An event, or the start of a run on the book of `row`, timed within the run under way."""
+
+    time: Time
+    is_start: Flag
+    row: Row
+
+
 class Stretch(NamedTuple):
     """Events with no gap between them. The last only ends it, since its effect is not known."""
 
-    day: int
     times: Int64[np.ndarray, " events"]
     mids: Float[np.ndarray, " events"]
     """In ticks, before each event."""
     rows: Row
     """Of NumPy arrays, for all events but the last."""
 
-    def runs(self, duration: float) -> Iterator[tuple[int, int]]:
-        """The first and last nanosecond of each run of a strategy that starts anew so often."""
-        first, last = self.times[[0, -1]].tolist()
-        step = max(round(duration * NS_PER_SECOND), 1)
-        return ((start, min(start + step, last)) for start in range(first, last, step))
+    @property
+    def seconds(self) -> float:
+        return float(self.times[-1] - self.times[0]) / NS_PER_SECOND
 
-    def following(self, time: int | Int64[np.ndarray, "*n"]) -> Int64[np.ndarray, "*n"]:
-        """The first event after `time`."""
+    def following(self, time: Int64[np.ndarray, " n"]) -> Int64[np.ndarray, " n"]:
+        """The first event after each `time`."""
         return np.searchsorted(self.times, time, side="right")
 
-    def page(self, first: int, length: int, start: int, end: int) -> tuple[Time, Row]:
-        """So many events, with their times from `start`. Those from `end` on are timed at it."""
-        which = np.arange(first, first + length)
-        since = np.minimum(self.times.take(which, mode="clip"), end) - start
-        times = Time(*(x.astype(np.int32) for x in np.divmod(since, NS_PER_SECOND)))
-        return times, jax.tree.map(lambda x: x.take(which, mode="clip"), self.rows)
+    def in_runs(self, duration: float) -> tuple[Line, Int64[np.ndarray, " lines"]]:
+        """What to play to a strategy that starts anew so often, and each line's time zero.
+
+        A start follows the events of its instant. The last line is a start that only ends a run.
+        """
+        first, last = self.times[[0, -1]]
+        starts = np.append(np.arange(first, last, max(round(duration * NS_PER_SECOND), 1)), last)
+        events = np.flatnonzero(~np.isin(self.times, starts))
+        latest = np.minimum(self.following(starts), len(self.times) - 1) - 1
+        times, rows = np.append(self.times[events], starts), np.append(events, latest)
+        order = np.argsort(times, kind="stable")
+        times, rows = times[order], rows[order]
+        origins = starts[np.maximum(np.searchsorted(starts, times) - 1, 0)]
+        since = Time(*map(_narrow, np.divmod(times - origins, NS_PER_SECOND)))
+        is_start = _narrow(order >= len(events), bool)
+        return Line(since, is_start, jax.tree.map(itemgetter(rows), self.rows)), origins
 
 
 def stretches(columns: Columns, forecast: Forecast | None = None) -> Iterator[Stretch]:
@@ -75,8 +92,8 @@ def stretches(columns: Columns, forecast: Forecast | None = None) -> Iterator[St
     breaks = 1 + np.flatnonzero(columns["after_gap"][1:] | (np.diff(day) != 0))
     for first, stop in itertools.pairwise([0, *breaks, len(time)]):
         if stop > first and time[stop - 1] > time[first]:
-            own = jax.tree.map(lambda x, a=first, b=stop: x[a : b - 1], rows)
-            yield Stretch(int(day[first]), time[first:stop], mids[first:stop], own)
+            own = jax.tree.map(itemgetter(slice(first, stop - 1)), rows)
+            yield Stretch(time[first:stop], mids[first:stop], own)
 
 
 def _queues_after(

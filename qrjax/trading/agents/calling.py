@@ -4,6 +4,7 @@ Paths step together, so `update` is worked out at every step and dropped where t
 A `jax.debug.print` in it would show all of those. Such a strategy is really skipped instead.
 """
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -20,7 +21,15 @@ def reads_trades(strategy: Strategy, state: Any, view: View) -> bool:
     def update(*trades: Any) -> tuple[Any, Action]:
         return strategy.update(state, view._replace(market=Trades(view.market.volume, *trades)))
 
-    code = jax.make_jaxpr(update)(*view.market[1:]).jaxpr
+    return _reads(update, *view.market[1:])
+
+
+def reads_signal(strategy: Strategy, state: Any, view: View) -> bool:
+    return _reads(lambda signal: strategy.update(state, view._replace(signal=signal)), view.signal)
+
+
+def _reads(function: Callable[..., Any], *arguments: Any) -> bool:
+    code = jax.make_jaxpr(function)(*arguments).jaxpr
     read = [*code.outvars, *(x for equation in code.eqns for x in equation.invars)]
     return any(x is y for x in code.invars for y in read)
 

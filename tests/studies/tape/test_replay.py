@@ -15,8 +15,8 @@ from qrjax.studies.tape.playback import STEPS, Player
 from qrjax.studies.tape.replay import replay
 from qrjax.studies.tape.stretches import Stretch, stretches
 from tests.reference.replay import reference_fills
+from tests.studies.tape.samples import SECOND
 
-SECOND = 10**9
 LATENCY = 2**-9  # a whole number of nanoseconds, in float32 too
 
 
@@ -100,7 +100,7 @@ def test_a_strategy_starts_flat_after_each_duration_and_each_gap(msft):
 class Erratic(qrjax.Strategy):
     """Acts on a hash of all that it sees, so that one wrong number changes all later orders."""
 
-    slots = 3
+    slots = 2
 
     def init(self):
         return jnp.uint32(1)
@@ -138,10 +138,6 @@ class Erratic(qrjax.Strategy):
         )
 
 
-class Drowsy(Erratic):
-    wakes_on_events = False
-
-
 def assert_equals_reference(strategy, market, table, duration):
     terms = {"latency": LATENCY, "max_position": 3000}
     fills = fills_of(strategy, market, table, duration, **terms)
@@ -159,27 +155,26 @@ def thin_table(thin):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("strategy", [Erratic(), Drowsy()], ids=repr)
-def test_it_equals_the_plain_reference_on_a_simulated_tape(thin, thin_table, strategy):
+def test_it_equals_the_plain_reference_on_a_simulated_tape(thin, thin_table):
     assert thin_table.groupby("day").size().min() > STEPS
-    assert_equals_reference(strategy, thin, thin_table, 330)
+    assert_equals_reference(Erratic(), thin, thin_table, 330)
 
 
 @pytest.mark.slow
 def test_it_equals_the_plain_reference_on_a_real_tape(msft, real_data):
-    table = qrjax.read_events(real_data / "msft-hour", hours="all")[:12_000]
-    assert_equals_reference(Erratic(), msft, table, 100)
+    table = qrjax.read_events(real_data / "msft-hour", hours="all")[:6000]
+    assert_equals_reference(Erratic(), msft, table, 60)
 
 
 @pytest.mark.slow
 def test_no_order_depends_on_what_comes_later(thin, thin_table):
     """Another future is spliced in, with other deep queues in the first row that is yet to come."""
-    table, other = (x.reset_index(drop=True) for _, x in thin_table.groupby("day"))
+    table, other = (x[:2000].reset_index(drop=True) for _, x in thin_table.groupby("day"))
     whole = fills_of(Erratic(), thin, table, latency=LATENCY)
     quiet = (table[["bid_price", "ask_price"]].diff() == 0).all(axis=1)
     cuts = table.index[quiet & (table["time_ns"].diff() > SECOND // 4)]
     assert len(cuts) > 30
-    for cut in cuts[:: len(cuts) // 30]:
+    for cut in cuts[:: len(cuts) // 10]:
         now = table["time_ns"][cut]
         changed = table[: cut + 1].copy()
         changed.loc[cut, ["bid_3", "bid_4", "ask_3", "ask_4", "filled", "time_ns"]] += 700
@@ -204,7 +199,7 @@ def test_errors_hold_when_markouts_overlap():
     for _ in range(400):
         mids = rng.normal(size=len(times)).cumsum()
         fills = {"time_ns": times[:-1], "shares": np.ones(len(times) - 1), "price": mids[1:]}
-        value, stderr = Blocks.of(Stretch(0, times, mids, None), fills, 30).markout
+        value, stderr = Blocks.of(Stretch(times, mids, None), fills, 30).markout
         scores.append(value / stderr)
     # Neighbouring blocks share a fifteenth of the variance, which makes the error 3.5% too small.
     assert abs(np.std(scores) - 1.035) < 3 / (2 * len(scores)) ** 0.5

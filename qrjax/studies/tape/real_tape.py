@@ -1,0 +1,133 @@
+"""Real days to hold a strategy against, and simulated tapes that are cut like them."""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass
+from functools import partial
+from operator import itemgetter
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Float
+
+from qrjax._host.inputs.arguments import show_duration
+from qrjax._host.progress import progress_bar
+from qrjax.data.dataset import Dataset, check_tick
+from qrjax.data.period import is_in_sample, period_of
+from qrjax.data.table import Columns, columns_of, trading_time
+from qrjax.engine.running.job import RunOptions
+from qrjax.engine.setup import Setup
+from qrjax.errors import QrjaxError
+from qrjax.market.market import Market
+from qrjax.market.real_day import RealDay
+from qrjax.model.influences.impact_law import HOUR
+from qrjax.model.influences.recorded_day import RecordedSignal, held
+from qrjax.model.numerics.time import Time
+from qrjax.studies.event_tables import EventTables
+from qrjax.studies.strategies.backtest import Backtest
+from qrjax.studies.tape.check import TapeCheck
+from qrjax.studies.tape.playback import uses_signal
+from qrjax.studies.tape.replay import replay
+from qrjax.studies.tape.stretches import Forecast, stretches
+
+_FEWEST_EVENTS = 100
+_TIMES_AS_MUCH, _ENOUGH_EVENTS, _FEWEST_PATHS, _MOST_PATHS = 16, 2_000_000, 8, 2000
+"""So much more tape is simulated than is real, which makes its error a quarter as large."""
+
+_SAMPLES = {
+    True: "the market was fitted to this period, so agreement here is no test of other days",
+    False: "held out: the market was not fitted to it",
+    None: "it is not known whether the market was fitted to it",
+}
+_NO_SIGNAL = (
+    "it reads view.signal, which a tape does not have, so that was 0 on both and its signal is not "
+    "tested. To test one, follow this day with your forecast"
+)
+
+
+@dataclass(frozen=True)
+class RealTape:
+    days: Dataset
+    lengths: Float[np.ndarray, " stretches"]
+    """Seconds from each gap to the next."""
+
+    @classmethod
+    def of(cls, days: Dataset, market: Market, horizon: float) -> "RealTape":
+        """Refuse data on which nothing could be marked, even at the shortest `horizon`."""
+        check_tick(days, market.tick)
+        parts = (x for day in days.days for x in stretches(columns_of(day.load())))
+        lengths = np.array([x.seconds for x in parts])
+        longest, events = float(lengths.max(initial=0)), days.account.events
+        if events < _FEWEST_EVENTS or longest <= horizon:
+            raise QrjaxError(
+                f"Too little data to replay: {events:,} events, and at most {longest:,.1f} s "
+                f"without a gap. It takes {_FEWEST_EVENTS} events, and longer than the shortest "
+                f"horizon of {show_duration(horizon)}. Give more days, or a wider window with "
+                "--hours."
+            )
+        return cls(days, lengths)
+
+    def check(
+        self, backtest: Backtest, horizons: Sequence[float], seed: int, options: RunOptions
+    ) -> TapeCheck:
+        """Replay the strategy on these days, and on paths of the market without it."""
+        market, strategy, duration = backtest.market, backtest.strategy, backtest.duration
+        reads = uses_signal(backtest.venue.trader(strategy, market))
+        day = self._forecast_day(backtest) if reads else None
+        play = partial(replay, strategy, market, backtest.venue, duration, horizons, seed=seed)
+
+        tables = self._tables(show=options.get("progress", False))
+        real = play(tables, forecast=_recorded(day, trading_time))
+
+        usual = float(np.average(self.lengths, weights=self.lengths))
+        length = min(usual, duration * math.ceil(HOUR / duration) + max(horizons))
+        bare = market if day else market.drawn()
+        setup = Setup(bare.parameters(backtest.clock).without_agent(), Time.of(length))
+        paths = EventTables(
+            bare, setup, self._paths(market, length), seed, options | {"checkpoint": None}
+        )
+        simulated = play(paths, forecast=_recorded(day, itemgetter("time_ns")))
+
+        in_sample = is_in_sample(self.days, market.provenance)
+        notes = {"data": f"{self._period}; {_SAMPLES[in_sample]}", "runs": self._runs(duration)}
+        if reads:
+            notes["signal"] = "the forecast recorded on this day" if day else _NO_SIGNAL
+        return TapeCheck(strategy, in_sample, notes, real, simulated)
+
+    def _tables(self, *, show: bool) -> Iterator[pd.DataFrame]:
+        with progress_bar("Replaying", len(self.days.days), show=show) as advance:
+            for day in self.days.days:
+                yield day.load()
+                advance(1)
+
+    @property
+    def _period(self) -> str:
+        blocks = f", {self.days.blocks} 10-minute blocks" if self.days.blocks else ""
+        return f"{self.days.account.events:,} events, {' to '.join(period_of(self.days))}{blocks}"
+
+    def _runs(self, duration: float) -> str:
+        text = f"it starts anew and flat every {show_duration(duration)}, and after each gap"
+        if (longest := self.lengths.max()) < 0.99 * duration:
+            text += f"; no run is whole, since the data never lasts over {longest:,.0f} s"
+        return text
+
+    def _paths(self, market: Market, length: float) -> int:
+        real, enough = self.lengths.sum(), _ENOUGH_EVENTS * HOUR / market.events_per_hour
+        seconds = np.clip(enough, real, _TIMES_AS_MUCH * real)
+        return int(np.clip(round(seconds / length), _FEWEST_PATHS, _MOST_PATHS))
+
+    def _forecast_day(self, backtest: Backtest) -> RealDay | None:
+        """The day that the market follows, if it is this data and its forecast is the signal."""
+        day, (first, *others) = backtest.market.day, self.days.days
+        if day is None or others or not isinstance(backtest.signal, RecordedSignal):
+            return None
+        times = trading_time(columns_of(first.load())) * 1e-9
+        is_same = times.shape == day.times.shape and np.allclose(times, day.times, 0, 1e-6)
+        return day if is_same else None
+
+
+def _recorded(day: RealDay | None, clock: Callable[[Columns], np.ndarray]) -> Forecast | None:
+    """The day's forecast, given how a table counts nanoseconds from the day's start."""
+    if day is None:
+        return None
+    return lambda columns: held(day.forecast_times, day.forecasts, clock(columns) * 1e-9, 0)
