@@ -58,3 +58,13 @@ class Reading:
         from qrjax.data import open_days
 
         return open_days(files, **vars(self), progress=True)
+
+    def open_if_any(self, files: list[str] | None) -> "Dataset | None":
+        """For a command that also works without data."""
+        if files:
+            return self.open(files)
+        for name, usual in vars(Reading(scheduler=self.scheduler)).items():
+            if getattr(self, name) != usual:
+                flag = name.replace("_", "-")
+                raise QrjaxError(f"--{flag} says how to read data. Name its files after the model.")
+        return None

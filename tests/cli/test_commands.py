@@ -86,7 +86,7 @@ def test_the_audit_takes_data(cli, anchored):
     result = cli("audit msft-2012-anchored tape.parquet --hours all --paths 64 --json")
     x = result["markouts"]["taking the thin queue"]
     assert_agree((x["real"], x["real_stderr"]), (x["simulated"], x["simulated_stderr"]))
-    assert "need files" in cli("audit msft-2012-anchored --hours all", 2).err
+    assert "Name its files" in cli("audit msft-2012-anchored --hours all", 2).err
 
 
 def test_one_path_has_no_standard_error(cli):

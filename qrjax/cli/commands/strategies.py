@@ -34,7 +34,6 @@ from qrjax.cli.output import (
 from qrjax.cli.strategy_options import StrategyName, Terms, named_strategy
 
 if TYPE_CHECKING:
-    from qrjax.data import Dataset
     from qrjax.studies import TapeCheck
 
 RealFiles = Annotated[
@@ -71,7 +70,7 @@ def judge(
         against=named_strategy(against) if against else None,
         horizons=horizons,
         venue=terms.venue(),
-        data=_opened(reading, files),
+        data=reading.open_if_any(files),
         **running.options,
     )
     tapes = _tapes(tape=sheet.tape, tape_against=sheet.other.tape if sheet.other else None)
@@ -126,7 +125,7 @@ def optimise(
         audit=audit,
         horizons=horizons,
         venue=terms.venue(),
-        data=_opened(reading, files),
+        data=reading.open_if_any(files),
         **running.options,
     )
     found = jax.tree.map(lambda x: np.asarray(x).tolist(), dataclasses.asdict(result.strategy))
@@ -165,18 +164,6 @@ def trace(
     first = frame[(frame["who"] == "strategy") & (frame["what"] != "wake")].head(20)
     text = f"{result!r}\n\n{first.to_string(index=False)}" if len(first) else repr(result)
     results.deliver(result, {"market": market.label, "path": path, **result.counts}, text)
-
-
-def _opened(reading: Reading, files: list[str] | None) -> "Dataset | None":
-    if files:
-        return reading.open(files)
-    for name, usual in vars(Reading(scheduler=reading.scheduler)).items():
-        if getattr(reading, name) != usual:
-            flag = name.replace("_", "-")
-            raise qrjax.QrjaxError(
-                f"--{flag} says how to read data. Name its files after the model."
-            )
-    return None
 
 
 def _tapes(**checks: "TapeCheck | None") -> dict[str, Any]:

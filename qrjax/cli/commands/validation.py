@@ -14,6 +14,7 @@ from qrjax.cli.options import (
     Model,
     Paths,
     Results,
+    Running,
     Seed,
     SimulatedDays,
     Simulating,
@@ -104,25 +105,13 @@ def audit(
     *,
     paths: Paths = 512,
     reading: Reading,
-    simulating: Simulating,
-    checkpoint: Annotated[
-        Path | None, Option(help="A folder in which to keep progress, and from which to resume.")
-    ] = None,
+    running: Running,
     results: Results,
 ) -> None:
     """Try to make free money in a market, and say what it can be trusted for."""
-    if not files and reading != Reading(scheduler=reading.scheduler):
-        raise qrjax.QrjaxError("The flags that read market data need files after the model.")
-    results.check([*simulating.inputs(model), *(reading.inputs(files) if files else ())])
-    market, days = simulating.market(model), reading.open(files) if files else None
-    result = qrjax.audit(
-        market,
-        paths,
-        data=days,
-        scheduler=reading.scheduler,
-        checkpoint=checkpoint,
-        **simulating.options,
-    )
+    results.check([*running.inputs(model), *reading.inputs(files or [])])
+    market = running.market(model)
+    result = qrjax.audit(market, paths, data=reading.open_if_any(files), **running.options)
     fields = {"market": market.label, "passed": result.passed, "verdict": result.verdict}
     fields |= with_errors(thin_queue=result.thin_queue)
     fields["markouts"] = {

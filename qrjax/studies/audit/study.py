@@ -1,6 +1,5 @@
 """The audit: what a market can be trusted for."""
 
-import math
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
@@ -9,6 +8,7 @@ from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.progress import progress_bar
 from qrjax.data import Dataset, open_days
+from qrjax.data.dataset import check_tick
 from qrjax.data.read_options import ReadOptions
 from qrjax.engine.running.job import RunOptions
 from qrjax.errors import QrjaxError
@@ -88,9 +88,9 @@ class Audit(Displayed):
             )
         if all(check.passed for check in self._judged if check.topic == FORECASTS):
             sentences += explanation(self.edges, self.market)
-        if self.has_data and (unjudged := [x.name for x in self.edges if x.real is None]):
+        if self.has_data and (unjudged := [repr(x.name) for x in self.edges if x.real is None]):
             sentences.append(
-                f"The tapes gave too few fills to compare {'; '.join(unjudged)}. Such an edge is "
+                f"The tapes gave too few fills to compare {', '.join(unjudged)}. Such an edge is "
                 "judged as it is without data."
             )
         if self.market.anchor:
@@ -196,9 +196,5 @@ def _opened(data: Any, market: Market, options: AuditOptions) -> Dataset | None:
         return None
     reading: Any = {name: x for name, x in options.items() if name in ReadOptions.__annotations__}
     days = open_days(data, **reading)
-    if not math.isclose(days.tick, market.tick, rel_tol=1e-6):
-        raise QrjaxError(
-            f"Data with a tick of {days.tick:g} cannot judge a market with one of {market.tick:g}. "
-            "Give data of the market's own asset, or --tick."
-        )
+    check_tick(days, market.tick)
     return days

@@ -157,5 +157,5 @@ def test_options_of_data_are_checked_before_anything_runs(msft, real_data):
         qrjax.audit(msft, hours="all")
     with pytest.raises(TypeError, match="'hour'"):
         qrjax.audit(msft, data=real_data / "msft-hour", hour="all")
-    with pytest.raises(qrjax.QrjaxError, match=r"tick of 0\.01 cannot judge"):
+    with pytest.raises(qrjax.QrjaxError, match=r"tick of 0\.01 and the market one of 0\.25"):
         qrjax.audit(msft.replace(tick=0.25), data=real_data / "msft-hour", hours="all")
