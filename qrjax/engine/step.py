@@ -163,7 +163,7 @@ def happen(
     elapsed = time.since(world.time)
     wait = elapsed + world.carried
     memory = cast_like(params.projection.update(world.memory, before, event, wait), world.memory)
-    recall = params.events.remember(world.recall, outcome, before, event)
+    recall = params.events.remember(world.recall, outcome, before, event, book, wait)
     depleted = (book.bid_price < before.bid_price) | (book.ask_price > before.ask_price)
     is_new = fires & ~params.events.continues(outcome)
     counts = tuple(n + jnp.int32(is_new & (event.kind == k)) for k, n in enumerate(world.counts))

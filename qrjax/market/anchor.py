@@ -17,10 +17,16 @@ from qrjax.market.tables import Tables
 from qrjax.market.validity import require
 from qrjax.model.influences.clustering import STRIDE, TERMS, Clustering
 from qrjax.model.influences.fair_price import STEPS_PER_RUN, FairPrice
-from qrjax.model.influences.impact_law import BOUNDS, HOUR, ImpactLaw, OwnImpact
+from qrjax.model.influences.impact_law import BOUNDS, HOUR, ImpactLaw, OwnImpact, bend
 from qrjax.model.numerics.pytree import as_array
 
 ASSUMED = "an assumption"
+
+PUBLISHED_Y = (0.15, 0.85)
+"""The range of Y in studies of real orders."""
+
+_DEEP = 0.75
+"""The quantile of the best queue that counts as deep."""
 
 ENOUGH_WINDOWS = 24
 """With fewer separate windows, the variance over a horizon is not taken from the data."""
@@ -142,6 +148,25 @@ class Anchor(Part):
         shape = (self.y, self.exponent, self.decay)
         return ImpactLaw(*map(float, (*shape, self.volatility, max(volume, 1), self.linear_below)))
 
+    def largest_y(self, tables: Tables) -> float:
+        """The Y that the book bears: taking a deep best queue then moves the target by one tick.
+
+        That is how far it moves the quote. Under a larger Y the block pays less than the law says,
+        and reversing such blocks is paid by its own impact.
+        """
+        law = self.law(tables.volume_per_hour)._replace(y=1.0)
+        bent = bend(_deep_queue(tables) / self.linear_below, self.exponent, np.exp, np.log)
+        return float(1 / (_amplitudes(law).sum() * bent))
+
+    def doubt_y(self, tables: Tables) -> None:
+        if self.y > (largest := self.largest_y(tables)):
+            arguments.doubt(
+                f"Y = {self.y:.3g} is more than the book of {tables.name} can bear, which is "
+                f"{largest:.2f}. Taking a best queue of {_deep_queue(tables):,.0f} shares moves the "
+                f"quote by one tick, and the law's target by {self.y / largest:.2f}, so a strategy "
+                "that trades blocks may be paid by its own impact. Lower Y, or raise linear_below."
+            )
+
     def fair_price(self) -> FairPrice:
         clustering = self.spells.clustering(self.interval) if self.spells else None
         unit, interval, gaps = map(as_array, (self.unit, self.interval, self.start_gaps))
@@ -169,7 +194,14 @@ class Anchor(Part):
                 f"{self.caveat}; exponent {self.exponent:.3g}; decay {self.decay:.3g} in an hour; "
                 f"linear below {self.linear_below:,.0f} shares",
             ),
+            ("largest Y", f"{self.largest_y(tables):.2f}, beyond which the law outruns the book"),
         ]
+
+
+def _deep_queue(tables: Tables) -> float:
+    """In shares."""
+    sizes, chances = tables.queue_sizes[0], tables.queue_probabilities[0]
+    return tables.mes[0] * float(np.quantile(sizes, _DEEP, weights=chances, method="inverted_cdf"))
 
 
 @lru_cache(maxsize=1024)

@@ -12,7 +12,7 @@ from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax.errors import QrjaxError
 from qrjax.market.anchor import Anchor
-from qrjax.market.archive import FORMAT_VERSION, write_archive
+from qrjax.market.archive import write_archive
 from qrjax.market.given_book import Levels, doubt_price, start_books
 from qrjax.market.order_flow import OrderFlow
 from qrjax.market.part import Part
@@ -148,7 +148,8 @@ class Market(Tables, Displayed):
             basis: Where a new Y came from, in words. Results show it beside Y.
 
         Returns:
-            The copy. What is not given stays as it is.
+            The copy. What is not given stays as it is. A law that moves the price further than
+            trading through the book costs gets a warning.
         """
         given = {"y": y, "exponent": exponent, "decay": decay, "linear_below": linear_below}
         changes: dict[str, Any] = {
@@ -156,7 +157,10 @@ class Market(Tables, Displayed):
         }
         if y is not None:
             changes["basis"] = str(basis)
-        return self._with_same_tables(anchor=dataclasses.replace(self._anchored(), **changes))
+        anchor = dataclasses.replace(self._anchored(), **changes)
+        if changes:
+            anchor.doubt_y(self)
+        return self._with_same_tables(anchor=anchor)
 
     def drawn(self) -> "Market":
         """Itself, or if it follows a real day, a copy whose fair price is drawn again.
@@ -232,7 +236,8 @@ class Market(Tables, Displayed):
             added |= part.stored(name)
         if self.multiplier is not None:
             added["multiplier"] = self.multiplier
-        write_archive(path, stored_tables(self) | added, FORMAT_VERSION if added else 1)
+        versions = [2 if added else 1, *(part.format_version for part in self._parts.values())]
+        write_archive(path, stored_tables(self) | added, max(versions))
 
     @property
     def _parts(self) -> dict[str, Part]:
@@ -280,7 +285,7 @@ class Market(Tables, Displayed):
         if not self.anchor:
             return EventLaw.build(self.probabilities, self.sizes)
         if self.order_flow:
-            return self.order_flow.law(self.anchor.pull)
+            return self.order_flow.law(self.anchor.pull, self.mes[0])
         return PulledLaw.build(self.probabilities, self.sizes, self.anchor.pull)
 
 

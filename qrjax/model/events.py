@@ -23,6 +23,8 @@ EVENT_TYPES = tuple(
 """The (kind, level, side) along the event axis of every table. Neighbours mirror each other."""
 
 N_EVENTS = len(EVENT_TYPES)
+PAIRS = N_EVENTS // 2
+"""A pair is two neighbours of `EVENT_TYPES`: one event, on either side."""
 PUSHES_UP = tuple((kind in (ADD, CREATE)) == (side == BID) for kind, _, side in EVENT_TYPES)
 """Whether each type presses the price upward: it builds up the bid, or wears down the ask."""
 BID_TRADE, ASK_TRADE, BID_CREATE, ASK_CREATE = range(8, 12)

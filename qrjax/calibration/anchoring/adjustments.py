@@ -7,9 +7,9 @@ import numpy as np
 
 from qrjax.market.market import Market
 from qrjax.market.order_flow import ADD_PAIRS, CREATE_PAIR, TRADE_PAIR
-from qrjax.model.events import CANCEL, EVENT_TYPES, MAX_SIZE, PUSHES_UP, TRADE
+from qrjax.model.events import CANCEL, EVENT_TYPES, MAX_SIZE, PAIRS, PUSHES_UP, TRADE
 from qrjax.model.next_event.history import ODD
-from qrjax.model.next_event.order_flow import COLUMNS, PAIRS, WHOLE
+from qrjax.model.next_event.order_flow import COLUMNS, WHOLE
 from qrjax.model.projection import IMBALANCE_BINS
 
 _KIND, _LEVEL, _ = np.array(EVENT_TYPES).T
@@ -20,14 +20,14 @@ _BALANCING = np.where(PUSHES_UP, -1, 1) * (_LEVEL == 1)
 class Adjustment(NamedTuple):
     """Logs of factors, and for sizes the power of its size by which an event's odds change."""
 
-    pull: float
-    trades: float
-    cancels_1: float
-    cancels_2: float
-    trade_sizes: float
-    add_sizes: float
-    create_sizes: float
-    resilience: float
+    pull: float = 0.0
+    trades: float = 0.0
+    cancels_1: float = 0.0
+    cancels_2: float = 0.0
+    trade_sizes: float = 0.0
+    add_sizes: float = 0.0
+    create_sizes: float = 0.0
+    resilience: float = 0.0
     """On events that bring the best queues toward balance, at full imbalance."""
     creates: float = 0.0
     whole_queues: float = 0.0
@@ -80,9 +80,14 @@ SCALES = Adjustment(0.7, 0.2, 0.1, 0.1, 0.2, 0.1, 0.3, 0.2, 0.3, 0.3)
 """A typical size of each. An adjustment of that size must buy one tolerance of misfit."""
 
 
-def adjustable(market: Market) -> int:
-    """How many of them, from the first on, apply to this market."""
-    return len(SCALES) if market.order_flow else Adjustment._fields.index("creates")
+FOR_A_FIT = ("trades", "cancels_1", "cancels_2", "trade_sizes", "add_sizes", "whole_queues")
+"""Those that leave the forecasts of a newly fitted order flow as they are."""
+
+
+def adjustable(market: Market, hold_pull: bool) -> tuple[str, ...]:
+    """All that apply to this market."""
+    last = len(SCALES) if market.order_flow else Adjustment._fields.index("creates")
+    return Adjustment._fields[int(hold_pull) : last]
 
 
 def _normalised(weights: np.ndarray) -> np.ndarray:

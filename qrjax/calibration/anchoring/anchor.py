@@ -7,19 +7,26 @@ import numpy as np
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration
+from qrjax.calibration.anchoring.adjustments import adjustable
 from qrjax.calibration.anchoring.behaviour import HORIZONS, Behaviour, simulated
 from qrjax.calibration.anchoring.correction import corrected
 from qrjax.errors import QrjaxError
-from qrjax.market.anchor import Anchor
+from qrjax.market.anchor import PUBLISHED_Y, Anchor
 from qrjax.market.loading import load
 from qrjax.market.market import Market
+from qrjax.market.order_flow import OrderFlow
 from qrjax.model.events import KINDS
 from qrjax.model.influences.impact_law import HOUR
 
 _FIRST_PULL = 0.08
-"""k times the fair price's deviation over one mean wait."""
-_LINEAR_SHARE = 0.0065
-"""Of an hour's volume: a thousandth of a day's, below which measured impact is linear."""
+"""k times the fair price's deviation over one mean wait, for a market whose events have no news."""
+_GAP_STEPS, _SMALLEST_GAP = 5.0, 0.25
+"""With news, the gap's deviation is that of so many such steps, and at least so many ticks. No data
+can tell it, since the pull does not show. A smaller gap than an event's own news would distort the
+mix, and a larger one leaves more to forecast."""
+_LINEAR_SHARES = (0.0065, 0.03)
+"""Of an hour's volume. The first is a thousandth of a day's, below which measured impact is linear.
+Beyond the second, orders of a usual size would lose the square root."""
 _STRAY = 0.15
 
 
@@ -55,34 +62,48 @@ def anchor(
         )
     if not market.events_per_hour > 0:
         raise QrjaxError(f"{market.name} has no events, so nothing can follow a fair price.")
-    own = simulated(market, market.events_per_hour, 1024, 0).behaviour
+    own = simulated(market, market.events_per_hour, 1024, 0, steady=True).behaviour
     wanted = own._replace(variances=dict.fromkeys(HORIZONS[1:], hourly**2 / HOUR))
-    first = first_anchor(hourly, wanted, len(market.start_books))
+    first = first_anchor(hourly, wanted, len(market.start_books), market.order_flow)
     if old := market.anchor:
         kept = ("y", "exponent", "decay", "linear_below", "basis", "spells")
         first = dataclasses.replace(first, **{name: getattr(old, name) for name in kept})
     if pull is not None:
         first = dataclasses.replace(first, pull=arguments.positive("pull", pull))
     market = market.replace(m_plus=0.0, m_minus=0.0, feedback_limit=None, anchor=first)
-    return anchored(market, wanted, fitted=False, hold_pull=pull is not None, progress=progress)
+    market = market if old else bearing(market)
+    return anchored(market, wanted, adjustable(market, hold_pull=pull is not None), progress)
 
 
-def first_anchor(volatility: float, wanted: Behaviour, books: int) -> Anchor:
+def first_anchor(
+    volatility: float, wanted: Behaviour, books: int, flow: OrderFlow | None
+) -> Anchor:
     """The anchor from which the correction starts. Its fair price takes about a step an event."""
+    step = volatility / wanted.events_per_hour**0.5
+    has_news = flow is not None and flow.has_news
     return Anchor(
         volatility=volatility,
         interval=2.0 ** round(np.log2(HOUR / wanted.events_per_hour)),
-        pull=_FIRST_PULL * wanted.events_per_hour**0.5 / volatility,
+        pull=1 / max(_GAP_STEPS * step, _SMALLEST_GAP) if has_news else _FIRST_PULL / step,
         start_gaps=(0.0,) * books,
-        linear_below=max(_LINEAR_SHARE * wanted.volume_per_hour, 1),
+        linear_below=max(_LINEAR_SHARES[0] * wanted.volume_per_hour, 1),
     )
 
 
-def anchored(
-    market: Market, wanted: Behaviour, *, fitted: bool, hold_pull: bool, progress: bool
-) -> Market:
+def bearing(market: Market) -> Market:
+    """The market with a law that is linear far enough for its book to bear every published Y."""
+    assert market.anchor is not None
+    for shares in np.geomspace(*_LINEAR_SHARES, 17) * market.volume_per_hour:
+        anchor = dataclasses.replace(market.anchor, linear_below=max(shares, 1))
+        if anchor.largest_y(market) >= PUBLISHED_Y[1]:
+            break
+    anchor.doubt_y(market)
+    return market.replace(anchor=anchor)
+
+
+def anchored(market: Market, wanted: Behaviour, free: tuple[str, ...], progress: bool) -> Market:
     """Correct a market under its first anchor, and warn of what stays wrong."""
-    market, got = corrected(market, wanted, fitted=fitted, hold_pull=hold_pull, progress=progress)
+    market, got = corrected(market, wanted, free, progress)
     provenance = {key: x for key, x in market.provenance.items() if key != "impact"}
     if faults := _faults(got, wanted):
         note = f"Under the pull this market has {faults}. Run `qrjax audit` before you use it."

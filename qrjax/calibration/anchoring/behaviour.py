@@ -17,9 +17,9 @@ from qrjax.engine.step import World
 from qrjax.market.market import Market
 from qrjax.model.book import Book, Int
 from qrjax.model.events import ACTIVE_DEPTH
+from qrjax.model.influences.fair_price import STEPS_PER_RUN
 from qrjax.model.influences.protocol import Influence
 from qrjax.model.numerics.time import Time
-from qrjax.model.parameters import Parameters
 
 HORIZONS = (1, 10, 30, 60, 120, 300, 600, 1800)
 """Seconds over which the price's variance is measured."""
@@ -45,19 +45,21 @@ class Outcome(NamedTuple):
     gaps: Float64[np.ndarray, " paths"]
 
 
-def steady_parameters(market: Market) -> Parameters:
-    """Without feedback, and at one pace: changes of pace only bend time, and would add noise."""
-    params, anchor = market.parameters().without_agent(), market.anchor
-    fair_price = dataclasses.replace(anchor.fair_price(), clustering=None) if anchor else None
-    return dataclasses.replace(params, impact=None, activity=None, fair_price=fair_price)
+def simulated(
+    market: Market, events_per_hour: float, paths: int, seed: int, *, steady: bool
+) -> Outcome:
+    """Run paths of some 8,000 events without feedback, given about how many come in an hour.
 
-
-def simulated(market: Market, events_per_hour: float, paths: int, seed: int) -> Outcome:
-    """Run paths of some 8,000 events, given about how many come in an hour."""
+    They are `steady`, or at one pace, since changes of pace mostly bend time and would add noise.
+    If they are not, the rates are counted against the fair price's steps, which follow the pace.
+    """
     rate = events_per_hour / 3600
     step = next((h for h in HORIZONS if h * rate >= _FEWEST_A_LOOK), HORIZONS[-1])
     times = step * np.arange(16 * np.ceil(_EVENTS / (step * rate) / 16) + 1)
-    params = steady_parameters(market)
+    params = dataclasses.replace(market.parameters().without_agent(), impact=None, activity=None)
+    if steady and market.anchor:
+        fair_price = dataclasses.replace(market.anchor.fair_price(), clustering=None)
+        params = dataclasses.replace(params, fair_price=fair_price)
     lags = {h: h // step for h in HORIZONS if h % step == 0 and h <= times[-1] / 3}
 
     def summarise(paths: Path, lanes: range) -> Summary:
@@ -66,6 +68,7 @@ def simulated(market: Market, events_per_hour: float, paths: int, seed: int) -> 
         sums: dict[str, Any] = {
             "counts": np.sum(paths.counts, axis=1, dtype=np.int64),
             "volume": paths.volume.to_int().sum(),
+            "seconds": len(lanes) * times[-1] if steady else _own_seconds(market, paths).sum(),
             "queues": np.array([both.mean(1).sum() / 2 for both in queues]),
             "squares": np.array(
                 [np.mean((mid[:, n:] - mid[:, :-n]) ** 2, 1).sum() for n in lags.values()]
@@ -76,7 +79,7 @@ def simulated(market: Market, events_per_hour: float, paths: int, seed: int) -> 
 
     setup = Setup(params, Time.of(times[-1]), recorder=TimeGrid.at(times, _both_sides))
     summary, _ = total(Job("Anchoring", Batch.of([setup]), paths, seed, summarise), {})
-    sums, hours = summary.sums, paths * times[-1] / 3600
+    sums, hours = summary.sums, summary.sums["seconds"] / 3600
     behaviour = Behaviour(
         float(sums["counts"].sum() / hours),
         sums["counts"] / sums["counts"].sum(),
@@ -92,6 +95,13 @@ def _both_sides(world: World, agent: Any) -> tuple[Int, list[Int]]:
     book = world.book
     queues = [book.bids[level] + book.asks[level] for level in range(ACTIVE_DEPTH)]
     return book.bid_price + book.ask_price, queues
+
+
+def _own_seconds(market: Market, paths: Path) -> Float64[np.ndarray, " paths"]:
+    """How long each path would have taken at the mean pace. The last run counts as half."""
+    assert market.anchor is not None
+    runs = paths.world.influences["fair_price"].run.number + 0.5
+    return runs * STEPS_PER_RUN * market.anchor.interval
 
 
 def _gaps(fair_price: Influence | None, paths: Path) -> np.ndarray:

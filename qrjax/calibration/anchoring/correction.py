@@ -1,7 +1,8 @@
-"""Find the pull, and tables under which the pulled market behaves as it should.
+"""Adjust a pulled market's law of events until it behaves as it should.
 
 Counted tables are averages over the hidden gap. Pulling on them empties queues more often, which
-gives too many trades and creates. So a few smooth adjustments are tuned together with the pull, by
+gives too many trades and creates. An order flow with news errs far less, but its gap is not quite
+Gaussian. So a few smooth adjustments are tuned, together with any pull that is not held, by
 Gauss-Newton steps on simulated behaviour.
 """
 
@@ -12,40 +13,39 @@ import numpy as np
 from jaxtyping import Float64
 
 from qrjax._host.progress import progress_bar
-from qrjax.calibration.anchoring.adjustments import SCALES, Adjustment, adjustable
+from qrjax.calibration.anchoring.adjustments import SCALES, Adjustment
 from qrjax.calibration.anchoring.behaviour import Behaviour, Outcome, simulated
-from qrjax.calibration.order_flow.confounding import deconfounded
 from qrjax.calibration.tables.stationary_state import with_mirror_images
 from qrjax.market.market import Market
 from qrjax.model.events import ADD, CANCEL, CREATE, TRADE
 
 Vector = Float64[np.ndarray, " n"]
 
-PULLS, FITTED_PULLS = (0.4, 4.0), (0.4, 1.5)
-"""As multiples of the first pull. Below that the price trails an own order's impact by minutes. A
-fitted order flow was deconfounded under the first pull, and must stay near it."""
+PULLS = (0.4, 4.0)
+"""As multiples of the first pull. Below that the price trails an own order's impact by minutes."""
 
-_DECONFOUNDINGS, _STEPS, _FRESH_SLOPES = 3, 6, (0, 2)
+_STEPS, _FRESH_SLOPES = 6, (0, 2)
 _PATHS, _FINAL_PATHS = 512, 1024
 _LONGEST_STEP = 1.5
 """In units of `SCALES`."""
 
 
 def corrected(
-    market: Market, wanted: Behaviour, *, fitted: bool, hold_pull: bool, progress: bool
+    market: Market, wanted: Behaviour, free: tuple[str, ...], progress: bool
 ) -> tuple[Market, Behaviour]:
-    """The anchored `market` with a corrected law and stationary starts, and how it behaves.
+    """The anchored `market` with its `free` adjustments and stationary starts, and its behaviour."""
+    x, seeds = np.zeros(len(free)), itertools.count()
+    scales = np.array([getattr(SCALES, name) for name in free])
+    bounds = [np.log(PULLS) / SCALES.pull if name == "pull" else (-10.0, 10.0) for name in free]
+    low, high = np.transpose(bounds)
 
-    `fitted` says that its order flow comes straight from the data.
-    """
-    x, first, seeds = np.zeros(adjustable(market)), market.order_flow, itertools.count()
-    low, high = np.full((2, len(x)), [[-10.0], [10.0]])
-    low[0], high[0] = (
-        (0, 0) if hold_pull else np.log(FITTED_PULLS if fitted else PULLS) / SCALES.pull
-    )
+    def adjusted(x: Vector) -> Market:
+        return Adjustment(**dict(zip(free, x * scales, strict=True))).applied(market)
 
     def run(x: Vector, seed: int, paths: int = _PATHS) -> Outcome:
-        return simulated(_adjusted(market, x), wanted.events_per_hour, paths, seed)
+        # Spells would make variances too noisy to tune to.
+        steady = bool(wanted.variances)
+        return simulated(adjusted(x), wanted.events_per_hour, paths, seed, steady=steady)
 
     def slopes_at(x: Vector, seed: int) -> np.ndarray:
         ups, downs = (
@@ -54,13 +54,8 @@ def corrected(
         )
         return np.subtract(ups, downs).T / 2
 
-    settlings = _DECONFOUNDINGS if fitted else 1
-    with progress_bar("Anchoring", settlings + _STEPS, show=progress) as advance:
-        for _ in range(settlings):
-            market = _restarted(market, run(x, next(seeds)), wanted)
-            if fitted and first:
-                market = deconfounded(market, first, next(seeds))
-            advance(1)
+    with progress_bar("Anchoring", _STEPS, show=progress) as advance:
+        market = _restarted(market, run(x, next(seeds)), wanted)
         for number in range(_STEPS):
             outcome = run(x, next(seeds))
             market = _restarted(market, outcome, wanted)
@@ -74,11 +69,7 @@ def corrected(
     market = _restarted(market, run(x, next(seeds), _FINAL_PATHS), wanted)
     final = run(x, next(seeds), _FINAL_PATHS).behaviour
     rates = {name: getattr(final, name) for name in ("events_per_hour", "volume_per_hour")}
-    return _adjusted(market, x).replace(**rates), final
-
-
-def _adjusted(market: Market, x: Vector) -> Market:
-    return Adjustment(*x * SCALES[: len(x)]).applied(market)
+    return adjusted(x).replace(**rates), final
 
 
 def _restarted(market: Market, outcome: Outcome, wanted: Behaviour) -> Market:

@@ -81,33 +81,13 @@ def evidence_of(days: Dataset, scheduler: Scheduler = None, progress: bool = Fal
         Variance(HORIZONS[i], *_variance(mid, windows, [i], piece_seconds), float(separate[i]))
         for i in usable
     )
-    longest = usable[1:][-3:]
-    rate, stderr = _variance(micro, windows, longest, piece_seconds)
+    rate, stderr = _variance(micro, windows, usable[1:][-3:], piece_seconds)
     hours = seconds / HOUR
     behaviour = Behaviour(
-        counts.sum() / hours,
-        counts / counts.sum(),
-        volume / hours,
-        queues / seconds,
-        _wanted_variances(variances, micro.sum(0) / np.maximum(windows.sum(0), 1), longest, rate),
+        counts.sum() / hours, counts / counts.sum(), volume / hours, queues / seconds, {}
     )
     volatility = (rate * HOUR) ** 0.5
     return Evidence(behaviour, variances, volatility, volatility * stderr / rate / 2)
-
-
-def _wanted_variances(
-    mid: tuple[Variance, ...], micro_squares: np.ndarray, longest: list[int], rate: float
-) -> dict[float, float]:
-    """The mid's variances, free of the data's sampling noise at long horizons.
-
-    They are those of a micro-price that soon becomes a random walk, plus what rounding to ticks
-    adds in the data.
-    """
-    micro = dict(zip(HORIZONS, micro_squares / HORIZONS, strict=True))
-    second, ten = (micro[h] / micro[HORIZONS[longest[len(longest) // 2]]] for h in HORIZONS[:2])
-    shape = {h: 1 + (ten - 1) * HORIZONS[1] / h for h in HORIZONS} | {1: second}
-    rounding = {x.seconds: max(x.rate - micro[int(x.seconds)], 0) * x.seconds for x in mid}
-    return {h: rate * x + rounding.get(h, rounding[mid[-1].seconds]) / h for h, x in shape.items()}
 
 
 def _variance(

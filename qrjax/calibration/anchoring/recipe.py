@@ -6,11 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from qrjax.calibration.anchoring.anchor import anchored, first_anchor
+from qrjax.calibration.anchoring.adjustments import FOR_A_FIT
+from qrjax.calibration.anchoring.anchor import anchored, bearing, first_anchor
 from qrjax.calibration.anchoring.evidence import Evidence
+from qrjax.calibration.anchoring.spells import clustered
 from qrjax.calibration.events.bounded_sample import sample_table
-from qrjax.calibration.order_flow.clustering import at_mean_pace, fit_spells
-from qrjax.calibration.order_flow.confounding import steady_events
+from qrjax.calibration.events.observations import observe
+from qrjax.calibration.order_flow.clustering import at_mean_pace
+from qrjax.calibration.order_flow.news import fit_news
 from qrjax.calibration.order_flow.sample import sample_of
 from qrjax.calibration.order_flow.sizes import fit_sizes
 from qrjax.calibration.order_flow.weights import fit_types, fit_waits
@@ -39,9 +42,9 @@ class FlowSample:
         queues = [_queues(table, level) for level in range(ACTIVE_DEPTH)]
         self._typical = np.array([np.exp(np.log(x).mean()) for x in queues])
         self._top = np.array([np.quantile(x, _TOP_QUANTILE) for x in queues])
-        sample = sample_of(table, days.mes, queue_scale(self._typical, self._top))
-        self._waits = sample.observed.wait
+        self._waits = observe(table, Projection(), days.mes, wide_spread_events=True).wait
         self._prompt = _PROMPT * np.nanmean(self._waits)
+        sample = sample_of(table, days.mes, queue_scale(self._typical, self._top), self._prompt)
         # The clock and the weights describe waits at the mean pace. Clustering adds the rest.
         steady = at_mean_pace(self._waits, self._prompt)
         self._sample = sample._replace(observed=dataclasses.replace(sample.observed, wait=steady))
@@ -61,11 +64,12 @@ class FlowSample:
             **fit_types(sample),
             **fit_waits(sample, fields["mean_waits"]),
             **fit_sizes(sample, self._mes),
+            **fit_news(sample, self._mes[0], self._typical[0]),
             wait_limits=np.array([self._prompt, _LONGEST * np.nanmax(self._waits)]),
         )
         books = book_rows(sample.books)
         books = with_mirror_images(books[np.linspace(0, len(books) - 1, _STARTS).astype(int)])
-        anchor = first_anchor(evidence.volatility, wanted, len(books))
+        anchor = first_anchor(evidence.volatility, wanted, len(books), flow)
         anchor = dataclasses.replace(
             anchor,
             volatility_stderr=evidence.volatility_stderr,
@@ -73,17 +77,8 @@ class FlowSample:
         )
         rates = {name: getattr(wanted, name) for name in ("events_per_hour", "volume_per_hour")}
         market = Market(**fields, **rates, start_books=books, anchor=anchor, order_flow=flow)
-        return self._clustered(
-            anchored(market, wanted, fitted=True, hold_pull=False, progress=progress)
-        )
-
-    def _clustered(self, market: Market) -> Market:
-        anchor = market.anchor
-        assert anchor is not None
-        steady = np.diff(steady_events(market, seed=0)["time_ns"]) * 1e-9
-        prices = micro_prices(self._sample.observed.columns)
-        spells = fit_spells(self._waits, prices, anchor.interval, steady[steady >= 0])
-        return market.replace(anchor=dataclasses.replace(anchor, spells=spells))
+        market = clustered(bearing(market), self._waits, micro_prices(sample.observed.columns))
+        return anchored(market, wanted, FOR_A_FIT, progress)
 
 
 def _queues(table: pd.DataFrame, level: int) -> np.ndarray:

@@ -8,12 +8,13 @@ import jax
 import numpy as np
 import pandas as pd
 from jaxtyping import Float64
+from scipy.special import softmax
 
 from qrjax.calibration.events.observations import CHUNK, kept
 from qrjax.calibration.order_flow.hidden_gap import predicted_types
 from qrjax.calibration.order_flow.sample import Sample, sample_of
 from qrjax.market.market import Market
-from qrjax.market.order_flow import CANCEL_PAIRS, TRADE_PAIR, OrderFlow
+from qrjax.market.order_flow import REMOVES, OrderFlow
 from qrjax.model.events import ASK, BID_CREATE, MAX_SIZE, N_EVENTS, TRADE
 from qrjax.model.next_event.order_flow import (
     COLUMNS,
@@ -33,11 +34,15 @@ def chances(day: pd.DataFrame, market: Market) -> tuple[Chances, Chances]:
     flow, anchor, mes = market.order_flow, market.anchor, market.mes
     assert flow is not None
     assert anchor is not None
-    law = flow.law(anchor.pull)
-    sample = sample_of(day, mes, law.scale)
+    law = flow.law(anchor.pull, mes[0])
+    sample = sample_of(day, mes, law.scale, flow.wait_limits[0])
     types, events = sample.observed.type, np.arange(len(sample.contexts))
     logs = jax.jit(FlowLaw.type_logs)(law, sample.contexts, sample.inputs, sample.books)
-    free = predicted_types(np.column_stack(logs), sample, anchor, market.events_per_hour)
+    logs = np.column_stack(logs).astype(float)
+    if flow.has_news:  # the pull then leaves the chances as they are, to those who cannot see it
+        free = softmax(logs, axis=1)
+    else:
+        free = predicted_types(logs, sample, law.pull, anchor, market.events_per_hour)
 
     # After a trade that took a whole queue, the next event may be its remainder.
     resting = _resting(sample, flow, mes[0])
@@ -82,7 +87,7 @@ def _of_size(
     def matches(shares: np.ndarray) -> np.ndarray:
         return np.minimum(-(-shares // unit), MAX_SIZE) == sample.observed.size[rows, None]
 
-    removes = np.isin(types >> 1, [*CANCEL_PAIRS, TRADE_PAIR])[:, None]
+    removes = REMOVES[types >> 1, None]
     hits = matches(np.where(removes, np.minimum(shares, queue[:, None]), shares)).astype(float)
     behind = np.where(events.side == ASK, books.asks[1], books.bids[1])
     further = matches(queue[:, None] + np.minimum(shares, behind[:, None]))

@@ -1,5 +1,7 @@
 """Estimate how activity clusters, from the time that successive blocks of events take."""
 
+import dataclasses
+
 import numpy as np
 from jaxtyping import Float64
 from scipy.ndimage import uniform_filter1d
@@ -19,7 +21,9 @@ _NEIGHBOURS, _FASTEST_PACE = 256, 8.0
 _BLOCK = 384
 _RANGE = (0.02, 1.0)
 """Quantiles of the pace over four blocks. A single block's owes too much to the clock's noise."""
-_LARGEST_DEVIATION = 1.0
+_LARGEST_DEVIATION, _WIDEST = 1.0, 10.0
+_SHORT_LAGS = 48
+"""In runs. Simulated paths are several times as long."""
 
 Events = Float64[np.ndarray, " events"]
 
@@ -33,14 +37,11 @@ def fit_spells(waits: Events, prices: Events, interval: float, steady: Events) -
     off, as measured on the waits of a `steady` simulation.
     """
     agitation, waits = _agitation(waits, prices), waits[~np.isnan(waits)]
-    events = max(round(STEPS_PER_RUN * interval / waits.mean()), 1)
+    events = _events_a_run(interval, waits)
     runs = min(len(waits), len(steady)) // events - _RUNS_A_BLOCK
     if len(lags := _LAGS[runs / 3 > _LAGS]) < TERMS:
         return None
-    real, own = (
-        np.array([np.mean(logs[lag:] * logs[:-lag]) for lag in lags])
-        for logs in (_log_paces(x, events, _RUNS_A_BLOCK) for x in (waits, steady))
-    )
+    real, own = (_covariances(x, events, lags) for x in (waits, steady))
 
     run = STEPS_PER_RUN * interval
     half_lives = np.geomspace(_FASTEST, max(HOUR / run, 8 * _FASTEST), TERMS)
@@ -52,6 +53,32 @@ def fit_spells(waits: Events, prices: Events, interval: float, steady: Events) -
     return Spells(
         tuple((half_lives * run).tolist()), tuple(deviations.tolist()), (low, high), agitation
     )
+
+
+def rescaled(spells: Spells, interval: float, waits: Events, own: Events, steady: Events) -> Spells:
+    """Spells of the same shape, sized so that they add to a `steady` market what the data has.
+
+    `own` are the waits of a simulation with them as they are.
+    """
+    waits = waits[~np.isnan(waits)]
+    events = _events_a_run(interval, waits)
+    lags = _LAGS[min(_SHORT_LAGS, len(waits) / events / 4) >= _LAGS]
+    real, found, none = (_covariances(x, events, lags).mean() for x in (waits, own, steady))
+    if not min(real, found) > none:
+        return spells
+    factor = np.clip((real - none) / (found - none), 0.5, 2) ** 0.5
+    deviations = np.minimum(factor * np.array(spells.deviations), _LARGEST_DEVIATION)
+    limits = np.clip(factor * np.array(spells.limits), -_WIDEST, _WIDEST).tolist()
+    return dataclasses.replace(spells, deviations=tuple(deviations.tolist()), limits=tuple(limits))
+
+
+def _events_a_run(interval: float, waits: Events) -> int:
+    return max(round(STEPS_PER_RUN * interval / waits.mean()), 1)
+
+
+def _covariances(waits: Events, events: int, lags: np.ndarray) -> Float64[np.ndarray, " lags"]:
+    logs = _log_paces(waits, events, _RUNS_A_BLOCK)
+    return np.array([np.mean(logs[lag:] * logs[:-lag]) for lag in lags])
 
 
 def _log_paces(waits: Events, events: int, runs: int) -> Float64[np.ndarray, " blocks"]:

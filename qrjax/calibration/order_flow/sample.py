@@ -35,10 +35,15 @@ class Sample(NamedTuple):
     """A create of what the trade before it left unfilled. It is a sequel, and not drawn freely."""
 
 
-def sample_of(table: pd.DataFrame, mes: tuple[int, ...], scale: QueueScale) -> Sample:
+def sample_of(
+    table: pd.DataFrame, mes: tuple[int, ...], scale: QueueScale, prompt: float
+) -> Sample:
+    """Waits under `prompt` seconds count as reactions."""
     observed = observe(table, Projection(), mes, wide_spread_events=True)
     books, events = books_and_events(observed.columns)
-    rows, count = (books, events, np.isnan(observed.wait)), len(observed.wait)
+    twice_mid, count = books.bid_price + books.ask_price, len(observed.wait)
+    moves = np.diff(twice_mid, append=twice_mid[-1:])
+    rows = (books, events, np.isnan(observed.wait), observed.wait < prompt, moves)
     history, parts = History.empty(), []
     for start in range(0, max(count, 1), CHUNK):
         history, part = _inputs(scale, history, chunk(rows, start))
@@ -60,9 +65,9 @@ def remainders(
 @jax.jit
 def _inputs(scale: QueueScale, history: History, rows: Any) -> tuple[History, Any]:
     def remember(history: History, row: Any) -> tuple[History, History]:
-        book, event, follows_gap = row
+        book, event, follows_gap, is_prompt, move = row
         history = select(follows_gap, History.empty(), history)
-        return history.after(book, event), history
+        return history.after(book, event, is_prompt, scale.typical[0]).moved(move), history
 
     history, histories = jax.lax.scan(remember, history, rows)
     books = rows[0]

@@ -6,20 +6,19 @@ import numpy as np
 from jaxtyping import Bool, Float64, Int64
 
 from qrjax.calibration.order_flow.sample import Sample
-from qrjax.market.order_flow import CANCEL_PAIRS, TRADE_PAIR
-from qrjax.model.events import ASK, BID_CREATE, BID_TRADE, DEPTH, MAX_SHARES, MAX_SIZE, TRADE
+from qrjax.market.order_flow import REMOVES
+from qrjax.model.events import ASK, BID_CREATE, BID_TRADE, DEPTH, MAX_SHARES, MAX_SIZE, PAIRS, TRADE
 from qrjax.model.next_event.order_flow import (
     BUCKETS,
     COLUMNS,
-    PAIRS,
     REST,
     SWEEP,
     WHOLE,
+    bucket_edges,
     queue_met,
     size_row,
 )
 
-_REMOVING = [*CANCEL_PAIRS, TRADE_PAIR]
 _PLAIN = -1
 _COMMON_SIZES, _LARGE_SIZES = 140, 60
 _NEIGHBOURS, _OWN_PAIR, _UNSEEN = 300.0, 100.0, 30.0
@@ -56,7 +55,7 @@ def fit_sizes(sample: Sample, mes: tuple[int, ...]) -> dict[str, np.ndarray]:
         np.add.at(counts, (rows[plain], column), 1)
         np.add.at(counts, (rows[own & ~plain], parts.column[own & ~plain]), 1)
     by_pair = counts.reshape(PAIRS, 2, BUCKETS, COLUMNS)
-    laws = [_smoothed(x, shares[pair], pair in _REMOVING, mes[0]) for pair, x in enumerate(by_pair)]
+    laws = [_smoothed(x, shares[pair], REMOVES[pair], mes[0]) for pair, x in enumerate(by_pair)]
     return {"sizes": np.array(laws, np.float32), "shares": np.minimum(shares, MAX_SHARES)}
 
 
@@ -70,7 +69,7 @@ def _parts(sample: Sample) -> Parts:
     ending = np.where(np.append(sample.is_remainder[1:], False) | (unfilled > 0), REST, WHOLE)
 
     def taking(where: np.ndarray, is_sequel: Any, queue: np.ndarray, left: np.ndarray) -> Parts:
-        whole = np.isin(types >> 1, _REMOVING) & (left >= queue)
+        whole = REMOVES[types >> 1] & (left >= queue)
         column = np.where(whole, np.where(is_trade & (left > queue), SWEEP, ending), _PLAIN)
         part = (types, where & is_sequel, queue, np.where(whole, queue, left), column)
         return Parts(*(x[where] for x in part))
@@ -110,7 +109,7 @@ def _smoothed(
 ) -> Float64[np.ndarray, "2 buckets columns"]:
     """Each row's law, with a thin row borrowing from those for queues of about its size."""
     buckets = np.arange(BUCKETS)
-    tops = mes * 2.0 ** (buckets // 2 - 3) * (1.5 + buckets % 2 / 2)
+    tops = mes * bucket_edges()[1:]
     fits = (shares < tops[:, None]) | (buckets == BUCKETS - 1)[:, None] | (not removes)
     # Nobody takes all of a queue that is larger than any order in the data.
     fits[:, WHOLE:] = np.append(0, tops[:-1])[:, None] <= shares[WHOLE]

@@ -16,10 +16,8 @@ from qrjax.calibration.order_flow.regression import (
     posterior_mode,
 )
 from qrjax.calibration.order_flow.sample import Sample
-from qrjax.market.order_flow import OrderFlow
-from qrjax.model.events import BID_CREATE, N_EVENTS
-from qrjax.model.next_event.history import CONTEXTS, EVEN, LAST_MIRROR, ODD
-from qrjax.model.next_event.order_flow import PAIRS
+from qrjax.model.events import BID_CREATE, N_EVENTS, PAIRS
+from qrjax.model.next_event.history import BURST, CONTEXTS, EVEN, LAST_MIRROR, ODD
 
 Tables = dict[str, Any]
 Shapes = dict[str, tuple[int, ...]]
@@ -33,7 +31,7 @@ _TYPE_SHAPES: Shapes = {
     "even": (PAIRS, len(EVEN)),
     "odd": (PAIRS, len(ODD)),
 }
-_WAIT_SHAPES: Shapes = {"base": (2,), "context": (CONTEXTS,), "even": (len(EVEN),)}
+_WAIT_SHAPES: Shapes = {"base": (2,), "context": (CONTEXTS,), "even": (len(EVEN + BURST),)}
 _DEVIATION = {"base": 10.0, "context": 1.0, "even": 0.5, "odd": 0.5}
 """Of the priors. They matter only for what the data has few events of."""
 _SLOWEST_QUANTILE = 0.95
@@ -41,14 +39,11 @@ _WAIT_NOISE = 30.0
 """The squared variation of a wait. A wait tells so many times less than an exponential one."""
 
 
-def fit_types(sample: Sample, beyond: OrderFlow | None = None) -> Tables:
-    """`context`, `even` and `odd` of an `OrderFlow`; or what the sample needs `beyond` one's."""
+def fit_types(sample: Sample) -> Tables:
+    """`context`, `even` and `odd` of an `OrderFlow`."""
     free = ~sample.is_remainder & ((sample.books.spread > 1) | (sample.observed.type < BID_CREATE))
     design = _design(sample, free, *sample.inputs.even, *sample.inputs.odd)
-    offsets = sample.limits.compress(free, axis=1)
-    if beyond:
-        offsets += _type_weights(vars(beyond)).astype(np.float32) @ design
-    choices = Choices(sample.observed.type[free], offsets)
+    choices = Choices(sample.observed.type[free], sample.limits.compress(free, axis=1))
     return _type_tables(
         _fitted(design, choices, _TYPE_SHAPES, lambda x: _type_weights(_type_tables(x)))
     )
@@ -59,7 +54,7 @@ def fit_waits(sample: Sample, mean_waits: Float64[np.ndarray, "states events"]) 
     observed = sample.observed
     timed = ~sample.is_remainder & ~np.isnan(observed.wait)
     ratios = (observed.wait / mean_waits[observed.state, observed.type])[timed]
-    design = _design(sample, timed, *sample.inputs.even)
+    design = _design(sample, timed, *sample.inputs.even, *sample.inputs.burst)
     durations = Durations(ratios.astype(np.float32), _WAIT_NOISE)
     (weights,) = _wait_weights(_fitted(design, durations, _WAIT_SHAPES, _wait_weights))
     top = float(np.quantile(weights.astype(np.float32) @ design, _SLOWEST_QUANTILE))

@@ -1,5 +1,6 @@
 """A run's progress on disk: the summary of its first lanes, in an npz file named after the job."""
 
+import dataclasses
 import os
 import time
 import warnings
@@ -17,6 +18,7 @@ from qrjax._host.inputs.arguments import doubt
 from qrjax.engine.running.fingerprint import classes, digest, path_code
 from qrjax.engine.running.job import Job, Summary
 from qrjax.errors import QrjaxError, QrjaxWarning
+from qrjax.model.next_event.order_flow import FlowLaw
 from qrjax.model.parameters import Parameters
 
 FORMAT_VERSION = 1
@@ -130,4 +132,6 @@ def _identifying(params: Parameters) -> Any:
     fields = {name: x for name, x in vars(params).items() if name not in _NOT_IDENTIFYING}
     if params.fair_price is None:
         del fields["fair_price"], fields["law"]
+    if isinstance(flow := params.events, FlowLaw) and not flow.has_news:
+        fields["events"] = dataclasses.replace(flow, pull=flow.pull.strength)  # type: ignore[arg-type]
     return namedtuple("Parameters", fields, module=__name__)(**fields)

@@ -43,7 +43,10 @@ class Law:
         """Whether it is a further part of the trade before it, and so no event of its own."""
         return jnp.bool_(False)
 
-    def remember(self, recall: Any, outcome: Int, book: Book, event: Event) -> Any:
+    def remember(
+        self, recall: Any, outcome: Int, book: Book, event: Event, after: Book, wait: Scalar
+    ) -> Any:
+        """The memory once `event` has turned `book` into `after`, `wait` seconds after the last."""
         return recall
 
     def wait(self, seen: Any, lean: Scalar | None, drawn: Scalar, pace: Scalar | None) -> Scalar:

@@ -2,7 +2,7 @@
 
 The log weight of a type is a term for the last event, plus its pair's weights on the even inputs,
 plus its side times those on the odd ones, plus the pull. Its size is then drawn given the queue
-that it meets.
+that it meets, by a law that the pull tilts too.
 
 No trade here is larger than the best queue. A marketable order that is larger takes that queue and
 has a *sequel* at the same instant: a trade at the next price, or a create of what is left.
@@ -11,8 +11,10 @@ has a *sequel* at the same instant: a trade at the next price, or a create of wh
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float32, Int32
+import numpy as np
+from jaxtyping import Array, Float32, Float64, Int32
 
 from qrjax.model.book import Book, Event, Int
 from qrjax.model.events import (
@@ -22,19 +24,18 @@ from qrjax.model.events import (
     BID_TRADE,
     CANCEL,
     CREATE,
-    N_EVENTS,
-    PUSHES_UP,
+    PAIRS,
     TRADE,
 )
 from qrjax.model.influences.protocol import Scalar
 from qrjax.model.next_event.clocks import SHORTEST_WAIT
-from qrjax.model.next_event.history import History, Inputs, QueueScale
+from qrjax.model.next_event.history import History, Inputs, QueueScale, weighed
 from qrjax.model.next_event.law import SIZE_BITS, Law, event_type
+from qrjax.model.next_event.pull import BAND_EDGES, Pull, band
 from qrjax.model.numerics.elementary import quick_exp, quick_log
 from qrjax.model.numerics.pytree import lookup, pytree, select
 from qrjax.model.numerics.random import AliasTable, Bits, uniform
 
-PAIRS = N_EVENTS // 2
 CONTEXT_STEP = 2.0**-10
 
 COLUMNS = 256
@@ -49,17 +50,6 @@ _SEQUEL_BIT = COLUMNS << _COLUMN_SHIFT
 
 _CROWDING = 2.0
 """Beyond the range of the data, adds fall off as this power of the queue, so none runs away."""
-_STRONGEST_PULL = 20.0
-_ALARM, _MOST_HURRY = 2.0, 16.0
-"""A pull beyond the first also draws traders in, up to the second times as many. Otherwise a large
-order in a quiet spell would meet almost nobody."""
-
-PUSHES = tuple(
-    (1 if up else -1) * (0.6, 0.2, 0.3, 0.0, 1.0, 1.0)[index // 2]
-    for index, up in enumerate(PUSHES_UP)
-)
-"""How much the pull leans each type. In real markets trades and creates tell most of where the
-price is going, adds at the best some of it, and cancels and second queues little."""
 
 
 class Recall(NamedTuple):
@@ -88,7 +78,7 @@ class TypeWeights:
     def logs(self, context: Int, inputs: Inputs) -> list[Scalar]:
         logs = []
         for pair in range(PAIRS):
-            even, odd = _dot(self.even, pair, inputs.even), _dot(self.odd, pair, inputs.odd)
+            even, odd = weighed(self.even, pair, inputs.even), weighed(self.odd, pair, inputs.odd)
             word = lookup(self.context, context * PAIRS + pair)
             bid, ask = (CONTEXT_STEP * jnp.float32(x >> 16) for x in (word << 16, word))
             logs += [bid + even - odd, ask + even + odd]
@@ -100,15 +90,10 @@ class WaitWeights:
     """The log-linear model of the factor on the clock's waits."""
 
     context: Float32[Array, " contexts"]
-    even: Float32[Array, "1 even"]
+    even: Float32[Array, "1 even+burst"]
 
     def log(self, context: Int, inputs: Inputs) -> Scalar:
-        return lookup(self.context, context) + _dot(self.even, 0, inputs.even)
-
-
-def _dot(weights: Float32[Array, "rows n"], row: int, inputs: tuple[Scalar, ...]) -> Scalar:
-    """Written out, since a matrix product would leave the one kernel that a round compiles to."""
-    return sum((weights[row, i] * x for i, x in enumerate(inputs)), jnp.float32(0))
+        return lookup(self.context, context) + weighed(self.even, 0, inputs.even + inputs.burst)
 
 
 def limits(inputs: Inputs, book: Book) -> list[Scalar | float]:
@@ -121,17 +106,17 @@ def limits(inputs: Inputs, book: Book) -> list[Scalar | float]:
     return [*adds, *[0.0] * (BID_CREATE - len(adds)), create, create]
 
 
-def pulled(logs: list[Scalar], pull: Scalar) -> list[Scalar]:
-    """The types' log weights under a `pull` of k times the gap."""
-    pull = jnp.clip(pull, -_STRONGEST_PULL, _STRONGEST_PULL)
-    return [x + push * pull for x, push in zip(logs, PUSHES, strict=True)]
-
-
 def queue_met(book: Book, event: Event) -> Int:
     """The queue that decides an event's size. For a create it is the opposite best."""
     is_ask = (event.side == ASK) != (event.kind == CREATE)
     first, second = (jnp.where(is_ask, book.asks[i], book.bids[i]) for i in range(2))
     return jnp.where(event.level == 2, second, first)
+
+
+def bucket_edges() -> Float64[np.ndarray, " buckets+1"]:
+    """In MES."""
+    steps = np.arange(BUCKETS + 1)
+    return 2.0 ** (steps // 2 - 3) * (1 + steps % 2 / 2)
 
 
 def size_row(index: Any, is_sequel: Any, queue: Any, mes: Any) -> Int:
@@ -147,16 +132,20 @@ class FlowLaw(Law):
     types: TypeWeights
     waits: WaitWeights
     sizes: AliasTable
+    """A law for each `size_row`. With news, each has one for every `band` of the pull."""
     shares: Int32[Array, " pairs*columns"]
     """For the columns that take the whole queue, the most that they take."""
-    pull: Scalar
-    """k: the gap, times this, adds to the log weight of each type that closes it."""
+    pull: Pull
     prompt: Scalar
     """Waits under about this many seconds are reactions, which no pace stretches."""
     slowest: Scalar
     """The most that `waits` may give. A swept book lies far outside the data."""
     longest: Scalar
     """No wait is longer. The tails of the clock and of the pace would multiply into a halt."""
+
+    @property
+    def has_news(self) -> bool:
+        return self.pull.even.shape[-1] > 0
 
     def init(self) -> Recall:
         return Recall(History.empty(), jnp.int32(NO_SEQUEL))
@@ -172,13 +161,16 @@ class FlowLaw(Law):
 
     def draw(self, seen: Seen, lean: Scalar | None, bits: Bits) -> Int:
         book, mes, context, inputs, sequel = seen
-        logs = self.type_logs(context, inputs, book)
-        if lean is not None:
-            logs = pulled(logs, self.pull * lean)
+        pushes, pull = self.pull.pushes(inputs, book), self.pull.of(lean, inputs)
+        logs = self.pull.tilted(self.type_logs(context, inputs, book), pushes, pull)
         index = jnp.where(sequel < 0, _choose(logs, uniform(bits[0])), sequel)
         is_sequel = jnp.int32(sequel >= 0)
         queue = queue_met(book, Event.of_type(index, jnp.int32(0)))
-        column = self.sizes.draw(size_row(index, is_sequel, queue, mes), bits[1])
+        row = size_row(index, is_sequel, queue, mes)
+        if self.has_news:  # what the type has not told of the gap is left for the size to tell
+            left = (pull - jax.lax.select_n(index, *pushes)) * jnp.where(index & 1, 1, -1)
+            row = row * (len(BAND_EDGES) + 1) + band(left)
+        column = self.sizes.draw(row, bits[1])
         return is_sequel * _SEQUEL_BIT + (column << _COLUMN_SHIFT) + (index << SIZE_BITS)
 
     def event(self, outcome: Int, book: Book, mes: tuple[Int, ...]) -> Event:
@@ -191,17 +183,19 @@ class FlowLaw(Law):
     def continues(self, outcome: Int) -> Int:
         return (outcome >= _SEQUEL_BIT) & (event_type(outcome) < BID_CREATE)
 
-    def remember(self, recall: Recall, outcome: Int, book: Book, event: Event) -> Recall:
+    def remember(
+        self, recall: Recall, outcome: Int, book: Book, event: Event, after: Book, wait: Scalar
+    ) -> Recall:
         column, ask = _column(outcome), jnp.int32(event.side == ASK)
         sequel = jnp.where(column == SWEEP, BID_TRADE + ask, ASK_CREATE - ask)
         sequel = jnp.where((column > WHOLE) & book.depleted_by(event), sequel, NO_SEQUEL)
-        history = recall.history.after(book, event)
-        return Recall(select(self.continues(outcome), recall.history, history), sequel)
+        history = recall.history.after(book, event, wait < self.prompt, self.scale.typical[0])
+        history = select(self.continues(outcome), recall.history, history)
+        move = after.bid_price + after.ask_price - book.bid_price - book.ask_price
+        return Recall(history.moved(move), sequel)
 
     def wait(self, seen: Seen, lean: Scalar | None, drawn: Scalar, pace: Scalar | None) -> Scalar:
-        hurry = (
-            1 if lean is None else jnp.minimum(1 + (self.pull * lean / _ALARM) ** 4, _MOST_HURRY)
-        )
+        hurry = self.pull.hurry(self.pull.of(lean, seen.inputs))
         log = jnp.minimum(self.waits.log(seen.context, seen.inputs), self.slowest)
         factor = quick_exp(log) / (hurry if pace is None else hurry * pace)
         wait = stretched(drawn, factor, self.prompt)
