@@ -162,9 +162,10 @@ class Anchor(Part):
         if self.y > (largest := self.largest_y(tables)):
             arguments.doubt(
                 f"Y = {self.y:.3g} is more than the book of {tables.name} can bear, which is "
-                f"{largest:.2f}. Taking a best queue of {_deep_queue(tables):,.0f} shares moves the "
-                f"quote by one tick, and the law's target by {self.y / largest:.2f}, so a strategy "
-                "that trades blocks may be paid by its own impact. Lower Y, or raise linear_below."
+                f"{largest:.2f}. Taking a best queue of {_deep_queue(tables):,.0f} shares moves "
+                f"the quote by one tick, and the law's target by {self.y / largest:.2f}, so a "
+                "strategy that trades blocks may be paid by its own impact. Lower Y, or raise "
+                "linear_below."
             )
 
     def fair_price(self) -> FairPrice:

@@ -1,5 +1,6 @@
 """The anchored market's own parts in slow, plain Python, for `market.Reference`."""
 
+import dataclasses
 import math
 
 import numpy as np
@@ -47,33 +48,57 @@ class PlainFairPrice:
         self.value = sum(sum(run[2]) for run in self.runs[:-1]) + sum(steps[:taken])
 
 
+@dataclasses.dataclass
+class Past:
+    index: int
+    side: int
+    emptied: bool
+    shares: int
+    is_prompt: bool
+    move: float
+
+
+def faded(values, half_life):
+    """The newest comes first."""
+    return sum(x * 0.5 ** (age / half_life) for age, x in enumerate(values))
+
+
+def dot(weights, inputs):
+    """An older model has weights for the first inputs only."""
+    return weights @ np.array(inputs[: len(weights)], float)
+
+
 class PlainFlow:
-    """The order flow, with its history worked out afresh from the last few hundred events."""
+    """The order flow, with its history worked out afresh from the last few hundred events.
+
+    A `book` is the bids, the asks and the spread. A `gap` is the target less the micro-price.
+    """
 
     def __init__(self, market):
-        self.flow, self.mes, self.pull = market.order_flow, market.mes[0], market.anchor.pull
+        self.flow, self.mes, self.strength = market.order_flow, market.mes[0], market.anchor.pull
+        self.has_news = self.flow.forecast is not None
         self.past, self.sequel = [], None
 
-    def remember(self, index, emptied, column):
-        if self.sequel not in (8, 9):
-            self.past.append((index, 1 if index % 2 else -1, emptied))
+    def remember(self, index, column, emptied, shares, wait, move):
+        if self.sequel in (8, 9):
+            self.past[-1].move += move
+        else:
+            is_prompt = wait < self.flow.wait_limits[0]
+            self.past.append(Past(index, 1 if index % 2 else -1, emptied, shares, is_prompt, move))
         self.sequel = {SWEEP: index, REST: 11 - index % 2}.get(column) if emptied else None
 
     def context(self, spread):
         last = 16
         if self.past:
-            index, _, emptied = self.past[-1]
-            last = 12 + 2 * (index >= 8) + index % 2 if emptied else index
+            x = self.past[-1]
+            last = 12 + 2 * (x.index >= 8) + x.index % 2 if x.emptied else x.index
         return last + 17 * (spread > 1)
 
     def inputs(self, bids, asks, spread):
-        def faded(values, half_life):
-            return 0.2 * sum(x * 0.5 ** (age / half_life) for age, x in enumerate(values))
-
-        recent = self.past[::-1]
-        trades = [side * (index in (8, 9)) for index, side, _ in recent]
-        pressure = [side if 4 <= index < 10 else -side for index, side, _ in recent[:200]]
-        emptied = next((x[1] * 0.5 ** (age / 25) for age, x in enumerate(recent) if x[2]), 0)
+        recent = self.past[:-500:-1]
+        trades = [x.side * (x.index in (8, 9)) for x in recent]
+        pressure = [x.side if 4 <= x.index < 10 else -x.side for x in recent]
+        emptied = next((x.side * 0.5 ** (n / 25) for n, x in enumerate(recent) if x.emptied), 0)
         even, odd, excess = [], [], []
         for level in range(2):
             typical, top = self.flow.typical_queues[level], self.flow.top_queues[level]
@@ -82,32 +107,70 @@ class PlainFlow:
             even += [(ask + bid) / 2, (ask**2 + bid**2) / 8]
             odd += [(ask - bid) / 2, (ask**2 - bid**2) / 8]
             excess += [math.log(max(x / top, 1)) for x in queues]
-        tilt = (asks[0] - bids[0]) / (asks[0] + bids[0])
-        even += [tilt**2, spread > 2, faded(map(abs, trades[:400]), 12), abs(emptied)]
-        odd += [tilt, faded(pressure, 6), faded(trades[:400], 12), emptied]
-        return even, [*odd, faded(filter(None, trades), 3)], excess
+        tilt, wide = (asks[0] - bids[0]) / (asks[0] + bids[0]), spread > 1
+        even += [tilt**2, spread > 2, faded(map(abs, trades), 12) / 5, abs(emptied)]
+        odd += [tilt, faded(pressure, 6) / 5, faded(trades, 12) / 5, emptied]
+        signs = (x.side for x in reversed(self.past) if x.index in (8, 9))
+        odd += [faded(signs, 3) / 5, wide * tilt, wide * emptied]
+        roots = [x.side * min(x.shares / self.flow.typical_queues[0], 4) ** 0.5 for x in recent]
+        for types in ((0, 1, 10, 11), (4, 5), (8, 9)):
+            own = (root * (x.index in types) for root, x in zip(roots, recent, strict=True))
+            odd.append(faded(own, 20) / 4)
+        return even, [*odd, faded((x.move for x in recent), 20) / 2], excess
 
-    def chances(self, bids, asks, spread, gap):
-        even, odd, excess = self.inputs(bids, asks, spread)
-        weights = []
+    def burst(self):
+        """Whether the events since the last trade were all prompt, and the share that were."""
+        recent = self.past[:-200:-1]
+        end = next((x for x in recent if x.index in (8, 9) or not x.is_prompt), None)
+        prompt = (1 - 0.5**0.25) * faded((x.is_prompt for x in recent), 4)
+        return [end is not None and end.index in (8, 9), prompt**8]
+
+    def pull_and_pushes(self, book, gap):
+        """`gap` is None where the pull is left out."""
+        if not self.has_news:
+            return np.clip(self.strength * (gap or 0), -20, 20), [0] * 12
+        flow, (even, odd, _) = self.flow, self.inputs(*book)
+        forecast = dot(flow.forecast, odd)
+        cue = forecast / math.hypot(forecast, flow.forecast_limit)
+        news = [
+            side * dot(flow.news_even[pair], [1, book[2] > 1, even[0], even[2], cue**2])
+            + dot(flow.news_odd[pair], [*odd[:5], cue])
+            for pair in range(6)
+            for side in (-1, 1)
+        ]
+        pull = 0 if gap is None else self.strength * (gap - odd[4] / 2 - flow.forecast_limit * cue)
+        return np.clip(pull, -20, 20), self.strength * np.array(news)
+
+    def chances(self, book, gap):
+        (even, odd, excess), spread = self.inputs(*book), book[2]
+        pull, pushes = self.pull_and_pushes(book, gap)
+        usual, weights = np.clip(pull, -3, 3) * self.has_news, []
         for index, side in enumerate([-1, 1] * 6):
             log = round(1024 * self.flow.context[self.context(spread), index]) / 1024
-            log += self.flow.even[index // 2] @ even + side * self.flow.odd[index // 2] @ odd
-            log += PUSHES[index] * np.clip(self.pull * gap, -20, 20)
+            log += dot(self.flow.even[index // 2], even) + side * dot(
+                self.flow.odd[index // 2], odd
+            )
+            log += pushes[index] * usual - pushes[index] ** 2 / 2 + PUSHES[index] * (pull - usual)
             log -= 2 * excess[index] if index < 4 else 0
             weights.append(math.exp(log) * ((spread > 1) * (spread / 2) ** 2 if index > 9 else 1))
         return np.array(weights) / sum(weights)
 
-    def size_row(self, index, queue):
+    def size_row(self, index, queue, book, gap):
         tops = [self.mes * 2.0 ** (n // 2 - 3) * (1.5 + n % 2 / 2) for n in range(31)]
-        return (index // 2 * 2 + (self.sequel is not None)) * 32 + sum(queue >= x for x in tops)
+        row = (index // 2 * 2 + (self.sequel is not None)) * 32 + sum(queue >= x for x in tops)
+        if not self.has_news:
+            return row
+        pull, pushes = self.pull_and_pushes(book, gap)
+        toward_side = (pull - pushes[index]) * (1 if index % 2 else -1)
+        return 6 * row + sum(toward_side >= edge for edge in (-1, 0, 1, 2, 3))
 
-    def wait(self, ns, bids, asks, spread, gap, pace):
+    def wait(self, ns, book, gap, pace):
         if self.sequel is not None:
             return 0
-        even = self.inputs(bids, asks, spread)[0]
-        log = self.flow.wait_context[self.context(spread)] + self.flow.wait_even @ even
-        factor = math.exp(min(log, self.flow.wait_top))
-        factor /= pace * min(1 + (self.pull * gap / 2) ** 4, 16)
+        log = dot(self.flow.wait_even, self.inputs(*book)[0] + self.burst())
+        factor = math.exp(
+            min(self.flow.wait_context[self.context(book[2])] + log, self.flow.wait_top)
+        )
+        factor /= pace * min(1 + (self.pull_and_pushes(book, gap)[0] / 2) ** 4, 16)
         prompt, longest = 1e9 * self.flow.wait_limits
         return min(max(ns * (prompt**2 + factor * ns**2) / (prompt**2 + ns**2), 1), longest)

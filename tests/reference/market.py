@@ -64,7 +64,7 @@ class Reference:
             -1: {bid - i: queues[i] for i in range(4)},
             1: {ask + i: queues[4 + i] for i in range(4)},
         }
-        self.now = self.draws = self.depletions = 0
+        self.now = self.last_event = self.draws = self.depletions = 0
         self.trades, self.own_trades, self.log = [], [], []
         if market.anchor:
             self.first_fair = self.micro_price() + market.anchor.start_gaps[first]
@@ -136,9 +136,11 @@ class Reference:
         if not self.flow:
             row = 3 * state + leaning * self.row(state, uniform(second))
             return divmod(alias_draw(law.outcomes, row, first), 64)
-        chances = self.flow.chances(*self.seen(), leaning * self.gap_to_target())
+        seen = self.seen(), self.gap_to_target() if leaning else None
+        chances = self.flow.chances(*seen)
         index = self.flow.sequel or int(np.searchsorted(chances.cumsum(), uniform(first)))
-        return index, alias_draw(law.sizes, self.flow.size_row(index, self.met(index)), second)
+        row = self.flow.size_row(index, self.met(index), *seen)
+        return index, alias_draw(law.sizes, row, second)
 
     def met(self, index):
         kind, level, side = TYPES[index]
@@ -174,7 +176,7 @@ class Reference:
 
     def set_due(self, ns):
         if self.flow:
-            ns = self.flow.wait(ns, *self.seen(), self.gap_to_target(), self.fair.pace)
+            ns = self.flow.wait(ns, self.seen(), self.gap_to_target(), self.fair.pace)
         self.due, self.first_wait = self.now + round(ns if self.flow else max(ns, 1)), ns
 
     @property
@@ -220,19 +222,21 @@ class Reference:
         kind, side, level, size = self.pending
         time = int(next(self.engine_times))
         assert abs(time - self.due) <= 2 + 1e-3 * (self.due - self.now) + 2e-5 * self.first_wait
-        self.now = time
+        wait, self.now, self.last_event = (time - self.last_event) / 1e9, time, time
         self.log.append((self.now, *self.pending, *self.snapshot()))
         price = self.best(side) + side * (level - 1)
         filled = min(size, self.queue(side))
         self.events = self.next_number
-        if self.flow:
-            emptied = kind in ("cancel", "trade") and level == 1 and size >= self.queue(side)
-            self.flow.remember(self.index, emptied, self.column)
+        emptied = kind in ("cancel", "trade") and level == 1 and size >= self.queue(side)
+        before = self.best(-1) + self.best(1)
         self.change(side, price, size if kind in ("add", "create") else -size)
         if kind == "trade":
             self.trades.append((self.now, side * math.sqrt(filled / self.market.mes[0])))
             if size > filled:
                 self.change(-side, price, size - filled)
+        if self.flow:
+            move = (self.best(-1) + self.best(1) - before) / 2
+            self.flow.remember(self.index, self.column, emptied, size, wait, move)
         if own:
             self.own_trades.append((self.now, own))
         if self.market.anchor:

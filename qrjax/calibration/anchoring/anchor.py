@@ -20,11 +20,11 @@ from qrjax.model.influences.impact_law import HOUR
 
 _FIRST_PULL = 0.08
 """k times the fair price's deviation over one mean wait, for a market whose events have no news."""
-_GAP_STEPS, _SMALLEST_GAP = 5.0, 0.25
+_GAP_STEPS, _SMALLEST_GAP = 4.0, 0.25
 """With news, the gap's deviation is that of so many such steps, and at least so many ticks. No data
 can tell it, since the pull does not show. A smaller gap than an event's own news would distort the
 mix, and a larger one leaves more to forecast."""
-_LINEAR_SHARES = (0.0065, 0.03)
+_LINEAR_SHARES = (0.0065, 0.035)
 """Of an hour's volume. The first is a thousandth of a day's, below which measured impact is linear.
 Beyond the second, orders of a usual size would lose the square root."""
 _STRAY = 0.15
@@ -71,8 +71,8 @@ def anchor(
     if pull is not None:
         first = dataclasses.replace(first, pull=arguments.positive("pull", pull))
     market = market.replace(m_plus=0.0, m_minus=0.0, feedback_limit=None, anchor=first)
-    market = market if old else bearing(market)
-    return anchored(market, wanted, adjustable(market, hold_pull=pull is not None), progress)
+    market = anchored(market, wanted, adjustable(market, hold_pull=pull is not None), progress)
+    return market if old else bearing(market)
 
 
 def first_anchor(
@@ -93,7 +93,7 @@ def first_anchor(
 def bearing(market: Market) -> Market:
     """The market with a law that is linear far enough for its book to bear every published Y."""
     assert market.anchor is not None
-    for shares in np.geomspace(*_LINEAR_SHARES, 17) * market.volume_per_hour:
+    for shares in np.geomspace(*_LINEAR_SHARES, 65) * market.volume_per_hour:
         anchor = dataclasses.replace(market.anchor, linear_below=max(shares, 1))
         if anchor.largest_y(market) >= PUBLISHED_Y[1]:
             break

@@ -33,7 +33,7 @@ _LONGEST_STEP = 1.5
 def corrected(
     market: Market, wanted: Behaviour, free: tuple[str, ...], progress: bool
 ) -> tuple[Market, Behaviour]:
-    """The anchored `market` with its `free` adjustments and stationary starts, and its behaviour."""
+    """The `market` with its `free` adjustments and stationary starts, and how it behaves."""
     x, seeds = np.zeros(len(free)), itertools.count()
     scales = np.array([getattr(SCALES, name) for name in free])
     bounds = [np.log(PULLS) / SCALES.pull if name == "pull" else (-10.0, 10.0) for name in free]

@@ -77,8 +77,8 @@ class FlowSample:
         )
         rates = {name: getattr(wanted, name) for name in ("events_per_hour", "volume_per_hour")}
         market = Market(**fields, **rates, start_books=books, anchor=anchor, order_flow=flow)
-        market = clustered(bearing(market), self._waits, micro_prices(sample.observed.columns))
-        return anchored(market, wanted, FOR_A_FIT, progress)
+        market = clustered(market, self._waits, micro_prices(sample.observed.columns))
+        return bearing(anchored(market, wanted, FOR_A_FIT, progress))
 
 
 def _queues(table: pd.DataFrame, level: int) -> np.ndarray:

@@ -21,7 +21,7 @@ _TRACE = 30
 """The half-life, in events, of the price's moves that the forecast must foresee."""
 _DOUBT = 10.0
 """The forecast is drawn toward the micro-price as if by so many traces of events."""
-_TRUST, _LEVEL = 0.8, 1.5
+_TRUST, _LEVEL = 0.8, 2.2
 """The best guess takes this share of the forecast, and levels off at so many of its deviations. A
 fitted forecast overstates what real prices go on to do, and most where it is strongest."""
 _PRIOR_EVENTS, _SIZE_PRIOR = 10.0, 0.5

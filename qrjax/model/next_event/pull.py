@@ -36,8 +36,8 @@ NEWS_ODD = (*ODD[: IMBALANCE + 1], "cue")
 """The inputs of a type's news."""
 
 BAND_EDGES = range(-1, 4)
-"""Between the bands of the pull that each have their own laws of sizes. An event seldom goes against
-a strong pull, so most lie on its own side."""
+"""Between the bands of the pull that each have their own laws of sizes. An event seldom goes
+against a strong pull, so most lie on its own side."""
 
 _STRONGEST_PULL = 20.0
 _ALARM, _MOST_HURRY = 2.0, 16.0
