@@ -47,6 +47,12 @@ def anchored():
 
 
 @pytest.fixture(scope="session")
+def without_news():
+    """A stored market whose flow shows where the price will go, and whose law pays for blocks."""
+    return qrjax.load(Path(__file__).parent / "release" / "format-2" / "model.qrjax")
+
+
+@pytest.fixture(scope="session")
 def thin(msft):
     return thinned(msft)
 

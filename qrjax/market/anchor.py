@@ -155,7 +155,8 @@ class Anchor(Part):
         and reversing such blocks is paid by its own impact.
         """
         law = self.law(tables.volume_per_hour)._replace(y=1.0)
-        bent = bend(_deep_queue(tables) / self.linear_below, self.exponent, np.exp, np.log)
+        held: Any = _deep_queue(tables) / self.linear_below
+        bent = bend(held, self.exponent, np.exp, np.log)
         return float(1 / (_amplitudes(law).sum() * bent))
 
     def doubt_y(self, tables: Tables) -> None:

@@ -28,7 +28,11 @@ def size_terms(
     """Of orders that meet a queue. `column` counts only where it is one that takes the queue."""
     column = np.asarray(column)
     size = np.where(removes, np.minimum(shares, queue), shares).astype(float)
-    terms = (size / (size + queue), np.sqrt(size / typical), (column >= WHOLE) & removes)
+    terms = (
+        size / (size + queue),
+        np.sqrt(size / typical),
+        np.logical_and(column >= WHOLE, removes),
+    )
     return np.stack(np.broadcast_arrays(*terms, column == SWEEP, column == REST), -1, dtype=float)
 
 

@@ -192,6 +192,36 @@ def test_a_stored_anchored_model_opens_and_runs():
     assert rate.value == pytest.approx(market.events_per_hour, abs=4 * rate.stderr)
 
 
+@pytest.mark.slow
+def test_a_stored_order_flow_without_news_keeps_its_paths_and_its_checkpoint(tmp_path):
+    """The counts and the checkpoint are those of the release that wrote the model."""
+    model, adds = HERE / "format-2" / "model.qrjax", [1574, 659, 219, 733, 1210, 317, 942, 533]
+    assert np.sum(qrjax.simulate(model, 60, 8).final["add"] == adds) >= 6  # processors round apart
+    shutil.copytree(HERE / "format-2" / "checkpoint", tmp_path / "checkpoint")
+    with pytest.warns(qrjax.QrjaxWarning, match="first 8 paths .* earlier release"):
+        final = qrjax.simulate(model, 60, 20, checkpoint=tmp_path / "checkpoint").final
+    np.testing.assert_array_equal(final["add"][:8], adds)
+
+
+def test_a_stored_order_flow_with_news_opens_and_runs():
+    market = qrjax.load(HERE / "format-3" / "model.qrjax")
+    assert market.anchor.pull == pytest.approx(3.045128)
+    assert market.order_flow.news_even[4, 0] == pytest.approx(0.2174309)
+    rate = qrjax.simulate(market, "2min", 256).events_per_hour
+    assert rate.value == pytest.approx(market.events_per_hour, abs=4 * rate.stderr)
+
+
+@pytest.mark.parametrize("version", [2, 3])
+def test_a_model_is_written_in_the_oldest_format_that_holds_it(version, tmp_path):
+    qrjax.load(HERE / f"format-{version}" / "model.qrjax").save(tmp_path / "new.qrjax")
+    with (
+        zipfile.ZipFile(tmp_path / "new.qrjax") as new,
+        zipfile.ZipFile(HERE / f"format-{version}" / "model.qrjax") as old,
+    ):
+        assert new.namelist() == old.namelist()
+        assert json.loads(new.read("market.json"))["version"] == version
+
+
 def test_a_market_without_an_anchor_is_written_for_older_releases(msft, tmp_path):
     msft.save(tmp_path / "new.qrjax")
     with (

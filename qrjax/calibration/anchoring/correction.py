@@ -37,7 +37,7 @@ def corrected(
     x, seeds = np.zeros(len(free)), itertools.count()
     scales = np.array([getattr(SCALES, name) for name in free])
     bounds = [np.log(PULLS) / SCALES.pull if name == "pull" else (-10.0, 10.0) for name in free]
-    low, high = np.transpose(bounds)
+    low, high = np.array(bounds).T
 
     def adjusted(x: Vector) -> Market:
         return Adjustment(**dict(zip(free, x * scales, strict=True))).applied(market)

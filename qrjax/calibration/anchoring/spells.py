@@ -32,7 +32,7 @@ def clustered(market: Market, waits: Events, prices: Events) -> Market:
     sized by simulation, until blocks of simulated events vary as those of the data do.
     """
     assert market.anchor is not None
-    market, interval = _with(market, _STEADY), market.anchor.interval
+    interval, market = market.anchor.interval, _with(market, _STEADY)
     for seed in range(_ROUNDS):  # the first paths find the event rate
         steady = _waits(market, seed)
         factor = HOUR / market.events_per_hour / steady.mean()

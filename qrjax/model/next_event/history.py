@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float32
 from qrjax.model.book import Book, Event, Int
 from qrjax.model.events import ACTIVE_DEPTH, ADD, CANCEL, CREATE, N_EVENTS, TRADE
 from qrjax.model.influences.protocol import Scalar
-from qrjax.model.numerics.elementary import quick_log
+from qrjax.model.numerics.elementary import quick_clip, quick_log
 from qrjax.model.numerics.pytree import pytree
 
 NO_EVENT = N_EVENTS + 4
@@ -66,7 +66,7 @@ class History(NamedTuple):
     @classmethod
     def empty(cls) -> "History":
         zero = jnp.float32(0)
-        return cls(jnp.int32(NO_EVENT), *[zero] * 5, (zero,) * 3, *[zero] * 3)
+        return cls(jnp.int32(NO_EVENT), zero, zero, zero, zero, zero, (zero,) * 3, zero, zero, zero)
 
     def after(
         self, book: Book, event: Event, is_prompt: Bool[Array, ""], unit: Scalar
@@ -78,7 +78,7 @@ class History(NamedTuple):
         emptying = N_EVENTS + 2 * jnp.int32(is_trade) + jnp.int32(event.side > 0)
         size = jnp.float32(jnp.where(is_trade, book.filled(event), event.size)) * (1 / unit)
         root = jnp.where(
-            event.level < 2, 0.25 * side * jnp.sqrt(jnp.minimum(size, _LARGEST_ORDER)), 0
+            event.level < 2, 0.25 * side * jnp.sqrt(quick_clip(size, 0, _LARGEST_ORDER)), 0
         )
         kinds = zip(self.sizes, (builds, event.kind == CANCEL, is_trade), strict=True)
         return History(
@@ -124,7 +124,7 @@ class QueueScale:
                 quick_log(jnp.float32(queues[level] + 1) * (1 / self.typical[level]))
                 for queues in (book.bids, book.asks)
             ]
-            bid, ask = held = [_clipped(x, _SMALLEST, self.top[level]) for x in logs]
+            bid, ask = held = [quick_clip(x, _SMALLEST, self.top[level]) for x in logs]
             even += [(ask + bid) / 2, (ask * ask + bid * bid) / 8]
             odd += [(ask - bid) / 2, (ask * ask - bid * bid) / 8]
             excess += [jnp.where(x > y, x - y, 0) for x, y in zip(logs, held, strict=True)]
@@ -143,8 +143,3 @@ def weighed(weights: Float32[Array, "rows n"], row: int, inputs: tuple[Scalar, .
     It is written out, since a matrix product would leave the one kernel that a round compiles to.
     """
     return sum((weights[row, i] * inputs[i] for i in range(weights.shape[1])), jnp.float32(0))
-
-
-def _clipped(x: Scalar, low: Scalar | float, high: Scalar) -> Scalar:
-    """`jnp.clip` takes thrice the instructions, to pass on a NaN that cannot occur here."""
-    return jnp.where(x < low, low, jnp.where(x > high, high, x))

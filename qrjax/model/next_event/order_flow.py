@@ -11,7 +11,6 @@ has a *sequel* at the same instant: a trade at the next price, or a create of wh
 from itertools import accumulate
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float32, Float64, Int32
@@ -45,7 +44,8 @@ BUCKETS = 32
 """Sizes depend on the queue by half octaves, from an eighth of an MES."""
 
 NO_SEQUEL = -1
-_COLUMN_SHIFT = SIZE_BITS + 4
+_TYPE_BITS = 4
+_COLUMN_SHIFT = SIZE_BITS + _TYPE_BITS
 _SEQUEL_BIT = COLUMNS << _COLUMN_SHIFT
 
 _CROWDING = 2.0
@@ -163,13 +163,17 @@ class FlowLaw(Law):
         book, mes, context, inputs, sequel = seen
         pushes, pull = self.pull.pushes(inputs, book), self.pull.of(lean, inputs)
         logs = self.pull.tilted(self.type_logs(context, inputs, book), pushes, pull)
-        index = jnp.where(sequel < 0, _choose(logs, uniform(bits[0])), sequel)
-        is_sequel = jnp.int32(sequel >= 0)
-        queue = queue_met(book, Event.of_type(index, jnp.int32(0)))
-        row = size_row(index, is_sequel, queue, mes)
-        if self.has_news:  # what the type has not told of the gap is left for the size to tell
-            left = (pull - jax.lax.select_n(index, *pushes)) * jnp.where(index & 1, 1, -1)
-            row = row * (len(BAND_EDGES) + 1) + band(left)
+        index, push = _choose(logs, pushes, uniform(bits[0]))
+        # What the type has not told of the gap is left for the size to tell. Packed into one word,
+        # the two come from one loop, where XLA would compute the pushes again for the second.
+        both = band(jnp.where(index & 1, pull - push, push - pull)) << _TYPE_BITS | index
+        index, is_sequel = (
+            jnp.where(sequel < 0, both & 2**_TYPE_BITS - 1, sequel),
+            jnp.int32(sequel >= 0),
+        )
+        row = size_row(index, is_sequel, queue_met(book, Event.of_type(index, jnp.int32(0))), mes)
+        if self.has_news:
+            row = row * (len(BAND_EDGES) + 1) + (both >> _TYPE_BITS)
         column = self.sizes.draw(row, bits[1])
         return is_sequel * _SEQUEL_BIT + (column << _COLUMN_SHIFT) + (index << SIZE_BITS)
 
@@ -211,8 +215,11 @@ def _column(outcome: Int) -> Int:
     return outcome >> _COLUMN_SHIFT & COLUMNS - 1
 
 
-def _choose(logs: list[Scalar], chance: Scalar) -> Int:
-    """An index, with probabilities in proportion to the exponentials of `logs`."""
-    weights = [quick_exp(x) for x in logs]
-    ends = list(accumulate(weights))
-    return sum((jnp.int32(end < chance * ends[-1]) for end in ends[:-1]), jnp.int32(0))
+def _choose(logs: list[Scalar], values: list[Scalar], chance: Scalar) -> tuple[Int, Scalar]:
+    """An index and its value, with probabilities in proportion to the exponentials of `logs`."""
+    *ends, total = accumulate(quick_exp(x) for x in logs)
+    index, value = jnp.int32(0), values[0]
+    for end, following in zip(ends, values[1:], strict=True):
+        is_past = end < chance * total
+        index, value = index + jnp.int32(is_past), jnp.where(is_past, following, value)
+    return index, value

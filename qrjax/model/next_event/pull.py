@@ -18,6 +18,7 @@ from qrjax.model.book import Book, Int
 from qrjax.model.events import PAIRS, PUSHES_UP
 from qrjax.model.influences.protocol import Scalar
 from qrjax.model.next_event.history import EVEN, ODD, Inputs, weighed
+from qrjax.model.numerics.elementary import quick_clip
 from qrjax.model.numerics.pytree import pytree
 
 USUAL_PULL = 3.0
@@ -59,7 +60,7 @@ def news_inputs(
 
 def band(pull: Scalar) -> Int:
     """How many of `BAND_EDGES` are at or below a pull toward an event's side."""
-    return jnp.int32(jnp.clip(pull - (BAND_EDGES[0] - 1), 0, len(BAND_EDGES)))
+    return jnp.int32(quick_clip(pull - (BAND_EDGES[0] - 1), 0, len(BAND_EDGES)))
 
 
 @pytree
@@ -89,7 +90,7 @@ class Pull:
         return jnp.float32(0) if lean is None else self.of_gap(lean - self.guess(inputs))
 
     def of_gap(self, gap: Scalar) -> Scalar:
-        return jnp.clip(self.strength * gap, -_STRONGEST_PULL, _STRONGEST_PULL)
+        return quick_clip(self.strength * gap, -_STRONGEST_PULL, _STRONGEST_PULL)
 
     def pushes(self, inputs: Inputs, book: Book) -> list[Scalar]:
         """Of each type, upward."""
@@ -99,7 +100,7 @@ class Pull:
 
     def tilted(self, logs: list[Scalar], pushes: list[Scalar], pull: Scalar) -> list[Scalar]:
         """The types' log weights under a `pull`."""
-        usual = jnp.clip(pull, -self.usual, self.usual)
+        usual = quick_clip(pull, -self.usual, self.usual)
         terms = zip(logs, pushes, FIXED_PUSHES, strict=True)
         return [x + push * (usual - push / 2) + fixed * (pull - usual) for x, push, fixed in terms]
 
@@ -109,4 +110,4 @@ class Pull:
 
         Without it, a large order in a quiet spell would meet almost nobody.
         """
-        return jnp.minimum(1 + (pull / _ALARM) ** 4, _MOST_HURRY)
+        return quick_clip(1 + (pull / _ALARM) ** 4, 1, _MOST_HURRY)

@@ -1,4 +1,4 @@
-"""exp and log for the inner loop, in a third of the instructions.
+"""exp, log and clip for the inner loop, in a third of the instructions.
 
 They are good to about 2 parts in 10^7, and skip what XLA's own do for NaN, infinities and zero.
 """
@@ -7,7 +7,7 @@ from functools import reduce
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float32
+from jaxtyping import Array, ArrayLike, Float32
 
 _LN_2 = float(np.log(2))
 LOG2_E = 1 / _LN_2
@@ -23,6 +23,11 @@ _LOG1P = (0.11449083, -0.18779208, 0.20673835, -0.2489812, 0.33298955, -0.500014
 
 def polynomial(coefficients: tuple[float, ...], x: Float32[Array, "*n"]) -> Float32[Array, "*n"]:
     return reduce(lambda total, c: total * x + c, coefficients[1:], jnp.float32(coefficients[0]))
+
+
+def quick_clip(x: Float32[Array, "*n"], low: ArrayLike, high: ArrayLike) -> Float32[Array, "*n"]:
+    x = jnp.where(x > low, x, low)
+    return jnp.where(x < high, x, high)
 
 
 def quick_exp2(x: Float32[Array, "*n"]) -> Float32[Array, "*n"]:

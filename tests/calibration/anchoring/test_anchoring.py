@@ -1,6 +1,5 @@
 """From data, or from a stated volatility, to an anchored market."""
 
-import dataclasses
 import tracemalloc
 from types import SimpleNamespace
 
@@ -63,10 +62,39 @@ def test_too_little_data_for_a_volatility_is_named():
 
 def test_anchoring_anew_keeps_the_whole_law(anchored, monkeypatch):
     behaviour = Behaviour(anchored.events_per_hour, None, anchored.volume_per_hour, None, {})
-    monkeypatch.setattr(anchor, "simulated", lambda *_: SimpleNamespace(behaviour=behaviour))
+    monkeypatch.setattr(anchor, "simulated", lambda *_, **__: SimpleNamespace(behaviour=behaviour))
     monkeypatch.setattr(anchor, "anchored", lambda market, *_, **__: market)
-    own = anchored.with_law(0.8, exponent=0.6, decay=0.5, linear_below=40_000)
+    own = anchored.with_law(0.8, exponent=0.6, decay=0.5, linear_below=90_000)
     assert qrjax.anchor(own, 30).law == own.law._replace(volatility=30)
+
+
+@pytest.mark.parametrize("y", [0.15, 0.85])
+def test_the_preset_bears_every_published_y_in_silence(anchored, y):
+    assert anchored.with_law(y).anchor.largest_y(anchored) >= 0.85
+
+
+def test_a_y_that_the_book_cannot_bear_is_named_when_it_is_set(anchored):
+    """With every best queue at 9,000 shares, taking one at the largest Y has an impact of a tick."""
+    market = anchored.replace(queue_sizes=0 * anchored.queue_sizes + 9000 // anchored.mes[0])
+    largest = market.anchor.largest_y(market)
+    assert market.with_law(0.999 * largest).law.steady_peak(9000, 1e-4) == pytest.approx(
+        1, abs=0.01
+    )
+    with pytest.warns(qrjax.QrjaxWarning, match=rf"bear, which is {largest:.2f}.* 9,000 shares"):
+        market.with_law(1.01 * largest)
+    with pytest.warns(qrjax.QrjaxWarning, match="raise linear_below"):
+        market.with_law(linear_below=1000)
+
+
+def test_the_law_is_linear_only_as_far_as_the_book_needs(anchored):
+    def linear_share(volume):
+        market = anchor.bearing(anchored.replace(volume_per_hour=volume))
+        return market.law.linear_below / volume, market.anchor.largest_y(market)
+
+    assert linear_share(1.5 * anchored.volume_per_hour)[1] == pytest.approx(0.86, abs=0.01)
+    assert linear_share(100 * anchored.volume_per_hour)[0] == pytest.approx(0.0065)
+    with pytest.warns(qrjax.QrjaxWarning, match="Y = 0.5 is more than the book"):
+        assert linear_share(anchored.volume_per_hour / 10)[0] == pytest.approx(0.035)
 
 
 @pytest.mark.slow
@@ -96,11 +124,9 @@ def test_a_refit_of_simulated_files_returns_the_market(anchored, tmp_path):
     market = qrjax.fit(tmp_path, recipe="anchored", hours="all")
     fitted = market.anchor
     assert_within((fitted.volatility, fitted.volatility_stderr), anchored.anchor.volatility)
-    # A refit returns too little clustering (docs/limits.md), by 15 to 27% with the processor's
-    # rounding. The market's order flow alone has half of it.
-    steady = market.replace(anchor=dataclasses.replace(fitted, spells=None))
-    without, found, true = (scatter_of_pace(x, events=1000) for x in (steady, market, anchored))
-    assert max(without, 2 / 3 * true) < found < 1.1 * true
+    assert fitted.pull == pytest.approx(anchored.anchor.pull, rel=0.15)
+    found, true = (scatter_of_pace(x, events=1000) for x in (market, anchored))
+    assert found == pytest.approx(true, rel=0.1)
     again = qrjax.simulate(market, "10min", 256)
     for kind, share in own.event_shares.items():
         assert again.event_shares[kind].value == pytest.approx(share.value, rel=0.1)

@@ -21,9 +21,13 @@ from qrjax.studies.statistics.estimates import mean_of
 from tests.helpers import assert_within
 
 
+def unpulled_copy(market):
+    return market.replace(anchor=dataclasses.replace(market.anchor, pull=1e-9))
+
+
 @pytest.fixture(scope="module")
 def unpulled(anchored):
-    return anchored.replace(anchor=dataclasses.replace(anchored.anchor, pull=1e-9))
+    return unpulled_copy(anchored)
 
 
 @pytest.fixture(scope="module")
@@ -32,7 +36,7 @@ def simulation(unpulled):
 
 
 def sample(table, market):
-    return sample_of(table, market.mes, market.order_flow.law(0).scale)
+    return sample_of(table, market.mes, market.order_flow.scale, market.order_flow.wait_limits[0])
 
 
 @pytest.mark.slow
@@ -85,9 +89,9 @@ def test_the_chances_are_those_of_the_simulation(simulation, unpulled):
 
 
 @pytest.mark.slow
-def test_the_hidden_gap_is_inferred_from_past_events(anchored, unpulled):
-    table = qrjax.simulate(anchored, "100s", 64, record="events").to_frame()
-    filtered, blind = (chances(table, x)[0] for x in (anchored, unpulled))
+def test_without_news_the_hidden_gap_is_inferred_from_past_events(without_news):
+    table = qrjax.simulate(without_news, "100s", 64, record="events").to_frame()
+    filtered, blind = (chances(table, x)[0] for x in (without_news, unpulled_copy(without_news)))
     assert np.mean(blind / filtered) == pytest.approx(1, abs=0.01)
     gain = mean_of(np.log(filtered / blind))
     assert gain.value > 10 * gain.stderr

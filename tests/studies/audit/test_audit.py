@@ -1,7 +1,5 @@
 """The audit passes the anchored preset, and finds each kind of free money where there is some."""
 
-from pathlib import Path
-
 import pytest
 
 import qrjax
@@ -38,15 +36,16 @@ def test_the_papers_model_fails_and_the_audit_says_why(msft):
 
 
 def test_a_law_that_outruns_the_book_is_found(anchored):
-    causes = failed(round_trip_checks(Trial(anchored.with_law(4), 64, "mixture", 0, {})))
+    with pytest.warns(qrjax.QrjaxWarning, match="more than the book"):
+        market = anchored.with_law(6)
+    causes = failed(round_trip_checks(Trial(market, 64, "mixture", 0, {})))
     assert "Lower Y" in causes["take four queues, and sell them soon"]
 
 
 @pytest.fixture(scope="module")
-def forecastable():
-    """A stored market whose flow shows where the price will go, and whose law pays for blocks."""
-    market = qrjax.load(Path(__file__).parents[2] / "release" / "format-2" / "model.qrjax")
-    return Trial(market.with_law(0.5, decay=1 / 3), 64, "mixture", 0, {})
+def forecastable(without_news):
+    with pytest.warns(qrjax.QrjaxWarning, match="more than the book"):
+        return Trial(without_news.with_law(0.5, decay=1 / 3), 64, "mixture", 0, {})
 
 
 def audited(trial, days=None):
@@ -56,12 +55,15 @@ def audited(trial, days=None):
 
 
 def test_blocks_are_paid_at_a_large_y_and_not_at_a_small_one(forecastable):
-    def causes(y):
-        return failed(block_checks(forecastable._replace(market=forecastable.market.with_law(y))))
-
-    cause = causes(0.5)["reverse blocks of 1.5 queues, with the imbalance"]
+    cause = failed(block_checks(forecastable))["reverse blocks of 1.5 queues, with the imbalance"]
     assert "own impact at Y = 0.5. The law" in cause
-    assert not causes(0.05)
+    assert not failed(
+        block_checks(forecastable._replace(market=forecastable.market.with_law(0.05)))
+    )
+
+
+def test_no_block_is_paid_in_the_preset_at_the_largest_published_y(anchored):
+    assert not failed(block_checks(Trial(anchored.with_law(0.85), 256, "mixture", 0, {})))
 
 
 def test_learners_find_an_edge_that_nothing_explains(forecastable):
