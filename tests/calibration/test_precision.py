@@ -15,6 +15,7 @@ from qrjax.calibration.impact.likelihood import flows, maximise, profile
 from qrjax.calibration.order_flow import hidden_gap
 from qrjax.model.events import N_EVENTS
 from qrjax.model.influences.impact_law import ImpactLaw
+from qrjax.model.next_event.pull import Pull
 
 HIGHEST = (jax.lax.Precision.HIGHEST,) * 2
 THETA = qrjax.ImpactParameters(3.0, 1.5, 0.25, 0.25)
@@ -60,7 +61,8 @@ def law_residuals():
 
 def gap_filter():
     rows = (np.ones((5, N_EVENTS), np.float32), ONES, INDICES > 0, INDICES)
-    return hidden_gap._filter(ONES[0], ONES[:2], rows, INDICES > 0)
+    pull = Pull(ONES[0], ONES[None], ONES[0], ONES[None], ONES[None], ONES[0])
+    return hidden_gap._filter(pull, ONES[:2], rows, INDICES > 0)
 
 
 def test_a_bare_product_is_found_inside_a_loop():

@@ -74,7 +74,7 @@ def test_the_preset_bears_every_published_y_in_silence(anchored, y):
 
 
 def test_a_y_that_the_book_cannot_bear_is_named_when_it_is_set(anchored):
-    """With every best queue at 9,000 shares, taking one at the largest Y has an impact of a tick."""
+    """With every best queue at 9,000 shares, taking one at the largest Y has a tick of impact."""
     market = anchored.replace(queue_sizes=0 * anchored.queue_sizes + 9000 // anchored.mes[0])
     largest = market.anchor.largest_y(market)
     assert market.with_law(0.999 * largest).law.steady_peak(9000, 1e-4) == pytest.approx(
