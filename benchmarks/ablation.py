@@ -17,8 +17,8 @@ import numpy as np
 from common import header, row, sample
 
 import qrjax
-from qrjax.calibration.anchoring import correction, recipe
-from qrjax.calibration.order_flow import confounding, sizes
+from qrjax.calibration.anchoring import correction, recipe, spells
+from qrjax.calibration.order_flow import news, sizes
 from qrjax.calibration.order_flow.sample import Sample
 from qrjax.data import open_days
 from qrjax.model.next_event.history import EVEN, LAST_MIRROR, NO_EVENT, ODD
@@ -29,14 +29,14 @@ FARTHEST = 5.0
 
 
 @contextmanager
-def changed(name: str, change: Callable[[Any], Any], *modules: Any) -> Iterator[None]:
+def changed(name: str, change: Callable[[Any], Any], module: Any) -> Iterator[None]:
     """A step of the recipe with its result changed."""
-    step = getattr(modules[0], name)
+    step = getattr(module, name)
 
     def instead(*arguments: Any) -> Any:
         return change(step(*arguments))
 
-    with patch.object(modules[0], name, instead), patch.object(modules[-1], name, instead):
+    with patch.object(module, name, instead):
         yield
 
 
@@ -46,7 +46,7 @@ def without_inputs(even: slice, odd: slice) -> AbstractContextManager[None]:
         tables[0][even] = tables[1][odd] = 0
         return events._replace(inputs=events.inputs._replace(even=tables[0], odd=tables[1]))
 
-    return changed("sample_of", blind, recipe, confounding)
+    return changed("sample_of", blind, recipe)
 
 
 def without_last_event(events: Sample) -> Sample:
@@ -75,8 +75,12 @@ def without_waits(tables: dict[str, Any]) -> dict[str, Any]:
     return {name: 0 * x for name, x in tables.items()}
 
 
-def without_agitation(spells: Any) -> Any:
-    return spells and dataclasses.replace(spells, agitation=0.0)
+def without_size_news(tables: dict[str, Any]) -> dict[str, Any]:
+    return tables | {"size_news": 0 * tables["size_news"]}
+
+
+def without_agitation(found: Any) -> Any:
+    return found and dataclasses.replace(found, agitation=0.0)
 
 
 _RECENT = slice(EVEN.index("recent trades"), None), slice(ODD.index("recent pressure"), None)
@@ -86,12 +90,13 @@ LEFT_OUT: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "Sizes that know the book": blind_sizes,
     "Sweeps and remainders": partial(changed, "fit_sizes", without_sequels, recipe),
     "Queues' own sizes": partial(without_inputs, slice(4), slice(4)),
-    "The last event": partial(changed, "sample_of", without_last_event, recipe, confounding),
+    "The last event": partial(changed, "sample_of", without_last_event, recipe),
     "Recent events": partial(without_inputs, *_RECENT),
     "Waits that depend on those": partial(changed, "fit_waits", without_waits, recipe),
-    "Clustering": partial(changed, "fit_spells", lambda _: None, recipe),
-    "Larger steps in busy spells": partial(changed, "fit_spells", without_agitation, recipe),
-    "Deconfounding": partial(patch.object, correction, "deconfounded", lambda market, *_: market),
+    "Clustering": partial(changed, "fit_spells", lambda _: None, spells),
+    "Larger steps in busy spells": partial(changed, "fit_spells", without_agitation, spells),
+    "The news of sizes": partial(changed, "fit_news", without_size_news, recipe),
+    "Shrinking and levelling the forecast": partial(patch.multiple, news, _TRUST=1, _LEVEL=100),
     "Correction": partial(patch.object, correction, "_stepped", lambda x, *_: x),
 }
 
@@ -110,7 +115,7 @@ def judged(name: str) -> str:
 def main() -> None:
     warnings.simplefilter("ignore", qrjax.QrjaxWarning)
     names = sys.argv[1:] or ["MSFT", "600961", "601825"]
-    header("Left out: lines that differ, of 42; distance; log-likelihood", *names)
+    header("Left out: lines that differ, of 49; distance; log-likelihood", *names)
     for ingredient, leave_out in LEFT_OUT.items():
         with leave_out():
             row(ingredient, *map(judged, names))

@@ -14,9 +14,15 @@ VENDORS = Path(
 )
 """The folder of vendors' samples: see docs/samples.md."""
 MSFT_HOUR = VENDORS / "msft-hour"
-SAMPLES = {"MSFT": (MSFT_HOUR, "America/New_York")} | {
-    name: (VENDORS / "shanghai" / name, "Asia/Shanghai") for name in ("600961", "601825", "600761")
+SAMPLES = {
+    "MSFT": (MSFT_HOUR, "America/New_York", "all"),
+    "INTC": (VENDORS / "intc-open", "America/New_York", "09:31-09:45"),
+    **{
+        x: (VENDORS / "shanghai" / x, "Asia/Shanghai", "all")
+        for x in ("600961", "601825", "600761")
+    },
 }
+"""The folder, the zone and the hours of each."""
 
 
 class Finished(NamedTuple):
@@ -51,10 +57,11 @@ def command(line: str, *more: object) -> Finished:
 
 
 def sample(name: str) -> Any:
-    """All hours of one of `SAMPLES`, as a dataset."""
+    """One of `SAMPLES`, as a dataset."""
     from qrjax.data import open_days
 
-    return open_days(SAMPLES[name][0], hours="all", tz=SAMPLES[name][1])
+    folder, zone, hours = SAMPLES[name]
+    return open_days(folder, hours=hours, tz=zone)
 
 
 def header(*names: str) -> None:

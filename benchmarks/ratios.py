@@ -107,7 +107,7 @@ def side(checkout: Path, folder: Path, *flags: str) -> Callable[[str], Any]:
 def rates(now: Any, then: Any, folder: Path) -> None:
     header("Run", "Million events/s", "× yardstick", "× the earlier release", "× on MSFT")
     for name in cases(folder):
-        earlier = then if "anchored" not in name else None
+        earlier = None if THIN in name and "anchored" in name else then  # it may not read the fit
         on_msft = name.replace(THIN, "") if THIN in name else None
         turns = [
             (

@@ -5,6 +5,7 @@ It needs the vendors' samples. Each market takes some minutes.
 
 import sys
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import pandas as pd
@@ -12,14 +13,19 @@ from common import SAMPLES, header, row, sample
 
 import qrjax
 from qrjax.data import Dataset
+from qrjax.studies import Validation
 from qrjax.validation.scorecard import short
 
 LINES = (
     "events_per_hour", "volume_per_hour", "add_share", "cancel_share", "trade_share",
     "create_share", "mid_std_10s", "mid_std_60s", "mid_std_300s", "return_kurtosis_10s",
     "queue_1_mean", "queue_2_mean", "order_flow_std_10s", "trade_sign_acf1", "activity_std_30s",
+    "trades_within_10ms",
 )  # fmt: skip
-FIRST_LINES = 30
+TRANSFER = (
+    "forecast_slope_30", "forecast_edge_30", "forecast_slope_300", "forecast_edge_300",
+    "front_markout", "back_markout",
+)  # fmt: skip
 PATHS = 64
 
 
@@ -43,9 +49,19 @@ def scatter_row(name: str, days: Dataset, market: qrjax.Market) -> list[str]:
     return [name, *(" / ".join(f"{x[i]:.2f}" for x in (own, within, across)) for i in range(2))]
 
 
-def differing(validation: qrjax.studies.Validation) -> str:
-    differs = [score.verdict == "differs" for score in validation.statistics.values()]
-    return f"{sum(differs[:FIRST_LINES])} + {sum(differs[FIRST_LINES:])}"
+def differing(validation: Validation) -> int:
+    return sum(score.verdict == "differs" for score in validation.statistics.values())
+
+
+def show(
+    lines: tuple[str, ...], validations: list[Validation], digits: Callable[[float], str]
+) -> None:
+    """A line that differs is in bold."""
+    for line in lines:
+        scores = [validation.statistics[line] for validation in validations]
+        label = scores[0].label + (f" ({scores[0].unit})" if scores[0].unit else "")
+        cells = ((f"{digits(x.real)} / {digits(x.simulated)}", x.verdict) for x in scores)
+        row(label, *(f"**{x}**" if verdict == "differs" else x for x, verdict in cells))
 
 
 def main() -> None:
@@ -56,19 +72,23 @@ def main() -> None:
         market = qrjax.fit(days, recipe="anchored")
         inside.append(qrjax.validate(market, days, PATHS))
         outside.append(qrjax.compare(days, paths=PATHS))
-        scatter.append(scatter_row(name, days, market))
+        if name != "INTC":  # which is shorter than two blocks
+            scatter.append(scatter_row(name, days, market))
 
     header("In-sample: real / anchored", *names)
-    for line in LINES:
-        scores = [validation.statistics[line] for validation in inside]
-        label = scores[0].label + (f" ({scores[0].unit})" if scores[0].unit else "")
-        row(label, *(f"{short(x.real)} / {short(x.simulated)}" for x in scores))
+    show(LINES, inside, short)
     row("Lines that differ", *map(differing, inside))
 
-    header("Held out: lines that differ; log-likelihood", *names)
-    for recipe in outside[0].validations:
-        found = [comparison.validations[recipe] for comparison in outside]
-        row(f"`{recipe}`", *(f"{differing(x)}; {x.log_likelihood:.3f}" for x in found))
+    held_out = {x: [each.validations[x] for each in outside] for x in outside[0].validations}
+    for title, validations in (("In-sample", inside), ("Held out", held_out["anchored"])):
+        header(f"{title}: real / anchored", *names)
+        show(TRANSFER, validations, "{:.2f}".format)
+
+    header("Held out", *names)
+    for recipe, found in held_out.items():
+        row(f"Lines that differ, `{recipe}`", *map(differing, found))
+    for recipe, found in held_out.items():
+        row(f"Log-likelihood, `{recipe}`", *(f"{x.log_likelihood:.3f}" for x in found))
 
     header(
         "Scatter of blocks: real / within a path / over all paths", "Log events", "Log volatility"

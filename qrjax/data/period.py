@@ -12,16 +12,22 @@ from qrjax.data.hours import FIRST_DATE, SECOND
 def is_in_sample(days: Dataset, provenance: Mapping[str, Any]) -> bool | None:
     """Whether a market was fitted to any of this period. Without dates that is not known."""
     (first, last), fitted = period_of(days), provenance.get("period")
-    is_other_half = days.blocks and provenance.get("blocks") == other_half(days.blocks)
-    # Under another window the blocks are numbered from elsewhere, and may be the same ones.
-    if is_other_half and not shares_blocks(days, fitted or ()):
+    if is_other_half(days, provenance):
         return False
     if not fitted or "path" in first + fitted[0]:
         return None
     return first < fitted[1] and fitted[0] < last
 
 
-def shares_blocks(days: Dataset, period: Sequence[str]) -> bool:
+def is_other_half(days: Dataset, provenance: Mapping[str, Any]) -> bool:
+    """Whether these are the blocks that a fit left out."""
+    if not days.blocks or provenance.get("blocks") != other_half(days.blocks):
+        return False
+    # Under another window the blocks are numbered from elsewhere, and may be the same ones.
+    return not _shares_blocks(days, provenance.get("period") or ())
+
+
+def _shares_blocks(days: Dataset, period: Sequence[str]) -> bool:
     """Whether the first or the last moment of another `period_of` is in the blocks of `days`."""
     second = datetime.timedelta(seconds=1)
     moments = [datetime.datetime.fromisoformat(x) for x in period if not x.startswith("path")]

@@ -14,12 +14,13 @@ from qrjax._host.files import PathLike, writable
 from qrjax._host.inputs import arguments
 from qrjax._host.progress import progress_bar
 from qrjax.calibration.events.likelihood import event_log_likelihood
-from qrjax.calibration.events.observations import check_same_tick, kept, observe
+from qrjax.calibration.events.observations import kept, observe
 from qrjax.calibration.tables.counts import Counts, volume_quintiles
 from qrjax.calibration.tables.day_counts import count_days
 from qrjax.data import Dataset, open_days
 from qrjax.data.blocks import BLOCK, Half, other_half
-from qrjax.data.period import period_of, shares_blocks
+from qrjax.data.dataset import check_tick
+from qrjax.data.period import is_in_sample, is_other_half, period_of
 from qrjax.data.read_options import ReadOptions
 from qrjax.data.table import columns_of, event_table, trading_time
 from qrjax.engine.running.job import RunOptions, Summary
@@ -167,7 +168,7 @@ def validate(
     params = market.parameters(clock).without_agent()
     paths = checked_paths(paths)
     days = dataclasses.replace(open_days(data, **options), mes=market.mes)
-    check_same_tick(days, market)
+    check_tick(days, market.tick)
     check_feedback(market)
     real, by_window, lists = _tally_real(days, market, show)
     if (seconds := float(real["seconds"].sum())) < 10 or real["timed"].sum() < 100:
@@ -315,15 +316,11 @@ def _tally_real(
 def _describe(days: Dataset, market: Market, seconds: float) -> str:
     first, last = period_of(days)
     text = f"{days.account.events:,} events in {seconds / 3600:,.2f} hours, {first} to {last}"
-    fitted = market.provenance.get("period")
-    if days.blocks:
-        text += f", {days.blocks} 10-minute blocks"
-        other = other_half(days.blocks)
-        # Under another window the blocks are numbered from elsewhere, and may be the same ones.
-        if market.provenance.get("blocks") == other and not shares_blocks(days, fitted or ()):
-            return f"{text}; held out, since the market was fitted to {other} blocks"
-    if not fitted or "path" in first + fitted[0]:
+    text += f", {days.blocks} 10-minute blocks" if days.blocks else ""
+    if days.blocks and is_other_half(days, market.provenance):
+        return f"{text}; held out, since the market was fitted to {other_half(days.blocks)} blocks"
+    if (overlaps := is_in_sample(days, market.provenance)) is None:
         return text
-    overlaps = first < fitted[1] and fitted[0] < last
+    fitted = market.provenance["period"]
     text += f"; {'in' if overlaps else 'outside'} the period that the market was fitted to"
     return text if [first, last] == list(fitted) else f"{text}, which is {fitted[0]} to {fitted[1]}"

@@ -9,11 +9,8 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float32, Float64, Int32, Int64
 
-from qrjax.data import Dataset
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, Columns, columns_of
 from qrjax.engine.running.fingerprint import Code, is_users
-from qrjax.errors import QrjaxError
-from qrjax.market.market import Market
 from qrjax.model.book import Book, Event
 from qrjax.model.events import CREATE, MAX_SHARES, MAX_SIZE
 from qrjax.model.numerics.pytree import cast_like, select, strong
@@ -92,14 +89,6 @@ def books_and_events(columns: Columns) -> tuple[Book, Event]:
     queues = (tuple(map(shares, names)) for names in (BID_QUEUES, ASK_QUEUES))
     books = Book(small("bid_price"), small("ask_price"), *queues)
     return books, Event(small("kind"), small("side"), small("level"), shares("size"))
-
-
-def check_same_tick(days: Dataset, market: Market) -> None:
-    if not np.isclose(days.tick, market.tick, rtol=1e-6, atol=0):
-        raise QrjaxError(
-            f"The data has a tick of {days.tick:g} and the market one of {market.tick:g}. "
-            "Use a market that was fitted to this asset, or give --tick."
-        )
 
 
 def chunk(rows: Any, start: int) -> Any:

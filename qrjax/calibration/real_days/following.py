@@ -9,9 +9,9 @@ import pandas as pd
 from qrjax._host.files import PathLike
 from qrjax._host.inputs.arguments import doubt
 from qrjax._host.inputs.zones import NEW_YORK, time_zone
-from qrjax.calibration.events.observations import check_same_tick
 from qrjax.calibration.real_days.user_series import FORECAST, PRICE, Series, read_series
 from qrjax.data import Dataset, Day, open_days
+from qrjax.data.dataset import check_tick
 from qrjax.data.hours import FIRST_DATE
 from qrjax.data.read_options import ReadOptions
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, columns_of, micro_prices, trading_time
@@ -93,7 +93,7 @@ def follow(
 
 
 def _from_events(market: Market, anchor: Anchor, days: Dataset, wanted: Any) -> _Record:
-    check_same_tick(days, market)
+    check_tick(days, market.tick)
     day = _chosen(days, wanted)
     columns = columns_of(day.load())
     wall, times = columns["time_ns"] * 1e-9, trading_time(columns) * 1e-9
