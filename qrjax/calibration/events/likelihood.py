@@ -6,9 +6,10 @@ import numpy as np
 from jaxtyping import Float64
 
 from qrjax._host.files import PathLike
-from qrjax.calibration.events.observations import Observations, check_same_tick, kept, observe
+from qrjax.calibration.events.observations import Observations, kept, observe
 from qrjax.calibration.order_flow.chances import chances
 from qrjax.data import open_days
+from qrjax.data.dataset import check_tick
 from qrjax.data.read_options import ReadOptions
 from qrjax.errors import QrjaxError
 from qrjax.market.loading import load
@@ -64,7 +65,7 @@ def event_log_likelihood(
         The mean over events, in nats.
     """
     market, days = load(market), open_days(data, **options)
-    check_same_tick(days, market)
+    check_tick(days, market.tick)
     total = events = 0.0
     for day in days.days:
         observed = observe(day.load(), market.projection, market.mes, market.wide_spread_events)
