@@ -25,7 +25,7 @@ ASSUMED = "an assumption"
 PUBLISHED_Y = (0.15, 0.85)
 """The range of Y in studies of real orders."""
 
-_DEEP = 0.75
+_DEEP = 0.8
 """The quantile of the best queue that counts as deep."""
 
 ENOUGH_WINDOWS = 24

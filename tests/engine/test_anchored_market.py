@@ -162,9 +162,11 @@ class Walls(qrjax.Strategy):
 
 @pytest.mark.slow
 def test_walls_on_both_sides_do_not_harvest_their_own_impact(anchored):
-    run = qrjax.trade(anchored, Walls(), 305, 128)
-    assert run.pnl.value < 0
-    assert run.statistics["volume"].value < anchored.volume_per_hour * 305 / 3600
+    """They are filled until the law offsets the fair price's move, so less under a stronger law."""
+    usual, strong = (qrjax.trade(anchored.with_law(y), Walls(), 305, 128) for y in (0.5, 0.85))
+    assert max(usual.pnl.value, strong.pnl.value) < 0
+    assert strong.statistics["volume"].value < usual.statistics["volume"].value
+    assert strong.statistics["volume"].value < anchored.volume_per_hour * 305 / 3600
 
 
 @pytest.mark.slow

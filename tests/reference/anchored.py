@@ -5,6 +5,8 @@ import math
 
 import numpy as np
 
+from qrjax.model.numerics.elementary import quick_exp
+
 FAIR = 10
 WHOLE, SWEEP, REST = 253, 254, 255
 PUSHES = [0.6, -0.6, 0.2, -0.2, -0.3, 0.3, 0, 0, -1, 1, 1, -1]
@@ -30,7 +32,8 @@ class PlainFairPrice:
                 shocks *= np.sqrt(1 - persistence**2) * spells.deviations
                 self.logs = persistence * self.logs + shocks
             log, offsets = np.clip(self.logs.sum(), *spells.limits), self.clustering.offsets
-            pace = math.exp(log + offsets[0])
+            # With the exact exponential, runs would start microseconds off the engine's.
+            pace = float(quick_exp(np.float32(log + offsets[0])))
             stride = round(32 * math.exp((spells.agitation * log - offsets[1]) / 2))
         tick = stride / 32 * self.anchor.volatility * math.sqrt(self.anchor.interval / 3600)
         self.runs.append((start, pace, [tick if signs >> i & 1 else -tick for i in range(32)]))

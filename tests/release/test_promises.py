@@ -193,13 +193,14 @@ def test_a_stored_anchored_model_opens_and_runs():
 
 
 @pytest.mark.slow
-def test_a_stored_order_flow_without_news_keeps_its_paths_and_its_checkpoint(tmp_path):
+def test_a_stored_order_flow_without_news_keeps_its_paths_and_its_checkpoint(tmp_path, starts):
     """The counts and the checkpoint are those of the release that wrote the model."""
     model, adds = HERE / "format-2" / "model.qrjax", [1574, 659, 219, 733, 1210, 317, 942, 533]
     assert np.sum(qrjax.simulate(model, 60, 8).final["add"] == adds) >= 6  # processors round apart
     shutil.copytree(HERE / "format-2" / "checkpoint", tmp_path / "checkpoint")
-    with pytest.warns(qrjax.QrjaxWarning, match="first 8 paths .* earlier release"):
-        final = qrjax.simulate(model, 60, 20, checkpoint=tmp_path / "checkpoint").final
+    starts.clear()
+    final = qrjax.simulate(model, 60, 20, checkpoint=tmp_path / "checkpoint").final
+    assert starts == [8]
     np.testing.assert_array_equal(final["add"][:8], adds)
 
 
@@ -233,14 +234,20 @@ def test_a_market_without_an_anchor_is_written_for_older_releases(msft, tmp_path
     assert (headers[0]["version"], headers[0].keys()) == (1, headers[1].keys())
 
 
-def test_a_stored_checkpoint_resumes(tmp_path, monkeypatch):
-    shutil.copytree(STORED / "checkpoint", tmp_path / "checkpoint")
+@pytest.fixture
+def starts(monkeypatch):
+    """The first lane of each block that is run."""
     starts, run = [], BlockRunner.run
     monkeypatch.setattr(
         BlockRunner,
         "run",
         lambda self, lanes, *a: starts.append(lanes.start) or run(self, lanes, *a),
     )
+    return starts
+
+
+def test_a_stored_checkpoint_resumes(tmp_path, starts):
+    shutil.copytree(STORED / "checkpoint", tmp_path / "checkpoint")
     with pytest.warns(qrjax.QrjaxWarning, match="first 8 paths .* earlier release"):
         final = qrjax.simulate(
             STORED / "model.qrjax", 60, 20, checkpoint=tmp_path / "checkpoint"

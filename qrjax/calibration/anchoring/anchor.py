@@ -24,7 +24,7 @@ _GAP_STEPS, _SMALLEST_GAP = 4.0, 0.25
 """With news, the gap's deviation is that of so many such steps, and at least so many ticks. No data
 can tell it, since the pull does not show. A smaller gap than an event's own news would distort the
 mix, and a larger one leaves more to forecast."""
-_LINEAR_SHARES = (0.0065, 0.035)
+_LINEAR_SHARES = (0.0065, 0.045)
 """Of an hour's volume. The first is a thousandth of a day's, below which measured impact is linear.
 Beyond the second, orders of a usual size would lose the square root."""
 _STRAY = 0.15

@@ -10,7 +10,7 @@ import qrjax
 from qrjax.calibration.anchoring import anchor, evidence
 from qrjax.calibration.anchoring.behaviour import Behaviour
 from qrjax.calibration.anchoring.evidence import evidence_of
-from qrjax.data import open_days
+from qrjax.data import open_days, write_events
 from qrjax.data.table import event_table
 from qrjax.studies.statistics.estimates import mean_of
 from tests.helpers import assert_within
@@ -64,7 +64,7 @@ def test_anchoring_anew_keeps_the_whole_law(anchored, monkeypatch):
     behaviour = Behaviour(anchored.events_per_hour, None, anchored.volume_per_hour, None, {})
     monkeypatch.setattr(anchor, "simulated", lambda *_, **__: SimpleNamespace(behaviour=behaviour))
     monkeypatch.setattr(anchor, "anchored", lambda market, *_, **__: market)
-    own = anchored.with_law(0.8, exponent=0.6, decay=0.5, linear_below=90_000)
+    own = anchored.with_law(0.8, exponent=0.6, decay=0.5, linear_below=120_000)
     assert qrjax.anchor(own, 30).law == own.law._replace(volatility=30)
 
 
@@ -94,7 +94,7 @@ def test_the_law_is_linear_only_as_far_as_the_book_needs(anchored):
     assert linear_share(1.5 * anchored.volume_per_hour)[1] == pytest.approx(0.86, abs=0.01)
     assert linear_share(100 * anchored.volume_per_hour)[0] == pytest.approx(0.0065)
     with pytest.warns(qrjax.QrjaxWarning, match="Y = 0.5 is more than the book"):
-        assert linear_share(anchored.volume_per_hour / 10)[0] == pytest.approx(0.035)
+        assert linear_share(anchored.volume_per_hour / 10)[0] == pytest.approx(0.045)
 
 
 @pytest.mark.slow
@@ -120,7 +120,9 @@ def scatter_of_pace(market, events):
 
 @pytest.mark.slow
 def test_a_refit_of_simulated_files_returns_the_market(anchored, tmp_path):
-    own = qrjax.simulate(anchored, "1h", 4, lobster=tmp_path)
+    """They are event tables, since a LOBSTER export cuts cancels up and so is another market."""
+    own = qrjax.simulate(anchored, "1h", 4, record="events")
+    write_events(own.to_frame(), tmp_path / "events.parquet")
     market = qrjax.fit(tmp_path, recipe="anchored", hours="all")
     fitted = market.anchor
     assert_within((fitted.volatility, fitted.volatility_stderr), anchored.anchor.volatility)

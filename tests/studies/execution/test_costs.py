@@ -36,9 +36,11 @@ def test_the_parts_add_up(surface, anchored):
 
 
 @pytest.mark.slow
-def test_each_algorithm_does_what_it_is_for(surface):
-    twap, _, pov, urgent, passive = surface.values()
-    assert pov.participation.value == pytest.approx(0.2, rel=0.1)
+def test_each_algorithm_does_what_it_is_for(surface, anchored):
+    twap, _, _, urgent, passive = surface.values()
+    # Its last burst of trades overshoots a small order, so the rate needs a large one to show.
+    (pov,) = qrjax.costs(anchored, 60_000, "30min", "pov:20%", 128, venue=VENUE)
+    assert pov.participation.value == pytest.approx(0.2, rel=0.05)
     assert urgent.deviation_bps < 0.9 * twap.deviation_bps
     assert passive.paths["passive"].mean() > 0.7 * 6000
     assert passive.parts_bps["spread"] < 0 < twap.parts_bps["spread"]
