@@ -82,7 +82,7 @@ def test_the_audit(cli):
 @pytest.mark.slow
 def test_the_audit_takes_data(cli, anchored):
     tape = qrjax.simulate(anchored, "10min", 8, record="events", seed=9).to_frame()
-    tape[tape["size"] > 0].to_parquet("tape.parquet")
+    tape.to_parquet("tape.parquet")
     result = cli("audit msft-2012-anchored tape.parquet --hours all --paths 64 --json")
     x = result["markouts"]["taking the thin queue"]
     assert_agree((x["real"], x["real_stderr"]), (x["simulated"], x["simulated_stderr"]))

@@ -162,11 +162,17 @@ class Walls(qrjax.Strategy):
 
 @pytest.mark.slow
 def test_walls_on_both_sides_do_not_harvest_their_own_impact(anchored):
-    """They are filled until the law offsets the fair price's move, so less under a stronger law."""
-    usual, strong = (qrjax.trade(anchored.with_law(y), Walls(), 305, 128) for y in (0.5, 0.85))
-    assert max(usual.pnl.value, strong.pnl.value) < 0
-    assert strong.statistics["volume"].value < usual.statistics["volume"].value
-    assert strong.statistics["volume"].value < anchored.volume_per_hour * 305 / 3600
+    """If fills fed on each other, there would be more of them under a stronger law."""
+    runs = [qrjax.trade(anchored.with_law(y), Walls(), 305, 128) for y in (0.15, 0.5, 0.85)]
+    assert max(run.pnl.value for run in runs) < 0
+    assert_agree(runs[0].statistics["volume"], runs[-1].statistics["volume"])
+
+
+@pytest.mark.slow
+def test_nor_do_they_in_a_flow_without_news(without_news):
+    run = qrjax.trade(without_news.with_law(0.5, decay=1 / 3), Walls(), 305, 128)
+    assert run.pnl.value < 0
+    assert run.statistics["volume"].value < without_news.volume_per_hour * 305 / 3600
 
 
 @pytest.mark.slow

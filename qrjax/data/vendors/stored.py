@@ -31,7 +31,7 @@ from qrjax.data.table import (
     completed,
 )
 from qrjax.errors import QrjaxError
-from qrjax.model.events import ACTIVE_DEPTH, ASK, BID, CREATE, DEPTH, KINDS, TRADE
+from qrjax.model.events import ACTIVE_DEPTH, ASK, BID, CANCEL, CREATE, DEPTH, KINDS, TRADE
 
 _KINDS = {text: code for code, kind in enumerate(KINDS) for text in (kind, str(code))}
 _CONSTANTS = ("tick", *MES_COLUMNS)
@@ -140,7 +140,8 @@ def _checked_columns(cells: Cells) -> Columns:
     longest = np.where(day >= FIRST_DATE, 2 * DAY, _LONGEST_PATH)
     cells.require("time_ns", np.abs(time) < longest, "nanoseconds since the day's midnight")
     cells.require("level", (level >= 1) | (kind == CREATE), "a level of 1 or more")
-    cells.require("size", size > 0, "a positive number of shares")
+    # A simulated cancel has no shares if its queue is empty, or holds only a strategy's own orders.
+    cells.require("size", (size > 0) | (kind == CANCEL), "a positive number of shares")
     cells.require("filled", filled <= size * (kind == TRADE), "at most the size of a trade")
     level = np.minimum(level, DEPTH + 1).astype(np.int8)
     return columns | {"kind": kind, "level": level, "filled": filled, "after_gap": gaps}
@@ -211,6 +212,6 @@ def _reasons(piece: Columns, parts: Int[np.ndarray, " n"]) -> np.ndarray:
         Drop.OUTSIDE: parts == 0,
         Drop.ONE_SIDED: (piece["bid_1"] == 0) | (piece["ask_1"] == 0),
         Drop.CROSSED: piece["ask_price"] <= piece["bid_price"],
-        Drop.DEEP: piece["level"] > ACTIVE_DEPTH,
+        Drop.DEEP: (piece["level"] > ACTIVE_DEPTH) | (piece["size"] == 0),
     }
     return np.select(list(reasons.values()), list(reasons))

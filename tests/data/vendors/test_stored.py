@@ -230,3 +230,12 @@ def test_what_lobster_cannot_hold(tmp_path):
         write_lobster(SIMULATED.assign(day=10**6), tmp_path)
     with pytest.raises(QrjaxError, match="ticker"):
         write_lobster(SIMULATED, tmp_path, ticker="../up")
+
+
+@pytest.mark.slow
+def test_a_simulated_cancel_of_an_empty_queue_is_left_out(anchored):
+    table = qrjax.simulate(anchored, "20min", 4, record="events").to_frame()
+    assert (table["size"] == 0).any()
+    assert len(opened(table).to_frame()) == (table["size"] > 0).sum()
+    with pytest.raises(QrjaxError, match="positive number of shares"):
+        opened(table.assign(size=0))

@@ -76,7 +76,7 @@ def test_learners_find_an_edge_that_nothing_explains(forecastable):
 
 def test_data_that_pays_the_same_edge_explains_it(forecastable):
     own = qrjax.simulate(forecastable.market, "10min", 16, record="events", seed=9).to_frame()
-    audit = audited(forecastable, open_days(own[own["size"] > 0]))
+    audit = audited(forecastable, open_days(own))
     assert audit.passed, audit
     assert "the real tape explains it" in " ".join(audit.verdict)
     taker = audit.edges[1]
