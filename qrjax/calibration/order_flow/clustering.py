@@ -22,8 +22,8 @@ _BLOCK = 384
 _RANGE = (0.02, 1.0)
 """Quantiles of the pace over four blocks. A single block's owes too much to the clock's noise."""
 _LARGEST_DEVIATION, _WIDEST = 1.0, 10.0
-_SHORT_LAGS = 48
-"""In runs. Simulated paths are several times as long."""
+_SIZING_RUNS = 32
+"""The length of the blocks whose scatter sizes the spells. Simulated paths hold about a dozen."""
 
 Events = Float64[np.ndarray, " events"]
 
@@ -62,8 +62,8 @@ def rescaled(spells: Spells, interval: float, waits: Events, own: Events, steady
     """
     waits = waits[~np.isnan(waits)]
     events = _events_a_run(interval, waits)
-    lags = _LAGS[min(_SHORT_LAGS, len(waits) / events / 4) >= _LAGS]
-    real, found, none = (_covariances(x, events, lags).mean() for x in (waits, own, steady))
+    runs = min(_SIZING_RUNS, len(waits) // events // 4)
+    real, found, none = (_log_paces(x, events, runs).var() for x in (waits, own, steady))
     if not min(real, found) > none:
         return spells
     factor = np.clip((real - none) / (found - none), 0.5, 2) ** 0.5
