@@ -18,6 +18,8 @@ class PlainFairPrice:
     def __init__(self, anchor, tables, bits):
         self.anchor, self.clustering, self.bits = anchor, tables.clustering, bits
         self.runs, self.value, self.logs = [], 0.0, None
+        self.is_tie = False
+        """The last event came so near a step that float32 may have put it on the other side."""
         self.add_run(0)
 
     def add_run(self, start):
@@ -47,8 +49,9 @@ class PlainFairPrice:
         if seconds >= (end := self.runs[-1][0] + 32 * self.anchor.interval / self.pace):
             self.add_run(end)
         start, pace, steps = self.runs[-1]
-        taken = int((seconds - start) * pace / self.anchor.interval)
-        self.value = sum(sum(run[2]) for run in self.runs[:-1]) + sum(steps[:taken])
+        taken, part = divmod((seconds - start) * pace / self.anchor.interval, 1)
+        self.is_tie = min(part, 1 - part) < 2e-5
+        self.value = sum(sum(run[2]) for run in self.runs[:-1]) + sum(steps[: int(taken)])
 
 
 @dataclasses.dataclass

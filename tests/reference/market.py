@@ -221,7 +221,8 @@ class Reference:
         """`own` is the signed shares that the event fills of an agent's resting orders."""
         kind, side, level, size = self.pending
         time = int(next(self.engine_times))
-        assert abs(time - self.due) <= 2 + 1e-3 * (self.due - self.now) + 2e-5 * self.first_wait
+        if not (self.market.anchor and self.fair.is_tie):
+            assert abs(time - self.due) <= 2 + 1e-3 * (self.due - self.now) + 2e-5 * self.first_wait
         wait, self.now, self.last_event = (time - self.last_event) / 1e9, time, time
         self.log.append((self.now, *self.pending, *self.snapshot()))
         price = self.best(side) + side * (level - 1)
