@@ -101,7 +101,8 @@ def market_fields(market: Any) -> dict[str, object]:
         "anchor": market.anchor
         and {
             name: x for name, x in dataclasses.asdict(market.anchor).items() if name != "start_gaps"
-        },
+        }
+        | {"largest_y": market.anchor.largest_y(market)},
         "provenance": dict(market.provenance),
     }
 

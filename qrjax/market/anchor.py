@@ -1,7 +1,7 @@
 """What an anchored market has beyond its tables: a fair price, a pull toward it, an impact law."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -160,14 +160,16 @@ class Anchor(Part):
         return float(1 / (_amplitudes(law).sum() * bent))
 
     def doubt_y(self, tables: Tables) -> None:
-        if self.y > (largest := self.largest_y(tables)):
-            arguments.doubt(
-                f"Y = {self.y:.3g} is more than the book of {tables.name} can bear, which is "
-                f"{largest:.2f}. Taking a best queue of {_deep_queue(tables):,.0f} shares moves "
-                f"the quote by one tick, and the law's target by {self.y / largest:.2f}, so a "
-                "strategy that trades blocks may be paid by its own impact. Lower Y, or raise "
-                "linear_below."
-            )
+        if self.y <= (largest := self.largest_y(tables)):
+            return
+        ceiling = replace(self, linear_below=1e3 * _deep_queue(tables)).largest_y(tables)
+        arguments.doubt(
+            f"Y = {self.y:.3g} is more than the book of {tables.name} can bear, which is "
+            f"{largest:.2f} at this exponent and decay. Taking a best queue of "
+            f"{_deep_queue(tables):,.0f} shares moves the quote by one tick, but has an impact of "
+            f"{self.y / largest:.2f} ticks by the law, so a strategy that trades blocks may be "
+            f"paid by its own impact. Lower Y{', or raise linear_below' * (self.y < ceiling)}."
+        )
 
     def fair_price(self) -> FairPrice:
         clustering = self.spells.clustering(self.interval) if self.spells else None
@@ -179,7 +181,8 @@ class Anchor(Part):
         return OwnImpact(*map(as_array, values))
 
     def lines(self, tables: Tables) -> Lines:
-        error = self.volatility_stderr
+        error, largest = self.volatility_stderr, self.largest_y(tables)
+        beyond = ". Y is beyond it, so blocks may be paid by their own impact" * (self.y > largest)
         volatility = f"{self.volatility:.3g}" + ("" if error is None else f" ± {error:.2g}")
         return [
             (
@@ -196,7 +199,7 @@ class Anchor(Part):
                 f"{self.caveat}; exponent {self.exponent:.3g}; decay {self.decay:.3g} in an hour; "
                 f"linear below {self.linear_below:,.0f} shares",
             ),
-            ("largest Y", f"{self.largest_y(tables):.2f}, beyond which the law outruns the book"),
+            ("largest Y", f"{largest:.2f}, the most that the book can bear{beyond}"),
         ]
 
 

@@ -6,9 +6,11 @@ from typing import Any, ClassVar, cast
 import numpy as np
 from jaxtyping import Float64, Int64
 
+from qrjax._host.display import Lines
 from qrjax.errors import QrjaxError
 from qrjax.market.part import Part
 from qrjax.market.size_news import SIZE_TERMS, laws_by_band, news_by_size
+from qrjax.market.tables import Tables
 from qrjax.model.events import ACTIVE_DEPTH, MAX_SHARES, N_EVENTS, PAIRS
 from qrjax.model.next_event.history import BURST, CONTEXTS, EVEN, ODD, QueueScale
 from qrjax.model.next_event.order_flow import (
@@ -113,6 +115,10 @@ class OrderFlow(Part):
     @property
     def scale(self) -> QueueScale:
         return queue_scale(self.typical_queues, self.top_queues)
+
+    def lines(self, tables: Tables) -> Lines:
+        advice = "of format 2, which lets strategies forecast the price too well. Fit it again."
+        return [] if self.has_news else [("order flow", advice)]
 
     def law(self, pull: float, mes: int) -> FlowLaw:
         steps = np.clip(np.rint(self.context / CONTEXT_STEP), -(2**15), 2**15 - 1).astype("<i2")

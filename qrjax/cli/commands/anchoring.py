@@ -7,6 +7,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import qrjax
+from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import ratio
 from qrjax.cli.data_options import Reading
 from qrjax.cli.options import Json, Model, ModelFile, with_groups
@@ -27,18 +28,22 @@ def anchor(
     decay: Annotated[
         float | None, Option(help="The share of a peak gone in an hour."), ratio
     ] = None,
+    linear_below: Annotated[
+        str | None, Option(help="The shares below which impact is linear, as in 100k.")
+    ] = None,
     as_json: Json = False,
 ) -> None:
     """Anchor a market to a stated volatility, or set the law of an anchored one."""
     check_output(output)
     market = qrjax.load(model)
+    shares = None if linear_below is None else arguments.positive("--linear-below", linear_below)
     if volatility is not None:
         for name, value in {"y": y, "exponent": exponent, "decay": decay}.items():
             _check_bounds(name, value)  # now, and not after the search
         market = qrjax.anchor(market, volatility, per=per or "1h", pull=pull, progress=True)
     elif not market.anchor or per is not None or pull is not None:
         raise qrjax.QrjaxError("Give --volatility: the deviation of the price's change, in ticks.")
-    market = market.with_law(y, exponent=exponent, decay=decay)
+    market = market.with_law(y, exponent=exponent, decay=decay, linear_below=shares)
     deliver_market(market, output, as_json)
 
 

@@ -170,7 +170,8 @@ class TapeCheck(Displayed):
             if x.role == NET and len(roles) < 2:
                 continue
             remark = {"unclear": "", TOO_FEW: ": too few to compare"}.get(x.gap, ": they differ")
-            text = f"real {_ticks(x.real)}, simulated {_ticks(x.simulated)} ticks a share{remark}"
+            unit = "ticks a share" + " before fees" * (x.role != NET)
+            text = f"real {_ticks(x.real)}, simulated {_ticks(x.simulated)} {unit}{remark}"
             lines.append((f"{_LABELS[x.role]} at {show_duration(x.horizon)}", text))
         if fees := [
             f"{x:.2f} if {role}" for role, x in self._real.fees.items() if x and role in roles

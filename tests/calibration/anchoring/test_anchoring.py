@@ -5,11 +5,13 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+from typer.testing import CliRunner
 
 import qrjax
 from qrjax.calibration.anchoring import anchor, evidence
 from qrjax.calibration.anchoring.behaviour import Behaviour
 from qrjax.calibration.anchoring.evidence import evidence_of
+from qrjax.cli import app
 from qrjax.data import open_days, write_events
 from qrjax.data.table import event_table
 from qrjax.studies.statistics.estimates import mean_of
@@ -84,6 +86,20 @@ def test_a_y_that_the_book_cannot_bear_is_named_when_it_is_set(anchored):
         market.with_law(1.01 * largest)
     with pytest.warns(qrjax.QrjaxWarning, match="raise linear_below"):
         market.with_law(linear_below=1000)
+    with pytest.warns(qrjax.QrjaxWarning, match=r"Lower Y\.$"):  # no linear_below would do
+        assert "Y is beyond it" in repr(market.with_law(5))
+    assert "Y is beyond it" not in repr(market)
+
+
+def test_a_flow_without_news_says_so(anchored, without_news):
+    assert ["Fit it again" in repr(x) for x in (anchored, without_news)] == [False, True]
+
+
+def test_the_command_sets_the_linear_part(tmp_path):
+    path = tmp_path / "m.qrjax"
+    line = ["anchor", "msft-2012-anchored", "--y", "1", "--linear-below", "150k", "-o", str(path)]
+    assert CliRunner().invoke(app, line).exit_code == 0
+    assert qrjax.load(path).law.linear_below == 150_000
 
 
 def test_the_law_is_linear_only_as_far_as_the_book_needs(anchored):
