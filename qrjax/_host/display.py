@@ -5,7 +5,8 @@ import html
 import sys
 import unicodedata
 from abc import ABC, abstractmethod
-from collections.abc import Collection
+from collections.abc import Callable, Collection
+from typing import Any
 
 Lines = list[tuple[str, str]]
 
@@ -26,9 +27,9 @@ def encodable(text: str) -> str:
         return text
 
 
-def listing(items: Collection[str] | Collection[int]) -> str:
+def listing(items: Collection[str] | Collection[int], show: Callable[[Any], str] = str) -> str:
     """The first of them in order, with commas, for a message."""
-    shown = ", ".join(map(str, sorted(items)[:_LISTED]))
+    shown = ", ".join(map(show, sorted(items)[:_LISTED]))
     return shown + (f" and {len(items) - _LISTED:,} more" if len(items) > _LISTED else "")
 
 

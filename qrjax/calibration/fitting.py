@@ -74,6 +74,12 @@ def fit(
     bare = Recipe(wide_spread_events=bool(wide_spread_events) or recipe == "anchored")
     given = reduce(Recipe.plus, features, bare)
     days, show = open_days(data, **options), options.get("progress", False)
+    money["lot"] = days.lot
+    if days.lot == money["multiplier"] != 1:
+        arguments.doubt(
+            f"The lot and the multiplier are both {days.lot:g}, and money counts both. Leave the "
+            "multiplier out if it only stands for the lot."
+        )
     count = partial(count_days, days, scheduler=options.get("scheduler"), progress=show)
     counts, paces = count(Projection(), given.wide_spread_events)
     require_enough(counts, days)

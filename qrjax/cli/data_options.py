@@ -16,9 +16,9 @@ if TYPE_CHECKING:
 @dataclass
 class Reading:
     symbol: Annotated[str | None, Option(help="Which symbol, if there are several.")] = None
-    publisher: Annotated[str | None, Option(help="Which publisher id, if there are several.")] = (
-        None
-    )
+    publisher: Annotated[
+        str | None, Option(help="Which venue, by name or id, if there are several.")
+    ] = None
     tick: Annotated[str | None, Option(help="As in 0.01 or 1/64. Inferred if not given.")] = None
     tz: Annotated[str, Option(help="The exchange's time zone.")] = "America/New_York"
     hours: Annotated[

@@ -89,6 +89,7 @@ def market_fields(market: Any) -> dict[str, object]:
         "constructed": market.constructed,
         "tick": market.tick,
         "multiplier": market.multiplier,
+        "lot": market.lot,
         "mes": market.mes,
         "states": market.projection.size,
         "events_per_hour": market.events_per_hour,
@@ -109,7 +110,7 @@ def market_fields(market: Any) -> dict[str, object]:
 
 def market_notes(market: Any) -> dict[str, Any]:
     """What stands beside every sum of money."""
-    notes = {"market": market.label, "multiplier": market.multiplier}
+    notes = {"market": market.label, "multiplier": market.multiplier, "lot": market.lot}
     return notes | ({"size_of_impact": market.anchor.caveat} if market.anchor else {})
 
 

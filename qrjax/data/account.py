@@ -15,6 +15,10 @@ class Unreadable(QrjaxError):
     """One file cannot be used, which `skip_damaged` forgives. The text follows the file's name."""
 
 
+class Damaged(Unreadable):
+    """The fault is in this copy of the file, and not in its kind or in the options."""
+
+
 class Drop(IntEnum):
     """Why a row gave no event. Zero stands for no reason."""
 
@@ -103,6 +107,11 @@ class Log:
     """The instrument ids of the chosen rows that have no symbol."""
     publishers: list[int] = field(default_factory=list)
     """Every publisher of the chosen symbol."""
+    venues: list[str] = field(default_factory=list)
+    """Every venue in a table that names them."""
+    tz: str | None = None
+    lot: float | None = None
+    """Both as an event table states them."""
     tick: int | None = None
     """In units of 1e-9."""
     tick_is_inferred: bool = False

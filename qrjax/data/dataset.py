@@ -9,12 +9,13 @@ import numpy as np
 import pandas as pd
 
 from qrjax._host.files import PathLike
+from qrjax._host.inputs.arguments import doubt
 from qrjax.data.account import REASONS, Account, Drop
 from qrjax.data.blocks import HALVES, Half, Halves
 from qrjax.data.cache.stamps import digest
 from qrjax.data.cache.store import load_part
 from qrjax.data.export.tables import write_events
-from qrjax.data.hours import DAY
+from qrjax.data.hours import DAY, NEW_YORK, Hours
 from qrjax.data.options import Options
 from qrjax.data.table import Columns, event_table, with_units
 from qrjax.errors import QrjaxError
@@ -71,14 +72,19 @@ class Dataset:
     blocks: str | None = None
     """Is "even" or "odd" if only those 10-minute blocks are kept. Tick and MES are still of all."""
     _options: Options | None = field(default=None, repr=False)
+    tz: str = NEW_YORK
+    """The exchange's time zone, from whose midnight `time_ns` counts."""
+    lot: float = 1.0
+    """What one share of the table is in the vendor's own unit of size."""
 
     def to_frame(self) -> pd.DataFrame:
         """Every day in one event table, with the columns `tick` and `mes_1` to `mes_4`."""
-        return with_units(_load(self.days), self.tick, self.mes)
+        return with_units(_load(self.days), self.tick, self.mes, self.lot, self.tz)
 
     def save(self, path: PathLike) -> None:
         """Write the event table to `path`, as parquet or csv by its suffix, a day at a time."""
-        write_events((day.load() for day in self.days), path, tick=self.tick, mes=self.mes)
+        tables = (with_units(day.load(), None, None, self.lot, self.tz) for day in self.days)
+        write_events(tables, path, tick=self.tick, mes=self.mes)
 
     def __repr__(self) -> str:
         blocks = f", blocks={self.blocks!r}" if self.blocks else ""
@@ -116,8 +122,21 @@ def in_blocks(whole: Dataset, blocks: str | None) -> Dataset:
     return replace(whole, days=days, account=account, blocks=blocks)
 
 
-def check_tick(days: Dataset, tick: float) -> None:
-    """Refuse data whose prices are not in a market's ticks."""
+def hours_of(days: Dataset) -> Hours:
+    """The window that it was cut to, in its own zone."""
+    return (
+        replace(days._options.hours, tz=days.tz) if days._options else Hours.parse("all", days.tz)
+    )
+
+
+def check_units(days: Dataset, tick: float, lot: float) -> None:
+    """Refuse data whose prices are not in a market's ticks, or whose sizes are not in its lots."""
+    if days.lot != lot:
+        text = f"The data has a lot of {days.lot:g} and the market one of {lot:g}."
+        if 1 not in (days.lot, lot):
+            raise QrjaxError(f"{text} Give --lot {lot:g}.")
+        # One that was stored without its lot cannot be told from one that has none.
+        doubt(f"{text} Sizes are compared as they are. Give --lot, or market.replace(lot=...).")
     if not np.isclose(days.tick, tick, rtol=1e-6, atol=0):
         raise QrjaxError(
             f"The data has a tick of {days.tick:g} and the market one of {tick:g}. "

@@ -7,15 +7,16 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from qrjax._host.inputs.window import window_parts
 from qrjax._host.inputs.zones import NEW_YORK, time_zone
 from qrjax.errors import QrjaxError
 
 SECOND = 10**9
-DAY = 86_400 * SECOND
-"""Both in nanoseconds."""
+HOUR = 3600 * SECOND
+DAY = 24 * HOUR
+"""All in nanoseconds."""
 FIRST_DATE = 19710101
 """A smaller `day` is no date: it counts simulated paths, or days whose date is not known."""
 SILENCE = 600 * SECOND
@@ -88,6 +89,11 @@ class Hours:
             return None
         session = self.session(date_of(day))
         return session.edges[0] - session.midnight
+
+    def holds(self, times: Int[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
+        """Whether each of the UTC `times`, in any order, is inside the window."""
+        distinct, index = np.unique(times, return_inverse=True)
+        return self.locate(distinct)[1][index] > 0
 
     def locate(
         self, times: Int[np.ndarray, " n"]

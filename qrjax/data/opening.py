@@ -50,7 +50,7 @@ def open_days(
         sources: A path, folder, glob or zip; a DataFrame; a (messages, book) tuple of LOBSTER
             frames; or a list of those. A `Dataset` is returned as it is, but for `blocks`.
         symbol: Which symbol (or instrument id) to read, if there are several.
-        publisher: Which Databento publisher id to read, if there are several.
+        publisher: Which venue to read, if there are several: by its name or Databento id.
         tick: The tick size, as in 0.01 or "1/64". By default it is inferred from the quotes.
         tz: The exchange's time zone.
         hours: The window in that zone, or "all". "18:00-17:00" is a session over midnight, and
@@ -67,7 +67,8 @@ def open_days(
             they are in tables of their own. It takes what `sources` does.
         columns: That vendor's column for each role whose name is not a usual one, as in {"time":
             "ts", "bid_price": "bp{}"}, where {} stands for the level's number.
-        lot: The size that counts as one share, if that vendor's sizes are fractions.
+        lot: The size that counts as one share, if that vendor's sizes are fractions. Sizes are
+            then in lots everywhere, and a market fitted to them keeps its money in currency.
 
     Returns:
         The days, with their tick, their MES and an account of every row.
@@ -139,8 +140,8 @@ def _as_source(item: object) -> object:
 
 def _warn_of_idle_options(dataset: Dataset, options: Options) -> None:
     usual, then = Options.parse(None, None, None, NEW_YORK, "10:00-15:30"), dataset._options
-    known = {"symbol": dataset.symbol, "tick": round(dataset.tick * PRICE_UNIT)}
-    for name in ("symbol", "publisher", "tick", "hours") if then else ():
+    known = {"symbol": dataset.symbol, "lot": dataset.lot, "tick": round(dataset.tick * PRICE_UNIT)}
+    for name in ("symbol", "publisher", "tick", "hours", "lot") if then else ():
         value = getattr(options, name)
         if value not in (getattr(usual, name), getattr(then, name), known.get(name)):
             arguments.doubt(

@@ -13,6 +13,9 @@ from qrjax.errors import QrjaxError
 PRICE_UNIT = 10**9
 """Prices and ticks are held as integers, this many to one unit of currency."""
 
+TOO_FINE = "finer than 1e-9, the smallest step of a price that qrjax holds"
+RESCALE = "Multiply the prices by 1e6, and give --multiplier 1e-6 so that money keeps its unit."
+
 USUAL_TICK = PRICE_UNIT // 100
 
 
@@ -20,7 +23,8 @@ USUAL_TICK = PRICE_UNIT // 100
 class Options:
     hours: Hours
     symbol: str | None = None
-    publisher: int | None = None
+    publisher: str | None = None
+    """A number or a venue's name."""
     tick: int | None = None
     columns: Roles = ()
     lot: float = 1.0
@@ -38,15 +42,10 @@ class Options:
         columns: object = None,
         lot: object = None,
     ) -> "Options":
-        if publisher is not None and not str(publisher).strip().isdecimal():
-            raise QrjaxError(
-                f"The publisher {publisher!r} is not a number. "
-                "Give --publisher a value of the publisher_id column, such as 2 for Nasdaq."
-            )
         return cls(
             hours=Hours.parse(hours, tz),
             symbol=None if symbol is None else str(symbol).strip(),
-            publisher=None if publisher is None else int(str(publisher)),
+            publisher=None if publisher is None else str(publisher).strip(),
             tick=None if tick is None else parse_tick(tick),
             columns=parse_columns(columns),
             lot=1.0 if lot is None else _parse_lot(lot),
@@ -59,10 +58,12 @@ class Options:
 def parse_tick(tick: object) -> int:
     """A tick size such as 0.01 or "1/64", in price units."""
     try:
-        value = Fraction(str(tick)) if "/" in str(tick) else float(str(tick))
+        value = float(Fraction(str(tick)) if "/" in str(tick) else str(tick))
         units = round(value * PRICE_UNIT)
     except (ValueError, ArithmeticError):
-        units = 0
+        value = units = 0
+    if 0 < value < 1e-4 and abs(value * PRICE_UNIT - units) > 1e-6:
+        raise QrjaxError(f"--tick {tick!r} is {TOO_FINE}. {RESCALE}")
     if not 0 < units <= 10**6 * PRICE_UNIT:
         raise QrjaxError(
             f"The tick {tick!r} is not a usable price step. "

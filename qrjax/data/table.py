@@ -9,7 +9,7 @@ import pandas as pd
 from jaxtyping import Float, Int
 from numpy.typing import ArrayLike
 
-from qrjax.data.hours import SECOND
+from qrjax.data.hours import NEW_YORK, SECOND
 from qrjax.model.events import DEPTH, KINDS, TRADE
 
 BID_QUEUES = tuple(f"bid_{level}" for level in range(1, DEPTH + 1))
@@ -126,9 +126,19 @@ def split_days(table: pd.DataFrame) -> Iterator[pd.DataFrame]:
             yield table.iloc[start:stop]
 
 
-def with_units(table: pd.DataFrame, tick: float | None, mes: Sequence[int] | None) -> pd.DataFrame:
+def with_units(
+    table: pd.DataFrame,
+    tick: float | None,
+    mes: Sequence[int] | None,
+    lot: float = 1.0,
+    tz: str = NEW_YORK,
+) -> pd.DataFrame:
     """Add the constant columns that let a stored table stand on its own."""
-    units: dict[str, float] = {} if tick is None else {"tick": float(tick)}
+    units: dict[str, float | str] = {} if tick is None else {"tick": float(tick)}
     if mes is not None:
         units |= {name: int(size) for name, size in zip(MES_COLUMNS, mes, strict=True)}
+    if lot != 1:
+        units["lot"] = lot
+    if tz != NEW_YORK:
+        units["tz"] = tz
     return table.assign(**units)

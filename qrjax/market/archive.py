@@ -13,8 +13,8 @@ from qrjax._host.files import PathLike, atomic_path
 from qrjax.errors import QrjaxError
 
 FORMAT, FORMAT_VERSION = "qrjax market", 3
-"""Version 1 holds the tables alone, 2 adds optional parts, and 3 an order flow's news. A market is
-written in the lowest version that holds it, so that older releases read all that they can."""
+"""Version 1 holds the tables alone, 2 adds optional parts, and 3 an order flow's news and a lot.
+A market is written in the lowest version that holds it, which older releases may read."""
 MAX_BYTES = 1 << 30
 """Unpacked. A market of the most states that a fit allows takes 90 MB."""
 

@@ -49,10 +49,13 @@ class Market(Tables, Displayed):
     """What one contract gains, in currency, when its price rises by 1: 50 for the E-mini S&P."""
     day: RealDay | None = None
     """The prices that the fair price follows, if they are not drawn."""
+    lot: float = 1.0
+    """What one simulated share is in the unit that prices are quoted for: 0.001 of a coin, say."""
 
     def __post_init__(self) -> None:
         if self.multiplier is not None:
             vars(self)["multiplier"] = arguments.positive("multiplier", self.multiplier)
+        vars(self)["lot"] = arguments.positive("lot", self.lot)
         super().__post_init__()
         for name, part in self._parts.items():
             kind = _PARTS[name]
@@ -78,8 +81,8 @@ class Market(Tables, Displayed):
 
     @property
     def tick_value(self) -> float:
-        """What one share or contract gains from one tick, in currency."""
-        return self.tick * (self.multiplier or 1)
+        """What one share, lot or contract gains from one tick, in currency."""
+        return self.tick * self.lot * (self.multiplier or 1)
 
     def replace(self, **changes: Any) -> "Market":
         """Copy the market with other fields. Start books and hourly rates are not simulated again.
@@ -237,6 +240,8 @@ class Market(Tables, Displayed):
         if self.multiplier is not None:
             added["multiplier"] = self.multiplier
         versions = [2 if added else 1, *(part.format_version for part in self._parts.values())]
+        if self.lot != 1:
+            added["lot"], versions = self.lot, [3]
         write_archive(path, stored_tables(self) | added, max(versions))
 
     @property
@@ -297,6 +302,8 @@ def restored_market(stored: dict[str, Any]) -> Market:
 
 
 def money_unit(market: Market) -> str:
-    if market.multiplier is None:
+    units = [f"a share is a lot of {market.lot:g}"] * (market.lot != 1)
+    units += [f"contract multiplier {market.multiplier:g}"] if market.multiplier else []
+    if not units:
         return "price times shares (for a future, set its contract multiplier)"
-    return f"contract multiplier {market.multiplier:g}: a tick is worth {market.tick_value:g}"
+    return f"{', '.join(units)}: a tick is worth {market.tick_value:g}"

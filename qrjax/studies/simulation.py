@@ -199,9 +199,10 @@ def _deliver(
     from qrjax.data.table import with_units
 
     if output is not None:
-        write_events(tables, output, tick=market.tick, mes=market.mes)
+        in_lots = (with_units(table, None, None, market.lot) for table in tables)
+        write_events(in_lots, output, tick=market.tick, mes=market.mes)
     elif lobster is not None:
         write_lobster(tables, lobster, tick=market.tick)
     else:
-        return with_units(pd.concat(tables, ignore_index=True), market.tick, market.mes)
+        return with_units(pd.concat(tables, ignore_index=True), market.tick, market.mes, market.lot)
     return None

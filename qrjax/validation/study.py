@@ -19,7 +19,7 @@ from qrjax.calibration.tables.counts import Counts, volume_quintiles
 from qrjax.calibration.tables.day_counts import count_days
 from qrjax.data import Dataset, open_days
 from qrjax.data.blocks import BLOCK, Half, other_half
-from qrjax.data.dataset import check_tick
+from qrjax.data.dataset import check_units
 from qrjax.data.period import is_in_sample, is_other_half, period_of
 from qrjax.data.read_options import ReadOptions
 from qrjax.data.table import columns_of, event_table, trading_time
@@ -168,7 +168,7 @@ def validate(
     params = market.parameters(clock).without_agent()
     paths = checked_paths(paths)
     days = dataclasses.replace(open_days(data, **options), mes=market.mes)
-    check_tick(days, market.tick)
+    check_units(days, market.tick, market.lot)
     check_feedback(market)
     real, by_window, lists = _tally_real(days, market, show)
     if (seconds := float(real["seconds"].sum())) < 10 or real["timed"].sum() < 100:

@@ -18,6 +18,7 @@ from tests.reference.readers import books_from_orders
 
 CASES = Path(__file__).parent / "cases"
 DATE = dt.date(2024, 3, 4)
+CASES = Path(__file__).parent / "cases"
 UNDEFINED = 2**63 - 1
 
 

@@ -14,7 +14,7 @@ from decimal import Decimal
 from typing import Any, TypeVar
 
 from qrjax._host.inputs import spelling
-from qrjax._host.inputs.spelling import SIDES, UNITS, Misspelt, folded
+from qrjax._host.inputs.spelling import UNITS, Misspelt, folded
 from qrjax.errors import QrjaxError, QrjaxWarning
 
 T = TypeVar("T")
@@ -81,7 +81,7 @@ def choice(name: str, value: Any, options: Collection[str]) -> str:
 
 def direction(side: str) -> int:
     """+1 for a buy and −1 for a sale."""
-    if (sign := SIDES.get(folded(str(side)))) is None:
+    if not (sign := spelling.side_of(str(side))):
         raise QrjaxError(f"side must be one of buy, sell; not {side!r}.")
     return sign
 

@@ -1,6 +1,5 @@
 """Checks of arguments that are lists, arrays or Series: times, and numbers of shares."""
 
-import datetime
 from collections.abc import Callable
 from typing import Any
 
@@ -13,14 +12,9 @@ from qrjax.errors import QrjaxError
 Values = Float64[np.ndarray, "*n"]
 
 
-def times(name: str, values: Any) -> Values:
-    """Seconds from numbers, text or time spans in any unit. Timestamps count from the earliest."""
-    array = _array(name, values)
-    if array.size and all(isinstance(x, datetime.datetime | np.datetime64) for x in array.flat):
-        try:
-            array = array - array.min(keepdims=True)
-        except TypeError:
-            raise QrjaxError(f"{name} mixes times with and without a time zone.") from None
+def seconds(name: str, values: Any) -> Values:
+    """From numbers, text or time spans in any unit."""
+    array = as_array(name, values)
     if array.dtype.kind == "m":
         return span_seconds(array)
     return _each(name, array, lambda name, x: arguments.seconds(name, x, allow_zero=True))
@@ -32,7 +26,7 @@ def shares(name: str, values: Any) -> Values:
     def read(name: str, x: Any) -> float:
         return (arguments.whole if isinstance(x, str) else arguments.number)(name, x)
 
-    return _each(name, _array(name, values), read)
+    return _each(name, as_array(name, values), read)
 
 
 def span_seconds(spans: Any) -> Values:
@@ -46,7 +40,7 @@ def span_seconds(spans: Any) -> Values:
     return spans / np.timedelta64(1, "s")
 
 
-def _array(name: str, values: Any) -> np.ndarray:
+def as_array(name: str, values: Any) -> np.ndarray:
     # NumPy would give the 30 in [30, timedelta64(1, "m")] the unit of its neighbour.
     mixed = isinstance(values, list | tuple) and not set(map(type, values)) <= {int, float}
     try:

@@ -22,6 +22,9 @@ UNITS = {
 SIDES = {
     **dict.fromkeys(["buy", "b", "bought", "bot", "buy to cover", "cover", "1", "+1"], 1),
     **dict.fromkeys(["sell", "s", "sold", "sld", "sell short", "short sell", "ss", "-1"], -1),
+    **dict.fromkeys(["short", "sell short exempt", "sse", "ssx", "sell long"], -1),
+    **dict.fromkeys(["sell to open", "sell to close"], -1),
+    **dict.fromkeys(["buy cover", "btc", "bc", "buy to open", "buy to close"], 1),
 }
 
 _MULTIPLES = {"": 0, "k": 3, "thousand": 3, "mn": 6, "million": 6, "bn": 9, "billion": 9}
@@ -47,6 +50,16 @@ def folded(text: str) -> str:
         text = re.sub("[\u200b-\u200f\ufeff]", "", re.sub("[−–—‐]", "-", text))
         text = unicodedata.normalize("NFC", text)
     return " ".join(text.casefold().split())
+
+
+def side_of(text: str) -> int:
+    """+1 for a buy, −1 for a sale, and 0 for neither.
+
+    >>> [side_of(x) for x in ("SELL_SHORT", "BuyToCover", "-1.0", "hold")]
+    [-1, 1, -1, 0]
+    """
+    plain = re.sub(r"[ _]|(?<=\w)-|\.0$", "", folded(text))
+    return next((sign for word, sign in SIDES.items() if word.replace(" ", "") == plain), 0)
 
 
 def with_mark(digits: str, mark: str) -> Decimal | None:

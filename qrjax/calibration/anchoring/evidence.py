@@ -11,6 +11,7 @@ from qrjax._host.workers import Scheduler
 from qrjax.calibration.anchoring.behaviour import HORIZONS, Behaviour
 from qrjax.calibration.events.over_days import over_days
 from qrjax.data import Dataset, Day
+from qrjax.data.account import FIRST_BREAK, REASONS, Drop
 from qrjax.data.table import (
     ASK_QUEUES,
     BID_QUEUES,
@@ -73,9 +74,8 @@ def evidence_of(days: Dataset, scheduler: Scheduler = None, progress: bool = Fal
     usable = np.flatnonzero(separate >= ENOUGH_WINDOWS).tolist()
     if len(usable) < 2 or not mid[:, usable[-1]].any():
         raise QrjaxError(
-            f"Too little data to estimate a volatility: {seconds:,.0f} s without a gap, where it "
-            f"takes {HORIZONS[1] * (ENOUGH_WINDOWS + 1)} s in which the price moves. Give more "
-            "data, or fit the paper's recipe and state a volatility with `qrjax anchor`."
+            f"{_why_no_volatility(days, seconds, len(usable) >= 2)}, or fit the paper's recipe and "
+            "state a volatility with `qrjax anchor`."
         )
     variances = tuple(
         Variance(HORIZONS[i], *_variance(mid, windows, [i], piece_seconds), float(separate[i]))
@@ -88,6 +88,30 @@ def evidence_of(days: Dataset, scheduler: Scheduler = None, progress: bool = Fal
     )
     volatility = (rate * HOUR) ** 0.5
     return Evidence(behaviour, variances, volatility, volatility * stderr / rate / 2)
+
+
+def _why_no_volatility(days: Dataset, seconds: float, has_windows: bool) -> str:
+    needed = HORIZONS[1] * (ENOUGH_WINDOWS + 1)
+    if seconds < needed:
+        return (
+            f"Too little data to estimate a volatility: {seconds:,.0f} s without a gap, where it "
+            f"takes {needed} s in which the price moves. Give more data"
+        )
+    gaps = [REASONS[reason] for reason in Drop if FIRST_BREAK <= reason < Drop.OUTSIDE]
+    commonest = max(gaps, key=lambda reason: days.account.dropped.get(reason, 0))
+    rows = days.account.dropped.get(commonest, 0)
+    cause = f"The commonest gap is '{commonest}', on {rows:,} rows. " * (rows > len(days.days))
+    if days.account.dropped.get(REASONS[Drop.ONE_SIDED], 0) > len(days.days):
+        cause += "If levels 2 to 4 are empty, a side is too whenever its best queue goes. "
+    problem = (
+        "The price never moves between two gaps"
+        if has_windows
+        else (f"Gaps leave too few stretches of {HORIZONS[1]} s")
+    )
+    return (
+        f"{problem}, so the {seconds:,.0f} s of data give no volatility. {cause}Give whole books "
+        "whose price moves"
+    )
 
 
 def _variance(

@@ -9,7 +9,7 @@ from qrjax._host.files import PathLike
 from qrjax.calibration.events.observations import Observations, kept, observe
 from qrjax.calibration.order_flow.chances import chances
 from qrjax.data import open_days
-from qrjax.data.dataset import check_tick
+from qrjax.data.dataset import check_units
 from qrjax.data.read_options import ReadOptions
 from qrjax.errors import QrjaxError
 from qrjax.market.loading import load
@@ -65,7 +65,7 @@ def event_log_likelihood(
         The mean over events, in nats.
     """
     market, days = load(market), open_days(data, **options)
-    check_tick(days, market.tick)
+    check_units(days, market.tick, market.lot)
     total = events = 0.0
     for day in days.days:
         observed = observe(day.load(), market.projection, market.mes, market.wide_spread_events)

@@ -8,11 +8,12 @@ import pandas as pd
 
 from qrjax._host.files import PathLike
 from qrjax._host.inputs.arguments import doubt
-from qrjax._host.inputs.zones import NEW_YORK, time_zone
+from qrjax._host.inputs.zones import NEW_YORK
+from qrjax.calibration.real_days.timeline import Timeline
 from qrjax.calibration.real_days.user_series import FORECAST, PRICE, Series, read_series
 from qrjax.data import Dataset, Day, open_days
-from qrjax.data.dataset import check_tick
-from qrjax.data.hours import FIRST_DATE
+from qrjax.data.dataset import check_units, hours_of
+from qrjax.data.hours import FIRST_DATE, SECOND, Hours, date_of
 from qrjax.data.read_options import ReadOptions
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, columns_of, micro_prices, trading_time
 from qrjax.data.user_tables.small_tables import Values
@@ -34,11 +35,11 @@ _STRAY = 2.5
 
 
 class _Record(NamedTuple):
-    """A day, the market that starts where it does, and the source's own time at `day.times`."""
+    """A day, the market that starts where it does, and its moments on the source's own clock."""
 
     market: Market
     day: RealDay
-    clock: Series
+    timeline: Timeline
 
 
 def follow(
@@ -63,12 +64,13 @@ def follow(
         forecast: A Series, or a table of `time` and `forecast`, on the same clock or in seconds
             from the start. Strategies see each value as `view.signal`, from its time on.
         day: Which one, if the data has several: as in "2012-06-21".
-        **options: Those of `qrjax.data.open_days`. With `prices`, only `tz` applies.
+        **options: Those of `qrjax.data.open_days`. With `prices`, only `tz` applies. Times without
+            a zone are read in `tz`, which is by default that of `data`.
 
     Returns:
         A copy of the market that follows the day. Its paths last as long as the day at most.
     """
-    market, tz = load(market), time_zone(options.get("tz", NEW_YORK))
+    market, hours = load(market), Hours.parse("all", options.get("tz", NEW_YORK))
     if (anchor := market.anchor) is None:
         raise QrjaxError(
             f"{market.name} is not anchored, so it has no fair price that could follow a day. Fit "
@@ -83,20 +85,25 @@ def follow(
         raise QrjaxError(f"{unused[0]} applies to order book files. Cut the prices yourself.")
     market = market.drawn()
     if data is None:
-        market, real, clock = _from_prices(market, anchor, read_series(prices, PRICE, tz))
+        market, real, timeline = _from_prices(market, anchor, read_series(prices, PRICE), hours)
     else:
-        market, real, clock = _from_events(market, anchor, open_days(data, **options), day)
+        if isinstance(data, Dataset):  # `tz` is then the forecast's alone
+            options.pop("tz", None)
+        days = open_days(data, **options)
+        market, real, timeline = _from_events(market, anchor, days, day)
+        own = hours_of(days)
+        hours = dataclasses.replace(own, tz=hours.tz) if "tz" in chosen else own
     _check_volatility(market, anchor, real)
     if forecast is not None:
-        real = _with_forecast(real, clock, read_series(forecast, FORECAST, tz))
+        real = _with_forecast(real, timeline, read_series(forecast, FORECAST), hours)
     return market.replace(day=_rehearsed(market, real))
 
 
 def _from_events(market: Market, anchor: Anchor, days: Dataset, wanted: Any) -> _Record:
-    check_tick(days, market.tick)
+    check_units(days, market.tick, market.lot)
     day = _chosen(days, wanted)
     columns = columns_of(day.load())
-    wall, times = columns["time_ns"] * 1e-9, trading_time(columns) * 1e-9
+    times = trading_time(columns) / SECOND
     if len(times) < _FEWEST_EVENTS:
         raise QrjaxError(f"The day has only {len(times)} events, which is too few to follow.")
     knots = _knots(anchor, times)
@@ -112,9 +119,10 @@ def _from_events(market: Market, anchor: Anchor, days: Dataset, wanted: Any) -> 
         {market.tick * (columns[price][1] + side * i): columns[x][1] for i, x in enumerate(queues)}
         for side, price, queues in ((-1, "bid_price", BID_QUEUES), (1, "ask_price", ASK_QUEUES))
     )
-    is_dated = day.day >= FIRST_DATE
-    clock = Series(wall, times, day.day if is_dated else None, is_dated)
-    return _Record(market.starting_at(bids, asks), real, clock)
+    hours = hours_of(days) if day.day >= FIRST_DATE else None
+    midnight = hours.instant(date_of(day.day), 0) if hours else 0
+    timeline = Timeline(midnight + columns["time_ns"], times, hours)
+    return _Record(market.starting_at(bids, asks), real, timeline)
 
 
 def _chosen(days: Dataset, wanted: Any) -> Day:
@@ -126,17 +134,17 @@ def _chosen(days: Dataset, wanted: Any) -> Day:
     return days.days[names.index(name)]
 
 
-def _from_prices(market: Market, anchor: Anchor, series: Series) -> _Record:
+def _from_prices(market: Market, anchor: Anchor, series: Series, hours: Hours) -> _Record:
     known = ~np.isnan(series.values)
     if not known.all():
         doubt(f"{np.sum(~known):,} prices are missing. The price before each stands in for it.")
-    series = series._replace(seconds=series.seconds[known], values=series.values[known])
-    if not (len(series.seconds) > 1 and np.ptp(series.seconds) >= _SHORTEST):
+    timeline, rows = Timeline.of(series.times, known, hours)
+    if not (len(rows) > 1 and timeline.seconds[-1] >= _SHORTEST):
         raise QrjaxError(
             f"Give prices at two times or more, over at least {_SHORTEST} s. Times that are plain "
             "numbers count as seconds, so write a spreadsheet's dates as 2024-03-04 10:00:00."
         )
-    times, prices = series.seconds - series.seconds[0], series.values / market.tick
+    times, prices = timeline.seconds, series.values[rows] / market.tick
     _check_jumps(market, anchor, times, prices)
     doubt_price(market, prices[0])
     knots = _knots(anchor, times)
@@ -148,7 +156,7 @@ def _from_prices(market: Market, anchor: Anchor, series: Series) -> _Record:
     squares = np.diff(np.interp(knots, times, prices)) ** 2 + 1e-12
     progress = np.append(0, np.cumsum(np.diff(knots) * (1 + squares / squares.mean()) / 2))
     real = RealDay(times=times, prices=prices, knots=knots, progress=progress)
-    return _Record(market.replace(price=int(prices[0] // 1)), real, series._replace(values=times))
+    return _Record(market.replace(price=int(prices[0] // 1)), real, timeline)
 
 
 def _knots(anchor: Anchor, times: Values) -> Values:
@@ -195,23 +203,7 @@ def _check_volatility(market: Market, anchor: Anchor, day: RealDay) -> None:
         )
 
 
-def _with_forecast(day: RealDay, clock: Series, forecast: Series) -> RealDay:
-    seconds = forecast.seconds
-    if forecast.is_clock and not clock.is_clock:
-        raise QrjaxError("The forecast has times of day and the prices do not. Use one clock.")
-    if forecast.date and clock.date:
-        days = pd.Timestamp(str(forecast.date)) - pd.Timestamp(str(clock.date))
-        seconds = seconds + days.total_seconds()
-    on_clock = forecast.is_clock or not clock.is_clock
-    source = clock.seconds if on_clock else clock.values
-    if seconds[0] >= source[-1] or seconds[-1] < source[0]:
-        raise QrjaxError(
-            "No forecast falls within the prices' times. Check its date, and its time zone: times "
-            "without one are read in that of `tz`."
-        )
-    within = seconds <= source[-1]
-    times: Values = np.interp(seconds[within], source, clock.values)
-    # A missing forecast is no forecast.
-    return dataclasses.replace(
-        day, forecast_times=times, forecasts=np.nan_to_num(forecast.values[within])
-    )
+def _with_forecast(day: RealDay, timeline: Timeline, forecast: Series, hours: Hours) -> RealDay:
+    times, rows = timeline.place(forecast.times, hours)
+    values = np.nan_to_num(forecast.values[rows])  # a missing forecast is no forecast
+    return dataclasses.replace(day, forecast_times=times, forecasts=values)

@@ -82,5 +82,6 @@ def follow(
         raise qrjax.QrjaxError(
             f"{error} A table of times and prices goes after --prices."
         ) from error
-    market = qrjax.follow(market, days, prices=prices, forecast=forecast, day=day, tz=reading.tz)
+    tz = days.tz if days and reading.tz == Reading.tz else reading.tz
+    market = qrjax.follow(market, days, prices=prices, forecast=forecast, day=day, tz=tz)
     deliver_market(market, output, as_json)

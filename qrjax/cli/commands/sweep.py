@@ -52,6 +52,7 @@ def sweep(
         "market": market.label,
         "pnl_unit": "currency a path, after fees",
         "multiplier": market.multiplier,
+        "lot": market.lot,
         "rows": result.rows,
     }
     if market.anchor and "y" not in axes:

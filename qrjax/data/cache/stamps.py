@@ -6,7 +6,7 @@ from importlib import metadata
 from pathlib import Path
 
 import qrjax
-from qrjax.data.account import Unreadable
+from qrjax.data.account import Damaged
 from qrjax.data.files.paperwork import symbology_of
 from qrjax.data.files.streams import File
 
@@ -56,5 +56,5 @@ def _state(path: Path) -> tuple[int, str, int, int]:
                 file.seek(max(state.st_size - _SAMPLE_BYTES, 0) * n // (_SAMPLES - 1))
                 samples.append(file.read(_SAMPLE_BYTES))
     except OSError as error:
-        raise Unreadable(f"cannot be opened: {error.strerror}. Check the file.") from error
+        raise Damaged(f"cannot be opened: {error.strerror}. Check the file.") from error
     return state.st_size, digest(b"".join(samples)), state.st_mtime_ns, state.st_ctime_ns

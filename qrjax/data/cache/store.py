@@ -63,8 +63,10 @@ class Part:
     last_bid: int
     typical_size: float
     """The geometric mean of the events' sizes."""
-    depth: int
-    """The deepest level that ever holds shares."""
+    occupied: list[int]
+    """At each level, the events before which it held shares on either side."""
+    without_trades: list[int]
+    """The longest run of events with no trade: their number, and its first and last time."""
     sizes: Sizes
     halves: Halves
 
@@ -144,6 +146,8 @@ def _store(day: DayEvents, folder: Path) -> Part:
     waits = np.diff(time, prepend=time[0]) * ~columns["after_gap"]
     quotes = [prices[np.diff(prices, prepend=0) != 0] for prices in (bid, ask)]
     queues = zip(BID_QUEUES, ASK_QUEUES, strict=True)
+    ends = np.r_[0, np.flatnonzero(columns["kind"] == TRADE), len(time) - 1]
+    longest = int(np.diff(ends).argmax())
     return Part(
         day=number,
         digest=name,
@@ -161,7 +165,11 @@ def _store(day: DayEvents, folder: Path) -> Part:
         first_bid=int(bid[0]),
         last_bid=int(bid[-1]),
         typical_size=float(np.exp(np.log(columns["size"]).mean())),
-        depth=max(n + 1 for n, pair in enumerate(queues) if any(columns[x].any() for x in pair)),
+        occupied=[int(np.count_nonzero(columns[bids] | columns[asks])) for bids, asks in queues],
+        without_trades=[
+            int(ends[longest + 1] - ends[longest]),
+            *time[ends[longest : longest + 2]].tolist(),
+        ],
         sizes=day.sizes,
         halves=Halves.of(day.start, time, time[columns["kind"] == TRADE], day.extra),
     )

@@ -4,12 +4,14 @@ import datetime as dt
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator
+from statistics import median_high
 
 import numpy as np
 
 from qrjax._host.display import listing
 from qrjax.data.account import ALL_ROWS, REASONS, Drop, Unreadable
 from qrjax.data.cache.store import Part
+from qrjax.data.checks.grids import is_large_tick
 from qrjax.data.events.feed import Form
 from qrjax.data.files.paperwork import beside, read_conditions
 from qrjax.data.files.sources import files_of
@@ -30,6 +32,9 @@ _TELLING_TICKS = 50
 _SIZE_JUMP = 3
 _TELLING_EVENTS = 100
 _BUSY_EVENTS = 1_000
+_TELLING_TRADES = 25
+"""That a stretch would have had, at the rate of the rest of its day."""
+_STRAY_SHARE = 0.05
 _SHOWN = 5
 _LOSSES = (Drop.OFF_GRID, Drop.CROSSED, Drop.ONE_SIDED, Drop.BACKWARDS, Drop.BAD_BOOK, Drop.HALT)
 
@@ -60,7 +65,8 @@ def day_notes(reads: list[Read], days: Days, options: Options, tick: int) -> Ite
         )
     yield from _conditions(reads)
     yield from _jumps(days, tick)
-    yield from _gaps_in_kind(days)
+    yield from _gaps_in_kind(days, options.hours)
+    yield from _depth([part for parts in days.values() for part in parts])
 
 
 def _few(items: list[str]) -> str:
@@ -166,7 +172,7 @@ def _jumps(days: Days, tick: int) -> Iterator[str]:
         )
 
 
-def _gaps_in_kind(days: Days) -> Iterator[str]:
+def _gaps_in_kind(days: Days, hours: Hours) -> Iterator[str]:
     """Days that lack something that every market has."""
     events = {day: sum(part.events for part in parts) for day, parts in days.items()}
     idle = [day for day, parts in days.items() if not any(part.trades for part in parts)]
@@ -176,10 +182,51 @@ def _gaps_in_kind(days: Days) -> Iterator[str]:
             f"There are no trades on {listing([*map(day_name, idle)])}. If the trades were left "
             "out of the data, the shares that they took are read as cancels."
         )
-    parts = [part for shares in days.values() for part in shares]
-    depth, on_grid = max(p.depth for p in parts), any(p.price_step == 1 for p in parts)
-    if depth < DEPTH and on_grid and sum(events.values()) >= depth * _TELLING_EVENTS / 2:
+    if partly := [
+        text for day, parts in days.items() for text in _without_trades(day, parts, hours)
+    ]:
         yield (
-            f"No book has shares beyond level {depth}, and the model needs {DEPTH} levels. If the "
+            f"A busy stretch has no trades: {_few(partly)}. If the trades cover less time than the "
+            "book, the shares that they took there are read as cancels."
+        )
+    dated = {day: count for day, count in events.items() if day >= FIRST_DATE}
+    usual = median_high(dated.values()) if dated else 0
+    if few := [
+        f"{day_name(day)} has {n:,}" for day, n in dated.items() if n < _STRAY_SHARE * usual
+    ]:
+        yield (
+            f"A day has only a few events, where {usual:,} are usual: {_few(few)}. It counts as a "
+            "day of its own. If it is the edge of another, check --tz and --hours, or leave it out."
+        )
+
+
+def _without_trades(day: int, parts: list[Part], hours: Hours) -> Iterator[str]:
+    events, trades = sum(part.events for part in parts), sum(part.trades for part in parts)
+    for run, *ends in (part.without_trades for part in parts if day >= FIRST_DATE):
+        if run >= events / 5 and run * trades >= _TELLING_TRADES * (events - run) > 0:
+            midnight = hours.instant(date_of(day), 0)
+            start, end = (f"{hours.wall_clock(midnight + time):%H:%M:%S}" for time in ends)
+            yield f"{day_name(day)} from {start} to {end}"
+
+
+def _depth(parts: list[Part]) -> Iterator[str]:
+    events = sum(part.events for part in parts)
+    shares = np.sum([part.occupied for part in parts], axis=0) / events
+    depth = 1 + int(np.flatnonzero(shares > _STRAY_SHARE)[-1])
+    if (
+        not any(part.price_step == 1 for part in parts)
+        or events < min(depth, 2) * _TELLING_EVENTS / 2
+    ):
+        return
+    if depth < DEPTH and (depth == 1 or events >= depth * _TELLING_EVENTS / 2):
+        which = "Hardly any book" if shares[depth:].any() else "No book"
+        yield (
+            f"{which} has shares beyond level {depth}, and the model needs {DEPTH} levels. If the "
             "feed shows only the top of the book, use one with full depth."
+        )
+    elif shares[1] < 0.5 and is_large_tick(parts):
+        yield (
+            f"The second level, one tick behind the best quotes, is empty on both sides in "
+            f"{1 - shares[1]:.0%} of the books. The model needs its orders. Check that the feed "
+            "has every level, and check --tick."
         )

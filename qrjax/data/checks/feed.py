@@ -5,8 +5,10 @@ from collections import Counter
 import numpy as np
 from jaxtyping import Bool, Int
 
+from qrjax._host.inputs.arguments import show_duration
 from qrjax.data.events.changes import Changes, Prints
 from qrjax.data.events.feed import Book
+from qrjax.data.hours import SECOND
 from qrjax.model.events import ASK, BID, CANCEL, TRADE
 
 _ENOUGH_TRADES = 5
@@ -18,8 +20,10 @@ RESORTED = (
 
 
 class FeedCheck:
-    def __init__(self) -> None:
+    def __init__(self, may_be_batched: bool) -> None:
+        """Databento and LOBSTER give every order, however their rows look."""
         self.counts: Counter[str] = Counter()
+        self._may_be_batched, self._rhythm = may_be_batched, 0.0
 
     def add(
         self,
@@ -52,6 +56,24 @@ class FeedCheck:
             updates=int(touched.any(axis=0).sum()),
             two_sided=int(touched.all(axis=0).sum()),
         )
+        if self._may_be_batched:
+            self._count_batches(times[changes.step], changes)
+
+    def _count_batches(self, times: Int[np.ndarray, " n"], changes: Changes) -> None:
+        """In a batch each queue comes once. On a clock that is only coarse, one may come again."""
+        moments, index, counts = np.unique(times, return_inverse=True, return_counts=True)
+        queues = np.unique([index, changes.side, changes.price], axis=1)[0]
+        net = np.bincount(index, np.where(changes.kind == CANCEL, -changes.size, changes.size))
+        quiet = np.bincount(index, changes.kind == TRADE) == 0
+        several = quiet & (counts > 1) & ((counts > 2) | (net != 0))  # so not one order's move
+        self.counts.update(
+            moments=int(quiet.sum()),
+            several=int(several.sum()),
+            repeating=int((several & (np.bincount(queues) < counts)).sum()),
+        )
+        if len(moments) > 2 * _ENOUGH_UPDATES:
+            shortest, usual = np.quantile(np.diff(moments), [0.02, 0.5])
+            self._rhythm = shortest / SECOND * (shortest > usual / 5)
 
     def notes(self) -> list[str]:
         """Each follows the source's name."""
@@ -70,11 +92,23 @@ class FeedCheck:
                 f"not show, so they are lost or read as cancels. Rows are missing or out of order. "
                 f"{RESORTED}."
             )
-        updates, two_sided = self.counts["updates"], self.counts["two_sided"]
-        if updates >= _ENOUGH_UPDATES and two_sided > updates / 4:
+        if sign := self._sign_of_batches():
             notes.append(
-                f"changes both sides of the book at once in {two_sided / updates:.0%} of its "
-                "updates, so it seems to be sampled or thinned. Orders between two rows are netted "
-                "and their times lost: sizes come out too large and events too few."
+                f"{sign}, so it seems to be batched, conflated, sampled or thinned. Orders between "
+                "two rows are netted and their times lost: sizes come out too large and events too "
+                "few."
             )
         return notes
+
+    def _sign_of_batches(self) -> str:
+        updates, two_sided = self.counts["updates"], self.counts["two_sided"]
+        moments, several = self.counts["moments"], self.counts["several"]
+        if updates >= _ENOUGH_UPDATES and two_sided > updates / 4:
+            return f"changes both sides at once in {two_sided / updates:.0%} of its updates"
+        if 50 * self.counts["repeating"] > several:
+            return ""
+        if moments >= _ENOUGH_UPDATES and several > moments / 4:
+            return f"changes several queues at once in {several / moments:.0%} of its updates"
+        if self._rhythm:
+            return f"hardly ever has two updates within {show_duration(self._rhythm)}"
+        return ""

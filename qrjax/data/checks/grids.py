@@ -58,11 +58,19 @@ def tick_notes(parts: list[Part], tick: int) -> list[str]:
             f"multiple of {tick_name(coarse[0].price_step * tick)}, but the tick is "
             f"{tick_name(tick)}. Check --tick, and if the tick size changed, fit each period alone."
         )
-    tight, total = sum(part.tight_ns for part in parts), sum(part.open_ns for part in parts)
-    if tight < _LARGE_TICK_SHARE * total:
+    if not is_large_tick(parts):
         notes.append(
             f"This is not a large-tick asset: the spread is one tick ({tick_name(tick)}) only "
-            f"{tight / total:.0%} of the time. The model assumes that it nearly always is, so a "
-            "fit will not describe this market."
+            f"{_tight_share(parts):.0%} of the time. The model assumes that it nearly always is, "
+            "so a fit will not describe this market."
         )
     return notes
+
+
+def is_large_tick(parts: list[Part]) -> bool:
+    return _tight_share(parts) >= _LARGE_TICK_SHARE
+
+
+def _tight_share(parts: list[Part]) -> float:
+    total = sum(part.open_ns for part in parts)
+    return sum(part.tight_ns for part in parts) / total if total else 1.0

@@ -9,7 +9,7 @@ from qrjax.data import limits
 from qrjax.data.account import Drop, Log, Unreadable
 from qrjax.data.custom.levels import LevelBook
 from qrjax.data.custom.matching import REACH, Fills, Matcher
-from qrjax.data.custom.rows import Rows
+from qrjax.data.custom.rows import Rows, joined, take
 from qrjax.data.events.feed import EMPTY, Book, Feed, Form
 from qrjax.data.options import Options
 from qrjax.model.events import ASK
@@ -23,12 +23,14 @@ def custom_feed(batches: Iterable[Rows], options: Options, log: Log) -> Iterator
     last: Book | None = None
     until = None  # trades from other tables have been taken up to this time
     for rows, lull in _whole_instants(batches):
-        quotes = _take(rows, rows["quotes"])
+        quotes = take(rows, rows["quotes"])
         if not len(quotes["time"]):
             log.drop(Drop.NO_BOOK, len(rows["time"]))
             continue
         if log.form == Form.LEVELS:
-            book, quotes["snapshot"] = levels.apply(quotes)
+            book, rows["snapshot"][rows["quotes"]] = levels.apply(quotes)
+            rows, book = _as_messages(rows, book, log)
+            quotes = take(rows, rows["quotes"])
         else:
             book = Book(quotes["prices"], quotes["sizes"])
         last = last or Book(np.full_like(book.prices[..., :1], EMPTY), 0 * book.sizes[..., :1])
@@ -70,8 +72,20 @@ def custom_feed(batches: Iterable[Rows], options: Options, log: Log) -> Iterator
         )
 
 
-def _take(rows: Rows, index: np.ndarray | slice) -> Rows:
-    return {name: column[..., index] for name, column in rows.items()}
+def _as_messages(rows: Rows, book: Book, log: Log) -> tuple[Rows, Book]:
+    """Keep of each message its last update, with the book after it, and any trades."""
+    at = np.flatnonzero(rows["quotes"])
+    time, sequence, message, snapshot = (
+        rows[x][at] for x in ("time", "sequence", "message", "snapshot")
+    )
+    numbered = (sequence[1:] != 0) & (np.diff(sequence) == 0) & (np.diff(time) == 0)
+    goes_on = np.where(message[1:] != 0, np.diff(message) == 0, numbered)
+    inner = np.append(goes_on & ~snapshot[1:] & ~snapshot[:-1], False)
+    rows["quotes"][at[inner]] = False
+    kept = np.ones(len(rows["time"]), bool)
+    kept[at[inner]] = rows["trade_size"][at[inner]] > 0
+    log.drop(Drop.SAME_UPDATE, np.count_nonzero(~kept))
+    return (take(rows, kept), book.take(np.flatnonzero(~inner))) if inner.any() else (rows, book)
 
 
 def _whole_instants(batches: Iterable[Rows]) -> Iterator[tuple[Rows, int]]:
@@ -83,16 +97,14 @@ def _whole_instants(batches: Iterable[Rows]) -> Iterator[tuple[Rows, int]]:
             waits = np.diff(np.maximum.accumulate(held["time"])[start:])
             if waits.any():
                 cut = start + int(waits.argmax()) + 1
-                yield _take(held, slice(cut)), int(waits.max())
-                held = _take(held, slice(cut, None))
+                yield take(held, slice(cut)), int(waits.max())
+                held = take(held, slice(cut, None))
             elif n > limits.BURST_ROWS:
                 raise Unreadable(
                     f"has over {limits.BURST_ROWS:,} rows with too few times among them, which is "
                     "the limit. Give --columns a finer time."
                 )
-        if held and any(held[name].shape[:-1] != batch[name].shape[:-1] for name in batch):
-            raise Unreadable("has another number of levels than the files that continue it.")
-        held = {n: np.concatenate([held[n], x], -1) for n, x in batch.items()} if held else batch
+        held = joined(held, batch) if held else batch
     if held:
         yield held, 2 * REACH
 

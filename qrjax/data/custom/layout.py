@@ -15,10 +15,13 @@ Roles = tuple[tuple[str, str], ...]
 
 _USUAL = {
     "time": "time timestamp exchange_time exchange_timestamp exch_time event_time ts_event ts "
-    "datetime date_time time_ns seconds",
-    "date": "date day trade_date trading_day",
+    "datetime date_time time_ns time_us time_ms time_s seconds "
+    "transact_time time_utc timestamp_utc",
+    "date": "date day trade_date trading_day trading_date tradingday session_date",
     "symbol": "symbol ticker sym instrument",
-    "sequence": "sequence seq seq_num sequence_number",
+    "venue": "venue exchange",
+    "sequence": "sequence seq seq_num sequence_number last_update_id update_id",
+    "message": "message message_id local_timestamp",
     "kind": "kind type action event event_type update_type",
     "snapshot": "snapshot is_snapshot",
     "side": "side",
@@ -88,7 +91,11 @@ def trade_columns(names: list[str], roles: Roles) -> dict[str, str]:
     """The columns of a table of trades. What is not said of trades is taken to be as for books."""
     given = {role: name for role, name in roles if name in names or role.startswith("trade_")}
     found = _by_role(names, given)
-    columns = {role: name for role, name in found.items() if role in ("date", "symbol", "sequence")}
+    columns = {
+        role: name
+        for role, name in found.items()
+        if role in ("date", "symbol", "sequence", "venue")
+    }
     for role in ("time", "price", "size"):
         own = f"trade_{role}"
         name = found.get(own) if given.get(own) else found.get(own, found.get(role))
@@ -101,12 +108,13 @@ def trade_columns(names: list[str], roles: Roles) -> dict[str, str]:
     return columns
 
 
-def require_depth(layout: Layout) -> None:
-    if layout.ladders and (depth := len(layout.ladders["bid_price"])) < DEPTH:
-        raise Unreadable(
-            f"has snapshots of {depth} levels a side, and at least {DEPTH} are needed. "
-            "Use data with more depth."
-        )
+def lack_of_depth(layout: Layout) -> str:
+    """What to say after the table's name, if it has too few levels."""
+    depth = len(layout.ladders["bid_price"]) if layout.ladders else DEPTH
+    return (
+        f"has snapshots of {depth} levels a side, and at least {DEPTH} are needed. "
+        "Use data with more depth." * (depth < DEPTH)
+    )
 
 
 def no_layout(names: list[str], roles: Roles) -> Unreadable:
@@ -115,11 +123,21 @@ def no_layout(names: list[str], roles: Roles) -> Unreadable:
             f"has no column {absent[0]}, which --columns names. Its columns are {_listed(names)}."
         )
     return Unreadable(
-        "is not market data that qrjax knows. It reads LOBSTER pairs, Databento MBP-10 and MBO, "
+        f"{_lacking(names)}. qrjax reads LOBSTER pairs, Databento MBP-10 and MBO, "
         "event tables, price-level updates (time, side, price, size) and snapshots (time, "
         "bid_price_1, bid_size_1 and so on). Name such columns with --columns, as docs/data.md "
         f"shows. Its columns are {_listed(names)}."
     )
+
+
+def _lacking(names: list[str]) -> str:
+    if {"b", "a"} <= {*names} or {"bids", "asks"} <= {*names} or {"data.b", "data.a"} <= {*names}:
+        return "has whole lists of levels in its cells, where a row for each level is needed"
+    found = _by_role(names, {}).keys()
+    missing = [role for role in ("time", "side", "price", "size") if role not in found]
+    if len(missing) == 1:
+        return f"has no column for the {missing[0]} of an update"
+    return "is not market data that qrjax knows"
 
 
 def _by_role(names: list[str], given: dict[str, str]) -> dict[str, str]:

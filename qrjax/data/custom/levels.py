@@ -1,16 +1,15 @@
 """The book from updates of its price levels, each of which is treated as one order."""
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Int
 
 from qrjax.data.account import Unreadable
 from qrjax.data.custom.rows import Rows
+from qrjax.data.custom.snapshots import Snapshots
 from qrjax.data.events.feed import Book
-from qrjax.data.hours import SECOND, SILENCE
 from qrjax.data.vendors import records
 from qrjax.data.vendors.orders import OrderBook
-from qrjax.model.events import ASK, BID, DEPTH
+from qrjax.model.events import ASK, DEPTH
 
 _TELLING_MOMENTS = 20
 
@@ -20,23 +19,19 @@ class LevelBook:
 
     def __init__(self) -> None:
         self._orders = OrderBook()
-        self._totals: dict[int, int] = {}
-        self._time, self._in_snapshot, self._snapshots = -SILENCE, False, 0
+        self._snapshots, self._books = Snapshots(), 0
         self.starts_whole: bool | None = None
 
     def apply(self, rows: Rows) -> tuple[Book, Bool[np.ndarray, " n"]]:
         """The book after each row, and the rows that belong to a snapshot."""
         time, side, price, n = rows["time"], rows["side"], rows["price"], len(rows["time"])
-        waits = np.diff(time, prepend=self._time)
-        snapshot = rows["snapshot"] | _openings(rows, waits)
-        begins = snapshot & (~np.append(self._in_snapshot, snapshot[:-1]) | (waits > SECOND))
-        book_number = self._snapshots + np.cumsum(begins)
-        level = 2 * price + (side == ASK)
+        snapshot, begins = self._snapshots.find(rows)
+        book_number = self._books + np.cumsum(begins)
+        level, self._books = 2 * price + (side == ASK), book_number[-1]
         size = self._summed(level, rows, begins) if rows["relative"].any() else rows["size"]
         if self.starts_whole is None:
             self.starts_whole = bool(snapshot[0])
-            _refuse_stacked_books(rows, waits)
-        self._time, self._in_snapshot, self._snapshots = time[-1], snapshot[-1], book_number[-1]
+            _refuse_stacked_books(rows)
 
         nothing = np.zeros(n, np.int8)
         batch = records.Records(
@@ -60,7 +55,7 @@ class LevelBook:
         self, level: Int[np.ndarray, " n"], rows: Rows, begins: Bool[np.ndarray, " n"]
     ) -> Int[np.ndarray, " n"]:
         """Totals from changes. A level that was never seen whole cannot fall below nothing."""
-        totals, found = self._totals, []
+        totals, found = self._orders.sizes(), []
         columns = (level, rows["size"], rows["relative"], begins)
         for key, size, relative, clears in zip(*(x.tolist() for x in columns), strict=True):
             if clears:
@@ -70,24 +65,13 @@ class LevelBook:
         return np.array(found)
 
 
-def _openings(rows: Rows, waits: Int[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
-    """Rows that state a whole book at one instant, at the start or after a silence."""
-    opening = np.zeros(len(waits), bool)
-    moments = np.append(np.flatnonzero(waits), len(waits))
-    for start in np.flatnonzero(waits > SILENCE):
-        stop = moments[np.searchsorted(moments, start, "right")]
-        side, price, size = (rows[name][start:stop] for name in ("side", "price", "size"))
-        # It ends where a level comes again or goes, which is the first update.
-        updates = pd.Index(2 * price + (side == ASK)).duplicated() | (size <= 0)
-        count = int(np.append(updates, True).argmax())
-        if all(np.count_nonzero(side[:count] == each) >= DEPTH for each in (BID, ASK)):
-            opening[start : start + count] = not rows["snapshot"][start]
-    return opening
-
-
-def _refuse_stacked_books(rows: Rows, waits: Int[np.ndarray, " n"]) -> None:
-    moments = np.count_nonzero(waits)
-    if moments >= _TELLING_MOMENTS and len(waits) >= 2 * DEPTH * moments and rows["size"].min() > 0:
+def _refuse_stacked_books(rows: Rows) -> None:
+    moments = 1 + np.count_nonzero(np.diff(rows["time"]))
+    if (
+        moments >= _TELLING_MOMENTS
+        and len(rows["time"]) >= 2 * DEPTH * moments
+        and rows["size"].min() > 0
+    ):
         raise Unreadable(
             "states many levels at each time and never removes one, so it holds snapshots with a "
             "row for each level. Pivot it to a row for each snapshot: time, bid_price_1, "

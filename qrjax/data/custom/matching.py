@@ -18,6 +18,7 @@ REACH = SECOND // 10
 """How far apart a trade and its change in the book may be, if they are on different clocks."""
 
 _FEW = 5
+_OTHER_UNIT = 2
 _TELLING_SHARE = 0.75
 """A way of matching is the vendor's if it serves this share of the trades that any way does."""
 
@@ -37,6 +38,8 @@ class Fills(NamedTuple):
 class Matcher:
     def __init__(self) -> None:
         self.counts: Counter[str] = Counter()
+        self._ratios: Counter[float] = Counter()
+        """How often a queue fell by each multiple of what traded there."""
 
     def match(
         self,
@@ -56,6 +59,7 @@ class Matcher:
         near = falls.during(when - REACH, np.maximum(when + REACH, times[next_row]))
         exact = falls.during(when, when)
         self.counts.update(exact=_found(exact), near=_found(near))
+        self._ratios.update(falls.ratios(np.where(exact[1] > exact[0], exact, near), size))
         one_clock = self.counts["exact"] >= _TELLING_SHARE * self.counts["near"]
         if self.counts["near"] < _FEW:
             one_clock |= bool((times[next_row] == when).all())
@@ -110,6 +114,14 @@ class Matcher:
                 "shrinks at their time. They are dropped as hidden, and any shares they took are "
                 "read as cancels. Check that trades and book share a venue, a clock and units."
             )
+        if (total := self._ratios.total()) >= _FEW and self._ratios[1] < total / 4:
+            usual = sorted(self._ratios.elements())[total // 2]
+            if not 1 / _OTHER_UNIT < usual < _OTHER_UNIT:
+                notes.append(
+                    f"does not fit the sizes of its trades: a queue typically falls by {usual:g} "
+                    "times what traded there, so trades are cut short or read as cancels. Give "
+                    "trades and book in one unit: shares, lots, contracts or currency."
+                )
         return notes
 
 
@@ -148,6 +160,19 @@ class _Falls:
         """How many trades have the size of the first fall in their range."""
         some = ranges[1] > ranges[0]
         return int(np.count_nonzero(self._shares[ranges[0, some]] == size[some]))
+
+    def ratios(self, ranges: Ranges, size: Int[np.ndarray, " k"]) -> list[float]:
+        """For the trades in each range: the fall, or sum of falls, nearest their size, over it."""
+        some = (ranges[1] > ranges[0]) & (size > 0)
+        groups, index = np.unique(ranges[:, some], axis=1, return_inverse=True)
+        found = []
+        for (start, stop), traded in zip(
+            groups.T, np.bincount(index.ravel(), size[some]), strict=True
+        ):
+            falls = self._shares[start:stop]
+            ratios = np.append(falls, falls.cumsum()) / traded
+            found.append(float(f"{ratios[np.abs(np.log(ratios)).argmin()]:.2g}"))
+        return found
 
     def assign(
         self, rounds: list[Ranges], when: Int[np.ndarray, " k"], size: Int[np.ndarray, " k"]

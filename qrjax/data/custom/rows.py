@@ -2,22 +2,24 @@
 
 import re
 from collections.abc import Iterator
+from functools import partial
 
 import numpy as np
 from jaxtyping import Int
 
 from qrjax.data.account import Log, Unreadable
 from qrjax.data.custom import values
-from qrjax.data.custom.layout import Layout, require_depth
+from qrjax.data.custom.layout import Layout, lack_of_depth
 from qrjax.data.events.feed import EMPTY, Book, Form, queue_sizes, require_ladder
 from qrjax.data.files.cells import Cells, Sheet
+from qrjax.data.files.salvage import after_holes, salvaged
 from qrjax.data.options import Options
-from qrjax.data.reading.one_book import only
 from qrjax.model.events import ASK, BID
 
 Rows = dict[str, np.ndarray]
-"""Arrays whose last axis runs over rows. All have `time`, `sequence`, `quotes` (whether the row
-tells of the book), `snapshot`, `trade_price` and `trade_size` (0 with no trade). Updates have
+"""Arrays whose last axis runs over rows. All have `time`, `sequence`, `message` (a mark that the
+rows of one message share, or 0), `quotes` (whether the row tells of the book), `snapshot`,
+ `trade_price` and `trade_size` (0 with no trade). Updates have
 `side`, `price`, `size` and `relative` (whether it is a change). Snapshots have a `Book`'s fields.
 """
 
@@ -38,11 +40,20 @@ _SIDES = dict.fromkeys(("bid", "bids", "b", "buy"), BID)
 _SIDES |= dict.fromkeys(("ask", "asks", "a", "offer", "o", "sell", "s"), ASK)
 
 
+def take(rows: Rows, index: np.ndarray | slice) -> Rows:
+    return {name: column[..., index] for name, column in rows.items()}
+
+
+def joined(rows: Rows, later: Rows) -> Rows:
+    if any(rows[name].shape[:-1] != later[name].shape[:-1] for name in later):
+        raise Unreadable("has another number of levels than the files that continue it.")
+    return {name: np.concatenate([rows[name], x], -1) for name, x in later.items()}
+
+
 def custom_rows(
     sheet: Sheet, layout: Layout, name: str, options: Options, log: Log
 ) -> Iterator[Rows]:
     columns = layout.columns
-    require_depth(layout)
     if layout.form == Form.LEVELS and {"order_id", "orderid", "oid"}.intersection(sheet.names):
         raise Unreadable(
             "has order ids, so its rows are single orders and not the totals at a price. Give it "
@@ -55,12 +66,32 @@ def custom_rows(
     ladders = [column for ladder in layout.ladders.values() for column in ladder]
     side_codes = dict(_SIDES)
     batches = sheet.select([*{*columns.values(), *ladders}], [], "a table of books")
-    for cells, time in values.timed_rows(batches, columns, name, options, log):
-        sequence = values.sequence(cells, columns.get("sequence"))
-        yield {"time": time, "sequence": sequence} | _rows(cells, layout, options.lot, side_codes)
+    shallow, in_hole = lack_of_depth(layout), False
+    # Binance's delta is a change in size. Elsewhere the word only tells an update from a snapshot.
+    has_deltas = columns.get("kind") == "update_type" and "last_update_id" in sheet.names
+    parse = partial(
+        _rows, layout=layout, lot=options.lot, side_codes=side_codes, has_deltas=has_deltas
+    )
+    for cells, time in values.timed_rows(
+        batches, columns, name, options, log, shallow and f"It {shallow}"
+    ):
+        if shallow:
+            continue
+        rows, kept = salvaged(parse, cells, time.view, options.hours, log)
+        if rows is not None:
+            if layout.ladders:
+                rows["snapshot"] = after_holes(kept, in_hole)
+            sequence = values.sequence(cells, columns.get("sequence"))[kept]
+            message = values.marks(cells, columns.get("message"))[kept]
+            yield rows | {"time": time[kept], "sequence": sequence, "message": message}
+        in_hole = not kept[-1]
+    if shallow:
+        raise Unreadable(shallow)
 
 
-def _rows(cells: Cells, layout: Layout, lot: float, side_codes: dict[str, int]) -> Rows:
+def _rows(
+    cells: Cells, layout: Layout, lot: float, side_codes: dict[str, int], has_deltas: bool
+) -> Rows:
     columns, n = layout.columns, len(cells)
     kind = _kinds(cells, layout)
     trade = kind == _TRADE
@@ -70,14 +101,14 @@ def _rows(cells: Cells, layout: Layout, lot: float, side_codes: dict[str, int]) 
     if "snapshot" in columns and not layout.ladders:
         index, texts = cells.labels(columns["snapshot"])
         filled = np.array([bool(text) for text in texts])[index]
-        rows["snapshot"][filled] |= only(cells, filled).booleans(columns["snapshot"])
+        rows["snapshot"][filled] |= cells.only(filled).booleans(columns["snapshot"])
 
     rows |= {"trade_price": np.full(n, EMPTY), "trade_size": np.zeros(n, np.int64)}
     size = columns.get("trade_size", columns.get("size", columns.get("change")))
     price = columns.get("trade_price", columns.get("price"))
     if size and price:
         traded = np.abs(values.sizes(cells, size, lot)) * (trade | ("trade_size" in columns))
-        rows |= {"trade_price": values.prices(cells, price), "trade_size": traded}
+        rows |= {"trade_price": values.prices(cells, price, is_quote=False), "trade_size": traded}
         cells.require(price, (traded == 0) | (rows["trade_price"] != EMPTY), "a trade's price")
 
     if layout.ladders:
@@ -88,14 +119,17 @@ def _rows(cells: Cells, layout: Layout, lot: float, side_codes: dict[str, int]) 
     level = values.prices(cells, columns["price"])
     quotes = ~trade & ((level != EMPTY) | (rows["trade_size"] == 0))
     cells.require(columns["price"], (level != EMPTY) | ~quotes, "a price")
-    deleted, relative = kind == _DELETE, "size" not in columns
-    name = columns["change" if relative else "size"]
+    deleted, name = kind == _DELETE, columns.get("size") or columns["change"]
+    relative = np.full(n, "size" not in columns)
+    if has_deltas:
+        index, texts = cells.labels(columns["kind"])
+        relative |= np.array([text.lower() == "delta" for text in texts])[index]
     shares = values.sizes(cells, name, lot, quotes & ~deleted) * ~deleted
-    if not relative and (negative := (shares < 0) & quotes).any():
+    if (negative := (shares < 0) & quotes & ~relative).any():
         fix = f"If it is the change in size and not the new total, give --columns change={name}."
         cells.refuse(name, int(negative.argmax()), "which is no total size", fix)
     side = np.zeros(n, np.int8)
-    side[quotes] = _sides(only(cells, quotes), columns["side"], level[quotes], side_codes)
+    side[quotes] = _sides(cells.only(quotes), columns["side"], level[quotes], side_codes)
     return rows | {
         "quotes": quotes,
         "side": side,

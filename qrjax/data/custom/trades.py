@@ -13,6 +13,8 @@ from qrjax.data.account import Drop, Log, Unreadable
 from qrjax.data.custom import values
 from qrjax.data.custom.layout import trade_columns
 from qrjax.data.events.feed import EMPTY
+from qrjax.data.files.cells import Cells
+from qrjax.data.files.salvage import salvaged
 from qrjax.data.files.sheets import frame_sheet, open_sheet
 from qrjax.data.files.sources import Source, source_name
 from qrjax.data.files.streams import File
@@ -49,12 +51,16 @@ def read_trades(sources: list[Source], options: Options, keep: Callable[[bytes],
     trades = Trades()
     for item in (item for source in sources for item in source):
         name = source_name((item,))
+        noted = len(trades.log.notes)
         try:
             table = np.concatenate(
                 [np.zeros((4, 0), int), *_rows(item, name, options, trades.log)], 1
             )
         except Unreadable as error:
             raise QrjaxError(f"The table of trades {name} {error}") from None
+        trades.log.notes[noted:] = [f"{name} {note}" for note in trades.log.notes[noted:]]
+        if not table.size and not trades.log.symbols:
+            trades.log.notes.append(f"The table of trades {name} has no rows.")
         table = table[:, np.argsort(table[0], kind="stable")]
         days, starts = np.unique(table[0] // DAY, return_index=True)
         for day, piece in zip(days.tolist(), np.split(table, starts[1:], axis=1), strict=False):
@@ -74,9 +80,16 @@ def _rows(item: object, name: str, options: Options, log: Log) -> Iterator[Int[n
             sheet = frame_sheet(item)
         columns = trade_columns(sheet.names, options.columns)
         batches = sheet.select([*{*columns.values()}], [], "a table of trades")
-        for cells, time in values.timed_rows(batches, columns, name, options, log):
-            price = values.prices(cells, columns["price"])
+        if options.publisher is None:  # the trades of a consolidated book come from many venues
+            columns.pop("venue", None)
+
+        def parse(cells: Cells) -> Int[np.ndarray, "3 n"]:
+            price = values.prices(cells, columns["price"], is_quote=False)
             cells.require(columns["price"], price != EMPTY, "a price")
-            size = values.sizes(cells, columns["size"], options.lot, np.ones(len(time), bool))
-            sequence = values.sequence(cells, columns.get("sequence"))
-            yield np.stack([time, price, np.abs(size), sequence])
+            size = values.sizes(cells, columns["size"], options.lot, np.ones(len(cells), bool))
+            return np.stack([price, np.abs(size), values.sequence(cells, columns.get("sequence"))])
+
+        for cells, time in values.timed_rows(batches, columns, name, options, log):
+            trades, kept = salvaged(parse, cells, time.view, options.hours, log)
+            if trades is not None:
+                yield np.vstack([time[kept], trades])

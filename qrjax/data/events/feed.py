@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Int, Int32
 
 from qrjax.data import limits
-from qrjax.data.account import Unreadable
+from qrjax.data.account import Damaged, Unreadable
 from qrjax.model.events import ASK, BID, DEPTH
 
 SIDES = np.array([BID, ASK], np.int8)
@@ -82,7 +82,7 @@ def require_ladder(book: Book, where: Callable[[int], str]) -> None:
                 f"has two levels at one price on {where(row)}, so its prices were saved with too "
                 "few decimals. Save them in full, or use the vendor's original file."
             )
-        raise Unreadable(
+        raise Damaged(
             f"has levels out of price order on {where(row)}. "
             "Correct it, or use the vendor's original file."
         )

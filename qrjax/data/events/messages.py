@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from qrjax.data.account import FIRST_BREAK, Drop, Edge, Log, Unreadable
+from qrjax.data.account import FIRST_BREAK, Damaged, Drop, Edge, Log
 from qrjax.data.checks.feed import FeedCheck
 from qrjax.data.events.changes import (
     Changes,
@@ -17,7 +17,7 @@ from qrjax.data.events.changes import (
     queues_before,
 )
 from qrjax.data.events.consistent_books import Steps, steps_of
-from qrjax.data.events.feed import EMPTY, Feed
+from qrjax.data.events.feed import EMPTY, Feed, Form
 from qrjax.data.events.median_sizes import Sizes
 from qrjax.data.events.tick_size import ON_GRID_SHARE, Grid, OtherGrid, Quotes
 from qrjax.data.hours import SILENCE
@@ -55,7 +55,7 @@ class _Pass:
     def __init__(self, options: Options, log: Log) -> None:
         self.hours, self.log = options.hours, log
         self.rows = self.stretch = 0
-        self.quotes, self.check = Quotes(), FeedCheck()
+        self.quotes, self.check = Quotes(), FeedCheck(log.form in (Form.LEVELS, Form.SNAPSHOTS))
         self.given_tick = log.tick
 
     def read(self, steps: Steps) -> Iterator[Messages]:
@@ -147,7 +147,7 @@ class _Pass:
         if grid.tick and (grid.tick != log.tick or grid.rounding > log.rounding):
             raise OtherGrid(grid)
         if log.count(Drop.BACKWARDS) > _TOLERATED_SHARE * self.rows:
-            raise Unreadable(
+            raise Damaged(
                 f"is not in time order: {log.count(Drop.BACKWARDS):,} of {self.rows:,} rows are "
                 "over a second older than a row before them. If it was sorted, or days were "
                 "joined out of order or twice, use the vendor's original files."

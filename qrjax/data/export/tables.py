@@ -86,7 +86,7 @@ def checked_tables(frames: Frames) -> Iterator[pd.DataFrame]:
 
 
 def _to_arrow(frame: pd.DataFrame) -> pa.Table:
-    names = [name for name in (*COLUMNS, "tick", *MES_COLUMNS) if name in frame]
+    names = [name for name in (*COLUMNS, "tick", *MES_COLUMNS, "lot", "tz") if name in frame]
     return pa.table({name: pa.array(frame[name]) for name in names})
 
 

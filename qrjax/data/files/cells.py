@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NoReturn
 
 import numpy as np
@@ -10,15 +10,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 from jaxtyping import Bool, Float, Int
 
-from qrjax.data.account import Unreadable
+from qrjax.data.account import Damaged, Unreadable
 from qrjax.data.events.feed import queue_sizes
 
 _MISSING = pa.array(["", "nan", "na", "n/a", "#n/a", "null", "none", "<na>", "nat", "\\n"])
 _TRUTH = {"true": 1, "t": 1, "1": 1, "yes": 1, "false": 0, "f": 0, "0": 0, "no": 0}
 _CAST_ERRORS = (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError)
+CURRENCY_SIGN = "[$€£¥]"
 _EXPONENT = r"-?\d([.,]\d+)?[eE]\+?\d+"
-_LOST = "The lost digits cannot be restored, so use the vendor's original file."
+LOST_DIGITS = "The lost digits cannot be restored, so use the vendor's original file."
 _FIX = "Correct it, or use the vendor's original file."
+
+Repair = Callable[[pa.Array], pa.Array]
 
 
 @dataclass(frozen=True)
@@ -40,14 +43,15 @@ class Cells:
         text = _text(self.table[name][int(row)])
         shown = repr(text[:60]) if text else "an empty cell"
         column = f"column {int(name) + 1}" if name.isdecimal() else name
-        raise Unreadable(f"has {shown} in {column} on {self.where(int(row))}, {problem}. {fix}")
+        kind = Damaged if fix == _FIX and row else Unreadable  # a first row may show a wrong form
+        raise kind(f"has {shown} in {column} on {self.where(int(row))}, {problem}. {fix}")
 
     def require(self, name: str, valid: Bool[np.ndarray, " n"], expected: str) -> None:
         if not valid.all():
             self.refuse(name, int(valid.argmin()), f"where {expected} is expected")
 
     def integers(self, name: str, *, missing: int | None = None) -> Int[np.ndarray, " n"]:
-        column = self._column(name)
+        column = self.column(name)
         if column.type == pa.uint64():
             column = column.view(pa.int64())
         values = self._cast(name, column, pa.int64(), "a whole number", _plain_integers)
@@ -59,7 +63,7 @@ class Cells:
 
     def identifiers(self, name: str) -> Int[np.ndarray, " n"]:
         """Unsigned 64-bit integers, wrapped into signed ones."""
-        column = self._column(name)
+        column = self.column(name)
         if (values := _try_cast(column, pa.uint64())) is not None and not values.null_count:
             return _numpy(values).view(np.int64)
         return self.integers(name)
@@ -78,12 +82,18 @@ class Cells:
 
     def floats(self, name: str) -> Float[np.ndarray, " n"]:
         """NaN where a cell is empty."""
-        column = self._column(name)
+        column = self.column(name)
         if pa.types.is_integer(column.type):
             return _numpy(column).astype(float, copy=False)
         if column.type == pa.float32():  # by way of its shortest decimal, which is what was meant
             column = column.cast(pa.string())
-        repair = _decimal_points if self.decimal_comma else None
+
+        def repair(texts: pa.Array) -> pa.Array:
+            bare = pc.replace_substring_regex(
+                texts, rf"^(-?){CURRENCY_SIGN}\s*|\s*{CURRENCY_SIGN}$", r"\1"
+            )
+            return decimal_points(bare) if self.decimal_comma else bare
+
         return _numpy(self._cast(name, column, pa.float64(), "a number", repair))
 
     def labels(self, name: str) -> tuple[Int[np.ndarray, " n"], list[str]]:
@@ -106,34 +116,21 @@ class Cells:
     def booleans(self, name: str) -> Bool[np.ndarray, " n"]:
         return self.choices(name, _TRUTH, "true or false").astype(bool)
 
-    def instants(self, name: str) -> Int[np.ndarray, " n"]:
-        """UTC nanoseconds from timestamps, ISO text or integers. Negative where undefined."""
-        column = self._column(name)
-        present = column.drop_null()
-        first = _text(present[0]).strip() if len(present) else "0"
-        if pa.types.is_timestamp(column.type):
-            column = self._cast(name, column, pa.timestamp("ns", column.type.tz), "a time")
-        elif first.isdecimal():
-            column = self._cast(name, column, pa.uint64(), "a time in nanoseconds")
-        elif first[:4].isdecimal() and first[4:5] == "-":
-            zone = "UTC" if set(first[10:]) & set("Z+-") else None
-            column = self._cast(
-                name, column, pa.timestamp("ns", zone), "an ISO time", _decimal_points
-            )
-        else:
-            self.refuse(
-                name,
-                int(_numpy(column.is_valid()).argmax()),
-                "which is no nanosecond time: a spreadsheet or a conversion to floating point "
-                "has rounded or reformatted it",
-                _LOST,
-            )
-        return _numpy(column.view(pa.int64()).fill_null(-1))
-
-    def _column(self, name: str) -> pa.Array:
+    def column(self, name: str) -> pa.Array:
         column = self.table[name]
         column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
         return column.dictionary_decode() if pa.types.is_dictionary(column.type) else column
+
+    def take(self, rows: Int[np.ndarray, " m"]) -> "Cells":
+        return replace(self, table=self.table.take(rows), where=lambda n: self.where(int(rows[n])))
+
+    def only(self, chosen: Bool[np.ndarray, " n"]) -> "Cells":
+        return self if chosen.all() else self.take(np.flatnonzero(chosen))
+
+    def cast(
+        self, name: str, target: pa.DataType, expected: str, repair: Repair | None = None
+    ) -> pa.Array:
+        return self._cast(name, self.column(name), target, expected, repair)
 
     def _cast(
         self,
@@ -141,7 +138,7 @@ class Cells:
         column: pa.Array,
         target: pa.DataType,
         expected: str,
-        repair: Callable[[pa.Array], pa.Array] | None = None,
+        repair: Repair | None = None,
     ) -> pa.Array:
         """Cast as it is, or else after trimming and a repair, or else name the bad cell."""
         if (values := _try_cast(column, target)) is not None:
@@ -159,7 +156,7 @@ class Cells:
             fails = _try_cast(column[good:middle], target) is None
             good, bad = (good, middle) if fails else (middle, bad)
         if target != pa.float64() and re.fullmatch(_EXPONENT, _text(column[good])):
-            self.refuse(name, good, "which a spreadsheet has rounded", _LOST)
+            self.refuse(name, good, "which a spreadsheet has rounded", LOST_DIGITS)
         self.refuse(name, good, f"where {expected} is expected")
 
 
@@ -198,14 +195,14 @@ def _text(cell: pa.Scalar) -> str:
     return "" if value is None else str(value)
 
 
-def _decimal_points(texts: pa.Array) -> pa.Array:
+def decimal_points(texts: pa.Array) -> pa.Array:
     return pc.replace_substring(texts, ",", ".")
 
 
 def _plain_integers(texts: pa.Array) -> pa.Array:
     """Spell out "12.0" and "3e+05". "1.000" may be a thousand, and "8.1e+12" has lost digits."""
     short = pc.match_substring_regex(texts, r"^-?\d([.,]\d+)?[eE]\+?(0?\d|10)$")
-    numbers = _decimal_points(pc.if_else(short, texts, None)).cast(pa.float64())
+    numbers = decimal_points(pc.if_else(short, texts, None)).cast(pa.float64())
     if (whole := _try_cast(numbers, pa.int64())) is not None:
         texts = pc.coalesce(whole.cast(pa.string()), texts)
     return pc.replace_substring_regex(texts, r"[.,]00?$", "")

@@ -13,7 +13,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from qrjax._host.files import temporary_files, writing
-from qrjax.data.account import Unreadable
+from qrjax.data.account import Damaged
 from qrjax.data.events.feed import CHUNK_ROWS
 from qrjax.data.files.cells import Cells, Sheet, plain_name
 from qrjax.data.files.text import text_sheet
@@ -88,7 +88,7 @@ def _parquet_errors() -> Iterator[None]:
     try:
         yield
     except (pa.ArrowException, OSError, UnicodeError) as error:
-        raise Unreadable(
+        raise Damaged(
             f"is a damaged or truncated parquet file ({str(error).strip()[:120]}). "
             "Download or write it again."
         ) from error

@@ -15,7 +15,7 @@ from qrjax.data.files.streams import File
 from qrjax.errors import QrjaxError
 
 Source = tuple[File, ...] | tuple[pd.DataFrame, ...]
-"""One file or frame, or the two of a LOBSTER pair with the messages first."""
+"""One file or frame, or a pair: LOBSTER's messages and book, or Binance's updates and snapshots."""
 
 Chain = tuple[Source, ...]
 """A source and those that continue it."""
@@ -24,10 +24,10 @@ _SUFFIXES = r"\.(csv|tsv|dbn|json|jsonl|ndjson|parquet|pq|gz|zst|zstd|bz2|xz|zip
 _PAPERWORK = re.compile(
     r"\..*|_(common_)?metadata|(metadata|manifest|condition|symbology)( ?\(\d+\))?\.(json|csv)"
     r"|(.*readme|licen[cs]e|.*sums)(\.txt)?"
-    r"|.*\.(md|pdf|html?|docx?|png|jpe?g|svg|pyc?|ipynb|sh|log|ini|toml|ya?ml|qrjax|md5|sha\d*)",
+    r"|.*\.(md|pdf|html?|docx?|png|jpe?g|svg|pyc?|ipynb|sh|ini|toml|ya?ml|qrjax|md5|sha\d*)",
     re.I,
 )
-_ROLE = re.compile(r"(message|order_?book)s?", re.I)
+_ROLE = re.compile(r"(message|order_?book|depth_update|depth_snap)s?", re.I)
 
 
 def find_sources(
@@ -63,8 +63,9 @@ def find_sources(
     if left and notes is not None:
         notes.append(
             f"{listing(left)} may hold market data and {'was' if len(left) == 1 else 'were'} not "
-            "read, because of the name. A file is read if you name it yourself, or if it ends in "
-            ".csv, .dbn, .json or .parquet, compressed or not, and does not start with _."
+            "read, because of the name or the folder. A file is read if you name it yourself, or "
+            "if it ends in .csv, .dbn, .json or .parquet, compressed or not, and does not start "
+            "with _ or a dot. An archive other than a zip must be extracted first."
         )
     return [*sources, *frames]
 
@@ -122,13 +123,15 @@ def _walk(folder: Path, passed: list[File], above: tuple[Path, ...] = ()) -> lis
     if (real := folder.resolve()) in above:
         return []
     try:
-        paths = sorted(path for path in folder.iterdir() if not path.name.startswith("."))
+        paths = sorted(folder.iterdir())
     except OSError:
         passed.append(File(folder))
         return []
     found = []
     for path in paths:
-        if os.path.isdir(path):
+        if os.path.isdir(path) and path.name.startswith("."):
+            passed += [File(x) for x in path.glob("*") if _is_data(x.name)]
+        elif os.path.isdir(path):
             found += _walk(path, passed, (*above, real))
         elif os.path.isfile(path) or not os.path.exists(path):
             found += _unzipped(path, passed) if _is_data(path.name) else []
@@ -143,16 +146,27 @@ def _is_data(name: str) -> bool:
 
 def _may_be_data(file: File) -> bool:
     """False for what is plainly something else: paperwork, a picture, prose or code."""
+    if _is_hidden_data(file.name):
+        return True
     if _PAPERWORK.fullmatch(file.name):
         return False
     try:
         with file.open() as stream:
             head = stream.read(1 << 13)
     except (Unreadable, OSError):
-        return not file.name.startswith("_")
+        return not (file.name.startswith("_") and _is_empty(file.path))  # such as Spark's _SUCCESS
     text = head.replace(b"\0", b"")
     binary = bool(re.search(rb"[\x01-\x08]", text))
     return binary or len(re.findall(rb"\d", text)) > len(text) / 8 > 8
+
+
+def _is_hidden_data(name: str) -> bool:
+    """Not the ._ files in which macOS keeps what it knows of others."""
+    return name.startswith(".") and _is_data(name[1:])
+
+
+def _is_empty(path: Path) -> bool:
+    return os.path.isfile(path) and not os.path.getsize(path)
 
 
 def _unzipped(path: Path, passed: list[File]) -> list[File]:
@@ -198,7 +212,7 @@ def _neighbours(file: File, wanted: tuple[str, bool]) -> list[File]:
 
 def _is_messages(file: File) -> bool:
     roles = _ROLE.findall(file.name)
-    return bool(roles) and roles[-1].lower() == "message"
+    return bool(roles) and roles[-1].lower() in ("message", "depth_update")
 
 
 def _pair_name(file: File) -> str:

@@ -15,7 +15,7 @@ from typing import IO, Any
 import zstandard
 
 from qrjax.data import limits
-from qrjax.data.account import Unreadable
+from qrjax.data.account import Damaged, Unreadable
 
 _BUFFER_BYTES = 1 << 17
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zstandard.ZstdError, zipfile.BadZipFile)
@@ -50,9 +50,11 @@ class File:
                 head = stream.peek(8)
             except (*_DAMAGE, RuntimeError, KeyError) as error:
                 reason = getattr(error, "strerror", None) or error
-                raise Unreadable(f"cannot be opened: {reason}. Check the file.") from error
+                raise Damaged(f"cannot be opened: {reason}. Check the file.") from error
             if not head:
-                raise Unreadable("is empty. Download or write it again.")
+                raise Damaged("is empty. Download or write it again.")
+            if head[257:262] == b"ustar":
+                raise Unreadable("is a tar archive. Extract it first, with `tar xf`.")
             for magic, problem in _FOREIGN.items():
                 if head.startswith(magic):
                     raise Unreadable(problem)
@@ -95,7 +97,7 @@ class _Guard(io.RawIOBase):
         try:
             data = self._stream.read(len(buffer))
         except _DAMAGE as error:
-            raise Unreadable(f"is damaged or truncated ({error}). Download it again.") from error
+            raise Damaged(f"is damaged or truncated ({error}). Download it again.") from error
         self._bytes_left -= len(data)
         if self._bytes_left < 0:
             raise Unreadable(

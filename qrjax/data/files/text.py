@@ -16,14 +16,17 @@ import pyarrow.csv
 import pyarrow.json
 
 from qrjax.data import limits
-from qrjax.data.account import Unreadable
-from qrjax.data.files.cells import Cells, Sheet, plain_name
+from qrjax.data.account import Damaged, Unreadable
+from qrjax.data.files.cells import CURRENCY_SIGN, Cells, Sheet, plain_name
 
 _BLOCK_BYTES = 1 << 23
 TITLE_LINES = 50
-_NUMBER = re.compile(r"\s*[-+]?\d[\d.,]*(e[-+]?\d+)?\s*", re.I)
+_NUMBER = re.compile(
+    rf"\s*[-+]?{CURRENCY_SIGN}?[-+]?\d[\d.,]*(e[-+]?\d+)?\s*{CURRENCY_SIGN}?\s*", re.I
+)
 _CLOCK = re.compile(r"\d:\d\d:\d\d")
 """A time as text counts as a number: a trade has only two others."""
+_NAME = re.compile(r"\s*([^\W\d][\w .()\[\]/-]{0,40})?")
 _FILLER = b" \t,;|\"'"
 UNKNOWN_FORMAT = (
     "is not market data that qrjax knows. It reads LOBSTER pairs, Databento MBP-10 and MBO, "
@@ -51,7 +54,7 @@ def text_sheet(stream: io.BufferedReader) -> Sheet:
     blocks = _blocks(stream)
     first = next(blocks, _Block(b"", 1))
     if not first.data:
-        raise Unreadable("is empty. Download or write it again.")
+        raise Damaged("is empty. Download or write it again.")
     if b"\0" in first.data[:4096]:
         raise Unreadable(UNKNOWN_FORMAT)
     if first.data.lstrip().startswith(b"{"):
@@ -123,8 +126,13 @@ def _csv_sheet(first: _Block, later: Iterator[_Block]) -> Sheet:
         if b'"ts_event":' in first.data:
             raise Unreadable("is json, but not one record to each line. Save it as json lines.")
         if {"ts_event", "time_ns"} & set(re.split(r"\W+", " ".join(texts).lower())):
-            raise Unreadable("has a header but no rows of data. Download or write it again.")
-        raise Unreadable(UNKNOWN_FORMAT)
+            raise Damaged("has a header but no rows of data. Download or write it again.")
+        # No row has three numbers. A header still lets a reader name the column that is wrong.
+        delimiter = max(",;\t|", key=texts[0].count)
+        header, start = _fields(texts[0], delimiter), 1
+        row = _fields("".join(texts[1:2]), delimiter) or header
+        if len(header) < 2 or len(row) != len(header) or not all(map(_NAME.fullmatch, header)):
+            raise Unreadable(UNKNOWN_FORMAT)
 
     for number, text in enumerate(texts[:start], first.first_line):
         if text.count('"') % 2 and delimiter in text and re.search(r"\d", text):
@@ -139,8 +147,9 @@ def _csv_sheet(first: _Block, later: Iterator[_Block]) -> Sheet:
 
     def read(wanted: Sequence[str]) -> Iterator[Cells]:
         for block in itertools.chain([body], later):
-            table = _parse_csv(block, delimiter, names, wanted)
-            yield Cells(table, block.where, decimal_comma=delimiter != ",")
+            if block.data.strip():
+                table = _parse_csv(block, delimiter, names, wanted)
+                yield Cells(table, block.where, decimal_comma=delimiter != ",")
 
     return Sheet(names, read)
 
@@ -196,11 +205,11 @@ def _parse_csv(block: _Block, delimiter: str, names: list[str], wanted: Sequence
     except pa.ArrowInvalid as error:
         for number, line in lines:
             if (found := len(_fields(line.decode(errors="replace"), delimiter))) != len(names):
-                raise Unreadable(
+                raise Damaged(
                     f"has {found} fields on line {number} where {len(names)} are expected, so it "
                     "is truncated or damaged. Download it again, or correct that line."
                 ) from error
-        raise Unreadable(f"cannot be parsed as csv ({error}). Download it again.") from error
+        raise Damaged(f"cannot be parsed as csv ({error}). Download it again.") from error
 
 
 def _json_sheet(first: _Block, later: Iterator[_Block]) -> Sheet:
@@ -210,7 +219,7 @@ def _json_sheet(first: _Block, later: Iterator[_Block]) -> Sheet:
         rest = ((block, _parse_json(block)) for block in later)
         for block, table in itertools.chain([(first, head)], rest):
             if missing := set(wanted) - set(table.column_names):
-                raise Unreadable(f"lacks {min(missing)} from {block.where(0)} on. Save it again.")
+                raise Damaged(f"lacks {min(missing)} from {block.where(0)} on. Save it again.")
             yield Cells(table.select(wanted), block.where)
 
     return Sheet(head.column_names, read)
@@ -232,7 +241,7 @@ def _parse_json(block: _Block) -> pa.Table:
             try:
                 json.loads(line)
             except (ValueError, RecursionError):
-                raise Unreadable(
+                raise Damaged(
                     f"has no whole json record on line {number}, so it is truncated, damaged or "
                     "not market data. Download it again as json lines."
                 ) from error

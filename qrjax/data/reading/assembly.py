@@ -1,7 +1,9 @@
 """Putting the readings of separate sources together into days, and judging the whole."""
 
 import itertools
+import re
 from collections import Counter
+from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,14 +17,16 @@ from qrjax.data.dataset import Dataset, Day
 from qrjax.data.events.feed import Form
 from qrjax.data.events.median_sizes import Sizes
 from qrjax.data.files.sources import source_name
-from qrjax.data.hours import FIRST_DATE, SECOND, day_name
+from qrjax.data.hours import FIRST_DATE, NEW_YORK, SECOND, day_name
 from qrjax.data.options import PRICE_UNIT, USUAL_TICK, Options, tick_name
 from qrjax.data.reading.continuation import Read
 from qrjax.data.reading.one_book import require_one_book
+from qrjax.data.vendors.publishers import named
 from qrjax.errors import QrjaxError
 
 _NOTED = 3
 """Warnings that are shown with a refusal, whose cause may be among them."""
+_FEW_TRADES = 5
 _CME = 1
 """The publisher whose instrument ids last as long as their contracts."""
 
@@ -36,14 +40,22 @@ def assemble(
     reads: list[Read], options: Options, notes: list[str], folder: Path, scratch: object
 ) -> Dataset:
     """`notes` are those so far, `folder` is the cache, and the days keep `scratch` alive."""
-    notes = notes + _reader_notes(reads)
+    notes = notes + _reader_notes(reads) + (options.trades.log.notes if options.trades else [])
     dropped = sum((Counter(read.reading.log.dropped) for read in reads), Counter[str]())
-    rows = sum(read.reading.log.rows for read in reads) + _unused_trades(reads, options, dropped)
+    rows = sum(read.reading.log.rows for read in reads) + _unused_trades(
+        reads, options, dropped, notes
+    )
     symbol = _the_symbol(reads, options, notes)
     days, repeats = _days(reads)
-    for part, read in repeats:
-        dropped[REASONS[Drop.REPEATED_DAY]] += part.events - part.extra
-        notes.append(f"{day_name(part.day)} is given twice. Its copy in {read.name} is left out.")
+    if repeats:
+        dropped[REASONS[Drop.REPEATED_DAY]] += sum(part.events - part.extra for part, _ in repeats)
+        names, copies = {day_name(x.part.day) for x in repeats}, {x.read.name for x in repeats}
+        text = (
+            "is given twice. Its copy in {} is"
+            if len(names) == 1
+            else "are given twice. Their copies in {} are"
+        )
+        notes.append(f"{listing(names)} {text.format(listing(copies))} left out.")
 
     parts = [share.part for shares in days.values() for share in shares]
     account = Account(
@@ -57,12 +69,13 @@ def assemble(
         raise QrjaxError("\n".join([str(_no_events(reads, options, account)), *notes[:_NOTED]]))
     if idle := [read.name for read in reads if _gave_nothing(read)]:
         notes.append(f"No events in {options.hours} came from {listing(idle)}.")
-    tick = _the_tick(reads, notes)
+    tick, (tz, lot) = _the_tick(reads, notes), _stated(reads, options, notes)
+    options = replace(options, hours=replace(options.hours, tz=tz))
     clock_step = the_clock_step(reads, notes)
     by_day = {day: [share.part for share in days[day]] for day in sorted(days)}
     notes += tick_notes(parts, tick)
     notes += day_notes(reads, by_day, options, tick)
-    notes += _idle_options(reads, options)
+    notes += _idle_options(reads, options, lot)
     return Dataset(
         days=tuple(_day(day, days[day], scratch) for day in sorted(days)),
         tick=tick / PRICE_UNIT,
@@ -75,6 +88,8 @@ def assemble(
         notes=tuple(notes),
         cache_folder=folder,
         clock_step=clock_step / SECOND,
+        tz=tz,
+        lot=lot,
     )
 
 
@@ -89,7 +104,9 @@ def _gave_nothing(read: Read) -> bool:
     return not read.reading.parts and (not log.rows or log.count(Drop.OTHER_BOOK) < log.rows)
 
 
-def _unused_trades(reads: list[Read], options: Options, dropped: Counter[str]) -> int:
+def _unused_trades(
+    reads: list[Read], options: Options, dropped: Counter[str], notes: list[str]
+) -> int:
     """Enter in `dropped` the rows of the tables of trades that no source took, and count them."""
     if not options.trades:
         return 0
@@ -98,12 +115,21 @@ def _unused_trades(reads: list[Read], options: Options, dropped: Counter[str]) -
     taken = sum(read.reading.log.outside_trades for read in reads)
     if (left := log.rows - sum(log.dropped.values()) - taken) > 0:
         dropped[REASONS[Drop.NO_BOOK]] += left
+        if left >= max(_FEW_TRADES, taken / 3):
+            notes.append(
+                f"{left:,} of {left + taken:,} trades lie outside the times of the books, and are "
+                "left out. Check that both cover the same days and hours, on one clock."
+            )
     return sum(log.dropped.values()) + max(left, 0)
 
 
-def _idle_options(reads: list[Read], options: Options) -> list[str]:
+def _idle_options(reads: list[Read], options: Options, lot: float) -> list[str]:
     custom = any(read.reading.log.form in (Form.LEVELS, Form.SNAPSHOTS) for read in reads)
-    given = {"--trades": options.trades, "--columns": options.columns, "--lot": options.lot != 1}
+    given = {
+        "--trades": options.trades,
+        "--columns": options.columns,
+        "--lot": options.lot not in (1, lot),
+    }
     return [
         f"{flag} has no effect, since it is for other vendors' updates and snapshots only."
         for flag, value in given.items()
@@ -116,6 +142,7 @@ def _the_symbol(reads: list[Read], options: Options, notes: list[str]) -> str | 
     symbols = {name for log in logs for name in log.chosen}
     ids = {number for log in logs for number in log.unnamed}
     publishers = {publisher for log in logs for publisher in log.publishers if publisher}
+    venues = {venue for log in logs for venue in log.venues}
     days = {part.day for read in reads for part in read.reading.parts}
     if options.symbol and len({name.casefold() for name in symbols}) > 1:
         raise QrjaxError(
@@ -134,12 +161,43 @@ def _the_symbol(reads: list[Read], options: Options, notes: list[str]) -> str | 
             "files, and give --symbol the symbol."
         )
     traded = options.trades.log.chosen if options.trades else ()
-    require_one_book("The files hold", symbols.union(traded), publishers, options)
+    require_one_book("The files hold", symbols.union(traded), publishers or venues, options)
     return min(symbols, default=options.symbol)
 
 
 def _reader_notes(reads: list[Read]) -> list[str]:
-    return [f"{read.name} {note}" for read in reads for note in read.reading.log.notes]
+    """Notes that differ only in their figures are given once, with those of the first source."""
+    alike: dict[str, list[tuple[str, str]]] = {}
+    for read in reads:
+        for note in read.reading.log.notes:
+            alike.setdefault(re.sub(r"\d[\d,.]*", "", note), []).append((read.name, note))
+    notes = []
+    for (name, note), *others in alike.values():
+        more = f" The like holds for {len(others):,} more: {listing([x for x, _ in others])}."
+        notes.append(f"{name} {note}{more * bool(others)}")
+    return notes
+
+
+def _stated(reads: list[Read], options: Options, notes: list[str]) -> tuple[str, float]:
+    """The zone and the lot: those that event tables state, and for other sources the options."""
+    logs = {read.name: read.reading.log for read in reads if read.reading.parts}
+    zones = {log.tz or options.hours.tz: name for name, log in logs.items()}
+    lots = {
+        options.lot if log.form in (Form.LEVELS, Form.SNAPSHOTS) else log.lot or 1.0: name
+        for name, log in logs.items()
+    }
+    for what, values in (("time zone", zones), ("lot", lots)):
+        if len(values) > 1:
+            found = ", ".join(f"{value} in {name}" for value, name in values.items())
+            raise QrjaxError(
+                f"The files differ in {what}: {found}. Give --tz and --lot, or read each alone."
+            )
+    (zone,), (lot,) = zones, lots
+    if options.hours.tz not in (zone, NEW_YORK):
+        notes.append(
+            f"The event table's times and --hours are on the clock of {zone}, which it states."
+        )
+    return zone, lot
 
 
 def _days(reads: list[Read]) -> tuple[dict[int, list[_Share]], list[_Share]]:
@@ -206,10 +264,11 @@ def _no_events(reads: list[Read], options: Options, account: Account) -> QrjaxEr
     if not account.rows:
         return QrjaxError(f"There are no rows in {subject}. Download or write the data again.")
     if others == account.rows:
-        if publishers := {publisher for log in logs for publisher in log.publishers}:
+        venues = {venue for log in logs for venue in log.venues}
+        if publishers := {publisher for log in logs for publisher in log.publishers} or venues:
             return QrjaxError(
                 f"There is no publisher {options.publisher} in {subject}. "
-                f"Give --publisher one of {listing(publishers)}."
+                f"Give --publisher one of {named(publishers)}."
             )
         symbols = {symbol for log in logs for symbol in log.symbols}
         return QrjaxError(

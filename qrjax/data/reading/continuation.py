@@ -42,7 +42,9 @@ def runs(reads: list[Read], hours: Hours) -> list[list[int]]:
 def _continues(earlier: Log, later: Log, hours: Hours) -> bool:
     (start, end), first = earlier.edges, later.edges[0]
     wait = first.time - end.time
-    books = [(log.form, log.chosen, log.unnamed, log.publishers) for log in (earlier, later)]
+    books = [
+        (log.form, log.chosen, log.unnamed, log.publishers, log.venues) for log in (earlier, later)
+    ]
     overlaps = wait < -_INSTANT or (wait < 0 and first.time <= start.time)
     if books[0] != books[1] or overlaps or earlier.edges == later.edges:
         return False

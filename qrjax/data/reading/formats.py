@@ -10,6 +10,7 @@ from qrjax.data.checks.events import EventCheck
 from qrjax.data.custom.books import custom_feed
 from qrjax.data.custom.layout import book_layout, no_layout
 from qrjax.data.custom.rows import custom_rows
+from qrjax.data.custom.snapshots import with_snapshots
 from qrjax.data.events.aggregate import DayEvents, aggregate, whole_days
 from qrjax.data.events.feed import Form
 from qrjax.data.events.messages import messages_of
@@ -82,12 +83,20 @@ def _rows(source: Source, options: Options, log: Log, stack: ExitStack) -> Itera
     else:
         sheet = sheet_of(source[0])
 
+    layout = book_layout(sheet.names, options.columns)
+    if len(source) == 2 and layout and "depth_update" in name.lower():
+        log.form, other = layout.form, sheet_of(source[1])
+        if not (its_layout := book_layout(other.names, options.columns)):
+            raise Unreadable(f"comes with snapshots in a file that {no_layout(other.names, ())}")
+        return with_snapshots(
+            custom_rows(sheet, layout, name, options, log),
+            custom_rows(other, its_layout, name, options, log),
+        )
     if len(source) == 2:
         with in_the_book():
             book = sheet_of(source[1])
         log.form = Form.LOBSTER
         return lobster_rows(sheet, book, name, options, log)
-    layout = book_layout(sheet.names, options.columns)
     databento = "ts_event" in sheet.names and bool({"action", "rtype"} & {*sheet.names})
     events = len(_TABLE_SIGNS.intersection(sheet.names)) >= 3
     messages = "order_id" in sheet.names and looks_like_lobster(sheet)
@@ -98,7 +107,9 @@ def _rows(source: Source, options: Options, log: Log, stack: ExitStack) -> Itera
     if options.columns:
         raise no_layout(sheet.names, options.columns)
     if databento or ("ts_event" in sheet.names and _has_databento_columns(sheet)):
-        return _as_databento(read_databento_table(sheet, file and symbology_of(file), log), log)
+        return _as_databento(
+            read_databento_table(sheet, file and symbology_of(file), options.hours, log), log
+        )
     if events:
         log.form = Form.EVENTS
         return stored_rows(sheet)

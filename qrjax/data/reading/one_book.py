@@ -1,6 +1,5 @@
 """Making sure that the user's choice picks out exactly one book."""
 
-import dataclasses
 from collections.abc import Collection
 
 import numpy as np
@@ -11,45 +10,55 @@ from qrjax.data.account import Log
 from qrjax.data.files.cells import Cells
 from qrjax.data.hours import SECOND
 from qrjax.data.options import Options
+from qrjax.data.vendors.publishers import named
 from qrjax.errors import QrjaxError
 
 
 def require_one_book(
-    subject: str, symbols: Collection[str], publishers: Collection[int], options: Options
+    subject: str,
+    symbols: Collection[str],
+    publishers: Collection[int] | Collection[str],
+    options: Options,
+    depth: str = "",
 ) -> None:
+    """Name all that must be chosen at once, and the `depth`, so that one more run is enough."""
+    holds, flags = [], []
     if len({symbol.casefold() for symbol in symbols}) > 1:
-        raise QrjaxError(
-            f"{subject} {len(symbols)} symbols: {listing(symbols)}. Choose one with --symbol."
-        )
+        holds.append(f"{len(symbols)} symbols: {listing(symbols)}")
+        flags.append("--symbol")
     if options.publisher is None and len(publishers) > 1:
+        holds.append(f"the books of {len(publishers)} publishers: {listing(publishers)}")
+        flags.append("--publisher")
+    if publishers and named(publishers) != listing(publishers):
+        depth = f"Its venues are {named(publishers)}. {depth}"
+    if flags:
+        choice = " and one with ".join(flags)
         raise QrjaxError(
-            f"{subject} the books of {len(publishers)} publishers: {listing(publishers)}. "
-            "Choose one with --publisher."
+            f"{subject} {'; and '.join(holds)}. Choose one with {choice}. {depth}".strip()
         )
 
 
-def rows_of_symbol(
-    cells: Cells, name: str, times: Int[np.ndarray, " n"] | None, options: Options, log: Log
+def is_one_book(log: Log, options: Options) -> bool:
+    symbols = {symbol.casefold() for symbol in log.chosen}
+    return len(symbols) < 2 and (options.publisher is not None or len(log.venues) < 2)
+
+
+def rows_of_book(
+    cells: Cells, symbol: str | None, venue: str | None, options: Options, log: Log
 ) -> Bool[np.ndarray, " n"]:
-    """Which rows are of the chosen symbol. One with no symbol is of any."""
-    index, texts = cells.labels(name)
-    present = {texts[n] for n in np.flatnonzero(np.bincount(index))} - {""}
-    log.symbols = sorted(present.union(log.symbols))
-    log.chosen = [symbol for symbol in log.symbols if options.wants(symbol)]
-    require_one_book("The table holds", log.chosen, (), options)
-    chosen = np.array([not text or options.wants(text) for text in texts])[index]
-    if times is not None:
-        enter_other_days(times[~chosen], options, log)
+    """Which rows are of the chosen symbol and venue, by those columns. An empty cell is of any."""
+    chosen = np.ones(len(cells), bool)
+    if symbol:
+        index, texts = cells.labels(symbol)
+        log.symbols = sorted({texts[n] for n in np.unique(index)}.union(log.symbols) - {""})
+        log.chosen = [name for name in log.symbols if options.wants(name)]
+        chosen &= np.array([not text or options.wants(text) for text in texts])[index]
+    if venue:
+        index, texts = cells.labels(venue)
+        log.venues = sorted({texts[n] for n in np.unique(index[chosen])}.union(log.venues) - {""})
+        if wanted := options.publisher:
+            chosen &= np.array([x.casefold() in ("", wanted.casefold()) for x in texts])[index]
     return chosen
-
-
-def only(cells: Cells, chosen: Bool[np.ndarray, " n"]) -> Cells:
-    if chosen.all():
-        return cells
-    rows = np.flatnonzero(chosen)
-    return dataclasses.replace(
-        cells, table=cells.table.take(rows), where=lambda row: cells.where(int(rows[row]))
-    )
 
 
 def enter_other_days(times: Int[np.ndarray, " n"], options: Options, log: Log) -> None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 from qrjax._host.progress import progress_bar
-from qrjax.data.account import Unreadable
+from qrjax.data.account import Damaged, Unreadable
 from qrjax.data.cache.stamps import CODE_VERSION, content_of
 from qrjax.data.cache.store import CannotStore, Reading, keep_trades, read_cached
 from qrjax.data.custom.trades import read_trades
@@ -105,7 +105,8 @@ class Job:
         if not isinstance(error, Unreadable):
             raise QrjaxError(f"{name}: {error}") from None
         if not self.skip_damaged:
-            way_out = "" if alone else " To go on without it, give --skip-damaged."
+            helps = isinstance(error, Damaged) and not alone
+            way_out = " To go on without it, give --skip-damaged." * helps
             raise QrjaxError(f"{name} {error}{way_out}") from None
         self.notes.append(f"Skipped: {name} {error}")
 
@@ -127,6 +128,4 @@ def _read(
     except QrjaxError as error:
         return type(error)(str(error))
     except OSError as error:
-        return Unreadable(
-            f"cannot be read: {error.strerror or error}. Check the file and the disk."
-        )
+        return Damaged(f"cannot be read: {error.strerror or error}. Check the file and the disk.")

@@ -38,7 +38,7 @@ def plain(header: str) -> str:
     return "_".join(re.findall(r"[^\W_]+|[%$\ufffd]", folded(spaced)))
 
 
-TIME_UNITS = UNITS | dict.fromkeys(["hh_mm_ss", "h_mm_ss", "utc"], 1)
+TIME_UNITS = UNITS | dict.fromkeys(["hh_mm_ss", "h_mm_ss", "hhmmss", "utc", "gmt"])
 SHARE_UNITS = {
     **dict.fromkeys(["share", "shares", "shs", "signed", "contracts"], 1),
     **dict.fromkeys(["k", "000", "000s", "thousands", "k_shares"], 1000),
@@ -61,7 +61,7 @@ SYMBOL = Column(
     "symbol ticker sym instrument stock security ric isin cusip sedol contract asset "
     "instrument_id security_id symbol_name stock_name",
 )
-DATE = Column("date", "date day trade_date")
+DATE = Column("date", "date day trade_date trading_day trading_date")
 STATUS = Column("status", "status order_status state")
 
 HARMLESS = re.compile(

@@ -12,7 +12,6 @@ from decimal import Decimal
 from typing import Any, NoReturn
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Bool, Float64
 
 from qrjax._host.inputs import spelling
@@ -26,8 +25,6 @@ from qrjax.errors import QrjaxError
 
 Values = Float64[np.ndarray, " rows"]
 
-_CLOCK = re.compile(r"\d+:\d\d:\d\d([.,]\d+)?( ?[ap]m)?", re.I)
-_STAMP = re.compile(r"\d{4}-\d\d-\d\d[ T]\d.*")
 _TELLING = re.compile(r"\b(ms|(milli|micro|nano)seconds|minutes|hours|thousands|lots|sell|bps)\b")
 
 
@@ -46,12 +43,13 @@ class SmallTable:
         *,
         harmless: str = "",
         refused: Mapping[str, str] = {},
+        label: str = "",
     ) -> None:
         def score(row: list[str]) -> int:
             matches = ((column, column.match(cell)) for column in required for cell in row[:300])
             return sum({c.name: 1 + c.knows(x[1]) for c, x in matches if x}.values())
 
-        self.label = source_label(source)
+        self.label = label or source_label(source)
         try:
             self._grid = grid = read_grid(source, score)
         except Unreadable as error:
@@ -94,6 +92,9 @@ class SmallTable:
         self._grid.rows[:] = itertools.compress(self._grid.rows, rows)
         self._grid.places[:] = itertools.compress(self._grid.places, rows)
 
+    def where(self, row: int) -> str:
+        return self._grid.places[row]
+
     def fail(self, problem: str) -> NoReturn:
         raise QrjaxError(f"{self.label} {problem}")
 
@@ -122,10 +123,10 @@ class SmallTable:
         """`words` stand for numbers, and a cell may end in one of `units`, which are factors."""
         return self._read(column, "a number", {"": 1, **units}, words.get)
 
-    def shares(self, column: Column) -> Values:
+    def shares(self, column: Column, words: Mapping[str, float] = {}) -> Values:
         factor = self.unit(column) or 1
         units = {"": factor} | ({} if factor > 1 else headers.SHARE_UNITS)
-        values = self._read(column, "a number of shares", units, whole=factor == 1)
+        values = self._read(column, "a number of shares", units, words.get, whole=factor == 1)
         self.require(column, values == np.rint(values), "which has a fraction of a share.")
         return values
 
@@ -140,32 +141,8 @@ class SmallTable:
         units = {"": self.unit(column) or 1, **spelling.UNITS}
         return self._read(column, "a duration such as 90, 90s or 00:01:30", units, joined)
 
-    def times(self, column: Column) -> Values:
-        """Seconds from the start. Timestamps and times of day count from the earliest."""
-        texts = self.texts(column)
-        if all(map(_STAMP.fullmatch, texts)):
-            stamps = pd.to_datetime(texts, format="ISO8601", utc=True, errors="coerce")
-            self.require(column, stamps.notna(), "which is no date and time.")
-            zoned = np.array([bool(re.search("[-+Z]", text[10:])) for text in texts])
-            self.require(column, zoned == zoned[0], "and only some times have a time zone.")
-            seconds = ((stamps - stamps.min()) / pd.Timedelta(seconds=1)).to_numpy()
-            self.require(column, seconds < 86400, "a day or more after the first. Keep to one day.")
-            return seconds
-        if not all(map(_CLOCK.fullmatch, texts)):
-            return self.seconds(column)
-        seconds = self._read(column, "a time of day", {}, _time_of_day)
-        if seconds.min() < 3600:
-            return seconds
-        self.require(
-            column,
-            np.diff(seconds, prepend=0) > -3600 * 4,
-            "hours before the row above. Write times of day on the 24-hour clock.",
-        )
-        doubt(f"{self.label} has times of day. They count from {texts[seconds.argmin()]}.")
-        return np.round(seconds - seconds.min(), 9)
-
     def sides(self, column: Column = headers.SIDE) -> Values:
-        signs = np.array([SIDES.get(folded(x).removesuffix(".0"), 0) for x in self.texts(column)])
+        signs = np.array([spelling.side_of(x) for x in self.texts(column)])
         self.require(column, signs != 0, "which is a side other than buy or sell, 1 or -1.")
         return signs.astype(float)
 
@@ -357,8 +334,3 @@ def _decimal_marks(texts: list[str]) -> set[str]:
         and with_mark(digits, mark) is not None
         and with_mark(digits, other) is None
     }
-
-
-def _time_of_day(text: str) -> float:
-    seconds = spelling.read_seconds(text.rstrip(" apm"))
-    return seconds % 43200 + 43200 * text.endswith("pm") if text.endswith("m") else seconds

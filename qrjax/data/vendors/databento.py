@@ -9,6 +9,7 @@ from qrjax.data.account import Drop, Log, Unreadable
 from qrjax.data.checks.feed import RESORTED
 from qrjax.data.events.feed import EMPTY, Feed
 from qrjax.data.options import Options
+from qrjax.data.time_forms import EARLIEST, LATEST
 from qrjax.data.vendors import records
 from qrjax.data.vendors.instruments import one_book
 from qrjax.data.vendors.orders import OrderBook
@@ -30,7 +31,7 @@ def databento_feed(batches: Iterable[Records], options: Options, log: Log) -> It
         repeated += _repeats(batch)
         trade = batch.action == records.TRADE
         resets = (batch.action == records.CLEAR) | _flagged(batch, records.SNAPSHOT)
-        timeless = (batch.time < records.EARLIEST) | (batch.time > records.LATEST)
+        timeless = (batch.time < EARLIEST) | (batch.time > LATEST)
         if np.count_nonzero(_flagged(batch, records.TOP_OF_BOOK)) > len(trade) / 100:
             raise Unreadable("shows only the top of the book. Use a data set with full depth.")
         if batch.book is not None:
@@ -49,7 +50,7 @@ def databento_feed(batches: Iterable[Records], options: Options, log: Log) -> It
             Drop.UNKNOWN_ORDER: unknown,
         }
         yield Feed(
-            np.where(timeless, records.EARLIEST, batch.time),
+            np.where(timeless, EARLIEST, batch.time),
             *book,
             trade_side=-batch.side * (trade & ~hidden),  # a trade's own side is the aggressor's
             trade_price=batch.price,

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from functools import partial
 
 import databento_dbn
 import numpy as np
@@ -11,8 +12,11 @@ from qrjax.data.account import Log, Unreadable
 from qrjax.data.events.feed import EMPTY, LEVELS, Book, require_ladder
 from qrjax.data.files.cells import Cells, Sheet
 from qrjax.data.files.paperwork import Names, read_symbology
+from qrjax.data.files.salvage import after_holes, salvaged
 from qrjax.data.files.streams import File
+from qrjax.data.hours import Hours
 from qrjax.data.options import PRICE_UNIT
+from qrjax.data.time_forms import EARLIEST, LATEST, utc_times
 from qrjax.data.vendors import records
 from qrjax.data.vendors.records import Records, wrong_schema
 from qrjax.model.events import DEPTH
@@ -30,7 +34,7 @@ _RAW_FROM = 1e6
 
 
 def read_databento_table(
-    sheet: Sheet, symbology: File | None = None, log: Log | None = None
+    sheet: Sheet, symbology: File | None, hours: Hours, log: Log
 ) -> Iterator[Records]:
     if f"bid_px_{DEPTH - 1:02}" in sheet.names:
         depth = LEVELS if f"bid_px_{LEVELS - 1:02}" in sheet.names else DEPTH
@@ -46,14 +50,16 @@ def read_databento_table(
         raise wrong_schema(_schema_name(sheet))
 
     names: Names = {}
-    if symbology and log and "symbol" not in sheet.names:
+    if symbology and "symbol" not in sheet.names:
         try:
             names = read_symbology(symbology)
         except Unreadable as error:
             log.notes.append(f"has no symbols, and the {symbology.name} beside it {error}")
 
-    scale = None
-    for cells in sheet.select(required, _OPTIONAL, what):
+    scale, in_hole = None, False
+
+    def parse(cells: Cells) -> Records:
+        nonlocal scale
         columns = {name: cells.floats(name) for name in ("price", *price_names)}
         scale = scale or _scale(columns["price"]) or _scale(np.concatenate([*columns.values()]))
         prices = np.empty((len(columns), len(cells)), np.int64)
@@ -65,23 +71,35 @@ def read_databento_table(
             sizes = cells.queues(size_names)
             book = Book.from_quotes(prices[1:].reshape(shape), sizes.reshape(shape))
             require_ladder(book, cells.where)
-            yield batch._replace(book=book)
-        else:
-            yield batch._replace(order_id=cells.identifiers("order_id"))
+            return batch._replace(book=book)
+        return batch._replace(order_id=cells.identifiers("order_id"))
+
+    for cells in sheet.select(required, _OPTIONAL, what):
+        batch, kept = salvaged(parse, cells, partial(_times, cells), hours, log)
+        log.rows += int(np.count_nonzero(~kept))
+        if batch is not None:
+            resets = after_holes(kept, in_hole) * bool(price_names)
+            yield batch._replace(flags=batch.flags | records.SNAPSHOT * resets)
+        in_hole = not kept[-1]
+
+
+def _times(cells: Cells) -> Int[np.ndarray, " n"]:
+    time = utc_times(cells, "ts_event")
+    plausible = (time <= 0) | ((time >= EARLIEST) & (time <= LATEST))
+    cells.require("ts_event", plausible, "a time in nanoseconds since 1970, not rounded,")
+    return time
 
 
 def _records(cells: Cells, price: Int[np.ndarray, " n"], names: Names) -> Records:
     def optional(name: str, default: int) -> Int[np.ndarray, " n"]:
         return cells.integers(name) if name in cells else np.full(len(cells), default)
 
-    time = cells.instants("ts_event")
-    plausible = (time <= 0) | ((time >= records.EARLIEST) & (time <= records.LATEST))
-    cells.require("ts_event", plausible, "a time in nanoseconds since 1970, not rounded,")
+    time = _times(cells)
     received, sequence = time, np.zeros(len(cells), np.int64)
     with suppress(Unreadable):  # these only serve checks, so one that was mangled is done without
         sequence = optional("sequence", 0)
     with suppress(Unreadable):
-        received = cells.instants("ts_recv") if "ts_recv" in cells else time
+        received = utc_times(cells, "ts_recv") if "ts_recv" in cells else time
     instrument = optional("instrument_id", 0)
     if "symbol" in cells:
         symbol, symbols = cells.labels("symbol")

@@ -11,7 +11,7 @@ from collections.abc import Iterator
 import databento_dbn
 import numpy as np
 
-from qrjax.data.account import Unreadable
+from qrjax.data.account import Damaged, Unreadable
 from qrjax.data.events.feed import CHUNK_ROWS, EMPTY, LEVELS, Book, queue_sizes
 from qrjax.data.files.paperwork import Names
 from qrjax.data.vendors.records import (
@@ -72,7 +72,7 @@ def read_dbn(stream: io.BufferedReader) -> Iterator[Records]:
 
 
 def _damaged(detail: object) -> Unreadable:
-    return Unreadable(f"is a damaged or truncated DBN file ({detail}). Download it again.")
+    return Damaged(f"is a damaged or truncated DBN file ({detail}). Download it again.")
 
 
 def _metadata(stream: io.BufferedReader) -> tuple[int, databento_dbn.Metadata]:

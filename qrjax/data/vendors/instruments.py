@@ -10,7 +10,9 @@ from qrjax.data.account import Drop, Log
 from qrjax.data.hours import SECOND
 from qrjax.data.options import Options
 from qrjax.data.reading.one_book import enter_other_days, require_one_book
+from qrjax.data.time_forms import EARLIEST, LATEST
 from qrjax.data.vendors import records
+from qrjax.data.vendors.publishers import ids_of, named
 from qrjax.data.vendors.records import Records
 from qrjax.errors import QrjaxError
 
@@ -28,6 +30,7 @@ def _chosen(batches: Iterable[Records], options: Options, log: Log) -> Iterator[
     matched: set[str] = set()
     ids: set[int] = set()  # of the chosen records with no symbol, `by_date_and_id`
     publishers: set[int] = set()
+    deep: set[int] = set()  # publishers with more than the top of the book
     books: set[str] = set()
     for batch in batches:
         log.rows += len(batch.time)
@@ -38,7 +41,7 @@ def _chosen(batches: Iterable[Records], options: Options, log: Log) -> Iterator[
         elif options.symbol.isdecimal():
             chosen |= batch.instrument == int(options.symbol)
         live = batch.flags & records.SNAPSHOT == 0
-        live &= (batch.received >= records.EARLIEST) & (batch.received <= records.LATEST)
+        live &= (batch.received >= EARLIEST) & (batch.received <= LATEST)
         seen |= _symbols(batch, ~unnamed) | {*map(str, _distinct(batch.instrument[unnamed]))}
         matched |= _symbols(batch, chosen & ~unnamed)
         if (rows := chosen & unnamed & live).any():
@@ -47,8 +50,13 @@ def _chosen(batches: Iterable[Records], options: Options, log: Log) -> Iterator[
         # Trades made off the book come under a publisher of their own, which has no other rows.
         off_book = (batch.action == records.TRADE) & (batch.side == 0)
         publishers |= _distinct(batch.publisher[chosen & ~off_book])
+        is_deep = batch.flags & records.TOP_OF_BOOK == 0
+        is_deep &= (
+            (batch.action == records.ADD) if batch.book is None else batch.book.sizes[:, 1].any(0)
+        )
+        deep |= _distinct(batch.publisher[is_deep])
         if options.publisher is not None:
-            chosen &= batch.publisher == options.publisher
+            chosen &= np.isin(batch.publisher, ids_of(options.publisher))
         log.drop(Drop.OTHER_BOOK, np.count_nonzero(~chosen))
         enter_other_days(batch.received[~chosen & live], options, log)
         off_book[off_book] = ~np.isin(batch.publisher[off_book], [*publishers])
@@ -63,7 +71,16 @@ def _chosen(batches: Iterable[Records], options: Options, log: Log) -> Iterator[
             yield batch.where(chosen)
     log.symbols, log.chosen, log.publishers = sorted(seen), sorted(matched), sorted(publishers)
     log.unnamed = sorted({key & 0xFFFFFFFF for key in ids})
-    require_one_book("The file holds", books, publishers, options)
+    require_one_book("The file holds", books, publishers, options, _depth(deep, publishers))
+
+
+def _depth(deep: set[int], publishers: set[int]) -> str:
+    if deep >= publishers:
+        return "All have full depth."
+    shallow = f"The book of {named(publishers - deep)}" if deep else "It"
+    return (
+        f"{shallow} shows only the top level, which is too little. Use a data set with full depth."
+    )
 
 
 def _unnamed(batch: Records) -> Bool[np.ndarray, " n"]:

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from qrjax.data.account import Drop, Log, Unreadable
+from qrjax.data.account import Damaged, Drop, Log, Unreadable
 from qrjax.data.checks.feed import RESORTED
-from qrjax.data.custom.values import NO_DATE
 from qrjax.data.events.feed import EMPTY, LEVELS, Book, Feed, require_ladder
 from qrjax.data.files.cells import Cells, Sheet
 from qrjax.data.hours import SECOND
+from qrjax.data.instants import NO_DATE
 from qrjax.data.options import PRICE_UNIT, Options
 from qrjax.data.reading.one_book import enter_other_days
 from qrjax.model.events import ASK, DEPTH
@@ -103,7 +103,7 @@ def lobster_feed(
         )
     found = f"{disagreeing:,} of {log.rows:,} messages disagree with the book on their row"
     if disagreeing > _DISAGREEING_SHARE * log.rows:
-        raise Unreadable(
+        raise Damaged(
             f"does not match its order book: {found}. Use the two files of one download, with "
             "rows and columns in their original order and prices in dollars times 10,000."
         )
@@ -189,7 +189,7 @@ def in_the_book() -> Iterator[None]:
     try:
         yield
     except Unreadable as error:
-        raise Unreadable(f"comes with an order book that {error}") from error
+        raise type(error)(f"comes with an order book that {error}") from error
 
 
 def _prices(cells: Cells, name: str) -> Int[np.ndarray, " n"]:
@@ -213,7 +213,7 @@ def _side_by_side(
         done += n
     if rows is not None or book is not None:
         shorter = "message" if rows is None else "order book"
-        raise Unreadable(
+        raise Damaged(
             f"and its order book differ in length: the {shorter} file is truncated after "
             f"{done:,} rows. Download the pair again."
         )

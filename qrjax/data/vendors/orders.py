@@ -68,6 +68,10 @@ class OrderBook:
             )
         return book, unknown
 
+    def sizes(self) -> dict[int, int]:
+        """Of the resting orders, by id."""
+        return dict(zip(self._resting.id.tolist(), self._resting.size.tolist(), strict=True))
+
     def _flows(self, batch: Records, rows: slice) -> tuple[_Orders, Int[np.ndarray, " unknown"]]:
         """Signed changes of size, the resting orders among them, and the rows of stray cancels.
 

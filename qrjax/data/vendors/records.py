@@ -19,9 +19,6 @@ LAST, TOP_OF_BOOK, SNAPSHOT, BAD_RECEIVED, MAYBE_BAD_BOOK = 128, 64, 32, 8, 4
 MBP_10, MBO = 10, 160
 """The record types that show enough of the book."""
 
-EARLIEST, LATEST = 10**17, 5 * 10**18
-"""Nanosecond times lie between these, in 1973 and 2128."""
-
 
 class Records(NamedTuple):
     """A batch of MBP-10 records, which have a `book`, or of MBO records, with an `order_id`."""

@@ -4,13 +4,14 @@ import datetime as dt
 import itertools
 import re
 from collections.abc import Iterable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from jaxtyping import Int
 
+from qrjax._host.inputs.zones import time_zone
 from qrjax.data.account import FIRST_BREAK, Drop, Log, Unreadable
-from qrjax.data.custom.values import dates, prices
+from qrjax.data.custom.values import prices
 from qrjax.data.events.aggregate import DayEvents, whole_days
 from qrjax.data.events.feed import EMPTY
 from qrjax.data.events.median_sizes import Sizes
@@ -18,7 +19,7 @@ from qrjax.data.events.messages import Messages
 from qrjax.data.files.cells import Cells, Sheet
 from qrjax.data.hours import DAY, FIRST_DATE, SECOND, SILENCE, Hours, date_of, day_name
 from qrjax.data.options import PRICE_UNIT, Options, parse_tick, tick_name
-from qrjax.data.reading.one_book import only, rows_of_symbol
+from qrjax.data.reading.one_book import is_one_book, require_one_book, rows_of_book
 from qrjax.data.table import (
     ASK_QUEUES,
     BID_QUEUES,
@@ -30,11 +31,12 @@ from qrjax.data.table import (
     Columns,
     completed,
 )
+from qrjax.data.time_forms import dates
 from qrjax.errors import QrjaxError
 from qrjax.model.events import ACTIVE_DEPTH, ASK, BID, CANCEL, CREATE, DEPTH, KINDS, TRADE
 
 _KINDS = {text: code for code, kind in enumerate(KINDS) for text in (kind, str(code))}
-_CONSTANTS = ("tick", *MES_COLUMNS)
+_CONSTANTS = ("tick", "lot", *MES_COLUMNS)
 _SYMBOLS = ("symbol", "ticker")
 _LONGEST_PATH = 1 << 59
 
@@ -47,7 +49,9 @@ def stored_rows(sheet: Sheet) -> Iterator[Cells]:
             f"format {FORMAT_VERSION} that this qrjax reads. Upgrade qrjax."
         )
     required = [name for name in COLUMNS if name not in OPTIONAL_COLUMNS]
-    return sheet.select(required, OPTIONAL_COLUMNS + _CONSTANTS + _SYMBOLS, "an event table")
+    return sheet.select(
+        required, OPTIONAL_COLUMNS + _CONSTANTS + _SYMBOLS + ("tz",), "an event table"
+    )
 
 
 def stored_days(batches: Iterable[Cells], options: Options, log: Log) -> Iterator[DayEvents]:
@@ -59,9 +63,10 @@ def stored_days(batches: Iterable[Cells], options: Options, log: Log) -> Iterato
             sizes = Sizes(
                 [[[size, len(table["day"])]] for size in mes] + [*sizes.levels[len(mes) :]]
             )
-        yield DayEvents(table, sizes, options.hours.start_ns(day) if day >= FIRST_DATE else None)
+        hours = replace(options.hours, tz=log.tz or options.hours.tz)
+        yield DayEvents(table, sizes, hours.start_ns(day) if day >= FIRST_DATE else None)
 
-    log.tick_is_inferred = False
+    log.tick_is_inferred, log.lot = False, constants.get("lot")
     log.tick = parse_tick(constants["tick"]) if "tick" in constants else options.tick
     if log.tick and options.tick not in (None, log.tick):
         raise QrjaxError(
@@ -79,13 +84,17 @@ def _pieces(
     for cells in batches:
         log.rows += len(cells)
         if symbol := next((name for name in _SYMBOLS if name in cells), None):
-            chosen = rows_of_symbol(cells, symbol, None, options, log)
+            chosen = rows_of_book(cells, symbol, None, options, log)
             log.drop(Drop.OTHER_BOOK, np.count_nonzero(~chosen))
             others = np.unique(_days(cells)[~chosen]).tolist()
             log.other_days = sorted({*log.other_days, *filter(_is_date, others)})
-            if not len(cells := only(cells, chosen)):
+            if not len(cells := cells.only(chosen)) or not is_one_book(log, options):
                 continue
         _read_constants(cells, constants)
+        if "tz" in cells:
+            log.tz = log.tz or time_zone(str(cells.table["tz"][0]).strip())
+            cells.choices("tz", {str(cells.table["tz"][0]).strip().lower(): 0}, "one time zone")
+            hours = replace(hours, tz=log.tz)
         columns = _checked_columns(cells) | quotes.in_ticks(cells)
         days, time = columns.pop("day"), columns["time_ns"]
         new_day = np.diff(days, prepend=today) != 0
@@ -116,13 +125,14 @@ def _pieces(
             counted, kept = reasons < FIRST_BREAK, reasons == 0
             sizes = Sizes.of(piece["level"][counted], piece["size"][counted])
             yield Messages(day, {name: column[kept] for name, column in piece.items()}, sizes)
+    require_one_book("The table holds", log.chosen, (), options)
 
 
 def _read_constants(cells: Cells, constants: dict[str, float]) -> None:
     for name in _CONSTANTS:
         if name in cells:
-            values = cells.floats(name) if name == "tick" else cells.counts(name)
-            cells.require(name, (values >= 1 / PRICE_UNIT) & (values < 1e15), "a positive number")
+            values = cells.floats(name) if name in ("tick", "lot") else cells.counts(name)
+            cells.require(name, (values > 0) & (values < 1e15), "a positive number")
             same = values == constants.setdefault(name, float(values[0]))
             cells.require(name, same, "the same value on every row")
 

@@ -11,7 +11,7 @@ from qrjax.model.influences.protocol import Change, Influence, Scalar, Start
 from qrjax.model.influences.signal import Signal
 from qrjax.model.numerics.pytree import as_array, lookup, pytree
 from qrjax.model.numerics.random import Noise
-from qrjax.model.numerics.time import Time
+from qrjax.model.numerics.time import NS_PER_SECOND, Time
 
 CELLS = 1 << 19
 """In every track, so that all days share compiled code. An hour has 128 cells a second."""
@@ -37,6 +37,9 @@ class Track:
 
     def at(self, time: Time) -> Scalar:
         within = jnp.int32(jnp.float32(time.nanoseconds) * 1e-9 * jnp.float32(self.per_second))
+        # Rounding may reach the next cell early. The rest is exact, though its terms overflow.
+        rest = time.nanoseconds * self.per_second - within * NS_PER_SECOND
+        within += jnp.int32(rest >= NS_PER_SECOND) - jnp.int32(rest < 0)
         cell = jnp.minimum(time.seconds, CELLS) * self.per_second + within
         return lookup(self.values, jnp.minimum(cell, CELLS - 1))
 

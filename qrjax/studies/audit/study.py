@@ -8,7 +8,7 @@ from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.progress import progress_bar
 from qrjax.data import Dataset, open_days
-from qrjax.data.dataset import check_tick
+from qrjax.data.dataset import check_units
 from qrjax.data.read_options import ReadOptions
 from qrjax.engine.running.job import RunOptions
 from qrjax.errors import QrjaxError
@@ -196,5 +196,5 @@ def _opened(data: Any, market: Market, options: AuditOptions) -> Dataset | None:
         return None
     reading: Any = {name: x for name, x in options.items() if name in ReadOptions.__annotations__}
     days = open_days(data, **reading)
-    check_tick(days, market.tick)
+    check_units(days, market.tick, market.lot)
     return days

@@ -1,5 +1,6 @@
 """A large order and the child orders that execute it."""
 
+import datetime
 from dataclasses import dataclass
 from typing import Any
 
@@ -42,7 +43,7 @@ class Metaorder:
     def __init__(
         self, times: ArrayLike, shares: ArrayLike, duration: Duration | None = None
     ) -> None:
-        when, sizes = arrays.times("times", times), arrays.shares("shares", shares)
+        when, sizes = _seconds(times), arrays.shares("shares", shares)
         if when.ndim != 1 or when.shape != sizes.shape or not 0 < len(when) <= MAX_CHILDREN:
             raise QrjaxError(
                 f"A schedule needs as many times as sizes, from 1 to {MAX_CHILDREN:,} of each; "
@@ -148,3 +149,12 @@ def _volume_share(given: float, duration: float) -> float:
             f"{show_duration(duration)}. For {share:g}% write {share / 100:g} or {share:g}%."
         )
     return share
+
+
+def _seconds(times: ArrayLike) -> Float64[np.ndarray, " children"]:
+    array = arrays.as_array("times", times)
+    if array.size and all(isinstance(x, datetime.datetime | np.datetime64) for x in array.flat):
+        from qrjax.data.user_tables.table_times import seconds_from_first  # it imports pandas
+
+        return seconds_from_first("The list of times", array)
+    return arrays.seconds("times", array)

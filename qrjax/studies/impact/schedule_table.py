@@ -16,6 +16,7 @@ from qrjax.data.user_tables.headers import (
     Column,
 )
 from qrjax.data.user_tables.small_tables import SmallTable, Values
+from qrjax.data.user_tables.table_times import TableTimes
 
 _TYPE = Column("type", "type order_type ord_type kind")
 _PRICE = Column("price", "limit_price limit_px limit price px", PRICE_UNITS)
@@ -31,7 +32,6 @@ def read_schedule(source: Any) -> tuple[Values, Values]:
         refused={"(duration|end|until|stop|repeat)(_.*)?": "Each row is one order, sent at once."},
     )
     table.require_one(SYMBOL, "A schedule is for one asset: keep its rows.")
-    table.require_one(DATE, "A schedule is for one day: keep its rows.")
     table.require_among(
         _TYPE,
         "market|mkt|buy|sell" if SIDE not in table else "market|mkt",
@@ -55,6 +55,9 @@ def read_schedule(source: Any) -> tuple[Values, Values]:
 
 
 def times_from_start(table: SmallTable) -> Values:
-    times = table.times(TIME)
+    written = TableTimes.of(table)
+    if not written.is_dated:
+        table.require_one(DATE, "A schedule is for one day: keep its rows.")
+    times = written.from_start()
     table.require(TIME, (times >= 0) & (times < MAX_SECONDS), "which is no time from the start.")
     return times

@@ -12,7 +12,7 @@ from jaxtyping import Float
 
 from qrjax._host.inputs.arguments import show_duration
 from qrjax._host.progress import progress_bar
-from qrjax.data.dataset import Dataset, check_tick
+from qrjax.data.dataset import Dataset, check_units
 from qrjax.data.period import is_in_sample, period_of
 from qrjax.data.table import Columns, columns_of, trading_time
 from qrjax.engine.running.job import RunOptions
@@ -54,7 +54,7 @@ class RealTape:
     @classmethod
     def of(cls, days: Dataset, market: Market, horizon: float) -> "RealTape":
         """Refuse data on which nothing could be marked, even at the shortest `horizon`."""
-        check_tick(days, market.tick)
+        check_units(days, market.tick, market.lot)
         parts = (x for day in days.days for x in stretches(columns_of(day.load())))
         lengths = np.array([x.seconds for x in parts])
         longest, events = float(lengths.max(initial=0)), days.account.events

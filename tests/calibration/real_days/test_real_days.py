@@ -90,7 +90,7 @@ def test_what_cannot_be_followed_is_refused(anchored, msft, prices):
         ({"prices": prices, "forecast": prices.tz_convert("UTC").tz_localize(None)}, "time zone"),
         ({"prices": prices.set_axis(np.arange(601.0)), "forecast": prices}, "one clock"),
         ({"prices": prices.set_axis(np.arange(601.0) * 1e3)}, "one day"),
-        ({"prices": prices.set_axis(1.7e12 + np.arange(601.0))}, "no seconds"),
+        ({"prices": prices.set_axis(1.7e12 + np.arange(601.0))}, "at least 10 s"),
         ({"prices": prices.set_axis(45355 + np.arange(601) / 172_800)}, "spreadsheet"),
         ({"prices": prices.mask(np.arange(601) == 100, 0)}, "from 0 to 41.*bad prints"),
         ({"prices": prices, "hours": "10:02-10:04"}, "hours applies"),

@@ -151,7 +151,7 @@ def test_fractional_sizes_need_a_lot(tables, expected):
     updates, trades = (x.assign(size=x["size"] / 1000) for x in tables[::2])
     with pytest.raises(QrjaxError, match=r"no multiple of 1\. Give --lot"):
         opened(updates, trades=trades)
-    assert_frame_equal(events(updates, trades=trades, lot="0.001"), expected)
+    assert_frame_equal(events(updates, trades=trades, lot="0.001"), expected.assign(lot=0.001))
 
 
 def test_symbols_are_chosen_in_books_and_in_trades(tables, expected):
@@ -272,7 +272,7 @@ def test_what_cannot_be_read_is_named(tmp_path, tables):
         (updates.assign(order_id=1), {}, "single orders"),
         (updates.assign(type="cancel"), {}, "'cancel' in type"),
         (updates.assign(time=updates["time"] * 1.0), {}, "floating point"),
-        (updates.assign(time=100_000_000), {}, "where a time"),
+        (updates.assign(time=999_000_000_000_000), {}, "where a time"),
         (updates.assign(time=36_000, date="3/4/2024"), {}, "YYYY-MM-DD"),
         (updates, {"trades": trades.drop(columns="size")}, "trade_size=NAME"),
         (with_trades_inside(updates, trades), {"trades": trades}, "count twice"),

@@ -11,6 +11,8 @@ from qrjax import Metaorder, QrjaxError, QrjaxWarning
 from qrjax.calibration.impact.law.past_orders import read_past_orders
 from qrjax.calibration.impact.matching.target import read_target
 from qrjax.calibration.race_fit import _read_log
+from qrjax.calibration.real_days.book_table import read_book
+from tests.data.samples import CASES
 
 pytestmark = pytest.mark.filterwarnings("error::qrjax.errors.QrjaxWarning")
 
@@ -48,6 +50,8 @@ RIGHT = [(0, 1000), (30, -25_000)]
         "time,shares,side\n0s,1000,B\n00:00:30,-25000,S\n",
         "time,size,type\n2024-03-04 10:00:00,1000,buy\n2024-03-04T10:00:30,25000,sell\n",
         "date,symbol,time,shares,type,price\n4.3.24,X,0,1000,MKT,\n4.3.24,x,30,-25000,MKT,\n",
+        "time,shares\n1709564400000,1000\n1709564430000,-25000\n",
+        "time,shares\n2024-11-03T01:59:45-04:00,1000\n2024-11-03T01:00:15-05:00,-25000\n",
         "time_s shares\n 0   1000\n30 -25000\n",
         "| time | shares |\n|---|---|\n| 0 | 1000 |\n| 30 | -25000 |\n",
         '{"time_s": 0, "shares": 1000}\n{"time_s": 30, "shares": -25000}\n',
@@ -90,7 +94,7 @@ def test_other_containers(tmp_path):
         ("time,shares (lots)\n0,5\n", "unit that is not known"),
         ("time,shares\n0,5%\n", "number of shares"),
         ("time,shares\n9:30,5\n", "two ways"),
-        ("time,shares\n1709564400,5\n", "from the start"),
+        ("time,shares\n-5,5\n", "from the start"),
         ("time,shares,shares\n0,5,6\n", "Keep one"),
         ("time,shares\n0,5\nTotal,5\n", "'Total' in time on line 3"),
         ('time,shares,note\n0,5,"open\n30,5,x\n', "not closed"),
@@ -114,6 +118,8 @@ def test_what_is_no_table(source):
     ("text", "message"),
     [
         ("time,shares\n12:59:45 PM,1000\n1:00:15 PM,-25000\n", "count from 12:59:45"),
+        ("time,shares\n23:59:45,1000\n00:00:15,-25000\n", "count from 23:59:45"),
+        ("time,shares\n095945,1000\n100015,-25000\n", "count from 095945"),
         ("time,shares,urgency\n0,1000,3\n30,-25000,1\n", "not used: urgency"),
         ("Times in minutes\ntime,shares\n0,1000\n30,-25000\n", "'minutes' above its header"),
     ],
@@ -183,3 +189,35 @@ def test_past_orders_with_more_to_say(anchored, columns, message):
         read_past_orders(orders | columns, anchored)
     with pytest.warns(QrjaxWarning, match="are in IBM"):
         read_past_orders(orders | {"symbol": "IBM"}, anchored)
+
+
+def test_fills_are_added_up_to_their_orders(anchored):
+    fills, orders = (pd.read_csv(CASES / "fit-law-fills" / x) for x in ("fills.csv", "orders.csv"))
+    fills["fill_price"] += np.tile([0.02, -0.01, -0.01, 0], 30)
+    with pytest.warns(QrjaxWarning, match="120 rows are taken as fills of 30 orders"):
+        added = read_past_orders(fills, anchored)
+    np.testing.assert_allclose(added, read_past_orders(orders, anchored))
+    with pytest.warns(QrjaxWarning, match="add a column order_id"):
+        read_past_orders(fills.drop(columns="order_id"), anchored)
+    with pytest.raises(QrjaxError, match="Give each order one row"):
+        read_past_orders(fills.assign(duration_s=fills.index + 1), anchored)
+
+
+def test_orders_as_a_desks_system_writes_them(anchored):
+    folder = CASES / "fit-law-refusals"
+    right = read_past_orders(CASES / "fit-law-fills" / "orders.csv", anchored)
+    np.testing.assert_allclose(read_past_orders(folder / "sell-short.csv", anchored), right)
+    with pytest.warns(QrjaxWarning, match="1 orders traded nothing"):
+        assert len(read_past_orders(folder / "one-cancelled.csv", anchored).shares) == 29
+    assert read_book(CASES / "book-amount" / "book.csv") == ([[30.5, 900]], [[30.51, 900]])
+
+
+def test_past_orders_at_a_negative_price(anchored):
+    orders = {
+        "side": "buy",
+        "shares": [5],
+        "duration_s": 60,
+        "arrival_price": -5,
+        "slippage_bps": 40,
+    }
+    assert read_past_orders(orders, anchored.replace(price=-501)).slippage == pytest.approx([2])

@@ -4,8 +4,10 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
+from qrjax.data.account import Log
 from qrjax.data.events.feed import LEVELS
 from qrjax.data.files.sheets import frame_sheet
+from qrjax.data.hours import Hours
 from qrjax.data.vendors.databento_tables import read_databento_table
 from qrjax.data.vendors.orders import OrderBook
 from tests.data.samples import market, opened, orders
@@ -23,7 +25,8 @@ RECORD = st.tuples(
 @settings(derandomize=True, deadline=None, max_examples=120, database=None)
 @given(st.lists(RECORD, min_size=1, max_size=60), st.integers(1, 60))
 def test_any_sequence_of_orders_gives_the_plain_book(records, cut):
-    (batch,) = read_databento_table(frame_sheet(orders(*[(0, *record) for record in records])))
+    sheet = frame_sheet(orders(*[(0, *record) for record in records]))
+    (batch,) = read_databento_table(sheet, None, Hours.parse("all", "UTC"), Log())
     book, built = OrderBook(), []
     early = np.arange(len(records)) < cut
     for part in (early, ~early):

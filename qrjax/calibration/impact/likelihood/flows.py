@@ -18,7 +18,7 @@ from qrjax._host.files import PathLike, temporary_files, writing
 from qrjax._host.progress import progress_bar
 from qrjax.calibration.events.observations import kept, observe
 from qrjax.data import Dataset, open_days
-from qrjax.data.dataset import check_tick
+from qrjax.data.dataset import check_units
 from qrjax.data.read_options import ReadOptions
 from qrjax.data.table import columns_of
 from qrjax.errors import QrjaxError
@@ -114,7 +114,7 @@ def trade_flows(data: Any, market: Market | PathLike, **options: Unpack[ReadOpti
         A row for each event that the model describes.
     """
     market, days = load(market), open_days(data, **options)
-    check_tick(days, market.tick)
+    check_units(days, market.tick, market.lot)
     if days.account.events > MAX_EVENTS_IN_MEMORY:
         raise QrjaxError(
             f"{days.account.events:,} events are over the limit of {MAX_EVENTS_IN_MEMORY:,} in "
@@ -128,7 +128,7 @@ class ChunkStore:
     """Every day's chunks in a temporary file, to be streamed as often as an optimiser needs."""
 
     def __init__(self, days: Dataset, market: Market, progress: bool = False) -> None:
-        check_tick(days, market.tick)
+        check_units(days, market.tick, market.lot)
         with writing("a temporary folder"):
             self._folder = tempfile.TemporaryDirectory(prefix="qrjax-")
         path, self.day_of_chunk = Path(self._folder.name) / "chunks", []

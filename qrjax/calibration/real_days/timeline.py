@@ -1,0 +1,118 @@
+"""Where a forecast falls on a recorded day. A reading that could show it early is never chosen."""
+
+import datetime as dt
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Int
+
+from qrjax._host.inputs.arguments import doubt
+from qrjax.data.hours import DAY, HOUR, SECOND, Hours
+from qrjax.data.instants import NO_DATE
+from qrjax.data.time_forms import Kind, Nanoseconds
+from qrjax.data.user_tables.small_tables import Values
+from qrjax.data.user_tables.table_times import TableTimes
+from qrjax.errors import QrjaxError
+
+
+class Placed(NamedTuple):
+    """The rows of a forecast in order, up to the end of a path. Those before its start are at 0."""
+
+    seconds: Values
+    rows: Int[np.ndarray, " n"]
+
+
+class Timeline(NamedTuple):
+    """The moments of a record in order, on its own clock and on that of a path."""
+
+    moments: Nanoseconds
+    seconds: Values
+    """From the start of a path, on which breaks and halts take no time."""
+    hours: Hours | None
+    """Whose clock it is, or None if `moments` are no instants but count from some start."""
+    undated: Callable[[dt.date], Nanoseconds] | None = None
+    """For times of day without a date: their `moments` if they begin on a given one."""
+
+    @classmethod
+    def of(cls, times: TableTimes, kept: np.ndarray, hours: Hours) -> tuple["Timeline", np.ndarray]:
+        """Of the `kept` rows of a series of prices, and those rows in order."""
+        is_count = times.kind == Kind.COUNT
+        moments = _within_a_day(times, times.written if is_count else times.instants(hours))
+        rows = np.flatnonzero(kept)[np.argsort(moments[kept], kind="stable")]
+        undated = None if is_count or times.is_dated else lambda x: times.instants(hours, x)[rows]
+        seconds = (moments[rows] - moments[rows[:1]]) / SECOND
+        return cls(moments[rows], seconds, None if is_count else hours, undated), rows
+
+    def place(self, times: TableTimes, hours: Hours) -> Placed:
+        """Times without a zone are on the clock of `hours`."""
+        may_count = times.kind == Kind.COUNT or (not times.is_dated and times.begins_at_zero)
+        if self.hours is None and not may_count:
+            raise QrjaxError("The forecast has times of day and the prices do not. Use one clock.")
+        readings = (
+            self._by_the_clock(times, hours) if self.hours and times.kind != Kind.COUNT else []
+        )
+        if len(readings) > 1:
+            raise QrjaxError(
+                "The forecast's times of day fit the prices on either of two dates. Give both "
+                "their dates."
+            )
+        if may_count and not (readings and self.undated):
+            own = self._since_start if self.hours else self.moments
+            readings += self._fitting(own, _within_a_day(times, times.written))
+        if not readings:
+            raise QrjaxError(
+                "No forecast falls within the prices' times. Check its date, and its time zone: "
+                f"times without one are read in {hours.tz}, which `tz` sets."
+            )
+        latest = max(readings, key=lambda x: (-len(x.rows), x.seconds.sum()))
+        if not np.array_equal(readings[0].seconds, readings[-1].seconds):
+            taken = "times of day" if latest is readings[0] else "counted from the start"
+            doubt(
+                f"The forecast's times may be times of day or count from the start. They are taken "
+                f"as {taken}, which shows them later. Give them dates, or plain seconds."
+            )
+        return latest
+
+    @property
+    def _since_start(self) -> Nanoseconds:
+        return np.rint(self.seconds * SECOND).astype(np.int64)
+
+    def _by_the_clock(self, times: TableTimes, hours: Hours) -> list[Placed]:
+        """Whichever of the two lacks a date is tried on those around the other's."""
+
+        def read(day: dt.date = NO_DATE) -> Nanoseconds:
+            return _within_a_day(times, times.instants(hours, day, guess=False))
+
+        def around(instants: Nanoseconds) -> list[dt.date]:
+            first = hours.wall_clock(instants.min()).date()
+            return [first + dt.timedelta(days) for days in (-1, 0, 1)]
+
+        if not times.is_dated:
+            pairs = [(self.moments, read(day)) for day in around(self.moments)]
+        elif self.undated:
+            pairs = [(self.undated(day), read()) for day in around(read())]
+        else:
+            pairs = [(self.moments, read())]
+        fits = [(own, placed) for own, other in pairs for placed in self._fitting(own, other)]
+        if any(np.ptp(own) != np.ptp(self.moments) for own, _ in fits):
+            raise QrjaxError(
+                "The clocks change during the prices, which have no date. Give both their dates."
+            )
+        return [placed for _, placed in fits]
+
+    def _fitting(self, own: Nanoseconds, other: Nanoseconds) -> list[Placed]:
+        """`other` on the clock of a path, unless it lies wholly before or after `own`."""
+        if other.min() >= own[-1] or other.max() < own[0]:
+            return []
+        rows = np.argsort(other, kind="stable")[: np.sum(other <= own[-1])]
+        return [Placed(np.interp(other[rows] - own[0], own - own[0], self.seconds), rows)]
+
+
+def _within_a_day(times: TableTimes, ns: Nanoseconds) -> Nanoseconds:
+    if np.ptp(ns) > DAY + HOUR * times.is_dated:  # the day on which the clocks go back is longer
+        raise QrjaxError(
+            f"{times.label} spans {np.ptp(ns) / HOUR:,.0f} hours. Give one day, with times as "
+            "timestamps or in seconds."
+        )
+    return ns

@@ -1,0 +1,142 @@
+"""The times of a whole table, which unlike a feed's may come in any order."""
+
+import datetime as dt
+import re
+from collections.abc import Iterator
+from contextlib import contextmanager, suppress
+
+import numpy as np
+import pandas as pd
+import pyarrow as pa
+
+from qrjax._host.inputs.arguments import doubt
+from qrjax.data.account import Unreadable
+from qrjax.data.files.cells import Cells
+from qrjax.data.hours import DAY, HOUR, SECOND, Hours
+from qrjax.data.instants import NO_DATE, Clock
+from qrjax.data.time_forms import Kind, Nanoseconds, TimeColumn, Written, dates
+from qrjax.data.user_tables.headers import DATE, TIME, Column
+from qrjax.data.user_tables.small_tables import SmallTable, Values
+from qrjax.errors import QrjaxError
+
+_CLOCK = re.compile(r"(?!.*day).*\d:\d\d.*")
+_LONG_NUMBER = re.compile(r"\d{4,}([.,]\d+)?")
+_ANY_ZONE = Hours.parse("all", "UTC")
+
+
+class TableTimes:
+    """A column of times, with any dates beside it. Messages begin with `label`."""
+
+    def __init__(self, label: str, cells: Cells, unit: int | None = None) -> None:
+        self.label, self._cells = label, cells
+        self._name: str = cells.table.column_names[0]
+        self._date: str | None = [*cells.table.column_names, None][1]
+        with self._named():
+            self.written, kind = TimeColumn(self._name, unit)(cells)
+        self.kind = (
+            Kind.TIME_OF_DAY if self._date and kind == Kind.COUNT and self._is_of_a_day else kind
+        )
+        self.is_dated = kind in (Kind.INSTANT, Kind.LOCAL) or bool(
+            self._date and self.kind != Kind.COUNT
+        )
+
+    @classmethod
+    def of(
+        cls, table: SmallTable, column: Column = TIME, date: Column | None = DATE
+    ) -> "TableTimes":
+        texts, name, unit = table.texts(column), table.header(column), table.unit(column)
+        if _CLOCK.fullmatch(texts[0]) and all(":" in text for text in texts):
+            values, unit = pa.array(texts), None
+        elif all(map(_LONG_NUMBER.fullmatch, texts)) and (unit or 1) <= 1:
+            values, unit = pa.array(texts), unit and round(unit * SECOND)
+        else:  # with units in its cells, or with marks that the other columns must explain
+            values = pa.array(table.seconds(column))
+            unit = SECOND if unit or not re.fullmatch(r"[\d.,e+]*", "".join(texts)) else None
+        columns = {name: values}
+        if date and date in table and table.header(date) != name:
+            days = Cells(pa.table({table.header(date).lower(): table.texts(date)}), table.where)
+            with suppress(Unreadable):
+                dates(days, days.table.column_names[0])
+                columns |= {days.table.column_names[0]: days.table[0]}
+        return cls(table.label, Cells(pa.table(columns), table.where), unit)
+
+    @classmethod
+    def of_index(cls, label: str, index: pd.Index) -> "TableTimes":
+        if index.dtype.kind not in "Mmiuf":
+            texts = {"time": [str(x) for x in index]}
+            return cls.of(SmallTable(texts, [TIME], label=label))
+        cells = Cells(
+            pa.table({str(index.name or "time"): pa.array(index, from_pandas=True)}),
+            "row {}".format,
+        )
+        return cls(label, cells)
+
+    @property
+    def begins_at_zero(self) -> bool:
+        """Whether times of day begin in the first hour, as those that count from a start do."""
+        ns = self.instants(_ANY_ZONE)
+        return bool(self.written[ns.argmin()] < HOUR)
+
+    @property
+    def _is_of_a_day(self) -> bool:
+        return bool(self.written.min() >= HOUR and self.written.max() <= DAY)
+
+    def instants(self, hours: Hours, day: dt.date = NO_DATE, *, guess: bool = True) -> Nanoseconds:
+        """Times without a date begin on `day`. An unclear one needs leave to `guess`."""
+        steps = np.diff(self.written)
+        order = np.arange(len(self.written))[:: -1 if np.sum(steps < 0) > np.sum(steps > 0) else 1]
+        backs = np.flatnonzero(np.diff(self.written[order]) < 0)
+        if len(backs) > 1 and self.kind == Kind.TIME_OF_DAY and not self._date:
+            order = np.argsort(self.written, kind="stable")  # so no step can be a midnight
+        cells, clock = self._cells.take(order), Clock(self._name, self._date, hours, day)
+        with self._named():
+            found = clock(cells, Written(self.written[order], self.kind))
+            if self.kind == Kind.TIME_OF_DAY and len(backs) == 1:
+                row, has_date = int(backs[0]) + 1, self.is_dated or day != NO_DATE
+                self._check_step(
+                    cells, row, found[row - 1] - found[row], self.written[order[row]], has_date
+                )
+            if clock.unclear and not guess:
+                raise Unreadable(clock.repeated_hour)
+        if clock.unclear:
+            doubt(f"{self.label} {clock.repeated_hour} They are taken as the first.")
+        return found[np.argsort(order)]
+
+    def _check_step(self, cells: Cells, row: int, back: int, to: int, has_date: bool) -> None:
+        """Times that are in order but for one step `back` have a fault that sorting would hide."""
+        if back > 4 * HOUR:
+            fix = "Write times of day on the 24-hour clock, or with their dates."
+            cells.refuse(self._name, row, "hours before the row above", fix)
+        if not has_date and HOUR // 60 < back <= HOUR and (to + HOUR) % DAY < 5 * HOUR:
+            problem = "which steps back, as where the clocks repeat an hour"
+            cells.refuse(self._name, row, problem, "Write the times with their dates.")
+
+    def from_start(self) -> Values:
+        """In seconds. Timestamps count from the earliest, and so do times of day after 01:00."""
+        if self.kind == Kind.COUNT:
+            return self.written / SECOND
+        ns = self.instants(_ANY_ZONE)
+        first, is_of_day = int(ns.argmin()), self.kind == Kind.TIME_OF_DAY
+        if is_of_day and self.begins_at_zero:
+            return (ns - ns[first] + self.written[first]) / SECOND
+        if is_of_day:
+            doubt(f"{self.label} has times of day. They count from {self._cells.table[0][first]}.")
+        with self._named():
+            if (late := ns - ns[first] >= DAY).any():
+                problem = "a day or more after the first"
+                self._cells.refuse(self._name, int(late.argmax()), problem, "Keep to one day.")
+        return (ns - ns[first]) / SECOND
+
+    @contextmanager
+    def _named(self) -> Iterator[None]:
+        try:
+            yield
+        except Unreadable as error:
+            raise QrjaxError(f"{self.label} {error}") from None
+
+
+def seconds_from_first(label: str, stamps: np.ndarray) -> Values:
+    instants = TableTimes.of_index(label, pd.Index(stamps.ravel(), dtype=object)).instants(
+        _ANY_ZONE
+    )
+    return ((instants - instants.min()) / SECOND).reshape(stamps.shape)
