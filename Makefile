@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow examples docs lint
+.PHONY: demo test test-slow test-oldest examples docs lint
 
 demo: $(VENV)/.installed
 	$(BIN)/qrjax demo
@@ -12,6 +12,9 @@ test: $(VENV)/.installed-dev
 
 test-slow: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist=load -m slow
+
+test-oldest: $(VENV)-oldest/.installed
+	$(VENV)-oldest/bin/pytest -n 2
 
 examples: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist=load -m example tests/test_examples.py
@@ -37,3 +40,9 @@ $(VENV)/.installed: pyproject.toml | $(BIN)/python
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install -e ".[dev]"
 	touch $@ $(VENV)/.installed
+
+$(VENV)-oldest/.installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python .ci/lower_bounds.py > $(@D)/bounds.txt
+	$(@D)/bin/python -m pip install -r $(@D)/bounds.txt -e . hypothesis pytest pytest-xdist
+	touch $@

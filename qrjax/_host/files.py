@@ -2,6 +2,7 @@
 
 import errno
 import os
+import stat
 import tempfile
 import uuid
 from collections.abc import Iterator
@@ -67,3 +68,24 @@ def cache_folder() -> Path:
     if chosen := os.environ.get("QRJAX_CACHE"):
         return Path(chosen).expanduser()
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "qrjax"
+
+
+def is_private(path: Path, state: os.stat_result | None = None) -> bool:
+    """Whether nobody else can write to a file or folder. `state` is that of an open file."""
+    if os.name != "posix":  # where modes tell nothing, a user's own folder is taken to be private
+        return path.resolve().is_relative_to(Path.home().resolve())
+    state = state or path.stat()
+    for_group = state.st_mode & stat.S_IWGRP and not _is_own_group(state.st_gid)
+    return state.st_uid == os.geteuid() and not (state.st_mode & stat.S_IWOTH or for_group)
+
+
+def _is_own_group(number: int) -> bool:
+    """Many systems give each user a group of their own, and let it write."""
+    import grp
+    import pwd
+
+    with suppress(KeyError):
+        user, group = pwd.getpwuid(os.geteuid()), grp.getgrgid(number)
+        is_alone = not set(group.gr_mem) - {user.pw_name}
+        return user.pw_uid != 0 and group.gr_name == user.pw_name and is_alone
+    return False

@@ -1,5 +1,6 @@
 """From order book data to a market."""
 
+import dataclasses
 from collections.abc import Mapping, Sequence
 from functools import partial, reduce
 from typing import Any, Unpack
@@ -120,7 +121,8 @@ def fit(
         ).replace("+nan", "not tried (too many states)")
     if dropped := len(recipes) - 1 - recipes.index(chosen):
         provenance["dropped"] = f"the last {dropped} chosen, which made the simulation stray"
-    return market.replace(
+    return dataclasses.replace(
+        market,
         daily_profile=seasons.profile,
         day_deviation=seasons.day_deviation,
         provenance=provenance,

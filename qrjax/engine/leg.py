@@ -57,7 +57,7 @@ def run_leg(setup: Setup, each: Each, path: Path, lengths: Lengths) -> tuple[Pat
 
     def call(function: Callable[..., Any], live: Live, **options: bool) -> tuple[Live, Any]:
         def one_path(setup: Setup, looks: Looks, live: Live) -> tuple[Live, Any]:
-            return fused(partial(function, setup, **options))(looks, live)
+            return fused(partial(function, setup, **options), live.world.key[0])(looks, live)
 
         return each(one_path, looks, live)
 
@@ -72,6 +72,11 @@ def run_leg(setup: Setup, each: Each, path: Path, lengths: Lengths) -> tuple[Pat
     live, rows = as_one_kernel(lambda live: _repeat(one_round, live, lengths.rounds), live)
     rows = jax.tree.map(lambda x: jnp.moveaxis(x, (0, 1), (-2, -1)), rows)
     return each(_end_leg, path, live, rows)
+
+
+def one_step(setup: Setup, path: Path) -> Live:
+    """All the code that decides a path, once and without its loops."""
+    return _step(setup, *_begin_leg(setup, path), turn=True)[0]
 
 
 def _begin_leg(setup: Setup, path: Path) -> tuple[Looks, Live]:

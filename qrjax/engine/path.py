@@ -43,7 +43,9 @@ def simulate_path(
     (8,)
     """
     setup = Setup(params, Time.of(duration), agent or Agent(), recorder or Recorder())
-    return run_to_horizon(setup, start_path(setup, key))
+    with hinted(hints_for(jax.default_backend())):
+        first = jax.jit(lambda key: start_path(setup, key))(key)
+    return run_to_horizon(setup, first)
 
 
 def start_path(setup: Setup, key: PRNGKeyArray) -> Path:
@@ -52,10 +54,10 @@ def start_path(setup: Setup, key: PRNGKeyArray) -> Path:
 
 def start_paths(each: Each, key: PRNGKeyArray) -> Path:
     def world(setup: Setup, words: Any) -> World:
-        return fused(partial(step.start, setup.params))((words[0], words[1]))
+        return fused(partial(step.start, setup.params), words[0])((words[0], words[1]))
 
     def path(setup: Setup, world: World) -> Path:
-        agent = setup.agent.init(setup.params, world)
+        agent = fused(partial(setup.agent.init, setup.params), world.key[0])(world)
         return Path(world.book, world, agent, setup.recorder.init(setup.params, world, agent))
 
     return each(path, as_one_kernel(partial(each, world), jax.random.key_data(key)))

@@ -272,7 +272,7 @@ def _rest_of_a_wait(params: Parameters, key: Bits, outlook: Outlook) -> Scalar:
         return end, end
 
     numbers = jnp.arange(WAITS_AT_START, dtype=jnp.int32)
-    last, ends = jax.lax.scan(fused(after_wait), jnp.float32(0), numbers)
+    last, ends = jax.lax.scan(fused(after_wait, key[0]), jnp.float32(0), numbers)
     moment = uniform(random_bits(key, 0, Stream.START)[1]) * last
     return jnp.where(ends >= moment, ends, last).min() - moment
 

@@ -17,6 +17,8 @@ class Node:
     inputs: tuple["Node", ...]
     shape: tuple[int, ...] | None
     """None for a list of results."""
+    dtype: np.dtype | None
+    """None for a list, and for a random key."""
 
 
 class Graph:
@@ -24,13 +26,16 @@ class Graph:
 
     def __init__(self) -> None:
         self._nodes: dict[Hashable, Node] = {}
+        self.effects: list[Node] = []
+        """Operations that print or call back, which are needed for their own sake."""
 
     def given(self, value: Any) -> Node:
         """An argument or a constant."""
+        kind = jax.typeof(value)
         if isinstance(value, jax.Array) or np.ndim(value):
-            return self.apply("given", lambda: value, (), np.shape(value), id(value))
-        key = (jax.typeof(value), np.asarray(value).tobytes())
-        return self.apply("constant", lambda: value, (), (), key)
+            return self.apply("given", lambda: value, (), kind.shape, id(value), kind.dtype)
+        key = (kind, np.asarray(value).tobytes())
+        return self.apply("constant", lambda: value, (), (), key, kind.dtype)
 
     def apply(
         self,
@@ -39,12 +44,14 @@ class Graph:
         inputs: Iterable[Node],
         shape: tuple[int, ...] | None = (),
         settings: Hashable = None,
+        dtype: Any = None,
     ) -> Node:
         """The node of an operation. Its `name` and `settings` must tell it from every other."""
         inputs = tuple(inputs)
         key = (name, settings, inputs)
         if key not in self._nodes:
-            self._nodes[key] = Node(name, function, inputs, shape)
+            plain = dtype if isinstance(dtype, np.dtype) else None
+            self._nodes[key] = Node(name, function, inputs, shape, plain)
         return self._nodes[key]
 
     def needed_for(self, outputs: Sequence[Node]) -> list[Node]:

@@ -6,9 +6,11 @@ from typing import Any, TypeVar
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, jaxprs_in_params
+from jaxtyping import Array, UInt32
 
 from qrjax.fusion import hints, scalars
 from qrjax.fusion.graph import Graph, Node
+from qrjax.fusion.rounding import is_exact, rounded
 from qrjax.fusion.storage import worth_storing
 
 T = TypeVar("T")
@@ -23,18 +25,21 @@ _FITS_IN_A_KERNEL = scalars.ELEMENTWISE | frozenset(
 """Scatter, sort and whatever XLA may hand to a library, such as a large matrix product, do not."""
 
 
-def fused(function: Callable[..., T]) -> Callable[..., T]:
-    """`function` for one path, rewritten so that under `vmap` it makes few and short loops."""
+def fused(function: Callable[..., T], word: UInt32[Array, ""] | None = None) -> Callable[..., T]:
+    """`function` for one path, rewritten so that under `vmap` it makes few and short loops.
+
+    Given any random `word` that is not a constant, it also rounds alike however it is compiled.
+    """
 
     def rewritten(*arguments: Any) -> T:
         if (hinted := hints.current.get()) is None:
             return function(*arguments)
         traced, shapes = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*arguments)
-        if traced.effects:  # it prints or calls back, and the order of that must be kept
-            return function(*arguments)
         graph = Graph()
         outputs = scalars.read(graph, traced, jax.tree.leaves(arguments))
-        nodes = graph.needed_for(outputs)
+        wanted = [*outputs, *graph.effects]
+        wanted = wanted if word is None else rounded(graph, wanted, word)
+        nodes, outputs = graph.needed_for(wanted), wanted[: len(outputs)]
         stored = worth_storing(nodes, outputs) if hinted.stored_values else set()
         values: dict[Node, Any] = {}
         for node in nodes:
@@ -43,6 +48,12 @@ def fused(function: Callable[..., T]) -> Callable[..., T]:
         return jax.tree.unflatten(jax.tree.structure(shapes), [values[x] for x in outputs])
 
     return rewritten
+
+
+def rounds_alike(function: Callable[..., Any], *arguments: Any) -> bool:
+    """Whether `fused` settles every digit of its results. Large sums and loops escape it."""
+    traced, graph = jax.make_jaxpr(lambda *xs: function(*xs))(*arguments), Graph()
+    return is_exact(graph.needed_for(scalars.read(graph, traced, jax.tree.leaves(arguments))))
 
 
 def _store(value: T) -> T:

@@ -30,6 +30,9 @@ ELEMENTWISE = frozenset(
     xor""".split()  # noqa: SIM905
 )
 
+PLAIN_TYPES = frozenset(map(np.dtype, "? i1 i2 i4 i8 u1 u2 u4 u8 f4 f8".split()))  # noqa: SIM905
+"""XLA sums narrower floats in float32, so their terms would not give its result one by one."""
+
 _CALLS = {"jit": "jaxpr", "custom_jvp_call": "call_jaxpr"}
 _FOLDS: dict[str, Any] = {
     "reduce_sum": lax.add, "reduce_prod": lax.mul, "reduce_max": lax.max, "reduce_min": lax.min,
@@ -62,7 +65,7 @@ def _read(graph: Graph, traced: ClosedJaxpr, arguments: Sequence[Value]) -> list
 
 
 def _results(graph: Graph, equation: JaxprEqn, inputs: list[Value]) -> list[Value]:
-    name, shapes = equation.primitive.name, [x.shape for x in _types(equation.outvars)]
+    name, made = equation.primitive.name, _types(equation.outvars)
     if name in _CALLS:
         return _read(graph, equation.params[_CALLS[name]], inputs)
     if _comes_apart(equation):
@@ -70,9 +73,11 @@ def _results(graph: Graph, equation: JaxprEqn, inputs: list[Value]) -> list[Valu
         return [x[()] if isinstance(x, np.ndarray) and not x.ndim else x for x in results]
     nodes = [_whole(graph, x) for x in inputs]
     if not equation.primitive.multiple_results:
-        return [_apply(graph, equation, shapes[0], *nodes)]
-    several = _apply(graph, equation, None, *nodes)
-    return [graph.apply("item", itemgetter(i), [several], x, i) for i, x in enumerate(shapes)]
+        return [_apply(graph, equation, made[0].shape, *nodes)]
+    whole = _apply(graph, equation, None, *nodes)
+    return [
+        graph.apply("item", itemgetter(i), [whole], x.shape, i, x.dtype) for i, x in enumerate(made)
+    ]
 
 
 def _types(variables: Sequence[Any]) -> list[Any]:
@@ -82,7 +87,14 @@ def _types(variables: Sequence[Any]) -> list[Any]:
 def _apply(graph: Graph, equation: JaxprEqn, shape: tuple[int, ...] | None, *inputs: Node) -> Node:
     primitive, settings = equation.primitive, tuple(equation.params.items())
     bind = partial(primitive.bind, **primitive.get_bind_params(equation.params))
-    return graph.apply(primitive.name, bind, inputs, shape, settings)
+    is_unique = equation.effects or primitive.name == "rng_uniform"
+    dtype = None if shape is None else _types(equation.outvars)[0].dtype
+    node = graph.apply(
+        primitive.name, bind, inputs, shape, object() if is_unique else settings, dtype
+    )
+    if equation.effects:
+        graph.effects.append(node)
+    return node
 
 
 def _comes_apart(equation: JaxprEqn) -> bool:
@@ -91,9 +103,11 @@ def _comes_apart(equation: JaxprEqn) -> bool:
     sizes = [math.prod(x.shape) for x in given + made]
     if not any(x.shape for x in given + made) or 0 in sizes:
         return False
-    if not all(isinstance(x.dtype, np.dtype) for x in given + made):  # random keys
+    if not all(isinstance(x.dtype, np.dtype) and x.dtype in PLAIN_TYPES for x in given + made):
         return False
     if name == "dot_general":
+        if made[0].dtype == bool or not isinstance(equation.params["precision"], tuple | None):
+            return False  # these are no plain sums of products
         (summed, _), _ = equation.params["dimension_numbers"]
         products = sizes[2] * math.prod(given[0].shape[axis] for axis in summed)
         return products <= MOST_PRODUCTS and given[0].dtype == given[1].dtype == made[0].dtype
@@ -109,7 +123,7 @@ def _by_element(graph: Graph, equation: JaxprEqn, *inputs: Parts) -> list[Any]:
     name, p, made = equation.primitive.name, equation.params, _types(equation.outvars)[0]
 
     def operation(function: Callable[..., Any]) -> Callable[..., Node]:
-        return lambda *nodes: graph.apply(function.__name__, function, nodes)
+        return lambda *nodes: graph.apply(function.__name__, function, nodes, (), None, made.dtype)
 
     if name in _MOVES:
         moved = _MOVES[name](p, *inputs)
@@ -130,8 +144,9 @@ def _by_element(graph: Graph, equation: JaxprEqn, *inputs: Parts) -> list[Any]:
     rows = np.moveaxis(inputs[0], p["axes"], range(-len(p["axes"]), 0)).reshape(*made.shape, -1)
     if name in _FOLDS:
         return [_tabulate(made.shape, lambda index: reduce(operation(_FOLDS[name]), rows[index]))]
-    first_best = partial(_first_best, lax.gt if name == "argmax" else lax.lt, made.dtype)
-    return [_tabulate(made.shape, lambda i: graph.apply(name, first_best, rows[i], (), made.dtype))]
+    kind = made.dtype
+    first_best = partial(_first_best, lax.gt if name == "argmax" else lax.lt, kind)
+    return [_tabulate(made.shape, lambda i: graph.apply(name, first_best, rows[i], (), kind, kind))]
 
 
 def _first_best(beats: Any, dtype: Any, *values: Any) -> Any:
@@ -182,7 +197,9 @@ _MOVES: dict[str, Callable[..., Any]] = {
 def _parts(graph: Graph, value: Value) -> Parts:
     if isinstance(value, np.ndarray) or not value.shape:
         return np.asarray(value, object)
-    return _tabulate(value.shape, lambda i: graph.apply("pick", partial(_pick, i), [value], (), i))
+    return _tabulate(
+        value.shape, lambda i: graph.apply("pick", partial(_pick, i), [value], (), i, value.dtype)
+    )
 
 
 def _pick(index: tuple[int, ...], array: Any) -> Any:
@@ -192,8 +209,12 @@ def _pick(index: tuple[int, ...], array: Any) -> Any:
 def _whole(graph: Graph, value: Value) -> Node:
     if isinstance(value, Node):
         return value
-    shape = value.shape
-    return graph.apply("join", lambda *xs: jnp.stack(xs).reshape(shape), value.flat, shape, shape)
+    shape, dtype = value.shape, value.flat[0].dtype
+
+    def join(*scalars: Any) -> Any:
+        return jnp.stack([lax.convert_element_type(x, dtype) for x in scalars]).reshape(shape)
+
+    return graph.apply("join", join, value.flat, shape, shape, dtype)
 
 
 def _tabulate(shape: tuple[int, ...], element: Callable[[tuple[int, ...]], Node]) -> Parts:

@@ -44,11 +44,15 @@ def hints_for(platform: str) -> Hints:
     return verdict(platform).hints
 
 
+def forced_hints() -> str:
+    return os.environ.get("QRJAX_CPU_HINTS", "")
+
+
 def verdict(platform: str) -> Verdict:
     """QRJAX_CPU_HINTS=0 or 1 overrides the self-test."""
     if platform != "cpu":
         return Verdict(NO_HINTS, "they are for a CPU")
-    if forced := os.environ.get("QRJAX_CPU_HINTS"):
+    if forced := forced_hints():
         if forced not in ("0", "1"):
             raise QrjaxError(f"QRJAX_CPU_HINTS is {forced!r}. Set it to 0 or 1, or leave it unset.")
         return Verdict(ALL_HINTS if forced == "1" else NO_HINTS, f"QRJAX_CPU_HINTS is {forced}")
@@ -121,6 +125,8 @@ def _remembered() -> Verdict | None:
 
 
 def _remember(found: Verdict) -> Verdict:
+    with suppress(OSError, RuntimeError):
+        processor_folder().mkdir(0o700, parents=True, exist_ok=True)
     with suppress(QrjaxError, OSError, RuntimeError), atomic_path(_file()) as scratch:
         scratch.write_text(json.dumps(found))
     return found

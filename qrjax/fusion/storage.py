@@ -12,10 +12,11 @@ from collections import defaultdict
 from collections.abc import Sequence
 
 from qrjax.fusion.graph import Node
-from qrjax.fusion.scalars import ELEMENTWISE
+from qrjax.fusion.scalars import ELEMENTWISE, PLAIN_TYPES
 
 _COSTS = {
-    "bitcast_convert_type": 0, "pick": 0, "join": 0, "max": 2, "min": 2, "convert_element_type": 2,
+    "bitcast_convert_type": 0, "pick": 0, "join": 0, "rounded": 0, "zero": 2,
+    "max": 2, "min": 2, "convert_element_type": 2,
     "div": 10, "sqrt": 10, "rsqrt": 10, "exp": 20, "exp2": 20, "log": 25, "tanh": 25,
     "logistic": 30, "rem": 30, "expm1": 40, "log1p": 40, "pow": 60,
 }  # fmt: skip
@@ -32,12 +33,17 @@ def worth_storing(nodes: Sequence[Node], outputs: Sequence[Node]) -> set[Node]:
     # LLVM does not vectorise a long loop that loads from a table, so an index is always stored.
     indices = {x for node in nodes if node.name in ("join", "dynamic_slice") for x in node.inputs}
     plan = _Plan(nodes, {*outputs, *indices, *filter(_is_given, nodes)})
-    shared = [x for x in nodes if len(plan.readers[x]) > 1 and x.shape == ()]
+    shared = [x for x in nodes if len(plan.readers[x]) > 1 and _can_be_stored(x)]
     choices = [x for x in shared if x not in plan.stored]
     for number in range(_PASSES):
         for node in choices if number % 2 else reversed(choices):
             plan.reconsider(node)
-    return {x for x in plan.stored if x.shape == () and plan.readers[x] and not _is_given(x)}
+    return {x for x in plan.stored if _can_be_stored(x) and plan.readers[x] and not _is_given(x)}
+
+
+def _can_be_stored(node: Node) -> bool:
+    """XLA keeps more digits of a narrow float than it has, until that is stored."""
+    return node.shape == () and node.dtype is not None and node.dtype in PLAIN_TYPES
 
 
 def _is_given(node: Node) -> bool:

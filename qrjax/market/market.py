@@ -13,6 +13,7 @@ from qrjax._host.inputs import arguments
 from qrjax.errors import QrjaxError
 from qrjax.market.anchor import Anchor
 from qrjax.market.archive import write_archive
+from qrjax.market.changes import honest
 from qrjax.market.given_book import Levels, doubt_price, start_books
 from qrjax.market.order_flow import OrderFlow
 from qrjax.market.part import Part
@@ -87,13 +88,18 @@ class Market(Tables, Displayed):
     def replace(self, **changes: Any) -> "Market":
         """Copy the market with other fields. Start books and hourly rates are not simulated again.
 
+        A change that its paths would ignore is refused. One that outdates the hourly rates gets a
+        warning, and is noted beside them.
+
         Args:
             **changes: New values by field, as in `multiplier=50`.
 
         Returns:
             The copy, which is checked as any market is.
         """
-        return dataclasses.replace(self, **changes)
+        market = dataclasses.replace(self, **changes)
+        vars(market)["provenance"] = honest(self, market, set(changes))
+        return market
 
     def with_impact(
         self,
@@ -255,7 +261,7 @@ class Market(Tables, Displayed):
             *self._table_lines(),
             *(() if self.anchor else self._feedback.lines()),
             *(line for part in self._parts.values() for line in part.lines(self)),
-            *self._activity_lines(),
+            *(() if self.day else self._activity_lines()),
             *self._provenance_lines(),
         ]
 

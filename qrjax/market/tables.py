@@ -40,6 +40,8 @@ from qrjax.model.projection import BASE_STATES, FEATURE_CLASSES, Feature, Projec
 
 MAX_PRICE = 1 << 22
 """In ticks. Mid prices are exact in float32 up to twice this."""
+OUTDATED = "changed_since_the_rates"
+"""In a provenance: the fields that were replaced after the hourly rates were measured."""
 CLOCKS = ("exponential", "mixture", "empirical")
 
 
@@ -159,7 +161,7 @@ class Tables:
 
     @property
     def _varies_in_activity(self) -> bool:
-        return len(self.daily_profile) > 1 or self.day_deviation > 0
+        return tuple(self.daily_profile) != (1,) or self.day_deviation > 0
 
     @property
     def _mean_trade(self) -> float:
@@ -259,13 +261,15 @@ class Tables:
         latency = f"{mode} (70% band {low} to {high})"
         if step := self.provenance.get("clock_step_s"):
             latency = f"not measured: the feed's clock has steps of {show_duration(step)}"
+        changed = self.provenance.get(OUTDATED)
         return [
             ("MES", ", ".join(map(str, self.mes)) + " shares at levels 1 to 4"),
             ("states", f"{self.projection.size}: {states}"),
             (
                 "simulated hour",
                 f"{self.events_per_hour:,.0f} events; {self.volume_per_hour:,.0f} shares traded "
-                f"({self.volume_per_hour / self.mes[0]:,.0f} MES)",
+                f"({self.volume_per_hour / self.mes[0]:,.0f} MES)"
+                + (f". That was before {changed} changed, and no longer holds" if changed else ""),
             ),
             ("latency δ", latency),
         ]

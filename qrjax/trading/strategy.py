@@ -47,6 +47,8 @@ class View(NamedTuple):
     """Random numbers that are new at each call."""
     market: Trades = None  # type: ignore[assignment]
     """The market's own trades and volume."""
+    net_pnl: Scalar = None  # type: ignore[assignment]
+    """Marked to the mid, after fees, in currency: what the account will show."""
 
 
 class Action(NamedTuple):

@@ -66,6 +66,9 @@ class Venue:
             latency_spread=as_array(spread),
             self_impact=as_array(self.self_impact),
             max_position=as_array(self.max_position, np.int32),
+            tick_value=as_array(market.tick_value),
+            maker_fee=as_array(self.maker_fee),
+            taker_fee=as_array(self.taker_fee),
         )
 
 

@@ -64,7 +64,7 @@ def test_a_metaorder(request, name):
     shares = np.random.default_rng(0).choice([-700, 150, 600, 9000], len(times)).tolist()
     setup = Setup(market.parameters(), Time.of(60), ChildOrders.of(times, shares), EveryEvent(4096))
     paths = run_block(setup, seed=3)
-    for index in range(4):
+    for index in range(1 if name == "thin_anchored" else 4):  # its reference is slow
         time, event, book = paths.record[index]
         reference = Reference(market, "mixture", 3, index, time.to_ns())
         orders = zip(times, shares, strict=True)

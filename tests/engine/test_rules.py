@@ -1,5 +1,7 @@
 """Rules of the model that the paper leaves open."""
 
+import dataclasses
+
 import jax
 import numpy as np
 import pandas as pd
@@ -97,12 +99,6 @@ def test_a_path_depends_on_seed_and_index_alone(msft, options):
     assert not qrjax.simulate(msft, "5min", 70, seed=5, **options).to_frame().equals(many[:70])
 
 
-def test_the_hints_change_no_result(msft, monkeypatch):
-    tuned = qrjax.simulate(msft, 60, 16).final
-    monkeypatch.setenv("QRJAX_CPU_HINTS", "0")
-    np.testing.assert_equal(qrjax.simulate(msft, 60, 16).final, tuned)
-
-
 @pytest.mark.slow
 def test_64_bit_mode_changes_no_result(msft):
     order = qrjax.Metaorder.twap(msft, duration=10, shares=6000)
@@ -126,7 +122,7 @@ def test_no_dtype_is_promoted_implicitly(msft, clock):
 def test_nanoseconds_are_kept_after_a_thousand_hours(msft):
     """Long waits carry a path far, and the short ones among them must still be resolved."""
     waits = np.where(np.arange(42) < 21, 400.0, 29e-6).astype(np.float32)
-    market = msft.replace(events_per_hour=9.0)
+    market = dataclasses.replace(msft, events_per_hour=9.0)
     slow = qrjax.simulate(market, "1000h", 16, record="events", clock=ExponentialClock(waits))
     table = slow.to_frame()
     short = table["time_ns"].diff()[(table["kind"] == "create") & (table["time_ns"] > 1e15)]

@@ -1,11 +1,13 @@
 """A rewritten function gives what JAX gives for the function as it was written."""
 
+from contextlib import suppress
+
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from qrjax.fusion import fused, hinted
+from qrjax.fusion import as_one_kernel, fused, hinted
 from qrjax.fusion.hints import ALL_HINTS
 
 RANDOM = np.random.default_rng(0)
@@ -76,3 +78,81 @@ def test_code_that_prints_still_does(capsys):
         jax.block_until_ready(jax.jit(fused(function))(2))
     jax.effects_barrier()
     assert capsys.readouterr().out == "2\n"
+
+
+def rewritten(function, *inputs):
+    with hinted(ALL_HINTS):
+        each = jax.vmap(lambda word, *xs: fused(function, word)(*xs))
+        words = np.arange(len(inputs[0]), dtype=np.uint32)
+        return jax.jit(lambda *xs: as_one_kernel(each, *xs))(words, *inputs)
+
+
+@pytest.mark.parametrize(
+    ("left", "right", "kind", "product"),
+    [
+        ([1, 0], [1, 1], bool, 1),
+        ([1] * 512, [1] * 512, jnp.bfloat16, 512),
+        ([300, 300], [300, -300], jnp.float16, 0),
+    ],
+)
+def test_products_that_are_no_plain_sums(left, right, kind, product):
+    assert rewritten(jnp.matmul, *(jnp.array([x], kind) for x in (left, right))) == product
+
+
+OPERATIONS = [
+    *(
+        jnp.add,
+        jnp.multiply,
+        jnp.maximum,
+        jnp.minimum,
+        jnp.matmul,
+        jnp.equal,
+        jnp.divide,
+        jnp.hypot,
+    ),
+    *(jnp.floor_divide, jnp.remainder, jnp.logical_xor, jnp.kron, jnp.append, jnp.copysign),
+    lambda x, y: jnp.where(x > y, x, y[::-1]),
+    lambda x, y: jnp.sort(x) + y[x.argmax()],
+    lambda x, y: jnp.outer(x, y).sum(0, x.dtype) + jnp.outer(x, y).max(1),
+    lambda x, y: jnp.einsum("i,j,j->i", x, y, y),
+    lambda x, y: jnp.cumsum(x) * jnp.cumprod(y),
+    lambda x, y: x.prod() + y.mean() + jnp.tile(x, 15).sum(),
+    lambda x, y: jnp.stack([x.argmin(), y.argmax(), x.any(), y.all()]),
+    lambda x, y: jnp.clip(x, y.min(), 1).astype(y.dtype) ** 2,
+    lambda x, y: jnp.tanh(x) + jnp.sqrt(jnp.abs(y)),
+    lambda x, y: jnp.pad(x, 1)[:4] * jnp.roll(y, 1) + 1 / (x * -0.0 * y),
+    lambda x, y: jnp.dot(x, y, preferred_element_type=jnp.result_type(x, y, jnp.float32)),
+]
+TYPES = [bool, "int8", "uint8", "int32", "uint32", "float16", jnp.bfloat16, "float32", "complex64"]
+
+
+@pytest.mark.parametrize(
+    "seed", [0, *(pytest.param(n, marks=pytest.mark.slow) for n in range(1, 9))]
+)
+def test_seeded_operations_on_every_type(seed):
+    """Whole numbers keep sums exact in float32, so that their order does not show."""
+    random, cases, inputs = np.random.default_rng(seed), [], []
+    while len(cases) < 25:
+        operation, kind = random.choice(OPERATIONS), TYPES[random.integers(len(TYPES))]
+        other = kind if random.random() < 0.7 else TYPES[random.integers(len(TYPES))]
+        pair = [jnp.asarray(random.integers(-40, 40, (16, 4))).astype(x) for x in (kind, other)]
+        with suppress(TypeError, ValueError):  # JAX itself has no such operation
+            jax.eval_shape(jax.vmap(operation), *pair)
+            cases, inputs = [*cases, operation], inputs + pair
+
+    def function(*xs):
+        return [f(x, y) for f, x, y in zip(cases, xs[::2], xs[1::2], strict=True)]
+
+    plain = jax.jit(jax.vmap(function))(*inputs)
+    for n, (a, b) in enumerate(zip(rewritten(function, *inputs), plain, strict=True)):
+        assert (a.dtype, a.shape) == (b.dtype, b.shape)
+        close = 1e-6 * (a.dtype in (jnp.float32, jnp.complex64))
+        np.testing.assert_allclose(*np.array([a, b], complex), close, close, err_msg=f"case {n}")
+
+
+def test_each_operation_is_rounded_by_itself():
+    def function(x, y, z):
+        return x * y + z, (x + 0.1) + 0.3, x / y / z, x**2 - y * z
+
+    inputs = np.random.default_rng(2).normal(size=(3, 256)).astype(np.float32)
+    np.testing.assert_equal(np.array(rewritten(function, *inputs)), np.array(function(*inputs)))

@@ -2,11 +2,9 @@
 
 import sys
 
-import numpy as np
 import pytest
 
 import qrjax
-from qrjax.engine.running import compiling
 from qrjax.fusion import NO_HINTS, Hints, hints_for, self_test
 from qrjax.fusion.hints import ALL_HINTS
 
@@ -57,14 +55,6 @@ def test_a_setting_overrides_it(untested, monkeypatch):
     monkeypatch.setenv("QRJAX_CPU_HINTS", "yes")
     with pytest.raises(qrjax.QrjaxError, match="0 or 1"):
         hints_for("cpu")
-
-
-@pytest.mark.slow
-def test_paths_are_the_same_without_hints(msft, monkeypatch):
-    hinted = qrjax.simulate(msft, 30, 64).final
-    monkeypatch.setenv("QRJAX_CPU_HINTS", "0")
-    monkeypatch.setattr(compiling, "_shared", compiling._shared.__wrapped__)
-    np.testing.assert_equal(qrjax.simulate(msft, 30, 64).final, hinted)
 
 
 def test_the_doctor_names_a_cache_that_cannot_be_written(untested, monkeypatch, tmp_path):

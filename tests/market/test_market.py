@@ -136,3 +136,25 @@ def test_users_text_stays_text(msft):
     figure = qrjax.simulate(market.replace(name="$\\x$"), 1, 16).plot()
     figure.canvas.draw()
     assert "$\\x$" in figure.get_suptitle()
+
+
+def test_a_change_that_the_paths_would_ignore_is_refused(anchored, msft):
+    day = anchored.replace(day=flat_day(anchored))
+    for change, cause in [
+        (lambda: anchored.replace(volume_per_hour=4.6e6), "cannot be set"),
+        (lambda: msft.replace(events_per_hour=9), "cannot be set"),
+        (lambda: anchored.replace(sizes=anchored.sizes[..., ::-1]), "come from its order_flow"),
+        (lambda: anchored.with_impact(tau=5), "an impact law takes"),
+        (lambda: day.replace(day_deviation=0.3), "pace of the day"),
+    ]:
+        with pytest.raises(qrjax.QrjaxError, match=cause):
+            change()
+    with pytest.warns(qrjax.QrjaxWarning, match="volatility and law stay flat"):
+        anchored.replace(daily_profile=(3.0,) + (1.0,) * 12)
+
+
+def test_rates_that_a_change_outdates_say_so(msft):
+    with pytest.warns(qrjax.QrjaxWarning, match="measured before mean_waits changed"):
+        slow = msft.replace(mean_waits=2 * msft.mean_waits)
+    assert "no longer holds" in repr(slow)
+    assert "no longer holds" not in repr(slow.replace(events_per_hour=1.0, volume_per_hour=1.0))

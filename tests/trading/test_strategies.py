@@ -7,7 +7,7 @@ import pytest
 import qrjax
 from qrjax import Action, QrjaxError, Quote, Strategy, Venue
 from qrjax.calibration import fit_race
-from qrjax.engine import TimeGrid
+from qrjax.engine import TimeGrid, path_key, simulate_path
 from qrjax.engine.setup import Setup
 from qrjax.model.numerics.pytree import with_floats
 from qrjax.model.numerics.time import Time
@@ -298,3 +298,19 @@ def test_an_array_can_be_a_default_and_a_key_cannot_be_a_state():
     assert (Weighted().first.tolist(), Weighted().second.tolist()) == ([0, 1, 2], [1, 1])
     with pytest.raises(qrjax.QrjaxError, match=r"random key.*view\.noise\.uniform"):
         qrjax.check_strategy(Weighted())
+
+
+@pytest.mark.slow
+def test_the_pnl_that_a_strategy_sees_in_currency_is_the_accounts(msft):
+    class Buyer(qrjax.Strategy):
+        def init(self):
+            return 0.0
+
+        def update(self, state, view):
+            return view.net_pnl, qrjax.Action(take=200 - view.position)
+
+    market, venue = msft.replace(multiplier=50), qrjax.Venue(taker_fee=0.3, latency=0)
+    agent = venue.trader(Buyer(), market)
+    path = simulate_path(market.parameters(), path_key(0, 0), 5.0, agent=agent)
+    ticks = path.agent.account.cash.to_int() + 200 * path.book.mid
+    assert path.agent.state == pytest.approx(0.5 * ticks - 60)

@@ -37,7 +37,9 @@ class Adjustment(NamedTuple):
         assert market.anchor is not None
         pull = market.anchor.pull * float(np.exp(self.pull))
         law = self._order_flow(market) if market.order_flow else self._tables(market)
-        return market.replace(anchor=dataclasses.replace(market.anchor, pull=pull), **law)
+        return dataclasses.replace(
+            market, anchor=dataclasses.replace(market.anchor, pull=pull), **law
+        )
 
     @property
     def _logs(self) -> np.ndarray:

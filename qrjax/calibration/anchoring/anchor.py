@@ -70,7 +70,7 @@ def anchor(
         first = dataclasses.replace(first, **{name: getattr(old, name) for name in kept})
     if pull is not None:
         first = dataclasses.replace(first, pull=arguments.positive("pull", pull))
-    market = market.replace(m_plus=0.0, m_minus=0.0, feedback_limit=None, anchor=first)
+    market = dataclasses.replace(market, m_plus=0.0, m_minus=0.0, feedback_limit=None, anchor=first)
     market = anchored(market, wanted, adjustable(market, hold_pull=pull is not None), progress)
     return market if old else bearing(market)
 
@@ -98,7 +98,7 @@ def bearing(market: Market) -> Market:
         if anchor.largest_y(market) >= PUBLISHED_Y[1]:
             break
     anchor.doubt_y(market)
-    return market.replace(anchor=anchor)
+    return dataclasses.replace(market, anchor=anchor)
 
 
 def anchored(market: Market, wanted: Behaviour, free: tuple[str, ...], progress: bool) -> Market:
@@ -109,7 +109,7 @@ def anchored(market: Market, wanted: Behaviour, free: tuple[str, ...], progress:
         note = f"Under the pull this market has {faults}. Run `qrjax audit` before you use it."
         arguments.doubt(note)
         provenance["warnings"] = [*provenance.get("warnings", ()), note]
-    return market.replace(provenance=provenance)
+    return dataclasses.replace(market, provenance=provenance)
 
 
 def _faults(got: Behaviour, wanted: Behaviour) -> str:

@@ -69,7 +69,7 @@ def corrected(
     market = _restarted(market, run(x, next(seeds), _FINAL_PATHS), wanted)
     final = run(x, next(seeds), _FINAL_PATHS).behaviour
     rates = {name: getattr(final, name) for name in ("events_per_hour", "volume_per_hour")}
-    return adjusted(x).replace(**rates), final
+    return dataclasses.replace(adjusted(x), **rates), final
 
 
 def _restarted(market: Market, outcome: Outcome, wanted: Behaviour) -> Market:
@@ -77,7 +77,8 @@ def _restarted(market: Market, outcome: Outcome, wanted: Behaviour) -> Market:
     assert market.anchor is not None
     copies = _FINAL_PATHS // len(outcome.gaps)  # tables of one shape share compiled code
     gaps = np.tile(outcome.gaps.round(4), copies)
-    return market.replace(
+    return dataclasses.replace(
+        market,
         mean_waits=market.mean_waits * outcome.behaviour.events_per_hour / wanted.events_per_hour,
         start_books=with_mirror_images(np.tile(outcome.books, (copies, 1))),
         anchor=dataclasses.replace(market.anchor, start_gaps=(*gaps.tolist(), *(-gaps).tolist())),

@@ -36,7 +36,7 @@ def clustered(market: Market, waits: Events, prices: Events) -> Market:
     for seed in range(_ROUNDS):  # the first paths find the event rate
         steady = _waits(market, seed)
         factor = HOUR / market.events_per_hour / steady.mean()
-        market = market.replace(mean_waits=market.mean_waits * factor)
+        market = dataclasses.replace(market, mean_waits=market.mean_waits * factor)
     if (spells := fit_spells(waits, prices, interval, steady)) is None:
         return _with(market, None)
     for seed in range(_ROUNDS, 2 * _ROUNDS):
@@ -47,7 +47,7 @@ def clustered(market: Market, waits: Events, prices: Events) -> Market:
 
 def _with(market: Market, spells: Spells | None) -> Market:
     assert market.anchor is not None
-    return market.replace(anchor=dataclasses.replace(market.anchor, spells=spells))
+    return dataclasses.replace(market, anchor=dataclasses.replace(market.anchor, spells=spells))
 
 
 @pytree

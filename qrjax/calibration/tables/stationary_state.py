@@ -39,10 +39,14 @@ def settled(**fields: Any) -> Market:
         setup = Setup(dataclasses.replace(params, activity=None), Time.of(seconds))
         return total(Job("Settling", Batch.of([setup]), _PATHS, seed, _summarise), {})[0]
 
-    market = market.replace(start_books=with_mirror_images(run(market, 0).columns()["books"]))
+    market = dataclasses.replace(
+        market, start_books=with_mirror_images(run(market, 0).columns()["books"])
+    )
     hours, sums = _PATHS * seconds / 3600, run(market, 1).sums
-    return market.replace(
-        events_per_hour=float(sums["events"] / hours), volume_per_hour=float(sums["volume"] / hours)
+    return dataclasses.replace(
+        market,
+        events_per_hour=float(sums["events"] / hours),
+        volume_per_hour=float(sums["volume"] / hours),
     )
 
 

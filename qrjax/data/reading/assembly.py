@@ -268,7 +268,9 @@ def _no_events(reads: list[Read], options: Options, account: Account) -> QrjaxEr
         if publishers := {publisher for log in logs for publisher in log.publishers} or venues:
             return QrjaxError(
                 f"There is no publisher {options.publisher} in {subject}. "
-                f"Give --publisher one of {named(publishers)}."
+                f"Give --publisher one of {listing(publishers)}."
+                + f" They are {named(publishers)}."
+                * (named(publishers) != listing(publishers))
             )
         symbols = {symbol for log in logs for symbol in log.symbols}
         return QrjaxError(

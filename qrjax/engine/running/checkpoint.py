@@ -24,6 +24,8 @@ from qrjax.model.parameters import Parameters
 FORMAT_VERSION = 1
 _SECONDS_BETWEEN_SAVES = 2.0
 _NOT_IDENTIFYING = ("mean_trade", "projection")
+_ONLY_SHOWN = ("tick_value", "maker_fee", "taker_fee")
+"""A trader's terms, which only a user's own strategy can read."""
 
 
 class Progress(NamedTuple):
@@ -112,7 +114,10 @@ class Checkpoint:
 def _identity(job: Job, stderr: float | None) -> str | None:
     """A digest of all that decides the job's paths, a user's code included; or None if opaque."""
     setup, batch = job.batch.first, job.batch.structure.unflatten(job.batch.leaves)
-    arrays, structure = jax.tree.flatten(batch._replace(params=_identifying(batch.params)))
+    leaves, structure = jax.tree.flatten_with_path(
+        batch._replace(params=_identifying(batch.params))
+    )
+    arrays = [x for place, x in leaves if getattr(place[-1], "name", "") not in _ONLY_SHOWN]
     parts = [*classes(structure), *map(type, setup.params.projection.features)]
     words = [job.label, job.seed, stderr, setup.params.projection, [x.__name__ for x in parts]]
     words += job.settings
@@ -120,7 +125,7 @@ def _identity(job: Job, stderr: float | None) -> str | None:
         if code.opaque:
             return None
         words.append(code.text)
-        arrays += code.constants
+        arrays = [x for _, x in leaves] + code.constants
     return digest(repr(words), arrays)
 
 

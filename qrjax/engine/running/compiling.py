@@ -16,6 +16,7 @@ from qrjax.engine.running.kept import kept
 from qrjax.engine.running.kernels import Kernels, block_kernels
 from qrjax.engine.running.sizing import Forgone
 from qrjax.fusion import NO_HINTS, Hints, hints_for
+from qrjax.fusion.self_test import forced_hints
 
 _one_at_a_time = threading.Lock()
 
@@ -31,7 +32,7 @@ class Program:
         self._code = own_code(batch.structure.unflatten(self._shapes))
         self._form = (batch.structure, batch.varies, self._shapes)
         precision = jax.dtypes.canonicalize_dtype(float)
-        self._compiled, self.forgone = _shared(self._form, precision, self._code)
+        self._compiled, self.forgone = _shared(self._form, precision, self._code, forced_hints())
 
     def compiled_sizes(self, device: Any) -> list[int]:
         return [size for size, where in list(self._compiled) if where == device]

@@ -3,6 +3,8 @@
 JAX's own cache is looked up by the traced code, and tracing is a third of the wait. These files lie
 in its folder, but are named after all that the tracing depends on. A user's code may read anything,
 so it is left to JAX's cache.
+
+A file is unpickled and then run, so it is used only if nobody else can write to it or its folder.
 """
 
 import hashlib
@@ -21,8 +23,9 @@ import jax
 import jaxlib
 from jax.experimental.serialize_executable import deserialize_and_load, serialize
 
-from qrjax._host.compiled_code import processor
-from qrjax._host.files import atomic_path
+from qrjax._host.compiled_code import others_can_write, processor
+from qrjax._host.files import atomic_path, is_private
+from qrjax._host.inputs.arguments import doubt
 from qrjax.engine.running.kernels import Kernels
 
 
@@ -42,6 +45,12 @@ def kept(compile_them: Callable[[str], Kernels], device: Any, *shaping: Any) -> 
     its own cache: code that came from there is stored without its functions, and fails when run.
     """
     if (path := _path(device, shaping)) is None:
+        return compile_them("")
+    with suppress(OSError):
+        path.parent.mkdir(0o700, parents=True, exist_ok=True)
+    if not (path.parent.is_dir() and is_private(path.parent)):
+        if path.parent.is_dir():
+            doubt(f"qrjax keeps no compiled code of its own. {others_can_write(path.parent)}.")
         return compile_them("")
     with suppress(Exception):  # whatever is wrong with the file, new code replaces it
         return _read(path, device)
@@ -69,6 +78,7 @@ def _path(device: Any, shaping: tuple[Any, ...]) -> Path | None:
 
 def _write(path: Path, kernels: Kernels) -> None:
     with atomic_path(path) as scratch:
+        scratch.touch(0o600)
         scratch.write_bytes(zlib.compress(pickle.dumps([serialize(x) for x in kernels]), 1))
 
 
@@ -76,6 +86,10 @@ def _read(path: Path, device: Any) -> Kernels:
     def load(part: tuple[bytes, Any, Any]) -> Any:
         return deserialize_and_load(*part, backend=device.client, execution_devices=[device])
 
-    parts = pickle.loads(zlib.decompress(path.read_bytes()))  # which checks that it is whole
+    with path.open("rb") as file:
+        if not is_private(path, os.fstat(file.fileno())):
+            doubt(f"Others could have written {path}, so it is not loaded, and is compiled again.")
+            raise PermissionError
+        parts = pickle.loads(zlib.decompress(file.read()))  # which checks that it is whole
     with ThreadPoolExecutor(len(parts)) as pool:
         return Kernels(*pool.map(load, parts))

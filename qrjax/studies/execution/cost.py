@@ -3,8 +3,6 @@
 from dataclasses import dataclass
 from typing import Any
 
-import numpy as np
-
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import show_duration
@@ -140,9 +138,11 @@ class Cost(Displayed):
         return self.market.tick_value * abs(self.shares)
 
     def _display(self) -> tuple[str, Lines]:
-        low, median, high = (self.quantile_bps(x).value for x in (0.05, 0.5, 0.95))
-        taken = show_duration(float(f"{np.mean(self.paths['seconds']):.3g}"))
-        passive = np.mean(self.paths["passive"]) / abs(self.shares)
+        low, median, high = (self.quantile_bps(x) for x in (0.05, 0.5, 0.95))
+        taken, passive = (
+            mean_of(self.paths["seconds"]),
+            mean_of(self.paths["passive"]) / abs(self.shares),
+        )
         return f"Cost to {self.label} on {self.market.label}: {len(self.paths['total']):,} paths", [
             ("against arrival", f"{self.bps:.2f} bps, or {self.currency:,.2f} in currency"),
             *((f"  {name}", f"{x:.2f} bps") for name, x in self.parts_bps.items()),
@@ -150,7 +150,8 @@ class Cost(Displayed):
             ("risk", f"a deviation of {self.deviation_bps:.1f} bps"),
             ("  5%, 50%, 95%", f"{low:.1f}, {median:.1f}, {high:.1f} bps"),
             ("  worst 5%", f"{self.shortfall_bps():.1f} bps on average"),
-            ("trading", f"{self.participation:.1%} of volume for {taken}; {passive:.0%} passive"),
+            ("trading", f"{self.participation:.1%} of volume, for {taken:,.1f} s"),
+            ("  passive", f"{passive:.1%} of its shares"),
             *money_lines(self.market),
         ]
 

@@ -73,8 +73,8 @@ class Costs(Displayed):
         lines = [
             (
                 x.label,
-                f"{x.bps:.2f} bps; against VWAP {x.vwap_bps.value:.2f} bps; deviation "
-                f"{x.deviation_bps.value:.1f} bps; in currency {x.currency.value:,.0f}",
+                f"{x.bps:.2f} bps; against VWAP {x.vwap_bps:.2f} bps; deviation "
+                f"{x.deviation_bps:.1f} bps; in currency {x.currency:,.2f}",
             )
             for x in self.orders[:200]
         ]

@@ -81,7 +81,7 @@ def _summarise(terms: Terms, fair: FairControl | None, paths: Path, lanes: range
     summary = summarise_accounts(terms, paths._replace(agent=ledger.desk), lanes)
     account, arrival = ledger.desk.account, (first.bid_price + first.ask_price) / 2
     volume = paths.volume.to_int() + account.taken.to_int()
-    value = ledger.desk.tape.value.to_int() + np.abs(ledger.taken_value.to_int())
+    value = ledger.desk.tape.value.to_int() + ledger.taken_value.to_int()
     columns = {
         "paid": -account.cash.to_int() - account.position * arrival,
         "spread": ledger.twice_spread.to_int() / 2,

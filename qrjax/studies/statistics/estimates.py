@@ -95,14 +95,21 @@ class Estimate(_Pair):
             return relation(tuple(self), tuple(other))
         return relation(self.value, other)
 
+    def __str__(self) -> str:
+        return format(self)
+
     def __format__(self, spec: str) -> str:
-        """An error that would show as zero gets one more decimal, and so does the value."""
+        """An error that would show as zero gets one more decimal, and so does the value.
+
+        A sign is the value's alone, and an error that too few paths cannot tell is a question mark.
+        """
         spec = spec or ".4g"
-        if (fixed := re.fullmatch(r"(.*)\.([1-9])f", spec)) and 0 < self.stderr < 0.5 / 10 ** int(
-            fixed[2]
-        ):
+        fixed = re.fullmatch(r"(.*)\.([1-9])f", spec)
+        if fixed and 0 < self.stderr < 0.5 / 10 ** int(fixed[2]):
             spec = f"{fixed[1]}.{int(fixed[2]) + 1}f"
-        return encodable(f"{self.value:{spec}} ± {self.stderr:{spec}}")
+        unsigned = re.sub(r"^(.?[<>=^])?[+ ]", r"\1", spec)
+        error = "?" if math.isnan(self.stderr) else format(self.stderr, unsigned)
+        return encodable(f"{self.value:{spec}} ± {error}")
 
 
 def _estimate(other: Any) -> Estimate:
@@ -127,6 +134,8 @@ def deviation_of(sample: Real[np.ndarray, " paths"]) -> Estimate:
         return Estimate(np.nan, np.nan)
     deviation = float(np.std(sample, ddof=1))
     variance = mean_of((sample - np.mean(sample)) ** 2)
+    if len(sample) == 2:  # both lie equally far from their mean
+        return Estimate(deviation, np.nan)
     return Estimate(deviation, variance.stderr / (2 * deviation) if deviation else 0.0)
 
 
@@ -144,10 +153,15 @@ def quantile_of(sample: Real[np.ndarray, " paths"], level: float) -> Estimate:
     """Its error is half the gap between the quantiles one binomial deviation to either side."""
     reach = (level * (1 - level) / len(sample)) ** 0.5
     low, value, high = np.quantile(sample, np.clip([level - reach, level, level + reach], 0, 1))
-    return Estimate(float(value), float(high - low) / 2 if len(sample) > 1 else np.nan)
+    is_within = len(sample) * min(level, 1 - level) >= 1  # or the draws do not reach it
+    return Estimate(float(value), float(high - low) / 2 if is_within else np.nan)
 
 
 def shortfall_of(sample: Real[np.ndarray, " paths"], level: float) -> Estimate:
-    """The mean of the draws above their `level` quantile."""
-    edge = np.quantile(sample, level)
-    return mean_of(edge + np.maximum(sample - edge, 0) / (1 - level))
+    """The mean of the largest share 1 − `level` of the draws, of which the last may count in part.
+
+    With no more than one draw in that share it is the largest, and has no standard error.
+    """
+    edge = np.quantile(sample, level, method="inverted_cdf")
+    value, stderr = mean_of(edge + np.maximum(sample - edge, 0) / (1 - level))
+    return Estimate(value, stderr if len(sample) * (1 - level) > 1 + 1e-9 else np.nan)

@@ -2,19 +2,27 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
+from qrjax.engine.leg import one_step
+from qrjax.engine.path import path_key, start_path
 from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.columns import book_columns
 from qrjax.engine.running.driver import Run
+from qrjax.engine.running.fingerprint import has_own_parts
 from qrjax.engine.running.job import MAX_PATHS, Job
+from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
+from qrjax.fusion import rounds_alike
 from qrjax.market.market import Market
 from qrjax.model.book import Book
 from qrjax.model.events import CREATE, KINDS, TRADE
@@ -33,6 +41,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 MOST_EVENTS = 1_000_000
+_TELLING = ("position", "volume", "orders")
+_WHY = (
+    "A loop, a branch or a sum of many terms in your code is left to the compiler, which may round "
+    "it differently for one path than for a block."
+)
 
 
 @dataclass(frozen=True, repr=False)
@@ -119,7 +132,8 @@ def trace(
     return traced(Backtest.of(market, strategy, duration, venue, signal, clock), path, seed)
 
 
-def traced(backtest: Backtest, path: int, seed: int) -> Trace:
+def traced(backtest: Backtest, path: int, seed: int, run: Columns | None = None) -> Trace:
+    """`run` has the accounts of the paths that were run, if they are at hand."""
     market, path = backtest.market, arguments.count("path", path, 0, MAX_PATHS - 1)
     if (events := market.events_per_hour * backtest.duration / 3600) > MOST_EVENTS:
         raise QrjaxError(
@@ -135,7 +149,29 @@ def traced(backtest: Backtest, path: int, seed: int) -> Trace:
     order = np.argsort(log.pop("step"), kind="stable")
     log = {name: x[order] for name, x in log.items()}
     log["position"] = np.cumsum(np.where(log["what"] == "fill", log["shares"], 0))
+    if run is not None:
+        _require_own_path(log, {name: run[name][path] for name in _TELLING}, path)
+    elif not _rounds_alike(setup):
+        arguments.doubt(
+            f"This may not be the path that `trade` gives. {_WHY} `Trading.trace` checks."
+        )
     return Trace(market, backtest.strategy, backtest.duration, path, log)
+
+
+def _require_own_path(log: Columns, account: dict[str, Any], path: int) -> None:
+    filled = np.abs(log["shares"][log["what"] == "fill"]).sum()
+    if (log["position"][-1], filled, np.sum(log["what"] == "order")) != tuple(account.values()):
+        raise QrjaxError(
+            f"Path {path} could not be replayed: its trace ends with another account. {_WHY} Run "
+            "with block_size=1 to trace it, and check that no global that it reads has changed."
+        )
+
+
+def _rounds_alike(setup: Setup) -> bool:
+    if not has_own_parts(setup, setup.params):
+        return True
+    path = jax.eval_shape(lambda: start_path(setup, path_key(0, 0)))
+    return rounds_alike(partial(one_step, setup), jax.tree.map(jnp.zeros_like, path))
 
 
 def _entries(steps: Step) -> Iterator[Columns]:

@@ -91,7 +91,7 @@ class Trading(Displayed):
         if self._backtest is None:
             raise QrjaxError("Only a result of trade can be replayed. Use qrjax.trace.")
         path = arguments.count("path", path, 0, len(self.final["pnl"]) - 1)
-        return traced(self._backtest, path, self.seed)
+        return traced(self._backtest, path, self.seed, self.final)
 
     def to_frame(self, what: str | None = None) -> "pd.DataFrame":
         """A row for each path and time ("grid"), for each fill ("fills"), or each path ("final").

@@ -26,13 +26,13 @@ class Ledger(NamedTuple):
     outside: Scalar
     """Times where the price would have been without the order, in ticks from the first bid."""
     taken_value: Wide
-    """Times the price, for fills that took liquidity."""
+    """Of unsigned shares times the price, for fills that took liquidity."""
     last_fill: Time
 
     def noted(self, fill: Fill, passive: Flag, params: Parameters, world: World) -> "Ledger":
         outside = outside_move(params, world, fill.time, self.desk.account.origin)
         spread = self.twice_spread.add_product(fill.shares, 2 * fill.price - fill.twice_mid)
-        taken = jnp.where(passive, 0, fill.shares)
+        taken = jnp.where(passive, 0, jnp.abs(fill.shares))
         return self._replace(
             twice_spread=spread,
             outside=self.outside + jnp.float32(fill.shares) * outside,

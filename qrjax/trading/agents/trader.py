@@ -8,6 +8,7 @@ import dataclasses
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
+from jax.typing import ArrayLike
 
 from qrjax.engine.agent import Agent
 from qrjax.engine.step import Flag, Order, World
@@ -106,6 +107,10 @@ class Trader(Agent):
     latency_spread: Scalar
     self_impact: Scalar
     max_position: Int
+    tick_value: ArrayLike = 1.0
+    maker_fee: ArrayLike = 0.0
+    taker_fee: ArrayLike = 0.0
+    """These three only turn the P&L that a strategy sees into currency."""
 
     @property
     def acts_often(self) -> bool:
@@ -231,12 +236,14 @@ class Trader(Agent):
         return with_alarm(desk), after
 
     def view(self, desk: Desk, params: Sizes, world: Sight) -> View:
+        account, pnl = desk.account, desk.account.pnl(world.book)
+        fees = self.maker_fee * account.made.to_float() + self.taker_fee * account.taken.to_float()
         return View(
             time=desk.alarm.to_seconds(),
             book=world.book,
             signal=world.alpha,
-            position=desk.account.position,
-            pnl=desk.account.pnl(world.book),
+            position=account.position,
+            pnl=pnl,
             orders=tuple(Quote(order.price, -order.side * order.size) for order in desk.orders),
             ahead=tuple(jnp.where(order.size > 0, order.ahead, 0) for order in desk.orders),
             bought=desk.unseen.bought,
@@ -246,6 +253,7 @@ class Trader(Agent):
             mes=params.mes[0],
             noise=Noise(world.key, desk.calls, Stream.STRATEGY),
             market=(desk.tape or Tape.blank(world.book)).trades(world.volume),
+            net_pnl=jnp.float32(self.tick_value * pnl - fees),
         )
 
     def _race(self, desk: Desk, world: World, fired: Flag) -> Desk:

@@ -1,5 +1,6 @@
 """From data, or from a stated volatility, to an anchored market."""
 
+import dataclasses
 import tracemalloc
 from types import SimpleNamespace
 
@@ -104,7 +105,7 @@ def test_the_command_sets_the_linear_part(tmp_path):
 
 def test_the_law_is_linear_only_as_far_as_the_book_needs(anchored):
     def linear_share(volume):
-        market = anchor.bearing(anchored.replace(volume_per_hour=volume))
+        market = anchor.bearing(dataclasses.replace(anchored, volume_per_hour=volume))
         return market.law.linear_below / volume, market.anchor.largest_y(market)
 
     assert linear_share(1.5 * anchored.volume_per_hour)[1] == pytest.approx(0.86, abs=0.01)

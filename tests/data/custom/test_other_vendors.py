@@ -272,7 +272,7 @@ def test_what_cannot_be_read_is_named(tmp_path, tables):
         (updates.assign(order_id=1), {}, "single orders"),
         (updates.assign(type="cancel"), {}, "'cancel' in type"),
         (updates.assign(time=updates["time"] * 1.0), {}, "floating point"),
-        (updates.assign(time=999_000_000_000_000), {}, "where a time"),
+        (updates.assign(time=99_000_000_000_000), {}, "where a time"),
         (updates.assign(time=36_000, date="3/4/2024"), {}, "YYYY-MM-DD"),
         (updates, {"trades": trades.drop(columns="size")}, "trade_size=NAME"),
         (with_trades_inside(updates, trades), {"trades": trades}, "count twice"),

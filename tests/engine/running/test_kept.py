@@ -99,3 +99,21 @@ def test_a_users_code_is_not_kept(msft, monkeypatch):
         with pytest.raises(ZeroDivisionError):
             qrjax.trade(msft, strategy, 1, 1)
     assert ways == ["traced", "kept"]
+
+
+@pytest.mark.skipif(os.name != "posix", reason="modes tell nothing here")
+def test_code_that_others_could_have_written_is_not_loaded(folder, monkeypatch):
+    times(1, "a")
+    (file,) = folder.glob("qrjax-*")
+    assert not file.stat().st_mode & 0o077
+    file.chmod(0o606)
+    with pytest.warns(qrjax.QrjaxWarning, match="Others could have written"):
+        assert [times(2, "a"), times(3, "a")] == [6, 6]
+    folder.chmod(0o1777)
+    with pytest.warns(qrjax.QrjaxWarning, match="Others can write"):
+        assert times(4, "a") == 12
+    folder.chmod(0o755)
+    assert times(5, "a") == 6
+    monkeypatch.setattr(os, "geteuid", lambda: file.stat().st_uid + 1)
+    with pytest.warns(qrjax.QrjaxWarning, match="Others can write"):
+        assert times(7, "a") == 21

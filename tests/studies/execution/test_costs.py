@@ -1,6 +1,7 @@
 """Costs and schedules in the book."""
 
 import dataclasses
+from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
@@ -174,3 +175,23 @@ def test_a_market_without_an_anchor_warns_of_passive_costs(msft):
 def test_a_market_without_a_law_gets_a_schedule(msft):
     best = qrjax.schedule(msft.with_impact(0), 30_000, 120, 0.05, 512)
     assert best.is_confirmed, best
+
+
+def test_money_follows_the_lot_and_ignores_the_sign_of_the_price(anchored, tmp_path):
+    anchored.replace(lot=0.001, price=-501).save(tmp_path / "model")
+    ((coins,), (shares,)) = (
+        qrjax.costs(market, 3000, "20s", paths=16, side="sell")
+        for market in (qrjax.load(tmp_path / "model"), anchored.replace(price=500))
+    )
+    np.testing.assert_allclose(coins.vwap_bps, shares.vwap_bps)
+    np.testing.assert_allclose(coins.currency, 0.001 * shares.currency)
+
+
+@pytest.mark.slow
+def test_a_fit_keeps_its_lot():
+    folder = Path(__file__).parents[2] / "data" / "cases" / "lot-money"
+    options = {"trades": folder / "trades.csv", "hours": "all", "tz": "UTC", "lot": 0.001}
+    market = qrjax.fit(folder / "book.csv.gz", **options)
+    (cost,) = qrjax.costs(market, 1000, "20s", paths=64)
+    assert cost.currency.value == pytest.approx(0.0055, rel=0.3)
+    assert qrjax.simulate(market, "5s", 1, record="events").to_frame()["lot"].eq(0.001).all()

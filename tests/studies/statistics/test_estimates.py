@@ -40,3 +40,18 @@ def test_the_errors_of_tail_figures_are_their_scatter(figure, truth):
     ).T
     assert values.mean() == pytest.approx(truth, abs=0.015)
     assert errors.mean() == pytest.approx(values.std(), rel=0.15)
+
+
+@pytest.mark.parametrize("paths", [1, 2, 10, 20, 30, 101])
+def test_a_shortfall_is_the_mean_of_the_worst_share(paths):
+    sample = np.random.default_rng(paths).normal(size=paths)
+    worst = np.sort(np.repeat(sample, 20))[-paths:]
+    shortfall = shortfall_of(sample, 0.95)
+    assert shortfall.value == pytest.approx(worst.mean())
+    assert np.isnan(shortfall.stderr) == (paths <= 20)
+
+
+def test_an_estimate_as_text():
+    estimate = Estimate(0.14, 0.03)
+    assert (f"{estimate:+.2f}", str(estimate)) == ("+0.14 ± 0.03", "0.14 ± 0.03")
+    assert f"{Estimate(2, np.nan):.1f}" == "2.0 ± ?"
