@@ -14,7 +14,7 @@ test-slow: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist=load -m slow
 
 test-oldest: $(VENV)-oldest/.installed
-	$(VENV)-oldest/bin/pytest -n 2
+	$(VENV)-oldest/bin/pytest -n 2 --ignore tests/test_examples.py
 
 examples: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist=load -m example tests/test_examples.py

@@ -77,6 +77,6 @@ def test_lunch_in_shanghai_is_no_trading_time(real_data, msft):
     trades = table[table["kind"] == "trade"]
     hour = (trades["time_ns"] / MINUTE - 570 - 90 * (trades["time_ns"] > 750 * MINUTE)) // 60
     by_clock = trades["filled"].groupby(hour).sum() / msft.mes[0]
-    assert tally(table, msft).hourly_volumes == pytest.approx(by_clock[:3].tolist(), rel=0.01)
+    assert tally(table, msft).hourly_volumes == pytest.approx(by_clock.iloc[:3].tolist(), rel=0.01)
     quarters = _tally_real(days, msft, False)[1]["seconds"].sum(1)
     assert quarters == pytest.approx([237 * 60 / 4] * 4, rel=0.01)
