@@ -50,7 +50,11 @@ class Clock:
         if kind == Kind.INSTANT:
             return ns
         if kind != Kind.LOCAL:
-            cells.require(self.column.name, (ns >= 0) & (ns <= 2 * DAY), A_TIME)
+            if (beyond := (ns < 0) | (ns > 2 * DAY)).any():
+                fix = "If it counts a finer unit than seconds, name the column as in time_ms."
+                cells.refuse(
+                    self.column.name, int(beyond.argmax()), f"where {A_TIME} is expected", fix
+                )
             days = dates(cells, self._date) if self._date else np.full(len(ns), self._day)
             ns = self._calendar.placed(cells, midnights(days), ns)
         return self._in_utc(cells, ns)

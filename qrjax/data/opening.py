@@ -83,6 +83,10 @@ def open_days(
     held, notes = _blocks_held(given, blocks), list[str]()
     trade_tables = find_sources([] if trades is None else _flattened(trades), notes)
     found = find_sources([_as_source(item) for item in given], notes, without=trade_tables)
+    if not found and trade_tables:
+        raise QrjaxError(
+            'All the files are given as trades. Name only those, as in --trades "data/*trades*".'
+        )
     if not found:
         raise QrjaxError("No market data was given. Name at least one file or folder.")
 

@@ -59,6 +59,8 @@ class TimeColumn:
         self.name, self._unit = name, unit
         self._kind: Kind | None = None
         self._is_packed = False
+        self.is_guessed = False
+        """Whether a few numbers were taken for the digits of a clock, and might be a count."""
 
     def __call__(self, cells: Cells) -> Written:
         column = cells.column(self.name)
@@ -131,6 +133,8 @@ class TimeColumn:
                 problem = "and the others too read like hours and minutes"
                 cells.refuse(self.name, 0, problem, "Write 09:30:00, or name the column time_s.")
             self._kind, self._unit, self._is_packed = _meaning(whole, self._unit, padded)
+            is_few = len(np.unique(whole % 100)) < _TELLING_VALUES and self._kind != Kind.LOCAL
+            self.is_guessed = self._is_packed and is_few and not padded
         unit = self._unit or SECOND
         if self._kind == Kind.INSTANT and pa.types.is_floating(column.type) and unit > 1000:
             grain = 1000 * SECOND // unit  # a double holds such a time to the microsecond

@@ -27,6 +27,9 @@ def honest(old: "Market", new: "Market", given: set[str]) -> dict[str, Any]:
     if "latency" in changed and "provenance" not in given:
         provenance.pop("clock_step_s", None)  # which says that no latency is known
 
+    if "price" in changed and not 0.1 < abs((new.price + 0.5) / (old.price + 0.5)) < 10:
+        doubt(f"price is the first bid in ticks, so paths now start at {new.price * new.tick:g}.")
+
     causes = [name for name in changed if name in _DECIDE_THE_RATES]
     if abs(np.mean(new.daily_profile) / np.mean(old.daily_profile) - 1) > 0.02:
         causes.append("daily_profile")

@@ -97,6 +97,9 @@ class Market(Tables, Displayed):
         Returns:
             The copy, which is checked as any market is.
         """
+        names = [field.name for field in dataclasses.fields(self)]
+        if unknown := [name for name in changes if name not in names]:
+            raise QrjaxError(f"A market has no field {unknown[0]}. It has {', '.join(names)}.")
         market = dataclasses.replace(self, **changes)
         vars(market)["provenance"] = honest(self, market, set(changes))
         return market
@@ -198,7 +201,7 @@ class Market(Tables, Displayed):
             raise QrjaxError(f"{self.name} follows a real day, which decides where it starts.")
         price, books = start_books(bids, asks, self.tick, self.start_books)
         doubt_price(self, price)
-        return self.replace(price=price, start_books=books)
+        return dataclasses.replace(self, price=price, start_books=books)
 
     def parameters(
         self, clock: str | Clock = "mixture", signal: Signal | None = None

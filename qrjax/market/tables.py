@@ -244,6 +244,7 @@ class Tables:
             "a best queue or a spread is zero",
         )
         require(0 < self.tick < np.inf, "the tick must be above zero")
+        require(self.price % 1 == 0, "price must be whole ticks: the price over the tick")
         require(abs(self.price) <= MAX_PRICE, f"the price is beyond {MAX_PRICE:,} ticks")
 
     def _check_rates(self) -> None:

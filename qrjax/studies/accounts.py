@@ -134,6 +134,7 @@ def account_statistics(accounts: Columns) -> dict[str, Estimate]:
 def money_lines(market: Market, accounts: Columns | None = None) -> Lines:
     """What must stand beside a sum of money."""
     lines = [] if accounts is None else _idle_lines(accounts)
+    lines += [] if accounts is None else few_paths(len(accounts["volume"]))
     if market.anchor and accounts is not None:
         mark = f"{mean_of(accounts['own_mark']):,.2f}: selling the position would give that back"
         lines.append(("own impact in the mark", mark))
@@ -141,6 +142,10 @@ def money_lines(market: Market, accounts: Columns | None = None) -> Lines:
         lines.append(("errors", "means leave out the fair price's random moves; risks keep them"))
     lines.append(("money", money_unit(market)))
     return [*lines, ("size of impact", market.anchor.caveat)] if market.anchor else lines
+
+
+def few_paths(paths: int) -> Lines:
+    return [("few paths", f"errors from {paths} paths may be far too small")] * (paths < 10)
 
 
 def _idle_lines(accounts: Columns) -> Lines:

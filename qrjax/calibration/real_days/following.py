@@ -156,7 +156,7 @@ def _from_prices(market: Market, anchor: Anchor, series: Series, hours: Hours) -
     squares = np.diff(np.interp(knots, times, prices)) ** 2 + 1e-12
     progress = np.append(0, np.cumsum(np.diff(knots) * (1 + squares / squares.mean()) / 2))
     real = RealDay(times=times, prices=prices, knots=knots, progress=progress)
-    return _Record(market.replace(price=int(prices[0] // 1)), real, timeline)
+    return _Record(dataclasses.replace(market, price=int(prices[0] // 1)), real, timeline)
 
 
 def _knots(anchor: Anchor, times: Values) -> Values:

@@ -49,17 +49,21 @@ class Timeline(NamedTuple):
         may_count = times.kind == Kind.COUNT or (not times.is_dated and times.begins_at_zero)
         if self.hours is None and not may_count:
             raise QrjaxError("The forecast has times of day and the prices do not. Use one clock.")
-        readings = (
-            self._by_the_clock(times, hours) if self.hours and times.kind != Kind.COUNT else []
-        )
+        clocked = times.from_midnight() if times.kind == Kind.COUNT else times
+        readings = self._by_the_clock(clocked, hours) if self.hours and clocked else []
         if len(readings) > 1:
             raise QrjaxError(
                 "The forecast's times of day fit the prices on either of two dates. Give both "
                 "their dates."
             )
-        if may_count and not (readings and self.undated):
+        if may_count and not (readings and self.undated and clocked is times):
             own = self._since_start if self.hours else self.moments
             readings += self._fitting(own, _within_a_day(times, times.written))
+        if not readings and times.kind == Kind.COUNT:
+            raise QrjaxError(
+                "No forecast falls within the prices' times. Its times are plain numbers, so "
+                "seconds from the start or from midnight. Write them as in 2024-03-04 10:00:00."
+            )
         if not readings:
             raise QrjaxError(
                 "No forecast falls within the prices' times. Check its date, and its time zone: "
@@ -70,8 +74,14 @@ class Timeline(NamedTuple):
             taken = "times of day" if latest is readings[0] else "counted from the start"
             doubt(
                 f"The forecast's times may be times of day or count from the start. They are taken "
-                f"as {taken}, which shows them later. Give them dates, or plain seconds."
+                f"as {taken}, which shows them later. Write them with their dates."
             )
+        if (
+            times.kind == Kind.COUNT
+            and len(times.written) > 1
+            and 0 < times.written.min() < times.written.max() < SECOND
+        ):
+            doubt("The forecast's times all lie in the first second. They count seconds, not days.")
         return latest
 
     @property

@@ -1,12 +1,13 @@
 """A series of prices or forecasts from a user's table or pandas Series."""
 
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from qrjax._host.inputs.arguments import doubt
-from qrjax.data.time_forms import Kind
+from qrjax.data.time_forms import Kind, date_in
 from qrjax.data.user_tables.headers import DATE, PRICE_UNITS, SYMBOL, TIME, Column
 from qrjax.data.user_tables.small_tables import SmallTable, Values
 from qrjax.data.user_tables.table_times import TableTimes
@@ -55,4 +56,4 @@ def _from_table(source: Any, column: Column) -> Series:
             f"{table.label} has a date that is not used, because {why}. Write dates as in "
             "2024-03-04 and times as in 10:00:00, or check that it is the right day."
         )
-    return Series(times, values)
+    return Series(times if DATE in table else times.on(date_in(Path(table.label).name)), values)

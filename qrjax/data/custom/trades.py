@@ -28,6 +28,7 @@ class Trades:
     files: dict[int, list[Path]] = field(default_factory=dict)
     """By days since 1970. Each holds times, prices, sizes and sequence numbers."""
     log: Log = field(default_factory=Log)
+    venues: set[str] = field(default_factory=set)
 
     def near(self, first: int, last: int) -> list[Path]:
         days = range((first - SECOND) // DAY, (last + SECOND) // DAY + 1)
@@ -54,7 +55,7 @@ def read_trades(sources: list[Source], options: Options, keep: Callable[[bytes],
         noted = len(trades.log.notes)
         try:
             table = np.concatenate(
-                [np.zeros((4, 0), int), *_rows(item, name, options, trades.log)], 1
+                [np.zeros((4, 0), int), *_rows(item, name, options, trades.log, trades.venues)], 1
             )
         except Unreadable as error:
             raise QrjaxError(f"The table of trades {name} {error}") from None
@@ -72,7 +73,9 @@ def read_trades(sources: list[Source], options: Options, keep: Callable[[bytes],
     return trades
 
 
-def _rows(item: object, name: str, options: Options, log: Log) -> Iterator[Int[np.ndarray, "4 n"]]:
+def _rows(
+    item: object, name: str, options: Options, log: Log, venues: set[str]
+) -> Iterator[Int[np.ndarray, "4 n"]]:
     with ExitStack() as stack:
         if isinstance(item, File):
             sheet = stack.enter_context(open_sheet(stack.enter_context(item.open())))
@@ -80,8 +83,8 @@ def _rows(item: object, name: str, options: Options, log: Log) -> Iterator[Int[n
             sheet = frame_sheet(item)
         columns = trade_columns(sheet.names, options.columns)
         batches = sheet.select([*{*columns.values()}], [], "a table of trades")
-        if options.publisher is None:  # the trades of a consolidated book come from many venues
-            columns.pop("venue", None)
+        # The trades of a consolidated book come from many venues, so all are kept, and only noted.
+        venue = columns.pop("venue", None) if options.publisher is None else None
 
         def parse(cells: Cells) -> Int[np.ndarray, "3 n"]:
             price = values.prices(cells, columns["price"], is_quote=False)
@@ -90,6 +93,8 @@ def _rows(item: object, name: str, options: Options, log: Log) -> Iterator[Int[n
             return np.stack([price, np.abs(size), values.sequence(cells, columns.get("sequence"))])
 
         for cells, time in values.timed_rows(batches, columns, name, options, log):
+            if venue:
+                venues.update(cells.labels(venue)[1])
             trades, kept = salvaged(parse, cells, time.view, options.hours, log)
             if trades is not None:
                 yield np.vstack([time[kept], trades])

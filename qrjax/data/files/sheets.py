@@ -1,5 +1,6 @@
 """Any tabular input as a `Sheet`, recognised from its content."""
 
+import datetime
 import functools
 import io
 import shutil
@@ -42,6 +43,8 @@ def frame_sheet(frame: pd.DataFrame) -> Sheet:
             values = rows.iloc[:, position]
         else:
             values = rows.index.get_level_values(indexes[position - rows.shape[1]])
+        if values.dtype == object and isinstance(next(iter(values), None), datetime.datetime):
+            values = values.map(str, na_action="ignore")  # or all would take the first one's zone
         try:
             return pa.array(values, from_pandas=True)
         except (pa.ArrowException, OverflowError):  # objects of mixed types

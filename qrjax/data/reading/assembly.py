@@ -160,6 +160,9 @@ def _the_symbol(reads: list[Read], options: Options, notes: list[str]) -> str | 
             "a venue may give it to another each day. Put the batch's symbology.csv beside the "
             "files, and give --symbol the symbol."
         )
+    theirs = options.trades.venues - {""} if options.trades else set()
+    if venues and theirs and not {*map(str.casefold, venues)} & {*map(str.casefold, theirs)}:
+        notes.append(f"The book is of {listing(venues)}, and the trades are of {listing(theirs)}.")
     traded = options.trades.log.chosen if options.trades else ()
     require_one_book("The files hold", symbols.union(traded), publishers or venues, options)
     return min(symbols, default=options.symbol)

@@ -108,7 +108,15 @@ def _typed_grid(sheet: Sheet) -> Grid:
 
 def _texts(column: pa.ChunkedArray) -> list[str]:
     if column.type == pa.float32():  # by way of its shortest decimal, which is what was meant
-        column = column.cast(pa.string()).cast(pa.float64())
+        short = column.cast(pa.string()).cast(pa.float64()).to_pylist()
+        return [
+            ""
+            if x is None
+            else f"{x:.7e}"
+            if abs(x) >= 1e9
+            else f"{x}" + "e0" * reads_two_ways(f"{x}")
+            for x in short
+        ]
     texts = ["" if x is None else str(x).strip() for x in column.to_pylist()]
     if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
         return [text + "e0" * reads_two_ways(text) for text in texts]  # 1.125 is no thousand here

@@ -1,5 +1,6 @@
 """The times of a whole table, which unlike a feed's may come in any order."""
 
+import copy
 import datetime as dt
 import re
 from collections.abc import Iterator
@@ -14,13 +15,14 @@ from qrjax.data.account import Unreadable
 from qrjax.data.files.cells import Cells
 from qrjax.data.hours import DAY, HOUR, SECOND, Hours
 from qrjax.data.instants import NO_DATE, Clock
-from qrjax.data.time_forms import Kind, Nanoseconds, TimeColumn, Written, dates
+from qrjax.data.time_forms import Kind, Nanoseconds, TimeColumn, Written, date_in, dates
 from qrjax.data.user_tables.headers import DATE, TIME, Column
 from qrjax.data.user_tables.small_tables import SmallTable, Values
 from qrjax.errors import QrjaxError
 
 _CLOCK = re.compile(r"(?!.*day).*\d:\d\d.*")
 _LONG_NUMBER = re.compile(r"\d{4,}([.,]\d+)?")
+_ROUNDED = re.compile(r"\d[.,]\d{1,8}[eE]\+?(0?9|1\d)")
 _ANY_ZONE = Hours.parse("all", "UTC")
 
 
@@ -29,10 +31,16 @@ class TableTimes:
 
     def __init__(self, label: str, cells: Cells, unit: int | None = None) -> None:
         self.label, self._cells = label, cells
+        self.day: dt.date | None = None
         self._name: str = cells.table.column_names[0]
         self._date: str | None = [*cells.table.column_names, None][1]
         with self._named():
-            self.written, kind = TimeColumn(self._name, unit)(cells)
+            self.written, kind = (column := TimeColumn(self._name, unit))(cells)
+        if column.is_guessed:
+            doubt(
+                f"{label} has times such as {cells.table[0][0]}, which are read as HHMMSS. If "
+                "they are not, name their unit, as in time_ms."
+            )
         self.kind = (
             Kind.TIME_OF_DAY if self._date and kind == Kind.COUNT and self._is_of_a_day else kind
         )
@@ -45,12 +53,17 @@ class TableTimes:
         cls, table: SmallTable, column: Column = TIME, date: Column | None = DATE
     ) -> "TableTimes":
         texts, name, unit = table.texts(column), table.header(column), table.unit(column)
-        if _CLOCK.fullmatch(texts[0]) and all(":" in text for text in texts):
+        is_timed = date_in(texts[0]) or all(":" in text for text in texts if text)
+        if _CLOCK.fullmatch(texts[0]) and is_timed:
             values, unit = pa.array(texts), None
         elif all(map(_LONG_NUMBER.fullmatch, texts)) and (unit or 1) <= 1:
             values, unit = pa.array(texts), unit and round(unit * SECOND)
         else:  # with units in its cells, or with marks that the other columns must explain
             values = pa.array(table.seconds(column))
+            rounded = np.array([bool(_ROUNDED.fullmatch(text)) for text in texts])
+            table.require(
+                column, ~rounded, "which has lost its last digits. Save the times in full."
+            )
             unit = SECOND if unit or not re.fullmatch(r"[\d.,e+]*", "".join(texts)) else None
         columns = {name: values}
         if date and date in table and table.header(date) != name:
@@ -62,14 +75,33 @@ class TableTimes:
 
     @classmethod
     def of_index(cls, label: str, index: pd.Index) -> "TableTimes":
-        if index.dtype.kind not in "Mmiuf":
-            texts = {"time": [str(x) for x in index]}
+        has_unit = (
+            (match := TIME.match(name := str(index.name))) and match[1] and TIME.knows(match[1])
+        )
+        if index.dtype.kind not in "Mmiuf" or (
+            index.dtype.kind in "iuf" and (has_unit or name == TIME.name)
+        ):
+            texts = {name if has_unit or name == TIME.name else "time": [str(x) for x in index]}
             return cls.of(SmallTable(texts, [TIME], label=label))
         cells = Cells(
             pa.table({str(index.name or "time"): pa.array(index, from_pandas=True)}),
             "row {}".format,
         )
         return cls(label, cells)
+
+    def on(self, day: dt.date | None) -> "TableTimes":
+        """Times of day on that date, unless they have their own."""
+        if self.kind == Kind.TIME_OF_DAY and not self.is_dated and day:
+            self.day, self.is_dated = day, True
+        return self
+
+    def from_midnight(self) -> "TableTimes | None":
+        """Plain numbers as times of day, if they can be."""
+        if self.kind != Kind.COUNT or not self._is_of_a_day:
+            return None
+        times = copy.copy(self)
+        times.kind = Kind.TIME_OF_DAY
+        return times
 
     @property
     def begins_at_zero(self) -> bool:
@@ -83,7 +115,9 @@ class TableTimes:
 
     def instants(self, hours: Hours, day: dt.date = NO_DATE, *, guess: bool = True) -> Nanoseconds:
         """Times without a date begin on `day`. An unclear one needs leave to `guess`."""
-        steps = np.diff(self.written)
+        steps, day = np.diff(self.written), self.day or day
+        if self.kind == Kind.TIME_OF_DAY:
+            steps = (steps + DAY // 2) % DAY - DAY // 2
         order = np.arange(len(self.written))[:: -1 if np.sum(steps < 0) > np.sum(steps > 0) else 1]
         backs = np.flatnonzero(np.diff(self.written[order]) < 0)
         if len(backs) > 1 and self.kind == Kind.TIME_OF_DAY and not self._date:

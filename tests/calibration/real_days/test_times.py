@@ -173,3 +173,27 @@ def test_what_may_count_from_the_start_or_from_midnight(anchored):
 def test_times_that_cannot_be_told_are_refused(anchored, times, cause):
     with pytest.raises(qrjax.QrjaxError, match=cause):
         qrjax.follow(anchored, prices={"time": times, "price": 30.5})
+
+
+def test_more_forms_of_a_forecast(anchored, tmp_path):
+    prices = pd.Series(30.5, pd.date_range("2024-03-04 23:55", periods=600, freq="s"))
+    for forecast in [
+        pd.Series([1, 2], pd.Index([1, 7], name="time_min")),
+        pd.Series([1, 2], pd.Index([60_000, 420_000], name="time_ms")),
+        {"time": ["23:56:00", "00:02:00"], "date": 20240304, "forecast": [1, 2]},
+    ]:
+        day = qrjax.follow(anchored, prices=prices, forecast=forecast).day
+        assert (day.forecast_times.tolist(), day.forecasts.tolist()) == ([60, 420], [1, 2])
+    day = qrjax.follow(anchored, prices=prices, forecast=pd.Series([1], [86_160])).day
+    assert day.forecast_times.tolist() == [60]
+
+    (late := tmp_path / "alpha_2024-03-05.csv").write_text("time,forecast\n23:56:00,1\n")
+    mixed = [prices.index[9], prices.index[99].tz_localize("Asia/Shanghai")]
+    for forecast, cause in [
+        (late, "No forecast falls"),
+        ({"time": mixed, "forecast": 1}, "only some times have a time zone"),
+        ({"time": [prices.index[9], pd.NaT], "forecast": 1}, "an empty cell in time on row 1"),
+        ({"time": np.float32([1709614560, 1709614590]), "forecast": 1}, "lost its last digits"),
+    ]:
+        with pytest.raises(qrjax.QrjaxError, match=cause):
+            qrjax.follow(anchored, prices=prices, forecast=forecast)

@@ -197,6 +197,10 @@ def test_fills_are_added_up_to_their_orders(anchored):
     with pytest.warns(QrjaxWarning, match="120 rows are taken as fills of 30 orders"):
         added = read_past_orders(fills, anchored)
     np.testing.assert_allclose(added, read_past_orders(orders, anchored))
+    with pytest.warns(QrjaxWarning, match="fills of 30 orders"):
+        read_past_orders(fills.assign(parent_id=fills["order_id"], order_id=fills.index), anchored)
+    with pytest.raises(QrjaxError, match="too far from that order's arrival"):
+        read_past_orders(orders.assign(fill_price=0), anchored)
     with pytest.warns(QrjaxWarning, match="add a column order_id"):
         read_past_orders(fills.drop(columns="order_id"), anchored)
     with pytest.raises(QrjaxError, match="Give each order one row"):

@@ -29,7 +29,7 @@ _IN_BPS = Column("slippage_bps", "slippage", {"bp": 1, "bps": 1, "%": 100, "pct"
 _ARRIVAL = Column("arrival_price", "arrival_price arrival_px arrival_mid arrival", PRICE_UNITS)
 _FILL = Column("fill_price", "fill_price fill_px avg_price avg_px average_price", PRICE_UNITS)
 _FILLED = Column("filled_shares", "filled filled_qty executed executed_qty cum_qty", SHARE_UNITS)
-_ID = Column("order_id", "order_id parent_id parent_order_id cl_ord_id order_ref order_no id")
+_ID = Column("parent_id", "parent_id parent_order_id order_id cl_ord_id order_ref order_no id")
 _CURRENCY = Column("currency", "currency ccy")
 
 
@@ -133,6 +133,8 @@ def _slippage(table: SmallTable, side: Values, market: Market) -> Values:
         _check_prices(arrival, market)
         if _FILL in table:
             paid = side * (table.numbers(_FILL) - arrival) / market.tick
+            is_near = np.abs(paid) <= np.maximum(np.abs(arrival) / market.tick / 2, 50)
+            table.require(_FILL, is_near, "which is too far from that order's arrival price.")
     if _IN_TICKS in table and table.unit(_IN_TICKS) is None:
         table.fail(
             "has a column slippage that has no unit. Name it slippage_bps or slippage_ticks."
