@@ -43,7 +43,8 @@ def simulate_path(
     (8,)
     """
     setup = Setup(params, Time.of(duration), agent or Agent(), recorder or Recorder())
-    with hinted(hints_for(jax.default_backend())):
+    # As one kernel, a start that is differentiated has unused arguments, on which XLA aborts.
+    with hinted(hints_for(jax.default_backend())._replace(one_kernel=False)):
         first = jax.jit(lambda key: start_path(setup, key))(key)
     return run_to_horizon(setup, first)
 

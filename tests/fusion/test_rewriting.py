@@ -137,7 +137,7 @@ def test_seeded_operations_on_every_type(seed):
         other = kind if random.random() < 0.7 else TYPES[random.integers(len(TYPES))]
         pair = [jnp.asarray(random.integers(-40, 40, (16, 4))).astype(x) for x in (kind, other)]
         with suppress(TypeError, ValueError):  # JAX itself has no such operation
-            jax.eval_shape(jax.vmap(operation), *pair)
+            jax.jit(jax.vmap(operation)).lower(*pair)
             cases, inputs = [*cases, operation], inputs + pair
 
     def function(*xs):

@@ -151,7 +151,7 @@ def traced(backtest: Backtest, path: int, seed: int, run: Columns | None = None)
     log["position"] = np.cumsum(np.where(log["what"] == "fill", log["shares"], 0))
     if run is not None:
         _require_own_path(log, {name: run[name][path] for name in _TELLING}, path)
-    elif not _rounds_alike(setup):
+    elif not _rounds_alike(backtest.setup()):
         arguments.doubt(
             f"This may not be the path that `trade` gives. {_WHY} `Trading.trace` checks."
         )

@@ -112,6 +112,7 @@ class Erratic(qrjax.Strategy):
             pnl=2 * view.pnl,
             orders=own,
             noise=None,
+            net_pnl=None,
             market=view.market._replace(vwap=0),
         )
         for x in jax.tree.leaves(seen):
