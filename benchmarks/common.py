@@ -64,6 +64,19 @@ def sample(name: str) -> Any:
     return open_days(folder, hours=hours, tz=zone)
 
 
+def bac(*days: int) -> Any:
+    """Those of the five days of BAC's best quotes, counted from 0, or all."""
+    from qrjax.data import open_days
+
+    quotes, trades = (
+        sorted((VENDORS / "bac-top-of-book" / x).iterdir()) for x in ("quotes", "trades")
+    )
+    chosen = days or range(len(quotes))
+    return open_days(
+        [quotes[i] for i in chosen], trades=[trades[i] for i in chosen], hours="09:30-16:00"
+    )
+
+
 def header(*names: str) -> None:
     print("\n| " + " | ".join(names) + " |\n" + "|---" * len(names) + "|", flush=True)
 

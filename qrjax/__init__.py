@@ -11,6 +11,9 @@ from qrjax.errors import QrjaxError, QrjaxWarning
 if TYPE_CHECKING:
     from qrjax._host.compiled_code import keep_compiled
     from qrjax.calibration.anchoring.anchor import anchor
+    from qrjax.calibration.building.basket import basket
+    from qrjax.calibration.building.build import build
+    from qrjax.calibration.building.stress import stress
     from qrjax.calibration.fitting import fit
     from qrjax.calibration.impact.law.fit import fit_law
     from qrjax.calibration.impact.likelihood.fit import fit_impact
@@ -63,6 +66,8 @@ __all__ = [
     "View",
     "anchor",
     "audit",
+    "basket",
+    "build",
     "check_strategy",
     "compare",
     "costs",
@@ -81,6 +86,7 @@ __all__ = [
     "read_events",
     "schedule",
     "simulate",
+    "stress",
     "sweep",
     "trace",
     "trade",

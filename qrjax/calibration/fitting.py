@@ -11,6 +11,7 @@ from qrjax import __version__
 from qrjax._host.inputs import arguments
 from qrjax.calibration.anchoring.evidence import evidence_of
 from qrjax.calibration.anchoring.recipe import FlowSample
+from qrjax.calibration.anchoring.rhythm import rhythm_of
 from qrjax.calibration.state.feature_selection import Recipe, choose_recipe
 from qrjax.calibration.state.user_features import checked_features
 from qrjax.calibration.tables.counts import QUEUE_SIZES, Counts, volume_quintiles
@@ -18,6 +19,7 @@ from qrjax.calibration.tables.day_counts import count_days, require_enough
 from qrjax.calibration.tables.laws import ENOUGH, estimate_tables, queue_laws, thin_cells
 from qrjax.calibration.tables.seasons import Seasons, fit_seasons
 from qrjax.calibration.tables.stationary_state import settled
+from qrjax.calibration.tables.top_of_book import BORROWED, Shares, revealed_queues, with_queues
 from qrjax.calibration.tables.waiting_times import find_latency, fit_mixtures
 from qrjax.data import Dataset, open_days
 from qrjax.data.period import period_of
@@ -40,6 +42,7 @@ def fit(
     components: int = 5,
     name: str | None = None,
     multiplier: float | None = None,
+    shaped: bool = True,
     **options: Unpack[ReadOptions],
 ) -> Market:
     """Estimate a market from order book data.
@@ -56,6 +59,8 @@ def fit(
         components: Gaussians in each mixture of log waiting times.
         name: What results call the market; by default the symbol.
         multiplier: For a future: what a contract gains, in currency, when its price rises by 1.
+        shaped: With three days or more, the anchored recipe also fits the shape of the day and
+            how days differ. False leaves every moment alike.
         **options: `symbol`, `hours`, `progress` and the rest of `qrjax.data.open_days`.
 
     Returns:
@@ -85,10 +90,14 @@ def fit(
     counts, paces = count(Projection(), given.wide_spread_events)
     require_enough(counts, days)
 
+    revealed = revealed_queues(days) if days.top_only else None
+    fields_of = partial(_fields, components=components, days=days, revealed=revealed)
     name = str(name or days.symbol or "unnamed")
     if recipe == "anchored":
-        evidence, sample = evidence_of(days, options.get("scheduler"), show), FlowSample(days)
-        fields = _fields(counts, bare, components, days, name, sample.with_own_waits(counts))
+        evidence = evidence_of(days, options.get("scheduler"), show)
+        rhythm = rhythm_of(days, options.get("scheduler"), show) if shaped else None
+        sample = FlowSample(days, revealed, rhythm)
+        fields = fields_of(counts, bare, name, sample.with_own_waits(counts))
         fields["provenance"] = _provenance(recipe, fields["provenance"], list(days.notes))
         return with_edge_of(sample.market(fields | money, evidence, show), days)
 
@@ -106,7 +115,7 @@ def fit(
     # simulation. The richest recipe that does not is used.
     for chosen in reversed(recipes):
         own = counts if chosen == bare else count(*chosen[:2])[0]
-        market = settled(**_fields(own, chosen, components, days, name, own))
+        market = settled(**fields_of(own, chosen, name, own))
         if not (faults := _faults(market, own)):
             break
 
@@ -135,10 +144,19 @@ def _provenance(recipe: str, counted: Mapping[str, Any], notes: list[str]) -> di
 
 
 def _fields(
-    raw: Counts, recipe: Recipe, components: int, days: Dataset, name: str, timing: Counts
+    raw: Counts,
+    recipe: Recipe,
+    name: str,
+    timing: Counts,
+    *,
+    components: int,
+    days: Dataset,
+    revealed: Shares | None,
 ) -> dict[str, Any]:
     """What counting gives of a market. The waits are those of `timing`."""
     counts = timing.pooled_with_mirror(recipe.projection)
+    if revealed is not None:
+        counts = with_queues(counts, revealed, days.mes)
     tables = estimate_tables(counts, *recipe)
     queue_sizes, queue_probabilities = queue_laws(counts)
     events, (thin, cells) = raw.events.sum(), thin_cells(counts, recipe.wide_spread_events)
@@ -159,6 +177,7 @@ def _fields(
             "period": period_of(days),
             **({"blocks": days.blocks} if days.blocks else {}),
             **({"clock_step_s": days.clock_step} if days.clock_step else {}),
+            **({"borrowed": BORROWED} if days.top_only else {}),
             "events": int(events),
             "trades": days.account.trades,
             "observed_events_per_hour": round(3600 * events / raw.seconds.sum()),

@@ -15,6 +15,7 @@ from qrjax._host.display import SPELL_OUT
 from qrjax._host.files import explained
 from qrjax.cli.commands import (
     anchoring,
+    building,
     execution,
     impact_fits,
     installation,
@@ -38,6 +39,7 @@ app = typer.Typer(
 
 for command in (
     simulation.demo,
+    building.build,
     markets.events,
     markets.fit,
     markets.info,
@@ -45,6 +47,8 @@ for command in (
     simulation.impact,
     execution.costs,
     execution.schedule,
+    execution.basket,
+    building.stress,
     anchoring.follow,
     validation.audit,
     anchoring.anchor,

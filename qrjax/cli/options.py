@@ -88,6 +88,10 @@ class Simulating:
     book: Annotated[
         Path | None, Option(help="Start from this book: a csv of side, price and shares.")
     ] = None
+    start: Annotated[
+        str | None,
+        Option(help="On a market with a daily shape, the time of day at which paths start: 09:30."),
+    ] = None
     threads: Threads = None
 
     def __post_init__(self) -> None:
@@ -109,6 +113,7 @@ class Simulating:
             from qrjax.calibration.real_days.book_table import read_book
 
             market = market.starting_at(*read_book(self.book))
+        market = market if self.start is None else market.at_time(self.start)
         market = market if self.impact_m is None else market.with_impact(self.impact_m)
         return market if self.impact_y is None else market.with_law(self.impact_y)
 

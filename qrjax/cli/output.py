@@ -94,6 +94,7 @@ def market_fields(market: Any) -> dict[str, object]:
         "states": market.projection.size,
         "events_per_hour": market.events_per_hour,
         "volume_per_hour": market.volume_per_hour,
+        "depth": market.depth,
         "latency_s": market.latency._asdict(),
         "tau": market.kernel.tau,
         "beta": market.kernel.beta,

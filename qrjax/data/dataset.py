@@ -76,6 +76,8 @@ class Dataset:
     """The exchange's time zone, from whose midnight `time_ns` counts."""
     lot: float = 1.0
     """What one share of the table is in the vendor's own unit of size."""
+    top_only: bool = False
+    """Whether only the best quotes are known. The table's deeper queues are then 0."""
 
     def to_frame(self) -> pd.DataFrame:
         """Every day in one event table, with the columns `tick` and `mes_1` to `mes_4`."""

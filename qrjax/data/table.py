@@ -14,6 +14,7 @@ from qrjax.model.events import DEPTH, KINDS, TRADE
 
 BID_QUEUES = tuple(f"bid_{level}" for level in range(1, DEPTH + 1))
 ASK_QUEUES = tuple(f"ask_{level}" for level in range(1, DEPTH + 1))
+DEEPER_QUEUES = BID_QUEUES[1:] + ASK_QUEUES[1:]
 
 DTYPES: dict[str, type] = {
     "day": np.int32,
@@ -116,6 +117,13 @@ def micro_prices(columns: Columns) -> Float[np.ndarray, " events"]:
     """The mid, moved by up to half a tick toward the smaller best queue."""
     bid, ask = columns["bid_1"], columns["ask_1"]
     return (columns["bid_price"] + columns["ask_price"] + (bid - ask) / (bid + ask)) / 2
+
+
+def top_of(table: pd.DataFrame) -> pd.DataFrame:
+    """What a feed of best quotes would show of the events."""
+    at_top, stretch = table["level"] < 2, table["after_gap"].cumsum()
+    after_gap = np.diff(stretch[at_top], prepend=-1) != 0
+    return table[at_top].assign(after_gap=after_gap, **dict.fromkeys(DEEPER_QUEUES, 0))
 
 
 def split_days(table: pd.DataFrame) -> Iterator[pd.DataFrame]:

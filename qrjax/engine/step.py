@@ -106,18 +106,19 @@ def start(params: Parameters, key: Bits) -> World:
     word, _ = random_bits(key, 0, Stream.START)
     index = (word % jnp.uint32(len(params.starts.bid_price))).astype(jnp.int32)
     book, zero = jax.tree.map(lambda column: lookup(column, index), params.starts), jnp.int32(0)
+    now = Time(zero, zero)
+    book = book._replace(bids=params.sized(book.bids, now), asks=params.sized(book.asks, now))
+    params, beginning = params.at(now), Start(key, index, book, params.time_of_day)
     world = World(
         key=key,
-        time=Time(zero, zero),
+        time=now,
         book=book,
         memory=strong(params.projection.init()),
         pooled=zero,
         recall=params.events.init(),
-        influences={
-            name: part.init(Start(key, index, book)) for name, part in params.influences.items()
-        },
+        influences={name: part.init(beginning) for name, part in params.influences.items()},
         carried=jnp.float32(0),
-        pending=Pending(zero, zero, Time(zero, zero)),
+        pending=Pending(zero, zero, now),
         draws=zero,
         reserve=Reserve(params.queues.draw(key, zero), zero),
         depletions=zero,
@@ -137,6 +138,7 @@ def refill(params: Parameters, world: World) -> World:
 
 
 def pending_event(params: Parameters, world: World) -> Event:
+    params = params.at(world.time)
     return params.events.event(world.pending.outcome, world.book, params.mes)
 
 
@@ -148,14 +150,15 @@ def happen(
     At most one of them does, and the other has no shares. `own` is what the event fills of the
     agent's resting orders.
     """
+    params, hidden = params.at(world.time), params.sized(world.reserve.queues, world.time)
     before, outcome, filled = world.book, world.pending.outcome, world.book.filled(event)
     time = select(fires, world.pending.due, world.time)
     root = signed_root(event.side, filled, params.mes[0])
     if order is None:
-        book = apply_event(before, event, world.reserve.queues)
+        book = apply_event(before, event, hidden)
     else:
         edit = select(order.arrives, order.edit, Edit.of(before, event))
-        book = before.edited(edit, world.reserve.queues)
+        book = before.edited(edit, hidden)
         time, own = select(order.arrives, (order.time, order.own), (time, own))
         root += order.root
         world = _show_features(params, world, order.own.shares)
@@ -169,7 +172,7 @@ def happen(
     counts = tuple(n + jnp.int32(is_new & (event.kind == k)) for k, n in enumerate(world.counts))
 
     occurrence = Occurrence(fires, sum(counts, jnp.int32(0)), wait)
-    change = Change(world.key, time, elapsed, book, root, own, occurrence)
+    change = Change(world.key, time, elapsed, book, root, own, occurrence, params.time_of_day)
     return world._replace(
         time=time,
         book=book,
@@ -194,6 +197,7 @@ def draw_next(params: Parameters, world: World, fired: Flag, order: Order | None
     mean waits. That is exact for the exponential clock. Starting a new wait would speed up the
     other clocks, since a wait that is under way tends to be a long one.
     """
+    params = params.at(world.time)
     old, outlook = world.pending, _look(params, world)
     anew = fired if order is None else fired | order.arrives & (outlook.state != old.state)
     bits = random_bits(world.key, world.draws, Stream.WAIT)

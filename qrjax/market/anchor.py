@@ -1,18 +1,21 @@
 """What an anchored market has beyond its tables: a fair price, a pull toward it, an impact law."""
 
 import math
+import re
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, Self
 
 import jax
 import numpy as np
+from jaxtyping import Float64
 
 from qrjax._host.display import Lines
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import show_duration
 from qrjax.errors import QrjaxError
 from qrjax.market.part import Part
+from qrjax.market.session import Session
 from qrjax.market.tables import Tables
 from qrjax.market.validity import require
 from qrjax.model.influences.clustering import STRIDE, TERMS, Clustering
@@ -75,6 +78,11 @@ class Spells:
         )
 
 
+_NESTED = {"spells": Spells, "session": Session}
+_SINCE_3 = ("y_stderr", "session")
+"""Fields that a file of format 2 cannot hold."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Anchor(Part):
     """`market.anchor`. Make one with `qrjax.anchor`, and change its law with `Market.with_law`."""
@@ -101,6 +109,11 @@ class Anchor(Part):
     """These four are those of `ImpactLaw`."""
     basis: str = ASSUMED
     """Where Y came from, in words."""
+    y_stderr: float | None = None
+    """If Y was fitted."""
+
+    session: Session | None = None
+    """Without one, every moment of every day is alike."""
 
     made_by: ClassVar[str] = "qrjax.anchor"
 
@@ -111,6 +124,9 @@ class Anchor(Part):
             vars(self)[name] = value = arguments.ratio(name, getattr(self, name))
             if not low <= value <= high:
                 raise QrjaxError(f"The law's {name} must be from {low:g} to {high:g}, not {value}.")
+        if self.y_stderr is not None:
+            vars(self)["y_stderr"] = arguments.not_negative("y_stderr", self.y_stderr)
+        require(isinstance(self.session, Session | None), "a session must come from qrjax.stress")
         if not np.isfinite(self.start_gaps).all():
             raise QrjaxError("start_gaps holds a value that is not finite.")
 
@@ -126,13 +142,26 @@ class Anchor(Part):
             )
 
     def stored(self, name: str) -> dict[str, Any]:
-        return {name: vars(self) | {"spells": self.spells and vars(self.spells)}}
+        fields = vars(self) | {x: vars(part) for x in _NESTED if (part := getattr(self, x))}
+        return {name: {k: x for k, x in fields.items() if x is not None or k not in _SINCE_3}}
 
     @classmethod
     def restored(cls, fields: dict[str, Any]) -> Self:
         observed = tuple(Variance(*x) for x in fields.pop("observed"))
-        spells = fields.pop("spells")
-        return cls(**fields, observed=observed, spells=spells and Spells(**spells))
+        parts = {x: kind(**fields[x]) for x, kind in _NESTED.items() if fields.get(x)}
+        return cls(**fields | parts, observed=observed)
+
+    @property
+    def format_version(self) -> int:
+        return 2 if all(getattr(self, name) is None for name in _SINCE_3) else 3
+
+    @property
+    def y_range(self) -> tuple[float, float]:
+        """The 95% interval of a fitted Y; or else the published range, widened to hold Y."""
+        noted = re.search(r"past orders \(± ([\d.e+-]+)", self.basis)  # as format 2 has it
+        if stderr := self.y_stderr or (noted and float(noted[1])):
+            return max(self.y - 1.96 * stderr, 0.0), self.y + 1.96 * stderr
+        return min(self.y, PUBLISHED_Y[0]), max(self.y, PUBLISHED_Y[1])
 
     @property
     def caveat(self) -> str:
@@ -152,12 +181,17 @@ class Anchor(Part):
         """The Y that the book bears: taking a deep best queue then moves the target by one tick.
 
         That is how far it moves the quote. Under a larger Y the block pays less than the law says,
-        and reversing such blocks is paid by its own impact.
+        and reversing such blocks is paid by its own impact. It is the least of any time of day.
         """
+        return float(self.bearable_y(tables).min())
+
+    def bearable_y(self, tables: Tables) -> Float64[np.ndarray, " periods"]:
+        """`largest_y` in each period of the session."""
+        day = self.session or Session()
         law = self.law(tables.volume_per_hour)._replace(y=1.0)
-        held: Any = _deep_queue(tables) / self.linear_below
-        bent = bend(held, self.exponent, np.exp, np.log)
-        return float(1 / (_amplitudes(law).sum() * bent))
+        held: Any = _deep_queue(tables) / self.linear_below * np.divide(day.depth, day.volume)
+        bent = np.asarray(bend(held, self.exponent, np.exp, np.log)) * day.volatility
+        return 1 / (_amplitudes(law).sum() * bent)
 
     def doubt_y(self, tables: Tables) -> None:
         if self.y <= (largest := self.largest_y(tables)):
@@ -193,6 +227,7 @@ class Anchor(Part):
                 f"a step every {show_duration(self.interval)}",
             ),
             *([("activity", str(self.spells))] if self.spells else []),
+            *(self.session.lines() if self.session else []),
             ("pull", f"{self.pull:.3g} for each tick from the target"),
             (
                 "impact law",

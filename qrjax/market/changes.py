@@ -36,14 +36,15 @@ def honest(old: "Market", new: "Market", given: set[str]) -> dict[str, Any]:
     if new.anchor and {*_ACTIVITY} & {*changed}:
         doubt(
             f"{new.name} is anchored, so daily_profile and day_deviation only speed its events up "
-            "and slow them down, from a random time of day. Its volatility and law stay flat."
+            "and slow them down, from a random time of day. Its volatility and law stay flat. "
+            "For a whole day, give it a profile with qrjax.stress."
         )
     if (rates := [name for name in changed if name in _RATES]) and not causes:
         if OUTDATED not in old.provenance:
             raise QrjaxError(
                 f"{rates[0]} is measured from the paths of {new.name}, which would go on at "
-                f"{vars(old)[rates[0]]:,.0f} an hour. It cannot be set. Change what decides it: "
-                "mean_waits for the pace, or fit busier data."
+                f"{vars(old)[rates[0]]:,.0f} an hour. It cannot be set. Use qrjax.stress on an "
+                "anchored market, change mean_waits for the pace, or fit busier data."
             )
         provenance.pop(OUTDATED, None)
     elif causes and not {*_RATES} <= given:

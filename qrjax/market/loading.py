@@ -8,7 +8,7 @@ from qrjax.market.archive import DAMAGE, read_archive
 from qrjax.market.market import Market, restored_market
 
 PRESETS = ("msft-2012", "msft-2012-anchored", "pfe-like")
-_PRESET_FOLDER = Path(__file__).parents[1] / "presets"
+PRESET_FOLDER = Path(__file__).parents[1] / "presets"
 
 
 def load(source: PathLike | Market) -> Market:
@@ -27,7 +27,7 @@ def load(source: PathLike | Market) -> Market:
     except TypeError:
         raise QrjaxError(f"Give a market, a file or a preset's name, not {source!r:.80}.") from None
     if source in PRESETS and not path.is_file():
-        path = _PRESET_FOLDER / f"{source}.qrjax"
+        path = PRESET_FOLDER / f"{source}.qrjax"
     if not path.is_file():
         what = "is a folder" if path.is_dir() else "does not exist"
         raise QrjaxError(

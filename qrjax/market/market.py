@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from jaxtyping import Float64
 
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
@@ -18,14 +19,16 @@ from qrjax.market.given_book import Levels, doubt_price, start_books
 from qrjax.market.order_flow import OrderFlow
 from qrjax.market.part import Part
 from qrjax.market.real_day import RealDay
+from qrjax.market.session import Session
 from qrjax.market.tables import CLOCKS, Tables, restored_tables, stored_tables
 from qrjax.market.validity import require
 from qrjax.model.book import Book
 from qrjax.model.influences.decay_kernel import Kernel
 from qrjax.model.influences.fair_price import FairPrice
-from qrjax.model.influences.impact_law import ImpactLaw, OwnImpact
+from qrjax.model.influences.impact_law import HOUR, ImpactLaw, OwnImpact
 from qrjax.model.influences.recorded_day import RecordedPrice
 from qrjax.model.influences.signal import Signal
+from qrjax.model.influences.time_of_day import TimeOfDay
 from qrjax.model.next_event.clocks import Clock
 from qrjax.model.next_event.law import EventLaw, Law, PulledLaw
 from qrjax.model.numerics.pytree import as_array
@@ -68,7 +71,19 @@ class Market(Tables, Displayed):
     def label(self) -> str:
         """The name as results and figures show it."""
         name = f"{self.name} (constructed, not fitted to data)" if self.constructed else self.name
+        if self.session and self.session.start is not None:
+            return f"{name}, from {self.session.clock(self.session.start)}"
         return f"{name}, following a real day" if self.day else name
+
+    @property
+    def session(self) -> Session | None:
+        """The trading day's hours and shape, if it has any. A real day has its own."""
+        return self.anchor.session if self.anchor and not self.day else None
+
+    @property
+    def time_of_day(self) -> TimeOfDay | None:
+        """The session as the engine runs it, and as the methods of `law` take it."""
+        return self.session.time_of_day(self._anchored().exponent) if self.session else None
 
     @property
     def forecast(self) -> Signal | None:
@@ -149,6 +164,7 @@ class Market(Tables, Displayed):
         decay: float | None = None,
         linear_below: float | None = None,
         basis: str = "as you set it",
+        y_stderr: float | None = None,
     ) -> "Market":
         """Copy an anchored market with another `ImpactLaw`.
 
@@ -158,6 +174,7 @@ class Market(Tables, Displayed):
             decay: The share of a peak that is gone in an hour.
             linear_below: The shares below which impact is proportional to size.
             basis: Where a new Y came from, in words. Results show it beside Y.
+            y_stderr: The standard error of a new Y. Without it, costs span the published range.
 
         Returns:
             The copy. What is not given stays as it is. A law that moves the price further than
@@ -168,7 +185,7 @@ class Market(Tables, Displayed):
             name: arguments.ratio(name, x) for name, x in given.items() if x is not None
         }
         if y is not None:
-            changes["basis"] = str(basis)
+            changes |= {"basis": str(basis), "y_stderr": y_stderr}
         anchor = dataclasses.replace(self._anchored(), **changes)
         if changes:
             anchor.doubt_y(self)
@@ -202,6 +219,45 @@ class Market(Tables, Displayed):
         price, books = start_books(bids, asks, self.tick, self.start_books)
         doubt_price(self, price)
         return dataclasses.replace(self, price=price, start_books=books)
+
+    def at_time(self, start: Any) -> "Market":
+        """Copy a market with a daily shape so that its paths start at one time of day.
+
+        Without this, a run as long as the session starts at the open, and a shorter one takes place
+        at an average moment.
+
+        Args:
+            start: As in "09:30" or "3pm", on the exchange's clock; or "open", or "average".
+
+        Returns:
+            The copy. A path that outlasts the session goes on from the open, at the same price.
+        """
+        is_average = str(start).lower() == "average"
+        if self.day:
+            raise QrjaxError(f"{self.name} follows a real day, which decides when it starts.")
+        if self.session and self.session.has_shape:
+            session = self.session.flat() if is_average else self.session.starting(start)
+            return self._with_same_tables(
+                anchor=dataclasses.replace(self._anchored(), session=session)
+            )
+        if not is_average:
+            (self.session or Session(hours=(0, 86_400))).starting(start)
+            arguments.doubt(
+                f"{self.name} has no daily shape, so the start changes nothing. Give it a profile "
+                "with `qrjax build` or `qrjax stress`."
+            )
+        return self
+
+    def for_run(self, seconds: float) -> "Market":
+        """Itself; or for a run as long as its session, with no start set, a copy at the open."""
+        day = self.session
+        is_whole = day and day.has_shape and day.start is None and seconds > day.seconds - 1
+        return self.at_time("open") if is_whole else self
+
+    def expected_volume(self, seconds: float, parts: int = 1) -> Float64[np.ndarray, " parts"]:
+        """The shares that trade on average in each of so many equal `parts` of a path."""
+        day = self.session or Session()
+        return self.volume_per_hour * seconds / HOUR / parts * day.means(day.volume, seconds, parts)
 
     def parameters(
         self, clock: str | Clock = "mixture", signal: Signal | None = None
@@ -239,6 +295,7 @@ class Market(Tables, Displayed):
             fair_price=self._fair_price,
             law=self._own_impact,
             projection=self.projection,
+            time_of_day=self.time_of_day,
         )
 
     def save(self, path: PathLike) -> None:

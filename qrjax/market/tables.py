@@ -132,6 +132,11 @@ class Tables:
         return 1e4 / abs(self.price + 0.5)
 
     @property
+    def depth(self) -> float:
+        """D: the mean best queue of the books that paths start from, in shares."""
+        return float(self.start_books[:, [1, 1 + DEPTH]].mean())
+
+    @property
     def wide_spread_events(self) -> bool:
         """Whether anything but a create can happen at a spread above one tick."""
         return bool(self.probabilities[self.projection.size // 2 :, :BID_CREATE].any())
@@ -272,6 +277,7 @@ class Tables:
                 f"({self.volume_per_hour / self.mes[0]:,.0f} MES)"
                 + (f". That was before {changed} changed, and no longer holds" if changed else ""),
             ),
+            ("depth", f"{self.depth:,.0f} shares in a best queue, on average"),
             ("latency δ", latency),
         ]
 

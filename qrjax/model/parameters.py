@@ -14,10 +14,12 @@ from qrjax.model.influences.impact_law import OwnImpact
 from qrjax.model.influences.protocol import Influence, Scalar
 from qrjax.model.influences.recorded_day import RecordedPrice
 from qrjax.model.influences.signal import DRIFT_SECONDS, Signal, SignalBias, SignalDrift
+from qrjax.model.influences.time_of_day import TimeOfDay
 from qrjax.model.next_event.clocks import Clock
 from qrjax.model.next_event.law import Law
 from qrjax.model.numerics.pytree import as_array, lookup, pytree, static
 from qrjax.model.numerics.random import AliasTable, Bits, Stream, random_bits
+from qrjax.model.numerics.time import Time
 from qrjax.model.projection import Projection
 
 
@@ -72,6 +74,7 @@ class Parameters:
     fair_price: FairPrice | RecordedPrice | None = None
     law: OwnImpact | None = None
     projection: Projection = static(Projection())
+    time_of_day: TimeOfDay | None = None
 
     @property
     def influences(self) -> dict[str, Influence]:
@@ -82,8 +85,23 @@ class Parameters:
             "fair_price" if isinstance(self.fair_price, FairPrice) else "day": self.fair_price,
             "law": self.law,
             "activity": self.activity,
+            "time_of_day": self.time_of_day,
         }
         return {name: part for name, part in parts.items() if part is not None}
+
+    def at(self, time: Time) -> "Parameters":
+        """With the order flow and the sizes of that time of day."""
+        if self.time_of_day is None:
+            return self
+        period = self.time_of_day.at(time.seconds)
+        mes = tuple(map(period.sized, self.mes))
+        return dataclasses.replace(self, events=self.events.during(period), mes=mes)
+
+    def sized(self, queues: Queues, time: Time) -> Queues:
+        """Queues of an average moment, as deep as they are at that time of day."""
+        if self.time_of_day is None:
+            return queues
+        return tuple(map(self.time_of_day.at(time.seconds).sized, queues))
 
     def without_agent(self) -> "Parameters":
         """The same market for runs in which nobody trades, which need not work out the law."""

@@ -22,6 +22,7 @@ from qrjax.report.style import (
     time_unit,
 )
 from qrjax.studies.execution.algorithms import EVEN, plan_of
+from qrjax.studies.execution.basket import Basket
 from qrjax.studies.execution.cost import PARTS, Cost
 from qrjax.studies.execution.scheduling import Schedule
 from qrjax.studies.execution.surface import Costs
@@ -92,6 +93,10 @@ def _parts(orders: Sequence[Cost], ax: Axes) -> None:
         )
         ends += [np.maximum(part, 0), np.minimum(part, 0)]
     mean, stderr = np.array([x.bps for x in orders]).T
+    if orders[0].market.anchor:
+        low, high = np.array([x.range_bps for x in orders]).T
+        ax.vlines(at + 0.38, low, high, color=GREY, lw=3, label="its range")
+        ends = np.array([np.maximum(ends[0], high), np.minimum(ends[1], low)])
     ax.errorbar(at, mean, 1.96 * stderr, fmt="o", color="black", ms=4, label="total")
     ax.set_ylim(1.2 * ends[1].min(), 1.4 * ends[0].max() + 1e-9)
     _name_algorithms(orders, ax)
@@ -117,6 +122,18 @@ def _name_algorithms(orders: Sequence[Cost], ax: Axes) -> None:
     names = [x.algorithm.replace("-", "-\n").replace(":", ":\n") for x in orders]
     ax.set_xticks(range(len(orders)), names, parse_math=False, fontsize=8)
     ax.set_xlim(-0.7, len(orders) - 0.3)
+
+
+def basket_figure(basket: Basket) -> Figure:
+    figure, (ax,) = new_figure(f"Costs of {len(basket):,} orders", 1)
+    at, (low, high) = np.arange(len(basket)), np.array([x.range_bps for x in basket]).T
+    ax.bar(at, high - low, 0.6, bottom=low, color=BLUE, alpha=0.35, label="range")
+    mean, stderr = np.array([x.bps for x in basket]).T
+    ax.errorbar(at, mean, 1.96 * stderr, fmt="o", color="black", ms=4, label="best estimate")
+    ax.set_xticks(at, basket.symbols, parse_math=False, fontsize=8, rotation=90)
+    ax.set_ylim(min(ax.get_ylim()[0], 0), 1.2 * ax.get_ylim()[1])
+    finish(ax, "", "", _BPS)
+    return figure
 
 
 def schedule_figure(schedule: Schedule) -> Figure:

@@ -147,7 +147,7 @@ def simulate(
     [0.0, 5.0, 10.0, 0.0]
     """
     market, duration = load(market), arguments.seconds("duration", duration)
-    paths = arguments.count("paths", paths)
+    market, paths = market.for_run(duration), arguments.count("paths", paths)
     check_event_counter(market, duration)
     check_feedback(market)
     setup = Setup(market.parameters(clock).without_agent(), Time.of(duration))

@@ -70,7 +70,7 @@ class ExecutionEnv:
         market, duration = load(market), arguments.seconds("duration", duration)
         require_recorded(market, duration)
         return cls(
-            market.parameters(clock, signal),
+            market.for_run(duration).parameters(clock, signal),
             Time.of(np.linspace(0, duration, steps + 1)),
             as_array(arguments.count("shares", shares, most=MAX_SHARES), np.int32),
             as_array(arguments.direction(side), np.int32),

@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -12,6 +13,7 @@ import pandas as pd
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike, writable
 from qrjax._host.inputs import arguments
+from qrjax._host.inputs.window import show_clock
 from qrjax._host.progress import progress_bar
 from qrjax.calibration.events.likelihood import event_log_likelihood
 from qrjax.calibration.events.observations import kept, observe
@@ -20,9 +22,10 @@ from qrjax.calibration.tables.day_counts import count_days
 from qrjax.data import Dataset, open_days
 from qrjax.data.blocks import BLOCK, Half, other_half
 from qrjax.data.dataset import check_units
+from qrjax.data.hours import FIRST_DATE
 from qrjax.data.period import is_in_sample, is_other_half, period_of
 from qrjax.data.read_options import ReadOptions
-from qrjax.data.table import columns_of, event_table, trading_time
+from qrjax.data.table import columns_of, event_table, top_of, trading_time
 from qrjax.engine.running.job import RunOptions, Summary
 from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
@@ -165,7 +168,7 @@ def validate(
         The scorecard: each real statistic beside the model's band, with a verdict.
     """
     market, show = load(market).drawn(), options.get("progress", False)
-    params = market.parameters(clock).without_agent()
+    market.parameters(clock)  # a wrong clock is refused before the data is read
     paths = checked_paths(paths)
     days = dataclasses.replace(open_days(data, **options), mes=market.mes)
     check_units(days, market.tick, market.lot)
@@ -181,12 +184,14 @@ def validate(
     length = min(seconds / len(days.days), _EVENTS_PER_PATH / rate)
     span = _with_left_out_blocks(length) if days.blocks else length
     paths = paths or int(np.clip(_SIMULATED_EVENTS / (rate * span), _FEWEST_PATHS, _MOST_PATHS))
+    timed = _at_the_datas_time(market, days) if length >= seconds / len(days.days) else market
+    params = timed.parameters(clock).without_agent()
     running = RunOptions(threads=threads, progress=show, scheduler=options.get("scheduler"))
     tables = EventTables(market, Setup(params, Time.of(span)), paths, seed, running)
-    forecast = _learned(market, params, rate * length, paths, seed, running)
+    forecast = _learned(market, params, rate * length, paths, seed, running, days)
     real |= _scored(forecast, days)
     cut = map(_even_blocks, tables) if days.blocks else tables
-    simulated = [_tally_simulated(table, market, forecast) for table in cut if len(table)]
+    simulated = [_tally_simulated(table, market, forecast) for table in _as_shown(cut, days)]
     if len(simulated) < 2:
         raise QrjaxError("The market makes no events in as little time as the data covers.")
     replicas = Replicas([day.sums for day in simulated], seconds / length)
@@ -219,6 +224,7 @@ def validate(
             "simulation": f"{paths:,} paths of {length / 60:,.1f} minutes"
             f"{' in alternate blocks' if span > length else ''}, "
             f"{clock if isinstance(clock, str) else 'a custom'} clock, "
+            + ("their best quotes alone, " if days.top_only else "")
             + ("anchored" if market.anchor else f"m = {market.m_plus:.4g}"),
         }
         | _describe_clocks(days, market),
@@ -231,14 +237,34 @@ def checked_paths(paths: int | None) -> int | None:
 
 
 def _learned(
-    market: Market, params: Parameters, events: float, paths: int, seed: int, options: RunOptions
+    market: Market,
+    params: Parameters,
+    events: float,
+    paths: int,
+    seed: int,
+    options: RunOptions,
+    days: Dataset,
 ) -> Forecast:
     """From other paths than those of so many `events` that will be scored, and shorter ones."""
     paths = min(paths, _MOST_PATHS)
     events = np.clip(events, _SHORTEST_LESSON, _LESSON_EVENTS / paths)
     setup = Setup(params, Time.of(3600 * events / market.events_per_hour))
     tables = EventTables(market, setup, paths, seed ^ 1, options)
-    return Forecast.learned((columns_of(x) for x in tables if len(x)), market.mes[0])
+    return Forecast.learned(map(columns_of, _as_shown(tables, days)), market.mes[0])
+
+
+def _at_the_datas_time(market: Market, days: Dataset) -> Market:
+    """A market with a daily shape starts when the data's days do, unless it has a start."""
+    day, first = market.session, days.days[len(days.days) // 2]
+    if not (day and day.has_shape and day.start is None and first.day >= FIRST_DATE):
+        return market
+    clock = int(first.load()["time_ns"].iloc[0]) // NS_PER_SECOND
+    return market if day.since_open(clock) is None else market.at_time(show_clock(clock))
+
+
+def _as_shown(tables: Iterable[pd.DataFrame], days: Dataset) -> Iterator[pd.DataFrame]:
+    """Simulated paths with no more in them than the data's feed shows."""
+    return (table for table in (map(top_of, tables) if days.top_only else tables) if len(table))
 
 
 def _scored(forecast: Forecast, days: Dataset) -> Sums:
@@ -269,6 +295,9 @@ def _scores(evidence: Evidence) -> dict[str, Score]:
     if evidence.clock_step:
         line = scores["waits_below_latency"]
         scores["waits_below_latency"] = line._replace(label=f"{line.label} (latency not measured)")
+    if evidence.days.top_only:
+        unseen = dict.fromkeys(("real", "simulated", "low", "high"), math.nan)
+        scores["queue_2_mean"] = scores["queue_2_mean"]._replace(**unseen, verdict=VERDICTS[-1])  # type: ignore[arg-type]
     return scores
 
 

@@ -34,6 +34,12 @@ def ratio(name: str, value: Any) -> float:
     return _finite(name, value, ratio=True)
 
 
+def amount(name: str, value: Any) -> float:
+    """A number of shares that need not be whole, as in 30M or 12.5."""
+    with _named(name, value, f"{name} must be a number, such as 8000 or 30M; not {value!r:.60}."):
+        return float(_real(value, whole=True))
+
+
 def positive(name: str, value: Any, read: Callable[[str, Any], float] = number) -> float:
     if (result := read(name, value)) <= 0:
         raise QrjaxError(f"{name} must be above zero, not {value!r}.")

@@ -36,6 +36,24 @@ def window_parts(hours: object, *, day_sessions: bool) -> list[tuple[int, int]]:
     return [(start, stop if start < stop else stop + _DAY) for start, stop in pairs]
 
 
+def clock_times(time: object) -> list[int]:
+    """The seconds from midnight that a time of day may mean, the likelier first.
+
+    >>> clock_times("09:30"), clock_times("3pm"), clock_times("1:30")
+    ([34200], [54000], [5400, 48600])
+    """
+    clock = _TIME.fullmatch(folded(str(time)))
+    if not (clock and (clock[2] or clock[4])) or int(clock[1]) > (12 if clock[4] else 23):
+        raise QrjaxError(f"The start {time!r:.40} is no time of day. Write it as 09:30 or 3pm.")
+    seconds, is_plain = _seconds(clock, time), clock[4] or clock[1].startswith("0")
+    return [seconds] if is_plain or seconds >= _NOON else [seconds, seconds + _NOON]
+
+
+def show_clock(seconds: float) -> str:
+    minutes, rest = divmod(round(seconds) % _DAY, 60)
+    return f"{minutes // 60:02}:{minutes % 60:02}" + f":{rest:02}" * bool(rest)
+
+
 def _seconds(clock: re.Match[str], hours: object) -> int:
     hour, minute, second = (int(n or 0) for n in clock.groups()[:3])
     if clock[4] and not 1 <= hour <= 12 and (clock[4] == "p") != (hour > 12):

@@ -1,6 +1,7 @@
 """Tie a market to a hidden fair price."""
 
 import dataclasses
+from bisect import bisect
 
 import numpy as np
 
@@ -10,6 +11,7 @@ from qrjax._host.inputs.arguments import Duration
 from qrjax.calibration.anchoring.adjustments import adjustable
 from qrjax.calibration.anchoring.behaviour import HORIZONS, Behaviour, simulated
 from qrjax.calibration.anchoring.correction import corrected
+from qrjax.calibration.building.shaping import with_session
 from qrjax.errors import QrjaxError
 from qrjax.market.anchor import PUBLISHED_Y, Anchor
 from qrjax.market.loading import load
@@ -66,38 +68,56 @@ def anchor(
     wanted = own._replace(variances=dict.fromkeys(HORIZONS[1:], hourly**2 / HOUR))
     first = first_anchor(hourly, wanted, len(market.start_books), market.order_flow)
     if old := market.anchor:
-        kept = ("y", "exponent", "decay", "linear_below", "basis", "spells")
+        kept = ("y", "exponent", "decay", "linear_below", "basis", "y_stderr", "spells")
         first = dataclasses.replace(first, **{name: getattr(old, name) for name in kept})
     if pull is not None:
         first = dataclasses.replace(first, pull=arguments.positive("pull", pull))
     market = dataclasses.replace(market, m_plus=0.0, m_minus=0.0, feedback_limit=None, anchor=first)
     market = anchored(market, wanted, adjustable(market, hold_pull=pull is not None), progress)
+    if old and old.session:
+        return with_session(market, old.session)
     return market if old else bearing(market)
 
 
 def first_anchor(
     volatility: float, wanted: Behaviour, books: int, flow: OrderFlow | None
 ) -> Anchor:
-    """The anchor from which the correction starts. Its fair price takes about a step an event."""
-    step = volatility / wanted.events_per_hour**0.5
+    """The anchor from which the correction starts."""
     has_news = flow is not None and flow.has_news
     return Anchor(
         volatility=volatility,
-        interval=2.0 ** round(np.log2(HOUR / wanted.events_per_hour)),
-        pull=1 / max(_GAP_STEPS * step, _SMALLEST_GAP) if has_news else _FIRST_PULL / step,
+        interval=step_interval(wanted.events_per_hour),
+        pull=first_pull(volatility, wanted.events_per_hour, has_news),
         start_gaps=(0.0,) * books,
         linear_below=max(_LINEAR_SHARES[0] * wanted.volume_per_hour, 1),
     )
 
 
-def bearing(market: Market) -> Market:
-    """The market with a law that is linear far enough for its book to bear every published Y."""
-    assert market.anchor is not None
-    for shares in np.geomspace(*_LINEAR_SHARES, 65) * market.volume_per_hour:
-        anchor = dataclasses.replace(market.anchor, linear_below=max(shares, 1))
-        if anchor.largest_y(market) >= PUBLISHED_Y[1]:
-            break
-    anchor.doubt_y(market)
+def step_interval(events_per_hour: float) -> float:
+    """The fair price takes about a step an event."""
+    return 2.0 ** round(np.log2(HOUR / events_per_hour))
+
+
+def first_pull(volatility: float, events_per_hour: float, has_news: bool) -> float:
+    step = volatility / events_per_hour**0.5
+    return 1 / max(_GAP_STEPS * step, _SMALLEST_GAP) if has_news else _FIRST_PULL / step
+
+
+def bearing(market: Market, least: float | None = None, y: float = PUBLISHED_Y[1]) -> Market:
+    """The market with a law that is linear far enough for its book to bear `y`.
+
+    By default that is every published Y. It is linear below at `least` so many shares.
+    """
+    old = market.anchor
+    assert old is not None
+    low, high = np.multiply(_LINEAR_SHARES, market.volume_per_hour)
+    sizes = np.maximum(np.geomspace(least or low, max(least or low, high), 65), 1)
+
+    def anchor_at(shares: float) -> Anchor:
+        return dataclasses.replace(old, linear_below=shares)
+
+    first = bisect(sizes[:-1], False, key=lambda x: anchor_at(x).largest_y(market) >= y)
+    (anchor := anchor_at(sizes[first])).doubt_y(market)
     return dataclasses.replace(market, anchor=anchor)
 
 

@@ -56,7 +56,8 @@ def simulated(
     rate = events_per_hour / 3600
     step = next((h for h in HORIZONS if h * rate >= _FEWEST_A_LOOK), HORIZONS[-1])
     times = step * np.arange(16 * np.ceil(_EVENTS / (step * rate) / 16) + 1)
-    params = dataclasses.replace(market.parameters().without_agent(), impact=None, activity=None)
+    params = market.parameters().without_agent()
+    params = dataclasses.replace(params, impact=None, activity=None, time_of_day=None)
     if steady and market.anchor:
         fair_price = dataclasses.replace(market.anchor.fair_price(), clustering=None)
         params = dataclasses.replace(params, fair_price=fair_price)
@@ -68,14 +69,14 @@ def simulated(
         sums: dict[str, Any] = {
             "counts": np.sum(paths.counts, axis=1, dtype=np.int64),
             "volume": paths.volume.to_int().sum(),
-            "seconds": len(lanes) * times[-1] if steady else _own_seconds(market, paths).sum(),
+            "seconds": len(lanes) * times[-1] if steady else own_seconds(market, paths).sum(),
             "queues": np.array([both.mean(1).sum() / 2 for both in queues]),
             "squares": np.array(
                 [np.mean((mid[:, n:] - mid[:, :-n]) ** 2, 1).sum() for n in lags.values()]
             ),
         }
         rows = {"books": [book_rows(paths.book)]}
-        return Summary(sums, rows | {"gaps": [_gaps(params.fair_price, paths)]})
+        return Summary(sums, rows | {"gaps": [gaps_of(params.fair_price, paths)]})
 
     setup = Setup(params, Time.of(times[-1]), recorder=TimeGrid.at(times, _both_sides))
     summary, _ = total(Job("Anchoring", Batch.of([setup]), paths, seed, summarise), {})
@@ -97,14 +98,14 @@ def _both_sides(world: World, agent: Any) -> tuple[Int, list[Int]]:
     return book.bid_price + book.ask_price, queues
 
 
-def _own_seconds(market: Market, paths: Path) -> Float64[np.ndarray, " paths"]:
+def own_seconds(market: Market, paths: Path) -> Float64[np.ndarray, " paths"]:
     """How long each path would have taken at the mean pace. The last run counts as half."""
     assert market.anchor is not None
     runs = paths.world.influences["fair_price"].run.number + 0.5
     return runs * STEPS_PER_RUN * market.anchor.interval
 
 
-def _gaps(fair_price: Influence | None, paths: Path) -> np.ndarray:
+def gaps_of(fair_price: Influence | None, paths: Path) -> np.ndarray:
     if fair_price is None:
         return np.zeros(len(paths.book.spread))
     return np.asarray(_lean(fair_price, paths.world.influences["fair_price"], paths.book), float)

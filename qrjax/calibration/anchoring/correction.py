@@ -94,7 +94,7 @@ def _misfit(got: Behaviour, wanted: Behaviour) -> Vector:
         *((got.kind_shares[k], wanted.kind_shares[k], 0.02) for k in (ADD, CANCEL, TRADE)),
         (*creates, 0.03 if creates[0] > creates[1] else 0.2),
         (got.volume_per_hour / pace, wanted.volume_per_hour, 0.02),
-        *((got.queues[i], wanted.queues[i], 0.05) for i in range(2)),
+        *((got.queues[i], wanted.queues[i], 0.05) for i in np.flatnonzero(wanted.queues)),
         *(
             (got.variances[h], wanted.variances[h], 0.05 if h > 1 else 0.1)
             for h in got.variances

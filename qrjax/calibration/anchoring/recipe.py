@@ -9,7 +9,9 @@ import pandas as pd
 from qrjax.calibration.anchoring.adjustments import FOR_A_FIT
 from qrjax.calibration.anchoring.anchor import anchored, bearing, first_anchor
 from qrjax.calibration.anchoring.evidence import Evidence
+from qrjax.calibration.anchoring.rhythm import Rhythm
 from qrjax.calibration.anchoring.spells import clustered
+from qrjax.calibration.building.shaping import with_session
 from qrjax.calibration.events.bounded_sample import sample_table
 from qrjax.calibration.events.observations import observe
 from qrjax.calibration.order_flow.clustering import at_mean_pace
@@ -19,8 +21,9 @@ from qrjax.calibration.order_flow.sizes import fit_sizes
 from qrjax.calibration.order_flow.weights import fit_types, fit_waits
 from qrjax.calibration.tables.counts import Counts, count
 from qrjax.calibration.tables.stationary_state import book_rows, with_mirror_images
+from qrjax.calibration.tables.top_of_book import Shares
 from qrjax.data import Dataset
-from qrjax.data.table import ASK_QUEUES, BID_QUEUES, micro_prices
+from qrjax.data.table import ASK_QUEUES, BID_QUEUES, DEEPER_QUEUES, micro_prices
 from qrjax.market.market import Market
 from qrjax.market.order_flow import OrderFlow, queue_scale
 from qrjax.model.events import ACTIVE_DEPTH, MAX_SHARES
@@ -37,13 +40,20 @@ _STARTS = 1024
 class FlowSample:
     """The events that an order flow is fitted to."""
 
-    def __init__(self, days: Dataset) -> None:
+    def __init__(
+        self, days: Dataset, revealed: Shares | None = None, rhythm: Rhythm | None = None
+    ) -> None:
+        """Data that shows only the best quotes comes with the queues that were `revealed`."""
         table, self._mes = sample_table(days, _SAMPLE_EVENTS), days.mes
+        self._rhythm = rhythm
+        if revealed is not None:  # an input that never changes gets no weight
+            table = table.assign(**dict.fromkeys(DEEPER_QUEUES, int(revealed.mean())))
         queues = [_queues(table, level) for level in range(ACTIVE_DEPTH)]
         self._typical = np.array([np.exp(np.log(x).mean()) for x in queues])
         self._top = np.array([np.quantile(x, _TOP_QUANTILE) for x in queues])
         self._waits = observe(table, Projection(), days.mes, wide_spread_events=True).wait
         self._prompt = _PROMPT * np.nanmean(self._waits)
+        self._paces = rhythm.paces(table) if rhythm else 1.0
         sample = sample_of(table, days.mes, queue_scale(self._typical, self._top), self._prompt)
         # The clock and the weights describe waits at the mean pace. Clustering adds the rest.
         steady = at_mean_pace(self._waits, self._prompt)
@@ -77,8 +87,10 @@ class FlowSample:
         )
         rates = {name: getattr(wanted, name) for name in ("events_per_hour", "volume_per_hour")}
         market = Market(**fields, **rates, start_books=books, anchor=anchor, order_flow=flow)
-        market = clustered(market, self._waits, micro_prices(sample.observed.columns))
-        return bearing(anchored(market, wanted, FOR_A_FIT, progress))
+        prices = micro_prices(sample.observed.columns)
+        market = clustered(market, self._waits * self._paces, prices)
+        market = anchored(market, wanted, FOR_A_FIT, progress)
+        return bearing(with_session(market, self._rhythm.session) if self._rhythm else market)
 
 
 def _queues(table: pd.DataFrame, level: int) -> np.ndarray:

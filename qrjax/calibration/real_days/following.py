@@ -115,8 +115,9 @@ def _from_events(market: Market, anchor: Anchor, days: Dataset, wanted: Any) -> 
         progress=np.searchsorted(times, knots) * HOUR / market.events_per_hour,
         usual_books=market.start_books,
     )
+    known = 1 if days.top_only else len(BID_QUEUES)
     bids, asks = (
-        {market.tick * (columns[price][1] + side * i): columns[x][1] for i, x in enumerate(queues)}
+        {market.tick * (columns[price][1] + side * i): columns[queues[i]][1] for i in range(known)}
         for side, price, queues in ((-1, "bid_price", BID_QUEUES), (1, "ask_price", ASK_QUEUES))
     )
     hours = hours_of(days) if day.day >= FIRST_DATE else None

@@ -92,17 +92,17 @@ def count(day: Observations, projection: Projection, mes: tuple[int, ...]) -> Co
         ),
         queues=np.array(
             [
-                _queue_histogram(bid) + _queue_histogram(ask)
+                queue_histogram(bid) + queue_histogram(ask)
                 for bid, ask in zip(bids, asks, strict=True)
             ]
         ),
-        total_volume=_queue_histogram(bids[0] + asks[0]),
+        total_volume=queue_histogram(bids[0] + asks[0]),
         pace=np.column_stack([_histogram(period % _PERIODS, (_PERIODS,), x) for x in (None, wait)]),
         totals=np.array([columns["bid_price"].sum(), columns["filled"].sum()], np.float64),
     )
 
 
-def _queue_histogram(units: Int64[np.ndarray, " n"]) -> np.ndarray:
+def queue_histogram(units: Int64[np.ndarray, " n"]) -> np.ndarray:
     index, large = units.copy(), units >= 1024
     index[large] = np.searchsorted(QUEUE_SIZES, units[large])
     return _histogram(index, QUEUE_SIZES.shape)

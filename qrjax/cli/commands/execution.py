@@ -3,10 +3,11 @@
 from pathlib import Path
 from typing import Annotated
 
-from typer import Option
+from typer import Argument, Option
 
 import qrjax
 from qrjax.cli.options import (
+    ClockName,
     DurationList,
     Json,
     Length,
@@ -15,7 +16,9 @@ from qrjax.cli.options import (
     Plot,
     Results,
     Running,
+    Seed,
     ShareList,
+    Threads,
     with_groups,
 )
 from qrjax.cli.output import FIGURES, TABLES, check_output, market_notes, save_result, showing
@@ -38,6 +41,9 @@ def costs(
         ),
     ] = ["twap"],  # noqa: B006
     side: Side = "buy",
+    limit: Annotated[
+        str | None, Option(help="The worst price, as in 27.05, or its distance, as in 10bps.")
+    ] = None,
     paths: Paths = 512,
     terms: Terms,
     running: Running,
@@ -51,7 +57,15 @@ def costs(
     market, names = running.market(model), ",".join(algorithm)
     venue = terms.venue(races=False)
     result = qrjax.costs(
-        market, shares, duration, names, paths, side=side, venue=venue, **running.options
+        market,
+        shares,
+        duration,
+        names,
+        paths,
+        side=side,
+        limit=limit,
+        venue=venue,
+        **running.options,
     )
     results.deliver(result, market_notes(market) | {"rows": result.rows})
 
@@ -98,3 +112,43 @@ def schedule(
     )
     with showing(repr(result), fields, as_json):
         save_result(result, output, plot)
+
+
+@with_groups
+def basket(
+    orders: Annotated[
+        Path,
+        Argument(
+            help="A table with a row for each order: symbol, side, shares, and either a model or "
+            "price, tick, daily_volume, daily_volatility and depth. It may also have duration, "
+            "start, algorithm, limit, profile, hours and multiplier."
+        ),
+    ],
+    *,
+    correlation: Annotated[str, Option(help="Of the returns of any two symbols.")] = "0.3",
+    algorithm: Annotated[str, Option(help="For the rows that name none.")] = "vwap",
+    profile: Annotated[
+        str | None, Option(help="For the rows of five figures that name none: us, or a csv.")
+    ] = None,
+    paths: Paths = 128,
+    terms: Terms,
+    seed: Seed = 0,
+    clock: ClockName = "mixture",
+    threads: Threads = None,
+    results: Results,
+) -> None:
+    """Price a table of orders, and give the cost and the risk of them all."""
+    results.check([orders, profile])
+    result = qrjax.basket(
+        orders,
+        correlation,  # type: ignore[arg-type]
+        paths,
+        algorithm=algorithm,
+        profile=profile,
+        venue=terms.venue(races=False),
+        clock=clock,
+        seed=seed,
+        threads=threads,
+        progress=True,
+    )
+    results.deliver(result, {"total": result.total, "rows": result.rows})

@@ -47,6 +47,9 @@ def fit(
     bic: Annotated[bool, Option("--bic", help="Also show BIC for 1 to 8 components.")] = False,
     name: Annotated[str | None, Option(help="The market's name; by default the symbol.")] = None,
     multiplier: Multiplier = None,
+    flat: Annotated[
+        bool, Option("--flat", help="Fit no shape of the day, and no difference between days.")
+    ] = False,
     reading: Reading,
     as_json: Json = False,
 ) -> None:
@@ -62,6 +65,7 @@ def fit(
         components=components,
         name=name,
         multiplier=multiplier,
+        shaped=not flat,
         scheduler=reading.scheduler,
         progress=True,
     )

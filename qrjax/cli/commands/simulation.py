@@ -144,6 +144,7 @@ def _report(study: "ImpactStudy") -> tuple[str, dict[str, Any]]:
         fields["without_feedback"] = _fields(study.baseline)
     if study.market.anchor:
         fields |= {"law_ticks": study.law, "size_of_impact": study.market.anchor.caveat}
+        fields |= dict(zip(("low_bps", "high_bps"), study.range_bps, strict=True))
     rows = study.to_frame().iloc[::10].to_string(index=False, float_format="{:.3f}".format)
     return f"{study!r}\n\n{rows}", fields
 

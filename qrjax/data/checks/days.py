@@ -7,6 +7,7 @@ from collections.abc import Iterator
 from statistics import median_high
 
 import numpy as np
+from jaxtyping import Float64
 
 from qrjax._host.display import listing
 from qrjax.data.account import ALL_ROWS, REASONS, Drop, Unreadable
@@ -209,20 +210,31 @@ def _without_trades(day: int, parts: list[Part], hours: Hours) -> Iterator[str]:
             yield f"{day_name(day)} from {start} to {end}"
 
 
+def shows_top_only(parts: list[Part]) -> bool:
+    """Whether hardly any book has shares behind its best quotes."""
+    return bool((_occupied(parts)[1:] <= _STRAY_SHARE).all())
+
+
+def _occupied(parts: list[Part]) -> Float64[np.ndarray, " levels"]:
+    return np.sum([part.occupied for part in parts], axis=0) / sum(part.events for part in parts)
+
+
 def _depth(parts: list[Part]) -> Iterator[str]:
-    events = sum(part.events for part in parts)
-    shares = np.sum([part.occupied for part in parts], axis=0) / events
+    events, shares = sum(part.events for part in parts), _occupied(parts)
     depth = 1 + int(np.flatnonzero(shares > _STRAY_SHARE)[-1])
-    if (
-        not any(part.price_step == 1 for part in parts)
-        or events < min(depth, 2) * _TELLING_EVENTS / 2
-    ):
+    tops = {part.day for part in parts if part.events >= _BUSY_EVENTS and shows_top_only([part])}
+    if depth == 1 or not any(part.price_step == 1 for part in parts) or events < _TELLING_EVENTS:
         return
-    if depth < DEPTH and (depth == 1 or events >= depth * _TELLING_EVENTS / 2):
+    if tops:
+        yield (
+            f"Only the best quotes show on {listing([*map(day_name, tops)])}, and other days have "
+            "depth. A fit would take the missing queues to be empty, so fit each kind alone."
+        )
+    elif depth < DEPTH and events >= depth * _TELLING_EVENTS / 2:
         which = "Hardly any book" if shares[depth:].any() else "No book"
         yield (
-            f"{which} has shares beyond level {depth}, and the model needs {DEPTH} levels. If the "
-            "feed shows only the top of the book, use one with full depth."
+            f"{which} has shares beyond level {depth}, and the model needs {DEPTH} levels. Use a "
+            "feed with full depth, or give only its best quotes."
         )
     elif shares[1] < 0.5 and is_large_tick(parts):
         yield (

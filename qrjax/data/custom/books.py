@@ -10,6 +10,7 @@ from qrjax.data.account import Drop, Log, Unreadable
 from qrjax.data.custom.levels import LevelBook
 from qrjax.data.custom.matching import REACH, Fills, Matcher
 from qrjax.data.custom.rows import Rows, joined, take
+from qrjax.data.events.depth import Depth
 from qrjax.data.events.feed import EMPTY, Book, Feed, Form
 from qrjax.data.options import Options
 from qrjax.model.events import ASK
@@ -19,7 +20,7 @@ _LEAST_ROWS = 10_000
 
 
 def custom_feed(batches: Iterable[Rows], options: Options, log: Log) -> Iterator[Feed]:
-    levels, matcher = LevelBook(), Matcher()
+    levels, depth, matcher = LevelBook(), Depth(log), Matcher()
     last: Book | None = None
     until = None  # trades from other tables have been taken up to this time
     for rows, lull in _whole_instants(batches):
@@ -32,7 +33,7 @@ def custom_feed(batches: Iterable[Rows], options: Options, log: Log) -> Iterator
             rows, book = _as_messages(rows, book, log)
             quotes = take(rows, rows["quotes"])
         else:
-            book = Book(quotes["prices"], quotes["sizes"])
+            book = depth.known(Book(quotes["prices"], quotes["sizes"]), quotes["time"])
         last = last or Book(np.full_like(book.prices[..., :1], EMPTY), 0 * book.sizes[..., :1])
         books = Book(*(np.concatenate(pair, axis=-1) for pair in zip(last, book, strict=True)))
         last = books.take(np.array([-1]))

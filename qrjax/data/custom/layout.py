@@ -8,7 +8,6 @@ from qrjax.data.account import Unreadable
 from qrjax.data.events.feed import LEVELS, Form
 from qrjax.data.files.cells import plain_name
 from qrjax.errors import QrjaxError
-from qrjax.model.events import DEPTH
 
 Roles = tuple[tuple[str, str], ...]
 """The user's (role, column) pairs. An empty name says that no column plays the role."""
@@ -32,10 +31,10 @@ _USUAL = {
     "trade_price": "trade_price trade_px",
     "trade_size": "trade_size trade_sz trade_qty trade_quantity trade_volume",
 }
-_SIDES = {"bid": "bids?|b|buy", "ask": "asks?|offers?|a|s|sell"}
-_FIELDS = {"price": "price|prc|px|p|", "size": "size|sz|s|volume|vol|v|quantity|qty|q|amount"}
+_SIDES = {"bid": "bids?|b|buy", "ask": "asks?|offers?|ofr|a|s|sell"}
+_FIELDS = {"price": "price|prc|px|p|", "size": "size|siz|sz|s|volume|vol|v|quantity|qty|q|amount"}
 _LADDERS = {
-    f"{side}_{field}": rf"(l|level)?(({sides})({fields})|({fields})({sides}))(l|level)?"
+    f"{side}_{field}": rf"(l|level|best)?(({sides})({fields})|({fields})({sides}))(l|level)?"
     for field, fields in _FIELDS.items()
     for side, sides in _SIDES.items()
 }
@@ -63,10 +62,6 @@ def parse_columns(columns: object) -> Roles:
         raise QrjaxError(
             f"--columns has no role {unknown[0]!r}. Write ROLE=COLUMN, as in time=ts,size=qty, "
             f"with the roles {', '.join([*_USUAL, *_LADDERS])}. A trade needs no side."
-        )
-    if flat := [role for role in _LADDERS if "{}" not in (roles.get(role) or "{}")]:
-        raise QrjaxError(
-            f"--columns needs {{}} where the level's number stands, as in {flat[0]}=px_{{}}."
         )
     return tuple(sorted(roles.items()))
 
@@ -108,25 +103,16 @@ def trade_columns(names: list[str], roles: Roles) -> dict[str, str]:
     return columns
 
 
-def lack_of_depth(layout: Layout) -> str:
-    """What to say after the table's name, if it has too few levels."""
-    depth = len(layout.ladders["bid_price"]) if layout.ladders else DEPTH
-    return (
-        f"has snapshots of {depth} levels a side, and at least {DEPTH} are needed. "
-        "Use data with more depth." * (depth < DEPTH)
-    )
-
-
 def no_layout(names: list[str], roles: Roles) -> Unreadable:
     if absent := _absent(names, roles):
         return Unreadable(
             f"has no column {absent[0]}, which --columns names. Its columns are {_listed(names)}."
         )
     return Unreadable(
-        f"{_lacking(names)}. qrjax reads LOBSTER pairs, Databento MBP-10 and MBO, "
+        f"{_lacking(names)}. qrjax reads LOBSTER pairs, Databento MBP-10, MBO and MBP-1, "
         "event tables, price-level updates (time, side, price, size) and snapshots (time, "
-        "bid_price_1, bid_size_1 and so on). Name such columns with --columns, as docs/data.md "
-        f"shows. Its columns are {_listed(names)}."
+        "bid_price_1, bid_size_1 and so on, or best quotes alone). Name such columns with "
+        f"--columns, as docs/data.md shows. Its columns are {_listed(names)}."
     )
 
 
@@ -147,7 +133,7 @@ def _by_role(names: list[str], given: dict[str, str]) -> dict[str, str]:
 
 
 def _ladder(names: list[str], role: str, pattern: str | None) -> list[str]:
-    numbered = {}
+    numbered, bare = {}, []
     for name in names:
         if pattern is not None:
             match = re.fullmatch(r"(\d+)".join(map(re.escape, pattern.split("{}"))), name)
@@ -157,6 +143,10 @@ def _ladder(names: list[str], role: str, pattern: str | None) -> list[str]:
             continue
         if match and match.groups():
             numbered[int(match[1])] = name
+        elif match or (pattern is None and not re.search(r"\d", name)):
+            bare.append(name)
+    if not numbered:  # the best quote alone
+        return bare[:1]
     first = int(0 not in numbered)
     count = next(n for n in range(len(numbered) + 1) if first + n not in numbered)
     return [numbered[first + n] for n in range(count)]

@@ -87,6 +87,8 @@ class Matcher:
         trades: Int[np.ndarray, "3 k"],
     ) -> Fills:
         when, price, _ = trades
+        if books.prices.shape[1] == 1:
+            fills = _with_refilled(fills, books, times, trades)
         unseen = np.bincount(fills.trade, minlength=len(when)) == 0
         touch = SIDES[:, None] * books.prices[:, 0, np.searchsorted(times, when)]
         self.counts.update(
@@ -198,6 +200,24 @@ class _Falls:
                     found.append((trade, last, taken))
         trade, fall, taken = np.array(found, np.int64).reshape(-1, 3).T
         return Fills(trade, self._row[fall], self._side[fall], taken)
+
+
+def _with_refilled(
+    fills: Fills, books: Book, times: Int[np.ndarray, " n"], trades: Int[np.ndarray, "3 k"]
+) -> Fills:
+    """Also what traded at the best quote with no fall to show for it.
+
+    Best quotes from several venues are netted, so one venue's add hides another's trade. A print
+    as large as the whole queue is no such trade, but an auction or a block.
+    """
+    when, price, size = trades
+    left = size - np.bincount(fills.trade, fills.size, len(size)).astype(int)
+    row = np.minimum(np.searchsorted(times, when), len(times) - 1)
+    at = SIDES[:, None] * books.prices[:, 0, row] == price
+    queue = (books.sizes[:, 0, row] * at).sum(axis=0)
+    trade = np.flatnonzero((at.sum(axis=0) == 1) & (left > 0) & (left < queue))
+    more = trade, row[trade], SIDES[at[:, trade].argmax(axis=0)], left[trade]
+    return Fills(*map(np.append, fills, more))
 
 
 def _found(ranges: Ranges) -> int:

@@ -9,7 +9,7 @@ from jaxtyping import Int
 
 from qrjax.data.account import Log, Unreadable
 from qrjax.data.custom import values
-from qrjax.data.custom.layout import Layout, lack_of_depth
+from qrjax.data.custom.layout import Layout
 from qrjax.data.events.feed import EMPTY, Book, Form, queue_sizes, require_ladder
 from qrjax.data.files.cells import Cells, Sheet
 from qrjax.data.files.salvage import after_holes, salvaged
@@ -66,17 +66,13 @@ def custom_rows(
     ladders = [column for ladder in layout.ladders.values() for column in ladder]
     side_codes = dict(_SIDES)
     batches = sheet.select([*{*columns.values(), *ladders}], [], "a table of books")
-    shallow, in_hole = lack_of_depth(layout), False
+    in_hole = False
     # Binance's delta is a change in size. Elsewhere the word only tells an update from a snapshot.
     has_deltas = columns.get("kind") == "update_type" and "last_update_id" in sheet.names
     parse = partial(
         _rows, layout=layout, lot=options.lot, side_codes=side_codes, has_deltas=has_deltas
     )
-    for cells, time in values.timed_rows(
-        batches, columns, name, options, log, shallow and f"It {shallow}"
-    ):
-        if shallow:
-            continue
+    for cells, time in values.timed_rows(batches, columns, name, options, log):
         rows, kept = salvaged(parse, cells, time.view, options.hours, log)
         if rows is not None:
             if layout.ladders:
@@ -85,8 +81,6 @@ def custom_rows(
             message = values.marks(cells, columns.get("message"))[kept]
             yield rows | {"time": time[kept], "sequence": sequence, "message": message}
         in_hole = not kept[-1]
-    if shallow:
-        raise Unreadable(shallow)
 
 
 def _rows(

@@ -84,12 +84,8 @@ def timed_rows(
     name: str,
     options: Options,
     log: Log,
-    holds: str = "",
 ) -> Iterator[tuple[Cells, Int[np.ndarray, " n"]]]:
-    """The rows of the chosen symbol in each batch that has any, with their times.
-
-    `holds` is what else to say of the table if it has several books.
-    """
+    """The rows of the chosen symbol in each batch that has any, with their times."""
 
     def clock() -> Clock:
         return Clock(columns["time"], columns.get("date"), options.hours, date_in(name) or NO_DATE)
@@ -106,6 +102,6 @@ def timed_rows(
             cells = cells.only(chosen)
         if len(cells) and is_one_book(log, options):  # or else read on, to list all that it holds
             yield cells, own(cells)
-    require_one_book("The table holds", log.chosen, log.venues, options, holds)
+    require_one_book("The table holds", log.chosen, log.venues, options)
     if own.unclear:
         log.notes.append(f"{own.repeated_hour} They are taken as the first.")

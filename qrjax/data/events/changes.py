@@ -84,7 +84,10 @@ def find_changes(books: Book, usable: Bool[np.ndarray, " steps"], prints: Prints
         mine = Prints(*(column[(prints.side == side) & usable[prints.step]] for column in prints))
         struck = np.unique(mine.step)
         hit = Book(prices, sizes).take(struck)
-        traded = _executed(hit, net[:, struck] != 0, struck, mine)
+        traded = _executed(hit, (net[:, struck] != 0) | (len(prices) == 1), struck, mine)
+        if len(prices) == 1:  # a quote that stays was refilled, and nothing shows behind it
+            stays = prices[:, struck + 1] == hit.prices
+            traded = np.where(stays, np.minimum(traded, hit.sizes - 1), traded)
         net[:, struck] += np.minimum(traded, hit.sizes)
 
         level, step = np.divmod(np.flatnonzero((net != 0) & usable), max(len(usable), 1))
@@ -182,6 +185,6 @@ def _on_grid(books: Book, tick: int, *, ordered: bool) -> Queues:
     sizes = np.zeros((2, DEPTH, best.shape[-1]), books.sizes.dtype)
     for n in range(DEPTH):
         price = best + n * tick
-        for level in range(n + 1 if ordered else books.prices.shape[1]):
+        for level in range(books.prices.shape[1])[: n + 1 if ordered else None]:
             np.copyto(sizes[:, n], books.sizes[:, level], where=books.prices[:, level] == price)
     return Queues(best, sizes)

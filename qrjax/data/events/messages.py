@@ -71,6 +71,8 @@ class _Pass:
         printed, prints = _prints(steps, step_of_row, void == 0)
         changes = find_changes(steps.books, void == 0, prints)
         queues = queues_before(changes, steps.books, tick)
+        if steps.books.prices.shape[1] == 1:
+            queues.sizes[:, 1:] = 0  # or a step of several changes would show an outbid quote
         level = _levels(changes, queues, tick)
         row, executed = _rows(changes, prints, printed, edges)
         blind = (queues.best == EMPTY).any(axis=0)

@@ -11,7 +11,7 @@ from qrjax._host.display import listing
 from qrjax.data.account import REASONS, Account, Drop
 from qrjax.data.blocks import Halves
 from qrjax.data.cache.store import Part
-from qrjax.data.checks.days import day_notes
+from qrjax.data.checks.days import day_notes, shows_top_only
 from qrjax.data.checks.grids import the_clock_step, tick_notes
 from qrjax.data.dataset import Dataset, Day
 from qrjax.data.events.feed import Form
@@ -90,6 +90,7 @@ def assemble(
         clock_step=clock_step / SECOND,
         tz=tz,
         lot=lot,
+        top_only=shows_top_only(parts),
     )
 
 

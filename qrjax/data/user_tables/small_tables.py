@@ -130,13 +130,12 @@ class SmallTable:
         self.require(column, values == np.rint(values), "which has a fraction of a share.")
         return values
 
-    def seconds(self, column: Column) -> Values:
+    def seconds(self, column: Column, words: Mapping[str, float] = {}) -> Values:
         """In the header's unit, unless a cell has its own, as 10min and 00:10:00 do."""
 
         def joined(text: str) -> float | None:
-            return (
-                spelling.read_seconds(text) if re.search(r":|\d ?[a-df-zμ]+,? ?\d", text) else None
-            )
+            is_joined = re.search(r":|\d ?[a-df-zμ]+,? ?\d", text)
+            return spelling.read_seconds(text) if is_joined else words.get(text)
 
         units = {"": self.unit(column) or 1, **spelling.UNITS}
         return self._read(column, "a duration such as 90, 90s or 00:01:30", units, joined)

@@ -7,6 +7,7 @@ from jaxtyping import Bool
 
 from qrjax.data.account import Drop, Log, Unreadable
 from qrjax.data.checks.feed import RESORTED
+from qrjax.data.events.depth import Depth
 from qrjax.data.events.feed import EMPTY, Feed
 from qrjax.data.options import Options
 from qrjax.data.time_forms import EARLIEST, LATEST
@@ -23,7 +24,7 @@ _ENOUGH_ROWS = 3
 
 def databento_feed(batches: Iterable[Records], options: Options, log: Log) -> Iterator[Feed]:
     orders, starts_whole, unknown_orders = OrderBook(), None, 0
-    counted, shuffled, repeated = False, 0, 0
+    counted, shuffled, repeated, depth = False, 0, 0, Depth(log)
     for batch in one_book(batches, options, log):
         if counted := counted or _counts_in_its_times(batch):
             batch = batch._replace(time=batch.time // 1000 * 1000)
@@ -32,10 +33,16 @@ def databento_feed(batches: Iterable[Records], options: Options, log: Log) -> It
         trade = batch.action == records.TRADE
         resets = (batch.action == records.CLEAR) | _flagged(batch, records.SNAPSHOT)
         timeless = (batch.time < EARLIEST) | (batch.time > LATEST)
-        if np.count_nonzero(_flagged(batch, records.TOP_OF_BOOK)) > len(trade) / 100:
-            raise Unreadable("shows only the top of the book. Use a data set with full depth.")
+        is_top = np.count_nonzero(_flagged(batch, records.TOP_OF_BOOK)) > len(trade) / 100
         if batch.book is not None:
-            book, unknown = batch.book, np.zeros(len(trade), bool)
+            book, unknown = (
+                depth.known(batch.book, batch.time, is_top=bool(is_top)),
+                np.zeros(len(trade), bool),
+            )
+        elif is_top:
+            raise Unreadable(
+                "shows only the top of the book, as orders. Request the schema mbp-1 for it."
+            )
         else:
             book, unknown = orders.apply(batch)
             starts_whole = bool(resets[0]) if starts_whole is None else starts_whole

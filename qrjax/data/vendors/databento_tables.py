@@ -19,7 +19,6 @@ from qrjax.data.options import PRICE_UNIT
 from qrjax.data.time_forms import EARLIEST, LATEST, utc_times
 from qrjax.data.vendors import records
 from qrjax.data.vendors.records import Records, wrong_schema
-from qrjax.model.events import DEPTH
 
 _REQUIRED = ("ts_event", "action", "side", "price", "size")
 _OPTIONAL = ("flags", "publisher_id", "instrument_id", "symbol", "ts_recv", "sequence")
@@ -36,13 +35,13 @@ _RAW_FROM = 1e6
 def read_databento_table(
     sheet: Sheet, symbology: File | None, hours: Hours, log: Log
 ) -> Iterator[Records]:
-    if f"bid_px_{DEPTH - 1:02}" in sheet.names:
-        depth = LEVELS if f"bid_px_{LEVELS - 1:02}" in sheet.names else DEPTH
+    depth = next((n for n in range(LEVELS) if f"bid_px_{n:02}" not in sheet.names), LEVELS)
+    if depth > 1 or (depth and "action" in sheet.names and _schema_name(sheet) == "mbp-1"):
         price_names, size_names = (
             [f"{side}_{field}_{level:02}" for side in ("bid", "ask") for level in range(depth)]
             for field in ("px", "sz")
         )
-        required, what = [*_REQUIRED, *price_names, *size_names], "Databento MBP-10"
+        required, what = [*_REQUIRED, *price_names, *size_names], "Databento MBP"
     elif "order_id" in sheet.names and "bid_px_00" not in sheet.names:
         price_names = size_names = []
         required, what = [*_REQUIRED, "order_id"], "Databento MBO"

@@ -17,6 +17,7 @@ from qrjax.data.files.paperwork import Names
 from qrjax.data.vendors.records import (
     ACTIONS,
     MBO,
+    MBP_1,
     MBP_10,
     SIDE_CODES,
     Records,
@@ -39,14 +40,15 @@ _HEADER = [
 _QUOTE = [("price", "<i8"), ("size", "<u4")]
 _CAPTURE = [("ts_recv", "<i8"), ("ts_in_delta", "<i4"), ("sequence", "<u4")]
 _LEVEL = np.dtype([("price", "<i8", 2), ("size", "<u4", 2), ("orders", "<u4", 2)])
+_BY_PRICE = [
+    *_HEADER,
+    *_QUOTE,
+    *[(name, "u1") for name in ("action", "side", "flags", "depth")],
+    *_CAPTURE,
+]
 _FIELDS: dict[int, list] = {
-    MBP_10: [
-        *_HEADER,
-        *_QUOTE,
-        *[(name, "u1") for name in ("action", "side", "flags", "depth")],
-        *_CAPTURE,
-        ("levels", _LEVEL, 10),
-    ],
+    MBP_1: [*_BY_PRICE, ("levels", _LEVEL, (1,))],
+    MBP_10: [*_BY_PRICE, ("levels", _LEVEL, (10,))],
     MBO: [
         *_HEADER,
         ("order_id", "<i8"),
@@ -55,7 +57,7 @@ _FIELDS: dict[int, list] = {
         *_CAPTURE,
     ],
 }
-_RECORD_TYPES = {"mbp-10": MBP_10, "mbo": MBO}
+_RECORD_TYPES = {"mbp-1": MBP_1, "mbp-10": MBP_10, "mbo": MBO}
 
 
 def read_dbn(stream: io.BufferedReader) -> Iterator[Records]:
@@ -132,7 +134,7 @@ def _mixed_batches(
                 yield _view(b"".join(held), rtype, _layout(rtype, ts_out))
                 held = []
     if not rtype:
-        raise wrong_schema("'mixed', with no mbp-10 or mbo record")
+        raise wrong_schema("'mixed', with no mbp-1, mbp-10 or mbo record")
     if held:
         yield _view(b"".join(held), rtype, _layout(rtype, ts_out))
 

@@ -52,7 +52,9 @@ def _chosen(batches: Iterable[Records], options: Options, log: Log) -> Iterator[
         publishers |= _distinct(batch.publisher[chosen & ~off_book])
         is_deep = batch.flags & records.TOP_OF_BOOK == 0
         is_deep &= (
-            (batch.action == records.ADD) if batch.book is None else batch.book.sizes[:, 1].any(0)
+            (batch.action == records.ADD)
+            if batch.book is None
+            else batch.book.sizes[:, 1:].any((0, 1))
         )
         deep |= _distinct(batch.publisher[is_deep])
         if options.publisher is not None:
@@ -78,9 +80,7 @@ def _depth(deep: set[int], publishers: set[int]) -> str:
     if deep >= publishers:
         return "All have full depth."
     shallow = f"The book of {named(publishers - deep)}" if deep else "It"
-    return (
-        f"{shallow} shows only the top level, which is too little. Use a data set with full depth."
-    )
+    return f"{shallow} shows only the top level, so a fit would borrow the rest."
 
 
 def _unnamed(batch: Records) -> Bool[np.ndarray, " n"]:

@@ -11,13 +11,14 @@ from jaxtyping import Bool, Int
 
 from qrjax.data.account import Damaged, Drop, Log, Unreadable
 from qrjax.data.checks.feed import RESORTED
+from qrjax.data.events.depth import Depth
 from qrjax.data.events.feed import EMPTY, LEVELS, Book, Feed, require_ladder
 from qrjax.data.files.cells import Cells, Sheet
 from qrjax.data.hours import SECOND
 from qrjax.data.instants import NO_DATE
 from qrjax.data.options import PRICE_UNIT, Options
 from qrjax.data.reading.one_book import enter_other_days
-from qrjax.model.events import ASK, DEPTH
+from qrjax.model.events import ASK
 
 SUBMIT, REDUCE, DELETE, EXECUTE, EXECUTE_HIDDEN, CROSS, HALT = range(1, 8)
 PRICE_STEP = PRICE_UNIT // 10_000
@@ -83,7 +84,7 @@ def lobster_rows(
 def lobster_feed(
     batches: Iterable[tuple[Int[np.ndarray, "5 n"], Book]], options: Options, log: Log
 ) -> Iterator[Feed]:
-    halted, disagreeing = False, 0
+    halted, disagreeing, depth = False, 0, Depth(log)
     for rows, books in batches:
         time, kind, size, price, side = rows
         disagreeing += _disagreements(rows, books)
@@ -93,7 +94,7 @@ def lobster_feed(
         )
         yield Feed(
             time,
-            *books,
+            *depth.known(books, time),
             trade_side=np.where(kind == EXECUTE, side, 0).astype(np.int8),
             trade_price=price,
             trade_size=size,
@@ -171,10 +172,10 @@ def _books(sheet: Sheet) -> Iterator[Int[np.ndarray, "2 2 levels n"]]:
     names = _data_columns(sheet)
     columns = _named_book(names) or names[len(names) % 4 == 1 :][: 4 * LEVELS]
     with in_the_book():
-        if len(columns) % 4 or len(columns) < 4 * DEPTH:
+        if len(columns) % 4 or not columns:
             raise Unreadable(
-                f"has {len(names)} columns, where 4 for each of at least {DEPTH} levels are "
-                f"needed. Request the data with {DEPTH} levels or more."
+                f"has {len(names)} columns, where 4 for each level are needed. Use the file as it "
+                "was delivered."
             )
         for cells in sheet.select(columns, [], "a LOBSTER order book"):
             prices = np.array([[_prices(cells, n) for n in columns[at::4]] for at in (2, 0)])

@@ -16,12 +16,12 @@ SIDE_CODES = b"BNA"
 """The letters of sides -1, 0 and +1."""
 
 LAST, TOP_OF_BOOK, SNAPSHOT, BAD_RECEIVED, MAYBE_BAD_BOOK = 128, 64, 32, 8, 4
-MBP_10, MBO = 10, 160
+MBP_1, MBP_10, MBO = 1, 10, 160
 """The record types that show enough of the book."""
 
 
 class Records(NamedTuple):
-    """A batch of MBP-10 records, which have a `book`, or of MBO records, with an `order_id`."""
+    """A batch of MBP records, which have a `book`, or of MBO records, with an `order_id`."""
 
     time: Int[np.ndarray, " n"]
     received: Int[np.ndarray, " n"]
@@ -70,6 +70,6 @@ def look_up(keys: Int[np.ndarray, " n"], names: Names) -> tuple[Int[np.ndarray, 
 
 def wrong_schema(schema: object) -> Unreadable:
     return Unreadable(
-        f"has the Databento schema {schema}, which does not show the depth of the book. "
-        "Request the schema mbp-10 or mbo."
+        f"has the Databento schema {schema}, which does not show each change to the book. "
+        "Request the schema mbp-10 or mbo, or mbp-1 for the best quotes alone."
     )

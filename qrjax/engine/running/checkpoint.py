@@ -137,6 +137,8 @@ def _identifying(params: Parameters) -> Any:
     fields = {name: x for name, x in vars(params).items() if name not in _NOT_IDENTIFYING}
     if params.fair_price is None:
         del fields["fair_price"], fields["law"]
+    if params.time_of_day is None:
+        del fields["time_of_day"]
     if isinstance(flow := params.events, FlowLaw) and not flow.has_news:
         fields["events"] = dataclasses.replace(flow, pull=flow.pull.strength)  # type: ignore[arg-type]
     return namedtuple("Parameters", fields, module=__name__)(**fields)

@@ -15,6 +15,7 @@ from jaxtyping import Array, Float32, Int64
 from qrjax.model.book import Book, Int
 from qrjax.model.influences.clustering import STRIDE, Clustering, Logs
 from qrjax.model.influences.protocol import Change, Influence, Scalar, Start
+from qrjax.model.influences.time_of_day import TimeOfDay
 from qrjax.model.numerics.pytree import lookup, pytree, select
 from qrjax.model.numerics.random import Bits, Stream, Word, random_bits
 from qrjax.model.numerics.time import Time
@@ -33,6 +34,15 @@ class Run(NamedTuple):
     logs: Logs
     pace: Scalar
     stride: Int
+    day_pace: Scalar | None = None
+    """Of the path's day, on a market with a time of day."""
+
+    def at(self, time_of_day: TimeOfDay | None) -> "Run":
+        """At the pace of its day, and of the period in which it begins."""
+        if time_of_day is None or self.day_pace is None:
+            return self
+        variance = time_of_day.at(self.start.seconds).volatility ** 2
+        return self._replace(pace=self.pace * self.day_pace * variance)
 
     def level_after(self, steps: Int | int) -> Int:
         """The walk after that many of the run's steps, from 0 to 32."""
@@ -85,7 +95,9 @@ class FairPrice(Influence):
         zero, book = jnp.int32(0), start.book
         signs, word = random_bits(start.key, zero, Stream.FAIR)
         logs = self.clustering.init(word) if self.clustering else ()
-        run = Run(zero, Time(zero, zero), zero, signs, logs, *self._gait(logs))
+        day_pace = start.time_of_day.day_pace(start.key) if start.time_of_day else None
+        run = Run(zero, Time(zero, zero), zero, signs, logs, *self._gait(logs), day_pace)
+        run = run.at(start.time_of_day)
         offset = lookup(self.start_gaps, start.number) + book.imbalance / 2
         first_mid = jnp.float32(book.spread) / 2
         return Walk(run, zero, book.bid_price, offset, first_mid, zero, Wide.zero())
@@ -95,7 +107,7 @@ class FairPrice(Influence):
         state = state._replace(
             position=state.position + shares, paid=state.paid.add_product(shares, state.level)
         )
-        following = self._following(state.run, change.key)
+        following = self._following(state.run, change.key).at(change.time_of_day)
         is_over = change.event.fired & ~following.start.is_after(change.time)
         run = select(is_over, following, state.run)
         steps = change.time.since(run.start) * run.pace / self.interval
@@ -109,14 +121,14 @@ class FairPrice(Influence):
         return state.offset + self.unit * jnp.float32(state.level) - (mid + book.imbalance / 2)
 
     def pace(self, state: Walk, time: Time) -> Scalar | None:
-        return state.run.pace if self.clustering else None
+        return state.run.pace if self.clustering or state.run.day_pace is not None else None
 
     def _following(self, run: Run, key: Bits) -> Run:
         signs, shocks = random_bits(key, run.number + 1, Stream.FAIR)
         logs = self.clustering.update(run.logs, shocks) if self.clustering else ()
         start = run.start.after(STEPS_PER_RUN * self.interval / run.pace)
         level = run.level_after(STEPS_PER_RUN)
-        return Run(run.number + 1, start, level, signs, logs, *self._gait(logs))
+        return Run(run.number + 1, start, level, signs, logs, *self._gait(logs), run.day_pace)
 
     def _gait(self, logs: Logs) -> tuple[Scalar, Int]:
         return (

@@ -2,7 +2,8 @@
 
 J_i is own signed shares, fading with half-life h_i, so the size of a child cannot matter. g is
 linear near zero and a power beyond. Each term is a transient impact of the kind of Alfonsi, Fruth
-and Schied, in which no round trip pays; so none pays in their sum.
+and Schied, in which no round trip pays; so none pays in their sum. With a time of day, each period
+has the law of its own volume and volatility, and `time_of_day.carries` joins them.
 """
 
 from typing import Any, NamedTuple
@@ -16,6 +17,7 @@ from jaxtyping import Array, Float, Float32
 from qrjax.errors import QrjaxError
 from qrjax.model.book import Book
 from qrjax.model.influences.protocol import Change, Influence, Scalar, Start
+from qrjax.model.influences.time_of_day import Period, TimeOfDay
 from qrjax.model.numerics.elementary import quick_exp, quick_log
 from qrjax.model.numerics.pytree import pytree, select
 from qrjax.model.numerics.time import Time
@@ -53,30 +55,42 @@ class ImpactLaw(NamedTuple):
     linear_below: Any
     """Impact is proportional to size below about this many shares."""
 
-    def curve(self, times: ArrayLike, shares: ArrayLike, at: ArrayLike) -> Float[Array, " at"]:
+    def curve(
+        self,
+        times: ArrayLike,
+        shares: ArrayLike,
+        at: ArrayLike,
+        time_of_day: TimeOfDay | None = None,
+    ) -> Float[Array, " at"]:
         """The impact in ticks at each of `at`, of the signed `shares` traded before it.
 
-        Both `times` and `at` are in seconds.
+        Both `times` and `at` are in seconds. Without `market.time_of_day` it is that of an average
+        moment.
         """
         (times, shares), at = _in_order(times, shares), jnp.asarray(at, float)
+        then, now = _periods(time_of_day, times), _periods(time_of_day, at)
         last = jnp.searchsorted(times, at) - 1
-        age = jnp.maximum(at - times[last], 0)
-        held = _held(times, shares)[last] * _faded(age)
-        return jnp.where(last < 0, 0, self._impact(held))
+        fading = _faded(jnp.maximum(at - times[last], 0), now.carry - then.carry[last])
+        held = _held(times, shares / then.volume, then.carry)[last] * fading
+        return jnp.where(last < 0, 0, now.volatility * self._impact(held))
 
-    def cost(self, times: ArrayLike, shares: ArrayLike) -> Float[Array, ""]:
+    def cost(
+        self, times: ArrayLike, shares: ArrayLike, time_of_day: TimeOfDay | None = None
+    ) -> Float[Array, ""]:
         """What that schedule pays for its own impact, in ticks times shares. It is never negative.
 
         The spread, and the extra cost of haste in a book, come on top.
         """
         times, shares = _in_order(times, shares)
-        after = _held(times, shares)
+        then = _periods(time_of_day, times)
+        after = _held(times, shares := shares / then.volume, then.carry)
 
         def area(held: Float[Array, "children terms"]) -> Float[Array, "children terms"]:
             return (1 + (held / self.linear_below) ** 2) ** ((self.exponent + 1) / 2)
 
-        paid = (area(after) - area(after - shares[:, None])).sum(0) * self.amplitudes()
-        return paid.sum() * self.linear_below / (self.exponent + 1)
+        paid = (area(after) - area(after - shares[:, None])) * self.amplitudes()
+        weights = then.volume * then.volatility * self.linear_below / (self.exponent + 1)
+        return (paid.sum(1) * weights).sum()
 
     def steady_peak(self, shares: ArrayLike, duration: ArrayLike) -> Float[Array, "*orders"]:
         """The impact in ticks when an order that is traded evenly over `duration` seconds ends."""
@@ -118,8 +132,16 @@ def bend(
     return x * exp((exponent - 1) / 2 * log(1 + x * x))
 
 
-def _faded(seconds: ArrayLike) -> Float[Array, "*n terms"]:
-    return jnp.exp(-jnp.asarray(seconds, float)[..., None] * jnp.array(RATES))
+def _faded(seconds: ArrayLike, carry: ArrayLike = 0.0) -> Float[Array, "*n terms"]:
+    age, log = (jnp.asarray(x, float)[..., None] for x in (seconds, carry))
+    return jnp.exp(log - age * jnp.array(RATES))
+
+
+def _periods(time_of_day: TimeOfDay | None, seconds: Float[Array, " n"]) -> Period:
+    if time_of_day is None:
+        one = jnp.ones_like(seconds)
+        return Period(one, one, one, one, 0 * one, 0 * one)
+    return Period(*(x.astype(seconds.dtype) for x in time_of_day.at(jnp.floor(seconds))))
 
 
 def _in_order(
@@ -136,14 +158,16 @@ def _in_order(
 
 
 def _held(
-    times: Float[Array, " children"], shares: Float[Array, " children"]
+    times: Float[Array, " children"],
+    shares: Float[Array, " children"],
+    carry: Float[Array, " children"],
 ) -> Float[Array, "children terms"]:
     """J just after each child."""
 
     def trade(held: Float[Array, " terms"], child: Any) -> Any:
         return (after := held * child[0] + child[1]), after
 
-    fading = _faded(jnp.diff(times, prepend=times[:1]))
+    fading = _faded(*(jnp.diff(x, prepend=x[:1]) for x in (times, carry)))
     return jax.lax.scan(trade, jnp.zeros(len(RATES)), (fading, shares))[1]
 
 
@@ -168,6 +192,8 @@ class Held(NamedTuple):
     impact: Scalar
     then: tuple[Scalar, ...]
     since: Time
+    carry: Scalar | None = None
+    """`Period.carry` at that time, on a market with a time of day."""
 
 
 @pytree
@@ -180,17 +206,22 @@ class OwnImpact(Influence):
 
     def init(self, start: Start) -> Held:
         zero = jnp.float32(0)
-        return Held(zero, (zero,) * len(RATES), Time(jnp.int32(0), jnp.int32(0)))
+        since = Time(jnp.int32(0), jnp.int32(0))
+        return Held(zero, (zero,) * len(RATES), since, zero if start.time_of_day else None)
 
     def update(self, state: Held, change: Change) -> Held:
         more = change.own.weight * jnp.float32(change.own.shares) / self.linear_below
-        age = change.time.since(state.since)
-        pairs = zip(state.then, RATES, strict=True)
-        now = tuple(held * quick_exp(-rate * age) + more for held, rate in pairs)
+        logs = [-rate * change.time.since(state.since) for rate in RATES]
+        period = change.time_of_day.at(change.time.seconds) if change.time_of_day else None
+        if period and state.carry is not None:
+            more, logs = more / period.volume, [x + (period.carry - state.carry) for x in logs]
+        now = tuple(
+            held * quick_exp(log) + more for held, log in zip(state.then, logs, strict=True)
+        )
         bent = [bend(x, self.exponent, quick_exp, quick_log) for x in now]
-        terms = (self.amplitudes[i] * x for i, x in enumerate(bent))
-        kept = select(more != 0, (now, change.time), (state.then, state.since))
-        return Held(sum(terms, jnp.float32(0)), *kept)
+        impact = sum((self.amplitudes[i] * x for i, x in enumerate(bent)), jnp.float32(0))
+        kept = select(more != 0, (now, change.time, period.carry if period else None), state[1:])
+        return Held(impact * period.volatility if period else impact, *kept)
 
     def lean(self, state: Held, book: Book) -> Scalar:
         return state.impact

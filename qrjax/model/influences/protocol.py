@@ -4,7 +4,7 @@ Feedback, a signal, the fair price, the impact law and activity all follow this 
 step adds up their leans, multiplies their paces, and knows nothing else about them.
 """
 
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float32
@@ -12,6 +12,9 @@ from jaxtyping import Array, Bool, Float32
 from qrjax.model.book import Book, Int
 from qrjax.model.numerics.random import Bits
 from qrjax.model.numerics.time import Time
+
+if TYPE_CHECKING:
+    from qrjax.model.influences.time_of_day import TimeOfDay
 
 Scalar = Float32[Array, ""]
 
@@ -22,6 +25,7 @@ class Start(NamedTuple):
     key: Bits
     number: Int
     book: Book
+    time_of_day: "TimeOfDay | None" = None
 
 
 class OwnTrade(NamedTuple):
@@ -56,6 +60,7 @@ class Change(NamedTuple):
     """ε √V of what traded, whoever traded it."""
     own: OwnTrade
     event: Occurrence
+    time_of_day: "TimeOfDay | None" = None
 
 
 class Influence:

@@ -10,6 +10,7 @@ from qrjax.model.book import Book, Event, Int
 from qrjax.model.events import ASK, ASK_TRADE, BID_TRADE, MAX_SIZE, N_EVENTS, PUSHES_UP, TRADE
 from qrjax.model.influences.feedback import excess_weight, favoured_side, log_tilt
 from qrjax.model.influences.protocol import Scalar
+from qrjax.model.influences.time_of_day import Period
 from qrjax.model.next_event.clocks import SHORTEST_WAIT
 from qrjax.model.numerics.pytree import as_array, lookup, pytree
 from qrjax.model.numerics.random import AliasTable, Bits, uniform
@@ -26,6 +27,10 @@ class Law:
 
     def init(self) -> Any:
         return ()
+
+    def during(self, period: Period) -> "Law":
+        """The law at a time of day. Sizes that are counted in MES follow those of the period."""
+        return self
 
     def see(self, state: Int, book: Book, mes: tuple[Int, ...], recall: Any) -> Any:
         """What `draw` and `wait` need of the market. `recall` is the law's own memory."""

@@ -8,6 +8,7 @@ No trade here is larger than the best queue. A marketable order that is larger t
 has a *sequel* at the same instant: a trade at the next price, or a create of what is left.
 """
 
+from dataclasses import replace
 from itertools import accumulate
 from typing import Any, NamedTuple
 
@@ -19,6 +20,7 @@ from qrjax.model.book import Book, Event, Int
 from qrjax.model.events import (
     ASK,
     ASK_CREATE,
+    ASK_TRADE,
     BID_CREATE,
     BID_TRADE,
     CANCEL,
@@ -27,6 +29,7 @@ from qrjax.model.events import (
     TRADE,
 )
 from qrjax.model.influences.protocol import Scalar
+from qrjax.model.influences.time_of_day import Period
 from qrjax.model.next_event.clocks import SHORTEST_WAIT
 from qrjax.model.next_event.history import History, Inputs, QueueScale, weighed
 from qrjax.model.next_event.law import SIZE_BITS, Law, event_type
@@ -150,6 +153,10 @@ class FlowLaw(Law):
     def init(self) -> Recall:
         return Recall(History.empty(), jnp.int32(NO_SEQUEL))
 
+    def during(self, period: Period) -> "FlowLaw":
+        scale = QueueScale(tuple(period.size * x for x in self.scale.typical), self.scale.top)
+        return _FlowDuring(**vars(replace(self, scale=scale)), period=period)
+
     def type_logs(self, context: Int, inputs: Inputs, book: Book) -> list[Scalar]:
         """The log weight of each type, without the pull."""
         terms = zip(self.types.logs(context, inputs), limits(inputs, book), strict=True)
@@ -178,8 +185,7 @@ class FlowLaw(Law):
         return is_sequel * _SEQUEL_BIT + (column << _COLUMN_SHIFT) + (index << SIZE_BITS)
 
     def event(self, outcome: Int, book: Book, mes: tuple[Int, ...]) -> Event:
-        index = event_type(outcome)
-        event = Event.of_type(index, lookup(self.shares, (index >> 1) * COLUMNS + _column(outcome)))
+        event = Event.of_type(event_type(outcome), self._shares(outcome))
         removes = (event.kind == CANCEL) | (event.kind == TRADE)
         size = jnp.where(removes, jnp.minimum(event.size, queue_met(book, event)), event.size)
         return event._replace(size=size)
@@ -204,6 +210,21 @@ class FlowLaw(Law):
         factor = quick_exp(log) / (hurry if pace is None else hurry * pace)
         wait = stretched(drawn, factor, self.prompt)
         return jnp.where(seen.sequel < 0, jnp.clip(wait, SHORTEST_WAIT, self.longest), 0)
+
+    def _shares(self, outcome: Int) -> Int:
+        return lookup(self.shares, (event_type(outcome) >> 1) * COLUMNS + _column(outcome))
+
+
+@pytree
+class _FlowDuring(FlowLaw):
+    period: Period
+
+    def type_logs(self, context: Int, inputs: Inputs, book: Book) -> list[Scalar]:
+        logs = enumerate(super().type_logs(context, inputs, book))
+        return [x + self.period.trades if i in (BID_TRADE, ASK_TRADE) else x for i, x in logs]
+
+    def _shares(self, outcome: Int) -> Int:
+        return self.period.sized(super()._shares(outcome))
 
 
 def stretched(wait: Any, factor: Any, prompt: Any) -> Any:

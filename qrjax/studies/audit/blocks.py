@@ -81,14 +81,14 @@ def block_traders(queue: float, end: float) -> dict[str, BlockTrader]:
     return traders
 
 
-def block_checks(trial: Trial) -> Iterator[Check]:
-    market, trial, end = trial.market, trial.with_long_paths(), _EVENTS * trial.wait
+def block_checks(trial: Trial, traders: dict[str, BlockTrader] | None = None) -> Iterator[Check]:
+    market, trial = trial.market, trial.with_long_paths()
     if market.anchor:
         cause = f"Blocks are paid by their own impact at Y = {market.law.y:g}. {LAW_OUTRUNS_BOOK}"
     else:
         cause = SQUARE_ROOTS if market.has_feedback else NO_FAIR_VALUE
-    for name, trader in block_traders(trial.queue, end).items():
-        accounts = frictionless_accounts(trial, trader, 1.01 * end)
+    for name, trader in (traders or block_traders(trial.queue, _EVENTS * trial.wait)).items():
+        accounts = frictionless_accounts(trial, trader, 1.01 * trader.end)
         assert not accounts["position"].any(), "a block trader ends with no position"
         volume = accounts["volume"]
         pnl = ratio_of(without_luck(accounts) / market.tick_value, volume) - TAKER_FEE

@@ -72,9 +72,9 @@ def frictionless_accounts(trial: Trial, strategy: Strategy, seconds: float) -> C
     return accounts
 
 
-def round_trip_checks(trial: Trial) -> Iterator[Check]:
+def round_trip_checks(trial: Trial, trips: dict[str, list[Move]] | None = None) -> Iterator[Check]:
     market = trial.market
-    for name, moves in round_trips(trial.queue, trial.wait, market.mes[0]).items():
+    for name, moves in (trips or round_trips(trial.queue, trial.wait, market.mes[0])).items():
         seconds = sum(move.wait for move in moves) * 1.001
         accounts = frictionless_accounts(trial, Script.of(moves), seconds)
         assert not accounts["position"].any(), "a round trip ends with no position"

@@ -31,6 +31,7 @@ from qrjax.studies.audit.learners.edges import Edge, explanation, measured_edges
 from qrjax.studies.audit.learners.forecaster import THIN_QUEUE
 from qrjax.studies.audit.round_trips import round_trip_checks
 from qrjax.studies.audit.search import VOLUMES, search_check
+from qrjax.studies.audit.session import session_checks
 from qrjax.studies.audit.variance import variance_checks
 from qrjax.studies.checks.limits import check_rows
 from qrjax.studies.statistics.estimates import Estimate
@@ -139,8 +140,9 @@ def audit(
     A round trip fails if its mean P&L is over two standard errors above zero, before fees and
     without the spread that its passive fills earned. A block trader fails if it is so after a
     taker's fee of 0.3 ticks. A forecaster, which learns from the market's own events, fails if it
-    earns more than real data explains. A pass shows that these attempts failed, not that none can
-    succeed.
+    earns more than real data explains. A market with a daily shape is audited at an average moment,
+    and also across its open, its close and its sharpest change. A pass shows that these attempts
+    failed, not that none can succeed.
 
     Args:
         market: A market, a model file or a preset's name.
@@ -156,7 +158,8 @@ def audit(
     Returns:
         Each check, and a verdict on what the market can be trusted for.
     """
-    market, paths = load(market).drawn(), arguments.count("paths", paths, least=FEWEST_PATHS)
+    given, paths = load(market).drawn(), arguments.count("paths", paths, least=FEWEST_PATHS)
+    market = given.at_time("average")
     check_rows(len(VOLUMES) * paths, "results")
     if not min(market.events_per_hour, market.volume_per_hour) > 0:
         raise QrjaxError(f"{market.name} has no events or no trades, so there is nothing to audit.")
@@ -175,6 +178,7 @@ def audit(
         round_trip_checks,
         lambda x: [search_check(x)],
         block_checks,
+        lambda x: session_checks(x._replace(market=given)),
         forecast_checks,
         cost_checks,
         variance_checks,
@@ -184,7 +188,7 @@ def audit(
             checks += part(trial)
             advance(1)
     thin_queue = next(edge.earned for edge in edges if edge.name == THIN_QUEUE)
-    return Audit(market, tuple(checks), paths, thin_queue, tuple(edges), days is not None)
+    return Audit(given, tuple(checks), paths, thin_queue, tuple(edges), days is not None)
 
 
 def _opened(data: Any, market: Market, options: AuditOptions) -> Dataset | None:

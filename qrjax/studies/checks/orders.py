@@ -3,7 +3,7 @@
 import numpy as np
 from jaxtyping import Float64, Int64
 
-from qrjax._host.inputs.arguments import doubt
+from qrjax._host.inputs.arguments import doubt, show_duration
 from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
 from qrjax.trading.desk.account import Account
@@ -14,7 +14,36 @@ SIZES = 2 ** (np.arange(28 * 8) / 8)
 _NOTABLE = 0.1
 """A change in the feedback's push, as a share of the impact without feedback."""
 _FEW_PATHS = 0.05
+_HASTY = 0.65
+"""An order's shares over the market's own: just beyond the order that gives Y its meaning."""
 _REMEDY = "an anchored market, such as msft-2012-anchored, which has no such limit"
+
+
+def check_haste(market: Market, shares: float, duration: float) -> None:
+    """Warn of an order that is too large for its time, or that goes on after the close."""
+    market = market.for_run(duration)
+    volume, order = (
+        market.expected_volume(duration).sum(),
+        f"{shares:,.0f} shares in {show_duration(duration)}",
+    )
+    if shares > 5 * (usual := volume + market.depth):
+        doubt(
+            f"{order} are {shares / usual:.0f} times what {market.name} offers and trades in that "
+            "time. No data reaches so far, so take the cost as a guess."
+        )
+    elif market.anchor and shares > _HASTY * volume + market.depth:
+        doubt(
+            f"{order} are {shares / (shares + volume):.0%} of all that would trade in "
+            f"{market.name} in "
+            "that time. Impact laws were measured on orders of up to about 30%, so the cost may "
+            "lie outside its range."
+        )
+    day = market.session
+    if day and day.start is not None and day.start + duration > day.seconds + 1:
+        doubt(
+            f"{order} from {day.clock(day.start)} go on after the close. The rest trades from the "
+            "next open, with no move overnight."
+        )
 
 
 def typical_child(shares: Int64[np.ndarray, " children"]) -> float:

@@ -97,7 +97,8 @@ class VWAP(Algorithm):
     """Keeps the share that it has done at the volume so far, over that plus the volume expected."""
 
     profile: Any = None
-    """The relative volume that you expect in equal parts of the duration. By default it is even."""
+    """The relative volume that you expect in equal parts of the duration. By default it is the
+    market's own at that time of day."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -105,7 +106,8 @@ class VWAP(Algorithm):
 
     def strategy(self, market: Market, shares: int, duration: float) -> Strategy:
         """One that watches the market's volume, and sends a child when one is due."""
-        plan = EVEN if self.profile is None else plan_of(self.profile)
+        own = plan_of(market.expected_volume(duration, SLICES)) if market.time_of_day else EVEN
+        plan = own if self.profile is None else plan_of(self.profile)
         return self._worked(
             market, shares, duration, plan, per_volume=1 / _volume(market, duration)
         )
@@ -277,4 +279,4 @@ def _weights(name: str, values: Any) -> tuple[float, ...]:
 
 
 def _volume(market: Market, duration: float) -> float:
-    return max(market.volume_per_hour * duration / HOUR, 1)
+    return max(float(market.expected_volume(duration).sum()), 1)

@@ -1,5 +1,6 @@
 """One order's cost, as a desk reads it."""
 
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -8,7 +9,8 @@ from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import show_duration
 from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
-from qrjax.studies.accounts import Columns, money_lines
+from qrjax.studies.accounts import Columns, few_paths, money_lines
+from qrjax.studies.doubt import UNKNOWN, Range, cost_range, range_lines
 from qrjax.studies.statistics.estimates import (
     Estimate,
     deviation_of,
@@ -38,7 +40,12 @@ class Cost(Displayed):
     """That the order was given, in seconds."""
     paths: Columns
     """For each path, in ticks a share: `total`, its four parts, `against_vwap`, and the `noise` of
-    mean zero that means leave out. Also `seconds`, and shares: `passive`, `unfilled`, `volume`."""
+    mean zero that means leave out. Also `seconds`, and shares: `passive`, `unfilled`, `volume`.
+    `opportunity` is the part of `total` that is charged for what was not filled."""
+    limit: float | None = None
+    """The worst price that it would trade at, in currency."""
+    law_ticks: float = math.nan
+    """What the impact law adds to the mean cost a share, for each unit of Y."""
 
     @property
     def ticks(self) -> Estimate:
@@ -56,6 +63,40 @@ class Cost(Displayed):
         return self.ticks * self._money
 
     @property
+    def range_bps(self) -> Range:
+        """Where the mean cost may lie, since Y and the market itself are in doubt.
+
+        It is NaN on a market with no impact law.
+        """
+        return self._range_ticks * self.market.basis_points
+
+    @property
+    def range_currency(self) -> Range:
+        """The same for the whole order, in currency."""
+        return self._range_ticks * self._money
+
+    @property
+    def completed(self) -> Estimate:
+        """The mean share of the order that was filled."""
+        return 1 - mean_of(self.paths["unfilled"]) / abs(self.shares)
+
+    @property
+    def opportunity_bps(self) -> Estimate:
+        """The part of `bps` for what was not filled, which is charged the last best price."""
+        return (
+            mean_of(self.paths.get("opportunity", 0 * self.paths["total"]))
+            * self.market.basis_points
+        )
+
+    @property
+    def filled_bps(self) -> Estimate:
+        """What the shares that were filled cost, in basis points of their own value."""
+        paid = self.paths["total"] - self.paths.get("opportunity", 0)
+        return (
+            ratio_of(paid, 1 - self.paths["unfilled"] / abs(self.shares)) * self.market.basis_points
+        )
+
+    @property
     def vwap_bps(self) -> Estimate:
         """Against the mean price of all trades, its own included, until its last fill."""
         return mean_of(self.paths["against_vwap"]) * self.market.basis_points
@@ -64,6 +105,11 @@ class Cost(Displayed):
     def vwap_currency(self) -> Estimate:
         """The same for the whole order, in currency."""
         return mean_of(self.paths["against_vwap"]) * self._money
+
+    @property
+    def tracking_bps(self) -> Estimate:
+        """The deviation of one path's cost against that VWAP."""
+        return deviation_of(self.paths["against_vwap"]) * self.market.basis_points
 
     @property
     def parts_bps(self) -> dict[str, Estimate]:
@@ -110,11 +156,16 @@ class Cost(Displayed):
             "algorithm": self.algorithm,
             "cost_bps": self.bps.value,
             "stderr_bps": self.bps.stderr,
+            "low_bps": self.range_bps.low,
+            "high_bps": self.range_bps.high,
+            "low_currency": self.range_currency.low,
+            "high_currency": self.range_currency.high,
         }
         figures = {
             "cost_currency": self.currency,
             "vwap_bps": self.vwap_bps,
             "vwap_currency": self.vwap_currency,
+            "tracking_bps": self.tracking_bps,
             **{f"{name}_bps": x for name, x in self.parts_bps.items()},
             "deviation_bps": self.deviation_bps,
             **{f"q{n:02}_bps": self.quantile_bps(n / 100) for n in (5, 50, 95)},
@@ -123,6 +174,10 @@ class Cost(Displayed):
             "passive_share": mean_of(self.paths["passive"]) / abs(self.shares),
             "time_taken_s": mean_of(self.paths["seconds"]),
         }
+        figures["completed"] = self.completed
+        if self.limit is not None:
+            row["limit"] = self.limit
+            figures |= {"filled_bps": self.filled_bps, "opportunity_bps": self.opportunity_bps}
         for name, (value, stderr) in figures.items():
             row |= {name: value, f"{name}_stderr": stderr}
         return row
@@ -131,7 +186,39 @@ class Cost(Displayed):
     def label(self) -> str:
         """The order in words."""
         verb = "buy" if self.shares > 0 else "sell"
-        return f"{verb} {abs(self.shares):,} in {show_duration(self.duration)} by {self.algorithm}"
+        limit = "" if self.limit is None else f" with a limit of {self.limit:g}"
+        order = f"{verb} {abs(self.shares):,}{limit} in {show_duration(self.duration)}"
+        return f"{order} by {self.algorithm}"
+
+    @property
+    def summary(self) -> str:
+        """Its main figures in one line."""
+        done = "" if self.limit is None else f"; {self.completed:.0%} filled"
+        return (
+            f"{self.range_bps:.1f} bps, best estimate "
+            * bool(self.market.anchor)
+            + f"{self.bps:.2f} bps; against VWAP {self.vwap_bps:.2f} bps; deviation "
+            f"{self.deviation_bps:.1f} bps; in currency {self.currency:,.2f}{done}"
+        )
+
+    @property
+    def notes(self) -> Lines:
+        """What must stand beside it."""
+        return [
+            *range_lines(self.market),
+            *few_paths(len(self.paths["total"])),
+            *money_lines(self.market),
+        ]
+
+    @property
+    def _range_ticks(self) -> Range:
+        if (anchor := self.market.anchor) is None:
+            return UNKNOWN
+        own = self.paths["spread"] + self.paths["impact"]
+        law = self.law_ticks * self.completed.value  # the rest is among the timing
+        return cost_range(
+            self.market, self.ticks.value, self.law_ticks, own.mean() - anchor.y * law
+        )
 
     @property
     def _money(self) -> float:
@@ -143,16 +230,29 @@ class Cost(Displayed):
             mean_of(self.paths["seconds"]),
             mean_of(self.paths["passive"]) / abs(self.shares),
         )
+        whole = (
+            f"{self.range_bps:.1f} bps against arrival, or {self.range_currency:,.0f} in currency"
+        )
+        limited = [
+            (
+                "filled",
+                f"{self.completed:.1%} of the order, at a cost of {self.filled_bps:.2f} bps",
+            ),
+            ("  the rest", f"{self.opportunity_bps:.2f} bps of the whole order, at the last price"),
+        ]
         return f"Cost to {self.label} on {self.market.label}: {len(self.paths['total']):,} paths", [
+            *([("range", whole)] if self.market.anchor else []),
             ("against arrival", f"{self.bps:.2f} bps, or {self.currency:,.2f} in currency"),
             *((f"  {name}", f"{x:.2f} bps") for name, x in self.parts_bps.items()),
+            *([] if self.limit is None else limited),
             ("against VWAP", f"{self.vwap_bps:.2f} bps, or {self.vwap_currency:,.2f}"),
+            ("  tracking", f"a deviation of {self.tracking_bps:.2f} bps"),
             ("risk", f"a deviation of {self.deviation_bps:.1f} bps"),
             ("  5%, 50%, 95%", f"{low:.1f}, {median:.1f}, {high:.1f} bps"),
             ("  worst 5%", f"{self.shortfall_bps():.1f} bps on average"),
             ("trading", f"{self.participation:.1%} of volume, for {taken:,.1f} s"),
             ("  passive", f"{passive:.1%} of its shares"),
-            *money_lines(self.market),
+            *self.notes,
         ]
 
 

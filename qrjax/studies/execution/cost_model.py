@@ -12,7 +12,9 @@ from scipy.optimize import nnls
 
 from qrjax._host.lbfgs import lbfgs
 from qrjax.market.market import Market
+from qrjax.market.session import Session
 from qrjax.model.influences.impact_law import HOUR, ImpactLaw
+from qrjax.model.influences.time_of_day import TimeOfDay
 from qrjax.studies.execution.algorithms import TWAP
 from qrjax.studies.execution.orders import Conditions, Order
 from qrjax.studies.execution.working import worked
@@ -38,30 +40,38 @@ class CostModel(NamedTuple):
     spread: Any
     shares: Any
     duration: Any
+    time_of_day: TimeOfDay | None = None
+    volumes: Any = 1.0
+    variances: Any = 1.0
+    """Both are in each part of the duration, over the day's mean."""
 
     def cost(self, weights: Weights) -> Float[Array, ""]:
         step = self.duration / len(weights)
         times = step * (jnp.arange(len(weights), dtype=float) + 0.5)
-        impact = self.law.cost(times, self.shares * weights) / self.shares
-        return self.spread + impact + self.haste * self.shares / step * jnp.sum(weights**2)
+        impact = self.law.cost(times, self.shares * weights, self.time_of_day) / self.shares
+        return (
+            self.spread
+            + impact
+            + self.haste * self.shares / step * jnp.sum(weights**2 / self.volumes)
+        )
 
     def variance(self, weights: Weights) -> Float[Array, ""]:
         """∫ σ² (what is left)² dt, with what is left falling evenly within each part."""
         after = 1 - jnp.cumsum(weights)
         squares = after**2 + after * weights + weights**2 / 3
-        return self.law.volatility**2 * self.duration / HOUR * squares.mean()
+        return self.law.volatility**2 * self.duration / HOUR * (squares * self.variances).mean()
 
     def figures(self, weights: Float64[np.ndarray, " slices"]) -> tuple[float, float]:
         """The cost and the variance."""
         with jax.enable_x64(True):
-            model, roots = jax.tree.map(float, self), np.sqrt(weights)
+            model, roots = self._in_float64(), np.sqrt(weights)
             cost, both = (float(_objective(roots, model, x)[0]) for x in (0.0, 1.0))
         return cost, both - cost
 
     def best(self, risk_aversion: float) -> Float64[np.ndarray, " slices"]:
         """The weights with the least cost + `risk_aversion` · variance. It never trades back."""
         with jax.enable_x64(True):
-            model, even = jax.tree.map(float, self), np.ones(SLICES)
+            model, even = self._in_float64(), np.ones(SLICES)
             scale = SLICES / float(_objective(even, model, risk_aversion)[0])
 
             def loss(roots: np.ndarray) -> tuple[float, np.ndarray]:
@@ -70,6 +80,10 @@ class CostModel(NamedTuple):
 
             roots = lbfgs(loss, even, 1e-10)[0]
         return roots**2 / np.sum(roots**2)
+
+    def _in_float64(self) -> "CostModel":
+        figures = jax.tree.map(np.float64, self._replace(time_of_day=None))
+        return figures._replace(time_of_day=self.time_of_day)
 
 
 @jax.jit
@@ -80,11 +94,15 @@ def _objective(roots: Weights, model: CostModel, risk_aversion: float) -> Float[
 
 
 def measured_model(conditions: Conditions, shares: int, duration: float) -> CostModel:
-    """Fit it to a few TWAPs in the book. An anchored market keeps its own law."""
-    market = conditions.market.drawn()
+    """Fit it to a few TWAPs in the book. An anchored market keeps its own law.
+
+    They run at an average moment. At any other, haste is taken to cost less as more trades.
+    """
+    timed = conditions.market.drawn()
+    market, day = timed.at_time("average"), timed.session or Session()
     orders = [Order(TWAP(), max(round(q * shares), 1), t * duration) for q, t in _PROBES]
     probes = worked(orders, conditions._replace(market=market, signal=None))
-    _, sizes, durations = (np.array(x) for x in zip(*orders, strict=True))
+    sizes, durations = np.array([(x.shares, x.duration) for x in orders]).T
     costs = np.array([x.ticks.value - x.paths["fees"].mean() for x in probes])
     design = np.column_stack([np.ones(len(orders)), sizes / durations])
 
@@ -106,7 +124,8 @@ def measured_model(conditions: Conditions, shares: int, duration: float) -> Cost
         ((spread, haste, y), _), law = min(zip(fits, laws, strict=True), key=lambda x: x[0][1])
         law = law._replace(y=y)
     least = _LEAST_HASTE * max(costs[0], 0.5) * duration / shares
-    return CostModel(law, max(haste, least), spread, shares, duration)
+    shapes = (day.means(x, duration, SLICES) for x in (day.volume, np.square(day.volatility)))
+    return CostModel(law, max(haste, least), spread, shares, duration, timed.time_of_day, *shapes)
 
 
 @lru_cache(maxsize=64)

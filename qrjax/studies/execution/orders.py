@@ -1,10 +1,13 @@
 """An order to work, and the conditions that it is worked under, as users give them."""
 
+import math
+import re
 from typing import Any, NamedTuple
 
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax.engine.running.job import RunOptions
+from qrjax.errors import QrjaxError
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.model.events import MAX_SHARES
@@ -16,12 +19,15 @@ from qrjax.trading.races import NoRace
 from qrjax.trading.venue import Venue
 
 DEFAULT_VENUE = Venue(race=NoRace())
+_FEW_TICKS = 50
 
 
 class Order(NamedTuple):
     algorithm: Algorithm
     shares: int
     duration: float
+    limit: int | None = None
+    """The worst price, in ticks."""
 
 
 class Conditions(NamedTuple):
@@ -55,11 +61,21 @@ def order_size(name: str, value: Any) -> int:
     return arguments.unsigned_shares(name, value, MAX_SHARES)
 
 
-def check_haste(market: Market, order: Order) -> None:
-    usual = market.volume_per_hour * order.duration / 3600 + market.start_books[:, 1].mean()
-    if abs(order.shares) > 5 * usual:
-        arguments.doubt(
-            f"{abs(order.shares):,} shares in {arguments.show_duration(order.duration)} are "
-            f"{abs(order.shares) / usual:.0f} times what {market.name} offers and trades in that "
-            "time. No data reaches so far, so take the cost as a guess."
+def limit_price(market: Market, side: int, given: Any) -> int | None:
+    """In ticks, from a price in currency, or from a distance to the first mid such as "10bps"."""
+    if given is None:
+        return None
+    mid = market.price + market.start_books[:, 0].mean() / 2
+    if isinstance(given, str) and re.search(r"(%|bps?)\s*$", given, re.I):
+        ticks = mid + side * abs(mid) * arguments.ratio("limit", given)
+    else:
+        ticks = (
+            arguments.number("limit", given.lstrip("$€£ ") if isinstance(given, str) else given)
+            / market.tick
         )
+    if abs(ticks - mid) > max(abs(mid) / 3, _FEW_TICKS):
+        raise QrjaxError(
+            f"limit {given} is far from the price of {market.name}, which starts at "
+            f"{mid * market.tick:g}. Give a price in currency, or a distance such as 10bps."
+        )
+    return side * math.floor(side * ticks + 1e-6)

@@ -13,12 +13,12 @@ from qrjax.engine.running.job import RunOptions
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.model.next_event.clocks import Clock
-from qrjax.studies.accounts import money_lines
 from qrjax.studies.checks.limits import check_event_counter
+from qrjax.studies.checks.orders import check_haste
 from qrjax.studies.execution.algorithms import TWAP, Scheduled
 from qrjax.studies.execution.cost import Cost
 from qrjax.studies.execution.cost_model import CostModel, measured_model
-from qrjax.studies.execution.orders import Order, check_haste, checked_conditions, order_size
+from qrjax.studies.execution.orders import Order, checked_conditions, order_size
 from qrjax.studies.execution.working import worked
 from qrjax.studies.impact.metaorder import Metaorder
 from qrjax.studies.statistics.estimates import Estimate, mean_of
@@ -126,6 +126,7 @@ class Schedule(Displayed):
         if self.gain_bps.value < -3 * self.gain_bps.stderr:
             verdict = "the book does not follow the law here, so use the TWAP"
         return f"Best schedule on {self.market.label}: {self.order}", [
+            *([("range", f"{self.cost.range_bps:.1f} bps")] if self.market.anchor else []),
             ("risk aversion", f"{self.risk_aversion:g} for each bps² of variance"),
             (
                 "done",
@@ -141,7 +142,7 @@ class Schedule(Displayed):
             ),
             ("gain", f"{self.gain_bps:.3f} bps of cost and risk: {verdict}"),
             *((f"frontier at {x.risk_aversion:g}", described(x.cost)) for x in self.frontier),
-            *money_lines(self.market),
+            *self.cost.notes,
         ]
 
 
@@ -184,10 +185,11 @@ def schedule(
     """
     size, duration = order_size("shares", shares), arguments.seconds("duration", duration)
     risk_aversion = arguments.not_negative("risk_aversion", risk_aversion)
-    conditions = checked_conditions(load(market).drawn(), paths, seed, venue, None, clock, options)
+    market = load(market).drawn().for_run(duration)
+    conditions = checked_conditions(market, paths, seed, venue, None, clock, options)
     market, twap = conditions.market, Order(TWAP(), arguments.direction(side) * size, duration)
     check_event_counter(market, duration)
-    check_haste(market, twap)
+    check_haste(market, size, duration)
 
     probing = min(conditions.paths, _PROBE_PATHS) if market.anchor else conditions.paths
     other_seed = (conditions.seed + 1) % 2**32

@@ -13,13 +13,13 @@ from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
 from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
-from qrjax.studies.accounts import money_lines
+from qrjax.studies.checks.orders import check_haste
 from qrjax.studies.execution.algorithms import algorithm_of
 from qrjax.studies.execution.cost import Cost
 from qrjax.studies.execution.orders import (
     Order,
-    check_haste,
     checked_conditions,
+    limit_price,
     order_size,
 )
 from qrjax.studies.execution.working import worked
@@ -70,20 +70,13 @@ class Costs(Displayed):
     def _display(self) -> tuple[str, Lines]:
         if len(self) == 1:
             return self[0]._display()
-        lines = [
-            (
-                x.label,
-                f"{x.bps:.2f} bps; against VWAP {x.vwap_bps:.2f} bps; deviation "
-                f"{x.deviation_bps:.1f} bps; in currency {x.currency:,.2f}",
-            )
-            for x in self.orders[:200]
-        ]
+        lines = [(x.label, x.summary) for x in self.orders[:200]]
         if len(self) > len(lines):
             lines.append(("...", f"{len(self) - len(lines):,} more orders in the table"))
         title = (
             f"Costs against arrival on {self.market.label}: {len(self[0].paths['total']):,} paths"
         )
-        return title, lines + money_lines(self.market)
+        return title, lines + self[0].notes
 
 
 def costs(
@@ -94,6 +87,7 @@ def costs(
     paths: int = 512,
     *,
     side: str = "buy",
+    limit: float | str | None = None,
     venue: Venue | None = None,
     signal: Signal | None = None,
     clock: str | Clock = "mixture",
@@ -113,6 +107,8 @@ def costs(
             instance of `qrjax.execution.Algorithm`; or a list of those.
         paths: For each combination.
         side: "buy" or "sell".
+        limit: The worst price in currency, or its distance from the first mid, as in "10bps". What
+            is not filled in time is charged the last best price.
         venue: Fees, latency and races. By default there are none.
         signal: One that runs beside the order; by default the forecast of the market's day, if any.
         clock: The law of waiting times: "exponential", "mixture", "empirical", or a clock of your
@@ -130,8 +126,10 @@ def costs(
     algorithms = arguments.listed("algorithm", algorithm, algorithm_of)
     if (count := len(sizes) * len(durations) * len(algorithms)) > MAX_ORDERS:
         raise QrjaxError(f"That is {count:,} orders, over the limit of {MAX_ORDERS:,}.")
-    orders = [Order(a, sign * q, t) for q, t, a in itertools.product(sizes, durations, algorithms)]
     conditions = checked_conditions(market, paths, seed, venue, signal, clock, options)
-    for order in orders:
-        check_haste(conditions.market, order)
+    price = limit_price(conditions.market, sign, limit)
+    for size, seconds in itertools.product(sizes, durations):
+        check_haste(conditions.market, size, seconds)
+    combinations = itertools.product(sizes, durations, algorithms)
+    orders = [Order(a, sign * q, t, price) for q, t, a in combinations]
     return Costs(conditions.market, tuple(worked(orders, conditions)))

@@ -30,6 +30,7 @@ from qrjax.studies.execution.orders import Conditions, Order
 from qrjax.studies.statistics.control_variates import FairControl, controlled
 from qrjax.trading.agents.broker import Broker
 from qrjax.trading.check import check_strategy
+from qrjax.trading.limited import Limited
 from qrjax.trading.venue import Venue
 from qrjax.trading.worked_order import WorkedOrder
 
@@ -41,21 +42,24 @@ def worked(orders: Sequence[Order], conditions: Conditions) -> list[Cost]:
     """Every order meets the same seeds. Those of one kind of strategy share one compilation."""
     market, paths, seed, venue, signal, clock, options = conditions
     check_rows(len(orders) * paths, "accounts")
-    params, fair = market.parameters(clock, signal), FairControl.of(market)
-    setups = [Setup(params, *_horizon_and_broker(order, market, venue)) for order in orders]
-    kinds: dict[Any, list[int]] = {}
-    for i, setup in enumerate(setups):
-        leaves, structure = jax.tree.flatten(setup.agent)
-        kinds.setdefault((structure, *map(np.shape, leaves)), []).append(i)
+    markets = {x: market.for_run(x) for x in {order.duration for order in orders}}
+    kinds: dict[Any, dict[int, tuple[Time, Broker]]] = {}
+    for i, order in enumerate(orders):
+        own = markets[order.duration]
+        parts = _horizon_and_broker(order, own, venue)
+        leaves, structure = jax.tree.flatten(parts)
+        kinds.setdefault((own.session, structure, *map(np.shape, leaves)), {})[i] = parts
 
     costs = {}
     for members in kinds.values():
-        batch = Batch.of([setups[i] for i in members], agents_vary=True)
-        job = Job("Executing", batch, paths, seed, partial(_summarise, Terms.of(market), fair))
-        summary, _ = total(job, options)
-        check_orders(market, summary)
-        for i, own in zip(members, split_points(summary.columns(), len(members)), strict=True):
-            costs[i] = _cost(orders[i], own, market, venue)
+        own = markets[orders[min(members)].duration]
+        params = own.parameters(clock, signal)
+        batch = Batch.of([Setup(params, *parts) for parts in members.values()], agents_vary=True)
+        summarise = partial(_summarise, Terms.of(own), FairControl.of(own))
+        summary, _ = total(Job("Executing", batch, paths, seed, summarise), options)
+        check_orders(own, summary)
+        for i, columns in zip(members, split_points(summary.columns(), len(members)), strict=True):
+            costs[i] = _cost(orders[i], columns, own, venue)
     if market.anchor is None and any(x.paths["passive"].any() for x in costs.values()):
         doubt(
             f"{market.name} has no anchor, so a resting order moves its price for good. That "
@@ -65,14 +69,16 @@ def worked(orders: Sequence[Order], conditions: Conditions) -> list[Cost]:
 
 
 def _horizon_and_broker(order: Order, market: Market, venue: Venue) -> tuple[Time, Broker]:
-    algorithm, shares, duration = order
+    algorithm, shares, duration, limit = order
     check_event_counter(market, deadline := algorithm.deadline(market, duration))
     strategy = algorithm.strategy(market, shares, duration)
     if not isinstance(strategy, WorkedOrder):
         check_strategy(strategy, market)
+    if limit is not None:
+        strategy = Limited(inner=strategy, side=int(np.sign(shares)), price=limit)
     limited = dataclasses.replace(venue, max_position=min(venue.max_position, abs(shares)))
     broker = Broker(limited.trader(strategy, market), as_array(shares, np.int32))
-    return Time.of(_GRACE * deadline + 1), broker
+    return Time.of(_GRACE * deadline + 1 if limit is None else deadline), broker
 
 
 def _summarise(terms: Terms, fair: FairControl | None, paths: Path, lanes: range) -> Summary:
@@ -92,6 +98,8 @@ def _summarise(terms: Terms, fair: FairControl | None, paths: Path, lanes: range
         "last_move": np.asarray(paths.mid_change, float),
         "last_spread": paths.book.spread,
     }
+    if held := paths.world.influences.get("law"):
+        columns |= {"law": ledger.law, "last_law": held.impact}
     if fair and walk:
         columns["fair_move"] = fair.unit * walk.level + fair.offset(walk)
     summary.rows |= {name: [x] for name, x in columns.items()}
@@ -123,10 +131,25 @@ def _cost(order: Order, x: Columns, market: Market, venue: Venue) -> Cost:
         "unfilled": np.abs(left),
         "volume": x["all_volume"],
     }
-    result = Cost(market, order.algorithm.name, shares, order.duration, columns)
-    if left.any():
+    columns["opportunity"] = (crossing + missed) / size
+    limit = None if order.limit is None else round(order.limit * market.tick, 9)
+    result = Cost(
+        market, order.algorithm.name, shares, order.duration, columns, limit, _law(order, x, market)
+    )
+    if left.any() and limit is None:
         doubt(
             f"The order to {result.label} left {np.abs(left).mean() / size:.2%} unfilled. That is "
             "charged the last best price and no impact, so the cost is too low."
         )
     return result
+
+
+def _law(order: Order, x: Columns, market: Market) -> float:
+    """The law's part of the mean cost, at Y = 1."""
+    if market.anchor is None:
+        return np.nan
+    if market.anchor.y and len(x.get("law", ())) == len(x["position"]):
+        paid = x["law"] + (order.shares - x["position"]) * x["last_law"]
+        return float(paid.mean()) / abs(order.shares) / market.anchor.y
+    # At Y = 0 it leaves no trace, and a stored checkpoint may lack it.
+    return float(market.law._replace(y=1.0).steady_cost(abs(order.shares), order.duration))

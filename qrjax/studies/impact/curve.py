@@ -140,12 +140,13 @@ def end_of_execution(order: Metaorder, times: Times) -> int:
     return int(np.abs(times - order.duration).argmin())
 
 
-def law_curve(market: Market, order: Metaorder, times: Times) -> Times:
+def law_curve(market: Market, order: Metaorder, times: Times, y: float | None = None) -> Times:
     """The impact that an anchored market's law gives, counted in the direction of the order."""
     when, at = (with_room(x.round(9), MAX_SECONDS) for x in (order.times, times))
     shares = with_room(order.side * order.shares, 0)
+    law = market.law if y is None else market.law._replace(y=y)
     with jax.enable_x64(True):  # float32 cannot tell a time from the nanosecond after it
-        return np.asarray(_law_curve(market.law, when, shares, at))[: len(times)]
+        return np.asarray(_law_curve(law, when, shares, at, market.time_of_day))[: len(times)]
 
 
 def measure_curve(

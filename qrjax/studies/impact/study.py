@@ -16,8 +16,9 @@ from qrjax.market.loading import load
 from qrjax.market.market import Market, money_unit
 from qrjax.model.next_event.clocks import Clock
 from qrjax.studies.checks.limits import check_event_counter
-from qrjax.studies.checks.orders import child_fault, typical_child
+from qrjax.studies.checks.orders import check_haste, child_fault, typical_child
 from qrjax.studies.checks.setting import check_feedback
+from qrjax.studies.doubt import UNKNOWN, Range, cost_range, range_lines
 from qrjax.studies.impact.curve import (
     ImpactCurve,
     Times,
@@ -68,6 +69,17 @@ class ImpactStudy(Displayed):
         scale = self.market.tick_value * float(np.abs(self.curve.order.shares).sum())
         return Estimate(*(x * scale for x in self.curve.cost))
 
+    @property
+    def range_bps(self) -> Range:
+        """Where `cost_bps` may lie, since Y and the market are in doubt; NaN with no impact law."""
+        if (anchor := self.market.anchor) is None:
+            return UNKNOWN
+        order, cost = self.curve.order, self.curve.cost.value
+        met = order.side * law_curve(self.market, order, order.times, y=1.0)
+        law = float(met @ order.shares / np.abs(order.shares).sum())
+        book = 0.0 if self.market.day else cost - anchor.y * law  # a real day's own move is in it
+        return cost_range(self.market, cost, law, book) * self.market.basis_points
+
     def to_frame(self) -> "pd.DataFrame":
         """A row for each time."""
         import pandas as pd
@@ -99,7 +111,7 @@ class ImpactStudy(Displayed):
         ]
 
     def _display(self) -> tuple[str, Lines]:
-        lines = []
+        lines = [("range of the cost", f"{self.range_bps:.1f} bps")] if self.market.anchor else []
         for name, curve in self.curves.items():
             run = f"{curve.paths:,} paths; {curve.events:,} events in {curve.seconds:.1f} s"
             lines += [
@@ -113,6 +125,7 @@ class ImpactStudy(Displayed):
         if self.market.anchor and (law := self.law) is not None:
             peak = np.interp(self.curve.order.duration, self.curve.times, law)
             lines.append(("the law alone", f"peak {peak:.2f} ticks; {self.market.anchor.caveat}"))
+            lines += range_lines(self.market)
         if self.market.day:
             lines.append(("the real day", "its own move is in the cost, and not in the impact"))
         unclear = "not measurable: it needs a peak clear of the noise"
@@ -155,7 +168,9 @@ def impact(
     """
     market, paths = load(market), arguments.count("paths", paths)
     order, observe = order_and_horizon(market, order, observe)
-    times = observation_times(order, observe)
+    market, times = market.for_run(order.duration), observation_times(order, observe)
+    if market.anchor and order.is_one_sided:
+        check_haste(market, float(np.abs(order.shares).sum()), order.duration)
     curve = measure_curve(market, order, times, paths, clock, seed, options, until_stderr)
     _warn(market, curve)
     if not (baseline and market.has_feedback):

@@ -46,6 +46,7 @@ class Backtest:
     ) -> "Backtest":
         """Without a signal it takes the forecast of the market's day, or the strategy's default."""
         market, duration = load(market), arguments.seconds("duration", duration)
+        market = market.for_run(duration)
         if isinstance(strategy, str):
             strategy = BUILT_IN[arguments.choice("strategy", strategy, BUILT_IN)]()
         prints = type(strategy) not in BUILT_IN.values() and checked_printing(strategy, market)

@@ -25,6 +25,8 @@ class Ledger(NamedTuple):
     """Times twice the price's distance from the mid just before."""
     outside: Scalar
     """Times where the price would have been without the order, in ticks from the first bid."""
+    law: Scalar
+    """Times the impact law's part of the price, in ticks."""
     taken_value: Wide
     """Of unsigned shares times the price, for fills that took liquidity."""
     last_fill: Time
@@ -32,10 +34,11 @@ class Ledger(NamedTuple):
     def noted(self, fill: Fill, passive: Flag, params: Parameters, world: World) -> "Ledger":
         outside = outside_move(params, world, fill.time, self.desk.account.origin)
         spread = self.twice_spread.add_product(fill.shares, 2 * fill.price - fill.twice_mid)
-        taken = jnp.where(passive, 0, jnp.abs(fill.shares))
+        taken, held = jnp.where(passive, 0, jnp.abs(fill.shares)), world.influences.get("law")
         return self._replace(
             twice_spread=spread,
             outside=self.outside + jnp.float32(fill.shares) * outside,
+            law=self.law + jnp.float32(fill.shares) * held.impact if held else self.law,
             taken_value=self.taken_value.add_product(taken, fill.price),
             last_fill=select(fill.shares == 0, self.last_fill, fill.time),
         )
@@ -48,7 +51,7 @@ class Broker(Overseer):
 
     def init(self, params: Parameters, world: World) -> Ledger:
         desk = self.trader.init(params, world)._replace(tape=Tape.blank(world.book))
-        return Ledger(desk, Wide.zero(), jnp.float32(0), Wide.zero(), world.time)
+        return Ledger(desk, Wide.zero(), jnp.float32(0), jnp.float32(0), Wide.zero(), world.time)
 
     def is_done(self, state: Ledger) -> Flag:
         return state.desk.account.position == self.shares

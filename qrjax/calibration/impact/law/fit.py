@@ -131,9 +131,9 @@ def fit_law(
         notes.append(f"Order number {misses.argmax() + 1} is far out, and sways the fit. Check it.")
     if "y" in names and not estimates["y"] > 2 * stderr["y"] and not fitted.at_bounds():
         notes.append("Y is within two standard errors of zero: these orders show no clear impact.")
-    basis = f"fitted to {len(past.shares):,} past orders "
-    basis += f"(± {stderr.get('y', 0):.2g}, which the errors of costs leave out)"
-    market = market.with_law(**estimates, basis=basis)
+    basis = f"fitted to {len(past.shares):,} past orders (± {stderr.get('y', 0):.2g})"
+    y_stderr = stderr["y"] if np.isfinite(stderr.get("y", np.nan)) else None
+    market = market.with_law(**estimates, basis=basis, y_stderr=y_stderr)
     return LawFit(market, estimates, stderr, tuple(notes), past, spread)
 
 

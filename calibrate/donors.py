@@ -1,0 +1,46 @@
+"""Rebuild the markets that `qrjax.build` borrows from: python calibrate/donors.py [SAMPLES]
+[NAME]...
+
+SAMPLES is the folder of vendors' samples in docs/samples.md, which may not be passed on.
+"""
+
+import sys
+from pathlib import Path
+from typing import Any
+
+from msft_2012 import PRESET, SAMPLE
+
+import qrjax
+
+SHANGHAI = {"hours": "all", "tz": "Asia/Shanghai"}
+FROM_SHANGHAI = "Shanghai Stock Exchange, 2023-07-11, from a sample in DolphinDB's tutorials"
+DONORS: dict[str, tuple[str, dict[str, Any], str]] = {
+    "intc-2015": (
+        "intc-open",
+        {"hours": "09:31-09:45"},
+        "INTC on Nasdaq, 2015-01-29, from a replay in the DeepMarket repository",
+    ),
+    "600961-2023": ("shanghai/600961", SHANGHAI, f"600961 on the {FROM_SHANGHAI}"),
+    "601825-2023": ("shanghai/601825", SHANGHAI, f"601825 on the {FROM_SHANGHAI}"),
+    "bac-2013": (
+        "bac-top-of-book/quotes",
+        {"hours": "09:30-16:00", "trades": "bac-top-of-book/trades"},
+        "BAC's consolidated best quotes, 2013-10-07 to 11, from QuantConnect's Lean samples",
+    ),
+}
+"""The folder of each, how it is read, and its credit."""
+
+
+def main() -> None:
+    samples = Path(sys.argv[1]) if sys.argv[1:] else SAMPLE.parent
+    for name in sys.argv[2:] or DONORS:
+        folder, options, credit = DONORS[name]
+        options = {key: samples / x if key == "trades" else x for key, x in options.items()}
+        market = qrjax.fit(samples / folder, recipe="anchored", name=name, **options)
+        market = market.replace(provenance={"origin": f"Fitted to {credit}", **market.provenance})
+        market.save(PRESET.parent / "donors" / f"{name}.qrjax")
+        print(market)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,200 @@
+"""A market from five figures."""
+
+import dataclasses
+from collections.abc import Sequence
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from qrjax import __version__
+from qrjax._host.inputs import arguments
+from qrjax._host.inputs.arguments import doubt
+from qrjax.calibration.anchoring.anchor import bearing
+from qrjax.calibration.building.figures import Figures, doubts, misses
+from qrjax.calibration.building.profiles import session_of
+from qrjax.calibration.building.scaling import rescaled
+from qrjax.calibration.building.shaping import with_session
+from qrjax.errors import QrjaxError
+from qrjax.market.loading import PRESET_FOLDER, load
+from qrjax.market.market import Market
+from qrjax.market.session import Session
+from qrjax.market.tables import MAX_PRICE
+from qrjax.model.events import MAX_SHARES
+from qrjax.model.influences.impact_law import HOUR
+
+_PRESET = "msft-2012-anchored"
+"""The one donor whose feed shows the exchange's latency."""
+_BUSIEST = 250_000
+"""Events an hour: somewhat more than any donor has."""
+_LARGEST_BARE_VOLATILITY, _USUAL_VOLATILITY = 0.2, 0.1
+
+
+def build(
+    *,
+    price: float,
+    tick: float,
+    daily_volume: float,
+    daily_volatility: float | str,
+    depth: float,
+    profile: Any = None,
+    hours: str | None = None,
+    day_deviation: float | str = 0.0,
+    name: str = "built",
+    multiplier: float | None = None,
+) -> Market:
+    """Make an anchored market that has five figures, for an asset whose book data you lack.
+
+    Its order flow is borrowed from the fitted market that is most like it, scaled in size and in
+    time, and corrected by simulation. Its description says what was stated and what was borrowed.
+
+    Args:
+        price: In currency.
+        tick: The smallest step of the price, in currency.
+        daily_volume: The shares that trade on the book in a session. Leave out auctions and trades
+            off the exchanges.
+        daily_volatility: The standard deviation of the return from open to close, as in "1.6%" or
+            0.016.
+        depth: The mean shares at the best bid, or at the best ask, over time.
+        profile: The shape of the day: "us" for the usual one of US stocks, another market's
+            `session`, or a table with a row for each equal period, of `volume` and optionally
+            `volatility`, `depth` and the `time` at which it starts. By default the day is flat.
+        hours: The session, as in "09:30-11:30,13:00-15:00"; by default "09:30-16:00".
+        day_deviation: The standard deviation of the log of a day's volume, with which its variance
+            moves in step. By default every day is alike.
+        name: What results call the market.
+        multiplier: For a future: what a contract gains, in currency, when its price rises by 1.
+
+    Returns:
+        The market. It gets a warning if the figures do not describe a large-tick asset.
+    """
+    session = session_of(profile, hours, day_deviation or None, Session())
+    stated = Stated.of(price, tick, daily_volume, daily_volatility, depth)
+    money = None if multiplier is None else arguments.positive("multiplier", multiplier)
+    wanted = stated.figures(session.seconds)
+    market = from_donor(nearest(donors(), wanted), wanted, session, str(name))
+    notes = [*doubts(wanted), *market.provenance["warnings"]]
+    for note in notes:
+        doubt(note)
+    provenance = {"stated": str(stated), **market.provenance, "warnings": notes}
+    return dataclasses.replace(
+        market,
+        tick=stated.tick,
+        price=round(stated.price / stated.tick),
+        multiplier=money,
+        provenance=provenance,
+    )
+
+
+@dataclasses.dataclass(frozen=True)
+class Stated:
+    price: float
+    tick: float
+    daily_volume: float
+    daily_volatility: float
+    depth: float
+
+    @classmethod
+    def of(cls, price: Any, tick: Any, volume: Any, volatility: Any, depth: Any) -> "Stated":
+        """Each figure is checked by itself, and against the others."""
+        stated = cls(
+            arguments.positive("price", price.lstrip("$€£ ") if isinstance(price, str) else price),
+            arguments.positive("tick", tick),
+            arguments.positive("daily_volume", volume, arguments.amount),
+            _volatility(volatility),
+            arguments.positive("depth", depth, arguments.amount),
+        )
+        if stated.price < stated.tick:
+            raise QrjaxError(
+                f"price {stated.price:g} is below the tick of {stated.tick:g}. Give both in "
+                "currency, as in a price of 27 and a tick of 0.01."
+            )
+        if stated.price > MAX_PRICE * stated.tick:
+            raise QrjaxError(
+                f"tick {stated.tick:g} is too small: the price is over {MAX_PRICE:,} of them."
+            )
+        if not 1 <= stated.depth <= MAX_SHARES // 100:
+            raise QrjaxError(
+                f"depth {stated.depth:,.10g} must be from 1 to {MAX_SHARES // 100:,} shares. For "
+                "more, count depth and daily_volume in lots, and give the lot as the multiplier."
+            )
+        if stated.daily_volume < stated.depth:
+            raise QrjaxError(
+                f"daily_volume {stated.daily_volume:,.10g} is less than the depth of "
+                f"{stated.depth:,.10g}. Give both in shares, as in 30000000 or 30M."
+            )
+        return stated
+
+    def figures(self, session_seconds: float) -> Figures:
+        hours = session_seconds / HOUR
+        ticks = self.daily_volatility * self.price / self.tick
+        return Figures(ticks / hours**0.5, self.daily_volume / hours, self.depth)
+
+    def __str__(self) -> str:
+        return (
+            f"price {self.price:g}, tick {self.tick:g}, daily volume {self.daily_volume:,.0f}, "
+            f"daily volatility {100 * self.daily_volatility:.4g}%, depth {self.depth:,.6g}"
+        )
+
+
+def _volatility(given: Any) -> float:
+    value = arguments.positive("daily_volatility", given, arguments.ratio)
+    has_unit = isinstance(given, str) and not given.strip()[-1].isdigit()
+    if value >= (1 if has_unit else _LARGEST_BARE_VOLATILITY):
+        raise QrjaxError(
+            f"daily_volatility {given} would be {100 * value:g}% a day. Write it as a percentage, "
+            f"as in {f'{value:g}' if value < 20 and not has_unit else 1.6}%, or as a fraction, as "
+            "in 0.016."
+        )
+    if value > _USUAL_VOLATILITY:
+        doubt(
+            f"daily_volatility is {value:.0%} a day. If that is a year's figure, a day's is about "
+            f"{value / 252**0.5:.2%}."
+        )
+    return value
+
+
+@cache
+def donors() -> tuple[Market, ...]:
+    """The fitted markets that lend their order flow."""
+    files: list[str | Path] = [
+        PRESET_FOLDER / f"{_PRESET}.qrjax",
+        *sorted(PRESET_FOLDER.glob("donors/*.qrjax")),
+    ]
+    return tuple(map(load, files))
+
+
+def from_donor(donor: Market, wanted: Figures, session: Session, name: str) -> Market:
+    """The donor with those figures and that session, and nothing that only its own data showed."""
+    assert donor.anchor is not None
+    anchor = dataclasses.replace(donor.anchor, volatility_stderr=None, observed=(), session=None)
+    market, found = rescaled(dataclasses.replace(donor, anchor=anchor), Figures.of(donor), wanted)
+    provenance = {
+        "borrowed": f"the mix, sizes and timing of events from {donor.name}, whose σ² D / V is "
+        f"{Figures.of(donor).fragility:.2g} beside {wanted.fragility:.2g} here; the latency from "
+        f"{_PRESET}",
+        "origin": donor.provenance["origin"],
+        **{key: x for key, x in donor.provenance.items() if key.startswith("forecast_edge")},
+        "recipe": "built",
+        "warnings": misses(found, wanted),
+        "qrjax_version": __version__,
+    }
+    market = dataclasses.replace(
+        market, name=name, latency=donors()[0].latency, provenance=provenance
+    )
+    return bearing(with_session(market, session))
+
+
+def nearest(markets: Sequence[Market], wanted: Figures) -> Market:
+    return min(markets, key=lambda x: _distance(x, wanted))
+
+
+def _distance(donor: Market, wanted: Figures) -> float:
+    """In fragility. It is further if its orders would be under a share, or its events too many."""
+    own = Figures.of(donor)
+    events = donor.events_per_hour * (wanted.volatility / own.volatility) ** 2
+    excesses = own.depth / wanted.depth / donor.mes[0], events / _BUSIEST
+    return float(
+        abs(np.log(wanted.fragility / own.fragility)) + np.log(np.maximum(excesses, 1)).sum()
+    )

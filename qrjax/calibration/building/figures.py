@@ -1,0 +1,158 @@
+"""The three figures that describe a market of a given price and tick, and how paths show them."""
+
+import dataclasses
+from typing import Any, NamedTuple
+
+import numpy as np
+from jaxtyping import Float64, Int64
+
+from qrjax.calibration.anchoring.behaviour import gaps_of, own_seconds
+from qrjax.calibration.tables.stationary_state import book_rows
+from qrjax.engine.record import TimeGrid
+from qrjax.engine.running.batch import Batch
+from qrjax.engine.running.driver import total
+from qrjax.engine.running.job import Job, Summary
+from qrjax.engine.setup import Path, Setup
+from qrjax.engine.step import World
+from qrjax.market.anchor import Anchor
+from qrjax.market.market import Market
+from qrjax.model.influences.fair_price import STEPS_PER_RUN
+from qrjax.model.influences.impact_law import HOUR
+from qrjax.model.influences.time_of_day import TimeOfDay
+from qrjax.model.numerics.time import Time
+
+_FRAGILITIES, _MOST_TICKS, _MISS = (0.06, 4.0), 120.0, 0.1
+_LOOKS, _EVENTS_A_LOOK = 128, 48
+_SHORT = (1, 2, 4)
+"""In looks: the horizons at which the price should move as its fair price does."""
+_LONGEST_SPELL = 16
+"""A half-life, in runs of the fair price. A queue lasts a few."""
+
+
+class Figures(NamedTuple):
+    volatility: float
+    """σ: the price's deviation over an hour, in ticks."""
+    volume: float
+    """V: the shares traded on the book in an hour."""
+    depth: float
+    """D: the mean best queue over time, in shares."""
+
+    @classmethod
+    def of(cls, market: Market) -> "Figures":
+        """As an anchored market states them."""
+        return cls(market.law.volatility, market.volume_per_hour, market.depth)
+
+    @property
+    def fragility(self) -> float:
+        """σ² D / V: the variance, in ticks², while one best queue's worth of shares trades.
+
+        Changing the unit of size or of time leaves it alone, so it tells markets apart.
+        """
+        return self.volatility**2 * self.depth / self.volume
+
+
+def doubts(figures: Figures) -> list[str]:
+    """Why no fitted market is like one with these figures, if none is."""
+    volatility, fragility = figures.volatility, figures.fragility
+    if fragility > _FRAGILITIES[1] or volatility > _MOST_TICKS:
+        sign = (
+            f"the price moves by {fragility**0.5:.3g} ticks while one best queue trades, and by "
+            "0.4 to 1.6 in the fitted markets"
+            if fragility > _FRAGILITIES[1]
+            else f"the price moves by {volatility:,.0f} ticks an hour, and by 1 to 54 in the "
+            "fitted markets"
+        )
+        return [
+            f"These figures do not describe a large-tick asset: {sign}. Its real spread is likely "
+            "several ticks, so costs will be too low. Check the tick, the volatility, the volume "
+            "and the depth."
+        ]
+    if fragility < _FRAGILITIES[0]:
+        return [
+            f"The price moves by only {fragility**0.5:.2g} ticks while one best queue trades, and "
+            "by 0.4 to 1.6 in the large-tick markets that were fitted. Check the tick, the "
+            "volatility, the volume and the depth: a depth from one venue with the volume of all "
+            "does this."
+        ]
+    return []
+
+
+def misses(found: Figures, wanted: Figures) -> list[str]:
+    pairs = zip(Figures._fields, found, wanted, strict=True)
+    missed = [f"{a / b:.3g} times the {name}" for name, a, b in pairs if abs(a / b - 1) > _MISS]
+    return (
+        [f"No book has these figures together. This one has {' and '.join(missed)}."]
+        if missed
+        else []
+    )
+
+
+class Measured(NamedTuple):
+    """How a market's paths behaved at an average moment, and where they ended."""
+
+    figures: Figures
+    events_per_hour: float
+    restlessness: float
+    """The micro-price's variance over about a hundred events, over that of the fair price. Above 1
+    the price reverts, and below it trends."""
+    spread: float
+    """Its mean, in ticks."""
+    books: Int64[np.ndarray, "paths 9"]
+    gaps: Float64[np.ndarray, " paths"]
+
+
+def measured(
+    market: Market, paths: int, seed: int, time_of_day: TimeOfDay | None = None
+) -> Measured:
+    """From paths of some 6,000 events. Depth leaves out the first quarter, to let it settle."""
+    assert market.anchor is not None
+    anchor = market.anchor
+    params = market.parameters().without_agent()
+    params = dataclasses.replace(
+        params, activity=None, time_of_day=time_of_day, fair_price=_brisk(anchor).fair_price()
+    )
+    times = np.arange(_LOOKS + 1) * _EVENTS_A_LOOK * HOUR / market.events_per_hour
+
+    def summarise(paths: Path, lanes: range) -> Summary:
+        twice_mid, spread, bid, ask, level = (np.asarray(x, float) for x in paths.record.values)
+        prices = (twice_mid + (bid - ask) / (bid + ask)) / 2, anchor.unit * level
+        sums: dict[str, Any] = {
+            "events": np.sum(paths.counts, dtype=np.int64),
+            "volume": paths.volume.to_int().sum(),
+            "hours": own_seconds(market, paths).sum() / HOUR,
+            "depth": (bid + ask)[:, _LOOKS // 4 :].mean(1).sum() / 2,
+            "spread": spread.mean(1).sum(),
+            "squares": np.array(
+                [[np.sum((x[:, n:] - x[:, :-n]) ** 2) for n in _SHORT] for x in prices]
+            ),
+        }
+        rows = {"books": [book_rows(paths.book)], "gaps": [gaps_of(params.fair_price, paths)]}
+        return Summary(sums, rows)
+
+    setup = Setup(params, Time.of(times[-1]), recorder=TimeGrid.at(times, _glance))
+    summary, _ = total(
+        Job("Measuring", Batch.of([setup]), paths, seed, summarise), {"block_size": 64}
+    )
+    sums = summary.sums
+    volume, events = (float(sums[name] / sums["hours"]) for name in ("volume", "events"))
+    figures = Figures(anchor.volatility, max(volume, 1e-9), float(sums["depth"] / paths))
+    restlessness = float(np.exp(np.log(np.divide(*sums["squares"])).mean()))
+    return Measured(
+        figures, events, restlessness, float(sums["spread"] / paths), **summary.columns()
+    )
+
+
+def _brisk(anchor: Anchor) -> Anchor:
+    """With busy and quiet spells as strong, but short. Paths then differ less, and end together."""
+    if anchor.spells is None:
+        return anchor
+    longest = _LONGEST_SPELL * STEPS_PER_RUN * anchor.interval
+    half_lives = tuple(min(x, longest) for x in anchor.spells.half_lives)
+    return dataclasses.replace(
+        anchor, spells=dataclasses.replace(anchor.spells, half_lives=half_lives)
+    )
+
+
+def _glance(world: World, agent: Any) -> tuple[Any, ...]:
+    book, walk = world.book, world.influences["fair_price"]
+    return book.bid_price + book.ask_price, book.spread, book.bids[0], book.asks[0], walk.level

@@ -1,0 +1,142 @@
+"""Several orders in several markets, and the cost and risk of all of them together."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from jaxtyping import Float64
+
+from qrjax._host.display import Displayed, Lines
+from qrjax.studies.doubt import NOISE, Range
+from qrjax.studies.execution.cost import Cost
+from qrjax.studies.statistics.estimates import Estimate, deviation_of
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False)
+class Basket(Displayed):
+    """The result of `basket`. Sums of money take all markets to have one currency."""
+
+    symbols: tuple[str, ...]
+    """Of each order. Orders with one symbol meet one price."""
+    orders: tuple[Cost, ...]
+    """Indexing and iterating give these too."""
+    starts: tuple[float, ...]
+    """Of each order, in seconds from the open."""
+    correlation: float
+    """Of the returns of any two symbols, as stated."""
+
+    def __getitem__(self, index: int) -> Cost:
+        return self.orders[index]
+
+    def __iter__(self) -> Iterator[Cost]:
+        return iter(self.orders)
+
+    def __len__(self) -> int:
+        return len(self.orders)
+
+    @property
+    def value(self) -> float:
+        """Of all buys and sales together at their arrival prices, in currency."""
+        return sum(1e4 * x.market.tick_value * abs(x.shares) / x.market.basis_points for x in self)
+
+    @property
+    def currency(self) -> Estimate:
+        """The mean cost of all orders."""
+        return sum((x.currency for x in self), Estimate(0.0, 0.0))
+
+    @property
+    def range_currency(self) -> Range:
+        """The sum of the orders' ranges. What is not known of one market is not known of any."""
+        return Range(*np.sum([x.range_currency for x in self], axis=0).tolist())
+
+    @property
+    def bps(self) -> Estimate:
+        """The mean cost in basis points of `value`."""
+        return self.currency * (1e4 / self.value)
+
+    @property
+    def deviation_currency(self) -> Estimate:
+        """Of the total cost. Buys hedge sales, and orders share risk only while both are open."""
+        own = [deviation_of(x.paths["total"]) * (x.market.tick_value * x.shares) for x in self]
+        (risks, errors), same = np.transpose(own), np.equal.outer(*[np.array(self.symbols)] * 2)
+        shared = (np.where(same, 1, self.correlation) * self._overlaps()) @ risks
+        total = float(np.sqrt(max(risks @ shared, 0)))
+        return Estimate(total, float(np.linalg.norm(shared * errors)) / total if total else 0.0)
+
+    @property
+    def rows(self) -> list[dict[str, Any]]:
+        """Each order's symbol and `Cost.row`."""
+        return [{"symbol": name} | x.row for name, x in zip(self.symbols, self, strict=True)]
+
+    @property
+    def total(self) -> dict[str, float]:
+        """The figures of all orders together, under the names that `--json` uses."""
+        bps, (low, high), risk = 1e4 / self.value, self.range_currency, self.deviation_currency
+        return {
+            "value": self.value,
+            "cost_bps": self.bps.value,
+            "stderr_bps": self.bps.stderr,
+            "low_bps": low * bps,
+            "high_bps": high * bps,
+            "cost_currency": self.currency.value,
+            "cost_currency_stderr": self.currency.stderr,
+            "low_currency": low,
+            "high_currency": high,
+            "correlation": self.correlation,
+            "deviation_bps": risk.value * bps,
+            "deviation_currency": risk.value,
+            "deviation_currency_stderr": risk.stderr,
+        }
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each order."""
+        import pandas as pd
+
+        return pd.DataFrame(self.rows)
+
+    def plot(self) -> "Figure":
+        """Draw each order's cost with its range."""
+        from qrjax.report.costs import basket_figure
+
+        return basket_figure(self)
+
+    def _overlaps(self) -> Float64[np.ndarray, "orders orders"]:
+        """The correlation of two orders' costs on one price, if each trades evenly."""
+        starts = np.array(self.starts)
+        lengths = np.array([max(x.paths["seconds"].mean(), 1.0) for x in self])
+        ends, rates = starts + lengths, 1 / lengths
+        first, last = np.maximum.outer(starts, starts), np.minimum.outer(ends, ends)
+        both, mine, theirs = np.maximum(last - first, 0), ends[:, None] - last, ends - last
+        products = both * mine * theirs + both**2 * (mine + theirs) / 2 + both**3 / 3
+        return 3 * products * np.outer(rates, rates) ** 1.5
+
+    def _display(self) -> tuple[str, Lines]:
+        bps, risk = 1e4 / self.value, self.deviation_currency
+        total = [
+            (
+                "range",
+                f"{self.range_currency * bps:.1f} bps, or {self.range_currency:,.0f} in currency",
+            )
+        ]
+        lines = [
+            *(total if np.isfinite(self.range_currency.low) else []),
+            ("estimate", f"{self.bps:.2f} bps, or {self.currency:,.0f} in currency"),
+            (
+                "risk",
+                f"a deviation of {risk * bps:.1f} bps, or {risk:,.0f}, at a correlation of "
+                f"{self.correlation:g}",
+            ),
+            *(
+                (f"{name}: {x.label}", x.summary)
+                for name, x in zip(self.symbols[:200], self, strict=False)
+            ),
+            NOISE,
+        ]
+        if len(self) > 200:
+            lines.insert(-1, ("...", f"{len(self) - 200:,} more orders in the table"))
+        return f"Cost of {len(self):,} orders worth {self.value:,.0f}, against arrival", lines
