@@ -139,7 +139,9 @@ def days() -> None:
         ]
 
     tables = [columns_of(day.load()) for day in bac().days]
-    minutes = np.array([mid_prices(x)[Seconds.of(x).rows[:23_341:60]] for x in tables])
+    minutes = [
+        mid_prices(x)[Seconds.of(x).rows[n : n + 23_281 : 60]] for x in tables for n in range(60)
+    ]
     market = next(x for x in building.donors() if x.name == "bac-2013")
     run = qrjax.simulate(market, "6.5h", 256, record="1min")
     header(
@@ -158,7 +160,7 @@ def days() -> None:
     for cost in qrjax.costs(market, 460_000, "6.5h", ["twap", "vwap"], 256):
         row(cost.algorithm, f"{cost.tracking_bps:.2f}")
     held_out = qrjax.validate(qrjax.fit(bac(0, 1, 2), recipe="anchored"), bac(3, 4))
-    print("\nFitted on three days, on the other two:", held_out)
+    print("\nFitted on three days, on the other two:", held_out.summary)
 
 
 def basket() -> None:

@@ -94,8 +94,10 @@ def fit(
     fields_of = partial(_fields, components=components, days=days, revealed=revealed)
     name = str(name or days.symbol or "unnamed")
     if recipe == "anchored":
-        evidence = evidence_of(days, options.get("scheduler"), show)
         rhythm = rhythm_of(days, options.get("scheduler"), show) if shaped else None
+        evidence = evidence_of(
+            days, options.get("scheduler"), show, rhythm.session if rhythm else None
+        )
         sample = FlowSample(days, revealed, rhythm)
         fields = fields_of(counts, bare, name, sample.with_own_waits(counts))
         fields["provenance"] = _provenance(recipe, fields["provenance"], list(days.notes))

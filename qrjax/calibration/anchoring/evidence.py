@@ -22,6 +22,7 @@ from qrjax.data.table import (
 )
 from qrjax.errors import QrjaxError
 from qrjax.market.anchor import ENOUGH_WINDOWS, Variance
+from qrjax.market.session import Session
 from qrjax.model.events import ACTIVE_DEPTH, CREATE, KINDS, TRADE
 from qrjax.model.influences.impact_law import HOUR
 from qrjax.model.numerics.time import NS_PER_SECOND
@@ -60,7 +61,12 @@ class _Sums(NamedTuple):
         return _Sums(pieces, length, *map(operator.add, self[2:], day[2:]))
 
 
-def evidence_of(days: Dataset, scheduler: Scheduler = None, progress: bool = False) -> Evidence:
+def evidence_of(
+    days: Dataset,
+    scheduler: Scheduler = None,
+    progress: bool = False,
+    session: Session | None = None,
+) -> Evidence:
     """Measure the data, a few days at a time.
 
     The variance of the fair price is the mean over the three longest horizons of which the data
@@ -81,13 +87,24 @@ def evidence_of(days: Dataset, scheduler: Scheduler = None, progress: bool = Fal
         Variance(HORIZONS[i], *_variance(mid, windows, [i], piece_seconds), float(separate[i]))
         for i in usable
     )
-    rate, stderr = _variance(micro, windows, usable[1:][-3:], piece_seconds)
+    rate, stderr = _variance(micro / _coverage(session), windows, usable[1:][-3:], piece_seconds)
     hours = seconds / HOUR
     behaviour = Behaviour(
         counts.sum() / hours, counts / counts.sum(), volume / hours, queues / seconds, {}
     )
     volatility = (rate * HOUR) ** 0.5
     return Evidence(behaviour, variances, volatility, volatility * stderr / rate / 2)
+
+
+def _coverage(session: Session | None) -> Float64[np.ndarray, " horizons"] | float:
+    """The share of the day's mean variance that windows see. Few of them hold the open."""
+    if session is None or not session.has_shape:
+        return 1.0
+    variances = session.starting("open").means(
+        np.square(session.volatility), session.seconds, session.seconds
+    )
+    sums = np.append(0, np.cumsum(variances))
+    return np.array([np.mean(sums[h:] - sums[:-h]) / h for h in HORIZONS])
 
 
 def _why_no_volatility(days: Dataset, seconds: float, has_windows: bool) -> str:

@@ -11,7 +11,7 @@ from qrjax.calibration.anchoring.anchor import anchored, bearing, first_anchor
 from qrjax.calibration.anchoring.evidence import Evidence
 from qrjax.calibration.anchoring.rhythm import Rhythm
 from qrjax.calibration.anchoring.spells import clustered
-from qrjax.calibration.building.shaping import with_session
+from qrjax.calibration.building.shaping import rehearsed, with_session
 from qrjax.calibration.events.bounded_sample import sample_table
 from qrjax.calibration.events.observations import observe
 from qrjax.calibration.order_flow.clustering import at_mean_pace
@@ -90,7 +90,9 @@ class FlowSample:
         prices = micro_prices(sample.observed.columns)
         market = clustered(market, self._waits * self._paces, prices)
         market = anchored(market, wanted, FOR_A_FIT, progress)
-        return bearing(with_session(market, self._rhythm.session) if self._rhythm else market)
+        if self._rhythm:
+            market = rehearsed(with_session(market, self._rhythm.session))
+        return bearing(market)
 
 
 def _queues(table: pd.DataFrame, level: int) -> np.ndarray:

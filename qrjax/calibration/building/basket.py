@@ -1,9 +1,12 @@
 """Price a table of orders, each in its own market."""
 
 import dataclasses
+import threading
 import warnings
 from collections import Counter
-from functools import lru_cache
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from functools import partial
 from typing import Any, Unpack
 
 import numpy as np
@@ -11,17 +14,17 @@ import numpy as np
 from qrjax._host.display import listing
 from qrjax._host.inputs import arguments
 from qrjax._host.progress import progress_bar
-from qrjax.calibration.building.build import Stated, build
+from qrjax._host.workers import available_cores, in_order
+from qrjax.calibration.building.build import build
 from qrjax.calibration.building.order_table import Row, at_row, read_orders
 from qrjax.calibration.building.profiles import session_of
 from qrjax.calibration.building.stress import stress
 from qrjax.engine.running.job import RunOptions
 from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.market.loading import load
-from qrjax.market.market import Market
 from qrjax.market.session import Session
 from qrjax.model.next_event.clocks import Clock
-from qrjax.studies.execution.algorithms import algorithm_of
+from qrjax.studies.execution.algorithms import Algorithm, algorithm_of
 from qrjax.studies.execution.basket import Basket
 from qrjax.studies.execution.cost import Cost
 from qrjax.studies.execution.surface import costs
@@ -31,7 +34,7 @@ from qrjax.trading.venue import Venue
 def basket(
     orders: Any,
     correlation: float = 0.3,
-    paths: int = 128,
+    paths: int = 64,
     *,
     algorithm: Any = "vwap",
     profile: Any = None,
@@ -82,47 +85,68 @@ def basket(
             "so join those that trade at one time."
         )
 
-    @lru_cache(maxsize=1)
-    def market_of(
-        name: str, stated: Stated | None, model: str | None, shape: Any, hours: Any
-    ) -> Market:
-        if stated:
-            return build(**vars(stated), name=name, profile=shape or usual, hours=hours)
-        return stress(model, profile=shape, hours=hours) if shape or hours else load(model)  # type: ignore[arg-type]
-
-    def priced(name: str, row: Row, seed: int) -> Cost:
-        market = market_of(name, row.stated, row.model, row.profile, row.hours)
-        market = market.replace(multiplier=row.multiplier) if row.multiplier else market
-        day = market.session or Session()
-        rest = day.seconds - ((day.starting(row.start).start or 0) if row.start else 0)
-        (cost,) = costs(
-            market.at_time(row.start) if row.start and day.has_shape else market,
-            abs(row.shares),
-            row.duration or (market.day.duration if market.day else rest),
-            [row.algorithm or algorithm],
-            paths,
-            side="buy" if row.shares > 0 else "sell",
-            limit=row.limit,
-            venue=venue,
-            clock=clock,
-            seed=seed,
-            **options | {"progress": False},
-        )
-        return dataclasses.replace(
-            cost, market=dataclasses.replace(cost.market)
-        )  # without its compiled tables
-
-    results, seeds = [], np.random.SeedSequence(seed).generate_state(len(rows)).tolist()
-    with progress_bar("Pricing", len(rows), show=options.get("progress", False)) as advance:
-        for name, row, own in zip(symbols, rows, seeds, strict=True):
-            with at_row(row.where), warnings.catch_warnings(record=True) as caught:
-                warnings.simplefilter("always", QrjaxWarning)
-                results.append(priced(name, row, own))
-            for warning in caught:
-                arguments.doubt(f"{name}: {warning.message}")
-            advance(1)
+    seeds = np.random.SeedSequence(seed).generate_state(len(rows)).tolist()
+    terms = {"paths": paths, "venue": venue, "clock": clock, **options}
+    work = partial(_priced, usual, algorithm, terms | {"progress": False, "threads": 1})
+    threads = arguments.count("threads", options.get("threads") or available_cores(), most=1024)
+    results = _side_by_side(work, [*zip(symbols, rows, seeds, strict=True)], threads, options)
     starts = tuple(_start(row, cost) for row, cost in zip(rows, results, strict=True))
     return Basket(symbols, tuple(results), starts, correlation)
+
+
+def _side_by_side(
+    work: Callable[..., Cost], orders: list[tuple[str, Row, int]], threads: int, options: RunOptions
+) -> list[Cost]:
+    """An order a thread, since a few paths fill only one. Each warning is given its symbol."""
+    current, results = threading.local(), []
+    notes: list[str] = []
+
+    def priced(order: tuple[str, Row, int]) -> Cost:
+        current.name = f"{order[0]}: "
+        with at_row(order[1].where):
+            return work(*order)
+
+    with (
+        warnings.catch_warnings(),
+        ThreadPoolExecutor(threads) as pool,
+        progress_bar("Pricing", len(orders), show=options.get("progress", False)) as advance,
+    ):
+        warnings.simplefilter("always", QrjaxWarning)
+        warnings.showwarning = lambda text, *_: notes.append(
+            f"{getattr(current, 'name', '')}{text}"
+        )
+        for cost in in_order(pool, priced, orders, ahead=len(orders)):
+            results.append(cost)
+            advance(1)
+    for note in sorted(notes):
+        arguments.doubt(note)
+    return results
+
+
+def _priced(
+    usual: Session, algorithm: Algorithm, terms: Any, name: str, row: Row, seed: int
+) -> Cost:
+    if row.stated:
+        market = build(**vars(row.stated), name=name, profile=row.profile or usual, hours=row.hours)
+    else:
+        market = load(str(row.model))
+        if row.profile or row.hours:
+            market = stress(market, profile=row.profile, hours=row.hours)
+    market = market.replace(multiplier=row.multiplier) if row.multiplier else market
+    day = market.session or Session()
+    rest = day.seconds - ((day.starting(row.start).start or 0) if row.start else 0)
+    (cost,) = costs(
+        market.at_time(row.start) if row.start and day.has_shape else market,
+        abs(row.shares),
+        row.duration or (market.day.duration if market.day else rest),
+        [row.algorithm or algorithm],
+        side="buy" if row.shares > 0 else "sell",
+        limit=row.limit,
+        seed=seed,
+        **terms,
+    )
+    light = dataclasses.replace(cost.market)  # a copy lacks the engine's tables
+    return dataclasses.replace(cost, market=light)
 
 
 def _check(row: Row, usual: Session) -> None:

@@ -26,6 +26,10 @@ from qrjax.model.influences.impact_law import HOUR
 
 _PRESET = "msft-2012-anchored"
 """The one donor whose feed shows the exchange's latency."""
+_FLICKERING = 2.5
+"""The mid's variance over 10 s, over the fair price's."""
+_WIDEST_GAP = 0.6
+"""In ticks. Beyond about this, a forecast earns more than on any real tape."""
 _BUSIEST = 250_000
 """Events an hour: somewhat more than any donor has."""
 _LARGEST_BARE_VOLATILITY, _USUAL_VOLATILITY = 0.2, 0.1
@@ -169,7 +173,8 @@ def from_donor(donor: Market, wanted: Figures, session: Session, name: str) -> M
     """The donor with those figures and that session, and nothing that only its own data showed."""
     assert donor.anchor is not None
     anchor = dataclasses.replace(donor.anchor, volatility_stderr=None, observed=(), session=None)
-    market, found = rescaled(dataclasses.replace(donor, anchor=anchor), Figures.of(donor), wanted)
+    bare = dataclasses.replace(donor, anchor=anchor)
+    market, found = rescaled(bare, Figures.of(donor), wanted, _restlessness(donor, wanted))
     provenance = {
         "borrowed": f"the mix, sizes and timing of events from {donor.name}, whose σ² D / V is "
         f"{Figures.of(donor).fragility:.2g} beside {wanted.fragility:.2g} here; the latency from "
@@ -186,15 +191,29 @@ def from_donor(donor: Market, wanted: Figures, session: Session, name: str) -> M
     return bearing(with_session(market, session))
 
 
+def _restlessness(donor: Market, wanted: Figures) -> float:
+    """The least to have. Where the mid flickers, only the micro-price can show a random walk.
+
+    Its slow drift toward the fair price takes hours in such a donor, but minutes once it is sped
+    up.
+    """
+    assert donor.anchor is not None
+    own = donor.anchor.volatility
+    flickers = donor.anchor.observed[1].rate * HOUR > _FLICKERING * own**2
+    return float(np.interp(flickers * wanted.volatility / own, (1, 1.8), (0.6, 0.85)))
+
+
 def nearest(markets: Sequence[Market], wanted: Figures) -> Market:
     return min(markets, key=lambda x: _distance(x, wanted))
 
 
 def _distance(donor: Market, wanted: Figures) -> float:
-    """In fragility. It is further if its orders would be under a share, or its events too many."""
+    """In fragility. It is further if its orders would be under a share, if its events would be too
+    many, or if they would be too few to keep its price near the fair one."""
+    assert donor.anchor is not None
     own = Figures.of(donor)
+    factor = wanted.fragility / own.fragility
     events = donor.events_per_hour * (wanted.volatility / own.volatility) ** 2
-    excesses = own.depth / wanted.depth / donor.mes[0], events / _BUSIEST
-    return float(
-        abs(np.log(wanted.fragility / own.fragility)) + np.log(np.maximum(excesses, 1)).sum()
-    )
+    gap = factor**0.5 / donor.anchor.pull
+    excesses = own.depth / wanted.depth / donor.mes[0], events / _BUSIEST, (gap / _WIDEST_GAP) ** 3
+    return float(abs(np.log(factor)) + np.log(np.maximum(excesses, 1)).sum())

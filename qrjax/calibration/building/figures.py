@@ -112,6 +112,7 @@ def measured(
         params, activity=None, time_of_day=time_of_day, fair_price=_brisk(anchor).fair_price()
     )
     times = np.arange(_LOOKS + 1) * _EVENTS_A_LOOK * HOUR / market.events_per_hour
+    times /= np.asarray(time_of_day.table.volatility)[0] ** 2 if time_of_day else 1
 
     def summarise(paths: Path, lanes: range) -> Summary:
         twice_mid, spread, bid, ask, level = (np.asarray(x, float) for x in paths.record.values)

@@ -51,8 +51,13 @@ _SCALES = np.array(Levers(0.8, 0.3, 0.6, 0.6))
 """A move of that size must buy one tolerance of misfit."""
 
 
-def rescaled(market: Market, own: Figures, wanted: Figures) -> tuple[Market, Figures]:
-    """The market, which has about its `own` figures, and the figures that it then has."""
+def rescaled(
+    market: Market, own: Figures, wanted: Figures, restlessness: float = 0.01
+) -> tuple[Market, Figures]:
+    """The market, which has about its `own` figures, and the figures that it then has.
+
+    It keeps its `restlessness`, unless that is less than the one given.
+    """
     seeds, x = itertools.count(), np.zeros(len(_SCALES))
     size = wanted.depth / own.depth
     ends: tuple[Measured, float] | None = None  # of the last run, and the size that it had
@@ -82,8 +87,8 @@ def rescaled(market: Market, own: Figures, wanted: Figures) -> tuple[Market, Fig
 
     now = run(2 * _PATHS)
     reach = np.clip(np.log(wanted.fragility) - now[0], *np.log([1 / _FURTHEST, _FURTHEST]))
-    goal = now + np.array([reach, 0, 0])
-    for step in range(_MOST_STEPS if abs(reach) > _SHARED else 0):
+    goal = now + np.array([reach, max(np.log(restlessness) - now[1], 0), 0])
+    for step in range(_MOST_STEPS if np.abs(goal - now).max() > _SHARED else 0):
         if step % 3 == 0:
             slopes = slopes_at(x, now)
         x += (move := _step(x, (now - goal) / _TOLERANCES, slopes))

@@ -130,7 +130,7 @@ def basket(
     profile: Annotated[
         str | None, Option(help="For the rows of five figures that name none: us, or a csv.")
     ] = None,
-    paths: Paths = 128,
+    paths: Paths = 64,
     terms: Terms,
     seed: Seed = 0,
     clock: ClockName = "mixture",
