@@ -12,6 +12,8 @@ nav:
   - Start: index.md
   - Jobs:
       - costs.md
+      - build.md
+      - days.md
       - impact.md
       - fitting.md
       - validation.md

@@ -1,9 +1,9 @@
 """Markets from five figures, from best quotes, and under stress: python benchmarks/built.py
 [PART]...
 
-The parts are figures, stress, left-out, halves, top, days, basket and audits. Those from halves to
-days read vendors' samples. Figures are measured from whole paths, apart from the code that tunes
-them.
+The parts are figures, stress, left-out, donors, halves, top, days, basket and audits. Those from
+halves to days read vendors' samples. Figures are measured from whole paths, apart from the code
+that tunes them.
 """
 
 import sys
@@ -108,6 +108,16 @@ def left_out() -> None:
         )
 
 
+def donors() -> None:
+    header("The README's order from the donor", "By TWAP, bps", "Passively, bps")
+    wanted = Figures(*OTHERS["the README's"])
+    for donor in building.donors():
+        if 1 / 4 < wanted.fragility / Figures.of(donor).fragility < 2:
+            market = building.from_donor(donor, wanted, Session(), "built").replace(price=2700)
+            costs = qrjax.costs(market, 300_000, "6.5h", "twap,passive", 64)
+            row(donor.name, *(f"{x.bps.value:.1f}" for x in costs))
+
+
 def halves() -> None:
     header("Odd blocks over even", *ORDERS, "Error of the book's part")
     for name in ("MSFT", "600961"):
@@ -194,7 +204,7 @@ def audits() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", qrjax.QrjaxWarning)
     qrjax.keep_compiled()
-    parts = (figures, stress, left_out, halves, top, days, basket, audits)
+    parts = (figures, stress, left_out, donors, halves, top, days, basket, audits)
     for part in parts:
         if part.__name__.replace("_", "-") in (sys.argv[1:] or [part.__name__.replace("_", "-")]):
             part()

@@ -10,6 +10,8 @@ if TYPE_CHECKING:
     from qrjax.studies.audit.check import Check
     from qrjax.studies.audit.study import Audit
     from qrjax.studies.doctor import Checkup
+    from qrjax.studies.doubt import Range
+    from qrjax.studies.execution.basket import Basket
     from qrjax.studies.execution.cost import Cost
     from qrjax.studies.execution.scheduling import Schedule
     from qrjax.studies.execution.surface import Costs
@@ -31,6 +33,7 @@ if TYPE_CHECKING:
 
 __all__ = [
     "Audit",
+    "Basket",
     "Check",
     "Checkup",
     "Comparison",
@@ -44,6 +47,7 @@ __all__ = [
     "ImpactStudy",
     "Optimisation",
     "Predictiveness",
+    "Range",
     "Reweighted",
     "Schedule",
     "Simulation",

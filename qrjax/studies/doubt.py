@@ -9,9 +9,10 @@ from typing import NamedTuple
 from qrjax._host.display import Lines
 from qrjax.market.market import Market
 
-BOOK_ERRORS = {"fitted": 0.15, "borrowed": 0.4}
-"""As a share of the book's part: between fits to two halves of a sample, and between a fitted
-market and one built from its five figures. `benchmarks/built.py` measures both."""
+BOOK_ERRORS = {"fitted": 0.2, "borrowed": 0.4}
+"""As a share of the book's part: the mean error of a fit, which is half the difference between fits
+to two halves of its data, and of a market built from five figures. `benchmarks/built.py` has
+both."""
 _HALF_TICK = 0.5
 """The least on which that share is taken. A passive order's part is a difference of such sums."""
 

@@ -109,3 +109,31 @@ def test_the_doctor_times_both_presets(cli):
     assert min(found["events_per_second"].values()) > 0
     assert (found["devices"], found["cache_bytes"] > 0) == (["cpu 0"], True)
     assert "benchmark" in cli("doctor --benchmark soon", status=2).err
+
+
+@pytest.mark.slow
+def test_from_five_figures_to_a_days_cost(cli):
+    figures = "--price 27 --tick 0.01 --daily-volume 30M --daily-volatility 1.6% --depth 8000"
+    info = cli(f"build {figures} --profile us -o xyz.qrjax --json")
+    assert (info["name"], info["depth"]) == ("xyz", pytest.approx(8000, rel=0.05))
+    order = "--shares 50k --duration 20min --paths 64 --json"
+    (usual,), (early,) = (
+        cli(f"costs xyz.qrjax {order} {x}")["rows"] for x in ("", "--start 09:30")
+    )
+    assert usual["low_bps"] < usual["cost_bps"] < usual["high_bps"]
+    assert early["deviation_bps"] > 1.4 * usual["deviation_bps"]
+    stressed = cli("stress xyz.qrjax --volume 0.5 -o thin.qrjax --json")
+    assert stressed["volume_per_hour"] == pytest.approx(info["volume_per_hour"] / 2, rel=0.05)
+    assert stressed["anchor"]["session"]["volume"] == info["anchor"]["session"]["volume"]
+    (limited,) = cli(f"costs thin.qrjax {order} --limit 27.02")["rows"]
+    assert limited["completed"] < 1
+    assert limited["opportunity_bps"] > 0
+
+    Path("orders.csv").write_text(
+        "symbol,shares,start,model,price,tick,daily_volume,daily_volatility,depth\n"
+        "XYZ,50000,15:30,xyz.qrjax,,,,,\nABC,-900000,15:45,,14,0.01,40M,1%,70000\n"
+    )
+    result = cli("basket orders.csv --profile us --plot basket.png --json")
+    assert [x["duration_s"] for x in result["rows"]] == [1800, 900]
+    assert result["total"]["deviation_currency"] > 0
+    assert "daily_volatility 1.6 would be" in cli(f"build {figures.replace('%', '')} -o a", 2).err

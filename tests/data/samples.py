@@ -120,7 +120,8 @@ def raw(frame):
 
 def dbn_bytes(frame, version=3, live=False):
     """Encoded by Databento's own library. A `live` recording names its symbol in a record."""
-    by_order = "order_id" in frame
+    by_order, is_top = "order_id" in frame, "bid_px_01" not in frame
+    by_price = dbn.Schema.MBP_1 if is_top else dbn.Schema.MBP_10
     day = frame["ts_event"].iloc[0].date()
     interval = types.SimpleNamespace(start_date=day, end_date=day + dt.timedelta(9), symbol="7")
     metadata = dbn.Metadata(
@@ -128,7 +129,7 @@ def dbn_bytes(frame, version=3, live=False):
         start=0,
         stype_in=dbn.SType.RAW_SYMBOL,
         stype_out=dbn.SType.INSTRUMENT_ID,
-        schema=None if live else dbn.Schema.MBO if by_order else dbn.Schema.MBP_10,
+        schema=None if live else dbn.Schema.MBO if by_order else by_price,
         mappings=[] if live else [types.SimpleNamespace(raw_symbol="SYN", intervals=[interval])],
         version=version,
     )
@@ -145,8 +146,16 @@ def dbn_bytes(frame, version=3, live=False):
             records.append(bytes(dbn.MBOMsg(order_id=row["order_id"], **fields)))
         else:
             parts = ("bid_px", "ask_px", "bid_sz", "ask_sz")
-            levels = [dbn.BidAskPair(**{p: row[f"{p}_{n:02}"] for p in parts}) for n in range(10)]
-            records.append(bytes(dbn.MBP10Msg(depth=0, levels=levels, **fields)))
+            levels = [
+                dbn.BidAskPair(**{p: row[f"{p}_{n:02}"] for p in parts})
+                for n in range(1 if is_top else 10)
+            ]
+            message = (
+                dbn.MBP1Msg(depth=0, levels=levels[0], **fields)
+                if is_top
+                else dbn.MBP10Msg(depth=0, levels=levels, **fields)
+            )
+            records.append(bytes(message))
     return b"".join(records)
 
 

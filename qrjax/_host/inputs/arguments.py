@@ -144,7 +144,7 @@ def doubt(message: str) -> None:
 def show_duration(value: float) -> str:
     """Seconds as people write them."""
     for unit in ("h", "min"):
-        if value >= UNITS[unit] and value % UNITS[unit] == 0:
+        if value >= UNITS[unit] and value % (UNITS[unit] / (1 + (value > 7200))) == 0:
             return f"{value / UNITS[unit]:g} {unit}"
     unit = next((u for u in ("s", "ms", "µs") if value >= UNITS[folded(u)] or value == 0), "ns")
     return f"{value / UNITS[folded(unit)]:.4g} {unit}"

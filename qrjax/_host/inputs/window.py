@@ -46,7 +46,7 @@ def clock_times(time: object) -> list[int]:
     if not (clock and (clock[2] or clock[4])) or int(clock[1]) > (12 if clock[4] else 23):
         raise QrjaxError(f"The start {time!r:.40} is no time of day. Write it as 09:30 or 3pm.")
     seconds, is_plain = _seconds(clock, time), clock[4] or clock[1].startswith("0")
-    return [seconds] if is_plain or seconds >= _NOON else [seconds, seconds + _NOON]
+    return [seconds] if is_plain or seconds >= 9 * _HOUR else [seconds, seconds + _NOON]
 
 
 def show_clock(seconds: float) -> str:

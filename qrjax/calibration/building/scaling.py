@@ -19,12 +19,23 @@ from qrjax.calibration.anchoring.anchor import first_pull, step_interval
 from qrjax.calibration.building.figures import Figures, Measured, measured
 from qrjax.calibration.tables.stationary_state import with_mirror_images
 from qrjax.market.market import Market
-from qrjax.model.events import MAX_SHARES, MAX_SIZE
+from qrjax.model.events import (
+    ASK_CREATE,
+    ASK_TRADE,
+    BID_CREATE,
+    BID_TRADE,
+    MAX_SHARES,
+    MAX_SIZE,
+    N_EVENTS,
+)
+from qrjax.model.next_event.history import EVEN, NO_EVENT, ODD
 
 Vector = Float64[np.ndarray, " n"]
 
 _PATHS, _FINAL_PATHS, _STARTS = 128, 512, 1024
-_MOST_STEPS, _FINAL_RUNS = 8, 3
+_MOST_STEPS, _FINAL_RUNS = 8, 4
+_BEFORE_A_BURST = [*range(BID_TRADE), BID_CREATE, ASK_CREATE, N_EVENTS, N_EVENTS + 1, NO_EVENT]
+"""The contexts at a spread of one tick in which the last event was no trade."""
 _COARSE = 20
 """An MES below which whole shares distort the sizes."""
 _TOLERANCES = np.array([0.01, 0.05, 0.02])
@@ -66,8 +77,10 @@ def rescaled(
     def changed(x: Vector) -> Market:
         levers = Levers(*x * _SCALES)
         pace = (wanted.volatility / own.volatility) ** 2 * np.exp(levers.events)
-        odds = Adjustment(trades=levers.trades, cancels_1=levers.cancels, creates=levers.creates)
-        scaled = _in_other_time(odds.applied(market), pace, busier, wanted.volatility)
+        odds = Adjustment(cancels_1=levers.cancels, creates=levers.creates)
+        scaled = _in_other_time(
+            _trading(odds.applied(market), levers.trades), pace, busier, wanted.volatility
+        )
         return _starting(_in_other_sizes(scaled, size), ends, size)
 
     def run(paths: int) -> Vector:
@@ -75,7 +88,8 @@ def rescaled(
         trial = changed(x)
         ends = (found := measured(trial, paths, next(seeds))), size
         size *= wanted.depth / found.figures.depth
-        busier *= found.events_per_hour / trial.events_per_hour
+        if paths < _FINAL_PATHS:  # it sets the pull, which the last runs must leave as it is
+            busier *= found.events_per_hour / trial.events_per_hour
         return _logs(found)
 
     def slopes_at(x: Vector, here: Vector) -> np.ndarray:
@@ -131,6 +145,21 @@ def _step(x: Vector, misfit: Vector, slopes: np.ndarray) -> Vector:
     """One of least squares, which also draws the levers `x` toward 0."""
     step = np.linalg.lstsq(np.vstack([slopes, np.eye(len(x))]), -np.append(misfit, x))[0]
     return step * min(1, _LONGEST_STEP / np.abs(step).max(initial=1e-9))
+
+
+def _trading(market: Market, log: float) -> Market:
+    """With more bursts of trades, each as it was. Longer ones would soon empty the book."""
+    if (flow := market.order_flow) is None or log <= 0:
+        return Adjustment(trades=log).applied(market)
+    context, even, odd = flow.context.copy(), flow.even.copy(), flow.odd.copy()
+    context[np.ix_(_BEFORE_A_BURST, [BID_TRADE, ASK_TRADE])] += log
+    even[:, EVEN.index("recent trades")] /= np.exp(log)
+    odd[
+        :, [i for i, x in enumerate(ODD[: odd.shape[1]]) if x in ("recent trades", "traded size")]
+    ] /= np.exp(log / 2)
+    return dataclasses.replace(
+        market, order_flow=dataclasses.replace(flow, context=context, even=even, odd=odd)
+    )
 
 
 def _in_other_time(market: Market, pace: float, busier: float, volatility: float) -> Market:

@@ -208,14 +208,15 @@ def _with_refilled(
     """Also what traded at the best quote with no fall to show for it.
 
     Best quotes from several venues are netted, so one venue's add hides another's trade. A print
-    as large as the whole queue is no such trade, but an auction or a block.
+    larger than both that queue and a usual one is no such trade, but an auction or a block.
     """
     when, price, size = trades
     left = size - np.bincount(fills.trade, fills.size, len(size)).astype(int)
     row = np.minimum(np.searchsorted(times, when), len(times) - 1)
     at = SIDES[:, None] * books.prices[:, 0, row] == price
     queue = (books.sizes[:, 0, row] * at).sum(axis=0)
-    trade = np.flatnonzero((at.sum(axis=0) == 1) & (left > 0) & (left < queue))
+    usual = books.sizes[:, 0].mean()
+    trade = np.flatnonzero((at.sum(axis=0) == 1) & (left > 0) & (left < np.maximum(queue, usual)))
     more = trade, row[trade], SIDES[at[:, trade].argmax(axis=0)], left[trade]
     return Fills(*map(np.append, fills, more))
 

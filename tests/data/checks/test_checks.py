@@ -234,11 +234,3 @@ def test_options_that_an_opened_dataset_cannot_follow(recwarn):
     assert not recwarn
     with pytest.warns(QrjaxWarning, match="`hours` has no effect"):
         open_days(dataset, hours="11:00-12:00")
-
-
-def test_a_feed_with_nothing_behind_the_best_quotes():
-    frame = market()
-    top = frame.assign(**{name: 0 for name in frame if "_sz_" in name and "00" not in name})
-    warned(top, "No book has shares beyond level 1")
-    with pytest.raises(QrjaxError, match="only the top of the book"):
-        opened(top.assign(flags=top["flags"] | 64))

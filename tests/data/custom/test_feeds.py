@@ -106,10 +106,10 @@ def test_batched_updates_get_a_warning(tables):
 
 def test_levels_that_are_missing_get_a_warning(tables):
     snapshots = tables[1]
-    deep = [name for name in snapshots if re.search(r"size_([2-9]|10)", name)]
+    deep = [name for name in snapshots if re.search(r"size_([3-9]|10)", name)]
     top = snapshots.copy()
     top.loc[top.index != top.index[400], deep] = 0
-    warned(top, "Hardly any book has shares beyond level 1")
+    warned(top, "Hardly any book has shares beyond level 2")
     table = events(snapshots)
     warned(table.assign(bid_2=0, ask_2=0), "second level.* is empty on both sides in 100%")
 
@@ -159,7 +159,7 @@ def test_one_run_tells_all_that_a_file_holds(tables):
     assert_frame_equal(events(pd.concat([table, top]), publisher="nasdaq"), events(table))
 
     books = [tables[1].assign(symbol=x, exchange=y) for x, y in ("AX", "BX", "BY")]
-    with pytest.raises(QrjaxError, match=r"symbols: A, B.*publishers: X, Y.*of 1 levels"):
+    with pytest.raises(QrjaxError, match=r"symbols: A, B.*publishers: X, Y"):
         opened(pd.concat(books).filter(regex="^(time|symbol|exchange|.*_1)$"))
     assert_frame_equal(events(pd.concat(books), symbol="B", publisher="y"), events(tables[1]))
 

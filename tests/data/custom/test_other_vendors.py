@@ -263,9 +263,7 @@ def test_what_cannot_be_read_is_named(tmp_path, tables):
     for book, options, message in [
         (updates, {"columns": "when=ts"}, "no role 'when'"),
         (updates, {"columns": {"size": "qty"}}, "no column qty, which --columns names"),
-        (snapshots, {"columns": "bid_price=bid_price_1"}, "needs {} where the level"),
         (updates.rename(columns={"time": "t"}), {}, "--columns.* columns are t, side"),
-        (snapshots.iloc[:, :9], {}, "2 levels a side"),
         (updates.assign(size=updates["size"] - 1), {}, "--columns change=size"),
         (snapshots.assign(ask_price_2=np.nan), {}, "in ask_price_2 on row 0, where a price"),
         (tmp_path / "thousands.csv", {}, r"'1\.000' in size on line 10, .* thousands"),

@@ -181,7 +181,7 @@ def test_bad_lobster_pairs(tmp_path, pair):
     messages, book = pair[0]
     for frames, message in [
         ((messages, book.iloc[:-3]), "order book file is truncated"),
-        ((messages, book.iloc[:, :12]), "4 levels or more"),
+        ((messages, book.iloc[:, :10]), "4 for each level"),
         ((messages.iloc[1:], book.iloc[:-1]), "does not match its order book"),
         ((book, messages), "message file first"),
         ((messages, book / 1e4), "order book that has .* whole number"),

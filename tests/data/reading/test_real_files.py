@@ -139,7 +139,7 @@ def test_databentos_test_files_are_read_or_refused_by_schema(real_data):
     assert len(paths) == 25
     for path in paths:
         schema = path.name.split(".")[1]
-        if schema in ("trades", "mbp-1"):
+        if schema == "trades":
             with pytest.raises(QrjaxError, match=f"schema {schema},"):
                 opened(path, hours="all")
             continue
