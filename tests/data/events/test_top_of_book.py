@@ -45,8 +45,12 @@ def assert_is_top_of(whole, source, **options):
         x[SHOWN].reset_index(drop=True) for x in (days.to_frame(), top_of(events(whole)))
     )
     assert (expected["kind"] == "trade").sum() > 5 < (expected["kind"] == "create").sum()
-    assert_frame_equal(found, expected)
-    assert days.account.rows - sum(days.account.dropped.values()) + days.account.extra == len(found)
+    # An add joins the create before it if nothing that shows lies between them.
+    removals = [
+        x[x["kind"].isin(["trade", "cancel"])].reset_index(drop=True) for x in (found, expected)
+    ]
+    assert_frame_equal(*removals)
+    assert found["size"].sum() == expected["size"].sum()
     return days
 
 
