@@ -46,10 +46,14 @@ def event_table(**columns: ArrayLike) -> pd.DataFrame:
     A scalar stands for a constant column. Without `filled`, trades fill in full. Without
     `after_gap`, the first event of each day is the only one that follows a gap.
     """
-    arrays = completed({name: np.asarray(values, DTYPES[name]) for name, values in columns.items()})
+    arrays = completed(typed(columns))
     return pd.DataFrame(
         arrays | {"kind": pd.Categorical.from_codes(arrays["kind"], dtype=_KIND)}, copy=False
     )
+
+
+def typed(columns: Mapping[str, ArrayLike]) -> Columns:
+    return {name: np.asarray(values, DTYPES[name]) for name, values in columns.items()}
 
 
 def completed(columns: Mapping[str, ArrayLike]) -> Columns:
@@ -66,8 +70,10 @@ def completed(columns: Mapping[str, ArrayLike]) -> Columns:
     return {name: arrays[name] for name in COLUMNS}
 
 
-def columns_of(table: pd.DataFrame) -> Columns:
-    """The inverse of `event_table`."""
+def columns_of(table: pd.DataFrame | Columns) -> Columns:
+    """The inverse of `event_table`. Columns stay as they are, in a new dictionary."""
+    if isinstance(table, dict):
+        return dict(table)
     return {
         name: (table[name].cat.codes if name == "kind" else table[name]).to_numpy()
         for name in COLUMNS
@@ -119,11 +125,12 @@ def micro_prices(columns: Columns) -> Float[np.ndarray, " events"]:
     return (columns["bid_price"] + columns["ask_price"] + (bid - ask) / (bid + ask)) / 2
 
 
-def top_of(table: pd.DataFrame) -> pd.DataFrame:
+def top_of(columns: Columns) -> Columns:
     """What a feed of best quotes would show of the events."""
-    at_top, stretch = table["level"] < 2, table["after_gap"].cumsum()
-    after_gap = np.diff(stretch[at_top], prepend=-1) != 0
-    return table[at_top].assign(after_gap=after_gap, **dict.fromkeys(DEEPER_QUEUES, 0))
+    at_top, stretch = columns["level"] < 2, np.cumsum(columns["after_gap"])
+    shown = {name: x[at_top] for name, x in columns.items()}
+    shown["after_gap"] = np.diff(stretch[at_top], prepend=-1) != 0
+    return shown | {name: np.zeros_like(shown[name]) for name in DEEPER_QUEUES}
 
 
 def split_days(table: pd.DataFrame) -> Iterator[pd.DataFrame]:

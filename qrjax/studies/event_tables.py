@@ -1,13 +1,17 @@
 """Simulated paths in the columns of the event table."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
 import numpy as np
+from jaxtyping import Int
 
-from qrjax._host.workers import available_cores
+from qrjax._host.inputs import arguments
+from qrjax._host.workers import available_cores, in_order
 from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.columns import PackedEvents, book_columns, event_columns
 from qrjax.engine.running.driver import Run
@@ -23,20 +27,28 @@ if TYPE_CHECKING:
 
 _PAGE = 2048
 """Events of a path that wait on the device before the host collects them."""
+_ROWS_AT_ONCE = 50_000
+"""That are turned into columns. More would not stay in the cache, and with fewer the threads would
+mostly wait for Python's lock."""
 
+T = TypeVar("T")
 Columns = dict[str, Any]
 
 
-class _PathLog(NamedTuple):
-    """A path's events, which stay in their pages until their columns are wanted."""
+class _Logs(NamedTuple):
+    """Successive paths, whose events stay in their pages until their columns are wanted."""
 
-    number: int
-    events: int
+    numbers: range
+    counts: Int[np.ndarray, " paths"]
     pages: Sequence[Any]
-    slot: int
+    slots: range
 
     def columns(self) -> Columns:
-        return {"day": self.number, **event_columns(self.pages[self.slot])}
+        from qrjax.data.table import completed
+
+        events = event_columns([self.pages[slot] for slot in self.slots])
+        events["day"] = np.repeat(np.int32(self.numbers), self.counts)
+        return completed(events)
 
 
 class EventTables:
@@ -63,6 +75,10 @@ class EventTables:
         rows = per_path / (8 if keeps_all else 1)
         job = Job("Simulating", batch, paths, seed, _with_events, rows_a_path=rows)
         self._run = Run(job, options)
+        threads = options.get("threads")
+        self._threads = arguments.count(
+            "threads", available_cores() if threads is None else threads
+        )
         self.final = Summary()
 
     @property
@@ -72,43 +88,62 @@ class EventTables:
     def __iter__(self) -> Iterator["pd.DataFrame"]:
         from qrjax.data.table import event_table
 
-        return (event_table(**log.columns()) for log in self._logs())
+        return (event_table(**logs.columns()) for logs in self._logs(rows=0))
+
+    def map(self, function: Callable[[Columns], T | None]) -> list[T]:
+        """What `function` makes of each path's columns, in threads. None is left out."""
+        from qrjax.data.table import typed
+
+        def work(logs: _Logs) -> T | None:
+            return function(typed(logs.columns()))
+
+        with ThreadPoolExecutor(self._threads) as pool:
+            made = in_order(pool, work, self._logs(rows=0), ahead=2 * self._threads)
+            return [x for x in made if x is not None]
 
     def joined(self, units: Columns, rows: float = math.inf) -> Iterator["pd.DataFrame"]:
         """Tables of whole paths and about so many `rows`, with `units` as constant columns."""
-        logs, count = [], 0
-        for log in self._logs():
-            logs.append(log)
-            if (count := count + log.events) >= rows:
-                yield _table(logs, units)
-                logs, count = [], 0
-        if logs:
-            yield _table(logs, units)
+        waiting, count = deque[_Logs](), 0
+        for logs in self._logs(_ROWS_AT_ONCE):
+            waiting.append(logs)
+            if (count := count + logs.counts.sum()) >= rows:
+                yield _table(waiting, units, self._threads)
+                count = 0
+        if waiting:
+            yield _table(waiting, units, self._threads)
 
-    def _logs(self) -> Iterator[_PathLog]:
+    def _logs(self, rows: int) -> Iterator[_Logs]:
+        """The paths in order, as many together as have about so many `rows`, or else one."""
         for lanes, (final, pages) in self._run:
             counts = np.sum([final.columns()[kind] for kind in KINDS], axis=0)
             self.final.add(final)
-            yield from (_PathLog(x, int(counts[i]), pages, i) for i, x in enumerate(lanes))
+            together = max(int(rows / (counts.mean() + 1)), 1)
+            for first in range(0, len(lanes), together):
+                part = slice(first, first + together)
+                yield _Logs(lanes[part], counts[part], pages, range(len(lanes))[part])
 
 
-def _table(logs: list[_PathLog], units: Columns) -> "pd.DataFrame":
-    """Each log is written straight to its place: fresh memory costs more than the simulation."""
+def _table(waiting: deque[_Logs], units: Columns, threads: int) -> "pd.DataFrame":
+    """Empties `waiting`.
+
+    Fresh memory can cost more than the simulation. So the events are written straight to their
+    places, and the pages are let go on the way, for later columns to take their memory.
+    """
     import pandas as pd
 
     from qrjax.data.table import DTYPES, event_table
 
-    ends = np.cumsum([0, *(x.events for x in logs)])
-    events = {name: np.empty(ends[-1], DTYPES[name]) for name in logs[0].columns()}
-    constants = {name: np.empty(ends[-1], type(x)) for name, x in units.items()}
+    ends = np.cumsum([0, *(logs.counts.sum() for logs in waiting)])
+    events = {name: np.empty(ends[-1], dtype) for name, dtype in DTYPES.items()}
 
-    def write(index: int) -> None:
-        log = logs[index].columns() | units
-        for name, column in (events | constants).items():
-            column[ends[index] : ends[index + 1]] = log[name]
+    def write(logs: _Logs, start: int, stop: int) -> None:
+        for name, column in logs.columns().items():
+            events[name][start:stop] = column
 
-    with ThreadPoolExecutor(available_cores()) as pool:
-        list(pool.map(write, range(len(logs))))
+    with ThreadPoolExecutor(threads) as pool:
+        list(pool.map(write, (waiting.popleft() for _ in ends[1:]), ends, ends[1:]))
+        filled = pool.map(partial(np.full, ends[-1]), units.values())
+    constants = dict(zip(units, filled, strict=True))
     return pd.DataFrame(dict(event_table(**events).items()) | constants, copy=False)
 
 

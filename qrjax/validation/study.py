@@ -3,8 +3,8 @@
 import dataclasses
 import math
 from collections import Counter
-from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -26,7 +26,7 @@ from qrjax.data.dataset import check_units
 from qrjax.data.hours import FIRST_DATE
 from qrjax.data.period import is_in_sample, is_other_half, period_of
 from qrjax.data.read_options import ReadOptions
-from qrjax.data.table import columns_of, event_table, top_of, trading_time
+from qrjax.data.table import Columns, columns_of, top_of, trading_time
 from qrjax.engine.running.job import RunOptions, Summary
 from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
@@ -54,7 +54,7 @@ from qrjax.validation.scorecard import (
     with_unit,
 )
 from qrjax.validation.tallies import Sums, Tally, tally
-from qrjax.validation.transfer import LinearForecast
+from qrjax.validation.transfer import Equations, LinearForecast, normal_equations
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -195,8 +195,7 @@ def validate(
     tables = EventTables(market, Setup(params, Time.of(span)), paths, seed, running)
     forecast = _learned(market, params, rate * length, paths, seed, running, days)
     real |= _scored(forecast, days)
-    cut = map(_even_blocks, tables) if days.blocks else tables
-    simulated = [_tally_simulated(table, market, forecast) for table in _as_shown(cut, days)]
+    simulated = tables.map(partial(_tally_simulated, market, forecast, days))
     if len(simulated) < 2:
         raise QrjaxError("The market makes no events in as little time as the data covers.")
     replicas = Replicas([day.sums for day in simulated], seconds / length)
@@ -254,8 +253,12 @@ def _learned(
     paths = min(paths, _MOST_PATHS)
     events = np.clip(events, _SHORTEST_LESSON, _LESSON_EVENTS / paths)
     setup = Setup(params, Time.of(3600 * events / market.events_per_hour))
-    tables = EventTables(market, setup, paths, seed ^ 1, options)
-    return LinearForecast.learned(map(columns_of, _as_shown(tables, days)), market.mes[0])
+    tables, mes = EventTables(market, setup, paths, seed ^ 1, options), market.mes[0]
+
+    def equations(path: Columns) -> Equations | None:
+        return normal_equations(shown, mes) if (shown := _as_shown(path, days)) else None
+
+    return LinearForecast.learned(tables.map(equations), mes)
 
 
 def _at_the_datas_time(market: Market, days: Dataset) -> Market:
@@ -267,9 +270,10 @@ def _at_the_datas_time(market: Market, days: Dataset) -> Market:
     return market if day.since_open(clock) is None else market.at_time(show_clock(clock))
 
 
-def _as_shown(tables: Iterable[pd.DataFrame], days: Dataset) -> Iterator[pd.DataFrame]:
-    """Simulated paths with no more in them than the data's feed shows."""
-    return (table for table in (map(top_of, tables) if days.top_only else tables) if len(table))
+def _as_shown(path: Columns, days: Dataset) -> Columns | None:
+    """A simulated path with no more in it than the data's feed shows, if that is anything."""
+    shown = top_of(path) if days.top_only else path
+    return shown if len(shown["time_ns"]) else None
 
 
 def _scored(forecast: LinearForecast, days: Dataset) -> Sums:
@@ -279,20 +283,20 @@ def _scored(forecast: LinearForecast, days: Dataset) -> Sums:
     return total.sums
 
 
-def _tally_simulated(table: pd.DataFrame, market: Market, forecast: LinearForecast) -> Tally:
-    own = tally(table, market)
-    return own._replace(sums=own.sums | forecast.sums(columns_of(table)))
+def _tally_simulated(
+    market: Market, forecast: LinearForecast, days: Dataset, path: Columns
+) -> Tally | None:
+    """The path is cut as the real days were, so that long windows are as few in both."""
+    if not (shown := _as_shown(Half(start=0, parity=0).cut(path) if days.blocks else path, days)):
+        return None
+    own = tally(shown, market)
+    return own._replace(sums=own.sums | forecast.sums(shown))
 
 
 def _with_left_out_blocks(seconds: float) -> float:
     """How long a path must be for its even blocks to last `seconds`."""
     block = BLOCK / NS_PER_SECOND
     return seconds + block * (math.ceil(seconds / block) - 1)
-
-
-def _even_blocks(path: pd.DataFrame) -> pd.DataFrame:
-    """A simulated path, cut as the real days were, so that long windows are as few in both."""
-    return event_table(**Half(start=0, parity=0).cut(columns_of(path)))
 
 
 def _scores(drawn_from: FigureData) -> dict[str, Score]:
@@ -333,12 +337,11 @@ def _tally_real(
     cells, seconds = np.zeros((_WINDOWS, BASE_STATES, N_EVENTS)), np.zeros((_WINDOWS, BASE_STATES))
     with progress_bar("Measuring", len(days.days), show=show) as advance:
         for seen, day in enumerate(days.days):
-            table = day.load()
-            own = tally(table, market)
+            columns = columns_of(day.load())
+            own = tally(columns, market)
             total.add(Summary(own.sums))
             lists.append(own._replace(sums={}))
-            observed = observe(table, Projection(), market.mes, market.wide_spread_events)
-            columns = columns_of(table)
+            observed = observe(columns, Projection(), market.mes, market.wide_spread_events)
             traded = trading_time(columns)
             time = traded[kept(columns, market.wide_spread_events)]
             within = 0.5 if len(days.days) >= _WINDOWS else time / (traded[-1] + 1)

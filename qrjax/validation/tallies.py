@@ -44,11 +44,12 @@ class Tally(NamedTuple):
     """The paper's: the root mean square change of the last traded price over 5-minute bins."""
 
 
-def tally(day: pd.DataFrame, market: Market) -> Tally:
+def tally(day: pd.DataFrame | Columns, market: Market) -> Tally:
     columns = columns_of(day)
+    observed = observe(columns, Projection(), market.mes, market.wide_spread_events)
     columns["stretch"] = np.cumsum(columns["after_gap"])
-    observed = observe(day, Projection(), market.mes, market.wide_spread_events)
-    trades = {name: x[columns["kind"] == TRADE] for name, x in columns.items()}
+    rows = np.flatnonzero(columns["kind"] == TRADE)
+    trades = {name: x[rows] for name, x in columns.items()}
     sums = (
         _activity(observed, market)
         | _prices(columns, market.mes[0])
@@ -58,7 +59,7 @@ def tally(day: pd.DataFrame, market: Market) -> Tally:
     sums |= dynamics(columns, market.mes[0]) | passive_fills(columns)
 
     traded = trading_time(columns) / NS_PER_SECOND
-    hour, hours = traded[columns["kind"] == TRADE] // 3600, int((traded[-1] + 60) // 3600)
+    hour, hours = traded[rows] // 3600, int((traded[-1] + 60) // 3600)
     volumes = np.bincount(hour.astype(int), trades["filled"] / market.mes[0], hours)[:hours]
     n, squares = sums["traded_price_changes"]
     return Tally(sums, volumes.tolist(), float(np.sqrt(squares / n)) if n else np.nan)
@@ -141,16 +142,13 @@ def _trades(trades: Columns, columns: Columns, mes: int) -> Sums:
 
 def _responses(observed: Observations) -> Sums:
     """The mid's move toward the side of each class of event."""
-    columns, rows = observed.columns, []
+    columns, group, rows = observed.columns, observed.type // 2, []
     mid, stretch = mid_prices(columns), np.cumsum(np.isnan(observed.wait))
     for lag in RESPONSE_LAGS:
         inside = stretch[lag:] == stretch[:-lag]
-        group, move = (
-            observed.type[:-lag][inside] // 2,
-            ((mid[lag:] - mid[:-lag]) * columns["side"][:-lag])[inside],
-        )
-        rows.append([_count(group, N_EVENTS // 2), _count(group, N_EVENTS // 2, move)])
-    return {"responses": np.array(rows)}
+        move = (mid[lag:] - mid[:-lag]) * columns["side"][:-lag] * inside
+        rows.append([np.bincount(group[:-lag], x, N_EVENTS // 2) for x in (inside, move)])
+    return {"responses": np.array(rows, float)}
 
 
 def _survival(columns: Columns, mes: int) -> Sums:
@@ -163,7 +161,7 @@ def _survival(columns: Columns, mes: int) -> Sums:
     for side, name in ((-1, "bid"), (1, "ask")):
         queue, price = columns[f"{name}_1"], columns[f"{name}_price"]
         life = np.cumsum((np.diff(price, prepend=price[0]) != 0) | columns["after_gap"])
-        end = np.searchsorted(life, life, side="right") - 1
+        end = np.cumsum(np.bincount(life))[life] - 1
         emptied = removes & (columns["side"] == side) & (columns["size"] >= queue)
         peak = np.maximum.accumulate(queue + (life << 32)) - (life << 32)
         units = -(-queue // mes)
@@ -182,4 +180,5 @@ def _lagged(values: np.ndarray, stretch: np.ndarray, lag: int) -> tuple[float, f
 
 def _count(index: np.ndarray, bins: int, weights: np.ndarray | None = None) -> np.ndarray:
     """A histogram whose outermost bins take whatever lies beyond."""
-    return np.bincount(np.clip(index, 0, bins - 1).astype(int), weights, bins).astype(float)
+    inside = np.clip(index, 0, bins - 1).astype(int, copy=False)
+    return np.bincount(inside, weights, bins).astype(float)

@@ -19,6 +19,9 @@ FORECAST_HORIZONS, FILL_HORIZON = (30, 300), 300
 
 _CUES, _BINS, _BINS_A_UNIT = 15, 160, 40
 
+Equations = Float[np.ndarray, "horizons cues+1 cues+1"]
+"""The cues' products with each other, then with the move, and in the corner the number of rows."""
+
 
 class LinearForecast(NamedTuple):
     """Of the mid's change over each horizon, in ticks."""
@@ -29,17 +32,10 @@ class LinearForecast(NamedTuple):
     mes: int
 
     @classmethod
-    def learned(cls, days: Iterable[Columns], mes: int) -> "LinearForecast":
-        """By least squares, a day at a time."""
-        shape = len(FORECAST_HORIZONS), _CUES
-        rows, products, squares = np.zeros(shape[0]), np.zeros(shape), np.zeros((*shape, _CUES))
-        for columns in days:
-            cues = _cues(columns, mes)
-            for i, (known, moves) in enumerate(_known_moves(columns)):
-                x = cues[:, known]
-                rows[i] += len(moves)
-                products[i] += x @ moves
-                squares[i] += x @ x.T
+    def learned(cls, days: Iterable[Equations], mes: int) -> "LinearForecast":
+        """By least squares, from each day's `normal_equations`."""
+        total = sum(days, np.zeros((len(FORECAST_HORIZONS), _CUES + 1, _CUES + 1)))
+        squares, products, rows = total[:, :-1, :-1], total[:, :-1, -1], total[:, -1, -1]
         weights = np.einsum("hij,hj->hi", np.linalg.pinv(squares, hermitian=True), products)
         return cls(weights, np.sqrt((weights * products).sum(1) / np.maximum(rows, 1)), mes)
 
@@ -53,6 +49,14 @@ class LinearForecast(NamedTuple):
             moments.append([len(moves), forecast @ moves, forecast @ forecast])
             gains.append([np.bincount(bins, x, _BINS) for x in (None, np.sign(forecast) * moves)])
         return {"forecasts": np.array(moments), "gains_by_strength": np.array(gains, float)}
+
+
+def normal_equations(columns: Columns, mes: int) -> Equations:
+    cues, sums = _cues(columns, mes), np.zeros((len(FORECAST_HORIZONS), _CUES + 1, _CUES + 1))
+    for own, (known, moves) in zip(sums, _known_moves(columns), strict=True):
+        x = cues.compress(known, axis=1)
+        own[:-1, :-1], own[:-1, -1], own[-1, -1] = x @ x.T, x @ moves, len(moves)
+    return sums
 
 
 def _cues(columns: Columns, mes: int) -> Float[np.ndarray, "cues events"]:

@@ -10,7 +10,7 @@ from qrjax.data.table import columns_of, event_table
 from qrjax.model.events import ADD, CANCEL, TRADE
 from qrjax.validation.scorecard import STATISTICS
 from qrjax.validation.tallies import tally
-from qrjax.validation.transfer import LinearForecast, edges
+from qrjax.validation.transfer import LinearForecast, edges, normal_equations
 from tests.data.samples import events
 
 MES = 300
@@ -61,7 +61,8 @@ def test_a_forecast_over_days_with_gaps_equals_a_plain_regression(horizon):
     cues, moves = plain_rows(exam, horizon)
     forecast = LinearRegression(fit_intercept=False).fit(x, y).predict(cues)
 
-    sums = LinearForecast.learned(map(columns_of, lessons), MES).sums(columns_of(exam))
+    equations = (normal_equations(columns_of(day), MES) for day in lessons)
+    sums = LinearForecast.learned(equations, MES).sums(columns_of(exam))
     slope, edge = (STATISTICS[f"forecast_{x}_{horizon}"].value(sums) for x in ("slope", "edge"))
     assert slope == pytest.approx(forecast @ moves / (forecast @ forecast))
     gains = (np.sign(forecast) * moves - 0.5)[np.argsort(-np.abs(forecast))]

@@ -15,7 +15,7 @@ from qrjax.validation import scorecard
 from qrjax.validation.scorecard import STATISTICS, Replicas, score
 from qrjax.validation.study import _describe
 from qrjax.validation.tallies import tally
-from qrjax.validation.transfer import LinearForecast
+from qrjax.validation.transfer import LinearForecast, normal_equations
 
 
 def simulated(market, duration, paths, seed):
@@ -65,7 +65,8 @@ def test_statistics_of_a_day_worked_by_hand(msft):
 @pytest.mark.parametrize("days", [1, 4])
 def test_a_market_passes_against_its_own_output_at_the_stated_rate(msft, days):
     lessons, exams = (simulated(msft, "4min", 384, seed).groupby("day") for seed in (2, 1))
-    forecast = LinearForecast.learned((columns_of(day) for _, day in lessons), msft.mes[0])
+    equations = (normal_equations(columns_of(day), msft.mes[0]) for _, day in lessons)
+    forecast = LinearForecast.learned(equations, msft.mes[0])
     tallies = [tally(day, msft).sums | forecast.sums(columns_of(day)) for _, day in exams]
     replicas, others, inside = Replicas(tallies[:192], days), tallies[192:], []
     for start in range(0, 192, days):

@@ -51,13 +51,17 @@ def kept(columns: Columns, wide_spread_events: bool) -> Bool[np.ndarray, " rows"
 
 
 def observe(
-    day: pd.DataFrame, projection: Projection, mes: tuple[int, ...], wide_spread_events: bool
+    day: pd.DataFrame | Columns,
+    projection: Projection,
+    mes: tuple[int, ...],
+    wide_spread_events: bool,
 ) -> Observations:
     """Project a day. The wait before a dropped event goes to the next kept one."""
     columns = columns_of(day)
     keep = kept(columns, wide_spread_events)
     stretch = np.cumsum(columns["after_gap"])[keep]
-    columns = {name: values[keep] for name, values in columns.items()}
+    if not keep.all():
+        columns = {name: values[keep] for name, values in columns.items()}
     first = np.diff(stretch, prepend=-1) != 0
     wait = np.diff(columns["time_ns"], prepend=0) * 1e-9
     wait[first] = np.nan
@@ -97,7 +101,7 @@ def chunk(rows: Any, start: int) -> Any:
 
     def part(values: np.ndarray) -> np.ndarray:
         values = values[start : start + CHUNK]
-        return np.pad(values, (0, CHUNK - len(values)), mode="edge")
+        return np.concatenate([values, values[-1:].repeat(CHUNK - len(values), axis=0)])
 
     return jax.tree.map(part, rows)
 

@@ -1,5 +1,6 @@
 """Books and events on their way to the columns of an event table."""
 
+from collections.abc import Sequence
 from typing import Any, ClassVar
 
 import jax
@@ -44,19 +45,24 @@ class PackedEvents(EveryEvent):
         return self.with_rows(record, keep, jnp.stack(jax.tree.leaves(row), axis=1))
 
 
-def event_columns(words: Words) -> dict[str, Any]:
-    """Trades of one instant are one order that swept several prices: one event, as in real data."""
+def event_columns(paths: Sequence[Words]) -> dict[str, Any]:
+    """The events of some paths, one path after another.
+
+    Trades of one instant are one order that swept several prices: one event, as in real data.
+    """
 
     def named(words: Words) -> dict[str, Any]:
         return dict(zip(_NAMES + _QUEUES, words.T, strict=True))
 
-    x = named(words)
+    x = named(words := np.concatenate(paths))
+    is_first = np.zeros(len(words) + 1, bool)
+    is_first[np.cumsum([0, *map(len, paths)])] = True
     ns = Time(x["seconds"], x["nanoseconds"]).to_ns()
     trades = named(words[rows := np.flatnonzero(x["kind"] == TRADE)])
     best = np.where(trades["side"] == ASK, trades["ask_1"], trades["bid_1"])
     sizes = {"size": x["size"].astype(np.int64), "filled": np.zeros(len(ns), np.int64)}
     sizes["filled"][rows] = np.minimum(trades["size"], best)
-    if len(later := rows[(rows > 0) & (ns[rows] == ns[rows - 1])]):
+    if len(later := rows[~is_first[rows] & (ns[rows] == ns[rows - 1])]):
         kept, into = np.delete(np.arange(len(ns)), later), later - np.arange(len(later)) - 1
         for name, parts in sizes.items():
             sizes[name] = parts[kept]

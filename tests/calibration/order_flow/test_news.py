@@ -16,7 +16,7 @@ from qrjax.market.size_news import bands, sizes_by_band
 from qrjax.model.next_event.history import ODD
 from qrjax.model.next_event.pull import band
 from qrjax.validation.scorecard import STATISTICS
-from qrjax.validation.transfer import LinearForecast
+from qrjax.validation.transfer import LinearForecast, normal_equations
 
 
 def test_the_forecast_finds_the_part_of_the_mid_that_will_fade():
@@ -67,9 +67,8 @@ def test_news_that_is_incomplete_is_named(anchored):
 def test_a_forecast_learned_in_the_preset_holds_on_the_real_hour(request, real_data, name, holds):
     market = request.getfixturevalue(name)
     table = qrjax.simulate(market, "1h", 16, record="events").to_frame()
-    forecast = LinearForecast.learned(
-        (columns_of(x) for _, x in table.groupby("day")), market.mes[0]
-    )
+    equations = (normal_equations(columns_of(x), market.mes[0]) for _, x in table.groupby("day"))
+    forecast = LinearForecast.learned(equations, market.mes[0])
     real = open_days(real_data / "msft-hour", hours="all").to_frame()
     own, theirs = (forecast.sums(columns_of(x)) for x in (table, real))
     slope, edge = (STATISTICS[f"forecast_{x}_300"].value for x in ("slope", "edge"))

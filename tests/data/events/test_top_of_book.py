@@ -6,7 +6,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 from qrjax import QrjaxError
-from qrjax.data.table import top_of
+from qrjax.data.table import columns_of, event_table, top_of
 from tests.data.samples import (
     DATE,
     as_snapshots,
@@ -38,11 +38,15 @@ def pair():
     return lobster(market(3000, "mbo"))
 
 
+def best_quotes(source):
+    return event_table(**top_of(columns_of(events(source))))
+
+
 def assert_is_top_of(whole, source, **options):
     days = opened(source, **options)
     assert days.top_only
     found, expected = (
-        x[SHOWN].reset_index(drop=True) for x in (days.to_frame(), top_of(events(whole)))
+        x[SHOWN].reset_index(drop=True) for x in (days.to_frame(), best_quotes(whole))
     )
     assert (expected["kind"] == "trade").sum() > 5 < (expected["kind"] == "create").sum()
     # An add joins the create before it if nothing that shows lies between them.
@@ -67,7 +71,7 @@ def test_databentos_mbp_1(tmp_path):
     (tmp_path / "day.dbn").write_bytes(dbn_bytes(top))
     padded = whole.assign(**dict.fromkeys(whole.filter(regex="_sz_0[1-9]$"), 0))
     expected = events(top)[SHOWN]
-    assert expected["size"].sum() == pytest.approx(top_of(events(whole))["size"].sum(), rel=0.02)
+    assert expected["size"].sum() == pytest.approx(best_quotes(whole)["size"].sum(), rel=0.02)
     for source in (tmp_path / "day.dbn", padded, whole.assign(flags=whole["flags"] | 64)):
         assert_frame_equal(events(source)[SHOWN], expected)
     with pytest.raises(QrjaxError, match="schema bbo-1s"):
