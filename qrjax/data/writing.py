@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TypeAlias
 
@@ -12,6 +13,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from qrjax._host.files import PathLike, atomic_path
+from qrjax._host.workers import in_order
 from qrjax.data.options import PRICE_UNIT, parse_tick
 from qrjax.data.table import (
     COLUMNS,
@@ -59,11 +61,10 @@ def write_events(
         with (
             pa.output_stream(scratch, compression=_CSV_CODECS.get(suffix)) as sink,
             _writer(sink, schema, as_csv=suffix in _CSV_CODECS) as writer,
+            ThreadPoolExecutor(1) as beside,  # one table is written while the next is made
         ):
-            for table in itertools.chain([first], tables):
-                if table.column_names != schema.names:
-                    raise QrjaxError("The tables differ in their columns. Give tick and mes.")
-                writer.write_table(table.cast(schema), _GROUP_ROWS)
+            alike = (_cast(table, schema) for table in itertools.chain([first], tables))
+            list(in_order(beside, writer.write_table, alike, _GROUP_ROWS, ahead=2))
 
 
 def checked_tables(frames: Frames) -> Iterator[pd.DataFrame]:
@@ -88,6 +89,12 @@ def checked_tables(frames: Frames) -> Iterator[pd.DataFrame]:
 def _to_arrow(frame: pd.DataFrame) -> pa.Table:
     names = [name for name in (*COLUMNS, "tick", *MES_COLUMNS, "lot", "tz") if name in frame]
     return pa.table({name: pa.array(frame[name]) for name in names})
+
+
+def _cast(table: pa.Table, schema: pa.Schema) -> pa.Table:
+    if table.column_names != schema.names:
+        raise QrjaxError("The tables differ in their columns. Give tick and mes.")
+    return table.cast(schema)
 
 
 def _writer(

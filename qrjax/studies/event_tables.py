@@ -92,12 +92,15 @@ class EventTables:
 
     def map(self, function: Callable[[Columns], T | None]) -> list[T]:
         """What `function` makes of each path's columns, in threads. None is left out."""
+        from threadpoolctl import threadpool_limits
+
         from qrjax.data.table import typed
 
         def work(logs: _Logs) -> T | None:
             return function(typed(logs.columns()))
 
-        with ThreadPoolExecutor(self._threads) as pool:
+        # The threads of BLAS would spin between its small products, on cores that these need.
+        with threadpool_limits(1, "blas"), ThreadPoolExecutor(self._threads) as pool:
             made = in_order(pool, work, self._logs(rows=0), ahead=2 * self._threads)
             return [x for x in made if x is not None]
 
