@@ -17,20 +17,17 @@ from qrjax._host.compiled_code import has_wide_vectors
 from qrjax._host.inputs.arguments import doubt
 from qrjax.engine.leg import Each
 from qrjax.engine.setup import Setup, has_own_parts
-from qrjax.fusion import hinted, hints_for
+from qrjax.fusion import BLOCK, fewest_lanes, hinted, hints_for
 
 T = TypeVar("T")
-
-BLOCK = 64
-"""With fewer lanes, the compiler unrolls the loops over them in place of vectorising them."""
 
 Chosen = Int32[Array, " block"]
 """The numbers of some lanes. Those that are `put` hold none twice."""
 
 
 def block_for(setup: Setup) -> int:
-    """A user's own code may hold a network, and then needs more lanes: see `Hints.for_block`."""
-    return 2 * BLOCK if has_wide_vectors() and has_own_parts(setup, setup.params) else BLOCK
+    """Under a user's `jit`, which may have asked for wide vectors without our knowing."""
+    return fewest_lanes(is_own=has_own_parts(setup, setup.params), is_wide=has_wide_vectors())
 
 
 class Lanes(NamedTuple):

@@ -7,6 +7,18 @@ from typing import Any, NamedTuple
 
 import jax
 
+BLOCK = 64
+"""With fewer lanes, the compiler unrolls the loops over them in place of vectorising them."""
+
+
+def fewest_lanes(*, is_own: bool, is_wide: bool) -> int:
+    """Of a block whose step `is_own`, a user's, and whose vectors may be 512 bits wide.
+
+    LLVM does four vectors in a pass. Where one pass covers the block, a kernel's loops merge into
+    one straight run of code, which for a user's network takes tens of gigabytes to compile.
+    """
+    return 2 * BLOCK if is_own and is_wide else BLOCK
+
 
 class Hints(NamedTuple):
     stored_values: bool = False
@@ -21,14 +33,10 @@ class Hints(NamedTuple):
         return {"xla_cpu_prefer_vector_width": 512} if self.wide_vectors else None
 
     def for_block(self, paths: int, is_own: bool) -> "Hints":
-        """Those that are safe for so many paths side by side, of a step that `is_own`: a user's.
-
-        LLVM does four vectors in a pass. Where one pass covers the block, a kernel's loops merge
-        into one straight run of code, which for a network takes tens of gigabytes to compile.
-        """
+        """Those that are safe for so many paths side by side, of a step that `is_own`: a user's."""
         return self._replace(
-            one_kernel=self.one_kernel and (paths == 1 or paths >= 64),
-            wide_vectors=self.wide_vectors and paths >= (128 if is_own else 64),
+            one_kernel=self.one_kernel and (paths == 1 or paths >= BLOCK),
+            wide_vectors=self.wide_vectors and paths >= fewest_lanes(is_own=is_own, is_wide=True),
         )
 
     def __str__(self) -> str:

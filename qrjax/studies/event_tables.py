@@ -47,7 +47,7 @@ class _Logs(NamedTuple):
         from qrjax.data.table import completed
 
         events = event_columns([self.pages[slot] for slot in self.slots])
-        events["day"] = np.repeat(np.int32(self.numbers), self.counts)
+        events["day"] = np.array(self.numbers, np.int32).repeat(self.counts)
         return completed(events)
 
 

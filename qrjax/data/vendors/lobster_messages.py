@@ -55,11 +55,9 @@ def _is_plain(
 ) -> Bool[np.ndarray, " events"]:
     """Whether each is an add or a cancel that changes its own queue and nothing else. Most are."""
     _, kind, side, level, size, filled = events[:-1].T
-    own = 1 + level + DEPTH * (side == ASK)
-    change = np.where(kind == ADD, size, -size)[:, None] * (
-        own[:, None] == np.arange(2 + 2 * DEPTH)
-    )
-    is_sound = (books[:, 2:] >= 0).all(1) & (books[:, 2::DEPTH] > 0).all(1)
+    is_own = (1 + level + DEPTH * (side == ASK))[:, None] == np.arange(books.shape[1])
+    change = is_own * np.where(kind == ADD, size, -size)[:, None]
+    is_sound = (books[:, 2:].min(1) >= 0) & (books[:, 2::DEPTH].min(1) > 0)
     is_plain = (np.diff(books, axis=0) == change).all(1) & is_sound[:-1] & is_sound[1:]
     is_plain &= np.isin(kind, (ADD, CANCEL)) & (level >= 1) & (level <= DEPTH) & (filled == 0)
     return np.append(is_plain, False)

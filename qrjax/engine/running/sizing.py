@@ -11,6 +11,7 @@ from qrjax.engine.path import path_shapes
 from qrjax.engine.record import Log
 from qrjax.engine.running.batch import Batch
 from qrjax.engine.setup import has_own_parts
+from qrjax.fusion import fewest_lanes
 
 _STEP_TIMES = {1: 0.1, 64: 0.4, 128: 0.6, 256: 1.0, 512: 1.8}
 """The sizes of a block on a CPU, with the time of one step. Each of its loops takes some time to
@@ -109,10 +110,10 @@ def wants_compact(time: float, has_compact: bool) -> bool:
 
 
 def _suited(batch: Batch, hardware: Hardware) -> list[int]:
-    """Without wide vectors the cache is small. With them, 64 is unsafe: see `Hints.for_block`."""
-    if not hardware.has_wide_vectors:
-        return [n for n in _STEP_TIMES if n < 512]
-    return [n for n in _STEP_TIMES if n != 64 or not has_own_parts(batch.first, batch.first.params)]
+    """A processor without wide vectors has a small cache too."""
+    is_own, is_wide = has_own_parts(batch.first, batch.first.params), hardware.has_wide_vectors
+    fewest, most = fewest_lanes(is_own=is_own, is_wide=is_wide), 512 if is_wide else 256
+    return [n for n in _STEP_TIMES if n == 1 or fewest <= n <= most]
 
 
 def _on_a_cpu(times: dict[int, float], ready: Collection[int], forgone: Forgone) -> int:

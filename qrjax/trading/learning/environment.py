@@ -15,7 +15,7 @@ from jaxtyping import Array, PRNGKeyArray
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, doubt
-from qrjax.engine.lanes import BLOCK, Lanes, in_blocks, put, taken, without_derivative
+from qrjax.engine.lanes import Lanes, block_for, in_blocks, put, taken, without_derivative
 from qrjax.engine.leg import Each
 from qrjax.engine.path import checked_key, is_running, start_path, start_paths
 from qrjax.engine.setup import Path, Setup
@@ -321,7 +321,7 @@ def _restarted_by_blocks(lanes: Lanes, given: _Ending) -> _Ending:
     """Few episodes end at one step, and a start costs as much as fifty events."""
 
     def block(given: _Ending) -> _Ending:
-        _, chosen = jax.lax.top_k(jnp.float32(given.is_over), BLOCK)
+        _, chosen = jax.lax.top_k(jnp.float32(given.is_over), block_for(lanes.setup))
         fresh = _restarted(lanes.setup, lanes.only(chosen).each, taken(given, chosen))
         return put(given, chosen, fresh)
 

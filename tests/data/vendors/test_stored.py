@@ -12,6 +12,7 @@ from pandas.testing import assert_frame_equal
 import qrjax
 from qrjax.data import write_events, write_lobster
 from qrjax.data.table import COLUMNS, FORMAT_KEY, event_table
+from qrjax.data.vendors import lobster_messages
 from qrjax.errors import QrjaxError, QrjaxWarning
 from tests.data.samples import brief, events, market, opened
 from tests.reference import readers as reference
@@ -165,6 +166,15 @@ def test_real_events_survive_export(tmp_path):
         t.loc[t["kind"] == "trade", ["day", "time_ns", "side", "size"]] for t in (table, again)
     ]
     assert trades[0].to_numpy().tolist() == trades[1].to_numpy().tolist()
+
+
+def test_plain_events_are_exported_as_any_other_would_be(tmp_path, monkeypatch):
+    table = events(market(3000))
+    table = table[np.random.default_rng(0).random(len(table)) > 0.05]  # so that some books jump
+    quick = write_lobster(table, tmp_path / "quick")
+    monkeypatch.setattr(lobster_messages, "_is_plain", lambda rows, _: np.zeros(len(rows), bool))
+    general = write_lobster(table, tmp_path / "general")
+    assert [x.read_bytes() for x in quick] == [x.read_bytes() for x in general]
 
 
 def test_an_export_opens_with_the_whole_book(tmp_path):
