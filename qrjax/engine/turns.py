@@ -8,16 +8,17 @@ studies do the same from the host, in `running/block.py`.
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float32, Shaped
+from jaxtyping import Array, Float32
 
 from qrjax.engine.lanes import Chosen, Lanes, block_for, in_blocks, in_groups, put, taken
 from qrjax.engine.leg import Each, run_leg
 from qrjax.engine.pace import Lengths, Pace, Waiting
 from qrjax.engine.record import Log, Recorder
+from qrjax.engine.rows import Rows, packed, unpacked
 from qrjax.engine.setup import Path, Setup
 from qrjax.fusion import as_one_kernel
 from qrjax.model.book import Int
@@ -32,9 +33,6 @@ _HEAVIEST = 2048
 """The most numbers that a lane may hold. Moving more would cost more than waiting does."""
 _EXTRA_ROUNDS = 4
 """In each further leg, for the few paths that needed more steps than was expected."""
-
-Rows = dict[Any, Shaped[Array, "lanes _numbers"]]
-"""For each type of number, a row a lane."""
 
 
 class _Pool(NamedTuple):
@@ -93,9 +91,9 @@ def _in_turns(left: TimeLeft, lanes: Lanes, paths: Path) -> Path:
     has_turn = lanes.setup.agent.has_one_turn and not is_compact
 
     def leg(rows: Rows, chosen: Chosen, lengths: Lengths) -> tuple[Rows, Array, Waiting]:
-        each, block = lanes.only(chosen).each, _unpacked(rows, paths)
+        each, block = lanes.only(chosen).each, unpacked(rows, paths)
         block, waiting = run_leg(lanes.setup, each, block, lengths, is_compact)
-        return _packed(block), each(left, block), waiting
+        return packed(block), each(left, block), waiting
 
     def turn(pool: _Pool) -> _Pool:
         before, chosen = jax.lax.top_k(pool.left, block_for(lanes.setup))
@@ -106,24 +104,5 @@ def _in_turns(left: TimeLeft, lanes: Lanes, paths: Path) -> Path:
         pace = pool.pace.after(waiting, before > 0, has_turn, moves=True)
         return _Pool(*put((pool.rows, pool.left), chosen, (rows, after)), pace)
 
-    first = _Pool(_packed(paths), lanes.each(left, paths), Pace.first())
-    return _unpacked(jax.lax.while_loop(lambda x: x.left.max() > 0, turn, first).rows, paths)
-
-
-def _packed(paths: Path) -> Rows:
-    """A row is moved at once, where each of a path's hundred numbers would take a loop."""
-    columns: dict[str, list[Array]] = {}
-    for x in jax.tree.leaves(paths):
-        columns.setdefault(str(x.dtype), []).append(x.reshape(len(x), math.prod(x.shape[1:])))
-    return {kind: jnp.concatenate(parts, axis=1) for kind, parts in columns.items()}
-
-
-def _unpacked(rows: Rows, like: Path) -> Path:
-    used = dict.fromkeys(rows, 0)
-
-    def part(x: Array) -> Array:
-        start = used[kind := str(x.dtype)]
-        used[kind] += math.prod(x.shape[1:])
-        return rows[kind][:, start : used[kind]].reshape(len(rows[kind]), *x.shape[1:])
-
-    return jax.tree.map(part, like)
+    first = _Pool(packed(paths), lanes.each(left, paths), Pace.first())
+    return unpacked(jax.lax.while_loop(lambda x: x.left.max() > 0, turn, first).rows, paths)

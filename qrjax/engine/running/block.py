@@ -9,6 +9,7 @@ from jaxtyping import Float, Int64
 
 from qrjax.engine.running.collecting import Collector, collector
 from qrjax.engine.running.compiling import Program
+from qrjax.engine.running.kernels import PackedPaths
 from qrjax.engine.setup import Path
 
 _STEPS_PER_CALL = 1 << 22
@@ -47,13 +48,14 @@ class BlockRunner:
         return paths._replace(record=records.whole(paths.record))
 
     def _together(self, lanes: Lanes, records: Collector, report: Report) -> Path:
-        (leaves, paths), left = self._started(lanes), np.ones(len(lanes))
+        (leaves, first), left = self._started(lanes), np.ones(len(lanes))
+        block = _packed(first)
         while left.any():
-            paths, now_left, _ = self._kernels.advance(leaves, paths, np.int32(self._most_steps))
-            paths = paths._replace(record=records.take(paths.record, np.arange(len(lanes))))
+            block, now_left, _ = self._kernels.advance(leaves, block, np.int32(self._most_steps))
+            block = block._replace(record=records.take(block.record, np.arange(len(lanes))))
             before, left = left, np.asarray(now_left, float)[: len(lanes)]
             report(np.sum(before - left))
-        return paths
+        return block._replace(rows=jax.device_get(block.rows)).paths(first)
 
     def _in_turns(self, lanes: Lanes, records: Collector, report: Report) -> Path:
         """Paths differ in their number of events, and a block would wait for its longest.
@@ -64,29 +66,29 @@ class BlockRunner:
         firsts = range(0, len(lanes), self._size)
         starts, spare = [], None
         for i in firsts:
-            paths = self._started(lanes[i : i + self._size])[1]
+            block = _packed(first := self._started(lanes[i : i + self._size])[1])
             if records.empties:
-                paths, spare = paths._replace(record=None), paths.record
-            starts.append(paths)
+                block, spare = block._replace(record=None), block.record
+            starts.append(block)
         pool, tree = jax.tree.flatten(jax.tree.map(lambda *x: np.concatenate(x), *starts))
         left, steps = np.ones(len(lanes)), np.zeros(len(lanes))
         while left.any():
             needed = _steps_needed(steps, left)
             turn = np.argsort(-needed, kind="stable")[: self._size]
             half = needed[turn][left[turn] > 0].min() / 2 if steps[turn].all() else 0
-            paths = jax.tree.unflatten(tree, [x[turn] for x in pool])
-            paths, now_left, taken = self._kernels.advance(
+            block = jax.tree.unflatten(tree, [x[turn] for x in pool])
+            block, now_left, taken = self._kernels.advance(
                 self._arguments(lanes[turn]),
-                paths._replace(record=spare) if records.empties else paths,
+                block._replace(record=spare) if records.empties else block,
                 np.int32(min(max(half, _FEWEST_STEPS_A_TURN), self._most_steps)),
             )
-            spare = records.take(paths.record, turn)
-            paths = paths._replace(record=None if records.empties else spare)
-            for kept, x in zip(pool, jax.tree.leaves(paths), strict=True):
+            spare = records.take(block.record, turn)
+            block = block._replace(record=None if records.empties else spare)
+            for kept, x in zip(pool, jax.tree.leaves(block), strict=True):
                 kept[turn] = x
             report(np.sum(left[turn] - np.asarray(now_left)))
             left[turn], steps[turn] = now_left, steps[turn] + int(taken)
-        return jax.tree.unflatten(tree, pool)
+        return jax.tree.unflatten(tree, pool).paths(first)
 
     def _started(self, lanes: Lanes) -> tuple[list[Any], Path]:
         """A short block is filled with copies of its last lane, which finish when it does."""
@@ -100,6 +102,12 @@ class BlockRunner:
             jax.device_put(x[point], self._device) if varies else x
             for x, varies in zip(self._leaves, self._batch.varies, strict=True)
         ]
+
+
+def _packed(paths: Path) -> PackedPaths:
+    """By the host, which has nothing to compile for it."""
+    state = jax.tree.map(np.asarray, paths._replace(record=None))
+    return PackedPaths.of(state._replace(record=paths.record), np.concatenate)
 
 
 def _steps_needed(

@@ -15,7 +15,7 @@ from qrjax.engine.path import path_shapes
 from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.fingerprint import path_code, without_addresses
 from qrjax.engine.running.kept import kept
-from qrjax.engine.running.kernels import Kernels, block_kernels, trees_of
+from qrjax.engine.running.kernels import Kernels, PackedPaths, block_kernels, trees_of
 from qrjax.engine.running.sizing import Forgone, wants_compact
 from qrjax.fusion import NO_HINTS, Hints, hints_for
 from qrjax.fusion.self_test import forced_hints
@@ -81,9 +81,12 @@ class Program:
         self, size: int, device: Any, is_compact: bool, hints: Hints, suffix: str = ""
     ) -> Kernels:
         batch, here = self.batch, jax.device_put(0, device).sharding
+        path = path_shapes(batch.structure.unflatten(self._shapes))
+        paths = jax.tree.map(lambda x: x.update(shape=(size, *x.shape)), path)
         kernels = block_kernels(
             batch.structure,
             batch.varies,
+            paths,
             hints=hints,
             on_cpu=device.platform == "cpu",
             is_compact=is_compact,
@@ -95,12 +98,11 @@ class Program:
             for x, varies in zip(self._shapes, batch.varies, strict=True)
         ]
         # The longer of the two compiles while the other is traced.
-        path = path_shapes(batch.structure.unflatten(self._shapes))
-        paths = jax.tree.map(lambda x: x.update(shape=(size, *x.shape)), path)
+        block = jax.eval_shape(PackedPaths.of, paths)
         advance = jax.jit(kernels.advance, in_shardings=here, donate_argnums=1)
         with ThreadPoolExecutor(1) as beside:
             advancing = beside.submit(
-                advance.lower(leaves, paths, np.int32(0)).compile, hints.compiler_options
+                advance.lower(leaves, block, np.int32(0)).compile, hints.compiler_options
             )
             start = jax.jit(kernels.start, in_shardings=here, out_shardings=here).lower(
                 leaves, np.uint32(0), np.zeros(size, np.uint32)

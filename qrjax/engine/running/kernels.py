@@ -12,16 +12,33 @@ from qrjax.engine.leg import run_leg
 from qrjax.engine.pace import Pace, for_an_accelerator
 from qrjax.engine.path import is_running, path_key, share_left, start_paths
 from qrjax.engine.record import WINDOW, Log
+from qrjax.engine.rows import Rows, packed, unpacked
 from qrjax.engine.setup import Path, Setup
-from qrjax.fusion import Hints, hinted
+from qrjax.fusion import Hints, as_one_kernel, hinted
 from qrjax.model.book import Int
+
+
+class PackedPaths(NamedTuple):
+    """Paths between calls. Handing an array to the device takes as long as several steps do."""
+
+    rows: Rows
+    record: Any
+
+    @classmethod
+    def of(cls, paths: Path, concatenate: Any = jnp.concatenate) -> "PackedPaths":
+        return cls(packed(paths._replace(record=None), concatenate), paths.record)
+
+    def paths(self, like: Path) -> Path:
+        """Where this is compiled, a kernel for each number would add seconds to the wait."""
+        state = as_one_kernel(partial(unpacked, like=like._replace(record=None)), self.rows)
+        return state._replace(record=self.record)
 
 
 class Kernels(NamedTuple):
     start: Any
     """(leaves, seed, path indices) -> paths"""
     advance: Any
-    """(leaves, paths, steps) -> paths, the share of its horizon that each has left, steps taken
+    """(leaves, packed paths, steps) -> those, the share of its horizon that each has left, steps
 
     It stops early when all are done, or before the recorder could run out of room.
     """
@@ -29,7 +46,9 @@ class Kernels(NamedTuple):
 
 def trees_of(leaves: int, path: Path) -> list[tuple[Any, Any]]:
     """For each kernel, the structures of its arguments and of its results."""
-    calls = [((0, 0), path), ((path, 0), (path, 0, 0))]
+    rows = {str(x.dtype): x for x in jax.tree.leaves(path._replace(record=None))}
+    block = PackedPaths(rows, path.record)
+    calls = [((0, 0), path), ((block, 0), (block, 0, 0))]
     return [
         (jax.tree.structure((([0] * leaves, *given), {})), jax.tree.structure(made))
         for given, made in calls
@@ -47,12 +66,16 @@ class _Progress(NamedTuple):
 def block_kernels(
     structure: Any,
     varies: tuple[bool, ...],
+    like: Path,
     *,
     hints: Hints,
     on_cpu: bool,
     is_compact: bool = False,
 ) -> Kernels:
-    """Kernels over the flat leaves of a `Setup`, of which those that vary have a lane axis."""
+    """Kernels over the flat leaves of a `Setup`, of which those that vary have a lane axis.
+
+    `like` holds the shapes of a block's paths.
+    """
     axes = [0 if flag else None for flag in varies]
 
     def each_lane(leaves: list[Any], function: Callable[..., Any], *xs: Any) -> Any:
@@ -63,7 +86,7 @@ def block_kernels(
         with hinted(hints):
             return start_paths(partial(each_lane, leaves), jax.vmap(partial(path_key, seed))(index))
 
-    def advance(leaves: list[Any], paths: Path, steps: Int) -> tuple[Path, Any, Int]:
+    def advance(leaves: list[Any], block: PackedPaths, steps: Int) -> tuple[PackedPaths, Any, Int]:
         setup: Setup = structure.unflatten(leaves)
         each = partial(each_lane, leaves)
         has_turn = setup.agent.has_one_turn and not is_compact
@@ -85,9 +108,10 @@ def block_kernels(
             return so_far.running.any() & (so_far.steps < steps) & (so_far.legs < WINDOW)
 
         zero = jnp.int32(0)
-        first = _Progress(paths, each(is_running, paths), Pace.first(), zero, zero)
         with hinted(hints):
+            paths = block.paths(like)
+            first = _Progress(paths, each(is_running, paths), Pace.first(), zero, zero)
             last = jax.lax.while_loop(goes_on, leg, first)
-        return last.paths, each(share_left, last.paths), last.steps
+        return PackedPaths.of(last.paths), each(share_left, last.paths), last.steps
 
     return Kernels(start, advance)

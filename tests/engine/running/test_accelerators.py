@@ -9,9 +9,10 @@ import pytest
 
 import qrjax
 from qrjax.engine import EveryEvent, TimeGrid
+from qrjax.engine.path import path_shapes
 from qrjax.engine.running import cluster, compiling, driver
 from qrjax.engine.running.batch import Batch
-from qrjax.engine.running.kernels import block_kernels
+from qrjax.engine.running.kernels import PackedPaths, block_kernels
 from qrjax.engine.running.sizing import Hardware, Work, sizes
 from qrjax.engine.setup import Setup
 from qrjax.fusion import NO_HINTS
@@ -32,9 +33,11 @@ class Wide(qrjax.Strategy):
 
 def lowered_for_cuda(setup):
     batch = Batch.of([setup])
-    kernels = block_kernels(batch.structure, batch.varies, hints=NO_HINTS, on_cpu=False)
+    like = jax.tree.map(lambda x: x.update(shape=(8, *x.shape)), path_shapes(batch.first))
+    kernels = block_kernels(batch.structure, batch.varies, like, hints=NO_HINTS, on_cpu=False)
     start = jax.jit(kernels.start).trace(list(batch.leaves), np.uint32(0), np.zeros(8, np.uint32))
-    advance = jax.jit(kernels.advance).trace(list(batch.leaves), start.out_info, np.int32(1))
+    block = jax.eval_shape(PackedPaths.of, start.out_info)
+    advance = jax.jit(kernels.advance).trace(list(batch.leaves), block, np.int32(1))
     return [x.lower(lowering_platforms=("cuda",)).as_text() for x in (start, advance)]
 
 
