@@ -156,6 +156,7 @@ def test_the_book_stays_valid_and_limits_hold(request, name, rate, latency, max_
     assert any(((o.side * (o.price - book.mid) > 4) & (o.size > 0)).any() for o in orders)
 
 
+@pytest.mark.slow
 def test_the_account_is_the_sum_of_the_fills(thin):
     venue = Venue(latency=1e-4, maker_fee=-0.002, taker_fee=0.003)
     run = qrjax.trade(thin, Random(rate=0.1), SECONDS, 16, venue=venue, record="fills")

@@ -101,6 +101,7 @@ def test_a_run_to_a_standard_error_is_not_padded(msft, on_a_stand_in):
     assert set(on_a_stand_in) == {(1024, 1024)}
 
 
+@pytest.mark.slow
 def test_recorded_paths_run_side_by_side(msft, on_a_stand_in):
     qrjax.simulate(msft, "20min", 20, record="events", threads=1)
     assert on_a_stand_in == [(32, 20)]
