@@ -54,9 +54,7 @@ def chances(day: pd.DataFrame, market: Market) -> tuple[Chances, Chances]:
     chance = np.where(types >= BID_CREATE, chance / creates, chance)
 
     parts = np.array_split(events, len(events) // CHUNK + 1)
-    own, sequel = (
-        np.concatenate([_of_size(sample, flow, mes, x, i) for x in parts]) for i in (0, 1)
-    )
+    own, sequel = np.hstack([_of_size(sample, flow, mes, x) for x in parts])
     common = kept(sample.observed.columns, wide_spread_events=False)
     return chance[common], ((1 - as_sequel) * own + as_sequel * sequel)[common]
 
@@ -78,18 +76,24 @@ def _resting(sample: Sample, flow: OrderFlow, mes: int) -> Chances:
 
 
 def _of_size(
-    sample: Sample, flow: OrderFlow, mes: tuple[int, ...], rows: np.ndarray, is_sequel: int
-) -> Chances:
+    sample: Sample, flow: OrderFlow, mes: tuple[int, ...], rows: np.ndarray
+) -> Float64[np.ndarray, "2 events"]:
+    """If the event stands by itself, and if it is the remainder of a trade."""
     books, events = jax.tree.map(lambda x: x[rows], (sample.books, sample.events))
     types, queue = sample.observed.type[rows], np.asarray(queue_met(books, events), np.int64)
     unit, shares = np.where(events.level == 2, mes[1], mes[0])[:, None], flow.shares[types >> 1]
+    size = sample.observed.size[rows, None]
+    above, most = (size - 1) * unit, np.where(size < MAX_SIZE, size * unit, np.iinfo(np.int64).max)
 
     def matches(shares: np.ndarray) -> np.ndarray:
-        return np.minimum(-(-shares // unit), MAX_SIZE) == sample.observed.size[rows, None]
+        return (shares > above) & (shares <= most)
+
+    def summed(hits: np.ndarray, is_sequel: int, queue: np.ndarray) -> Chances:
+        return np.einsum("ij,ij->i", hits, _size_chances(flow, types, is_sequel, queue, mes[0]))
 
     removes = REMOVES[types >> 1, None]
     hits = matches(np.where(removes, np.minimum(shares, queue[:, None]), shares)).astype(float)
     behind = np.where(events.side == ASK, books.asks[1], books.bids[1])
     further = matches(queue[:, None] + np.minimum(shares, behind[:, None]))
-    hits[:, SWEEP] = (further * _size_chances(flow, types, 1, behind, mes[0])).sum(1)
-    return (hits * _size_chances(flow, types, is_sequel, queue, mes[0])).sum(1)
+    hits[:, SWEEP] = summed(further, 1, behind)
+    return np.array([summed(hits, is_sequel, queue) for is_sequel in (0, 1)])
