@@ -119,6 +119,7 @@ def test_no_dtype_is_promoted_implicitly(msft, clock):
     assert {x.dtype.itemsize for x in jax.tree.leaves(path)} == {4}
 
 
+@pytest.mark.slow
 def test_nanoseconds_are_kept_after_a_thousand_hours(msft):
     """Long waits carry a path far, and the short ones among them must still be resolved."""
     waits = np.where(np.arange(42) < 21, 400.0, 29e-6).astype(np.float32)

@@ -38,6 +38,7 @@ def env(msft):
     return ExecutionEnv.create(msft, 12_345, 3, 3)
 
 
+@pytest.mark.slow
 def test_the_last_observation_lies_in_its_space(env):
     (one := GymEnv(env)).reset(seed=0)
     observations = [one.step(0.3)[0] for _ in range(3)]

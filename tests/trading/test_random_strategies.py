@@ -14,6 +14,8 @@ from qrjax.trading.seating import seated
 from tests.helpers import run_block
 from tests.reference.trader import ReferenceTraders, Seat
 
+pytestmark = pytest.mark.slow
+
 SLOTS, SECONDS = 3, 40
 
 
@@ -59,10 +61,10 @@ def setup_of(market, rate, latency, max_position, recorder):
 
 
 CASES = [
-    pytest.param("msft", 1 / 16, 0.0, 10**8, marks=pytest.mark.slow),
+    ("msft", 1 / 16, 0.0, 10**8),
     ("thin", 1 / 8, 2**-13, 10**8),
     ("thin", 1 / 64, 2**-9, 2000),
-    pytest.param("thin_anchored", 1 / 8, 2**-13, 10**8, marks=pytest.mark.slow),
+    ("thin_anchored", 1 / 8, 2**-13, 10**8),
 ]
 
 
@@ -112,7 +114,6 @@ def test_fills_equal_the_references(request, name, rate, latency, max_position):
     assert passive_fills > (5 if market.anchor else 10)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["thin", "thin_anchored"])
 def test_two_traders_equal_the_reference(request, name):
     market, traders = request.getfixturevalue(name), [(1 / 8, 2**-9, 10**8), (1 / 16, 0.0, 3000)]
@@ -133,7 +134,6 @@ def snapshot(world, desk):
 
 
 @pytest.mark.parametrize(("name", "rate", "latency", "max_position"), CASES)
-@pytest.mark.slow
 def test_the_book_stays_valid_and_limits_hold(request, name, rate, latency, max_position):
     grid = TimeGrid.at(np.linspace(0, SECONDS, 400), snapshot)
     setup = setup_of(request.getfixturevalue(name), rate, latency, max_position, grid)
@@ -156,7 +156,6 @@ def test_the_book_stays_valid_and_limits_hold(request, name, rate, latency, max_
     assert any(((o.side * (o.price - book.mid) > 4) & (o.size > 0)).any() for o in orders)
 
 
-@pytest.mark.slow
 def test_the_account_is_the_sum_of_the_fills(thin):
     venue = Venue(latency=1e-4, maker_fee=-0.002, taker_fee=0.003)
     run = qrjax.trade(thin, Random(rate=0.1), SECONDS, 16, venue=venue, record="fills")

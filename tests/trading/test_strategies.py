@@ -94,6 +94,7 @@ def test_fitted_latency_has_the_markets_mode_and_band(msft):
     assert np.exp(-((width / 2 / logs.std()) ** 2) / 2) == pytest.approx(0.7, abs=0.03)
 
 
+@pytest.mark.slow
 def test_a_race_is_fitted_from_a_log_of_orders():
     rng = np.random.default_rng(0)
     log_wait, strength = rng.uniform(3, 5, 50_000), rng.uniform(0, 1, 50_000)

@@ -30,6 +30,7 @@ def model(y, haste):
     return CostModel(law, haste, 0.5, SHARES, SECONDS)
 
 
+@pytest.mark.slow
 def test_almgren_chriss_is_the_optimum_of_its_problem(anchored):
     aversion, law = 0.02, anchored.law
     plan = AlmgrenChriss(risk_aversion=aversion).strategy(anchored, SHARES, SECONDS).plan
