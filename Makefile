@@ -17,7 +17,7 @@ test-long: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist=load -m long
 
 test-oldest: $(VENV)-oldest/.installed
-	$(VENV)-oldest/bin/pytest -n 2 --ignore tests/test_examples.py
+	$(VENV)-oldest/bin/pytest -n 2 -m "not example and not slow or oldest" --ignore tests/test_examples.py
 
 examples: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist=load -m "example and not long" tests/test_examples.py

@@ -45,6 +45,7 @@ def test_simulated_lobster_files_fit(cli):
 
 
 @pytest.mark.slow
+@pytest.mark.oldest
 def test_a_time_grid(cli):
     cli("simulate pfe-like --duration 1min --paths 16 --every 20s -o grid.csv")
     assert pd.read_csv("grid.csv")["time_s"].tolist() == [0, 20, 40, 60] * 16
@@ -92,6 +93,7 @@ def test_the_audit_takes_data(cli, anchored):
 
 
 @pytest.mark.slow
+@pytest.mark.oldest
 def test_one_path_has_no_standard_error(cli):
     assert cli("simulate msft-2012 --duration 1s --paths 1 --json")["mid_change_std"] is None
 
@@ -208,6 +210,7 @@ def test_calibrating_impact(cli, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.oldest
 def test_the_authors_layout(cli):
     cli("export-params pfe-like -o theirs")
     assert cli("import-params theirs -o ours --tick 0.25 --json")["mes"] == [200] * 4

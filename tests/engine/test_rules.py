@@ -120,6 +120,7 @@ def test_no_dtype_is_promoted_implicitly(msft, clock):
 
 
 @pytest.mark.slow
+@pytest.mark.oldest
 def test_nanoseconds_are_kept_after_a_thousand_hours(msft):
     """Long waits carry a path far, and the short ones among them must still be resolved."""
     waits = np.where(np.arange(42) < 21, 400.0, 29e-6).astype(np.float32)

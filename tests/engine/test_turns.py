@@ -25,6 +25,7 @@ def from_the_study(market, seconds, count):
 
 
 @pytest.mark.slow
+@pytest.mark.oldest
 def test_lanes_with_their_own_horizons_in_several_pools_give_the_studys_paths(msft, monkeypatch):
     monkeypatch.setattr(turns, "_POOL", 128)
     params, seconds = msft.parameters(), np.resize([2.0, 20.0], 200)

@@ -39,6 +39,7 @@ def env(msft):
 
 
 @pytest.mark.slow
+@pytest.mark.oldest
 def test_the_last_observation_lies_in_its_space(env):
     (one := GymEnv(env)).reset(seed=0)
     observations = [one.step(0.3)[0] for _ in range(3)]

@@ -124,6 +124,7 @@ def test_the_constructed_preset_says_so_wherever_it_shows():
 
 
 @pytest.mark.slow
+@pytest.mark.oldest
 def test_the_constructed_preset_has_its_targets():
     market = qrjax.load("pfe-like").with_impact(0)
     assert 5.5 * market.events_per_hour == pytest.approx(120_000, rel=0.05)

@@ -37,6 +37,7 @@ def memory_after(market, children):
 
 
 @pytest.mark.slow
+@pytest.mark.oldest
 def test_features_react_to_own_trades_by_size(msft):
     assert memory_after(msft, [1] * 120) == memory_after(msft, [120]) == (0, -20, 0)
     assert memory_after(msft, [1, -1] * 2000) == (0, -20, 0)

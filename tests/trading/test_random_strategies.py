@@ -94,6 +94,7 @@ def totals(account, index):
 
 
 @pytest.mark.parametrize(("name", "rate", "latency", "max_position"), CASES)
+@pytest.mark.oldest
 def test_fills_equal_the_references(request, name, rate, latency, max_position):
     market = request.getfixturevalue(name)
     fills, events = (

@@ -95,6 +95,7 @@ def test_fitted_latency_has_the_markets_mode_and_band(msft):
 
 
 @pytest.mark.slow
+@pytest.mark.oldest
 def test_a_race_is_fitted_from_a_log_of_orders():
     rng = np.random.default_rng(0)
     log_wait, strength = rng.uniform(3, 5, 50_000), rng.uniform(0, 1, 50_000)

@@ -119,6 +119,7 @@ def test_no_round_trip_pays_under_any_shape(anchored, monkeypatch):
 
 
 @pytest.mark.slow
+@pytest.mark.oldest
 def test_the_law_of_a_period_is_that_of_its_volume_and_volatility(anchored):
     market = in_session(anchored).at_time("09:30")
     law, v, s = market.law, market.session.volume[0], market.session.volatility[0]

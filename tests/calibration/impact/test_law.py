@@ -127,6 +127,7 @@ def test_the_fit_recovers_a_law_and_its_intervals_cover_it(anchored):
 
 
 @pytest.mark.slow
+@pytest.mark.oldest
 def test_what_the_orders_do_not_tell_is_held(anchored):
     orders = past_orders(anchored, 2000, 0, longest=61).assign(shares=50_000)
     fit = qrjax.fit_law(orders.assign(duration_s=60), anchored)

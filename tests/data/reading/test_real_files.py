@@ -116,6 +116,7 @@ def test_the_book_from_arl_orders_agrees_with_its_mbp10(real_data):
 
 @pytest.mark.parametrize("name", ["clx5-no-snapshot.mbo.dbn", "esm4-snapshot.mbo.dbn.zst"])
 @pytest.mark.slow
+@pytest.mark.oldest
 def test_cme_books_equal_the_plain_ones_from_databentos_decoder(real_data, name):
     path = real_data / "cme-mbo" / name
     data = path.read_bytes()

@@ -31,6 +31,7 @@ def model(y, haste):
 
 
 @pytest.mark.slow
+@pytest.mark.oldest
 def test_almgren_chriss_is_the_optimum_of_its_problem(anchored):
     aversion, law = 0.02, anchored.law
     plan = AlmgrenChriss(risk_aversion=aversion).strategy(anchored, SHARES, SECONDS).plan

@@ -63,6 +63,7 @@ def test_one_share_costs_half_the_spread(msft):
 
 
 @pytest.mark.slow
+@pytest.mark.oldest
 def test_sells_mirror_buys_and_blocks_change_nothing(msft):
     def curve(side, **options):
         order = Metaorder.twap(msft, side=side, shares=30_000, duration=60)
