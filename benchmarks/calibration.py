@@ -119,7 +119,7 @@ def bias() -> None:
     for tau, m in ((50.0, 0.02), (3.0, 0.25)):
         truth = qrjax.load("msft-2012").with_impact(m, tau=tau)
         days = open_days(qrjax.simulate(truth, "1h", 64, record="events").to_frame())
-        counted, fixed = qrjax.fit(days), {"tau": tau, "beta": 1.5}
+        counted, fixed = qrjax.fit(days, recipe="paper"), {"tau": tau, "beta": 1.5}
         fits = (
             qrjax.fit_impact(days, market, fixed=fixed, refit_trade_rate=refit)
             for market, refit in ((truth, False), (counted, False), (counted, True))

@@ -15,7 +15,9 @@ CREDIT = "LOBSTER's free sample (lobsterdata.com): Nasdaq, 09:30 to 10:30, a bus
 
 
 def main() -> None:
-    market = qrjax.fit(sys.argv[1] if sys.argv[1:] else SAMPLE, hours="all", name="msft-2012")
+    market = qrjax.fit(
+        sys.argv[1] if sys.argv[1:] else SAMPLE, recipe="paper", hours="all", name="msft-2012"
+    )
     market = market.replace(provenance={"origin": CREDIT, **market.provenance})
     match = qrjax.match_impact(market, paths=65_536, progress=True)
     match.market.save(sys.argv[2] if sys.argv[2:] else PRESET)

@@ -41,7 +41,7 @@ RECIPES = ("paper", "total-volume", "extended", "anchored")
 def fit(
     data: Any,
     *,
-    recipe: str = "paper",
+    recipe: str = "anchored",
     features: Sequence[Feature] = (),
     wide_spread_events: bool = False,
     components: int = 5,

@@ -20,7 +20,7 @@ def test_from_simulated_files_to_an_impact_curve(cli, tmp_path):
     )
 
     events = cli("events sim.parquet -o events.csv --json")
-    fit = cli("fit events.csv -o model --json")
+    fit = cli("fit events.csv --recipe paper -o model --json")
     assert events["rows"] == events["events"] == fit["events"] == len(table)
     assert events["trades"] == fit["trades"] == (table["kind"] == "trade").sum()
     assert (fit["mes"], fit["tick"]) == ([300, 200, 300, 200], 0.01)
@@ -41,7 +41,9 @@ def test_from_simulated_files_to_an_impact_curve(cli, tmp_path):
 @pytest.mark.slow
 def test_simulated_lobster_files_fit(cli):
     run = cli("simulate msft-2012 --duration 2min --paths 16 --lobster pairs --json")
-    assert cli("fit pairs -o model --json")["events"] == pytest.approx(run["events"], rel=0.03)
+    assert cli("fit pairs --recipe paper -o model --json")["events"] == pytest.approx(
+        run["events"], rel=0.03
+    )
 
 
 @pytest.mark.slow

@@ -22,7 +22,7 @@ def day(msft):
 
 @pytest.fixture(scope="module")
 def paper(day):
-    return qrjax.fit(day, blocks="even", components=1)
+    return qrjax.fit(day, recipe="paper", blocks="even", components=1)
 
 
 @pytest.fixture(scope="module")
@@ -37,7 +37,9 @@ def result(day):
         if recipe == "anchored":
             warnings.warn("It is odd.", qrjax.QrjaxWarning, stacklevel=1)
         wide = recipe == "anchored"
-        return qrjax.fit(data, wide_spread_events=wide, components=1, name="<i>$x^$", **options)
+        return qrjax.fit(
+            data, recipe="paper", wide_spread_events=wide, components=1, name="<i>$x^$", **options
+        )
 
     with pytest.MonkeyPatch.context() as patch, pytest.warns(qrjax.QrjaxWarning) as caught:
         patch.setattr(comparison, "fit", fit)

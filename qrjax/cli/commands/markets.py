@@ -43,7 +43,7 @@ def fit(
     recipe: Annotated[
         str,
         Option(help="The model: anchored (for costs and P&L), paper, total-volume or extended."),
-    ] = "paper",
+    ] = "anchored",
     components: Annotated[int, Option(help="The Gaussians in each mixture of waiting times.")] = 5,
     bic: Annotated[
         bool, Option("--bic", help="Also compare 1 to 8 components by their BIC.")

@@ -295,4 +295,8 @@ def test_an_hour_cut_to_its_top_costs_as_the_whole_book_does(real_data, anchored
         "matches",
         "too little data",
     )
-    assert qrjax.fit(days).queue_sizes[1] @ qrjax.fit(days).queue_probabilities[1] > 5
+    assert (
+        qrjax.fit(days, recipe="paper").queue_sizes[1]
+        @ qrjax.fit(days, recipe="paper").queue_probabilities[1]
+        > 5
+    )

@@ -117,7 +117,7 @@ def test_two_multipliers(msft):
 
 @pytest.mark.slow
 def test_tables_counted_on_the_same_data_need_their_trade_rate_refitted(msft, days):
-    market, fixed = qrjax.fit(days), {"tau": 3, "beta": 1.5}
+    market, fixed = qrjax.fit(days, recipe="paper"), {"tau": 3, "beta": 1.5}
     plain = qrjax.fit_impact(days, market, fixed=fixed)
     assert plain.estimates["m"] < TRUTH["m"] - 4 * plain.stderr["m"]
     assert "--refit-trade-rate" in plain.notes[0]

@@ -122,7 +122,7 @@ def test_a_given_book(anchored, tmp_path):
 def test_a_futures_pnl_and_fees_are_in_one_unit():
     data = Path(__file__).parents[2] / "data" / "cases" / "futures-multiplier"
     market, venue = (
-        qrjax.fit(data, hours="all", multiplier=50),
+        qrjax.fit(data, recipe="paper", hours="all", multiplier=50),
         qrjax.Venue(maker_fee=1.25, taker_fee=1.25),
     )
     with pytest.warns(qrjax.QrjaxWarning, match="no contract multiplier"):

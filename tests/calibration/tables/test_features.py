@@ -89,7 +89,7 @@ def test_estimation_sees_the_states_that_simulation_drew_from(msft):
 @pytest.mark.slow
 def test_a_users_feature_is_fitted_saved_and_simulated(msft, tmp_path):
     truth = with_feature(msft, LastTrade(), trades_follow_trades(2))
-    fitted = qrjax.fit(simulated(truth), features=[LastTrade()], components=1)
+    fitted = qrjax.fit(simulated(truth), recipe="paper", features=[LastTrade()], components=1)
     by_value = fitted.probabilities.reshape(42, 3, 12)[:21, :, 8].sum(0)
     assert by_value[1] / by_value[2] == pytest.approx(2, rel=0.15)
     np.testing.assert_allclose(
@@ -100,7 +100,7 @@ def test_a_users_feature_is_fitted_saved_and_simulated(msft, tmp_path):
     loaded, unseen = qrjax.load(tmp_path / "model"), open_days(simulated(truth, 16, seed=1))
     assert loaded.projection == Projection((LastTrade(),))
     assert event_log_likelihood(unseen, loaded) > event_log_likelihood(
-        unseen, qrjax.fit(simulated(truth), components=1)
+        unseen, qrjax.fit(simulated(truth), recipe="paper", components=1)
     )
 
     words = np.random.default_rng(0).integers(0, 2**32, (2, 1_000_000), np.uint32)
@@ -134,9 +134,9 @@ def test_a_bad_feature_is_refused(plain):
         mirror = (1, 2, 0)
 
     with pytest.raises(qrjax.QrjaxError, match="must pair its values"):
-        qrjax.fit(plain, features=[Lopsided()])
+        qrjax.fit(plain, recipe="paper", features=[Lopsided()])
     with pytest.raises(qrjax.QrjaxError, match="must be an instance"):
-        qrjax.fit(plain, features=[LastTrade])
+        qrjax.fit(plain, recipe="paper", features=[LastTrade])
 
 
 def test_features_in_any_container_reach_the_state():

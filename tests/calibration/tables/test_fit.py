@@ -31,7 +31,7 @@ def refit(msft):
     table = qrjax.simulate(msft.with_impact(0), "1h", 32, record="events").to_frame()
     observed = observe(table, Projection(), msft.mes, False)
     counts = count(observed, Projection(), msft.mes).pooled_with_mirror(Projection())
-    return qrjax.fit(table), counts.events, observed
+    return qrjax.fit(table, recipe="paper"), counts.events, observed
 
 
 def test_no_time_is_lost_and_no_wait_spans_a_gap():
@@ -137,7 +137,7 @@ def test_bic_is_lowest_at_the_true_number_of_components(msft):
 def test_too_little_data(msft):
     table = qrjax.simulate(msft, 20, 1, record="events").to_frame()
     with pytest.raises(qrjax.QrjaxError, match=r"Too little data.*more days"):
-        qrjax.fit(table)
+        qrjax.fit(table, recipe="paper")
 
 
 def test_a_fit_resumes_from_each_days_stored_counts(msft, tmp_path, monkeypatch):

@@ -8,7 +8,7 @@ import qrjax
 
 @pytest.fixture(scope="module")
 def fitted(real_data):
-    return qrjax.fit(real_data / "msft-hour", hours="all")
+    return qrjax.fit(real_data / "msft-hour", recipe="paper", hours="all")
 
 
 def test_counts(fitted):

@@ -114,7 +114,7 @@ def test_a_notebooks_strategy_and_days_of_data_go_to_the_cluster(msft, client, t
 
     qrjax.simulate(msft, 60, 16, output=tmp_path / "days.parquet", scheduler=client)
     fits = [
-        qrjax.fit(tmp_path / "days.parquet", cache=False, components=1, scheduler=x)
+        qrjax.fit(tmp_path / "days.parquet", recipe="paper", cache=False, components=1, scheduler=x)
         for x in (client, None)
     ]
     np.testing.assert_array_equal(fits[0].sizes, fits[1].sizes)

@@ -191,7 +191,7 @@ def test_money_follows_the_lot_and_ignores_the_sign_of_the_price(anchored, tmp_p
 def test_a_fit_keeps_its_lot():
     folder = Path(__file__).parents[2] / "data" / "cases" / "lot-money"
     options = {"trades": folder / "trades.csv", "hours": "all", "tz": "UTC", "lot": 0.001}
-    market = qrjax.fit(folder / "book.csv.gz", **options)
+    market = qrjax.fit(folder / "book.csv.gz", recipe="paper", **options)
     (cost,) = qrjax.costs(market, 1000, "20s", paths=64)
     assert cost.currency.value == pytest.approx(0.0055, rel=0.3)
     assert qrjax.simulate(market, "5s", 1, record="events").to_frame()["lot"].eq(0.001).all()
