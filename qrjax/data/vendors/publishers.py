@@ -34,6 +34,26 @@ _IDS = {
 }
 _VENUES = {number: venue for venue, numbers in _IDS.items() for number in numbers}
 
+_CALENDARS = {
+    "CME Globex": "CMES",
+    "ICE Futures US": "IEPA",
+    "Eurex": "XEUR",
+    "EEX": "XEEE",
+    "Cboe Futures": "XCBF",
+    "ICE Europe Commodities": None,
+    "ICE Europe Financials": None,
+    "ICE Endex": None,
+    "Blue Ocean": None,
+}
+"""Every other venue above trades US stocks, in New York's regular session."""
+
+
+def calendar_of(publisher: int) -> str | None:
+    """The name in `exchange_calendars` of a publisher's calendar, if it has one."""
+    if publisher not in _VENUES:
+        return None
+    return _CALENDARS.get(_VENUES[publisher], "XNYS")
+
 
 def named(publishers: Collection[int] | Collection[str]) -> str:
     """As in "2 (Nasdaq), 41 (IEX)"."""
