@@ -68,13 +68,22 @@ def table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> Lines:
 
 
 class Displayed(ABC):
-    """Shown as a title over labelled lines. Names from users' files stay text."""
+    """Shown as a title over labelled lines. Names from users' files stay text.
+
+    The lines of a result's `assumptions`, if it has that attribute, come last.
+    """
 
     @abstractmethod
     def _display(self) -> tuple[str, Lines]: ...
 
-    def __repr__(self) -> str:
+    def _summary(self) -> tuple[str, Lines]:
         title, lines = self._display()
+        if hasattr(self, "assumptions"):
+            lines = [*lines, *self.assumptions.lines()]
+        return title, lines
+
+    def __repr__(self) -> str:
+        title, lines = self._summary()
         lines = [(encodable(label), value) for label, value in lines]
         width = max((len(label) for label, _ in lines), default=0)
         rows = [title, *(f"  {label:<{width}}  {value}" for label, value in lines)]
@@ -82,7 +91,7 @@ class Displayed(ABC):
         return encodable("\n".join(safe))
 
     def _repr_html_(self) -> str:
-        title, lines = self._display()
+        title, lines = self._summary()
         left = 'style="text-align:left"'
         most = max((len(x.cells) for _, x in lines if isinstance(x, _Row)), default=1)
 

@@ -21,4 +21,20 @@ def _hook() -> Any:
     return drawn
 
 
-figure_of, report_of = _hook(), _hook()
+class _Figures:
+    """The hook for figures, which writes a result's `assumptions` under whatever was drawn."""
+
+    def __init__(self) -> None:
+        self._draw = _hook()
+        self.register = self._draw.register
+
+    def __call__(self, result: Any, *options: Any) -> Any:
+        figure = self._draw(result, *options)
+        if hasattr(result, "assumptions"):
+            footnote_of(result.assumptions, figure)
+        return figure
+
+
+figure_of = _Figures()
+footnote_of = _hook()
+report_of = _hook()

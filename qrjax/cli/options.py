@@ -17,7 +17,7 @@ from typer import Argument, Option
 
 import qrjax
 from qrjax._host.inputs import arguments
-from qrjax.cli.output import FIGURES, TABLES, Inputs, check_output, save_result, showing
+from qrjax.cli.output import FIGURES, TABLES, Inputs, assumed, check_output, save_result, showing
 
 
 def _paths(name: str, text: str) -> int:
@@ -87,7 +87,7 @@ class Results:
         check_output(self.plot, FIGURES, inputs)
 
     def deliver(self, result: Any, fields: dict[str, Any], text: str | None = None) -> None:
-        with showing(text or repr(result), fields, self.as_json):
+        with showing(text or repr(result), fields | assumed(result), self.as_json):
             save_result(result, self.output, self.plot)
 
 

@@ -72,7 +72,10 @@ def save_market(market: Any, path: Path) -> None:
 
 def save_result(result: Any, table: Path | None, figure: Path | None) -> None:
     if table:
-        save_table(result.to_frame(), table)
+        frame = result.to_frame()
+        if hasattr(result, "assumptions"):
+            frame = result.assumptions.label(frame, words=True)  # a csv has no `attrs`
+        save_table(frame, table)
     if figure:
         save_figure(result.plot(), figure)
 
@@ -113,6 +116,11 @@ def market_notes(market: Any) -> dict[str, Any]:
     """What stands beside every sum of money."""
     notes = {"market": market.label, "multiplier": market.multiplier, "lot": market.lot}
     return notes | ({"size_of_impact": market.anchor.caveat} if market.anchor else {})
+
+
+def assumed(result: Any) -> dict[str, Any]:
+    """The JSON field that holds a result's assumptions, if it has any."""
+    return {"assumptions": dict(result.assumptions)} if hasattr(result, "assumptions") else {}
 
 
 def with_errors(**estimates: Any) -> dict[str, float]:

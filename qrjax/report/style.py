@@ -7,10 +7,16 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
+from qrjax._host.drawing import footnote_of
 from qrjax.market.market import Market
+from qrjax.studies.assumptions import Assumptions
 
 BLUE, ORANGE, GREEN, RED, GREY = "#1f63a8", "#d9701a", "#2a8a5b", "#b8323c", "#6b6b6b"
 COLOURS = (BLUE, ORANGE, GREEN, "#8a4fa3", RED)
+
+_FOOTNOTE_POINTS = 8
+_CHARACTERS_AN_INCH = 16.5
+_LONGEST_NOTE, _MOST_FOOTNOTE_LINES = 300, 12
 
 
 def new_figure(title: str, columns: int = 1, rows: int = 1) -> tuple[Figure, list[Axes]]:
@@ -21,6 +27,26 @@ def new_figure(title: str, columns: int = 1, rows: int = 1) -> tuple[Figure, lis
     figure, axes = plt.subplots(rows, columns, figsize=size, layout="constrained", squeeze=False)
     figure.suptitle(textwrap.fill(title, 64 * columns), fontsize=11, parse_math=False)
     return figure, list(axes.flat)
+
+
+@footnote_of.register
+def add_footnote(assumptions: Assumptions, figure: Figure) -> None:
+    """Write what a result assumes under its figure, which grows by the room that this takes."""
+    lines = assumptions.lines()
+    if assumptions.get("multiplier") is None and assumptions.get("lot") == 1:
+        lines = assumptions.without("money").lines()
+    notes = [
+        f"{label.capitalize()}: {textwrap.shorten(text, _LONGEST_NOTE).rstrip('.')}."
+        for label, text in lines
+    ]
+    width, height = figure.get_size_inches()
+    text = "".join(c if c.isprintable() else "?" for c in " ".join(notes))
+    rows = textwrap.wrap(text, int(width * _CHARACTERS_AN_INCH), max_lines=_MOST_FOOTNOTE_LINES)
+    figure.set_size_inches(width, height + len(rows) * 1.2 * _FOOTNOTE_POINTS / 72)
+    # A figure's x label is the one text at its foot for which the layout leaves room.
+    figure.supxlabel(
+        "\n".join(rows), x=0.01, ha="left", size=_FOOTNOTE_POINTS, color="#444444", parse_math=False
+    )
 
 
 def costed(market: Market) -> str:

@@ -1,0 +1,282 @@
+"""What a result assumes, in the forms that its summary, table, JSON and figure need.
+
+A result that has an `assumptions` attribute prints them, and its figure and `--json` hold them.
+Its `to_frame` ends with `assumptions.label(frame)`.
+"""
+
+import dataclasses
+from collections.abc import Collection, Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple
+
+from qrjax._host.display import Displayed, Lines
+from qrjax._host.inputs import arguments
+from qrjax._host.inputs.arguments import Duration, show_duration
+from qrjax.market.market import Market, money_unit
+from qrjax.market.tables import OUTDATED
+from qrjax.model.events import MAX_SHARES
+from qrjax.model.influences.signal import Signal
+from qrjax.model.next_event.clocks import Clock
+from qrjax.trading.races import NoRace, Race
+from qrjax.trading.strategy import Strategy
+from qrjax.trading.venue import Venue
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+Value = str | float | None
+
+COLUMNS = (
+    *("model", "y", "y_basis", "m", "m_plus", "m_minus", "maker_fee", "taker_fee", "latency_s"),
+    *("race", "start", "borrowed", "stressed", "warnings"),
+)
+"""The keys that tables hold, where they apply."""
+
+_RACES: dict[type, str] = {
+    Race: "a market order is lost if another event comes first",
+    NoRace: "every order gets through",
+}
+_SWEPT = "as in the grid"
+
+
+class Assumption(NamedTuple):
+    label: str
+    text: str
+    """For the summary and the figure. It is empty if there is nothing to remark on."""
+    values: dict[str, Value]
+    """For tables and JSON."""
+
+
+@dataclass(frozen=True, repr=False, eq=False)
+class Assumptions(Displayed, Mapping[str, Value]):
+    """`result.assumptions`: the model, Y, fees, latency, and what the market borrowed or missed.
+
+    It reads as a dict, with the keys that `--json` has under `assumptions`.
+    """
+
+    entries: tuple[Assumption, ...]
+    """One for each subject."""
+
+    @classmethod
+    def of(
+        cls,
+        market: Market,
+        venue: Venue | None = None,
+        *,
+        strategy: Strategy | None = None,
+        signal: Signal | None = None,
+        clock: str | Clock = "mixture",
+        swept: Collection[str] = (),
+    ) -> "Assumptions":
+        """Collect the assumptions of a run.
+
+        Args:
+            market: The market that it ran on.
+            venue: Its terms. Without one, orders pay no fee and arrive at once.
+            strategy: The one whose latency applies if the venue has none.
+            signal: The one that moved the market, if any.
+            clock: The model of waiting times.
+            swept: The keys of a sweep, which have no one value.
+
+        Returns:
+            The assumptions.
+        """
+        entries = [_model(market, swept), _size_of_impact(market, swept), _fees(venue, swept)]
+        if venue:
+            entries += [_latency(market, venue, strategy, swept), _limits(venue, swept)]
+        entries += [_signal(signal, swept), _clock(clock), _start(market), _money(market)]
+        return cls((*entries, *_provenance(market)))
+
+    @classmethod
+    def shared(cls, several: Iterable["Assumptions"]) -> "Assumptions":
+        """What `several` results have in common. A subject on which they differ says so."""
+        by_label: dict[str, list[Assumption]] = {}
+        for assumptions in several:
+            for entry in assumptions.entries:
+                by_label.setdefault(entry.label, []).append(entry)
+        return cls(tuple(map(_common, by_label.values())))
+
+    def without(self, *labels: str) -> "Assumptions":
+        """Leave out the subjects with these `labels`, on which a result does not depend."""
+        return Assumptions(tuple(x for x in self.entries if x.label not in labels))
+
+    def lines(self) -> Lines:
+        """The lines of a summary, as pairs of a label and a text."""
+        return [(x.label, text) for x in self.entries for text in x.text.splitlines()]
+
+    def columns(self) -> dict[str, Value]:
+        """The values that a row of a table holds."""
+        values = dict(self)
+        return {name: values[name] for name in COLUMNS if values.get(name) is not None}
+
+    def label(self, frame: "pd.DataFrame", *, words: bool = False) -> "pd.DataFrame":
+        """Add columns to a result's table, and put every assumption in `attrs["assumptions"]`.
+
+        Args:
+            frame: The table. A column that it has already stays as it is.
+            words: Add text even to a table of numbers. By default that gains only numbers, with
+                `paper_model` as 0 or 1, so that `.mean()` still works on it.
+
+        Returns:
+            The labelled copy.
+        """
+        columns = self.columns()
+        if not words and all(dtype.kind in "biuf" for dtype in frame.dtypes):
+            numbers = {name: x for name, x in columns.items() if not isinstance(x, str)}
+            columns = {"paper_model": int(self.get("model") == "paper"), **numbers}
+        labelled = frame.assign(**{name: x for name, x in columns.items() if name not in frame})
+        labelled.attrs["assumptions"] = dict(self)
+        return labelled
+
+    def __getitem__(self, key: str) -> Value:
+        for entry in self.entries:
+            if key in entry.values:
+                return entry.values[key]
+        raise KeyError(key)
+
+    def __iter__(self) -> Iterator[str]:
+        return (key for entry in self.entries for key in entry.values)
+
+    def __len__(self) -> int:
+        return sum(len(entry.values) for entry in self.entries)
+
+    def _display(self) -> tuple[str, Lines]:
+        return "Assumptions", self.lines()
+
+
+def _common(entries: list[Assumption]) -> Assumption:
+    first = entries[0]
+    values = {
+        key: value if all(x.values.get(key) == value for x in entries) else None
+        for key, value in first.values.items()
+    }
+    if all(x.text == first.text for x in entries):
+        return Assumption(first.label, first.text, values)
+    return Assumption(first.label, "not the same for all: see the table's columns", values)
+
+
+def _model(market: Market, swept: Collection[str]) -> Assumption:
+    if market.anchor:
+        return Assumption("model", "anchored", {"model": "anchored"})
+    values: dict[str, Value] = {"model": "paper", "m": None}
+    if {"m", "m_plus", "m_minus"} & set(swept):
+        feedback = f"m {_SWEPT}"
+    elif market.m_plus == market.m_minus:
+        feedback = f"m = {market.m_plus:.3g}"
+        values["m"] = market.m_plus
+    else:
+        feedback = f"m+ = {market.m_plus:.3g} and m- = {market.m_minus:.3g}"
+        values |= {"m_plus": market.m_plus, "m_minus": market.m_minus}
+    text = f"the paper's, with {feedback}: passive fills lose nothing, and risk is too low"
+    return Assumption("model", text, values)
+
+
+def _size_of_impact(market: Market, swept: Collection[str]) -> Assumption:
+    anchor = market.anchor
+    if anchor is None or "y" in swept:
+        text = f"Y is {_SWEPT}" if anchor else ""
+        return Assumption("size of impact", text, {"y": None, "y_basis": None})
+    return Assumption("size of impact", anchor.caveat, {"y": anchor.y, "y_basis": anchor.basis})
+
+
+def _fees(venue: Venue | None, swept: Collection[str]) -> Assumption:
+    values: dict[str, Value] = {}
+    texts = []
+    for role in ("maker", "taker"):
+        key = f"{role}_fee"
+        fee = getattr(venue, key) if venue else 0.0
+        values[key] = None if key in swept else fee
+        if key in swept:
+            texts.append(f"the {role}'s is {_SWEPT}")
+        elif fee < 0:
+            texts.append(f"a {role} earns {-fee:g} a share")
+        elif fee > 0:
+            texts.append(f"a {role} pays {fee:g} a share")
+    return Assumption("fees", ", and ".join(texts) or "none", values)
+
+
+def _latency(
+    market: Market, venue: Venue, strategy: Strategy | None, swept: Collection[str]
+) -> Assumption:
+    given: Duration | None = venue.latency
+    if given is None and strategy is not None:
+        given = strategy.default_latency
+    if "latency" in swept:
+        seconds = None
+        delay = _SWEPT
+    elif given is None or given == "fitted":
+        seconds = float(market.latency.mode)
+        source = "the market's own"
+        if market.provenance.get("clock_step_s"):
+            source = "from the data's coarse clock, and not measured"
+        delay = f"about {show_duration(float(f'{seconds:.2g}'))}, {source}"
+    else:
+        seconds = arguments.seconds("latency", given, allow_zero=True)
+        delay = show_duration(seconds) if seconds else "none"
+    race = type(venue.race)
+    rule = _RACES.get(race, f"races are decided by {race.__name__}")
+    text = delay if seconds == 0 else f"{delay}; {rule}"
+    return Assumption("latency", text, {"latency_s": seconds, "race": race.__name__})
+
+
+def _limits(venue: Venue, swept: Collection[str]) -> Assumption:
+    values: dict[str, Value] = {"self_impact": None, "max_position": None}
+    texts = []
+    if "self_impact" not in swept:
+        values["self_impact"] = bool(venue.self_impact)
+        if not venue.self_impact:
+            texts.append("own trades move the book, but have no lasting impact")
+    if "max_position" not in swept and venue.max_position < MAX_SHARES:
+        values["max_position"] = venue.max_position
+        texts.append(f"positions of up to {venue.max_position:,} shares")
+    return Assumption("venue", "; ".join(texts), values)
+
+
+def _signal(signal: Signal | None, swept: Collection[str]) -> Assumption:
+    if signal is None:
+        return Assumption("signal", "", {"signal": None})
+    settings = []
+    for field in dataclasses.fields(signal):
+        value = getattr(signal, field.name)
+        if f"signal_{field.name}" in swept:
+            settings.append(f"{field.name} {_SWEPT}")
+        elif isinstance(value, int | float):
+            settings.append(f"{field.name}={value:g}")
+    text = f"{type(signal).__name__}({', '.join(settings)})"
+    return Assumption("signal", text, {"signal": text})
+
+
+def _clock(clock: str | Clock) -> Assumption:
+    name = clock if isinstance(clock, str) else type(clock).__name__
+    return Assumption("clock", "" if name == "mixture" else name, {"clock": name})
+
+
+def _start(market: Market) -> Assumption:
+    session = market.session
+    if session is None or not session.has_shape:
+        return Assumption("start", "", {"start": None})
+    if session.start is None:
+        return Assumption("start", "an average moment of the day", {"start": "average"})
+    time = session.clock(session.start)
+    return Assumption("start", f"{time}, in a session of {session}", {"start": time})
+
+
+def _money(market: Market) -> Assumption:
+    values: dict[str, Value] = {"multiplier": market.multiplier, "lot": market.lot}
+    return Assumption("money", money_unit(market), values)
+
+
+def _provenance(market: Market) -> list[Assumption]:
+    """What the market borrowed, how it was stressed, and what it missed."""
+    provenance = market.provenance
+    stored = provenance.get("warnings") or []
+    warnings = list(map(str, stored)) if isinstance(stored, list | tuple) else [str(stored)]
+    if OUTDATED in provenance:
+        warnings.append(f"The hourly rates were measured before {provenance[OUTDATED]} changed.")
+    borrowed = str(provenance.get("borrowed", ""))
+    stressed = str(provenance.get("stressed", ""))
+    return [
+        Assumption("borrowed", borrowed, {"borrowed": borrowed or None}),
+        Assumption("stressed", stressed, {"stressed": stressed or None}),
+        Assumption("warning", "\n".join(warnings), {"warnings": " ".join(warnings) or None}),
+    ]
