@@ -54,8 +54,13 @@ def check_output(path: Path | None, suffixes: tuple[str, ...] = (), inputs: Inpu
 
 
 def save_table(frame: Any, path: Path) -> None:
+    from qrjax.data.user_tables.formulas import guarded  # it imports pandas
+
     with atomic_path(path) as scratch:
-        (frame.to_csv if path.suffix.lower() == ".csv" else frame.to_parquet)(scratch, index=False)
+        if path.suffix.lower() == ".csv":
+            guarded(frame).to_csv(scratch, index=False)
+        else:
+            frame.to_parquet(scratch, index=False)
     note(f"Wrote {path}")
 
 

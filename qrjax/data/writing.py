@@ -13,6 +13,7 @@ import pyarrow.csv
 import pyarrow.parquet as pq
 
 from qrjax._host.files import PathLike, atomic_path
+from qrjax._host.inputs.zones import time_zone
 from qrjax._host.workers import in_order
 from qrjax.data.options import PRICE_UNIT, parse_tick
 from qrjax.data.table import (
@@ -88,7 +89,15 @@ def checked_tables(frames: Frames) -> Iterator[pd.DataFrame]:
 
 def _to_arrow(frame: pd.DataFrame) -> pa.Table:
     names = [name for name in (*COLUMNS, "tick", *MES_COLUMNS, "lot", "tz") if name in frame]
-    return pa.table({name: pa.array(frame[name]) for name in names})
+    columns = {name: pa.array(frame[name]) for name in names}
+    # Nothing is quoted in the csv, so no text but the kinds and a zone's name may reach it.
+    for name in sorted(columns.keys() - {"kind", "tz"}):
+        if not pa.types.is_primitive(columns[name].type):
+            raise QrjaxError(f"Cannot write these events. The column {name} must hold numbers.")
+    if "tz" in columns:
+        zones = {name: time_zone(name) for name in frame["tz"].unique()}
+        columns["tz"] = pa.array(frame["tz"].map(zones))
+    return pa.table(columns)
 
 
 def _cast(table: pa.Table, schema: pa.Schema) -> pa.Table:

@@ -18,6 +18,7 @@ from qrjax.data.files.sources import find_sources
 from qrjax.data.files.streams import File
 from qrjax.data.files.text import TITLE_LINES, text_lines
 from qrjax.data.tally import Unreadable
+from qrjax.data.user_tables.formulas import unguarded
 from qrjax.errors import QrjaxError
 
 MAX_ROWS, MAX_BYTES = 1_000_000, 256 << 20
@@ -165,7 +166,8 @@ def _text_grid(lines: list[tuple[int, str]], score: Score) -> TextGrid:
     try:
         done = 0
         for fields in reader:
-            place, row = f"line {lines[done][0]}", [field.strip() for field in fields]
+            place = f"line {lines[done][0]}"
+            row = [unguarded(field.strip()) for field in fields]
             if reader.line_num > done + 1 and re.search(
                 rf"\n\S+[{delimiter}]-?\d", "".join(fields)
             ):
