@@ -1,10 +1,12 @@
 """Spreading work over threads or a Dask cluster without holding all of its results."""
 
 import os
+import threading
 from collections import deque
 from collections.abc import Callable, Generator, Iterable, Iterator
-from concurrent.futures import Executor, Future, ThreadPoolExecutor
+from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any, TypeVar
 
 from qrjax.errors import QrjaxError
@@ -15,6 +17,52 @@ Scheduler = Any
 """A Dask scheduler's address, or a `distributed.Client`."""
 
 _CONNECT_SECONDS = 10
+_SECONDS_BETWEEN_LOOKS = 0.1
+
+_stops: ContextVar[tuple[threading.Event, ...]] = ContextVar("stops", default=())
+"""Of the pool that this thread works for, and of every pool around that one."""
+
+
+class Stopped(BaseException):
+    """What `KeyboardInterrupt` is to the main thread, which alone can receive that."""
+
+
+class Threads(ThreadPoolExecutor):
+    """A pool whose work stops when its `with` block is left by an exception, such as Ctrl-C.
+
+    Tasks that have not begun are dropped. The others end at their next `raise_if_stopped`, and so
+    do the tasks of any pool that they have opened.
+    """
+
+    def __init__(self, count: int) -> None:
+        self._stop = threading.Event()
+        super().__init__(count, initializer=_stops.set, initargs=((*_stops.get(), self._stop),))
+
+    def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
+        if error_type is not None:
+            self._stop.set()
+        self.shutdown(cancel_futures=error_type is not None)
+
+
+def raise_if_stopped() -> None:
+    """Work that can take more than a second in one of `Threads` calls this as it goes."""
+    if any(stop.is_set() for stop in _stops.get()):
+        raise Stopped
+
+
+def in_background(function: Callable[..., T], *arguments: Any) -> Future[T]:
+    """Start a call that cannot be interrupted, such as XLA's compiler, in a thread of its own."""
+    thread = ThreadPoolExecutor(1)
+    future = thread.submit(function, *arguments)
+    thread.shutdown(wait=False)
+    return future
+
+
+def awaited(future: Future[T]) -> T:
+    """Its result. A caller that is stopped meanwhile leaves the call to end by itself."""
+    while wait([future], _SECONDS_BETWEEN_LOOKS).not_done:
+        raise_if_stopped()
+    return future.result()
 
 
 def available_cores() -> int:
@@ -54,7 +102,7 @@ def dask_client(scheduler: Scheduler) -> Iterator[Any]:
 def executor_for(scheduler: Scheduler, threads: int) -> Iterator[Executor]:
     """The cluster's executor; or, with no scheduler, up to `threads` threads."""
     if scheduler is None:
-        with ThreadPoolExecutor(min(threads, available_cores())) as pool:
+        with Threads(min(threads, available_cores())) as pool:
             yield pool
     elif isinstance(scheduler, Executor):
         yield scheduler

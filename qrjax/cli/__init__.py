@@ -26,6 +26,7 @@ from qrjax.cli.commands import (
     validation,
 )
 from qrjax.cli.output import printable
+from qrjax.cli.stopping import stopping_promptly
 from qrjax.cli.typed import as_typed
 
 app = typer.Typer(
@@ -94,7 +95,7 @@ def main() -> None:
     for stream in (sys.stdout, sys.stderr):
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors=SPELL_OUT)  # a console may lack τ and ±
-    with warnings.catch_warnings():
+    with stopping_promptly(), warnings.catch_warnings():
         warnings.showwarning = _show_warning
         try:
             app(prog_name="qrjax")

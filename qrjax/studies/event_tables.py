@@ -3,7 +3,6 @@
 import math
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple, TypeVar
 
@@ -11,7 +10,7 @@ import numpy as np
 from jaxtyping import Int
 
 from qrjax._host.inputs import arguments
-from qrjax._host.workers import available_cores, in_order
+from qrjax._host.workers import Threads, available_cores, in_order
 from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.columns import PackedEvents, book_columns, event_columns
 from qrjax.engine.running.driver import Run
@@ -100,7 +99,7 @@ class EventTables:
             return function(typed(logs.columns()))
 
         # The threads of BLAS would spin between its small products, on cores that these need.
-        with threadpool_limits(1, "blas"), ThreadPoolExecutor(self._threads) as pool:
+        with threadpool_limits(1, "blas"), Threads(self._threads) as pool:
             made = in_order(pool, work, self._logs(rows=0), ahead=2 * self._threads)
             return [x for x in made if x is not None]
 
@@ -143,7 +142,7 @@ def _table(waiting: deque[_Logs], units: Columns, threads: int) -> "pd.DataFrame
         for name, column in logs.columns().items():
             events[name][start:stop] = column
 
-    with ThreadPoolExecutor(threads) as pool:
+    with Threads(threads) as pool:
         list(pool.map(write, (waiting.popleft() for _ in ends[1:]), ends, ends[1:]))
         filled = pool.map(partial(np.full, ends[-1]), units.values())
     constants = dict(zip(units, filled, strict=True))

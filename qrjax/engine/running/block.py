@@ -7,6 +7,7 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int64
 
+from qrjax._host.workers import raise_if_stopped
 from qrjax.engine.running.collecting import Collector, collector
 from qrjax.engine.running.compiling import Program
 from qrjax.engine.running.kernels import PackedPaths
@@ -55,6 +56,7 @@ class BlockRunner:
             block = block._replace(record=records.take(block.record, np.arange(len(lanes))))
             before, left = left, np.asarray(now_left, float)[: len(lanes)]
             report(np.sum(before - left))
+            raise_if_stopped()
         return block._replace(rows=jax.device_get(block.rows)).paths(first)
 
     def _in_turns(self, lanes: Lanes, records: Collector, report: Report) -> Path:
@@ -88,6 +90,7 @@ class BlockRunner:
                 kept[turn] = x
             report(np.sum(left[turn] - np.asarray(now_left)))
             left[turn], steps[turn] = now_left, steps[turn] + int(taken)
+            raise_if_stopped()
         return jax.tree.unflatten(tree, pool).paths(first)
 
     def _started(self, lanes: Lanes) -> tuple[list[Any], Path]:

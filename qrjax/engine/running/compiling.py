@@ -3,7 +3,6 @@
 import math
 import threading
 from collections import defaultdict
-from concurrent.futures import ThreadPoolExecutor
 from functools import lru_cache, partial
 from typing import Any, NamedTuple
 
@@ -11,6 +10,7 @@ import jax
 import numpy as np
 
 from qrjax._host.inputs.arguments import doubt
+from qrjax._host.workers import awaited, in_background, raise_if_stopped
 from qrjax.engine.path import path_shapes
 from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.fingerprint import path_code, without_addresses
@@ -52,6 +52,7 @@ class Program:
 
     def kernels(self, size: int, device: Any) -> Kernels:
         with _one_at_a_time:
+            raise_if_stopped()
             entry = self._compiled.get((size, device))
             is_compact = wants_compact(self._time, entry is not None)
             if entry is None or (entry.is_compact and not is_compact):
@@ -100,14 +101,13 @@ class Program:
         # The longer of the two compiles while the other is traced.
         block = jax.eval_shape(PackedPaths.of, paths)
         advance = jax.jit(kernels.advance, in_shardings=here, donate_argnums=1)
-        with ThreadPoolExecutor(1) as beside:
-            advancing = beside.submit(
-                advance.lower(leaves, block, np.int32(0)).compile, hints.compiler_options
-            )
-            start = jax.jit(kernels.start, in_shardings=here, out_shardings=here).lower(
-                leaves, np.uint32(0), np.zeros(size, np.uint32)
-            )
-            return Kernels(start.compile(hints.compiler_options), advancing.result())
+        options = hints.compiler_options
+        advancing = in_background(advance.lower(leaves, block, np.int32(0)).compile, options)
+        raise_if_stopped()
+        start = jax.jit(kernels.start, in_shardings=here, out_shardings=here)
+        lowered = start.lower(leaves, np.uint32(0), np.zeros(size, np.uint32))
+        starting = in_background(lowered.compile, options)
+        return Kernels(awaited(starting), awaited(advancing))
 
 
 @lru_cache(maxsize=64)

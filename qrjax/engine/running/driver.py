@@ -2,10 +2,8 @@
 
 import math
 import re
-import threading
 import time
 from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from queue import SimpleQueue
@@ -16,7 +14,7 @@ import jax
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import doubt
 from qrjax._host.progress import Advance, progress_bar
-from qrjax._host.workers import available_cores, dask_client, in_order
+from qrjax._host.workers import Threads, available_cores, dask_client, in_order
 from qrjax.engine.running import cluster
 from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.block import BlockRunner
@@ -142,28 +140,19 @@ class Run:
         idle: SimpleQueue[BlockRunner] = SimpleQueue()
         for thread in range(threads):
             idle.put(runners[thread % len(runners)])
-        stopped = threading.Event()
-
-        def report(paths: float) -> None:
-            if stopped.is_set():
-                raise InterruptedError
-            advance(paths)
 
         def work(lanes: range) -> tuple[range, Any]:
             runner = idle.get()
             try:
-                return lanes, job.summarise(runner.run(lanes, report), lanes)
+                return lanes, job.summarise(runner.run(lanes, advance), lanes)
             finally:
                 idle.put(runner)
 
         with (
-            ThreadPoolExecutor(threads) as pool,
+            Threads(threads) as pool,
             closing(in_order(pool, work, self._blocks(given), ahead=2 * threads)) as results,
         ):
-            try:
-                yield results
-            finally:
-                stopped.set()
+            yield results
 
     @contextmanager
     def _on_cluster(self, advance: Advance) -> Iterator[Results]:
