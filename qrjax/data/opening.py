@@ -16,10 +16,11 @@ from qrjax._host.upkeep import DAYS, Lease
 from qrjax._host.workers import Scheduler, executor_for
 from qrjax.data.blocks import HALVES
 from qrjax.data.dataset import Dataset, in_blocks
-from qrjax.data.files.sources import find_sources, is_frame_pair
+from qrjax.data.files.sources import is_frame_pair
 from qrjax.data.hours import NEW_YORK
 from qrjax.data.options import PRICE_UNIT, Options
 from qrjax.data.reading.assembly import assemble
+from qrjax.data.reading.companions import books_and_trades
 from qrjax.data.reading.parallel import ReadingJob
 from qrjax.errors import QrjaxError
 
@@ -81,8 +82,9 @@ def open_days(
         _warn_of_idle_options(given[0], options)
         return in_blocks(given[0], blocks)
     held, notes = _blocks_held(given, blocks), list[str]()
-    trade_tables = find_sources([] if trades is None else _flattened(trades), notes)
-    found = find_sources([_as_source(item) for item in given], notes, without=trade_tables)
+    books = [_as_source(item) for item in given]
+    named_trades = [] if trades is None else _flattened(trades)
+    found, trade_tables = books_and_trades(books, named_trades, options.columns, notes)
     if not found and trade_tables:
         raise QrjaxError(
             'All the files are given as trades. Name only those, as in --trades "data/*trades*".'

@@ -24,6 +24,8 @@ class Drop(IntEnum):
 
     OTHER_BOOK = auto()
     HIDDEN = auto()
+    SPECIAL = auto()
+    CORRECTED = auto()
     NO_BOOK = auto()
     NOTICE = auto()
     UNKNOWN_ORDER = auto()
@@ -37,7 +39,10 @@ class Drop(IntEnum):
     OFF_GRID = auto()
     CROSSED = auto()
     ONE_SIDED = auto()
+    PLACEHOLDER = auto()
     NEW_DAY = auto()
+    NOT_FIRM = auto()
+    NOT_KEPT = auto()
     AUCTION = auto()
     BACKWARDS = auto()
     BAD_BOOK = auto()
@@ -51,6 +56,8 @@ FIRST_BREAK = Drop.OFF_GRID
 REASONS = {
     Drop.OTHER_BOOK: "other symbol or publisher",
     Drop.HIDDEN: "hidden or off-book trade",
+    Drop.SPECIAL: "trade on special terms or reported late",
+    Drop.CORRECTED: "cancelled or corrected trade",
     Drop.NO_BOOK: "trade outside the books' times",
     Drop.NOTICE: "fill or other notice",
     Drop.UNKNOWN_ORDER: "cancel of an unknown order",
@@ -63,7 +70,10 @@ REASONS = {
     Drop.OFF_GRID: "quote off the tick grid",
     Drop.CROSSED: "crossed or locked book",
     Drop.ONE_SIDED: "empty or unknown side of the book",
+    Drop.PLACEHOLDER: "placeholder quote",
     Drop.NEW_DAY: "first row of a day",
+    Drop.NOT_FIRM: "quote that is not firm",
+    Drop.NOT_KEPT: "not among the values to keep",
     Drop.AUCTION: "auction cross",
     Drop.BACKWARDS: "time steps back",
     Drop.BAD_BOOK: "flagged as a bad book",
@@ -127,6 +137,11 @@ class SourceLog:
     def drop(self, reason: Drop, rows: int | np.integer) -> None:
         if rows:
             self.dropped[REASONS[reason]] = self.count(reason) + int(rows)
+
+    def drop_all(self, reasons: Int[np.ndarray, " rows"]) -> None:
+        """Enter each row that has a reason."""
+        for reason, rows in zip(*np.unique(reasons[reasons > 0], return_counts=True), strict=True):
+            self.drop(Drop(reason), rows)
 
     def drop_each(
         self, day: int, reasons: Int[np.ndarray, " rows"], waits: Int[np.ndarray, " rows"]

@@ -26,6 +26,8 @@ _RECENT = range(5 * 10**17, 35 * 10**17)
 _UNITS = (SECOND, 10**6, 10**3, 1)
 _TELLING_VALUES = 10
 _DATE = r"(?:19[789]|20\d)\d[-/._]?\d\d[-/._]?\d\d"
+_DAY_FIRST = (r"^\s*(\d\d)\.(\d\d)\.(\d{4})\b", r"\3-\2-\1")
+"""A date with dots, as in 14.03.2024, has its day first wherever it is written."""
 _TEXT = (
     rf"(?i)^\s*(?:(?P<date>{_DATE})[ TD_-]+)?(?P<h>\d\d?):(?P<m>[0-5]\d)"
     r"(?::(?P<s>[0-5]\d)(?:[.,](?P<f>\d*))?)?\s*(?:(?P<half>[ap])\.?m\.?)?"
@@ -86,7 +88,7 @@ class TimeColumn:
             with suppress(pa.ArrowInvalid):
                 texts[:1].cast(pa.timestamp("ns", zone))
                 return _stamps(texts.cast(pa.timestamp("ns", zone)))
-        parts = self._parts(cells, texts, _TEXT)
+        parts = self._parts(cells, pc.replace_substring_regex(texts, *_DAY_FIRST), _TEXT)
         dated, has_seconds, halved = (_given(parts[name]) for name in ("date", "s", "half"))
         zoned = _given(parts["utc"]) | _given(parts["sign"])
         for valid, problem in (
@@ -236,6 +238,7 @@ def dates(cells: Cells, name: str) -> Int[np.ndarray, " n"]:
     """As YYYYMMDD."""
     index, texts = cells.labels(name)
     tail = r"(\.0|[ T]00:00(:00[.0]*)?(Z|[-+]\d\d:\d\d)?)?"
+    texts = [re.sub(*_DAY_FIRST, text) for text in texts]
     found = [date_in(x) if re.fullmatch(_DATE + tail, x) else None for x in texts]
     days = np.array([int(f"{date:%Y%m%d}") if date else 0 for date in found])[index]
     cells.require(name, days > 0, "a date as YYYYMMDD or YYYY-MM-DD")

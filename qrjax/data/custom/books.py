@@ -151,7 +151,7 @@ def _feed(
         trade_size=merged(fills.size, size),
         complete=is_book & _complete(time, books, fills, price)[rows],
         announces=np.zeros(len(rows), bool),
-        drop=quotes["snapshot"][rows] * np.int8(Drop.SNAPSHOT),
+        drop=np.where(quotes["snapshot"], np.int8(Drop.SNAPSHOT), quotes["excluded"])[rows],
     )
 
 

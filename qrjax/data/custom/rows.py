@@ -2,25 +2,32 @@
 
 import re
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
-from jaxtyping import Int
+import pyarrow as pa
+from jaxtyping import Bool, Int
 
+from qrjax._host.display import listing
 from qrjax.data.custom import values
+from qrjax.data.custom.best_quotes import Consolidation, OneSidedRows, RoundLots
 from qrjax.data.custom.layout import Layout
+from qrjax.data.custom.selection import chosen_rows
 from qrjax.data.events.feed import EMPTY, BookSeries, Form, queue_sizes, require_ladder
 from qrjax.data.files.cells import Cells, Sheet
 from qrjax.data.files.salvage import after_holes, salvaged
+from qrjax.data.hours import DAY, HOUR
 from qrjax.data.options import Options
+from qrjax.data.reading.one_book import require_one_book
 from qrjax.data.tally import SourceLog, Unreadable
 from qrjax.model.events import ASK, BID
 
 Rows = dict[str, np.ndarray]
 """Arrays whose last axis runs over rows. All have `time`, `sequence`, `message` (a mark that the
 rows of one message share, or 0), `quotes` (whether the row tells of the book), `snapshot`,
- `trade_price` and `trade_size` (0 with no trade). Updates have
-`side`, `price`, `size` and `relative` (whether it is a change). Snapshots have those of a book.
+`excluded` (a `Drop`, or 0), `trade_price` and `trade_size` (0 with no trade). Updates have `side`,
+`price`, `size` and `relative` (whether it is a change). Snapshots have those of a book.
 """
 
 _UPDATE, _TRADE, _SNAPSHOT, _DELETE = range(4)
@@ -38,6 +45,11 @@ _KINDS = {
 }
 _SIDES = dict.fromkeys(("bid", "bids", "b", "buy"), BID)
 _SIDES |= dict.fromkeys(("ask", "asks", "a", "offer", "o", "sell", "s"), ASK)
+_ORDER_ID = re.compile(r"oid|ord(er)?_?(id|no|num|number|ref|reference)(_?(no|num|number))?")
+_EXCLUDED = "\0excluded"
+"""A column that carries each row's `Batch.excluded` along with its cells."""
+_NIGHT = 7 * HOUR
+"""After midnight in UTC, when no US venue quotes."""
 
 
 def take(rows: Rows, index: np.ndarray | slice) -> Rows:
@@ -54,39 +66,95 @@ def custom_rows(
     sheet: Sheet, layout: Layout, name: str, options: Options, log: SourceLog
 ) -> Iterator[Rows]:
     columns = layout.columns
-    if layout.form == Form.LEVELS and {"order_id", "orderid", "oid"}.intersection(sheet.names):
+    if layout.form == Form.LEVELS and any(map(_ORDER_ID.fullmatch, layout.unused)):
         raise Unreadable(
             "has order ids, so its rows are single orders and not the totals at a price. Give it "
             "the columns of Databento's MBO, or drop the ids and name the signed sizes with "
             "--columns change=NAME."
         )
-    named_so = re.search(r"trades?(?![a-z])", name, re.I)
-    if named_so and not (layout.ladders or {"kind", "trade_size"} & {*columns}):
-        raise Unreadable("seems to hold trades. Give it to --trades, and only the books as data.")
-    ladders = [column for ladder in layout.ladders.values() for column in ladder]
-    side_codes = dict(_SIDES)
-    batches = sheet.select([*{*columns.values(), *ladders}], [], "a table of books")
+    parse = partial(_rows, layout=layout, lot=options.lot, side_codes=dict(_SIDES))
+    best_quotes = _BestQuotes(layout)
     in_hole = False
-    # Binance's delta is a change in size. Elsewhere the word only tells an update from a snapshot.
-    has_deltas = columns.get("kind") == "update_type" and "last_update_id" in sheet.names
-    parse = partial(
-        _rows, layout=layout, lot=options.lot, side_codes=side_codes, has_deltas=has_deltas
-    )
-    for cells, time in values.timed_rows(batches, columns, name, options, log):
+    for cells, time, excluded in chosen_rows(sheet, layout, name, options, log):
+        cells = replace(cells, table=cells.table.append_column(_EXCLUDED, pa.array(excluded)))
         rows, kept = salvaged(parse, cells, time.view, options.hours, log)
         if rows is not None:
+            rows["time"] = time[kept]
+            rows["sequence"] = values.sequence(cells, columns.get("sequence"))[kept]
+            rows["message"] = values.marks(cells, columns.get("message"))[kept]
             if layout.ladders:
                 rows["snapshot"] = after_holes(kept, in_hole)
-            sequence = values.sequence(cells, columns.get("sequence"))[kept]
-            message = values.marks(cells, columns.get("message"))[kept]
-            yield rows | {"time": time[kept], "sequence": sequence, "message": message}
+                best_quotes.mend(rows, cells.only(kept))
+            # An excluded trade is gone. An excluded quote stays, and makes a gap.
+            is_gone = (rows["excluded"] > 0) & ~rows["quotes"]
+            log.drop_all(rows["excluded"][is_gone])
+            if not is_gone.all():
+                yield take(rows, ~is_gone) if is_gone.any() else rows
         in_hole = not kept[-1]
+    require_one_book("The table holds", log.chosen, log.venues, options)
+    _require_matching_trades(layout, best_quotes.venues or {*log.venues}, options)
 
 
-def _rows(
-    cells: Cells, layout: Layout, lot: float, side_codes: dict[str, int], has_deltas: bool
-) -> Rows:
+def _require_matching_trades(layout: Layout, venues: set[str], options: Options) -> None:
+    """The trades must be those of the `venues` whose book this is, or of any if it names none."""
+    if options.publisher is not None and layout.vendor.is_consolidated:
+        raise Unreadable(
+            "has the best quotes of all venues together, so --publisher cannot choose among them. "
+            "Leave it out, or give the vendor's file of each venue's quotes."
+        )
+    trades = options.trades
+    if not trades or options.publisher is not None:
+        return
+    ours = {venue.casefold() for venue in venues}
+    others = {venue for venue in trades.venues if venue.casefold() not in ours}
+    if len(ours) == 1 and others and (trades.unsorted_venues or layout.vendor.name):
+        raise Unreadable(
+            f"is the book of {listing(venues)}, and comes with trades of {listing(others)}. Give "
+            "--publisher the book's venue, or --columns venue= if these are names of one venue."
+        )
+    if not ours and trades.unsorted_venues and len(others) > 1:
+        column = trades.unsorted_venues
+        raise Unreadable(
+            f"comes with trades of several venues ({listing(others)}), some of which may be off "
+            f"its book. Give --publisher the book's venue, or --columns 'keep:{column}=A|B' with "
+            f"the venues whose quotes it has, or 'keep:{column}=*' if it has those of all."
+        )
+
+
+class _BestQuotes:
+    """Brings a table with one level a side to the market's best quotes, in shares."""
+
+    def __init__(self, layout: Layout) -> None:
+        vendor = layout.vendor
+        self._venue = layout.columns.get("venue") if vendor.is_by_venue else None
+        self._lots = RoundLots(vendor.round_lots_until) if vendor.round_lots_until else None
+        self._one_sided = None if vendor.name else OneSidedRows()
+        self._consolidation = Consolidation()
+        self.venues: set[str] = set()
+
+    def mend(self, rows: Rows, cells: Cells) -> None:
+        if rows["prices"].shape[1] > 1 or not rows["quotes"].any():
+            return
+        quotes = np.flatnonzero(rows["quotes"])
+        books = BookSeries(rows["prices"], rows["sizes"]).take(quotes)
+        time = rows["time"][quotes]
+        if self._lots:
+            books = self._lots.in_shares(books, time)
+        if self._one_sided:
+            books = self._one_sided.completed(books)
+        if self._venue:
+            index, venues = cells.labels(self._venue)
+            self.venues.update(venues[n] for n in np.unique(index))
+            books = self._consolidation.best(books, index[quotes], venues, (time - _NIGHT) // DAY)
+            # One venue's quote that is not firm is withdrawn, and leaves those of the others.
+            rows["excluded"][quotes] *= (books.prices == EMPTY).all(axis=(0, 1))
+        rows["prices"][..., quotes] = books.prices
+        rows["sizes"][..., quotes] = books.sizes
+
+
+def _rows(cells: Cells, layout: Layout, lot: float, side_codes: dict[str, int]) -> Rows:
     columns, n = layout.columns, len(cells)
+    excluded = cells.integers(_EXCLUDED).astype(np.int8)
     kind = _kinds(cells, layout)
     trade = kind == _TRADE
     rows = (
@@ -97,6 +165,7 @@ def _rows(
         filled = np.array([bool(text) for text in texts])[index]
         rows["snapshot"][filled] |= cells.only(filled).booleans(columns["snapshot"])
 
+    rows["excluded"] = excluded
     rows |= {"trade_price": np.full(n, EMPTY), "trade_size": np.zeros(n, np.int64)}
     size = columns.get("trade_size", columns.get("size", columns.get("change")))
     price = columns.get("trade_price", columns.get("price"))
@@ -106,7 +175,7 @@ def _rows(
         cells.require(price, (traded == 0) | (rows["trade_price"] != EMPTY), "a trade's price")
 
     if layout.ladders:
-        book = _book(cells, layout.ladders, lot)
+        book = _book(cells, layout.ladders, lot, excluded == 0)
         blank = (book.prices == EMPTY).all(axis=(0, 1))
         quotes = ~(blank & (trade | (rows["trade_size"] > 0)))
         return rows | book._asdict() | {"quotes": quotes}
@@ -115,9 +184,9 @@ def _rows(
     cells.require(columns["price"], (level != EMPTY) | ~quotes, "a price")
     deleted, name = kind == _DELETE, columns.get("size") or columns["change"]
     relative = np.full(n, "size" not in columns)
-    if has_deltas:
+    if layout.vendor.change_kind and "kind" in columns:
         index, texts = cells.labels(columns["kind"])
-        relative |= np.array([text.lower() == "delta" for text in texts])[index]
+        relative |= np.array([text.lower() == layout.vendor.change_kind for text in texts])[index]
     shares = values.sizes(cells, name, lot, quotes & ~deleted) * ~deleted
     if (negative := (shares < 0) & quotes & ~relative).any():
         fix = f"If it is the change in size and not the new total, give --columns change={name}."
@@ -165,7 +234,22 @@ def _sides(
     return cells.choices(name, codes, "bid or ask")
 
 
-def _book(cells: Cells, ladders: dict[str, list[str]], lot: float) -> BookSeries:
+def _book(
+    cells: Cells, ladders: dict[str, list[str]], lot: float, counts: Bool[np.ndarray, " n"]
+) -> BookSeries:
+    """The book of a row that does not count is empty, whatever its cells hold."""
+    if counts.all():
+        return _whole_book(cells, ladders, lot)
+    shape = (2, len(ladders["bid_price"]), len(cells))
+    book = BookSeries(np.full(shape, EMPTY), np.zeros(shape, np.int32))
+    if counts.any():
+        shown = _whole_book(cells.only(counts), ladders, lot)
+        book.prices[..., counts] = shown.prices
+        book.sizes[..., counts] = shown.sizes
+    return book
+
+
+def _whole_book(cells: Cells, ladders: dict[str, list[str]], lot: float) -> BookSeries:
     sides = ("bid", "ask")
     prices = np.array([[values.prices(cells, n) for n in ladders[f"{s}_price"]] for s in sides])
     sizes = np.array([[values.sizes(cells, n, lot) for n in ladders[f"{s}_size"]] for s in sides])

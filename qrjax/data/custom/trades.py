@@ -7,10 +7,12 @@ from dataclasses import dataclass, field
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Int
 
 from qrjax.data.custom import values
-from qrjax.data.custom.layout import trade_columns
+from qrjax.data.custom.layout import kept_columns, trade_layout
+from qrjax.data.custom.selection import chosen_rows
 from qrjax.data.events.feed import EMPTY
 from qrjax.data.files.cells import Cells
 from qrjax.data.files.salvage import salvaged
@@ -19,6 +21,7 @@ from qrjax.data.files.sources import Source, source_name
 from qrjax.data.files.streams import File
 from qrjax.data.hours import DAY, SECOND
 from qrjax.data.options import Options
+from qrjax.data.reading.one_book import require_one_book
 from qrjax.data.tally import Drop, SourceLog, Unreadable
 from qrjax.errors import QrjaxError
 
@@ -29,6 +32,9 @@ class TradeFiles:
     """By days since 1970. Each holds times, prices, sizes and sequence numbers."""
     log: SourceLog = field(default_factory=SourceLog)
     venues: set[str] = field(default_factory=set)
+    """Those of the trades that count."""
+    unsorted_venues: str | None = None
+    """A column of venues that no known layout or option sorts into lit books and others."""
 
     def near(self, first: int, last: int) -> list[Path]:
         days = range((first - SECOND) // DAY, (last + SECOND) // DAY + 1)
@@ -56,9 +62,7 @@ def read_trades(
         name = source_name((item,))
         noted = len(trades.log.notes)
         try:
-            table = np.concatenate(
-                [np.zeros((4, 0), int), *_rows(item, name, options, trades.log, trades.venues)], 1
-            )
+            table = np.concatenate([np.zeros((4, 0), int), *_rows(item, name, options, trades)], 1)
         except Unreadable as error:
             raise QrjaxError(f"The table of trades {name} {error}") from None
         trades.log.notes[noted:] = [f"{name} {note}" for note in trades.log.notes[noted:]]
@@ -72,21 +76,24 @@ def read_trades(
                 trades.log.drop(Drop.REPEATED_DAY, piece.shape[1])
             else:
                 trades.files[day].append(path)
+    require_one_book("The trades are of", trades.log.chosen, (), options)
     return trades
 
 
 def _rows(
-    item: object, name: str, options: Options, log: SourceLog, venues: set[str]
+    item: File | pd.DataFrame, name: str, options: Options, found: TradeFiles
 ) -> Iterator[Int[np.ndarray, "4 n"]]:
+    log = found.log
     with ExitStack() as stack:
         if isinstance(item, File):
             sheet = stack.enter_context(open_sheet(stack.enter_context(item.open())))
         else:
             sheet = frame_sheet(item)
-        columns = trade_columns(sheet.names, options.columns)
-        batches = sheet.select([*{*columns.values()}], [], "a table of trades")
-        # The trades of a consolidated book come from many venues, so all are kept, and only noted.
-        venue = columns.pop("venue", None) if options.publisher is None else None
+        layout = trade_layout(sheet, options.columns)
+        columns = layout.columns
+        venue = columns.get("venue")
+        if not layout.vendor.name and venue not in kept_columns(options.columns):
+            found.unsorted_venues = found.unsorted_venues or venue
 
         def parse(cells: Cells) -> Int[np.ndarray, "3 n"]:
             price = values.prices(cells, columns["price"], is_quote=False)
@@ -94,9 +101,15 @@ def _rows(
             size = values.sizes(cells, columns["size"], options.lot, np.ones(len(cells), bool))
             return np.stack([price, np.abs(size), values.sequence(cells, columns.get("sequence"))])
 
-        for cells, time in values.timed_rows(batches, columns, name, options, log):
+        for batch in chosen_rows(sheet, layout, name, options, log):
+            log.drop_all(batch.excluded)
+            if batch.excluded.all():
+                continue
+            cells = batch.cells.only(batch.excluded == 0)
+            time = batch.time[batch.excluded == 0]
             if venue:
-                venues.update(cells.labels(venue)[1])
+                index, texts = cells.labels(venue)
+                found.venues.update(texts[n] for n in np.unique(index) if texts[n])
             trades, kept = salvaged(parse, cells, time.view, options.hours, log)
             if trades is not None:
                 yield np.vstack([time[kept], trades])

@@ -1,7 +1,6 @@
 """Prices and sizes, in the forms in which vendors write them."""
 
 import zlib
-from collections.abc import Iterable, Iterator
 from contextlib import suppress
 
 import numpy as np
@@ -11,16 +10,8 @@ from jaxtyping import Bool, Float, Int
 
 from qrjax.data.events.feed import EMPTY
 from qrjax.data.files.cells import Cells
-from qrjax.data.instants import NO_DATE, TimeReader
-from qrjax.data.options import PRICE_UNIT, RESCALE, TOO_FINE, Options
-from qrjax.data.reading.one_book import (
-    enter_other_days,
-    is_one_book,
-    require_one_book,
-    rows_of_book,
-)
-from qrjax.data.tally import Drop, SourceLog, Unreadable
-from qrjax.data.time_forms import date_in
+from qrjax.data.options import PRICE_UNIT, RESCALE, TOO_FINE
+from qrjax.data.tally import Unreadable
 
 
 def sequence(cells: Cells, name: str | None) -> Int[np.ndarray, " n"]:
@@ -76,36 +67,3 @@ def sizes(
             "Give --lot the smallest step of a size, such as 0.001.",
         )
     return np.rint(values).astype(np.int64)
-
-
-def timed_rows(
-    batches: Iterable[Cells],
-    columns: dict[str, str],
-    name: str,
-    options: Options,
-    log: SourceLog,
-) -> Iterator[tuple[Cells, Int[np.ndarray, " n"]]]:
-    """The rows of the chosen symbol in each batch that has any, with their times."""
-
-    def clock() -> TimeReader:
-        return TimeReader(
-            columns["time"], columns.get("date"), options.hours, date_in(name) or NO_DATE
-        )
-
-    own, zones = clock(), set[str]()
-    for cells in batches:
-        log.rows += len(cells)
-        if {"symbol", "venue"} & columns.keys():
-            chosen = rows_of_book(cells, columns.get("symbol"), columns.get("venue"), options, log)
-            log.drop(Drop.OTHER_BOOK, np.count_nonzero(~chosen))
-            with suppress(Unreadable):
-                if not chosen.all():
-                    enter_other_days(clock()(cells.only(~chosen)), options, log)
-            cells = cells.only(chosen)
-        if len(cells) and is_one_book(log, options):  # or else read on, to list all that it holds
-            zones.update(cells.labels(columns["zone"])[1] if "zone" in columns else ())
-            yield cells, own(cells)
-    require_one_book("The table holds", log.chosen, log.venues, options)
-    log.notes += [note for zone in sorted(zones) if zone and (note := own.disagreement(zone))][:1]
-    if own.unclear:
-        log.notes.append(f"{own.repeated_hour} They are taken as the first.")

@@ -99,6 +99,8 @@ class Cells:
     def labels(self, name: str) -> tuple[Int[np.ndarray, " n"], list[str]]:
         """An index for each row into a list of texts."""
         column = self.table[name].combine_chunks()
+        if pa.types.is_list(column.type) and not pa.types.is_nested(column.type.value_type):
+            column = pc.binary_join(column.cast(pa.list_(pa.string())), ",")
         if pa.types.is_nested(column.type):
             self.refuse(name, 0, "where text is expected")
         if not pa.types.is_dictionary(column.type):

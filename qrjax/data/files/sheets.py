@@ -16,8 +16,12 @@ import pyarrow.parquet as pq
 from qrjax._host.files import temporary_files, writing
 from qrjax.data.events.feed import CHUNK_ROWS
 from qrjax.data.files.cells import Cells, Sheet, plain_name
+from qrjax.data.files.streams import File
 from qrjax.data.files.text import text_sheet
 from qrjax.data.tally import Damaged
+
+_FIRST_ROWS = 1000
+_FIRST_BYTES = 1 << 16
 
 
 @contextmanager
@@ -32,6 +36,21 @@ def open_sheet(stream: io.BufferedReader) -> Iterator[Sheet]:
                 shutil.copyfileobj(stream, copy)
                 copy.flush()
             yield _parquet_sheet(copy)
+
+
+@contextmanager
+def first_rows(item: File | pd.DataFrame) -> Iterator[Sheet]:
+    """The start of a table, which is cheap to open however large the file."""
+    if not isinstance(item, File):
+        yield frame_sheet(item.iloc[:_FIRST_ROWS])
+        return
+    with item.open() as stream:
+        if stream.peek(4).startswith(b"PAR1"):
+            with open_sheet(stream) as sheet:
+                yield sheet
+        else:
+            head = stream.read(_FIRST_BYTES) + stream.readline(_FIRST_BYTES)
+            yield text_sheet(io.BufferedReader(io.BytesIO(head)))
 
 
 def frame_sheet(frame: pd.DataFrame) -> Sheet:

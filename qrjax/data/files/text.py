@@ -28,6 +28,8 @@ _CLOCK = re.compile(r"\d:\d\d:\d\d")
 """A time as text counts as a number: a trade has only two others."""
 _NAME = re.compile(r"\s*([^\W\d][\w .()\[\]/-]{0,40})?")
 _HEADER = re.compile(rb"[\w\"][ -~]*[,;\t|][\t -~]+\r?\n")
+_TRAILER = re.compile(rb"^END\|.*\s*\Z", re.M)
+"""The line with which a Daily TAQ file ends."""
 _FILLER = b" \t,;|\"'"
 UNKNOWN_FORMAT = (
     "is not market data that qrjax knows. It reads LOBSTER pairs, Databento MBP-10 and MBO, "
@@ -151,6 +153,8 @@ def _csv_sheet(first: _Block, later: Iterator[_Block]) -> Sheet:
 
     def read(wanted: Sequence[str]) -> Iterator[Cells]:
         for block in itertools.chain([body], later):
+            if b"END|" in block.data[-1000:]:
+                block = block._replace(data=_TRAILER.sub(b"", block.data))
             if block.data.strip():
                 table = _parse_csv(block, delimiter, names, wanted)
                 yield Cells(table, block.where, decimal_comma=delimiter != ",")

@@ -85,10 +85,10 @@ def _rows(source: Source, options: Options, log: SourceLog, stack: ExitStack) ->
     else:
         sheet = sheet_of(source[0])
 
-    layout = book_layout(sheet.names, options.columns)
+    layout = book_layout(sheet, options.columns)
     if len(source) == 2 and layout and "depth_update" in name.lower():
         log.form, other = layout.form, sheet_of(source[1])
-        if not (its_layout := book_layout(other.names, options.columns)):
+        if not (its_layout := book_layout(other, options.columns)):
             raise Unreadable(f"comes with snapshots in a file that {no_layout(other.names, ())}")
         return with_snapshots(
             custom_rows(sheet, layout, name, options, log),

@@ -4,9 +4,11 @@ import re
 from collections.abc import Iterable
 
 import numpy as np
+import pandas as pd
 
+from qrjax.data.custom.vendor_layouts import vendor_of
 from qrjax.data.files.cells import Sheet
-from qrjax.data.files.sheets import frame_sheet, open_sheet
+from qrjax.data.files.sheets import first_rows
 from qrjax.data.files.sources import Source, source_name
 from qrjax.data.files.streams import File
 from qrjax.data.tally import Unreadable
@@ -14,7 +16,6 @@ from qrjax.data.vendors import dbn
 from qrjax.data.vendors.publishers import calendar_of
 
 _VENUE_COLUMNS = ("mic", "venue", "exchange")
-_US_COLUMNS = {"sym_root", "time_m", "sip_timestamp", "offer_price", "best_offer_price"}
 _OTHER_MICS = {
     "GLBX": "CMES",
     "XCME": "CMES",
@@ -37,26 +38,29 @@ def venue_of(source: Source) -> str | None:
     """
     item = source[0]
     try:
-        if not isinstance(item, File):
-            return _of_sheet(frame_sheet(item))
-        with item.open() as stream:
-            if stream.peek(3).startswith(dbn.MAGIC):
-                first = next(dbn.read_dbn(stream), None)
-                stated = _of_publishers(first.publisher) if first else None
-            else:
-                with open_sheet(stream) as sheet:
-                    stated = _of_sheet(sheet)
+        stated = _of_content(item)
     except (Unreadable, OSError):
         return None  # the reader will say what is wrong with it
     return stated or _of_name(source_name(source))
+
+
+def _of_content(item: File | pd.DataFrame) -> str | None:
+    if isinstance(item, File):
+        with item.open() as stream:
+            if stream.peek(3).startswith(dbn.MAGIC):
+                first = next(dbn.read_dbn(stream), None)
+                return _of_publishers(first.publisher) if first else None
+    with first_rows(item) as sheet:
+        return _of_sheet(sheet)
 
 
 def _of_sheet(sheet: Sheet) -> str | None:
     if "publisher_id" in sheet.names:
         cells = next(sheet.select(["publisher_id"], [], "Databento data"), None)
         return _of_publishers(cells.integers("publisher_id")) if cells else None
-    if _US_COLUMNS.intersection(sheet.names):
-        return "XNYS"
+    vendor = vendor_of(sheet)
+    if vendor and vendor.calendar:
+        return vendor.calendar
     for column in _VENUE_COLUMNS:
         if column in sheet.names:
             cells = next(sheet.select([column], [], "market data"), None)

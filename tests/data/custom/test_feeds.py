@@ -325,7 +325,9 @@ def test_a_books_zone_needs_no_option_to_be_noticed():
     book = pd.read_csv(CASES / "one-message" / "forward.csv")
     right, utc = events(book, tick=0.5), pd.to_datetime(book.pop("timestamp"), unit="us")
     assert_frame_equal(events(book.assign(**{"Time (GMT)": utc}), tick=0.5), right)
-    warned(book.assign(time=utc, timezone="UTC"), "says UTC.* read in America/New_York", tick=0.5)
+    assert_frame_equal(events(book.assign(time=utc, timezone="UTC"), tick=0.5), right)
+    with pytest.raises(QrjaxError, match=r"says Asia/Tokyo.* read in UTC"):
+        opened(book.assign(time_utc=utc, timezone="Asia/Tokyo"), tick=0.5)
     assert not opened(book.assign(time=utc, timezone="UTC"), tick=0.5, tz="UTC").notes
 
 
