@@ -20,7 +20,8 @@ _LEAST_ROWS = 10_000
 
 
 def custom_feed(batches: Iterable[Rows], options: Options, log: SourceLog) -> Iterator[Feed]:
-    levels, depth, matcher = LevelBook(), Depth(log), Matcher()
+    are_lit = bool(options.trades and options.trades.are_lit)
+    levels, depth, matcher = LevelBook(), Depth(log), Matcher(are_lit)
     last: BookSeries | None = None
     until = None  # trades from other tables have been taken up to this time
     for rows, lull in _whole_instants(batches):
@@ -127,6 +128,7 @@ def _feed(
     Any other fill, such as the rest of a trade that shows in several rows, is put on that row.
     """
     time, n = quotes["time"], len(quotes["time"])
+    latest = np.maximum.accumulate(time)
     price = prices[fills.trade]
     ahead = np.zeros(len(price), bool)
     ahead[np.unique(fills.trade, return_index=True)[1]] = True
@@ -137,14 +139,15 @@ def _feed(
     np.add.at(size, fills.row[~ahead], (fills.size * (price == level[fills.row]))[~ahead])
 
     rows = np.append(fills.row[ahead], np.flatnonzero(kept))
-    order = np.argsort(rows, kind="stable")
+    times = np.append(fills.time[ahead], latest[kept])
+    order = np.lexsort([times, rows])
     rows, is_book = rows[order], order >= ahead.sum()
 
     def merged(of_fills: np.ndarray, of_rows: np.ndarray) -> np.ndarray:
         return np.append(of_fills[ahead].astype(of_rows.dtype), of_rows[kept])[order]
 
     return Feed(
-        time[rows],
+        np.minimum(times[order], time[rows]),
         *books.take(rows + is_book),
         trade_side=merged(fills.side, side),
         trade_price=merged(price, level),

@@ -33,10 +33,14 @@ class Fills(NamedTuple):
     row: Int[np.ndarray, " n"]
     side: Int[np.ndarray, " n"]
     size: Int[np.ndarray, " n"]
+    time: Int[np.ndarray, " n"]
+    """That of the row, unless the trade changed no row and came before it."""
 
 
 class Matcher:
-    def __init__(self) -> None:
+    def __init__(self, are_lit: bool) -> None:
+        """`are_lit` says that every trade is known to have been made on the book."""
+        self._are_lit = are_lit
         self.counts: Counter[str] = Counter()
         self._ratios: Counter[float] = Counter()
         """How often a queue fell by each multiple of what traded there."""
@@ -71,7 +75,11 @@ class Matcher:
             best = max(beside, key=lambda ranges: falls.alike(ranges, size))
             if falls.alike(best, size) >= _TELLING_SHARE * _found(bounds):
                 return self._counted(falls.assign([best], when, size), books, times, trades)
-        fills = falls.assign([exact] if one_clock else [exact, near], when, size)
+        rounds = [exact] if one_clock else [exact, near]
+        if one_clock and self._are_lit:  # a feed may leave out a book that the next one overtakes
+            is_soon = times[next_row] - when < REACH
+            rounds.append(falls.in_rows(next_row, next_row + is_soon))
+        fills = falls.assign(rounds, when, size)
         if not one_clock and len(fills.row):  # the clocks may differ by a constant
             lags, counts = np.unique(times[fills.row] - when[fills.trade], return_counts=True)
             later = when + lags[counts.argmax()]
@@ -87,15 +95,15 @@ class Matcher:
         trades: Int[np.ndarray, "3 k"],
     ) -> Fills:
         when, price, _ = trades
-        if books.prices.shape[1] == 1:
-            fills = _with_refilled(fills, books, times, trades)
+        if self._are_lit or books.prices.shape[1] == 1:
+            fills = _with_refilled(fills, books, times, trades, self._are_lit)
         unseen = np.bincount(fills.trade, minlength=len(when)) == 0
         touch = SIDES[:, None] * books.prices[:, 0, np.searchsorted(times, when)]
         self.counts.update(
             trades=len(when),
             unseen=int(unseen.sum()),
             astray=int((unseen & (touch == price).any(axis=0)).sum()),
-            moved=len(np.unique(fills.trade[times[fills.row] != when[fills.trade]])),
+            moved=len(np.unique(fills.trade[fills.time != when[fills.trade]])),
         )
         return fills
 
@@ -105,7 +113,7 @@ class Matcher:
             self.counts[name] for name in ("trades", "unseen", "astray", "moved")
         )
         notes = []
-        if moved:
+        if moved and not self._are_lit:
             notes.append(
                 f"is on another clock than its trades: {moved:,} of {trades:,} were put down to "
                 "the nearest fall of the queue at their price, and take its time."
@@ -199,25 +207,44 @@ class _Falls:
                     wanted[trade] -= taken
                     found.append((trade, last, taken))
         trade, fall, taken = np.array(found, np.int64).reshape(-1, 3).T
-        return Fills(trade, self._row[fall], self._side[fall], taken)
+        return Fills(trade, self._row[fall], self._side[fall], taken, self._times[self._row[fall]])
 
 
 def _with_refilled(
-    fills: Fills, books: BookSeries, times: Int[np.ndarray, " n"], trades: Int[np.ndarray, "3 k"]
+    fills: Fills,
+    books: BookSeries,
+    times: Int[np.ndarray, " n"],
+    trades: Int[np.ndarray, "3 k"],
+    are_lit: bool,
 ) -> Fills:
-    """Also what traded at the best quote with no fall to show for it.
+    """Also what traded at a quote with no fall to show for it.
 
-    Best quotes from several venues are netted, so one venue's add hides another's trade. A print
-    larger than both that queue and a usual one is no such trade, but an auction or a block.
+    An iceberg refills its queue, and among best quotes from several venues one venue's add hides
+    another's trade. Unless the trades `are_lit`, a print larger than both that queue and a usual
+    one is no such trade, but an auction or a block.
     """
     when, price, size = trades
     left = size - np.bincount(fills.trade, fills.size, len(size)).astype(int)
     row = np.minimum(np.searchsorted(times, when), len(times) - 1)
-    at = SIDES[:, None] * books.prices[:, 0, row] == price
+    if are_lit:
+        row[fills.trade[::-1]] = fills.row[::-1]  # that of its first fall
+    outward = SIDES[:, None] * price
+    at = books.prices[:, 0, row] == outward
     queue = (books.sizes[:, 0, row] * at).sum(axis=0)
-    usual = books.sizes[:, 0].mean()
-    trade = np.flatnonzero((at.sum(axis=0) == 1) & (left > 0) & (left < np.maximum(queue, usual)))
-    more = trade, row[trade], SIDES[at[:, trade].argmax(axis=0)], left[trade]
+    if are_lit:  # or behind the best quote, in a sweep that reached it
+        at |= (books.prices[:, 0, row] < outward) & (outward <= books.prices[:, 0, row + 1])
+        at &= (books.prices[:, :, row] == outward[:, None]).any(axis=1)
+    fits = are_lit | (left < np.maximum(queue, books.sizes[:, 0].mean()))
+    refilled = (at.sum(axis=0) == 1) & (left > 0) & fits
+    time = times[row]
+    if are_lit:
+        matched, fill = np.unique(fills.trade, return_index=True)
+        fills.size[fill] += (left * refilled)[matched]
+        refilled[matched] = False
+        time = np.minimum(time, when)
+    trade = np.flatnonzero(refilled)
+    side = SIDES[at[:, trade].argmax(axis=0)]
+    more = Fills(trade, row[trade], side, left[trade], time[trade])
     return Fills(*map(np.append, fills, more))
 
 

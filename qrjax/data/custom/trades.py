@@ -33,6 +33,8 @@ class TradeFiles:
     log: SourceLog = field(default_factory=SourceLog)
     venues: set[str] = field(default_factory=set)
     """Those of the trades that count."""
+    are_lit: bool = True
+    """Whether all came in known layouts, so that only trades on the book are left."""
     unsorted_venues: str | None = None
     """A column of venues that no known layout or option sorts into lit books and others."""
 
@@ -72,6 +74,8 @@ def read_trades(
         days, starts = np.unique(table[0] // DAY, return_index=True)
         for day, piece in zip(days.tolist(), np.split(table, starts[1:], axis=1), strict=False):
             np.save(data := io.BytesIO(), np.ascontiguousarray(piece))
+            # A cached reading knows its trades by these bytes, so they hold all that it rests on.
+            data.write(repr((trades.are_lit, sorted(trades.venues))).encode())
             if (path := keep(data.getvalue())) in trades.files.setdefault(day, []):
                 trades.log.drop(Drop.REPEATED_DAY, piece.shape[1])
             else:
@@ -92,6 +96,7 @@ def _rows(
         layout = trade_layout(sheet, options.columns)
         columns = layout.columns
         venue = columns.get("venue")
+        found.are_lit &= bool(layout.vendor.name)
         if not layout.vendor.name and venue not in kept_columns(options.columns):
             found.unsorted_venues = found.unsorted_venues or venue
 

@@ -43,8 +43,6 @@ class Vendor:
     """Whether its best quotes are those of all venues together."""
     is_by_venue: bool = False
     """Whether each row is one venue's best quotes, of which those of all venues can be made."""
-    is_conflated: bool = False
-    """Whether a trade may first show in a book of a later time."""
     has_untimed_rows: bool = False
     """Whether a row may have the time 0, and is then as old as the row before."""
     change_kind: str | None = None
@@ -249,7 +247,6 @@ VENDORS = (
             Rule("px_bid_0", r"999999\.123.*", Drop.AUCTION),
             Rule("px_ask_0", r"999999\.123.*", Drop.AUCTION),
         ),
-        is_conflated=True,
         has_untimed_rows=True,
     ),
     Vendor(

@@ -66,12 +66,17 @@ def find_sides(books: BookSeries, prints: Prints, filled: Bool[np.ndarray, " n"]
     return Prints(step, side, price, size)
 
 
-def find_changes(books: BookSeries, usable: Bool[np.ndarray, " steps"], prints: Prints) -> Changes:
+def find_changes(
+    books: BookSeries, usable: Bool[np.ndarray, " steps"], prints: Prints, *, are_lit: bool = False
+) -> Changes:
     """Explain each usable step by its trades, then cancels, then adds.
 
-    In that order no book on the way is crossed, and a replace reads as the exchange ran it.
+    In that order no book on the way is crossed, and a replace reads as the exchange ran it. If
+    the prints `are_lit`, known to be on the book, they count in full. Shares that they took and
+    the book did not show are then added first.
     """
     found: list[Changes] = []
+    revealed: list[Changes] = []
     for side, prices, sizes in zip(SIDES, *books, strict=True):
         old, new = (
             BookSeries(prices[:, :-1], sizes[:, :-1]),
@@ -87,7 +92,13 @@ def find_changes(books: BookSeries, usable: Bool[np.ndarray, " steps"], prints: 
         mine = Prints(*(column[(prints.side == side) & usable[prints.step]] for column in prints))
         struck = np.unique(mine.step)
         hit = BookSeries(prices, sizes).take(struck)
-        traded = _executed(hit, (net[:, struck] != 0) | (len(prices) == 1), struck, mine)
+        if are_lit:
+            reserve = _reserve(hit, net[:, struck], _reported(hit, struck, mine))
+            revealed.append(_listed(ADD, side, struck, hit.prices, reserve))
+            hit = hit._replace(sizes=hit.sizes + reserve)
+            net[:, struck] -= reserve
+        may_be_refilled = are_lit or len(prices) == 1
+        traded = _executed(hit, (net[:, struck] != 0) | may_be_refilled, struck, mine)
         if len(prices) == 1:  # a quote that stays was refilled, and nothing shows behind it
             stays = prices[:, struck + 1] == hit.prices
             traded = np.where(stays, np.minimum(traded, hit.sizes - 1), traded)
@@ -102,8 +113,10 @@ def find_changes(books: BookSeries, usable: Bool[np.ndarray, " steps"], prints: 
             Changes(step, kind, np.full_like(kind, side), price, np.abs(size)),
         ]
 
-    changes = Changes(*map(np.concatenate, zip(*found, strict=True)))
-    order = np.argsort(len(_TURN) * changes.step + _TURN[changes.kind], kind="stable")
+    changes = Changes(*map(np.concatenate, zip(*revealed, *found, strict=True)))
+    turn = _TURN[changes.kind]
+    turn[: sum(len(each.step) for each in revealed)] = 0
+    order = np.argsort(len(_TURN) * changes.step + turn, kind="stable")
     return Changes(*(column[order] for column in changes))
 
 
@@ -120,6 +133,26 @@ def matched_levels(
     return net * (old.prices <= new.prices[-1]), new.sizes * opened
 
 
+def _reported(
+    old: BookSeries, steps: Int[np.ndarray, " k"], prints: Prints
+) -> Int[np.ndarray, "levels k"]:
+    """The shares of `prints` at each level of one side."""
+    which = np.searchsorted(steps, prints.step)
+    reported = np.zeros(old.sizes.shape, np.int64)
+    np.add.at(reported.T, which, ((old.prices[:, which] == prints.price) * prints.size).T)
+    return reported
+
+
+def _reserve(
+    old: BookSeries, net: Int[np.ndarray, "levels k"], reported: Int[np.ndarray, "levels k"]
+) -> Int[np.ndarray, "levels k"]:
+    """The unseen shares of each queue that lost all it showed: those traded, and those left."""
+    exhausted = (reported >= old.sizes) & (reported > 0)
+    swept = np.logical_and.accumulate(exhausted & (net == -old.sizes), axis=0)
+    exhausted[1:] &= swept[:-1]
+    return np.where(exhausted, reported + net, 0)
+
+
 def _executed(
     old: BookSeries,
     changed: Bool[np.ndarray, "levels k"],
@@ -128,9 +161,7 @@ def _executed(
 ) -> Int[np.ndarray, "levels k"]:
     """Displayed shares that `prints` took from each level of one side, working from the best."""
     which = np.searchsorted(steps, prints.step)
-    reported = np.zeros(old.sizes.shape, np.int64)
-    np.add.at(reported.T, which, ((old.prices[:, which] == prints.price) * prints.size).T)
-    taken = np.minimum(reported, old.sizes) * changed
+    taken = np.minimum(_reported(old, steps, prints), old.sizes) * changed
     emptied = np.logical_and.accumulate(taken == old.sizes, axis=0)
     taken[1:] *= emptied[:-1]
     # What a sweep takes beyond the levels in view is counted with the last of them.

@@ -57,6 +57,7 @@ class _Pass:
         self.rows = self.stretch = 0
         self.quotes, self.check = Quotes(), FeedCheck(log.form in (Form.LEVELS, Form.SNAPSHOTS))
         self.given_tick = log.tick
+        self.are_lit = bool(options.trades and options.trades.are_lit)
 
     def read(self, steps: Steps) -> Iterator[Messages]:
         edges, times = steps.edges, np.append(steps.previous_time, steps.feed.time)
@@ -69,7 +70,7 @@ class _Pass:
         void = _void_steps(steps, days, inside, tick)
         step_of_row = np.repeat(np.arange(len(void)), np.diff(edges))
         printed, prints = _prints(steps, step_of_row, void == 0)
-        changes = find_changes(steps.books, void == 0, prints)
+        changes = find_changes(steps.books, void == 0, prints, are_lit=self.are_lit)
         queues = queues_before(changes, steps.books, tick)
         if steps.books.prices.shape[1] == 1:
             queues.sizes[:, 1:] = 0  # or a step of several changes would show an outbid quote
