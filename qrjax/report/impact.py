@@ -31,7 +31,7 @@ _LAW: dict[str, Any] = {"ls": "--", "color": "black", "lw": 1}
 def impact_figure(study: ImpactStudy) -> Figure:
     normalisable = all(curve.has_clear_peak for curve in study.curves.values())
     figure, axes = new_figure(
-        f"{costed(study.market)}: {study.curve.order}", 3 if normalisable else 1
+        f"{study.market.label}: {study.curve.order}", 3 if normalisable else 1
     )
     plot_impact_path(study, axes[0])
     if normalisable:

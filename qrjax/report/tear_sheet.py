@@ -13,12 +13,12 @@ from qrjax.report.style import (
     BLUE,
     GREY,
     ORANGE,
-    costed,
     finish,
     line_with_band,
     new_figure,
     time_unit,
 )
+from qrjax.studies.accounts import path_pnl
 from qrjax.studies.statistics.estimates import Estimate
 from qrjax.studies.strategies.judging import SHOWN, TearSheet
 from qrjax.studies.tape.check import TOO_FEW, TapeCheck
@@ -47,7 +47,7 @@ _TAPES = {
 def tear_sheet_figure(sheet: TearSheet) -> Figure:
     sheets = [(sheet, BLUE), *([(sheet.other, ORANGE)] if sheet.other else [])]
     names = " against ".join(str(x.strategy) for x, _ in sheets)
-    figure, axes = new_figure(f"{names} on {costed(sheet.market)}", 3, 3 if sheet.tape else 2)
+    figure, axes = new_figure(f"{names} on {sheet.market.label}", 3, 3 if sheet.tape else 2)
     table, pnl, final, drawdown, position, markouts, *tapes = axes
     unit, name = time_unit(sheet.duration)
     times = np.linspace(0, sheet.duration / unit, SHOWN + 1)
@@ -60,9 +60,9 @@ def tear_sheet_figure(sheet: TearSheet) -> Figure:
     _scale_to_the_firm(
         markouts, [x for own, _ in sheets for xs in own.markouts.values() for x in xs]
     )
-    _histograms(final, {colour: own.final["pnl"] for own, colour in sheets})
+    _histograms(final, {colour: path_pnl(own.final) for own, colour in sheets})
     _histograms(drawdown, {colour: own.paths["drawdown"] for own, colour in sheets})
-    finish(pnl, "P&L: the median, and 5% to 95%", f"time ({name})", "currency")
+    finish(pnl, "P&L at the mid: the median, and 5% to 95%", f"time ({name})", "currency")
     finish(position, "Position: the median, and 5% to 95%", f"time ({name})", "shares")
     finish(final, "Final P&L", "currency", "paths")
     finish(drawdown, "Largest drawdown", "currency", "paths")

@@ -1,5 +1,7 @@
 """Figures of strategies, sweeps and signals."""
 
+import textwrap
+
 import numpy as np
 from matplotlib import colormaps
 from matplotlib.axes import Axes
@@ -12,36 +14,35 @@ from qrjax.report.style import (
     BLUE,
     GREY,
     ORANGE,
-    costed,
     finish,
     line_with_band,
     new_figure,
     time_unit,
 )
-from qrjax.studies.accounts import without_luck
-from qrjax.studies.statistics.estimates import mean_of
+from qrjax.studies.accounts import path_pnl
 from qrjax.studies.strategies.optimising import Optimisation
 from qrjax.studies.strategies.predictiveness import Predictiveness
 from qrjax.studies.strategies.sweeps import Sweep
 from qrjax.studies.strategies.trading import Trading
 
 _FEEDBACK_KEYS = ("self_impact", "m", "y")
+_SIZE_KEYS = ("max_inventory", "order_size")
 _PNL = "P&L a path (currency)"
 
 
 @figure_of.register
 def trading_figure(trading: Trading) -> Figure:
     has_grid = "pnl" in (trading.recorded or {})
-    figure, axes = new_figure(f"{trading.strategy} on {costed(trading.market)}", 1 + has_grid)
+    figure, axes = new_figure(f"{trading.strategy} on {trading.market.label}", 1 + has_grid)
     if has_grid:
         frame, (unit, name) = trading.to_frame(), time_unit(trading.duration)
         for _, path in frame[frame["path"] < 12].groupby("path"):
             axes[0].plot(path["time_s"] / unit, path["pnl"], color=GREY, linewidth=0.6, alpha=0.6)
-        mean = frame.groupby("time_s")["pnl"].mean()
-        axes[0].plot(mean.index / unit, mean, color=BLUE, linewidth=2, label="mean of all paths")
-        finish(axes[0], "The first paths", f"time ({name})", _PNL)
-    axes[-1].hist(trading.final["pnl"], 40, color=BLUE, alpha=0.8)
-    finish(axes[-1], f"Final P&L: {trading.pnl:,.2f}", _PNL, "paths")
+        median = frame.groupby("time_s")["pnl"].median()
+        axes[0].plot(median.index / unit, median, color=BLUE, lw=2, label="median of all paths")
+        finish(axes[0], "The first paths, marked to the mid", f"time ({name})", _PNL)
+    axes[-1].hist(path_pnl(trading.final), 40, color=BLUE, alpha=0.8)
+    finish(axes[-1], f"Final P&L: a mean of {trading.pnl:,.2f}", _PNL, "paths")
     return figure
 
 
@@ -50,19 +51,24 @@ def sweep_figure(sweep: Sweep) -> Figure:
     varied = _varied(sweep)
     if not varied:
         raise QrjaxError("The sweep has one point, so there is no curve to draw.")
-    keys = [key for key in ("max_inventory", "order_size") if key in varied] or varied[:1]
-    market = sweep.market.label if "y" in sweep.points[0] else costed(sweep.market)
-    figure, axes = new_figure(f"{type(sweep.strategy).__name__} on {market}", len(keys))
-    for key, ax in zip(keys, axes, strict=True):
+    sizes = [key for key in _SIZE_KEYS if key in varied]
+    keys = varied if len(varied) > 2 else sizes or varied[:1]
+    columns = len(keys) if len(keys) <= 3 else 2
+    title = f"{type(sweep.strategy).__name__} on {sweep.market.label}"
+    figure, axes = new_figure(title, columns, -(-len(keys) // columns))
+    for key, ax in zip(keys, axes, strict=False):
         plot_sweep(sweep, ax, key)
+    for ax in axes[len(keys) :]:
+        ax.remove()
     return figure
 
 
 def plot_sweep(sweep: Sweep, ax: Axes, key: str) -> Axes:
     """Draw the mean P&L in currency against one grid key, with 95% bars.
 
-    Each value of `self_impact`, `m`, `y` or else the last key gets a bold line: the average over
-    the remaining keys, whose own lines are faded.
+    Each value of `self_impact`, `m`, `y` or else the last key gets a colour. Any further keys are
+    held where the P&L is highest, as the title says, and their other values get faded lines. So
+    every point is a strategy that was run.
 
     Args:
         sweep: The result of `qrjax.sweep`.
@@ -72,13 +78,14 @@ def plot_sweep(sweep: Sweep, ax: Axes, key: str) -> Axes:
     Returns:
         `ax`.
     """
-    frame = sweep.to_frame()
     key = arguments.choice("key", key, list(sweep.points[0]))
+    frame = sweep.to_frame().sort_values(key)
     others = [name for name in _varied(sweep) if name != key]
     colour_key = next(
         (name for name in _FEEDBACK_KEYS if name in others), others[-1] if others else None
     )
-    rest = [name for name in others if name != colour_key]
+    best = sweep.points[frame["pnl_mean"].idxmax()]
+    held = {name: best[name] for name in others if name != colour_key}
     groups = list(frame.groupby(colour_key)) if colour_key else [(None, frame)]
     colours = (
         [ORANGE, BLUE][-len(groups) :]
@@ -86,29 +93,24 @@ def plot_sweep(sweep: Sweep, ax: Axes, key: str) -> Axes:
         else colormaps["viridis"](np.linspace(0, 0.85, len(groups)))
     )
     for (value, group), colour in zip(groups, colours, strict=True):
-        for _, line in group.sort_values(key).groupby(rest) if rest else ():
-            ax.plot(line[key], line["pnl_mean"], color=colour, alpha=0.25, linewidth=0.8)
-        # Points share their seeds, so they are averaged path by path before the error is taken.
-        at = group.groupby(key).groups
-        mean, stderr = np.array(
-            [
-                mean_of(np.mean([without_luck(sweep.accounts[i]) for i in rows], 0))
-                for rows in at.values()
-            ]
-        ).T
-        label = f"{colour_key} = {value:g}" if colour_key else None
-        ax.errorbar(
-            list(at), mean, 1.96 * stderr, fmt="o-", ms=3.5, lw=1.8, color=colour, label=label
-        )
-    unit = " (MES)" if key in ("max_inventory", "order_size") else ""
-    return finish(ax, f"Faded lines: each {', '.join(rest)}" if rest else "", key + unit, _PNL)
+        for values, line in group.groupby(list(held)) if held else [((), group)]:
+            if values != tuple(held.values()):
+                ax.plot(line[key], line["pnl_mean"], color=colour, alpha=0.25, linewidth=0.8)
+                continue
+            label = f"{colour_key} = {value:g}" if colour_key else None
+            ax.errorbar(
+                line[key], line["pnl_mean"], 1.96 * line["pnl_stderr"],
+                fmt="o-", ms=3.5, lw=1.8, color=colour, label=label,
+            )  # fmt: skip
+    where = ", ".join(f"{name} = {value:g}" for name, value in held.items())
+    title = textwrap.fill(f"Bold: {where}, as at the best point. Faded: other values", 64)
+    unit = " (MES)" if key in _SIZE_KEYS else ""
+    return finish(ax, title if held else "", key + unit, _PNL)
 
 
 @figure_of.register
 def optimisation_figure(result: Optimisation) -> Figure:
-    figure, (ax,) = new_figure(
-        f"Optimising {type(result.start).__name__} on {costed(result.market)}"
-    )
+    figure, (ax,) = new_figure(f"Optimising {type(result.start).__name__} on {result.market.label}")
     ax.plot(result.history, "o-", color=GREY, ms=3, lw=0.8, label="candidates, on training seeds")
     for x, colour, label in ((result.before, ORANGE, "start"), (result.after, BLUE, "result")):
         ends = [0, len(result.history) - 1]
@@ -134,7 +136,8 @@ def plot_predictiveness(result: Predictiveness, ax: Axes) -> Axes:
     frame = result.to_frame()
     unit, name = time_unit(frame["horizon_s"].max())
     for feedback, rows in frame.groupby("feedback"):
-        colour, label = (BLUE, "with feedback") if feedback else (ORANGE, "without feedback")
+        colour = BLUE if feedback or result.market.anchor else ORANGE
+        label = result._name(feedback=bool(feedback))
         x = rows["horizon_s"] / unit
         ax.plot(x, rows["mean_ticks"], color=colour, label=label)
         ax.fill_between(x, rows["low_ticks"], rows["high_ticks"], color=colour, alpha=0.2, lw=0)

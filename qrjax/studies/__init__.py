@@ -7,6 +7,7 @@ from qrjax._host.lazy import lazy_names
 if TYPE_CHECKING:
     from qrjax.calibration.impact.match import ImpactMatch
     from qrjax.calibration.impact.target import square_root_target
+    from qrjax.studies.assumptions import Assumptions
     from qrjax.studies.audit.check import Check
     from qrjax.studies.audit.study import Audit
     from qrjax.studies.devices import DeviceCheck
@@ -35,6 +36,7 @@ if TYPE_CHECKING:
     from qrjax.validation.study import Validation
 
 __all__ = [
+    "Assumptions",
     "Audit",
     "Basket",
     "Check",

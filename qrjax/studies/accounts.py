@@ -8,6 +8,7 @@ from qrjax._host.display import Lines
 from qrjax.engine.running.driver import Precision
 from qrjax.engine.running.job import Summary
 from qrjax.engine.setup import Path
+from qrjax.errors import QrjaxError
 from qrjax.market.market import Market, money_unit
 from qrjax.studies.checks import (
     check_prices,
@@ -16,6 +17,7 @@ from qrjax.studies.checks import (
     size_counts,
     taking_sizes,
 )
+from qrjax.studies.fair_value import FairValue
 from qrjax.studies.statistics.control_variates import controlled
 from qrjax.studies.statistics.estimates import Estimate, mean_of, ratio_of
 from qrjax.trading.venue import Venue
@@ -31,10 +33,12 @@ class Terms(NamedTuple):
     mes: int
     tick: float
     child: float
+    fair: FairValue | None = None
+    """Without it, the last position is only marked to the mid."""
 
     @classmethod
-    def of(cls, market: Market) -> "Terms":
-        return cls(market.mes[0], market.tick, matched_child(market))
+    def of(cls, market: Market, fair: FairValue | None = None) -> "Terms":
+        return cls(market.mes[0], market.tick, matched_child(market), fair)
 
 
 def summarise_accounts(terms: Terms, paths: Path, lanes: range) -> Summary:
@@ -59,6 +63,8 @@ def summarise_accounts(terms: Terms, paths: Path, lanes: range) -> Summary:
         columns["luck"] = walk.luck()
     if held := paths.world.influences.get("law"):
         columns["own_mark"] = position * held.impact.astype(float)
+    if terms.fair:
+        columns["fair_pnl"] = cash + position * terms.fair.prices(paths, lanes)
     sizes = {
         "children": size_counts(taking_sizes(account, terms.mes, terms.child)),
         "quotes": size_counts(account.largest_quote),
@@ -76,9 +82,8 @@ def check_orders(market: Market, summary: Summary) -> None:
 def _in_currency(accounts: Columns, market: Market, venue: Venue) -> Columns:
     """Accounts with money in currency and after fees."""
     fees = fees_of(venue, accounts["maker_volume"], accounts["taker_volume"])
-    money = {
-        name: accounts[name] * market.tick_value - fees for name in ("pnl", "realised", "cash")
-    }
+    gains = [name for name in ("pnl", "fair_pnl", "realised", "cash") if name in accounts]
+    money = {name: accounts[name] * market.tick_value - fees for name in gains}
     if market.anchor:
         units = {"luck": market.anchor.unit * market.tick_value, "own_mark": market.tick_value}
         money |= {name: accounts[name] * unit for name, unit in units.items() if name in accounts}
@@ -92,6 +97,11 @@ def _in_currency(accounts: Columns, market: Market, venue: Venue) -> Columns:
 def by_point(summary: Summary, market: Market, venues: list[Venue]) -> list[Columns]:
     """The accounts of each point of a batch, in currency."""
     columns = {name: x for name, x in summary.columns().items() if not name.startswith(RECORD)}
+    if "own_mark" in columns:
+        # The paths of a stored checkpoint may lack a fair value. The law's own is close to it.
+        known = columns.get("fair_pnl", np.zeros(0))
+        by_the_law = columns["pnl"] - columns["own_mark"]
+        columns["fair_pnl"] = np.append(by_the_law[: len(by_the_law) - len(known)], known)
     points = zip(split_points(columns, len(venues)), venues, strict=True)
     return [_in_currency(accounts, market, venue) for accounts, venue in points]
 
@@ -112,11 +122,26 @@ def fees_of(venue: Venue, made: np.ndarray, taken: np.ndarray) -> np.ndarray:
     return venue.maker_fee * made + venue.taker_fee * taken
 
 
-def pnl_precision(stderr: float | None, market: Market, venues: list[Venue]) -> Precision | None:
-    def worst(summary: Summary) -> float:
-        return max(mean_of(without_luck(x)).stderr for x in by_point(summary, market, venues))
+def pnl_precision(
+    stderr: float | str | None, market: Market, venues: list[Venue]
+) -> Precision | None:
+    if "bp" in str(stderr).lower():
+        raise QrjaxError(f"until_stderr of a P&L is in currency, or as in 5%; not {stderr!r}.")
 
-    return Precision.of(stderr, worst)
+    def means(summary: Summary) -> list[Estimate]:
+        return [mean_of(steady_pnl(x)) for x in by_point(summary, market, venues)]
+
+    return Precision.of_means(stderr, means)
+
+
+def path_pnl(accounts: Columns) -> np.ndarray:
+    """What each path made. An anchored market values the last position at its fair price."""
+    return accounts.get("fair_pnl", accounts["pnl"])
+
+
+def steady_pnl(accounts: Columns) -> np.ndarray:
+    """The same without luck. Every mean P&L and difference is of these, so that they add up."""
+    return without_luck(accounts | {"pnl": path_pnl(accounts)})
 
 
 def without_luck(accounts: Columns, name: str = "pnl") -> np.ndarray:
@@ -125,21 +150,37 @@ def without_luck(accounts: Columns, name: str = "pnl") -> np.ndarray:
 
 
 def account_statistics(accounts: Columns) -> dict[str, Estimate]:
-    means = {name: mean_of(without_luck(accounts, name)) for name in ("pnl", "realised")}
+    means = {
+        "pnl": mean_of(steady_pnl(accounts)),
+        "realised": mean_of(without_luck(accounts, "realised")),
+    }
     plain = [name for name in ("fees", "volume", "races_lost", "own_mark") if name in accounts]
     means |= {name: mean_of(accounts[name]) for name in plain}
-    return means | {"fill_rate": ratio_of(accounts["volume"], accounts["shares_sent"])}
+    means["fill_rate"] = ratio_of(accounts["volume"], accounts["shares_sent"])
+    if "fair_pnl" in accounts:
+        means["marked_pnl"] = mean_of(without_luck(accounts))
+    return means
 
 
-def money_lines(market: Market, accounts: Columns | None = None) -> Lines:
+def fee_words(fees: Estimate) -> str:
+    if fees.value < 0:
+        return f"with rebates of {-fees:,.2f}"
+    return f"after fees of {fees:,.2f}" if fees.value else "with no fees"
+
+
+def account_notes(market: Market, accounts: Columns) -> Lines:
+    """How to read a mean P&L."""
+    lines = _idle_lines(accounts) + few_paths(len(accounts["volume"]))
+    valued = "the fair price, which own orders do not move" if market.anchor else "the last mid"
+    lines.append(("last position", f"valued at {valued}"))
+    if market.anchor and not market.day:
+        lines.append(("the price", "its random moves are left out of means, and kept in risks"))
+    return lines
+
+
+def money_lines(market: Market) -> Lines:
     """What must stand beside a sum of money."""
-    lines = [] if accounts is None else _idle_lines(accounts)
-    lines += [] if accounts is None else few_paths(len(accounts["volume"]))
-    if market.anchor and accounts is not None:
-        mark = (
-            f"{mean_of(accounts['own_mark']):,.2f}: closing the last position would give that back"
-        )
-        lines.append(("P&L from own impact", mark))
+    lines = []
     if market.anchor and not market.day:
         lines.append(("the price", "its random moves are left out of means, and kept in risks"))
     lines.append(("money", money_unit(market)))

@@ -36,7 +36,7 @@ _RACES: dict[type, str] = {
     Race: "a market order is lost if another event comes first",
     NoRace: "every order gets through",
 }
-_SWEPT = "as in the grid"
+_SWEPT = "varied"
 
 
 class Assumption(NamedTuple):
@@ -54,7 +54,7 @@ class Assumptions(Displayed, Mapping[str, Value]):
     It reads as a dict, with the keys that `--json` has under `assumptions`.
     """
 
-    entries: tuple[Assumption, ...]
+    entries: tuple[Assumption, ...] = ()
     """One for each subject."""
 
     @classmethod
@@ -76,7 +76,7 @@ class Assumptions(Displayed, Mapping[str, Value]):
             strategy: The one whose latency applies if the venue has none.
             signal: The one that moved the market, if any.
             clock: The model of waiting times.
-            swept: The keys of a sweep, which have no one value.
+            swept: The keys that have no one value, such as those of a sweep.
 
         Returns:
             The assumptions.
@@ -86,6 +86,13 @@ class Assumptions(Displayed, Mapping[str, Value]):
             entries += [_latency(market, venue, strategy, swept), _limits(venue, swept)]
         entries += [_signal(signal, swept), _clock(clock), _start(market), _money(market)]
         return cls((*entries, *_provenance(market)))
+
+    @classmethod
+    def without_orders(
+        cls, market: Market, clock: str | Clock = "mixture", signal: Signal | None = None
+    ) -> "Assumptions":
+        """Those of a `market` that runs alone, under that `clock` and any `signal`."""
+        return cls.of(market, signal=signal, clock=clock).without("size of impact", "fees", "money")
 
     @classmethod
     def shared(cls, several: Iterable["Assumptions"]) -> "Assumptions":
@@ -152,6 +159,9 @@ def _common(entries: list[Assumption]) -> Assumption:
     }
     if all(x.text == first.text for x in entries):
         return Assumption(first.label, first.text, values)
+    if len(entries) == 2:
+        text = f"the first: {first.text or 'none'}\nthe second: {entries[1].text or 'none'}"
+        return Assumption(first.label, text, values)
     return Assumption(first.label, "not the same for all: see the table's columns", values)
 
 
@@ -167,7 +177,7 @@ def _model(market: Market, swept: Collection[str]) -> Assumption:
     else:
         feedback = f"m+ = {market.m_plus:.3g} and m- = {market.m_minus:.3g}"
         values |= {"m_plus": market.m_plus, "m_minus": market.m_minus}
-    text = f"the paper's, with {feedback}: passive fills lose nothing, and risk is too low"
+    text = f"the paper's, with {feedback}: passive fills lose nothing, and costs are not realistic"
     return Assumption("model", text, values)
 
 
@@ -176,7 +186,11 @@ def _size_of_impact(market: Market, swept: Collection[str]) -> Assumption:
     if anchor is None or "y" in swept:
         text = f"Y is {_SWEPT}" if anchor else ""
         return Assumption("size of impact", text, {"y": None, "y_basis": None})
-    return Assumption("size of impact", anchor.caveat, {"y": anchor.y, "y_basis": anchor.basis})
+    text = anchor.caveat
+    largest = anchor.largest_y(market)
+    if anchor.y > largest:
+        text += f", and above the {largest:.2f} that the book supports"
+    return Assumption("size of impact", text, {"y": anchor.y, "y_basis": anchor.basis})
 
 
 def _fees(venue: Venue | None, swept: Collection[str]) -> Assumption:

@@ -1,6 +1,6 @@
 """Paths of a market that nobody trades in."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -23,6 +23,7 @@ from qrjax.market.market import Market
 from qrjax.model.events import KINDS
 from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import Time
+from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.checks import check_feedback
 from qrjax.studies.event_tables import EventTables, final_states
 from qrjax.studies.limits import check_event_counter, check_rows, grid_times
@@ -49,6 +50,8 @@ class Simulation(Displayed):
     """For each path: its count of each kind of event, `volume`, `mid_change` and its last book."""
     recorded: Any = None
     """The columns of the time grid or the event table, if either was kept."""
+    assumptions: Assumptions = field(default_factory=Assumptions)
+    """The model, Y, and whatever else the result rests on."""
 
     @property
     def paths(self) -> int:
@@ -88,9 +91,13 @@ class Simulation(Displayed):
         """What was recorded: the event table, a row for each path and time, or a row a path."""
         import pandas as pd
 
-        if self.recorded is not None:
-            return pd.DataFrame(self.recorded)
-        return pd.DataFrame({"path": np.arange(self.paths), **self.final})
+        if self.recorded is None:
+            return self.assumptions.label(pd.DataFrame({"path": range(self.paths), **self.final}))
+        if isinstance(self.recorded, dict):
+            return self.assumptions.label(pd.DataFrame(self.recorded))
+        events = pd.DataFrame(self.recorded)  # an event table has just the columns of its schema
+        events.attrs["assumptions"] = dict(self.assumptions)
+        return events
 
     def plot(self) -> "Figure":
         """Draw the distribution of the mid change, and the first paths if they were recorded."""
@@ -143,7 +150,8 @@ def simulate(
     Returns:
         Each path's final state, statistics with their errors, and whatever was recorded.
 
-    >>> simulate("msft-2012", "10s", paths=4, record="5s").to_frame()["time_s"].tolist()[:4]
+    >>> paths = simulate("msft-2012-anchored", "10s", paths=4, record="5s")
+    >>> paths.to_frame()["time_s"].tolist()[:4]
     [0.0, 5.0, 10.0, 0.0]
     """
     market, duration = load(market), arguments.seconds("duration", duration)
@@ -152,6 +160,7 @@ def simulate(
     check_feedback(market)
     setup = Setup(market.parameters(clock).without_agent(), Time.of(duration))
     job = partial(Job, "Simulating", paths=paths, seed=seed)
+    assumed = Assumptions.without_orders(market, clock)
 
     if (output is not None) + (lobster is not None) + (record != "final") > 1:
         raise QrjaxError("Choose one of record, output and lobster: each says what to keep.")
@@ -165,11 +174,11 @@ def simulate(
             check_export(paths, duration, market.tick)
         tables = EventTables(market, setup, paths, seed, options, keeps_all=record == "events")
         table = _deliver(tables, market, output, lobster)
-        return Simulation(market, duration, tables.seconds, tables.final.columns(), table)
+        return Simulation(market, duration, tables.seconds, tables.final.columns(), table, assumed)
 
     if record == "final":
         summary, seconds = total(job(Batch.of([setup]), summarise=final_states), options)
-        return Simulation(market, duration, seconds, summary.columns())
+        return Simulation(market, duration, seconds, summary.columns(), assumptions=assumed)
 
     times = grid_times(record, duration, paths, 'record (if not "final" or "events")')
     batch = Batch.of([setup._replace(recorder=TimeGrid.at(times))])
@@ -177,7 +186,7 @@ def simulate(
     final = summary.columns()
     grid = {"path": np.repeat(np.arange(paths), len(times)), "time_s": np.tile(times, paths)}
     grid |= {name[5:]: final.pop(name).ravel() for name in list(final) if name.startswith("grid_")}
-    return Simulation(market, duration, seconds, final, grid)
+    return Simulation(market, duration, seconds, final, grid, assumed)
 
 
 def _with_grid(paths: Path, lanes: range) -> Summary:

@@ -37,6 +37,7 @@ from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import NS_PER_SECOND, Time
 from qrjax.model.parameters import Parameters
 from qrjax.model.projection import BASE_STATES, Projection
+from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.audit.study import Audit
 from qrjax.studies.audit.study import audit as run_audit
 from qrjax.studies.checks import check_feedback
@@ -103,12 +104,13 @@ class Validation(Displayed):
     description: dict[str, str]
     """What was compared, in words."""
     _data: FigureData
+    assumptions: Assumptions = dataclasses.field(default_factory=Assumptions)
+    """The model, and what the market borrowed or missed."""
 
     def to_frame(self) -> pd.DataFrame:
         """The scorecard."""
-        return pd.DataFrame(
-            self.statistics.values(), pd.Index(self.statistics, name="statistic")
-        ).reset_index()
+        frame = pd.DataFrame(self.statistics.values(), pd.Index(self.statistics, name="statistic"))
+        return self.assumptions.label(frame.reset_index())
 
     def plot(self) -> "Figure":
         """Draw six of the figures. `qrjax.report` has them all, each for an axis of your own."""
@@ -233,6 +235,7 @@ def validate(
         }
         | _describe_clocks(days, market),
         drawn_from,
+        Assumptions.without_orders(timed, clock),
     )
 
 

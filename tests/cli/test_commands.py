@@ -56,12 +56,12 @@ def test_a_time_grid(cli):
 @pytest.mark.slow
 def test_the_demo(cli, tmp_path):
     result = cli("demo --paths 256 -o out --json")
-    assert result["market"] == "msft-2012"
-    assert result["anchored"]["size_of_impact"] == "Y = 0.5 is an assumption"
-    assert len(result["anchored"]["law_ticks"]) == len(result["anchored"]["impact_ticks"])
-    assert result["anchored"]["cost_currency"] > result["anchored"]["cost_bps"] > 0
-    names = {f"{stem}.{kind}" for stem in ("anchored", "impact") for kind in ("csv", "png")}
-    assert {file.name for file in (tmp_path / "out").iterdir()} == names
+    assert result["market"] == "msft-2012-anchored"
+    assert result["assumptions"]["model"] == "anchored"
+    assert len(result["law_ticks"]) == len(result["impact_ticks"])
+    assert result["anchored"]["cost_currency"] > result["cost_bps"] > 0
+    assert {file.name for file in (tmp_path / "out").iterdir()} == {"impact.csv", "impact.png"}
+    assert set(pd.read_csv("out/impact.csv")["model"]) == {"anchored"}
 
 
 def test_setting_and_fitting_the_law(cli, tmp_path):
@@ -131,6 +131,7 @@ def test_one_path_has_no_standard_error(cli):
         ("sweep msft-2012 --strategy signal --grid max_position=1,000,2,000", "50k,100k"),
         ("match-impact msft-2012 -o m --paths 101M", "to 100,000,000"),
         ("demo --paths 101M", "to 100,000,000"),
+        ("sweep pfe-like --strategy signal --grid m=0,0.1 --impact-m 0", "leave out --impact-m"),
         ("validate msft-2012 letter.txt --paths 20k", "to 10,000"),
         ("validate msft-2012 letter.txt --clock sundial", "--clock must"),
         ("anchor msft-2012 -o m --volatility 20 --decay 33", "--decay must"),

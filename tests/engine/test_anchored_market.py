@@ -114,7 +114,7 @@ def test_passive_fills_have_impact_and_means_lose_their_luck(anchored):
     for row, accounts in zip(sweep.rows, sweep.accounts, strict=True):
         assert np.median(accounts["position"]) == 30_000
         assert_within(mean_of(accounts["luck"]), 0)
-        assert_agree((row["pnl_mean"], row["pnl_stderr"]), mean_of(accounts["pnl"]))
+        assert_agree((row["pnl_mean"], row["pnl_stderr"]), mean_of(accounts["fair_pnl"]))
         assert row["pnl_stderr"] < mean_of(accounts["pnl"]).stderr / 5
         impact = row["own_mark_mean"] / 300
         law = row["self_impact"] * anchored.with_law(row["y"]).law.steady_peak(30_000, 600)

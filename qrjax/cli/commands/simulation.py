@@ -1,6 +1,5 @@
 """Commands that simulate a market, alone or with a metaorder."""
 
-import dataclasses
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -21,9 +20,9 @@ from qrjax.cli.options import (
 )
 from qrjax.cli.output import (
     TABLES,
+    assumed,
     check_output,
     note,
-    save_result,
     save_table,
     showing,
     with_errors,
@@ -36,29 +35,23 @@ if TYPE_CHECKING:
 
 @with_groups
 def demo(
+    model: Model = "msft-2012-anchored",
     *,
     output: Annotated[Path, Option("-o", "--output", help="The folder to write to.")] = Path(
         "qrjax-demo"
     ),
-    paths: Paths = 16_384,
+    paths: Paths = 2048,
     running: Running,
     as_json: Json = False,
 ) -> None:
-    """Draw one large order's impact, on the anchored model and on the paper's."""
-    files = [output / name for name in ("anchored.csv", "anchored.png", "impact.csv", "impact.png")]
-    for file in files:
-        check_output(file)
-    note("Buying a tenth of an hour's volume over 10 minutes in a market fitted to MSFT in 2012.")
-    anchored = dataclasses.replace(running, impact_m=None).market("msft-2012-anchored")
-    papers = dataclasses.replace(running, impact_y=None).market("msft-2012")
-    fewer = max(paths // 8, min(paths, 256))
-    runs = [
-        qrjax.impact(x, paths=n, **running.options) for x, n in ((anchored, fewer), (papers, paths))
-    ]
-    first, second = map(_report, runs)
-    with showing(f"{first[0]}\n\n{second[0]}", second[1] | {"anchored": first[1]}, as_json):
-        save_result(runs[0], *files[:2])
-        save_result(runs[1], *files[2:])
+    """Draw one large order's impact on a market fitted to MSFT in 2012, or on another."""
+    results = Results(output / "impact.csv", output / "impact.png", as_json)
+    results.check(running.inputs(model))
+    market = running.market(model)
+    note(f"Buying a tenth of an hour's volume over 10 minutes on {market.label}.")
+    study = qrjax.impact(market, paths=paths, **running.options)
+    text, fields = _report(study)
+    results.deliver(study, fields | ({"anchored": fields} if market.anchor else {}), text)
 
 
 @with_groups
@@ -97,7 +90,7 @@ def simulate(
         mid_change_mean=result.mid_change_mean,
         mid_change_std=result.mid_change_std,
     )
-    with showing(repr(result), fields, as_json):
+    with showing(repr(result), fields | assumed(result), as_json):
         if every and output:
             save_table(result.to_frame(), output)
         elif output or lobster:
@@ -132,7 +125,7 @@ def impact(
     if not (market.has_feedback or market.anchor) and running.impact_m is None:
         note(
             "This market has no feedback and no anchor, so impact is linear and does not revert. "
-            "For costs, fit with --recipe anchored. For the paper's feedback, run match-impact."
+            "For costs, use an anchored market. For the paper's feedback, run match-impact."
         )
     text, fields = _report(study)
     results.deliver(study, fields, text)
@@ -147,7 +140,8 @@ def _report(study: "ImpactStudy") -> tuple[str, dict[str, Any]]:
     if study.market.anchor:
         fields |= {"law_ticks": study.law, "size_of_impact": study.market.anchor.caveat}
         fields |= dict(zip(("low_bps", "high_bps"), study.range_bps, strict=True))
-    rows = study.to_frame().iloc[::10].to_string(index=False, float_format="{:.3f}".format)
+    frame = study.to_frame().filter(regex="_(s|shares|ticks)$")  # the summary has the rest
+    rows = frame.iloc[::10].to_string(index=False, float_format="{:.3f}".format)
     return f"{study!r}\n\n{rows}", fields
 
 

@@ -25,6 +25,7 @@ from qrjax.cli.options import (
 )
 from qrjax.cli.output import (
     FIGURES,
+    assumed,
     check_output,
     market_notes,
     note,
@@ -141,7 +142,7 @@ def optimise(
     fields = market_notes(market) | with_errors(
         before=result.before, after=result.after, gain=result.gain
     )
-    fields |= _tapes(tape=result.tape)
+    fields |= _tapes(tape=result.tape) | assumed(result)
     exploits = None if result.exploits is None else [x.name for x in result.exploits]
     with showing(repr(result), fields | {"parameters": found, "exploits": exploits}, as_json):
         if output:

@@ -7,7 +7,7 @@ from typer import Argument, Option
 
 import qrjax
 from qrjax._host.inputs import arguments, spelling
-from qrjax.cli.options import Length, Model, Paths, Results, Running, UntilStderr, with_groups
+from qrjax.cli.options import Length, Model, Paths, Results, Running, UntilError, with_groups
 from qrjax.cli.strategy_options import StrategyName, VenueOptions, named_strategy
 
 
@@ -28,7 +28,7 @@ def sweep(
     ] = None,
     duration: Length = "1h",
     paths: Paths = 1000,
-    until_stderr: UntilStderr = None,
+    until_stderr: UntilError = None,
     terms: VenueOptions,
     running: Running,
     results: Results,
@@ -37,11 +37,22 @@ def sweep(
     results.check(running.inputs(model))
     market = running.market(model)
     axes = _parse_grid([*(grid or ()), *(more_grid or ())])
+    flags = {
+        "latency": ("--latency", terms.latency is not None),
+        "maker_fee": ("--maker-fee", terms.maker_fee != 0),
+        "taker_fee": ("--taker-fee", terms.taker_fee != 0),
+        "y": ("--impact-y", running.impact_y is not None),
+        "m": ("--impact-m", running.impact_m is not None),
+    }
+    own = named_strategy(strategy)
+    for key, (flag, is_given) in flags.items():
+        if is_given and key in axes and key not in vars(own):
+            raise qrjax.QrjaxError(f"The grid gives every value of {key}, so leave out {flag}.")
     if results.plot and all(len(set(values)) < 2 for values in axes.values()):
         raise qrjax.QrjaxError("--plot needs a grid key with two values or more.")
     result = qrjax.sweep(
         market,
-        named_strategy(strategy),
+        own,
         axes,
         duration,
         paths,

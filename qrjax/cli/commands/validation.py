@@ -21,7 +21,7 @@ from qrjax.cli.options import (
     Threads,
     with_groups,
 )
-from qrjax.cli.output import check_output, note, showing, with_errors
+from qrjax.cli.output import assumed, check_output, note, showing, with_errors
 
 
 @with_groups
@@ -51,7 +51,7 @@ def validate(
         "distances": {name: x._asdict() for name, x in result.distances.items()},
         "log_likelihood": result.log_likelihood,
     }
-    with showing(repr(result), fields, as_json):
+    with showing(repr(result), fields | assumed(result), as_json):
         if output:
             result.save_report(output, audit=audit and qrjax.audit(market, data=days, **options))
             note(f"Wrote {output}")

@@ -105,6 +105,10 @@ def write_report(validation: Validation, path: PathLike, audit: Audit | None) ->
             f"<p><b>{key.capitalize()}:</b> {escape(x)}.</p>"
             for key, x in validation.description.items()
         ),
+        *(
+            f"<p><b>{label.capitalize()}:</b> {escape(text.rstrip('.'))}.</p>"
+            for label, text in validation.assumptions.lines()
+        ),
         f"<h2>Scorecard</h2><p><b>{validation.summary.capitalize()}.</b> {_KEY}</p>",
         _table(["Statistic", "Real", "Simulated", "95% band", "Verdict"], scores),
         f"<p>Log-likelihood of an event's type and size: {validation.log_likelihood:.4f}.</p>",

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from operator import itemgetter
 from typing import Any, Unpack
 
 import jax
@@ -11,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, PRNGKeyArray
 
+from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration
@@ -23,7 +23,8 @@ from qrjax.market.market import Market
 from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import Time
-from qrjax.studies.accounts import Columns, without_luck
+from qrjax.studies.accounts import Columns, path_pnl, without_luck
+from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.checks import checked_venue
 from qrjax.studies.execution.algorithms import Scheduled, algorithm_of
 from qrjax.studies.execution.order_runs import variants_worked
@@ -42,7 +43,7 @@ from qrjax.trading.venue import Venue
 
 
 @dataclass(frozen=True, eq=False, repr=False)
-class Objective:
+class Objective(Displayed):
     """The result of `objective`: a function for `jax.grad`, `jax.value_and_grad` and optax."""
 
     _conditions: Conditions
@@ -99,11 +100,22 @@ class Objective:
         value, stderr, *slopes = self._gradient(settings, self._seed(key), moved)
         return Gradient(value, stderr, *(getattr(x, wrt) for x in slopes))
 
-    def __repr__(self) -> str:
+    @property
+    def assumptions(self) -> Assumptions:
+        """What a call rests on, unless it is given a `law` or a `venue` of its own."""
+        own = self._conditions
+        assumed = Assumptions.of(own.market, own.venue, signal=own.signal, clock=own.clock)
+        # Without a latency in the venue, each call has that of its strategy.
+        return assumed.without("latency") if own.venue.latency is None else assumed
+
+    def _display(self) -> tuple[str, Lines]:
         what = "P&L" if self._shares is None else f"cost of {self._shares:+,} shares"
-        market, paths, *_ = self._conditions
+        own = self._conditions
         span = arguments.show_duration(self._duration)
-        return f"Objective: the mean {what} over {span} on {market.label}, from {paths:,} paths"
+        lines = [("paths", f"{own.paths:,}")]
+        if own.venue.latency is None:
+            lines.append(("latency", "the strategy's default, or else the market's own"))
+        return f"Objective: the mean {what} over {span} on {own.market.label}", lines
 
     def _settings(self, trader: Any, law: Any, venue: Any) -> Settings:
         market, trader = self._conditions.market, strategy_of(trader)
@@ -219,7 +231,7 @@ def objective(
         shares: The size of an order, whose cost is then the objective.
         side: Of that order: "buy" or "sell".
         score: Turns the columns of `Trading.final` into each path's gain. By default it is the P&L,
-            marked to the last mid.
+            as `trade` gives it.
         risk_aversion: So many times the variance is taken off a gain, or added to a cost.
         step: How far each parameter is moved, as a share of its size. The numbers of one array
             share their root mean square as their size.
@@ -240,6 +252,8 @@ def objective(
     check_event_counter(market, duration)
     check_rows(2 * conditions.paths, "accounts")
     if shares is None:
+        if arguments.direction(side) < 0:
+            raise QrjaxError("side is that of an order. Give its shares, or leave side out.")
         conditions = conditions._replace(venue=checked_venue(venue, market))
     elif score is not None:
         raise QrjaxError("score is for a P&L. With shares, the objective is the order's cost.")
@@ -249,7 +263,7 @@ def objective(
         conditions._replace(market=market),
         duration,
         None if shares is None else arguments.direction(side) * order_size("shares", shares),
-        checked_score("score", score, itemgetter("pnl")),
+        checked_score("score", score, path_pnl),
         arguments.not_negative("risk_aversion", risk_aversion),
         step,
     )

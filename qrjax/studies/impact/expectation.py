@@ -15,9 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PRNGKeyArray
 
+from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
-from qrjax._host.inputs.arguments import Duration
+from qrjax._host.inputs.arguments import Duration, show_duration
 from qrjax.engine.agent import Agent
 from qrjax.engine.path import simulate_path
 from qrjax.engine.record import Recorder
@@ -31,6 +32,7 @@ from qrjax.model.influences.feedback import Impact
 from qrjax.model.influences.impact_law import BOUNDS, ImpactLaw, OwnImpact
 from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
+from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.gradients.differences import Design, mirrored
 from qrjax.studies.gradients.means import Gradient, differentiable_mean, on_the_host
 from qrjax.studies.impact.metaorder import Metaorder
@@ -51,7 +53,7 @@ class Reweighted(NamedTuple):
     """How many unweighted paths would be worth as much."""
 
 
-class Expectation:
+class Expectation(Displayed):
     """θ ↦ E_θ[statistic(path)], estimated on `paths` paths, for `jax.grad` and optax.
 
     Call it with θ and a JAX key. On a market without an anchor θ is `ImpactParameters`, and the
@@ -77,6 +79,9 @@ class Expectation:
     ()
     """
 
+    assumptions: Assumptions
+    """The model, and whatever else the mean rests on. Y or m is that of θ."""
+
     def __init__(
         self,
         market: Market | PathLike,
@@ -97,15 +102,26 @@ class Expectation:
             raise QrjaxError("Give an order or an agent, not both.")
         if not isinstance(order, Metaorder | None) or not callable(statistic):
             raise QrjaxError("statistic must be a function of a path, and order a qrjax.Metaorder.")
+        if order is not None and order.times[-1] >= self._duration:
+            raise QrjaxError(
+                f"The order's last child is at {order.times[-1]:g} s, and paths end at "
+                f"{self._duration:g} s, so part of it would never trade. Give a longer duration."
+            )
         agent = agent if order is None else ChildOrders.of(order.times, order.shares)
         self._parts = market.parameters(clock, signal), agent, recorder
         self._statistic, self._paths = statistic, arguments.count("paths", paths, least=2)
         check_rows(self._paths, "paths")
+        assumed = Assumptions.of(market, signal=signal, clock=clock, swept=("y", "m"))
+        self.assumptions = assumed.without("fees", "money")
         self._sample = jax.jit(self._sample_paths, static_argnames="with_score")
         self._under_laws = jax.jit(self._paths_under_laws, static_argnums=4)
 
     def __call__(self, theta: Any, key: PRNGKeyArray) -> Array:
         return differentiable_mean(self, self._checked(theta), key)
+
+    def _display(self) -> tuple[str, Lines]:
+        run = f"{self._paths:,} paths of {show_duration(self._duration)}"
+        return f"Expectation over {run} on {self._market.label}", []
 
     def _mean(self, theta: Any, key: PRNGKeyArray) -> Array:
         if self._market.anchor:

@@ -1,7 +1,7 @@
 """The metaorder study: one order, beside the impact law or beside a market without feedback."""
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
@@ -14,8 +14,9 @@ from qrjax._host.inputs.arguments import Duration, show_duration
 from qrjax.engine.running.job import RunOptions
 from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.market.loading import load
-from qrjax.market.market import Market, money_unit
+from qrjax.market.market import Market
 from qrjax.model.next_event.clocks import Clock
+from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.checks import check_feedback, check_haste, child_fault, typical_child
 from qrjax.studies.impact.curve import (
     ImpactCurve,
@@ -45,6 +46,8 @@ class ImpactStudy(Displayed):
     """Impact and cost on that market."""
     baseline: ImpactCurve | None
     """The same without feedback, if the market has any and it was asked for."""
+    assumptions: Assumptions = field(default_factory=Assumptions)
+    """The model, Y, and whatever else the result rests on."""
 
     @property
     def curves(self) -> dict[str, ImpactCurve]:
@@ -95,7 +98,7 @@ class ImpactStudy(Displayed):
             columns |= {"baseline_ticks": baseline.mean, "baseline_stderr_ticks": baseline.stderr}
         if (law := self.law) is not None:
             columns |= {"law_ticks": law, "y": np.full(len(law), self.market.law.y)}
-        return pd.DataFrame(columns)
+        return self.assumptions.label(pd.DataFrame(columns))
 
     def plot(self) -> "Figure":
         """Draw impact against time, and against executed volume."""
@@ -104,7 +107,6 @@ class ImpactStudy(Displayed):
     def _cost_lines(self) -> Lines:
         return [
             ("  that is", f"{self.cost_bps:.2f} bps, or {self.cost_currency:,.0f} in currency"),
-            ("  money", money_unit(self.market)),
             ("  risk", f"a standard deviation of {self.curve.cost_deviation:.2f} ticks a share"),
         ]
 
@@ -122,9 +124,7 @@ class ImpactStudy(Displayed):
             ]
         if self.market.anchor and (law := self.law) is not None:
             peak = np.interp(self.curve.order.duration, self.curve.times, law)
-            lines.append(
-                ("the impact law alone", f"peak {peak:.2f} ticks; {self.market.anchor.caveat}")
-            )
+            lines.append(("the impact law alone", f"peak {peak:.2f} ticks"))
             lines += range_lines(self.market)
         if self.market.day:
             lines.append(("the real day", "its own move is in the cost, and not in the impact"))
@@ -173,11 +173,12 @@ def impact(
         check_haste(market, float(np.abs(order.shares).sum()), order.duration)
     curve = measure_curve(market, order, times, paths, clock, seed, options, until_stderr)
     _warn(market, curve)
+    assumed = Assumptions.of(market, clock=clock)
     if not (baseline and market.has_feedback):
-        return ImpactStudy(market, curve, None)
+        return ImpactStudy(market, curve, None, assumed)
     fewer = max(curve.paths // 4, min(curve.paths, 2048))
     without = measure_curve(market.with_impact(0), order, times, fewer, clock, seed, options)
-    return ImpactStudy(market, curve, without)
+    return ImpactStudy(market, curve, without, assumed)
 
 
 def _warn(market: Market, curve: ImpactCurve) -> None:

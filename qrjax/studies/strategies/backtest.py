@@ -1,5 +1,6 @@
 """What every study of a strategy starts from: its arguments, checked."""
 
+from collections.abc import Collection
 from dataclasses import dataclass
 
 from qrjax._host.files import PathLike
@@ -15,7 +16,10 @@ from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import Time
 from qrjax.model.parameters import Parameters
+from qrjax.studies.accounts import Terms
+from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.checks import checked_venue
+from qrjax.studies.fair_value import FairValue
 from qrjax.studies.limits import check_event_counter
 from qrjax.trading.built_in import BUILT_IN, strategy_of
 from qrjax.trading.check import checked_printing
@@ -57,6 +61,20 @@ class Backtest:
     @property
     def params(self) -> Parameters:
         return self.market.parameters(self.clock, self.signal)
+
+    @property
+    def terms(self) -> Terms:
+        return Terms.of(self.market, FairValue.of(self.market, self.duration, [self.signal]))
+
+    def assumptions(self, swept: Collection[str] = ()) -> Assumptions:
+        return Assumptions.of(
+            self.market,
+            self.venue,
+            strategy=self.strategy,
+            signal=self.signal,
+            clock=self.clock,
+            swept=swept,
+        )
 
     def setup(self, recorder: Recorder | None = None) -> Setup:
         trader = self.venue.trader(self.strategy, self.market)

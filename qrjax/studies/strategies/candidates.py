@@ -27,7 +27,7 @@ def accounts_of(
 ) -> tuple[Summary, list[Columns]]:
     """Of each point of the batch, which trades at its own venue."""
     market = backtest.market
-    job = Job("Optimising", batch, paths, seed, partial(_with_closing, Terms.of(market)))
+    job = Job("Optimising", batch, paths, seed, partial(_with_closing, backtest.terms))
     summary, _ = backtest.run(job, options)
     accounts = by_point(summary, market, list(venues))
     return summary, [

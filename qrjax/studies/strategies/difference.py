@@ -1,11 +1,11 @@
 """Two strategies on the same seeds."""
 
-from dataclasses import dataclass
-
-import numpy as np
+from collections.abc import Sequence
+from dataclasses import dataclass, field
 
 from qrjax._host.display import Displayed, Lines
-from qrjax.studies.accounts import Columns, without_luck
+from qrjax.studies.accounts import Columns, steady_pnl
+from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.statistics.estimates import Estimate, mean_of
 
 
@@ -18,18 +18,25 @@ class Difference(Displayed):
     second: str
     """The second's."""
     pnl: Estimate
-    """From the difference on each path. An anchored market's luck is taken out of that too."""
+    """The difference of their mean P&Ls, with the error of the difference on each path."""
     unpaired_stderr: float
-    """What the error would be from the two P&Ls on separate seeds, as they come."""
+    """What the error would be if the two had run on separate seeds."""
+    assumptions: Assumptions = field(default_factory=Assumptions)
+    """The model, Y, and whatever else the result rests on."""
 
     @classmethod
-    def of(cls, names: tuple[str, str], first: Columns, second: Columns) -> "Difference":
-        """From two strategies' `names`, and their accounts on the same paths."""
-        gaps: Columns = {
-            name: first[name] - second[name] for name in ("pnl", "luck") if name in first
-        }
-        unpaired = np.hypot(mean_of(first["pnl"]).stderr, mean_of(second["pnl"]).stderr)
-        return cls(*names, mean_of(without_luck(gaps)), float(unpaired))
+    def of(
+        cls,
+        names: tuple[str, str],
+        first: Columns,
+        second: Columns,
+        assumptions: Sequence[Assumptions] = (),
+    ) -> "Difference":
+        """From two strategies' `names`, their accounts on the same paths, and `assumptions`."""
+        own = steady_pnl(first)
+        others = steady_pnl(second)
+        unpaired = (mean_of(own) - mean_of(others)).stderr
+        return cls(*names, mean_of(own - others), unpaired, Assumptions.shared(assumptions))
 
     @property
     def is_clear(self) -> bool:

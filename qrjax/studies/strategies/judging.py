@@ -1,7 +1,7 @@
 """A strategy's tear sheet: return, risk, inventory and markouts, alone or beside another's."""
 
 import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -13,7 +13,6 @@ from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
 from qrjax.engine.running.batch import Batch
-from qrjax.engine.running.driver import Precision
 from qrjax.engine.running.job import Job, RunOptions, Summary
 from qrjax.engine.setup import Path
 from qrjax.errors import QrjaxError
@@ -24,14 +23,18 @@ from qrjax.studies.accounts import (
     RECORD,
     Columns,
     Terms,
+    account_notes,
     account_statistics,
     by_point,
     check_orders,
-    money_lines,
+    fee_words,
+    path_pnl,
+    pnl_precision,
     prefixed,
+    steady_pnl,
     summarise_accounts,
-    without_luck,
 )
+from qrjax.studies.assumptions import Assumptions, Value
 from qrjax.studies.checks import check_feedback
 from qrjax.studies.limits import check_rows
 from qrjax.studies.statistics.estimates import (
@@ -81,16 +84,20 @@ class TearSheet(Displayed):
     """The sheet of the strategy that it was judged against, if any."""
     tape: "TapeCheck | None" = None
     """Whether its cues paid on real data, if any was given."""
+    assumptions: Assumptions = field(default_factory=Assumptions)
+    """The model, Y, and whatever else the sheet rests on, with those of `other`."""
+    _latency: Value = None
+    """Its own, which that of `other` need not equal."""
 
     @property
     def pnl(self) -> Estimate:
-        """The mean P&L of a path, marked to the last mid."""
-        return mean_of(without_luck(self.final))
+        """The mean P&L of a path, as in `Trading`."""
+        return mean_of(steady_pnl(self.final))
 
     @property
     def sharpe(self) -> Estimate:
         """The mean P&L of a tenth of a path over its deviation, for a year of 252 days of 6.5 h."""
-        mean = without_luck(self.final) / PERIODS
+        mean = steady_pnl(self.final) / PERIODS
         gains = np.diff(self.paths["pnl"][:, :: SHOWN // PERIODS])
         squares = np.mean((gains - gains.mean()) ** 2, axis=1)
         if not (variance := squares.mean()):
@@ -103,8 +110,8 @@ class TearSheet(Displayed):
         """Every figure but the markouts, by name. Volume and inventory are in shares."""
         return account_statistics(self.final) | {
             "sharpe": self.sharpe,
-            "pnl_q05": quantile_of(self.final["pnl"], 0.05),
-            "expected_shortfall": shortfall_of(-self.final["pnl"], 0.95),
+            "pnl_q05": quantile_of(path_pnl(self.final), 0.05),
+            "expected_shortfall": shortfall_of(-path_pnl(self.final), 0.95),
             "drawdown": mean_of(self.paths["drawdown"]),
             "drawdown_q95": quantile_of(self.paths["drawdown"], 0.95),
             "inventory": mean_of(self.paths["inventory"]),
@@ -129,17 +136,18 @@ class TearSheet(Displayed):
         """From the other strategy, if one was given."""
         if (other := self.other) is None:
             return None
-        return Difference.of((str(self.strategy), str(other.strategy)), self.final, other.final)
+        names = (str(self.strategy), str(other.strategy))
+        return Difference.of(names, self.final, other.final, [self.assumptions])
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each strategy and figure."""
         import pandas as pd
 
-        return pd.DataFrame(self.rows)
+        return self.assumptions.label(pd.DataFrame(self.rows))
 
     @property
     def rows(self) -> list[dict[str, Any]]:
-        """The `value` and `stderr` of each `strategy` and `figure`."""
+        """The `value` and `stderr` of each `strategy` and `figure`, and that strategy's latency."""
         figures = self.statistics | {
             f"markout_{role}_{horizon:g}s": x
             for role, markouts in self.markouts.items()
@@ -152,7 +160,8 @@ class TearSheet(Displayed):
             for name, x in finding.estimates.items()
         }
         own = [
-            {"strategy": str(self.strategy), "figure": k, **x._asdict()} for k, x in figures.items()
+            {"strategy": str(self.strategy), "figure": k, **x._asdict(), "latency_s": self._latency}
+            for k, x in figures.items()
         ]
         return own + (self.other.rows if self.other else [])
 
@@ -165,14 +174,10 @@ class TearSheet(Displayed):
         markouts = [
             [f"  {role} fills", *(f"{x:.2f}" for x in xs)] for role, xs in self.markouts.items()
         ]
-        sent, fees = self.final["shares_sent"].any(), s["fees"]
-        net = (
-            f"with rebates of {fees * -1:,.2f}" if fees.value < 0 else f"after fees of {fees:,.2f}"
-        )
-        net = net if fees.value else "with no fees"
+        sent = self.final["shares_sent"].any()
         filled = f"{s['fill_rate']:.1%} of the shares sent" if sent else "it sent no order"
         return [
-            ("P&L a path", f"{s['pnl']:,.2f}, {net}"),
+            ("P&L a path", f"{s['pnl']:,.2f}, {fee_words(s['fees'])}"),
             ("  worst 5%", f"lose {s['expected_shortfall']:,.2f} on average"),
             ("Sharpe ratio", f"{s['sharpe']:.1f} a year" if s["volume"].value else "none"),
             ("drawdown", f"{s['drawdown']:,.2f} on average"),
@@ -210,7 +215,7 @@ class TearSheet(Displayed):
             lines += self.difference._display()[1]
         run = f"{len(self.final['pnl']):,} paths of {show_duration(self.duration)}"
         title = f"{self.strategy} on {self.market.label}: {run}"
-        lines += money_lines(self.market, self.final)
+        lines += account_notes(self.market, self.final)
         if self.tape:
             lines += self._tape_lines("on real data")
             lines += self.other._tape_lines("the other on real data") if self.other else []
@@ -278,8 +283,11 @@ def judge(
         return dataclasses.replace(judged, tape=check)
 
     first = sheet(backtests[0], paths, until_stderr)
-    other = None if against is None else sheet(backtests[1], len(first.final["pnl"]), None)
-    return dataclasses.replace(first, other=other)
+    if against is None:
+        return first
+    other = sheet(backtests[1], len(first.final["pnl"]), None)
+    both = Assumptions.shared([first.assumptions, other.assumptions])
+    return dataclasses.replace(first, other=other, assumptions=both)
 
 
 def checked_horizons(given: Any, duration: float) -> tuple[float, ...]:
@@ -309,21 +317,20 @@ def _judged(
 ) -> TearSheet:
     market, duration, venue = backtest.market, backtest.duration, backtest.venue
     records = WhatToKeep(fills=True, times=np.linspace(0, duration, _looks(duration, horizons) + 1))
-    summarise = partial(_summarise, market, venue, records, horizons)
+    summarise = partial(_summarise, backtest.terms, market, venue, records, horizons)
     used = (venue.maker_fee, venue.taker_fee, market.tick_value, horizons)
     job = Job("Judging", Batch.of([backtest.setup(records.recorder)]), paths, seed, summarise, used)
-
-    def pnl(summary: Summary) -> list[Estimate]:
-        return [mean_of(without_luck(x)) for x in by_point(summary, market, [venue])]
-
-    summary, _ = backtest.run(job, options, Precision.of_means(until_stderr, pnl))
+    summary, _ = backtest.run(job, options, pnl_precision(until_stderr, market, [venue]))
     check_orders(market, summary)
     own = prefixed(summary.columns(), RECORD)
     (final,) = by_point(summary, market, [venue])
-    return TearSheet(market, backtest.strategy, duration, horizons, final, own)
+    assumed = backtest.assumptions()
+    sheet = TearSheet(market, backtest.strategy, duration, horizons, final, own)
+    return dataclasses.replace(sheet, assumptions=assumed, _latency=assumed["latency_s"])
 
 
 def _summarise(
+    terms: Terms,
     market: Market,
     venue: Venue,
     records: WhatToKeep,
@@ -331,7 +338,7 @@ def _summarise(
     paths: Path,
     lanes: range,
 ) -> Summary:
-    summary = summarise_accounts(Terms.of(market), paths, lanes)
+    summary = summarise_accounts(terms, paths, lanes)
     fills, grid = records.of(paths, lanes)
     assert fills is not None
     assert grid is not None
@@ -351,7 +358,7 @@ def _summarise(
     edges = grid["mid"][lane, np.minimum(later, len(times) - 1)].astype(float) - fills["price"]
     for role, passive in ROLES.items():
         shares = fills["shares"] * ((fills["passive"] == passive) & (later < len(times)))
-        for name, terms in ((role, shares * edges), (f"{role}_shares", np.abs(shares))):
-            columns[name] = np.column_stack([np.bincount(lane, x, len(lanes)) for x in terms])
+        for name, parts in ((role, shares * edges), (f"{role}_shares", np.abs(shares))):
+            columns[name] = np.column_stack([np.bincount(lane, x, len(lanes)) for x in parts])
     summary.rows |= {RECORD + name: [x] for name, x in columns.items()}
     return summary

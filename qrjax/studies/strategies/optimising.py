@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Callable, Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
@@ -23,10 +23,12 @@ from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
 from qrjax.studies.accounts import (
     Columns,
+    account_notes,
     check_orders,
-    money_lines,
+    path_pnl,
     without_luck,
 )
+from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.audit.check import Check, Trial
 from qrjax.studies.audit.round_trips import round_trip_checks
 from qrjax.studies.checks import check_feedback
@@ -79,12 +81,15 @@ class Optimisation(Displayed):
     """The audit's round trips that pay in this market; None if they were not tried."""
     tape: "TapeCheck | None" = None
     """Whether the cues of `strategy` paid on real data, if any was given."""
+    assumptions: Assumptions = field(default_factory=Assumptions)
+    """The model, Y, and whatever else the result rests on."""
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each generation."""
         import pandas as pd
 
-        return pd.DataFrame({"generation": np.arange(len(self.history)), "objective": self.history})
+        columns = {"generation": np.arange(len(self.history)), "objective": self.history}
+        return self.assumptions.label(pd.DataFrame(columns))
 
     def plot(self) -> "Figure":
         """Draw the search's progress beside the results on unseen seeds."""
@@ -105,14 +110,14 @@ class Optimisation(Displayed):
             ("to", f"{self.strategy}: {self.after:,.2f}"),
             ("gain", f"{self.gain:,.2f}{clear}"),
             ("audit", audit),
-            *money_lines(self.market, self.final),
+            *account_notes(self.market, self.final),
             *(self.tape._section() + self.tape._shared_lines() if self.tape else ()),
         ]
 
 
 def closed_pnl(accounts: Columns) -> np.ndarray:
-    """P&L as if the last position were closed: less half the spread, and less its own impact."""
-    return accounts["pnl"] - accounts["closing_spread"] - accounts.get("own_mark", 0)
+    """P&L as if the last position were closed: that of `trade`, less half the spread."""
+    return path_pnl(accounts) - accounts["closing_spread"]
 
 
 def optimise(
@@ -205,13 +210,23 @@ def optimise(
 
     summary, accounts = run([backtest.strategy, best], paths, unseen)
     check_orders(market, summary)
-    first, last = map(judged, accounts)
-    rise = {name: last[name] - first[name] for name in last}
-    after, gain = (mean_of(without_luck(x, "score")) for x in (last, rise))
+    first, last = (without_luck(judged(x), "score") for x in accounts)
     found = dataclasses.replace(backtest, strategy=best)
     check = tape.check(found, horizons, unseen, running) if tape else None
-    figures = (after - gain, after, gain, accounts[1], np.array(history), exploits, check)
-    return Optimisation(market, backtest.strategy, best, backtest.duration, *figures)
+    return Optimisation(
+        market,
+        start=backtest.strategy,
+        strategy=best,
+        duration=backtest.duration,
+        before=mean_of(first),
+        after=mean_of(last),
+        gain=mean_of(last - first),
+        final=accounts[1],
+        history=np.array(history),
+        exploits=exploits,
+        tape=check,
+        assumptions=backtest.assumptions(),
+    )
 
 
 def _accounts(

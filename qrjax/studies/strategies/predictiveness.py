@@ -1,6 +1,6 @@
 """How well a signal forecasts the price that it helps to move."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -22,6 +22,7 @@ from qrjax.market.market import Market
 from qrjax.model.influences.signal import OrnsteinUhlenbeck, Signal
 from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import Time
+from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.checks import check_feedback
 from qrjax.studies.limits import check_event_counter, check_rows
 
@@ -42,22 +43,29 @@ class Predictiveness(Displayed):
     """The market that it ran on."""
     columns: dict[str, np.ndarray]
     """Those of `to_frame`."""
+    assumptions: Assumptions = field(default_factory=Assumptions)
+    """The model, Y, and whatever else the result rests on."""
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each horizon, with feedback and without."""
         import pandas as pd
 
-        return pd.DataFrame(self.columns)
+        return self.assumptions.label(pd.DataFrame(self.columns))
 
     def plot(self) -> "Figure":
         """Draw the mean against the horizon, with its band."""
         return figure_of(self)
 
+    def _name(self, *, feedback: bool) -> str:
+        if self.market.anchor:
+            return "mean"
+        return "with feedback" if feedback else "without feedback"
+
     def _display(self) -> tuple[str, Lines]:
         last = self.to_frame().groupby("feedback").last()
         return f"E[α·ΔP] over {show_duration(last['horizon_s'].max())} on {self.market.label}", [
             (
-                "with feedback" if row.Index else "without feedback",
+                self._name(feedback=bool(row.Index)),
                 f"{row.mean_ticks:.3f} ± {row.stderr_ticks:.3f} ticks",
             )
             for row in last.itertuples()
@@ -129,9 +137,8 @@ def predictiveness(
                 "high_ticks": high,
             }
         )
-    return Predictiveness(
-        market, {name: np.concatenate([p[name] for p in parts]) for name in parts[0]}
-    )
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return Predictiveness(market, columns, Assumptions.without_orders(market, clock, signal))
 
 
 def _view(world: World, agent: Any) -> Any:

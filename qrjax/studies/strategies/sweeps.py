@@ -4,7 +4,7 @@ import dataclasses
 import itertools
 import math
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cache, partial
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -19,7 +19,7 @@ from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.job import Job, RunOptions
 from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
-from qrjax.market.market import Market, money_unit
+from qrjax.market.market import Market
 from qrjax.model.influences.feedback import Impact
 from qrjax.model.influences.impact_law import BOUNDS
 from qrjax.model.influences.signal import Signal
@@ -29,13 +29,16 @@ from qrjax.model.numerics.time import Time
 from qrjax.studies.accounts import (
     Columns,
     Terms,
+    account_notes,
     account_statistics,
     by_point,
     check_orders,
     pnl_precision,
     summarise_accounts,
 )
+from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.checks import check_feedback, checked_venue
+from qrjax.studies.fair_value import FairValue
 from qrjax.studies.limits import check_rows
 from qrjax.studies.strategies.backtest import Backtest
 from qrjax.trading.strategy import Strategy
@@ -67,6 +70,8 @@ class Sweep(Displayed):
     """The grid's values at each point."""
     accounts: list[Columns]
     """For each point, every path's final account. Path i has the same key at every point."""
+    assumptions: Assumptions = field(default_factory=Assumptions)
+    """The model, Y, and whatever else the result rests on."""
 
     @property
     def events(self) -> int:
@@ -86,10 +91,10 @@ class Sweep(Displayed):
         """The `rows` as a table."""
         import pandas as pd
 
-        return pd.DataFrame(self.rows)
+        return self.assumptions.label(pd.DataFrame(self.rows))
 
     def plot(self) -> "Figure":
-        """Draw P&L against the inventory limit and the order size, or against the first key."""
+        """Draw P&L against the grid's keys. Each point of a line is a strategy that was run."""
         return figure_of(self)
 
     def _display(self) -> tuple[str, Lines]:
@@ -100,9 +105,8 @@ class Sweep(Displayed):
         lines = table(["parameters", "P&L a path", "shares traded a path", "fill rate"], rows)
         if len(self.points) > len(rows):
             lines.append(("...", f"{len(self.points) - len(rows):,} more points in the table"))
-        lines.append(("money", money_unit(self.market)))
-        if self.market.anchor and "y" not in self.points[0]:
-            lines.append(("size of impact", self.market.anchor.caveat))
+        busiest = max(self.accounts, key=lambda accounts: accounts["volume"].sum())
+        lines += account_notes(self.market, busiest)
         return (
             f"{type(self.strategy).__name__} on {self.market.label}: {paths:,} paths of "
             f"{show_duration(self.duration)} at each point"
@@ -118,7 +122,7 @@ def sweep(
     *,
     venue: Venue | None = None,
     signal: Signal | None = None,
-    until_stderr: float | None = None,
+    until_stderr: float | str | None = None,
     clock: str | Clock = "mixture",
     seed: int = 0,
     **options: Unpack[RunOptions],
@@ -137,8 +141,8 @@ def sweep(
         paths: For each point.
         venue: Latency, races, fees and self-impact; by default `Venue()`.
         signal: By default the forecast of the market's day, or the strategy's `default_signal`.
-        until_stderr: Stop before `paths` once every point's mean P&L has this standard error, in
-            currency.
+        until_stderr: Stop before `paths` once every point's mean P&L has this standard error: in
+            currency, or as a share of it, as in "5%".
         clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of your
             own.
         seed: The same seed gives the same result.
@@ -172,24 +176,24 @@ def sweep(
     strongest = max(set(markets), key=lambda x: max(x.m_plus, x.m_minus) / x.critical_m)
     check_feedback(strongest)
     params, horizon, impacts = backtest.params, Time.of(duration), _impacts(markets)
+    signals = [signal and dataclasses.replace(signal, **of("signal", x)) for x in points]
     setups = [
         Setup(
-            dataclasses.replace(
-                params,
-                **impacts[own_market],
-                signal=signal and dataclasses.replace(signal, **of("signal", point)),
-            ),
+            dataclasses.replace(params, **impacts[own_market], signal=own_signal),
             horizon,
             own_venue.trader(dataclasses.replace(strategy, **of("strategy", point)), market),
         )
-        for point, own_market, own_venue in zip(points, markets, venues, strict=True)
+        for point, own_market, own_venue, own_signal in zip(
+            points, markets, venues, signals, strict=True
+        )
     ]
-    job = Job(
-        "Sweeping", Batch.of(setups), paths, seed, partial(summarise_accounts, Terms.of(market))
-    )
+    terms = Terms.of(market, FairValue.of(market, duration, signals))
+    job = Job("Sweeping", Batch.of(setups), paths, seed, partial(summarise_accounts, terms))
     summary, seconds = backtest.run(job, options, pnl_precision(until_stderr, market, venues))
     check_orders(strongest, summary)
-    return Sweep(market, strategy, duration, seconds, points, by_point(summary, market, venues))
+    assumed = backtest.assumptions(swept=[key for key in points[0] if owners[key] != "strategy"])
+    accounts = by_point(summary, market, venues)
+    return Sweep(market, strategy, duration, seconds, points, accounts, assumed)
 
 
 def _points(grid: Mapping[str, Iterable[float]], owners: dict[str, str]) -> list[dict[str, float]]:
@@ -222,7 +226,11 @@ def _impacts(markets: list[Market]) -> dict[Market, dict[str, Any]]:
     """Each market's law or feedback, in one shape: shorter kernels get terms of weight zero."""
     if not any(market.has_feedback for market in markets):
         return {
-            x: {"law": x.anchor and x.anchor.own_impact(x.volume_per_hour), "impact": None}
+            x: {
+                "law": x.anchor and x.anchor.own_impact(x.volume_per_hour),
+                "time_of_day": x.time_of_day,  # which depends on the law's exponent
+                "impact": None,
+            }
             for x in set(markets)
         }
     terms = max(len(market.kernel.weights) for market in markets)

@@ -30,6 +30,7 @@ from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import Time
 from qrjax.studies.accounts import Columns
+from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.strategies.backtest import Backtest
 from qrjax.trading.agents.watcher import EveryStep, TracedStep, Watcher
 from qrjax.trading.desk.outbox import FARTHEST_PRICE
@@ -63,6 +64,8 @@ class Trace(Displayed):
     """Its index among the seed's paths."""
     log: Columns
     """The columns of `to_frame`."""
+    assumptions: Assumptions = field(default_factory=Assumptions)
+    """The model, Y, and whatever else the result rests on."""
     _resting: Columns = field(default_factory=dict)
 
     def resting_orders(self) -> "pd.DataFrame":
@@ -85,7 +88,7 @@ class Trace(Displayed):
         """
         import pandas as pd
 
-        return pd.DataFrame(self.log)
+        return self.assumptions.label(pd.DataFrame(self.log))
 
     def plot(self, start: Duration = 0, end: Duration | None = None) -> "Figure":
         """Draw orders, their places in the queue and the position, from `start` to `end`."""
@@ -166,7 +169,8 @@ def traced(backtest: Backtest, path: int, seed: int, run: Columns | None = None)
         arguments.doubt(
             f"This may not be the path that `trade` gives. {_WHY} `Trading.trace` checks."
         )
-    return Trace(market, backtest.strategy, backtest.duration, path, log, _lives(steps))
+    assumed = backtest.assumptions().without("money")
+    return Trace(market, backtest.strategy, backtest.duration, path, log, assumed, _lives(steps))
 
 
 def _require_own_path(log: Columns, account: dict[str, Any], path: int) -> None:

@@ -1,7 +1,7 @@
 """One strategy on many paths."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
@@ -25,15 +25,19 @@ from qrjax.model.numerics.time import Time
 from qrjax.studies.accounts import (
     Columns,
     Terms,
+    account_notes,
     account_statistics,
     by_point,
     check_orders,
-    money_lines,
+    fee_words,
     pnl_precision,
+    steady_pnl,
     summarise_accounts,
     without_luck,
 )
+from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.checks import check_feedback, checked_venue
+from qrjax.studies.fair_value import FairValue
 from qrjax.studies.limits import check_event_counter
 from qrjax.studies.statistics.estimates import Estimate, mean_of
 from qrjax.studies.strategies.backtest import Backtest
@@ -63,8 +67,9 @@ class Trading(Displayed):
     seconds: float
     """Wall time, without compilation."""
     final: Columns
-    """Each path's account at the end, with all its noise. An anchored market adds `luck`, the
-    part of the P&L that came from the fair price's moves, and `own_mark`, the open position times
+    """Each path's account at the end, with all its noise. `pnl` is marked to the last mid. An
+    anchored market adds `fair_pnl`, which values the last position at the fair price instead;
+    `luck`, the part that came from the fair price's moves; and `own_mark`, the open position times
     the strategy's own impact."""
     recorded: Columns | None = None
     """The time grid or else the fills, if either was kept."""
@@ -72,12 +77,17 @@ class Trading(Displayed):
     """A row for each fill, with its price in ticks, if they were kept."""
     seed: int = 0
     """That of the run."""
+    assumptions: Assumptions = field(default_factory=Assumptions)
+    """The model, Y, and whatever else the result rests on."""
     _backtest: Backtest | None = None
 
     @property
     def pnl(self) -> Estimate:
-        """The mean P&L of a path after fees, marked to the last mid."""
-        return mean_of(without_luck(self.final))
+        """The mean P&L of a path after fees.
+
+        The last position is valued at the fair price, or without an anchor at the last mid.
+        """
+        return mean_of(steady_pnl(self.final))
 
     @property
     def statistics(self) -> dict[str, Estimate]:
@@ -91,7 +101,8 @@ class Trading(Displayed):
         runs = [(x.seed, len(x.final["pnl"]), "luck" in x.final) for x in (self, other)]
         if runs[0] != runs[1]:
             raise QrjaxError("To be paired, runs need the same seed, paths and kind of market.")
-        return Difference.of((str(self.strategy), str(other.strategy)), self.final, other.final)
+        names = (str(self.strategy), str(other.strategy))
+        return Difference.of(names, self.final, other.final, [self.assumptions, other.assumptions])
 
     def trace(self, path: int) -> Trace:
         """Replay its path number `path`, with a log of all that happened."""
@@ -116,7 +127,7 @@ class Trading(Displayed):
         }
         tables = {name: x for name, x in kept.items() if x is not None}
         name = next(iter(tables)) if what is None else arguments.choice("what", what, tables)
-        return pd.DataFrame(tables[name])
+        return self.assumptions.label(pd.DataFrame(tables[name]))
 
     def plot(self) -> "Figure":
         """Draw the distribution of the P&L, and its first paths if a time grid was recorded."""
@@ -125,16 +136,17 @@ class Trading(Displayed):
     def _display(self) -> tuple[str, Lines]:
         statistics, paths = self.statistics, len(self.final["pnl"])
         rate, sent = statistics["fill_rate"], self.final["shares_sent"].any()
+        unrealised = mean_of(steady_pnl(self.final) - without_luck(self.final, "realised"))
         lines = [
             ("run", f"{paths:,} paths of {show_duration(self.duration)} in {self.seconds:.1f} s"),
-            ("P&L a path", f"{statistics['pnl']:,.2f} in currency, marked to the mid, after fees"),
-            ("  realised", f"{statistics['realised']:,.2f}"),
-            ("  fees", f"{statistics['fees']:,.2f}"),
+            ("P&L a path", f"{statistics['pnl']:,.2f} in currency"),
+            ("  realised", f"{statistics['realised']:,.2f}, {fee_words(statistics['fees'])}"),
+            ("  unrealised", f"{unrealised:,.2f}"),
             ("volume a path", f"{statistics['volume']:,.0f} shares"),
             ("fill rate", f"{rate:.1%} of the shares sent" if sent else "none"),
             ("races lost a path", f"{statistics['races_lost']:,.1f}"),
         ]
-        lines += money_lines(self.market, self.final)
+        lines += account_notes(self.market, self.final)
         return f"{self.strategy} on {self.market.label}", lines
 
 
@@ -147,7 +159,7 @@ def trade(
     venue: Venue | None = None,
     signal: Signal | None = None,
     record: Duration | Sequence[Duration] = "final",
-    until_stderr: float | None = None,
+    until_stderr: float | str | None = None,
     clock: str | Clock = "mixture",
     seed: int = 0,
     **options: Unpack[RunOptions],
@@ -164,7 +176,8 @@ def trade(
         signal: By default the forecast of the market's day, or the strategy's `default_signal`.
         record: "final" accounts, all "fills", or position, P&L and mid on a time grid, given by its
             step, as in "10s"; or both, as in ["fills", "10s"].
-        until_stderr: Stop before `paths` once the mean P&L has this standard error, in currency.
+        until_stderr: Stop before `paths` once the mean P&L has this standard error: in currency,
+            or as a share of it, as in "5%".
         clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of your
             own.
         seed: The same seed gives the same result.
@@ -185,7 +198,7 @@ def trade(
     market, venue, paths = backtest.market, backtest.venue, arguments.count("paths", paths)
     check_feedback(market)
     records = WhatToKeep.asked(record, backtest.duration, paths)
-    summarise = partial(_summarise, Terms.of(market), records, paths)
+    summarise = partial(_summarise, backtest.terms, records, paths)
     job = Job("Trading", Batch.of([backtest.setup(records.recorder)]), paths, seed, summarise)
     precision = pnl_precision(until_stderr, market, [venue])
     summary, seconds = backtest.run(job, options, precision)
@@ -201,6 +214,7 @@ def trade(
         grid or fills,
         fills,
         job.seed,
+        backtest.assumptions(),
         backtest,
     )
 
@@ -222,13 +236,18 @@ def _together(
     pairs = [(strategy, checked_venue(own, market)) for strategy, own in given]
     crowd, signal = seated(market, pairs, signal)
     batch = Batch.of([Setup(market.parameters(clock, signal), Time.of(duration), crowd)])
-    job = Job("Trading", batch, paths, seed, partial(summarise_seats, Terms.of(market)))
+    terms = Terms.of(market, FairValue.of(market, duration, [signal]))
+    job = Job("Trading", batch, paths, seed, partial(summarise_seats, terms))
     summary, seconds = total(job, options)
     results = []
     for index, (trader, (_, own)) in enumerate(zip(crowd.traders, pairs, strict=True)):
         check_orders(market, accounts := of_seat(summary, index))
         (final,) = by_point(accounts, market, [own])
-        results.append(Trading(market, trader.strategy, duration, seconds, final, seed=job.seed))
+        strategy = trader.strategy
+        assumed = Assumptions.of(market, own, strategy=strategy, signal=signal, clock=clock)
+        results.append(
+            Trading(market, strategy, duration, seconds, final, seed=job.seed, assumptions=assumed)
+        )
     return tuple(results)
 
 

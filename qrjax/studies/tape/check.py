@@ -1,6 +1,6 @@
 """Whether a strategy's cues paid on the real tape, and whether the market told the same."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -9,6 +9,7 @@ import pandas as pd
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.drawing import figure_of
 from qrjax._host.inputs.arguments import show_duration
+from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.statistics.estimates import Estimate
 from qrjax.studies.tape.markouts import NET, ROLES, Replay
 from qrjax.trading.strategy import Strategy
@@ -76,6 +77,8 @@ class TapeCheck(Displayed):
     """What was replayed, in words."""
     _real: Replay
     _simulated: Replay
+    assumptions: Assumptions = field(default_factory=Assumptions)
+    """The model, Y, and whatever else the result rests on."""
 
     @property
     def findings(self) -> list[Finding]:
@@ -144,7 +147,7 @@ class TapeCheck(Displayed):
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each role and horizon."""
-        return pd.DataFrame(self.rows)
+        return self.assumptions.label(pd.DataFrame(self.rows))
 
     def plot(self) -> "Figure":
         """Draw the real markouts beside the simulated ones."""
@@ -175,7 +178,7 @@ class TapeCheck(Displayed):
         if fees := [
             f"{x:.2f} if {role}" for role, x in self._real.fees.items() if x and role in roles
         ]:
-            lines.append(("fees", f"in ticks a share, {' and '.join(fees)}"))
+            lines.append(("fees in ticks", f"{' and '.join(fees)}"))
         return lines + [(name, text) for name, text in self.notes.items() if name == "signal"]
 
     def _shared_lines(self) -> Lines:

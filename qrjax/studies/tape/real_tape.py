@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from operator import itemgetter
 
@@ -23,12 +23,14 @@ from qrjax.market.real_day import RealDay
 from qrjax.model.influences.impact_law import HOUR
 from qrjax.model.influences.recorded_day import RecordedSignal, held
 from qrjax.model.numerics.time import Time
+from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.event_tables import EventTables
 from qrjax.studies.strategies.backtest import Backtest
 from qrjax.studies.tape.check import TapeCheck
 from qrjax.studies.tape.playback import uses_signal
 from qrjax.studies.tape.replay import replay
 from qrjax.studies.tape.stretches import Forecast, stretches
+from qrjax.trading.races import NoRace
 
 _FEWEST_EVENTS = 100
 _TIMES_AS_MUCH, _ENOUGH_EVENTS, _FEWEST_PATHS, _MOST_PATHS = 16, 2_000_000, 8, 2000
@@ -92,7 +94,10 @@ class RealTape:
         notes = {"data": f"{self._period}; {_SAMPLES[in_sample]}", "runs": self._runs(duration)}
         if reads:
             notes["signal"] = "the forecast recorded on this day" if day else _NO_SIGNAL
-        return TapeCheck(strategy, in_sample, notes, real, simulated)
+        venue = replace(backtest.venue, race=NoRace(), self_impact=True)  # a tape has neither
+        assumed = Assumptions.of(market, venue, strategy=strategy, clock=backtest.clock)
+        assumed = assumed.without("size of impact", "start")
+        return TapeCheck(strategy, in_sample, notes, real, simulated, assumed)
 
     def _tables(self, *, show: bool) -> Iterator[pd.DataFrame]:
         with progress_bar("Replaying", len(self.days.days), show=show) as advance:

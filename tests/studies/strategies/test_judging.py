@@ -217,10 +217,9 @@ def test_a_difference_on_an_anchored_market_has_a_third_of_the_error(anchored):
         qrjax.trade(anchored, MarketMaker(threshold=x), "10min", 128) for x in (1.0, 0.5)
     )
     difference = first.versus(second)
-    assert difference.pnl.stderr < difference.unpaired_stderr / 3
-    assert difference.pnl.value == pytest.approx(
-        (first.pnl - second.pnl).value, abs=difference.pnl.stderr
-    )
+    raw = [x.final["pnl"].std() / 128**0.5 for x in (first, second)]
+    assert difference.pnl.stderr < np.hypot(*raw) / 3
+    assert difference.pnl.value == pytest.approx((first.pnl - second.pnl).value)
     with pytest.raises(qrjax.QrjaxError, match="same seed"):
         first.versus(qrjax.trade(anchored, MarketMaker(), "1s", 128, seed=1))
 
