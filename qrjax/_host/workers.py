@@ -44,9 +44,14 @@ class Threads(ThreadPoolExecutor):
         self.shutdown(cancel_futures=error_type is not None)
 
 
+def is_stopped() -> bool:
+    """Whether nobody wants this thread's result any more."""
+    return any(stop.is_set() for stop in _stops.get())
+
+
 def raise_if_stopped() -> None:
     """Work that can take more than a second in one of `Threads` calls this as it goes."""
-    if any(stop.is_set() for stop in _stops.get()):
+    if is_stopped():
         raise Stopped
 
 

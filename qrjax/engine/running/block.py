@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Float, Int64
 
-from qrjax._host.workers import raise_if_stopped
-from qrjax.engine.running.collecting import Collector, collector
+from qrjax._host.workers import Stopped, is_stopped, raise_if_stopped
+from qrjax.engine.running.checkpoint import Snapshot
+from qrjax.engine.running.collecting import Arrays, Collector, collector, listed, numbered
 from qrjax.engine.running.compiling import Program
 from qrjax.engine.running.kernels import PackedPaths
 from qrjax.engine.setup import Path
@@ -35,15 +36,22 @@ class BlockRunner:
         self._most_steps = _STEPS_PER_CALL // max(size, 16)
         self._kernels = program.kernels(size, device)
 
-    def run(self, lanes: range, report: Report = lambda _: None) -> Path:
+    def run(
+        self, lanes: range, report: Report = lambda _: None, snapshot: Snapshot | None = None
+    ) -> Path:
         """The finished paths of `lanes`, as NumPy arrays. `report` hears of paths' worth done.
 
         There may be more lanes than step together. A `Log` is emptied between calls, so its
         capacity limits nothing, and its record is a list with the rows of each path.
+
+        With a `snapshot`, the paths go on from where it has them, and are saved in it as they run.
         """
+        raise_if_stopped()
         records = collector(self._program.recorder, len(lanes))
-        run = self._together if len(lanes) <= self._size else self._in_turns
-        paths = run(np.array(lanes), records, report)
+        if len(lanes) <= self._size and snapshot is None:
+            paths = self._together(np.array(lanes), records, report)
+        else:
+            paths = self._in_turns(np.array(lanes), records, report, snapshot)
         paths = paths._replace(record=None) if records.empties else paths
         paths = jax.tree.map(lambda x: np.array(x)[: len(lanes)], paths)
         return paths._replace(record=records.whole(paths.record))
@@ -59,7 +67,9 @@ class BlockRunner:
             raise_if_stopped()
         return block._replace(rows=jax.device_get(block.rows)).paths(first)
 
-    def _in_turns(self, lanes: Lanes, records: Collector, report: Report) -> Path:
+    def _in_turns(
+        self, lanes: Lanes, records: Collector, report: Report, snapshot: Snapshot | None
+    ) -> Path:
         """Paths differ in their number of events, and a block would wait for its longest.
 
         So those that seem to have the most steps left take the next turn, for half of those steps,
@@ -73,29 +83,48 @@ class BlockRunner:
                 block, spare = block._replace(record=None), block.record
             starts.append(block)
         pool, tree = jax.tree.flatten(jax.tree.map(lambda *x: np.concatenate(x), *starts))
+        if snapshot and (stored := snapshot.load()):
+            records.restore(stored)
+            for kept, x in zip(pool, listed("paths", stored), strict=True):
+                kept[: len(lanes)] = x
+
+        def state() -> Arrays:
+            return numbered("paths", (x[: len(lanes)] for x in pool)) | records.held()
+
+        # Each path's first turn tells how far it has come, also after a snapshot.
         left, steps = np.ones(len(lanes)), np.zeros(len(lanes))
         while left.any():
             needed = _steps_needed(steps, left)
             turn = np.argsort(-needed, kind="stable")[: self._size]
             half = needed[turn][left[turn] > 0].min() / 2 if steps[turn].all() else 0
-            block = jax.tree.unflatten(tree, [x[turn] for x in pool])
+            filled = self._filled(turn)
+            block = jax.tree.unflatten(tree, [x[filled] for x in pool])
             block, now_left, taken = self._kernels.advance(
-                self._arguments(lanes[turn]),
+                self._arguments(lanes[filled]),
                 block._replace(record=spare) if records.empties else block,
                 np.int32(min(max(half, _FEWEST_STEPS_A_TURN), self._most_steps)),
             )
             spare = records.take(block.record, turn)
             block = block._replace(record=None if records.empties else spare)
             for kept, x in zip(pool, jax.tree.leaves(block), strict=True):
-                kept[turn] = x
-            report(np.sum(left[turn] - np.asarray(now_left)))
-            left[turn], steps[turn] = now_left, steps[turn] + int(taken)
-            raise_if_stopped()
+                kept[filled] = x
+            now_left = np.asarray(now_left)[: len(turn)]
+            report(np.sum(left[turn] - now_left))
+            left[turn] = now_left
+            steps[turn] += int(taken)
+            is_last_chance = is_stopped()
+            if snapshot and (is_last_chance or snapshot.is_due):
+                snapshot.save(state())
+            if is_last_chance:
+                raise Stopped
         return jax.tree.unflatten(tree, pool).paths(first)
 
-    def _started(self, lanes: Lanes) -> tuple[list[Any], Path]:
+    def _filled(self, lanes: Lanes) -> Lanes:
         """A short block is filled with copies of its last lane, which finish when it does."""
-        lanes = np.pad(lanes, (0, self._size - len(lanes)), mode="edge")
+        return np.pad(lanes, (0, self._size - len(lanes)), mode="edge")
+
+    def _started(self, lanes: Lanes) -> tuple[list[Any], Path]:
+        lanes = self._filled(lanes)
         leaves, numbers = self._arguments(lanes), (lanes // self._batch.sharing).astype(np.uint32)
         return leaves, self._kernels.start(leaves, self._seed, numbers)
 

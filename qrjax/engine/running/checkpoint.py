@@ -1,12 +1,19 @@
-"""A run's progress on disk: the summary of its first lanes, in an npz file named after the job."""
+"""A run's progress on disk, in npz files that are named after the job.
+
+One holds the summary of its first lanes, and any later release reads it. Paths that run together
+also end together, so a `Snapshot` beside it holds those of each task that is under way.
+"""
 
 import dataclasses
 import os
+import re
 import time
 import warnings
 import zipfile
 import zlib
 from collections import namedtuple
+from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -15,8 +22,10 @@ import numpy as np
 
 from qrjax._host.files import PathLike, atomic_path, writable
 from qrjax._host.inputs.arguments import doubt
+from qrjax.engine.running.collecting import Arrays
 from qrjax.engine.running.fingerprint import digest, path_code
 from qrjax.engine.running.job import Job, Summary
+from qrjax.engine.running.kept import SOURCE
 from qrjax.engine.setup import classes
 from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.model.next_event.order_flow import FromOrderFlow
@@ -24,6 +33,7 @@ from qrjax.model.parameters import Parameters
 
 FORMAT_VERSION = 1
 _SECONDS_BETWEEN_SAVES = 2.0
+_DAMAGE = (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile, zlib.error)
 _NOT_IDENTIFYING = ("mean_trade", "projection")
 _ONLY_SHOWN = ("tick_value", "maker_fee", "taker_fee")
 """A trader's terms, which only a user's own strategy can read."""
@@ -42,12 +52,47 @@ class Progress(NamedTuple):
     summary: Summary
 
 
-class Checkpoint:
+class _Pacing:
+    """When a file is next saved. Saving takes at most a twentieth of the time."""
+
+    def __init__(self) -> None:
+        self._due = time.monotonic() + _SECONDS_BETWEEN_SAVES
+
+    @property
+    def is_due(self) -> bool:
+        return time.monotonic() >= self._due
+
+    def _saved(self, started: float) -> None:
+        self._due = started + max(_SECONDS_BETWEEN_SAVES, 20 * (time.monotonic() - started))
+
+
+class Snapshot(_Pacing):
+    """The state of one task's unfinished paths, as the engine holds it."""
+
+    def __init__(self, path: Path, write: Callable[[Path, Arrays], None]) -> None:
+        super().__init__()
+        self._path = path
+        self._write = write
+
+    def load(self) -> Arrays:
+        """Nothing if it is missing or damaged. Its paths then run from their start."""
+        with suppress(*_DAMAGE), np.load(self._path) as file:
+            return dict(file)
+        return {}
+
+    def save(self, state: Arrays) -> None:
+        started = time.monotonic()
+        self._write(self._path, state)
+        self._saved(started)
+
+
+class Checkpoint(_Pacing):
     """Does nothing without a folder. The number of paths is no part of a job's identity, so a
     finished run can be extended."""
 
     def __init__(self, folder: PathLike | None, job: Job, stderr: float | None) -> None:
-        self._job, self._due = job, time.monotonic() + _SECONDS_BETWEEN_SAVES
+        super().__init__()
+        self._job = job
         self._earlier = 0
         self._path: Path | None = None
         self._failed = False
@@ -73,7 +118,7 @@ class Checkpoint:
             version, lanes, seconds = (
                 stored.pop(name).item() for name in ("version", "lanes", "seconds")
             )
-        except (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile, zlib.error):
+        except _DAMAGE:
             warnings.warn(
                 f"The checkpoint {self._path} is damaged, so the run starts anew.",
                 QrjaxWarning,
@@ -98,10 +143,6 @@ class Checkpoint:
         rows = {name[5:]: [x] for name, x in stored.items() if name.startswith("rows.")}
         return Progress(lanes, seconds, Summary(sums, rows))
 
-    def save_if_due(self, progress: Progress) -> None:
-        if time.monotonic() >= self._due:
-            self.save(progress)
-
     def save(self, progress: Progress) -> None:
         if self._path is None:
             return
@@ -109,14 +150,47 @@ class Checkpoint:
         arrays: dict[str, Any] = {f"sums.{name}": x for name, x in summary.sums.items()}
         arrays |= {f"rows.{name}": x for name, x in summary.columns().items()}
         arrays |= {"version": FORMAT_VERSION, "earlier_lanes": self._earlier}
+        self._write(self._path, arrays | {"lanes": progress.lanes, "seconds": progress.seconds})
+        if not self._failed:
+            self.drop_snapshots(before=progress.lanes)
+        self._saved(started)
+
+    def drop_snapshots(self, before: int) -> None:
+        """Those of tasks that start before this lane."""
+        for path, lanes in self._snapshots().items():
+            if lanes.start < before:
+                path.unlink(missing_ok=True)
+
+    def snapshot(self, lanes: range) -> Snapshot | None:
+        """That of the task of these lanes, whether or not it has been saved yet."""
+        if self._path is None:
+            return None
+        # How a path is held is no stored format, so other code must not find the file.
+        code = digest(repr((SOURCE, jax.__version__, jax.dtypes.canonicalize_dtype(float))), ())
+        name = f"{self._path.stem}.{code[:8]}.{lanes.start}-{lanes.stop}.part"
+        return Snapshot(self._path.with_name(name), self._write)
+
+    def under_way(self) -> list[range]:
+        """The lanes of each task that an earlier run left unfinished."""
+        return list(self._snapshots().values())
+
+    def _snapshots(self) -> dict[Path, range]:
+        if self._path is None:
+            return {}
+        return {
+            path: range(int(lanes[1]), int(lanes[2]))
+            for path in self._path.parent.glob(f"{self._path.stem}.*.part")
+            for lanes in re.finditer(r"\.(\d+)-(\d+)\.part$", path.name)
+        }
+
+    def _write(self, path: Path, arrays: dict[str, Any]) -> None:
         try:
-            with atomic_path(self._path) as scratch:
-                np.savez(scratch, lanes=progress.lanes, seconds=progress.seconds, **arrays)
+            with atomic_path(path) as scratch, scratch.open("wb") as file:
+                np.savez(file, **arrays)
         except QrjaxError as error:  # the paths in memory are worth more than their copy
             if not self._failed:
                 doubt(f"{error} The run goes on, and any earlier checkpoint stays as it was.")
             self._failed = True
-        self._due = started + max(_SECONDS_BETWEEN_SAVES, 20 * (time.monotonic() - started))
 
 
 def _identity(job: Job, stderr: float | None) -> str | None:

@@ -78,11 +78,19 @@ def _stages(paths: int) -> Iterator[int]:
 class Run:
     """A job under way. Iterating gives each block's lanes and summary, in order."""
 
-    def __init__(self, job: Job, options: RunOptions, first: int = 0, cut: int = 0) -> None:
+    def __init__(
+        self,
+        job: Job,
+        options: RunOptions,
+        first: int = 0,
+        cut: int = 0,
+        checkpoint: Checkpoint | None = None,
+    ) -> None:
         """Start at lane `first`. If `cut` is given, no block reaches across a multiple of it."""
         if unknown := set(options) - set(RunOptions.__annotations__):
             raise TypeError(f"Unexpected keyword argument {unknown.pop()!r}.")
         self._job, self._options, self._first, self._cut = job, options, first, cut or job.lanes
+        self._checkpoint = checkpoint or Checkpoint(None, job, None)
         self.seconds = 0.0
         """Wall time so far, without compilation on this machine."""
 
@@ -93,16 +101,24 @@ class Run:
             advance(self._first)
             with on_workers(advance) as results:
                 started = time.perf_counter()
-                for result in results:
+                try:
+                    for result in results:
+                        self.seconds = time.perf_counter() - started
+                        yield result
+                finally:
                     self.seconds = time.perf_counter() - started
-                    yield result
 
     def _blocks(self, size: int) -> Iterator[range]:
+        """Tasks that an earlier run left unfinished keep their lanes, and the rest are cut anew."""
+        lanes = self._job.lanes
+        under_way = {x.start: x for x in self._checkpoint.under_way() if x.stop <= lanes}
         start = self._first
-        while start < self._job.lanes:
-            stop = min(start + size, self._job.lanes, start - start % self._cut + self._cut)
-            yield range(start, stop)
-            start = stop
+        while start < lanes:
+            at_cut = start - start % self._cut + self._cut
+            stop = min(start + size, lanes, at_cut, *(x for x in under_way if x > start))
+            block = under_way.get(start, range(start, stop))
+            yield block
+            start = block.stop
 
     def _sizes(
         self,
@@ -144,7 +160,8 @@ class Run:
         def work(lanes: range) -> tuple[range, Any]:
             runner = idle.get()
             try:
-                return lanes, job.summarise(runner.run(lanes, advance), lanes)
+                paths = runner.run(lanes, advance, self._checkpoint.snapshot(lanes))
+                return lanes, job.summarise(paths, lanes)
             finally:
                 idle.put(runner)
 
@@ -197,17 +214,26 @@ def total(
         return precision is not None and at_check and precision.measure(summary) <= precision.stderr
 
     for end in ends:
-        run = Run(replace(job, paths=end // points), options, done, cut)
-        if done < end and not is_precise():
+        run = Run(replace(job, paths=end // points), options, done, cut, checkpoint)
+        if done >= end or is_precise():
+            continue
+        is_consistent = True
+        try:
             with closing(iter(run)) as blocks:
                 for lanes, part in blocks:
+                    is_consistent = False  # Ctrl-C may come between any two lines
                     summary.add(part)
                     done = lanes.stop
+                    is_consistent = True
                     if done < end and is_precise():
                         break
-                    checkpoint.save_if_due(Progress(done, seconds + run.seconds, summary))
+                    if checkpoint.is_due:
+                        checkpoint.save(Progress(done, seconds + run.seconds, summary))
+        finally:
             seconds += run.seconds
-            checkpoint.save(Progress(done, seconds, summary))
+            if is_consistent:
+                checkpoint.save(Progress(done, seconds, summary))
+    checkpoint.drop_snapshots(before=job.lanes)  # a run that is precise early leaves some
     if precision and not is_precise():
         got, wanted = precision.measure(summary), precision.stderr
         if precision.is_share:

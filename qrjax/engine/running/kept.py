@@ -39,7 +39,7 @@ def _source() -> bytes:
     return hashlib.sha256(b"\0".join(file.read_bytes() for file in files)).digest()
 
 
-_SOURCE = _source()  # now, since the files may change under a running process
+SOURCE = _source()  # now, since the files may change under a running process
 _VERSIONED = ("qrjax", "jax", "jaxlib", "numpy", "builtins", "copyreg", "functools", "operator")
 _NOT_SHAPING = "compilation_cache|persistent_cache"
 """JAX's settings in which a command and a notebook differ, though they can share their code."""
@@ -83,7 +83,7 @@ def _name(device: Any, shaping: tuple[Any, ...]) -> str | None:
     pickler = _Namer(text := io.BytesIO())
     pickler.fast = True  # or the bytes would tell which equal objects are the same one
     try:
-        pickler.dump((machine, _SOURCE, versions, repr(sorted(settings.items())), shaping))
+        pickler.dump((machine, SOURCE, versions, repr(sorted(settings.items())), shaping))
     except (pickle.PicklingError, AttributeError, TypeError):  # a local function has no name
         return None
     return f"qrjax-{hashlib.sha256(text.getvalue()).hexdigest()}"

@@ -216,8 +216,8 @@ def test_a_full_disk_does_not_stop_a_run(msft, tmp_path, monkeypatch):
     qrjax.simulate(msft, 5, 64, checkpoint=tmp_path)
     before = {file: file.read_bytes() for file in tmp_path.iterdir()}
 
-    def full(path, **_):
-        path.write_bytes(b"PK")
+    def full(file, **_):
+        file.write(b"PK")
         raise OSError(errno.ENOSPC, "No space left on device")
 
     monkeypatch.setattr(np, "savez", full)

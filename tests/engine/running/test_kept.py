@@ -88,7 +88,7 @@ def test_all_that_shapes_the_code_is_in_its_name(folder, monkeypatch):
     with jax.default_matmul_precision("bfloat16"):
         assert times(3, "a") == 9
     for factor, (owner, name, value) in enumerate(
-        [(kept, "_SOURCE", b""), (kept, "processor", str), (jax, "__version__", "9")], 4
+        [(kept, "SOURCE", b""), (kept, "processor", str), (jax, "__version__", "9")], 4
     ):
         monkeypatch.setattr(owner, name, value)
         assert times(factor, "a") == 3 * factor
