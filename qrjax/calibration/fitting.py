@@ -11,7 +11,7 @@ from qrjax import __version__
 from qrjax._host.inputs import arguments
 from qrjax.calibration.anchoring.evidence import evidence_of
 from qrjax.calibration.anchoring.recipe import FlowSample
-from qrjax.calibration.anchoring.rhythm import rhythm_of
+from qrjax.calibration.anchoring.rhythm import flat_rhythm, rhythm_of
 from qrjax.calibration.tables.counts import QUEUE_SIZES, Counts, volume_quintiles
 from qrjax.calibration.tables.day_counts import count_days, require_enough
 from qrjax.calibration.tables.distributions import (
@@ -26,7 +26,8 @@ from qrjax.calibration.tables.stationary_state import settled
 from qrjax.calibration.tables.top_of_book import BORROWED, Shares, revealed_queues, with_queues
 from qrjax.calibration.tables.user_features import checked_features
 from qrjax.calibration.tables.waiting_times import find_latency, fit_mixtures
-from qrjax.data import Dataset, open_days
+from qrjax.data import Dataset
+from qrjax.data.opening import open_for
 from qrjax.data.period import period_of
 from qrjax.data.read_options import ReadOptions
 from qrjax.errors import QrjaxError
@@ -66,7 +67,9 @@ def fit(
         multiplier: For a future: what a contract gains, in currency, when its price rises by 1.
         shaped: With three days or more, the anchored recipe also fits the shape of the day and
             how days differ. False leaves every moment alike.
-        **options: `symbol`, `hours`, `progress` and the rest of `qrjax.data.open_days`.
+        **options: `symbol`, `hours`, `progress` and the rest of `qrjax.data.open_days`. Without
+            `hours`, the anchored recipe reads the data's whole continuous session. The others read
+            the paper's window, which leaves out its first and its last half hour.
 
     Returns:
         The fitted market, with what it was fitted to in its `provenance`.
@@ -84,7 +87,8 @@ def fit(
         )
     bare = Recipe(wide_spread_events=bool(wide_spread_events) or recipe == "anchored")
     given = reduce(Recipe.plus, features, bare)
-    days, show = open_days(data, **options), options.get("progress", False)
+    days = open_for(recipe, data, **options)
+    show = options.get("progress", False)
     money["lot"] = days.lot
     if days.lot == money["multiplier"] != 1:
         arguments.doubt(
@@ -100,6 +104,7 @@ def fit(
     name = str(name or days.symbol or "unnamed")
     if recipe == "anchored":
         rhythm = rhythm_of(days, options.get("scheduler"), show) if shaped else None
+        rhythm = rhythm or flat_rhythm(days)
         evidence = evidence_of(
             days, options.get("scheduler"), show, rhythm.session if rhythm else None
         )
@@ -182,6 +187,7 @@ def _fields(
             "sources": list(days.sources),
             "days": len(days.days),
             "period": period_of(days),
+            "hours": days.account.hours,
             **({"blocks": days.blocks} if days.blocks else {}),
             **({"clock_step_s": days.clock_step} if days.clock_step else {}),
             **({"borrowed": BORROWED} if days.top_only else {}),

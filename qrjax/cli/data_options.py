@@ -11,6 +11,7 @@ from qrjax.errors import QrjaxError
 
 if TYPE_CHECKING:
     from qrjax.data import Dataset
+    from qrjax.market.market import Market
 
 
 @dataclass
@@ -22,11 +23,17 @@ class DataOptions:
     tick: Annotated[
         str | None, Option(help="The tick size, as in 0.01 or 1/64. By default it is inferred.")
     ] = None
-    tz: Annotated[str, Option(help="The exchange's time zone.")] = "America/New_York"
+    tz: Annotated[
+        str | None, Option(help="The exchange's time zone. By default that of the data's venue.")
+    ] = None
     hours: Annotated[
-        str,
-        Option(help="The hours to read, or 'all'. With a break: 09:30-11:30,13:00-15:00."),
-    ] = "10:00-15:30"
+        str | None,
+        Option(
+            help="The hours to read, as in 09:30-11:30,13:00-15:00, or 'all'. By default the "
+            "data's continuous session, which the paper's model reads without its first and last "
+            "half hour."
+        ),
+    ] = None
     skip_damaged: Annotated[
         bool, Option("--skip-damaged", help="Leave out files that cannot be read.")
     ] = False
@@ -61,15 +68,16 @@ class DataOptions:
         except QrjaxError:  # reading will say what is wrong
             return named
 
-    def open(self, files: list[str]) -> "Dataset":
-        from qrjax.data import open_days
+    def open(self, files: list[str], user: "str | Market" = "anchored") -> "Dataset":
+        """Without --hours, it is read as the `user` reads it: a recipe, or a market's recipe."""
+        from qrjax.data.opening import open_for
 
-        return open_days(files, **vars(self), progress=True)
+        return open_for(user, files, **vars(self), progress=True)
 
-    def open_if_any(self, files: list[str] | None) -> "Dataset | None":
+    def open_if_any(self, files: list[str] | None, market: "Market") -> "Dataset | None":
         """For a command that also works without data."""
         if files:
-            return self.open(files)
+            return self.open(files, market)
         for name, usual in vars(DataOptions(scheduler=self.scheduler)).items():
             if getattr(self, name) != usual:
                 flag = name.replace("_", "-")

@@ -50,6 +50,8 @@ class TimeReader:
         self._calendar = _Calendar(hours, date)
         self._last: int | None = None
         self._is_second_pass = False
+        self.is_zoned = bool(zone or named)
+        """Whether the times name their zone, and so need not be on the exchange's clock."""
         self.unclear = ""
         """A row in the hour that the clocks repeat, if the order does not tell which pass it is."""
 
@@ -57,6 +59,7 @@ class TimeReader:
         """`written` is what `column` gives for these cells, if that is at hand."""
         ns, kind = written or self.column(cells)
         if kind == Kind.INSTANT:
+            self.is_zoned = True
             return ns
         if kind != Kind.LOCAL:
             if (beyond := (ns < 0) | (ns > 2 * DAY)).any():

@@ -5,8 +5,9 @@ import tempfile
 import weakref
 from collections.abc import Mapping
 from dataclasses import replace
+from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, Protocol, Unpack
 
 import pandas as pd
 
@@ -15,13 +16,16 @@ from qrjax._host.inputs import arguments
 from qrjax._host.upkeep import DAYS, Lease
 from qrjax._host.workers import Scheduler, executor_for
 from qrjax.data.blocks import HALVES
-from qrjax.data.dataset import Dataset, in_blocks
+from qrjax.data.dataset import Dataset, described, hours_of, in_blocks, in_hours
 from qrjax.data.files.sources import is_frame_pair
-from qrjax.data.hours import NEW_YORK
+from qrjax.data.hours import FIRST_DATE, PAPER, date_of
 from qrjax.data.options import PRICE_UNIT, Options
+from qrjax.data.read_options import ReadOptions
 from qrjax.data.reading.assembly import assemble
+from qrjax.data.reading.choosing_hours import Wanted, read_in_hours
 from qrjax.data.reading.companions import books_and_trades
 from qrjax.data.reading.parallel import ReadingJob
+from qrjax.data.tally import REASONS, Drop
 from qrjax.errors import QrjaxError
 
 _THREADS = 4
@@ -34,8 +38,8 @@ def open_days(
     symbol: str | None = None,
     publisher: int | str | None = None,
     tick: float | str | None = None,
-    tz: str = NEW_YORK,
-    hours: str = "10:00-15:30",
+    tz: str | None = None,
+    hours: str | None = None,
     skip_damaged: bool = False,
     cache: bool | PathLike = True,
     scheduler: Scheduler = None,
@@ -49,13 +53,15 @@ def open_days(
 
     Args:
         sources: A path, folder, glob or zip; a DataFrame; a (messages, book) tuple of LOBSTER
-            frames; or a list of those. A `Dataset` is returned as it is, but for `blocks`.
+            frames; or a list of those. A `Dataset` can be cut to `blocks` and to narrower `hours`.
         symbol: Which symbol (or instrument id) to read, if there are several.
         publisher: Which venue to read, if there are several: by its name or Databento id.
         tick: The tick size, as in 0.01 or "1/64". By default it is inferred from the quotes.
-        tz: The exchange's time zone.
-        hours: The window in that zone, or "all". "18:00-17:00" is a session over midnight, and
-            "09:30-11:30,13:00-15:00" one with a break.
+        tz: The exchange's time zone. By default it is that of the venue that the data names, or
+            else New York's.
+        hours: A window in that zone, or "all". "18:00-17:00" is a session over midnight, and
+            "09:30-11:30,13:00-15:00" one with a break. By default it is the data's own continuous
+            session, and "paper" is that session without its first and its last half hour.
         skip_damaged: Leave out a file that cannot be read, with a warning, and go on.
         cache: Where each day's events are kept: True for the user's cache folder, False for a
             temporary one that lasts as long as the dataset, or a folder.
@@ -77,10 +83,11 @@ def open_days(
     if blocks is not None:
         blocks = arguments.choice("--blocks", blocks, HALVES)
     given = _flattened(sources)
-    options = Options.parse(symbol, publisher, tick, tz, hours, columns, lot)
+    options = Options.parse(symbol, publisher, tick, columns, lot)
+    wanted = Wanted.parse(hours, tz)
     if len(given) == 1 and isinstance(given[0], Dataset):
-        _warn_of_idle_options(given[0], options)
-        return in_blocks(given[0], blocks)
+        _refuse_other_options(given[0], options, wanted, trades)
+        return in_blocks(_narrowed(given[0], wanted), blocks)
     held, notes = _blocks_held(given, blocks), list[str]()
     books = [_as_source(item) for item in given]
     named_trades = [] if trades is None else _flattened(trades)
@@ -98,13 +105,12 @@ def open_days(
     try:
         with executor_for(scheduler, _THREADS) as executor:
             root, remote = root or scratch.path, scheduler is not None
-            job = ReadingJob(
-                options, executor, remote, root, scratch.path, skip_damaged, progress, notes
-            )
-            reads = job.run(found, trade_tables)
+            job = ReadingJob(options, executor, remote, root, scratch.path, skip_damaged, progress)
+            reads, chosen = read_in_hours(found, wanted, partial(job.run, found, trade_tables))
+        notes += job.notes
         if not reads:
             raise QrjaxError("\n".join(["No file could be read.", *notes]))
-        whole = assemble(reads, job.options, notes, root, (scratch, lease))
+        whole = assemble(reads, replace(job.options, hours=chosen), notes, root, (scratch, lease))
     except BaseException:
         if lease:  # a notebook keeps the traceback, and with it the lease
             lease.release()
@@ -112,10 +118,35 @@ def open_days(
     if lease:
         lease.hold(read.reading.folder for read in reads)
 
-    dataset = in_blocks(replace(whole, blocks=held, _options=options), blocks)
+    dataset = in_blocks(replace(whole, blocks=held), blocks)
     for note in dataset.notes:
         arguments.doubt(note)
     return dataset
+
+
+class Fitted(Protocol):
+    """A market, which this layer does not know."""
+
+    @property
+    def provenance(self) -> Mapping[str, Any]: ...
+    @property
+    def anchor(self) -> object: ...
+
+
+def open_for(user: str | Fitted, sources: Any, **options: Unpack[ReadOptions]) -> Dataset:
+    """`open_days` for a recipe, or for a market as its recipe would.
+
+    They differ only where no hours were given, here or to a dataset: every recipe but the anchored
+    one is the paper's or built on it, and reads the paper's window.
+    """
+    recipe = user
+    if not isinstance(user, str):
+        recipe = user.provenance.get("recipe", "anchored" if user.anchor else PAPER)
+    if recipe != "anchored" and options.get("hours") is None:
+        options["hours"] = PAPER
+        if isinstance(sources, Dataset) and hours_of(sources).is_given:
+            del options["hours"]
+    return open_days(sources, **options)
 
 
 def read_events(sources: Any, **options: Any) -> pd.DataFrame:
@@ -146,16 +177,49 @@ def _as_source(item: object) -> object:
     return item.to_frame().assign(symbol=item.symbol) if item.symbol else item.to_frame()
 
 
-def _warn_of_idle_options(dataset: Dataset, options: Options) -> None:
-    usual, then = Options.parse(None, None, None, NEW_YORK, "10:00-15:30"), dataset._options
-    known = {"symbol": dataset.symbol, "lot": dataset.lot, "tick": round(dataset.tick * PRICE_UNIT)}
-    for name in ("symbol", "publisher", "tick", "hours", "lot") if then else ():
-        value = getattr(options, name)
-        if value not in (getattr(usual, name), getattr(then, name), known.get(name)):
-            arguments.doubt(
-                f"A Dataset is used as it was opened, so `{name}` has no effect here. Give it to "
-                "open_days with the files."
+def _refuse_other_options(dataset: Dataset, options: Options, wanted: Wanted, trades: Any) -> None:
+    """Refuse what would have changed the reading of a dataset, which is over."""
+    then = dataset._options
+    agrees = {
+        "symbol": options.symbol == then.symbol or options.wants(dataset.symbol or ""),
+        "publisher": options.publisher in (None, then.publisher),
+        "tick": options.tick in (None, round(dataset.tick * PRICE_UNIT)),
+        "tz": wanted.tz in (None, dataset.tz),
+        "columns": options.columns in ((), then.columns),
+        "lot": options.lot in (1, dataset.lot),
+        "trades": trades is None or then.trades is not None,
+    }
+    for name, is_same in agrees.items():
+        if not is_same:
+            raise QrjaxError(
+                f"This dataset was opened with another `{name}`, which cannot be changed now. "
+                "Give it to open_days with the files."
             )
+
+
+def _narrowed(dataset: Dataset, wanted: Wanted) -> Dataset:
+    """The dataset in the wanted hours, which must not need rows that it has left out."""
+    own = hours_of(dataset)
+    if not wanted.is_window and own.is_given and wanted.hours is not None:
+        raise QrjaxError(
+            f"This dataset was cut to {described(own)}, so the paper's window of its session is "
+            "not known. Give the hours as times, or give them to open_days with the files."
+        )
+    hours = wanted.of(own)
+    if hours == own:
+        return dataset
+    is_whole = REASONS[Drop.OUTSIDE] not in dataset.account.dropped
+    if hours.is_all and is_whole:
+        account = replace(dataset.account, hours=described(hours))
+        return replace(dataset, account=account, _options=replace(dataset._options, hours=hours))
+    same_dates = hours.edges[0] >= 0 or own.edges[0] < 0
+    dates = [date_of(day.day) for day in dataset.days if day.day >= FIRST_DATE]
+    if not (same_dates and (is_whole or all(own.covers(hours, date) for date in dates))):
+        raise QrjaxError(
+            f"This dataset was cut to {described(own)}, so it cannot give {hours}. Give those "
+            "hours to open_days with the files."
+        )
+    return in_hours(dataset, hours)
 
 
 def _blocks_held(given: list[object], wanted: str | None) -> str | None:

@@ -7,7 +7,7 @@ from typing import Any
 
 from qrjax._host.inputs import arguments
 from qrjax.data.custom.layout import Roles, parse_columns
-from qrjax.data.hours import Hours
+from qrjax.data.hours import NEW_YORK, WHOLE_DAY, Hours
 from qrjax.errors import QrjaxError
 
 PRICE_UNIT = 10**9
@@ -37,13 +37,12 @@ class Options:
         symbol: object,
         publisher: object,
         tick: object,
-        tz: str,
-        hours: str,
         columns: object = None,
         lot: object = None,
     ) -> "Options":
+        """With all hours, until the data has been seen."""
         return cls(
-            hours=Hours.parse(hours, tz),
+            hours=Hours(NEW_YORK, WHOLE_DAY),
             symbol=None if symbol is None else str(symbol).strip(),
             publisher=None if publisher is None else str(publisher).strip(),
             tick=None if tick is None else parse_tick(tick),

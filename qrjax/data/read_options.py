@@ -11,8 +11,8 @@ class ReadOptions(TypedDict, total=False):
     symbol: str | None
     publisher: int | str | None
     tick: float | str | None
-    tz: str
-    hours: str
+    tz: str | None
+    hours: str | None
     skip_damaged: bool
     cache: bool | PathLike
     scheduler: Scheduler

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from qrjax.data.hours import MINUTE
 from qrjax.errors import QrjaxError
 
 
@@ -81,7 +82,6 @@ REASONS = {
     Drop.SNAPSHOT: "snapshot or clear",
     Drop.OUTSIDE: "outside the hours",
 }
-_REMEDIES = {REASONS[Drop.OUTSIDE]: " (set by --hours, or hours=)"}
 
 ALL_ROWS = "all"
 
@@ -129,6 +129,10 @@ class SourceLog:
     """How far prices that were saved with too few decimals may lie from the grid."""
     span: list[str] = field(default_factory=list)
     """The first and the last time met, in words."""
+    minutes: list[list[int]] = field(default_factory=list)
+    """Minutes since 1970 in UTC, each with its rows of the chosen book, in or out of the hours."""
+    is_zoned: bool = False
+    """Whether times are instants, which do not tell what the exchange's clock showed."""
     edges: list[EndRow] = field(default_factory=list)
     """The first and the last row of the chosen book."""
     outside_trades: int = 0
@@ -157,6 +161,13 @@ class SourceLog:
                     so_far = tallies.get(name, [0, 0])
                     tallies[name] = np.add(so_far, [rows[reason], times[reason]]).tolist()
 
+    def count_minutes(self, times: Int[np.ndarray, " rows"]) -> None:
+        """Enter rows by their times, which are in UTC and in order."""
+        minutes = times // MINUTE
+        firsts = np.flatnonzero(np.diff(minutes, prepend=-1))
+        rows = np.diff(firsts, append=len(minutes))
+        self.minutes += np.column_stack([minutes[firsts], rows]).tolist()
+
     def extend_edges(self, first: EndRow, last: EndRow) -> None:
         self.edges = [self.edges[0] if self.edges else first, last]
 
@@ -181,6 +192,8 @@ class Account:
     """Rows that gave no event, by reason."""
     extra: int = 0
     """Events beyond the first of their row: a replace is one row, but a cancel and an add."""
+    hours: str = field(default="", compare=False)
+    """The hours that were read, their zone, and where they came from."""
 
     @property
     def kept(self) -> int:
@@ -189,9 +202,10 @@ class Account:
 
     def __str__(self) -> str:
         lines = [(self.rows, "rows read")]
-        lines += [(-n, x + _REMEDIES.get(x, "")) for x, n in Counter(self.dropped).most_common()]
+        lines += [(-n, x) for x, n in Counter(self.dropped).most_common()]
         if self.extra:
             lines += [(self.kept, "rows kept"), (self.extra, "more events in those rows")]
         lines.append((self.events, f"events, of which {self.trades:,} trades"))
         width = max(len(f"{count:,}") for count, _ in lines)
-        return "\n".join(f"{count:>{width},}  {label}" for count, label in lines)
+        table = [f"{count:>{width},}  {label}" for count, label in lines]
+        return "\n".join([f"Hours: {self.hours}", *table] if self.hours else table)

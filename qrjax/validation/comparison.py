@@ -16,6 +16,7 @@ from qrjax._host.inputs import arguments
 from qrjax.calibration.fitting import RECIPES, fit
 from qrjax.data import Dataset, open_days
 from qrjax.data.blocks import other_half
+from qrjax.data.opening import open_for
 from qrjax.data.read_options import ReadOptions
 from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.market.tables import CLOCKS
@@ -149,7 +150,9 @@ def compare(
     names, paths = _checked(recipes), checked_paths(paths)
     _check_simulation(clock, seed, threads)
     blocks = options.pop("blocks", None)
-    fitted, judged = _split(open_days(data, **options), blocks, in_sample)
+    # All are judged on the same events: the paper's window, if any of them reads that.
+    narrowest = "anchored" if names == ["anchored"] else "paper"
+    fitted, judged = _split(open_for(narrowest, data, **options), blocks, in_sample)
     validations, failures = {}, {}
     for recipe in names:
         try:
@@ -227,6 +230,7 @@ def _describe(
 
     name, first = next(iter(validations.items()))
     words = {
+        "hours": fitted.account.hours,
         "fitted to": events(fitted),
         "judged on": "the same: in-sample" if judged is fitted else f"{events(judged)}, held out",
     }

@@ -20,10 +20,11 @@ from qrjax.calibration.events.likelihood import event_log_likelihood
 from qrjax.calibration.events.observations import kept, observe
 from qrjax.calibration.tables.counts import Counts, volume_quintiles
 from qrjax.calibration.tables.day_counts import count_days
-from qrjax.data import Dataset, open_days
+from qrjax.data import Dataset
 from qrjax.data.blocks import BLOCK, Half, other_half
-from qrjax.data.dataset import check_units
+from qrjax.data.dataset import check_units, hours_of
 from qrjax.data.hours import FIRST_DATE
+from qrjax.data.opening import open_for
 from qrjax.data.period import is_in_sample, is_other_half, period_of
 from qrjax.data.read_options import ReadOptions
 from qrjax.data.table import Columns, columns_of, top_of, trading_time
@@ -177,7 +178,7 @@ def validate(
     market, show = load(market).drawn(), options.get("progress", False)
     market.parameters(clock)  # a wrong clock is refused before the data is read
     paths = checked_paths(paths)
-    days = dataclasses.replace(open_days(data, **options), mes=market.mes)
+    days = dataclasses.replace(open_for(market, data, **options), mes=market.mes)
     check_units(days, market.tick, market.lot)
     check_feedback(market)
     real, by_window, lists = _tally_real(days, market, show)
@@ -269,7 +270,8 @@ def _at_the_datas_time(market: Market, days: Dataset) -> Market:
     day, first = market.session, days.days[len(days.days) // 2]
     if not (day and day.has_shape and day.start is None and first.day >= FIRST_DATE):
         return market
-    clock = int(first.load()["time_ns"].iloc[0]) // NS_PER_SECOND
+    time = int(first.load()["time_ns"].iloc[0]) + hours_of(days).clock_lead(first.day)
+    clock = time // NS_PER_SECOND
     return market if day.since_open(clock) is None else market.at_time(show_clock(clock))
 
 

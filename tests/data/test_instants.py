@@ -70,7 +70,7 @@ def test_an_hour_that_the_clocks_skip_shows_a_wrong_zone():
     book = book_at(pd.date_range("2024-03-10 02:30", "2024-03-10 10:10", freq="5min"))
     with pytest.raises(QrjaxError, match="does not exist in America/New_York"):
         opened(book, hours="all")
-    assert len(events(book)) == 3
+    assert len(events(book, hours="10:00-15:30")) == 3
 
 
 def test_times_of_day_run_over_midnight():

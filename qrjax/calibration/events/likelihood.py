@@ -8,8 +8,8 @@ from jaxtyping import Float64
 from qrjax._host.files import PathLike
 from qrjax.calibration.events.observations import Observations, kept, observe
 from qrjax.calibration.order_flow.chances import chances
-from qrjax.data import open_days
 from qrjax.data.dataset import check_units
+from qrjax.data.opening import open_for
 from qrjax.data.read_options import ReadOptions
 from qrjax.errors import QrjaxError
 from qrjax.market.loading import load
@@ -64,7 +64,8 @@ def event_log_likelihood(
     Returns:
         The mean over events, in nats.
     """
-    market, days = load(market), open_days(data, **options)
+    market = load(market)
+    days = open_for(market, data, **options)
     check_units(days, market.tick, market.lot)
     total = events = 0.0
     for day in days.days:

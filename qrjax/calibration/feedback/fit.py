@@ -17,7 +17,7 @@ from qrjax.calibration.feedback.identification import covariance_of, problems_of
 from qrjax.calibration.feedback.maximise import BOUNDS, Likelihood, in_pieces, maximise
 from qrjax.calibration.feedback.profile import Profile, profile_likelihood
 from qrjax.calibration.tables.stationary_state import resettled
-from qrjax.data import open_days
+from qrjax.data.opening import open_for
 from qrjax.data.read_options import ReadOptions
 from qrjax.errors import QrjaxError
 from qrjax.market.loading import load
@@ -168,7 +168,7 @@ def fit_impact(
     names = ["tau", "beta", "m", *["m_minus"] * asymmetric, *["trade_scale"] * refit_trade_rate]
     held = _checked(fixed or {}, names)
     free = tuple(name for name in names if name not in held)
-    days = open_days(data, **options)
+    days = open_for("paper", data, **options)
     store = ChunkStore(days, market, show)
     if store.trades < FEWEST_TRADES:
         raise QrjaxError(

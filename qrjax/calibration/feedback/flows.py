@@ -17,8 +17,9 @@ from jaxtyping import Array, Float32, Int32
 from qrjax._host.files import PathLike, temporary_files, writing
 from qrjax._host.progress import progress_bar
 from qrjax.calibration.events.observations import kept, observe
-from qrjax.data import Dataset, open_days
+from qrjax.data import Dataset
 from qrjax.data.dataset import check_units
+from qrjax.data.opening import open_for
 from qrjax.data.read_options import ReadOptions
 from qrjax.data.table import columns_of
 from qrjax.errors import QrjaxError
@@ -115,7 +116,8 @@ def trade_flows(data: Any, market: Market | PathLike, **options: Unpack[ReadOpti
     Returns:
         A row for each event that the model describes.
     """
-    market, days = load(market), open_days(data, **options)
+    market = load(market)
+    days = open_for("paper", data, **options)
     check_units(days, market.tick, market.lot)
     if days.account.events > MAX_EVENTS_IN_MEMORY:
         raise QrjaxError(

@@ -11,9 +11,10 @@ from qrjax._host.inputs.arguments import doubt
 from qrjax._host.inputs.zones import NEW_YORK
 from qrjax.calibration.real_days.timeline import Timeline
 from qrjax.calibration.real_days.user_series import FORECAST, PRICE, Series, read_series
-from qrjax.data import Dataset, Day, open_days
+from qrjax.data import Dataset, Day
 from qrjax.data.dataset import check_units, hours_of
 from qrjax.data.hours import FIRST_DATE, SECOND, Hours, date_of
+from qrjax.data.opening import open_for
 from qrjax.data.read_options import ReadOptions
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, columns_of, micro_prices, trading_time
 from qrjax.data.user_tables.small_tables import Values
@@ -70,7 +71,7 @@ def follow(
     Returns:
         A copy of the market that follows the day. Its paths last as long as the day at most.
     """
-    market, hours = load(market), Hours.parse("all", options.get("tz", NEW_YORK))
+    market, hours = load(market), Hours.parse("all", options.get("tz") or NEW_YORK)
     if (anchor := market.anchor) is None:
         raise QrjaxError(
             f"{market.name} is not anchored, so it has no fair price that could follow a day. Fit "
@@ -91,7 +92,7 @@ def follow(
     else:
         if isinstance(data, Dataset):  # `tz` is then the forecast's alone
             options.pop("tz", None)
-        days = open_days(data, **options)
+        days = open_for(market, data, **options)
         market, real, timeline = _from_events(market, anchor, days, day)
         own = hours_of(days)
         hours = dataclasses.replace(own, tz=hours.tz) if "tz" in chosen else own

@@ -9,7 +9,7 @@ from qrjax._host.inputs import arguments
 from qrjax.calibration.tables.day_counts import count_days, require_enough
 from qrjax.calibration.tables.distributions import ENOUGH
 from qrjax.calibration.tables.waiting_times import total_bic
-from qrjax.data import open_days
+from qrjax.data.opening import open_for
 from qrjax.data.read_options import ReadOptions
 from qrjax.model.projection import Projection
 
@@ -30,7 +30,8 @@ def mixture_bic(
         A row for each count of `components`, with its `bic`, and its `delta_bic` against one.
     """
     ks = range(1, arguments.count("most_components", most_components, most=15) + 1)
-    days, projection = open_days(data, **options), Projection()
+    days = open_for("paper", data, **options)
+    projection = Projection()
     raw, _ = count_days(
         days, projection, False, options.get("scheduler"), options.get("progress", False)
     )

@@ -86,14 +86,13 @@ def follow(
     """Make an anchored market follow the prices of a real day."""
     check_output(output, inputs=[model, *reading.inputs(files or []), prices, forecast])
     market = qrjax.load(model)
-    if not files and dataclasses.replace(reading, tz=DataOptions.tz) != DataOptions():
+    if not files and dataclasses.replace(reading, tz=None) != DataOptions():
         raise qrjax.QrjaxError("Of the flags that read order book files, --prices takes only --tz.")
     try:
-        days = reading.open(files) if files else None
+        days = reading.open(files, market) if files else None
     except qrjax.QrjaxError as error:
         raise qrjax.QrjaxError(
             f"{error} A table of times and prices goes after --prices."
         ) from error
-    tz = days.tz if days and reading.tz == DataOptions.tz else reading.tz
-    market = qrjax.follow(market, days, prices=prices, forecast=forecast, day=day, tz=tz)
+    market = qrjax.follow(market, days, prices=prices, forecast=forecast, day=day, tz=reading.tz)
     deliver_market(market, output, as_json)

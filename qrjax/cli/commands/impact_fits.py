@@ -93,7 +93,7 @@ def fit_impact(
     market = qrjax.load(model)
     given = {"tau": tau, "beta": beta, "m": m, "m_minus": m_minus}
     fit = qrjax.fit_impact(
-        reading.open(files),
+        reading.open(files, "paper"),
         market,
         fixed={name: value for name, value in given.items() if value is not None},
         asymmetric=asymmetric or m_minus is not None,

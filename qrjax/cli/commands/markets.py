@@ -6,6 +6,7 @@ from typing import Annotated
 from typer import Argument, Option
 
 import qrjax
+from qrjax._host.inputs import arguments
 from qrjax.cli.data_options import DataOptions
 from qrjax.cli.options import Files, Json, Model, ModelFile, Multiplier, with_groups
 from qrjax.cli.output import (
@@ -57,10 +58,11 @@ def fit(
     as_json: Json = False,
 ) -> None:
     """Fit a market to order book files."""
+    from qrjax.calibration.fitting import RECIPES
     from qrjax.calibration.tables.mixture_bic import mixture_bic
 
     check_output(output, inputs=reading.inputs(files))
-    days = reading.open(files)
+    days = reading.open(files, arguments.choice("recipe", recipe, RECIPES))
     note(days.account)
     market = qrjax.fit(
         days,

@@ -76,7 +76,7 @@ def judge(
         horizons=horizons,
         until_stderr=until_stderr,
         venue=terms.venue(),
-        data=reading.open_if_any(files),
+        data=reading.open_if_any(files, market),
         **running.options,
     )
     tapes = _tapes(tape=sheet.tape, tape_against=sheet.other.tape if sheet.other else None)
@@ -135,7 +135,7 @@ def optimise(
         audit=audit,
         horizons=horizons,
         venue=terms.venue(),
-        data=reading.open_if_any(files),
+        data=reading.open_if_any(files, market),
         **running.options,
     )
     found = jax.tree.map(lambda x: np.asarray(x).tolist(), dataclasses.asdict(result.strategy))

@@ -41,7 +41,8 @@ def validate(
 
     checked_paths(paths)
     check_output(output, (".html", ".htm"), [*simulating.inputs(model), *reading.inputs(files)])
-    market, days = simulating.market(model), reading.open(files)
+    market = simulating.market(model)
+    days = reading.open(files, market)
     options: dict[str, Any] = {**simulating.options, "scheduler": reading.scheduler}
     result = qrjax.validate(market, days, paths, **options)
     fields = {
@@ -111,7 +112,7 @@ def audit(
     """Try to make free money in a market, and say what it can be trusted for."""
     results.check([*running.inputs(model), *reading.inputs(files or [])])
     market = running.market(model)
-    result = qrjax.audit(market, paths, data=reading.open_if_any(files), **running.options)
+    result = qrjax.audit(market, paths, data=reading.open_if_any(files, market), **running.options)
     fields = {"market": market.label, "passed": result.passed, "verdict": result.verdict}
     fields |= with_errors(thin_queue=result.thin_queue)
     fields["markouts"] = {

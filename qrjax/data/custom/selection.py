@@ -76,6 +76,7 @@ def chosen_rows(
                 zone = written_zone(min(zones), options.hours.tz)
             own = clock()
         time = _filled_times(own, cells) if layout.vendor.has_untimed_rows else own(cells)
+        log.is_zoned |= own.is_zoned
         for disagreement in filter(None, map(own.disagreement, sorted(zones))):
             raise Unreadable(disagreement)
         if "nanos" in columns:

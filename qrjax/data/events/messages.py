@@ -136,6 +136,7 @@ class _Pass:
         wall_clocks = (self.hours.wall_clock(time) for time in feed.time[[0, -1]])
         self.log.extend_span(*(f"{clock:%Y-%m-%d %H:%M:%S}" for clock in wall_clocks))
         snapshot = feed.drop == Drop.SNAPSHOT
+        self.log.count_minutes(feed.time[~snapshot])
         live = -1 if snapshot.all() else snapshot.argmin()  # a snapshot's rows carry old times
 
         def edge(row: int, time: int) -> EndRow:

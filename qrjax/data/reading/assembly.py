@@ -11,11 +11,11 @@ from qrjax._host.display import listing
 from qrjax.data.blocks import Halves
 from qrjax.data.checks.days import day_notes, shows_top_only
 from qrjax.data.checks.grids import the_clock_step, tick_notes
-from qrjax.data.dataset import Dataset, Day
+from qrjax.data.dataset import Dataset, Day, described
 from qrjax.data.events.feed import Form
 from qrjax.data.events.median_sizes import SizeCounts
 from qrjax.data.files.sources import source_name
-from qrjax.data.hours import FIRST_DATE, NEW_YORK, SECOND, day_name
+from qrjax.data.hours import FIRST_DATE, SECOND, SILENCE, date_of, day_name
 from qrjax.data.options import PRICE_UNIT, USUAL_TICK, Options, tick_name
 from qrjax.data.reading.cache import DayPiece
 from qrjax.data.reading.continuation import Read
@@ -58,6 +58,8 @@ def assemble(
         notes.append(f"{listing(names)} {text.format(listing(copies))} left out.")
 
     parts = [share.part for shares in days.values() for share in shares]
+    if max(days, default=0) >= FIRST_DATE:
+        options = replace(options, hours=options.hours.as_of(date_of(max(days))))
     account = Account(
         rows=rows,
         events=sum(part.events for part in parts),
@@ -69,13 +71,13 @@ def assemble(
         raise QrjaxError("\n".join([str(_no_events(reads, options, account)), *notes[:_NOTED]]))
     if idle := [read.name for read in reads if _gave_nothing(read)]:
         notes.append(f"No events in {options.hours} came from {listing(idle)}.")
-    tick, (tz, lot) = _the_tick(reads, notes), _stated(reads, options, notes)
-    options = replace(options, hours=replace(options.hours, tz=tz))
+    tick = _the_tick(reads, notes)
+    tz, lot = _stated(reads, options)
     clock_step = the_clock_step(reads, notes)
     by_day = {day: [share.part for share in days[day]] for day in sorted(days)}
     notes += tick_notes(parts, tick)
     notes += day_notes(reads, by_day, options, tick)
-    notes += _idle_options(reads, options, lot)
+    _refuse_idle_options(reads, options, lot)
     return Dataset(
         days=tuple(_day(day, days[day], scratch) for day in sorted(days)),
         tick=tick / PRICE_UNIT,
@@ -84,10 +86,11 @@ def assemble(
         sources=tuple(
             source_name((item,)) for read in reads for source in read.chain for item in source
         ),
-        account=account,
+        account=replace(account, hours=described(options.hours)),
         notes=tuple(notes),
         cache_folder=folder,
         clock_step=clock_step / SECOND,
+        _options=options,
         tz=tz,
         lot=lot,
         top_only=shows_top_only(parts),
@@ -97,7 +100,12 @@ def assemble(
 def _day(day: int, shares: list[_Share], scratch: object) -> Day:
     files = tuple(read.reading.path(part) for part, read in shares)
     halves = Halves.total([part.halves for part, _ in shares])
-    return Day(day, sum(part.events for part, _ in shares), files, halves, scratch)
+    edges: list[int] = []
+    for part, _ in shares:
+        own = [part.first_ns, *itertools.chain(*part.pauses), part.last_ns]
+        runs_on = bool(edges) and part.first_ns - edges[-1] <= SILENCE
+        edges = edges[:-1] + own[1:] if runs_on else edges + own
+    return Day(day, sum(part.events for part, _ in shares), files, halves, tuple(edges), scratch)
 
 
 def _gave_nothing(read: Read) -> bool:
@@ -124,18 +132,19 @@ def _unused_trades(
     return sum(log.dropped.values()) + max(left, 0)
 
 
-def _idle_options(reads: list[Read], options: Options, lot: float) -> list[str]:
+def _refuse_idle_options(reads: list[Read], options: Options, lot: float) -> None:
     custom = any(read.reading.log.form in (Form.LEVELS, Form.SNAPSHOTS) for read in reads)
     given = {
         "--trades": options.trades,
         "--columns": options.columns,
         "--lot": options.lot not in (1, lot),
     }
-    return [
-        f"{flag} has no effect, since it is for other vendors' updates and snapshots only."
-        for flag, value in given.items()
-        if value and not custom
-    ]
+    for flag, value in given.items():
+        if value and not custom:
+            raise QrjaxError(
+                f"{flag} is for other vendors' updates and snapshots, and {reads[0].name} holds "
+                "neither. Leave it out."
+            )
 
 
 def _the_symbol(reads: list[Read], options: Options, notes: list[str]) -> str | None:
@@ -161,9 +170,6 @@ def _the_symbol(reads: list[Read], options: Options, notes: list[str]) -> str | 
             "a venue may give it to another each day. Put the batch's symbology.csv beside the "
             "files, and give --symbol the symbol."
         )
-    theirs = options.trades.venues - {""} if options.trades else set()
-    if venues and theirs and not {*map(str.casefold, venues)} & {*map(str.casefold, theirs)}:
-        notes.append(f"The book is of {listing(venues)}, and the trades are of {listing(theirs)}.")
     traded = options.trades.log.chosen if options.trades else ()
     require_one_book("The files hold", symbols.union(traded), publishers or venues, options)
     return min(symbols, default=options.symbol)
@@ -182,7 +188,7 @@ def _reader_notes(reads: list[Read]) -> list[str]:
     return notes
 
 
-def _stated(reads: list[Read], options: Options, notes: list[str]) -> tuple[str, float]:
+def _stated(reads: list[Read], options: Options) -> tuple[str, float]:
     """The zone and the lot: those that event tables state, and for other sources the options."""
     logs = {read.name: read.reading.log for read in reads if read.reading.parts}
     zones = {log.tz or options.hours.tz: name for name, log in logs.items()}
@@ -197,10 +203,6 @@ def _stated(reads: list[Read], options: Options, notes: list[str]) -> tuple[str,
                 f"The files differ in {what}: {found}. Give --tz and --lot, or read each alone."
             )
     (zone,), (lot,) = zones, lots
-    if options.hours.tz not in (zone, NEW_YORK):
-        notes.append(
-            f"The event table's times and --hours are on the clock of {zone}, which it states."
-        )
     return zone, lot
 
 

@@ -29,6 +29,8 @@ from qrjax.data.tally import EndRow, SourceLog
 from qrjax.errors import QrjaxError
 from qrjax.model.events import TRADE
 
+EXTRA = "extra"
+"""A further column of a day's file. Over the events of one time, it sums to `Account.extra`."""
 _MANIFEST = "manifest.json"
 
 
@@ -119,7 +121,7 @@ def _trades_met(options: Options, log: SourceLog) -> str:
 
 
 def load_part(path: Path) -> Columns:
-    """Every column of the event table but `day`, in the narrowest types that hold them."""
+    """`EXTRA` and the event table's columns but `day`, in the narrowest types that hold them."""
     try:
         data = path.read_bytes()
     except OSError:
@@ -133,6 +135,8 @@ def load_part(path: Path) -> Columns:
 def _store(day: DayEvents, folder: Path) -> DayPiece:
     columns = dict(day.columns)
     number = int(columns.pop("day")[0])
+    at = np.searchsorted(columns["time_ns"], day.extra)
+    columns[EXTRA] = np.bincount(at, minlength=len(columns["time_ns"]))
     table = pa.table({name: _narrow(column) for name, column in columns.items()})
     sink = pa.BufferOutputStream()
     settings = pa.ipc.IpcWriteOptions(compression="lz4", use_threads=False)

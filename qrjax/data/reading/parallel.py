@@ -9,6 +9,7 @@ from qrjax._host.progress import progress_bar
 from qrjax.data.custom.trades import read_trades
 from qrjax.data.files.sources import Chain, Source, files_of
 from qrjax.data.files.streams import File
+from qrjax.data.hours import Hours
 from qrjax.data.options import Options
 from qrjax.data.reading.cache import CannotStore, Reading, keep_trades, read_cached
 from qrjax.data.reading.continuation import Read, runs
@@ -28,7 +29,10 @@ class ReadingJob:
     progress: bool
     notes: list[str] = field(default_factory=list)
 
-    def run(self, sources: list[Source], trades: list[Source]) -> list[Read]:
+    def run(self, sources: list[Source], trades: list[Source], hours: Hours) -> list[Read]:
+        """Afterwards `options` and `notes` are those of this run."""
+        self.options = replace(self.options, hours=hours, trades=None)
+        self.notes = []
         if trades:
             self.options = replace(
                 self.options, trades=read_trades(trades, self.options, self._keep)

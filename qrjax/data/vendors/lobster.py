@@ -71,9 +71,16 @@ def lobster_rows(
     log.symbols = [ticker] if ticker else []
     log.chosen = log.symbols if wanted else []
     midnight = options.hours.instant(date, 12 * 3600) - 12 * 3600 * SECOND
+    window = re.search(r"_(\d{7,8})_\d{7,8}_", name)
     for rows, books in _side_by_side(_messages(messages), _books(book)):
-        rows[0] += midnight
         log.rows += rows.shape[1]
+        # An export may submit its opening book a nanosecond before the window in its name.
+        opening = np.count_nonzero(rows[0] == int(window[1]) * 10**6 - 1) if window else 0
+        if opening > 1:
+            log.drop(Drop.SNAPSHOT, opening - 1)
+            rows = rows[:, opening - 1 :]
+            books = books.take(np.arange(opening - 1, books.prices.shape[-1]))
+        rows[0] += midnight
         if wanted:
             yield rows, books
         else:

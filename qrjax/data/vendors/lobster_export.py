@@ -16,7 +16,8 @@ import pyarrow.csv
 from qrjax._host.files import PathLike, atomic_path
 from qrjax._host.inputs.arguments import doubt
 from qrjax.data import limits
-from qrjax.data.hours import DAY, FIRST_DATE, SECOND, date_of, day_name, may_close_early
+from qrjax.data.exchanges import may_close_early
+from qrjax.data.hours import DAY, FIRST_DATE, SECOND, date_of, day_name
 from qrjax.data.options import USUAL_TICK, parse_tick, tick_name
 from qrjax.data.table import columns_of, split_days
 from qrjax.data.vendors.lobster import PRICE_STEP

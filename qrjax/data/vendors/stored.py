@@ -209,6 +209,8 @@ def _is_date(day: int) -> bool:
 def _window_parts(
     day: int, time: np.ndarray, hours: Hours, log: SourceLog
 ) -> Int[np.ndarray, " n"]:
+    if day >= FIRST_DATE:
+        log.count_minutes(time + hours.instant(date_of(day), 0))
     if day < FIRST_DATE or hours.is_all:
         return np.ones(len(time), int)
     first, last = (

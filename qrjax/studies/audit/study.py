@@ -8,8 +8,9 @@ from qrjax._host.drawing import figure_of
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.progress import progress_bar
-from qrjax.data import Dataset, open_days
+from qrjax.data import Dataset
 from qrjax.data.dataset import check_units
+from qrjax.data.opening import open_for
 from qrjax.data.read_options import ReadOptions
 from qrjax.engine.running.job import RunOptions
 from qrjax.errors import QrjaxError
@@ -198,6 +199,6 @@ def _opened(data: Any, market: Market, options: AuditOptions) -> Dataset | None:
             raise QrjaxError(f"{idle[0]} says how to read real data, so give data too.")
         return None
     reading: Any = {name: x for name, x in options.items() if name in ReadOptions.__annotations__}
-    days = open_days(data, **reading)
+    days = open_for(market, data, **reading)
     check_units(days, market.tick, market.lot)
     return days

@@ -27,7 +27,7 @@ def opened(
             raise QrjaxError(f"{min(only)} says how to read data, and none was given. Add `data`.")
         return None, running
 
-    from qrjax.data import open_days
+    from qrjax.data.opening import open_for
     from qrjax.studies.tape.real_tape import RealTape
 
-    return RealTape.of(open_days(data, **reading), market, horizon), running
+    return RealTape.of(open_for(market, data, **reading), market, horizon), running

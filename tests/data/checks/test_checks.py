@@ -9,9 +9,8 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
-from qrjax.data import open_days
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES
-from qrjax.errors import QrjaxError, QrjaxWarning
+from qrjax.errors import QrjaxError
 from tests.data.samples import (
     CASES,
     events,
@@ -226,11 +225,3 @@ def test_links_in_a_folder_are_followed(tmp_path):
     (tmp_path / "data" / "gone.csv").symlink_to(tmp_path / "nothing")
     with pytest.raises(QrjaxError, match=r"gone\.csv cannot be opened"):
         opened(tmp_path / "data")
-
-
-def test_options_that_an_opened_dataset_cannot_follow(recwarn):
-    dataset = opened(market(), hours="all")
-    assert open_days(dataset, hours="all", symbol="SYN", tick=0.01) is dataset
-    assert not recwarn
-    with pytest.warns(QrjaxWarning, match="`hours` has no effect"):
-        open_days(dataset, hours="11:00-12:00")

@@ -24,7 +24,6 @@ from tests.data.samples import (
     lobster,
     market,
     opened,
-    write_pair,
 )
 
 NEW_YORK = "America/New_York"
@@ -242,7 +241,7 @@ def test_a_day_depends_on_its_own_trades_alone(tmp_path, tables, expected):
     assert read(trades.assign(price=1.0))[0] == 0
 
 
-def test_what_is_usable_but_doubtful_gets_a_warning(tmp_path, pair, tables):
+def test_what_is_usable_but_doubtful_gets_a_warning(tables):
     updates, snapshots, trades = tables
     hour_late = trades.assign(time=trades["time"] + 3600 * 10**9)
     for book, given, message in [
@@ -250,7 +249,6 @@ def test_what_is_usable_but_doubtful_gets_a_warning(tmp_path, pair, tables):
         (updates, hour_late, "does not show"),
         (updates[40:], trades, "starts without the whole book"),
         (snapshots[::8], trades, "sampled or thinned"),
-        (write_pair(tmp_path, pair), trades, "--trades has no effect"),
     ]:
         assert any(message in note for note in opened(book, trades=given).notes), message
 

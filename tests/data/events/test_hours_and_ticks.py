@@ -5,8 +5,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from qrjax.data.exchanges import may_close_early
 from qrjax.data.files import sheets
-from qrjax.data.hours import may_close_early
 from qrjax.errors import QrjaxError
 from tests.data.samples import events, market, opened, orders, snapshot
 
@@ -25,7 +25,7 @@ def spans(table):
 
 
 def test_the_window_follows_the_clocks_when_they_change():
-    table = events(every_five_minutes("2024-03-09 05:00", 71))
+    table = events(every_five_minutes("2024-03-09 05:00", 71), hours="10:00-15:30")
     # On the 10th, 10:00 comes nine hours after midnight.
     assert spans(table) == {20240309: (10, 15.42), 20240310: (9, 14.42), 20240311: (10, 15.42)}
     assert table["after_gap"].sum() == 3
@@ -33,9 +33,9 @@ def test_the_window_follows_the_clocks_when_they_change():
 
 def test_a_half_day_ends_before_its_close():
     frame = every_five_minutes("2024-11-29 05:00", 23)
-    assert spans(events(frame)) == {20241129: (10, 12.42)}
+    assert spans(events(frame, hours="10:00-15:30")) == {20241129: (10, 12.42)}
     assert spans(events(frame, hours="09:30-16:00")) == {20241129: (9.5, 12.92)}
-    assert spans(events(frame, tz="Europe/London")) == {20241129: (10, 15.42)}
+    assert spans(events(frame, tz="Europe/London", hours="10:00-15:30")) == {20241129: (10, 15.42)}
 
 
 def test_the_calendar_is_asked_about_every_half_day():
@@ -115,8 +115,8 @@ def test_a_given_tick_is_checked():
 @pytest.mark.parametrize(
     ("option", "values"),
     [
-        ("hours", ["10-15", "25:00-26:00", "10:00-10:00", "", None]),
-        ("tz", ["Mars/Olympus", "", "America", None]),
+        ("hours", ["10-15", "25:00-26:00", "10:00-10:00", ""]),
+        ("tz", ["Mars/Olympus", "", "America"]),
         ("tick", [0, -1, "cent", "1/0", float("nan"), float("inf"), 1e-12]),
         ("publisher", ["XNAS", -1]),
     ],
