@@ -1,7 +1,6 @@
 """What an anchored market has beyond its tables: a fair price, a pull toward it, an impact law."""
 
 import math
-import re
 from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, Self
@@ -20,13 +19,25 @@ from qrjax.market.tables import Tables
 from qrjax.market.validity import require
 from qrjax.model.influences.clustering import STRIDE, TERMS, Clustering
 from qrjax.model.influences.fair_price import STEPS_PER_RUN, FairPrice
-from qrjax.model.influences.impact_law import BOUNDS, HOUR, ImpactLaw, OwnImpact, bend
+from qrjax.model.influences.impact_law import (
+    BOUNDS,
+    HALF_LIVES,
+    HOUR,
+    USUAL_DAY,
+    ImpactLaw,
+    OwnImpact,
+    bend,
+)
 from qrjax.model.numerics.pytree import as_array
 
 ASSUMED = "an assumption"
 
-PUBLISHED_Y = (0.15, 0.85)
-"""The range of Y in studies of real orders."""
+PUBLISHED_Y = (0.24, 1.34)
+"""The range of Y in studies of real orders. They give 0.15 and 0.84 with the day's range from low
+to high for σ, and a random walk's range averages 1.6 standard deviations."""
+
+_SHORTEST_DAY = 3 * HOUR
+"""A shorter session is only the part of a day that a fit was given."""
 
 _DEEP = 0.8
 """The quantile of the best queue that counts as deep."""
@@ -79,8 +90,6 @@ class Spells:
 
 
 _NESTED = {"spells": Spells, "session": Session}
-_SINCE_3 = ("y_stderr", "session")
-"""Fields that a file of format 2 cannot hold."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -104,9 +113,10 @@ class Anchor(Component):
 
     y: float = 0.5
     exponent: float = 0.5
-    decay: float = 1 / 3
+    decay: float = 1 / 6
     linear_below: float
-    """These four are those of `ImpactLaw`."""
+    half_lives: tuple[float, ...] = HALF_LIVES
+    """These five are those of `ImpactLaw`."""
     basis: str = ASSUMED
     """Where Y came from, in words."""
     y_stderr: float | None = None
@@ -124,6 +134,11 @@ class Anchor(Component):
             vars(self)[name] = value = arguments.ratio(name, getattr(self, name))
             if not low <= value <= high:
                 raise QrjaxError(f"The law's {name} must be from {low:g} to {high:g}, not {value}.")
+        require(
+            len(self.half_lives) == len(HALF_LIVES)
+            and all(0 < x < np.inf for x in self.half_lives),
+            f"the impact law needs {len(HALF_LIVES)} half-lives above 0",
+        )
         if self.y_stderr is not None:
             vars(self)["y_stderr"] = arguments.not_negative("y_stderr", self.y_stderr)
         require(isinstance(self.session, Session | None), "a session must come from qrjax.stress")
@@ -143,7 +158,7 @@ class Anchor(Component):
 
     def stored(self, name: str) -> dict[str, Any]:
         fields = vars(self) | {x: vars(part) for x in _NESTED if (part := getattr(self, x))}
-        return {name: {k: x for k, x in fields.items() if x is not None or k not in _SINCE_3}}
+        return {name: fields}
 
     @classmethod
     def restored(cls, fields: dict[str, Any]) -> Self:
@@ -152,15 +167,10 @@ class Anchor(Component):
         return cls(**fields | parts, observed=observed)
 
     @property
-    def format_version(self) -> int:
-        return 2 if all(getattr(self, name) is None for name in _SINCE_3) else 3
-
-    @property
     def y_range(self) -> tuple[float, float]:
         """The 95% interval of a fitted Y; or else the published range, widened to hold Y."""
-        noted = re.search(r"past orders \(± ([\d.e+-]+)", self.basis)  # as format 2 has it
-        if stderr := self.y_stderr or (noted and float(noted[1])):
-            return max(self.y - 1.96 * stderr, 0.0), self.y + 1.96 * stderr
+        if self.y_stderr:
+            return max(self.y - 1.96 * self.y_stderr, 0.0), self.y + 1.96 * self.y_stderr
         return min(self.y, PUBLISHED_Y[0]), max(self.y, PUBLISHED_Y[1])
 
     @property
@@ -173,9 +183,24 @@ class Anchor(Component):
         """Of the level of the fair price's walk, in ticks."""
         return self.volatility * math.sqrt(self.interval / HOUR) / STRIDE
 
+    @property
+    def day(self) -> float:
+        """The seconds of trading in the day whose volume and volatility Y refers to."""
+        if self.session and self.session.seconds >= _SHORTEST_DAY:
+            return float(self.session.seconds)
+        return USUAL_DAY
+
     def law(self, volume: float) -> ImpactLaw:
-        shape = (self.y, self.exponent, self.decay)
-        return ImpactLaw(*map(float, (*shape, self.volatility, max(volume, 1), self.linear_below)))
+        return ImpactLaw(
+            y=float(self.y),
+            exponent=float(self.exponent),
+            decay=float(self.decay),
+            volatility=float(self.volatility),
+            volume=float(max(volume, 1)),
+            linear_below=float(self.linear_below),
+            day=self.day,
+            half_lives=self.half_lives,
+        )
 
     def largest_y(self, tables: Tables) -> float:
         """The Y that the book bears: taking a deep best queue then moves the target by one tick.
@@ -212,7 +237,7 @@ class Anchor(Component):
 
     def own_impact(self, volume: float) -> OwnImpact:
         values = (_amplitudes(self.law(volume)), self.exponent, self.linear_below)
-        return OwnImpact(*map(as_array, values))
+        return OwnImpact(*map(as_array, values), self.half_lives)
 
     def lines(self, tables: Tables) -> Lines:
         error, largest = self.volatility_stderr, self.largest_y(tables)

@@ -12,9 +12,9 @@ import numpy as np
 from qrjax._host.files import PathLike, atomic_path
 from qrjax.errors import QrjaxError
 
-FORMAT, FORMAT_VERSION = "qrjax market", 3
-"""Version 1 holds the tables alone, 2 adds optional parts, and 3 an order flow's news and a lot.
-A market is written in the lowest version that holds it, which older releases may read."""
+FORMAT, FORMAT_VERSION = "qrjax market", 4
+"""Version 1 holds the tables alone, 2 adds optional parts, 3 an order flow's news and a lot, and 4
+the impact law's half-lives, with Y as published studies define it."""
 MAX_BYTES = 1 << 30
 """Unpacked. A market of the most states that a fit allows takes 90 MB."""
 
@@ -27,8 +27,8 @@ DAMAGE = (
 _HEADER = "market.json"
 
 
-def write_archive(path: PathLike, entries: dict[str, Any], version: int) -> None:
-    header: dict[str, Any] = {"format": FORMAT, "version": version}
+def write_archive(path: PathLike, entries: dict[str, Any]) -> None:
+    header: dict[str, Any] = {"format": FORMAT, "version": FORMAT_VERSION}
     members = {}
     for name, value in entries.items():
         if isinstance(value, np.ndarray):

@@ -12,11 +12,6 @@ class Component:
     made_by: ClassVar[str]
     """The function that gives a market one."""
 
-    @property
-    def format_version(self) -> int:
-        """The first version of the model file that can hold it."""
-        return 2
-
     def check(self, tables: Tables) -> None:
         """Refuse tables that it does not go with."""
 

@@ -17,6 +17,7 @@ from qrjax.market.archive import write_archive
 from qrjax.market.changes import honest
 from qrjax.market.component import Component
 from qrjax.market.given_book import Levels, doubt_price, start_books
+from qrjax.market.migration import with_published_y
 from qrjax.market.order_flow import OrderFlow
 from qrjax.market.real_day import RealDay
 from qrjax.market.session import Session
@@ -312,15 +313,10 @@ class Market(Tables, Displayed):
 
     def save(self, path: PathLike) -> None:
         """Write the market to the file `path`, which `qrjax.load` reads."""
-        added: dict[str, Any] = {}
+        entries = stored_tables(self) | {"multiplier": self.multiplier, "lot": self.lot}
         for name, part in self._components.items():
-            added |= part.stored(name)
-        if self.multiplier is not None:
-            added["multiplier"] = self.multiplier
-        versions = [2 if added else 1, *(part.format_version for part in self._components.values())]
-        if self.lot != 1:
-            added["lot"], versions = self.lot, [3]
-        write_archive(path, stored_tables(self) | added, max(versions))
+            entries |= part.stored(name)
+        write_archive(path, entries)
 
     @property
     def _components(self) -> dict[str, Component]:
@@ -378,6 +374,8 @@ def restored_market(stored: dict[str, Any]) -> Market:
         name: kind.restored(stored[name]) for name, kind in _COMPONENTS.items() if name in stored
     }
     fields: dict[str, Any] = restored_tables(stored) | parts
+    if "anchor" in stored and "half_lives" not in stored["anchor"]:
+        fields["anchor"] = with_published_y(fields["anchor"], fields["volume_per_hour"])
     return Market(**fields)
 
 

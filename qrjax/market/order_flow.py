@@ -109,10 +109,6 @@ class OrderFlow(Component):
         return any(getattr(self, name) is not None for name in _WITH_NEWS.keys() - _SHAPES)
 
     @property
-    def format_version(self) -> int:
-        return 3 if self.has_news else 2
-
-    @property
     def scale(self) -> QueueScale:
         return queue_scale(self.typical_queues, self.top_queues)
 

@@ -18,7 +18,7 @@ from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.market.order_flow import OrderFlow
 from qrjax.model.events import KINDS
-from qrjax.model.influences.impact_law import HOUR
+from qrjax.model.influences.impact_law import BOUNDS, HOUR, USUAL_DAY
 
 _FIRST_PULL = 0.08
 """k times the fair price's deviation over one mean wait, for a market whose events have no news."""
@@ -26,9 +26,9 @@ _GAP_STEPS, _SMALLEST_GAP = 4.0, 0.25
 """With news, the gap's deviation is that of so many such steps, and at least so many ticks. No data
 can tell it, since the pull does not show. A smaller gap than an event's own news would distort the
 mix, and a larger one leaves more to forecast."""
-_LINEAR_SHARES = (0.0065, 0.045)
-"""Of an hour's volume. The first is a thousandth of a day's, below which measured impact is linear.
-Beyond the second, orders of a usual size would lose the square root."""
+_LINEAR_SHARES = (0.001, 0.003)
+"""Of a day's volume. Below the first, measured impact is linear. Beyond the second, orders of a
+usual size would lose the square root."""
 _STRAY = 0.15
 
 
@@ -68,7 +68,7 @@ def anchor(
     wanted = own._replace(variances=dict.fromkeys(HORIZONS[1:], hourly**2 / HOUR))
     first = first_anchor(hourly, wanted, len(market.start_books), market.order_flow)
     if old := market.anchor:
-        kept = ("y", "exponent", "decay", "linear_below", "basis", "y_stderr", "spells")
+        kept = (*BOUNDS, "linear_below", "half_lives", "basis", "y_stderr", "spells")
         first = dataclasses.replace(first, **{name: getattr(old, name) for name in kept})
     if pull is not None:
         first = dataclasses.replace(first, pull=arguments.positive("pull", pull))
@@ -89,7 +89,7 @@ def first_anchor(
         interval=step_interval(wanted.events_per_hour),
         pull=first_pull(volatility, wanted.events_per_hour, has_news),
         start_gaps=(0.0,) * books,
-        linear_below=max(_LINEAR_SHARES[0] * wanted.volume_per_hour, 1),
+        linear_below=max(_LINEAR_SHARES[0] * wanted.volume_per_hour * USUAL_DAY / HOUR, 1),
     )
 
 
@@ -110,7 +110,7 @@ def bearing(market: Market, least: float | None = None, y: float = PUBLISHED_Y[1
     """
     old = market.anchor
     assert old is not None
-    low, high = np.multiply(_LINEAR_SHARES, market.volume_per_hour)
+    low, high = np.multiply(_LINEAR_SHARES, market.volume_per_hour * old.day / HOUR)
     sizes = np.maximum(np.geomspace(least or low, max(least or low, high), 65), 1)
 
     def anchor_at(shares: float) -> Anchor:

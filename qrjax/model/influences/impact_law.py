@@ -6,6 +6,7 @@ and Schied, in which no round trip pays; so none pays in their sum. With a time 
 has the law of its own volume and volatility, and `time_of_day.carries` joins them.
 """
 
+import math
 from typing import Any, NamedTuple
 
 import jax
@@ -19,16 +20,25 @@ from qrjax.model.book import Book
 from qrjax.model.influences.protocol import Change, Influence, Scalar, Start
 from qrjax.model.influences.time_of_day import Period, TimeOfDay
 from qrjax.model.numerics.elementary import quick_exp, quick_log
-from qrjax.model.numerics.pytree import pytree, select
+from qrjax.model.numerics.pytree import pytree, select, static
 from qrjax.model.numerics.time import Time
 
-HALF_LIVES = (60.0, 600.0, 6000.0, 60_000.0)
-RATES = tuple(float(np.log(2)) / half_life for half_life in HALF_LIVES)
+HOUR = 3600.0
+USUAL_DAY = 6.5 * HOUR
 
-BOUNDS = {"y": (0.0, 10.0), "exponent": (0.2, 1.0), "decay": (0.05, 0.95)}
+HALF_LIVES = (300.0, 2 * HOUR, 48 * HOUR, 1152 * HOUR)
+"""In seconds of trading. They reach far beyond a day, since measured impact hardly depends on how
+long an order takes, and about a third of it is still there after weeks."""
 
-REFERENCE_SHARE, REFERENCE_SECONDS, HOUR = 0.1, 600.0, 3600.0
-"""The order that gives Y and the decay their meaning: a tenth of an hour's volume in 10 minutes."""
+BOUNDS = {"y": (0.0, 30.0), "exponent": (0.2, 1.0), "decay": (0.05, 0.95)}
+
+USUAL_SIZES = (0.003, 0.01, 0.03, 0.1)
+USUAL_RATES = (0.01, 0.03, 0.1, 0.3)
+"""The orders that give Y its meaning: each share of a day's volume, at each rate of participation.
+Published values of Y are means over real orders, most of which lie in this span."""
+
+_DECAY_SHARE, _DECAY_SECONDS = 0.1, 600.0
+"""The order that gives the decay its meaning: a tenth of an hour's volume in 10 minutes."""
 
 _NODES = 24
 
@@ -36,13 +46,14 @@ _NODES = 24
 class ImpactLaw(NamedTuple):
     """How own trades move an anchored market. Get it from `market.law`.
 
-    A tenth of an hour's volume, traded evenly over 10 minutes, has the peak impact
-    `y · volatility · 0.1^exponent`. An hour after it began, the share `decay` of that is gone.
+    An order of Q shares has a peak impact of about `y · σ · (Q / V)^exponent`, with the σ and the V
+    of a day. That is exact in the mean over orders of 0.3% to 10% of V, traded evenly at 1% to 30%
+    of the volume. An hour after a 10-minute order began, the share `decay` of its peak is gone.
     The law is a pytree, and its methods are differentiable in it and in their arguments.
 
-    >>> law = ImpactLaw(0.5, 0.5, 1 / 3, volatility=25.0, volume=2e6, linear_below=1e4)
-    >>> print(f"{law.steady_peak(200_000, 600):.2f}")
-    3.95
+    >>> law = ImpactLaw(0.5, 0.5, 1 / 6, volatility=25.0, volume=2e6, linear_below=1e4)
+    >>> print(f"{law.steady_peak(200_000, 7200):.1f}")  # the formula gives 3.95 ticks
+    4.1
     """
 
     y: Any
@@ -54,6 +65,10 @@ class ImpactLaw(NamedTuple):
     """V: the shares traded in an hour."""
     linear_below: Any
     """Impact is proportional to size below about this many shares."""
+    day: Any = USUAL_DAY
+    """The seconds of trading in a day."""
+    half_lives: tuple[Any, ...] = HALF_LIVES
+    """Of its terms, in seconds."""
 
     def curve(
         self,
@@ -70,8 +85,8 @@ class ImpactLaw(NamedTuple):
         (times, shares), at = _in_order(times, shares), jnp.asarray(at, float)
         then, now = _periods(time_of_day, times), _periods(time_of_day, at)
         last = jnp.searchsorted(times, at) - 1
-        fading = _faded(jnp.maximum(at - times[last], 0), now.carry - then.carry[last])
-        held = _held(times, shares / then.volume, then.carry)[last] * fading
+        fading = self._faded(jnp.maximum(at - times[last], 0), now.carry - then.carry[last])
+        held = self._held(times, shares / then.volume, then.carry)[last] * fading
         return jnp.where(last < 0, 0, now.volatility * self._impact(held))
 
     def cost(
@@ -83,7 +98,8 @@ class ImpactLaw(NamedTuple):
         """
         times, shares = _in_order(times, shares)
         then = _periods(time_of_day, times)
-        after = _held(times, shares := shares / then.volume, then.carry)
+        shares = shares / then.volume
+        after = self._held(times, shares, then.carry)
 
         def area(held: Float[Array, "children terms"]) -> Float[Array, "children terms"]:
             return (1 + (held / self.linear_below) ** 2) ** ((self.exponent + 1) / 2)
@@ -94,7 +110,7 @@ class ImpactLaw(NamedTuple):
 
     def steady_peak(self, shares: ArrayLike, duration: ArrayLike) -> Float[Array, "*orders"]:
         """The impact in ticks when an order that is traded evenly over `duration` seconds ends."""
-        return self._impact(_steadily_held(shares, duration))
+        return self._impact(self._steadily_held(shares, duration))
 
     def steady_cost(self, shares: ArrayLike, duration: ArrayLike) -> Float[Array, "*orders"]:
         """The mean impact in ticks while that order trades: its cost a share, less the spread."""
@@ -104,25 +120,62 @@ class ImpactLaw(NamedTuple):
         return (self.steady_peak(*parts) * root * weights).sum(-1)
 
     def amplitudes(self) -> Float[Array, " terms"]:
-        """a_i in ticks: a geometric series, with the ratio that gives the reference its decay."""
-        held = _steadily_held(REFERENCE_SHARE * self.volume, REFERENCE_SECONDS)
-        peak = bend(held / self.linear_below, self.exponent)
-        left = bend(held * _faded(HOUR - REFERENCE_SECONDS) / self.linear_below, self.exponent)
+        """a_i in ticks: a geometric series, whose ratio gives the decay and whose size gives Y."""
+        weights = self._weights()
+        sizes = jnp.array(USUAL_SIZES)[:, None]
+        daily_volume = self.volume * self.day / HOUR
+        daily_volatility = self.volatility * jnp.sqrt(self.day / HOUR)
+        held = self._steadily_held(sizes * daily_volume, sizes / jnp.array(USUAL_RATES) * self.day)
+        peaks = (self._bent(held) * weights).sum(-1)
+        y_of_weights = jnp.mean(peaks / (daily_volatility * sizes**self.exponent))
+        return weights * self.y / y_of_weights
+
+    def _weights(self) -> Float[Array, " terms"]:
+        held = self._steadily_held(_DECAY_SHARE * self.volume, _DECAY_SECONDS)
+        peak = self._bent(held)
+        left = self._bent(held * self._faded(HOUR - _DECAY_SECONDS))
 
         def series(log_ratio: Float[Array, ""]) -> Float[Array, " terms"]:
-            return jax.nn.softmax(log_ratio * jnp.arange(len(RATES), dtype=float))
+            return jax.nn.softmax(log_ratio * jnp.arange(len(self.half_lives), dtype=float))
 
         def excess(log_ratio: Float[Array, ""]) -> Float[Array, ""]:
             weights = series(log_ratio)
             return (weights * left).sum() / (weights * peak).sum() - (1 - self.decay)
 
-        root = jax.lax.custom_root(excess, jnp.zeros(()), _bisect, lambda f, y: y / f(1.0))
-        weights = series(root)
-        wanted = self.y * self.volatility * REFERENCE_SHARE**self.exponent
-        return weights * wanted / (weights * peak).sum()
+        return series(jax.lax.custom_root(excess, jnp.zeros(()), _bisect, lambda f, y: y / f(1.0)))
 
     def _impact(self, held: Float[Array, "*n terms"]) -> Float[Array, "*n"]:
-        return (bend(held / self.linear_below, self.exponent) * self.amplitudes()).sum(-1)
+        return (self._bent(held) * self.amplitudes()).sum(-1)
+
+    def _bent(self, held: Float[Array, "*n terms"]) -> Float[Array, "*n terms"]:
+        return bend(held / self.linear_below, self.exponent)
+
+    def _rates(self) -> Float[Array, " terms"]:
+        return jnp.log(2.0) / jnp.array(self.half_lives)
+
+    def _faded(self, seconds: ArrayLike, carry: ArrayLike = 0.0) -> Float[Array, "*n terms"]:
+        age = jnp.asarray(seconds, float)[..., None]
+        return jnp.exp(jnp.asarray(carry, float)[..., None] - age * self._rates())
+
+    def _held(
+        self,
+        times: Float[Array, " children"],
+        shares: Float[Array, " children"],
+        carry: Float[Array, " children"],
+    ) -> Float[Array, "children terms"]:
+        """J just after each child."""
+
+        def trade(held: Float[Array, " terms"], child: tuple[Array, Array]) -> tuple[Array, Array]:
+            fading, size = child
+            after = held * fading + size
+            return after, after
+
+        fading = self._faded(jnp.diff(times, prepend=times[:1]), jnp.diff(carry, prepend=carry[:1]))
+        return jax.lax.scan(trade, jnp.zeros(len(self.half_lives)), (fading, shares))[1]
+
+    def _steadily_held(self, shares: ArrayLike, duration: ArrayLike) -> Float[Array, "*n terms"]:
+        spans = jnp.maximum(jnp.asarray(duration, float), 1e-6)[..., None] * self._rates()
+        return jnp.asarray(shares, float)[..., None] * -jnp.expm1(-spans) / spans
 
 
 def bend(
@@ -130,11 +183,6 @@ def bend(
 ) -> Float[Array, "*n"]:
     """g: x below 1, and x^exponent beyond, joined smoothly."""
     return x * exp((exponent - 1) / 2 * log(1 + x * x))
-
-
-def _faded(seconds: ArrayLike, carry: ArrayLike = 0.0) -> Float[Array, "*n terms"]:
-    age, log = (jnp.asarray(x, float)[..., None] for x in (seconds, carry))
-    return jnp.exp(log - age * jnp.array(RATES))
 
 
 def _periods(time_of_day: TimeOfDay | None, seconds: Float[Array, " n"]) -> Period:
@@ -155,25 +203,6 @@ def _in_order(
         )
     order = jnp.argsort(times, stable=True)
     return times[order], shares[order]
-
-
-def _held(
-    times: Float[Array, " children"],
-    shares: Float[Array, " children"],
-    carry: Float[Array, " children"],
-) -> Float[Array, "children terms"]:
-    """J just after each child."""
-
-    def trade(held: Float[Array, " terms"], child: Any) -> Any:
-        return (after := held * child[0] + child[1]), after
-
-    fading = _faded(*(jnp.diff(x, prepend=x[:1]) for x in (times, carry)))
-    return jax.lax.scan(trade, jnp.zeros(len(RATES)), (fading, shares))[1]
-
-
-def _steadily_held(shares: ArrayLike, duration: ArrayLike) -> Float[Array, "*n terms"]:
-    spans = jnp.maximum(jnp.asarray(duration, float), 1e-6)[..., None] * jnp.array(RATES)
-    return jnp.asarray(shares, float)[..., None] * -jnp.expm1(-spans) / spans
 
 
 def _bisect(rising: Any, start: Float[Array, ""]) -> Float[Array, ""]:
@@ -203,15 +232,19 @@ class OwnImpact(Influence):
     amplitudes: Float32[Array, " terms"]
     exponent: Scalar
     linear_below: Scalar
+    half_lives: tuple[float, ...] = static(HALF_LIVES)
 
     def init(self, start: Start) -> Held:
         zero = jnp.float32(0)
         since = Time(jnp.int32(0), jnp.int32(0))
-        return Held(zero, (zero,) * len(RATES), since, zero if start.time_of_day else None)
+        return Held(
+            zero, (zero,) * len(self.half_lives), since, zero if start.time_of_day else None
+        )
 
     def update(self, state: Held, change: Change) -> Held:
         more = change.own.weight * jnp.float32(change.own.shares) / self.linear_below
-        logs = [-rate * change.time.since(state.since) for rate in RATES]
+        age = change.time.since(state.since)
+        logs = [-math.log(2) / half_life * age for half_life in self.half_lives]
         period = change.time_of_day.at(change.time.seconds) if change.time_of_day else None
         if period and state.carry is not None:
             more, logs = more / period.volume, [x + (period.carry - state.carry) for x in logs]

@@ -199,7 +199,7 @@ class Expectation(Displayed):
         pairs = self._under_laws(self._parts, law, key, steps, 2)
         shapes = (jax.ShapeDtypeStruct((len(BOUNDS), *values.shape[1:]), values.dtype),) * 2
         slopes = on_the_host(design.slopes, shapes, (pairs[::2] - pairs[1::2]) / 2)
-        zero = ImpactLaw(*[jnp.zeros_like(values[0])] * len(law))
+        zero = jax.tree.map(lambda _: jnp.zeros_like(values[0]), law)
         by_name = (zero._replace(**dict(zip(BOUNDS, (x.T / sizes).T, strict=True))) for x in slopes)
         return Gradient(values.mean(0), _stderr(values), *by_name)
 
@@ -211,9 +211,8 @@ class Expectation(Displayed):
 
         def own_impact(step: Array) -> OwnImpact:
             moved = law._replace(**{x: getattr(law, x) + step[i] for i, x in enumerate(BOUNDS)})
-            return jax.tree.map(
-                jnp.float32, OwnImpact(moved.amplitudes(), moved.exponent, moved.linear_below)
-            )
+            figures = moved.amplitudes(), moved.exponent, moved.linear_below
+            return OwnImpact(*map(jnp.float32, figures), params.law.half_lives)
 
         def one(index: Array) -> Array:
             own = dataclasses.replace(
