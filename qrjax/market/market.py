@@ -1,6 +1,7 @@
 """A market: its tables with any optional parts, and the copies and the pytree that it gives."""
 
 import dataclasses
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -42,7 +43,14 @@ _COMPONENTS: dict[str, type[Component]] = {
     "day": RealDay,
 }
 
+TO_ANCHOR = (
+    "Use the preset msft-2012-anchored, fit your data with the default recipe, or give this market "
+    "a volatility with `qrjax anchor`."
+)
+
 _AS_SET = "as you set it"
+_SHAPELESS, _SHAPED = 0.5, 0.9
+"""Shares of a session. A run this short meets none of its shape, and one this long meets all."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -80,7 +88,9 @@ class Market(Tables, Displayed):
         """The name as results and figures show it."""
         name = f"{self.name} (constructed, not fitted to data)" if self.constructed else self.name
         if self.session and self.session.start is not None:
-            return f"{name}, from {self.session.clock(self.session.start)}"
+            strength = self.session.strength
+            part = f", with {strength:.0%} of the day's shape" if strength < 1 else ""
+            return f"{name}, from {self.session.clock(self.session.start)}{part}"
         return f"{name}, following a real day" if self.day else name
 
     @property
@@ -231,16 +241,16 @@ class Market(Tables, Displayed):
         return dataclasses.replace(self, price=price, start_books=books)
 
     def at_time(self, start: Any) -> "Market":
-        """Copy a market with a daily shape so that its paths start at one time of day.
+        """Copy a market with a session so that its paths start at one time of day.
 
-        Without this, a run as long as the session starts at the open, and a shorter one takes place
-        at an average moment.
+        Without this, a short run takes place at an average moment, and a long one starts at the
+        open: see `for_run`.
 
         Args:
             start: As in "09:30" or "3pm", on the exchange's clock; or "open", or "average".
 
         Returns:
-            The copy. A path that outlasts the session goes on from the open, at the same price.
+            The copy. No order may go on after its close.
         """
         is_average = str(start).lower() == "average"
         if self.day:
@@ -248,24 +258,45 @@ class Market(Tables, Displayed):
                 f"{self.name} follows a real day, which decides when it starts. Follow it with "
                 "later --hours."
             )
-        if self.session and self.session.has_shape:
+        if self.session:
             session = self.session.flat() if is_average else self.session.starting(start)
-            return self._with_same_tables(
-                anchor=dataclasses.replace(self._anchored(), session=session)
-            )
+            return self._with_session(session)
         if not is_average:
-            (self.session or Session(hours=(0, 86_400))).starting(start)
-            arguments.doubt(
-                f"{self.name} has no daily shape, so the start changes nothing. Give it a profile "
-                "with `qrjax build` or `qrjax stress`."
+            raise QrjaxError(
+                f"{self.name} has no session, so it cannot start at {start}. Give it one with "
+                "`qrjax stress MODEL --profile us`, or with --hours."
             )
         return self
 
     def for_run(self, seconds: float) -> "Market":
-        """Itself; or for a run as long as its session, with no start set, a copy at the open."""
-        day = self.session
-        is_whole = day and day.has_shape and day.start is None and seconds > day.seconds - 1
-        return self.at_time("open") if is_whole else self
+        """Place a run in the day, unless a start was set.
+
+        A run of up to half the session takes place at an average moment. A longer one starts at
+        the open, and meets more of the day's shape as it nears the whole session, so that its
+        figures change smoothly with its length.
+
+        Args:
+            seconds: The length of the run.
+
+        Returns:
+            The market that it runs on.
+        """
+        session = self.session
+        if session is None or not session.has_shape or session.start is not None:
+            return self
+        strength = (seconds / session.seconds - _SHAPELESS) / (_SHAPED - _SHAPELESS)
+        if strength < 0.01:
+            return self
+        return self._with_session(session.softened(strength).starting("open"))
+
+    @property
+    def seconds_to_close(self) -> float:
+        """From the start of a path. It is infinite if the market has no session."""
+        if self.day:
+            return self.day.duration
+        if self.session:
+            return self.session.seconds - (self.session.start or 0.0)
+        return math.inf
 
     def expected_volume(self, seconds: float, parts: int = 1) -> Float64[np.ndarray, " parts"]:
         """The shares that trade on average in each of so many equal `parts` of a path."""
@@ -335,11 +366,11 @@ class Market(Tables, Displayed):
 
     def _anchored(self) -> Anchor:
         if self.anchor is None:
-            raise QrjaxError(
-                f"{self.name} is not anchored, so it has no impact law. Fit it with the anchored "
-                "recipe, or give it a volatility with `qrjax anchor`."
-            )
+            raise QrjaxError(f"{self.name} is not anchored, so it has no impact law. {TO_ANCHOR}")
         return self.anchor
+
+    def _with_session(self, session: Session) -> "Market":
+        return self._with_same_tables(anchor=dataclasses.replace(self._anchored(), session=session))
 
     def _with_same_tables(self, **changes: Any) -> "Market":
         market = self.replace(**changes)

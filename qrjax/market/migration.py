@@ -12,7 +12,7 @@ _HALF_LIVES = (60.0, 600.0, 6000.0, 60_000.0)
 _SHARE, _SECONDS = 0.1, 600.0
 """Their Y is that of one order: a tenth of an hour's volume in 10 minutes, with an hour's σ."""
 
-_NOTED_STDERR = re.compile(r"(?<=past orders) \(± ([\d.e+-]+)\)")
+_NOTED_STDERR = re.compile(r"(?<=past orders) \(± ([\d.e+-]+)[^)]*\)")
 """Format 2 has a fitted Y's standard error only in the words of its basis."""
 
 

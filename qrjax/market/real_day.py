@@ -50,6 +50,11 @@ class RealDay(Component):
     """At even steps from the start to the end: the mean mid of paths on which nobody trades."""
     forecast_times: Values = field(default_factory=lambda: np.zeros(0))
     forecasts: Values = field(default_factory=lambda: np.zeros(0))
+    trade_times: Values = field(default_factory=lambda: np.zeros(0))
+    trade_prices: Values = field(default_factory=lambda: np.zeros(0))
+    """In ticks."""
+    trade_shares: Values = field(default_factory=lambda: np.zeros(0))
+    """These three are the day's own trades, if its record has them."""
     usual_books: Int64[np.ndarray, "books 9"] | None = None
     """The market's own `start_books`, if the day's first book has taken their place."""
 
@@ -66,6 +71,8 @@ class RealDay(Component):
             (self.knots, self.progress, 2),
             (np.arange(self.mids.size), self.mids, 2),
             (self.forecast_times, self.forecasts, 0),
+            (self.trade_times, self.trade_prices, 0),
+            (self.trade_times, self.trade_shares, 0),
         ):
             is_series = x.ndim == 1 and x.shape == y.shape and len(x) >= least
             if not (is_series and np.isfinite([x, y]).all() and (np.diff(x) >= 0).all()):
@@ -86,6 +93,26 @@ class RealDay(Component):
     def price_at(self, seconds: Values) -> Values:
         """The recorded price in ticks."""
         return held(self.times, self.prices, np.asarray(seconds, float), self.prices[0])
+
+    def vwap(self, seconds: Values) -> Values:
+        """The day's own, in ticks, from its start until each of so many seconds."""
+        if self.trade_times.size:
+            times = self.trade_times
+            prices = self.trade_prices
+            weights = self.trade_shares
+        else:
+            times = self.times[1:]
+            prices = self.prices[:-1]
+            weights = np.diff(np.interp(self.times, self.knots, self.progress))
+        value = held(times, np.cumsum(weights * prices), seconds, 0.0)
+        volume = held(times, np.cumsum(weights), seconds, 0.0)
+        return np.divide(value, volume, out=self.price_at(seconds), where=volume > 0)
+
+    @property
+    def vwap_basis(self) -> str:
+        if self.trade_times.size:
+            return "is that of the day's own trades, which your order did not move"
+        return "is the mean of the day's prices, weighted by activity: its record has no trades"
 
     def fair_price(self, anchor: Anchor, first_bid: int) -> RecordedPrice:
         grid = Track.grid(self.duration)

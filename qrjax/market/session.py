@@ -42,6 +42,8 @@ class Session:
     """Where the shape came from, in words."""
     start: float | None = None
     """Seconds of trading from the open to the start of a path, if that is set."""
+    strength: float = 1.0
+    """How much of the day's shape this is, if it was `softened`."""
     sizes: Shape = (1.0,)
     events: Shape = (1.0,)
     trades: Shape = (0.0,)
@@ -75,6 +77,23 @@ class Session:
     def flat(self) -> Self:
         """The same days, at an average moment throughout."""
         return type(self)(hours=self.hours, day_deviation=self.day_deviation)
+
+    def softened(self, strength: float) -> Self:
+        """The same days with part of their shape, from none at 0 to all at 1."""
+        if strength >= 1:
+            return self
+        shapes = {name: np.power(getattr(self, name), strength) for name in SHAPES}
+        means = normalised(shapes)
+        return replace(
+            self,
+            strength=strength,
+            volume=means.volume,
+            volatility=means.volatility,
+            depth=means.depth,
+            sizes=tuple(np.power(self.sizes, strength).tolist()),
+            events=tuple(np.power(self.events, strength).tolist()),
+            trades=tuple(np.multiply(self.trades, strength).tolist()),
+        )
 
     def starting(self, time: Any) -> Self:
         """The same session, with paths that start at a time such as "09:30"."""

@@ -17,7 +17,6 @@ from qrjax.report.style import (
     GREY,
     ORANGE,
     RED,
-    costed,
     finish,
     new_figure,
     time_unit,
@@ -40,7 +39,7 @@ def costs_figure(costs: Costs) -> Figure:
     detailed = max(costs, key=lambda x: (abs(x.shares), x.duration))
     alike = [x for x in costs if (x.shares, x.duration) == (detailed.shares, detailed.duration)]
     grid = (2, 2) if len(keys) == 2 else (len(keys) + 2, 1)
-    figure, axes = new_figure(f"Costs on {costed(costs.market)}", *grid)
+    figure, axes = new_figure(f"Costs on {costs.market.label}", *grid)
     for key, ax in zip(keys, axes, strict=False):
         plot_costs(costs, ax, key)
     _parts(alike, axes[-2])
@@ -95,10 +94,9 @@ def _parts(orders: Sequence[Cost], ax: Axes) -> None:
         )
         ends += [np.maximum(part, 0), np.minimum(part, 0)]
     mean, stderr = np.array([x.bps for x in orders]).T
-    if orders[0].market.anchor:
-        low, high = np.array([x.range_bps for x in orders]).T
-        ax.vlines(at + 0.38, low, high, color=GREY, lw=3, label="its range")
-        ends = np.array([np.maximum(ends[0], high), np.minimum(ends[1], low)])
+    low, high = np.array([x.range_bps for x in orders]).T
+    ax.vlines(at + 0.38, low, high, color=GREY, lw=3, label="its range")
+    ends = np.array([np.maximum(ends[0], high), np.minimum(ends[1], low)])
     ax.errorbar(at, mean, 1.96 * stderr, fmt="o", color="black", ms=4, label="total")
     ax.set_ylim(1.2 * ends[1].min(), 1.4 * ends[0].max() + 1e-9)
     _name_algorithms(orders, ax)
@@ -142,7 +140,7 @@ def basket_figure(basket: Basket) -> Figure:
 @figure_of.register
 def schedule_figure(schedule: Schedule) -> Figure:
     figure, (left, right) = new_figure(
-        f"Best schedule on {costed(schedule.market)}: {schedule.order}", 2
+        f"Best schedule on {schedule.market.label}: {schedule.order}", 2
     )
     unit, name = time_unit(duration := schedule.order.duration)
     for point in schedule.frontier:

@@ -8,6 +8,7 @@ from jaxtyping import Float64, Int64
 from qrjax._host.inputs.arguments import doubt, show_duration
 from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
+from qrjax.market.requirements import require_open
 from qrjax.trading.desk.account import TradingAccount
 from qrjax.trading.venue import Venue
 
@@ -18,7 +19,8 @@ _NOTABLE = 0.1
 """A change in the feedback's push, as a share of the impact without feedback."""
 _FEW_PATHS = 0.05
 _HASTY = 0.65
-"""An order's shares over the market's own: just beyond the order that gives Y its meaning."""
+"""An order's shares over the market's own. That is 40% of all volume, well beyond the orders on
+which impact has been measured."""
 _REMEDY = "an anchored market, such as msft-2012-anchored, which has no such limit"
 
 
@@ -47,8 +49,9 @@ def checked_venue(venue: Any, market: Market, default: Venue | None = None) -> V
 
 
 def check_haste(market: Market, shares: float, duration: float) -> None:
-    """Warn of an order that is too large for its time, or that goes on after the close."""
+    """Refuse an order that goes on after the close, and warn of one too large for its time."""
     market = market.for_run(duration)
+    require_open(market, duration)
     volume, order = (
         market.expected_volume(duration).sum(),
         f"{shares:,.0f} shares in {show_duration(duration)}",
@@ -64,12 +67,6 @@ def check_haste(market: Market, shares: float, duration: float) -> None:
             f"{market.name} in "
             "that time. Impact laws were measured on orders of up to about 30%, so the cost may "
             "lie outside its range."
-        )
-    day = market.session
-    if day and day.start is not None and day.start + duration > day.seconds + 1:
-        doubt(
-            f"{order} from {day.clock(day.start)} go on after the close. The rest trades from the "
-            "next open, with no move overnight."
         )
 
 

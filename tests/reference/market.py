@@ -16,7 +16,6 @@ PAIRS = [("add", 1), ("add", 2), ("cancel", 1), ("cancel", 2), ("trade", 1), ("c
 TYPES = [(kind, level, side) for kind, level in PAIRS for side in (-1, 1)]
 START, EVENT, WAIT, NEAR, FAR = range(5)
 FIRST_TYPE, FIRST_WAIT = 11, 12
-HALF_LIVES = np.array([60, 600, 6000, 60_000])
 
 
 def threefry(key, counter, rounds=13):
@@ -117,7 +116,7 @@ class Reference:
         if not self.own_trades:
             return 0.0
         law, (times, shares) = self.market.law, np.array(self.own_trades).T
-        held = shares @ 0.5 ** np.outer((self.now - times) * 1e-9, 1 / HALF_LIVES)
+        held = shares @ 0.5 ** np.outer((self.now - times) * 1e-9, 1 / np.array(law.half_lives))
         x = held / law.linear_below
         return float(self.tables.law.amplitudes @ (x / (1 + x * x) ** ((1 - law.exponent) / 2)))
 

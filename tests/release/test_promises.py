@@ -186,7 +186,7 @@ def test_a_stored_model_opens_and_runs():
 @pytest.mark.slow
 def test_a_stored_anchored_model_opens_and_runs():
     market = qrjax.load(HERE / "format-2" / "model.qrjax")
-    assert market.law[:4] == pytest.approx((0.7, 0.5, 0.25, 25.62644))
+    assert market.law[1:4] == pytest.approx((0.5, 0.25, 25.62644))
     assert market.law.steady_peak(1e5, 300) == pytest.approx(4.1539, rel=1e-4)
     assert market.order_flow.odd[4, 0] == pytest.approx(-0.5465713)
     rate = qrjax.simulate(market, "2min", 256).events_per_hour
@@ -213,26 +213,30 @@ def test_a_stored_order_flow_with_news_opens_and_runs():
     assert rate.value == pytest.approx(market.events_per_hour, abs=4 * rate.stderr)
 
 
-@pytest.mark.parametrize("version", [2, 3])
-def test_a_model_is_written_in_the_oldest_format_that_holds_it(version, tmp_path):
-    qrjax.load(HERE / f"format-{version}" / "model.qrjax").save(tmp_path / "new.qrjax")
-    with (
-        zipfile.ZipFile(tmp_path / "new.qrjax") as new,
-        zipfile.ZipFile(HERE / f"format-{version}" / "model.qrjax") as old,
-    ):
-        assert new.namelist() == old.namelist()
-        assert json.loads(new.read("market.json"))["version"] == version
+@pytest.mark.parametrize(("version", "y"), [(2, 0.7), (3, 0.5)])
+def test_a_stored_law_keeps_its_impact_and_has_its_y_restated(version, y, tmp_path):
+    """Those formats defined Y by a tenth of an hour's volume in 10 minutes."""
+    market = qrjax.load(HERE / f"format-{version}" / "model.qrjax")
+    law = market.law
+    peak = law.steady_peak(0.1 * law.volume, 600)
+    assert peak == pytest.approx(y * law.volatility * 0.1**0.5, rel=1e-5)
+    assert law.half_lives == (60, 600, 6000, 60_000)
+    assert 0.6 * y < law.y < 0.85 * y
+    market.save(tmp_path / "again.qrjax")
+    assert qrjax.load(tmp_path / "again.qrjax").law == law
 
 
-def test_a_market_without_an_anchor_is_written_for_older_releases(msft, tmp_path):
-    msft.save(tmp_path / "new.qrjax")
-    with (
-        zipfile.ZipFile(tmp_path / "new.qrjax") as new,
-        zipfile.ZipFile(STORED / "model.qrjax") as old,
-    ):
-        headers = [json.loads(archive.read("market.json")) for archive in (new, old)]
-        assert new.namelist() == old.namelist()
-    assert (headers[0]["version"], headers[0].keys()) == (1, headers[1].keys())
+def test_the_stored_error_of_a_fitted_y_is_restated_with_it(tmp_path):
+    stored = HERE / "format-2" / "model.qrjax"
+    with zipfile.ZipFile(stored) as old, zipfile.ZipFile(tmp_path / "fitted.qrjax", "w") as new:
+        header = json.loads(old.read("market.json"))
+        header["anchor"]["basis"] = "fitted to 900 past orders (± 0.07, which costs leave out)"
+        new.writestr("market.json", json.dumps(header))
+        for name in set(old.namelist()) - {"market.json"}:
+            new.writestr(name, old.read(name))
+    anchor = qrjax.load(tmp_path / "fitted.qrjax").anchor
+    assert anchor.y_range == pytest.approx((0.804 * anchor.y, 1.196 * anchor.y))
+    assert anchor.basis == "fitted to 900 past orders"
 
 
 @pytest.fixture

@@ -24,6 +24,7 @@ from qrjax.market.given_book import doubt_price
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.market.real_day import RealDay, response_time
+from qrjax.model.events import ASK
 from qrjax.model.influences.impact_law import HOUR
 from qrjax.studies.simulation import Simulation, simulate
 
@@ -114,11 +115,16 @@ def _from_events(market: Market, anchor: Anchor, days: Dataset, wanted: Any) -> 
         raise QrjaxError(f"The day has only {len(times)} events, which is too few to follow.")
     knots = _knots(anchor, times)
     prices = micro_prices(columns)  # of the book before each event
+    is_trade = columns["filled"] > 0
+    touch = np.where(columns["side"] == ASK, columns["ask_price"], columns["bid_price"])
     real = RealDay(
         times=times,
         prices=np.append(prices[1:], prices[-1]).round(3),
         knots=knots,
         progress=np.searchsorted(times, knots) * HOUR / market.events_per_hour,
+        trade_times=times[is_trade],
+        trade_prices=touch[is_trade],
+        trade_shares=columns["filled"][is_trade],
         usual_books=market.start_books,
     )
     known = 1 if days.top_only else len(BID_QUEUES)

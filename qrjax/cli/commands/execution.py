@@ -22,7 +22,15 @@ from qrjax.cli.options import (
     UntilError,
     with_groups,
 )
-from qrjax.cli.output import FIGURES, TABLES, check_output, market_notes, save_result, showing
+from qrjax.cli.output import (
+    FIGURES,
+    TABLES,
+    assumed,
+    check_output,
+    market_notes,
+    save_result,
+    showing,
+)
 from qrjax.cli.strategy_options import VenueOptions
 
 Side = Annotated[str, Option(help="The order's side: buy or sell.")]
@@ -114,6 +122,7 @@ def schedule(
     fields = (
         market_notes(market)
         | result.cost.row
+        | assumed(result)
         | {
             "risk_aversion": result.risk_aversion,
             "twap_cost_bps": result.twap.bps.value,

@@ -141,8 +141,8 @@ class Participation(Algorithm):
         return self._worked(market, shares, duration, per_volume=1 / needed, paced=False)
 
     def deadline(self, market: Market, duration: float) -> float:
-        """The duration in seconds; or without a rate five times that, within any real day."""
-        longest = max(market.day.duration, duration) if market.day else np.inf
+        """The duration in seconds; or without a rate five times that, until the close at most."""
+        longest = max(market.seconds_to_close, duration)
         return min(_PATIENCE * duration, longest) if self.rate is None else duration
 
 
@@ -177,9 +177,7 @@ class AlmgrenChriss(Algorithm):
         """One whose market orders follow that curve."""
         urgency = self.urgency
         if self.risk_aversion is not None:
-            from qrjax.studies.execution.cost_model import law_for
-
-            law = law_for(market, abs(shares), duration)
+            law = market.law
             impact = max(float(law.steady_cost(abs(shares), duration)), 1e-9)
             variance = law.volatility**2 * duration / HOUR
             urgency = (self.risk_aversion * market.basis_points * variance / impact) ** 0.5

@@ -5,13 +5,16 @@ from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
+
 from qrjax._host.display import Displayed, Lines, table
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import show_duration
 from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
-from qrjax.studies.accounts import Columns, few_paths, money_lines
-from qrjax.studies.statistics.cost_range import UNKNOWN, Range, cost_range, range_lines
+from qrjax.studies.accounts import Columns, few_paths
+from qrjax.studies.assumptions import Assumptions
+from qrjax.studies.statistics.cost_range import Range, cost_range, range_lines
 from qrjax.studies.statistics.estimates import (
     Estimate,
     deviation_of,
@@ -44,7 +47,10 @@ class Cost(Displayed):
     paths: Columns
     """For each path, in ticks a share: `total`, its four parts, `against_vwap`, and the `noise` of
     mean zero that means leave out. Also `seconds`, and shares: `passive`, `unfilled`, `volume`.
-    `opportunity` is the part of `total` that is charged for what was not filled."""
+    `opportunity` is the part of `total` that is charged for what was not filled, and
+    `opportunity_noise` is its part of the noise."""
+    assumptions: Assumptions
+    """The model, Y, fees and latency, and what the market borrowed."""
     limit: float | None = None
     """The worst price that it would trade at, in currency."""
     law_ticks: float = math.nan
@@ -67,10 +73,7 @@ class Cost(Displayed):
 
     @property
     def range_bps(self) -> Range:
-        """Where the mean cost may lie, since Y and the market itself are in doubt.
-
-        It is NaN on a market with no impact law.
-        """
+        """Where the mean cost may lie, since Y and the market itself are in doubt."""
         return self._range_ticks * self.market.basis_points
 
     @property
@@ -85,22 +88,23 @@ class Cost(Displayed):
 
     @property
     def opportunity_bps(self) -> Estimate:
-        """The part of `bps` for what was not filled, which is charged the last best price."""
-        noise = 0 if self.limit is None else self.paths["noise"]
-        rest = self.paths.get("opportunity", 0 * self.paths["total"]) - noise
-        return mean_of(rest) * self.market.basis_points
+        """The part of `bps` for what was not filled, which pays what finishing would cost."""
+        return mean_of(self._opportunity) * self.market.basis_points
 
     @property
     def filled_bps(self) -> Estimate:
         """What the shares that were filled cost, in basis points of their own value."""
-        paid = self.paths["total"] - self.paths.get("opportunity", 0)
+        paid = self.paths["total"] - self.paths["noise"] - self._opportunity
         return (
             ratio_of(paid, 1 - self.paths["unfilled"] / abs(self.shares)) * self.market.basis_points
         )
 
     @property
     def vwap_bps(self) -> Estimate:
-        """Against the mean price of all trades, its own included, until its last fill."""
+        """Against the mean price of all trades until its last fill, its own included.
+
+        On a real day, those are that day's own trades.
+        """
         return mean_of(self.paths["against_vwap"]) * self.market.basis_points
 
     @property
@@ -118,10 +122,7 @@ class Cost(Displayed):
         """Spread, impact, timing and fees, which add up to `bps`."""
         parts = {name: self.paths[name] for name in PARTS}
         parts["timing"] = parts["timing"] - self.paths["noise"]
-        means = {name: mean_of(x) * self.market.basis_points for name, x in parts.items()}
-        if self.market.anchor is None:  # its impact is the mean drift, and has that mean's error
-            means |= {"impact": means["impact"] + means["timing"], "timing": Estimate(0.0, 0.0)}
-        return means
+        return {name: mean_of(x) * self.market.basis_points for name, x in parts.items()}
 
     @property
     def deviation_bps(self) -> Estimate:
@@ -179,10 +180,11 @@ class Cost(Displayed):
         figures["completed"] = self.completed
         if self.limit is not None:
             row["limit"] = self.limit
+        if self._may_leave_shares:
             figures |= {"filled_bps": self.filled_bps, "opportunity_bps": self.opportunity_bps}
         for name, (value, stderr) in figures.items():
             row |= {name: value, f"{name}_stderr": stderr}
-        return row
+        return row | self.assumptions.columns()
 
     @property
     def label(self) -> str:
@@ -195,32 +197,34 @@ class Cost(Displayed):
     @property
     def summary(self) -> str:
         """Its main figures in one line."""
-        done = "" if self.limit is None else f"; {self.completed:.0%} filled"
+        done = f"; {self.completed:.0%} filled" if self._may_leave_shares else ""
         return (
-            f"{self.range_bps:.1f} bps, best estimate "
-            * bool(self.market.anchor)
-            + f"{self.bps:.2f} bps; against VWAP {self.vwap_bps:.2f} bps; standard deviation "
+            f"{self.range_bps:.1f} bps, best estimate {self.bps:.2f} bps; "
+            f"against VWAP {self.vwap_bps:.2f} bps; standard deviation "
             f"{self.deviation_bps:.1f} bps; in currency {self.currency:,.2f}{done}"
         )
 
     @property
     def notes(self) -> Lines:
         """What must stand beside it."""
-        return [
-            *range_lines(self.market),
-            *few_paths(len(self.paths["total"])),
-            *money_lines(self.market),
-        ]
+        lines = [*range_lines(self.market), *few_paths(len(self.paths["total"]))]
+        if self.market.day:
+            return [*lines, ("the VWAP", self.market.day.vwap_basis)]
+        return [*lines, ("the price", "its random moves are left out of means, and kept in risks")]
+
+    @property
+    def _may_leave_shares(self) -> bool:
+        return self.limit is not None or bool(self.paths["unfilled"].any())
+
+    @property
+    def _opportunity(self) -> np.ndarray:
+        return self.paths["opportunity"] - self.paths["opportunity_noise"]
 
     @property
     def _range_ticks(self) -> Range:
-        if (anchor := self.market.anchor) is None:
-            return UNKNOWN
-        own = self.paths["spread"] + self.paths["impact"]
-        law = self.law_ticks * self.completed.value  # the rest is among the timing
-        return cost_range(
-            self.market, self.ticks.value, self.law_ticks, own.mean() - anchor.y * law
-        )
+        own = (self.paths["spread"] + self.paths["impact"]).mean()
+        book = own - self.market.law.y * self.law_ticks
+        return cost_range(self.market, self.ticks.value, self.law_ticks, book)
 
     @property
     def _money(self) -> float:
@@ -239,15 +243,15 @@ class Cost(Displayed):
         limited = [
             (
                 "filled",
-                done if self.completed.value else "nothing: the price never came to its limit",
+                done if self.completed.value else "nothing",
             ),
-            ("  the rest", f"{self.opportunity_bps:.2f} bps of the whole order, at the last price"),
+            ("  the rest", f"{self.opportunity_bps:.2f} bps of the whole order, to finish it"),
         ]
         return f"Cost to {self.label} on {self.market.label}: {len(self.paths['total']):,} paths", [
-            *([("range", whole)] if self.market.anchor else []),
+            ("range", whole),
             ("against arrival", f"{self.bps:.2f} bps, or {self.currency:,.2f} in currency"),
             *((f"  {name}", f"{x:.2f} bps") for name, x in self.parts_bps.items()),
-            *([] if self.limit is None else limited),
+            *(limited if self._may_leave_shares else []),
             ("against VWAP", f"{self.vwap_bps:.2f} bps, or {self.vwap_currency:,.2f}"),
             ("  tracking error", f"a standard deviation of {self.tracking_bps:.2f} bps"),
             ("risk", f"a standard deviation of {self.deviation_bps:.1f} bps"),
@@ -268,12 +272,12 @@ def _level(level: Any) -> float:
 def cost_table(orders: Sequence[Cost], labels: Iterable[str]) -> Lines:
     """A row for each of the first orders. A column that none of them has is left out."""
     columns: dict[str, Callable[[Cost], str]] = {
-        "range": lambda x: f"{x.range_bps:.1f} bps" if x.market.anchor else "",
+        "range": lambda x: f"{x.range_bps:.1f} bps",
         "best estimate": lambda x: f"{x.bps:.2f} bps",
         "in currency": lambda x: f"{x.currency:,.2f}",
         "against VWAP": lambda x: f"{x.vwap_bps:.2f} bps",
         "standard deviation": lambda x: f"{x.deviation_bps:.1f} bps",
-        "filled": lambda x: "" if x.limit is None else f"{x.completed:.0%}",
+        "filled": lambda x: f"{x.completed:.0%}" if x._may_leave_shares else "",
     }
     shown = orders[:_MOST_SHOWN]
     cells = {name: own for name, cell in columns.items() if any(own := [*map(cell, shown)])}

@@ -1,7 +1,5 @@
 """A differentiable stand-in for the book: an impact law, a price of haste, and the price's risk."""
 
-import itertools
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +9,6 @@ from jaxtyping import Array, Float, Float64
 from scipy.optimize import nnls
 
 from qrjax._host.lbfgs import lbfgs
-from qrjax.market.market import Market
 from qrjax.market.session import Session
 from qrjax.model.influences.impact_law import HOUR, ImpactLaw
 from qrjax.model.influences.time_of_day import TimeOfDay
@@ -25,8 +22,6 @@ Weights = Float[Array, " slices"]
 
 _PROBES = ((1, 1), (1, 1 / 3), (1, 1 / 10), (1, 1 / 30), (1 / 3, 1), (1 / 3, 1 / 10))
 """TWAPs that measure the book: each one's share of the order, and of its duration."""
-_SHAPES = tuple(itertools.product((0.5, 0.75, 1.0), (0.05, 1 / 3, 0.6, 0.9)))
-"""The exponents and decays to choose from, for a market that has no law of its own."""
 _LEAST_HASTE = 0.002
 """As a share of a TWAP's cost. Without any, the best schedule would begin and end with a block."""
 
@@ -94,7 +89,7 @@ def _objective(roots: Weights, model: CostModel, risk_aversion: float) -> Float[
 
 
 def measured_model(conditions: Conditions, shares: int, duration: float) -> CostModel:
-    """Fit it to a few TWAPs in the book. An anchored market keeps its own law.
+    """Fit it to a few TWAPs in the book.
 
     They run at an average moment. At any other, haste is taken to cost less as more trades.
     """
@@ -106,33 +101,11 @@ def measured_model(conditions: Conditions, shares: int, duration: float) -> Cost
     costs = np.array([x.ticks.value - x.paths["fees"].mean() for x in probes])
     design = np.column_stack([np.ones(len(orders)), sizes / durations])
 
-    def fit(design: np.ndarray, wanted: np.ndarray) -> Any:
-        weights = 1 / np.maximum(costs, 0.5)  # errors count in proportion to the cost
-        return nnls(design * weights[:, None], wanted * weights)
-
-    steady_cost = jax.jit(ImpactLaw.steady_cost)
-    if market.anchor:
-        law = market.law
-        (spread, haste), _ = fit(design, costs - np.asarray(steady_cost(law, sizes, durations)))
-    else:
-        volatility = float(np.std(probes[0].paths["total"])) * (3 * HOUR / duration) ** 0.5
-        volume = max(market.volume_per_hour, 1)
-        laws = [ImpactLaw(1.0, *x, volatility, volume, volume / 150) for x in _SHAPES]
-        fits = [
-            fit(np.column_stack([design, steady_cost(x, sizes, durations)]), costs) for x in laws
-        ]
-        ((spread, haste, y), _), law = min(zip(fits, laws, strict=True), key=lambda x: x[0][1])
-        law = law._replace(y=y)
+    beyond_law = costs - np.asarray(jax.jit(ImpactLaw.steady_cost)(market.law, sizes, durations))
+    weights = 1 / np.maximum(costs, 0.5)  # errors count in proportion to the cost
+    (spread, haste), _ = nnls(design * weights[:, None], beyond_law * weights)
     least = _LEAST_HASTE * max(costs[0], 0.5) * duration / shares
     shapes = (day.means(x, duration, SLICES) for x in (day.volume, np.square(day.volatility)))
-    return CostModel(law, max(haste, least), spread, shares, duration, timed.time_of_day, *shapes)
-
-
-@lru_cache(maxsize=64)
-def law_for(market: Market, shares: int, duration: float) -> ImpactLaw:
-    """The market's own law, or else one that is fitted to orders of about this size."""
-    return (
-        market.law
-        if market.anchor
-        else measured_model(Conditions(market, 1024), shares, duration).law
+    return CostModel(
+        market.law, max(haste, least), spread, shares, duration, timed.time_of_day, *shapes
     )

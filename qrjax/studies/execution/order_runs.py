@@ -1,4 +1,4 @@
-"""Work orders in the book, and split what each path paid."""
+"""Work orders in the book. One that does not finish is charged by another that does."""
 
 import dataclasses
 from collections.abc import Sequence
@@ -8,68 +8,63 @@ from typing import Any
 import jax
 import numpy as np
 
-from qrjax._host.inputs.arguments import doubt
 from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.driver import Precision, total
 from qrjax.engine.running.job import Job, Summary
-from qrjax.engine.setup import Path, Setup
+from qrjax.engine.setup import Setup
+from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
 from qrjax.model.numerics.pytree import as_array
 from qrjax.model.numerics.time import Time
 from qrjax.model.parameters import Parameters
-from qrjax.studies.accounts import (
-    Columns,
-    Terms,
-    check_orders,
-    fees_of,
-    split_points,
-    summarise_accounts,
-)
+from qrjax.studies.accounts import Columns, Terms, split_points
+from qrjax.studies.assumptions import Assumptions
+from qrjax.studies.execution.algorithms import TWAP
 from qrjax.studies.execution.cost import Cost
+from qrjax.studies.execution.cost_parts import Paid, is_unfinished, paid_for, summarise_order
 from qrjax.studies.execution.orders import Conditions, ParentOrder
 from qrjax.studies.limits import check_event_counter, check_rows
-from qrjax.studies.statistics.control_variates import FairControl, controlled
+from qrjax.studies.statistics.control_variates import FairControl
 from qrjax.studies.statistics.estimates import Estimate, mean_of
 from qrjax.trading.agents.broker import Broker
 from qrjax.trading.check import check_strategy
-from qrjax.trading.limited import Limited
+from qrjax.trading.order_terms import Finished, Limited
+from qrjax.trading.races import NoRace
 from qrjax.trading.venue import Venue
 from qrjax.trading.worked_order import WorkedOrder
 
 _GRACE = 1.1
 """A path runs this many times its deadline, for late orders to be sent again."""
+_LAST_CALL = 1.0
+"""The seconds before the close at which an order of the user's own is finished, at the latest."""
 
 
 def worked(orders: Sequence[ParentOrder], conditions: Conditions) -> list[Cost]:
     """Every order meets the same seeds. Those of one kind of strategy share one compilation."""
-    market, paths, seed, venue, signal, clock, options, until_stderr = conditions
-    check_rows(len(orders) * paths, "accounts")
-    markets = {x: market.for_run(x) for x in {order.duration for order in orders}}
-    kinds: dict[Any, dict[int, tuple[Time, Broker]]] = {}
-    for i, order in enumerate(orders):
-        own = markets[order.duration]
-        parts = _horizon_and_broker(order, own, venue)
-        leaves, structure = jax.tree.flatten(parts)
-        kinds.setdefault((own.session, structure, *map(np.shape, leaves)), {})[i] = parts
-
-    costs = {}
-    for members in kinds.values():
-        own = markets[orders[min(members)].duration]
-        params = own.parameters(clock, signal)
-        batch = Batch.of([Setup(params, *parts) for parts in members.values()], agents_vary=True)
-        summarise = partial(_summarise, Terms.of(own), FairControl.of(own))
-        means = partial(_means_in_bps, [orders[i] for i in members], own, venue)
-        job = Job("Executing", batch, paths, seed, summarise)
-        summary, _ = total(job, options, Precision.of_means(until_stderr, means))
-        check_orders(own, summary)
-        for i, columns in zip(members, split_points(summary.columns(), len(members)), strict=True):
-            costs[i] = _cost(orders[i], columns, own, venue)
-    if market.anchor is None and any(x.paths["passive"].any() for x in costs.values()):
-        doubt(
-            f"{market.name} has no anchor, so a resting order moves its price for good. That "
-            "overstates the cost of passive algorithms: compare them on an anchored market."
+    check_rows(len(orders) * conditions.paths, "accounts")
+    markets = {x: conditions.market.for_run(x) for x in {order.duration for order in orders}}
+    costs = []
+    for order, paid in zip(orders, _paid(orders, markets, conditions), strict=True):
+        market = markets[order.duration]
+        assumptions = Assumptions.of(
+            market,
+            conditions.venue,
+            strategy=order.algorithm.strategy(market, order.shares, order.duration),
+            signal=conditions.signal,
+            clock=conditions.clock,
         )
-    return [costs[i] for i in range(len(orders))]
+        cost = Cost(
+            market=market,
+            algorithm=order.algorithm.name,
+            shares=order.shares,
+            duration=order.duration,
+            paths=paid.columns,
+            assumptions=assumptions,
+            limit=None if order.limit is None else round(order.limit * market.tick, 9),
+            law_ticks=paid.law_ticks,
+        )
+        costs.append(cost)
+    return costs
 
 
 def variants_worked(
@@ -80,126 +75,128 @@ def variants_worked(
     sharing: int | None,
 ) -> list[Columns]:
     """Each order, on its own market and venue: its paths' costs as `score`, and their `luck`."""
-    market, variants = conditions.market, list(zip(orders, params, venues, strict=True))
-    setups = [
-        Setup(its, *_horizon_and_broker(x, market, own, is_checked=True))
-        for x, its, own in variants
-    ]
-    summarise = partial(_summarise, Terms.of(market), FairControl.of(market))
-    batch = Batch.of(setups, agents_vary=True, sharing=sharing)
-    summary, _ = total(
-        Job("Executing", batch, conditions.paths, conditions.seed, summarise), conditions.options
-    )
+    market = conditions.market
+
+    def run(orders: Sequence[ParentOrder], venues: Sequence[Venue]) -> list[Columns]:
+        setups = [
+            Setup(own, *_horizon_and_broker(order, market, venue, is_checked=True))
+            for order, own, venue in zip(orders, params, venues, strict=True)
+        ]
+        job = _job(Batch.of(setups, agents_vary=True, sharing=sharing), market, conditions)
+        summary, _ = total(job, conditions.options)
+        return split_points(summary.columns(), len(orders))
+
+    sums = run(orders, venues)
+    finished: Sequence[Paid | None] = [None] * len(orders)
+    if any(map(is_unfinished, orders, sums)):
+        twaps = [_as_twap(order) for order in orders]
+        finished = [
+            paid_for(twap, own, market, venue, None)
+            for twap, own, venue in zip(
+                twaps, run(twaps, [*map(_prompt, venues)]), venues, strict=True
+            )
+        ]
     results = []
-    points = split_points(summary.columns(), len(orders))
-    for (order, _, venue), x in zip(variants, points, strict=True):
-        parts, control = _parts(order, x, market, venue)
-        results.append({"score": parts["total"]} | ({} if control is None else {"luck": control}))
+    for order, own, venue, whole in zip(orders, sums, venues, finished, strict=True):
+        paid = paid_for(order, own, market, venue, whole)
+        luck = {} if paid.luck is None else {"luck": paid.luck}
+        results.append({"score": paid.columns["total"]} | luck)
     return results
+
+
+def _paid(
+    orders: Sequence[ParentOrder], markets: dict[float, Market], conditions: Conditions
+) -> list[Paid]:
+    """What a limit leaves is charged as in the same order without it, and any other rest as in a
+    TWAP that no latency or race holds up."""
+    venue = conditions.venue
+    limited = [i for i, order in enumerate(orders) if order.limit is not None]
+    finished: dict[int, Paid] = {}
+    if limited:
+        unlimited = [orders[i]._replace(limit=None) for i in limited]
+        finished |= zip(limited, _paid(unlimited, markets, conditions), strict=True)
+
+    sums = _sums(orders, markets, conditions, finished)
+    late = [i for i, x in enumerate(orders) if i not in finished and is_unfinished(x, sums[i])]
+    if late:
+        twaps = [_as_twap(orders[i]) for i in late]
+        prompt = _sums(twaps, markets, conditions._replace(venue=_prompt(venue)), {})
+        for i, twap, own in zip(late, twaps, prompt, strict=True):
+            finished[i] = paid_for(twap, own, markets[twap.duration], venue, None)
+    return [
+        paid_for(order, sums[i], markets[order.duration], venue, finished.get(i))
+        for i, order in enumerate(orders)
+    ]
+
+
+def _sums(
+    orders: Sequence[ParentOrder],
+    markets: dict[float, Market],
+    conditions: Conditions,
+    finished: dict[int, Paid],
+) -> list[Columns]:
+    """The columns of `summarise_order` for each order."""
+    kinds: dict[Any, dict[int, tuple[Time, Broker]]] = {}
+    for i, order in enumerate(orders):
+        market = markets[order.duration]
+        parts = _horizon_and_broker(order, market, conditions.venue)
+        leaves, structure = jax.tree.flatten(parts)
+        kinds.setdefault((market.session, structure, *map(np.shape, leaves)), {})[i] = parts
+
+    def means_in_bps(members: list[int], market: Market, summary: Summary) -> list[Estimate]:
+        means = []
+        for i, own in zip(members, split_points(summary.columns(), len(members)), strict=True):
+            paths = paid_for(orders[i], own, market, conditions.venue, finished.get(i)).columns
+            means.append(mean_of(paths["total"] - paths["noise"]) * market.basis_points)
+        return means
+
+    sums: dict[int, Columns] = {}
+    for members in kinds.values():
+        market = markets[orders[min(members)].duration]
+        params = market.parameters(conditions.clock, conditions.signal)
+        batch = Batch.of([Setup(params, *parts) for parts in members.values()], agents_vary=True)
+        means = partial(means_in_bps, list(members), market)
+        precision = Precision.of_means(conditions.until_stderr, means)
+        summary, _ = total(_job(batch, market, conditions), conditions.options, precision)
+        sums |= zip(members, split_points(summary.columns(), len(members)), strict=True)
+    return [sums[i] for i in range(len(orders))]
+
+
+def _job(batch: Batch, market: Market, conditions: Conditions) -> Job:
+    summarise = partial(summarise_order, Terms.of(market), FairControl.of(market), market.day)
+    return Job("Executing", batch, conditions.paths, conditions.seed, summarise)
+
+
+def _as_twap(order: ParentOrder) -> ParentOrder:
+    return ParentOrder(TWAP(), order.shares, order.duration)
+
+
+def _prompt(venue: Venue) -> Venue:
+    return dataclasses.replace(venue, latency=0.0, race=NoRace())
 
 
 def _horizon_and_broker(
     order: ParentOrder, market: Market, venue: Venue, is_checked: bool = False
 ) -> tuple[Time, Broker]:
     algorithm, shares, duration, limit = order
-    check_event_counter(market, deadline := algorithm.deadline(market, duration))
+    if venue.max_position < abs(shares):
+        raise QrjaxError(
+            f"An order of {abs(shares):,} shares cannot be done within the venue's max_position of "
+            f"{venue.max_position:,}. Raise that, or leave it out."
+        )
+    close = market.seconds_to_close
+    deadline = min(algorithm.deadline(market, duration), close)
+    check_event_counter(market, deadline)
+
     strategy = algorithm.strategy(market, shares, duration)
-    if not (is_checked or isinstance(strategy, WorkedOrder)):
-        check_strategy(strategy, market)
+    if not isinstance(strategy, WorkedOrder):  # which finishes by itself
+        if not is_checked:
+            check_strategy(strategy, market)
+        last_call = min(deadline, close - _LAST_CALL)
+        strategy = Finished(inner=strategy, shares=shares, deadline=last_call)
     if limit is not None:
         strategy = Limited(inner=strategy, side=int(np.sign(shares)), price=limit)
-    limited = dataclasses.replace(venue, max_position=min(venue.max_position, abs(shares)))
-    broker = Broker(limited.trader(strategy, market), as_array(shares, np.int32))
-    return Time.of(_GRACE * deadline + 1 if limit is None else deadline), broker
 
-
-def _summarise(terms: Terms, fair: FairControl | None, paths: Path, lanes: range) -> Summary:
-    """The accounts, and the ledger's sums with prices counted from the first mid."""
-    ledger, first, walk = paths.agent, paths.first_book, paths.world.influences.get("fair_price")
-    summary = summarise_accounts(terms, paths._replace(agent=ledger.desk), lanes)
-    account, arrival = ledger.desk.account, (first.bid_price + first.ask_price) / 2
-    volume = paths.volume.to_int() + account.taken.to_int()
-    value = ledger.desk.tape.value.to_int() + ledger.taken_value.to_int()
-    columns = {
-        "paid": -account.cash.to_int() - account.position * arrival,
-        "spread": ledger.twice_spread.to_int() / 2,
-        "outside": ledger.outside - account.position * (first.spread / 2),
-        "vwap": np.where(volume > 0, value / np.maximum(volume, 1) - arrival, 0),
-        "all_volume": volume,
-        "seconds": ledger.last_fill.to_ns() * 1e-9,
-        "last_move": np.asarray(paths.mid_change, float),
-        "last_spread": paths.book.spread,
-    }
-    if held := paths.world.influences.get("law"):
-        columns |= {"law": ledger.law, "last_law": held.impact}
-    if fair and walk:
-        columns["fair_move"] = fair.unit * walk.level + fair.offset(walk)
-    summary.rows |= {name: [x] for name, x in columns.items()}
-    return summary
-
-
-def _parts(
-    order: ParentOrder, x: Columns, market: Market, venue: Venue
-) -> tuple[Columns, np.ndarray | None]:
-    """Of each path's cost, and a control for it. Unfilled shares pay the last best price."""
-    shares, size, side = order.shares, abs(order.shares), np.sign(order.shares)
-    left = shares - x["position"]
-    crossing, missed = np.abs(left) * x["last_spread"] / 2, left * x["last_move"]
-    fees = fees_of(venue, x["maker_volume"], x["taker_volume"])
-    parts = {"spread": (x["spread"] + crossing) / size, "fees": fees / market.tick_value / size}
-    drift = (x["paid"] - x["spread"] + missed) / size
-    cost = drift + parts["spread"] + parts["fees"]
-    parts["timing"] = (x["outside"] + missed) / size if market.anchor else drift - drift.mean()
-    columns = {
-        "total": cost,
-        **parts,
-        "impact": drift - parts["timing"],
-        "against_vwap": cost - side * x["vwap"],
-        "opportunity": (crossing + missed) / size,
-        "seconds": x["seconds"],
-        "passive": x["maker_volume"],
-        "unfilled": np.abs(left),
-        "volume": x["all_volume"],
-    }
-    if not (market.anchor and "luck" in x):
-        return columns, None
-    return columns, (shares * x["fair_move"] - market.anchor.unit * x["luck"]) / size
-
-
-def _means_in_bps(
-    orders: list[ParentOrder], market: Market, venue: Venue, summary: Summary
-) -> list[Estimate]:
-    means = []
-    for order, x in zip(orders, split_points(summary.columns(), len(orders)), strict=True):
-        columns, control = _parts(order, x, market, venue)
-        cost = columns["total"] if control is None else controlled(columns["total"], control)
-        means.append(mean_of(cost) * market.basis_points)
-    return means
-
-
-def _cost(order: ParentOrder, x: Columns, market: Market, venue: Venue) -> Cost:
-    columns, control = _parts(order, x, market, venue)
-    shares, size = order.shares, abs(order.shares)
-    cost, left = columns["total"], columns["unfilled"]
-    columns["noise"] = np.zeros(len(cost)) if control is None else cost - controlled(cost, control)
-    limit = None if order.limit is None else round(order.limit * market.tick, 9)
-    result = Cost(
-        market, order.algorithm.name, shares, order.duration, columns, limit, _law(order, x, market)
-    )
-    if left.any() and limit is None:
-        doubt(
-            f"The order to {result.label} left {left.mean() / size:.2%} unfilled. That is "
-            "charged the last best price and no impact, so the cost is too low."
-        )
-    return result
-
-
-def _law(order: ParentOrder, x: Columns, market: Market) -> float:
-    """The law's part of the mean cost, at Y = 1."""
-    if market.anchor is None:
-        return np.nan
-    if market.anchor.y and len(x.get("law", ())) == len(x["position"]):
-        paid = x["law"] + (order.shares - x["position"]) * x["last_law"]
-        return float(paid.mean()) / abs(order.shares) / market.anchor.y
-    # At Y = 0 it leaves no trace, and a stored checkpoint may lack it.
-    return float(market.law._replace(y=1.0).steady_cost(abs(order.shares), order.duration))
+    trader = dataclasses.replace(venue, max_position=abs(shares)).trader(strategy, market)
+    horizon = min(_GRACE * deadline + 1, close) if limit is None else deadline
+    return Time.of(horizon), Broker(trader, as_array(shares, np.int32))

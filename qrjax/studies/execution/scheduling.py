@@ -13,7 +13,9 @@ from qrjax._host.inputs.arguments import Duration, show_duration
 from qrjax.engine.running.job import RunOptions
 from qrjax.market.loading import load
 from qrjax.market.market import Market
+from qrjax.market.requirements import require_anchor
 from qrjax.model.next_event.clocks import Clock
+from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.checks import check_haste
 from qrjax.studies.execution.algorithms import TWAP, Scheduled
 from qrjax.studies.execution.cost import Cost
@@ -66,6 +68,11 @@ class Schedule(Displayed):
         return self._chosen.cost
 
     @property
+    def assumptions(self) -> Assumptions:
+        """The model, Y, fees and latency, and what the market borrowed."""
+        return self.cost.assumptions
+
+    @property
     def algorithm(self) -> Scheduled:
         """The schedule as an algorithm for `qrjax.costs`."""
         return self._chosen.algorithm
@@ -100,7 +107,8 @@ class Schedule(Displayed):
         """A row for each child. Saved as a csv, it is a file for `qrjax impact --schedule`."""
         import pandas as pd
 
-        return pd.DataFrame({"time_s": self.order.times.round(9), "shares": self.order.shares})
+        frame = pd.DataFrame({"time_s": self.order.times.round(9), "shares": self.order.shares})
+        return self.assumptions.label(frame)
 
     def plot(self) -> "Figure":
         """Draw the schedules, and the frontier of cost against risk."""
@@ -125,7 +133,7 @@ class Schedule(Displayed):
         if self.gain_bps.value < -3 * self.gain_bps.stderr:
             verdict = "the simulation does not follow the impact law here, so use the TWAP"
         return f"Best schedule on {self.market.label}: {self.order}", [
-            *([("range", f"{self.cost.range_bps:.1f} bps")] if self.market.anchor else []),
+            ("range", f"{self.cost.range_bps:.1f} bps"),
             ("risk aversion", f"{self.risk_aversion:g} for each bps² of variance"),
             (
                 "share traded",
@@ -171,13 +179,12 @@ def schedule(
 ) -> Schedule:
     """Find the schedule of market orders with the least cost + `risk_aversion` · variance.
 
-    A few TWAPs in the book measure what haste costs beyond the impact law; on a market without a
-    law they also fit one. L-BFGS then finds the schedule, and others along the frontier. All are
-    run beside a TWAP on another seed. The fair price is drawn, also if the market follows a real
-    day: one day's prices hold no risk.
+    A few TWAPs in the book measure what haste costs beyond the impact law. L-BFGS then finds the
+    schedule, and others along the frontier. All are run beside a TWAP on another seed. The fair
+    price is drawn, also if the market follows a real day: one day's prices hold no risk.
 
     Args:
-        market: A market, a model file or a preset's name.
+        market: An anchored market, a model file or a preset's name.
         shares: The order's size, above zero.
         duration: How long it may take, in seconds or as in "10min".
         risk_aversion: The bps of cost that one bps² of variance is worth.
@@ -198,6 +205,7 @@ def schedule(
     size, duration = order_size("shares", shares), arguments.seconds("duration", duration)
     risk_aversion = arguments.not_negative("risk_aversion", risk_aversion)
     market = load(market).drawn().for_run(duration)
+    require_anchor(market)
     conditions = checked_conditions(market, paths, seed, venue, None, clock, options)
     conditions = conditions._replace(until_stderr=until_stderr)
     market, twap = (
@@ -207,7 +215,7 @@ def schedule(
     check_event_counter(market, duration)
     check_haste(market, size, duration)
 
-    probing = min(conditions.paths, _PROBE_PATHS) if market.anchor else conditions.paths
+    probing = min(conditions.paths, _PROBE_PATHS)
     other_seed = (conditions.seed + 1) % 2**32
     model = measured_model(conditions._replace(paths=probing, seed=other_seed), size, duration)
     cost, deviation = _expected(model, np.full(SLICES, 1 / SLICES), market)

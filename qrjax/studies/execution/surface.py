@@ -12,8 +12,10 @@ from qrjax._host.inputs import arguments
 from qrjax.engine.running.job import RunOptions
 from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
+from qrjax.market.requirements import require_anchor
 from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
+from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.checks import check_haste
 from qrjax.studies.execution.algorithms import algorithm_of
 from qrjax.studies.execution.cost import Cost, cost_table
@@ -52,6 +54,11 @@ class Costs(Displayed):
         return len(self.orders)
 
     @property
+    def assumptions(self) -> Assumptions:
+        """The model, Y, fees and latency, and what the market borrowed."""
+        return Assumptions.shared(cost.assumptions for cost in self)
+
+    @property
     def rows(self) -> list[dict[str, Any]]:
         """Each order's `Cost.row`."""
         return [cost.row for cost in self]
@@ -60,7 +67,7 @@ class Costs(Displayed):
         """A row for each order."""
         import pandas as pd
 
-        return pd.DataFrame(self.rows)
+        return self.assumptions.label(pd.DataFrame(self.rows))
 
     def plot(self) -> "Figure":
         """Draw cost against size and duration; or of a few orders, its parts and its risk."""
@@ -99,7 +106,7 @@ def costs(
     Every combination meets the same seeds, and the built-in algorithms share one compilation.
 
     Args:
-        market: A market, a model file or a preset's name.
+        market: An anchored market, a model file or a preset's name.
         shares: The order's size, above zero, or a list of sizes.
         duration: How long it may take, in seconds or as in "10min", or a list of those.
         algorithm: "twap", "vwap", "pov", "almgren-chriss" or "passive"; with a setting, "pov:10%",
@@ -109,7 +116,7 @@ def costs(
         paths: For each combination.
         side: "buy" or "sell".
         limit: The worst price in currency, or its distance from the first mid, as in "10bps". What
-            is not filled in time is charged the last best price.
+            is not filled in time pays what finishing it would cost.
         venue: Fees, latency and races. By default there are none.
         signal: One that runs beside the order; by default the forecast of the market's day, if any.
         clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of your
@@ -130,6 +137,7 @@ def costs(
     if (count := len(sizes) * len(durations) * len(algorithms)) > MAX_ORDERS:
         raise QrjaxError(f"That is {count:,} orders, over the limit of {MAX_ORDERS:,}.")
     conditions = checked_conditions(market, paths, seed, venue, signal, clock, options)
+    require_anchor(conditions.market)
     conditions = conditions._replace(until_stderr=until_stderr)
     price = limit_price(conditions.market, sign, limit)
     for size, seconds in itertools.product(sizes, durations):

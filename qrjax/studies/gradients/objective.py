@@ -20,6 +20,7 @@ from qrjax.engine.running.job import RunOptions
 from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
+from qrjax.market.requirements import require_anchor
 from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import Time
@@ -257,6 +258,8 @@ def objective(
         conditions = conditions._replace(venue=checked_venue(venue, market))
     elif score is not None:
         raise QrjaxError("score is for a P&L. With shares, the objective is the order's cost.")
+    else:
+        require_anchor(market)
     if not 0 < (step := arguments.ratio("step", step)) < 1:
         raise QrjaxError(f"step is a share of a parameter's size, between 0 and 1; not {step:g}.")
     return Objective(

@@ -30,6 +30,8 @@ class Ledger(NamedTuple):
     taken_value: Wide
     """Of unsigned shares times the price, for fills that took liquidity."""
     last_fill: Time
+    last_outside: Scalar
+    """Where the price would be now without the order. It is no sum."""
 
     def noted(self, fill: Fill, passive: Flag, params: Parameters, world: World) -> "Ledger":
         outside = outside_move(params, world, fill.time, self.desk.account.origin)
@@ -41,6 +43,7 @@ class Ledger(NamedTuple):
             law=self.law + jnp.float32(fill.shares) * held.impact if held else self.law,
             taken_value=self.taken_value.add_product(taken, fill.price),
             last_fill=select(fill.shares == 0, self.last_fill, fill.time),
+            last_outside=outside,
         )
 
 
@@ -51,7 +54,16 @@ class Broker(Overseer):
 
     def init(self, params: Parameters, world: World) -> Ledger:
         desk = self.trader.init(params, world)._replace(tape=Tape.blank(world.book))
-        return Ledger(desk, Wide.zero(), jnp.float32(0), jnp.float32(0), Wide.zero(), world.time)
+        zero = jnp.float32(0)
+        return Ledger(
+            desk=desk,
+            twice_spread=Wide.zero(),
+            outside=zero,
+            law=zero,
+            taken_value=Wide.zero(),
+            last_fill=world.time,
+            last_outside=zero,
+        )
 
     def is_done(self, state: Ledger) -> Flag:
         return state.desk.account.position == self.shares

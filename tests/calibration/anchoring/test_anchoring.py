@@ -71,9 +71,8 @@ def test_anchoring_anew_keeps_the_whole_law(anchored, monkeypatch):
     assert qrjax.anchor(own, 30).law == own.law._replace(volatility=30)
 
 
-@pytest.mark.parametrize("y", [0.15, 0.85])
-def test_the_preset_bears_every_published_y_in_silence(anchored, y):
-    assert anchored.with_law(y).anchor.largest_y(anchored) >= 0.85
+def test_the_preset_bears_the_default_y(anchored):
+    assert anchored.anchor.largest_y(anchored) > anchored.law.y == 0.5
 
 
 def test_a_y_that_the_book_cannot_bear_is_named_when_it_is_set(anchored):
@@ -109,10 +108,10 @@ def test_the_law_is_linear_only_as_far_as_the_book_needs(anchored):
         market = anchor.bearing(dataclasses.replace(anchored, volume_per_hour=volume))
         return market.law.linear_below / volume, market.anchor.largest_y(market)
 
-    assert linear_share(1.5 * anchored.volume_per_hour)[1] == pytest.approx(0.86, abs=0.01)
+    assert linear_share(3 * anchored.volume_per_hour)[1] == pytest.approx(1.35, abs=0.01)
     assert linear_share(100 * anchored.volume_per_hour)[0] == pytest.approx(0.0065)
     with pytest.warns(qrjax.QrjaxWarning, match="Y = 0.5 is more than the book"):
-        assert linear_share(anchored.volume_per_hour / 10)[0] == pytest.approx(0.045)
+        assert linear_share(anchored.volume_per_hour / 10)[0] == pytest.approx(0.0195)
 
 
 @pytest.mark.slow

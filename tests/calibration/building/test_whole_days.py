@@ -16,7 +16,7 @@ from qrjax.data import open_days
 from qrjax.execution import VWAP
 from qrjax.market.session import Session, normalised
 from qrjax.model.influences import time_of_day
-from qrjax.model.influences.impact_law import RATES
+from qrjax.model.influences.impact_law import HALF_LIVES
 from tests.helpers import assert_within
 
 SHAPE = {
@@ -149,7 +149,7 @@ def test_the_engine_runs_that_law_across_periods(shaped):
         held *= np.exp(carries[period] * ((240 + second) % 300 == 0))
         expected.append(day.volatility[period] * amplitudes @ (held / (1 + held**2) ** 0.25))
         held = (held + (second < 600) * 200 / law.linear_below / day.volume[period]) * np.exp(
-            -np.array(RATES)
+            -np.log(2) / np.array(HALF_LIVES)
         )
     order = qrjax.Metaorder(np.arange(600), np.full(600, 200), 600)
     study = qrjax.impact(market, order, 512, observe=1440)

@@ -1,5 +1,6 @@
 """The impact law as a formula, and its fit to past orders."""
 
+import dataclasses
 import functools
 
 import jax
@@ -11,7 +12,11 @@ from scipy.integrate import quad
 
 import qrjax
 from qrjax import ImpactLaw, QrjaxError
+from qrjax.calibration.anchoring.anchor import bearing
+from qrjax.market.loading import PRESET_FOLDER
+from qrjax.market.session import Session
 
+DONORS = PRESET_FOLDER / "donors"
 LAW = ImpactLaw(0.6, 0.55, 0.4, volatility=20.0, volume=1e6, linear_below=5000.0)
 
 
@@ -23,7 +28,7 @@ def float64():
 
 def plain_impact(law, times, shares, now):
     total = 0.0
-    for amplitude, half_life in zip(amplitudes(law), (60, 600, 6000, 60_000), strict=True):
+    for amplitude, half_life in zip(amplitudes(law), law.half_lives, strict=True):
         held = sum(q * 0.5 ** ((now - t) / half_life) for t, q in zip(times, shares, strict=True))
         x = held / law.linear_below
         total += amplitude * x * (1 + x * x) ** ((law.exponent - 1) / 2)
@@ -40,14 +45,43 @@ curve_of, cost_of, steady_peak_of, steady_cost_of = (
 @pytest.mark.parametrize(
     "law", [LAW, LAW._replace(exponent=1.0, decay=0.05), LAW._replace(decay=0.95)]
 )
-def test_y_and_decay_mean_what_they_say(law):
+def test_the_decay_means_what_it_says(law):
     times = (np.arange(6000) + 0.5) / 10
     peak, left = curve_of(law, times, np.full(6000, 1e5 / 6000), np.array([600, 3600.0])).tolist()
-    assert peak == pytest.approx(law.y * 20 * 0.1**law.exponent, rel=1e-4)
     assert 1 - left / peak == pytest.approx(law.decay, abs=1e-4)
     assert steady_peak_of(law, 1e5, 600) == pytest.approx(peak, rel=1e-4)
     cost = float(cost_of(law, times, np.full(6000, 1e5 / 6000))) / 1e5
     assert steady_cost_of(law, 1e5, 600) == pytest.approx(cost, rel=1e-3)
+
+
+def over_the_formula(law, sizes, rates):
+    """The peak of each order over Y σ (Q / V)^δ, with a day's σ and V."""
+    hours = law.day / 3600
+    sizes = np.array(sizes)[:, None]
+    peaks = steady_peak_of(law, sizes * hours * law.volume, sizes / np.array(rates) * law.day)
+    return np.asarray(peaks) / (law.y * law.volatility * hours**0.5 * sizes**law.exponent)
+
+
+@pytest.mark.parametrize(
+    "name",
+    ["msft-2012-anchored", *sorted(DONORS.glob("*.qrjax"))],
+    ids=lambda x: getattr(x, "stem", x),
+)
+@pytest.mark.parametrize("hours", [4, 6.5, 8.5])
+def test_usual_orders_have_the_impact_of_the_formula(name, hours):
+    """On other orders than the sixteen that define Y, and in days of other lengths."""
+    market = qrjax.load(name)
+    session = Session(hours=(0, round(3600 * hours)))
+    market = bearing(market.replace(anchor=dataclasses.replace(market.anchor, session=session)))
+    ratios = over_the_formula(market.law, np.geomspace(0.003, 0.1, 9), np.geomspace(0.01, 0.3, 9))
+    assert market.law.y == 0.5
+    assert 0.7 < ratios.min() < ratios.max() < 1.3
+    assert ratios.mean() == pytest.approx(1, abs=0.03)
+
+
+def test_y_is_right_in_the_mean_at_any_exponent_and_decay():
+    ratios = over_the_formula(LAW, np.geomspace(0.003, 0.1, 9), np.geomspace(0.01, 0.3, 9))
+    assert ratios.mean() == pytest.approx(1, abs=0.03)
 
 
 def test_the_curve_and_the_cost_equal_plain_sums():

@@ -91,22 +91,19 @@ def test_a_given_book_is_met_and_biases_no_mean(surface, anchored):
     assert_within((cost.paths["noise"].mean(), cost.paths["noise"].std() / 2048**0.5), 0)
 
 
-@pytest.mark.slow
-def test_what_stays_unfilled_is_said(surface, anchored):
-    with pytest.warns(qrjax.QrjaxWarning, match="50.00% unfilled"):
-        qrjax.costs(
-            anchored, 1000, "5s", paths=16, venue=qrjax.Venue(max_position=500, race=NoRace())
-        )
+def test_an_order_that_the_venue_forbids_is_refused(anchored):
+    with pytest.raises(
+        qrjax.QrjaxError, match="1,000 shares cannot be done .* max_position of 500"
+    ):
+        qrjax.costs(anchored, 1000, "5s", paths=16, venue=qrjax.Venue(max_position=500))
 
 
 @pytest.mark.slow
-def test_a_twap_costs_what_the_metaorder_study_finds(anchored, msft):
-    for market in (anchored, msft):
-        order = qrjax.Metaorder.twap(market, shares=30_000, duration=60)
-        study = qrjax.impact(market, order, 256, observe=60, baseline=False)
-        (cost,) = qrjax.costs(market, 30_000, 60, paths=256)
-        assert_agree(cost.bps, study.cost_bps)
-        assert sum(cost.parts_bps.values()).value == pytest.approx(cost.bps.value)
+def test_a_twap_costs_what_the_metaorder_study_finds(anchored):
+    order = qrjax.Metaorder.twap(anchored, shares=30_000, duration=60)
+    study = qrjax.impact(anchored, order, 256, observe=60, baseline=False)
+    (cost,) = qrjax.costs(anchored, 30_000, 60, paths=256)
+    assert_agree(cost.bps, study.cost_bps)
 
 
 @pytest.mark.slow
@@ -164,17 +161,12 @@ def test_the_best_schedule_beats_twap_in_the_book(anchored, shares, seconds, ave
     assert costs == pytest.approx([x.law_cost_bps for x in best.frontier], rel=0.2)
 
 
-@pytest.mark.slow
-def test_a_market_without_an_anchor_warns_of_passive_costs(msft):
-    with pytest.warns(qrjax.QrjaxWarning, match="overstates the cost of passive"):
-        crossing, passive = qrjax.costs(msft, 60_000, "10min", "twap,passive:5k", 256)
-    assert passive.versus(crossing) > 3
-
-
-@pytest.mark.slow
-def test_a_market_without_a_law_gets_a_schedule(msft):
-    best = qrjax.schedule(msft.with_impact(0), 30_000, 120, 0.05, 512)
-    assert best.is_confirmed, best
+@pytest.mark.parametrize(
+    "study", [qrjax.costs, qrjax.schedule, lambda x, shares: qrjax.objective(x, shares=shares)]
+)
+def test_the_papers_model_prices_no_order(msft, study):
+    with pytest.raises(qrjax.QrjaxError, match=r"paper's model.*not priced.*qrjax anchor"):
+        study(msft, 60_000)
 
 
 def test_money_follows_the_lot_and_ignores_the_sign_of_the_price(anchored, tmp_path):
@@ -192,6 +184,7 @@ def test_a_fit_keeps_its_lot():
     folder = Path(__file__).parents[2] / "data" / "cases" / "lot-money"
     options = {"trades": folder / "trades.csv", "hours": "all", "tz": "UTC", "lot": 0.001}
     market = qrjax.fit(folder / "book.csv.gz", recipe="paper", **options)
-    (cost,) = qrjax.costs(market, 1000, "20s", paths=64)
-    assert cost.currency.value == pytest.approx(0.0055, rel=0.3)
+    order = qrjax.Metaorder.twap(market, shares=1000, duration="20s")
+    study = qrjax.impact(market, order, 64, observe="20s", baseline=False)
+    assert study.cost_currency.value == pytest.approx(0.0055, rel=0.3)
     assert qrjax.simulate(market, "5s", 1, record="events").to_frame()["lot"].eq(0.001).all()

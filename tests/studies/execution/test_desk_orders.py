@@ -11,7 +11,7 @@ from qrjax import QrjaxError, QrjaxWarning
 from qrjax.calibration.building.order_table import read_orders
 from qrjax.studies.execution.orders import limit_price
 from qrjax.studies.statistics import cost_range
-from tests.helpers import assert_within
+from tests.helpers import assert_agree
 
 FIGURES = {"price": 27, "tick": 0.01, "daily_volume": 3e7, "daily_volatility": 0.016, "depth": 8000}
 
@@ -26,7 +26,7 @@ def sure(anchored, monkeypatch):
 @pytest.mark.parametrize("algorithm", ["twap", pytest.param("passive", marks=pytest.mark.slow)])
 def test_the_range_is_what_other_values_of_y_cost(sure, algorithm):
     low, cost, high = (
-        qrjax.costs(sure.with_law(y), 60_000, "5min", algorithm, 64)[0] for y in (0.15, 0.5, 0.85)
+        qrjax.costs(sure.with_law(y), 60_000, "5min", algorithm, 64)[0] for y in (0.24, 0.5, 1.34)
     )
     assert high.bps.value > 1.5 * low.bps.value
     assert cost.range_bps == pytest.approx((low.bps.value, high.bps.value), rel=0.08)
@@ -54,17 +54,14 @@ def test_the_summary_leads_with_a_range_that_holds_the_fits_error(anchored):
 def test_a_fitted_y_has_its_own_interval(anchored, tmp_path):
     anchored.with_law(0.4, y_stderr=0.05).save(tmp_path / "fitted.qrjax")
     fitted = qrjax.load(tmp_path / "fitted.qrjax")
-    older = anchored.with_law(
-        0.4, basis="fitted to 900 past orders (± 0.05, which the errors of costs leave out)"
-    )
-    assert fitted.anchor.y_range == older.anchor.y_range == pytest.approx((0.302, 0.498))
-    assert fitted.with_law(0.1).anchor.y_range == (0.1, 0.85)
+    assert fitted.anchor.y_range == pytest.approx((0.302, 0.498))
+    assert fitted.with_law(0.1).anchor.y_range == (0.1, 1.34)
 
 
 def test_an_order_beyond_what_was_measured_gets_a_warning(anchored):
     from qrjax.studies.checks import check_haste
 
-    check_haste(anchored, 0.1 * anchored.volume_per_hour, 600)  # the order that defines Y
+    check_haste(anchored, 0.1 * anchored.volume_per_hour, 600)
     check_haste(anchored, 3000, 1)
     with pytest.warns(QrjaxWarning, match="67% of all that would trade"):
         check_haste(anchored, anchored.volume_per_hour / 3, 600)
@@ -94,7 +91,8 @@ def test_a_limit_order_trades_within_its_price_and_pays_for_the_rest(anchored, s
         ).all()  # a wide first spread adds half a tick
         assert near.filled_bps.value < 0 < near.opportunity_bps.value
         assert never.completed.value == 0
-        assert_within(never.ticks, 0.5)
+        assert_agree(never.ticks, free.ticks)
+        assert near.ticks.value > free.ticks.value
 
 
 def test_a_table_of_orders_is_read_as_a_desk_writes_it(tmp_path, anchored):

@@ -1,4 +1,4 @@
-"""A strategy that never trades beyond a limit price."""
+"""The terms of an order, imposed on any strategy that works it: a deadline, and a limit price."""
 
 from typing import Any
 
@@ -8,12 +8,10 @@ from qrjax.trading.desk.outbox import FARTHEST_PRICE
 from qrjax.trading.strategy import Action, Quote, Strategy, View
 
 
-class Limited(Strategy):
-    """The orders of `inner` on one `side` go no further than `price`, in ticks."""
+class _Wrapper(Strategy):
+    """A strategy that changes only the actions of `inner`."""
 
     inner: Strategy
-    side: int
-    price: int
 
     @property
     def slots(self) -> int:  # type: ignore[override]
@@ -33,6 +31,37 @@ class Limited(Strategy):
 
     def init(self) -> Any:
         return self.inner.init()
+
+
+class Finished(_Wrapper):
+    """From the `deadline` on, it crosses the spread for what is left of the signed `shares`."""
+
+    shares: int
+    deadline: float
+
+    def update(self, state: Any, view: View) -> tuple[Any, Action]:
+        state, action = self.inner.update(state, view)
+        time_left = self.deadline - view.time
+        is_late = time_left <= 0
+        rest = self.shares - view.position
+
+        take = jnp.where(is_late, rest, action.take)
+        limit = action.limit
+        if limit is not None:
+            limit = jnp.where(is_late, jnp.sign(rest) * FARTHEST_PRICE, limit)
+        quotes = tuple(
+            Quote(price, jnp.where(is_late, 0, shares))
+            for price, shares in (view.orders if action.quotes is None else action.quotes)
+        )
+        wake_in = time_left if action.wake_in is None else jnp.fmin(action.wake_in, time_left)
+        return state, action._replace(take=take, limit=limit, quotes=quotes, wake_in=wake_in)
+
+
+class Limited(_Wrapper):
+    """The orders of `inner` on one `side` go no further than `price`, in ticks."""
+
+    side: int
+    price: int
 
     def update(self, state: Any, view: View) -> tuple[Any, Action]:
         def within(price: Any, shares: Any) -> Any:
