@@ -93,7 +93,7 @@ def test_a_given_book_is_met_and_biases_no_mean(surface, anchored):
 
 def test_an_order_that_the_venue_forbids_is_refused(anchored):
     with pytest.raises(
-        qrjax.QrjaxError, match="1,000 shares cannot be done .* max_position of 500"
+        qrjax.QrjaxError, match=r"1,000 shares cannot be done .* max_position of 500"
     ):
         qrjax.costs(anchored, 1000, "5s", paths=16, venue=qrjax.Venue(max_position=500))
 

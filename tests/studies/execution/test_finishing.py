@@ -82,7 +82,7 @@ def test_participation_stops_at_the_close(anchored):
 def test_an_order_past_the_close_is_refused(anchored, start, duration):
     market = with_session(anchored, Session()).at_time(start)
     for study in (qrjax.costs, qrjax.schedule):
-        with pytest.raises(QrjaxError, match="would go on after the close.* 09:30-16:00"):
+        with pytest.raises(QrjaxError, match=r"would go on after the close.* 09:30-16:00"):
             study(market, 1000, duration)
 
 
