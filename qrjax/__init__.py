@@ -48,7 +48,7 @@ if TYPE_CHECKING:
     from qrjax.validation.comparison import compare
     from qrjax.validation.study import validate
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "Action",

@@ -83,7 +83,7 @@ def fit(
     if recipe == "anchored" and features:
         raise QrjaxError(
             "The anchored recipe has inputs of its own, and takes no features. Fit your features "
-            "with another recipe, and anchor that market with qrjax.anchor."
+            'with recipe="paper" or "extended". For costs, anchor that market with qrjax.anchor.'
         )
     bare = Recipe(wide_spread_events=bool(wide_spread_events) or recipe == "anchored")
     given = reduce(Recipe.plus, features, bare)

@@ -43,7 +43,7 @@ def anchor(
     """Anchor any market to a stated volatility. An impact law takes the place of its feedback.
 
     The tables are corrected so that the market keeps its event rate, mix, volume and queues. With
-    data at hand, `qrjax.fit(recipe="anchored")` estimates the volatility too.
+    data at hand, `qrjax.fit` estimates the volatility too.
 
     Args:
         market: A market, a model file or a preset's name.

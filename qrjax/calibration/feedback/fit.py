@@ -12,7 +12,7 @@ from qrjax._host.drawing import figure_of
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.progress import progress_bar
-from qrjax.calibration.feedback.flows import ChunkStore, TradeFlows
+from qrjax.calibration.feedback.flows import ChunkStore, TradeFlows, papers_model
 from qrjax.calibration.feedback.identification import covariance_of, problems_of
 from qrjax.calibration.feedback.maximise import BOUNDS, Likelihood, in_pieces, maximise
 from qrjax.calibration.feedback.profile import Profile, profile_likelihood
@@ -30,6 +30,7 @@ from qrjax.model.influences.decay_kernel import (
     rates_of,
     smooth_weights,
 )
+from qrjax.studies.assumptions import Assumption, Assumptions
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -45,7 +46,7 @@ class ImpactFit(Displayed):
     """The result of `fit_impact`. Dictionaries are keyed by `tau`, `beta`, `m` and so on."""
 
     market: Market
-    """The market that was given."""
+    """The paper's model whose feedback was fitted."""
     estimates: dict[str, float]
     """Of each parameter, with `tau` in seconds."""
     stderr: dict[str, float]
@@ -63,6 +64,13 @@ class ImpactFit(Displayed):
     days: int
     """How many they came from."""
     _sample: TradeFlows
+
+    @property
+    def assumptions(self) -> Assumptions:
+        """The model, which is the paper's, and what its fit warned of."""
+        model = Assumption("model", "the paper's, whose feedback this is", {"model": "paper"})
+        others = Assumptions.without_orders(self.market).without("model")
+        return Assumptions((model, *others.entries))
 
     @property
     def identified(self) -> bool:
@@ -114,7 +122,7 @@ class ImpactFit(Displayed):
         columns = {"estimate": self.estimates, "stderr": self.stderr}
         if self.robust_stderr:
             columns["robust_stderr"] = self.robust_stderr
-        return pd.DataFrame(columns).rename_axis("parameter").reset_index()
+        return self.assumptions.label(pd.DataFrame(columns).rename_axis("parameter").reset_index())
 
     def plot(self) -> "Figure":
         """Draw the profile likelihood, and the fitted kernel beside the paper's."""
@@ -153,7 +161,8 @@ def fit_impact(
 
     Args:
         data: Files or frames, as `qrjax.fit` takes them. Days stream through.
-        market: Gives the event probabilities without feedback, and the MES.
+        market: Gives the event probabilities without feedback, and the MES. An anchored market has
+            no feedback, so the paper's model is fitted to `data` in its place.
         fixed: Parameters to hold, as in `{"beta": 1.5}`. `tau` is in seconds.
         asymmetric: Fit `m` (after net buying) and `m_minus` (after net selling) separately.
         refit_trade_rate: Also fit `trade_scale`, a factor on the market's trade probabilities. If
@@ -164,11 +173,13 @@ def fit_impact(
     Returns:
         The estimates with their errors, and whether the data identify them.
     """
-    market, show = load(market), options.get("progress", False)
+    market = load(market)
+    show = options.get("progress", False)
     names = ["tau", "beta", "m", *["m_minus"] * asymmetric, *["trade_scale"] * refit_trade_rate]
     held = _checked(fixed or {}, names)
     free = tuple(name for name in names if name not in held)
     days = open_for("paper", data, **options)
+    market = papers_model(market, days)
     store = ChunkStore(days, market, show)
     if store.trades < FEWEST_TRADES:
         raise QrjaxError(

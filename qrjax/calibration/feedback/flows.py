@@ -17,6 +17,7 @@ from jaxtyping import Array, Float32, Int32
 from qrjax._host.files import PathLike, temporary_files, writing
 from qrjax._host.progress import progress_bar
 from qrjax.calibration.events.observations import kept, observe
+from qrjax.calibration.fitting import fit
 from qrjax.data import Dataset
 from qrjax.data.dataset import check_units
 from qrjax.data.opening import open_for
@@ -25,7 +26,6 @@ from qrjax.data.table import columns_of
 from qrjax.errors import QrjaxError
 from qrjax.market.loading import load
 from qrjax.market.market import Market
-from qrjax.market.requirements import require_feedback_model
 from qrjax.model.events import ASK_TRADE, BID_TRADE, TRADE
 from qrjax.model.influences.decay_kernel import WIDE_HALF_LIVES, rates_of
 
@@ -63,13 +63,16 @@ class Chunk(NamedTuple):
         return TradeFlows(jnp.asarray(self.flow_at_trades)[self.last_trade] * decay, *self[3:])
 
 
+def papers_model(market: Market, days: Dataset) -> Market:
+    """The market, or for an anchored one the paper's model of `days`. Only that has feedback."""
+    check_units(days, market.tick, market.lot)
+    if market.anchor is None:
+        return market
+    return fit(days, recipe="paper", name=market.name, multiplier=market.multiplier)
+
+
 def day_chunks(day: pd.DataFrame, market: Market) -> Iterator[Chunk]:
     """A day's events. The flow starts from zero, and trades that the model drops add to it too."""
-    require_feedback_model(
-        market,
-        "This likelihood is that of",
-        "Fit that to your past orders with qrjax.fit_law, or the command fit-law",
-    )
     columns = columns_of(day)
     observed = observe(day, market.projection, market.mes, market.wide_spread_events)
     rows = np.flatnonzero(kept(columns, market.wide_spread_events))
@@ -110,15 +113,15 @@ def trade_flows(data: Any, market: Market | PathLike, **options: Unpack[ReadOpti
 
     Args:
         data: Order book files, frames or a dataset, as `qrjax.data.open_days` takes them.
-        market: Gives the MES and the event probabilities without feedback. It is not anchored.
+        market: Gives the MES and the event probabilities without feedback. In place of an
+            anchored one, the paper's model is fitted to `data`.
         **options: `symbol`, `hours`, `progress` and the rest of `qrjax.data.open_days`.
 
     Returns:
         A row for each event that the model describes.
     """
-    market = load(market)
     days = open_for("paper", data, **options)
-    check_units(days, market.tick, market.lot)
+    market = papers_model(load(market), days)
     if days.account.events > MAX_EVENTS_IN_MEMORY:
         raise QrjaxError(
             f"{days.account.events:,} events are over the limit of {MAX_EVENTS_IN_MEMORY:,} in "
@@ -132,7 +135,6 @@ class ChunkStore:
     """Every day's chunks in a temporary file, to be streamed as often as an optimiser needs."""
 
     def __init__(self, days: Dataset, market: Market, progress: bool = False) -> None:
-        check_units(days, market.tick, market.lot)
         with writing("a temporary folder"):
             self._folder = tempfile.TemporaryDirectory(prefix="qrjax-")
         path, self.day_of_chunk = Path(self._folder.name) / "chunks", []

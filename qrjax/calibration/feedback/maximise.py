@@ -4,7 +4,6 @@ Everything here runs with JAX's 64-bit mode on for the calling thread only.
 """
 
 from collections.abc import Sequence
-from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -15,7 +14,7 @@ import numpy as np
 from jaxtyping import Array, Float, Float64
 
 from qrjax._host.lbfgs import lbfgs
-from qrjax._host.workers import available_cores
+from qrjax._host.workers import Threads, available_cores
 from qrjax.calibration.feedback.flows import ROWS, Chunk, TradeFlows
 from qrjax.calibration.feedback.log_likelihood import impact_log_likelihood
 from qrjax.model.influences.decay_kernel import ImpactParameters
@@ -45,7 +44,7 @@ class Likelihood:
                 result = _derivatives(x, self.values, self.pieces[index], self.free, order)
                 return [np.asarray(part) for part in result]
 
-        with ThreadPoolExecutor(min(available_cores(), 8)) as pool:
+        with Threads(min(available_cores(), 8)) as pool:
             return [
                 np.array(parts)
                 for parts in zip(*pool.map(one, range(len(self.pieces))), strict=True)

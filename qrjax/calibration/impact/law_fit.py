@@ -17,6 +17,7 @@ from qrjax.errors import QrjaxError
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.model.influences.impact_law import BOUNDS, HOUR, ImpactLaw
+from qrjax.studies.assumptions import Assumptions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -50,6 +51,11 @@ class LawFit(Displayed):
         """The 95% interval of each estimate."""
         return intervals_of(self.estimates, self.stderr)
 
+    @property
+    def assumptions(self) -> Assumptions:
+        """The market at whose volatility and volume the orders are taken to have traded."""
+        return Assumptions.without_orders(self.market)
+
     def to_frame(self) -> "pd.DataFrame":
         """A row for each order, with the slippage that the fitted law expects."""
         import pandas as pd
@@ -57,7 +63,7 @@ class LawFit(Displayed):
         shares, seconds, slippage = self._orders
         expected = np.asarray(self.market.law.steady_cost(shares, seconds)) + self._spread_cost
         columns = {"shares": shares, "duration_s": seconds, "slippage_ticks": slippage}
-        return pd.DataFrame(columns | {"expected_ticks": expected})
+        return self.assumptions.label(pd.DataFrame(columns | {"expected_ticks": expected}))
 
     def plot(self) -> "Figure":
         """Draw measured and expected slippage against size."""

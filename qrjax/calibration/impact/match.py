@@ -19,6 +19,7 @@ from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.model.influences.impact_law import BOUNDS
 from qrjax.model.next_event.clocks import Clock
+from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.impact.curve import ImpactCurve, Times, measure_curve
 from qrjax.studies.impact.metaorder import Metaorder
 
@@ -43,6 +44,8 @@ class ImpactMatch(Displayed):
     """Whether ticks were matched, and not the shape."""
     problems: tuple[str, ...]
     """Why the match may be poor, in words."""
+    assumptions: Assumptions
+    """The model and the clock, and what the market borrowed."""
 
     @property
     def m(self) -> float:
@@ -72,7 +75,8 @@ class ImpactMatch(Displayed):
 
         curve = self.curve
         columns = {"simulated": curve.mean / self.scale, "stderr": curve.stderr / abs(self.scale)}
-        return pd.DataFrame({"time_s": curve.times, "target": self.target, **columns})
+        frame = pd.DataFrame({"time_s": curve.times, "target": self.target, **columns})
+        return self.assumptions.label(frame)
 
     def plot(self) -> "Figure":
         """Draw the simulated curve beside the target."""
@@ -89,7 +93,6 @@ class ImpactMatch(Displayed):
             ("distance", f"{self.mse**0.5:.3f} {unit}, rms; noise alone gives about {noise:.3f}"),
             ("peak impact", f"{self.curve.peak:.2f} ticks"),
             ("left at the end", f"{self.curve.left:.2f} of the peak"),
-            *([("size of impact", anchor.caveat)] if (anchor := self.market.anchor) else []),
             *(("caution", text) for text in self.problems),
         ]
         return f"Impact match for {self.market.label}: {self.curve.order}", lines
@@ -143,5 +146,11 @@ def match_impact(
     else:
         found = match_feedback(market, goal, names, measure, paths, seed)
     return ImpactMatch(
-        found.market, found.intervals, found.check, goal.wanted, absolute, found.problems
+        market=found.market,
+        intervals=found.intervals,
+        curve=found.check,
+        target=goal.wanted,
+        absolute=absolute,
+        problems=found.problems,
+        assumptions=Assumptions.of(found.market, clock=clock).without("fees", "money"),
     )

@@ -19,7 +19,7 @@ from qrjax.cli.options import (
     Running,
     with_groups,
 )
-from qrjax.cli.output import FIGURES, check_output, note, save_figure, save_market, showing
+from qrjax.cli.output import FIGURES, assumed, check_output, note, save_figure, save_market, showing
 
 Held = Annotated[float | None, Option(help="Hold this parameter at a value."), arguments.ratio]
 
@@ -51,7 +51,7 @@ def fit_law(
     fit = qrjax.fit_law(orders, model, free=free, spread_cost=spread_cost)
     law = fit.market.law
     fields = {"market": fit.market.label, "y": law.y, "exponent": law.exponent, "decay": law.decay}
-    fields |= {"stderr": fit.stderr, "intervals": fit.intervals, "notes": fit.notes}
+    fields |= {"stderr": fit.stderr, "intervals": fit.intervals, "notes": fit.notes} | assumed(fit)
     with showing(repr(fit), fields, as_json):
         if output:
             save_market(fit.market, output)
@@ -86,7 +86,8 @@ def fit_impact(
 ) -> None:
     """Fit the paper's impact feedback by maximum likelihood.
 
-    It is for a market of the paper's recipe. For an anchored market, use `qrjax fit-law`.
+    Given an anchored market, it fits the paper's model to the files first. To fit an anchored
+    market's own impact, use `qrjax fit-law`.
     """
     check_output(output, inputs=reading.inputs(files))
     check_output(plot, FIGURES)
@@ -103,6 +104,7 @@ def fit_impact(
     names = ("stderr", "robust_stderr", "gain", "identified", "problems", "notes", "kernel_error")
     fields = fit.estimates | {name: getattr(fit, name) for name in names}
     fields |= {"market": market.label, "events": fit.events, "days": fit.days, "written": False}
+    fields |= assumed(fit)
     with showing(repr(fit), fields, as_json):
         if output and (fit.identified or force):
             save_market(fit.to_market(force=force), output)
@@ -145,7 +147,7 @@ def match_impact(
     )  # fmt: skip
     kernel = match.market.kernel
     fields = {"market": market.label, "m": match.m, "tau": kernel.tau, "beta": kernel.beta}
-    fields |= match.parameters
+    fields |= match.parameters | assumed(match)
     fields |= {"mse": match.mse, "intervals": match.intervals, "problems": match.problems}
     with showing(repr(match), fields, as_json):
         save_market(match.market, output)

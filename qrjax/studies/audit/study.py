@@ -17,6 +17,7 @@ from qrjax.errors import QrjaxError
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.model.next_event.clocks import Clock
+from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.audit.blocks import block_checks
 from qrjax.studies.audit.check import (
     BLOCKS,
@@ -70,6 +71,13 @@ class Audit(Displayed):
     """What each forecaster `earned`, and its markouts on `simulated` and `real` tapes."""
     has_data: bool = False
     """Whether it was given real data."""
+    clock: str | Clock = "mixture"
+    """The model of waiting times that it ran under."""
+
+    @property
+    def assumptions(self) -> Assumptions:
+        """The model and Y, and what the market borrowed. Each check states its own fees."""
+        return Assumptions.of(self.market, clock=self.clock).without("fees")
 
     @property
     def passed(self) -> bool:
@@ -111,7 +119,7 @@ class Audit(Displayed):
         """A row for each check."""
         import pandas as pd
 
-        return pd.DataFrame(self.checks)
+        return self.assumptions.label(pd.DataFrame(self.checks))
 
     def plot(self) -> "Figure":
         """Draw the P&L of each round trip, block trader and forecaster, and the variance ratios."""
@@ -188,7 +196,7 @@ def audit(
             checks += part(trial)
             advance(1)
     thin_queue = next(edge.earned for edge in edges if edge.name == THIN_QUEUE)
-    return Audit(given, tuple(checks), paths, thin_queue, tuple(edges), days is not None)
+    return Audit(given, tuple(checks), paths, thin_queue, tuple(edges), days is not None, clock)
 
 
 def _opened(data: Any, market: Market, options: AuditOptions) -> Dataset | None:
