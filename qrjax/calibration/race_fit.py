@@ -7,7 +7,19 @@ import numpy as np
 from jaxtyping import Bool, Float
 
 from qrjax._host.inputs.arguments import doubt, show_duration
-from qrjax.data.user_tables.headers import SHARE_UNITS, SHARES, SIDE, SYMBOL, TIME_UNITS, Column
+from qrjax.data.user_tables.columns import (
+    DURATION,
+    ORDER_ID,
+    PERCENT_UNITS,
+    QUANTITY,
+    RATIO,
+    SHARES,
+    SYMBOL,
+    VENUE,
+    Column,
+    Content,
+    TableKind,
+)
 from qrjax.data.user_tables.small_tables import SmallTable, Values
 from qrjax.errors import QrjaxError
 from qrjax.model.numerics.pytree import as_array
@@ -15,12 +27,21 @@ from qrjax.trading.races import LogisticRace
 
 FEWEST_OF_EACH = 10
 _QUANTILES = (np.arange(256) + 0.5) / 256
-_WAIT = Column("wait_s", "wait wait_time", TIME_UNITS)
-_FILLED = Column("filled", "filled filled_qty fill", SHARE_UNITS | {"%": 0.01, "pct": 0.01})
-_STRENGTH = Column("strength", "strength")
-_VENUE = Column("venue", "venue exchange")
-_PART = re.compile(r"0?[.,]0*[1-9]")
+_WAIT = Column("wait_s", "wait wait_time", DURATION)
 _OUTCOMES = {"true": 1, "yes": 1, "y": 1, "false": 0, "no": 0, "n": 0}
+_FILLED = Column(
+    "filled",
+    "filled filled_qty fill",
+    Content("a number", {**QUANTITY.units, **PERCENT_UNITS}),
+    _OUTCOMES,
+)
+_STRENGTH = Column("strength", "strength", RATIO)
+_RACE_LOG = TableKind(
+    required=(_WAIT, _FILLED),
+    optional=(SHARES, _STRENGTH, SYMBOL, VENUE, ORDER_ID),
+    harmless="date day time timestamp side direction price currency ccy",
+)
+_PART = re.compile(r"0?[.,]0*[1-9]")
 
 
 def fit_race(orders: Any) -> LogisticRace:
@@ -54,46 +75,44 @@ def fit_race(orders: Any) -> LogisticRace:
     )
 
 
-def _read_log(orders: Any) -> tuple[Values, Values, Values]:
+def _read_log(orders: object) -> tuple[Values, Values, Values]:
     """Each order's wait in seconds, its strength, and the share of it that was filled."""
-    table = SmallTable(
-        orders,
-        [_WAIT, _FILLED],
-        [SHARES, _STRENGTH, SIDE, SYMBOL, _VENUE],
-        harmless="date|day|time|timestamp|price",
-    )
-    for column in (SYMBOL, _VENUE):
+    table = SmallTable(orders, _RACE_LOG)
+    for column in (SYMBOL, VENUE):
         table.require_one(
             column, "Each has its own race: keep one, or drop the column to pool them."
         )
-    wait = table.seconds(_WAIT)
+    table.require_distinct(ORDER_ID, "Give each order one row, with all that it filled.")
+    wait = table.numbers(_WAIT)
     table.require(_WAIT, wait >= 0, "but a wait cannot be negative.")
-    if (usual := float(np.median(wait))) >= 1:
-        doubt(
-            f"{table.label} has a median wait of {show_duration(usual)}, and races take "
-            "microseconds. If the waits are not in seconds, name the column as in wait_us."
+    usual = float(np.median(wait))
+    if usual >= 1 and not table.unit(_WAIT):
+        table.fail(
+            f"has a median wait of {show_duration(usual)}, and races take microseconds. Name the "
+            "column with its unit, as in wait_us or wait_s."
         )
+    strength = table.numbers(_STRENGTH) if _STRENGTH in table else np.zeros(len(table))
+    return wait, strength, _filled_fractions(table)
+
+
+def _filled_fractions(table: SmallTable) -> Values:
     texts = [text.lower() for text in table.texts(_FILLED)]
-    as_share = np.array([x in _OUTCOMES or x.endswith("%") for x in texts])
-    as_share |= table.unit(_FILLED) == 0.01
-    if SHARES in table and not as_share.any() and not any(map(_PART.match, texts)):
-        filled = table.shares(_FILLED)
-    else:
-        filled = table.numbers(_FILLED, _OUTCOMES, {"": table.unit(_FILLED) or 1, "%": 0.01})
-    sizes = np.abs(table.shares(SHARES)) if SHARES in table else np.ones(len(wait))
-    if SHARES in table:
-        table.require(SHARES, sizes > 0, "but an order cannot be empty.")
-        if not as_share.any() and np.abs(filled).max() <= 1 < sizes.min():
-            doubt(f"{table.label} has no `filled` above 1, so it is taken as a share of the order.")
-            as_share[:] = True
-    fraction = np.abs(filled) / np.where(as_share, 1, sizes)
+    is_fraction = np.array([text in _OUTCOMES or text.endswith("%") for text in texts])
+    is_fraction |= table.unit(_FILLED) in PERCENT_UNITS
+    are_shares = SHARES in table and not is_fraction.any() and not any(map(_PART.match, texts))
+    filled = np.abs(table.numbers(_FILLED._replace(content=QUANTITY) if are_shares else _FILLED))
+    sizes = np.abs(table.numbers(SHARES)) if SHARES in table else np.ones(len(table))
+    table.require(SHARES, sizes > 0, "but an order cannot be empty.")
+    if not is_fraction.any() and filled.max() <= 1 < sizes.min():
+        doubt(f"{table.label} has no `filled` above 1, so it is taken as a share of the order.")
+        is_fraction[:] = True
+    fractions = filled / np.where(is_fraction, 1, sizes)
     table.require(
         _FILLED,
-        fraction <= 1,
+        fractions <= 1,
         "which is more than the order. If it is in shares, give the sizes as a column `shares`.",
     )
-    strength = table.numbers(_STRENGTH, units={"%": 0.01}) if _STRENGTH in table else 0 * wait
-    return wait, strength, fraction
+    return fractions
 
 
 def _logistic_regression(

@@ -133,7 +133,7 @@ class Simulating:
         if self.book:
             from qrjax.calibration.real_days.book_table import read_book
 
-            market = market.starting_at(*read_book(self.book))
+            market = market.starting_at(*read_book(self.book, market.price * market.tick))
         market = market if self.start is None else market.at_time(self.start)
         market = market if self.impact_m is None else market.with_impact(self.impact_m)
         return market if self.impact_y is None else market.with_law(self.impact_y)

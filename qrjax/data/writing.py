@@ -2,7 +2,6 @@
 
 import itertools
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import TypeAlias
 
@@ -14,7 +13,7 @@ import pyarrow.parquet as pq
 
 from qrjax._host.files import PathLike, atomic_path
 from qrjax._host.inputs.zones import time_zone
-from qrjax._host.workers import in_order
+from qrjax._host.workers import Threads, in_order
 from qrjax.data.options import PRICE_UNIT, parse_tick
 from qrjax.data.table import (
     COLUMNS,
@@ -62,7 +61,7 @@ def write_events(
         with (
             pa.output_stream(scratch, compression=_CSV_CODECS.get(suffix)) as sink,
             _writer(sink, schema, as_csv=suffix in _CSV_CODECS) as writer,
-            ThreadPoolExecutor(1) as beside,  # one table is written while the next is made
+            Threads(1) as beside,  # one table is written while the next is made
         ):
             alike = (_cast(table, schema) for table in itertools.chain([first], tables))
             list(in_order(beside, writer.write_table, alike, _GROUP_ROWS, ahead=2))

@@ -4,31 +4,47 @@ import dataclasses
 import threading
 import warnings
 from collections.abc import Callable
-from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from itertools import pairwise
-from typing import Any, Unpack
+from typing import Any, NamedTuple, Unpack
 
 import numpy as np
 
 from qrjax._host.display import listing
 from qrjax._host.inputs import arguments
+from qrjax._host.inputs.arguments import show_duration
 from qrjax._host.progress import progress_bar
-from qrjax._host.workers import available_cores, in_order
-from qrjax.calibration.building.build import build
+from qrjax._host.workers import Threads, available_cores, in_order
+from qrjax.calibration.building.build import build, donors
 from qrjax.calibration.building.order_table import OrderRow, at_row, read_orders
 from qrjax.calibration.building.profiles import session_of
 from qrjax.calibration.building.stress import stress
 from qrjax.engine.running.job import RunOptions
 from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.market.loading import load
+from qrjax.market.market import Market
 from qrjax.market.session import Session
 from qrjax.model.next_event.clocks import Clock
 from qrjax.studies.execution.algorithms import Algorithm, algorithm_of
 from qrjax.studies.execution.basket import Basket
 from qrjax.studies.execution.cost import Cost
+from qrjax.studies.execution.orders import limit_price
 from qrjax.studies.execution.surface import costs
 from qrjax.trading.venue import Venue
+
+
+class _Order(NamedTuple):
+    """A row with what it left open settled. Its market is made only when its turn comes."""
+
+    row: OrderRow
+    symbol: str
+    seed: int
+    algorithm: Algorithm
+    profile: Any
+    """The shape of the day that its market is given, or None."""
+    start: float
+    """In seconds from the open."""
+    duration: float
 
 
 def basket(
@@ -48,15 +64,16 @@ def basket(
     Each order runs alone, on paths of its own. Their risks are then joined at the `correlation`.
 
     Args:
-        orders: A csv, a sheet or a frame with a row for each order: `shares`, signed or with a
-            `side`, and either a `model` or the five figures of `qrjax.build`. It may also have
-            `symbol`, `duration`, `start`, `algorithm`, `limit`, `profile`, `hours` and
-            `multiplier`. An order with no duration takes the rest of the session.
+        orders: A csv or a frame with a row for each order. It has `shares`, `notional` or
+            `pct_adv`, signed or with a `side`, and either a `model` or the five figures of
+            `qrjax.build`. It may also have `symbol`, `duration`, `start`, `algorithm`, `limit`,
+            `profile`, `hours`, `multiplier`, `currency` and `fx_rate`. An order with no duration
+            takes the rest of the session.
         correlation: Of the returns of any two symbols.
         paths: For each order.
         algorithm: For the rows that name none, as `qrjax.costs` takes it.
-        profile: The shape of the day, for the rows of five figures that name none.
-        venue: Fees, latency and races. By default there are none.
+        profile: The shape of the day, for the rows that name none and whose model has none.
+        venue: Fees, latency and races. By default there are none. Fees are in the total's currency.
         clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of your
             own.
         seed: The same seed and table give the same result.
@@ -66,53 +83,102 @@ def basket(
     Returns:
         Each order's `Cost`, and the total with its range and its risk.
     """
-    rows, seed = read_orders(orders), arguments.seed("seed", seed)
-    paths, algorithm = (
-        arguments.count("paths", paths, least=2),
-        algorithm_of("algorithm", algorithm),
-    )
+    rows = read_orders(orders)
+    paths = arguments.count("paths", paths, least=2)
+    algorithm = algorithm_of("algorithm", algorithm)
     symbols = tuple(x.symbol or x.model or f"order {i + 1}" for i, x in enumerate(rows))
     least = -1 / max(len({*symbols}) - 1, 1)
-    if not least <= (correlation := arguments.ratio("correlation", correlation)) <= 1:
+    correlation = arguments.ratio("correlation", correlation)
+    if not least <= correlation <= 1:
         raise QrjaxError(f"correlation must be from {least:.2g} to 1 here, not {correlation:g}.")
-    usual = session_of(profile, None, None, Session())
-    for row in rows:  # now, and not after the rows above it have run
-        with at_row(row.where):
-            _check(row, usual)
 
-    seeds = np.random.SeedSequence(seed).generate_state(len(rows)).tolist()
+    seeds = np.random.SeedSequence(arguments.seed("seed", seed)).generate_state(len(rows)).tolist()
+    planned = []
+    for row, symbol, own_seed in zip(rows, symbols, seeds, strict=True):
+        with at_row(row.where):  # now, and not after the rows above it have run
+            planned.append(_planned(row, symbol, own_seed, algorithm, profile))
+    if profile is not None and not any(order.profile is profile for order in planned):
+        raise QrjaxError(
+            "Every row has its own shape of the day, so the profile would change nothing. Leave it "
+            "out, or name it in the table's column profile."
+        )
+
     terms = {"paths": paths, "venue": venue, "clock": clock, **options}
-    work = partial(_priced, usual, algorithm, terms | {"progress": False, "threads": 1})
+    work = partial(_priced, terms | {"progress": False, "threads": 1})
     threads = arguments.count("threads", options.get("threads") or available_cores(), most=1024)
-    results = _side_by_side(work, [*zip(symbols, rows, seeds, strict=True)], threads, options)
-    starts = tuple(_start(row, cost) for row, cost in zip(rows, results, strict=True))
-    spans = [(name, t, t + x.duration) for name, t, x in zip(symbols, starts, results, strict=True)]
-    if shared := {a[0] for a, b in pairwise(sorted(spans)) if a[0] == b[0] and b[1] < a[2]}:
+    results = _side_by_side(work, planned, threads, options)
+    spans = sorted((x.symbol, x.start, x.start + x.duration) for x in planned)
+    shared = {a[0] for a, b in pairwise(spans) if a[0] == b[0] and b[1] < a[2]}
+    if shared:
         arguments.doubt(
             f"Several orders in {listing(shared)} trade at one time. Each is priced as if it were "
             "alone, so join them."
         )
-    return Basket(symbols, tuple(results), starts, correlation)
+    return Basket(
+        symbols=symbols,
+        orders=tuple(results),
+        starts=tuple(order.start for order in planned),
+        correlation=correlation,
+        currency_code=rows[0].money.total_in,
+        fx_rates={x.money.quoted_in.code: x.money.rate for x in rows if x.money.quoted_in},
+    )
+
+
+def _planned(row: OrderRow, symbol: str, seed: int, algorithm: Algorithm, usual: Any) -> _Order:
+    """Check all that can be checked without a simulation."""
+    model = load(row.model) if row.model else None
+    own = (model.session if model else None) or Session()
+    real_day = model.day if model else None
+    if real_day and (row.start or row.profile or row.hours):
+        raise QrjaxError(
+            f"{row.model} follows a real day, which decides its start, profile and hours. Leave "
+            "them empty."
+        )
+    profile = row.profile or (None if own.has_shape or real_day else usual)
+    session = session_of(profile, row.hours, None, own)
+    start = (session.starting(row.start) if row.start else session).start or 0.0
+    rest = real_day.duration if real_day else session.seconds - start
+    duration = rest if row.duration is None else arguments.seconds("duration", row.duration)
+    if duration > rest + 1:
+        raise QrjaxError(
+            f"it would trade for {show_duration(duration)}, and only {show_duration(rest)} are "
+            "left until the close. Give it an earlier start, a shorter duration, or other hours."
+        )
+    if row.multiplier is not None:
+        arguments.positive("multiplier", row.multiplier)
+    if row.limit is not None:
+        limit_price(model or _stand_in(row, symbol), int(np.sign(row.shares)), row.limit)
+    if row.algorithm:
+        algorithm = algorithm_of("algorithm", row.algorithm)
+    return _Order(row, symbol, seed, algorithm, profile, start, duration)
+
+
+def _stand_in(row: OrderRow, symbol: str) -> Market:
+    """A market at the row's price and tick. The one with its other figures takes simulations."""
+    assert row.stated
+    price = round(row.stated.price / row.stated.tick)
+    return dataclasses.replace(donors()[0], name=symbol, tick=row.stated.tick, price=price)
 
 
 def _side_by_side(
-    work: Callable[..., Cost],
-    orders: list[tuple[str, OrderRow, int]],
+    work: Callable[[_Order], Cost],
+    orders: list[_Order],
     threads: int,
     options: RunOptions,
 ) -> list[Cost]:
     """An order a thread, since a few paths fill only one. Each warning is given its symbol."""
-    current, results = threading.local(), []
+    current = threading.local()
+    results = []
     notes: list[str] = []
 
-    def priced(order: tuple[str, OrderRow, int]) -> Cost:
-        current.name = f"{order[0]}: "
-        with at_row(order[1].where):
-            return work(*order)
+    def priced(order: _Order) -> Cost:
+        current.name = f"{order.symbol}: "
+        with at_row(order.row.where):
+            return work(order)
 
     with (
         warnings.catch_warnings(),
-        ThreadPoolExecutor(threads) as pool,
+        Threads(threads) as pool,
         progress_bar("Pricing", len(orders), show=options.get("progress", False)) as advance,
     ):
         warnings.simplefilter("always", QrjaxWarning)
@@ -127,49 +193,37 @@ def _side_by_side(
     return results
 
 
-def _priced(
-    usual: Session, algorithm: Algorithm, terms: Any, name: str, row: OrderRow, seed: int
-) -> Cost:
-    if row.stated:
-        market = build(**vars(row.stated), name=name, profile=row.profile or usual, hours=row.hours)
-    else:
-        market = load(str(row.model))
-        if row.profile or row.hours:
-            market = stress(market, profile=row.profile, hours=row.hours)
-    market = market.replace(multiplier=row.multiplier) if row.multiplier else market
-    day = market.session or Session()
-    rest = day.seconds - ((day.starting(row.start).start or 0) if row.start else 0)
-    if row.start and not day.has_shape:
-        arguments.doubt(
-            "its market has no daily shape, so the start changes only the total's risk."
-        )
+def _priced(terms: Any, order: _Order) -> Cost:
+    row = order.row
     (cost,) = costs(
-        market.at_time(row.start) if row.start and day.has_shape else market,
+        _market(order),
         abs(row.shares),
-        row.duration or (market.day.duration if market.day else rest),
-        [row.algorithm or algorithm],
+        order.duration,
+        [order.algorithm],
         side="buy" if row.shares > 0 else "sell",
-        limit=row.limit,
-        seed=seed,
+        limit=None if row.limit is None else row.limit * row.money.factor,
+        seed=order.seed,
         **terms,
     )
     light = dataclasses.replace(cost.market)  # a copy lacks the engine's tables
     return dataclasses.replace(cost, market=light)
 
 
-def _check(row: OrderRow, usual: Session) -> None:
-    own = (load(row.model).session or Session()) if row.model else usual
-    day = session_of(row.profile, row.hours, None, own)
-    if row.start:
-        day.starting(row.start)
-    if row.algorithm:
-        algorithm_of("algorithm", row.algorithm)
-    if row.duration is not None:
-        arguments.seconds("duration", row.duration)
-    if row.multiplier is not None:
-        arguments.positive("multiplier", row.multiplier)
-
-
-def _start(row: OrderRow, cost: Cost) -> float:
-    day = cost.market.session or Session()
-    return (day.starting(row.start) if row.start else day).start or 0.0
+def _market(order: _Order) -> Market:
+    row = order.row
+    if row.stated:
+        market = build(
+            **vars(row.stated), name=order.symbol, profile=order.profile, hours=row.hours
+        )
+    else:
+        market = load(str(row.model))
+        if order.profile is not None or row.hours:
+            market = stress(market, profile=order.profile, hours=row.hours)
+    if row.multiplier:
+        market = market.replace(multiplier=row.multiplier)
+    if row.money.factor != 1:
+        # A market counts in ticks, so the tick alone puts all its prices in the total's currency.
+        market = market.replace(tick=market.tick * row.money.factor)
+    # On a flat day every start costs the same. It still decides which orders share their risk.
+    is_shaped = market.session and market.session.has_shape
+    return market.at_time(row.start) if row.start and is_shaped else market

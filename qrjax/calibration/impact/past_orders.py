@@ -1,36 +1,56 @@
 """A desk's table of past orders: how large, how long, and what each cost."""
 
 import re
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
+import pandas as pd
 from jaxtyping import Float64
 
 from qrjax._host.inputs.arguments import doubt
-from qrjax._host.inputs.spelling import folded
-from qrjax.data.user_tables.headers import (
+from qrjax.calibration.impact import executions
+from qrjax.calibration.impact.executions import Traded, keep_what_traded
+from qrjax.data.user_tables.columns import (
+    CURRENCY,
     DATE,
-    PRICE_UNITS,
-    SHARE_UNITS,
-    SHARES,
+    DURATION,
+    PRICE,
     SIDE,
-    STATUS,
     SYMBOL,
-    TIME_UNITS,
     Column,
+    Content,
+    TableKind,
 )
 from qrjax.data.user_tables.small_tables import SmallTable, Values
 from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
 
-_DURATION = Column("duration_s", "duration", TIME_UNITS)
-_IN_TICKS = Column("slippage_ticks", "slippage", {"tick": 1, "ticks": 1})
-_IN_BPS = Column("slippage_bps", "slippage", {"bp": 1, "bps": 1, "%": 100, "pct": 100})
-_ARRIVAL = Column("arrival_price", "arrival_price arrival_px arrival_mid arrival", PRICE_UNITS)
-_FILL = Column("fill_price", "fill_price fill_px avg_price avg_px average_price", PRICE_UNITS)
-_FILLED = Column("filled_shares", "filled filled_qty executed executed_qty cum_qty", SHARE_UNITS)
-_ID = Column("parent_id", "parent_id parent_order_id order_id cl_ord_id order_ref order_no id")
-_CURRENCY = Column("currency", "currency ccy")
+_TICKS = Content("a number of ticks", {"tick": 1, "ticks": 1})
+_BPS = Content("a number of basis points", {"bp": 1, "bps": 1, "%": 100, "pct": 100})
+_DURATION = Column("duration_s", "duration", DURATION)
+_IN_TICKS = Column("slippage_ticks", "slippage", _TICKS)
+_IN_BPS = Column("slippage_bps", "slippage", _BPS)
+_ARRIVAL = Column("arrival_price", "arrival_price arrival_px arrival_mid arrival", PRICE)
+_LIMIT = Column("price", "price px", PRICE)
+"""Beside the other two prices, this can only be the order's limit, as it is in FIX."""
+_PAST_ORDERS = TableKind(
+    required=(SIDE, _DURATION),
+    any_of=executions.SIZES,
+    optional=(_IN_TICKS, _IN_BPS, _ARRIVAL, _LIMIT, SYMBOL, CURRENCY, *executions.COLUMNS),
+    # How an order came to trade, and what it paid besides its price, do not enter the law.
+    harmless=(
+        "((start|end|arrival|order|fill|exec|transact|sending)_)?time(stamp)?(_utc)? start end "
+        "algo(rithm)? strategy urgency participation(_rate)? venue exchange last_mkt "
+        "ex_destination (ord(er)?_)?type tif time_in_force limit(_price|_px)? (last_)?capacity "
+        "(last_)?liquidity msg_type poss_dup settl(e|ement)?_date notional value gross_trade_amt "
+        "(commission|fee)s?(_bps)? (interval_)?vwap"
+    ),
+    refused={
+        "adv daily_volume (daily_)?vol(atility)?": "The fit takes the market's volume and "
+        "volatility. Remove the column, and keep the orders from days like the market's."
+    },
+)
+_FEW_TICKS = 50
 
 
 class PastOrders(NamedTuple):
@@ -40,64 +60,66 @@ class PastOrders(NamedTuple):
     """In ticks a share against the mid at arrival. It is positive if the order did worse."""
 
 
-def read_past_orders(source: Any, market: Market) -> PastOrders:
-    table = SmallTable(
-        source,
-        [SIDE, SHARES, _DURATION],
-        [_IN_TICKS, _IN_BPS, _ARRIVAL, _FILL, _FILLED, SYMBOL, STATUS, _CURRENCY, _ID, DATE],
-        harmless="(start_|arrival_)?time(stamp)?|start|algo(rithm)?|venue",
-        refused={"price|px": "Name it arrival_price or fill_price."},
-    )
+def read_past_orders(source: object, market: Market) -> PastOrders:
+    table = SmallTable(source, _PAST_ORDERS)
     _keep_own_symbol(table, market)
-    table.require_one(_CURRENCY, "A law is for one asset: keep its orders.")
-    if _FILLED in table and (idle := table.shares(_FILLED, {"": 0}) == 0).any():
-        doubt(f"{idle.sum():,} orders traded nothing, and are left out of the fit.")
-        table.keep(~idle)
-        if idle.all():
-            table.fail("has no order that traded.")
-    side, shares, seconds = table.sides(), table.shares(SHARES), table.seconds(_DURATION)
-    table.require(SHARES, shares != 0, "so that order has no shares.")
-    table.require(SHARES, (shares > 0) | (side < 0), "which is a buy of a negative number.")
+    traded = keep_what_traded(table)
+    shares = table.signed(traded.size, table.numbers(traded.size))
+    seconds = table.numbers(_DURATION)
     table.require(_DURATION, seconds >= 0, "which is a negative duration.")
-    if _FILLED in table:
-        filled = np.abs(table.shares(_FILLED))
-        table.require(_FILLED, filled <= np.abs(shares), "which is more than the order's size.")
-        shares = filled
-    else:
-        done = "(fully )?filled|done|completed?|executed|closed"
-        table.require_among(STATUS, done, "so its size may not have traded. Add filled_shares.")
-    slippage = _slippage(table, side, market)
-    _check_signs(slippage[side > 0], slippage[side < 0])
-    return _whole_orders(table, PastOrders(np.abs(shares), seconds, slippage))
+    arrival = _arrival_prices(table, market)
+    slippage = _slippage(table, np.sign(shares), arrival, traded.price, market)
+    _check_signs(slippage[shares > 0], slippage[shares < 0])
+
+    # Each fill would pass for a small, dear order, so those of one order are added up.
+    terms = pd.DataFrame({"side": np.sign(shares), "duration": seconds})
+    order = _orders(table, traded, terms if arrival is None else terms.assign(arrival=arrival))
+    first_rows = np.unique(order, return_index=True)[1]
+    if len(first_rows) < len(order):
+        doubt(f"The {len(order):,} rows are taken as fills of {len(first_rows):,} orders.")
+    sizes = np.bincount(order, np.abs(shares))
+    paid = np.bincount(order, np.abs(shares) * slippage)
+    return PastOrders(sizes, seconds[first_rows], paid / sizes)
 
 
-def _whole_orders(table: SmallTable, rows: PastOrders) -> PastOrders:
-    """Add up the rows that are fills of one order. Each would pass for a small, dear order."""
-    keys = [column for column in (_ID, DATE, SIDE, _ARRIVAL) if column in table]
-    _, first, order = np.unique(
-        [table.texts(column) for column in keys], axis=1, return_index=True, return_inverse=True
-    )
-    if _ID not in table or not all(table.texts(_ID)):
-        alike = (np.diff(order) == 0) & (np.diff(rows.seconds) == 0)
-        if _ARRIVAL in table and len(first) > 1 and alike.sum() >= len(order) / 2:
-            doubt(
-                f"Most rows of {table.label} have the side, duration and arrival price of the row "
-                "above. If they are fills of one order, add a column order_id."
-            )
-        return rows
-    if len(first) == len(order):
-        return rows
+def _orders(table: SmallTable, traded: Traded, terms: pd.DataFrame) -> np.ndarray:
+    """Each row's order, numbered as they first appear. An order's rows have the same `terms`."""
+    rows = terms.assign(id=traded.ids, date=table.labels(DATE))
+    has_id = rows["id"] != ""
+    is_later = has_id & rows.duplicated(["id", "date"])
     table.require(
-        _ID,
-        (rows.seconds == rows.seconds[first][order])
-        & ((first[order] == np.arange(len(order))) | (_FILLED not in table)),
-        "as an earlier row does. Give each order one row, with its total shares, its whole "
-        "duration and its mean price.",
+        traded.id,
+        is_later == (has_id & rows.duplicated()),
+        "as an earlier row does, but another side, duration or arrival price. Give each order one "
+        "row, or each fill its order's whole duration and arrival price. If ids begin anew each "
+        "day, add a column date.",
     )
-    doubt(f"The {len(order):,} rows are taken as fills of {len(first):,} orders, by their ids.")
-    shares, paid = (np.bincount(order, x) for x in (rows.shares, rows.shares * rows.slippage))
-    rank = np.argsort(first)
-    return PastOrders(shares[rank], rows.seconds[first][rank], (paid / shares)[rank])
+    if "arrival" in terms:
+        table.require(
+            traded.id,
+            is_later == (has_id & rows.duplicated(["id", *terms])),
+            "as an earlier row on another date does. Give all fills of one order its first date.",
+        )
+    has_a_twin = rows.duplicated(["date", *terms], keep=False)
+    if is_later.any():
+        problem = "and may be a fill of another row's order. Give it its order's id."
+        table.require(traded.id, has_id | ~has_a_twin, problem)
+    elif "arrival" in terms and _look_like_fills(rows[~has_id]):
+        table.fail(
+            "has many rows with one side, duration and arrival price, as fills of one order have. "
+            "To say which rows belong together, add a column order_id."
+        )
+    alone = np.where(has_id, -1, rows.index)
+    return rows.assign(alone=alone).groupby(["id", "date", "alone"], sort=False).ngroup().to_numpy()
+
+
+def _look_like_fills(rows: pd.DataFrame) -> bool:
+    """Whether rows are alike far more often than round durations and prices would make them."""
+    if rows["arrival"].nunique() < 2:
+        return False
+    shuffled = rows.assign(arrival=np.random.default_rng(0).permutation(rows["arrival"]))
+    are_in_runs = (rows == rows.shift()).all(axis=1).mean() >= 0.5
+    return are_in_runs or rows.duplicated().mean() > shuffled.duplicated().mean() + 0.25
 
 
 def _keep_own_symbol(table: SmallTable, market: Market) -> None:
@@ -106,14 +128,15 @@ def _keep_own_symbol(table: SmallTable, market: Market) -> None:
     def root(name: str) -> str:
         return re.split(r"[\s_.-]", name.upper())[0]
 
-    symbols = table.labels(SYMBOL)
+    labels = np.array(table.labels(SYMBOL))
+    symbols = sorted(set(labels) - {""})
     own = [x for x in symbols if x == market.name.upper()]
     own = own or [x for x in symbols if root(x) == root(market.name)]
     if len(symbols) > 1 and len(own) == 1:
-        table.require(SYMBOL, np.array(table.texts(SYMBOL)) != "", "so its asset is not known.")
-        kept = np.array([folded(text).upper() == own[0] for text in table.texts(SYMBOL)])
-        doubt(f"{(~kept).sum():,} orders that are not in {own[0]} are left out of the fit.")
-        table.keep(kept)
+        table.require(SYMBOL, labels != "", "so its asset is not known.")
+        others = np.sum(labels != own[0])
+        doubt(f"{others:,} orders that are not in {own[0]} are left out of the fit.")
+        table.keep(labels == own[0])
     table.require_one(SYMBOL, f"A law is for one asset: keep the orders that fit {market.name}.")
     if symbols and not own:
         doubt(
@@ -122,48 +145,52 @@ def _keep_own_symbol(table: SmallTable, market: Market) -> None:
         )
 
 
-def _slippage(table: SmallTable, side: Values, market: Market) -> Values:
-    arrival = paid = None
-    if _ARRIVAL in table:
-        arrival = table.numbers(_ARRIVAL)
-        fits = arrival * (market.price + 0.5) > 0
-        table.require(
-            _ARRIVAL, fits, f"which is zero, or has not the sign of {market.name}'s price."
-        )
-        _check_prices(arrival, market)
-        if _FILL in table:
-            paid = side * (table.numbers(_FILL) - arrival) / market.tick
-            is_near = np.abs(paid) <= np.maximum(np.abs(arrival) / market.tick / 2, 50)
-            table.require(_FILL, is_near, "which is too far from that order's arrival price.")
-    if _IN_TICKS in table and table.unit(_IN_TICKS) is None:
+def _arrival_prices(table: SmallTable, market: Market) -> Values | None:
+    own = (market.price + 0.5) * market.tick
+    prices = table.prices(_ARRIVAL, own, blank=None if _ARRIVAL in table else own)
+    table.require(_ARRIVAL, prices * own > 0, f"which has not the sign of {market.name}'s price.")
+    is_near = np.abs(np.log2(prices / own)) <= 1
+    is_near |= np.abs(prices - own) <= _FEW_TICKS * market.tick
+    table.require(
+        _ARRIVAL,
+        is_near,
+        f"and {market.name} trades at {own:g}, so its volatility in ticks is not that order's. "
+        "Keep the orders at such prices, in the market's unit, or use a market of their time.",
+    )
+    return prices if _ARRIVAL in table else None
+
+
+def _slippage(
+    table: SmallTable, side: Values, arrival: Values | None, fill: Column | None, market: Market
+) -> Values:
+    paid = None
+    if arrival is not None and fill is not None:
+        paid = side * (table.prices(fill, market.price * market.tick) - arrival) / market.tick
+        is_near = np.abs(paid) <= np.maximum(np.abs(arrival) / market.tick / 2, _FEW_TICKS)
+        table.require(fill, is_near, "which is too far from that order's arrival price.")
+    elif _LIMIT in table:
+        table.fail(f"has the column {table.header(_LIMIT)}. Name it arrival_price or fill_price.")
+    stated = [column for column in (_IN_TICKS, _IN_BPS) if column in table]
+    if not stated:
+        if paid is None:
+            table.fail(
+                "needs slippage_bps or slippage_ticks, or both arrival_price and fill_price, which "
+                "is the mean price of the row's shares."
+            )
+        return paid
+    column = stated[0]
+    if not table.unit(column):
         table.fail(
             "has a column slippage that has no unit. Name it slippage_bps or slippage_ticks."
         )
-    if _IN_TICKS in table and _IN_BPS in table:
+    if len(stated) > 1:
         table.fail("has both slippage_bps and slippage_ticks. Keep one.")
-    if _IN_TICKS not in table and _IN_BPS not in table:
-        if paid is None:
-            table.fail(
-                "needs slippage_bps or slippage_ticks, or both arrival_price and fill_price."
-            )
-        return paid
-    column = _IN_TICKS if _IN_TICKS in table else _IN_BPS
-    stated = table.numbers(column, units={"": table.unit(column), **column.units})
+    ticks = table.numbers(column)
     if column is _IN_BPS:
-        stated /= market.basis_points if arrival is None else 1e4 * market.tick / abs(arrival)
-    if paid is not None and np.median(np.abs(stated - paid) - np.abs(paid) / 4) > 0.5:
+        ticks /= market.basis_points if arrival is None else 1e4 * market.tick / abs(arrival)
+    if paid is not None and np.median(np.abs(ticks - paid) - np.abs(paid) / 4) > 0.5:
         table.fail(f"has prices that do not give its {table.header(column)}. Keep what is right.")
-    return stated
-
-
-def _check_prices(prices: np.ndarray, market: Market) -> None:
-    own = market.price * market.tick
-    if (far := (abs(prices) > 2 * abs(own)) | (abs(prices) < abs(own) / 2)).any():
-        doubt(
-            f"{far.sum():,} orders arrived at prices such as {prices[far][0]:g}, and {market.name} "
-            f"trades at {own:g}. The fit takes them to be in that asset, at its volatility and "
-            "volume."
-        )
+    return ticks
 
 
 def _check_signs(buys: np.ndarray, sales: np.ndarray) -> None:

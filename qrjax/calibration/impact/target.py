@@ -5,29 +5,29 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from qrjax._host.inputs.arguments import Duration, doubt
-from qrjax.data.user_tables.headers import (
+from qrjax._host.inputs.arguments import Duration
+from qrjax.data.user_tables.columns import (
     DATE,
-    MOVE_UNITS,
-    PRICE_UNITS,
-    SHARE_UNITS,
+    PERCENT_UNITS,
+    QUANTITY,
     SIDE,
     SYMBOL,
     TIME,
     Column,
+    Content,
+    TableKind,
 )
 from qrjax.data.user_tables.small_tables import SmallTable, Values
 from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
 from qrjax.studies.impact.curve import ImpactCurve, Times, observation_times
 from qrjax.studies.impact.metaorder import Metaorder
-from qrjax.studies.impact.schedule_table import times_from_start
+from qrjax.studies.impact.schedule_table import ASSUMED, times_from_start
 from qrjax.studies.impact.study import order_and_horizon
 
 MAX_TARGET_POINTS = 1000
 
-_IMPACT = Column("impact_ticks", "impact mean_impact", MOVE_UNITS | PRICE_UNITS)
-_EXECUTED = Column("executed_shares", "executed shares quantity qty", SHARE_UNITS)
+_EXECUTED = Column("executed_shares", "executed shares quantity qty", QUANTITY)
 
 
 class Target(NamedTuple):
@@ -105,27 +105,37 @@ def target_of(
     return Target(order, times, wanted / (1 if absolute else peak), absolute, "a measured curve")
 
 
-def read_target(source: Any, market: Market, side: int, shares: int) -> tuple[Values, Values]:
+def read_target(source: object, market: Market, side: int, shares: int) -> tuple[Values, Values]:
     """Times in seconds, and the impact in ticks in the direction of an order of so many shares."""
-    table = SmallTable(
-        source,
-        [TIME, _IMPACT],
-        [SIDE, SYMBOL, DATE, _EXECUTED],
-        harmless="(.*_)?(stderr|baseline|law)(_.*)?|y",
+    column = Column("impact_ticks", "impact mean_impact", _in_ticks(market))
+    kind = TableKind(
+        required=(TIME, column),
+        optional=(SIDE, SYMBOL, DATE, _EXECUTED),
+        harmless=f"(.*_)?(stderr|baseline|law)(_.*)? impact_bps count paths {ASSUMED}",
     )
-    for column in (SYMBOL, DATE, SIDE):
-        table.require_one(column, "A target is one curve: keep its rows, or give their mean.")
-    ticks = {"ticks": 1, "bps": 1 / market.basis_points, "%": 100 / market.basis_points}
-    ticks["currency"] = 1 / market.tick
-    in_cells = {name: ticks[unit] for name, unit in MOVE_UNITS.items()}
-    impact = table.numbers(_IMPACT, units=in_cells | {"": ticks[table.unit(_IMPACT) or "ticks"]})
+    table = SmallTable(source, kind)
+    for single in (SYMBOL, DATE):
+        table.require_one(single, "A target is one curve: keep its rows, or give their mean.")
+    impact = table.numbers(column)
     if SIDE in table:
         table.require(SIDE, table.sides() == side, "but the order has the other side. Give --side.")
         if side < 0 and impact[np.abs(impact).argmax()] < 0:
             impact = -impact
-    if _EXECUTED in table and (own := np.abs(table.shares(_EXECUTED)).max()) != shares:
-        doubt(
-            f"{table.label} is the curve of {own:,.0f} shares, and the order has {shares:,}. "
-            "Give the order that it was measured on, as with --shares."
+    measured = np.abs(table.numbers(_EXECUTED, blank=0)).max()
+    if measured not in (0, shares):
+        table.fail(
+            f"is the curve of {measured:,.0f} shares, and the order has {shares:,}. Give the order "
+            "that it was measured on, as with --shares."
         )
     return times_from_start(table), impact
+
+
+def _in_ticks(market: Market) -> Content:
+    """The units of a price move, and the ticks in each."""
+    units = {
+        **dict.fromkeys(["tick", "ticks"], 1),
+        **dict.fromkeys(["bp", "bps", "basis_points"], 1 / market.basis_points),
+        **dict.fromkeys(PERCENT_UNITS, 100 / market.basis_points),
+        **dict.fromkeys(["currency", "$", "usd", "dollars", "eur"], 1 / market.tick),
+    }
+    return Content("a number", units)

@@ -10,7 +10,7 @@ from qrjax._host.files import PathLike
 from qrjax._host.inputs.arguments import doubt
 from qrjax._host.inputs.zones import NEW_YORK
 from qrjax.calibration.real_days.timeline import Timeline
-from qrjax.calibration.real_days.user_series import FORECAST, PRICE, Series, read_series
+from qrjax.calibration.real_days.user_series import Series, read_forecast, read_prices
 from qrjax.data import Dataset, Day
 from qrjax.data.dataset import check_units, hours_of
 from qrjax.data.hours import FIRST_DATE, SECOND, Hours, date_of
@@ -88,7 +88,7 @@ def follow(
     market = market.drawn()
     series = None
     if data is None:
-        series = read_series(prices, PRICE, hours.tz)
+        series = read_prices(prices, hours.tz, market.price * market.tick)
         market, real, timeline = _from_prices(market, anchor, series, hours)
     else:
         if isinstance(data, Dataset):  # `tz` is then the forecast's alone
@@ -99,9 +99,9 @@ def follow(
         hours = dataclasses.replace(own, tz=hours.tz) if "tz" in chosen else own
     _check_volatility(market, anchor, real)
     if forecast is not None:
-        times, values = read_series(forecast, FORECAST, hours.tz)
+        times, values = read_forecast(forecast, hours.tz)
         if series and "tz" not in chosen:
-            times = timeline.beside(series.times, times)
+            timeline.check_zones(series.times, times)
         real = _with_forecast(real, timeline, Series(times, values), hours)
     return market.replace(day=_rehearsed(market, real))
 

@@ -1,15 +1,12 @@
-"""Where a forecast falls on a recorded day. A reading that could show it early is never chosen."""
+"""Where a forecast falls on a recorded day. Times that can be read in two ways are refused."""
 
 import datetime as dt
 from collections.abc import Callable
-from contextlib import suppress
 from typing import NamedTuple
-from zoneinfo import ZoneInfo
 
 import numpy as np
 from jaxtyping import Int
 
-from qrjax._host.inputs.arguments import doubt
 from qrjax.data.hours import DAY, HOUR, SECOND, Hours
 from qrjax.data.instants import NO_DATE
 from qrjax.data.time_forms import Kind, Nanoseconds
@@ -50,40 +47,29 @@ class Timeline(NamedTuple):
         seconds = (moments[rows] - moments[rows[:1]]) / SECOND
         return cls(moments[rows], seconds, None if is_count else hours, undated), rows
 
-    def beside(self, prices: TableTimes, times: TableTimes) -> TableTimes:
-        """A forecast's `times` where no zone was chosen, and only they or the `prices` have one."""
+    def check_zones(self, prices: TableTimes, times: TableTimes) -> None:
+        """With no zone chosen, refuse if only the `prices` or a forecast's `times` have one."""
         hours = self.hours
         clocked = times.from_midnight() if times.kind == Kind.COUNT else times
         if not (hours and clocked) or (not clocked.is_dated and clocked.begins_at_zero):
-            return times
-        own, other = prices.own_zone(hours.tz), times.own_zone(hours.tz)
-        if not (zone := own or other) or (own and other):
-            return times
+            return
+        of_prices = prices.own_zone(hours.tz)
+        of_forecast = times.own_zone(hours.tz)
+        if bool(of_prices) == bool(of_forecast):
+            return
         start = hours.wall_clock(self.moments[0])
-        shown, usual = (
-            start.astimezone(x).replace(tzinfo=None) for x in (zone, ZoneInfo(hours.tz))
-        )
-        if shown == usual:
-            return times
-        if other:
-            doubt(
-                f"The prices' times have no zone and are read in {hours.tz}, and the forecast's "
-                f"are in {other}. Give `tz`, the prices' zone: a wrong one can show it hours early."
+        if start.astimezone(of_prices or of_forecast).utcoffset() == start.utcoffset():
+            return
+        if of_forecast:
+            raise QrjaxError(
+                f"The prices' times have no zone, and the forecast's are in {of_forecast}. Give "
+                "`tz`, the prices' zone: a wrong one would show the forecast hours early or late."
             )
-        elif shown < usual:
-            doubt(
-                f"The forecast's times have no zone, and are read on the prices' clock, {own}, "
-                f"which shows them later than {hours.tz} would. Give `tz`, their zone."
+        if self._by_the_clock(clocked.in_zone(of_prices), hours):
+            raise QrjaxError(
+                f"The forecast's times have no zone, and may be in {hours.tz} or in the prices' "
+                f"{of_prices}. Give `tz`, their zone."
             )
-            return times.in_zone(own)
-        else:
-            with suppress(QrjaxError):
-                if self._by_the_clock(clocked.in_zone(own), hours):
-                    doubt(
-                        f"The forecast's times have no zone and are read in {hours.tz}, which "
-                        f"shows them later than the prices' {own} would. Give `tz`, their zone."
-                    )
-        return times
 
     def place(self, times: TableTimes, hours: Hours) -> Placed:
         """Times without a zone are on the clock of `hours`."""
@@ -93,10 +79,9 @@ class Timeline(NamedTuple):
                 "a spreadsheet's dates. Write them as in 2024-03-04 10:00:00."
             )
         if times.kind == Kind.COUNT and not times.has_unit and self._reads_as_hhmm(times.written):
-            doubt(
-                f"The forecast's times, such as {times.written[0] // SECOND}, are taken as seconds "
-                "from the start. If they are hours and minutes, that shows them at the wrong time: "
-                "write 09:30:00. If not, name the column time_s."
+            raise QrjaxError(
+                f"The forecast's times, such as {times.written[0] // SECOND}, may be seconds from "
+                "the start or hours and minutes. Name the column time_s, or write 09:30:00."
             )
         may_count = times.kind == Kind.COUNT or (not times.is_dated and times.begins_at_zero)
         if self.hours is None and not may_count:
@@ -121,20 +106,18 @@ class Timeline(NamedTuple):
                 "No forecast falls within the prices' times. Check its date, and its time zone: "
                 f"times without one are read in {hours.tz}, which `tz` sets."
             )
-        latest = max(readings, key=lambda x: (-len(x.rows), x.seconds.sum()))
         if not np.array_equal(readings[0].seconds, readings[-1].seconds):
-            taken = "times of day" if latest is readings[0] else "counted from the start"
-            doubt(
-                f"The forecast's times may be times of day or count from the start. They are taken "
-                f"as {taken}, which shows them later. Write them with their dates."
+            raise QrjaxError(
+                "The forecast's times may be times of day or count from the start. Give both the "
+                "prices and the forecast their dates."
             )
-        if (
-            times.kind == Kind.COUNT
-            and len(times.written) > 1
-            and 0 < times.written.min() < times.written.max() < SECOND
-        ):
-            doubt("The forecast's times all lie in the first second. They count seconds, not days.")
-        return latest
+        is_fraction = times.kind == Kind.COUNT and not times.has_unit
+        if is_fraction and 0 < times.written.min() < times.written.max() < SECOND:
+            raise QrjaxError(
+                "The forecast's times all lie between 0 and 1, as a spreadsheet's times of day do. "
+                "Write them as in 10:00:00, or if they are seconds, name the column time_s."
+            )
+        return readings[0]
 
     def _reads_as_hhmm(self, written: Nanoseconds) -> bool:
         """Whether numbers are all hours and minutes, and most of them within the record."""

@@ -1,24 +1,42 @@
 """A series of prices or forecasts from a user's table or pandas Series."""
 
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from qrjax._host.inputs.arguments import doubt
-from qrjax._host.inputs.zones import NEW_YORK
 from qrjax.data.time_forms import Kind, date_in
-from qrjax.data.user_tables.headers import DATE, PRICE_UNITS, SYMBOL, TIME, ZONE, Column
+from qrjax.data.user_tables.columns import (
+    CURRENCY,
+    DATE,
+    NUMBER,
+    PRICE,
+    SYMBOL,
+    TIME,
+    VENUE,
+    ZONE,
+    Column,
+    TableKind,
+)
 from qrjax.data.user_tables.small_tables import SmallTable, Values
 from qrjax.data.user_tables.table_times import TableTimes
 from qrjax.errors import QrjaxError
 
-PRICE = Column("price", "price mid mid_price micro_price px last close", PRICE_UNITS)
-FORECAST = Column("forecast", "forecast signal alpha prediction value")
-
-_TIME = TIME._replace(stems=f"{TIME.stems} ts date")
-_MISSING = ("", "nan", "na", "n/a", "#n/a", "null", "none")
+_TIME = TIME._replace(synonyms=f"{TIME.synonyms} ts date")
+_PRICE = Column("price", "price mid mid_price micro_price px last close", PRICE)
+_FORECAST = Column("forecast", "forecast signal alpha prediction value", NUMBER)
+_BAR = "open high low last close vwap volume size shares qty trades count (bid|ask)(_.*)? spread"
+_PRICES = TableKind(
+    required=(_TIME, _PRICE),
+    optional=(SYMBOL, VENUE, DATE, ZONE, CURRENCY),
+    harmless=f"{_BAR} forecast signal alpha prediction",
+)
+_FORECASTS = TableKind(
+    required=(_TIME, _FORECAST),
+    optional=(SYMBOL, DATE, ZONE),
+    harmless=f"{_BAR} price mid mid_price micro_price px currency ccy",
+)
 
 
 class Series(NamedTuple):
@@ -28,36 +46,46 @@ class Series(NamedTuple):
     values: Values
 
 
-def read_series(source: Any, column: Column, tz: str = NEW_YORK) -> Series:
-    """From a pandas Series, or from a table of `time` and `column`. `tz` is the usual zone."""
-    if not isinstance(source, pd.Series):
-        return _from_table(source, column, tz)
-    label, values = (
-        f"The {column.name} series",
-        pd.to_numeric(source, errors="coerce").to_numpy(float),
-    )
-    if source.empty:
+def read_prices(source: object, tz: str, near: float) -> Series:
+    """Of a market that trades `near` a price, in that price's unit. `tz` is the usual zone."""
+    if isinstance(source, pd.Series):
+        return _from_pandas(source, "The price series")
+    table = SmallTable(source, _PRICES)
+    table.require_one(VENUE, "The prices must be of one book: keep its rows.")
+    return Series(_times(table, tz), table.prices(_PRICE, near, blank=np.nan))
+
+
+def read_forecast(source: object, tz: str) -> Series:
+    """`tz` is the usual zone."""
+    if isinstance(source, pd.Series):
+        return _from_pandas(source, "The forecast series")
+    table = SmallTable(source, _FORECASTS)
+    return Series(_times(table, tz), table.numbers(_FORECAST, blank=np.nan))
+
+
+def _from_pandas(series: pd.Series, label: str) -> Series:
+    if series.empty:
         raise QrjaxError(f"{label} is empty.")
-    if isinstance(source.index, pd.RangeIndex) and source.index.name is None:
-        doubt(f"{label} has no times, so its rows count as seconds.")
-    if (~np.isfinite(values) & source.notna().to_numpy()).any():
+    if isinstance(series.index, pd.RangeIndex) and series.index.name is None:
+        raise QrjaxError(
+            f"{label} has no times. Index it by its times, or if its rows are a second apart, name "
+            'its index with .rename_axis("time_s").'
+        )
+    values = pd.to_numeric(series, errors="coerce").to_numpy(float)
+    if (~np.isfinite(values) & series.notna().to_numpy()).any():
         raise QrjaxError(f"{label} must hold finite numbers.")
-    return Series(TableTimes.of_index(label, source.index), values)
+    return Series(TableTimes.of_index(label, series.index), values)
 
 
-def _from_table(source: Any, column: Column, tz: str) -> Series:
-    table = SmallTable(
-        source, [_TIME, column], [SYMBOL, DATE, ZONE], harmless="open|high|low|volume"
-    )
+def _times(table: SmallTable, tz: str) -> TableTimes:
     table.require_one(SYMBOL, "A series is of one asset: keep its rows.")
     times = TableTimes.of(table, _TIME).in_zone_of(table, tz)
-    values = table.numbers(column, dict.fromkeys(_MISSING, 0))
-    values[np.isin(np.char.lower(table.texts(column)), _MISSING)] = np.nan
-    if DATE in table and not times.is_dated:
-        table.require_one(DATE, "Give one day, or times of day with dates as in 2024-03-04.")
+    if DATE not in table:
+        return times.on(date_in(Path(table.label).name))
+    if not times.is_dated:
         why = "its times count from the start" if times.kind == Kind.COUNT else "of its form"
-        doubt(
-            f"{table.label} has a date that is not used, because {why}. Write dates as in "
-            "2024-03-04 and times as in 10:00:00, or check that it is the right day."
+        table.fail(
+            f"has the column {table.header(DATE)}, which cannot be used because {why}. Write dates "
+            "as in 2024-03-04 and times as in 10:00:00. If it is the right day, remove the column."
         )
-    return Series(times if DATE in table else times.on(date_in(Path(table.label).name)), values)
+    return times

@@ -19,7 +19,7 @@ from qrjax.calibration.tables.waiting_times import (
     fit_mixtures,
     mixture_histogram,
 )
-from qrjax.data.user_tables.headers import Column
+from qrjax.data.user_tables.columns import NUMBER, Column, TableKind
 from qrjax.data.user_tables.small_tables import SmallTable
 from qrjax.errors import QrjaxError
 from qrjax.market.loading import load
@@ -178,9 +178,9 @@ def _five_components(market: Market) -> np.ndarray:
 def _read_columns(
     path: Path, names: list[str], words: dict[str, int] | None = None
 ) -> dict[str, np.ndarray]:
-    columns = [Column(name, name) for name in names]
-    table = SmallTable(path, columns, harmless=".*")
-    return {column.name: table.numbers(column, words or {}) for column in columns}
+    columns = tuple(Column(name, name, NUMBER, words or {}) for name in names)
+    table = SmallTable(path, TableKind(columns, harmless=".*"))
+    return {column.name: table.numbers(column) for column in columns}
 
 
 def _states(table: dict[str, np.ndarray], where: Path) -> np.ndarray:

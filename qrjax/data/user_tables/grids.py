@@ -4,7 +4,7 @@ import csv
 import io
 import os
 import re
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,7 +12,7 @@ import pandas as pd
 import pyarrow as pa
 
 from qrjax._host.inputs.spelling import reads_two_ways
-from qrjax.data.files.cells import Sheet
+from qrjax.data.files.cells import Sheet, plain_name
 from qrjax.data.files.sheets import frame_sheet, open_sheet
 from qrjax.data.files.sources import find_sources
 from qrjax.data.files.streams import File
@@ -47,7 +47,8 @@ def source_label(source: Any) -> str:
 def read_grid(source: Any, score: Score) -> TextGrid:
     """Raises `Unreadable`, whose text follows the `source_label`."""
     if not isinstance(source, str | os.PathLike):
-        return _typed_grid(frame_sheet(_frame(source)))
+        frame = _frame(source)
+        return _typed_grid(frame_sheet(frame), [*frame.columns, *frame.index.names])
     try:
         with _file(source).open() as stream:
             if re.match(rb"PAR1|[\s\0\xbb-\xff]*\{", stream.peek(64)):
@@ -93,7 +94,8 @@ def _frame(source: Any) -> pd.DataFrame:
         raise Unreadable(f"must have columns of one length ({error}).") from error
 
 
-def _typed_grid(sheet: Sheet) -> TextGrid:
+def _typed_grid(sheet: Sheet, headers: Sequence[object] = ()) -> TextGrid:
+    """The `headers` keep the letter case that the sheet's names have lost, as that of GBp."""
     rows: list[list[str]] = []
     places: list[str] = []
     names = [name for name in sheet.names if name]
@@ -104,7 +106,8 @@ def _typed_grid(sheet: Sheet) -> TextGrid:
             if any(row):
                 rows.append(list(row))
                 places.append(cells.where(n))
-    return TextGrid(names, rows, places)
+    written = {plain_name(header): str(header) for header in headers}
+    return TextGrid([written.get(name, name) for name in names], rows, places)
 
 
 def _texts(column: pa.ChunkedArray) -> list[str]:

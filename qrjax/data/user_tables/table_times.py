@@ -17,7 +17,7 @@ from qrjax.data.hours import DAY, HOUR, SECOND, Hours
 from qrjax.data.instants import NO_DATE, TimeReader
 from qrjax.data.tally import Unreadable
 from qrjax.data.time_forms import Kind, Nanoseconds, TimeColumn, Written, date_in, dates
-from qrjax.data.user_tables.headers import DATE, TIME, ZONE, Column
+from qrjax.data.user_tables.columns import DATE, TIME, ZONE, Column, TableKind
 from qrjax.data.user_tables.small_tables import SmallTable, Values
 from qrjax.errors import QrjaxError
 
@@ -56,19 +56,23 @@ class TableTimes:
     def of(
         cls, table: SmallTable, column: Column = TIME, date: Column | None = DATE
     ) -> "TableTimes":
-        texts, name, unit = table.texts(column), table.header(column), table.unit(column)
+        texts = table.texts(column)
+        name = table.header(column)
+        seconds = table.factor(column)
+        unit = None
         is_timed = date_in(texts[0]) or all(":" in text for text in texts if text)
         if _CLOCK.fullmatch(texts[0]) and is_timed:
-            values, unit = pa.array(texts), None
-        elif all(map(_LONG_NUMBER.fullmatch, texts)) and (unit or 1) <= 1:
-            values, unit = pa.array(texts), unit and round(unit * SECOND)
+            values = pa.array(texts)
+        elif all(map(_LONG_NUMBER.fullmatch, texts)) and (seconds or 1) <= 1:
+            values = pa.array(texts)
+            unit = round(seconds * SECOND) if seconds else None
         else:  # with units in its cells, or with marks that the other columns must explain
-            values = pa.array(table.seconds(column))
+            values = pa.array(table.numbers(column))
             rounded = np.array([bool(_ROUNDED.fullmatch(text)) for text in texts])
             table.require(
                 column, ~rounded, "which has lost its last digits. Save the times in full."
             )
-            unit = SECOND if unit or not re.fullmatch(r"[\d.,e+]*", "".join(texts)) else None
+            unit = SECOND if seconds or not re.fullmatch(r"[\d.,e+]*", "".join(texts)) else None
         columns = {name: values}
         if date and date in table and table.header(date) != name:
             days = Cells(pa.table({table.header(date).lower(): table.texts(date)}), table.where)
@@ -79,15 +83,13 @@ class TableTimes:
 
     @classmethod
     def of_index(cls, label: str, index: pd.Index) -> "TableTimes":
-        has_unit = (
-            (match := TIME.match(name := str(index.name))) and match[1] and TIME.knows(match[1])
-        )
-        if index.dtype.kind not in "Mmiuf" or (
-            index.dtype.kind in "iuf" and (has_unit or name == TIME.name)
-        ):
+        name = str(index.name)
+        match = TIME.match(name)
+        has_unit = match and match.unit and TIME.knows(match.unit)
+        if index.dtype.kind not in "Mmiuf" or (index.dtype.kind in "iuf" and has_unit):
             bare = f"time {split_zone(name)[1]}".strip()
-            texts = {name if has_unit or name == TIME.name else bare: [str(x) for x in index]}
-            return cls.of(SmallTable(texts, [TIME], label=label))
+            texts = {name if has_unit else bare: [str(x) for x in index]}
+            return cls.of(SmallTable(texts, TableKind((TIME,)), label))
         cells = Cells(
             pa.table({str(index.name or "time"): pa.array(index, from_pandas=True)}),
             "row {}".format,
@@ -108,7 +110,7 @@ class TableTimes:
 
     def in_zone_of(self, table: SmallTable, usual: str) -> "TableTimes":
         """With the zone that a column of their table names, if it has one."""
-        if not table.labels(ZONE) or self.kind == Kind.INSTANT:
+        if not any(table.labels(ZONE)) or self.kind == Kind.INSTANT:
             return self
         table.require_one(ZONE, "Write the times in one zone, or with their offsets.")
         row = next(n for n, text in enumerate(table.texts(ZONE)) if text)

@@ -1,7 +1,7 @@
 """Several orders in several markets, and the cost and risk of all of them together."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -9,6 +9,7 @@ from jaxtyping import Float64
 
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.drawing import figure_of
+from qrjax.market.session import Session
 from qrjax.studies.execution.cost import Cost, cost_table
 from qrjax.studies.statistics.cost_range import NOISE, Range
 from qrjax.studies.statistics.estimates import Estimate, deviation_of
@@ -20,7 +21,7 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True, repr=False)
 class Basket(Displayed):
-    """The result of `basket`. Sums of money take all markets to have one currency."""
+    """The result of `basket`. All its prices and sums of money are in one currency."""
 
     symbols: tuple[str, ...]
     """Of each order. Orders with one symbol meet one price."""
@@ -30,6 +31,10 @@ class Basket(Displayed):
     """Of each order, in seconds from the open."""
     correlation: float
     """Of the returns of any two symbols, as stated."""
+    currency_code: str | None = None
+    """Of that currency, as in "GBP", if the table names it."""
+    fx_rates: Mapping[str, float] = field(default_factory=dict)
+    """What one unit of each of the table's currencies was taken to be worth in that one."""
 
     def __getitem__(self, index: int) -> Cost:
         return self.orders[index]
@@ -71,14 +76,20 @@ class Basket(Displayed):
 
     @property
     def rows(self) -> list[dict[str, Any]]:
-        """Each order's symbol and `Cost.row`."""
-        return [{"symbol": name} | x.row for name, x in zip(self.symbols, self, strict=True)]
+        """Each order's symbol, the currency of its figures if that is named, and `Cost.row`."""
+        currency = {"currency": self.currency_code} if self.currency_code else {}
+        return [
+            {"symbol": symbol} | currency | cost.row
+            for symbol, cost in zip(self.symbols, self, strict=True)
+        ]
 
     @property
-    def total(self) -> dict[str, float]:
+    def total(self) -> dict[str, Any]:
         """The figures of all orders together, under the names that `--json` uses."""
         bps, (low, high), risk = 1e4 / self.value, self.range_currency, self.deviation_currency
         return {
+            "currency": self.currency_code,
+            "fx_rates": dict(self.fx_rates),
             "value": self.value,
             "cost_bps": self.bps.value,
             "stderr_bps": self.bps.stderr,
@@ -115,31 +126,26 @@ class Basket(Displayed):
         return 3 * products * np.outer(rates, rates) ** 1.5
 
     def _display(self) -> tuple[str, Lines]:
-        bps, risk = 1e4 / self.value, self.deviation_currency
-        total = [
-            (
-                "range",
-                f"{self.range_currency * bps:.1f} bps, or {self.range_currency:,.0f} in currency",
-            )
-        ]
-        labels = (
-            f"{name}{_when(x)}: {x.label}" for name, x in zip(self.symbols, self, strict=True)
-        )
+        bps = 1e4 / self.value
+        risk = self.deviation_currency
+        span = self.range_currency
+        unit = self.currency_code or "in currency"
         lines = [
-            *(total if np.isfinite(self.range_currency.low) else []),
-            ("best estimate", f"{self.bps:.2f} bps, or {self.currency:,.0f} in currency"),
-            ("risk", f"a standard deviation of {risk * bps:.1f} bps, or {risk:,.0f} in currency"),
+            ("range", f"{span * bps:.1f} bps, or {span:,.0f} {unit}"),
+            ("best estimate", f"{self.bps:.2f} bps, or {self.currency:,.0f} {unit}"),
+            ("risk", f"a standard deviation of {risk * bps:.1f} bps, or {risk:,.0f} {unit}"),
             ("correlation", f"{self.correlation:g} between the returns of any two symbols"),
-            *cost_table([*self], labels),
-            NOISE,
         ]
-        return (
-            f"Cost of {len(self):,} order{'s' * (len(self) > 1)} worth {self.value:,.0f}, against "
-            "the arrival price",
-            lines,
-        )
+        rates = [f"1 {code} is {x:g} {unit}" for code, x in self.fx_rates.items() if x != 1]
+        if rates:
+            lines.append(("rates", "; ".join(rates)))
+        labels = map(_label, self.symbols, self.starts, self.orders)
+        orders = "1 order" if len(self) == 1 else f"{len(self):,} orders"
+        worth = f"{self.value:,.0f} {self.currency_code or ''}".strip()
+        title = f"Cost of {orders} worth {worth}, against the arrival price"
+        return title, [*lines, *cost_table([*self], labels), NOISE]
 
 
-def _when(cost: Cost) -> str:
-    day = cost.market.session
-    return f" from {day.clock(day.start)}" if day and day.start else ""
+def _label(symbol: str, start: float, cost: Cost) -> str:
+    when = f" from {(cost.market.session or Session()).clock(start)}" if start else ""
+    return f"{symbol}{when}: {cost.label}"

@@ -189,8 +189,8 @@ def test_slippage_in_any_unit_gives_one_law(anchored):
         (lambda x: x.assign(side="long"), "'long' in side.*buy or sell"),
         (lambda x: x.assign(shares=134.8), "fraction of a share"),
         (lambda x: x.assign(slippage_bps=1), "Keep one"),
-        (lambda x: x.assign(side=2), "side other than"),
-        (lambda x: x.assign(shares=-x["shares"]), "buy of a negative"),
+        (lambda x: x.assign(side=0), "side other than"),
+        (lambda x: x.assign(shares=-x["shares"]), "not that of its side"),
         (lambda x: x.rename(columns={"slippage_ticks": "slippage"}), "has no unit"),
         (lambda x: x.drop(columns="slippage_ticks"), "slippage_bps or slippage_ticks"),
         (
@@ -209,9 +209,9 @@ def test_bad_tables_of_orders_are_named(anchored, change, message):
 def test_doubtful_orders_are_named(anchored, tmp_path):
     orders = past_orders(anchored, 2000, 0)
     orders.loc[7, "slippage_ticks"] = 9999
-    with pytest.warns(qrjax.QrjaxWarning, match="prices such as 400"):
-        fit = qrjax.fit_law(orders.assign(arrival_price=400), anchored)
-    assert "Order number 8 is far out" in repr(fit)
+    with pytest.raises(QrjaxError, match=r"'400' in arrival_price .* trades at 30\.885"):
+        qrjax.fit_law(orders.assign(arrival_price=400), anchored)
+    assert "Order number 8 is far out" in repr(qrjax.fit_law(orders, anchored))
     (tmp_path / "o.csv").write_text("side;shares;duration_s;slippage_bps\nsell;500;1.200;8,96\n")
-    with pytest.raises(QrjaxError, match=r"decimal commas, and '1\.200' on line 2"):
+    with pytest.raises(QrjaxError, match=r"'1\.200' in duration_s on line 2.* decimal commas"):
         qrjax.fit_law(tmp_path / "o.csv", anchored)

@@ -208,12 +208,13 @@ def test_a_zone_on_one_side_shows_no_forecast_early(anchored):
     plain = pd.Series([1, 2], pd.to_datetime(["2024-03-04 11:00", "2024-03-04 14:30"]))
     prices = a_session("America/Chicago")
     for forecast in (plain, {"time": [39_600, 52_200], "forecast": [1, 2]}):
-        with pytest.warns(qrjax.QrjaxWarning, match="read on the prices' clock"):
-            day = qrjax.follow(anchored, prices=prices, forecast=forecast).day
+        with pytest.raises(qrjax.QrjaxError, match="The forecast's times have no zone"):
+            qrjax.follow(anchored, prices=prices, forecast=forecast)
+        day = qrjax.follow(anchored, prices=prices, forecast=forecast, tz="Chicago").day
         assert day.forecast_times.tolist() == [5400, 18_000]
     day = qrjax.follow(anchored, prices=prices, forecast=plain, tz="New York").day
     assert day.forecast_times.tolist() == [1800, 14_400]
-    with pytest.warns(qrjax.QrjaxWarning, match="The prices' times have no zone"):
+    with pytest.raises(qrjax.QrjaxError, match="The prices' times have no zone"):
         qrjax.follow(anchored, prices=a_session(), forecast=plain.tz_localize("UTC"))
 
 
@@ -245,12 +246,12 @@ def test_a_few_hours_and_minutes_are_not_taken_for_seconds_in_silence(anchored):
 
     with pytest.raises(qrjax.QrjaxError, match="hours and minutes"):
         times(["0930", "1000", "1030"])
-    with pytest.warns(qrjax.QrjaxWarning, match="hours and minutes"):
+    with pytest.raises(qrjax.QrjaxError, match="hours and minutes"):
         times([1030, 1100, 1400])
-    with warnings.catch_warnings():
-        warnings.filterwarnings("error", ".*hours and minutes")
-        assert times([1030, 1100], "time_s").tolist() == [1030, 1100]
-        assert times([600, 1200]).tolist() == [600, 1200]
+    assert times([1030, 1100], "time_s").tolist() == [1030, 1100]
+    assert times([600, 1200]).tolist() == [600, 1200]
+    with pytest.raises(qrjax.QrjaxError, match="between 0 and 1"):
+        times([0.4167, 0.625])
 
 
 def test_a_date_that_names_its_zone_counts(anchored):

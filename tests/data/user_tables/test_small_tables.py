@@ -12,6 +12,7 @@ from qrjax.calibration.impact.past_orders import read_past_orders
 from qrjax.calibration.impact.target import read_target
 from qrjax.calibration.race_fit import _read_log
 from qrjax.calibration.real_days.book_table import read_book
+from qrjax.calibration.real_days.user_series import read_forecast, read_prices
 from tests.data.samples import CASES
 
 pytestmark = pytest.mark.filterwarnings("error::qrjax.errors.QrjaxWarning")
@@ -52,6 +53,10 @@ RIGHT = [(0, 1000), (30, -25_000)]
         "date,symbol,time,shares,type,price\n4.3.24,X,0,1000,MKT,\n4.3.24,x,30,-25000,MKT,\n",
         "time,shares\n1709564400000,1000\n1709564430000,-25000\n",
         "time,shares\n2024-11-03T01:59:45-04:00,1000\n2024-11-03T01:00:15-05:00,-25000\n",
+        "time,Qty,SideID\n0,1000,1\n30,25000,5\n",
+        "time,qty,side,side_code,ticker,isin\n0,1000,Buy,1,X,US1\n30,25000,Sell,2,X,US1\n",
+        "time,shares,TraderID,Account,Broker,note_urgency\n0,1000,7,A,B,1\n30,-25000,7,A,B,2\n",
+        "Sell over 2 hours\ntime_s,shares,side\n0,1000,buy\n30,25000,sell\n",
         "time_s shares\n 0   1000\n30 -25000\n",
         "| time | shares |\n|---|---|\n| 0 | 1000 |\n| 30 | -25000 |\n",
         '{"time_s": 0, "shares": 1000}\n{"time_s": 30, "shares": -25000}\n',
@@ -84,13 +89,26 @@ def test_other_containers(tmp_path):
         ("time_s;shares\n0;1.500\n30;2.000\n", "'1.500' in shares on line 2, which may be 1500"),
         ("time,shares\n0.5,500\n30,1.000\n", "may be 1000 or 1"),
         ("time,shares,side\n0,-5,buy\n", "not that of its side"),
-        ("time,shares,side\n0,5,2\n", "buy or sell"),
+        ("time,shares,side\n0,5,1\n0,5,0\n", "'0' in side .* buy or sell"),
+        ("time,shares,side\n0,5,-1\n0,5,2\n", "'2' in side .* buy or sell"),
+        ("time,shares,side\n0,5,-\n", "buy or sell"),
+        ("time,shares,side,direction\n0,5,buy,sell\n", "side and direction, which differ"),
+        ("time,shares,qty\n0,5,6\n", "shares and qty, which differ"),
+        ("time,shares,is_sell\n0,5,1\n", "not understood.*: is_sell.* note_is_sell"),
+        ("time,shares,leg_id\n0,5,1\n", "not understood.*: leg_id"),
+        ("time,shares,note\n0,5,sell\n", "Name it side"),
+        ("time,shares,InstrumentID\n0,5,17\n0,5,18\n", "one asset"),
+        ("time,shares,ticker,isin\n0,5,BP,GB1\n0,5,BP,US1\n", "ticker and isin, which differ"),
+        ("time,shares,venue_id\n0,5,1\n0,5,2\n", "one book"),
+        ("Times in minutes\ntime,shares\n0,5\n", "'minutes' above its header"),
+        ("Sell programme\ntime,shares\n0,5\n", "'sell' above its header"),
+        ("time_s,shares\n34200,5\n34260,5\n", "not from midnight"),
         ("time,shares,what\n0,5,sell\n", "Name it side"),
         ("time,shares,ticker\n0,5,MSFT\n0,5,AAPL\n", "AAPL and MSFT"),
         ("date,time,shares\n2024-03-04,0,5\n2024-03-05,0,5\n", "one day"),
         ("time,shares,limit price\n0,5,30.01\n", "market orders"),
         ("time,shares,status\n0,5,cancelled\n", "every row is sent"),
-        ("time,shares,unit\n0,5,lots\n", "column unit"),
+        ("time,shares,unit\n0,5,lots\n", "not understood.*: unit"),
         ("time,shares (lots)\n0,5\n", "unit that is not known"),
         ("time,shares\n0,5%\n", "number of shares"),
         ("time,shares\n9:30,5\n", "two ways"),
@@ -120,8 +138,6 @@ def test_what_is_no_table(source):
         ("time,shares\n12:59:45 PM,1000\n1:00:15 PM,-25000\n", "count from 12:59:45"),
         ("time,shares\n23:59:45,1000\n00:00:15,-25000\n", "count from 23:59:45"),
         ("time,shares\n095945,1000\n100015,-25000\n", "count from 095945"),
-        ("time,shares,urgency\n0,1000,3\n30,-25000,1\n", "not used: urgency"),
-        ("Times in minutes\ntime,shares\n0,1000\n30,-25000\n", "'minutes' above its header"),
     ],
 )
 def test_what_is_assumed_is_said(saved, text, message):
@@ -136,7 +152,7 @@ def test_a_target_in_other_units(saved, msft):
     assert ticks == pytest.approx([0, 1e-3 * msft.price], rel=1e-3)
     with pytest.raises(QrjaxError, match="other side"):
         read_target(file, msft, 1, 100)
-    with pytest.warns(QrjaxWarning, match="curve of 500 shares"):
+    with pytest.raises(QrjaxError, match="curve of 500 shares"):
         read_target({"time": [9], "impact": [1], "executed_shares": [500]}, msft, 1, 100)
 
 
@@ -154,12 +170,38 @@ def test_a_race_log(saved, text):
 
 
 def test_a_doubtful_race_log():
-    with pytest.warns(QrjaxWarning, match="wait_us"):
+    with pytest.raises(QrjaxError, match="wait_us"):
         _read_log({"wait": [30], "filled": [1]})
     with pytest.warns(QrjaxWarning, match="share of the order"):
         assert _read_log({"wait": [0, 0], "filled": [1, 0], "shares": 200})[2].tolist() == [1, 0]
     with pytest.raises(QrjaxError, match="own race"):
         _read_log({"wait": 0, "filled": 1, "symbol": ["A", "B"]})
+    with pytest.raises(QrjaxError, match="Give each order one row"):
+        _read_log({"wait": 0, "filled": [0.2, 0.8], "ClOrdID": "A"})
+
+
+def test_prices_in_pence_are_read_in_the_markets_unit():
+    book = {"side": ["bid", "ask"], "price (GBp)": [2700, 2701], "shares": 5}
+    assert read_book(book, near=26) == ([[27, 5]], [[27.01, 5]])
+    assert read_book(book, near=2600) == ([[2700, 5]], [[2701, 5]])
+    prices = {"time": [0, 1, 2], "price": ["2700p", "", "2701p"]}
+    np.testing.assert_array_equal(read_prices(prices, "UTC", 26).values, [27, np.nan, 27.01])
+    with pytest.raises(QrjaxError, match="both EUR and USD"):
+        read_prices({"time": [0, 1], "price": 27, "ccy": ["USD", "EUR"]}, "UTC", 26)
+
+
+@pytest.mark.parametrize(
+    ("source", "message"),
+    [
+        (pd.Series([1.0, 2]), "has no times"),
+        ({"time": ["10:00:00"], "date": "03/04/2024", "forecast": 1}, "date, which cannot be used"),
+        ({"time": [5], "forecast": 1, "horizon": 60}, "not understood.*: horizon"),
+        ({"time": [5], "alpha": 1, "signal": 2}, "signal and alpha, which differ"),
+    ],
+)
+def test_a_forecast_that_says_more_or_less_than_is_read(source, message):
+    with pytest.raises(QrjaxError, match=message):
+        read_forecast(source, "UTC")
 
 
 def test_past_orders_of_a_whole_desk(saved, anchored):
@@ -201,7 +243,7 @@ def test_fills_are_added_up_to_their_orders(anchored):
         read_past_orders(fills.assign(parent_id=fills["order_id"], order_id=fills.index), anchored)
     with pytest.raises(QrjaxError, match="too far from that order's arrival"):
         read_past_orders(orders.assign(fill_price=0), anchored)
-    with pytest.warns(QrjaxWarning, match="add a column order_id"):
+    with pytest.raises(QrjaxError, match="add a column order_id"):
         read_past_orders(fills.drop(columns="order_id"), anchored)
     with pytest.raises(QrjaxError, match="Give each order one row"):
         read_past_orders(fills.assign(duration_s=fills.index + 1), anchored)
