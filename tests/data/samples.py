@@ -10,10 +10,11 @@ from pathlib import Path
 import databento_dbn as dbn
 import numpy as np
 import pandas as pd
+import pytest
 
 from benchmarks.generated_days import generate, with_times
 from qrjax.data import open_days
-from qrjax.errors import QrjaxWarning
+from qrjax.errors import QrjaxError, QrjaxWarning
 from tests.reference.readers import books_from_orders
 
 CASES = Path(__file__).parent / "cases"
@@ -207,6 +208,11 @@ def as_updates(pair, date="2024-03-04"):
             columns = {"time": times[row], "side": side, "price": price[cells] / 1e4}
             found.append(pd.DataFrame(columns | {"size": size[cells]}, index=row))
     return pd.concat(found).sort_index(kind="stable")
+
+
+def refused(sources, message, **options):
+    with pytest.raises(QrjaxError, match=message):
+        opened(sources, **options)
 
 
 def warned(sources, message, **options):

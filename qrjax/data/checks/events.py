@@ -7,10 +7,13 @@ from jaxtyping import Bool
 
 from qrjax.data.hours import FIRST_DATE, day_name
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, Columns
+from qrjax.data.tally import Unreadable
 from qrjax.model.events import ADD, ASK, CANCEL, CREATE, DEPTH, KINDS, TRADE
 
 _TOLERATED_SHARE = 0.02
 _ENOUGH = 2
+_REFUSED_SHARE = 0.1
+_TELLING = 20
 _BOOK = ("bid_price", "ask_price", *BID_QUEUES, *ASK_QUEUES)
 _CHUNK = 1 << 16
 _CAUSES = {
@@ -60,7 +63,7 @@ class EventCheck:
             self.first.setdefault(code, f"{day_name(day)} at time_ns {rows['time_ns'][at]}")
 
     def notes(self) -> list[str]:
-        """Each follows the source's name."""
+        """Each follows the source's name. Events that are wrong as a rule are refused."""
         notes = []
         bad = np.flatnonzero(
             self.unexplained >= np.maximum(_ENOUGH, _TOLERATED_SHARE * self.followed)
@@ -69,11 +72,13 @@ class EventCheck:
             found = (f"{self.unexplained[k]:,} of {self.followed[k]:,} {KINDS[k]}s" for k in bad)
             cause = max(_CAUSES, key=lambda cause: self.causes[cause][bad].sum())
             likely = self.causes[cause][bad].sum() >= 0.75 * self.unexplained[bad].sum()
-            notes.append(
+            fault = (
                 f"has events that do not lead to the next row's book: {', '.join(found)}, such as "
-                f"on {self.first[bad[0]]}. {_CAUSES[cause] if likely else _ANY_CAUSE} A market "
-                "fitted to these events is wrong."
+                f"on {self.first[bad[0]]}. {_CAUSES[cause] if likely else _ANY_CAUSE}"
             )
+            if (self.unexplained >= np.maximum(_TELLING, _REFUSED_SHARE * self.followed)).any():
+                raise Unreadable(fault)
+            notes.append(fault)
         if self.counts["split"] >= max(_ENOUGH, _TOLERATED_SHARE * self.followed[TRADE]):
             notes.append(
                 f"has {self.counts['split']:,} trades with the time and side of the trade before. "

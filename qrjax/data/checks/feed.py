@@ -9,6 +9,7 @@ from qrjax._host.inputs.arguments import show_duration
 from qrjax.data.events.changes import Changes, Prints
 from qrjax.data.events.feed import BookSeries
 from qrjax.data.hours import SECOND
+from qrjax.data.tally import Unreadable
 from qrjax.model.events import ASK, BID, CANCEL, TRADE
 
 _ENOUGH_TRADES = 5
@@ -79,17 +80,17 @@ class FeedCheck:
             self._rhythm = shortest / SECOND * (shortest > usual / 5)
 
     def notes(self) -> list[str]:
-        """Each follows the source's name."""
+        """Each follows the source's name. A feed whose trades miss its book is refused."""
         notes = []
         prints, executed, astray = (self.counts[n] for n in ("prints", "executed", "astray"))
         if prints >= _ENOUGH_TRADES and executed < prints / 4:
-            notes.append(
+            raise Unreadable(
                 f"has {prints:,} trades with a side, but only {executed:,} take shares from that "
-                "side's best queue, so the rest are read as cancels. Its sides may be reversed "
+                "side's best queue, so the rest would be cancels. Its sides may be reversed "
                 "(Databento gives the aggressor's, and LOBSTER the resting order's), or its trade "
                 "rows may show the book after the trade and not before."
             )
-        elif astray >= max(2, 0.04 * prints):
+        if astray >= max(2, 0.04 * prints):
             notes.append(
                 f"has {astray:,} of {prints:,} trades at the best quote that the next book does "
                 f"not show, so they are lost or read as cancels. Rows are missing or out of order. "

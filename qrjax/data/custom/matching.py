@@ -13,12 +13,15 @@ from jaxtyping import Int
 from qrjax.data.events.changes import matched_levels
 from qrjax.data.events.feed import SIDES, BookSeries
 from qrjax.data.hours import SECOND
+from qrjax.data.tally import Unreadable
 
 REACH = SECOND // 10
 """How far apart a trade and its change in the book may be, if they are on different clocks."""
 
 _FEW = 5
 _OTHER_UNIT = 2
+_OTHER_UNIT_AT_THE_TOP = 30
+"""Best quotes move in round lots, and may fall by many times an odd lot that traded."""
 _TELLING_SHARE = 0.75
 """A way of matching is the vendor's if it serves this share of the trades that any way does."""
 
@@ -41,6 +44,7 @@ class Matcher:
     def __init__(self, are_lit: bool) -> None:
         """`are_lit` says that every trade is known to have been made on the book."""
         self._are_lit = are_lit
+        self._has_depth = False
         self.counts: Counter[str] = Counter()
         self._ratios: Counter[float] = Counter()
         """How often a queue fell by each multiple of what traded there."""
@@ -58,6 +62,7 @@ class Matcher:
         known. That alone can tell an execution from a cancel of its size, price and time.
         """
         when, price, size = trades
+        self._has_depth = books.prices.shape[1] > 1
         falls = _Falls(books, times, price)
         next_row = np.minimum(np.searchsorted(times, when), len(times) - 1)
         near = falls.during(when - REACH, np.maximum(when + REACH, times[next_row]))
@@ -107,32 +112,37 @@ class Matcher:
         )
         return fills
 
+    def require_fit(self) -> None:
+        """Refuse trades that are not this book's: the shares they took would be read as cancels."""
+        trades = self.counts["trades"]
+        unseen = self.counts["unseen"]
+        if unseen >= _FEW and (unseen > 3 * trades / 4 or self.counts["astray"] > trades / 3):
+            raise Unreadable(
+                f"does not show {unseen:,} of its {trades:,} trades: no queue at their price "
+                "shrinks at their time. Check that trades and book share a venue, a clock and a "
+                "currency, and that the book has a row for every change."
+            )
+        total = self._ratios.total()
+        if total < _FEW or self._ratios[1] >= total / 4:
+            return
+        usual = sorted(self._ratios.elements())[total // 2]
+        unit = _OTHER_UNIT if self._has_depth else _OTHER_UNIT_AT_THE_TOP
+        if not 1 / unit < usual < unit:
+            raise Unreadable(
+                f"does not fit the sizes of its trades: a queue typically falls by {usual:g} times "
+                "what traded there. Give trades and book in one unit: shares, lots, contracts or "
+                "currency."
+            )
+
     def notes(self) -> list[str]:
         """Each follows the source's name."""
-        trades, unseen, astray, moved = (
-            self.counts[name] for name in ("trades", "unseen", "astray", "moved")
-        )
-        notes = []
-        if moved and not self._are_lit:
-            notes.append(
-                f"is on another clock than its trades: {moved:,} of {trades:,} were put down to "
-                "the nearest fall of the queue at their price, and take its time."
-            )
-        if unseen >= _FEW and (unseen > 3 * trades / 4 or astray > trades / 3):
-            notes.append(
-                f"does not show {unseen:,} of its {trades:,} trades: no queue at their price "
-                "shrinks at their time. They are dropped as hidden, and any shares they took are "
-                "read as cancels. Check that trades and book share a venue, a clock and units."
-            )
-        if (total := self._ratios.total()) >= _FEW and self._ratios[1] < total / 4:
-            usual = sorted(self._ratios.elements())[total // 2]
-            if not 1 / _OTHER_UNIT < usual < _OTHER_UNIT:
-                notes.append(
-                    f"does not fit the sizes of its trades: a queue typically falls by {usual:g} "
-                    "times what traded there, so trades are cut short or read as cancels. Give "
-                    "trades and book in one unit: shares, lots, contracts or currency."
-                )
-        return notes
+        if not self.counts["moved"] or self._are_lit:
+            return []
+        return [
+            f"is on another clock than its trades: {self.counts['moved']:,} of "
+            f"{self.counts['trades']:,} were put down to the nearest fall of the queue at their "
+            "price, and take its time."
+        ]
 
 
 class _Falls:

@@ -72,6 +72,7 @@ def custom_rows(
             "the columns of Databento's MBO, or drop the ids and name the signed sizes with "
             "--columns change=NAME."
         )
+    _require_choices_apply(layout, name, options)
     parse = partial(_rows, layout=layout, lot=options.lot, side_codes=dict(_SIDES))
     best_quotes = _BestQuotes(layout)
     in_hole = False
@@ -92,22 +93,41 @@ def custom_rows(
                 yield take(rows, ~is_gone) if is_gone.any() else rows
         in_hole = not kept[-1]
     require_one_book("The table holds", log.chosen, log.venues, options)
-    _require_matching_trades(layout, best_quotes.venues or {*log.venues}, options)
+    _require_matching_trades(best_quotes.venues or {*log.venues}, options)
 
 
-def _require_matching_trades(layout: Layout, venues: set[str], options: Options) -> None:
-    """The trades must be those of the `venues` whose book this is, or of any if it names none."""
-    if options.publisher is not None and layout.vendor.is_consolidated:
+def _require_choices_apply(layout: Layout, name: str, options: Options) -> None:
+    """A symbol or a venue that was asked for must be stated by the books or by their trades."""
+    trades = options.trades.log if options.trades else SourceLog()
+    if options.symbol is not None and "symbol" not in layout.columns and not trades.symbols:
+        word = rf"(?<![a-z0-9]){re.escape(options.symbol)}(?![a-z])"
+        if not re.search(word, name, re.I):
+            raise Unreadable(
+                f"has no column of symbols and is not named after {options.symbol}, so it may hold "
+                "another. Name the column with --columns symbol=NAME, or leave out --symbol."
+            )
+    if options.publisher is None or "venue" in layout.columns:
+        return
+    if layout.vendor.is_consolidated:
         raise Unreadable(
             "has the best quotes of all venues together, so --publisher cannot choose among them. "
             "Leave it out, or give the vendor's file of each venue's quotes."
         )
+    if not trades.venues:
+        raise Unreadable(
+            "has no column of venues for --publisher to choose from. Name the column with "
+            "--columns venue=NAME, or leave out --publisher."
+        )
+
+
+def _require_matching_trades(venues: set[str], options: Options) -> None:
+    """The trades must be those of the `venues` whose book this is, or of any if it names none."""
     trades = options.trades
     if not trades or options.publisher is not None:
         return
     ours = {venue.casefold() for venue in venues}
     others = {venue for venue in trades.venues if venue.casefold() not in ours}
-    if len(ours) == 1 and others and (trades.unsorted_venues or layout.vendor.name):
+    if len(ours) == 1 and others and (trades.unsorted_venues or trades.are_lit):
         raise Unreadable(
             f"is the book of {listing(venues)}, and comes with trades of {listing(others)}. Give "
             "--publisher the book's venue, or --columns venue= if these are names of one venue."

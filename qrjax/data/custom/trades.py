@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Int
 
+from qrjax._host.display import listing
 from qrjax.data.custom import values
 from qrjax.data.custom.layout import kept_columns, trade_layout
 from qrjax.data.custom.selection import chosen_rows
@@ -80,8 +81,23 @@ def read_trades(
                 trades.log.drop(Drop.REPEATED_DAY, piece.shape[1])
             else:
                 trades.files[day].append(path)
-    require_one_book("The trades are of", trades.log.chosen, (), options)
+    _require_chosen(trades, options)
     return trades
+
+
+def _require_chosen(trades: TradeFiles, options: Options) -> None:
+    log = trades.log
+    require_one_book("The trades are of", log.chosen, (), options)
+    if log.symbols and not log.chosen:
+        raise QrjaxError(
+            f"There is no symbol {options.symbol} in the trades. "
+            f"Give --symbol one of {listing(log.symbols)}."
+        )
+    if options.publisher and log.venues and log.count(Drop.OTHER_BOOK) == log.rows:
+        raise QrjaxError(
+            f"There is no publisher {options.publisher} in the trades. "
+            f"Give --publisher one of {listing(log.venues)}."
+        )
 
 
 def _rows(

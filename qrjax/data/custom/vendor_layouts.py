@@ -209,8 +209,8 @@ VENDORS = (
         },
         optional={"symbol": "ticker"},
         first_row=_POLYGON_ROW,
-        # Closed, not firm, and the kinds of halt.
-        rules=(Rule("conditions", _any_of(15, *range(19, 24), 26, 27, 32, 43), Drop.NOT_FIRM),),
+        # Closing, closed, not firm, and the kinds of halt.
+        rules=(Rule("conditions", _any_of(14, 15, *range(18, 33)), Drop.NOT_FIRM),),
         calendar="XNYS",
         round_lots_until=_SIZES_IN_SHARES,
         is_consolidated=True,

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Int
 
+from qrjax._host.workers import raise_if_stopped
 from qrjax.data import limits
 from qrjax.data.events.feed import EMPTY, BookSeries, Feed
 from qrjax.data.hours import SECOND
@@ -31,6 +32,7 @@ def steps_of(feeds: Iterable[Feed]) -> Iterator[Steps]:
     """Every row comes out once, wherever the chunks were cut, and time never decreases."""
     held: Feed | None = None  # the row of the last consistent book, and the rows since
     for feed in feeds:
+        raise_if_stopped()
         if not len(feed.time):
             continue
         if held is None:

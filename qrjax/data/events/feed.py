@@ -20,6 +20,9 @@ LEVELS = DEPTH + 1
 EMPTY = 1 << 62
 """The price of a level that does not exist."""
 
+STUB_RATIO = 10
+"""A price this many times the market's, or this many times smaller, is a stub."""
+
 CHUNK_ROWS = 1 << 17
 """Rows handled at a time."""
 
@@ -73,9 +76,22 @@ class BookSeries(NamedTuple):
         return ((outer <= inner) & (outer != EMPTY)).any(axis=(0, 1))
 
 
+def _empty_repeated_stubs(book: BookSeries) -> None:
+    best = np.abs(book.prices[:, :1])
+    behind = np.abs(book.prices[:, 1:])
+    is_stub = (behind / STUB_RATIO > best) | (behind < best / STUB_RATIO)
+    repeats = is_stub & (book.prices[:, 1:] == book.prices[:, :-1])
+    book.prices[:, 1:][repeats] = EMPTY
+    book.sizes[:, 1:][repeats] = 0
+
+
 def require_ladder(book: BookSeries, where: Callable[[int], str]) -> None:
-    """`where` names the row of a book."""
-    if (disordered := book.disordered()).any():
+    """`where` names the row of a book. Levels that a vendor padded with a stub are emptied."""
+    disordered = book.disordered()
+    if disordered.any():
+        _empty_repeated_stubs(book)
+        disordered = book.disordered()
+    if disordered.any():
         row = int(disordered.argmax())
         if (np.diff(book.prices[..., row]) >= 0).all():
             raise Unreadable(

@@ -18,6 +18,7 @@ from qrjax.data.events.changes import (
 from qrjax.data.events.consistent_books import Steps, steps_of
 from qrjax.data.events.feed import EMPTY, Feed, Form
 from qrjax.data.events.median_sizes import SizeCounts
+from qrjax.data.events.placeholders import Placeholders
 from qrjax.data.events.tick_size import ON_GRID_SHARE, OtherGrid, Quotes, TickGrid
 from qrjax.data.hours import SILENCE
 from qrjax.data.options import Options, tick_name
@@ -56,6 +57,7 @@ class _Pass:
         self.hours, self.log = options.hours, log
         self.rows = self.stretch = 0
         self.quotes, self.check = Quotes(), FeedCheck(log.form in (Form.LEVELS, Form.SNAPSHOTS))
+        self.placeholders = Placeholders()
         self.given_tick = log.tick
         self.are_lit = bool(options.trades and options.trades.are_lit)
 
@@ -64,10 +66,12 @@ class _Pass:
         days, parts = self.hours.locate(times)
         inside = parts > 0
         self._watch_ends(steps.feed)
-        steps = self._on_grid(steps, inside[edges])
+        best = steps.books.prices[:, 0]
+        stubs = self.placeholders.judge(-best[0], best[1], (best != EMPTY).all(axis=0), days[edges])
+        steps = self._on_grid(steps, inside[edges] & ~stubs.is_placeholder)
         feed, tick = steps.feed, self.log.tick or 1
 
-        void = _void_steps(steps, days, inside, tick)
+        void = _void_steps(steps, days, inside, stubs.is_placeholder, tick)
         step_of_row = np.repeat(np.arange(len(void)), np.diff(edges))
         printed, prints = _prints(steps, step_of_row, void == 0)
         changes = find_changes(steps.books, void == 0, prints, are_lit=self.are_lit)
@@ -77,6 +81,8 @@ class _Pass:
         level = _levels(changes, queues, tick)
         row, executed = _rows(changes, prints, printed, edges)
         blind = (queues.best == EMPTY).any(axis=0)
+        # A step of several changes may uncover a placeholder that neither of its books has on top.
+        blind |= queues.best.sum(axis=0) > stubs.widest[changes.step]
         kept = np.flatnonzero((level <= ACTIVE_DEPTH) & ~blind)
 
         reasons = np.full(len(void), Drop.DEEP, np.int8)
@@ -184,7 +190,11 @@ def _prints(
 
 
 def _void_steps(
-    steps: Steps, days: Int[np.ndarray, " rows+1"], inside: Bool[np.ndarray, " rows+1"], tick: int
+    steps: Steps,
+    days: Int[np.ndarray, " rows+1"],
+    inside: Bool[np.ndarray, " rows+1"],
+    is_placeholder: Bool[np.ndarray, " steps+1"],
+    tick: int,
 ) -> Int[np.ndarray, " steps"]:
     """For each step, the weightiest reason not to take events from it, or 0."""
     edges, drop = steps.edges, steps.feed.drop
@@ -198,6 +208,7 @@ def _void_steps(
         (Drop.OFF_GRID, off_grid[:-1] | off_grid[1:]),
         (Drop.CROSSED, crossed[:-1] | crossed[1:]),
         (Drop.ONE_SIDED, ~quoted[:, :-1].all(axis=0)),
+        (Drop.PLACEHOLDER, is_placeholder[:-1] | is_placeholder[1:]),
         (Drop.NEW_DAY, np.diff(days[edges]) != 0),
         (Drop.OUTSIDE, ~(inside[edges[:-1] + 1] & inside[edges[1:]])),
     ):

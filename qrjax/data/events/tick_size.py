@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Bool, Int
 
-from qrjax.data.events.feed import EMPTY, BookSeries
+from qrjax.data.events.feed import EMPTY, STUB_RATIO, BookSeries
 from qrjax.data.options import PRICE_UNIT
 
 ON_GRID_SHARE = 0.75
@@ -62,13 +62,14 @@ class Quotes:
     def grid(self, tick: int | None = None) -> TickGrid:
         """The largest step that divides the prices, unless the `tick` is given.
 
-        Stub quotes are left out, since far below the market a finer grid may be allowed.
+        Stub quotes are left out, since far from the market they may be off its grid.
         """
         seen = self.sides[0] + self.sides[1]
         if not seen:
             return TickGrid(tick or 0)
         prices, counts = np.transpose(sorted(seen.items()))
-        prices = prices[prices >= prices[np.searchsorted(counts.cumsum(), counts.sum() / 2)] / 2]
+        usual = int(prices[np.searchsorted(counts.cumsum(), counts.sum() / 2)])
+        prices = prices[(prices >= usual / 2) & (prices <= (STUB_RATIO * usual or np.inf))]
         finest = int(np.gcd.reduce(prices))
         for candidate in [tick] if tick else reversed(_USUAL_TICKS):
             if rounding := _rounding(prices, finest, candidate, given=bool(tick)):

@@ -14,6 +14,7 @@ import pyarrow as pa
 import pyarrow.parquet as pq
 
 from qrjax._host.files import temporary_files, writing
+from qrjax._host.workers import raise_if_stopped
 from qrjax.data.events.feed import CHUNK_ROWS
 from qrjax.data.files.cells import Cells, Sheet, plain_name
 from qrjax.data.files.streams import File
@@ -97,6 +98,7 @@ def _parquet_sheet(stream: IO[bytes]) -> Sheet:
         start = 1
         with _parquet_errors():
             for batch in file.iter_batches(CHUNK_ROWS, columns=stored, use_threads=False):
+                raise_if_stopped()
                 table = pa.table(batch.select(stored).columns, names=wanted)
                 table.validate(full=True)
                 yield Cells(table, functools.partial(_row_name, start))

@@ -15,6 +15,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.json
 
+from qrjax._host.workers import raise_if_stopped
 from qrjax.data import limits
 from qrjax.data.files.cells import CURRENCY_SIGN, Cells, Sheet, plain_name
 from qrjax.data.tally import Damaged, Unreadable
@@ -79,6 +80,7 @@ def _blocks(stream: io.BufferedReader) -> Iterator[_Block]:
     decoder = codecs.getincrementaldecoder(encoding)(errors="replace")
     rest, line = b"", 1
     while True:
+        raise_if_stopped()
         raw = stream.read(_BLOCK_BYTES)
         plain = encoding == "utf-8-sig" and raw.isascii()
         data = rest + (raw if plain else decoder.decode(raw, not raw).encode())

@@ -30,6 +30,7 @@ from qrjax.data.vendors.lobster import (
     looks_like_lobster,
     with_first_row,
 )
+from qrjax.data.vendors.records import TRADE, Records, wrong_schema
 from qrjax.data.vendors.stored import stored_days, stored_rows
 
 _TABLE_SIGNS = {"time_ns", "bid_price", "ask_price", "bid_1", "ask_1", "kind"}
@@ -118,8 +119,11 @@ def _rows(source: Source, options: Options, log: SourceLog, stack: ExitStack) ->
     raise _not_recognised(sheet)
 
 
-def _as_databento(batches: Iterator[Any], log: SourceLog) -> Iterator[Any]:
-    for batch in batches:
+def _as_databento(batches: Iterator[Records], log: SourceLog) -> Iterator[Records]:
+    for number, batch in enumerate(batches):
+        # TBBO has the records of MBP-1, and differs only in which it leaves out.
+        if number == 0 and batch.book is not None and (batch.action == TRADE).all():
+            raise wrong_schema("tbbo, with a row for each trade alone")
         log.form = Form.ORDERS if batch.book is None else Form.PRICES
         yield batch
 

@@ -77,16 +77,20 @@ def databento_feed(batches: Iterable[Records], options: Options, log: SourceLog)
             f"has {unknown_orders:,} cancels of orders that are not in the book, so rows or a file "
             "are missing, or out of order. Queues are wrong from there on."
         )
-    if repeated >= max(_ENOUGH_ROWS, log.rows / 100):
-        log.notes.append(
-            f"has {repeated:,} adds and cancels that repeat the row above, so trades may count "
+    many = max(_ENOUGH_ROWS, log.rows / 100)
+    if repeated >= many:
+        raise Unreadable(
+            f"has {repeated:,} adds and cancels that repeat the row above, so trades would count "
             "twice. If downloads that overlap were joined, give each row once."
         )
+    disorder = (
+        f"is not in the vendor's order: ts_recv or sequence steps back {shuffled:,} times, which "
+        f"loses trades or makes cancels of them. {RESORTED}."
+    )
+    if shuffled >= many:
+        raise Unreadable(disorder)
     if shuffled >= _ENOUGH_ROWS:
-        log.notes.append(
-            f"is not in the vendor's order: ts_recv or sequence steps back {shuffled:,} times, so "
-            f"trades may be lost or read as cancels. {RESORTED}."
-        )
+        log.notes.append(disorder)
 
 
 def _counts_in_its_times(batch: Records) -> bool:

@@ -35,8 +35,17 @@ _RAW_FROM = 1e6
 def read_databento_table(
     sheet: Sheet, symbology: File | None, hours: Hours, log: SourceLog
 ) -> Iterator[Records]:
+    batches = _batches(sheet, symbology, hours, log)
+    return records.consolidated(batches) if "bid_pb_00" in sheet.names else batches
+
+
+def _batches(
+    sheet: Sheet, symbology: File | None, hours: Hours, log: SourceLog
+) -> Iterator[Records]:
     depth = next((n for n in range(LEVELS) if f"bid_px_{n:02}" not in sheet.names), LEVELS)
-    if depth > 1 or (depth and "action" in sheet.names and _schema_name(sheet) == "mbp-1"):
+    if depth > 1 or (
+        depth and "action" in sheet.names and _schema_name(sheet) in ("mbp-1", "cmbp-1")
+    ):
         price_names, size_names = (
             [f"{side}_{field}_{level:02}" for side in ("bid", "ask") for level in range(depth)]
             for field in ("px", "sz")

@@ -6,22 +6,26 @@ they are viewed as arrays, with no Python object for each.
 
 import datetime as dt
 import io
+import itertools
 from collections.abc import Iterator
 
 import databento_dbn
 import numpy as np
 
+from qrjax._host.workers import raise_if_stopped
 from qrjax.data.events.feed import CHUNK_ROWS, EMPTY, LEVELS, BookSeries, queue_sizes
 from qrjax.data.files.databento_batch import Names
 from qrjax.data.tally import Damaged, Unreadable
 from qrjax.data.vendors.records import (
     ACTIONS,
+    CMBP_1,
     MBO,
     MBP_1,
     MBP_10,
     SIDE_CODES,
     Records,
     by_date_and_id,
+    consolidated,
     look_up,
     wrong_schema,
 )
@@ -48,6 +52,8 @@ _BY_PRICE = [
 ]
 _FIELDS: dict[int, list] = {
     MBP_1: [*_BY_PRICE, ("levels", _LEVEL, (1,))],
+    # Its sequence is reserved and 0, and its counts of orders are the venues of the best quotes.
+    CMBP_1: [*_BY_PRICE, ("levels", _LEVEL, (1,))],
     MBP_10: [*_BY_PRICE, ("levels", _LEVEL, (10,))],
     MBO: [
         *_HEADER,
@@ -57,7 +63,7 @@ _FIELDS: dict[int, list] = {
         *_CAPTURE,
     ],
 }
-_RECORD_TYPES = {"mbp-1": MBP_1, "mbp-10": MBP_10, "mbo": MBO}
+_RECORD_TYPES = {"mbp-1": MBP_1, "cmbp-1": CMBP_1, "mbp-10": MBP_10, "mbo": MBO}
 
 
 def read_dbn(stream: io.BufferedReader) -> Iterator[Records]:
@@ -69,8 +75,11 @@ def read_dbn(stream: io.BufferedReader) -> Iterator[Records]:
         batches = _uniform_batches(stream, rtype, metadata.ts_out)
     else:
         raise wrong_schema(metadata.schema)
-    for batch in batches:
-        yield _records(batch, names)
+    first = next(batches, None)
+    if first is None:
+        return
+    found = (_records(batch, names) for batch in itertools.chain([first], batches))
+    yield from consolidated(found) if first["rtype"][0] == CMBP_1 else found
 
 
 def _damaged(detail: object) -> Unreadable:
@@ -112,6 +121,7 @@ def _layout(rtype: int, ts_out: bool) -> np.dtype:
 def _uniform_batches(stream: io.BufferedReader, rtype: int, ts_out: bool) -> Iterator[np.ndarray]:
     layout = _layout(rtype, ts_out)
     while data := stream.read(CHUNK_ROWS * layout.itemsize):
+        raise_if_stopped()
         yield _view(data, rtype, layout)
 
 
@@ -131,6 +141,7 @@ def _mixed_batches(
         elif head[1] in _FIELDS and head[1] == (rtype := rtype or head[1]):
             held.append(record)
             if len(held) == CHUNK_ROWS:
+                raise_if_stopped()
                 yield _view(b"".join(held), rtype, _layout(rtype, ts_out))
                 held = []
     if not rtype:

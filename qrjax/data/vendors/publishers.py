@@ -32,6 +32,8 @@ _IDS = {
     "Cboe Futures": (105,),
     "Blue Ocean": (107,),
 }
+TRADE_REPORTS = (54, 55, 56, 68, 69, 70, 82, 83)
+"""FINRA's facilities, to which US trades that were made off the exchanges are reported."""
 _VENUES = {number: venue for venue, numbers in _IDS.items() for number in numbers}
 
 _CALENDARS = {

@@ -1,6 +1,7 @@
 """Databento's records, whichever encoding they came in."""
 
 import datetime as dt
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,13 +11,14 @@ from qrjax.data.events.feed import BookSeries
 from qrjax.data.files.databento_batch import Names
 from qrjax.data.hours import DAY
 from qrjax.data.tally import Unreadable
+from qrjax.data.vendors.publishers import TRADE_REPORTS
 
 ADD, CANCEL, MODIFY, CLEAR, TRADE, FILL, NONE = ACTIONS = b"ACMRTFN"
 SIDE_CODES = b"BNA"
 """The letters of sides -1, 0 and +1."""
 
 LAST, TOP_OF_BOOK, SNAPSHOT, BAD_RECEIVED, MAYBE_BAD_BOOK = 128, 64, 32, 8, 4
-MBP_1, MBP_10, MBO = 1, 10, 160
+MBP_1, MBP_10, MBO, CMBP_1 = 1, 10, 160, 177
 """The record types that show enough of the book."""
 
 
@@ -70,8 +72,21 @@ def look_up(keys: Int[np.ndarray, " n"], names: Names) -> tuple[Int[np.ndarray, 
     return index, symbols
 
 
+def consolidated(batches: Iterable[Records]) -> Iterator[Records]:
+    """CMBP-1 is one book, though each trade names the venue that made it or was told of it."""
+    publisher = None
+    for batch in batches:
+        is_trade = batch.action == TRADE
+        is_off_book = is_trade & np.isin(batch.publisher, TRADE_REPORTS)
+        publisher = publisher or batch.publisher[is_trade.argmin()]
+        yield batch._replace(
+            publisher=np.where(is_off_book, batch.publisher, publisher),
+            side=batch.side * ~is_off_book,
+        )
+
+
 def wrong_schema(schema: object) -> Unreadable:
     return Unreadable(
         f"has the Databento schema {schema}, which does not show each change to the book. "
-        "Request the schema mbp-10 or mbo, or mbp-1 for the best quotes alone."
+        "Request the schema mbp-10 or mbo, or mbp-1 or cmbp-1 for the best quotes alone."
     )

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from qrjax._host.inputs.zones import time_zone
 from qrjax.data.custom.values import prices
@@ -15,6 +15,7 @@ from qrjax.data.events.aggregate import DayEvents, whole_days
 from qrjax.data.events.feed import EMPTY
 from qrjax.data.events.median_sizes import SizeCounts
 from qrjax.data.events.messages import Messages
+from qrjax.data.events.placeholders import Placeholders
 from qrjax.data.files.cells import Cells, Sheet
 from qrjax.data.hours import DAY, FIRST_DATE, SECOND, SILENCE, Hours, date_of, day_name
 from qrjax.data.options import PRICE_UNIT, Options, parse_tick, tick_name
@@ -79,6 +80,7 @@ def _pieces(
     batches: Iterable[Cells], options: Options, constants: dict[str, float], log: SourceLog
 ) -> Iterator[Messages]:
     seen: set[int] = set()
+    placeholders = Placeholders()
     hours, quotes = options.hours, _Prices(options.tick, constants)
     today, latest, stretch, last_part = -1, 0, 0, 0
     for cells in batches:
@@ -113,7 +115,11 @@ def _pieces(
             seen.add(day)
             piece = {name: column[start:stop] for name, column in columns.items()}
             parts = _window_parts(day, piece["time_ns"], hours, log)
-            reasons = _reasons(piece, parts)
+            is_two_sided = (piece["bid_1"] > 0) & (piece["ask_1"] > 0)
+            stubs = placeholders.judge(
+                piece["bid_price"], piece["ask_price"], is_two_sided, days[start:stop]
+            )
+            reasons = _reasons(piece, parts, stubs.is_placeholder)
             waited = np.minimum(waits, SILENCE)[start:stop] * ~(
                 new_day[start:stop] | piece["after_gap"]
             )
@@ -221,11 +227,14 @@ def _window_parts(
     return session.part(time + session.midnight)
 
 
-def _reasons(piece: Columns, parts: Int[np.ndarray, " n"]) -> np.ndarray:
+def _reasons(
+    piece: Columns, parts: Int[np.ndarray, " n"], is_placeholder: Bool[np.ndarray, " n"]
+) -> np.ndarray:
     reasons = {
         Drop.OUTSIDE: parts == 0,
         Drop.ONE_SIDED: (piece["bid_1"] == 0) | (piece["ask_1"] == 0),
         Drop.CROSSED: piece["ask_price"] <= piece["bid_price"],
+        Drop.PLACEHOLDER: is_placeholder,
         Drop.DEEP: (piece["level"] > ACTIVE_DEPTH) | (piece["size"] == 0),
     }
     return np.select(list(reasons.values()), list(reasons))

@@ -17,6 +17,7 @@ from tests.data.samples import (
     lobster,
     market,
     opened,
+    refused,
     warned,
     write_pair,
 )
@@ -32,7 +33,7 @@ def table():
 
 def test_trades_that_name_the_wrong_queue():
     path = CASES / "event-table-trade-side" / "reversed.csv"
-    warned(path, "48 of 48 trades.* sides are reversed")
+    refused(path, "48 of 48 trades.* sides are reversed")
     table = pd.read_csv(path)
     table.loc[table["kind"] == "trade", "side"] *= -1
     assert opened(table).notes == ()
@@ -53,7 +54,7 @@ def test_trades_that_name_the_wrong_queue():
     ],
 )
 def test_events_must_explain_the_next_book(table, change, cause):
-    warned(change(table), f"do not lead to the next row's book.*{cause}")
+    refused(change(table), f"do not lead to the next row's book.*{cause}")
 
 
 def test_fills_that_were_not_merged(table):
@@ -81,7 +82,9 @@ def test_other_feeds_that_were_shuffled_or_thinned():
     shuffled = pd.concat([mbo[:73], mbo[73:].sample(frac=1, random_state=0)])
     warned(shuffled.sort_values("ts_event", kind="stable"), 'kind="stable"')
     warned(mbo.drop(range(300, 600)), "cancels of orders that are not in the book")
-    warned(pd.concat([market()] * 2).sort_values("ts_event", kind="stable"), "repeat the row above")
+    refused(
+        pd.concat([market()] * 2).sort_values("ts_event", kind="stable"), "repeat the row above"
+    )
     warned(market(1500)[::10], "sampled or thinned")
     warned(tuple(x.drop(range(200, 1200, 50)) for x in lobster(mbo)), "messages disagree")
     warned(market(1500).query("action != 'T'"), "no trades on 2024-03-04")

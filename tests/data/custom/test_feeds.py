@@ -21,6 +21,7 @@ from tests.data.samples import (
     lobster,
     market,
     opened,
+    refused,
     warned,
 )
 
@@ -86,8 +87,8 @@ def test_trades_that_do_not_fit_their_book(tables):
     assert not any(
         "trades" in note for note in opened(book, trades=right).notes if "clock" not in note
     )
-    warned(book, "falls by 100 times what traded", trades=trades)
-    warned(book, "falls by 0.01 times", trades=trades.assign(amount=10**4 * trades["amount"]))
+    refused(book, "falls by 100 times what traded", trades=trades)
+    refused(book, "falls by 0.01 times", trades=trades.assign(amount=10**4 * trades["amount"]))
     warned(book, "stretch has no trades: 2024-03-04 from 10:00:5", trades=right[:55])
     warned(book[:300], "trades lie outside the times of the books", trades=right)
 

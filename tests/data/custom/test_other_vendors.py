@@ -243,10 +243,8 @@ def test_a_day_depends_on_its_own_trades_alone(tmp_path, tables, expected):
 
 def test_what_is_usable_but_doubtful_gets_a_warning(tables):
     updates, snapshots, trades = tables
-    hour_late = trades.assign(time=trades["time"] + 3600 * 10**9)
     for book, given, message in [
         (updates, None, "no trades on 2024-03-04"),
-        (updates, hour_late, "does not show"),
         (updates[40:], trades, "starts without the whole book"),
         (snapshots[::8], trades, "sampled or thinned"),
     ]:
@@ -273,6 +271,7 @@ def test_what_cannot_be_read_is_named(tmp_path, tables):
         (updates, {"trades": trades.drop(columns="size")}, "trade_size=NAME"),
         (with_trades_inside(updates, trades), {"trades": trades}, "count twice"),
         (tmp_path / "trades.parquet", {}, "Give it to --trades"),
+        (updates, {"trades": trades.assign(time=trades["time"] + 3600 * 10**9)}, "does not show"),
         (stacked, {}, "a row for each level"),
     ]:
         with pytest.raises(QrjaxError, match=message):
