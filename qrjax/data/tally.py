@@ -109,6 +109,8 @@ class SourceLog:
     other_days: list[int] = field(default_factory=list)
     """Days on which other books have rows inside the window."""
     notes: list[str] = field(default_factory=list)
+    faults: list[str] = field(default_factory=list)
+    """Why its events are wrong. They refuse it, unless it proves to continue another source."""
     symbols: list[str] = field(default_factory=list)
     """Every symbol met, chosen or not. A bare instrument id stands in for a missing symbol."""
     chosen: list[str] = field(default_factory=list)

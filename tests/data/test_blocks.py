@@ -74,6 +74,7 @@ def test_the_halves_share_the_mes_and_the_cache_but_not_their_counts(tmp_path):
     table = events(market()).drop(columns=["mes_1", "mes_2", "mes_3", "mes_4"])
     table["time_ns"] = 600 * MINUTE + np.arange(len(table)) * (30 * MINUTE // len(table))
     odd = table["time_ns"] // (10 * MINUTE) % 2 == 1
+    table["after_gap"] = np.arange(len(table)) % 100 > 3  # the made-up sizes explain no book
     table.assign(size=np.where(odd, 900, 100), filled=0).to_parquet(tmp_path / "day.parquet")
     counted = []
     for blocks in (None, "even", "odd", "even"):

@@ -7,12 +7,12 @@ from jaxtyping import Bool
 
 from qrjax.data.hours import FIRST_DATE, day_name
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, Columns
-from qrjax.data.tally import Unreadable
+from qrjax.data.tally import SourceLog
 from qrjax.model.events import ADD, ASK, CANCEL, CREATE, DEPTH, KINDS, TRADE
 
 _TOLERATED_SHARE = 0.02
 _ENOUGH = 2
-_REFUSED_SHARE = 0.1
+_REFUSED_SHARE = 0.5
 _TELLING = 20
 _BOOK = ("bid_price", "ask_price", *BID_QUEUES, *ASK_QUEUES)
 _CHUNK = 1 << 16
@@ -62,9 +62,8 @@ class EventCheck:
         for code, at in zip(*np.unique(kind, return_index=True), strict=True):
             self.first.setdefault(code, f"{day_name(day)} at time_ns {rows['time_ns'][at]}")
 
-    def notes(self) -> list[str]:
-        """Each follows the source's name. Events that are wrong as a rule are refused."""
-        notes = []
+    def report(self, log: SourceLog) -> None:
+        """Each text follows the source's name."""
         bad = np.flatnonzero(
             self.unexplained >= np.maximum(_ENOUGH, _TOLERATED_SHARE * self.followed)
         )
@@ -76,15 +75,14 @@ class EventCheck:
                 f"has events that do not lead to the next row's book: {', '.join(found)}, such as "
                 f"on {self.first[bad[0]]}. {_CAUSES[cause] if likely else _ANY_CAUSE}"
             )
-            if (self.unexplained >= np.maximum(_TELLING, _REFUSED_SHARE * self.followed)).any():
-                raise Unreadable(fault)
-            notes.append(fault)
+            is_usual = self.unexplained >= np.maximum(_TELLING, _REFUSED_SHARE * self.followed)
+            is_wrong = is_usual.any() if likely else is_usual[[ADD, CANCEL]].all()
+            (log.faults if is_wrong else log.notes).append(fault)
         if self.counts["split"] >= max(_ENOUGH, _TOLERATED_SHARE * self.followed[TRADE]):
-            notes.append(
+            log.notes.append(
                 f"has {self.counts['split']:,} trades with the time and side of the trade before. "
                 "Each counts as an order of its own: merge the fills of one order."
             )
-        return notes
 
 
 def _explains(events: Columns, after: Columns) -> Bool[np.ndarray, " n"]:

@@ -9,7 +9,7 @@ from qrjax._host.inputs.arguments import show_duration
 from qrjax.data.events.changes import Changes, Prints
 from qrjax.data.events.feed import BookSeries
 from qrjax.data.hours import SECOND
-from qrjax.data.tally import Unreadable
+from qrjax.data.tally import SourceLog
 from qrjax.model.events import ASK, BID, CANCEL, TRADE
 
 _ENOUGH_TRADES = 5
@@ -79,37 +79,35 @@ class FeedCheck:
             shortest, usual = np.quantile(np.diff(moments), [0.02, 0.5])
             self._rhythm = shortest / SECOND * (shortest > usual / 5)
 
-    def notes(self) -> list[str]:
-        """Each follows the source's name. A feed whose trades miss its book is refused."""
-        notes = []
+    def report(self, log: SourceLog) -> None:
+        """Each text follows the source's name."""
         prints, executed, astray = (self.counts[n] for n in ("prints", "executed", "astray"))
         if prints >= _ENOUGH_TRADES and executed < prints / 4:
-            raise Unreadable(
+            log.faults.append(
                 f"has {prints:,} trades with a side, but only {executed:,} take shares from that "
                 "side's best queue, so the rest would be cancels. Its sides may be reversed "
                 "(Databento gives the aggressor's, and LOBSTER the resting order's), or its trade "
                 "rows may show the book after the trade and not before."
             )
-        if astray >= max(2, 0.04 * prints):
-            notes.append(
+        elif astray >= max(2, 0.04 * prints):
+            log.notes.append(
                 f"has {astray:,} of {prints:,} trades at the best quote that the next book does "
                 f"not show, so they are lost or read as cancels. Rows are missing or out of order. "
                 f"{RESORTED}."
             )
         if prints >= _ENOUGH_UPDATES and self.counts["traded"] < 0.85 * self.counts["printed"]:
-            notes.append(
+            log.notes.append(
                 f"shows room for only {self.counts['traded'] / self.counts['printed']:.0%} of the "
                 "shares "
                 "that traded at its best quotes, so a market fitted to it has too little volume. "
                 "Check that trades and quotes share a clock, its precision, and a unit of size."
             )
         if sign := self._sign_of_batches():
-            notes.append(
+            log.notes.append(
                 f"{sign}, so it seems to be batched, conflated, sampled or thinned. Orders between "
                 "two rows are netted and their times lost: sizes come out too large and events too "
                 "few."
             )
-        return notes
 
     def _sign_of_batches(self) -> str:
         updates, two_sided = self.counts["updates"], self.counts["two_sided"]

@@ -70,8 +70,7 @@ def custom_feed(batches: Iterable[Rows], options: Options, log: SourceLog) -> It
         log.drop(Drop.HIDDEN, own_row.sum() - own_row[np.unique(fills.trade)].sum())
         yield _feed(quotes, books, ~repeats, fills, trades[1], own_row)
 
-    matcher.require_fit()
-    log.notes += matcher.notes()
+    matcher.report(log)
     if levels.starts_whole is False:
         log.notes.append(
             "starts without the whole book, so a level is missing until its first update, which "

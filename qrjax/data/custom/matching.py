@@ -13,7 +13,7 @@ from jaxtyping import Int
 from qrjax.data.events.changes import matched_levels
 from qrjax.data.events.feed import SIDES, BookSeries
 from qrjax.data.hours import SECOND
-from qrjax.data.tally import Unreadable
+from qrjax.data.tally import SourceLog
 
 REACH = SECOND // 10
 """How far apart a trade and its change in the book may be, if they are on different clocks."""
@@ -112,37 +112,32 @@ class Matcher:
         )
         return fills
 
-    def require_fit(self) -> None:
-        """Refuse trades that are not this book's: the shares they took would be read as cancels."""
+    def report(self, log: SourceLog) -> None:
+        """Each text follows the source's name."""
         trades = self.counts["trades"]
+        moved = self.counts["moved"]
         unseen = self.counts["unseen"]
+        if moved and not self._are_lit:
+            log.notes.append(
+                f"is on another clock than its trades: {moved:,} of {trades:,} were put down to "
+                "the nearest fall of the queue at their price, and take its time."
+            )
         if unseen >= _FEW and (unseen > 3 * trades / 4 or self.counts["astray"] > trades / 3):
-            raise Unreadable(
+            log.faults.append(
                 f"does not show {unseen:,} of its {trades:,} trades: no queue at their price "
                 "shrinks at their time. Check that trades and book share a venue, a clock and a "
                 "currency, and that the book has a row for every change."
             )
         total = self._ratios.total()
-        if total < _FEW or self._ratios[1] >= total / 4:
-            return
-        usual = sorted(self._ratios.elements())[total // 2]
-        unit = _OTHER_UNIT if self._has_depth else _OTHER_UNIT_AT_THE_TOP
-        if not 1 / unit < usual < unit:
-            raise Unreadable(
-                f"does not fit the sizes of its trades: a queue typically falls by {usual:g} times "
-                "what traded there. Give trades and book in one unit: shares, lots, contracts or "
-                "currency."
-            )
-
-    def notes(self) -> list[str]:
-        """Each follows the source's name."""
-        if not self.counts["moved"] or self._are_lit:
-            return []
-        return [
-            f"is on another clock than its trades: {self.counts['moved']:,} of "
-            f"{self.counts['trades']:,} were put down to the nearest fall of the queue at their "
-            "price, and take its time."
-        ]
+        if total >= _FEW and self._ratios[1] < total / 4:
+            usual = sorted(self._ratios.elements())[total // 2]
+            unit = _OTHER_UNIT if self._has_depth else _OTHER_UNIT_AT_THE_TOP
+            if not 1 / unit < usual < unit:
+                log.faults.append(
+                    f"does not fit the sizes of its trades: a queue typically falls by {usual:g} "
+                    "times what traded there. Give trades and book in one unit: shares, lots, "
+                    "contracts or currency."
+                )
 
 
 class _Falls:

@@ -168,7 +168,7 @@ class _Pass:
                 f"The best quotes of {log.count(Drop.OFF_GRID):,} rows are not multiples of the "
                 f"tick {tick_name(log.tick or 1)}. Correct --tick, or leave it out to infer it."
             )
-        log.notes += self.check.notes()
+        self.check.report(log)
 
 
 def _prints(

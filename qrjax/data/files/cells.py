@@ -170,6 +170,8 @@ class Sheet:
     """In lower case. Columns with no header are named by their position from "0"."""
     read: Callable[[Sequence[str]], Iterator[Cells]]
     metadata: Mapping[bytes, bytes] = field(default_factory=dict)
+    written: Sequence[str] = ()
+    """The names as the source spells them, where it is parquet or json."""
 
     def select(
         self, required: Sequence[str], optional: Sequence[str], what: str

@@ -104,7 +104,7 @@ def _parquet_sheet(stream: IO[bytes]) -> Sheet:
                 yield Cells(table, functools.partial(_row_name, start))
                 start += len(batch)
 
-    return Sheet(names, read, schema.metadata or {})
+    return Sheet(names, read, schema.metadata or {}, schema.names)
 
 
 @contextmanager

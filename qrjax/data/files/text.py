@@ -232,14 +232,20 @@ def _json_sheet(first: _Block, later: Iterator[_Block]) -> Sheet:
                 raise Damaged(f"lacks {min(missing)} from {block.where(0)} on. Save it again.")
             yield Cells(table.select(wanted), block.where)
 
-    return Sheet(head.column_names, read)
+    spelt = {plain_name(name): name for name in _read_json(first).column_names}
+    written = [spelt.get(name, name) for name in head.column_names]
+    return Sheet(head.column_names, read, written=written)
+
+
+def _read_json(block: _Block) -> pa.Table:
+    options = pyarrow.json.ReadOptions(block_size=2 * limits.LINE_BYTES)
+    return pyarrow.json.read_json(pa.BufferReader(block.data), options).flatten()
 
 
 def _parse_json(block: _Block) -> pa.Table:
     """Databento nests its header and its levels. They come out under their csv names."""
-    options = pyarrow.json.ReadOptions(block_size=2 * limits.LINE_BYTES)
     try:
-        table = pyarrow.json.read_json(pa.BufferReader(block.data), options).flatten()
+        table = _read_json(block)
         columns = {plain_name(name).removeprefix("hd."): table[name] for name in table.column_names}
         if (levels := columns.pop("levels", None)) is not None:
             for n in range(pc.max(pc.list_value_length(levels)).as_py()):

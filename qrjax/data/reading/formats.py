@@ -61,7 +61,7 @@ def read_source(
         for day in days:
             check.add(day.columns)
             yield day
-        log.notes += check.notes()
+        check.report(log)
 
 
 def _batches(chain: Chain, options: Options, log: SourceLog) -> Generator[Any, None, None]:

@@ -38,7 +38,11 @@ class ReadingJob:
                 self.options, trades=read_trades(trades, self.options, self._keep)
             )
         reads = self._read([(source,) for source in sources], alone=len(sources) == 1)
-        return self._on_one_grid(self._joined([read for read in reads if read]))
+        joined = self._on_one_grid(self._joined([read for read in reads if read]))
+        for read in joined:
+            for fault in read.reading.log.faults[:1]:
+                self._fail(read.chain, Unreadable(fault), alone=len(sources) == 1)
+        return [read for read in joined if not read.reading.log.faults]
 
     def _keep(self, data: bytes) -> Path:
         try:

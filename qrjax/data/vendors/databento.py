@@ -79,7 +79,7 @@ def databento_feed(batches: Iterable[Records], options: Options, log: SourceLog)
         )
     many = max(_ENOUGH_ROWS, log.rows / 100)
     if repeated >= many:
-        raise Unreadable(
+        log.faults.append(
             f"has {repeated:,} adds and cancels that repeat the row above, so trades would count "
             "twice. If downloads that overlap were joined, give each row once."
         )
@@ -88,8 +88,8 @@ def databento_feed(batches: Iterable[Records], options: Options, log: SourceLog)
         f"loses trades or makes cancels of them. {RESORTED}."
     )
     if shuffled >= many:
-        raise Unreadable(disorder)
-    if shuffled >= _ENOUGH_ROWS:
+        log.faults.append(disorder)
+    elif shuffled >= _ENOUGH_ROWS:
         log.notes.append(disorder)
 
 

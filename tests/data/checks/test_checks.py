@@ -54,7 +54,8 @@ def test_trades_that_name_the_wrong_queue():
     ],
 )
 def test_events_must_explain_the_next_book(table, change, cause):
-    refused(change(table), f"do not lead to the next row's book.*{cause}")
+    told = warned if cause == "Rows are missing" else refused  # the other rows are still right
+    told(change(table), f"do not lead to the next row's book.*{cause}")
 
 
 def test_fills_that_were_not_merged(table):
@@ -74,7 +75,10 @@ def test_a_frame_that_sorting_shuffled(columns):
     kept = opened(frame.sort_values("ts_event", kind="stable"))
     assert (kept.account.trades, kept.notes) == (77, ())
     shuffled = frame.sample(frac=1, random_state=0).sort_values("ts_event", kind="stable")
-    assert warned(shuffled, 'kind="stable"').account.trades < 77
+    if columns:  # only the trades that it loses show it
+        assert warned(shuffled, 'kind="stable"').account.trades < 77
+    else:
+        refused(shuffled, 'kind="stable"')
 
 
 def test_other_feeds_that_were_shuffled_or_thinned():

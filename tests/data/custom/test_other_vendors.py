@@ -238,7 +238,7 @@ def test_a_day_depends_on_its_own_trades_alone(tmp_path, tables, expected):
     first = read(trades)
     assert read([trades, later]) == first
     assert first[0] == expected["filled"].sum()
-    assert read(trades.assign(price=1.0))[0] == 0
+    assert 0 < read(trades[::2])[0] < first[0]
 
 
 def test_what_is_usable_but_doubtful_gets_a_warning(tables):

@@ -169,7 +169,8 @@ def test_reversed_trade_sides_are_noticed():
     frame = market(2000)
     trades = frame["action"] == "T"
     frame.loc[trades, "side"] = frame.loc[trades, "side"].map({"A": "B", "B": "A", "N": "N"})
-    assert "sides may be reversed" in opened(frame).notes[0]
+    with pytest.raises(QrjaxError, match="sides may be reversed"):
+        opened(frame)
 
 
 @pytest.mark.parametrize("depth", [4, 10])

@@ -111,7 +111,8 @@ def test_the_book_from_arl_orders_agrees_with_its_mbp10(real_data):
     assert len(theirs) > 3000
     assert_frame_equal(ours.loc[theirs.index], theirs, check_dtype=False)
     assert_frame_equal(events(mbo, hours="all"), events(built, hours="all"))
-    assert "sides may be reversed" in opened(mbp, hours="all").notes[0]
+    with pytest.raises(QrjaxError, match="sides may be reversed"):
+        opened(mbp, hours="all")
 
 
 @pytest.mark.parametrize("name", ["clx5-no-snapshot.mbo.dbn", "esm4-snapshot.mbo.dbn.zst"])
@@ -171,7 +172,6 @@ def test_aapl(real_data, mended_aapl):
         ("msft-excerpt", None),
         ("aapl", None),
         ("arl-mbo-and-mbp10/mbo.csv", None),
-        ("arl-mbo-and-mbp10/mbp.csv", None),
         ("xnas-four-encodings/*.zst", "TSLA"),
         ("xnas-four-encodings/*.zst", "NVDA"),
         ("cme-mbo/cl*", None),
@@ -183,8 +183,8 @@ def test_the_changes_lead_to_the_vendors_next_book(
 ):
     found, find_changes = [], shared_pass.find_changes
 
-    def spy(books, usable, prints):
-        found.append((books, usable, find_changes(books, usable, prints)))
+    def spy(books, usable, prints, **options):
+        found.append((books, usable, find_changes(books, usable, prints, **options)))
         return found[-1][-1]
 
     monkeypatch.setattr(shared_pass, "find_changes", spy)
