@@ -170,19 +170,20 @@ def passive() -> None:
 
 
 def makers() -> None:
-    """Ticks a share from quoting both best prices: marked to the mid, and less `own_mark`."""
+    """Ticks a share from quoting both best prices, by how the last position is valued."""
 
-    def edge(accounts: Columns, weight: int) -> str:
-        pnl = without_luck(accounts) - weight * accounts["own_mark"]
+    def edge(accounts: Columns, column: str) -> str:
+        pnl = without_luck(accounts, column)
         return f"{ratio_of(pnl, accounts['volume'] * ANCHORED.tick):.2f}"
 
-    ys, mes = [0.15, 0.5, 0.85], ANCHORED.mes[0]
-    header("Shares quoted", "P&L", *(f"Y = {y}" for y in ys))
+    ys = [0.25, 0.5, 1.0]
+    mes = ANCHORED.mes[0]
+    header("Shares quoted", "Last position", *(f"Y = {y}" for y in ys))
     for shares in (300, 3000, 30_000, 10**6):
         maker = MarketMaker(order_size=shares / mes, max_inventory=10 * shares / mes)
         sweep = qrjax.sweep(ANCHORED, maker, {"y": ys}, "10min", 256, venue=qrjax.Venue(latency=0))
-        for weight, name in enumerate(("Marked to the mid", "Less own impact")):
-            row(f"{shares:,}", name, *(edge(x, weight) for x in sweep.accounts))
+        for column, name in (("fair_pnl", "At the fair price"), ("pnl", "At the mid")):
+            row(f"{shares:,}", name, *(edge(x, column) for x in sweep.accounts))
 
 
 class Arbitrage(qrjax.Strategy):

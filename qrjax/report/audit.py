@@ -7,7 +7,7 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qrjax._host.drawing import figure_of
-from qrjax.report.style import BLUE, GREY, ORANGE, RED, costed, finish, new_figure
+from qrjax.report.style import BLUE, GREY, ORANGE, RED, finish, new_figure
 from qrjax.studies.audit.check import BLOCKS, FORECASTS, ROUND_TRIPS, TAKER_FEE, VARIANCE
 from qrjax.studies.audit.learners.record import recorded_edge
 from qrjax.studies.audit.study import Audit
@@ -18,9 +18,7 @@ from qrjax.studies.audit.variance import HORIZONS, TOLERANCE
 def audit_figure(audit: Audit) -> Figure:
     outcome = "passed" if audit.passed else "failed"
     plots = audit_plots(audit)
-    figure, axes = new_figure(
-        f"Audit of {costed(audit.market)}: {outcome}", 2, (len(plots) + 1) // 2
-    )
+    figure, axes = new_figure(f"Audit of {audit.market.label}: {outcome}", 2, (len(plots) + 1) // 2)
     for plot, ax in zip(plots, axes, strict=False):
         plot(audit, ax)
     return figure

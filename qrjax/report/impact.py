@@ -14,7 +14,6 @@ from qrjax.report.style import (
     BLUE,
     GREY,
     ORANGE,
-    costed,
     finish,
     line_with_band,
     new_figure,
@@ -104,7 +103,7 @@ def plot_impact_against_volume(study: ImpactStudy, ax: Axes) -> Axes:
 
 @figure_of.register
 def match_figure(match: ImpactMatch) -> Figure:
-    figure, (ax,) = new_figure(f"{costed(match.market)}: {match.curve.order}")
+    figure, (ax,) = new_figure(f"{match.market.label}: {match.curve.order}")
     frame, (unit, name) = match.to_frame(), time_unit(match.curve.times[-1])
     searched = ", ".join(f"{name} = {match.parameters[name]:.3g}" for name in match.intervals)
     times, label = frame["time_s"] / unit, f"simulated, {searched}"
@@ -117,7 +116,7 @@ def match_figure(match: ImpactMatch) -> Figure:
 
 @figure_of.register
 def law_fit_figure(fit: LawFit) -> Figure:
-    figure, (ax,) = new_figure(f"Past orders on {costed(fit.market)}")
+    figure, (ax,) = new_figure(f"Past orders on {fit.market.label}")
     frame = fit.to_frame().sort_values("shares")
     groups = frame.groupby(np.arange(len(frame)) * min(10, len(frame) // 10) // len(frame))
     mean, error = groups.mean(), 1.96 * groups["slippage_ticks"].sem()

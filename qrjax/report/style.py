@@ -8,14 +8,13 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from qrjax._host.drawing import footnote_of
-from qrjax.market.market import Market
 from qrjax.studies.assumptions import Assumptions
 
 BLUE, ORANGE, GREEN, RED, GREY = "#1f63a8", "#d9701a", "#2a8a5b", "#b8323c", "#6b6b6b"
 COLOURS = (BLUE, ORANGE, GREEN, "#8a4fa3", RED)
 
 _FOOTNOTE_POINTS = 8
-_CHARACTERS_AN_INCH = 16.5
+_CHARACTERS_AN_INCH = 15.8
 _LONGEST_NOTE, _MOST_FOOTNOTE_LINES = 300, 12
 
 
@@ -47,11 +46,6 @@ def add_footnote(assumptions: Assumptions, figure: Figure) -> None:
     figure.supxlabel(
         "\n".join(rows), x=0.01, ha="left", size=_FOOTNOTE_POINTS, color="#444444", parse_math=False
     )
-
-
-def costed(market: Market) -> str:
-    """A market's name in a figure of costs or P&L, with where the size of its impact came from."""
-    return f"{market.label} ({market.anchor.caveat})" if market.anchor else market.label
 
 
 def finish(ax: Axes, title: str, x: str, y: str) -> Axes:

@@ -9,7 +9,7 @@ from qrjax.engine.running.driver import Precision
 from qrjax.engine.running.job import Summary
 from qrjax.engine.setup import Path
 from qrjax.errors import QrjaxError
-from qrjax.market.market import Market, money_unit
+from qrjax.market.market import Market
 from qrjax.studies.checks import (
     check_prices,
     check_strategy_orders,
@@ -176,15 +176,6 @@ def account_notes(market: Market, accounts: Columns) -> Lines:
     if market.anchor and not market.day:
         lines.append(("the price", "its random moves are left out of means, and kept in risks"))
     return lines
-
-
-def money_lines(market: Market) -> Lines:
-    """What must stand beside a sum of money."""
-    lines = []
-    if market.anchor and not market.day:
-        lines.append(("the price", "its random moves are left out of means, and kept in risks"))
-    lines.append(("money", money_unit(market)))
-    return [*lines, ("size of impact", market.anchor.caveat)] if market.anchor else lines
 
 
 def few_paths(paths: int) -> Lines:

@@ -28,7 +28,7 @@ Value = str | float | None
 
 COLUMNS = (
     *("model", "y", "y_basis", "m", "m_plus", "m_minus", "maker_fee", "taker_fee", "latency_s"),
-    *("race", "start", "borrowed", "stressed", "warnings"),
+    *("race", "start", "borrowed", "stressed", "missed", "warnings"),
 )
 """The keys that tables hold, where they apply."""
 
@@ -267,12 +267,15 @@ def _clock(clock: str | Clock) -> Assumption:
 
 def _start(market: Market) -> Assumption:
     session = market.session
-    if session is None or not session.has_shape:
+    if session is None or (session.start is None and not session.has_shape):
         return Assumption("start", "", {"start": None})
     if session.start is None:
         return Assumption("start", "an average moment of the day", {"start": "average"})
     time = session.clock(session.start)
-    return Assumption("start", f"{time}, in a session of {session}", {"start": time})
+    text = f"{time}, in a session of {session}"
+    if session.strength < 1:
+        text += f", with {session.strength:.0%} of the day's shape since no start was given"
+    return Assumption("start", text, {"start": time})
 
 
 def _money(market: Market) -> Assumption:
@@ -287,10 +290,8 @@ def _provenance(market: Market) -> list[Assumption]:
     warnings = list(map(str, stored)) if isinstance(stored, list | tuple) else [str(stored)]
     if OUTDATED in provenance:
         warnings.append(f"The hourly rates were measured before {provenance[OUTDATED]} changed.")
-    borrowed = str(provenance.get("borrowed", ""))
-    stressed = str(provenance.get("stressed", ""))
+    notes = {key: str(provenance.get(key, "")) for key in ("borrowed", "stressed", "missed")}
     return [
-        Assumption("borrowed", borrowed, {"borrowed": borrowed or None}),
-        Assumption("stressed", stressed, {"stressed": stressed or None}),
+        *(Assumption(key, text, {key: text or None}) for key, text in notes.items()),
         Assumption("warning", "\n".join(warnings), {"warnings": " ".join(warnings) or None}),
     ]

@@ -13,6 +13,7 @@ import qrjax
 from qrjax import Venue
 from qrjax._host.display import Displayed
 from qrjax.cli.options import Results
+from qrjax.market.session import normalised
 from qrjax.studies import Assumptions, Simulation
 from qrjax.trading import ImbalanceStrategy, NoRace, SignalStrategy
 
@@ -72,6 +73,15 @@ def test_the_stated_latency_is_the_one_that_the_trader_has(anchored, venue, stra
     assert stated == pytest.approx(float(venue.trader(strategy, anchored).latency))
 
 
+def test_the_start_is_the_one_that_the_run_had(anchored):
+    session = normalised({"volume": [2, 1]})
+    market = anchored.replace(anchor=dataclasses.replace(anchored.anchor, session=session))
+    short, long, whole = (Assumptions.of(market.for_run(x)) for x in (60, 16_380, 23_400))
+    assert [x["start"] for x in (short, long, whole)] == ["average", "09:30", "09:30"]
+    assert "50% of the day's shape" in repr(long)
+    assert "shape" not in repr(whole)
+
+
 def test_a_swept_key_has_no_one_value(anchored):
     venue = Venue(maker_fee=-0.002, taker_fee=0.003, latency="1ms")
     assumed = Assumptions.of(anchored, venue, swept=["y", "maker_fee", "latency"])
@@ -100,7 +110,7 @@ def test_a_table_of_numbers_stays_one_and_keeps_its_own_columns(msft):
 def borrowing(anchored):
     """A result on a market whose notes hold what would be read as mathematics or as markup."""
     notes = {"borrowed": r"from $\frac{$ <b>", "warnings": ["It has 1.5 times the volume. " * 4]}
-    market = anchored.replace(provenance=notes)
+    market = anchored.replace(provenance=notes | {"missed": "the depth at noon"})
     final = dict.fromkeys(["add", "cancel", "trade", "create", "volume"], np.ones(4, int))
     final["mid_change"] = np.arange(4.0)
     return Simulation(market, 1.0, 1.0, final, assumptions=Assumptions.without_orders(market))
@@ -118,6 +128,7 @@ def test_what_was_borrowed_or_missed_reaches_every_output(borrowing, tmp_path, c
     for text in outputs:
         assert "anchored" in text
         assert "frac{$" in text
+        assert "the depth at noon" in text
         assert "1.5 times the volume" in text
 
 

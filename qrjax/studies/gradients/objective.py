@@ -20,7 +20,7 @@ from qrjax.engine.running.job import RunOptions
 from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
-from qrjax.market.requirements import require_anchor
+from qrjax.market.requirements import require_anchor, require_open
 from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import Time
@@ -250,6 +250,7 @@ def objective(
     conditions = checked_conditions(market, paths, seed, venue, signal, clock, options)
     duration = arguments.seconds("duration", duration)
     market = conditions.market.for_run(duration)
+    require_open(market, duration)
     check_event_counter(market, duration)
     check_rows(2 * conditions.paths, "accounts")
     if shares is None:

@@ -26,7 +26,7 @@ from qrjax.engine.setup import Path
 from qrjax.errors import QrjaxError
 from qrjax.market.loading import load
 from qrjax.market.market import Market
-from qrjax.market.requirements import require_feedback_model
+from qrjax.market.requirements import require_feedback_model, require_open
 from qrjax.model.influences.decay_kernel import ImpactParameters
 from qrjax.model.influences.feedback import Impact
 from qrjax.model.influences.impact_law import BOUNDS, ImpactLaw, OwnImpact
@@ -107,6 +107,8 @@ class Expectation(Displayed):
                 f"The order's last child is at {order.times[-1]:g} s, and paths end at "
                 f"{self._duration:g} s, so part of it would never trade. Give a longer duration."
             )
+        if order is not None or agent is not None:
+            require_open(market, self._duration if order is None else order.duration)
         agent = agent if order is None else ChildOrders.of(order.times, order.shares)
         self._parts = market.parameters(clock, signal), agent, recorder
         self._statistic, self._paths = statistic, arguments.count("paths", paths, least=2)

@@ -15,6 +15,7 @@ from qrjax.engine.running.job import RunOptions
 from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.market.loading import load
 from qrjax.market.market import Market
+from qrjax.market.requirements import require_open
 from qrjax.model.next_event.clocks import Clock
 from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.checks import check_feedback, check_haste, child_fault, typical_child
@@ -169,6 +170,7 @@ def impact(
     market, paths = load(market), arguments.count("paths", paths)
     order, observe = order_and_horizon(market, order, observe)
     market, times = market.for_run(order.duration), observation_times(order, observe)
+    require_open(market, order.duration)
     if market.anchor and order.is_one_sided:
         check_haste(market, float(np.abs(order.shares).sum()), order.duration)
     curve = measure_curve(market, order, times, paths, clock, seed, options, until_stderr)

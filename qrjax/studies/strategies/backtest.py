@@ -12,6 +12,7 @@ from qrjax.engine.running.job import Job, RunOptions, Summary
 from qrjax.engine.setup import Setup
 from qrjax.market.loading import load
 from qrjax.market.market import Market
+from qrjax.market.requirements import require_open
 from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import Time
@@ -51,6 +52,7 @@ class Backtest:
         """Without a signal it takes the forecast of the market's day, or the strategy's default."""
         market, duration = load(market), arguments.seconds("duration", duration)
         market = market.for_run(duration)
+        require_open(market, duration)
         strategy = strategy_of(strategy)
         prints = type(strategy) not in BUILT_IN.values() and checked_printing(strategy, market)
         check_event_counter(market, duration)

@@ -19,6 +19,7 @@ from qrjax.engine.setup import Path, Setup
 from qrjax.engine.step import World
 from qrjax.market.loading import load
 from qrjax.market.market import Market
+from qrjax.market.requirements import require_open
 from qrjax.model.influences.signal import OrnsteinUhlenbeck, Signal
 from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import Time
@@ -105,6 +106,7 @@ def predictiveness(
     paths, drawn = arguments.count("paths", paths, least=2), market.anchor and not market.day
     seed, signal = arguments.seed("seed", seed), signal or market.forecast or OrnsteinUhlenbeck()
     times = step * np.arange(_WARM_UP, _WARM_UP + _STARTS + _LAGS)
+    require_open(market, times[-1])
     check_event_counter(market, times[-1])
     check_feedback(market)
     check_rows(paths * _LAGS, "products")

@@ -19,6 +19,7 @@ from qrjax.engine.setup import Path, Setup
 from qrjax.errors import QrjaxError
 from qrjax.market.loading import load
 from qrjax.market.market import Market
+from qrjax.market.requirements import require_open
 from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import Time
@@ -231,7 +232,9 @@ def _together(
     options: RunOptions,
 ) -> tuple[Trading, ...]:
     check_event_counter(market, duration := arguments.seconds("duration", duration))
-    check_feedback(market := market.for_run(duration))
+    market = market.for_run(duration)
+    require_open(market, duration)
+    check_feedback(market)
     given = [x if isinstance(x, tuple) and len(x) == 2 else (x, venue) for x in entries]
     pairs = [(strategy, checked_venue(own, market)) for strategy, own in given]
     crowd, signal = seated(market, pairs, signal)

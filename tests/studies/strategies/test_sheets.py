@@ -1,5 +1,6 @@
 """The figures on a sheet add up, are of strategies that ran, and hold no pay for own impact."""
 
+import dataclasses
 import itertools
 import re
 
@@ -9,6 +10,7 @@ import pytest
 
 import qrjax
 from qrjax import Action, QrjaxError, Quote, Venue
+from qrjax.market.session import Session
 from qrjax.studies import Sweep, Trading
 from qrjax.studies.accounts import without_luck
 from qrjax.studies.statistics.estimates import mean_of
@@ -110,3 +112,27 @@ def test_nobody_is_paid_by_the_mark_of_their_last_position(anchored):
 def test_what_would_be_passed_over_is_refused(anchored, call, message):
     with pytest.raises(QrjaxError, match=message):
         call(anchored)
+
+
+ROUND_TRIP = qrjax.Metaorder([0, 900], [100, -100])
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda x: qrjax.trade(x, "signal", "15min"),
+        lambda x: qrjax.trade(x, ["signal", "imbalance"], "15min"),
+        lambda x: qrjax.judge(x, "signal", "15min"),
+        lambda x: qrjax.sweep(x, "signal", {"threshold": [1]}, "15min"),
+        lambda x: qrjax.optimise(x, "signal", "15min"),
+        lambda x: qrjax.trace(x, "signal", "15min"),
+        lambda x: qrjax.objective(x, "15min"),
+        lambda x: qrjax.predictiveness(x, "15min"),
+        lambda x: qrjax.impact(x, ROUND_TRIP),
+        lambda x: qrjax.Expectation(x, abs, "20min", order=ROUND_TRIP),
+    ],
+)
+def test_nothing_trades_after_the_close(anchored, call):
+    anchor = dataclasses.replace(anchored.anchor, session=Session().starting("15:50"))
+    with pytest.raises(QrjaxError, match="after the close"):
+        call(anchored.replace(anchor=anchor))
