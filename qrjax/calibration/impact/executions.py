@@ -40,13 +40,15 @@ _PARENT_ID = Column("parent_id", "parent_id parent_order_id parent_order parent"
 _LEAVES = Column("leaves_qty", "leaves_qty leaves remaining remaining_qty unfilled", QUANTITY)
 _ORDER_ID = ORDER_ID._replace(synonyms=f"{ORDER_ID.synonyms} id")
 _REPLACED_ID = Column("orig_cl_ord_id", "orig_cl_ord_id", LABEL)
-_EXEC_ID = Column("exec_id", "exec_id execution_id fill_id trade_id", LABEL)
+_EXEC_ID = Column("exec_id", "exec_id execution_id fill_id", LABEL)
+_TRADE_ID = Column("trade_id", "trade_id", LABEL)
+"""Some desks mean an order by it, and others a fill."""
 _EXEC_REF_ID = Column("exec_ref_id", "exec_ref_id", LABEL)
 _EXEC_TYPE = Column("exec_type", "exec_type execution_type", LABEL)
 _EXEC_TRANS_TYPE = Column("exec_trans_type", "exec_trans_type", LABEL)
 COLUMNS = (
     *(_FILL_PRICE, _MEAN_PRICE, _LAST_PRICE, _LEAVES, STATUS, DATE, _PARENT_ID, _ORDER_ID),
-    *(_REPLACED_ID, _EXEC_ID, _EXEC_REF_ID, _EXEC_TYPE, _EXEC_TRANS_TYPE),
+    *(_REPLACED_ID, _TRADE_ID, _EXEC_ID, _EXEC_REF_ID, _EXEC_TYPE, _EXEC_TRANS_TYPE),
 )
 
 # FIX's codes of ExecType and OrdStatus, and their names.
@@ -95,6 +97,7 @@ def keep_what_traded(table: SmallTable) -> Traded:
     table.keep(rows["counts"].to_numpy())
     kept = rows[rows["counts"]]
     _check_each_row_traded(table, size)
+    table.require_distinct(_TRADE_ID, "Name it order_id for an order's, or exec_id for a fill's.")
     ids = kept["parent"].where(kept["parent"] != "", kept["id"])
     return Traded(size, price, _PARENT_ID if _PARENT_ID in table else _ORDER_ID, ids.tolist())
 

@@ -60,7 +60,10 @@ def read_forecast(source: object, tz: str) -> Series:
     if isinstance(source, pd.Series):
         return _from_pandas(source, "The forecast series")
     table = SmallTable(source, _FORECASTS)
-    return Series(_times(table, tz), table.numbers(_FORECAST, blank=np.nan))
+    values = table.numbers(_FORECAST, blank=np.nan)
+    if np.isnan(values).all():
+        table.fail(f"has no number in {table.header(_FORECAST)}.")
+    return Series(_times(table, tz), values)
 
 
 def _from_pandas(series: pd.Series, label: str) -> Series:

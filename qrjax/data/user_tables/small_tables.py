@@ -246,8 +246,9 @@ class SmallTable:
             if match and column.knows(match.unit)
         )
         # An export has all of its system's columns, and leaves empty those that do not apply.
+        # Sides always do: without them, every row would be a buy.
         filled = [match for match in matches if any(self._cells(match[1]))]
-        if not filled and column not in self._kind.required and self._grid.rows:
+        if not filled and column not in (SIDE, *self._kind.required) and self._grid.rows:
             return None
         return next((_Found(column, at, unit) for _, at, unit in filled or matches), None)
 

@@ -99,6 +99,7 @@ def test_ids_that_begin_anew_each_day(anchored):
     [
         ("ClOrdID OrderQty fill_price\nA 400 30\nA 400 30", "OrderQty would be counted twice"),
         ("id qty fill_price\nA 100 30\nA 100 30\n. 100 30", "empty cell in id .* another row's"),
+        ("trade_id qty fill_price\nA 100 30\nA 100 30", "order_id for an order's"),
         ("LastQty LastPx\n100 30", "Add a column order_id"),
         ("id LastQty AvgPx\nA 100 30.01\nA 300 30.04", "the mean so far"),
         ("id CumQty fill_price\nA 100 30.01\nA 400 30.05", "one fill's"),

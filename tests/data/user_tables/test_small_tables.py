@@ -91,6 +91,7 @@ def test_other_containers(tmp_path):
         ("time,shares,side\n0,-5,buy\n", "not that of its side"),
         ("time,shares,side\n0,5,1\n0,5,0\n", "'0' in side .* buy or sell"),
         ("time,shares,side\n0,5,-1\n0,5,2\n", "'2' in side .* buy or sell"),
+        ("time,shares,side\n0,5,\n", "an empty cell in side"),
         ("time,shares,side\n0,5,-\n", "buy or sell"),
         ("time,shares,side,direction\n0,5,buy,sell\n", "side and direction, which differ"),
         ("time,shares,qty\n0,5,6\n", "shares and qty, which differ"),
@@ -194,6 +195,7 @@ def test_prices_in_pence_are_read_in_the_markets_unit():
     ("source", "message"),
     [
         (pd.Series([1.0, 2]), "has no times"),
+        ({"time": [5], "forecast": None}, "no number in forecast"),
         ({"time": ["10:00:00"], "date": "03/04/2024", "forecast": 1}, "date, which cannot be used"),
         ({"time": [5], "forecast": 1, "horizon": 60}, "not understood.*: horizon"),
         ({"time": [5], "alpha": 1, "signal": 2}, "signal and alpha, which differ"),
