@@ -12,7 +12,6 @@ import numpy as np
 
 from qrjax._host.display import listing
 from qrjax._host.inputs import arguments
-from qrjax._host.inputs.arguments import show_duration
 from qrjax._host.progress import progress_bar
 from qrjax._host.workers import Threads, available_cores, in_order
 from qrjax.calibration.building.build import build, donors
@@ -23,6 +22,7 @@ from qrjax.engine.running.job import RunOptions
 from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.market.loading import load
 from qrjax.market.market import Market
+from qrjax.market.requirements import require_anchor, require_open
 from qrjax.market.session import Session
 from qrjax.model.next_event.clocks import Clock
 from qrjax.studies.execution.algorithms import Algorithm, algorithm_of
@@ -126,38 +126,42 @@ def basket(
 
 def _planned(row: OrderRow, symbol: str, seed: int, algorithm: Algorithm, usual: Any) -> _Order:
     """Check all that can be checked without a simulation."""
-    model = load(row.model) if row.model else None
-    own = (model.session if model else None) or Session()
-    real_day = model.day if model else None
-    if real_day and (row.start or row.profile or row.hours):
+    market = _stand_in(row, symbol)
+    require_anchor(market)
+    if market.day and (row.start or row.profile or row.hours):
         raise QrjaxError(
             f"{row.model} follows a real day, which decides its start, profile and hours. Leave "
             "them empty."
         )
-    profile = row.profile or (None if own.has_shape or real_day else usual)
-    session = session_of(profile, row.hours, None, own)
-    start = (session.starting(row.start) if row.start else session).start or 0.0
-    rest = real_day.duration if real_day else session.seconds - start
-    duration = rest if row.duration is None else arguments.seconds("duration", row.duration)
-    if duration > rest + 1:
-        raise QrjaxError(
-            f"it would trade for {show_duration(duration)}, and only {show_duration(rest)} are "
-            "left until the close. Give it an earlier start, a shorter duration, or other hours."
-        )
+    own = market.session or Session()
+    profile = row.profile or (None if own.has_shape or market.day else usual)
+    if not market.day:
+        market = _in_session(market, session_of(profile, row.hours, None, own))
+    if row.start:
+        market = market.at_time(row.start)
+    duration = market.seconds_to_close if row.duration is None else row.duration
+    require_open(market, arguments.seconds("duration", duration))
+    limit_price(market, int(np.sign(row.shares)), row.limit)
     if row.multiplier is not None:
         arguments.positive("multiplier", row.multiplier)
-    if row.limit is not None:
-        limit_price(model or _stand_in(row, symbol), int(np.sign(row.shares)), row.limit)
     if row.algorithm:
         algorithm = algorithm_of("algorithm", row.algorithm)
+    start = (market.session or own).start or 0.0
     return _Order(row, symbol, seed, algorithm, profile, start, duration)
 
 
 def _stand_in(row: OrderRow, symbol: str) -> Market:
-    """A market at the row's price and tick. The one with its other figures takes simulations."""
-    assert row.stated
+    """The row's model, or a market with its price and tick. Building its own takes simulations."""
+    if row.stated is None:
+        return load(str(row.model))
     price = round(row.stated.price / row.stated.tick)
-    return dataclasses.replace(donors()[0], name=symbol, tick=row.stated.tick, price=price)
+    market = dataclasses.replace(donors()[0], name=symbol, tick=row.stated.tick, price=price)
+    return _in_session(market, Session())
+
+
+def _in_session(market: Market, session: Session) -> Market:
+    assert market.anchor
+    return dataclasses.replace(market, anchor=dataclasses.replace(market.anchor, session=session))
 
 
 def _side_by_side(
@@ -224,6 +228,5 @@ def _market(order: _Order) -> Market:
     if row.money.factor != 1:
         # A market counts in ticks, so the tick alone puts all its prices in the total's currency.
         market = market.replace(tick=market.tick * row.money.factor)
-    # On a flat day every start costs the same. It still decides which orders share their risk.
-    is_shaped = market.session and market.session.has_shape
-    return market.at_time(row.start) if row.start and is_shaped else market
+    # Without a session every start costs the same. It still decides which orders share their risk.
+    return market.at_time(row.start) if row.start and market.session else market

@@ -53,7 +53,7 @@ def read_grid(source: Any, score: Score) -> TextGrid:
         with _file(source).open() as stream:
             if re.match(rb"PAR1|[\s\0\xbb-\xff]*\{", stream.peek(64)):
                 with open_sheet(stream) as sheet:
-                    return _typed_grid(sheet)
+                    return _typed_grid(sheet, sheet.written)
             return _text_grid(_lines(stream), score)
     except Unreadable as error:
         if "workbook" in str(error):
@@ -94,7 +94,7 @@ def _frame(source: Any) -> pd.DataFrame:
         raise Unreadable(f"must have columns of one length ({error}).") from error
 
 
-def _typed_grid(sheet: Sheet, headers: Sequence[object] = ()) -> TextGrid:
+def _typed_grid(sheet: Sheet, headers: Sequence[object]) -> TextGrid:
     """The `headers` keep the letter case that the sheet's names have lost, as that of GBp."""
     rows: list[list[str]] = []
     places: list[str] = []

@@ -10,6 +10,7 @@ from jaxtyping import Float64
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.drawing import figure_of
 from qrjax.market.session import Session
+from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.execution.cost import Cost, cost_table
 from qrjax.studies.statistics.cost_range import NOISE, Range
 from qrjax.studies.statistics.estimates import Estimate, deviation_of
@@ -44,6 +45,11 @@ class Basket(Displayed):
 
     def __len__(self) -> int:
         return len(self.orders)
+
+    @property
+    def assumptions(self) -> Assumptions:
+        """What all its orders assume. Each row of its table has that order's own."""
+        return Assumptions.shared(cost.assumptions for cost in self)
 
     @property
     def value(self) -> float:
@@ -109,7 +115,7 @@ class Basket(Displayed):
         """A row for each order."""
         import pandas as pd
 
-        return pd.DataFrame(self.rows)
+        return self.assumptions.label(pd.DataFrame(self.rows))
 
     def plot(self) -> "Figure":
         """Draw each order's cost with its range."""

@@ -58,12 +58,14 @@ def test_sizes_as_a_notional_or_a_percentage_of_daily_volume():
     assert read_orders(MODEL | {"notional": [-30_885]})[0].shares == -1000
 
 
-def test_pence_are_a_hundredth_of_a_pound():
+def test_pence_are_a_hundredth_of_a_pound(tmp_path):
     rows = read_orders(TABLES / "orders" / "pence.csv")
     assert sum(row.shares * row.stated.price * row.money.factor for row in rows) == 108_000
     for columns in ({"Price (GBp)": 2700}, {"price": "2700p"}, {"price": 2700, "ccy": "GBX"}):
         figures = {name: x for name, x in FIGURES.items() if name != "price"} | columns
-        assert [row.money.factor for row in read_orders(two(**figures))] == [0.01, 0.01]
+        two(**figures).to_parquet(tmp_path / "orders.parquet")
+        for source in (two(**figures), tmp_path / "orders.parquet"):
+            assert [row.money.factor for row in read_orders(source)] == [0.01, 0.01]
 
 
 def test_a_total_is_in_one_currency():
@@ -108,6 +110,11 @@ def test_a_total_is_in_one_currency():
 def test_what_would_change_a_cost_is_refused_before_any_order_runs(planned, columns, message):
     with pytest.raises(QrjaxError, match=message):
         planned(two(**FIGURES | columns))
+
+
+def test_a_model_without_an_anchor_is_refused_before_any_order_runs(planned):
+    with pytest.raises(QrjaxError, match="row 1: msft-2012 is the paper's model"):
+        planned(two(model=["msft-2012-anchored", "msft-2012"]))
 
 
 def test_a_desks_own_columns_pass(planned):
