@@ -191,6 +191,8 @@ def _layout(
     # A role that the user switched off leaves its usual columns explained.
     switched_off = [role for role, name in _assigned(roles).items() if not name]
     explained = {*layout.wanted, *kept}
+    if ladders and vendor is _NO_VENDOR and "kind" not in _assigned(roles):
+        explained -= {columns.get("kind")} - {*kept}  # it may also mark auctions
     explained.update(name for role in switched_off for name in _USUAL.get(role, "").split())
     unused = [name for name in names if name not in explained and names.count(name) == 1]
     if vendor is not _NO_VENDOR:  # of a known layout's columns, only one that was added can matter

@@ -18,12 +18,15 @@ from qrjax.data.tally import SourceLog
 REACH = SECOND // 10
 """How far apart a trade and its change in the book may be, if they are on different clocks."""
 
+_OVERTAKEN = SECOND // 1000
 _FEW = 5
 _OTHER_UNIT = 2
 _OTHER_UNIT_AT_THE_TOP = 30
 """Best quotes move in round lots, and may fall by many times an odd lot that traded."""
 _TELLING_SHARE = 0.75
 """A way of matching is the vendor's if it serves this share of the trades that any way does."""
+_TELLING_SHARE_IF_LIT = 0.25
+"""Many trades of a consolidated tape change no quote, and are only near another's change."""
 
 Ranges: TypeAlias = Int[np.ndarray, "2 k"]
 """For each trade, the start and the stop of a run of `_Falls` at its price."""
@@ -65,11 +68,14 @@ class Matcher:
         self._has_depth = books.prices.shape[1] > 1
         falls = _Falls(books, times, price)
         next_row = np.minimum(np.searchsorted(times, when), len(times) - 1)
-        near = falls.during(when - REACH, np.maximum(when + REACH, times[next_row]))
+        # A sampled book shows a trade at its next row. A trade that is known to be lit needs none.
+        latest = when + REACH if self._are_lit else np.maximum(when + REACH, times[next_row])
+        near = falls.during(when - REACH, latest)
         exact = falls.during(when, when)
         self.counts.update(exact=_found(exact), near=_found(near))
         self._ratios.update(falls.ratios(np.where(exact[1] > exact[0], exact, near), size))
-        one_clock = self.counts["exact"] >= _TELLING_SHARE * self.counts["near"]
+        telling = _TELLING_SHARE_IF_LIT if self._are_lit else _TELLING_SHARE
+        one_clock = self.counts["exact"] >= telling * self.counts["near"]
         if self.counts["near"] < _FEW:
             one_clock |= bool((times[next_row] == when).all())
         if places is not None:
@@ -82,7 +88,7 @@ class Matcher:
                 return self._counted(falls.assign([best], when, size), books, times, trades)
         rounds = [exact] if one_clock else [exact, near]
         if one_clock and self._are_lit:  # a feed may leave out a book that the next one overtakes
-            is_soon = times[next_row] - when < REACH
+            is_soon = times[next_row] - when < _OVERTAKEN
             rounds.append(falls.in_rows(next_row, next_row + is_soon))
         fills = falls.assign(rounds, when, size)
         if not one_clock and len(fills.row):  # the clocks may differ by a constant

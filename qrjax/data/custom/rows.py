@@ -127,7 +127,7 @@ def _require_matching_trades(venues: set[str], options: Options) -> None:
         return
     ours = {venue.casefold() for venue in venues}
     others = {venue for venue in trades.venues if venue.casefold() not in ours}
-    if len(ours) == 1 and others and (trades.unsorted_venues or trades.are_lit):
+    if len(ours) == 1 and others:
         raise Unreadable(
             f"is the book of {listing(venues)}, and comes with trades of {listing(others)}. Give "
             "--publisher the book's venue, or --columns venue= if these are names of one venue."

@@ -54,8 +54,13 @@ def chosen_rows(
             cells = _with_suffixes(cells, columns["symbol"], columns["suffix"])
         chosen = rows_of_book(cells, columns.get("symbol"), venue, options, log)
         if not chosen.all():
+            others = ~chosen
+            if layout.vendor.zone and "symbol" in columns:
+                # Its times of day start again with each symbol, which would read as midnight.
+                index = cells.labels(columns["symbol"])[0]
+                others &= index == index[others.argmax()]
             with suppress(Unreadable):
-                enter_other_days(clock()(cells.only(~chosen)), options, log)
+                enter_other_days(clock()(cells.only(others)), options, log)
         log.drop(Drop.OTHER_BOOK, np.count_nonzero(~chosen))
         cells = cells.only(chosen)
         if not len(cells) or not is_one_book(log, options):

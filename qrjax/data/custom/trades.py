@@ -26,6 +26,8 @@ from qrjax.data.reading.one_book import require_one_book
 from qrjax.data.tally import Drop, SourceLog, Unreadable
 from qrjax.errors import QrjaxError
 
+_FEW = 5
+
 
 @dataclass
 class TradeFiles:
@@ -35,7 +37,7 @@ class TradeFiles:
     venues: set[str] = field(default_factory=set)
     """Those of the trades that count."""
     are_lit: bool = True
-    """Whether all came in known layouts, so that only trades on the book are left."""
+    """Whether every table marked its auctions and its prints off the book, which are left out."""
     unsorted_venues: str | None = None
     """A column of venues that no known layout or option sorts into lit books and others."""
 
@@ -74,15 +76,31 @@ def read_trades(
         table = table[:, np.argsort(table[0], kind="stable")]
         days, starts = np.unique(table[0] // DAY, return_index=True)
         for day, piece in zip(days.tolist(), np.split(table, starts[1:], axis=1), strict=False):
-            np.save(data := io.BytesIO(), np.ascontiguousarray(piece))
+            earlier = trades.between(day * DAY - 1, (day + 1) * DAY - 1)
+            if _repeats(piece, earlier, name):
+                trades.log.drop(Drop.REPEATED_DAY, piece.shape[1])
+                continue
+            data = io.BytesIO()
+            np.save(data, np.ascontiguousarray(piece))
             # A cached reading knows its trades by these bytes, so they hold all that it rests on.
             data.write(repr((trades.are_lit, sorted(trades.venues))).encode())
-            if (path := keep(data.getvalue())) in trades.files.setdefault(day, []):
-                trades.log.drop(Drop.REPEATED_DAY, piece.shape[1])
-            else:
-                trades.files[day].append(path)
+            trades.files.setdefault(day, []).append(keep(data.getvalue()))
     _require_chosen(trades, options)
     return trades
+
+
+def _repeats(piece: Int[np.ndarray, "4 n"], earlier: Int[np.ndarray, "4 m"], name: str) -> bool:
+    """Whether one day's trades are all among the `earlier` ones. An overlap is refused."""
+    if not earlier.size:
+        return False
+    ours, theirs = (pd.MultiIndex.from_arrays(table[:3]) for table in (piece, earlier))
+    repeated = np.count_nonzero(ours.isin(theirs))
+    if max(min(len(ours), len(theirs)) / 2, _FEW) < repeated < len(ours):
+        raise QrjaxError(
+            f"The table of trades {name} repeats {repeated:,} trades of another, which would count "
+            "twice. Give each trade once."
+        )
+    return repeated == len(ours)
 
 
 def _require_chosen(trades: TradeFiles, options: Options) -> None:
@@ -112,7 +130,7 @@ def _rows(
         layout = trade_layout(sheet, options.columns)
         columns = layout.columns
         venue = columns.get("venue")
-        found.are_lit &= bool(layout.vendor.name)
+        found.are_lit &= {Drop.AUCTION, Drop.HIDDEN} <= {rule.reason for rule in layout.rules}
         if not layout.vendor.name and venue not in kept_columns(options.columns):
             found.unsorted_venues = found.unsorted_venues or venue
 

@@ -9,31 +9,41 @@ from qrjax._host.display import listing
 from qrjax.data.files.cells import Cells
 from qrjax.data.tally import Unreadable
 
-_MEANINGS = {
-    "currency": "currency ccy curr cur crncy",
-    "venue": "venue exchange exch ex exg mic market mkt publisher source feed mpid",
-    "symbol": "symbol sym ticker instrument inst isin ric cusip sedol figi permno security secid "
-    "sec stock contract expiry expiration maturity strike product pair asset underlying suffix",
-    "correction": "correction corr corrected cancel cancelled canceled bust busted error deleted",
-    "condition": "condition conditions cond conds scond qualifier qualifiers flag flags status "
-    "state phase mode session auction cross dark hidden otc trf off mmt type code block halt "
-    "halted indicator indicative firm",
-}
-"""The words in a column's name that tell what it says of a row."""
+_MEANINGS = (
+    ("currency", "currency ccy curr crncy"),
+    ("correction", "correction corr corrected cancel cancelled canceled bust busted error deleted"),
+    (
+        "condition",
+        "condition conditions cond conds scond qualifier qualifiers status state phase mode "
+        "session auction cross dark hidden otc trf off mmt block halt halted indicative firm",
+    ),
+    ("venue", "venue exchange exch ex exg mic market mkt publisher source feed mpid"),
+    (
+        "symbol",
+        "symbol sym ticker instrument inst isin ric cusip sedol figi permno security secid stock "
+        "contract expiry expiration maturity strike product pair asset underlying suffix code",
+    ),
+    ("condition", "flag flags type indicator"),
+)
+"""The words in a column's name that tell what it says of a row, the more telling ones first."""
 OF_BOOKS = ("symbol", "venue", "currency")
 """The meanings that tell one book from another."""
 
-_HARMLESS = "side aggressor taker initiator direction buyer seller maker buy sell bs bid ask offer"
+_SIDES = "side aggressor taker initiator direction buyer seller maker buy sell bs bid ask offer"
 """The book itself gives a trade its side, and a best quote is one whichever venue set it."""
-_AMOUNTS = "time timestamp ts date price px size qty volume count seq sequence value"
+_AMOUNTS = "time timestamp ts date price px size qty volume count seq sequence value cap"
+_TERMS = "currency ccy expiry expiration maturity strike"
+"""These keep their meaning beside an amount, as in strike_price. Others do not: exchange_time."""
+_PLAIN_VALUES = "buy sell bid ask trade quote update snapshot add cancel modify delete"
+"""Values that only say what the book shows anyway."""
 _MOST_LABELS = 20
 
 
 def meaning_of(column: str) -> str | None:
     words = set(re.findall("[a-z]+", column))
-    if words.intersection(_AMOUNTS.split()):  # as in exchange_time
+    if words.intersection(_AMOUNTS.split()) and not words.intersection(_TERMS.split()):
         return None
-    for meaning, telling in _MEANINGS.items():
+    for meaning, telling in _MEANINGS:
         # Names such as SecurityID and TradeType have lost their capitals by now.
         known = rf"(trade|quote|sale|is|trading)?({'|'.join(telling.split())})(id|code|name)?"
         if any(re.fullmatch(known, word) for word in words):
@@ -42,9 +52,10 @@ def meaning_of(column: str) -> str | None:
 
 
 def is_harmless(column: str) -> bool:
+    """Whether it tells of sides, or has no name to tell by."""
     words = set(re.findall("[a-z]+", column))
     says_more = meaning_of(column) in ("condition", "correction") and "flag" not in words
-    return not column or (bool(words.intersection(_HARMLESS.split())) and not says_more)
+    return not words or (bool(words.intersection(_SIDES.split())) and not says_more)
 
 
 class UnusedColumns:
@@ -60,7 +71,7 @@ class UnusedColumns:
                 continue
             index, texts = cells.labels(name)
             values.update(texts[n] for n in np.unique(index))
-            if len(values) > 1:
+            if len(values) > 1 and {*map(str.lower, values)} - {"", *_PLAIN_VALUES.split()}:
                 raise Unreadable(_refusal(name, values))
 
 

@@ -9,7 +9,7 @@ from qrjax.data.custom.layout import Roles, book_layout, is_trade_table, kept_co
 from qrjax.data.custom.vendor_layouts import PARTNERS, vendor_of
 from qrjax.data.events.feed import Form
 from qrjax.data.files.sheets import first_rows
-from qrjax.data.files.sources import Source, files_of, find_sources
+from qrjax.data.files.sources import Source, files_of, find_sources, source_name
 from qrjax.data.files.streams import File
 from qrjax.data.tally import Unreadable
 from qrjax.errors import QrjaxError
@@ -31,10 +31,12 @@ def books_and_trades(
     trade_tables = find_sources(trades, notes)
     books = find_sources(given, notes, without=trade_tables)
     _require_kept_columns([*books, *trade_tables], roles)
+    contents = [_content(source, roles) for source in books]
     if trade_tables:
+        if _Content.TRADES in contents:
+            raise _trades_as_books([books[contents.index(_Content.TRADES)]])
         return books, trade_tables
 
-    contents = [_content(source, roles) for source in books]
     of_trades = {_Content.TRADES}
     if _Content.SNAPSHOTS in contents:
         of_trades.add(_Content.SIDELESS)
@@ -47,10 +49,7 @@ def books_and_trades(
     if not books:
         books = _partners(trade_tables, [(trade, quote) for quote, trade in PARTNERS])
     if trade_tables and not books:
-        raise QrjaxError(
-            f"{listing({file.name for file in files_of(trade_tables)}) or 'The DataFrame'} seems "
-            "to hold trades. Give it to --trades, and the books or quotes as data."
-        )
+        raise _trades_as_books(trade_tables)
     beside = _partners(books, PARTNERS)
     named = files_of(trade_tables)
     if len(named) == len(trade_tables) and set(named) <= set(files_of(beside)):
@@ -58,20 +57,25 @@ def books_and_trades(
     return books, trade_tables
 
 
+def _trades_as_books(sources: list[Source]) -> QrjaxError:
+    return QrjaxError(
+        f"{listing({source_name(source) for source in sources})} seems to hold trades. "
+        "Give it to --trades, and only the books or quotes as data."
+    )
+
+
 def _content(source: Source, roles: Roles) -> _Content:
-    item = source[0]
     try:
-        with first_rows(item) as sheet:
+        with first_rows(source[0]) as sheet:
+            layout = book_layout(sheet, roles)
             if len(source) == 1 and is_trade_table(sheet, roles):
                 vendor = vendor_of(sheet)
-                is_sure = vendor or _says_trades(item, sheet.names)
-                if is_sure or not book_layout(sheet, roles):
-                    return _Content.TRADES if is_sure else _Content.SIDELESS
-            layout = book_layout(sheet, roles)
-            is_databento = {"ts_event", "rtype"} <= set(sheet.names)
+                if (vendor and vendor.holds_trades) or _says_trades(source[0], sheet.names):
+                    return _Content.TRADES
+                return _Content.UPDATES if layout else _Content.SIDELESS
     except (Unreadable, OSError):
         return _Content.OTHER  # the reader will say what is wrong with it
-    if layout is None or is_databento:
+    if layout is None or {"ts_event", "rtype"} <= set(sheet.names):
         return _Content.OTHER
     return _Content.SNAPSHOTS if layout.form == Form.SNAPSHOTS else _Content.UPDATES
 
