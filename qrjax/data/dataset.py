@@ -9,7 +9,6 @@ import numpy as np
 import pandas as pd
 
 from qrjax._host.files import PathLike
-from qrjax._host.inputs.arguments import doubt
 from qrjax.data.blocks import HALVES, Half, Halves
 from qrjax.data.exchanges import between
 from qrjax.data.hours import DAY, FIRST_DATE, NEW_YORK, Hours, date_of
@@ -186,11 +185,15 @@ def described(hours: Hours) -> str:
 def check_units(days: Dataset, tick: float, lot: float) -> None:
     """Refuse data whose prices are not in a market's ticks, or whose sizes are not in its lots."""
     if days.lot != lot:
-        text = f"The data has a lot of {days.lot:g} and the market one of {lot:g}."
-        if 1 not in (days.lot, lot):
-            raise QrjaxError(f"{text} Give --lot {lot:g}.")
-        # One that was stored without its lot cannot be told from one that has none.
-        doubt(f"{text} Sizes are compared as they are. Give --lot, or market.replace(lot=...).")
+        cure = f"Give --lot {lot:g}."
+        if lot == 1:
+            cure = (
+                "Leave --lot out, or if the market was fitted in such lots, say so with "
+                f"market.replace(lot={days.lot:g})."
+            )
+        raise QrjaxError(
+            f"The data has a lot of {days.lot:g} and the market one of {lot:g}. {cure}"
+        )
     if not np.isclose(days.tick, tick, rtol=1e-6, atol=0):
         raise QrjaxError(
             f"The data has a tick of {days.tick:g} and the market one of {tick:g}. "

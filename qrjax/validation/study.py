@@ -228,6 +228,7 @@ def validate(
         event_log_likelihood(days, market),
         {
             "data": _describe(days, market, seconds),
+            "hours": days.account.hours,
             "simulation": f"{paths:,} paths of {length / 60:,.1f} minutes"
             f"{' in alternate blocks' if span > length else ''}, "
             f"{clock if isinstance(clock, str) else 'a custom'} clock, "

@@ -19,6 +19,7 @@ from qrjax.data.options import Options, tick_name
 from qrjax.data.reading.cache import DayPiece
 from qrjax.data.reading.continuation import Read
 from qrjax.data.tally import ALL_ROWS, REASONS, Drop, Unreadable
+from qrjax.errors import QrjaxError
 from qrjax.model.events import DEPTH
 
 Days = dict[int, list[DayPiece]]
@@ -40,6 +41,46 @@ _SHOWN = 5
 _LOSSES = (Drop.OFF_GRID, Drop.CROSSED, Drop.ONE_SIDED, Drop.BACKWARDS, Drop.BAD_BOOK, Drop.HALT)
 
 
+def require_alike(days: Days, options: Options) -> None:
+    """Refuse days that would give a wrong market if they were fitted together."""
+    if min(days) < FIRST_DATE <= max(days):
+        raise QrjaxError(
+            "Dated days are mixed with simulated paths or days with no date. If a simulation's "
+            "output lies among the data, move it. Otherwise read each kind alone."
+        )
+    parts = [part for own in days.values() for part in own]
+    tops = {part.day for part in parts if part.events >= _BUSY_EVENTS and shows_top_only([part])}
+    if tops and not shows_top_only(parts):
+        raise QrjaxError(
+            f"Only the best quotes show on {listing([*map(day_name, tops)])}, and other days have "
+            "depth. Read each kind alone, or give only the best quotes of all."
+        )
+    uncovered = list(_beyond_the_trades(days, options.hours)) if options.trades else []
+    if uncovered:
+        raise QrjaxError(
+            f"The trades cover less time than the books, which are busy on {_few(uncovered)}. "
+            "What traded there would be read as cancels. Give those trades too, or leave that "
+            "time out: with --hours, or by not giving those days."
+        )
+
+
+def _beyond_the_trades(days: Days, hours: Hours) -> Iterator[str]:
+    """Whole days, and long starts and ends of days, that would have had many trades."""
+    events = sum(part.events for parts in days.values() for part in parts)
+    trades = sum(part.trades for parts in days.values() for part in parts)
+    for day, parts in days.items():
+        own = sum(part.events for part in parts)
+        if not any(part.trades for part in parts):
+            if own >= _BUSY_EVENTS and own * trades >= _TELLING_TRADES * (events - own) > 0:
+                yield day_name(day)
+            continue
+        first = parts[0].first_ns
+        last = parts[-1].last_ns
+        for start, end in _without_trades(day, parts):
+            if (start == first or end == last) and end - start >= (last - first) / 5:
+                yield _stretch(day, start, end, hours)
+
+
 def day_notes(reads: list[Read], days: Days, options: Options, tick: int) -> Iterator[str]:
     if lost := _lost(reads, days):
         yield (
@@ -50,11 +91,6 @@ def day_notes(reads: list[Read], days: Days, options: Options, tick: int) -> Ite
         yield (
             f"A busy day has no events for a long time: {_few(holes)}. If that is no halt, rows "
             "or a file are missing. If it is a break, give --hours in parts."
-        )
-    if min(days) < FIRST_DATE <= max(days):
-        yield (
-            "Dated days are pooled with simulated paths or days with no date. If a simulation's "
-            "output lies among the data, move it."
         )
     logs = [read.reading.log for read in reads]
     if absent := {day for log in logs for day in log.other_days if day >= FIRST_DATE} - {*days}:
@@ -184,11 +220,13 @@ def _gaps_in_kind(days: Days, hours: Hours) -> Iterator[str]:
             "out of the data, the shares that they took are read as cancels."
         )
     if partly := [
-        text for day, parts in days.items() for text in _without_trades(day, parts, hours)
+        _stretch(day, start, end, hours)
+        for day, parts in days.items()
+        for start, end in _without_trades(day, parts)
     ]:
         yield (
-            f"A busy stretch has no trades: {_few(partly)}. If the trades cover less time than the "
-            "book, the shares that they took there are read as cancels."
+            f"A busy stretch has no trades: {_few(partly)}. If trades are missing from the data "
+            "there, the shares that they took are read as cancels."
         )
     dated = {day: count for day, count in events.items() if day >= FIRST_DATE}
     usual = median_high(dated.values()) if dated else 0
@@ -201,13 +239,19 @@ def _gaps_in_kind(days: Days, hours: Hours) -> Iterator[str]:
         )
 
 
-def _without_trades(day: int, parts: list[DayPiece], hours: Hours) -> Iterator[str]:
-    events, trades = sum(part.events for part in parts), sum(part.trades for part in parts)
-    for run, *ends in (part.without_trades for part in parts if day >= FIRST_DATE):
+def _without_trades(day: int, parts: list[DayPiece]) -> Iterator[tuple[int, int]]:
+    """The start and the end of each long run of events in which trades are conspicuously absent."""
+    events = sum(part.events for part in parts)
+    trades = sum(part.trades for part in parts)
+    for run, start, end in (part.without_trades for part in parts if day >= FIRST_DATE):
         if run >= events / 5 and run * trades >= _TELLING_TRADES * (events - run) > 0:
-            midnight = hours.instant(date_of(day), 0)
-            start, end = (f"{hours.wall_clock(midnight + time):%H:%M:%S}" for time in ends)
-            yield f"{day_name(day)} from {start} to {end}"
+            yield start, end
+
+
+def _stretch(day: int, start: int, end: int, hours: Hours) -> str:
+    midnight = hours.instant(date_of(day), 0)
+    first, last = (hours.wall_clock(midnight + time) for time in (start, end))
+    return f"{day_name(day)} from {first:%H:%M:%S} to {last:%H:%M:%S}"
 
 
 def shows_top_only(parts: list[DayPiece]) -> bool:
@@ -222,15 +266,9 @@ def _occupied(parts: list[DayPiece]) -> Float64[np.ndarray, " levels"]:
 def _depth(parts: list[DayPiece]) -> Iterator[str]:
     events, shares = sum(part.events for part in parts), _occupied(parts)
     depth = 1 + int(np.flatnonzero(shares > _STRAY_SHARE)[-1])
-    tops = {part.day for part in parts if part.events >= _BUSY_EVENTS and shows_top_only([part])}
     if depth == 1 or not any(part.price_step == 1 for part in parts) or events < _TELLING_EVENTS:
         return
-    if tops:
-        yield (
-            f"Only the best quotes show on {listing([*map(day_name, tops)])}, and other days have "
-            "depth. A fit would take the missing queues to be empty, so fit each kind alone."
-        )
-    elif depth < DEPTH and events >= depth * _TELLING_EVENTS / 2:
+    if depth < DEPTH and events >= depth * _TELLING_EVENTS / 2:
         which = "Hardly any book" if shares[depth:].any() else "No book"
         yield (
             f"{which} has shares beyond level {depth}, and the model needs {DEPTH} levels. Use a "

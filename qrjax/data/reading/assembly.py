@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 from qrjax._host.display import listing
 from qrjax.data.blocks import Halves
-from qrjax.data.checks.days import day_notes, shows_top_only
+from qrjax.data.checks.days import day_notes, require_alike, shows_top_only
 from qrjax.data.checks.grids import the_clock_step, tick_notes
 from qrjax.data.dataset import Dataset, Day, described
 from qrjax.data.events.feed import Form
@@ -75,6 +75,7 @@ def assemble(
     tz, lot = _stated(reads, options)
     clock_step = the_clock_step(reads, notes)
     by_day = {day: [share.part for share in days[day]] for day in sorted(days)}
+    require_alike(by_day, options)
     notes += tick_notes(parts, tick)
     notes += day_notes(reads, by_day, options, tick)
     _refuse_idle_options(reads, options, lot)
@@ -134,6 +135,8 @@ def _unused_trades(
 
 def _refuse_idle_options(reads: list[Read], options: Options, lot: float) -> None:
     custom = any(read.reading.log.form in (Form.LEVELS, Form.SNAPSHOTS) for read in reads)
+    if lot != 1 and options.lot not in (1, lot):
+        raise QrjaxError(f"The event table's sizes are in lots of {lot:g}. Leave --lot out.")
     given = {
         "--trades": options.trades,
         "--columns": options.columns,
@@ -192,8 +195,9 @@ def _stated(reads: list[Read], options: Options) -> tuple[str, float]:
     """The zone and the lot: those that event tables state, and for other sources the options."""
     logs = {read.name: read.reading.log for read in reads if read.reading.parts}
     zones = {log.tz or options.hours.tz: name for name, log in logs.items()}
+    takes_lot = (Form.LEVELS, Form.SNAPSHOTS, Form.EVENTS)
     lots = {
-        options.lot if log.form in (Form.LEVELS, Form.SNAPSHOTS) else log.lot or 1.0: name
+        log.lot or (options.lot if log.form in takes_lot else 1.0): name
         for name, log in logs.items()
     }
     for what, values in (("time zone", zones), ("lot", lots)):

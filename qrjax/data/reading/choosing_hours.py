@@ -53,8 +53,7 @@ def read_in_hours(
     venues = {venue_of(source) for source in sources} - {None}
     if len(venues) == 1:
         exchange = Exchange(str(venues.pop()))
-        session = Hours.of_exchange(exchange, wanted.tz or exchange.tz, names_venue=True)
-        hours = wanted.of(session)
+        hours = wanted.of(Hours.of_exchange(exchange, wanted.tz or exchange.tz, names_venue=True))
         return read(hours), hours
 
     guess = _usual_session(wanted.tz or NEW_YORK)
@@ -126,7 +125,10 @@ def _shown_session(activity: Activity, guess: Hours, knows_clock: bool) -> Hours
     is_beside = guess.exchange is not None and span[-1] - span[0] < SHORTEST_SESSION
     if not knows_clock or is_beside or (len(span) > 2 and not has_lunch):
         return None
-    return Hours(guess.tz, span, margin=0, basis="the span in which the data trades")
+    basis = "the span in which the data trades"
+    if guess.tz == NEW_YORK:
+        basis += "; that zone stands in for its own unless --tz names it"
+    return Hours(guess.tz, span, margin=0, basis=basis)
 
 
 def _surrounds(shown: Hours, usual: Hours) -> bool:

@@ -176,7 +176,8 @@ def test_a_jump_in_price_or_in_lot_size(table):
     shares = ["size", "filled", *BOOK[2:]]
     (note,) = opened([table, later.assign(**later[shares] * 10)]).notes
     assert note.startswith("The typical order jumps")
-    warned([table, later.assign(day=0)], "pooled with simulated paths")
+    with pytest.raises(QrjaxError, match="mixed with simulated paths"):
+        opened([table, later.assign(day=0)])
     halved = later.assign(**later[BOOK[:2]] - 1500)
     warned([table.assign(day=0), halved.assign(day=1)], "price jumps from 30 on path 0 to 15")
 

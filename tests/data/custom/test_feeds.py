@@ -89,7 +89,7 @@ def test_trades_that_do_not_fit_their_book(tables):
     )
     refused(book, "falls by 100 times what traded", trades=trades)
     refused(book, "falls by 0.01 times", trades=trades.assign(amount=10**4 * trades["amount"]))
-    warned(book, "stretch has no trades: 2024-03-04 from 10:00:5", trades=right[:55])
+    refused(book, "books, which are busy on 2024-03-04 from 10:00:5", trades=right[:55])
     warned(book[:300], "trades lie outside the times of the books", trades=right)
 
 

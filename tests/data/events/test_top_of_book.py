@@ -16,7 +16,6 @@ from tests.data.samples import (
     lobster,
     market,
     opened,
-    warned,
 )
 
 SHOWN = [
@@ -139,9 +138,10 @@ def test_a_trade_that_an_add_hid_is_kept_and_an_auction_is_not():
     ]
 
 
-def test_days_with_depth_and_without_get_a_warning():
+def test_days_with_depth_and_without_are_refused():
     top = market(3000, date=DATE.replace(day=5)).drop(columns=market().filter(regex="_0[1-9]$"))
-    warned([market(3000), top], "Only the best quotes show on 2024-03-05")
+    with pytest.raises(QrjaxError, match="Only the best quotes show on 2024-03-05"):
+        opened([market(3000), top])
 
 
 @pytest.mark.parametrize("padding", [None, 0, 100])

@@ -8,9 +8,10 @@ from pandas.testing import assert_frame_equal
 import qrjax
 from qrjax.calibration.anchoring.rhythm import flat_rhythm, rhythm_of
 from qrjax.data import open_days
+from qrjax.data.dataset import check_units
 from qrjax.data.opening import open_for
 from qrjax.errors import QrjaxError
-from tests.data.samples import events, lobster, market, opened, write_pair
+from tests.data.samples import as_snapshots, as_trades, events, lobster, market, opened, write_pair
 
 pytestmark = pytest.mark.filterwarnings("ignore::qrjax.QrjaxWarning")
 
@@ -196,6 +197,25 @@ def test_an_option_that_cannot_take_effect_is_refused(tmp_path):
             open_days(days, **{name: value})
     with pytest.raises(QrjaxError, match="--lot is for other vendors"):
         opened(write_pair(tmp_path, lobster(market(schema="mbo"))), lot=2)
+
+
+def test_a_lot_that_differs_from_the_markets_is_refused():
+    table = events(market())
+    with pytest.raises(QrjaxError, match=r"Give --lot 0\.01"):
+        check_units(opened(table), 0.01, lot=0.01)
+    check_units(opened(table, lot=0.01), 0.01, lot=0.01)
+    with pytest.raises(QrjaxError, match=r"in lots of 0\.01\. Leave --lot out"):
+        opened(table.assign(lot=0.01), lot=0.1)
+
+
+def test_a_day_whose_file_of_trades_is_missing_is_refused():
+    dates = ["2024-03-04", "2024-03-05"]
+    pair = lobster(market(4000, "mbo"))
+    books = [as_snapshots(pair, date) for date in dates]
+    trades = [as_trades(pair, date) for date in dates]
+    assert len(opened(books, trades=trades).days) == 2
+    with pytest.raises(QrjaxError, match="less time than the books, which are busy on 2024-03-05"):
+        opened(books, trades=trades[0])
 
 
 def rate(seconds, length):
