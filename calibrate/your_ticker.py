@@ -11,7 +11,8 @@ from pathlib import Path
 import qrjax
 from qrjax.data import open_days
 
-READING = {"symbol": None, "tz": "America/New_York", "hours": "10:00-15:30"}
+READING = {"symbol": None, "tz": None, "hours": None}
+"""None leaves each to the data, whose own continuous session is then read."""
 MULTIPLIER = None
 """For a future: what a contract gains, in currency, when its price rises by 1."""
 
