@@ -38,7 +38,17 @@ _TELLING_TRADES = 25
 """That a stretch would have had, at the rate of the rest of its day."""
 _STRAY_SHARE = 0.05
 _SHOWN = 5
-_LOSSES = (Drop.OFF_GRID, Drop.CROSSED, Drop.ONE_SIDED, Drop.BACKWARDS, Drop.BAD_BOOK, Drop.HALT)
+_LOSSES = (
+    Drop.OFF_GRID,
+    Drop.CROSSED,
+    Drop.ONE_SIDED,
+    Drop.BACKWARDS,
+    Drop.BAD_BOOK,
+    Drop.HALT,
+    Drop.PLACEHOLDER,
+    Drop.NOT_FIRM,
+    Drop.NOT_KEPT,
+)
 
 
 def require_alike(days: Days, options: Options) -> None:

@@ -54,8 +54,7 @@ _LADDERS = {
 
 
 class Layout(NamedTuple):
-    form: Form | None
-    """None for a table of trades."""
+    form: Form
     columns: dict[str, str]
     """By role."""
     ladders: dict[str, list[str]]
@@ -147,7 +146,7 @@ def trade_layout(sheet: Sheet, roles: Roles) -> Layout:
                 f"{_listed(names)}. Name it with --columns {own}=NAME."
             )
         columns[role] = column
-    return _layout(None, names, columns, {}, vendor, roles)
+    return _layout(Form.TRADES, names, columns, {}, vendor, roles)
 
 
 def is_trade_table(sheet: Sheet, roles: Roles) -> bool:
@@ -174,7 +173,7 @@ def _assigned(roles: Roles) -> dict[str, str]:
 
 
 def _layout(
-    form: Form | None,
+    form: Form,
     names: list[str],
     columns: dict[str, str],
     ladders: dict[str, list[str]],

@@ -17,6 +17,7 @@ from qrjax._host.inputs.zones import split_zone, written_zone
 from qrjax.data.custom.layout import Layout
 from qrjax.data.custom.unused_columns import UnusedColumns
 from qrjax.data.custom.vendor_layouts import Rule
+from qrjax.data.events.feed import Form
 from qrjax.data.files.cells import Cells, Sheet
 from qrjax.data.instants import NO_DATE, TimeReader
 from qrjax.data.options import Options
@@ -44,7 +45,7 @@ def chosen_rows(
         return TimeReader(columns["time"], columns.get("date"), options.hours, day, zone)
 
     # The venues of a consolidated market are all read, unless one is asked for.
-    takes_all_venues = layout.vendor.is_by_venue or not layout.form
+    takes_all_venues = layout.vendor.is_by_venue or layout.form == Form.TRADES
     venue = None if takes_all_venues and options.publisher is None else columns.get("venue")
     unused = UnusedColumns(layout.unused)
     own: TimeReader | None = None

@@ -36,6 +36,7 @@ class Form(StrEnum):
     LEVELS = auto()
     SNAPSHOTS = auto()
     EVENTS = auto()
+    TRADES = auto()
 
 
 def queue_sizes(shares: Int[np.ndarray, "*a"]) -> Int32[np.ndarray, "*a"]:

@@ -50,8 +50,8 @@ class Placeholders:
                 self._recent = np.zeros((2, 0))
             if len(rows):
                 quotes = np.concatenate([self._recent, [bid[rows], ask[rows]]], axis=1)
-                widest = _widest_spread(*quotes)
-                is_sound = _is_sound(*quotes, widest)
+                widest = _widest_spread(quotes[0], quotes[1])
+                is_sound = _is_sound(quotes[0], quotes[1], widest)
                 self._recent = quotes[:, np.flatnonzero(is_sound)[-_NEIGHBOURS:]]
                 verdict.is_placeholder[rows] = ~is_sound[-len(rows) :]
                 verdict.widest[today] = widest

@@ -5,6 +5,7 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
+from tests.data.custom.test_other_vendors import book_of
 from tests.data.samples import CASES, events, opened, refused
 
 
@@ -73,6 +74,18 @@ def test_the_books_of_another_phase_make_a_gap(quotes, trades, column):
     table = events(book, trades=trades, columns=f"keep:{column}=open")
     assert (table["ask_price"] - table["bid_price"]).max() < 5
     assert table["after_gap"].sum() == 2
+
+
+def test_updates_of_another_phase_still_build_the_book():
+    book = book_of((1, "a", 100, 11), (2, "b", 99, 40), (3, "b", 99, 45))
+    table = events(
+        book.assign(phase=np.where(book["time"] == 36_002, 1, 2)), columns="keep:phase=2"
+    )
+    assert table[["size", "bid_1", "after_gap"]].to_numpy().tolist() == [
+        [1, 10, True],
+        [5, 40, True],
+    ]
+    refused(book.assign(OrderRef=book.index), "single orders")
 
 
 def test_columns_that_cannot_change_the_answer_are_no_obstacle(quotes, trades, expected):
