@@ -29,9 +29,9 @@ _LAW: dict[str, Any] = {"ls": "--", "color": "black", "lw": 1}
 @figure_of.register
 def impact_figure(study: ImpactStudy) -> Figure:
     normalisable = all(curve.has_clear_peak for curve in study.curves.values())
-    figure, axes = new_figure(
-        f"{study.market.label}: {study.curve.order}", 3 if normalisable else 1
-    )
+    anchor = study.market.anchor
+    market = f"{study.market.label} at Y = {anchor.y:.3g}" if anchor else study.market.label
+    figure, axes = new_figure(f"{market}: {study.curve.order}", 3 if normalisable else 1)
     plot_impact_path(study, axes[0])
     if normalisable:
         plot_impact_path(study, axes[1], normalised=True)

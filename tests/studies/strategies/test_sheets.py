@@ -6,6 +6,7 @@ import re
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import qrjax
@@ -96,6 +97,16 @@ def test_nobody_is_paid_by_the_mark_of_their_last_position(anchored):
         assert np.median(np.abs(ticks)) < 1.5
         assert_agree((row["pnl_mean"], row["pnl_stderr"]), mean_of(without_luck(accounts)))
     assert small.accounts[1]["pnl"].std() > 2 * small.accounts[0]["pnl"].std()
+
+
+@pytest.mark.slow
+def test_on_a_real_day_the_last_position_is_worth_that_days_price(anchored):
+    seconds = np.arange(41.0)
+    day = qrjax.follow(anchored, pd.Series(30 + 0.01 * np.minimum(seconds, 10), seconds))
+    final = qrjax.trade(day, Painter(), 20.002, 16, venue=Venue(latency=0, race=NoRace())).final
+    worth = (final["fair_pnl"] - final["cash"]) / final["position"]
+    assert worth == pytest.approx(30.10, abs=0.01)
+    assert np.mean((final["pnl"] - final["cash"]) / final["position"]) > 30.12
 
 
 @pytest.mark.parametrize(
