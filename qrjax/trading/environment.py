@@ -15,9 +15,7 @@ from qrjax.engine.path import run_to_horizon, start_path
 from qrjax.engine.record import time_at
 from qrjax.engine.setup import Path, Setup
 from qrjax.engine.step import Flag, World
-from qrjax.market.loading import load
 from qrjax.market.market import Market
-from qrjax.market.requirements import require_recorded
 from qrjax.model.book import Int
 from qrjax.model.events import MAX_SHARES
 from qrjax.model.influences.feedback import Scalar
@@ -27,6 +25,7 @@ from qrjax.model.numerics.pytree import as_array, pytree, select
 from qrjax.model.numerics.time import Time
 from qrjax.model.parameters import Parameters
 from qrjax.trading.agents.children import ChildOrders
+from qrjax.trading.learning.markets import market_for_episodes
 
 Observation = Float32[Array, "7"]
 
@@ -68,10 +67,9 @@ class ExecutionEnv:
         clock: str | Clock = "mixture",
     ) -> "ExecutionEnv":
         steps = arguments.count("steps", steps, most=100_000)
-        market, duration = load(market), arguments.seconds("duration", duration)
-        require_recorded(market, duration)
+        duration = arguments.seconds("duration", duration)
         return cls(
-            market.for_run(duration).parameters(clock, signal),
+            market_for_episodes(market, duration).parameters(clock, signal),
             Time.of(np.linspace(0, duration, steps + 1)),
             as_array(arguments.count("shares", shares, most=MAX_SHARES), np.int32),
             as_array(arguments.direction(side), np.int32),

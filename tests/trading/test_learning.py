@@ -10,7 +10,7 @@ import pytest
 import qrjax
 from qrjax import Action, QrjaxError, QrjaxWarning, Venue
 from qrjax.engine import path_key, simulate_path
-from qrjax.trading import Box, MarketMaker, TradingEnv, execution, market_making
+from qrjax.trading import Box, ExecutionEnv, MarketMaker, TradingEnv, execution, market_making
 
 VENUE, PATHS = Venue(maker_fee=-0.002, taker_fee=0.003), 130
 
@@ -37,13 +37,18 @@ def shy(limit, seen):
 
 
 @pytest.mark.slow
-def test_rewards_add_up_to_the_pnl_of_trade_beside_a_rival(anchored):
+def test_rewards_add_up_to_the_pnl_of_trade_less_closing_beside_a_rival(anchored):
     rival = MarketMaker(order_size=3.0), Venue(latency=1e-3)
     env = market_making(anchored, 30, events=20, venue=VENUE, rivals=[rival])
     reward, done, info = play(env, shy, 0.3, 600)
     mine, _ = qrjax.trade(anchored, [(env.strategy(shy, 0.3), VENUE), rival], 30, PATHS)
     assert mine.final["volume"].mean() > 100
-    np.testing.assert_allclose(reward.sum(1), mine.final["pnl"], atol=5e-3)
+    closing = info["closing"][np.arange(PATHS), done.argmax(1)]
+    np.testing.assert_allclose(reward.sum(1), mine.final["pnl"] - closing, atol=5e-3)
+    half_a_tick_and_the_fee = 0.005 + 0.003
+    assert (closing >= half_a_tick_and_the_fee * abs(mine.final["position"]) - 1e-4).all()
+    assert closing.mean() > 1 and not info["closing"][~done].any()
+    assert (info["truncated"] == done).all() and not info["terminated"].any()
 
     again = info["time"][:, 1:][done[:, :-1]]
     assert (info["time"][done] == 30).all()
@@ -125,6 +130,8 @@ def test_a_wrong_function_is_named_before_compiling(msft, change, message):
 def test_only_the_papers_model_warns_a_learner_of_free_money(msft, anchored):
     with pytest.warns(QrjaxWarning, match="free money"):
         TradingEnv(msft, 5, **TASK)
+    with pytest.warns(QrjaxWarning, match="free money"):
+        ExecutionEnv.create(msft, 100)
     with warnings.catch_warnings(action="error", category=QrjaxWarning):
         TradingEnv(anchored, 5, **TASK)
 

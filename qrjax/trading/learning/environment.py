@@ -4,7 +4,6 @@ import dataclasses
 import math
 from collections.abc import Callable, Sequence
 from functools import partial
-from operator import attrgetter
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -14,7 +13,7 @@ from jaxtyping import Array, PRNGKeyArray
 
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
-from qrjax._host.inputs.arguments import Duration, doubt
+from qrjax._host.inputs.arguments import Duration
 from qrjax.engine.lanes import Lanes, block_for, in_blocks, put, taken, without_derivative
 from qrjax.engine.leg import Each
 from qrjax.engine.path import checked_key, is_running, start_path, start_paths
@@ -23,10 +22,9 @@ from qrjax.engine.step import Flag
 from qrjax.engine.turns import run_evenly, run_out
 from qrjax.errors import QrjaxError
 from qrjax.fusion import fused, hinted, hints_for
-from qrjax.market.loading import load
 from qrjax.market.market import Market
-from qrjax.market.requirements import require_recorded
 from qrjax.model.book import Int
+from qrjax.model.events import MAX_SHARES
 from qrjax.model.influences.fair_price import FairPrice
 from qrjax.model.influences.protocol import Scalar
 from qrjax.model.influences.signal import Signal
@@ -36,6 +34,8 @@ from qrjax.model.numerics.time import Time
 from qrjax.trading.agents.crowd import Crowd
 from qrjax.trading.agents.trader import SHORTEST_TIMER, Trader
 from qrjax.trading.check import MAX_SLOTS, check_strategy, view_shapes
+from qrjax.trading.learning.closing import sweep_cost
+from qrjax.trading.learning.markets import market_for_episodes
 from qrjax.trading.learning.spaces import Box, Discrete, Space
 from qrjax.trading.learning.task import Step, Task
 from qrjax.trading.seating import seated
@@ -52,6 +52,8 @@ class EnvParams(NamedTuple):
     setup: Setup
     max_steps_in_episode: Int
     """With steps of events it is only what the mean rate of events gives."""
+    step_limit: Int | None = None
+    """If given, an episode is truncated after so many steps."""
 
 
 class EnvState(NamedTuple):
@@ -61,11 +63,16 @@ class EnvState(NamedTuple):
     """The steps taken in this episode."""
 
 
+def _pnl_after_closing(step: Step) -> Scalar:
+    return step.pnl - step.closing
+
+
 class TradingEnv:
-    """A market in which you trade step by step, with the interface of a gymnax environment.
+    """A market in which you trade step by step.
 
     Its methods are pure functions, for use under `jit`, `vmap` and `scan`. Orders, fees, latency,
-    races and places in the queue work as they do for any `Strategy`.
+    races and places in the queue work as they do for any `Strategy`. `qrjax.gymnax` and `qrjax.gym`
+    give it the interfaces of gymnax and Gymnasium.
 
     Args:
         market: A market, a model file or a preset's name.
@@ -73,8 +80,11 @@ class TradingEnv:
         observe: From a `View` to an array, or to a dict of arrays.
         act: From an action and a `View` to an `Action`.
         actions: How many discrete actions there are, or a `Box` of continuous ones.
-        reward: From a `Step` to a number. By default it is the change of the P&L, in currency.
+        reward: From a `Step` to a number. By default it is the change of the P&L in currency,
+            less the cost of closing the position at the end.
         is_over: From a `View` to whether the episode ends early.
+        final_position: The signed shares that an episode must end with. What is missing then is
+            traded in the book, at the cost `Step.closing`.
         step: The time between decisions; by default a second.
         events: In its place, the number of market events between decisions.
         slots: How many orders may rest at once.
@@ -94,8 +104,9 @@ class TradingEnv:
         observe: Callable[[View], Any],
         act: Callable[[Any, View], Action],
         actions: int | Space,
-        reward: Callable[[Step], Any] = attrgetter("pnl"),
+        reward: Callable[[Step], Any] = _pnl_after_closing,
         is_over: Callable[[View], Any] | None = None,
+        final_position: int = 0,
         step: Duration | None = None,
         events: int | None = None,
         slots: int = 0,
@@ -106,7 +117,7 @@ class TradingEnv:
         clock: str | Clock = "mixture",
     ) -> None:
         duration = arguments.seconds("duration", duration)
-        require_recorded(market := load(market).for_run(duration), duration)
+        market = market_for_episodes(market, duration)
         for name, function in {"observe": observe, "act": act, "reward": reward}.items():
             if not callable(function):
                 raise QrjaxError(f"{name} must be a function, not {function!r:.60}.")
@@ -130,17 +141,19 @@ class TradingEnv:
             )
         space = actions if isinstance(actions, Space) else Discrete(actions)
         slots = arguments.count("slots", slots, 0, MAX_SLOTS)
-        self._task = Task(observe, act, reward, is_over, space, slots, duration, *timing, latency)
+        final_position = arguments.count("final_position", final_position, -MAX_SHARES, MAX_SHARES)
+        if isinstance(venue, Venue) and abs(final_position) > venue.max_position:
+            raise QrjaxError(
+                f"An order of {abs(final_position):,} shares cannot be finished at a venue whose "
+                f"max_position is {venue.max_position:,}. Raise that, or trade fewer shares."
+            )
+        self._task = Task(
+            observe, act, reward, is_over, space, slots, duration, *timing, latency, final_position
+        )
         self._observed = self._task.check(view_shapes(market, slots))
         self._steered = self._task.strategy_class("Steered", lambda action, _: action, __name__)
         self._policies: dict[Any, type] = {}
 
-        if not market.anchor:
-            doubt(
-                f"{market.name} is the paper's model, in which some round trips make free money, "
-                "and a learner may find them. Train on an anchored market, such as "
-                "msft-2012-anchored."
-            )
         crowd, signal = seated(
             market,
             [(self._steered(weights=np.zeros(space.shape, space.dtype)), venue), *_listed(rivals)],
@@ -153,6 +166,8 @@ class TradingEnv:
         )
         self.market = market
         """The one that it was made for."""
+        self.events = events
+        """Between decisions; or None if a step is a length of time."""
         self.default_params = EnvParams(setup, np.int32(math.ceil(steps - 0.01)))  # type: ignore[arg-type]
         """What each method takes if it is given no `params`."""
 
@@ -195,8 +210,9 @@ class TradingEnv:
                 f"state is a {type(state).__name__}. `reset` returns the observation first, and "
                 "then the state."
             )
-        setup, task = (params or self.default_params).setup, self._task
-        setup, action, first = without_derivative((setup, task.checked(action), state.path))
+        params = params or self.default_params
+        task = self._task
+        setup, action, first = without_derivative((params.setup, task.checked(action), state.path))
         with hinted(hints_for(jax.default_backend())):
             path = fused(partial(_decided, setup), first.world.key[0])(first, action)
         if task.events is None:
@@ -205,14 +221,20 @@ class TradingEnv:
             path = run_evenly(_until_asked, setup, path, task.events + _STEPS_FOR_ORDERS)
 
         before, after = _view(setup, first), _view(setup, path)
-        done = ~is_running(setup, path)
-        done = done | task.is_over(after) if task.is_over else done
+        is_late = ~is_running(setup, path)
+        is_over = task.is_over(after) if task.is_over else False
+        is_cut = params.step_limit is not None and state.time + 1 >= params.step_limit
+        done = is_late | is_over | is_cut
+        terminated = is_late & task.has_deadline(after) | is_over
+        closing = _closing(setup, path, jnp.where(done, task.final_position - after.position, 0))
         (luck_before, gap_before), (luck, gap) = _fair(setup, first), _fair(setup, path)
         pnl, luck = after.net_pnl - before.net_pnl, luck - luck_before
         edge = pnl - luck + after.position * gap - before.position * gap_before
-        step = Step(before, after, pnl, luck, jnp.float32(edge), gap, done)
+        step = Step(before, after, pnl, luck, jnp.float32(edge), gap, done, closing)
         info = {"pnl": step.pnl, "luck": luck, "position": after.position, "time": after.time}
-        info |= {"volume": after.bought + after.sold, "discount": jnp.float32(~done)}
+        info |= {"volume": after.bought + after.sold, "closing": closing}
+        info |= {"terminated": terminated, "truncated": done & ~terminated}
+        info["discount"] = jnp.float32(~terminated)
         reward = jnp.float32(task.reward(step))
         return task.observation(after), EnvState(path, state.time + 1), reward, done, info
 
@@ -222,14 +244,21 @@ class TradingEnv:
         """The next observation, state and reward, whether the episode is over, and details.
 
         An episode that is over starts anew from `key`. Its last observation is then the
-        `final_observation` among the details.
+        `final_observation` among the details, and `terminated` or `truncated` says how it ended.
         """
         last, state, reward, done, info = self.step_env(key, state, action, params)
+        observation, state = self.reset_where(key, state, done, params)
+        return observation, state, reward, done, info | {"final_observation": last}
+
+    def reset_where(
+        self, key: PRNGKeyArray, state: EnvState, is_over: Flag, params: EnvParams | None = None
+    ) -> tuple[Any, EnvState]:
+        """`reset` if the episode `is_over`. Under `vmap`, the others cost next to nothing."""
         setup = without_derivative((params or self.default_params).setup)
-        ending = _Ending(state.path, jax.random.key_data(checked_key(key)), done)
+        ending = _Ending(state.path, jax.random.key_data(checked_key(key)), is_over)
         path = in_blocks(_restarted, setup, ending, _restarted_by_blocks).path
-        state, info["final_observation"] = EnvState(path, jnp.where(done, 0, state.time)), last
-        return self._task.observation(_view(setup, path)), state, reward, done, info
+        state = EnvState(path, jnp.where(is_over, 0, state.time))
+        return self._task.observation(_view(setup, path)), state
 
     reset_env = reset
 
@@ -280,6 +309,13 @@ def _fair(setup: Setup, path: Path) -> tuple[Scalar, Scalar]:
     seat, gap = path.agent.seats[0], fair.lean(walk, path.book) + path.book.imbalance / 2
     luck = -seat.paid.add_product(-seat.desk.account.position, walk.level).to_float()
     return jnp.float32(fair.unit * tick * luck), jnp.float32(tick * gap)
+
+
+def _closing(setup: Setup, path: Path, shares: Int) -> Scalar:
+    """In currency. No latency or race keeps these shares from trading."""
+    trader = _crowd(setup).traders[0]
+    ticks = sweep_cost(setup.params, path.world, path.agent.seats[0].desk.orders, shares)
+    return jnp.float32(trader.tick_value * ticks + trader.taker_fee * jnp.float32(jnp.abs(shares)))
 
 
 def _decided(setup: Setup, path: Path, action: Any) -> Path:

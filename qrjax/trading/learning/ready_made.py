@@ -56,6 +56,7 @@ def market_making(
 
     Returns:
         The environment. Its reward is the change of the P&L in currency, less the cost of risk.
+        At the end, the position is closed by a market order.
     """
     market = load(market)
     size = arguments.count("order_shares", order_shares or market.mes[0], most=MAX_SHARES)
@@ -78,7 +79,7 @@ def market_making(
     def reward(step: Step) -> Scalar:
         risk = (step.after.position / most) ** 2 * (step.after.time - step.before.time)
         edge = step.edge - step.is_last * step.after.position * step.gap
-        return (edge if without_luck else step.pnl) - aversion * risk
+        return (edge if without_luck else step.pnl) - step.closing - aversion * risk
 
     timing: dict[str, Any] = {} if "step" in options else {"events": 10}
     task: dict[str, Any] = {"observe": observe, "act": act, "reward": reward, "slots": 2}
@@ -118,7 +119,8 @@ def execution(
 
     Returns:
         The environment. Its rewards add up to minus the cost against the arrival mid, in ticks a
-        share and after fees. Anything left at the end is charged the best price.
+        share and after fees. Anything left at the end is bought or sold by a market order, which
+        no latency or race stops.
     """
     market, sign = load(market), arguments.direction(side)
     total = arguments.unsigned_shares("shares", shares, MAX_SHARES)
@@ -148,7 +150,7 @@ def execution(
             gain = x.edge + sign * left * x.gap
         else:
             gain = x.pnl - sign * total * tick * (x.after.book.mid - x.before.book.mid)
-        return (gain - left * x.after.book.spread * tick / 2) / (total * tick)
+        return (gain - x.closing) / (total * tick)
 
     def is_over(view: View) -> Any:
         return sign * view.position >= total
@@ -161,10 +163,12 @@ def execution(
         "act": act,
         "reward": reward,
         "is_over": is_over,
+        "final_position": sign * total,
         "slots": 1,
+        "latency": 0.0,
     }
     return TradingEnv(
-        market, duration, actions=len(_TAKES), step=step, venue=venue, latency=0.0, **task | options
+        market, duration, actions=len(_TAKES), step=step, venue=venue, **task | options
     )
 
 

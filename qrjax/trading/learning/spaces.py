@@ -1,4 +1,4 @@
-"""The sets that actions and observations come from, with the members that gymnax's have."""
+"""The sets that actions and observations come from."""
 
 from dataclasses import dataclass
 from typing import Any, ClassVar

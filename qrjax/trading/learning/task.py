@@ -34,6 +34,9 @@ class Step(NamedTuple):
     """The fair price less the mid after the step, for one share; or 0."""
     is_last: Flag
     """Whether the episode ends here."""
+    closing: Scalar
+    """At the last step, what the market order that leaves the `final_position` pays beyond the mid,
+    with its fee; otherwise 0. It is no part of `pnl` or `edge`, so a reward subtracts it."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -49,9 +52,19 @@ class Task:
     events: int | None
     latency: float | None = None
     """That its strategies have, unless a venue sets one."""
+    final_position: int = 0
 
     def observation(self, view: View) -> Any:
         return jax.tree.map(jnp.float32, self.observe(view))
+
+    def has_deadline(self, last: View) -> Flag:
+        """Whether the end of the time belongs to the task, or only cuts short an endless one.
+
+        It does if shares must be traded by then, or if the agent can see it coming.
+        """
+        at_start = self.observation(last._replace(time=jnp.zeros_like(last.time)))
+        differences = jax.tree.map(lambda a, b: jnp.any(a != b), self.observation(last), at_start)
+        return jnp.stack(jax.tree.leaves(differences)).any() | (self.final_position != 0)
 
     def orders(self, action: Any, view: View) -> Action:
         """With the timer for the next decision. The last one sets it beyond the end."""
@@ -128,7 +141,7 @@ class Task:
 
         number, is_over = jnp.float32(0), self.is_over
         traced("act", act, jax.ShapeDtypeStruct(self.actions.shape, self.actions.dtype), view)
-        step = Step(view, view, number, number, number, number, jnp.bool_(False))
+        step = Step(view, view, number, number, number, number, jnp.bool_(False), number)
         traced("reward", lambda x: single("reward", self.reward(x), "fiu", "one number"), step)
         if is_over:
             traced("is_over", lambda x: single("is_over", is_over(x), "b", "one truth value"), view)
