@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: demo test test-slow test-long test-oldest examples docs lint
+.PHONY: demo test test-slow test-long test-oldest test-gymnasium examples docs lint
 
 demo: $(VENV)/.installed
 	$(BIN)/qrjax demo
@@ -18,6 +18,11 @@ test-long: $(VENV)/.installed-dev
 
 test-oldest: $(VENV)-oldest/.installed
 	$(VENV)-oldest/bin/pytest -n 2 -m "not example and not slow or oldest" --ignore tests/test_examples.py
+
+# gymnax holds Gymnasium below its newest release, so that one is installed beside the others.
+test-gymnasium: $(VENV)/.installed-dev
+	$(BIN)/python -m pip install --upgrade --no-deps --target $(VENV)/newest gymnasium
+	PYTHONPATH=$(VENV)/newest $(BIN)/pytest -m "" tests/trading/test_gymnasium.py
 
 examples: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist=load -m "example and not long" tests/test_examples.py

@@ -1,12 +1,9 @@
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
-from gymnasium.utils.env_checker import check_env
 
 import qrjax
 from qrjax.engine import path_key
-from qrjax.gym import GymEnv, GymVectorEnv
 from qrjax.trading import ExecutionEnv
 
 
@@ -32,21 +29,3 @@ def test_the_rewards_of_a_twap_are_the_metaorder_studys_cost(msft, env):
     assert -rewards.sum(1).mean() == pytest.approx(cost.value, abs=1e-3)
     assert done[0].tolist() == [False, False, False, True, True]
     assert not rewards[:, 4].any()
-
-
-@pytest.mark.filterwarnings("ignore:.*Box", "ignore:.*not having a spec")
-def test_gymnasiums_own_checks(env):
-    check_env(GymEnv(env))
-
-
-@pytest.mark.slow
-def test_the_vector_wrapper_resets_after_the_last_step(env):
-    envs = GymVectorEnv(env, 8)
-    first, _ = envs.reset(seed=1)
-    for step in range(5):
-        observations, rewards, over, _, _ = envs.step(envs.action_space.sample())
-        assert observations in envs.observation_space
-        assert over.tolist() == [step == 3] * 8
-    assert not rewards.any()
-    assert (observations[:, 0] == 1).all()
-    np.testing.assert_array_equal(envs.reset(seed=1)[0], first)
