@@ -40,6 +40,19 @@ OTHERS = {
     "a future": (40, 6e4, 40),
 }
 """σ in ticks and V in shares, both of an hour, and D."""
+ASSETS = {
+    "the README's stock": (27, 0.01, 30e6, 0.016, 8000, "09:30-16:00"),
+    "a quiet future": (4800, 0.25, 58e3, 0.0015, 39, "09:30-16:00"),
+    "an index future": (5200, 0.25, 1.4e6, 0.011, 28, "18:00-17:00"),
+    "a metal future": (2100, 0.1, 190e3, 0.009, 6, "18:00-17:00"),
+    "a grain future": (450, 0.25, 140e3, 0.014, 95, "08:30-13:20"),
+    "a short rate future": (95, 0.005, 300e3, 0.0005, 20_000, "17:00-16:00"),
+    "a cheap stock": (2.4, 0.01, 45e6, 0.02, 900_000, "09:30-16:00"),
+    "a steady stock": (8, 0.01, 60e6, 0.01, 50_000, "09:30-16:00"),
+    "a stock that trades little": (11, 0.01, 250e3, 0.022, 1300, "09:30-16:00"),
+    "a $500 stock at a coarse tick": (500, 0.2, 3e6, 0.015, 600, "09:30-16:00"),
+}
+"""Made-up figures: price, tick, daily volume, daily volatility, depth and hours."""
 ORDERS = ("1% by TWAP", "1% passively", "10% by TWAP", "10% passively")
 
 
@@ -51,7 +64,7 @@ def built(volatility: float, volume: float, depth: float, **more: Any) -> qrjax.
 def shown(market: qrjax.Market) -> np.ndarray:
     """σ, V and D, over steps of about 8,000 events."""
     step = 8000 * 3600 / market.events_per_hour
-    run = qrjax.simulate(market, 6 * step, 1024, record=step, seed=5)
+    run = qrjax.simulate(market, 6 * step, 512, record=step, seed=5)
     grid = {name: np.reshape(x, (run.paths, -1)) for name, x in run.recorded.items()}
     depth = (grid["bid_1"] + grid["ask_1"])[:, 1:].mean() / 2
     variance = np.mean(np.diff(grid["mid"]) ** 2) * 3600 / step
@@ -73,16 +86,15 @@ def compared(name: str, found: np.ndarray, full: np.ndarray) -> None:
 
 def figures() -> None:
     header("Figures of", "σ² D / V", "σ", "V", "D", "Seconds")
+    names = ("price", "tick", "daily_volume", "daily_volatility", "depth", "hours")
     built(*REAL["MSFT"])
-    for name, stated in (REAL | OTHERS).items():
-        started, market = time.perf_counter(), built(*stated)
-        seconds, ratios = time.perf_counter() - started, shown(market) / stated
-        row(
-            name,
-            f"{Figures(*stated).fragility:.2f}",
-            *(f"{x:.2f}" for x in ratios),
-            f"{seconds:.1f}",
-        )
+    for name, values in ASSETS.items():
+        started = time.perf_counter()
+        market = qrjax.build(**dict(zip(names, values, strict=True)))  # type: ignore[arg-type]
+        seconds = time.perf_counter() - started
+        stated = building.Stated(*values[:5]).figures((market.session or Session()).seconds)
+        ratios = (f"{x:.2f}" for x in shown(market) / stated)
+        row(name, f"{stated.fragility:.2f}", *ratios, f"{seconds:.1f}")
 
 
 def stress() -> None:

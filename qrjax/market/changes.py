@@ -27,17 +27,22 @@ def honest(old: "Market", new: "Market", given: set[str]) -> dict[str, Any]:
     if "latency" in changed and "provenance" not in given:
         provenance.pop("clock_step_s", None)  # which says that no latency is known
 
-    if "price" in changed and not 0.1 < abs((new.price + 0.5) / (old.price + 0.5)) < 10:
-        doubt(f"price is the first bid in ticks, so paths now start at {new.price * new.tick:g}.")
+    if "price" in changed and "tick" not in given:
+        _refuse_price_in_currency(old, new)
+    if {"price", "tick"} & {*changed} and "provenance" not in given:
+        provenance.pop("stated", None)  # its volatility was a share of the old price
 
     causes = [name for name in changed if name in _DECIDE_THE_RATES]
     if abs(np.mean(new.daily_profile) / np.mean(old.daily_profile) - 1) > 0.02:
         causes.append("daily_profile")
-    if new.anchor and {*_ACTIVITY} & {*changed}:
-        doubt(
-            f"{new.name} is anchored, so daily_profile and day_deviation only speed its events up "
-            "and slow them down, from a random time of day. Its volatility and law stay flat. "
-            "For a whole day, give it a profile with qrjax.stress."
+    if old.anchor and new.anchor and old.anchor.volatility != new.anchor.volatility:
+        causes.append("the anchor's volatility")
+    is_flat = tuple(new.daily_profile) == (1,) and not new.day_deviation
+    if new.anchor and {*_ACTIVITY} & {*changed} and not is_flat:
+        raise QrjaxError(
+            f"{new.name} is anchored, so daily_profile and day_deviation would change the pace of "
+            "its events, while its volatility and law stay flat. Give `profile` or "
+            "`day_deviation` to qrjax.stress instead."
         )
     if (rates := [name for name in changed if name in _RATES]) and not causes:
         if OUTDATED not in old.provenance:
@@ -65,6 +70,18 @@ def _refuse_idle(market: "Market", changed: list[str]) -> None:
     ):
         if applies and (idle := [name for name in changed if name in names]):
             raise QrjaxError(f"{idle[0]} would not change the paths of {market.name}: {reason}.")
+
+
+def _refuse_price_in_currency(old: "Market", new: "Market") -> None:
+    def is_about(price: float) -> bool:
+        return abs(price) / 2 < abs(new.price) < 2 * abs(price)
+
+    if is_about(old.price * old.tick) and not is_about(old.price):
+        raise QrjaxError(
+            f"price is the first bid in ticks, so paths would start at {new.price * new.tick:g}. "
+            f"For a price of {new.price:g} in currency, give {round(new.price / new.tick)}. If you "
+            "do mean ticks, give the tick too."
+        )
 
 
 def _is_same(old: Any, new: Any) -> bool:

@@ -150,11 +150,14 @@ def test_a_change_that_the_paths_would_ignore_is_refused(anchored, msft):
         (lambda: anchored.replace(sizes=anchored.sizes[..., ::-1]), "come from its order_flow"),
         (lambda: anchored.with_impact(tau=5), "an impact law takes"),
         (lambda: day.replace(day_deviation=0.3), "pace of the day"),
+        (lambda: anchored.replace(daily_profile=(3.0,) + (1.0,) * 12), "law stay flat"),
+        (lambda: anchored.replace(day_deviation=0.3), "to qrjax.stress instead"),
+        (lambda: anchored.replace(price=35), "in currency, give 3500"),
+        (lambda: anchored.replace(tick=0.25).replace(price=800), "in currency, give 3200"),
     ]:
         with pytest.raises(qrjax.QrjaxError, match=cause):
             change()
-    with pytest.warns(qrjax.QrjaxWarning, match="volatility and law stay flat"):
-        anchored.replace(daily_profile=(3.0,) + (1.0,) * 12)
+    assert anchored.replace(price=35, tick=0.01).price == 35
 
 
 def test_rates_that_a_change_outdates_say_so(msft):

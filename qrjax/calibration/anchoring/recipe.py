@@ -11,7 +11,7 @@ from qrjax.calibration.anchoring.anchor import anchored, bearing, first_anchor
 from qrjax.calibration.anchoring.evidence import Evidence
 from qrjax.calibration.anchoring.rhythm import Rhythm
 from qrjax.calibration.anchoring.spells import clustered
-from qrjax.calibration.building.shaping import rehearsed, with_session
+from qrjax.calibration.building.shaping import with_session
 from qrjax.calibration.events.bounded_sample import sample_table
 from qrjax.calibration.events.observations import observe
 from qrjax.calibration.order_flow.clustering import at_mean_pace
@@ -91,7 +91,7 @@ class FlowSample:
         market = clustered(market, self._waits * self._paces, prices)
         market = anchored(market, wanted, FOR_A_FIT, progress)
         if self._rhythm:
-            market = rehearsed(with_session(market, self._rhythm.session))
+            market = with_session(market, self._rhythm.session)
         return bearing(market)
 
 

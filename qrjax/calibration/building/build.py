@@ -1,6 +1,7 @@
 """A market from five figures."""
 
 import dataclasses
+import math
 from collections.abc import Sequence
 from functools import cache
 from pathlib import Path
@@ -10,12 +11,11 @@ import numpy as np
 
 from qrjax import __version__
 from qrjax._host.inputs import arguments
-from qrjax._host.inputs.arguments import doubt
 from qrjax.calibration.anchoring.anchor import bearing
-from qrjax.calibration.building.figures import Figures, doubts, misses
+from qrjax.calibration.building.figures import MOST_FRAGILE, STEADIEST, Figures
 from qrjax.calibration.building.profiles import session_of
 from qrjax.calibration.building.scaling import rescaled
-from qrjax.calibration.building.shaping import with_session
+from qrjax.calibration.building.shaping import with_stated_session
 from qrjax.errors import QrjaxError
 from qrjax.market.loading import PRESET_FOLDER, load
 from qrjax.market.market import Market
@@ -30,12 +30,18 @@ _PRESET = "msft-2012-anchored"
 """The one donor whose feed shows the exchange's latency."""
 _FLICKERING = 2.5
 """The mid's variance over 10 s, over the fair price's."""
-_FURTHEST_MISS = 20.0
 _WIDEST_GAP = 0.6
 """In ticks. Beyond about this, a forecast earns more than on any real tape."""
 _BUSIEST = 250_000
 """Events an hour: somewhat more than any donor has."""
-_LARGEST_BARE_VOLATILITY, _USUAL_VOLATILITY = 0.2, 0.1
+_LARGEST_BARE_VOLATILITY = 0.2
+_USUAL_VOLATILITY = 0.05
+_MANY_ORDERS = 1000
+"""A best queue of so many shares holds many orders, which would step ahead if there were room."""
+_MOST_FRAGILE_IF_THIN = 4.0
+"""Beyond it, a thinner queue is a few orders at the edge of a spread of several ticks."""
+_FAST = 300.0
+"""A daily volatility in ticks. Beyond it the spread opens at an ever lower fragility."""
 
 
 def build(
@@ -47,7 +53,7 @@ def build(
     depth: float,
     profile: Any = None,
     hours: str | None = None,
-    day_deviation: float | str = 0.0,
+    day_deviation: float | str | None = None,
     name: str = "built-market",
     multiplier: float | None = None,
 ) -> Market:
@@ -67,34 +73,30 @@ def build(
         profile: The shape of the day: "us" for the usual one of US stocks, another market's
             `session`, or a table with a row for each equal period, of `volume` and optionally
             `volatility`, `depth` and the `time` at which it starts. By default the day is flat.
-        hours: The session, as in "09:30-11:30,13:00-15:00"; by default "09:30-16:00".
+        hours: The session, as in "09:30-11:30,13:00-15:00"; by default "09:30-16:00". The daily
+            figures are spread over it, so give a future's own, as in "18:00-17:00".
         day_deviation: The standard deviation of the log of a day's volume, with which its variance
-            moves in step. By default every day is alike.
+            moves in step. By default every day is alike, unless `profile` is a session.
         name: What results call the market.
         multiplier: For a future: what a contract gains, in currency, when its price rises by 1.
 
     Returns:
-        The market. It gets a warning if the figures do not describe a large-tick asset.
+        The market. Its impact law has exactly the stated volume and volatility.
+
+    Raises:
+        QrjaxError: If the figures are not those of an asset whose spread is about one tick.
     """
-    session = session_of(profile, hours, day_deviation or None, Session())
+    session = session_of(profile, hours, day_deviation, Session())
     stated = Stated.of(price, tick, daily_volume, daily_volatility, depth)
     money = None if multiplier is None else arguments.positive("multiplier", multiplier)
     wanted = stated.figures(session.seconds)
     market = from_donor(nearest(donors(), wanted), wanted, session, str(name))
-    if max(abs(np.log(np.divide(Figures.of(market), wanted)))) > np.log(_FURTHEST_MISS):
-        raise QrjaxError(
-            f"No large-tick book has these figures. {' '.join(doubts(wanted))} The nearest has a "
-            "depth of "
-            f"{market.depth:,.0f}. Depth and volume are both in shares, and not in round lots."
-        )
-    notes = [*doubts(wanted), *market.provenance["warnings"]]
-    for note in notes:
-        doubt(note)
-    provenance = {"stated": str(stated), **market.provenance, "warnings": notes}
+    provenance = {"stated": str(stated), **market.provenance}
     return dataclasses.replace(
         market,
         tick=stated.tick,
-        price=round(stated.price / stated.tick),
+        # A price between two ticks lies inside the first spread.
+        price=math.floor(round(stated.price / stated.tick, 6)),
         multiplier=money,
         provenance=provenance,
     )
@@ -137,7 +139,38 @@ class Stated:
                 f"daily_volume {stated.daily_volume:,.10g} is less than the depth of "
                 f"{stated.depth:,.10g}. Give both in shares, as in 30000000 or 30M."
             )
+        stated._require_large_tick()
         return stated
+
+    def _require_large_tick(self) -> None:
+        day = self.figures(HOUR)  # the fragility is the same in a session of any length
+        most = MOST_FRAGILE if self.depth >= _MANY_ORDERS else _MOST_FRAGILE_IF_THIN
+        most *= min(1, _FAST / day.volatility)
+        moves = f"the price moves by {day.fragility**0.5:.2g} ticks while one best queue trades"
+        if day.fragility > most:
+            raise QrjaxError(
+                f"These figures describe an asset whose spread is several ticks: {moves}, where "
+                f"a spread of one tick allows {most**0.5:.2g}. A built market would price its "
+                f"orders too low. {self._likely_slip()}Give its usual spread as the tick, and the "
+                "shares within one such step of the best price as the depth. Or fit its quotes "
+                "and trades with `qrjax fit`."
+            )
+        if day.fragility < STEADIEST:
+            raise QrjaxError(
+                f"No book is as steady as these figures: {moves}, and by 0.4 to 1.6 in real ones. "
+                "Count depth and daily_volume in one unit and on the same venues: a depth in "
+                "round lots does this, and so does a tick that is wider than the usual spread."
+            )
+
+    def _likely_slip(self) -> str:
+        if self.daily_volatility <= _USUAL_VOLATILITY:
+            return ""
+        return (
+            f"daily_volatility is {100 * self.daily_volatility:.3g}% a day: if you meant "
+            f"{self.daily_volatility:.3g}%, write the % sign, and if it is a year's figure, a "
+            f"day's is about {self.daily_volatility / 252**0.5:.2%}. Otherwise the tick is too "
+            "fine. "
+        )
 
     def figures(self, session_seconds: float) -> Figures:
         hours = session_seconds / HOUR
@@ -160,11 +193,6 @@ def _volatility(given: Any) -> float:
             f"as in {f'{value:g}' if value < 20 and not has_unit else 1.6}%, or as a fraction, as "
             "in 0.016."
         )
-    if value > _USUAL_VOLATILITY:
-        doubt(
-            f"daily_volatility is {value:.0%} a day. If that is a year's figure, a day's is about "
-            f"{value / 252**0.5:.2%}."
-        )
     return value
 
 
@@ -183,21 +211,22 @@ def from_donor(donor: Market, wanted: Figures, session: Session, name: str) -> M
     assert donor.anchor is not None
     anchor = dataclasses.replace(donor.anchor, volatility_stderr=None, observed=(), session=None)
     bare = dataclasses.replace(donor, anchor=anchor)
-    market, found = rescaled(bare, Figures.of(donor), wanted, _restlessness(donor, wanted))
+    scaled = rescaled(bare, Figures.of(donor), wanted, _restlessness(donor, wanted))
     provenance = {
-        "borrowed": f"the mix, sizes and timing of events from {donor.name}, whose σ² D / V is "
-        f"{Figures.of(donor).fragility:.2g} beside {wanted.fragility:.2g} here; the latency from "
-        f"{_PRESET}",
+        "borrowed": f"the order flow and its spread of {scaled.spread:.2f} ticks from "
+        f"{donor.name}, whose σ² D / V is {Figures.of(donor).fragility:.2g} beside "
+        f"{wanted.fragility:.2g} here; the latency from {_PRESET}",
+        **({"missed": scaled.missed} if scaled.missed else {}),
         "origin": donor.provenance["origin"],
         **{key: x for key, x in donor.provenance.items() if key.startswith("forecast_edge")},
         "recipe": "built",
-        "warnings": misses(found, wanted),
+        "warnings": [],
         "qrjax_version": __version__,
     }
     market = dataclasses.replace(
-        market, name=name, latency=donors()[0].latency, provenance=provenance
+        scaled.market, name=name, latency=donors()[0].latency, provenance=provenance
     )
-    return bearing(with_session(market, session))
+    return bearing(with_stated_session(market, session))
 
 
 def _restlessness(donor: Market, wanted: Figures) -> float:

@@ -21,7 +21,10 @@ from qrjax.model.influences.impact_law import HOUR
 from qrjax.model.influences.time_of_day import TimeOfDay
 from qrjax.model.numerics.time import Time
 
-_FRAGILITIES, _MOST_TICKS, _MISS = (0.06, 4.0), 120.0, 0.1
+STEADIEST = 0.02
+MOST_FRAGILE = 12.0
+"""The fragilities that an order flow is taken to. Those of the donors are from 0.18 to 2.3."""
+
 _LOOKS, _EVENTS_A_LOOK = 128, 48
 _SHORT = (1, 2, 4)
 """In looks: the horizons at which the price should move as its fair price does."""
@@ -51,42 +54,6 @@ class Figures(NamedTuple):
         return self.volatility**2 * self.depth / self.volume
 
 
-def doubts(figures: Figures) -> list[str]:
-    """Why no fitted market is like one with these figures, if none is."""
-    volatility, fragility = figures.volatility, figures.fragility
-    if fragility > _FRAGILITIES[1] or volatility > _MOST_TICKS:
-        sign = (
-            f"the price moves by {fragility**0.5:.3g} ticks while one best queue trades, and by "
-            "0.4 to 1.6 in the fitted markets"
-            if fragility > _FRAGILITIES[1]
-            else f"the price moves by {volatility:,.0f} ticks an hour, and by 1 to 54 in the "
-            "fitted markets"
-        )
-        return [
-            f"These figures do not describe a large-tick asset: {sign}. Its real spread is likely "
-            "several ticks, so costs will be too low. Check the tick, the volatility, the volume "
-            "and the depth."
-        ]
-    if fragility < _FRAGILITIES[0]:
-        return [
-            f"The price moves by only {fragility**0.5:.2g} ticks while one best queue trades, and "
-            "by 0.4 to 1.6 in the large-tick markets that were fitted. Check the tick, the "
-            "volatility, the volume and the depth: a depth from one venue with the volume of all "
-            "does this."
-        ]
-    return []
-
-
-def misses(found: Figures, wanted: Figures) -> list[str]:
-    pairs = zip(Figures._fields, found, wanted, strict=True)
-    missed = [f"{a / b:.3g} times the {name}" for name, a, b in pairs if abs(a / b - 1) > _MISS]
-    return (
-        [f"No book has these figures together. This one has {' and '.join(missed)}."]
-        if missed
-        else []
-    )
-
-
 class Measured(NamedTuple):
     """How a market's paths behaved at an average moment, and where they ended."""
 
@@ -102,17 +69,26 @@ class Measured(NamedTuple):
 
 
 def measured(
-    market: Market, paths: int, seed: int, time_of_day: TimeOfDay | None = None
+    market: Market,
+    paths: int,
+    seed: int,
+    time_of_day: TimeOfDay | None = None,
+    seconds: float | None = None,
 ) -> Measured:
-    """From paths of some 6,000 events. Depth leaves out the first quarter, to let it settle."""
+    """From paths of so many `seconds`, or else of some 6,000 events.
+
+    Depth leaves out the first quarter, to let it settle.
+    """
     assert market.anchor is not None
     anchor = market.anchor
     params = market.parameters().without_agent()
     params = dataclasses.replace(
         params, activity=None, time_of_day=time_of_day, fair_price=_brisk(anchor).fair_price()
     )
-    times = np.arange(_LOOKS + 1) * _EVENTS_A_LOOK * HOUR / market.events_per_hour
-    times /= np.asarray(time_of_day.table.volatility)[0] ** 2 if time_of_day else 1
+    if seconds is None:
+        pace = float(time_of_day.table.volatility[0]) ** 2 if time_of_day else 1.0
+        seconds = _LOOKS * _EVENTS_A_LOOK * HOUR / (pace * market.events_per_hour)
+    times = np.linspace(0, seconds, _LOOKS + 1)
 
     def summarise(paths: Path, lanes: range) -> Summary:
         twice_mid, spread, bid, ask, level = (np.asarray(x, float) for x in paths.record.values)

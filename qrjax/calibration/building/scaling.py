@@ -1,6 +1,6 @@
 """Give an anchored market another volatility, volume and depth.
 
-Scaling all sizes and scaling time are exact, and settle two of the three. What is left is the
+The unit of time settles the volatility, and the unit of size the depth. What is left is the
 fragility σ² D / V. It is reached by a few levers on the order flow, with Gauss-Newton steps on
 simulated paths. Of the ways to get there, the steps take one that keeps the spread, and keeps the
 price as near a random walk as it was.
@@ -8,44 +8,41 @@ price as near a random walk as it was.
 
 import dataclasses
 import itertools
-from concurrent.futures import ThreadPoolExecutor
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float64
 
+from qrjax._host.workers import Threads
 from qrjax.calibration.anchoring.adjustments import Adjustment
-from qrjax.calibration.anchoring.anchor import first_pull, step_interval
 from qrjax.calibration.building.figures import Figures, Measured, measured
+from qrjax.calibration.building.units import in_other_sizes, in_other_time, whole_shares
 from qrjax.calibration.tables.stationary_state import with_mirror_images
+from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
-from qrjax.model.events import (
-    ASK_CREATE,
-    ASK_TRADE,
-    BID_CREATE,
-    BID_TRADE,
-    MAX_SHARES,
-    MAX_SIZE,
-    N_EVENTS,
-)
+from qrjax.model.events import ASK_CREATE, ASK_TRADE, BID_CREATE, BID_TRADE, N_EVENTS
 from qrjax.model.next_event.history import EVEN, NO_EVENT, ODD
 
 Vector = Float64[np.ndarray, " n"]
 
-_PATHS, _FINAL_PATHS, _STARTS = 128, 512, 1024
-_MOST_STEPS, _FINAL_RUNS = 8, 4
+_PATHS = 128
+_FINAL_PATHS = 512
+_STARTS = 1024
+_MOST_STEPS = 8
+_MOST_RUNS = 6
 _BEFORE_A_BURST = [*range(BID_TRADE), BID_CREATE, ASK_CREATE, N_EVENTS, N_EVENTS + 1, NO_EVENT]
 """The contexts at a spread of one tick in which the last event was no trade."""
-_COARSE = 20
-"""An MES below which whole shares distort the sizes."""
 _TOLERANCES = np.array([0.01, 0.05, 0.02])
 """Of the logs of the fragility, the restlessness and the spread."""
 _LONGEST_STEP, _PROBE = 1.5, 0.5
 """In units of `_SCALES`."""
-_FURTHEST = 12.0
-"""The largest factor by which the fragility is changed."""
-_SHARED = 0.04
-"""Of the log of the fragility: a misfit up to this is shared between volume and depth."""
+_NEAR = 0.1
+"""The error in the log of a figure from which the final runs take over."""
+_REACHED = 0.025
+"""The same for the end of the search."""
+_WIDEST_SPREAD = 1.6
+_WIDENING = 1.3
+"""A mean spread beyond both so many ticks and this factor on the market's own is a drained book."""
 
 
 class Levers(NamedTuple):
@@ -62,80 +59,154 @@ _SCALES = np.array(Levers(0.8, 0.3, 0.6, 0.6))
 """A move of that size must buy one tolerance of misfit."""
 
 
-def rescaled(
-    market: Market, own: Figures, wanted: Figures, restlessness: float = 0.01
-) -> tuple[Market, Figures]:
-    """The market, which has about its `own` figures, and the figures that it then has.
+class Rescaled(NamedTuple):
+    market: Market
+    spread: float
+    """Its mean, in ticks."""
+    missed: str
+    """What it lacks of the wanted figures, in words. Mostly nothing."""
+
+
+def rescaled(market: Market, own: Figures, wanted: Figures, restlessness: float = 0.01) -> Rescaled:
+    """The market, which has about its `own` figures, with the `wanted` ones.
 
     It keeps its `restlessness`, unless that is less than the one given.
+
+    Raises:
+        QrjaxError: If its order flow cannot give those figures.
     """
-    seeds, x = itertools.count(), np.zeros(len(_SCALES))
-    least = 1 / market.mes[0]  # a median order of one share
-    size = max(wanted.depth / own.depth, least)
-    ends: tuple[Measured, float] | None = None  # of the last run, and the size that it had
-    busier = 1.0  # its events over those expected
-
-    def changed(x: Vector) -> Market:
-        levers = Levers(*x * _SCALES)
-        pace = (wanted.volatility / own.volatility) ** 2 * np.exp(levers.events)
-        odds = Adjustment(cancels_1=levers.cancels, creates=levers.creates)
-        scaled = _in_other_time(
-            _trading(odds.applied(market), levers.trades), pace, busier, wanted.volatility
+    search = _Search(market, own, wanted)
+    search.approach(restlessness)
+    is_reached = search.refine()
+    found = search.last
+    widest = max(_WIDEST_SPREAD, _WIDENING * market.start_books[:, 0].mean())
+    if np.abs(search.errors()).max() > _NEAR or found.spread > widest:
+        raise QrjaxError(
+            f"The order flow of {market.name} cannot give these figures. At best it has "
+            f"{found.figures.volume / wanted.volume:.2f} times the volume, a depth of "
+            f"{found.figures.depth:,.1f} for {wanted.depth:,.1f}, and a spread of "
+            f"{found.spread:.1f} ticks. No order is smaller than one share, so count depth and "
+            "volume in the smallest unit that trades. Or use a coarser tick with the depth within "
+            "it, or fit the asset's own quotes and trades with `qrjax fit`."
         )
-        return _starting(_in_other_sizes(scaled, size), ends, size)
+    if is_reached:
+        search.correct_events()
+        search.correct_size()
+        return Rescaled(search.finished(wanted.depth), found.spread, "")
+    # Volume decides costs, so what cannot be reached is taken from depth.
+    factor = wanted.volume / found.figures.volume
+    search.size *= factor
+    depth = factor * found.figures.depth
+    missed = f"the depth is {depth / wanted.depth:.2f} times that asked for"
+    return Rescaled(search.finished(depth), found.spread, missed)
 
-    def run(paths: int) -> Vector:
-        nonlocal ends, size, busier
-        trial = changed(x)
-        ends = (found := measured(trial, paths, next(seeds))), size
-        size = max(size * _size_factor(found.figures, wanted), least)
-        if paths < _FINAL_PATHS:  # it sets the pull, which the last runs must leave as it is
-            busier *= found.events_per_hour / trial.events_per_hour
-        return _logs(found)
 
-    def slopes_at(x: Vector, here: Vector) -> np.ndarray:
+class _Search:
+    """The market's `levers` and `size`, and the `last` run, from whose ends the next one starts."""
+
+    def __init__(self, market: Market, own: Figures, wanted: Figures) -> None:
+        self.market = market
+        self.wanted = wanted
+        self.pace = (wanted.volatility / own.volatility) ** 2
+        self.levers = np.zeros(len(_SCALES))  # in units of `_SCALES`
+        self.size = wanted.depth / own.depth
+        self.busier = 1.0  # the events of its paths, over those expected
+        self.gain = 1.0  # the share of a run's error that is corrected
+        self.seeds = itertools.count()
+        self.last = measured(self.trial(self.levers, None), 2 * _PATHS, next(self.seeds))
+
+    def approach(self, restlessness: float) -> None:
+        """Move all the levers, until the fragility is near."""
+        # Orders of under one share are rounded up, so a thin book starts out too deep.
+        for _ in range(_MOST_RUNS):
+            if abs(self.errors().depth) < _NEAR:
+                break
+            self.run(_PATHS)
+        goal = np.log(
+            [self.wanted.fragility, max(restlessness, self.last.restlessness), self.last.spread]
+        )
+        if np.abs(goal - _logs(self.last)).max() < _NEAR:
+            return
+        for step in range(_MOST_STEPS):
+            if step % 3 == 0:
+                slopes = self.slopes()
+            move = _step(self.levers, (_logs(self.last) - goal) / _TOLERANCES, slopes)
+            self.levers += move
+            self.run(_PATHS)
+            is_near = abs(_logs(self.last)[0] - goal[0]) < _NEAR
+            if is_near and np.abs(move).max() < _LONGEST_STEP / 2:
+                break
+
+    def refine(self) -> bool:
+        """Correct the rate of events and the size in turn. It says if the figures were reached."""
+        errors: list[Figures] = []
+        for _ in range(_MOST_RUNS):
+            self.correct_events()
+            self.run(_FINAL_PATHS)
+            errors.append(self.errors())
+            if len(errors) > 1:
+                # What is left is mostly noise, which is large in a deep book: do not chase it.
+                self.gain = 0.5
+            if any(np.abs(np.mean(errors[-n:], axis=0)).max() < _REACHED for n in (1, 2)):
+                return True
+        return False
+
+    def correct_events(self) -> None:
+        """By the last run's fragility. Volume follows events closely, and depth hardly at all."""
+        excess = self.gain * np.log(self.last.figures.fragility / self.wanted.fragility)
+        self.levers += Levers(events=np.clip(excess, -3 * _NEAR, 3 * _NEAR)) / _SCALES
+
+    def correct_size(self) -> float:
+        """By the last run's depth. It returns the factor."""
+        factor = (self.wanted.depth / self.last.figures.depth) ** self.gain
+        self.size *= factor
+        return factor
+
+    def finished(self, depth: float) -> Market:
+        """The market as it stands, whose paths have the wanted volume and this depth."""
+        market = self.trial(self.levers, self.last)
+        books = market.start_books.copy()  # a few hundred, whose mean is noisier than the paths'
+        books[:, 1:] = whole_shares(books[:, 1:] * depth / market.depth)
+        found = self.last.figures
+        shares_an_event = found.volume / self.last.events_per_hour * depth / found.depth
+        return dataclasses.replace(
+            market,
+            start_books=books,
+            events_per_hour=self.wanted.volume / shares_an_event,
+            volume_per_hour=self.wanted.volume,
+        )
+
+    def errors(self) -> Figures:
+        """The logs of the last run's figures over those wanted."""
+        return Figures(*np.log(np.divide(self.last.figures, self.wanted)))
+
+    def run(self, paths: int) -> None:
+        """Correct the size by the last run's depth, and measure again."""
+        factor = self.correct_size()
+        trial = self.trial(self.levers, self.last, factor)
+        self.last = measured(trial, paths, next(self.seeds))
+        if paths < _FINAL_PATHS:  # it sets the pull, which the final runs must leave as it is
+            self.busier *= self.last.events_per_hour / trial.events_per_hour
+
+    def slopes(self) -> Float64[np.ndarray, "3 levers"]:
+        """Of `_logs` in tolerances, by each lever."""
+
         def probe(step: Vector) -> Vector:
-            return _logs(measured(changed(x + _PROBE * step), _PATHS, 0))
+            return _logs(measured(self.trial(self.levers + _PROBE * step, self.last), _PATHS, 0))
 
-        with ThreadPoolExecutor(2) as pool:  # one builds its tables while the other runs
-            return (([*pool.map(probe, np.eye(len(x)))] - here) / _TOLERANCES).T / _PROBE
+        with Threads(2) as pool:  # one builds its tables while the other runs
+            probes = np.array([*pool.map(probe, np.eye(len(_SCALES)))])
+        return ((probes - _logs(self.last)) / _TOLERANCES).T / _PROBE
 
-    now = run(2 * _PATHS)
-    reach = np.clip(np.log(wanted.fragility) - now[0], *np.log([1 / _FURTHEST, _FURTHEST]))
-    goal = now + np.array([reach, max(np.log(restlessness) - now[1], 0), 0])
-    for step in range(_MOST_STEPS if np.abs(goal - now).max() > _SHARED else 0):
-        if step % 3 == 0:
-            slopes = slopes_at(x, now)
-        x += (move := _step(x, (now - goal) / _TOLERANCES, slopes))
-        now = run(_PATHS)
-        if abs(now[0] - goal[0]) < 3 * _SHARED and np.abs(move).max() < _LONGEST_STEP / 2:
-            break
-    for _ in range(_FINAL_RUNS):
-        if x.any():
-            x += _step(0 * x, (now - goal) / _TOLERANCES * [1, 0, 0], slopes)
-        now = run(_FINAL_PATHS)
-        assert ends is not None
-        factor = _size_factor(last := ends[0].figures, wanted)
-        is_coarse = ends[1] * market.mes[0] < _COARSE
-        if abs(now[0] - goal[0]) < 1.5 * _SHARED and not (is_coarse and abs(factor - 1) > _SHARED):
-            break
-    assert ends is not None
-    if is_coarse:  # its sizes round to few shares, so only those that were run can be trusted
-        size, factor = ends[1], 1.0
-    market, found = changed(x), Figures(last.volatility, factor * last.volume, factor * last.depth)
-    books = market.start_books.copy()  # a few hundred, whose mean is noisier than the paths'
-    books[:, 1:] = _shares(books[:, 1:] * found.depth / market.depth)
-    rates: dict[str, Any] = {
-        "events_per_hour": ends[0].events_per_hour,
-        "volume_per_hour": found.volume,
-    }
-    return dataclasses.replace(market, start_books=books, **rates), found
-
-
-def _size_factor(found: Figures, wanted: Figures) -> float:
-    """On all sizes. Volume decides costs, so what cannot be reached is taken from depth."""
-    share = np.clip(np.log(found.fragility / wanted.fragility), -2 * _SHARED, 2 * _SHARED) / 2
-    return wanted.volume / found.volume * float(np.exp(-share))
+    def trial(self, scaled_levers: Vector, ended: Measured | None, growth: float = 1.0) -> Market:
+        """Its paths start where a run `ended`, with queues `growth` times as large."""
+        levers = Levers(*scaled_levers * _SCALES)
+        market = Adjustment(cancels_1=levers.cancels, creates=levers.creates).applied(self.market)
+        market = _trading(market, levers.trades)
+        pace = self.pace * np.exp(levers.events)
+        market = in_other_time(market, pace, self.busier, self.wanted.volatility)
+        market = in_other_sizes(market, self.size)
+        return _starting(market, ended, growth if ended else self.size)
 
 
 def _logs(found: Measured) -> Vector:
@@ -163,63 +234,15 @@ def _trading(market: Market, log: float) -> Market:
     )
 
 
-def _in_other_time(market: Market, pace: float, busier: float, volatility: float) -> Market:
-    """With events at `pace` times the rate. The waits of prompt reactions stay."""
+def _starting(market: Market, ended: Measured | None, growth: float) -> Market:
     assert market.anchor is not None
-    old, flow, rate = market.anchor, market.order_flow, market.events_per_hour * pace * busier
-    has_news = flow is not None and flow.has_news
-    pulls = (
-        first_pull(volatility, rate, has_news),
-        first_pull(old.volatility, market.events_per_hour, has_news),
-    )
-    spells = old.spells and dataclasses.replace(
-        old.spells, half_lives=tuple(x / pace for x in old.spells.half_lives)
-    )
-    anchor = dataclasses.replace(
-        old,
-        volatility=volatility,
-        interval=step_interval(rate),
-        pull=old.pull * pulls[0] / pulls[1],
-        spells=spells,
-    )
-    return dataclasses.replace(
-        market,
-        mean_waits=market.mean_waits / pace,
-        events_per_hour=rate,
-        anchor=anchor,
-        order_flow=flow and dataclasses.replace(flow, wait_limits=flow.wait_limits / pace),
-    )
-
-
-def _in_other_sizes(market: Market, factor: float) -> Market:
-    """With every order and queue so many times as large, and none under one share."""
-    exact = factor * np.array(market.mes)
-    mes = np.clip(np.rint(exact), 1, MAX_SHARES // MAX_SIZE).astype(int)
-    queues = _shares(market.queue_sizes * (exact / mes)[:, None])
-    flow = market.order_flow and dataclasses.replace(
-        market.order_flow,
-        typical_queues=np.minimum(factor * market.order_flow.typical_queues, MAX_SHARES),
-        top_queues=np.minimum(factor * market.order_flow.top_queues, MAX_SHARES),
-        shares=_shares(factor * market.order_flow.shares),
-    )
-    queues = np.minimum(queues, MAX_SHARES // mes[:, None])
-    return dataclasses.replace(market, mes=tuple(mes.tolist()), queue_sizes=queues, order_flow=flow)
-
-
-def _starting(market: Market, ends: tuple[Measured, float] | None, size: float) -> Market:
-    """With paths that start where a run ended, at the factor on sizes that it had."""
-    assert market.anchor is not None
-    books, gaps = market.start_books.copy(), market.anchor.start_gaps
-    ended, then = ends or (None, 1.0)
+    books = market.start_books.copy()
+    gaps = market.anchor.start_gaps
     if ended:
         rows = np.arange(_STARTS) % len(ended.gaps)  # tables of one shape share compiled code
-        books, half = with_mirror_images(ended.books[rows]), ended.gaps[rows].round(4)
+        books = with_mirror_images(ended.books[rows])
+        half = ended.gaps[rows].round(4)
         gaps = (*half.tolist(), *(-half).tolist())
-    books[:, 1:] = _shares(size / then * books[:, 1:])
+    books[:, 1:] = whole_shares(growth * books[:, 1:])
     anchor = dataclasses.replace(market.anchor, start_gaps=gaps)
     return dataclasses.replace(market, start_books=books, anchor=anchor)
-
-
-def _shares(sizes: np.ndarray) -> np.ndarray:
-    """Whole, and above zero where they were."""
-    return np.clip(np.rint(sizes), sizes > 0, MAX_SHARES).astype(np.int64)

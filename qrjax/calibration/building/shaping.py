@@ -2,67 +2,147 @@
 
 A period's volatility is the pace of the fair price, and its depth the size of every order. Volume
 then follows, unless the period's fragility differs from the day's. To change that, the rate of
-events and the odds of trades are pushed as far as a few simulations show to be needed.
+events and the odds of trades are pushed as far as a few simulations show to be needed. A rehearsal
+of whole days then corrects their volume.
 """
 
 import dataclasses
+import math
 from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float64
 
-from qrjax._host.inputs.arguments import doubt
 from qrjax.calibration.building.figures import measured
+from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
 from qrjax.market.session import Session
 from qrjax.model.influences.impact_law import HOUR
 from qrjax.model.influences.time_of_day import Period, TimeOfDay
-from qrjax.studies.simulation import simulate
 
-_STEP, _MOST_STEPS, _PATHS = 0.4, 6, 256
+_STEP = 0.4
+_MOST_STEPS = 6
+_PATHS = 256
 _STRAY = 0.1
-_LONGEST_DAY = 2e6
-"""In events."""
+"""The error in the log of a period's depth from which it counts as missed."""
+_FURTHEST = 2.0
+"""The factor on a period's depth beyond which a stated profile is refused."""
+_FEW_SHARES = 10
+"""An MES below which rounding to whole shares keeps the depth from following the sizes."""
+_REHEARSED_DAY = 100_000
+_REHEARSAL = 64 * _REHEARSED_DAY
+"""In events: the longest day of a rehearsal, and all its days together."""
+_OF_THE_PROFILE = " times that of the profile"
+
+Periods = Float64[np.ndarray, " periods"]
+
+
+class _Logs(NamedTuple):
+    """Of what a market shows in a session of one period."""
+
+    fragility: float
+    depth: float
+    events: float
+    """For each tick² of the fair price's variance."""
 
 
 def with_session(market: Market, session: Session) -> Market:
-    """The market in such a session, whose factors on the order flow are found here."""
-    if session.has_shape:
-        base, paces = _logs(market), 2 * np.log(session.volatility)
-        wanted = paces + np.log(np.divide(session.depth, session.volume))
-        pushes, fragilities, depths = _responses(lambda x: (_logs(market, x) - base)[:2], wanted)
-        push = np.interp(-wanted, -fragilities, pushes)
-        missed = np.interp(push, pushes, fragilities) - wanted
-        # Volume decides costs, so what cannot be reached is taken from depth.
-        sizes = session.depth * np.exp(missed - np.interp(push, pushes, depths))
-        events, trades = _factors(market, push)
+    """The market in such a session, whose factors on the order flow are found here.
 
-        # Short waits breed bursts, so a faster pace brings more than its share of events.
-        ends = [x for x in (paces.min(), paces.max()) if abs(x) > _STEP]
-        excess = sorted([(0, 0), *((x, _logs(market, log_pace=x)[2] - base[2]) for x in ends)])
-        events /= np.exp(np.interp(paces, *np.transpose(excess)))
-        tables = {"sizes": sizes, "events": events, "trades": trades}
-        rounded = {name: tuple(np.round(np.asarray(x), 6).tolist()) for name, x in tables.items()}
-        session = dataclasses.replace(session, **rounded)  # type: ignore[arg-type]
-        if abs(missed[worst := np.abs(missed).argmax()]) > _STRAY:
-            doubt(
-                f"No book has this profile's volume, volatility and depth together. At "
-                f"{session.clock(worst * session.seconds / len(missed))} the depth comes out "
-                f"{np.exp(missed[worst]):.2f} times that stated."
-            )
-    return _in(market, session)
+    A period whose depth cannot be reached is noted in the provenance, as `missed`.
+    """
+    return _shaped(market, session)[0]
 
 
-def rehearsed(market: Market) -> Market:
-    """With its events at the rate at which whole days have its volume."""
-    day = market.session
-    if not (day and day.has_shape and market.events_per_hour * day.seconds / HOUR < _LONGEST_DAY):
-        return market
-    alike = _in(market, dataclasses.replace(day, day_deviation=0.0))
-    volume = simulate(alike, day.seconds, _PATHS).final["volume"].mean()
-    factor = np.clip(market.expected_volume(day.seconds)[0] / volume, 1 - _STRAY, 1 + _STRAY)
-    events = tuple(np.round(factor * np.array(day.events), 6).tolist())
-    return _in(market, dataclasses.replace(day, events=events))
+def with_stated_session(market: Market, session: Session) -> Market:
+    """The same, but a profile whose depth is missed by far is refused."""
+    shaped, depths = _shaped(market, session)
+    if np.abs(np.log(depths)).max() > np.log(_FURTHEST):
+        raise QrjaxError(
+            "No book has this profile's volume, volatility and depth together: "
+            f"{_worst(session, depths)}. Give longer periods, or a `volatility` column that rises "
+            "and falls with the volume, about as its square root."
+        )
+    return shaped
+
+
+def _shaped(market: Market, session: Session) -> tuple[Market, Periods]:
+    """With each period's depth over that of the profile."""
+    if not session.has_shape:
+        return _noting(_in(market, session), ""), np.ones(1)
+    base = _logs(market)
+    paces = 2 * np.log(session.volatility)
+    sizes, rounding = _sizes(market, base, np.log(session.depth))
+    wanted = paces + np.log(np.divide(session.depth, session.volume)) - rounding
+
+    def effect(push: float) -> np.ndarray:
+        return np.subtract(_logs(market, push), base)[:2]
+
+    pushes, fragilities, depths = _responses(effect, wanted)
+    push = np.interp(-wanted, -fragilities, pushes)
+    missed = np.interp(push, pushes, fragilities) - wanted
+    # Volume decides costs, so what cannot be reached is taken from depth.
+    sizes = np.exp(sizes + missed - np.interp(push, pushes, depths))
+    events, trades = _factors(market, push)
+
+    # Short waits breed bursts, so a faster pace brings more than its share of events.
+    ends = [x for x in (paces.min(), paces.max()) if abs(x) > _STEP]
+    excess = sorted([(0, 0), *((x, _logs(market, log_pace=x).events - base.events) for x in ends)])
+    events /= np.exp(np.interp(paces, *np.transpose(excess)))
+
+    session = dataclasses.replace(
+        session, sizes=_rounded(sizes), events=_rounded(events), trades=_rounded(trades)
+    )
+    session = dataclasses.replace(session, events=_rounded(events * _shortfall(market, session)))
+    note = _worst(session, np.exp(missed)) if np.abs(missed).max() > _STRAY else ""
+    return _noting(_in(market, session), note), np.exp(missed)
+
+
+def _sizes(market: Market, base: _Logs, depths: Periods) -> tuple[Periods, Periods]:
+    """The factors on sizes that give those depths, and what they do to the fragility, all in logs.
+
+    They are the depths themselves, unless orders are so small that rounding shows.
+    """
+    if market.mes[0] >= _FEW_SHARES or np.ptp(depths) < _STRAY:
+        return depths, np.zeros_like(depths)
+    tried = np.linspace(depths.min() - _STEP, depths.max() + _STRAY, _MOST_STEPS)
+    found = [_logs(market, log_size=x) for x in tried]
+    reached = np.maximum.accumulate([x.depth - base.depth for x in found])
+    sizes = np.interp(depths, reached, tried)
+    return sizes, np.interp(sizes, tried, [x.fragility - base.fragility for x in found])
+
+
+def _shortfall(market: Market, session: Session) -> float:
+    """The market's volume over that of whole days in this session. A long day is shortened."""
+    assert market.anchor is not None
+    events_a_second = market.events_per_hour / HOUR
+    seconds = min(session.seconds, math.ceil(_REHEARSED_DAY / events_a_second))
+    day = dataclasses.replace(session, hours=(0, seconds), start=0.0, day_deviation=0.0)
+    paths = min(round(_REHEARSAL / (events_a_second * seconds)), 4 * _PATHS)
+    found = measured(market, max(paths, 1), 0, day.time_of_day(market.anchor.exponent), seconds)
+    return market.volume_per_hour / found.figures.volume
+
+
+def _worst(session: Session, depths: Periods) -> str:
+    period = np.abs(np.log(depths)).argmax()
+    clock = session.clock(period * session.seconds / len(depths))
+    return f"the depth at {clock} is {depths[period]:.2f}{_OF_THE_PROFILE}"
+
+
+def _noting(market: Market, note: str) -> Market:
+    """With what this profile misses in place of what an earlier one did."""
+    provenance = dict(market.provenance)
+    earlier = provenance.pop("missed", "").split("; ")
+    kept = [x for x in earlier if not x.endswith(_OF_THE_PROFILE)]
+    missed = "; ".join(filter(None, [*kept, note]))
+    if missed:
+        provenance["missed"] = missed
+    return dataclasses.replace(market, provenance=provenance)
+
+
+def _rounded(factors: Periods) -> tuple[float, ...]:
+    return tuple(np.round(factors, 6).tolist())
 
 
 def _in(market: Market, session: Session) -> Market:
@@ -81,12 +161,13 @@ def _factors(market: Market, push: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return np.exp(np.maximum(push, push / 4)), np.minimum(push, push / 4)
 
 
-def _logs(market: Market, push: float = 0.0, log_pace: float = 0.0) -> Float64[np.ndarray, "3"]:
-    """Of the fragility, the depth and the events a tick², in a session of one such period."""
+def _logs(market: Market, push: float = 0.0, log_pace: float = 0.0, log_size: float = 0.0) -> _Logs:
     one = np.ones(1)
-    period = Period(one, one * np.exp(log_pace / 2), one, *_factors(market, push * one), 0 * one)  # type: ignore[arg-type]
+    events, trades = _factors(market, push * one)
+    columns = one, one * np.exp(log_pace / 2), one * np.exp(log_size), events, trades, 0 * one
+    period = Period(*columns)  # type: ignore[arg-type]
     found = measured(market, _PATHS, 0, TimeOfDay.build(period, 86_400, 0, 0))
-    return np.log([found.figures.fragility, found.figures.depth, found.events_per_hour])
+    return _Logs(*np.log([found.figures.fragility, found.figures.depth, found.events_per_hour]))
 
 
 def _responses(effect: Callable[[float], np.ndarray], wanted: np.ndarray) -> np.ndarray:
@@ -99,5 +180,6 @@ def _responses(effect: Callable[[float], np.ndarray], wanted: np.ndarray) -> np.
                 break
             fragility, depth = effect(push)
             if sign * (reached - fragility) > 0:
-                rows.append((push, reached := fragility, depth))
+                rows.append((push, fragility, depth))
+                reached = fragility
     return np.transpose(sorted(rows))

@@ -8,17 +8,20 @@ import numpy as np
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax.calibration.anchoring.anchor import bearing
-from qrjax.calibration.building.figures import Figures, doubts, measured, misses
+from qrjax.calibration.building.figures import MOST_FRAGILE, STEADIEST, Figures, measured
 from qrjax.calibration.building.profiles import session_of
 from qrjax.calibration.building.scaling import rescaled
-from qrjax.calibration.building.shaping import with_session
+from qrjax.calibration.building.shaping import with_stated_session
 from qrjax.errors import QrjaxError
 from qrjax.market.anchor import PUBLISHED_Y
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.market.session import Session
+from qrjax.market.tables import OUTDATED
 
-_LARGEST_FACTOR, _PATHS = 20.0, 1024
+_LARGEST_FACTOR = 20.0
+_PATHS = 1024
+_LEEWAY = 1.5
 
 
 def stress(
@@ -46,7 +49,10 @@ def stress(
         day_deviation: Another standard deviation of the log of a day's volume.
 
     Returns:
-        The copy, with the factors in its provenance.
+        The copy, with the factors in its provenance. It keeps about the spread that it had.
+
+    Raises:
+        QrjaxError: If no book with that spread has the figures that the factors give.
     """
     market = load(market)
     if (anchor := market.anchor) is None or market.day:
@@ -67,7 +73,7 @@ def stress(
         market = _scaled(market, Figures(**factors), ", ".join(changes))
     elif session is anchor.session:
         return market
-    market = with_session(market, session) if session else market
+    market = with_stated_session(market, session) if session else market
     return bearing(market, anchor.linear_below * factors["volume"], 0.99 * borne)
 
 
@@ -84,24 +90,46 @@ def _factor(name: str, given: Any) -> float:
 
 
 def _scaled(market: Market, factors: Figures, words: str) -> Market:
-    own = measured(market, _PATHS, 0).figures._replace(volume=market.volume_per_hour)
+    own = measured(market, _PATHS, 0).figures
+    if OUTDATED not in market.provenance:
+        own = own._replace(volume=market.volume_per_hour)
     wanted = Figures(*np.multiply(own, factors).tolist())
-    market, found = rescaled(market, own, wanted)
-    anchor = market.anchor
+    _require_in_reach(market, own, wanted)
+    scaled = rescaled(market, own, wanted)
+    anchor = scaled.market.anchor
     assert anchor is not None
-    notes = [*([] if doubts(own) else doubts(wanted)), *misses(found, wanted)]
-    for note in notes:
-        arguments.doubt(note)
-    scale, old = factors.volatility, market.provenance
     anchor = dataclasses.replace(
         anchor,
-        volatility_stderr=anchor.volatility_stderr and scale * anchor.volatility_stderr,
+        volatility_stderr=anchor.volatility_stderr
+        and factors.volatility * anchor.volatility_stderr,
         observed=(),  # the data's variances are not those of this market
     )
-    provenance = {
-        **old,
-        "stressed": "; then ".join(filter(None, [old.get("stressed"), words])),
-        "warnings": [*old.get("warnings", ()), *notes],
+    provenance = {key: x for key, x in market.provenance.items() if key != OUTDATED}
+    notes = {
+        "stressed": f"{words}, at a spread of {scaled.spread:.2f} ticks",
+        "missed": scaled.missed,
     }
+    for key, note in notes.items():
+        if note:
+            provenance[key] = f"{provenance[key]}; then {note}" if key in provenance else note
     name = f"{market.name.removesuffix(' (stressed)')} (stressed)"
-    return dataclasses.replace(market, name=name, anchor=anchor, provenance=provenance)
+    return dataclasses.replace(scaled.market, name=name, anchor=anchor, provenance=provenance)
+
+
+def _require_in_reach(market: Market, own: Figures, wanted: Figures) -> None:
+    """A market that is already beyond the usual fragilities may stay about where it is."""
+    least = min(STEADIEST, own.fragility / _LEEWAY) / own.fragility
+    most = max(MOST_FRAGILE, own.fragility * _LEEWAY) / own.fragility
+    factor = wanted.fragility / own.fragility
+    if least <= factor <= most:
+        return
+    raise QrjaxError(
+        f"These factors multiply volatility² × depth / volume by {factor:.3g}, and the book of "
+        f"{market.name} bears from {least:.2g} to {most:.2g}. "
+        + (
+            "A real spread would widen, so costs would be too low. Raise the volume or lower the "
+            "depth too, as happens on a volatile day."
+            if factor > most
+            else "No book is so steady. Raise the depth or lower the volume too."
+        )
+    )

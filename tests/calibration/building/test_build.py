@@ -4,10 +4,12 @@ import numpy as np
 import pytest
 
 import qrjax
-from qrjax import QrjaxError, QrjaxWarning
+from qrjax import QrjaxError
 from qrjax.calibration.building import build as building
-from qrjax.calibration.building.figures import Figures, doubts
+from qrjax.calibration.building.figures import Figures
+from qrjax.calibration.building.units import in_other_sizes
 from qrjax.market.session import Session
+from qrjax.model.next_event.order_flow import WHOLE, size_row
 
 STOCK = {
     "price": 27,
@@ -43,12 +45,68 @@ def shown(market, paths=512):
         (5, 6.4e6, 77_000),
         (9, 1e6, 5000),
         (40, 6e4, 40),
+        (11.3, 8923, 39),
+        (25, 4000, 6),
     ],
 )
 def test_a_built_market_has_its_figures(figures):
     market = built(*figures)
     np.testing.assert_allclose(shown(market), figures, rtol=0.1)
-    np.testing.assert_allclose(Figures.of(market), figures, rtol=0.06)
+    np.testing.assert_allclose(Figures.of(market), figures, rtol=0.02)
+    assert market.law.volume == pytest.approx(figures[1])
+    assert "missed" not in market.provenance
+
+
+@pytest.mark.slow
+def test_a_day_of_23_hours_and_a_few_contracts_has_its_volume_and_depth():
+    market = qrjax.build(
+        price=100.1,
+        tick=0.25,
+        daily_volume=3000,
+        daily_volatility="5%",
+        depth=8,
+        hours="18:00-17:00",
+        profile="us",
+    )
+    assert market.price == 400
+    run = qrjax.simulate(market.at_time("open"), "23h", 256, record=23 * 3600 / 104)
+    assert run.final["volume"].mean() == pytest.approx(3000, rel=0.04)  # three errors
+    queues = np.reshape(run.recorded["bid_1"] + run.recorded["ask_1"], (256, -1)) / 2
+    by_period = queues[:, 1:].reshape(256, 13, 8).mean(axis=(0, 2))
+    np.testing.assert_allclose(by_period, 8 * np.array(market.session.depth), rtol=0.1)
+
+
+@pytest.mark.slow
+def test_a_book_too_thin_for_its_orders_is_refused():
+    with pytest.raises(QrjaxError, match=r"cannot give these figures.* smallest unit that trades"):
+        built(40, 2400, 1.5)
+
+
+@pytest.mark.slow
+def test_a_profile_that_is_missed_says_so_or_is_refused(anchored):
+    def with_lull(volume):
+        return qrjax.stress(anchored, profile={"volume": [1, volume, 1, 1]})
+
+    missed = with_lull(0.095)
+    assert "the depth at 11:07" in missed.provenance["missed"]
+    assert "missed" not in qrjax.stress(missed, profile="flat").provenance
+    with pytest.raises(QrjaxError, match="No book has this profile's"):
+        with_lull(0.03)
+
+
+@pytest.mark.parametrize("factor", [0.0123, 0.0045, 0.0012])
+def test_orders_of_a_few_shares_keep_their_mean_at_the_same_queue(anchored, factor):
+    def mean_add(market, queue, least):
+        flow = market.order_flow
+        row = int(size_row(0, 0, queue, market.mes[0]))
+        chances = flow.sizes.reshape(-1, flow.sizes.shape[-1])[row, :WHOLE]
+        return chances @ np.maximum(flow.shares[0, :WHOLE], least)
+
+    small = in_other_sizes(anchored, factor)
+    queues = np.geomspace(1000, 20_000, 60)
+    found = [mean_add(small, factor * x, 1) for x in queues]
+    expected = [factor * mean_add(anchored, x, 1 / factor) for x in queues]
+    assert np.mean(found) == pytest.approx(np.mean(expected), rel=0.01)
 
 
 @pytest.mark.slow
@@ -91,14 +149,22 @@ def test_it_prices_as_the_fit_that_it_was_not_shown(name):
 
 @pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::qrjax.QrjaxWarning")
-@pytest.mark.parametrize("factors", [(2, 1, 1), (0.5, 1, 1), (1, 0.5, 1), (1, 1, 0.4), (2, 2, 0.5)])
+@pytest.mark.parametrize("factors", [(2, 1, 1), (0.5, 2, 1), (1, 0.5, 1), (1, 1, 0.4), (2, 2, 0.5)])
 def test_a_stressed_market_has_its_factors(anchored, factors):
     market = qrjax.stress(
         anchored.with_law(0.3), **dict(zip(Figures._fields, factors, strict=True))
     )
     np.testing.assert_allclose(shown(market) / shown(anchored), factors, rtol=0.1)
     assert (market.law.y, market.price, market.latency) == (0.3, anchored.price, anchored.latency)
-    assert market.law.volume == pytest.approx(factors[1] * anchored.volume_per_hour, rel=0.06)
+    assert market.law.volume == pytest.approx(factors[1] * anchored.volume_per_hour)
+
+
+@pytest.mark.slow
+def test_a_stress_that_no_book_of_that_spread_has_is_refused(anchored):
+    with pytest.raises(QrjaxError, match=r"by 9, .* A real spread would widen"):
+        qrjax.stress(anchored, volatility=3)
+    with pytest.raises(QrjaxError, match="No book is so steady"):
+        qrjax.stress(anchored, volume=20, depth=0.1)
 
 
 @pytest.mark.slow
@@ -114,6 +180,9 @@ def test_tables_by_state_can_be_stressed(msft):
         ({"daily_volatility": 1.6}, r"daily_volatility 1.6 would be 160% a day.* 1\.6%"),
         ({"daily_volatility": "0.8"}, r"daily_volatility 0.8 would be 80%.* 0\.8%"),
         ({"daily_volatility": 0}, "daily_volatility must be above zero"),
+        ({"daily_volatility": 0.15}, r"is 15% a day: if you meant 0\.15%"),
+        ({"daily_volatility": "25%"}, r"a year's figure, a day's is about 1\.57%"),
+        ({"depth": 80}, "No book is as steady.* round lots"),
         ({"price": 0.005}, "price 0.005 is below the tick"),
         ({"tick": -0.01}, "tick must be above zero"),
         ({"tick": 1e-9}, "tick 1e-09 is too small"),
@@ -131,13 +200,28 @@ def test_a_figure_that_makes_no_sense_is_named(wrong, message):
         qrjax.build(**STOCK | wrong)
 
 
-def test_figures_of_a_small_tick_get_a_warning():
-    assert not any(doubts(Figures.of(x)) for x in building.donors())
-    assert "do not describe a large-tick asset" in doubts(Figures(784, 2.3e5, 100))[0]
-    assert "do not describe a large-tick asset" in doubts(Figures(200, 8e6, 200))[0]
-    assert "only 0.1 ticks" in doubts(Figures(1, 1e6, 1e4))[0]
-    with pytest.warns(QrjaxWarning, match="a year's figure, a day's is about 1.57%"):
-        building.Stated.of(27, 0.01, 3e7, "25%", 8000)
+@pytest.mark.parametrize("volatility", ["1%", "1.5%", "2.5%"])
+def test_a_spread_of_many_ticks_is_refused_with_a_cure_that_works(volatility):
+    with pytest.raises(QrjaxError, match=r"spread is several ticks.* usual spread as the tick"):
+        qrjax.build(price=500, tick=0.01, daily_volume="3M", daily_volatility=volatility, depth=200)
+    assert building.Stated.of(500, 0.2, "3M", volatility, 600).tick == 0.2
+
+
+@pytest.mark.parametrize(
+    "figures",
+    [
+        pytest.param((4800, 0.25, "1.5M", "1%", 40), id="an index future"),
+        pytest.param((4800, 0.25, "2.5M", "2.5%", 15), id="the same on a wild day"),
+        pytest.param((110, "1/64", "1.5M", "0.4%", 2000), id="a bond future"),
+        pytest.param((95, 0.005, "300k", "0.05%", 20_000), id="a short rate future"),
+        pytest.param((75, 0.01, "300k", "2%", 12), id="an oil future"),
+        pytest.param((500, 0.01, "50M", "0.8%", 800), id="an index fund"),
+        pytest.param((4, 0.01, "10M", "2%", 100_000), id="a cheap stock"),
+        pytest.param((10, 0.01, "200k", "2.5%", 1500), id="a stock that trades little"),
+    ],
+)
+def test_an_ordinary_large_tick_asset_is_not_refused(figures):
+    assert building.Stated.of(*figures).depth == figures[-1]
 
 
 def test_what_cannot_be_stressed(msft, anchored):
