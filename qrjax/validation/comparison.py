@@ -69,7 +69,7 @@ class Comparison(Displayed):
         columns.append("failure")
         records = [dict(zip(columns, row, strict=True)) for row in rows]
         assumed = {recipe: x.assumptions.columns() for recipe, x in self.validations.items()}
-        records = [record | assumed[record["recipe"]] for record in records]
+        records = [record | assumed[str(record["recipe"])] for record in records]
         columns += dict.fromkeys(name for own in assumed.values() for name in own)
         records += [{"recipe": recipe, "failure": why} for recipe, why in self.failures.items()]
         return pd.DataFrame(records, columns=columns).astype({"lines_that_differ": "Int64"})
