@@ -1,6 +1,7 @@
 """The three figures that describe a market of a given price and tick, and how paths show them."""
 
 import dataclasses
+import math
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -26,6 +27,9 @@ MOST_FRAGILE = 12.0
 """The fragilities that an order flow is taken to. Those of the donors are from 0.18 to 2.3."""
 
 _LOOKS, _EVENTS_A_LOOK = 128, 48
+_BLOCK = 64
+_MOST_PATHS = 2560
+_VOLUME_ERROR = 0.0125
 _SHORT = (1, 2, 4)
 """In looks: the horizons at which the price should move as its fair price does."""
 _LONGEST_SPELL = 16
@@ -64,8 +68,16 @@ class Measured(NamedTuple):
     the price reverts, and below it trends."""
     spread: float
     """Its mean, in ticks."""
+    scatter: float
+    """The deviation of one path's volume an hour, as a share of the mean."""
     books: Int64[np.ndarray, "paths 9"]
     gaps: Float64[np.ndarray, " paths"]
+
+    @property
+    def enough_paths(self) -> int:
+        """To measure the volume well. Where it comes in rare large bursts, that takes many."""
+        blocks = math.ceil((self.scatter / _VOLUME_ERROR) ** 2 / _BLOCK)
+        return min(blocks * _BLOCK, _MOST_PATHS)
 
 
 def measured(
@@ -93,10 +105,14 @@ def measured(
     def summarise(paths: Path, lanes: range) -> Summary:
         twice_mid, spread, bid, ask, level = (np.asarray(x, float) for x in paths.record.values)
         prices = (twice_mid + (bid - ask) / (bid + ask)) / 2, anchor.unit * level
+        volumes = paths.volume.to_int()
+        hours = own_seconds(market, paths) / HOUR
         sums: dict[str, Any] = {
             "events": np.sum(paths.counts, dtype=np.int64),
-            "volume": paths.volume.to_int().sum(),
-            "hours": own_seconds(market, paths).sum() / HOUR,
+            "volume": volumes.sum(),
+            "hours": hours.sum(),
+            "squared rates": np.sum((volumes / hours) ** 2),
+            "rates": np.sum(volumes / hours),
             "depth": (bid + ask)[:, _LOOKS // 4 :].mean(1).sum() / 2,
             "spread": spread.mean(1).sum(),
             "squares": np.array(
@@ -108,15 +124,16 @@ def measured(
 
     setup = Setup(params, Time.of(times[-1]), recorder=TimeGrid.at(times, _glance))
     summary, _ = total(
-        Job("Measuring", Batch.of([setup]), paths, seed, summarise), {"block_size": 64}
+        Job("Measuring", Batch.of([setup]), paths, seed, summarise), {"block_size": _BLOCK}
     )
     sums = summary.sums
     volume, events = (float(sums[name] / sums["hours"]) for name in ("volume", "events"))
     figures = Figures(anchor.volatility, max(volume, 1e-9), float(sums["depth"] / paths))
     restlessness = float(np.exp(np.log(np.divide(*sums["squares"])).mean()))
-    return Measured(
-        figures, events, restlessness, float(sums["spread"] / paths), **summary.columns()
-    )
+    mean_rate = max(sums["rates"] / paths, 1e-9)
+    scatter = float(max(sums["squared rates"] / paths / mean_rate**2 - 1, 0) ** 0.5)
+    spread = float(sums["spread"] / paths)
+    return Measured(figures, events, restlessness, spread, scatter, **summary.columns())
 
 
 def _brisk(anchor: Anchor) -> Anchor:

@@ -142,7 +142,7 @@ class _Search:
         errors: list[Figures] = []
         for _ in range(_MOST_RUNS):
             self.correct_events()
-            self.run(_FINAL_PATHS)
+            self.run(max(_FINAL_PATHS, self.last.enough_paths))
             errors.append(self.errors())
             if len(errors) > 1:
                 # What is left is mostly noise, which is large in a deep book: do not chase it.

@@ -120,7 +120,10 @@ def _shortfall(market: Market, session: Session) -> float:
     seconds = min(session.seconds, math.ceil(_REHEARSED_DAY / events_a_second))
     day = dataclasses.replace(session, hours=(0, seconds), start=0.0, day_deviation=0.0)
     paths = min(round(_REHEARSAL / (events_a_second * seconds)), 4 * _PATHS)
-    found = measured(market, max(paths, 1), 0, day.time_of_day(market.anchor.exponent), seconds)
+    time_of_day = day.time_of_day(market.anchor.exponent)
+    found = measured(market, paths, 0, time_of_day, seconds)
+    if found.enough_paths > paths:
+        found = measured(market, found.enough_paths, 0, time_of_day, seconds)
     return market.volume_per_hour / found.figures.volume
 
 

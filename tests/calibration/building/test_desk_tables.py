@@ -62,7 +62,9 @@ def test_pence_are_a_hundredth_of_a_pound(tmp_path):
     rows = read_orders(TABLES / "orders" / "pence.csv")
     assert sum(row.shares * row.stated.price * row.money.factor for row in rows) == 108_000
     for columns in ({"Price (GBp)": 2700}, {"price": "2700p"}, {"price": 2700, "ccy": "GBX"}):
-        figures = {name: x for name, x in FIGURES.items() if name != "price"} | columns
+        figures = (
+            {name: x for name, x in FIGURES.items() if name != "price"} | columns | {"tick": 1}
+        )
         two(**figures).to_parquet(tmp_path / "orders.parquet")
         for source in (two(**figures), tmp_path / "orders.parquet"):
             assert [row.money.factor for row in read_orders(source)] == [0.01, 0.01]
