@@ -82,7 +82,9 @@ class _ExecutionEpisodes(_Episodes):
             if has_own_parts(env, env.params):
                 self._code = Code.of(lambda x: x.step(x.reset(keys[0])[0], 0.0), env).fingerprint
         state, observations = _compiled(self._code)[0](self._env, keys)
-        self._state = state if mask.all() else jax.vmap(select)(mask, state, self._state)
+        if not mask.all():
+            state = jax.vmap(select)(jax.device_put(mask), state, self._state)
+        self._state = state
         return _in_space(observations)
 
     def step(self, actions: np.ndarray) -> _Outcome:
@@ -208,7 +210,7 @@ class GymVectorEnv(VectorEnv):
                 self._episodes = Elsewhere(cloudpickle.dumps(_episodes_of(self._env)))
             self._seeds = self.np_random.integers(0, 2**32, self._seeds.shape, np.uint32)
             self._process = os.getpid()
-        for i in np.flatnonzero(mask):
+        for i in np.flatnonzero(mask).tolist():
             if seeds[i] is not None:
                 self._seeds[i] = divmod(seeds[i] % 2**64, 2**32)
                 self._started[i] = 0

@@ -23,7 +23,7 @@ _BUSIEST = 10
 
 @struct.dataclass
 class GymnaxParams(environment.EnvParams):
-    setup: Setup | None = None
+    setup: Setup = struct.field(kw_only=True)
     """The market and the traders as arrays."""
 
 
@@ -46,7 +46,7 @@ class GymnaxEnv(environment.Environment):
         """What each method takes if it is given no `params`."""
         own = self._env.default_params
         room = 1 if self._env.events is None else _BUSIEST
-        return GymnaxParams(room * int(own.max_steps_in_episode), own.setup)
+        return GymnaxParams(room * int(own.max_steps_in_episode), setup=own.setup)
 
     @property
     def num_actions(self) -> int:
