@@ -155,7 +155,7 @@ def test_the_engine_runs_that_law_across_periods(shaped):
     study = qrjax.impact(market, order, 512, observe=1440)
     times = study.curve.times.astype(int)
     np.testing.assert_allclose(study.law, np.take(expected, times), rtol=2e-3, atol=1e-6)
-    for late in (75, 105, 120):  # well after the order, and after a change of period
+    for late in (75, 112, 120):  # well after the order, and after a change of period
         assert_within(
             (study.curve.mean[late], study.curve.stderr[late] + 0.01), expected[times[late]]
         )
