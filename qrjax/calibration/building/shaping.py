@@ -12,7 +12,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float64
+from jaxtyping import Float64, Int64
 
 from qrjax.calibration.building.figures import measured
 from qrjax.errors import QrjaxError
@@ -30,6 +30,8 @@ _FURTHEST = 2.0
 """The factor on a period's depth beyond which a stated profile is refused."""
 _FEW_SHARES = 10
 """An MES below which rounding to whole shares keeps the depth from following the sizes."""
+_JUMP = np.log([1.499, 1.501])
+"""Between these factors on sizes, an order of one share becomes one of two."""
 _REHEARSED_DAY = 100_000
 _REHEARSAL = 64 * _REHEARSED_DAY
 """In events: the longest day of a rehearsal, and all its days together."""
@@ -45,6 +47,17 @@ class _Logs(NamedTuple):
     depth: float
     events: float
     """For each tick² of the fair price's variance."""
+
+
+class _Rounding(NamedTuple):
+    """What factors on the sizes do to a book of a few shares. All are logs."""
+
+    sizes: Float64[np.ndarray, " factors"]
+    depths: Float64[np.ndarray, " factors"]
+    fragilities: Float64[np.ndarray, " factors"]
+
+    def nearest(self, depths: Periods) -> Int64[np.ndarray, " periods"]:
+        return np.abs(depths[:, None] - self.depths).argmin(axis=1)
 
 
 def with_session(market: Market, session: Session) -> Market:
@@ -73,8 +86,10 @@ def _shaped(market: Market, session: Session) -> tuple[Market, Periods]:
         return _noting(_in(market, session), ""), np.ones(1)
     base = _logs(market)
     paces = 2 * np.log(session.volatility)
-    sizes, rounding = _sizes(market, base, np.log(session.depth))
-    wanted = paces + np.log(np.divide(session.depth, session.volume)) - rounding
+    stated = np.log(session.depth)
+    rounding = _rounding(market, base, stated)
+    wanted = paces + stated - np.log(session.volume)
+    wanted -= rounding.fragilities[rounding.nearest(stated)] if rounding else 0
 
     def effect(push: float) -> np.ndarray:
         return np.subtract(_logs(market, push), base)[:2]
@@ -83,7 +98,11 @@ def _shaped(market: Market, session: Session) -> tuple[Market, Periods]:
     push = np.interp(-wanted, -fragilities, pushes)
     missed = np.interp(push, pushes, fragilities) - wanted
     # Volume decides costs, so what cannot be reached is taken from depth.
-    sizes = np.exp(sizes + missed - np.interp(push, pushes, depths))
+    sizes = stated + missed - np.interp(push, pushes, depths)
+    if rounding:
+        nearest = rounding.nearest(sizes)
+        missed += rounding.depths[nearest] - sizes
+        sizes = rounding.sizes[nearest]
     events, trades = _factors(market, push)
 
     # Short waits breed bursts, so a faster pace brings more than its share of events.
@@ -92,25 +111,27 @@ def _shaped(market: Market, session: Session) -> tuple[Market, Periods]:
     events /= np.exp(np.interp(paces, *np.transpose(excess)))
 
     session = dataclasses.replace(
-        session, sizes=_rounded(sizes), events=_rounded(events), trades=_rounded(trades)
+        session, sizes=_rounded(np.exp(sizes)), events=_rounded(events), trades=_rounded(trades)
     )
     session = dataclasses.replace(session, events=_rounded(events * _shortfall(market, session)))
     note = _worst(session, np.exp(missed)) if np.abs(missed).max() > _STRAY else ""
     return _noting(_in(market, session), note), np.exp(missed)
 
 
-def _sizes(market: Market, base: _Logs, depths: Periods) -> tuple[Periods, Periods]:
-    """The factors on sizes that give those depths, and what they do to the fragility, all in logs.
-
-    They are the depths themselves, unless orders are so small that rounding shows.
-    """
+def _rounding(market: Market, base: _Logs, depths: Periods) -> _Rounding | None:
+    """Around the logs of these depths. It is None where depth simply follows the sizes."""
     if market.mes[0] >= _FEW_SHARES or np.ptp(depths) < _STRAY:
-        return depths, np.zeros_like(depths)
-    tried = np.linspace(depths.min() - _STEP, depths.max() + _STRAY, _MOST_STEPS)
+        return None
+    ends = depths.min() - _STEP, depths.max() + _STEP
+    tried = np.union1d(np.linspace(*ends, _MOST_STEPS), _JUMP)
     found = [_logs(market, log_size=x) for x in tried]
-    reached = np.maximum.accumulate([x.depth - base.depth for x in found])
-    sizes = np.interp(depths, reached, tried)
-    return sizes, np.interp(sizes, tried, [x.fragility - base.fragility for x in found])
+    sizes = np.union1d(np.linspace(*ends, 100), _JUMP)
+    sizes = sizes[(sizes <= _JUMP[0]) | (sizes >= _JUMP[1])]
+    return _Rounding(
+        sizes=sizes,
+        depths=np.interp(sizes, tried, [x.depth - base.depth for x in found]),
+        fragilities=np.interp(sizes, tried, [x.fragility - base.fragility for x in found]),
+    )
 
 
 def _shortfall(market: Market, session: Session) -> float:
