@@ -9,6 +9,7 @@ import pandas as pd
 from qrjax._host.files import PathLike
 from qrjax._host.inputs.arguments import doubt
 from qrjax._host.inputs.zones import NEW_YORK
+from qrjax.calibration.real_days.bars import bridged
 from qrjax.calibration.real_days.timeline import Timeline
 from qrjax.calibration.real_days.user_series import Series, read_forecast, read_prices
 from qrjax.data import Dataset, Day
@@ -88,7 +89,8 @@ def follow(
     market = market.drawn()
     series = None
     if data is None:
-        series = read_prices(prices, hours.tz, market.price * market.tick)
+        near = market.price * market.tick
+        series = read_prices(prices, hours.tz, near, has_forecast=forecast is not None)
         market, real, timeline = _from_prices(market, anchor, series, hours)
     else:
         if isinstance(data, Dataset):  # `tz` is then the forecast's alone
@@ -162,10 +164,7 @@ def _from_prices(market: Market, anchor: Anchor, series: Series, hours: Hours) -
     doubt_price(market, prices[0])
     knots = _knots(anchor, times)
     if np.median(np.diff(times)) * (anchor.volatility**2 / HOUR) > 1:
-        doubt(
-            "These prices are so far apart that each is a jump of over a tick. The book takes "
-            "it early and slowly, which a strategy can trade on. Give finer prices, or book files."
-        )
+        times, prices = bridged(times, prices)
     squares = np.diff(np.interp(knots, times, prices)) ** 2 + 1e-12
     progress = np.append(0, np.cumsum(np.diff(knots) * (1 + squares / squares.mean()) / 2))
     real = RealDay(times=times, prices=prices, knots=knots, progress=progress)
@@ -210,9 +209,11 @@ def _check_volatility(market: Market, anchor: Anchor, day: RealDay) -> None:
     moves = np.diff(day.price_at(np.arange(0, day.duration, step)))
     own = np.sqrt(np.mean(moves**2) * HOUR / step) if len(moves) > 4 else 0
     if own > _STRAY * anchor.volatility:
-        doubt(
+        raise QrjaxError(
             f"The day's volatility is {own:.3g} ticks an hour, and {market.name} was fitted at "
-            f"{anchor.volatility:.3g}. Its book may trail such prices, and its law is too weak."
+            f"{anchor.volatility:.3g}. Its book would trail such prices, and its impact would be "
+            "too small. Remove any bad print. Or else follow the day with `qrjax.stress(market, "
+            f"volatility={own / anchor.volatility:.2g})`, and give that the day's volume too."
         )
 
 

@@ -26,10 +26,11 @@ from qrjax.errors import QrjaxError
 _TIME = TIME._replace(synonyms=f"{TIME.synonyms} ts date")
 _PRICE = Column("price", "price mid mid_price micro_price px last close", PRICE)
 _FORECAST = Column("forecast", "forecast signal alpha prediction value", NUMBER)
+_OPEN = Column("open", "open", PRICE)
 _BAR = "open high low last close vwap volume size shares qty trades count (bid|ask)(_.*)? spread"
 _PRICES = TableKind(
     required=(_TIME, _PRICE),
-    optional=(SYMBOL, VENUE, DATE, ZONE, CURRENCY),
+    optional=(SYMBOL, VENUE, DATE, ZONE, CURRENCY, _OPEN),
     harmless=f"{_BAR} forecast signal alpha prediction",
 )
 _FORECASTS = TableKind(
@@ -46,12 +47,18 @@ class Series(NamedTuple):
     values: Values
 
 
-def read_prices(source: object, tz: str, near: float) -> Series:
+def read_prices(source: object, tz: str, near: float, *, has_forecast: bool = False) -> Series:
     """Of a market that trades `near` a price, in that price's unit. `tz` is the usual zone."""
     if isinstance(source, pd.Series):
         return _from_pandas(source, "The price series")
     table = SmallTable(source, _PRICES)
     table.require_one(VENUE, "The prices must be of one book: keep its rows.")
+    if has_forecast and _OPEN in table:
+        table.fail(
+            "holds bars, and their times could be their starts or their ends, which would shift "
+            "the prices against the forecast. Keep only the column of prices that stood at those "
+            "times, and name it price."
+        )
     return Series(_times(table, tz), table.prices(_PRICE, near, blank=np.nan))
 
 

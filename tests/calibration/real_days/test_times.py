@@ -95,8 +95,7 @@ def test_a_forecast_is_never_early(anchored):
 
 def test_a_track_changes_on_the_nanosecond(anchored):
     prices, forecast = pd.Series(30.5, [0.0, 20]), pd.Series([1.0, 2], [1.5, 2.0])
-    with pytest.warns(qrjax.QrjaxWarning, match="far apart"):
-        signal = qrjax.follow(anchored, prices, forecast=forecast).forecast
+    signal = qrjax.follow(anchored, prices, forecast=forecast).forecast
     assert signal.value(Time.of([1.499999999, 1.5, 1.999999999, 2])).tolist() == [0, 1, 1, 2]
 
 
