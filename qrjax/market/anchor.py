@@ -39,6 +39,10 @@ to high for σ, and a random walk's range averages 1.6 standard deviations."""
 _SHORTEST_DAY = 3 * HOUR
 """A shorter session is only the part of a day that a fit was given."""
 
+_BORNE_TICKS = 0.93
+"""The most impact that taking a deep queue may have. At a whole tick, a trader of blocks who also
+waits for a favourable imbalance gains a little in a deep book."""
+
 _DEEP = 0.8
 """The quantile of the best queue that counts as deep."""
 
@@ -203,9 +207,9 @@ class Anchor(Component):
         )
 
     def largest_y(self, tables: Tables) -> float:
-        """The Y that the book bears: taking a deep best queue then moves the target by one tick.
+        """The Y that the book bears: taking a deep best queue then has nearly a tick of impact.
 
-        That is how far it moves the quote. Under a larger Y the block pays less than the law says,
+        It moves the quote by one tick. Under a larger Y the block pays less than the law says,
         and reversing such blocks is paid by its own impact. It is the least of any time of day.
         """
         return float(self.bearable_y(tables).min())
@@ -216,7 +220,7 @@ class Anchor(Component):
         law = self.law(tables.volume_per_hour)._replace(y=1.0)
         held: Any = _deep_queue(tables) / self.linear_below * np.divide(day.depth, day.volume)
         bent = np.asarray(bend(held, self.exponent, np.exp, np.log)) * day.volatility
-        return 1 / (_amplitudes(law).sum() * bent)
+        return _BORNE_TICKS / (_amplitudes(law).sum() * bent)
 
     def doubt_y(self, tables: Tables) -> None:
         if self.y <= (largest := self.largest_y(tables)):
@@ -226,8 +230,8 @@ class Anchor(Component):
             f"Y = {self.y:.3g} is more than the book of {tables.name} supports, which is "
             f"{largest:.2f} at this exponent and decay. Taking a best queue of "
             f"{_deep_queue(tables):,.0f} shares moves the quote by one tick, but has an impact of "
-            f"{self.y / largest:.2f} ticks by the law, so a strategy that trades blocks may be "
-            f"paid by its own impact. Lower Y{', or raise linear_below' * (self.y < ceiling)}."
+            f"{_BORNE_TICKS * self.y / largest:.2f} ticks by the law, so a trader of blocks may "
+            f"be paid by its own impact. Lower Y{', or raise linear_below' * (self.y < ceiling)}."
         )
 
     def fair_price(self) -> FairPrice:
@@ -236,8 +240,12 @@ class Anchor(Component):
         return FairPrice(unit, interval, gaps, clustering)
 
     def own_impact(self, volume: float) -> OwnImpact:
-        values = (_amplitudes(self.law(volume)), self.exponent, self.linear_below)
-        return OwnImpact(*map(as_array, values), self.half_lives)
+        return OwnImpact(
+            amplitudes=as_array(_amplitudes(self.law(volume))),
+            exponent=as_array(self.exponent),
+            linear_below=as_array(self.linear_below),
+            half_lives=self.half_lives,
+        )
 
     def lines(self, tables: Tables) -> Lines:
         error, largest = self.volatility_stderr, self.largest_y(tables)

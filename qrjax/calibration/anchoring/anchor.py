@@ -29,6 +29,7 @@ mix, and a larger one leaves more to forecast."""
 _LINEAR_SHARES = (0.001, 0.003)
 """Of a day's volume. Below the first, measured impact is linear. Beyond the second, orders of a
 usual size would lose the square root."""
+_AIMED_Y = 0.93 * PUBLISHED_Y[1]
 _STRAY = 0.15
 
 
@@ -103,10 +104,10 @@ def first_pull(volatility: float, events_per_hour: float, has_news: bool) -> flo
     return 1 / max(_GAP_STEPS * step, _SMALLEST_GAP) if has_news else _FIRST_PULL / step
 
 
-def bearing(market: Market, least: float | None = None, y: float = PUBLISHED_Y[1]) -> Market:
+def bearing(market: Market, least: float | None = None, y: float = _AIMED_Y) -> Market:
     """The market with a law that is linear far enough for its book to bear `y`.
 
-    By default that is every published Y. It is linear below at `least` so many shares.
+    By default that is nearly the highest published Y. It is linear below at `least` so many shares.
     """
     old = market.anchor
     assert old is not None

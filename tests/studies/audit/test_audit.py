@@ -62,8 +62,9 @@ def test_blocks_are_paid_at_a_large_y_and_not_at_a_small_one(forecastable):
     )
 
 
-def test_no_block_is_paid_in_the_preset_at_the_largest_published_y(anchored):
-    assert not failed(block_checks(Trial(anchored.with_law(0.85), 256, "mixture", 0, {})))
+def test_no_block_is_paid_in_the_preset_at_the_largest_y_that_it_claims_to_support(anchored):
+    market = anchored.with_law(0.999 * anchored.anchor.largest_y(anchored))
+    assert not failed(block_checks(Trial(market, 256, "mixture", 0, {})))
 
 
 def test_learners_find_an_edge_that_nothing_explains(forecastable):

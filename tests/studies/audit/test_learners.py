@@ -111,7 +111,6 @@ def test_the_held_out_edge_of_a_gaussian_signal_has_its_closed_form(moments, sig
     assert_within(held_out_edge(Examples(cues, moves, moves)), expected)
 
 
-@pytest.mark.slow
 def test_a_fit_notes_the_edge_of_its_data_if_there_is_enough(msft, real_data, tmp_path):
     with_edge_of(msft, open_days(real_data / "msft-hour", hours="all")).save(tmp_path / "m.qrjax")
     # What a forecast of other cues earns on that hour, when it is learned on simulated paths.
@@ -151,7 +150,6 @@ def test_the_thin_queue_counts_too(msft, earned, passes):
     assert audit.passed == audit.verdict[0].startswith("Trust it for optimising") == passes
 
 
-@pytest.mark.slow
 def test_options_of_data_are_checked_before_anything_runs(msft, real_data):
     with pytest.raises(qrjax.QrjaxError, match="hours says how to read real data"):
         qrjax.audit(msft, hours="all")
