@@ -15,9 +15,9 @@ from jaxtyping import Bool, Float, PRNGKeyArray, UInt32
 
 from qrjax._host.fresh_interpreter import Elsewhere
 from qrjax._host.inputs import arguments
-from qrjax.engine.running.fingerprint import Code
 from qrjax.engine.setup import has_own_parts
 from qrjax.errors import QrjaxError
+from qrjax.kernel.fingerprint import Code
 from qrjax.model.numerics.pytree import select
 from qrjax.trading.environment import ExecutionEnv
 from qrjax.trading.learning.environment import TradingEnv

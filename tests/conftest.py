@@ -1,5 +1,6 @@
 import dataclasses
 import os
+import signal
 import sys
 from pathlib import Path
 
@@ -11,6 +12,8 @@ import qrjax
 from qrjax.market.anchor import Anchor
 
 os.environ["MPLBACKEND"] = "agg"
+# A shell's background job ignores Ctrl-C, and the tests that press it would wait for ever.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(scope="session")
@@ -26,8 +29,6 @@ def real_data():
 def private_cache(tmp_path_factory):
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("QRJAX_CACHE", str(tmp_path_factory.mktemp("cache")))
-        # Most of the time goes to compiling, so only tests that ask for it use another block size.
-        patch.setattr("qrjax.engine.running.sizing._STEP_TIMES", {128: 0.6})
         # Workers' folders share a parent, so each kernel is compiled once for all of them.
         base = tmp_path_factory.getbasetemp()
         shared = base.parent if "PYTEST_XDIST_WORKER" in os.environ else base

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qrjax.engine.running import kept
 from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.driver import Run
 from qrjax.engine.running.job import Job
+from qrjax.kernel import compiled
 from qrjax.model.book import Book
 
 
@@ -37,16 +37,16 @@ def assert_agree(a, b, errors=4):
 
 @contextmanager
 def compilations():
-    """The names of what is compiled, or loaded from disk."""
-    names, read = [], kept._read
+    """The names of what XLA compiles, and "kernel" for each that is compiled or loaded."""
+    names, load = [], compiled.MachineCode
 
     def note(event, seconds, **details):
         names.extend([details.get("fun_name")] * (event.endswith("backend_compile_duration")))
 
     jax.monitoring.register_event_duration_secs_listener(note)
-    kept._read = lambda path, device: (read(path, device), names.append(path.name))[0]
+    compiled.MachineCode = lambda code: names.append("kernel") or load(code)
     try:
         yield names
     finally:
-        kept._read = read
+        compiled.MachineCode = load
         jax.monitoring.unregister_event_duration_listener(note)

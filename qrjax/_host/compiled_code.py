@@ -87,12 +87,6 @@ def processor() -> str:
     return hashlib.sha256(_features().encode()).hexdigest()[:12]
 
 
-@cache
-def has_wide_vectors() -> bool:
-    """Whether the processor is known to have AVX-512. Such ones also have large caches."""
-    return "avx512f" in _features().split()
-
-
 def _features() -> str:
     with suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
         return next(line for line in lines if line.startswith(("flags", "Features")))

@@ -4,19 +4,26 @@ import importlib
 from functools import singledispatch
 from typing import Any
 
+_DRAWERS = (
+    "costs", "paths", "trading", "tear_sheet", "trace", "impact", "impact_likelihood", "audit",
+    "validation.page", "validation.recipes",
+)  # fmt: skip
+"""Modules of `qrjax.report`, of which the later ones take seconds to import."""
+
 
 def _hook() -> Any:
     """A function of a result, for whose types `qrjax.report` registers its own.
 
-    That package is loaded on first use, as pandas loads its plotting backend.
+    Its modules are loaded as they are needed, as pandas loads its plotting backend.
     """
 
     @singledispatch
     def drawn(result: Any, *options: Any) -> Any:
-        importlib.import_module("qrjax.report.figures")
-        if (found := drawn.dispatch(type(result))) is drawn.registry[object]:
-            raise TypeError(f"Nothing draws a {type(result).__name__}.")
-        return found(result, *options)
+        for name in _DRAWERS:
+            importlib.import_module(f"qrjax.report.{name}")
+            if (found := drawn.dispatch(type(result))) is not drawn.registry[object]:
+                return found(result, *options)
+        raise TypeError(f"Nothing draws a {type(result).__name__}.")
 
     return drawn
 

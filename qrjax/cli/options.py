@@ -111,9 +111,13 @@ class Simulating:
     ] = None
     start: Annotated[
         str | None,
-        Option(help="The time of day at which paths start, as in 09:30. It needs a profile."),
+        Option(help="The time of day at which paths start, as in 09:30. It needs a session."),
     ] = None
     threads: Threads = None
+    backend: Annotated[
+        str | None,
+        Option(help="kernel or plain. By default a CPU takes the kernel, which is faster."),
+    ] = None
 
     def __post_init__(self) -> None:
         """Refuse now what would otherwise fail after the data has been read."""
@@ -140,7 +144,8 @@ class Simulating:
 
     @property
     def options(self) -> dict[str, Any]:
-        return {"seed": self.seed, "clock": self.clock, "threads": self.threads, "progress": True}
+        running = {"threads": self.threads, "backend": self.backend, "progress": True}
+        return {"seed": self.seed, "clock": self.clock, **running}
 
 
 @dataclass

@@ -22,13 +22,8 @@ class Agent:
 
     @property
     def acts_often(self) -> bool:
-        """Whether it should get a turn in every step. This is a matter of speed alone."""
-        return False
-
-    @property
-    def has_one_turn(self) -> bool:
-        """Whether it acts, but only in the first step of a round."""
-        return type(self) is not Agent and not self.acts_often
+        """Whether most steps give it a turn, so that a branch around that would not pay."""
+        return True
 
     def with_room(self) -> "Agent":
         """The same in a shape that others share, so that they share compiled code."""
@@ -62,8 +57,7 @@ class Agent:
     ) -> tuple[Any, Order | None]:
         """Make one change to the book, at the time of the alarm.
 
-        It may empty a best queue only if the world `has_reserve`. An agent that leaves its alarm as
-        it is gets another turn at the same instant.
+        An agent that leaves its alarm as it is gets another turn at the same instant.
         """
         return state, None
 

@@ -1,8 +1,9 @@
 """One path, from its key to its horizon, as a pure function."""
 
+from collections.abc import Callable
 from dataclasses import replace
-from functools import partial
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -10,19 +11,24 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from qrjax.engine import step
+from qrjax._host.inputs.arguments import doubt
+from qrjax.engine.advance import advance, start_path
 from qrjax.engine.agent import Agent
-from qrjax.engine.lanes import alone, without_derivative
-from qrjax.engine.leg import Each
-from qrjax.engine.record import Recorder
+from qrjax.engine.record import Recorder, Recording
 from qrjax.engine.setup import Path, Setup
-from qrjax.engine.step import Flag, World
-from qrjax.engine.turns import run_out, together
+from qrjax.engine.step import Flag
 from qrjax.errors import QrjaxError
-from qrjax.fusion import as_one_kernel, fused, hinted, hints_for
-from qrjax.model.influences.protocol import Scalar
+from qrjax.kernel import callback, plain
+from qrjax.kernel.backends import named_backend
+from qrjax.kernel.loop import Log, Loop, Step, once, shapes_of
+from qrjax.kernel.rows import Rows, unpacked, words_of
+from qrjax.model.numerics.pytree import pytree, static
+from qrjax.model.numerics.random import Bits
 from qrjax.model.numerics.time import Time
 from qrjax.model.parameters import Parameters
+
+T = TypeVar("T")
+F = TypeVar("F", bound=Callable[..., Any])
 
 
 def path_key(seed: int | ArrayLike, index: int | ArrayLike) -> PRNGKeyArray:
@@ -37,6 +43,11 @@ def checked_key(key: Any) -> PRNGKeyArray:
     return key
 
 
+def bits_of(key: PRNGKeyArray) -> Bits:
+    words = jax.random.key_data(checked_key(key))
+    return words[0], words[1]
+
+
 def simulate_path(
     params: Parameters,
     key: PRNGKeyArray,
@@ -44,13 +55,26 @@ def simulate_path(
     *,
     agent: Agent | None = None,
     recorder: Recorder | None = None,
+    backend: str | None = None,
 ) -> Path:
     """Run one path for `duration` seconds. A pure function, for your own `jit` and `vmap`.
 
     It has no derivative, and says so if it is asked for one. `qrjax.objective` has those of means.
 
+    Args:
+        params: From `Market.parameters`.
+        key: A JAX key. `path_key(seed, i)` gives the path that studies run.
+        duration: In seconds.
+        agent: One that trades, as from `Venue.trader`.
+        recorder: What to keep on the way: a `TimeGrid`, `EveryEvent` or `EveryFill`.
+        backend: "kernel" or "plain". By default a CPU takes the kernel where it can. Ask for
+            "plain" to export the function, since the kernel is reached by a callback.
+
+    Returns:
+        The path at its end, with its record.
+
     >>> import qrjax
-    >>> params = qrjax.load("msft-2012").parameters()
+    >>> params = qrjax.load("msft-2012-anchored").parameters()
     >>> keys = jax.random.split(jax.random.key(0), 8)
     >>> jax.jit(jax.vmap(lambda key: simulate_path(params, key, 10.0).mid_change))(keys).shape
     (8,)
@@ -59,57 +83,125 @@ def simulate_path(
     rest, duration, agent = without_derivative((replace(params, scored=None), duration, agent))
     params = replace(rest, scored=params.scored)
     setup = Setup(params, Time.of(duration), agent or Agent(), recorder or Recorder())
-    # As one kernel, a start that is differentiated has unused arguments, on which XLA aborts.
-    with hinted(hints_for(jax.default_backend())._replace(one_kernel=False)):
-        first = jax.jit(lambda key: start_path(setup, key))(checked_key(key))
-    if agent or recorder or params.law is None:
-        return run_to_horizon(setup, first)
-    # Where nobody trades or looks, the impact law stays as it began and need not be worked out.
-    others = {name: x for name, x in first.world.influences.items() if name != "law"}
-    last = run_to_horizon(
-        setup._replace(params=params.without_agent()), _with_influences(first, others)
+    rooms = [part.capacity for part in setup.recorder.parts]
+
+    @jax.jit  # so that a call outside any `jit` is not compiled piece by piece
+    def run(key: Bits) -> Path:
+        if params.scored is None:
+            first = PackedPath.started(setup, key, backend=backend)
+            loop = Loop(advance, setup, first.shapes)
+            row, logs = callback.run_out(
+                loop, setup, first.row, rooms, backend=named_backend(backend)
+            )
+            return _with_record(setup, loop, unpacked(row, loop.state), logs)
+        start = start_path(setup, key)
+        loop = Loop(advance, setup, start)
+        finished = plain.run_out(loop, setup, start, rooms)
+        return _with_record(setup, loop, finished.state, finished.logs)
+
+    return run(bits_of(key))
+
+
+def _with_record(setup: Setup, loop: Loop, path: Path, logs: tuple[Log, ...]) -> Path:
+    pairs = zip(logs, loop.traced.rows, strict=True)
+    recordings = [
+        Recording(unpacked(log.rows, like), jnp.asarray(log.lengths)) for log, like in pairs
+    ]
+    return path._replace(record=setup.recorder.record(recordings))
+
+
+@pytree
+class PackedPath:
+    """A path as one row of words. JAX then carries one array between steps, and not hundreds."""
+
+    row: Rows
+    structure: Any = static()
+    leaves: tuple[jax.ShapeDtypeStruct, ...] = static()
+
+    @classmethod
+    def started(cls, setup: Setup, key: Bits, *, backend: str | None = None) -> "PackedPath":
+        loop = Loop.making(_start, (setup, key))
+        blank = cls._like(jnp.zeros(words_of(loop.state), np.uint32), loop.state)
+        return blank._after(loop, (setup, key), True, backend)
+
+    @property
+    def shapes(self) -> Path:
+        return jax.tree.unflatten(self.structure, self.leaves)
+
+    def unpacked(self) -> Path:
+        """Under `jit`, only what is read of it costs anything."""
+        return unpacked(self.row, self.shapes)
+
+    def restarted(
+        self, setup: Setup, key: Bits, where: Flag | bool, *, backend: str | None = None
+    ) -> "PackedPath":
+        return self._after(Loop.making(_start, (setup, key)), (setup, key), where, backend)
+
+    def changed(
+        self, function: Callable[[T, Path], Path], arguments: T, *, backend: str | None = None
+    ) -> "PackedPath":
+        """With `function(arguments, path)` in its place."""
+        loop = Loop(once(function), arguments, self.shapes, is_single=True)
+        return self._after(loop, arguments, True, backend)
+
+    def run_out(self, step: Step, arguments: Any, *, backend: str | None = None) -> "PackedPath":
+        """Once the `step`, which keeps no log, says that it has ended."""
+        return self._after(Loop(step, arguments, self.shapes), arguments, True, backend)
+
+    def _after(
+        self, loop: Loop, arguments: Any, where: Flag | bool, backend: str | None
+    ) -> "PackedPath":
+        row, _ = callback.run_out(
+            loop, arguments, self.row, where=where, backend=named_backend(backend)
+        )
+        return replace(self, row=row)
+
+    @classmethod
+    def _like(cls, row: Rows, path: Path) -> "PackedPath":
+        leaves, structure = jax.tree.flatten(shapes_of(path))
+        return cls(row, structure, tuple(leaves))
+
+
+def _start(arguments: tuple[Setup, Bits]) -> Path:
+    return start_path(*arguments)
+
+
+def jitted_if_eager(method: F) -> F:
+    """Outside any `jit`, a method of an environment would trace its step anew in every call."""
+    by_identity = jax.jit(method, static_argnums=0)
+    by_value = jax.jit(method)
+
+    @wraps(method)
+    def call(self: Any, *given: Any, **named: Any) -> Any:
+        leaves = jax.tree.leaves((self, given, named))
+        if any(isinstance(x, jax.core.Tracer) for x in leaves):
+            return method(self, *given, **named)
+        is_pytree = leaves[0] is not self
+        return (by_value if is_pytree else by_identity)(self, *given, **named)
+
+    return cast(F, call)
+
+
+def without_derivative(inputs: T) -> T:
+    """What decides a path, with a warning if it is being differentiated."""
+
+    def cut(x: Any) -> Any:
+        is_live = isinstance(x, jax.core.Tracer) and jnp.issubdtype(x.dtype, jnp.floating)
+        return jax.lax.stop_gradient(_watched(x)) if is_live else x
+
+    return jax.tree.map(cut, inputs)
+
+
+@jax.custom_jvp
+def _watched(x: Any) -> Any:
+    return x
+
+
+@_watched.defjvp
+def _warn(primals: Any, tangents: Any) -> Any:
+    doubt(
+        "A single path has no derivative: it is a chain of discrete events, so JAX is given zeros "
+        "for it. The mean over paths has one. Use qrjax.objective for a P&L or a cost, or "
+        "qrjax.Expectation for any statistic of a path."
     )
-    return _with_influences(last, first.world.influences | last.world.influences)
-
-
-def _with_influences(path: Path, states: dict[str, Any]) -> Path:
-    return path._replace(world=path.world._replace(influences=states))
-
-
-def start_path(setup: Setup, key: PRNGKeyArray) -> Path:
-    return start_paths(alone(setup), key)
-
-
-def path_shapes(setup: Setup) -> Path:
-    return jax.eval_shape(lambda setup: start_path(setup, path_key(0, 0)), setup)
-
-
-def start_paths(each: Each, key: PRNGKeyArray) -> Path:
-    def world(setup: Setup, words: Any) -> World:
-        return fused(partial(step.start, setup.params), words[0])((words[0], words[1]))
-
-    def path(setup: Setup, world: World) -> Path:
-        agent = fused(partial(setup.agent.init, setup.params), world.key[0])(world)
-        return Path(world.book, world, agent, setup.recorder.init(setup.params, world, agent))
-
-    return each(path, as_one_kernel(partial(each, world), jax.random.key_data(key)))
-
-
-def run_to_horizon(setup: Setup, path: Path) -> Path:
-    if setup.params.scored is None:
-        return run_out(share_left, setup, path)
-    with hinted(hints_for(jax.default_backend())):  # it is differentiated, and stays plain for that
-        return together(share_left, setup, alone(setup), path)
-
-
-def is_running(setup: Setup, path: Path) -> Flag:
-    """Whether anything is still due within the horizon."""
-    alarm = setup.agent.alarm(path.agent).earliest(setup.recorder.alarm(path.record))
-    is_over = path.world.pending.due.earliest(alarm).is_after(setup.horizon)
-    return ~(is_over | setup.agent.is_done(path.agent))
-
-
-def share_left(setup: Setup, path: Path) -> Scalar:
-    """Of the horizon. It is above zero for just as long as the path is running."""
-    left = setup.horizon.since(path.world.time) / setup.horizon.to_seconds()
-    return jnp.where(is_running(setup, path), jnp.fmax(left, 1e-6), 0)
+    return primals[0], tangents[0]

@@ -1,20 +1,17 @@
 """What to keep of a path. The choice decides the memory used, and never the path."""
 
-from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
-from jaxtyping import Array, Bool
 
-from qrjax.engine.step import Flag, World, pending_event
+from qrjax.engine.step import Flag, World
+from qrjax.kernel.branches import when
+from qrjax.kernel.loop import Entry
 from qrjax.model.book import Book, Event, Int
 from qrjax.model.numerics.pytree import lookup, pytree, select, static, with_room
 from qrjax.model.numerics.time import NEVER, Time
-from qrjax.model.parameters import Parameters
-
-WINDOW = 256
 
 
 class Transition(NamedTuple):
@@ -34,31 +31,47 @@ class Recording(NamedTuple):
     length: Int
 
 
+class Look(NamedTuple):
+    """The next time of a grid, and its number."""
+
+    number: Int
+    time: Time
+
+
 @pytree
 class Recorder:
-    """Keeps nothing, at no cost, so that only the final state remains."""
+    """Keeps nothing, at no cost, so that only the final state remains.
 
-    rounds_per_turn: ClassVar[int] = 4
+    Others keep a log of steps, a grid of times, or one of each. The back end holds the rows, so a
+    path carries no more than its place in a grid.
+    """
 
-    def init(self, params: Parameters, world: World, agent: Any) -> Any:
+    @property
+    def parts(self) -> Sequence["Log | TimeGrid"]:
+        """Those that keep rows, with any log first."""
         return ()
 
-    def alarm(self, record: Any) -> Time:
+    def init(self) -> Any:
+        return ()
+
+    def alarm(self, state: Any) -> Time:
         """When it next wants to look. Nothing later happens until it has."""
         return Time.never()
 
-    def row(self, transition: Transition) -> Any:
-        """What `update` needs of one step."""
-        return ()
+    def look(self, state: Any, world: World, agent: Any, is_due: Flag) -> tuple[Any, list[Entry]]:
+        """Its next state, and the entry for any grid."""
+        return state, []
 
-    def update(
-        self, record: Any, params: Parameters, world: World, agent: Any, rows: Any, reached: Flag
-    ) -> Any:
-        """Take in a round's rows. `reached` says that the path stands at the alarm."""
-        return record
+    def log(self, transition: Transition) -> list[Entry]:
+        """The entry for any log."""
+        return []
+
+    def record(self, recordings: Sequence[Any]) -> Any:
+        """A finished path's `record`, from what each of its `parts` has kept."""
+        return recordings[0] if len(recordings) == 1 else tuple(recordings)
 
     def with_room(self) -> "Recorder":
-        """The same in a shape that others share, for a host that collects the record as it goes."""
+        """The same in a shape that others share, so that they share compiled code."""
         return self
 
 
@@ -72,104 +85,83 @@ class TimeGrid(Recorder):
 
     times: Time
     view: Callable[[World, Any], Any] = static(_book)
-    rounds_per_turn: ClassVar[int] = 1
 
     @classmethod
     def at(cls, seconds: ArrayLike, view: Callable[[World, Any], Any] = _book) -> "TimeGrid":
         """A grid at the given times, which must not decrease."""
         return cls(Time.of(seconds), view)
 
-    def init(self, params: Parameters, world: World, agent: Any) -> Recording:
-        return _empty(self.view(world, agent), self._rows)
+    @property
+    def capacity(self) -> int:
+        return self.times.seconds.shape[-1]
 
-    def alarm(self, record: Recording) -> Time:
-        return time_at(self.times, record.length)
+    @property
+    def parts(self) -> Sequence["TimeGrid"]:
+        return (self,)
 
-    def update(
-        self,
-        record: Recording,
-        params: Parameters,
-        world: World,
-        agent: Any,
-        rows: Any,
-        reached: Flag,
-    ) -> Recording:
-        return self.with_row(record, self.view(world, agent), reached)
+    def init(self) -> Look:
+        return self._at(jnp.int32(0))
 
-    def with_row(self, record: Recording, row: Any, where: Flag) -> Recording:
-        index = jnp.where(where, record.length % self._rows, self._rows)
-        return Recording(_write(record.values, index, row), record.length + jnp.int32(where))
+    def alarm(self, state: Look) -> Time:
+        return state.time
+
+    def look(self, state: Look, world: World, agent: Any, is_due: Flag) -> tuple[Look, list[Entry]]:
+        following = when(is_due, lambda: self._at(state.number + jnp.int32(is_due)), state)
+        return following, [Entry(is_due, self.view(world, agent))]
 
     def with_room(self) -> "TimeGrid":
-        return Window(Time(*map(with_room, self.times, NEVER)), self.view)
+        return TimeGrid(Time(*map(with_room, self.times, NEVER)), self.view)
 
-    @property
-    def _rows(self) -> int:
-        return len(self.times.seconds)
-
-
-@pytree
-class Window(TimeGrid):
-    """Keeps only the latest rows, in a ring. It takes them in passing: see `leg.Glance`."""
-
-    @property
-    def _rows(self) -> int:
-        return WINDOW
+    def _at(self, number: Int) -> Look:
+        return Look(number, time_at(self.times, number))
 
 
 @pytree
 class Log(Recorder):
     """Keeps the first `capacity` rows for which `row` returns (True, values).
 
-    The recording's length goes on past the capacity, which shows that rows were left out.
+    The recording's length goes on past the capacity, which shows that rows were left out. A study
+    empties the log before that, and so keeps every row.
     """
 
     capacity: int = static()
-    rounds_per_turn: ClassVar[int] = 1
 
-    def init(self, params: Parameters, world: World, agent: Any) -> Recording:
-        event = pending_event(params, world)
-        _, row = self.row(Transition(world.book, event, jnp.bool_(False), world.time, agent))
-        return _empty(row, self.capacity)
+    @property
+    def parts(self) -> Sequence["Log | TimeGrid"]:
+        return (self,)
 
-    def update(
-        self,
-        record: Recording,
-        params: Parameters,
-        world: World,
-        agent: Any,
-        rows: Any,
-        reached: Flag,
-    ) -> Recording:
-        return self.with_rows(record, *jax.tree.map(jnp.ravel, rows))
+    def row(self, transition: Transition) -> tuple[Flag, Any]:
+        raise NotImplementedError("A log needs a `row` method.")
 
-    def with_rows(self, record: Recording, keep: Bool[Array, " rows"], values: Any) -> Recording:
-        total = record.length + jnp.cumsum(keep, dtype=jnp.int32)
-        index = jnp.where(keep, total - 1, self.capacity)
-        return Recording(_write(record.values, index, values), total[-1])
+    def log(self, transition: Transition) -> list[Entry]:
+        return [Entry(*self.row(transition))]
 
 
 @pytree
-class LogWithGrid(Log):
+class LogWithGrid(Recorder):
     """A log and a time grid in one run. Its record is the pair of theirs."""
 
-    log: Log  # type: ignore[misc]  # mypy takes `static()` for a default
-    grid: TimeGrid  # type: ignore[misc]
+    steps: Log
+    grid: TimeGrid
 
-    def init(self, params: Parameters, world: World, agent: Any) -> Any:
-        return self.log.init(params, world, agent), self.grid.init(params, world, agent)
+    @property
+    def parts(self) -> Sequence[Log | TimeGrid]:
+        return self.steps, self.grid
 
-    def alarm(self, record: Any) -> Time:
-        return self.grid.alarm(record[1])
+    def init(self) -> Look:
+        return self.grid.init()
 
-    def row(self, transition: Transition) -> Any:
-        return self.log.row(transition)
+    def alarm(self, state: Look) -> Time:
+        return self.grid.alarm(state)
 
-    def update(self, record: Any, *turn: Any) -> Any:
-        return self.log.update(record[0], *turn), self.grid.update(record[1], *turn)
+    def look(self, state: Look, world: World, agent: Any, is_due: Flag) -> tuple[Look, list[Entry]]:
+        return self.grid.look(state, world, agent, is_due)
+
+    def log(self, transition: Transition) -> list[Entry]:
+        return self.steps.log(transition)
 
     def with_room(self) -> "LogWithGrid":
-        return LogWithGrid(self.capacity, self.log, self.grid.with_room())
+        return LogWithGrid(self.steps, self.grid.with_room())
 
 
 class EventRow(NamedTuple):
@@ -182,7 +174,7 @@ class EventRow(NamedTuple):
 class EveryEvent(Log):
     """Keeps the market's first `capacity` events, each with its time and the book before it."""
 
-    def row(self, transition: Transition) -> tuple[Flag, EventRow]:
+    def row(self, transition: Transition) -> tuple[Flag, Any]:
         return transition.fired, EventRow(transition.time, transition.event, transition.book)
 
 
@@ -191,12 +183,3 @@ def time_at(times: Time, index: Int) -> Time:
     last = len(times.seconds) - 1
     time = Time(*(lookup(part, jnp.minimum(index, last)) for part in times))
     return select(index > last, Time.never(), time)
-
-
-def _empty(row: Any, length: int) -> Recording:
-    values = jax.tree.map(lambda x: jnp.zeros_like(x, shape=(length, *jnp.shape(x))), row)
-    return Recording(values, jnp.int32(0))
-
-
-def _write(values: Any, index: Int, row: Any) -> Any:
-    return jax.tree.map(lambda column, x: column.at[index].set(x, mode="drop"), values, row)

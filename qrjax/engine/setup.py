@@ -7,7 +7,6 @@ from typing import Any, NamedTuple
 import jax
 
 from qrjax.engine.agent import Agent
-from qrjax.engine.pace import STEPS_PER_ROUND, Lengths
 from qrjax.engine.record import Recorder
 from qrjax.engine.step import World
 from qrjax.model.book import Book, Int
@@ -24,15 +23,6 @@ class Setup(NamedTuple):
     agent: Agent = Agent()
     recorder: Recorder = Recorder()
 
-    @property
-    def has_long_step(self) -> bool:
-        """Whether the market's part of a step outweighs an agent's, as it does with an anchor."""
-        return self.params.fair_price is not None
-
-    @property
-    def fixed_lengths(self) -> Lengths:
-        return Lengths(STEPS_PER_ROUND, self.recorder.rounds_per_turn)
-
 
 class Path(NamedTuple):
     """A path so far: the market, the agent's state and what was recorded."""
@@ -41,6 +31,7 @@ class Path(NamedTuple):
     world: World
     agent: Any
     record: Any
+    """While the path runs, this is the recorder's own state."""
 
     @property
     def book(self) -> Book:

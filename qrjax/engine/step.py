@@ -9,7 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool
 
-from qrjax.fusion import fused
+from qrjax.kernel.branches import when
 from qrjax.model.book import Book, Edit, Event, Int, Queues, apply_event
 from qrjax.model.events import KINDS, TRADE
 from qrjax.model.influences.feedback import signed_root
@@ -41,8 +41,8 @@ class Pending(NamedTuple):
 class Reserve(NamedTuple):
     """Queues drawn ahead for the next time that a best queue empties, and each `Influence.ahead`.
 
-    One event in a hundred needs them, so they are drawn once a round and not once a step. Draw
-    number n serves depletion number n, which keeps a path free of how its steps are grouped.
+    Few steps need them, so they are drawn only when one does. Draw number n serves depletion number
+    n, so a path is the same however often they are drawn again.
     """
 
     queues: Queues
@@ -68,6 +68,12 @@ class Order(NamedTuple):
     root: Scalar
     """What it adds to the paper's flow of ε √V."""
 
+    @classmethod
+    def none(cls) -> "Order":
+        zero = jnp.int32(0)
+        edit = Edit(zero, zero, zero, zero)
+        return cls(jnp.bool_(False), Time(zero, zero), edit, OwnTrade.none(), jnp.float32(0))
+
 
 class World(NamedTuple):
     """The market's side of a path. `time` is that of the last change to it."""
@@ -91,10 +97,6 @@ class World(NamedTuple):
     counts: tuple[Int, ...]
     volume: Wide
     log_probability: Any
-
-    @property
-    def has_reserve(self) -> Flag:
-        return self.reserve.number == self.depletions
 
     @property
     def alpha(self) -> Scalar:
@@ -128,30 +130,32 @@ def start(params: Parameters, key: Bits) -> World:
         volume=Wide.zero(),
         log_probability=None if params.scored is None else jnp.float32(0),
     )
-    world = refill(params, world)
+    world = world._replace(reserve=_reserve(params, world))
     state, *_ = outlook = _look(params, world)
     outcome, world = _draw_outcome(params, world, outlook, jnp.bool_(True))
     wait = _paced(params, world, outlook, _rest_of_a_wait(params, key, outlook))
     return world._replace(pending=Pending(outcome, state, world.time.after(wait)))
 
 
-def refill(params: Parameters, world: World) -> World:
-    queues = params.queues.draw(world.key, world.depletions)
+def with_reserve(params: Parameters, world: World, event: Event, is_turn: Flag) -> World:
+    """With all in reserve that the pending `event` may need, or an agent whose turn it is."""
+    reserve = world.reserve
+    may_deplete = is_turn | world.book.depleted_by(event)
+    lacks = [may_deplete & (reserve.number != world.depletions)]
+    for name, ahead in reserve.ahead.items():
+        influence = params.influences[name]
+        lacks.append(~influence.reaches(world.influences[name], ahead, world.pending.due))
+    is_short = reduce(operator.or_, lacks)
+    return world._replace(reserve=when(is_short, lambda: _reserve(params, world), reserve))
+
+
+def _reserve(params: Parameters, world: World) -> Reserve:
     ahead = {
-        name: drawn
+        name: part.ahead(world.influences[name], world.key, params.time_of_day)
         for name, part in params.influences.items()
-        if (drawn := part.ahead(world.influences[name], world.key, params.time_of_day))
     }
-    return world._replace(reserve=Reserve(queues, world.depletions, ahead))
-
-
-def has_room_for(params: Parameters, world: World, event: Event) -> Flag:
-    """Whether the reserve holds all that the pending `event` needs."""
-    reaches = [
-        params.influences[name].reaches(world.influences[name], ahead, world.pending.due)
-        for name, ahead in world.reserve.ahead.items()
-    ]
-    return _combined(operator.and_, [world.has_reserve | ~world.book.depleted_by(event), *reaches])
+    queues = params.queues.draw(world.key, world.depletions)
+    return Reserve(queues, world.depletions, {name: x for name, x in ahead.items() if x})
 
 
 def pending_event(params: Parameters, world: World) -> Event:
@@ -223,8 +227,12 @@ def draw_next(params: Parameters, world: World, fired: Flag, order: Order | None
     drawn = params.clock.wait(outlook.state, event_type(outcome), bits)
     wait = _paced(params, world, outlook, drawn)
     if order is not None:
-        scale = lookup(params.mean_wait, outlook.state) / lookup(params.mean_wait, old.state)
-        wait = jnp.where(fired, wait, jnp.maximum(old.due.since(world.time) * scale, SHORTEST_WAIT))
+
+        def rescaled() -> Scalar:
+            scale = lookup(params.mean_wait, outlook.state) / lookup(params.mean_wait, old.state)
+            return jnp.maximum(old.due.since(world.time) * scale, SHORTEST_WAIT)
+
+        wait = jnp.where(fired, wait, when(anew & ~fired, rescaled, wait))
     new = Pending(outcome, outlook.state, world.time.after(wait))
     return world._replace(pending=select(anew, new, old))
 
@@ -294,7 +302,7 @@ def _rest_of_a_wait(params: Parameters, key: Bits, outlook: Outlook) -> Scalar:
         return end, end
 
     numbers = jnp.arange(WAITS_AT_START, dtype=jnp.int32)
-    last, ends = jax.lax.scan(fused(after_wait, key[0]), jnp.float32(0), numbers)
+    last, ends = jax.lax.scan(after_wait, jnp.float32(0), numbers)
     moment = uniform(random_bits(key, 0, Stream.START)[1]) * last
     return jnp.where(ends >= moment, ends, last).min() - moment
 

@@ -255,8 +255,8 @@ class Market(Tables, Displayed):
         is_average = str(start).lower() == "average"
         if self.day:
             raise QrjaxError(
-                f"{self.name} follows a real day, which decides when it starts. Follow it with "
-                "later --hours."
+                f"{self.name} follows a real day, which decides when it starts. Follow a record "
+                "that starts later: cut its prices, or read its files with later --hours."
             )
         if self.session:
             session = self.session.flat() if is_average else self.session.starting(start)

@@ -118,7 +118,8 @@ class OrderFlow(Component):
 
     def next_event(self, pull: float, mes: int) -> FromOrderFlow:
         steps = np.clip(np.rint(self.context / CONTEXT_STEP), -(2**15), 2**15 - 1).astype("<i2")
-        context = as_array(steps.ravel().view("<i4"), np.int32)
+        words = np.ascontiguousarray(steps).view("<i4")
+        context = tuple(as_array(pair, np.int32) for pair in words.T)
         return FromOrderFlow(
             scale=self.scale,
             types=TypeWeights(context, as_array(self.even), as_array(self.odd)),

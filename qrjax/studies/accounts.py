@@ -83,7 +83,7 @@ def _in_currency(accounts: Columns, market: Market, venue: Venue) -> Columns:
     """Accounts with money in currency and after fees."""
     fees = fees_of(venue, accounts["maker_volume"], accounts["taker_volume"])
     gains = [name for name in ("pnl", "fair_pnl", "realised", "cash") if name in accounts]
-    money = {name: accounts[name] * market.tick_value - fees for name in gains}
+    money: Columns = {name: accounts[name] * market.tick_value - fees for name in gains}
     if market.anchor:
         units = {"luck": market.anchor.unit * market.tick_value, "own_mark": market.tick_value}
         money |= {name: accounts[name] * unit for name, unit in units.items() if name in accounts}

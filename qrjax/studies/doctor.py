@@ -15,7 +15,8 @@ from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration
 from qrjax._host.workers import available_cores
 from qrjax.errors import QrjaxError
-from qrjax.fusion import self_test
+from qrjax.kernel.backends import named_backend
+from qrjax.kernel.machine import this_processor
 from qrjax.studies.simulation import simulate
 
 _PRESETS = ("msft-2012", "msft-2012-anchored")
@@ -28,15 +29,13 @@ class Checkup(Displayed):
     """The result of `doctor`."""
 
     versions: dict[str, str]
-    """Of qrjax, JAX and jaxlib."""
+    """Of qrjax, JAX, jaxlib and llvmlite."""
     devices: list[str]
     """Those that JAX finds on this machine."""
     cores: int
     """That this process may use."""
-    hints: str
-    """The CPU hints that are in use."""
-    hints_reason: str
-    """Why just those."""
+    backend: str
+    """The one that runs the studies here, in words."""
     compiled_code_folder: str | None
     """None if compiled code is lost when the process ends."""
     cache_folder: str
@@ -54,7 +53,7 @@ class Checkup(Displayed):
         kept = self.compiled_code_folder
         return ", ".join(" ".join(pair) for pair in self.versions.items()), [
             ("devices", f"{', '.join(self.devices)}; {self.cores} cores"),
-            ("CPU hints", f"{self.hints}; {self.hints_reason}"),
+            ("back end", self.backend),
             (
                 "compiled code",
                 f"kept in {kept}" if kept else "not kept",
@@ -72,26 +71,24 @@ class Checkup(Displayed):
 
 
 def doctor(benchmark: Duration = "5s") -> Checkup:
-    """Test the CPU hints anew, and time both MSFT presets.
+    """Say what this installation runs on, and time both MSFT presets.
 
     Args:
         benchmark: About how long to time them for in all, or 0 for no timing.
 
     Returns:
-        The devices, the hints, the cache and the speed.
+        The devices, the back end, the cache and the speed.
     """
     seconds = arguments.seconds("benchmark", benchmark, allow_zero=True)
     devices = jax.local_devices()
-    hints, reason = self_test.retested(devices[0].platform)
     is_cpu = devices[0].platform == "cpu"
     paths = _PATHS_A_WORKER[is_cpu] * (available_cores() if is_cpu else len(devices))
     timed = {name: _timed(name, paths, seconds / len(_PRESETS)) for name in _PRESETS if seconds}
     return Checkup(
-        versions={name: version(name) for name in ("qrjax", "jax", "jaxlib")},
+        versions={name: version(name) for name in ("qrjax", "jax", "jaxlib", "llvmlite")},
         devices=[f"{device.device_kind} {device.id}" for device in devices],
         cores=available_cores(),
-        hints=str(hints),
-        hints_reason=reason,
+        backend=_backend(devices[0].platform),
         compiled_code_folder=str(kept) if (kept := kept_code_folder()) else None,
         cache_folder=str(cache_folder()),
         cache_bytes=sum(entry.bytes for entry in upkeep.entries(cache_folder())),
@@ -99,6 +96,13 @@ def doctor(benchmark: Duration = "5s") -> Checkup:
         events_per_second={name: rate for name, (rate, _) in timed.items()},
         seconds_to_ready={name: first for name, (_, first) in timed.items()},
     )
+
+
+def _backend(platform: str) -> str:
+    processor = this_processor()
+    if platform != "cpu" or named_backend(None) == "plain" or not processor.is_supported:
+        return "plain"
+    return f"the kernel, with {processor.lanes} lanes on {processor.name}"
 
 
 def _fault(folder: Path) -> str | None:

@@ -16,9 +16,10 @@ import numpy as np
 
 from qrjax._host.files import PathLike
 from qrjax._host.inputs.arguments import count, doubt
-from qrjax.engine.path import path_key, start_path
+from qrjax.engine.advance import start_path
 from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
+from qrjax.kernel.loop import tracing
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.model.book import Book
@@ -54,7 +55,7 @@ _HINTS: list[tuple[type[Exception], str]] = [
 ]
 
 
-def check_strategy(strategy: Strategy, market: Market | PathLike = "msft-2012") -> None:
+def check_strategy(strategy: Strategy, market: Market | PathLike = "msft-2012-anchored") -> None:
     """Raise a `QrjaxError` that explains what is wrong with a strategy, if anything is.
 
     It traces the strategy without running it. `trade` and `sweep` call it for you.
@@ -119,10 +120,11 @@ def view_shapes(market: Market, slots: int) -> View:
     params, trader = market.parameters(), Venue(latency=0).trader(idle, market)
 
     def first_view() -> View:
-        path = start_path(Setup(params, Time.of(1.0), trader), path_key(0, 0))
+        path = start_path(Setup(params, Time.of(1.0), trader), (jnp.uint32(0), jnp.uint32(0)))
         return trader.view(path.agent, params, path.world)
 
-    return jax.eval_shape(first_view)
+    with tracing():  # so that the study finds parts of the step traced already
+        return jax.eval_shape(first_view)
 
 
 def traced(where: str, function: Any, *arguments: Any) -> tuple[Any, Any]:

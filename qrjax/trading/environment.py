@@ -10,18 +10,19 @@ from jaxtyping import Array, Float32, PRNGKeyArray
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration
-from qrjax.engine.lanes import without_derivative
-from qrjax.engine.path import run_to_horizon, start_path
+from qrjax.engine.advance import advance
+from qrjax.engine.path import PackedPath, bits_of, checked_key, jitted_if_eager, without_derivative
 from qrjax.engine.record import time_at
 from qrjax.engine.setup import Path, Setup
 from qrjax.engine.step import Flag, World
+from qrjax.kernel.backends import named_backend
 from qrjax.market.market import Market
 from qrjax.model.book import Int
 from qrjax.model.events import MAX_SHARES
 from qrjax.model.influences.feedback import Scalar
 from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
-from qrjax.model.numerics.pytree import as_array, pytree, select
+from qrjax.model.numerics.pytree import as_array, pytree, select, static
 from qrjax.model.numerics.time import Time
 from qrjax.model.parameters import Parameters
 from qrjax.trading.agents.children import ChildOrders
@@ -31,10 +32,14 @@ Observation = Float32[Array, "7"]
 
 
 class ExecutionState(NamedTuple):
-    world: World
+    path: PackedPath
     first_mid: Scalar
     shares_left: Int
     step: Int
+
+    @property
+    def world(self) -> World:
+        return self.path.unpacked().world
 
 
 @pytree
@@ -53,6 +58,7 @@ class ExecutionEnv:
     times: Time
     shares: Int
     direction: Int
+    backend: str | None = static(None)
 
     @classmethod
     def create(
@@ -65,6 +71,7 @@ class ExecutionEnv:
         side: str = "buy",
         signal: Signal | None = None,
         clock: str | Clock = "mixture",
+        backend: str | None = None,
     ) -> "ExecutionEnv":
         steps = arguments.count("steps", steps, most=100_000)
         duration = arguments.seconds("duration", duration)
@@ -73,6 +80,7 @@ class ExecutionEnv:
             Time.of(np.linspace(0, duration, steps + 1)),
             as_array(arguments.count("shares", shares, most=MAX_SHARES), np.int32),
             as_array(arguments.direction(side), np.int32),
+            named_backend(backend),
         )
 
     @property
@@ -80,10 +88,16 @@ class ExecutionEnv:
         return len(self.times.seconds) - 1
 
     def reset(self, key: PRNGKeyArray) -> tuple[ExecutionState, Observation]:
-        world = start_path(Setup(self.params, Time.never()), key).world
-        state = ExecutionState(world, world.book.mid, self.shares, jnp.int32(0))
+        return self._first(checked_key(key))
+
+    @jitted_if_eager
+    def _first(self, key: PRNGKeyArray) -> tuple[ExecutionState, Observation]:
+        setup = without_derivative(self._setup(jnp.int32(0), jnp.int32(0)))
+        path = PackedPath.started(setup, bits_of(key), backend=self.backend)
+        state = ExecutionState(path, path.unpacked().book.mid, self.shares, jnp.int32(0))
         return state, self._observe(state)
 
+    @jitted_if_eager
     def step(
         self, state: ExecutionState, action: ArrayLike
     ) -> tuple[ExecutionState, Observation, Scalar, Flag]:
@@ -97,23 +111,28 @@ class ExecutionEnv:
         size = jnp.minimum(jnp.int32(jnp.rint(share * jnp.float32(left))), left)
         size = jnp.where(step == self.steps - 1, left, size)
 
-        now = select(size > 0, time_at(self.times, step), Time.never())
-        child = ChildOrders(Time(*(part[None] for part in now)), (self.direction * size)[None])
-        setup, book = Setup(self.params, time_at(self.times, step + 1), child), state.world.book
-        path = run_to_horizon(
-            setup, Path(book, state.world, child.init(self.params, state.world), ())
-        )
+        setup = self._setup(step, size)
+        packed = state.path.changed(_with_new_child, setup, backend=self.backend)
+        packed = packed.run_out(advance, setup, backend=self.backend)
+        path = packed.unpacked()
+        book = path.first_book
 
         over_bid = path.agent.paid.add_product(-self.direction * size, book.bid_price).to_float()
         slippage = over_bid - jnp.float32(self.direction * size * book.spread) / 2
         drift = jnp.float32(self.direction * (left - size)) * path.mid_change
-        state = ExecutionState(path.world, state.first_mid, left - size, step + 1)
+        state = ExecutionState(packed, state.first_mid, left - size, step + 1)
         reward = -(slippage + drift) / jnp.float32(self.shares)
         return state, self._observe(state), reward, state.step == self.steps
 
     def twap_action(self, state: ExecutionState) -> Scalar:
         """The action that trades equal amounts in each step."""
         return 1 / jnp.float32(jnp.maximum(self.steps - state.step, 1))
+
+    def _setup(self, step: Int, size: Int) -> Setup:
+        """For a step that begins with a market order of that size."""
+        now = select(size > 0, time_at(self.times, step), Time.never())
+        child = ChildOrders(Time(*(part[None] for part in now)), (self.direction * size)[None])
+        return Setup(self.params, time_at(self.times, step + 1), child)
 
     def _observe(self, state: ExecutionState) -> Observation:
         book, direction = state.world.book, jnp.float32(self.direction)
@@ -127,3 +146,7 @@ class ExecutionEnv:
             direction * state.world.alpha,
         ]
         return jnp.stack([jnp.float32(value) for value in values])
+
+
+def _with_new_child(setup: Setup, path: Path) -> Path:
+    return Path(path.book, path.world, setup.agent.init(setup.params, path.world), ())

@@ -158,6 +158,7 @@ def validate(
     clock: str | Clock = "mixture",
     seed: int = 0,
     threads: int | None = None,
+    backend: str | None = None,
     **options: Unpack[ReadOptions],
 ) -> Validation:
     """Compare a market with real data, which its fit need not have seen.
@@ -170,6 +171,7 @@ def validate(
             own.
         seed: The same seed gives the same result.
         threads: That simulate; by default one for each core.
+        backend: "kernel" or "plain"; by default a CPU takes the kernel.
         **options: `hours`, `blocks` and the rest of `qrjax.data.open_days`.
 
     Returns:
@@ -194,7 +196,9 @@ def validate(
     paths = paths or int(np.clip(_SIMULATED_EVENTS / (rate * span), _FEWEST_PATHS, _MOST_PATHS))
     timed = _at_the_datas_time(market, days) if length >= seconds / len(days.days) else market
     params = timed.parameters(clock).without_agent()
-    running = RunOptions(threads=threads, progress=show, scheduler=options.get("scheduler"))
+    running = RunOptions(
+        threads=threads, backend=backend, progress=show, scheduler=options.get("scheduler")
+    )
     tables = EventTables(market, Setup(params, Time.of(span)), paths, seed, running)
     forecast = _learned(market, params, rate * length, paths, seed, running, days)
     real |= _scored(forecast, days)

@@ -121,7 +121,6 @@ def test_passive_fills_have_impact_and_means_lose_their_luck(anchored):
         assert 0.8 * law <= impact <= 1.05 * law
 
 
-@pytest.mark.slow
 def test_a_signal_drifts_the_price_by_its_closed_form(anchored):
     frame = qrjax.predictiveness(anchored, "5min", 256).to_frame().iloc[-1]
     speed, rate = anchored.anchor.volatility / 60 / 300**0.5, np.log(2) / 300
@@ -163,7 +162,8 @@ class Walls(qrjax.Strategy):
 @pytest.mark.slow
 def test_walls_on_both_sides_do_not_harvest_their_own_impact(anchored):
     """If fills fed on each other, there would be more of them under a stronger law."""
-    runs = [qrjax.trade(anchored.with_law(y), Walls(), 305, 128) for y in (0.15, 0.5, 0.85)]
+    ys = (0.15, 0.5, anchored.anchor.largest_y(anchored))
+    runs = [qrjax.trade(anchored.with_law(y), Walls(), 305, 128) for y in ys]
     assert max(run.pnl.value for run in runs) < 0
     assert_agree(runs[0].statistics["volume"], runs[-1].statistics["volume"])
 
@@ -175,7 +175,6 @@ def test_nor_do_they_in_a_flow_without_news(without_news):
     assert run.statistics["volume"].value < without_news.volume_per_hour * 305 / 3600
 
 
-@pytest.mark.slow
 def test_a_sweep_does_not_halt_the_market(anchored):
     def events(shares):
         setup = Setup(anchored.parameters(), Time.of(120), ChildOrders.of([1.0], [shares]))
@@ -185,7 +184,6 @@ def test_a_sweep_does_not_halt_the_market(anchored):
     assert np.quantile(events(200_000), 0.05) > 0.6 * np.quantile(events(1), 0.05)
 
 
-@pytest.mark.slow
 def test_a_checkpoint_resumes_and_knows_the_law(anchored, tmp_path):
     def curve(market, paths, **options):
         return qrjax.impact(market, None, paths, observe=600, **options).curve
@@ -230,7 +228,7 @@ def test_a_file_keeps_the_anchor(anchored, tmp_path):
     ("call", "message"),
     [
         (lambda a, p: a.with_impact(0.02), "m must be 0"),
-        (lambda a, p: a.with_law(-1), "y must be from 0 to 10"),
+        (lambda a, p: a.with_law(-1), "y must be from 0 to 30"),
         (lambda a, p: a.with_law(decay=33), "decay must be from 0.05 to 0.95"),
         (lambda a, p: p.with_law(0.5), "not anchored"),
         (lambda a, p: qrjax.fit_law(pd.DataFrame(), p), "not anchored"),

@@ -47,7 +47,6 @@ def test_a_market_without_an_agent_has_no_drift(msft):
     assert_within(qrjax.simulate(msft, "2min", 16_384).mid_change_mean, 0)
 
 
-@pytest.mark.slow
 def test_paths_start_from_stationary_books(msft):
     frame = qrjax.simulate(msft.with_impact(0), "10min", 1024, record="10min").to_frame()
     for queue in ("bid_1", "ask_2", "bid_4"):
@@ -86,7 +85,6 @@ def test_own_orders_do_not_speed_the_market_up(msft, clock):
     assert_agree(mean_of(events * 30), alone)
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize(
     "options",
     [{"block_size": 1}, {"block_size": 64, "threads": 1}, {"block_size": 256, "threads": 3}],
@@ -99,7 +97,6 @@ def test_a_path_depends_on_seed_and_index_alone(msft, options):
     assert not qrjax.simulate(msft, "5min", 70, seed=5, **options).to_frame().equals(many[:70])
 
 
-@pytest.mark.slow
 def test_64_bit_mode_changes_no_result(msft):
     order = qrjax.Metaorder.twap(msft, duration=10, shares=6000)
     narrow = qrjax.impact(msft, order, 16, baseline=False)
@@ -159,7 +156,6 @@ def test_new_values_do_not_recompile(msft):
     assert names == []
 
 
-@pytest.mark.slow
 def test_paths_that_take_turns_are_those_that_step_together(anchored):
     in_turns, together = (
         qrjax.simulate(anchored, "5min", 150, threads=1, block_size=size).final

@@ -113,7 +113,6 @@ def test_tables_are_checked(msft):
         msft.with_impact(float("nan"))
 
 
-@pytest.mark.slow
 def test_the_constructed_preset_says_so_wherever_it_shows():
     market = qrjax.load("pfe-like")
     run = qrjax.simulate(market, "5min", 4096, record="5min")

@@ -50,7 +50,8 @@ class PlainFairPrice:
             self.add_run(end)
         start, pace, steps = self.runs[-1]
         taken, part = divmod((seconds - start) * pace / self.anchor.interval, 1)
-        self.is_tie = min(part, 1 - part) < 2e-5
+        # The length of each run of 32 steps is rounded to float32, which moves all later starts.
+        self.is_tie = min(part, 1 - part) < 2e-5 + 32 * 2**-24 * len(self.runs)
         self.value = sum(sum(run[2]) for run in self.runs[:-1]) + sum(steps[: int(taken)])
 
 

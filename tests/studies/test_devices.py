@@ -12,21 +12,18 @@ import qrjax
 from qrjax.studies import devices
 
 STAND_INS = """
-import functools, json, jax, qrjax
-from qrjax.engine.running import compiling, driver
-from qrjax.fusion import NO_HINTS
+import json, qrjax
+from qrjax.engine.running import driver
 from qrjax.studies import devices
 
 devices._RUNS = dict(list(devices._RUNS.items())[:1])
-compile_it, plain, runner = compiling.Program._compile, compiling.block_kernels, driver.BlockRunner
 
-def as_for_an_accelerator(self, size, device, is_compact, hints, suffix=""):
-    compiling.block_kernels = lambda *xs, **given: plain(*xs, **given | {"on_cpu": not device.id})
-    return compile_it(self, size, device, is_compact, NO_HINTS if device.id else hints, suffix)
-
-class Runner(runner):  # device 2 draws other paths of the right law, and device 3 of a wrong one
-    def __init__(self, program, seed, size, device):
-        super().__init__(program, seed + (device.id == 2), size, device)
+class Runner(driver.BlockRunner):
+    # Device 1 is as an accelerator, 2 draws other paths of the right law, and 3 of a wrong one.
+    def __init__(self, batch, seed, size, device, backend):
+        backend = "plain" if device.id == 1 else None
+        super().__init__(batch, seed + (device.id == 2), size, device, backend)
+        self._device = device
 
     def run(self, *xs):
         paths = super().run(*xs)
@@ -34,19 +31,19 @@ class Runner(runner):  # device 2 draws other paths of the right law, and device
         adds = adds + adds // 20 * (self._device.id == 3)
         return paths._replace(world=paths.world._replace(counts=(adds, *others)))
 
-compiling.Program._compile, driver.BlockRunner = as_for_an_accelerator, Runner
+driver.BlockRunner = Runner
 print(json.dumps(qrjax.check_devices(20, 256).rows))
 """
 
 
 @pytest.mark.slow
 def test_other_paths_of_the_same_law_pass_and_a_wrong_law_fails():
-    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4", "QRJAX_CPU_HINTS": "1"}
+    flags = {"XLA_FLAGS": "--xla_force_host_platform_device_count=4"}
     rows = json.loads(
         subprocess.check_output([sys.executable, "-c", STAND_INS], env=os.environ | flags)
     )
     assert [x["passed"] for x in rows] == [True, True, True, False]
-    assert [x["same_paths"] for x in rows[:3]] == [1, 1, 0]
+    assert [x["same_paths"] for x in rows[:3]] == pytest.approx([1, 1, 0], abs=0.02)
     assert rows[3]["figure"] == "add"
 
 

@@ -8,7 +8,6 @@ import qrjax
 ORDER = (6000, "20s")
 
 
-@pytest.mark.slow
 def test_costs_stop_at_the_first_stage_with_that_error_in_bps_or_as_a_share(anchored):
     before, there = (qrjax.costs(anchored, *ORDER, paths=n)[0] for n in (128, 256))
     wanted = (before.bps.stderr + there.bps.stderr) / 2

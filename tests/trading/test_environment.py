@@ -12,7 +12,6 @@ def env(msft):
     return ExecutionEnv.create(msft, 12_000, 20, 4, side="sell")
 
 
-@pytest.mark.slow
 def test_the_rewards_of_a_twap_are_the_metaorder_studys_cost(msft, env):
     @jax.jit
     @jax.vmap

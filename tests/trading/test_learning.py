@@ -72,7 +72,6 @@ def test_rewards_of_an_execution_add_up_to_minus_its_cost_with_luck_or_without(a
     assert costs.std() < cost.paths["total"].std() / 2
 
 
-@pytest.mark.slow
 def test_a_policy_stops_trading_where_its_episode_ends(msft):
     venue = Venue(latency=0)
     task = TASK | {"act": lambda a, _: Action(take=100 * a), "is_over": lambda v: v.position >= 200}

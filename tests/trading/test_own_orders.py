@@ -10,7 +10,8 @@ import pytest
 import qrjax
 from qrjax import Action, Metaorder, QrjaxWarning, Venue
 from qrjax.engine import TimeGrid, path_key, step
-from qrjax.engine.path import start_path
+from qrjax.engine.advance import start_path
+from qrjax.engine.path import bits_of
 from qrjax.engine.setup import Setup
 from qrjax.model import LastDepleted, LastEvent, TradeFlow
 from qrjax.model.numerics.time import Time
@@ -25,7 +26,7 @@ def memory_after(market, children):
     """What three features remember of own buys from a deep queue."""
     projection = Projection((LastEvent(), LastDepleted(50), TradeFlow(12)))
     params = dataclasses.replace(market.parameters(), projection=projection, mean_trade=900.0)
-    world = start_path(Setup(market.parameters(), Time.of(1)), path_key(0, 0)).world
+    world = start_path(Setup(market.parameters(), Time.of(1)), bits_of(path_key(0, 0))).world
     book = world.book._replace(asks=(np.int32(10**6), *world.book.asks[1:]))
     memory = (np.int32(0), np.int32(-20), np.float32(0))
 
@@ -57,7 +58,6 @@ def still(msft):
     return msft.with_impact(0).replace(mean_waits=np.full_like(msft.mean_waits, 1e6))
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("sweep", [15_000, 40_000, 1_000_000])
 def test_a_quote_that_is_pulled_leaves_the_book_as_it_was(still, sweep):
     moves = [Move(1, take=sweep), Move(1, bid=100, depth=UNDER_THE_ASK), Move(1)]
@@ -68,7 +68,6 @@ def test_a_quote_that_is_pulled_leaves_the_book_as_it_was(still, sweep):
         np.testing.assert_array_equal(column[:, 2], column[:, 0])
 
 
-@pytest.mark.slow
 def test_others_refill_what_was_swept(msft):
     """A bid that rests for minutes has real support behind it by then."""
     moves = [Move(1e-3, take=100_000), Move(200, bid=10**7, depth=UNDER_THE_ASK), Move(1)]
@@ -85,7 +84,6 @@ class Once(qrjax.Strategy):
         return state, Action(take=100 * sends, wake_in=jax.numpy.where(sends, 9, self.at))
 
 
-@pytest.mark.slow
 def test_a_path_starts_in_the_middle_of_a_wait(msft):
     first, later = qrjax.sweep(msft, Once(at=0), {"at": [0.0, 3.0]}, 3.5, 20_000).accounts
     assert first["orders"].min() == later["orders"].min() == 1

@@ -43,11 +43,12 @@ class Coin(Strategy):
         return state, Action(take=take, wake_in=1.0, strength=2.0)
 
 
-@pytest.mark.slow
 def test_a_strategy_that_sends_nothing_leaves_the_path_unchanged(msft):
     bare = Setup(msft.parameters(signal=qrjax.OrnsteinUhlenbeck()), Time.of(60))
     watched = run_block(bare._replace(agent=Venue().trader(Watcher(), msft)))
-    jax.tree.map(np.testing.assert_array_equal, watched.world, run_block(bare).world)
+    # What is held in reserve depends on when it was last needed, and is no part of the path.
+    worlds = (x.world._replace(reserve=None) for x in (watched, run_block(bare)))
+    jax.tree.map(np.testing.assert_array_equal, *worlds)
     np.testing.assert_array_equal(watched.agent.state["rings"], 240)
     np.testing.assert_array_equal(watched.agent.state["calls"], 241 + np.sum(watched.counts, 0))
 
@@ -61,14 +62,12 @@ def test_flickering_a_deep_share_leaves_the_event_rate_unchanged(msft, clock):
     assert_agree(mean_of(60 * run.final["events"]), alone)
 
 
-@pytest.mark.slow
 def test_random_market_orders_lose_half_the_spread(msft):
     final = qrjax.trade(msft, Coin(), 60, 4096, venue=Venue(race=NoRace())).final
     half_spread = msft.start_books[:, 0].mean() / 2
     assert_within(ratio_of(-final["pnl"] / msft.tick, final["volume"]), half_spread)
 
 
-@pytest.mark.slow
 def test_a_users_race_rule_with_partial_fills(msft):
     class Half(Race):
         def probability(self, wait, strength):
@@ -85,7 +84,6 @@ def test_a_users_race_rule_with_partial_fills(msft):
     np.testing.assert_array_equal(final["volume"], 8 * (61 - final["races"]) + 2 * won)
 
 
-@pytest.mark.slow
 def test_fitted_latency_has_the_markets_mode_and_band(msft):
     paths = run_block(Setup(msft.parameters(), Time.of(0.5), Venue().trader(Coin(), msft)), 4096)
     logs = np.log(paths.agent.flight.arrival.to_ns() * 1e-9)
@@ -116,7 +114,6 @@ def alpha(world, agent):
     return world.alpha
 
 
-@pytest.mark.slow
 def test_the_signal_is_an_ornstein_uhlenbeck_process(msft):
     params = msft.parameters(signal=qrjax.OrnsteinUhlenbeck(half_life=60, strength=0))
     paths = run_block(Setup(params, Time.of(120), recorder=TimeGrid.at([0, 60, 120], alpha)), 8192)
@@ -126,7 +123,6 @@ def test_the_signal_is_an_ornstein_uhlenbeck_process(msft):
     assert_within(mean_of(first * third), 0.25 / 4)
 
 
-@pytest.mark.slow
 def test_a_users_signal_moves_the_price(msft):
     class Constant(qrjax.Signal):
         def init(self, noise):
@@ -140,7 +136,6 @@ def test_a_users_signal_moves_the_price(msft):
     assert drift.value > 6 * drift.stderr
 
 
-@pytest.mark.slow
 @pytest.mark.parametrize("name", ["signal", "imbalance", "market-maker"])
 def test_built_in_strategies_keep_their_inventory_limit(msft, name):
     fills = qrjax.trade(msft, name, "5min", 16, record="fills").to_frame()
@@ -149,7 +144,6 @@ def test_built_in_strategies_keep_their_inventory_limit(msft, name):
     assert fills["passive"].mean() > 0.9 if name == "market-maker" else not fills["passive"].any()
 
 
-@pytest.mark.slow
 def test_a_sweep_equals_its_points_run_alone_and_compiles_once(msft):
     grid = {"threshold": [0.6, 0.85], "self_impact": [0, 1], "m": [0, 0.02], "taker_fee": [0.003]}
     with compilations() as names:
@@ -165,10 +159,9 @@ def test_a_sweep_equals_its_points_run_alone_and_compiles_once(msft):
     np.testing.assert_equal(
         sweep.accounts[0], sweep.accounts[2]
     )  # without m there is no self-impact
-    assert len(sweep.plot().axes) == 1
+    assert len(sweep.plot().axes) == 3  # one for each key that varies
 
 
-@pytest.mark.slow
 def test_a_time_grid_ends_at_the_final_account(msft):
     run = qrjax.trade(msft, MarketMaker(), 60, 16, venue=Venue(maker_fee=-0.002), record="20s")
     np.testing.assert_allclose(
@@ -177,7 +170,6 @@ def test_a_time_grid_ends_at_the_final_account(msft):
     assert len(run.plot().axes) == 2
 
 
-@pytest.mark.slow
 def test_64_bit_mode_changes_no_account(msft):
     narrow = qrjax.trade(msft, Coin(shares=5000), 60, 16).final
     with jax.enable_x64(True):
@@ -262,7 +254,6 @@ def test_parameters_that_are_declared_the_usual_python_way_are_explained():
     assert Forwarding(k=0.5).k == 0.5
 
 
-@pytest.mark.slow
 def test_a_strategy_that_never_trades_is_told_why(msft):
     def shown(**parameters):
         return repr(qrjax.trade(msft, MarketMaker(**parameters), 1e-6, 16))
@@ -302,7 +293,6 @@ def test_an_array_can_be_a_default_and_a_key_cannot_be_a_state():
         qrjax.check_strategy(Weighted())
 
 
-@pytest.mark.slow
 def test_the_pnl_that_a_strategy_sees_in_currency_is_the_accounts(msft):
     class Buyer(qrjax.Strategy):
         def init(self):

@@ -23,7 +23,7 @@ Duration = float | str | datetime.timedelta
 """Seconds, text such as "90s", "10min" or "00:10:00", or a time span of NumPy or pandas."""
 
 MAX_SECONDS = 10_000 * 3600.0
-_LIBRARIES = ("qrjax", "jax")
+_LIBRARIES = ("qrjax", "jax", "contextlib")
 
 
 def number(name: str, value: Any) -> float:

@@ -123,9 +123,7 @@ def measured(
         return Summary(sums, rows)
 
     setup = Setup(params, Time.of(times[-1]), recorder=TimeGrid.at(times, _glance))
-    summary, _ = total(
-        Job("Measuring", Batch.of([setup]), paths, seed, summarise), {"block_size": _BLOCK}
-    )
+    summary, _ = total(Job("Measuring", Batch.of([setup]), paths, seed, summarise), {})
     sums = summary.sums
     volume, events = (float(sums[name] / sums["hours"]) for name in ("volume", "events"))
     figures = Figures(anchor.volatility, max(volume, 1e-9), float(sums["depth"] / paths))

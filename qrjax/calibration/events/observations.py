@@ -10,8 +10,8 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float32, Float64, Int32, Int64
 
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, Columns, columns_of
-from qrjax.engine.running.fingerprint import Code
 from qrjax.engine.setup import is_users
+from qrjax.kernel.fingerprint import Code
 from qrjax.model.book import Book, Event
 from qrjax.model.events import CREATE, MAX_SHARES, MAX_SIZE
 from qrjax.model.numerics.pytree import cast_like, select, strong

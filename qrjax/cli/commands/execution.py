@@ -143,9 +143,10 @@ def basket(
     orders: Annotated[
         Path,
         Argument(
-            help="A table with a row for each order: symbol, side, shares, and either a model or "
-            "price, tick, daily_volume, daily_volatility and depth. It may also have duration, "
-            "start, algorithm, limit, profile, hours and multiplier."
+            help="A table with a row for each order: symbol, side, a size as shares, notional or "
+            "pct_adv, and either a model or price, tick, daily_volume, daily_volatility and depth. "
+            "It may also have duration, start, algorithm, limit, profile, hours, multiplier, "
+            "currency and fx_rate."
         ),
     ],
     *,

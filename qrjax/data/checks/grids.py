@@ -61,8 +61,8 @@ def tick_notes(parts: list[DayPiece], tick: int) -> list[str]:
     if not is_large_tick(parts):
         notes.append(
             f"This is not a large-tick asset: the spread is one tick ({tick_name(tick)}) only "
-            f"{_tight_share(parts):.0%} of the time. The model assumes that it nearly always is, "
-            "so a fit will not describe this market."
+            f"{_tight_share(parts):.0%} of the time. The model is made for those in which it "
+            "nearly always is, so check the fit with `qrjax validate`."
         )
     return notes
 

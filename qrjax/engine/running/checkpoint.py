@@ -23,11 +23,12 @@ import numpy as np
 from qrjax._host.files import PathLike, atomic_path, writable
 from qrjax._host.inputs.arguments import doubt
 from qrjax.engine.running.collecting import Arrays
-from qrjax.engine.running.fingerprint import digest, path_code
 from qrjax.engine.running.job import Job, Summary
-from qrjax.engine.running.kept import SOURCE
+from qrjax.engine.running.program import own_code
 from qrjax.engine.setup import classes
 from qrjax.errors import QrjaxError, QrjaxWarning
+from qrjax.kernel.fingerprint import digest
+from qrjax.kernel.kept import SOURCE
 from qrjax.model.next_event.order_flow import FromOrderFlow
 from qrjax.model.parameters import Parameters
 
@@ -204,7 +205,7 @@ def _identity(job: Job, stderr: float | None) -> str | None:
     names = [_STORED_NAMES.get(x.__name__, x.__name__) for x in parts]
     words = [job.label, job.seed, stderr, setup.params.projection, names]
     words += [*job.settings, *[job.batch.sharing] * (job.batch.sharing != job.batch.points)]
-    if code := path_code(setup):
+    if code := own_code(setup):
         if code.opaque:
             return None
         words.append(code.text)

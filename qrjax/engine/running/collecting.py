@@ -1,158 +1,81 @@
-"""The host's side of a recorder. It takes the rows from the device after every call.
+"""The host's side of a recorder. It empties the back end's logs after every call.
 
-So the device holds one page or window a path, whatever the length of the record, and its compiled
-code serves every length.
+So the back end holds one page for each path of a call, whatever the length of the record.
 """
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Int64
+from jaxtyping import Int
 
-from qrjax.engine.record import WINDOW, Log, LogWithGrid, Recorder, Recording, TimeGrid
+from qrjax.engine.record import Log, Recording, TimeGrid
+from qrjax.kernel import loop
+from qrjax.kernel.rows import Rows, unpacked, words_of
 
-Slots = Int64[np.ndarray, " slots"]
 Arrays = dict[str, np.ndarray]
 
 
-def numbered(name: str, arrays: Iterable[np.ndarray]) -> Arrays:
-    """A list under the names that it has in a file."""
-    return {f"{name}.{i}": x for i, x in enumerate(arrays)}
-
-
-def listed(name: str, arrays: Arrays) -> list[np.ndarray]:
-    """The list that `numbered` was given."""
-    return [x for key, x in arrays.items() if key.startswith(f"{name}.")]
-
-
 class Collector:
-    """For a recorder that keeps nothing, or little enough to stay on the device."""
+    """The rows that one part of a recorder has kept of each of some paths."""
 
-    empties = False
-    """Whether `take` leaves nothing of a path in the record, so that others can go on with it."""
+    def __init__(self, part: Log | TimeGrid, row: Any, paths: int) -> None:
+        self._part = part
+        self._row = row
+        self._nothing = np.zeros((0, words_of(row)), np.uint32)
+        self._pages: list[list[Rows]] = [[] for _ in range(paths)]
 
-    def take(self, record: Any, slots: Slots) -> Any:
-        """Keep what is new, and return the record to go on with.
+    def take(self, log: loop.Log, paths: Int[np.ndarray, " paths"]) -> None:
+        """Empty a log that holds the rows of these paths."""
+        places = np.flatnonzero(log.lengths)
+        counts = np.asarray(log.lengths)[places]
+        # One large copy for all paths: fresh memory is far cheaper in large pieces.
+        parts = [log.rows[place, :count] for place, count in zip(places, counts, strict=True)]
+        self._share_out(np.concatenate([self._nothing, *parts]), paths[places], counts)
+        log.lengths[:] = 0
 
-        The block's first lanes hold the paths numbered `slots`, and any others are filler.
-        """
-        return record
+    def whole(self) -> Any:
+        """A log as a list with the rows of each path, and a grid as a `Recording` of all."""
+        if isinstance(self._part, Log):
+            return _Joined(self._pages, self._nothing, self._row)
+        grid = np.zeros((len(self._pages), self._part.capacity, words_of(self._row)), np.uint32)
+        counts = self._counts()
+        for path, pages in enumerate(self._pages):
+            np.concatenate([self._nothing, *pages], out=grid[path, : counts[path]])
+        values = jax.tree.map(np.ascontiguousarray, unpacked(grid, self._row))
+        return Recording(values, counts)  # type: ignore[arg-type]
 
-    def whole(self, record: Any) -> Any:
-        """All that was recorded, given the paths' last records."""
-        return record
-
-    def held(self) -> Arrays:
+    def held(self, name: str) -> Arrays:
         """What has been taken so far, for a checkpoint."""
-        return {}
+        rows = np.concatenate([self._nothing, *(page for pages in self._pages for page in pages)])
+        return {f"{name}.rows": rows, f"{name}.counts": self._counts()}
 
-    def restore(self, held: Arrays) -> None:
-        """Go on from what another collector `held`."""
+    def restore(self, name: str, held: Arrays) -> None:
+        self._share_out(held[f"{name}.rows"], np.arange(len(self._pages)), held[f"{name}.counts"])
 
+    def _counts(self) -> Int[np.ndarray, " paths"]:
+        return np.array([sum(map(len, pages)) for pages in self._pages], np.int32)
 
-def collector(recorder: Recorder, paths: int) -> Collector:
-    if isinstance(recorder, LogWithGrid):
-        return _Both(_Pages(paths), collector(recorder.grid, paths))
-    if isinstance(recorder, TimeGrid):
-        return _Windows(paths, len(recorder.times.seconds))
-    return _Pages(paths) if isinstance(recorder, Log) else Collector()
-
-
-class _Pages(Collector):
-    """A log becomes a list with the rows of each path."""
-
-    empties = True
-
-    def __init__(self, paths: int) -> None:
-        self._pages: list[list[Any]] = [[] for _ in range(paths)]
-        self._tree: Any = None
-
-    def take(self, record: Recording, slots: Slots) -> Recording:
-        values, lengths = jax.tree.map(np.asarray, record)
-        columns, self._tree = jax.tree.flatten(values)
-        counts = lengths[: len(slots)]
-        # One large copy for all lanes: fresh memory is far cheaper in large pieces.
-        joined = [np.concatenate([x[lane, :n] for lane, n in enumerate(counts)]) for x in columns]
-        self._share_out(joined, slots, counts)
-        return record._replace(length=np.zeros_like(lengths))
-
-    def whole(self, record: Recording) -> Sequence[Any]:
-        return _Joined(self._pages, self._tree)
-
-    def held(self) -> Arrays:
-        counts = np.array([sum(len(page[0]) for page in pages) for pages in self._pages])
-        columns = zip(*(page for pages in self._pages for page in pages), strict=True)
-        return {"log_counts": counts} | numbered("log", map(np.concatenate, columns))
-
-    def restore(self, held: Arrays) -> None:
-        self._share_out(listed("log", held), np.arange(len(self._pages)), held["log_counts"])
-
-    def _share_out(self, columns: list[np.ndarray], slots: Slots, counts: Slots) -> None:
-        """The `columns` hold the rows of one path after those of another."""
-        for slot, count, end in zip(slots, counts.tolist(), counts.cumsum().tolist(), strict=True):
-            if count or not self._pages[slot]:
-                self._pages[slot].append([x[end - count : end] for x in columns])
+    def _share_out(
+        self, rows: Rows, paths: Int[np.ndarray, " n"], counts: Int[np.ndarray, " n"]
+    ) -> None:
+        """The `rows` are those of one path after those of another."""
+        ends = counts.cumsum()
+        for path, count, end in zip(paths.tolist(), counts.tolist(), ends.tolist(), strict=True):
+            self._pages[path].append(rows[end - count : end])
 
 
 class _Joined(Sequence[Any]):
     """A path's pages are joined when it is asked for, so that few are held twice at a time."""
 
-    def __init__(self, pages: list[list[Any]], tree: Any) -> None:
-        self._pages, self._tree = pages, tree
+    def __init__(self, pages: list[list[Rows]], nothing: Rows, row: Any) -> None:
+        self._pages = pages
+        self._nothing = nothing
+        self._row = row
 
     def __len__(self) -> int:
         return len(self._pages)
 
     def __getitem__(self, index: Any) -> Any:
-        return self._tree.unflatten(map(np.concatenate, zip(*self._pages[index], strict=True)))
-
-
-class _Windows(Collector):
-    def __init__(self, paths: int, times: int) -> None:
-        self._shape, self._taken = (paths, times), np.zeros(paths, np.int32)
-        self._values: list[np.ndarray] = []
-        self._tree: Any = None
-
-    def take(self, record: Recording, slots: Slots) -> Recording:
-        values, lengths = jax.tree.map(np.asarray, record)
-        rings, self._tree = jax.tree.flatten(values)
-        if not self._values:
-            self._values = [np.zeros(self._shape + x.shape[2:], x.dtype) for x in rings]
-        ends = lengths[: len(slots)]
-        counts = ends - self._taken[slots]
-        lanes = np.repeat(np.arange(len(slots)), counts)
-        rows = np.arange(len(lanes)) + (ends - np.cumsum(counts))[lanes]
-        for kept, ring in zip(self._values, rings, strict=True):
-            kept[slots[lanes], rows] = ring[lanes, rows % WINDOW]
-        self._taken[slots] = ends
-        return record
-
-    def whole(self, record: Recording) -> Recording:
-        return Recording(self._tree.unflatten(self._values), record.length)
-
-    def held(self) -> Arrays:
-        return {"grid_taken": self._taken} | numbered("grid", self._values)
-
-    def restore(self, held: Arrays) -> None:
-        self._taken = held["grid_taken"]
-        self._values = listed("grid", held)
-
-
-class _Both(Collector):
-    def __init__(self, *parts: Collector) -> None:
-        self._parts = parts
-
-    def take(self, record: Any, slots: Slots) -> Any:
-        return tuple(part.take(x, slots) for part, x in zip(self._parts, record, strict=True))
-
-    def whole(self, record: Any) -> Any:
-        return tuple(part.whole(x) for part, x in zip(self._parts, record, strict=True))
-
-    def held(self) -> Arrays:
-        return {name: x for part in self._parts for name, x in part.held().items()}
-
-    def restore(self, held: Arrays) -> None:
-        for part in self._parts:
-            part.restore(held)
+        return unpacked(np.concatenate([self._nothing, *self._pages[index]]), self._row)

@@ -1,20 +1,19 @@
 """Books and events on their way to the columns of an event table."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Int32
 
-from qrjax.engine.record import EveryEvent, Recording
-from qrjax.engine.step import Flag, World
+from qrjax.engine.record import EveryEvent, Transition
+from qrjax.engine.step import Flag
 from qrjax.model.book import Book, Event
 from qrjax.model.events import ASK, DEPTH, TRADE
 from qrjax.model.numerics.pytree import pytree
 from qrjax.model.numerics.time import Time
-from qrjax.model.parameters import Parameters
 
 _NAMES = ("seconds", "nanoseconds", *Event._fields, "bid_price", "ask_price")
 _QUEUES = tuple(f"{side}_{level}" for side in ("bid", "ask") for level in range(1, DEPTH + 1))
@@ -25,24 +24,11 @@ Words = Int32[np.ndarray, "events 16"]
 
 @pytree
 class PackedEvents(EveryEvent):
-    """Keeps `Words`. A row is then stored and copied at once, where columns take sixteen moves."""
+    """Keeps `Words`. A row is then copied at once, where columns take sixteen moves."""
 
-    rounds_per_turn: ClassVar[int] = 4
-
-    def init(self, params: Parameters, world: World, agent: Any) -> Recording:
-        return Recording(jnp.zeros((self.capacity, len(_NAMES + _QUEUES)), jnp.int32), jnp.int32(0))
-
-    def update(
-        self,
-        record: Recording,
-        params: Parameters,
-        world: World,
-        agent: Any,
-        rows: Any,
-        reached: Flag,
-    ) -> Recording:
-        keep, row = jax.tree.map(jnp.ravel, rows)
-        return self.with_rows(record, keep, jnp.stack(jax.tree.leaves(row), axis=1))
+    def row(self, transition: Transition) -> tuple[Flag, Any]:
+        keep, row = super().row(transition)
+        return keep, jnp.stack(jax.tree.leaves(row))
 
 
 def event_columns(paths: Sequence[Words]) -> dict[str, Any]:

@@ -3,7 +3,7 @@
 import math
 import re
 import time
-from collections.abc import Callable, Collection, Generator, Iterable, Iterator, Sequence
+from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from queue import SimpleQueue
@@ -16,13 +16,12 @@ from qrjax._host.inputs.arguments import doubt
 from qrjax._host.progress import Advance, progress_bar
 from qrjax._host.workers import Threads, available_cores, dask_client, in_order
 from qrjax.engine.running import cluster
-from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.block import BlockRunner
 from qrjax.engine.running.checkpoint import Checkpoint, Progress
-from qrjax.engine.running.compiling import Program
 from qrjax.engine.running.job import Job, RunOptions, Summary
-from qrjax.engine.running.sizing import BlockSizes, Forgone, Hardware, Work, run_time, sizes
+from qrjax.engine.running.sizing import BlockSizes, Hardware, Work, sizes
 from qrjax.errors import QrjaxError
+from qrjax.kernel.backends import named_backend
 
 PATHS_PER_CHECK = 1024
 """A run that aims at a standard error looks at it this often, whatever the size of its blocks."""
@@ -120,22 +119,16 @@ class Run:
             yield block
             start = block.stop
 
-    def _sizes(
-        self,
-        batch: Batch,
-        workers: int,
-        hardware: Hardware,
-        compiled: Collection[int] = (),
-        forgone: Forgone | None = None,
-    ) -> BlockSizes:
-        if (chosen := self._options.get("block_size")) is not None:
-            return BlockSizes(size := arguments.count("block_size", chosen, most=1 << 20), size)
-        lanes = max(-(-(self._job.lanes - self._first) // workers), 1)
-        is_shared = hardware.is_cpu and self._cut < self._job.lanes
-        at_once = -(-self._cut // workers) if is_shared else self._cut
-        return sizes(
-            batch, Work(lanes, at_once, self._job.rows_a_path), hardware, compiled, forgone
-        )
+    def _sizes(self, workers: int, hardware: Hardware) -> BlockSizes:
+        job = self._job
+        chosen = self._options.get("block_size")
+        if chosen is not None:
+            size = arguments.count("block_size", chosen, most=1 << 20)
+            return BlockSizes(size, size)
+        lanes = max(math.ceil((job.lanes - self._first) / workers), 1)
+        is_shared = hardware.is_cpu and self._cut < job.lanes
+        at_once = math.ceil(self._cut / workers) if is_shared else self._cut
+        return sizes(job.batch, Work(lanes, at_once, job.rows_a_path), hardware)
 
     @contextmanager
     def _on_devices(self, advance: Advance) -> Iterator[Results]:
@@ -144,15 +137,11 @@ class Run:
         devices = _checked_devices(self._options.get("devices"))
         if threads is None:
             threads = max(len(devices), available_cores() if devices[0].platform == "cpu" else 1)
-        threads, program = arguments.count("threads", threads, most=1024), Program(job.batch)
-        hardware, compiled = Hardware.of(devices[0]), program.compiled_sizes(devices[0])
-        size, given = self._sizes(program.batch, threads, hardware, compiled, program.forgone)
-        threads = max(min(threads, -(-(job.lanes - self._first) // given)), 1)
-        if hardware.is_cpu:
-            program.expect(
-                run_time(program.batch, -(-(job.lanes - self._first) // threads), size, given)
-            )
-        runners = [BlockRunner(program, job.seed, size, device) for device in devices[:threads]]
+        threads = arguments.count("threads", threads, most=1024)
+        size, given = self._sizes(threads, Hardware.of(devices[0]))
+        threads = max(min(threads, math.ceil((job.lanes - self._first) / given)), 1)
+        backend = named_backend(self._options.get("backend"))
+        runners = [BlockRunner(job.batch, job.seed, size, x, backend) for x in devices[:threads]]
         idle: SimpleQueue[BlockRunner] = SimpleQueue()
         for thread in range(threads):
             idle.put(runners[thread % len(runners)])
@@ -180,11 +169,9 @@ class Run:
 
         with dask_client(self._options["scheduler"]) as client:
             threads = max(sum(client.nthreads().values()), 1)
-            batch = self._job.batch.with_room()
-            size, given = min(self._sizes(batch, threads, x) for x in cluster.hardware(client))
-            with closing(
-                cluster.run_blocks(client, self._job, size, self._blocks(given), threads)
-            ) as results:
+            size, given = min(self._sizes(threads, x) for x in cluster.hardware(client))
+            plan = cluster.Plan(self._job, size, named_backend(self._options.get("backend")))
+            with closing(cluster.run_blocks(client, plan, self._blocks(given), threads)) as results:
                 yield reported(results)
 
 

@@ -24,13 +24,16 @@ class RunOptions(TypedDict, total=False):
     threads: int | None
     """Host threads; by default one a core, or one a device on accelerators."""
     block_size: int | None
-    """Paths that step together."""
+    """Paths that a thread takes at a time."""
     scheduler: Scheduler
     """A Dask scheduler's address or a client, to run on a cluster."""
     checkpoint: PathLike | None
     """A folder in which progress is kept. The same call then resumes where it stopped."""
     devices: Sequence[Any] | None
     """Those of `jax.local_devices()` to run on; by default all."""
+    backend: str | None
+    """Either "kernel" or "plain". By default a CPU takes the kernel if that can lower the step.
+    The two may round a last digit apart, and then draw other paths of the same distribution."""
 
 
 @dataclass

@@ -16,6 +16,7 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Float32
 
 from qrjax.errors import QrjaxError
+from qrjax.kernel.branches import when
 from qrjax.model.book import Book
 from qrjax.model.influences.protocol import Change, Influence, Scalar, Start
 from qrjax.model.influences.time_of_day import Period, TimeOfDay
@@ -53,7 +54,7 @@ class ImpactLaw(NamedTuple):
 
     >>> law = ImpactLaw(0.5, 0.5, 1 / 6, volatility=25.0, volume=2e6, linear_below=1e4)
     >>> print(f"{law.steady_peak(200_000, 7200):.1f}")  # the formula gives 3.95 ticks
-    4.1
+    4.0
     """
 
     y: Any
@@ -242,6 +243,10 @@ class OwnImpact(Influence):
         )
 
     def update(self, state: Held, change: Change) -> Held:
+        has_traded = (change.own.shares != 0) | (state.then[-1] != 0) | (state.impact != 0)
+        return when(has_traded, lambda: self._after(state, change), state)
+
+    def _after(self, state: Held, change: Change) -> Held:
         more = change.own.weight * jnp.float32(change.own.shares) / self.linear_below
         age = change.time.since(state.since)
         logs = [-math.log(2) / half_life * age for half_life in self.half_lives]

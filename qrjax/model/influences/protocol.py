@@ -78,9 +78,9 @@ class Influence:
         """What `update` seldom needs, and is costly. It is drawn once a round, not once a step."""
         return None
 
-    def reaches(self, state: Any, ahead: Any, time: Time) -> Bool[Array, ""] | None:
-        """Whether that is enough for an event at `time`. If not, it waits for a new round."""
-        return None
+    def reaches(self, state: Any, ahead: Any, time: Time) -> Bool[Array, ""]:
+        """Whether that is enough for an event at `time`. If not, it is drawn again first."""
+        raise NotImplementedError("An influence that draws ahead must say how far that reaches.")
 
     def lean(self, state: Any, book: Book) -> Scalar | None:
         """Its term of the paper's bias b, or on an anchored market of the gap, in ticks."""

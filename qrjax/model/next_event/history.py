@@ -138,8 +138,5 @@ class QueueScale:
 
 
 def weighed(weights: Float32[Array, "rows n"], row: int, inputs: tuple[Scalar, ...]) -> Scalar:
-    """A row of weights times as many of the inputs, from the first on.
-
-    It is written out, since a matrix product would leave the one kernel that a round compiles to.
-    """
+    """A row of weights times as many of the inputs, from the first on."""
     return sum((weights[row, i] * inputs[i] for i in range(weights.shape[1])), jnp.float32(0))

@@ -12,6 +12,7 @@ from dataclasses import replace
 from itertools import accumulate
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float32, Float64, Int32
@@ -73,7 +74,7 @@ class Seen(NamedTuple):
 class TypeWeights:
     """The log-linear model of the next type."""
 
-    context: Int32[Array, " contexts*pairs"]
+    context: tuple[Int32[Array, " contexts"], ...]
     """A pair's two terms share a word, in steps of `CONTEXT_STEP`: loads are the dearest part."""
     even: Float32[Array, "pairs even"]
     odd: Float32[Array, "pairs odd"]
@@ -82,7 +83,7 @@ class TypeWeights:
         logs = []
         for pair in range(PAIRS):
             even, odd = weighed(self.even, pair, inputs.even), weighed(self.odd, pair, inputs.odd)
-            word = lookup(self.context, context * PAIRS + pair)
+            word = lookup(self.context[pair], context)
             bid, ask = (CONTEXT_STEP * jnp.float32(x >> 16) for x in (word << 16, word))
             logs += [bid + even - odd, ask + even + odd]
         return logs
@@ -124,13 +125,16 @@ def bucket_edges() -> Float64[np.ndarray, " buckets+1"]:
 
 def size_row(index: Any, is_sequel: Any, queue: Any, mes: Any) -> Int:
     """Which row of sizes an event of type `index` draws from. It works on NumPy arrays too."""
-    bits = (jnp.float32(queue) / jnp.float32(mes)).view(jnp.int32)
+    # A GPU's quotient may be a digit short, which must not take an exact edge to the row below.
+    bits = (jnp.float32(queue) / jnp.float32(mes)).view(jnp.int32) + 2
     # A float's exponent and its first digit count half octaves.
     return ((index & ~1) + is_sequel) * BUCKETS + jnp.clip((bits >> 22) - 2 * 124, 0, BUCKETS - 1)
 
 
 @pytree
 class FromOrderFlow(NextEvent):
+    """Its longer methods are jitted only so that each is traced once, for all studies."""
+
     scale: QueueScale
     types: TypeWeights
     waits: WaitWeights
@@ -162,25 +166,24 @@ class FromOrderFlow(NextEvent):
         terms = zip(self.types.logs(context, inputs), limits(inputs, book), strict=True)
         return [fitted + limit for fitted, limit in terms]
 
+    @jax.jit
     def see(self, state: Int, book: Book, mes: tuple[Int, ...], recall: Recall) -> Seen:
         context = recall.history.context(book)
         return Seen(book, mes[0], context, self.scale.inputs(recall.history, book), recall.sequel)
 
+    @jax.jit
     def draw(self, seen: Seen, lean: Scalar | None, bits: Bits) -> Int:
         book, mes, context, inputs, sequel = seen
         pushes, pull = self.pull.pushes(inputs, book), self.pull.of(lean, inputs)
         logs = self.pull.tilted(self.type_logs(context, inputs, book), pushes, pull)
         index, push = _choose(logs, pushes, uniform(bits[0]))
-        # What the type has not told of the gap is left for the size to tell. Packed into one word,
-        # the two come from one loop, where XLA would compute the pushes again for the second.
-        both = band(jnp.where(index & 1, pull - push, push - pull)) << _TYPE_BITS | index
-        index, is_sequel = (
-            jnp.where(sequel < 0, both & 2**_TYPE_BITS - 1, sequel),
-            jnp.int32(sequel >= 0),
-        )
+        # What the type has not told of the gap is left for the size to tell.
+        untold = jnp.where(index & 1, pull - push, push - pull)
+        index = jnp.where(sequel < 0, index, sequel)
+        is_sequel = jnp.int32(sequel >= 0)
         row = size_row(index, is_sequel, queue_met(book, Event.of_type(index, jnp.int32(0))), mes)
         if self.has_news:
-            row = row * (len(BAND_EDGES) + 1) + (both >> _TYPE_BITS)
+            row = row * (len(BAND_EDGES) + 1) + band(untold)
         column = self.sizes.draw(row, bits[1])
         return is_sequel * _SEQUEL_BIT + (column << _COLUMN_SHIFT) + (index << SIZE_BITS)
 
@@ -193,6 +196,7 @@ class FromOrderFlow(NextEvent):
     def continues(self, outcome: Int) -> Int:
         return (outcome >= _SEQUEL_BIT) & (event_type(outcome) < BID_CREATE)
 
+    @jax.jit
     def remember(
         self, recall: Recall, outcome: Int, book: Book, event: Event, after: Book, wait: Scalar
     ) -> Recall:
@@ -204,6 +208,7 @@ class FromOrderFlow(NextEvent):
         move = after.bid_price + after.ask_price - book.bid_price - book.ask_price
         return Recall(history.moved(move), sequel)
 
+    @jax.jit
     def wait(self, seen: Seen, lean: Scalar | None, drawn: Scalar, pace: Scalar | None) -> Scalar:
         hurry = self.pull.hurry(self.pull.of(lean, seen.inputs))
         log = jnp.minimum(self.waits.log(seen.context, seen.inputs), self.slowest)

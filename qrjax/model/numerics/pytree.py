@@ -150,5 +150,5 @@ def lookup(table: Shaped[Array, " n"], index: Int32[Array, "*batch"]) -> Shaped[
     """`table[index]` as a bare load. The caller guarantees that the index is in range."""
     if not isinstance(index, jax.Array) or index.ndim:
         return jnp.asarray(table).at[index].get(mode="promise_in_bounds")
-    # XLA clamps it all the same, path by path. Without a sign that takes half the instructions.
+    # It is clamped all the same, path by path. Without a sign that takes half the instructions.
     return jax.lax.dynamic_index_in_dim(jnp.asarray(table), jnp.uint32(index), keepdims=False)

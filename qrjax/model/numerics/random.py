@@ -42,7 +42,7 @@ class Stream(IntEnum):
     FIRST_WAIT = 12
 
 
-@partial(jax.jit, static_argnums=2)  # only so that it is traced once; XLA inlines it
+@partial(jax.jit, static_argnums=2)  # only so that it is traced once
 def threefry(key: Bits, counter: Bits, rounds: int = 13) -> Bits:
     """Threefry-2x32 (Salmon et al., 2011). 13 rounds is the fewest published to pass BigCrush."""
     schedule = (*key, key[0] ^ key[1] ^ _KEY_PARITY)

@@ -82,11 +82,11 @@ class Basket(Displayed):
 
     @property
     def rows(self) -> list[dict[str, Any]]:
-        """Each order's symbol, the currency of its figures if that is named, and `Cost.row`."""
+        """Each order's symbol and start, its currency if that is named, and `Cost.row`."""
         currency = {"currency": self.currency_code} if self.currency_code else {}
         return [
-            {"symbol": symbol} | currency | cost.row
-            for symbol, cost in zip(self.symbols, self, strict=True)
+            {"symbol": symbol} | currency | cost.row | {"start": _clock(start, cost)}
+            for symbol, start, cost in zip(self.symbols, self.starts, self, strict=True)
         ]
 
     @property
@@ -152,6 +152,10 @@ class Basket(Displayed):
         return title, [*lines, *cost_table([*self], labels), NOISE]
 
 
+def _clock(start: float, cost: Cost) -> str:
+    return (cost.market.session or Session()).clock(start)
+
+
 def _label(symbol: str, start: float, cost: Cost) -> str:
-    when = f" from {(cost.market.session or Session()).clock(start)}" if start else ""
+    when = f" from {_clock(start, cost)}" if start else ""
     return f"{symbol}{when}: {cost.label}"

@@ -6,7 +6,6 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Float64
-from scipy.optimize import nnls
 
 from qrjax._host.lbfgs import lbfgs
 from qrjax.market.session import Session
@@ -103,6 +102,8 @@ def measured_model(conditions: Conditions, shares: int, duration: float) -> Cost
 
     beyond_law = costs - np.asarray(jax.jit(ImpactLaw.steady_cost)(market.law, sizes, durations))
     weights = 1 / np.maximum(costs, 0.5)  # errors count in proportion to the cost
+    from scipy.optimize import nnls  # here, since it takes half a second to import
+
     (spread, haste), _ = nnls(design * weights[:, None], beyond_law * weights)
     least = _LEAST_HASTE * max(costs[0], 0.5) * duration / shares
     shapes = (day.means(x, duration, SLICES) for x in (day.volume, np.square(day.volatility)))

@@ -213,8 +213,12 @@ class Expectation(Displayed):
 
         def own_impact(step: Array) -> OwnImpact:
             moved = law._replace(**{x: getattr(law, x) + step[i] for i, x in enumerate(BOUNDS)})
-            figures = moved.amplitudes(), moved.exponent, moved.linear_below
-            return OwnImpact(*map(jnp.float32, figures), params.law.half_lives)
+            return OwnImpact(
+                amplitudes=jnp.float32(moved.amplitudes()),
+                exponent=jnp.float32(moved.exponent),
+                linear_below=jnp.float32(moved.linear_below),
+                half_lives=params.law.half_lives,
+            )
 
         def one(index: Array) -> Array:
             own = dataclasses.replace(

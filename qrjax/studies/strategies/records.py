@@ -42,7 +42,7 @@ class WhatToKeep(NamedTuple):
         if self.times is None:
             return EveryFill(_PAGE) if self.fills else Recorder()
         grid = TimeGrid.at(self.times, _snapshot)
-        return LogWithGrid(_PAGE, EveryFill(_PAGE), grid) if self.fills else grid
+        return LogWithGrid(EveryFill(_PAGE), grid) if self.fills else grid
 
     def of(self, paths: Path, lanes: range) -> tuple[Columns | None, Columns | None]:
         """A block's fills, a row each, and its grid, as arrays of paths by times."""

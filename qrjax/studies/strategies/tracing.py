@@ -2,11 +2,8 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 
 from qrjax._host.display import Displayed, Lines
@@ -14,15 +11,11 @@ from qrjax._host.drawing import figure_of
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
-from qrjax.engine.leg import one_step
-from qrjax.engine.path import path_key, start_path
 from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.columns import book_columns
 from qrjax.engine.running.driver import Run
 from qrjax.engine.running.job import MAX_PATHS, Job
-from qrjax.engine.setup import Setup, has_own_parts
 from qrjax.errors import QrjaxError
-from qrjax.fusion import rounds_alike
 from qrjax.market.market import Market
 from qrjax.model.book import Book
 from qrjax.model.events import CREATE, KINDS, TRADE
@@ -44,10 +37,6 @@ if TYPE_CHECKING:
 MOST_EVENTS = 1_000_000
 _TELLING = ("position", "volume", "orders")
 _RESTING = ("time_ns", "order", "price", "shares", "ahead")
-_WHY = (
-    "A loop, a branch or a sum of many terms in your code is left to the compiler, which may round "
-    "it differently for one path than for a block."
-)
 
 
 @dataclass(frozen=True, repr=False)
@@ -165,10 +154,6 @@ def traced(backtest: Backtest, path: int, seed: int, run: Columns | None = None)
     log["position"] = np.cumsum(np.where(log["what"] == "fill", log["shares"], 0))
     if run is not None:
         _require_own_path(log, {name: run[name][path] for name in _TELLING}, path)
-    elif not _rounds_alike(backtest.setup()):
-        arguments.doubt(
-            f"This may not be the path that `trade` gives. {_WHY} `Trading.trace` checks."
-        )
     assumed = backtest.assumptions().without("money")
     return Trace(market, backtest.strategy, backtest.duration, path, log, assumed, _lives(steps))
 
@@ -177,16 +162,10 @@ def _require_own_path(log: Columns, account: dict[str, Any], path: int) -> None:
     filled = np.abs(log["shares"][log["what"] == "fill"]).sum()
     if (log["position"][-1], filled, np.sum(log["what"] == "order")) != tuple(account.values()):
         raise QrjaxError(
-            f"Path {path} could not be replayed: its trace ends with another account. {_WHY} Run "
-            "with block_size=1 to trace it, and check that no global that it reads has changed."
+            f"Path {path} could not be replayed: its trace ends with another account. Check that "
+            "no global that your code reads has changed. The plain back end may also round one "
+            "path apart from a block of them, so there run with block_size=1."
         )
-
-
-def _rounds_alike(setup: Setup) -> bool:
-    if not has_own_parts(setup, setup.params):
-        return True
-    path = jax.eval_shape(lambda: start_path(setup, path_key(0, 0)))
-    return rounds_alike(partial(one_step, setup), jax.tree.map(jnp.zeros_like, path))
 
 
 def _lives(steps: TracedStep) -> Columns:

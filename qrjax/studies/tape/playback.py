@@ -1,7 +1,5 @@
 """The loop of a replay: the `Trader` of a simulation, with a tape for its market."""
 
-from collections.abc import Callable
-from functools import lru_cache
 from operator import itemgetter
 from typing import Any, NamedTuple
 
@@ -11,13 +9,15 @@ import numpy as np
 from jaxtyping import Int64
 
 from qrjax.data.table import Columns
-from qrjax.engine.running.fingerprint import Code
 from qrjax.engine.step import Flag
-from qrjax.fusion import as_one_kernel, fused, hinted, hints_for
+from qrjax.kernel.arguments import Argument, Arguments
+from qrjax.kernel.backends import Runner, named_backend, runner_for
+from qrjax.kernel.loop import Entry, Log, Loop, Stepped, shapes_of
+from qrjax.kernel.rows import packed, unpacked
 from qrjax.model.book import Book, Event, Int
 from qrjax.model.events import DEPTH, TRADE
 from qrjax.model.influences.protocol import Scalar
-from qrjax.model.numerics.pytree import select
+from qrjax.model.numerics.pytree import lookup, select
 from qrjax.model.numerics.random import Bits
 from qrjax.model.numerics.time import Time
 from qrjax.model.numerics.wide import Wide
@@ -29,8 +29,8 @@ from qrjax.trading.agents.trader import Desk, Trader, with_alarm
 from qrjax.trading.desk.outbox import Outbox
 from qrjax.trading.strategy import Quote
 
-STEPS = 4096
-"""Of one call to the compiled code. A step passes one line at most."""
+_LINES = 4096
+"""Of a page. Every call to the compiled code is given one, and takes at most so many steps."""
 
 
 class Scene(NamedTuple):
@@ -68,7 +68,7 @@ class Filled(NamedTuple):
 
 
 class PlayedStep(NamedTuple):
-    """The line of the page that was next, how many orders were sent, and the fills of each role."""
+    """A step in which anything was sent or filled, with the line of the page that was next."""
 
     line: Int
     orders: Int
@@ -80,10 +80,12 @@ class Player:
     """Plays stretches to a trader that starts anew every `duration`, with new random numbers."""
 
     def __init__(self, trader: Trader, mes: int, duration: float, seed: int) -> None:
-        self._trader = jax.device_put(jax.tree.map(np.asarray, trader).with_room())
+        self._trader = jax.tree.map(_as_argument, trader).with_room()
         self._duration = duration
-        self._advance = _compiled(Code.of(_first_call, self._trader).fingerprint)
-        self._play = _anywhere(self._trader, seed, mes)
+        play = _anywhere(self._trader, seed, mes)
+        self._like = shapes_of((play, jnp.int32(0)))
+        self._row = np.array([packed(jax.device_get((play, jnp.int32(0))))])
+        self._runner: Runner | None = None
 
     def play(self, stretch: Stretch) -> tuple[Columns, int]:
         """The fills, and how many orders were sent.
@@ -93,16 +95,34 @@ class Player:
         lines, origins = stretch.in_runs(self._duration)
         fills, orders, done = [], 0, 0
         while done < len(origins):
-            page = _page(lines, done)
-            (self._play, *news), _ = self._advance(self._trader, self._play, page)
-            passed, steps = jax.device_get(news)
+            passed, steps = self._advance(_page(lines, done))
             zeros = origins.take(done + steps.line, mode="clip")
             fills += [_columns(x, zeros, passive=False) for x in steps.taken]
             fills += [_columns(x, zeros, passive=True) for x in steps.made]
-            orders, done = orders + int(steps.orders.sum()), done + int(passed)
+            orders += int(steps.orders.sum())
+            done += passed
         joined = {name: np.concatenate([x[name] for x in fills]) for name in fills[0]}
         order = np.lexsort((~joined["passive"], joined["time_ns"]))
         return {name: x[order] for name, x in joined.items()}, orders
+
+    def _advance(self, page: Line) -> tuple[int, PlayedStep]:
+        """Play on from the top of a page. It gives how many lines were passed, and the steps."""
+        leaves = jax.tree.leaves((self._trader, page))
+        if self._runner is None:
+            loop = Loop(_played, (self._trader, page), self._like)
+            device = jax.local_devices(backend="cpu")[0]  # one path is no work for an accelerator
+            varies = (False,) * len(leaves)
+            self._runner = runner_for(loop, varies, 1, [_LINES], device, named_backend(None))
+            (self._step_like,) = loop.traced.rows
+        arguments = Arguments.of([Argument(np.asarray(x)) for x in leaves], 1)
+        log = Log.empty(1, _LINES, self._step_like)
+        self._row[0, -1] = 0  # the number of the next line
+        self._runner.run(arguments, self._row, [log], budget=_LINES)
+        return int(self._row[0, -1]), unpacked(log.rows[0, : log.lengths[0]], self._step_like)
+
+
+def _as_argument(leaf: Any) -> np.ndarray:
+    return np.asarray(leaf, jax.dtypes.result_type(leaf))
 
 
 def uses_signal(trader: Trader) -> bool:
@@ -111,11 +131,11 @@ def uses_signal(trader: Trader) -> bool:
 
 
 def _page(lines: Line, first: int) -> Line:
-    """`STEPS` lines. It is filled up with starts at time zero, between which nobody wakes."""
+    """It is filled up with starts at time zero, between which nobody wakes."""
 
     def part(column: np.ndarray, filler: int = 0) -> Any:
-        own = column[first : first + STEPS]
-        return np.concatenate([own, np.full(STEPS - len(own), filler, column.dtype)])
+        own = column[first : first + _LINES]
+        return np.concatenate([own, np.full(_LINES - len(own), filler, column.dtype)])
 
     return jax.tree.map(part, lines)._replace(is_start=part(np.asarray(lines.is_start), 1))
 
@@ -131,19 +151,6 @@ def _columns(steps: Filled, zeros: Int64[np.ndarray, " steps"], *, passive: bool
     }
 
 
-@lru_cache(maxsize=64)
-def _compiled(code: str) -> Callable[..., Any]:
-    """Anew for each version of a user's `code`, since JAX would not see that it was edited."""
-    hints = hints_for(jax.default_backend())
-
-    def advance(*arguments: Any) -> Any:
-        # XLA aborts on a kernel with an unused argument, such as a column that nobody reads.
-        with hinted(hints):
-            return as_one_kernel(lambda *xs: (_advance(*xs), xs), *arguments)
-
-    return jax.jit(advance)
-
-
 def _begin(trader: Trader, key: Bits, row: TapeRow, mes: tuple[Int, ...]) -> Play:
     scene = Scene(key, Time(jnp.int32(0), jnp.int32(0)), row.book, row.signal, Wide.zero(), mes)
     return Play(scene, Shadow.of(row.book), trader.init(scene, scene)._replace(out_of_view=None))
@@ -156,23 +163,18 @@ def _anywhere(trader: Trader, seed: int = 0, mes: int = 1) -> Play:
     return _begin(trader, (jnp.uint32(seed), jnp.uint32(0)), row, (jnp.int32(mes),))
 
 
-def _first_call(trader: Trader) -> Desk:
-    """All of the strategy's own code."""
-    scene, _, desk = _anywhere(trader)
-    return trader.wake(desk, scene, scene, jnp.bool_(True))
-
-
-def _advance(trader: Trader, play: Play, page: Line) -> tuple[Play, Int, PlayedStep]:
-    """Also how many lines it passed, and what happened in each step."""
-
-    def step(carry: tuple[Play, Int], _: None) -> tuple[tuple[Play, Int], PlayedStep]:
-        play, index = carry
-        line = jax.tree.map(lambda x: jax.lax.dynamic_index_in_dim(x, index, keepdims=False), page)
-        play, passed, orders, taken, made = fused(_step)(trader, play, line)
-        return (play, index + jnp.int32(passed)), PlayedStep(index, orders, taken, made)
-
-    (play, passed), steps = jax.lax.scan(step, (play, jnp.int32(0)), length=STEPS)
-    return play, passed, steps
+def _played(arguments: tuple[Trader, Line], state: tuple[Play, Int]) -> Stepped:
+    """One step of a page, whose state is the play and the number of the next line."""
+    trader, page = arguments
+    play, index = state
+    line = jax.tree.map(lambda column: lookup(column, index), page)
+    play, passed, orders, taken, made = _step(trader, play, line)
+    has_news = orders > 0
+    for fill in (*taken, *made):
+        has_news |= fill.shares != 0
+    following = index + jnp.int32(passed)
+    entry = Entry(has_news, PlayedStep(index, orders, taken, made))
+    return Stepped((play, following), following >= _LINES, (entry,))
 
 
 def _step(

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from qrjax.engine.step import Flag, Order, World, outside_move
+from qrjax.kernel.branches import when
 from qrjax.model.book import Event, Int
 from qrjax.model.influences.protocol import Scalar
 from qrjax.model.numerics.pytree import pytree, select
@@ -35,16 +36,21 @@ class Ledger(NamedTuple):
 
     def noted(self, fill: Fill, passive: Flag, params: Parameters, world: World) -> "Ledger":
         outside = outside_move(params, world, fill.time, self.desk.account.origin)
-        spread = self.twice_spread.add_product(fill.shares, 2 * fill.price - fill.twice_mid)
-        taken, held = jnp.where(passive, 0, jnp.abs(fill.shares)), world.influences.get("law")
-        return self._replace(
-            twice_spread=spread,
-            outside=self.outside + jnp.float32(fill.shares) * outside,
-            law=self.law + jnp.float32(fill.shares) * held.impact if held else self.law,
-            taken_value=self.taken_value.add_product(taken, fill.price),
-            last_fill=select(fill.shares == 0, self.last_fill, fill.time),
-            last_outside=outside,
-        )
+        held = world.influences.get("law")
+
+        def booked() -> Ledger:
+            shares = jnp.float32(fill.shares)
+            distance = 2 * fill.price - fill.twice_mid
+            taken = jnp.where(passive, 0, jnp.abs(fill.shares))
+            return self._replace(
+                twice_spread=self.twice_spread.add_product(fill.shares, distance),
+                outside=self.outside + shares * outside,
+                law=self.law + shares * held.impact if held else self.law,
+                taken_value=self.taken_value.add_product(taken, fill.price),
+                last_fill=select(fill.shares == 0, self.last_fill, fill.time),
+            )
+
+        return when(fill.shares != 0, booked, self)._replace(last_outside=outside)
 
 
 @pytree

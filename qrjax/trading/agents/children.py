@@ -49,6 +49,10 @@ class ChildOrders(Agent):
         times = np.pad(np.asarray(seconds, float), spare, constant_values=2**30)
         return cls(Time.of(times), as_array(np.pad(shares, spare), np.int32))
 
+    @property
+    def acts_often(self) -> bool:
+        return False
+
     def with_room(self) -> "ChildOrders":
         return ChildOrders(Time(*map(with_room, self.times, NEVER)), with_room(self.shares, 0))
 
@@ -65,7 +69,6 @@ class ChildOrders(Agent):
         shares = lookup(self.shares, jnp.minimum(state.child, len(self.shares) - 1))
         side, wanted = jnp.where(shares > 0, jnp.int32(1), -1), jnp.abs(shares)
         queue, price = world.book.queues(side)[0], world.book.price(side)
-        awake &= world.has_reserve | (wanted - state.filled < queue)
         size = jnp.where(awake, jnp.minimum(wanted - state.filled, queue), 0)
         order = Order(
             arrives=awake,

@@ -5,6 +5,8 @@ woken then if it missed an event or its timer.
 """
 
 import dataclasses
+import operator
+from functools import partial, reduce
 from typing import Any, NamedTuple, Protocol
 
 import jax.numpy as jnp
@@ -12,6 +14,7 @@ from jax.typing import ArrayLike
 
 from qrjax.engine.agent import Agent
 from qrjax.engine.step import Flag, Order, World
+from qrjax.kernel.branches import when
 from qrjax.model.book import Book, Edit, Event, Int
 from qrjax.model.influences.feedback import Scalar, root_increment
 from qrjax.model.influences.protocol import OwnTrade
@@ -190,7 +193,6 @@ class Trader(Agent):
             self.max_position,
             state.placed,
             awake,
-            world.has_reserve,
             rivals,
         )
         edit = Edit.at(world.book, change.side, change.price, change.shares)
@@ -233,8 +235,9 @@ class Trader(Agent):
         """With a step in its books, once its orders have met that step."""
         desk = self._race(desk, after, fired)
         fill = Fill.of(after.time, before.book, desk.traded, fired)
+        booked = partial(desk.account.fill, fill.shares, fill.price, bool(desk.orders) and fired)
         desk = desk._replace(
-            account=desk.account.fill(fill.shares, fill.price, bool(desk.orders) and fired),
+            account=when(fill.shares != 0, booked, desk.account),
             unseen=self.heard(desk.unseen.fill(fill.shares), fired, after.time),
             events_since_trade=desk.events_since_trade + jnp.int32(fired),
             tape=desk.tape and desk.tape.after(before.book, event),
@@ -280,10 +283,13 @@ class Trader(Agent):
         """The first event that beats an order which takes decides how much of it gets through."""
         take, flight = desk.outbox.new[0], desk.flight
         raced = fired & (take.shares != 0) & ~flight.raced
-        wait, noise = world.time.since(flight.sent), Noise(world.key, desk.calls, Stream.RACE)
-        shares = jnp.where(
-            raced, through(self.race, take.shares, wait, flight.strength, noise), take.shares
-        )
+
+        def got_through() -> Int:
+            wait = world.time.since(flight.sent)
+            noise = Noise(world.key, desk.calls, Stream.RACE)
+            return through(self.race, take.shares, wait, flight.strength, noise)
+
+        shares = jnp.where(raced, when(raced, got_through, take.shares), take.shares)
         account = desk.account._replace(
             races=desk.account.races + jnp.int32(raced),
             races_lost=desk.account.races_lost + jnp.int32(raced & (shares == 0)),
@@ -298,9 +304,15 @@ def orders_after(
     hidden: OutOfView, orders: Orders, before: World, after: World, event: Event, fired: Flag
 ) -> tuple[OutOfView, Orders, Int, World]:
     """Resting orders after a step, their shares that it filled, and the world with them in view."""
-    orders, filled = resting.after_event(orders, before.book, event)
     hidden = hidden.refilled(fired, sum(after.counts, jnp.int32(0)))
-    hidden, orders, book = hidden.revealed(orders, before.book, after.book)
+    has_orders = reduce(operator.or_, (order.size > 0 for order in orders))
+    met = partial(resting.after_event, orders, before.book, event)
+    orders, filled = when(has_orders, met, (orders, jnp.int32(0)))
+    fell_back = (after.book.bid_price < before.book.bid_price) | (
+        after.book.ask_price > before.book.ask_price
+    )
+    revealed = partial(hidden.revealed, orders, before.book, after.book)
+    hidden, orders, book = when(fell_back, revealed, (hidden, orders, after.book))
     return hidden, orders, filled, after._replace(book=book)
 
 

@@ -74,21 +74,16 @@ def next_change(
     max_position: Int,
     number: Int,
     active: Flag,
-    may_empty: Flag,
     rivals: Orders = (),
 ) -> tuple[QueueChange, Outbox, Orders]:
-    """The next change to the book, and the outbox and orders after it.
-
-    One that would empty a best queue waits until it `may_empty`.
-    """
+    """The next change to the book, and the outbox and orders after it."""
     zero = jnp.int32(0)
     cancel, cancelling, shrunk = QueueChange(zero, zero, zero, zero), jnp.bool_(False), []
     for order, keep in zip(orders, outbox.keep, strict=True):
-        is_next = active & ~cancelling & (order.size > keep)
-        mine = is_next & (may_empty | (order.size - keep < book.queues(order.side)[0]))
+        mine = active & ~cancelling & (order.size > keep)
         cancel = select(mine, QueueChange(order.side, order.price, keep - order.size, zero), cancel)
         shrunk.append(order._replace(size=jnp.where(mine, keep, order.size)))
-        cancelling |= is_next
+        cancelling |= mine
 
     quote, which = outbox.new[-1], jnp.int32(len(orders))
     for i in reversed(range(len(orders))):
@@ -98,8 +93,7 @@ def next_change(
     direction = jnp.where(quote.shares > 0, jnp.int32(1), -1)  # also the side that it would hit
     best, queue = book.price(direction), book.queues(direction)[0]
     reaches = direction * (quote.price - best) >= 0
-    waits = ~may_empty & reaches & (jnp.abs(quote.shares) >= queue)
-    sending = active & ~cancelling & (quote.shares != 0) & ~waits
+    sending = active & ~cancelling & (quote.shares != 0)
     committed = direction * position + sum(
         jnp.where(o.side == -direction, o.size, 0) for o in orders
     )

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -14,14 +13,13 @@ from jaxtyping import Array, PRNGKeyArray
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration
-from qrjax.engine.lanes import Lanes, block_for, in_blocks, put, taken, without_derivative
-from qrjax.engine.leg import Each
-from qrjax.engine.path import checked_key, is_running, start_path, start_paths
+from qrjax.engine.advance import advance, is_running
+from qrjax.engine.path import PackedPath, bits_of, checked_key, jitted_if_eager, without_derivative
 from qrjax.engine.setup import Path, Setup
 from qrjax.engine.step import Flag
-from qrjax.engine.turns import run_evenly, run_out
 from qrjax.errors import QrjaxError
-from qrjax.fusion import fused, hinted, hints_for
+from qrjax.kernel.backends import named_backend
+from qrjax.kernel.loop import Stepped
 from qrjax.market.market import Market
 from qrjax.model.book import Int
 from qrjax.model.events import MAX_SHARES
@@ -29,7 +27,6 @@ from qrjax.model.influences.fair_price import FairPrice
 from qrjax.model.influences.protocol import Scalar
 from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
-from qrjax.model.numerics.pytree import select
 from qrjax.model.numerics.time import Time
 from qrjax.trading.agents.crowd import Crowd
 from qrjax.trading.agents.trader import SHORTEST_TIMER, Trader
@@ -41,9 +38,6 @@ from qrjax.trading.learning.task import Step, Task
 from qrjax.trading.seating import seated
 from qrjax.trading.strategy import Action, Strategy, View
 from qrjax.trading.venue import Venue
-
-_STEPS_FOR_ORDERS = 5
-"""Each change that a decision makes to the book takes a step of the loop, as an event does."""
 
 
 class EnvParams(NamedTuple):
@@ -57,7 +51,7 @@ class EnvParams(NamedTuple):
 
 
 class EnvState(NamedTuple):
-    path: Path
+    path: PackedPath
     """Internal. `TradingEnv.view` reads it."""
     time: Int
     """The steps taken in this episode."""
@@ -94,6 +88,7 @@ class TradingEnv:
         signal: By default the forecast of the market's day, if any.
         clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of your
             own.
+        backend: "kernel" or "plain", as in `simulate_path`.
     """
 
     def __init__(
@@ -115,6 +110,7 @@ class TradingEnv:
         rivals: Sequence[Any] = (),
         signal: Signal | None = None,
         clock: str | Clock = "mixture",
+        backend: str | None = None,
     ) -> None:
         duration = arguments.seconds("duration", duration)
         market = market_for_episodes(market, duration)
@@ -153,6 +149,7 @@ class TradingEnv:
         self._observed = self._task.check(view_shapes(market, slots))
         self._steered = self._task.strategy_class("Steered", lambda action, _: action, __name__)
         self._policies: dict[Any, type] = {}
+        self._backend = named_backend(backend)
 
         crowd, signal = seated(
             market,
@@ -192,14 +189,17 @@ class TradingEnv:
 
     def view(self, state: EnvState, params: EnvParams | None = None) -> View:
         """All that a strategy would know in this state."""
-        return _view((params or self.default_params).setup, state.path)
+        return _view((params or self.default_params).setup, state.path.unpacked())
 
     def reset(self, key: PRNGKeyArray, params: EnvParams | None = None) -> tuple[Any, EnvState]:
         """The first observation and state. `path_key(seed, i)` gives the path that studies run."""
-        setup, key = without_derivative((params or self.default_params).setup), checked_key(key)
-        with hinted(hints_for(jax.default_backend())._replace(one_kernel=False)):
-            path = jax.jit(lambda key: start_path(setup, key))(key)
-        return self._task.observation(_view(setup, path)), EnvState(path, jnp.int32(0))
+        return self._first(checked_key(key), params)
+
+    @jitted_if_eager
+    def _first(self, key: PRNGKeyArray, params: EnvParams | None) -> tuple[Any, EnvState]:
+        setup = without_derivative((params or self.default_params).setup)
+        path = PackedPath.started(setup, bits_of(key), backend=self._backend)
+        return self._task.observation(_view(setup, path.unpacked())), EnvState(path, jnp.int32(0))
 
     def step_env(
         self, key: PRNGKeyArray, state: EnvState, action: Any, params: EnvParams | None = None
@@ -210,16 +210,19 @@ class TradingEnv:
                 f"state is a {type(state).__name__}. `reset` returns the observation first, and "
                 "then the state."
             )
+        return self._stepped(state, self._task.checked(action), params)
+
+    @jitted_if_eager
+    def _stepped(
+        self, state: EnvState, action: Array, params: EnvParams | None
+    ) -> tuple[Any, EnvState, Scalar, Flag, dict[str, Array]]:
         params = params or self.default_params
         task = self._task
-        setup, action, first = without_derivative((params.setup, task.checked(action), state.path))
-        with hinted(hints_for(jax.default_backend())):
-            path = fused(partial(_decided, setup), first.world.key[0])(first, action)
-        if task.events is None:
-            path = run_out(_until_asked, setup, path)
-        else:
-            path = run_evenly(_until_asked, setup, path, task.events + _STEPS_FOR_ORDERS)
+        setup, action = without_derivative((params.setup, action))
+        packed = state.path.changed(_decided, (setup, action), backend=self._backend)
+        packed = packed.run_out(_advance_until_asked, setup, backend=self._backend)
 
+        first, path = state.path.unpacked(), packed.unpacked()
         before, after = _view(setup, first), _view(setup, path)
         is_late = ~is_running(setup, path)
         is_over = task.is_over(after) if task.is_over else False
@@ -236,7 +239,7 @@ class TradingEnv:
         info |= {"terminated": terminated, "truncated": done & ~terminated}
         info["discount"] = jnp.float32(~terminated)
         reward = jnp.float32(task.reward(step))
-        return task.observation(after), EnvState(path, state.time + 1), reward, done, info
+        return task.observation(after), EnvState(packed, state.time + 1), reward, done, info
 
     def step(
         self, key: PRNGKeyArray, state: EnvState, action: Any, params: EnvParams | None = None
@@ -254,11 +257,16 @@ class TradingEnv:
         self, key: PRNGKeyArray, state: EnvState, is_over: Flag, params: EnvParams | None = None
     ) -> tuple[Any, EnvState]:
         """`reset` if the episode `is_over`. Under `vmap`, the others cost next to nothing."""
+        return self._restarted(checked_key(key), state, is_over, params)
+
+    @jitted_if_eager
+    def _restarted(
+        self, key: PRNGKeyArray, state: EnvState, is_over: Flag, params: EnvParams | None
+    ) -> tuple[Any, EnvState]:
         setup = without_derivative((params or self.default_params).setup)
-        ending = _Ending(state.path, jax.random.key_data(checked_key(key)), is_over)
-        path = in_blocks(_restarted, setup, ending, _restarted_by_blocks).path
+        path = state.path.restarted(setup, bits_of(key), is_over, backend=self._backend)
         state = EnvState(path, jnp.where(is_over, 0, state.time))
-        return self._task.observation(_view(setup, path)), state
+        return self._task.observation(_view(setup, path.unpacked())), state
 
     reset_env = reset
 
@@ -318,7 +326,8 @@ def _closing(setup: Setup, path: Path, shares: Int) -> Scalar:
     return jnp.float32(trader.tick_value * ticks + trader.taker_fee * jnp.float32(jnp.abs(shares)))
 
 
-def _decided(setup: Setup, path: Path, action: Any) -> Path:
+def _decided(given: tuple[Setup, Any], path: Path) -> Path:
+    setup, action = given
     crowd = _crowd(setup)
     trader: Trader = crowd.traders[0]
     told = dataclasses.replace(trader, strategy=type(trader.strategy)(weights=action))
@@ -328,37 +337,9 @@ def _decided(setup: Setup, path: Path, action: Any) -> Path:
     )
 
 
-def _until_asked(setup: Setup, path: Path) -> Scalar:
-    """The seconds until the next decision, as far as that is known, or until the end."""
+def _advance_until_asked(setup: Setup, path: Path) -> Stepped:
+    """A step that ends the run where the next decision is due, or with the episode."""
+    path, has_ended, _ = advance(setup, path)
     alarm = path.agent.seats[0].desk.alarm
     is_asked = _crowd(setup).awaits_first(path.agent) & path.world.pending.due.is_after(alarm)
-    seconds = jnp.fmax(alarm.earliest(setup.horizon).since(path.world.time), 1e-6)
-    return jnp.where(is_running(setup, path) & ~is_asked, seconds, 0)
-
-
-class _Ending(NamedTuple):
-    """A path, the words of the key for the next one, and whether it is time for that."""
-
-    path: Path
-    words: Any
-    is_over: Flag
-
-
-def _restarted(setup: Setup, each: Each, given: _Ending) -> _Ending:
-    def anew() -> Path:
-        fresh = start_paths(each, jax.random.wrap_key_data(given.words, impl="threefry2x32"))
-        return each(lambda _, *xs: select(*xs), given.is_over, fresh, given.path)
-
-    path = jax.lax.cond(given.is_over.any(), anew, lambda: given.path)
-    return _Ending(path, given.words, jnp.zeros_like(given.is_over))
-
-
-def _restarted_by_blocks(lanes: Lanes, given: _Ending) -> _Ending:
-    """Few episodes end at one step, and a start costs as much as fifty events."""
-
-    def block(given: _Ending) -> _Ending:
-        _, chosen = jax.lax.top_k(jnp.float32(given.is_over), block_for(lanes.setup))
-        fresh = _restarted(lanes.setup, lanes.only(chosen).each, taken(given, chosen))
-        return put(given, chosen, fresh)
-
-    return jax.lax.while_loop(lambda x: x.is_over.any(), block, given)
+    return Stepped(path, has_ended | is_asked)

@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 import qrjax
-from qrjax import QrjaxError, QrjaxWarning
+from qrjax import QrjaxError
 from qrjax.calibration.anchoring.rhythm import rhythm_of
 from qrjax.calibration.building.profiles import session_of
 from qrjax.data import open_days
@@ -41,7 +41,7 @@ def shaped(anchored):
 
 def test_a_run_starts_by_its_length_or_when_it_is_told(anchored):
     market = in_session(anchored, hours=(34_200, 41_400, 46_800, 54_000))
-    assert (market.for_run(14_400).session.start, market.for_run(14_000).session.start) == (0, None)
+    assert (market.for_run(14_400).session.start, market.for_run(7_000).session.start) == (0, None)
     for time, start in [
         ("open", 0),
         ("10:00", 1800),
@@ -59,8 +59,8 @@ def test_a_run_starts_by_its_length_or_when_it_is_told(anchored):
     ]:
         with pytest.raises(QrjaxError, match=message):
             market.at_time(time)
-    with pytest.warns(QrjaxWarning, match="no daily shape"):
-        assert anchored.at_time("10:00") is anchored
+    with pytest.raises(QrjaxError, match="has no session"):
+        anchored.at_time("10:00")
 
 
 def test_expected_volume_and_a_vwaps_plan_follow_the_shape(anchored):
@@ -177,7 +177,6 @@ def test_paths_have_the_shape(shaped):
     np.testing.assert_allclose(np.divide(volume, shaped.volume_per_hour), day.volume, rtol=0.12)
 
 
-@pytest.mark.slow
 def test_a_shaped_path_is_the_same_however_it_is_run(shaped):
     runs = [
         qrjax.simulate(shaped.at_time("10:04"), "2min", 64, **x).final

@@ -179,7 +179,7 @@ def test_slippage_in_any_unit_gives_one_law(anchored):
         {"arrival_price": 40, "fill_price": 40 + sign * ticks * 0.01},
     ):
         fit = qrjax.fit_law(orders.assign(**columns), anchored)
-        assert fit.estimates == pytest.approx({"y": 0.9, "exponent": 0.5, "decay": 1 / 3}, abs=1e-3)
+        assert fit.estimates == pytest.approx({"y": 0.9, "exponent": 0.5, "decay": 1 / 6}, abs=1e-3)
 
 
 @pytest.mark.parametrize(

@@ -9,13 +9,13 @@ import pytest
 
 import qrjax
 from qrjax.engine import EveryEvent, TimeGrid
-from qrjax.engine.path import path_shapes
-from qrjax.engine.running import cluster, compiling, driver
+from qrjax.engine.running import cluster, driver
 from qrjax.engine.running.batch import Batch
-from qrjax.engine.running.kernels import PackedPaths, block_kernels
+from qrjax.engine.running.program import Program
 from qrjax.engine.running.sizing import Hardware, Work, sizes
 from qrjax.engine.setup import Setup
-from qrjax.fusion import NO_HINTS
+from qrjax.kernel.plain import block_function, block_shapes
+from qrjax.model.next_event.order_flow import BUCKETS, bucket_edges, size_row
 from qrjax.model.numerics.time import Time
 from qrjax.trading import EveryFill, MarketMaker
 from qrjax.trading.agents.children import ChildOrders
@@ -33,12 +33,19 @@ class Wide(qrjax.Strategy):
 
 def lowered_for_cuda(setup):
     batch = Batch.of([setup])
-    like = jax.tree.map(lambda x: x.update(shape=(8, *x.shape)), path_shapes(batch.first))
-    kernels = block_kernels(batch.structure, batch.varies, like, hints=NO_HINTS, on_cpu=False)
-    start = jax.jit(kernels.start).trace(list(batch.leaves), np.uint32(0), np.zeros(8, np.uint32))
-    block = jax.eval_shape(PackedPaths.of, start.out_info)
-    advance = jax.jit(kernels.advance).trace(list(batch.leaves), block, np.int32(1))
-    return [x.lower(lowering_platforms=("cuda",)).as_text() for x in (start, advance)]
+    program = Program.of(batch)
+    rooms = [part.capacity for part in setup.recorder.parts]
+    loops = [
+        (program.start, (*batch.varies, False, True), ()),
+        (program.advance, batch.varies, rooms),
+    ]
+    return [
+        jax.jit(block_function(loop, varies, rooms))
+        .trace(*block_shapes(loop, varies, 8))
+        .lower(lowering_platforms=("cuda",))
+        .as_text()
+        for loop, varies, rooms in loops
+    ]
 
 
 @pytest.mark.slow
@@ -56,23 +63,29 @@ def test_every_kernel_lowers_for_cuda_without_a_callback(msft, anchored):
             assert "f64" not in text
 
 
-@pytest.mark.parametrize(("width", "precisions"), [(8, set()), (100, {"HIGHEST"})])
-def test_a_strategys_products_are_written_out_or_have_full_precision(msft, width, precisions):
-    trader = qrjax.Venue().trader(Wide(weights=np.ones((width, width), np.float32)), msft)
+def test_a_strategys_products_have_full_precision(msft):
+    trader = qrjax.Venue().trader(Wide(weights=np.ones((8, 8), np.float32)), msft)
     text = lowered_for_cuda(Setup(msft.parameters(), Time.of(1), trader))[1]
     products = [line for line in text.splitlines() if "dot_general" in line]
-    assert {x for line in products for x in re.findall("HIGHEST|DEFAULT", line)} == precisions
-    assert bool(products) == bool(precisions)
+    assert {x for line in products for x in re.findall("HIGHEST|DEFAULT", line)} == {"HIGHEST"}
+
+
+def test_a_quotient_that_is_a_digit_short_finds_the_same_row_of_sizes():
+    """A GPU divides so. Each edge of a row is a queue of a whole number of shares here."""
+    queues = 800 * bucket_edges()[:-1]
+    short = np.nextafter(np.float32(queues / 800), np.float32(0))
+    assert size_row(0, 0, short, 1).tolist() == list(range(BUCKETS))
+    assert size_row(0, 0, queues[1:] - 1, 800).tolist() == list(range(BUCKETS - 1))
 
 
 def test_blocks_fit_the_work_and_the_memory(msft):
-    def block(lanes, compiled=(), **recorder):
+    def block(lanes, memory=16 << 30, **recorder):
         batch = Batch.of([Setup(msft.parameters(), Time.of(1), **recorder)])
-        return sizes(batch, Work(lanes, lanes), GPU, compiled).block
+        return sizes(batch, Work(lanes, lanes), GPU._replace(memory=memory)).block
 
     assert (block(10**6), block(1000)) == (65_536, 1024)
-    assert block(10**6, recorder=EveryEvent(2048)) == 512
-    assert (block(10_000, [1024]), block(100, [1024]), block(10, [1024])) == (1024, 1024, 16)
+    assert block(10**6, memory=1 << 28) == 16_384
+    assert block(10**6, memory=1 << 30, recorder=EveryEvent(2048)) == 2048
 
 
 @pytest.fixture
@@ -81,8 +94,8 @@ def on_a_stand_in(monkeypatch):
     seen, runner = [], driver.BlockRunner
 
     class Noted(runner):
-        def __init__(self, program, seed, size, device):
-            super().__init__(program, seed, 64, device)
+        def __init__(self, batch, seed, size, device, backend):
+            super().__init__(batch, seed, 64, device, backend)
             self.size = size
 
         def run(self, lanes, *others):
@@ -90,7 +103,6 @@ def on_a_stand_in(monkeypatch):
             return super().run(lanes, *others)
 
     monkeypatch.setattr(Hardware, "of", lambda device: GPU._replace(memory=16 << 30))
-    monkeypatch.setattr(compiling.Program, "compiled_sizes", lambda *_: [])
     monkeypatch.setattr(driver, "BlockRunner", Noted)
     return seen
 
@@ -101,7 +113,6 @@ def test_a_run_to_a_standard_error_is_not_padded(msft, on_a_stand_in):
     assert set(on_a_stand_in) == {(1024, 1024)}
 
 
-@pytest.mark.slow
 def test_recorded_paths_run_side_by_side(msft, on_a_stand_in):
     qrjax.simulate(msft, "20min", 20, record="events", threads=1)
     assert on_a_stand_in == [(32, 20)]
@@ -119,8 +130,8 @@ def test_a_cluster_is_sized_by_its_workers(msft, monkeypatch):
 
     class Sized(Exception): ...
 
-    def run_blocks(client, job, size, blocks, threads):
-        raise Sized(size, next(blocks))
+    def run_blocks(client, plan, blocks, threads):
+        raise Sized(plan.size, next(blocks))
 
     monkeypatch.setattr(cluster, "run_blocks", run_blocks)
     with pytest.raises(Sized) as sized:

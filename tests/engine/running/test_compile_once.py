@@ -1,25 +1,11 @@
 """What differs only in its numbers shares compiled code."""
 
-import functools
-
 import jax
 import numpy as np
 import pytest
 
 import qrjax
-from qrjax.engine.running import compiling, driver, sizing
-from qrjax.engine.running.batch import Batch
-from qrjax.engine.setup import Setup
-from qrjax.fusion import Hints
-from qrjax.model.numerics.time import Time
 from tests.helpers import compilations
-
-STEP_TIMES = dict(sizing._STEP_TIMES)
-
-
-@pytest.fixture(autouse=True)
-def every_size_of_block(monkeypatch):
-    monkeypatch.setattr(sizing, "_STEP_TIMES", STEP_TIMES)
 
 
 def test_compilations_are_counted():
@@ -28,7 +14,7 @@ def test_compilations_are_counted():
     assert len(names) == 1
 
 
-@pytest.mark.parametrize("recipe", ["msft", pytest.param("anchored", marks=pytest.mark.slow)])
+@pytest.mark.parametrize("recipe", ["msft", "anchored"])
 def test_other_orders_and_paths_and_markets_compile_nothing(recipe, request):
     market = request.getfixturevalue(recipe)
     other = request.getfixturevalue("thin") if recipe == "msft" else market.with_law(0.3)
@@ -50,7 +36,6 @@ def test_other_orders_and_paths_and_markets_compile_nothing(recipe, request):
     assert names == []
 
 
-@pytest.mark.slow
 def test_other_grids_and_durations_of_a_strategy_compile_nothing(msft):
     def run(duration=20, paths=50, threshold=0.85):
         strategy = qrjax.trading.ImbalanceStrategy(threshold=threshold)
@@ -61,75 +46,10 @@ def test_other_grids_and_durations_of_a_strategy_compile_nothing(msft):
         long = run(duration=200)
         run(paths=500), run(paths=5), run(threshold=0.5), run(threshold=1)
     assert names == []
-    # The long grid goes round its window on the device, and begins as the short one does.
     for name, column in short.items():
         np.testing.assert_array_equal(long[name].reshape(50, 401)[:, :41], column.reshape(50, 41))
 
 
-def test_a_second_size_of_block_is_compiled_only_where_that_pays(msft):
-    def block(lanes, hours, compiled, has_wide_vectors=False):
-        batch = Batch.of([Setup(msft.parameters(), Time.of(3600 * hours))])
-        hardware = sizing.Hardware(True, 0, has_wide_vectors)
-        return sizing.sizes(batch, sizing.Work(lanes, lanes), hardware, compiled)[0]
-
-    assert [block(n, 1, []) for n in (1, 50, 500)] == [64, 64, 256]
-    assert [block(n, 1, [64]) for n in (5, 500, 500_000)] == [64, 64, 256]
-    assert [block(n, 1, [256]) for n in (1, 50)] == [256, 256]
-    assert block(1, 1000, [256]) == 1
-    assert [block(n, 1, [], has_wide_vectors=True) for n in (1, 100, 5000)] == [128, 128, 512]
-    assert block(50, 20, [], has_wide_vectors=True) == 64
-
-
-@pytest.mark.parametrize(
-    ("size", "is_own", "one_kernel", "is_wide"),
-    [
-        (1, False, True, False),
-        (32, False, False, False),
-        (64, False, True, True),
-        (64, True, True, False),
-        (128, True, True, True),
-    ],
-)
-def test_no_kernel_has_a_block_that_one_pass_covers(
-    msft, monkeypatch, size, is_own, one_kernel, is_wide
-):
-    """A network in such a kernel took more memory to compile than the machine had."""
-
-    class Own(qrjax.Strategy):
-        def update(self, state, view):
-            return state, qrjax.Action()
-
-    def obtain(program, size, device, is_compact, hints):
-        raise InterruptedError(hints)
-
-    monkeypatch.setattr(compiling, "hints_for", lambda _: Hints(True, True, True))
-    monkeypatch.setattr(compiling, "_shared", functools.cache(compiling._shared.__wrapped__))
-    monkeypatch.setattr(compiling.Program, "_obtain", obtain)
-    with pytest.raises(InterruptedError) as given:
-        qrjax.trade(msft, Own() if is_own else "imbalance", 1, size, block_size=size)
-    assert given.value.args[0] == Hints(True, one_kernel, is_wide)
-
-
-def test_many_small_runs_come_to_get_a_block_that_suits_them(msft, monkeypatch):
-    monkeypatch.setattr(compiling, "_shared", functools.cache(compiling._shared.__wrapped__))
-    monkeypatch.setattr(compiling.Program, "compiled_sizes", lambda *_: [256])
-
-    def runner(program, seed, size, device):
-        raise InterruptedError(size)
-
-    def block():
-        with pytest.raises(InterruptedError) as chosen:
-            qrjax.simulate(msft, "1h", 1)
-        return chosen.value.args[0]
-
-    monkeypatch.setattr(driver, "BlockRunner", runner)
-    # Each run loses nine tenths of its steps, and compiling takes as long as 500,000.
-    steps = Batch.of([Setup(msft.parameters(), Time.of(3600))]).steps
-    patient = int(500_000 / (0.9 * steps))
-    assert [block() for _ in range(patient + 2)] == patient * [256] + [1, 1]
-
-
-@pytest.mark.slow
 def test_markets_with_sessions_of_any_length_share_code_and_keep_their_paths(msft):
     def market(periods):
         profile = np.linspace(0.5, 1.5, periods)

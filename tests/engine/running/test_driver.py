@@ -37,7 +37,7 @@ def test_several_devices_are_all_used_and_agree(msft):
 import qrjax
 from qrjax.engine.running.block import BlockRunner
 used, run = set(), BlockRunner.run
-BlockRunner.run = lambda self, *a: used.add(self._device) or run(self, *a)
+BlockRunner.run = lambda self, *a: used.add(id(self)) or run(self, *a)
 final = qrjax.simulate("msft-2012", 60, 512, block_size=64).final
 print(len(used), final["bid_1"].tolist())
 """
@@ -90,7 +90,6 @@ def test_a_cluster_agrees_when_a_worker_is_killed_part_way(msft, client):
     assert (remote.cost, remote.events) == (local.cost, local.events)
 
 
-@pytest.mark.slow
 def test_an_anchored_market_gives_the_same_on_a_cluster(anchored, client):
     order = qrjax.Metaorder.twap(anchored, duration=30, shares=9000)
     remote, local = (qrjax.impact(anchored, order, 200, scheduler=x).curve for x in (client, None))

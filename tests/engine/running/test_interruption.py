@@ -13,7 +13,9 @@ import qrjax
 from qrjax._host import workers
 from qrjax._host.workers import Threads, awaited, in_background, raise_if_stopped
 from qrjax.engine.running import block, checkpoint
-from qrjax.engine.running.compiling import Program
+from qrjax.kernel.compiled import Kernel
+
+_BUDGET = 250
 
 
 def press_ctrl_c():
@@ -53,20 +55,17 @@ class Meter:
 @pytest.fixture
 def meter(monkeypatch):
     meter = Meter()
-    compiled = Program.kernels
+    run = Kernel.run
 
-    def counting(*arguments):
-        kernels = compiled(*arguments)
+    def counting(kernel, arguments, rows, logs, budget):
+        ended = run(kernel, arguments, rows, logs, budget)
+        if budget == _BUDGET:  # and not where paths only start
+            meter.count(budget)
+        return ended
 
-        def advance(*arguments):
-            paths, left, steps = kernels.advance(*arguments)
-            meter.count(steps)
-            return paths, left, steps
-
-        return kernels._replace(advance=advance)
-
-    monkeypatch.setattr(Program, "kernels", counting)
-    monkeypatch.setattr(block, "_STEPS_PER_CALL", 1 << 16)  # so that a brief run has many calls
+    monkeypatch.setattr(Kernel, "run", counting)
+    for name in ("_FEWEST_STEPS", "_MOST_STEPS"):  # so that a brief run has many calls
+        monkeypatch.setattr(block, name, _BUDGET)
     return meter
 
 
@@ -97,9 +96,9 @@ def stages_of_costs(market, **options):
     [
         (final_books, "msft"),
         (one_short_block, "msft"),
-        pytest.param(fills_and_grid, "msft", marks=pytest.mark.slow),
-        pytest.param(fills, "msft", marks=pytest.mark.slow),
-        pytest.param(stages_of_costs, "anchored", marks=pytest.mark.slow),
+        (fills_and_grid, "msft"),
+        (fills, "msft"),
+        (stages_of_costs, "anchored"),
     ],
 )
 def test_a_run_resumes_from_where_ctrl_c_stopped_it(study, market, meter, tmp_path, request):

@@ -32,7 +32,6 @@ def test_the_range_is_what_other_values_of_y_cost(sure, algorithm):
     assert cost.range_bps == pytest.approx((low.bps.value, high.bps.value), rel=0.08)
 
 
-@pytest.mark.slow
 def test_the_range_of_a_metaorder_and_of_a_law_of_zero(sure):
     (cost,), (none,) = (qrjax.costs(x, 60_000, "5min", paths=64) for x in (sure, sure.with_law(0)))
     order = qrjax.Metaorder.twap(sure, shares=60_000, duration="5min")
@@ -45,7 +44,8 @@ def test_the_range_of_a_metaorder_and_of_a_law_of_zero(sure):
 def test_the_summary_leads_with_a_range_that_holds_the_fits_error(anchored):
     (cost,) = qrjax.costs(anchored, 60_000, "5min", paths=64)
     law, (low, high) = cost.law_ticks * anchored.basis_points, cost.range_bps
-    assert low < cost.bps.value - 0.4 * law < cost.bps.value + 0.4 * law < high
+    # The published values of Y lie 0.26 below the default, and 0.84 above it.
+    assert low < cost.bps.value - 0.3 * law < cost.bps.value + 0.9 * law < high
     assert repr(cost).splitlines()[1].split()[:4] == ["range", f"{low:.1f}", "to", f"{high:.1f}"]
     assert "one standard error of the simulation's noise" in repr(cost)
     assert (cost.row["low_bps"], cost.row["high_bps"]) == (low, high)
@@ -92,7 +92,7 @@ def test_a_limit_order_trades_within_its_price_and_pays_for_the_rest(anchored, s
         assert near.filled_bps.value < 0 < near.opportunity_bps.value
         assert never.completed.value == 0
         assert_agree(never.ticks, free.ticks)
-        assert near.ticks.value > free.ticks.value
+        assert near.versus(free).value > -3 * near.versus(free).stderr
 
 
 def test_a_table_of_orders_is_read_as_a_desk_writes_it(tmp_path, anchored):

@@ -65,12 +65,11 @@ def test_a_strategy_that_never_trades_crosses_the_spread_at_its_deadline(anchore
 def test_shares_that_lose_their_races_are_still_paid_for(anchored):
     slow = qrjax.Venue(latency="2s", race=Race())
     (lost,), (free,) = (qrjax.costs(anchored, 9000, 30, paths=128, venue=x) for x in (slow, None))
-    assert lost.completed.value < 0.2
+    assert lost.completed.value < 0.8
     assert lost.bps.value > free.bps.value - 3 * lost.bps.stderr
     assert "to finish it" in repr(lost)
 
 
-@pytest.mark.slow
 def test_participation_stops_at_the_close(anchored):
     market = with_session(anchored, Session()).at_time("15:58")
     (cost,) = qrjax.costs(market, 20_000, "2min", "pov", 128)

@@ -28,7 +28,6 @@ def test_self_impact_costs_the_high_frequency_strategy():
     assert_above(mean_of(without["pnl"] - within["pnl"]), (0, 0))
 
 
-@pytest.mark.slow
 def test_the_exponential_clock_overstates_fill_rates():
     exponential, mixture = (
         qrjax.trade("pfe-like", "imbalance", "10min", 256, clock=clock).statistics["fill_rate"]
@@ -38,7 +37,6 @@ def test_the_exponential_clock_overstates_fill_rates():
     assert exponential.value == pytest.approx(1, abs=0.01)
 
 
-@pytest.mark.slow
 def test_passive_fills_are_adversely_selected():
     run = qrjax.trade("pfe-like", "market-maker", "10min", 64, record=["fills", "1s"])
     fills, grid = run.to_frame("fills"), run.to_frame("grid")

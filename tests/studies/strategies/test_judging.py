@@ -31,7 +31,6 @@ def run(msft):
     return qrjax.trade(msft, Busy(), "60s", 16, venue=VENUE, record=["fills", "1s"], seed=3)
 
 
-@pytest.mark.slow
 def test_fills_and_a_grid_of_one_run_agree(run):
     fills, grid = run.to_frame("fills"), run.to_frame()
     assert fills["passive"].any()
@@ -44,7 +43,6 @@ def test_fills_and_a_grid_of_one_run_agree(run):
     )
 
 
-@pytest.mark.slow
 def test_the_tear_sheet_equals_a_plain_reading_of_the_records(run, msft):
     sheet = qrjax.judge(msft, Busy(), "60s", 16, venue=VENUE, horizons="1s,10s", seed=3)
     fills, grid = run.to_frame("fills"), run.to_frame("grid")
@@ -68,7 +66,6 @@ def test_the_tear_sheet_equals_a_plain_reading_of_the_records(run, msft):
     assert len(sheet.plot().axes) == 6
 
 
-@pytest.mark.slow
 def test_a_trace_replays_the_path(run):
     trace = run.trace(5)
     log, fills = trace.to_frame(), run.to_frame("fills").query("path == 5")
@@ -134,7 +131,6 @@ def test_a_plain_print_is_explained():
         qrjax.check_strategy(Chatty())
 
 
-@pytest.mark.slow
 def test_a_price_in_currency_is_caught(msft):
     class Priced(Strategy):
         price: float
@@ -204,14 +200,12 @@ def test_a_policy_that_sees_the_signal_beats_twap(anchored):
     assert result.strategy.weights[0] > 0
 
 
-@pytest.mark.slow
 def test_optimising_warns_of_a_market_that_can_be_gamed(msft):
     with pytest.warns(qrjax.QrjaxWarning, match="can be gamed.*drip odd-lot sales"):
         result = qrjax.optimise(msft, "imbalance", "10s", 16, generations=2, training_paths=4)
     assert min(vars(result.strategy).values()) >= 0
 
 
-@pytest.mark.slow
 def test_a_difference_on_an_anchored_market_has_a_third_of_the_error(anchored):
     first, second = (
         qrjax.trade(anchored, MarketMaker(threshold=x), "10min", 128) for x in (1.0, 0.5)
@@ -224,7 +218,6 @@ def test_a_difference_on_an_anchored_market_has_a_third_of_the_error(anchored):
         first.versus(qrjax.trade(anchored, MarketMaker(), "1s", 128, seed=1))
 
 
-@pytest.mark.slow
 def test_a_tear_sheet_names_like_strategies_and_no_thin_markout_sets_its_axis(msft):
     makers = MarketMaker(threshold=0.5), MarketMaker(threshold=0.9)
     sheet = qrjax.judge(msft, makers[0], "60s", 64, against=makers[1], horizons=[1, 10, 30])

@@ -11,7 +11,7 @@ from qrjax import Action, Quote, Venue
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, columns_of, event_table
 from qrjax.model.events import ADD, CANCEL, CREATE, TRADE
 from qrjax.studies.tape.markouts import Blocks
-from qrjax.studies.tape.playback import STEPS, Player
+from qrjax.studies.tape.playback import _LINES, Player
 from qrjax.studies.tape.replay import replay
 from qrjax.studies.tape.stretches import Stretch, stretches
 from tests.reference.replay import reference_fills
@@ -157,7 +157,7 @@ def thin_table(thin):
 
 @pytest.mark.slow
 def test_it_equals_the_plain_reference_on_a_simulated_tape(thin, thin_table):
-    assert thin_table.groupby("day").size().min() > STEPS
+    assert thin_table.groupby("day").size().min() > _LINES
     assert_equals_reference(Erratic(), thin, thin_table, 330)
 
 

@@ -13,11 +13,6 @@ import jax
 import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal
 
-from qrjax.engine.lanes import alone
-from qrjax.engine.leg import run_leg
-from qrjax.engine.path import path_key, share_left, start_path
-from qrjax.engine.setup import Path, Setup, has_own_parts
-
 _CALLBACKS = ("pure_callback", "io_callback")
 
 
@@ -27,30 +22,25 @@ class Code(NamedTuple):
     """The arrays that the text leaves out, at any depth."""
     opaque: bool
     """Whether it calls back into Python, where anything may have changed."""
-    result: Any
-    """The shapes of what it returns."""
 
     @classmethod
     def of(cls, function: Callable[..., Any], *arguments: Any) -> "Code":
         # The lambda is new each time, so JAX cannot reuse an earlier trace.
-        traced, result = jax.make_jaxpr(lambda *xs: function(*xs), return_shape=True)(*arguments)
+        return cls.of_traced(jax.make_jaxpr(lambda *xs: function(*xs))(*arguments))
+
+    @classmethod
+    def of_traced(cls, traced: ClosedJaxpr) -> "Code":
         parts = list(_contents(traced))
         return cls(
             without_addresses(traced),
             [_numpy(part) for part in parts if not isinstance(part, str)],
             any(part in _CALLBACKS for part in parts if isinstance(part, str)),
-            result,
         )
 
     @property
     def fingerprint(self) -> str:
         """Equal only for code that computes the same."""
         return uuid.uuid4().hex if self.opaque else digest(self.text, self.constants)
-
-
-def path_code(setup: Setup) -> Code | None:
-    """The code of a path, if any part of it is a user's."""
-    return Code.of(_first_leg, setup) if has_own_parts(setup, setup.params) else None
 
 
 def without_addresses(value: Any) -> str:
@@ -63,12 +53,6 @@ def digest(text: str, arrays: Iterable[np.ndarray]) -> str:
     for array in arrays:
         result.update(repr((array.shape, array.dtype.str)).encode() + array.tobytes())
     return result.hexdigest()[:24]
-
-
-def _first_leg(setup: Setup) -> tuple[Path, Any]:
-    first = start_path(setup, path_key(0, 0))
-    path, _ = run_leg(setup, alone(setup), first, setup.fixed_lengths, is_compact=True)
-    return path, share_left(setup, path)
 
 
 def _contents(item: Any) -> Iterator[Any]:

@@ -1,14 +1,11 @@
-"""Under a user's `vmap`, lanes take turns or go by blocks, and every path stays what it was."""
-
-from typing import NamedTuple
+"""Under a user's `vmap`, every path is the one that a study runs."""
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-import pytest
 
 import qrjax
-from qrjax.engine import EveryEvent, TimeGrid, lanes, path_key, simulate_path, turns
+from qrjax.engine import EveryEvent, TimeGrid, path_key, simulate_path
 
 
 def keys(count):
@@ -24,10 +21,7 @@ def from_the_study(market, seconds, count):
     return np.column_stack([final[x] for x in ("add", "cancel", "trade", "create", "bid_1")])
 
 
-@pytest.mark.slow
-@pytest.mark.oldest
-def test_lanes_with_their_own_horizons_in_several_pools_give_the_studys_paths(msft, monkeypatch):
-    monkeypatch.setattr(turns, "_POOL", 128)
+def test_lanes_with_their_own_horizons_give_the_studys_paths(msft):
     params, seconds = msft.parameters(), np.resize([2.0, 20.0], 200)
     got = jax.jit(jax.vmap(lambda x, key: figures(simulate_path(params, key, x))))(
         seconds, keys(200)
@@ -36,7 +30,6 @@ def test_lanes_with_their_own_horizons_in_several_pools_give_the_studys_paths(ms
         np.testing.assert_array_equal(got[first::2], from_the_study(msft, x, 200)[first::2])
 
 
-@pytest.mark.slow
 def test_on_an_anchored_market_under_two_vmaps(anchored):
     def run(params, seconds):
         return jax.vmap(lambda key: figures(simulate_path(params, key, seconds)))(keys(150))
@@ -45,7 +38,6 @@ def test_on_an_anchored_market_under_two_vmaps(anchored):
     np.testing.assert_array_equal(got, [from_the_study(anchored, x, 150) for x in (4, 32)])
 
 
-@pytest.mark.slow
 def test_records_go_with_their_lanes(msft):
     def run(recorder):
         def one(key):
@@ -60,7 +52,6 @@ def test_records_go_with_their_lanes(msft):
     )
 
 
-@pytest.mark.slow
 def test_a_function_may_close_over_a_value_that_is_batched(msft):
     def run(scale, key):
         grid = TimeGrid.at([5.0], lambda world, _: scale * world.book.bids[0])
@@ -70,28 +61,32 @@ def test_a_function_may_close_over_a_value_that_is_batched(msft):
     np.testing.assert_array_equal(got, np.arange(70) * from_the_study(msft, 5, 70)[:, 4])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(("is_wide", "block"), [(False, 64), (True, 128)])
-def test_a_few_lanes_of_a_users_own_code_fill_a_block(msft, monkeypatch, is_wide, block):
-    """A network in a kernel of eight lanes took more memory to compile than the machine had."""
+def test_tables_that_differ_along_the_outer_of_two_vmaps(msft, thin):
+    both = jax.tree.map(lambda *x: jnp.stack(x), msft.parameters(), thin.parameters())
 
-    class Clock(NamedTuple):
-        inner: object
+    def run(params):
+        return jax.vmap(lambda key: figures(simulate_path(params, key, 8.0)))(keys(5))
 
-        def wait(self, *given):
-            return self.inner.wait(*given)
+    got = jax.jit(jax.vmap(run))(both)
+    np.testing.assert_array_equal(got, [from_the_study(x, 8, 5) for x in (msft, thin)])
 
-    monkeypatch.setattr(lanes, "has_wide_vectors", lambda: is_wide)
-    params = msft.parameters(Clock(msft.parameters().clock))
-    run = jax.jit(jax.vmap(lambda x, key: figures(simulate_path(params, key, x))))
-    seconds = np.resize([2.0, 20.0], 5)
-    assert f"f32[{block}]" in str(run.trace(seconds, keys(5)).jaxpr)
-    for first, x in enumerate(seconds[:2]):
-        got = run(seconds, keys(5))[first::2]
-        np.testing.assert_array_equal(got, from_the_study(msft, x, 5)[first::2])
 
-    around, both = jax.jit(jax.vmap(run, (0, None))), np.tile([[2.0], [20.0]], 5)
-    assert f"f32[2,{block}]" not in str(around.trace(both, keys(5)).jaxpr)
-    np.testing.assert_array_equal(
-        around(both, keys(5)), [from_the_study(msft, x, 5) for x in (2, 20)]
-    )
+def test_one_path_outside_any_jit_and_many_in_a_scan(msft):
+    params = msft.parameters()
+    wanted = from_the_study(msft, 8, 3)
+    np.testing.assert_array_equal(figures(simulate_path(params, path_key(3, 2), 8.0)), wanted[2])
+    got = jax.lax.map(lambda key: figures(simulate_path(params, key, 8.0)), keys(3))
+    np.testing.assert_array_equal(got, wanted)
+
+
+def test_a_log_keeps_what_it_has_room_for_and_writes_no_further(msft):
+    def run(capacity):
+        def one(key):
+            return simulate_path(msft.parameters(), key, 8.0, recorder=EveryEvent(capacity)).record
+
+        return jax.jit(jax.vmap(one))(keys(20))
+
+    short, long = run(3), run(2000)
+    assert (short.length > 3).sum() > 10 and (long.length < 2000).all()
+    jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b[:, :3]), short.values, long.values)
+    assert not long.values.book.bid_price[:, -1].any()

@@ -5,23 +5,18 @@ import subprocess
 import sys
 
 import jax
-import numpy as np
 import pytest
 
 import qrjax
 from qrjax._host.compiled_code import use_compilation_cache
-from qrjax.engine.running import kept
-from qrjax.engine.running.kernels import Kernels
-
-DEVICE = jax.devices()[0]
-
+from qrjax.kernel import kept
 
 PROGRAM = """
 import sys, jax, qrjax
+from qrjax.kernel import compiled
 settings, steps, shares = dict(jax.config.values), [], int(sys.argv[1])
-jax.monitoring.register_event_duration_secs_listener(
-    lambda event, _, fun_name="", **__: steps.append("advance" in fun_name)
-)
+compile_it = compiled.object_code
+compiled.object_code = lambda *given: steps.append(True) or compile_it(*given)
 class Holder(qrjax.Strategy):
     def init(self):
         return {"calls": 0}
@@ -39,7 +34,7 @@ print(result, any(steps))
 def in_a_new_process(cache, shares, **settings):
     """The result, and whether the step was compiled for it."""
     names = {name: x for name, x in os.environ.items() if "JAX_COMPILATION" not in name}
-    names |= {"QRJAX_CACHE": str(cache), "QRJAX_CPU_HINTS": "1", **settings}
+    names |= {"QRJAX_CACHE": str(cache), **settings}
     command = [sys.executable, "-c", PROGRAM, str(shares)]
     result, compiled = subprocess.check_output(command, env=names, text=True).split()
     return int(result), compiled == "True"
@@ -67,20 +62,13 @@ def folder(tmp_path):
     jax.config.update("jax_compilation_cache_dir", before)
 
 
-def times(factor, *shaping, suffixes=None):
-    """3 times the factor of whichever kernel is kept under `shaping`."""
-
-    def compile_them(suffix):
-        if suffixes is not None:
-            suffixes.append(suffix)
-
-        def kernel(x):
-            return x * factor
-
-        kernel.__name__ += suffix
-        return Kernels(*[jax.jit(kernel).lower(np.int32(0)).compile()] * 2)
-
-    return kept.kept(compile_them, DEVICE, *shaping).advance(np.int32(3))
+def times(factor, name):
+    """3 times the factor of whichever code is kept under the name."""
+    code = kept.read(name)
+    if code is None:
+        code = bytes(range(200)) + bytes([factor])
+        kept.write(name, code)
+    return 3 * code[-1]
 
 
 def test_all_that_shapes_the_code_is_in_its_name(folder, monkeypatch):
@@ -88,7 +76,7 @@ def test_all_that_shapes_the_code_is_in_its_name(folder, monkeypatch):
     with jax.default_matmul_precision("bfloat16"):
         assert times(3, "a") == 9
     for factor, (owner, name, value) in enumerate(
-        [(kept, "SOURCE", b""), (kept, "processor", str), (jax, "__version__", "9")], 4
+        [(kept, "SOURCE", b""), (kept, "this_processor", str), (jax, "__version__", "9")], 4
     ):
         monkeypatch.setattr(owner, name, value)
         assert times(factor, "a") == 3 * factor
@@ -96,12 +84,10 @@ def test_all_that_shapes_the_code_is_in_its_name(folder, monkeypatch):
 
 @pytest.mark.parametrize("damage", [lambda x: x[:-9], lambda x: x[:99] + b"!?" + x[101:]])
 def test_a_damaged_file_is_replaced_by_code_that_is_compiled_anew(folder, damage):
-    suffixes = []
-    times(1, "a", suffixes=suffixes)
+    times(1, "a")
     (file,) = folder.glob("qrjax-*")
     file.write_bytes(damage(file.read_bytes()))
-    assert [times(factor, "a", suffixes=suffixes) for factor in (2, 5)] == [6, 6]
-    assert len(set(suffixes)) == 2 and all(suffixes)
+    assert [times(factor, "a") for factor in (2, 5)] == [6, 6]
 
 
 @pytest.mark.parametrize("function", [lambda: 0, times])

@@ -1,0 +1,241 @@
+"""Turn traced JAX code for one path into LLVM code for a vector of paths.
+
+Lanes cannot go different ways, so a branch runs if any lane takes it, and a loop until the last
+lane is through. The *active* lanes are those whose results count. The others compute on whatever
+they hold, which is harmless since every index is clamped.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
+
+import numpy as np
+from jax.core import ShapedArray
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+
+from qrjax.kernel.array_ops import ARRAY_OPS
+from qrjax.kernel.arrays import SMALL, Array, Index, Slot, chosen, set_all, tabulate, write
+from qrjax.kernel.branches import IN_ANY_LANE, POSTPONABLE
+from qrjax.kernel.ir import INT, Function, Value, where
+from qrjax.kernel.memory import Scratch, Table
+from qrjax.kernel.scalar_ops import SCALAR_OPS
+
+_DTYPES = frozenset(
+    map(np.dtype, ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"])
+)
+
+_CALLS = {
+    "jit": "jaxpr",
+    "remat2": "jaxpr",
+    "closed_call": "call_jaxpr",
+    "custom_jvp_call": "call_jaxpr",
+    "custom_vjp_call": "call_jaxpr",
+}
+"""The parameter in which each holds the code that it calls."""
+_IDENTITIES = ("copy", "stop_gradient", "optimization_barrier", "name")
+
+_WORK_OF_A_STEP = 2000
+"""Roughly, in operations on one number."""
+
+
+def _type(variable: Any) -> ShapedArray:
+    return variable.aval
+
+
+def obstacle(traced: ClosedJaxpr) -> str | None:
+    """The first operation in the code that cannot be lowered, in words; or None."""
+    return next(_obstacles(traced.jaxpr), None)
+
+
+def _obstacles(jaxpr: Jaxpr) -> Iterator[str]:
+    for variable in (*jaxpr.constvars, *jaxpr.invars):
+        if _type(variable).dtype not in _DTYPES:
+            yield f"a number of type {_type(variable).dtype}"
+    for equation in jaxpr.eqns:
+        name = equation.primitive.name
+        for inner in jaxprs_in_params(equation.params):
+            yield from _obstacles(inner)
+        if not any(name in known for known in (SCALAR_OPS, ARRAY_OPS, _CALLS, _FLOW, _IDENTITIES)):
+            yield f"the operation `{name}`"
+        for variable in equation.outvars:
+            if _type(variable).dtype not in _DTYPES:
+                yield f"the operation `{name}` on {_type(variable).dtype}"
+        if name == "bitcast_convert_type":
+            given, made = (_type(x[0]).dtype for x in (equation.invars, equation.outvars))
+            if given.itemsize != made.itemsize:
+                yield f"a view of {given} as {made}"
+
+
+def lower(
+    code: Function, traced: ClosedJaxpr | Jaxpr, arguments: Sequence[Array], active: Value
+) -> list[Array]:
+    """Write the code of a function, and return its results."""
+    jaxpr = getattr(traced, "jaxpr", traced)
+    arrays: dict[Any, Array] = dict(zip(jaxpr.invars, arguments, strict=True))
+    for variable, value in zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True):
+        arrays[variable] = _constant(code, value, _type(variable).dtype)
+
+    def array(variable: Any) -> Array:
+        if isinstance(variable, Literal):
+            return _constant(code, variable.val, _type(variable).dtype)
+        return arrays[variable]
+
+    for equation in jaxpr.eqns:
+        results = _results(code, equation, [array(x) for x in equation.invars], active)
+        arrays.update(zip(equation.outvars, results, strict=True))
+    return [array(x) for x in jaxpr.outvars]
+
+
+def _constant(code: Function, value: Any, dtype: np.dtype) -> Array:
+    values = np.asarray(value).astype(dtype)
+    if values.size <= SMALL:
+        numbers = [code.constant(x, dtype) for x in values.flat]
+        return Array.in_registers(numbers, values.shape, dtype)
+    return Array.in_table(Table.of_constants(code, values), values.shape)
+
+
+def _results(
+    code: Function, equation: JaxprEqn, operands: list[Array], active: Value
+) -> list[Array]:
+    name = equation.primitive.name
+    params = equation.params
+    made: list[Any] = [_type(x) for x in equation.outvars]
+    if name in SCALAR_OPS:
+        operation = SCALAR_OPS[name]
+
+        def element(index: Index) -> Value:
+            return operation(*[x.at(_broadcast(index, x)) for x in operands], **params)
+
+        return [tabulate(code, made[0].shape, made[0].dtype, element)]
+    if name == "jit" and params["name"] == IN_ANY_LANE:
+        return [Array.of_scalar((operands[0].scalar & active).in_any_lane())]
+    if name == "jit" and params["name"] == POSTPONABLE:
+        *closed, flag = operands
+        is_due = _is_worthwhile(code, flag.scalar & active, active, _work(params["jaxpr"].jaxpr))
+        return lower(code, params["jaxpr"], [*closed, Array.of_scalar(is_due)], active)
+    if name in _CALLS:
+        return lower(code, params[_CALLS[name]], operands, active)
+    if name in _FLOW:
+        return _FLOW[name](code, equation, operands, active)
+    if name in _IDENTITIES:
+        return operands
+    if equation.primitive.multiple_results:
+        return ARRAY_OPS[name](code, made, *operands, **params)
+    return [ARRAY_OPS[name](code, made[0], *operands, **params)]
+
+
+def _is_worthwhile(code: Function, waiting: Value, active: Value, work: int) -> Value:
+    """Whether the lanes that wait for some work have lost as much time as it will take.
+
+    Where lanes arrive at a steady rate, that rule loses the least in all.
+    """
+    counter = Scratch.reserve(code, 1).words._replace(dtype=INT)
+    lost = counter.load(0) + waiting.lane_bits().intrinsic("ctpop").resized(INT)
+    patience = min(code.width * work // _WORK_OF_A_STEP, 2**30)
+    is_due = (lost > patience) | ~(active & ~waiting).in_any_lane()
+    is_due &= waiting.in_any_lane()
+    counter.store(0, where(is_due, 0, lost))
+    return is_due
+
+
+def _work(jaxpr: Jaxpr) -> int:
+    """An estimate, in operations on one number. A `while` counts as one pass."""
+    total = 0
+    for equation in jaxpr.eqns:
+        inner = sum(map(_work, jaxprs_in_params(equation.params)))
+        size = max((_type(x).size for x in equation.outvars), default=0)
+        if equation.primitive.name == "dot_general":
+            (summed, _), _ = equation.params["dimension_numbers"]
+            size *= math.prod(_type(equation.invars[0]).shape[axis] for axis in summed)
+        total += inner * equation.params.get("length", 1) if inner else size
+    return total
+
+
+def _broadcast(index: Index, operand: Array) -> Index:
+    """An operand is a scalar, or has each axis of the result with its length or with 1."""
+    return tuple(i if n > 1 else 0 for i, n in zip(index, operand.shape, strict=False))
+
+
+def _zeros(code: Function, like: Any) -> Array:
+    return Array(like.shape, like.dtype, lambda _: code.constant(0, like.dtype))
+
+
+def _cond(code: Function, equation: JaxprEqn, operands: list[Array], active: Value) -> list[Array]:
+    which = operands[0].scalar
+    branches = list(enumerate(equation.params["branches"]))
+    if branches[0][1].jaxpr.eqns:
+        first = [_zeros(code, _type(x)) for x in equation.outvars]
+    else:  # it only passes values on, which serve until another branch is taken
+        first = lower(code, branches.pop(0)[1], operands[1:], active)
+    slots = [Slot(code, x) for x in first]
+    for number, branch in branches:
+        takes = which.compare("eq", number)
+        with code.if_(takes if takes.is_uniform else (takes & active).in_any_lane()):
+            results = lower(code, branch, operands[1:], takes & active)
+            for slot, result in zip(slots, results, strict=True):
+                slot.set(result if takes.is_uniform else chosen(takes, result, slot.get()))
+    return [slot.get() for slot in slots]
+
+
+def _while(code: Function, equation: JaxprEqn, operands: list[Array], active: Value) -> list[Array]:
+    params = equation.params
+    tested = params["cond_nconsts"]
+    fixed = tested + params["body_nconsts"]
+    slots = [Slot(code, x) for x in operands[fixed:]]
+    running = code.variable(active)
+
+    def goes_on() -> Value:
+        arguments = [*operands[:tested], *(slot.get() for slot in slots)]
+        (flag,) = lower(code, params["cond_jaxpr"], arguments, running.get())
+        running.set(running.get() & flag.scalar)
+        return running.get().in_any_lane()
+
+    with code.while_(goes_on):
+        lanes = running.get()
+        old = [slot.get() for slot in slots]
+        new = lower(code, params["body_jaxpr"], [*operands[tested:fixed], *old], lanes)
+        set_all(code, slots, [chosen(lanes, *pair) for pair in zip(new, old, strict=True)])
+    return [slot.get() for slot in slots]
+
+
+def _scan(code: Function, equation: JaxprEqn, operands: list[Array], active: Value) -> list[Array]:
+    params = equation.params
+    body = params["jaxpr"]
+    length = params["length"]
+    # What is scanned over has one more axis than the body sees of it.
+    scanned = sum(len(x.shape) > seen.ndim for x, seen in zip(operands, body.in_avals, strict=True))
+    stacked = [
+        _type(x)
+        for x, y in zip(equation.outvars, body.out_avals, strict=True)
+        if _type(x).ndim > y.ndim
+    ]
+    carried = len(equation.outvars) - len(stacked)
+    first_scanned = len(operands) - scanned
+    first_carried = first_scanned - carried
+
+    slots = [Slot(code, x) for x in operands[first_carried:first_scanned]]
+    scratches = [Scratch.reserve(code, _zeros(code, x).words) for x in stacked]
+    if length:
+        with code.for_(length) as number:
+            position = length - 1 - number if params["reverse"] else number
+            rows = [_row(x, position) for x in operands[first_scanned:]]
+            arguments = [*operands[:first_carried], *(slot.get() for slot in slots), *rows]
+            results = lower(code, body, arguments, active)
+            for scratch, row in zip(scratches, results[carried:], strict=True):
+                write(code, scratch.after(position * row.words), row)
+            set_all(code, slots, results[:carried])
+    stacks = [
+        Array.in_scratch(x, y.shape, y.dtype) for x, y in zip(scratches, stacked, strict=True)
+    ]
+    return [*(slot.get() for slot in slots), *stacks]
+
+
+def _row(array: Array, position: Value) -> Array:
+    return Array(array.shape[1:], array.dtype, lambda index: array.at((position, *index)))
+
+
+_FLOW: dict[str, Callable[[Function, JaxprEqn, list[Array], Value], list[Array]]] = {
+    "cond": _cond,
+    "while": _while,
+    "scan": _scan,
+}
