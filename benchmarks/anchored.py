@@ -1,11 +1,13 @@
 """The tables of docs/audit.md: python benchmarks/anchored.py [MODEL ...]
 
-By default it measures both MSFT presets, and a fresh fit of Shanghai 600961 if that is at hand.
+By default it measures both MSFT presets, and a fresh fit of Shanghai 600961 if that is at hand. It
+then also draws the two presets' impact into docs/.
 """
 
 import re
 import sys
 import warnings
+from pathlib import Path
 
 import numpy as np
 from common import SAMPLES, header, row, sample
@@ -31,6 +33,7 @@ SERIES = {
     "haste: cost rises": [f"Cost, over {x} minutes" for x in (30, 10, 2)],
 }
 PATHS = 2048
+DOCS = Path(__file__).parents[1] / "docs"
 
 
 def listed(check: Check) -> list[str]:
@@ -48,10 +51,14 @@ def main() -> None:
     warnings.simplefilter("ignore", qrjax.QrjaxWarning)
     markets = [qrjax.load(x) for x in sys.argv[1:] or ("msft-2012-anchored", "msft-2012")]
     if not sys.argv[1:] and SAMPLES["600961"][0].is_dir():
-        markets.insert(1, qrjax.fit(sample("600961"), recipe="anchored", name="600961"))
+        markets.insert(1, qrjax.fit(sample("600961"), name="600961"))
     audits = [qrjax.audit(market) for market in markets]
     studies = [qrjax.impact(market, paths=PATHS, baseline=False) for market in markets]
     names, checks = [x.name for x in markets], [{x.name: x for x in y.checks} for y in audits]
+
+    if not sys.argv[1:]:
+        studies[0].plot().savefig(DOCS / "anchored.png", dpi=80)
+        qrjax.impact("msft-2012", paths=8192).plot().savefig(DOCS / "impact.png", dpi=80)
 
     header("In ticks a share", *names)
     for topic, (failures, best) in ADVERSARIES.items():

@@ -21,8 +21,6 @@ SAMPLES = {
     },
 }
 """The folder, the zone and the hours of each."""
-WIDE = {"compiler_options": {"xla_cpu_prefer_vector_width": 512}}
-"""Arguments with which a `jax.jit` of one's own uses all of AVX-512."""
 
 
 class Finished(NamedTuple):

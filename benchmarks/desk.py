@@ -32,7 +32,7 @@ HORIZONS = (1, 10, 60)
 
 @cache
 def thin() -> qrjax.Market:
-    return qrjax.fit(sample("600961"), recipe="anchored", name="600961")
+    return qrjax.fit(sample("600961"), name="600961")
 
 
 def draw(result: Any, name: str) -> None:
@@ -64,11 +64,11 @@ def schedules() -> None:
 def participation() -> None:
     rates = (0.05, 0.1, 0.3)
     header("Share of volume traded, at a stated", *(f"{x:.0%}" for x in rates))
-    for market in (ANCHORED, thin(), PAPER):
+    for market in (ANCHORED, thin()):
         shares, names = round(0.03 * market.volume_per_hour), [f"pov:{x}" for x in rates]
         row(
             market.name,
-            *(f"{x.participation:.1%}" for x in qrjax.costs(market, shares, "6h", names, 128)),
+            *(f"{x.participation:.1%}" for x in qrjax.costs(market, shares, "3h", names, 128)),
         )
     names = "twap,vwap,pov,almgren-chriss,passive"
     draw(qrjax.costs(ANCHORED, "6k,20k,60k", "2min,10min", names, 128), "costs.png")
@@ -158,15 +158,13 @@ def passive() -> None:
         )
         row(f"{market.name}, a real order", *(f"{x:.2f}" for x in sheet.markouts["passive"]))
 
-    header("Market", "Shares", "Algorithm", "Cost", "Of which spread", "Of which impact")
-    for market, paths in ((ANCHORED, 256), (PAPER, 2048)):
-        for shares in (3000, 60_000)[not market.anchor :]:
-            costs = qrjax.costs(market, shares, "10min", "twap,passive,passive:5k", paths)
-            for x, name in zip(
-                costs, ("TWAP", "Passive, 600 shown", "Passive, 5,000 shown"), strict=True
-            ):
-                parts = (f"{x.parts_bps[part].value:.1f}" for part in ("spread", "impact"))
-                row(market.name, f"{shares:,}", name, f"{x.bps:.2f}", *parts)
+    header("Shares", "Algorithm", "Cost", "Of which spread", "Of which impact")
+    names = ("TWAP", "Passive, 600 shown", "Passive, 5,000 shown")
+    for shares in (3000, 60_000):
+        costs = qrjax.costs(ANCHORED, shares, "10min", "twap,passive,passive:5k", 256)
+        for cost, name in zip(costs, names, strict=True):
+            parts = (f"{cost.parts_bps[part].value:.1f}" for part in ("spread", "impact"))
+            row(f"{shares:,}", name, f"{cost.bps:.2f}", *parts)
 
 
 def makers() -> None:

@@ -36,7 +36,7 @@ def main() -> None:
     for name in sys.argv[2:] or DONORS:
         folder, options, credit = DONORS[name]
         options = {key: samples / x if key == "trades" else x for key, x in options.items()}
-        market = qrjax.fit(samples / folder, recipe="anchored", name=name, **options)
+        market = qrjax.fit(samples / folder, name=name, **options)
         market = market.replace(provenance={"origin": f"Fitted to {credit}", **market.provenance})
         market.save(PRESET.parent / "donors" / f"{name}.qrjax")
         print(market)

@@ -14,7 +14,7 @@ NAME = "msft-2012-anchored"
 
 def main() -> None:
     data = sys.argv[1] if sys.argv[1:] else SAMPLE
-    market = qrjax.fit(data, hours="all", recipe="anchored", name=NAME, progress=True)
+    market = qrjax.fit(data, hours="all", name=NAME, progress=True)
     market = market.replace(provenance={"origin": CREDIT, **market.provenance})
     market.save(sys.argv[2] if sys.argv[2:] else PRESET.with_stem(NAME))
     print(market)

@@ -21,7 +21,7 @@ def main(files: str, output: str, orders: str | None = None) -> None:
     qrjax.keep_compiled()
     days = open_days(files, progress=True, **READING)
     print(days.account)
-    market = qrjax.fit(days, recipe="anchored", multiplier=MULTIPLIER, progress=True)
+    market = qrjax.fit(days, multiplier=MULTIPLIER, progress=True)
     market.save(output)  # now, so that a faulty table of orders does not lose the fit
 
     if orders:
