@@ -1,9 +1,9 @@
-# The manual as a site: `make docs`. docs/build_site.py adds the README, the notebooks and the API.
+# The manual as a site: `make docs`. docs/build_site.py adds the README, the changelog, the notebooks and the API.
 site_name: qrjax
 use_directory_urls: false  # so that it opens from disk
 strict: true
 hooks: [docs/build_site.py]
-watch: [README.md, notebooks, qrjax]
+watch: [README.md, CHANGELOG.md, notebooks, qrjax]
 exclude_docs: |
   *.py
   __pycache__/
@@ -34,12 +34,12 @@ nav:
       - realism.md
       - limits.md
       - performance.md
-      - upgrading.md
+      - changelog.md
       - glossary.md
   - For maintainers:
       - architecture.md
       - notes-loop.md
-      - notes-rewriting.md
+      - notes-kernel.md
       - notes-anchored-fit.md
       - samples.md
   - API: []

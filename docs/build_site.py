@@ -1,4 +1,4 @@
-"""MkDocs hooks: the README, the notebooks and the API become pages, and formulas become MathML."""
+"""MkDocs hooks: files at the root, the notebooks and the API become pages, and formulas MathML."""
 
 import base64
 import html
@@ -16,8 +16,7 @@ from mkdocs.structure.files import File, Files
 
 ROOT = Path(__file__).parents[1]
 NOTEBOOKS = sorted(ROOT.glob("notebooks/*.ipynb"))
-INTERNAL = {"qrjax.fusion"}
-"""Its `__all__` serves the engine, and is not promised to users."""
+AT_THE_ROOT = {"README.md": "index.md", "CHANGELOG.md": "changelog.md"}
 
 
 def public_packages() -> list[str]:
@@ -27,7 +26,7 @@ def public_packages() -> list[str]:
         for path in ROOT.glob("qrjax/**/*.py")
         if re.search(r"^__all__\b", path.read_text(encoding="utf-8"), re.M)
     )
-    return sorted(set(names) - INTERNAL)
+    return sorted(names)
 
 
 PACKAGES = public_packages()
@@ -74,8 +73,10 @@ def on_config(config: MkDocsConfig) -> None:
 
 
 def on_files(files: Files, config: MkDocsConfig) -> None:
-    readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    made: dict[str, str | bytes] = {"index.md": readme.replace("](docs/", "](")}
+    made: dict[str, str | bytes] = {
+        page: (ROOT / source).read_text(encoding="utf-8").replace("](docs/", "](")
+        for source, page in AT_THE_ROOT.items()
+    }
     made |= {f"api/{package}.md": api_page(package) for package in PACKAGES}
     for path in NOTEBOOKS:
         pictures: dict[str, bytes] = {}
@@ -88,7 +89,11 @@ def on_files(files: Files, config: MkDocsConfig) -> None:
 def on_page_markdown(markdown: str, **_: Any) -> str:
     """Links that are written for the repository lead to the same pages of the site."""
     markdown = re.sub(r"\]\((?:\.\./)?(notebooks/[\w-]+)\.ipynb\)", r"](\1.md)", markdown)
-    return markdown.replace("](../README.md", "](index.md")
+    for source, page in AT_THE_ROOT.items():
+        markdown = markdown.replace(f"](../{source}", f"]({page}").replace(
+            f"]({source}", f"]({page}"
+        )
+    return markdown
 
 
 def on_page_content(content: str, **_: Any) -> str:
