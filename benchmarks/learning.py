@@ -1,6 +1,5 @@
 """The noise of gradient estimators for the time that they take."""
 
-
 import jax.numpy as jnp
 import numpy as np
 from common import header, row
