@@ -75,7 +75,7 @@ class Influence:
         return state
 
     def ahead(self, state: Any, key: Bits, time_of_day: "TimeOfDay | None") -> Any:
-        """What `update` seldom needs, and is costly. It is drawn once a round, not once a step."""
+        """What `update` seldom needs, and is costly. It is drawn only when it runs out."""
         return None
 
     def reaches(self, state: Any, ahead: Any, time: Time) -> Bool[Array, ""]:

@@ -160,8 +160,8 @@ class Follower(Buyer):
 def test_a_signal_is_real_only_on_the_day_that_it_was_recorded_on(pulled):
     table = rising(minutes=30)
     forecast = pd.Series([0.0, 1.0, 0.0], [0, 290, 1190])
-    with pytest.warns(qrjax.QrjaxWarning):  # the ramp is not as volatile as the market
-        market = qrjax.follow(pulled, table, forecast=forecast)
+    lively = pulled.replace(anchor=dataclasses.replace(pulled.anchor, volatility=50))  # as the ramp
+    market = qrjax.follow(lively, table, forecast=forecast)
 
     def check(data):
         backtest = Backtest.of(market, Follower(), "25min", None, None, "mixture")
