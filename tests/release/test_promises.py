@@ -212,6 +212,12 @@ def test_a_stored_order_flow_with_news_opens_and_runs():
     assert rate.value == pytest.approx(market.events_per_hour, abs=4 * rate.stderr)
 
 
+def test_the_checkpoint_of_a_stored_order_flow_with_news_resumes(tmp_path, starts):
+    shutil.copytree(HERE / "format-3" / "checkpoint", tmp_path / "checkpoint")
+    qrjax.simulate(HERE / "format-3" / "model.qrjax", 60, 20, checkpoint=tmp_path / "checkpoint")
+    assert min(starts) == 8
+
+
 def test_a_stored_law_with_its_own_half_lives_opens():
     market = qrjax.load(HERE / "format-4" / "model.qrjax")
     assert (market.law.y, market.law.half_lives[:2]) == (0.5, (300, 7200))

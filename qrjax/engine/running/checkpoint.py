@@ -223,6 +223,10 @@ def _identifying(params: Parameters) -> Any:
         del fields["fair_price"], fields["law"]
     if params.time_of_day is None:
         del fields["time_of_day"]
-    if isinstance(flow := params.events, FromOrderFlow) and not flow.has_news:
-        fields["events"] = dataclasses.replace(flow, pull=flow.pull.strength)  # type: ignore[arg-type]
+    if isinstance(flow := params.events, FromOrderFlow):
+        by_pair = np.stack(flow.types.context, axis=-1)
+        context: Any = by_pair.reshape(*by_pair.shape[:-2], -1)
+        types = dataclasses.replace(flow.types, context=context)
+        pull: Any = flow.pull if flow.has_news else flow.pull.strength
+        fields["events"] = dataclasses.replace(flow, types=types, pull=pull)
     return namedtuple("Parameters", fields, module=__name__)(**fields)
