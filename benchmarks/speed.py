@@ -40,7 +40,7 @@ def agreement(peer: Any, folder: Path) -> None:
 def by_paths(peer: Any) -> None:
     """The two take turns, three times."""
     header("Paths", "Each of", "qrjax", "The authors' engine", "Ratio")
-    for paths, seconds in ((1, 36_000), (8, 36_000), (32, 36_000), (100, 3600), (4096, 3600)):
+    for paths, seconds in ((1, 36_000), (32, 36_000), (100, 3600), (4096, 3600)):
         line, theirs = f"simulate msft-2012 --duration {seconds}s --paths {paths}", min(paths, 200)
         turns = [(command(line).rate, peer(seconds, theirs)["events_per_second"]) for _ in range(3)]
         rates = (f"{statistics.median(x) / 1e6:.1f}" for x in zip(*turns, strict=True))

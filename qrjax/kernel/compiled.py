@@ -19,8 +19,6 @@ from qrjax.kernel.lowering import obstacle
 from qrjax.kernel.machine import MachineCode, object_code, this_processor
 from qrjax.kernel.rows import HostRows, words_of
 
-_NARROW = 8
-
 _one_at_a_time = threading.RLock()
 
 
@@ -33,10 +31,8 @@ def obstacle_to(loop: Loop) -> str | None:
 
 
 def lanes_for(paths: int) -> int:
-    """A single path runs quickest as scalars, and a few in narrow vectors."""
-    if paths == 1:
-        return 1
-    return _NARROW if paths <= _NARROW else this_processor().lanes
+    """A single path runs quickest as scalars."""
+    return 1 if paths == 1 else this_processor().lanes
 
 
 class Kernel:
