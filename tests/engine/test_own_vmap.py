@@ -38,6 +38,7 @@ def test_on_an_anchored_market_under_two_vmaps(anchored):
     np.testing.assert_array_equal(got, [from_the_study(anchored, x, 150) for x in (4, 32)])
 
 
+@pytest.mark.slow
 def test_records_go_with_their_lanes(msft):
     def run(recorder):
         def one(key):

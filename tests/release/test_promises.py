@@ -184,6 +184,7 @@ def test_a_stored_model_opens_and_runs():
     assert rate.value == pytest.approx(market.events_per_hour, abs=4 * rate.stderr)
 
 
+@pytest.mark.slow
 def test_a_stored_anchored_model_opens_and_runs():
     market = qrjax.load(HERE / "format-2" / "model.qrjax")
     assert market.law[1:4] == pytest.approx((0.5, 0.25, 25.62644))

@@ -59,6 +59,7 @@ def test_a_recipe_is_fitted_to_even_blocks_and_judged_on_odd_ones(result, day, p
     assert {x.market.mes for x in result.validations.values()} == {paper.mes}
 
 
+@pytest.mark.slow
 def test_each_recipe_shows_the_real_value_of_its_own_events(result, day):
     odd = day[day["time_ns"] >= 600 * 10**9]
     shares = result.to_frame().query("statistic == 'add_share'").set_index("recipe")["real"]
@@ -70,6 +71,7 @@ def test_each_recipe_shows_the_real_value_of_its_own_events(result, day):
     assert "real values" in result.description
 
 
+@pytest.mark.slow
 def test_failures_keep_their_cause_and_text_stays_text(result):
     causes = {
         "extended": "It has <b>no</b> $tate$.",

@@ -159,6 +159,7 @@ def test_a_stressed_market_has_its_factors(anchored, factors):
     assert market.law.volume == pytest.approx(factors[1] * anchored.volume_per_hour)
 
 
+@pytest.mark.slow
 def test_a_stress_that_no_book_of_that_spread_has_is_refused(anchored):
     with pytest.raises(QrjaxError, match=r"by 9, .* A real spread would widen"):
         qrjax.stress(anchored, volatility=3)

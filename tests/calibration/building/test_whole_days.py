@@ -177,6 +177,7 @@ def test_paths_have_the_shape(shaped):
     np.testing.assert_allclose(np.divide(volume, shaped.volume_per_hour), day.volume, rtol=0.12)
 
 
+@pytest.mark.slow
 def test_a_shaped_path_is_the_same_however_it_is_run(shaped):
     runs = [
         qrjax.simulate(shaped.at_time("10:04"), "2min", 64, **x).final

@@ -126,6 +126,7 @@ def test_tables_counted_on_the_same_data_need_their_trade_rate_refitted(msft, da
     assert joint.to_market().volume_per_hour < market.volume_per_hour
 
 
+@pytest.mark.slow
 def test_no_feedback_is_not_identified_and_not_written(msft):
     fit = qrjax.fit_impact(simulated(msft.with_impact(0), "5min", 16), msft)
     assert "do not tell the feedback from none" in fit.problems[0]

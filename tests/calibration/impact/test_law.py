@@ -84,6 +84,7 @@ def test_y_is_right_in_the_mean_at_any_exponent_and_decay():
     assert ratios.mean() == pytest.approx(1, abs=0.03)
 
 
+@pytest.mark.slow
 def test_the_curve_and_the_cost_equal_plain_sums():
     times, shares = [0, 5, 5, 400], [30_000, -2000, 700, -45_000]
     curve = LAW.curve(times, shares, [0, 5, 6, 9000])

@@ -5,6 +5,7 @@ import qrjax
 from qrjax.calibration.impact.target import square_root_target
 
 
+@pytest.mark.slow
 def test_a_measured_curve_gives_back_the_m_that_made_it(msft):
     order = qrjax.Metaorder.twap(msft, shares=120_000, duration=60)
     made = qrjax.impact(msft.with_impact(0.012), order, 8192, observe=180, baseline=False, seed=9)

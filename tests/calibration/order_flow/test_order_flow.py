@@ -39,6 +39,7 @@ def sample(table, market):
     return sample_of(table, market.mes, market.order_flow.scale, market.order_flow.wait_limits[0])
 
 
+@pytest.mark.slow
 def test_a_marketable_order_is_written_as_in_real_data(simulation):
     table = simulation.to_frame()
     following = table.groupby("day").shift(-1)
@@ -70,6 +71,7 @@ def test_the_fit_returns_the_weights_that_made_the_events(simulation, unpulled):
     assert np.corrcoef(*map(np.ravel, contrasts))[0, 1] > 0.95
 
 
+@pytest.mark.slow
 def test_the_chances_are_those_of_the_simulation(simulation, unpulled):
     """A likelihood ratio against the law that made the events averages 1."""
     flow = unpulled.order_flow
@@ -112,6 +114,7 @@ def test_sizes_know_the_book_and_lose_no_volume(anchored):
     assert sizes[0, 0] @ shares[0] == pytest.approx(900_001, rel=0.001)
 
 
+@pytest.mark.slow
 def test_queues_revert_from_far_above_the_datas_range(anchored):
     books = anchored.start_books * [1, *[20] * 8]
     final = qrjax.simulate(anchored.replace(start_books=books), "10min", 64).final

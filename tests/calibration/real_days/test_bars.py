@@ -20,6 +20,7 @@ def test_a_bridge_meets_every_bar_and_is_a_random_walk_between_them():
     assert abs(np.corrcoef(moves[1:], moves[:-1])[0, 1]) < 3 / len(moves) ** 0.5
 
 
+@pytest.mark.slow
 def test_the_mid_is_no_easier_to_forecast_as_a_bar_closes(anchored):
     """With each bar held until the next, the momentum at a close would be 0.78 higher."""
     closes = bars(240, 3.3)

@@ -36,6 +36,7 @@ def mean_mids(market, seconds, paths=32):
     return simulation.to_frame().groupby("time_s")["mid"].mean().to_numpy(), simulation
 
 
+@pytest.mark.slow
 def test_the_mid_follows_the_prices(following, prices, anchored):
     mids, simulation = mean_mids(following, 300)
     assert (
@@ -60,6 +61,7 @@ def test_a_forecast_is_seen_from_its_time_on_and_is_stored(following, tmp_path):
     np.testing.assert_equal(vars(market.day), vars(following.day))
 
 
+@pytest.mark.slow
 def test_tables_give_the_same_day_as_series(following, anchored, prices, tmp_path):
     prices.rename("Mid").rename_axis("Timestamp").to_csv(tmp_path / "p.csv")
     (tmp_path / "f.csv").write_text("time;signal\n10:00:10;1,5\n10:00:20;\n10:00:30;-2\n")

@@ -76,6 +76,7 @@ def test_a_features_mirror_is_its_value_on_the_mirrored_market(msft, plain, feat
     assert len(set(states % len(feature.mirror))) == len(feature.mirror)
 
 
+@pytest.mark.slow
 def test_estimation_sees_the_states_that_simulation_drew_from(msft):
     """No add follows an event on the other side, so a state out of step would show."""
     factors = np.ones((9, 12))
@@ -156,6 +157,7 @@ def test_seasons_are_found_where_there_are_any(profile, deviation):
     assert fit_seasons(pace[:3])[0] == Seasons()
 
 
+@pytest.mark.slow
 def test_activity_varies_between_paths_and_keeps_the_mean_rate(msft):
     market = msft.with_impact(0).replace(daily_profile=(1.5, 0.5), day_deviation=0.3)
     run = qrjax.simulate(market, "5min", 2048, clock="exponential")
@@ -193,6 +195,7 @@ def test_the_extended_recipe_on_the_msft_hour(extended, real_data):
     assert "in the period" in validation.description["data"]
 
 
+@pytest.mark.slow
 def test_a_metaorder_moves_an_extended_market(extended):
     order = qrjax.Metaorder.twap(extended, shares=30_000, duration=60)
     assert qrjax.impact(extended, order, 256, observe=60).curve.has_clear_peak

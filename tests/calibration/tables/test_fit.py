@@ -100,6 +100,7 @@ def test_fitting_simulated_events_returns_the_tables(msft, refit):
     assert market.latency.mode == pytest.approx(msft.latency.mode, rel=0.25)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", ["probabilities", "sizes", "mean_waits", "mixtures", "wait_histograms"]
 )
@@ -124,6 +125,7 @@ def test_em_finds_the_components_and_keeps_the_mean():
     np.testing.assert_allclose(np.log10(find_latency(histogram)) + 9, expected, atol=0.02)
 
 
+@pytest.mark.slow
 def test_bic_is_lowest_at_the_true_number_of_components(msft):
     two = np.broadcast_to([[0.5, 4.5, 0.3], [0.5, 7.8, 0.4], [0, 0, 0]], (42, 12, 3, 3))
     table = qrjax.simulate(msft.replace(mixtures=two), 60, 16, record="events").to_frame()

@@ -22,6 +22,7 @@ def test_the_preset_is_this_fit(fitted, msft):
         np.testing.assert_allclose(getattr(fitted, name), getattr(msft, name), rtol=1e-9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("clock", ["exponential", "mixture", "empirical"])
 def test_activity_and_mix(fitted, clock):
     run = qrjax.simulate(fitted, "10min", 512, clock=clock)

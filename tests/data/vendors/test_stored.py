@@ -242,6 +242,7 @@ def test_what_lobster_cannot_hold(tmp_path):
         write_lobster(SIMULATED, tmp_path, ticker="../up")
 
 
+@pytest.mark.slow
 def test_a_simulated_cancel_of_an_empty_queue_is_left_out(anchored):
     table = qrjax.simulate(anchored, "20min", 4, record="events").to_frame()
     assert (table["size"] == 0).any()

@@ -24,6 +24,7 @@ def surface(anchored):
     )
 
 
+@pytest.mark.slow
 def test_the_parts_add_up(surface, anchored):
     for cost in surface.values():
         parts = sum(cost.paths[name] for name in ("spread", "impact", "timing", "fees"))
@@ -35,6 +36,7 @@ def test_the_parts_add_up(surface, anchored):
     assert surface["twap"].parts_bps["fees"].value == pytest.approx(0.3 * anchored.basis_points)
 
 
+@pytest.mark.slow
 def test_each_algorithm_does_what_it_is_for(surface, anchored):
     twap, _, _, urgent, passive = surface.values()
     # Its last burst of trades overshoots a small order, so the rate needs a large one to show.
@@ -47,6 +49,7 @@ def test_each_algorithm_does_what_it_is_for(surface, anchored):
     assert twap.paths["seconds"] == pytest.approx(162)
 
 
+@pytest.mark.slow
 def test_vwap_keeps_closer_to_the_markets_vwap(surface, anchored):
     algorithms = [TWAP(child_shares=100), VWAP(child_shares=100)]
     twap, vwap = (
@@ -68,6 +71,7 @@ def test_risk_is_that_of_the_fair_price(surface, anchored):
     assert raw[120] <= cost.quantile_bps(0.95).value <= raw[121]
 
 
+@pytest.mark.slow
 def test_other_orders_compile_nothing(surface, anchored):
     with compilations() as names:
         sale = qrjax.costs(anchored, [6000, 50], "3min", paths=128, side="sell", venue=VENUE)
@@ -77,6 +81,7 @@ def test_other_orders_compile_nothing(surface, anchored):
     assert len(sale.plot().axes) == 3
 
 
+@pytest.mark.slow
 def test_a_given_book_is_met_and_biases_no_mean(surface, anchored):
     market = anchored.starting_at({31.5: 90_000, 31.49: 100}, [(31.51, 300), ("31.53", "2k")])
     (sweep,) = qrjax.costs(market, 1000, "1s", TWAP(child_shares=1000), 16)
@@ -93,6 +98,7 @@ def test_an_order_that_the_venue_forbids_is_refused(anchored):
         qrjax.costs(anchored, 1000, "5s", paths=16, venue=qrjax.Venue(max_position=500))
 
 
+@pytest.mark.slow
 def test_a_twap_costs_what_the_metaorder_study_finds(anchored):
     order = qrjax.Metaorder.twap(anchored, shares=30_000, duration=60)
     study = qrjax.impact(anchored, order, 256, observe=60, baseline=False)
@@ -118,6 +124,7 @@ def test_spread_and_vwap_equal_those_from_a_trace(anchored):
         assert found == pytest.approx([mids[0] - price, vwap - price, spread])
 
 
+@pytest.mark.slow
 def test_an_algorithm_of_ones_own(anchored):
     class AtOnce(qrjax.Strategy):
         shares: int

@@ -32,6 +32,7 @@ def test_the_range_is_what_other_values_of_y_cost(sure, algorithm):
     assert cost.range_bps == pytest.approx((low.bps.value, high.bps.value), rel=0.08)
 
 
+@pytest.mark.slow
 def test_the_range_of_a_metaorder_and_of_a_law_of_zero(sure):
     (cost,), (none,) = (qrjax.costs(x, 60_000, "5min", paths=64) for x in (sure, sure.with_law(0)))
     order = qrjax.Metaorder.twap(sure, shares=60_000, duration="5min")

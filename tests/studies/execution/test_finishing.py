@@ -70,6 +70,7 @@ def test_shares_that_lose_their_races_are_still_paid_for(anchored):
     assert "to finish it" in repr(lost)
 
 
+@pytest.mark.slow
 def test_participation_stops_at_the_close(anchored):
     market = with_session(anchored, Session()).at_time("15:58")
     (cost,) = qrjax.costs(market, 20_000, "2min", "pov", 128)
