@@ -144,7 +144,7 @@ def _reports(table: SmallTable) -> pd.DataFrame:
     # Ids may begin anew each day. A row with none is an order of its own.
     order = rows.groupby(["date", "parent", "id"]).ngroup()
     has_id = (rows["parent"] != "") | (rows["id"] != "")
-    return rows.assign(order=order.where(has_id, -1 - rows.index))
+    return rows.assign(order=order.where(has_id, -1 - rows.index.to_numpy()))
 
 
 def _first_ids(table: SmallTable) -> list[str]:
