@@ -27,7 +27,7 @@ def test_cmbp1_is_one_book_without_the_prints_off_it(tmp_path, encoding):
         best = dbn.ConsolidatedBidAskPair(27 * 10**9, 2701 * 10**7, bids, 900, NASDAQ, NASDAQ)
         data += bytes(
             dbn.CMBP1Msg(
-                rtype=dbn.RType.CMBP_1,
+                rtype=dbn.RType.CMBP_1.value,
                 publisher_id=publisher,
                 instrument_id=7,
                 ts_event=time,
