@@ -3,6 +3,7 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 
 import qrjax
 from qrjax.engine import EveryEvent, TimeGrid, path_key, simulate_path
