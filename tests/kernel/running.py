@@ -43,3 +43,13 @@ def assert_as_in_jax(function, *batches, shared=(), rtol=0.0, atol=0.0, lanes=No
             np.testing.assert_allclose(got[name], wanted, rtol, atol, err_msg=name)
         else:
             np.testing.assert_array_equal(got[name], wanted, err_msg=name)
+
+
+def operations_in(loops):
+    def names(jaxpr):
+        for equation in jaxpr.eqns:
+            yield equation.primitive.name
+            for inner in jax.extend.core.jaxprs_in_params(equation.params):
+                yield from names(inner)
+
+    return {name for loop in loops for name in names(loop.traced.jaxpr.jaxpr)}

@@ -9,7 +9,7 @@ from jax import lax
 from qrjax.kernel.array_ops import ARRAY_OPS
 from qrjax.kernel.compiled import obstacle_to
 from qrjax.kernel.lanes import module_text
-from tests.kernel.running import assert_as_in_jax, by_kernel, loop_of
+from tests.kernel.running import assert_as_in_jax, by_kernel, loop_of, operations_in
 
 PATHS = 21
 WILD = np.array([0, 1, 2, 3, -1, -2, -5, 4, 5, 6, 7, 29, 30, 31, 1000, -1000, 2**31 - 1, -(2**31)])
@@ -211,14 +211,8 @@ def test_what_cannot_be_lowered_is_named(function, named):
 
 
 def test_no_operation_is_left_untested():
-    def names(jaxpr):
-        for equation in jaxpr.eqns:
-            yield equation.primitive.name
-            for inner in jax.extend.core.jaxprs_in_params(equation.params):
-                yield from names(inner)
-
     x = whole_numbers((6, 5))
     loops = [loop_of(function, x) for function in (moves, reductions, products)]
     loops.append(loop_of(indexing, x, wild_indices(3)))
-    tested = {name for loop in loops for name in names(loop.traced.jaxpr.jaxpr)}
+    tested = operations_in(loops)
     assert set(ARRAY_OPS) - tested <= {"stack", "unstack"}  # which older releases of JAX lack

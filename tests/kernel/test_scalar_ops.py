@@ -9,7 +9,7 @@ import pytest
 from jax import lax
 
 from qrjax.kernel.scalar_ops import SCALAR_OPS
-from tests.kernel.running import assert_as_in_jax, by_kernel, loop_of
+from tests.kernel.running import assert_as_in_jax, by_kernel, loop_of, operations_in
 
 INTEGERS = ["int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64"]
 FLOATS = ["float32", "float64"]
@@ -161,12 +161,6 @@ def test_the_tiniest_floats_are_zero_in_the_kernel_and_nowhere_else():
 
 
 def test_no_operation_is_left_untested():
-    def names(jaxpr):
-        for equation in jaxpr.eqns:
-            yield equation.primitive.name
-            for inner in jax.extend.core.jaxprs_in_params(equation.params):
-                yield from names(inner)
-
     cases = [(of_integers, "int32"), (of_floats, "float32"), (elementary, "float32")]
     loops = [loop_of(function, *pairs(dtype)) for function, dtype in cases]
-    assert set(SCALAR_OPS) <= {name for x in loops for name in names(x.traced.jaxpr.jaxpr)}
+    assert set(SCALAR_OPS) <= operations_in(loops)
