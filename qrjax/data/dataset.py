@@ -10,8 +10,8 @@ import pandas as pd
 
 from qrjax._host.files import PathLike
 from qrjax.data.blocks import HALVES, Half, Halves
-from qrjax.data.exchanges import between
-from qrjax.data.hours import DAY, FIRST_DATE, NEW_YORK, Hours, date_of
+from qrjax.data.files.sources import Source
+from qrjax.data.hours import DAY, NEW_YORK, Hours
 from qrjax.data.options import Options
 from qrjax.data.reading.cache import EXTRA, load_part
 from qrjax.data.reading.stamps import digest
@@ -19,7 +19,6 @@ from qrjax.data.table import Columns, event_table, with_units
 from qrjax.data.tally import REASONS, Account, Drop
 from qrjax.data.writing import write_events
 from qrjax.errors import QrjaxError
-from qrjax.model.events import TRADE
 
 
 @dataclass(frozen=True)
@@ -38,19 +37,32 @@ class Day:
     """Keeps a temporary cache folder alive, and the user's cache from being trimmed of this day."""
     _half: Half | None = field(default=None, repr=False)
     """The blocks that are kept of the files, if not all."""
-    _window: tuple[int, ...] = field(default=(), repr=False)
-    """The edges in `time_ns` of the hours that are kept of the files, if not all."""
 
     @property
     def key(self) -> str:
         """Changes whenever the events would."""
         content = [*(file.name for file in self._files), *map(str, self._half or ())]
-        content += map(str, self._window)
         return f"{self.day}-{digest(' '.join(content).encode())}"
 
     def load(self) -> pd.DataFrame:
         """The day's event table."""
         return _load([self])
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """What a dataset was opened from, and how, so that other hours can be read of it."""
+
+    books: list[Source]
+    trades: list[Source]
+    options: Options
+    tz: str | None
+    skip_damaged: bool
+    cache: bool | PathLike
+    blocks: str | None
+    """Those to which the sources were cut before."""
+    notes: list[str]
+    """The warnings that finding the sources gave."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,6 +90,7 @@ class Dataset:
     blocks: str | None = None
     """Is "even" or "odd" if only those 10-minute blocks are kept. Tick and MES are still of all."""
     _options: Options = field(repr=False, kw_only=True)
+    _origin: Origin = field(repr=False, kw_only=True)
     tz: str = NEW_YORK
     """The exchange's time zone, from whose midnight `time_ns` counts."""
     lot: float = 1.0
@@ -130,56 +143,9 @@ def in_blocks(whole: Dataset, blocks: str | None) -> Dataset:
     return replace(whole, days=days, account=account, blocks=blocks)
 
 
-def in_hours(whole: Dataset, hours: Hours) -> Dataset:
-    """Narrower hours, which are cut from the same cached days as they load.
-
-    The tick and the MES stay those of `whole`, as they do for its blocks.
-    """
-    days: list[Day] = []
-    counts = np.zeros(3, int)
-    for day in whole.days:
-        own = _day_in_hours(day, hours) if day.day >= FIRST_DATE else day
-        if own.events:
-            days.append(own)
-            halves = own._halves.counts
-            counts += halves[own._half.parity] if own._half else np.sum(halves, axis=0)
-    if not days:
-        raise QrjaxError(
-            f"The dataset has no events within {described(hours)}. Give other hours, as in "
-            'hours="all".'
-        )
-    events, trades, extra = counts.tolist()
-    left_out = Counter({REASONS[Drop.OUTSIDE]: whole.account.kept - (events - extra)})
-    dropped = dict((Counter(whole.account.dropped) + left_out).most_common())
-    account = Account(whole.account.rows, events, trades, dropped, extra, described(hours))
-    options = replace(whole._options, hours=hours)
-    return replace(whole, days=tuple(days), account=account, _options=options)
-
-
-def _day_in_hours(day: Day, hours: Hours) -> Day:
-    session = hours.session(date_of(day.day))
-    window = tuple(edge - session.midnight for edge in session.edges)
-    if day._window:
-        window = between(window, day._window[0], day._window[-1])
-    is_inside = len(window) == 2 and window[0] <= day._busy[0] and day._busy[-1] < window[1]
-    cut = day if is_inside else replace(day, _window=window)
-    columns = _joined(_parts(cut))
-    time = columns["time_ns"].astype(np.int64)
-    # Blocks that are already held out keep their numbers.
-    start = day._half.start if day._half else hours.start_ns(day.day)
-    halves = Halves.of(start, time, time[columns["kind"] == TRADE], time.repeat(columns[EXTRA]))
-    busy = day._busy if is_inside else between(day._busy, window[0], window[-1])
-    return replace(cut, events=len(time), _halves=halves, _busy=busy)
-
-
 def hours_of(days: Dataset) -> Hours:
     """The hours that it was cut to."""
     return days._options.hours
-
-
-def described(hours: Hours) -> str:
-    """As an account and a market's provenance give them."""
-    return f"{'all, in ' + hours.tz if hours.is_all else hours} ({hours.basis})"
 
 
 def check_units(days: Dataset, tick: float, lot: float) -> None:
@@ -210,17 +176,7 @@ def holds_moment(day: Day, time_ns: int) -> bool:
 
 def _parts(day: Day) -> list[Columns]:
     parts = [load_part(file) for file in day._files]
-    if day._window:
-        parts = [_within(part, day._window) for part in parts]
     return [day._half.cut(part) for part in parts] if day._half else parts
-
-
-def _within(columns: Columns, window: tuple[int, ...]) -> Columns:
-    """The first event of each part of the window follows a gap."""
-    passed = np.searchsorted(window, columns["time_ns"], side="right")
-    inside = passed % 2 == 1
-    kept = {name: column[inside] for name, column in columns.items()}
-    return kept | {"after_gap": kept["after_gap"] | (np.diff(passed[inside], prepend=0) > 0)}
 
 
 def _joined(parts: list[Columns]) -> Columns:

@@ -154,14 +154,6 @@ class Hours:
         margin = self.margin or 0
         return between(edges, edges[0] + margin, edges[-1] - margin)
 
-    def covers(self, other: "Hours", date: dt.date) -> bool:
-        """Whether each part of the other hours lies within one of these on `date`."""
-        own, theirs = (np.reshape(hours.session(date).edges, (-1, 2)) for hours in (self, other))
-        return all(
-            start == stop or ((own[:, 0] <= start) & (stop <= own[:, 1])).any()
-            for start, stop in theirs
-        )
-
     def holds(self, times: Int[np.ndarray, " n"]) -> Bool[np.ndarray, " n"]:
         """Whether each of the UTC `times`, in any order, is inside the window."""
         distinct, index = np.unique(times, return_inverse=True)

@@ -3,7 +3,7 @@
 import shutil
 import tempfile
 import weakref
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import partial
 from pathlib import Path
@@ -16,16 +16,15 @@ from qrjax._host.inputs import arguments
 from qrjax._host.upkeep import DAYS, Lease
 from qrjax._host.workers import Scheduler, executor_for
 from qrjax.data.blocks import HALVES
-from qrjax.data.dataset import Dataset, described, hours_of, in_blocks, in_hours
+from qrjax.data.dataset import Dataset, Origin, hours_of, in_blocks
 from qrjax.data.files.sources import is_frame_pair
-from qrjax.data.hours import FIRST_DATE, PAPER, date_of
+from qrjax.data.hours import PAPER, is_paper
 from qrjax.data.options import PRICE_UNIT, Options
 from qrjax.data.read_options import ReadOptions
 from qrjax.data.reading.assembly import assemble
 from qrjax.data.reading.choosing_hours import Wanted, read_in_hours
 from qrjax.data.reading.companions import books_and_trades
 from qrjax.data.reading.parallel import ReadingJob
-from qrjax.data.tally import REASONS, Drop
 from qrjax.errors import QrjaxError
 
 _THREADS = 4
@@ -53,7 +52,8 @@ def open_days(
 
     Args:
         sources: A path, folder, glob or zip; a DataFrame; a (messages, book) tuple of LOBSTER
-            frames; or a list of those. A `Dataset` can be cut to `blocks` and to narrower `hours`.
+            frames; or a list of those. A `Dataset` can be cut to `blocks`, and for other `hours`
+            its sources are read again.
         symbol: Which symbol (or instrument id) to read, if there are several.
         publisher: Which venue to read, if there are several: by its name or Databento id.
         tick: The tick size, as in 0.01 or "1/64". By default it is inferred from the quotes.
@@ -85,10 +85,16 @@ def open_days(
     given = _flattened(sources)
     options = Options.parse(symbol, publisher, tick, columns, lot)
     wanted = Wanted.parse(hours, tz)
-    if len(given) == 1 and isinstance(given[0], Dataset):
-        _refuse_other_options(given[0], options, wanted, trades)
-        return in_blocks(_narrowed(given[0], wanted), blocks)
-    held, notes = _blocks_held(given, blocks), list[str]()
+    if opened := _only_dataset(given):
+        _refuse_other_options(opened, options, wanted, trades)
+        if _has_hours(opened, wanted):
+            return in_blocks(opened, blocks)
+        again = _read(opened._origin, hours, scheduler, progress)
+        _warn(note for note in again.notes if note not in opened.notes)
+        return in_blocks(in_blocks(again, opened.blocks), blocks)
+
+    held = _blocks_held(given, blocks)
+    notes: list[str] = []
     books = [_as_source(item) for item in given]
     named_trades = [] if trades is None else _flattened(trades)
     found, trade_tables = books_and_trades(books, named_trades, options.columns, notes)
@@ -99,29 +105,57 @@ def open_days(
     if not found:
         raise QrjaxError("No market data was given. Name at least one file or folder.")
 
+    origin = Origin(
+        books=found,
+        trades=trade_tables,
+        options=options,
+        tz=wanted.tz,
+        skip_damaged=skip_damaged,
+        cache=cache,
+        blocks=held,
+        notes=notes,
+    )
+    dataset = in_blocks(_read(origin, hours, scheduler, progress), blocks)
+    _warn(dataset.notes)
+    return dataset
+
+
+def _read(origin: Origin, hours: str | None, scheduler: Scheduler, progress: bool) -> Dataset:
+    notes = list(origin.notes)
     scratch = _Scratch()
-    root = _cache_root(cache, notes)
-    lease = Lease(root.parent) if root and cache is True else None
+    root = _cache_root(origin.cache, notes)
+    lease = Lease(root.parent) if root and origin.cache is True else None
+    root = root or scratch.path
     try:
         with executor_for(scheduler, _THREADS) as executor:
-            root, remote = root or scratch.path, scheduler is not None
-            job = ReadingJob(options, executor, remote, root, scratch.path, skip_damaged, progress)
-            reads, chosen = read_in_hours(found, wanted, partial(job.run, found, trade_tables))
+            job = ReadingJob(
+                options=origin.options,
+                executor=executor,
+                remote=scheduler is not None,
+                root=root,
+                scratch=scratch.path,
+                skip_damaged=origin.skip_damaged,
+                progress=progress,
+            )
+            read = partial(job.run, origin.books, origin.trades)
+            reads, chosen = read_in_hours(origin.books, Wanted(hours, origin.tz), read)
         notes += job.notes
         if not reads:
             raise QrjaxError("\n".join(["No file could be read.", *notes]))
-        whole = assemble(reads, replace(job.options, hours=chosen), notes, root, (scratch, lease))
+        options = replace(job.options, hours=chosen)
+        dataset = assemble(reads, origin, options, notes, root, (scratch, lease))
     except BaseException:
         if lease:  # a notebook keeps the traceback, and with it the lease
             lease.release()
         raise
     if lease:
         lease.hold(read.reading.folder for read in reads)
-
-    dataset = in_blocks(replace(whole, blocks=held), blocks)
-    for note in dataset.notes:
-        arguments.doubt(note)
     return dataset
+
+
+def _warn(notes: Iterable[str]) -> None:
+    for note in notes:
+        arguments.doubt(note)
 
 
 class Fitted(Protocol):
@@ -142,11 +176,12 @@ def open_for(user: str | Fitted, sources: Any, **options: Unpack[ReadOptions]) -
     recipe = user
     if not isinstance(user, str):
         recipe = user.provenance.get("recipe", "anchored" if user.anchor else PAPER)
-    if recipe != "anchored" and options.get("hours") is None:
+    given = _flattened(sources)
+    opened = _only_dataset(given)
+    has_hours = options.get("hours") is not None or (opened and hours_of(opened).is_given)
+    if recipe != "anchored" and not has_hours:
         options["hours"] = PAPER
-        if isinstance(sources, Dataset) and hours_of(sources).is_given:
-            del options["hours"]
-    return open_days(sources, **options)
+    return open_days(given, **options)
 
 
 def read_events(sources: Any, **options: Any) -> pd.DataFrame:
@@ -169,6 +204,10 @@ def _flattened(sources: Any) -> list[object]:
     if hasattr(sources, "read") or hasattr(sources, "shape"):  # an open file or an array
         return [sources]
     return [item for source in sources for item in _flattened(source)]
+
+
+def _only_dataset(given: list[object]) -> Dataset | None:
+    return given[0] if len(given) == 1 and isinstance(given[0], Dataset) else None
 
 
 def _as_source(item: object) -> object:
@@ -197,29 +236,11 @@ def _refuse_other_options(dataset: Dataset, options: Options, wanted: Wanted, tr
             )
 
 
-def _narrowed(dataset: Dataset, wanted: Wanted) -> Dataset:
-    """The dataset in the wanted hours, which must not need rows that it has left out."""
+def _has_hours(dataset: Dataset, wanted: Wanted) -> bool:
     own = hours_of(dataset)
-    if not wanted.is_window and own.is_given and wanted.hours is not None:
-        raise QrjaxError(
-            f"This dataset was cut to {described(own)}, so the paper's window of its session is "
-            "not known. Give the hours as times, or give them to open_days with the files."
-        )
-    hours = wanted.of(own)
-    if hours == own:
-        return dataset
-    is_whole = REASONS[Drop.OUTSIDE] not in dataset.account.dropped
-    if hours.is_all and is_whole:
-        account = replace(dataset.account, hours=described(hours))
-        return replace(dataset, account=account, _options=replace(dataset._options, hours=hours))
-    same_dates = hours.edges[0] >= 0 or own.edges[0] < 0
-    dates = [date_of(day.day) for day in dataset.days if day.day >= FIRST_DATE]
-    if not (same_dates and (is_whole or all(own.covers(hours, date) for date in dates))):
-        raise QrjaxError(
-            f"This dataset was cut to {described(own)}, so it cannot give {hours}. Give those "
-            "hours to open_days with the files."
-        )
-    return in_hours(dataset, hours)
+    if own.is_given and is_paper(wanted.hours):  # a window does not tell the session around it
+        return False
+    return wanted.of(own) == own
 
 
 def _blocks_held(given: list[object], wanted: str | None) -> str | None:

@@ -11,11 +11,11 @@ from qrjax._host.display import listing
 from qrjax.data.blocks import Halves
 from qrjax.data.checks.days import day_notes, require_alike, shows_top_only
 from qrjax.data.checks.grids import the_clock_step, tick_notes
-from qrjax.data.dataset import Dataset, Day, described
+from qrjax.data.dataset import Dataset, Day, Origin
 from qrjax.data.events.feed import Form
 from qrjax.data.events.median_sizes import SizeCounts
 from qrjax.data.files.sources import source_name
-from qrjax.data.hours import FIRST_DATE, SECOND, SILENCE, date_of, day_name
+from qrjax.data.hours import FIRST_DATE, SECOND, SILENCE, Hours, date_of, day_name
 from qrjax.data.options import PRICE_UNIT, USUAL_TICK, Options, tick_name
 from qrjax.data.reading.cache import DayPiece
 from qrjax.data.reading.continuation import Read
@@ -37,7 +37,12 @@ class _Share(NamedTuple):
 
 
 def assemble(
-    reads: list[Read], options: Options, notes: list[str], folder: Path, scratch: object
+    reads: list[Read],
+    origin: Origin,
+    options: Options,
+    notes: list[str],
+    folder: Path,
+    scratch: object,
 ) -> Dataset:
     """`notes` are those so far, `folder` is the cache, and the days keep `scratch` alive."""
     notes = notes + _reader_notes(reads) + (options.trades.log.notes if options.trades else [])
@@ -87,15 +92,22 @@ def assemble(
         sources=tuple(
             source_name((item,)) for read in reads for source in read.chain for item in source
         ),
-        account=replace(account, hours=described(options.hours)),
+        account=replace(account, hours=_described(options.hours)),
         notes=tuple(notes),
         cache_folder=folder,
         clock_step=clock_step / SECOND,
         _options=options,
+        _origin=origin,
+        blocks=origin.blocks,
         tz=tz,
         lot=lot,
         top_only=shows_top_only(parts),
     )
+
+
+def _described(hours: Hours) -> str:
+    """As an account and a market's provenance give them."""
+    return f"{'all, in ' + hours.tz if hours.is_all else hours} ({hours.basis})"
 
 
 def _day(day: int, shares: list[_Share], scratch: object) -> Day:

@@ -162,21 +162,36 @@ def test_the_papers_recipes_and_markets_keep_its_window(user, hours):
     book = quotes(*with_extended_hours("2024-03-04"), tz=NEW_YORK)
     assert read(open_for(user, book)) == read(open_for(user, opened(book))) == hours
     assert read(open_for(user, book, hours="09:45-10:15")) == "09:45-10:15"
-    assert read(open_for(user, opened(book, hours="09:45-10:15"))) == "09:45-10:15"
+    cut = opened(book, hours="09:45-10:15")
+    assert read(open_for(user, cut)) == read(open_for(user, [cut])) == "09:45-10:15"
 
 
-def test_a_dataset_is_cut_to_narrower_hours_as_its_files_would_be():
-    whole = opened(market(3000))
-    for hours in ("11:00-12:00", "10:30-11:00,13:00-14:00"):
-        for blocks in (None, "odd"):
-            cut = open_days(whole, hours=hours, blocks=blocks)
+def test_a_dataset_gives_other_hours_as_its_files_would():
+    for blocks in (None, "odd"):
+        first = opened(market(3000), hours="10:45-12:30", blocks=blocks)
+        for hours in ("11:00-12:00", "10:30-11:00,13:00-14:00", "all", "paper"):
+            days = open_days(first, hours=hours)
             expected = opened(market(3000), hours=hours, blocks=blocks)
-            assert_frame_equal(cut.days[0].load(), expected.days[0].load())
-            account = cut.account
-            assert account.rows - sum(account.dropped.values()) + account.extra == account.events
-            assert account.events == expected.account.events
-            assert account.extra == expected.account.extra
-            assert cut.days[0].key != whole.days[0].key
+            assert_frame_equal(days.to_frame(), expected.to_frame())
+            assert days.account == expected.account
+
+
+@pytest.mark.slow
+def test_the_papers_fit_of_an_open_dataset_has_the_sizes_of_its_window(tmp_path):
+    day = events(market(4000)).filter(regex="^(?!mes)")
+    # The first half hour has most of the events, and they are ten times as large.
+    sizes = day.filter(regex=r"size|filled|_\d")
+    early = day.assign(**(10 * sizes), time_ns=34_200 * 10**9 + day["time_ns"] // 40)
+    table = pd.concat([early, day[:2500]])
+    table.to_parquet(tmp_path / "day.parquet")
+    for source in (table, tmp_path / "day.parquet"):
+        whole = opened(source)
+        direct = qrjax.fit(source, recipe="paper", components=1)
+        fitted = qrjax.fit(whole, recipe="paper", components=1)
+        assert fitted.mes == direct.mes == opened(day[:2500]).mes != whole.mes
+        assert fitted.provenance == direct.provenance
+        np.testing.assert_array_equal(fitted.sizes, direct.sizes)
+        np.testing.assert_array_equal(fitted.probabilities, direct.probabilities)
 
 
 def test_a_session_and_the_papers_window_hold_the_same_blocks_out():
@@ -188,9 +203,6 @@ def test_a_session_and_the_papers_window_hold_the_same_blocks_out():
 def test_an_option_that_cannot_take_effect_is_refused(tmp_path):
     days = opened(market(), hours="11:00-12:00")
     assert open_days(days, hours="11:00-12:00", symbol="SYN", tick=0.01, tz="ET") is days
-    for hours in ("10:00-12:00", "all"):
-        with pytest.raises(QrjaxError, match="was cut to 11:00-12:00"):
-            open_days(days, hours=hours)
     others = {"symbol": "X", "publisher": 9, "tick": 0.05, "tz": "UTC", "lot": 2, "trades": "x"}
     for name, value in (others | {"columns": "time=t"}).items():
         with pytest.raises(QrjaxError, match=f"another `{name}`"):
