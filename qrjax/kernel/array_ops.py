@@ -451,19 +451,21 @@ def _dot(
     own_start = len(shared[0])
     own_stop = own_start + len(own[0])
 
-    def product(index: Index, term: Index) -> Value:
+    def with_product(total: Value, index: Index, term: Index) -> Value:
         factors = []
         positions = (index[own_start:own_stop], index[own_stop:])
         for i, x in enumerate((left, right)):
             parts = (shared[i], index[:own_start]), (own[i], positions[i]), (summed[i], term)
             factors.append(converted(x.at(_placed(len(x.shape), *parts)), made.dtype))
-        return factors[0] * factors[1]
+        if made.dtype.kind == "f":
+            return factors[0].times_plus(factors[1], total)
+        return _sum(total, factors[0] * factors[1])
 
     def sums(places: Sequence[Offset]) -> Sequence[Value]:
         wanted = [unflattened(place, made.shape) for place in places]
 
         def added(so_far: Sequence[Value], term: Index) -> list[Value]:
-            return [_sum(x, product(i, term)) for x, i in zip(so_far, wanted, strict=True)]
+            return [with_product(x, i, term) for x, i in zip(so_far, wanted, strict=True)]
 
         return fold(code, terms, [code.constant(0, made.dtype)] * len(places), added)
 

@@ -46,7 +46,7 @@ def by_libm(name: str, *operands: Value) -> Value:
 def _polynomial(coefficients: Sequence[float], x: Value) -> Value:
     total = x.like(coefficients[0])
     for coefficient in coefficients[1:]:
-        total = total * x + coefficient
+        total = total.times_plus(x, coefficient)
     return total
 
 

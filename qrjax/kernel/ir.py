@@ -142,6 +142,10 @@ class Value:
         arguments = [str(x) for x in (first, *rest)] + ([flag] if flag else [])
         return first.instruction(f"call {first.type} @llvm.{name}({', '.join(arguments)})")
 
+    def times_plus(self, factor: "Operand", term: "Operand") -> "Value":
+        """Of floats. It is rounded once, after the sum."""
+        return self.intrinsic("fma", factor, term)
+
     def in_lanes(self) -> "Value":
         """As a vector."""
         if not self.is_uniform:
@@ -156,6 +160,20 @@ class Value:
 
     def in_lane(self, lane: "Value") -> "Value":
         return self.code.value(f"extractelement {self.in_lanes()}, {lane}", self.dtype, True)
+
+    def by_lane(self) -> list["Value"]:
+        """A vector's numbers, each as a uniform value."""
+        code = self.code
+        if code.width == 1:
+            return [self.in_lane(code.index(0))]
+        # Loads from memory are quicker than extractions, which LLVM would use but for `volatile`.
+        address = code.stored(self)
+        scalar = scalar_type(self.dtype)
+        numbers = []
+        for lane in range(code.width):
+            place = code.result(f"getelementptr {scalar}, ptr {address}, i32 {lane}")
+            numbers.append(code.value(f"load volatile {scalar}, ptr {place}", self.dtype, True))
+        return numbers
 
     def lane_bits(self) -> "Value":
         """Truth values as one uniform word, with a bit for each lane."""
@@ -267,6 +285,13 @@ class Function:
         variable = Variable(self, address, first.dtype, is_uniform)
         variable.set(first)
         return variable
+
+    def stored(self, vector: Value) -> str:
+        """The address of a copy in memory."""
+        key = f"stored {vector}"
+        if key not in self._known:
+            self._known[key] = self.variable(vector).address
+        return self._known[key]
 
     @contextmanager
     def if_(self, flag: Value) -> Iterator[None]:

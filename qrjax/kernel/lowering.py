@@ -7,7 +7,7 @@ they hold, which is harmless since every index is clamped.
 
 import math
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jax.core import ShapedArray
@@ -23,6 +23,8 @@ from qrjax.kernel.scalar_ops import SCALAR_OPS
 _DTYPES = frozenset(
     map(np.dtype, ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"])
 )
+
+_SINGLE_FLOATS = {((), np.dtype(np.float32)), ((), np.dtype(np.float64))}
 
 _CALLS = {
     "jit": "jaxpr",
@@ -80,10 +82,46 @@ def lower(
             return _constant(code, variable.val, _type(variable).dtype)
         return arrays[variable]
 
+    products: dict[Any, _Product] = {}
     for equation in jaxpr.eqns:
-        results = _results(code, equation, [array(x) for x in equation.invars], active)
+        operands = [array(x) for x in equation.invars]
+        operation = _on_single_floats(equation)
+        known = [None if isinstance(x, Literal) else products.get(x) for x in equation.invars]
+        if operation in ("add", "sub") and any(known):
+            left, right = (product or x.scalar for product, x in zip(known, operands, strict=True))
+            results = [Array.of_scalar(_fused_sum(left, -right if operation == "sub" else right))]
+        else:
+            results = _results(code, equation, operands, active)
+        if operation == "mul":
+            products[equation.outvars[0]] = _Product(operands[0].scalar, operands[1].scalar)
         arrays.update(zip(equation.outvars, results, strict=True))
     return [array(x) for x in jaxpr.outvars]
+
+
+class _Product(NamedTuple):
+    left: Value
+    right: Value
+
+    def __neg__(self) -> "_Product":
+        return _Product(-self.left, self.right)
+
+
+def _on_single_floats(equation: JaxprEqn) -> str | None:
+    """The operation's name, if all that it takes and gives are single floats of one type."""
+    types = {(_type(x).shape, _type(x).dtype) for x in (*equation.invars, *equation.outvars)}
+    is_of_floats = len(types) == 1 and types <= _SINGLE_FLOATS
+    return equation.primitive.name if is_of_floats else None
+
+
+def _fused_sum(first: _Product | Value, second: _Product | Value) -> Value:
+    """A sum with a product in it is rounded once, which also saves an instruction.
+
+    The traced code alone decides where, so a path is the same on any processor and in any lane.
+    """
+    product, term = (first, second) if isinstance(first, _Product) else (second, first)
+    assert isinstance(product, _Product)
+    rounded = term.left * term.right if isinstance(term, _Product) else term
+    return product.left.times_plus(product.right, rounded)
 
 
 def _constant(code: Function, value: Any, dtype: np.dtype) -> Array:

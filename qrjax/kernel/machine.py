@@ -46,7 +46,7 @@ def _initialise() -> None:
 
 
 def optimised(text: str, target: llvm.TargetMachine) -> llvm.ModuleRef:
-    """No pass here regroups floats or fuses a product with a sum, so rounding is as written."""
+    """No pass here regroups or fuses operations on floats, so rounding is as the text has it."""
     module = llvm.parse_assembly(text, llvm.create_context())
     module.data_layout = str(target.target_data)
     module.verify()

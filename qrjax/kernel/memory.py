@@ -43,21 +43,26 @@ class Table(NamedTuple):
         """An offset that differs between lanes gives each lane its own number."""
         code = self.code
         offset = code.index(offset)
-        stored = code.type_of(self._stored, offset.is_uniform)
-        places = self.after(offset).address
-        if offset.is_uniform:
-            text = f"load {stored}, ptr {places}, align 1"
-        else:
-            every_lane = code.constant(True, BOOL).in_lanes()
-            pointers = f"<{code.width} x ptr> align 1 {places}"
-            text = f"call {stored} @llvm.masked.gather({pointers}, {every_lane}, {stored} poison)"
-        value = code.value(text, self._stored, offset.is_uniform, is_pure=self.is_fixed)
+        value = self._one(offset) if offset.is_uniform else self._gathered(offset)
         return value.compare("ne", 0) if self.dtype == BOOL else value
+
+    def _one(self, offset: Value) -> Value:
+        text = f"load {scalar_type(self._stored)}, ptr {self.after(offset).address}, align 1"
+        return self.code.value(text, self._stored, is_uniform=True, is_pure=self.is_fixed)
+
+    def _gathered(self, offsets: Value) -> Value:
+        """By one load for each lane. A processor's own gather keeps its vector units waiting."""
+        code = self.code
+        vector = code.type_of(self._stored, is_uniform=False)
+        name = "poison"
+        for lane, offset in enumerate(offsets.by_lane()):
+            name = code.result(f"insertelement {vector} {name}, {self._one(offset)}, i32 {lane}")
+        return Value(code, name, self._stored, is_uniform=False)
 
     def lookup(self, offset: Offset, size: int) -> Value:
         """As `load`, from a table of that `size`.
 
-        AVX-512 picks from two vectors in one quick instruction, whereas a gather takes dozens.
+        AVX-512 picks from two vectors in one quick instruction, whereas a load takes dozens.
         """
         code = self.code
         offset = code.index(offset)

@@ -57,14 +57,14 @@ def test_code_for_avx2_gives_the_same_paths(anchored, monkeypatch):
         ("Apple", "fadd.4s"),
     ],
 )
-def test_each_processor_gets_vector_code_that_fuses_no_product(msft, name, vector_sum):
+def test_each_processor_gets_vector_code(msft, name, vector_sum):
     batch = Batch.of([Setup(msft.parameters(), Time.of(1), ChildOrders.of([0], [1]))])
     processor = PROCESSORS[name]
     traced = Program.of(batch).advance.traced
     text = module_text(traced, batch.varies, processor.lanes, processor.triple)
     assembly = processor.target().emit_assembly(machine.optimised(text, processor.target()))
     assert vector_sum in assembly
-    assert not re.search(r"\t(vfn?m(add|sub)|fml[as]|fn?madd)", assembly)
+    assert re.search(r"\t(vfmadd\d+ps|fmla)", assembly)
 
 
 @pytest.mark.slow

@@ -164,3 +164,25 @@ def test_no_operation_is_left_untested():
     cases = [(of_integers, "int32"), (of_floats, "float32"), (elementary, "float32")]
     loops = [loop_of(function, *pairs(dtype)) for function, dtype in cases]
     assert set(SCALAR_OPS) <= operations_in(loops)
+
+
+@pytest.mark.parametrize("lanes", [1, 8, 16])
+def test_a_product_is_fused_with_a_sum_in_its_own_function_and_nowhere_else(lanes):
+    x, y = np.random.default_rng(0).uniform(1, 2, (2, 64)).astype(np.float32)
+    rounded = x * y
+    lost = (x.astype(float) * y - rounded).astype(np.float32)  # exactly, and seldom 0
+
+    def sums(x, y, rounded):
+        return {
+            "product first": x * y - rounded,
+            "product last": rounded - x * y,
+            "sum": -rounded + x * y,
+            "from a call": jax.jit(jnp.multiply)(x, y) - rounded,
+        }
+
+    got = by_kernel(sums, x, y, rounded, lanes=lanes)
+    assert np.count_nonzero(lost) > 60
+    np.testing.assert_array_equal(got["product first"], lost)
+    np.testing.assert_array_equal(got["product last"], -lost)
+    np.testing.assert_array_equal(got["sum"], lost)
+    np.testing.assert_array_equal(got["from a call"], 0)
