@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 from qrjax.engine.record import Log
 from qrjax.engine.running.batch import Batch
+from qrjax.kernel.compiled import lanes_for
 
 _A_CALL_ON_A_CPU = 256
 _A_TASK_ON_A_CPU = 4096
@@ -55,8 +56,12 @@ def sizes(batch: Batch, work: Work, hardware: Hardware) -> BlockSizes:
         path_bytes = _BYTES_A_PATH + _BYTES_A_ROW * sum(x.capacity for x in parts)
         most = min(_ON_AN_ACCELERATOR, _ROWS_ON_AN_ACCELERATOR / max(rows, 1))
         most = min(most, hardware.memory / 2 / path_bytes)
-    most = max(min(work.most_at_once, int(most)), 1)
+    fitting = max(int(most), 1)
+    most = min(work.most_at_once, fitting)
     task = math.ceil(work.lanes / math.ceil(work.lanes / most))
+    if hardware.is_cpu:  # a vector takes as long half empty as full
+        width = lanes_for(task)
+        task = min(math.ceil(task / width) * width, max(task, fitting))
     # The plain back end compiles for each size, so there are few.
     block = 1 << (task - 1).bit_length()
     return BlockSizes(min(block, _A_CALL_ON_A_CPU) if hardware.is_cpu else block, task)

@@ -14,6 +14,7 @@ from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.program import Program
 from qrjax.engine.running.sizing import Hardware, Work, sizes
 from qrjax.engine.setup import Setup
+from qrjax.kernel.machine import this_processor
 from qrjax.kernel.plain import block_function, block_shapes
 from qrjax.model.next_event.order_flow import BUCKETS, bucket_edges, size_row
 from qrjax.model.numerics.time import Time
@@ -137,3 +138,11 @@ def test_a_cluster_is_sized_by_its_workers(msft, monkeypatch):
     with pytest.raises(Sized) as sized:
         qrjax.simulate(msft, 1, 5000, scheduler=Client())
     assert sized.value.args == (8192, range(5000))
+
+
+def test_a_cpu_does_not_share_out_less_than_a_vector_of_paths(msft):
+    batch = Batch.of([Setup(msft.parameters(), Time.of(1))])
+    cpu = Hardware(is_cpu=True, memory=1 << 30)
+    width = this_processor().lanes
+    assert sizes(batch, Work(width // 2, width), cpu).task == width
+    assert sizes(batch, Work(1, 2), cpu).task == 1  # which runs as scalars
