@@ -83,23 +83,33 @@ def simulate_path(
     rest, duration, agent = without_derivative((replace(params, scored=None), duration, agent))
     params = replace(rest, scored=params.scored)
     setup = Setup(params, Time.of(duration), agent or Agent(), recorder or Recorder())
-    rooms = [part.capacity for part in setup.recorder.parts]
 
     @jax.jit  # so that a call outside any `jit` is not compiled piece by piece
     def run(key: Bits) -> Path:
         if params.scored is None:
-            first = PackedPath.started(setup, key, backend=backend)
-            loop = Loop(advance, setup, first.shapes)
-            row, logs = callback.run_out(
-                loop, setup, first.row, rooms, backend=named_backend(backend)
-            )
-            return _with_record(setup, loop, unpacked(row, loop.state), logs)
-        start = start_path(setup, key)
-        loop = Loop(advance, setup, start)
-        finished = plain.run_out(loop, setup, start, rooms)
-        return _with_record(setup, loop, finished.state, finished.logs)
+            return _run_packed(setup, key, named_backend(backend))
+        return _run_differentiably(setup, key)
 
     return run(bits_of(key))
+
+
+def _run_packed(setup: Setup, key: Bits, backend: str | None) -> Path:
+    start = PackedPath.started(setup, key, backend=backend)
+    loop = Loop(advance, setup, start.shapes)
+    row, logs = callback.run_out(loop, setup, start.row, _rooms(setup), backend=backend)
+    return _with_record(setup, loop, unpacked(row, loop.state), logs)
+
+
+def _run_differentiably(setup: Setup, key: Bits) -> Path:
+    """Packing a path into words would lose the derivative of its log-probability."""
+    start = start_path(setup, key)
+    loop = Loop(advance, setup, start)
+    finished = plain.run_out(loop, setup, start, _rooms(setup))
+    return _with_record(setup, loop, finished.state, finished.logs)
+
+
+def _rooms(setup: Setup) -> list[int]:
+    return [part.capacity for part in setup.recorder.parts]
 
 
 def _with_record(setup: Setup, loop: Loop, path: Path, logs: tuple[Log, ...]) -> Path:
