@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Float64
+from threadpoolctl import threadpool_limits
 
 from qrjax._host.workers import Threads
 from qrjax.calibration.anchoring.adjustments import Adjustment
@@ -75,9 +76,10 @@ def rescaled(market: Market, own: Figures, wanted: Figures, restlessness: float 
     Raises:
         QrjaxError: If its order flow cannot give those figures.
     """
-    search = _Search(market, own, wanted)
-    search.approach(restlessness)
-    is_reached = search.refine()
+    with threadpool_limits(1, "blas"):  # whose idle threads spin, and slow the simulations
+        search = _Search(market, own, wanted)
+        search.approach(restlessness)
+        is_reached = search.refine()
     found = search.last
     widest = max(_WIDEST_SPREAD, _WIDENING * market.start_books[:, 0].mean())
     if np.abs(search.errors()).max() > _NEAR or found.spread > widest:
