@@ -1,8 +1,12 @@
 PYTHON ?= python3
 VENV ?= .venv
+NEWEST_PYTHON ?= $(PYTHON)
+PIP ?= $(@D)/bin/python -m pip
 BIN := $(VENV)/bin
+INSTALL = VIRTUAL_ENV=$(@D) $(PIP) install
+TEST_TOOLS := hypothesis pytest pytest-xdist zstandard
 
-.PHONY: demo test test-slow test-long test-oldest test-gymnasium examples docs lint
+.PHONY: demo test test-slow test-long test-oldest test-newest examples docs lint
 
 demo: $(VENV)/.installed
 	$(BIN)/qrjax demo
@@ -19,10 +23,8 @@ test-long: $(VENV)/.installed-dev
 test-oldest: $(VENV)-oldest/.installed
 	$(VENV)-oldest/bin/pytest -n 2 -m "not example and not slow or oldest" --ignore tests/test_examples.py
 
-# gymnax holds Gymnasium below its newest release, so that one is installed beside the others.
-test-gymnasium: $(VENV)/.installed-dev
-	$(BIN)/python -m pip install --upgrade --no-deps --target $(VENV)/newest gymnasium
-	PYTHONPATH=$(VENV)/newest $(BIN)/pytest -m "" tests/trading/test_gymnasium.py
+test-newest: $(VENV)-newest/.installed
+	$(VENV)-newest/bin/pytest -n 2 -m "not example and not slow or newest" --ignore tests/test_examples.py
 
 examples: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2 --dist=load -m "example and not long" tests/test_examples.py
@@ -42,15 +44,21 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -e .
+	$(INSTALL) -e .
 	touch $@
 
 $(VENV)/.installed-dev: pyproject.toml | $(BIN)/python
-	$(BIN)/python -m pip install -e ".[dev]"
+	$(INSTALL) -e ".[dev]"
 	touch $@ $(VENV)/.installed
 
 $(VENV)-oldest/.installed: pyproject.toml
 	$(PYTHON) -m venv $(@D)
 	$(@D)/bin/python .ci/lower_bounds.py > $(@D)/bounds.txt
-	$(@D)/bin/python -m pip install -r $(@D)/bounds.txt -e . hypothesis pytest pytest-xdist zstandard
+	$(INSTALL) -r $(@D)/bounds.txt -e . $(TEST_TOOLS)
+	touch $@
+
+# Without gymnax, which holds JAX and Gymnasium below their newest releases.
+$(VENV)-newest/.installed: pyproject.toml
+	$(NEWEST_PYTHON) -m venv $(@D)
+	$(INSTALL) -e ".[cluster,gym]" $(TEST_TOOLS)
 	touch $@

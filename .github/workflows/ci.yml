@@ -19,7 +19,13 @@ jobs:
     steps:
       - uses: actions/checkout@v4
       - uses: actions/setup-python@v5
+        id: newest
+        with:
+          python-version: "3.x"
+      - uses: actions/setup-python@v5
         with:
           python-version: "3.11"
           cache: pip
       - run: ${{ matrix.command }}
+        env:
+          NEWEST_PYTHON: ${{ steps.newest.outputs.python-path }}

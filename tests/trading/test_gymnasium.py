@@ -13,7 +13,10 @@ from qrjax.engine import path_key
 from qrjax.gym import GymEnv, GymVectorEnv
 from qrjax.trading import ExecutionEnv, market_making
 
-pytestmark = pytest.mark.filterwarnings("ignore:.*Box", "ignore:.*not having a spec")
+pytestmark = [
+    pytest.mark.newest,
+    pytest.mark.filterwarnings("ignore:.*Box", "ignore:.*not having a spec"),
+]
 
 ENVS = 2
 slow = pytest.mark.slow
