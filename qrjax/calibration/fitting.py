@@ -88,6 +88,8 @@ def fit(
     bare = Recipe(wide_spread_events=bool(wide_spread_events) or recipe == "anchored")
     given = reduce(Recipe.plus, features, bare)
     days = open_for(recipe, data, **options)
+    if days.biases:
+        raise QrjaxError("\n".join(["A market fitted to this data would be wrong.", *days.biases]))
     show = options.get("progress", False)
     money["lot"] = days.lot
     if days.lot == money["multiplier"] != 1:

@@ -63,6 +63,8 @@ class Origin:
     """Those to which the sources were cut before."""
     notes: list[str]
     """The warnings that finding the sources gave."""
+    biases: list[str]
+    """Those of the datasets among the sources."""
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +99,8 @@ class Dataset:
     """What one share of the table is in the vendor's own unit of size."""
     top_only: bool = False
     """Whether only the best quotes are known. The table's deeper queues are then 0."""
+    biases: tuple[str, ...] = ()
+    """Those of the `notes` for which `fit` refuses this data, since its market would be wrong."""
 
     def to_frame(self) -> pd.DataFrame:
         """Every day in one event table, with the columns `tick` and `mes_1` to `mes_4`."""

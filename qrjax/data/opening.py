@@ -114,6 +114,7 @@ def open_days(
         cache=cache,
         blocks=held,
         notes=notes,
+        biases=[bias for item in given if isinstance(item, Dataset) for bias in item.biases],
     )
     dataset = in_blocks(_read(origin, hours, scheduler, progress), blocks)
     _warn(dataset.notes)

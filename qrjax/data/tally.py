@@ -111,6 +111,8 @@ class SourceLog:
     notes: list[str] = field(default_factory=list)
     faults: list[str] = field(default_factory=list)
     """Why its events are wrong. They refuse it, unless it proves to continue another source."""
+    biases: list[str] = field(default_factory=list)
+    """Why its events, which can be read, would give a wrong market. They refuse a fit."""
     symbols: list[str] = field(default_factory=list)
     """Every symbol met, chosen or not. A bare instrument id stands in for a missing symbol."""
     chosen: list[str] = field(default_factory=list)
@@ -139,6 +141,10 @@ class SourceLog:
     """The first and the last row of the chosen book."""
     outside_trades: int = 0
     """How many of `rows` came from separate files of trades."""
+    sign_of_batches: str = ""
+    """What showed, in a first reading, that a row holds the net change of several orders."""
+    printed_shares: int = 0
+    """Of another vendor's trades within the hours, but for those inside the spread."""
 
     def drop(self, reason: Drop, rows: int | np.integer) -> None:
         if rows:
@@ -175,6 +181,11 @@ class SourceLog:
 
     def extend_span(self, first: str, last: str) -> None:
         self.span = [self.span[0] if self.span else first, last]
+
+    @property
+    def kept(self) -> int:
+        """The rows so far that gave an event."""
+        return self.rows - sum(self.dropped.values())
 
     def count(self, reason: Drop) -> int:
         return self.dropped.get(REASONS[reason], 0)

@@ -14,10 +14,19 @@ from qrjax.model.events import ASK, BID, CANCEL, TRADE
 
 _ENOUGH_TRADES = 5
 _ENOUGH_UPDATES = 50
+_MOST_LOST = 0.1
+"""Of the trades, or of their shares. Hidden orders at the best quotes may account for this much."""
 RESORTED = (
     'Sorting by time shuffles the rows of one instant unless it is given kind="stable", so keep '
     "the vendor's order"
 )
+
+
+class Batched(Exception):
+    """Rows hold net changes, in which adds hide trades: start again, and count those in full."""
+
+    def __init__(self, sign: str) -> None:
+        self.sign = sign
 
 
 class FeedCheck:
@@ -57,9 +66,9 @@ class FeedCheck:
             updates=int(touched.any(axis=0).sum()),
             two_sided=int(touched.all(axis=0).sum()),
         )
+        self.counts.update(traded=int(changes.size[changes.kind == TRADE].sum()))
         if books.prices.shape[1] == 1:
-            traded = int(changes.size[changes.kind == TRADE].sum())
-            self.counts.update(printed=int(prints.size.sum()), traded=traded)
+            self.counts.update(printed_at_best=int(prints.size.sum()))
         if self._may_be_batched:
             self._count_batches(times[changes.step], changes)
 
@@ -90,24 +99,55 @@ class FeedCheck:
                 "rows may show the book after the trade and not before."
             )
         elif astray >= max(2, 0.04 * prints):
-            log.notes.append(
+            found = (
                 f"has {astray:,} of {prints:,} trades at the best quote that the next book does "
-                f"not show, so they are lost or read as cancels. Rows are missing or out of order. "
-                f"{RESORTED}."
+                "not show"
             )
-        if prints >= _ENOUGH_UPDATES and self.counts["traded"] < 0.85 * self.counts["printed"]:
+            if astray > _MOST_LOST * prints:
+                log.biases.append(
+                    f"{found}, so much of its volume is lost. Rows are missing or out of order. "
+                    f"{RESORTED}."
+                )
+            else:
+                log.notes.append(
+                    f"{found}. They are left out as trades with hidden orders. {RESORTED}."
+                )
+        sign = log.sign_of_batches or self._sign_of_batches()
+        if sign:
+            self._report_batches(sign, log)
+        elif self._loses_volume(self.counts["printed_at_best"]):
+            share = self.counts["traded"] / self.counts["printed_at_best"]
+            log.biases.append(
+                f"shows room for only {share:.0%} of the shares that traded at its best quotes, so "
+                "the rest of its volume is lost. Give trades and quotes on one clock, with one "
+                "precision and one unit of size."
+            )
+
+    def _report_batches(self, sign: str, log: SourceLog) -> None:
+        found = f"{sign}, so it seems to be batched, conflated, sampled or thinned."
+        if not self._may_be_batched:
+            log.biases.append(
+                f"{found} The trades of the missing rows are lost. Use the vendor's original, with "
+                "every row."
+            )
+        elif self.counts["prints"] and not (log.sign_of_batches or log.faults):
+            raise Batched(sign)
+        elif self._loses_volume(log.printed_shares):
+            share = self.counts["traded"] / log.printed_shares
+            log.biases.append(
+                f"{found} Only {share:.0%} of the shares that traded can be placed in its books, "
+                "so the rest of its volume is lost. Use a feed with more frequent updates, or "
+                "state the market's figures to `qrjax build`."
+            )
+        else:
             log.notes.append(
-                f"shows room for only {self.counts['traded'] / self.counts['printed']:.0%} of the "
-                "shares "
-                "that traded at its best quotes, so a market fitted to it has too little volume. "
-                "Check that trades and quotes share a clock, its precision, and a unit of size."
+                f"{found} Each net change of a queue is read as one event, and a trade counts in "
+                "full even where adds have hidden it."
             )
-        if sign := self._sign_of_batches():
-            log.notes.append(
-                f"{sign}, so it seems to be batched, conflated, sampled or thinned. Orders between "
-                "two rows are netted and their times lost: sizes come out too large and events too "
-                "few."
-            )
+
+    def _loses_volume(self, printed: int) -> bool:
+        is_telling = self.counts["prints"] >= _ENOUGH_UPDATES
+        return is_telling and self.counts["traded"] < (1 - _MOST_LOST) * printed
 
     def _sign_of_batches(self) -> str:
         updates, two_sided = self.counts["updates"], self.counts["two_sided"]

@@ -1,6 +1,7 @@
 """Whether the clock is fine enough, and the tick large enough, for the model."""
 
 import math
+from collections.abc import Iterator
 
 from qrjax._host.display import listing
 from qrjax._host.inputs.arguments import show_duration
@@ -12,7 +13,6 @@ from qrjax.data.reading.continuation import Read
 _LARGE_TICK_SHARE = 0.75
 """A large-tick asset spends at least this share of the time at a spread of one tick."""
 _TELLING_EVENTS = 1_000
-"""A day this busy would have used every price of its grid."""
 _TELLING_MOMENTS = 100
 _COARSE_CLOCK = 1_000
 """In ns. From here on the waits of exactly one step outnumber those at the latency's mode."""
@@ -49,22 +49,27 @@ def _coarse_step(parts: list[DayPiece]) -> int:
     return step if telling and step >= _COARSE_CLOCK else 0
 
 
-def tick_notes(parts: list[DayPiece], tick: int) -> list[str]:
-    notes = []
-    coarse = [part for part in parts if part.price_step > 1 and part.events >= _TELLING_EVENTS]
-    if coarse:
-        notes.append(
-            f"On {listing({day_name(part.day) for part in coarse})} every best quote is a "
-            f"multiple of {tick_name(coarse[0].price_step * tick)}, but the tick is "
-            f"{tick_name(tick)}. Check --tick, and if the tick size changed, fit each period alone."
-        )
+def coarser_grids(parts: list[DayPiece], tick: int) -> Iterator[str]:
+    """Where the tick is too fine, every other level is empty and no spread is one tick."""
+    coarse = [part for part in parts if part.coarsest_step > 1]
+    if not coarse:
+        return
+    is_whole = all(part.price_step > 1 for part in coarse)
+    yield (
+        f"{'On' if is_whole else 'In part of'} {listing({day_name(x.day) for x in coarse})} every "
+        f"best quote is a multiple of {tick_name(coarse[0].coarsest_step * tick)}, but the tick is "
+        f"{tick_name(tick)}. If the tick size changed, fit each period alone, by its files or with "
+        "--hours. Otherwise correct --tick."
+    )
+
+
+def wide_spreads(parts: list[DayPiece], tick: int) -> Iterator[str]:
     if not is_large_tick(parts):
-        notes.append(
+        yield (
             f"This is not a large-tick asset: the spread is one tick ({tick_name(tick)}) only "
             f"{_tight_share(parts):.0%} of the time. The model is made for those in which it "
             "nearly always is, so check the fit with `qrjax validate`."
         )
-    return notes
 
 
 def is_large_tick(parts: list[DayPiece]) -> bool:

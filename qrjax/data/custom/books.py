@@ -21,7 +21,9 @@ _LEAST_ROWS = 10_000
 
 def custom_feed(batches: Iterable[Rows], options: Options, log: SourceLog) -> Iterator[Feed]:
     are_lit = bool(options.trades and options.trades.are_lit)
-    levels, depth, matcher = LevelBook(), Depth(log), Matcher(are_lit)
+    levels = LevelBook()
+    depth = Depth(log)
+    matcher = Matcher(are_lit, bool(log.sign_of_batches), options.hours)
     last: BookSeries | None = None
     until = None  # trades from other tables have been taken up to this time
     for rows, lull in _whole_instants(batches):
@@ -71,11 +73,7 @@ def custom_feed(batches: Iterable[Rows], options: Options, log: SourceLog) -> It
         yield _feed(quotes, books, ~repeats, fills, trades[1], own_row)
 
     matcher.report(log)
-    if levels.starts_whole is False:
-        log.notes.append(
-            "starts without the whole book, so a level is missing until its first update, which "
-            "is read as an add of all its shares. Begin the table with a row for every level."
-        )
+    levels.report(log)
 
 
 def _as_messages(rows: Rows, book: BookSeries, log: SourceLog) -> tuple[Rows, BookSeries]:

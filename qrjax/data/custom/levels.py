@@ -6,12 +6,13 @@ from jaxtyping import Bool, Int
 from qrjax.data.custom.rows import Rows
 from qrjax.data.custom.snapshots import Snapshots
 from qrjax.data.events.feed import BookSeries
-from qrjax.data.tally import Unreadable
+from qrjax.data.tally import SourceLog, Unreadable
 from qrjax.data.vendors import records
 from qrjax.data.vendors.orders import OrderBook
 from qrjax.model.events import ASK, DEPTH
 
 _TELLING_MOMENTS = 20
+_TELLING_SHORTFALLS = 3
 
 
 class LevelBook:
@@ -20,7 +21,9 @@ class LevelBook:
     def __init__(self) -> None:
         self._orders = OrderBook()
         self._snapshots, self._books = Snapshots(), 0
-        self.starts_whole: bool | None = None
+        self._starts_whole: bool | None = None
+        self._shortfalls = 0
+        """Changes that took more shares from a level than it was known to hold."""
 
     def apply(self, rows: Rows) -> tuple[BookSeries, Bool[np.ndarray, " n"]]:
         """The book after each row, and the rows that belong to a snapshot."""
@@ -29,8 +32,8 @@ class LevelBook:
         book_number = self._books + np.cumsum(begins)
         level, self._books = 2 * price + (side == ASK), book_number[-1]
         size = self._summed(level, rows, begins) if rows["relative"].any() else rows["size"]
-        if self.starts_whole is None:
-            self.starts_whole = bool(snapshot[0])
+        if self._starts_whole is None:
+            self._starts_whole = bool(snapshot[0])
             _refuse_stacked_books(rows)
 
         nothing = np.zeros(n, np.int8)
@@ -51,6 +54,22 @@ class LevelBook:
         )
         return self._orders.apply(batch)[0], snapshot
 
+    def report(self, log: SourceLog) -> None:
+        """Each text follows the source's name."""
+        if self._starts_whole is not False:
+            return
+        if self._shortfalls >= _TELLING_SHORTFALLS:
+            log.biases.append(
+                "starts without the whole book and gives changes of size, so its queues lack the "
+                f"shares that were there before: {self._shortfalls:,} changes take more than a "
+                "level holds. Begin the table with a row for every level, or give total sizes."
+            )
+        else:
+            log.notes.append(
+                "starts without the whole book. Each level joins the book at its first update, "
+                "which is read as an add."
+            )
+
     def _summed(
         self, level: Int[np.ndarray, " n"], rows: Rows, begins: Bool[np.ndarray, " n"]
     ) -> Int[np.ndarray, " n"]:
@@ -60,8 +79,10 @@ class LevelBook:
         for key, size, relative, clears in zip(*(x.tolist() for x in columns), strict=True):
             if clears:
                 totals.clear()
-            totals[key] = total = max(size + relative * totals.get(key, 0), 0)
-            found.append(total)
+            total = size + relative * totals.get(key, 0)
+            self._shortfalls += total < 0
+            totals[key] = max(total, 0)
+            found.append(totals[key])
         return np.array(found)
 
 

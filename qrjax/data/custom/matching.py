@@ -12,7 +12,7 @@ from jaxtyping import Int
 
 from qrjax.data.events.changes import matched_levels
 from qrjax.data.events.feed import SIDES, BookSeries
-from qrjax.data.hours import SECOND
+from qrjax.data.hours import SECOND, Hours
 from qrjax.data.tally import SourceLog
 
 REACH = SECOND // 10
@@ -44,9 +44,14 @@ class Fills(NamedTuple):
 
 
 class Matcher:
-    def __init__(self, are_lit: bool) -> None:
-        """`are_lit` says that every trade is known to have been made on the book."""
+    def __init__(self, are_lit: bool, is_batched: bool, hours: Hours) -> None:
+        """`are_lit` says that every trade is known to have been made on the book.
+
+        Such trades count in full, and so do those of a feed that `is_batched`.
+        """
         self._are_lit = are_lit
+        self._count_in_full = are_lit or is_batched
+        self._hours = hours
         self._has_depth = False
         self.counts: Counter[str] = Counter()
         self._ratios: Counter[float] = Counter()
@@ -105,12 +110,16 @@ class Matcher:
         times: Int[np.ndarray, " n"],
         trades: Int[np.ndarray, "3 k"],
     ) -> Fills:
-        when, price, _ = trades
-        if self._are_lit or books.prices.shape[1] == 1:
-            fills = _with_refilled(fills, books, times, trades, self._are_lit)
+        when, price, size = trades
+        if self._count_in_full or books.prices.shape[1] == 1:
+            fills = _with_refilled(
+                fills, books, times, trades, in_full=self._count_in_full, are_lit=self._are_lit
+            )
         unseen = np.bincount(fills.trade, minlength=len(when)) == 0
         touch = SIDES[:, None] * books.prices[:, 0, np.searchsorted(times, when)]
+        is_hidden = unseen & (touch[0] < price) & (price < touch[1])
         self.counts.update(
+            shares=int(size[~is_hidden & self._hours.holds(when)].sum()),
             trades=len(when),
             unseen=int(unseen.sum()),
             astray=int((unseen & (touch == price).any(axis=0)).sum()),
@@ -120,6 +129,7 @@ class Matcher:
 
     def report(self, log: SourceLog) -> None:
         """Each text follows the source's name."""
+        log.printed_shares = self.counts["shares"]
         trades = self.counts["trades"]
         moved = self.counts["moved"]
         unseen = self.counts["unseen"]
@@ -226,29 +236,32 @@ def _with_refilled(
     books: BookSeries,
     times: Int[np.ndarray, " n"],
     trades: Int[np.ndarray, "3 k"],
+    *,
+    in_full: bool,
     are_lit: bool,
 ) -> Fills:
     """Also what traded at a quote with no fall to show for it.
 
-    An iceberg refills its queue, and among best quotes from several venues one venue's add hides
-    another's trade. Unless the trades `are_lit`, a print larger than both that queue and a usual
-    one is no such trade, but an auction or a block.
+    An iceberg refills its queue. In a batch, or among best quotes from several venues, an add hides
+    a trade. Trades that count `in_full` may also lie behind the best quote. Unless the trades
+    `are_lit`, a print larger than both that queue and a usual one is no such trade, but an auction
+    or a block.
     """
     when, price, size = trades
     left = size - np.bincount(fills.trade, fills.size, len(size)).astype(int)
     row = np.minimum(np.searchsorted(times, when), len(times) - 1)
-    if are_lit:
+    if in_full:
         row[fills.trade[::-1]] = fills.row[::-1]  # that of its first fall
     outward = SIDES[:, None] * price
     at = books.prices[:, 0, row] == outward
     queue = (books.sizes[:, 0, row] * at).sum(axis=0)
-    if are_lit:  # or behind the best quote, in a sweep that reached it
+    if in_full:  # or behind the best quote, in a sweep that reached it
         at |= (books.prices[:, 0, row] < outward) & (outward <= books.prices[:, 0, row + 1])
         at &= (books.prices[:, :, row] == outward[:, None]).any(axis=1)
     fits = are_lit | (left < np.maximum(queue, books.sizes[:, 0].mean()))
     refilled = (at.sum(axis=0) == 1) & (left > 0) & fits
     time = times[row]
-    if are_lit:
+    if in_full:
         matched, fill = np.unique(fills.trade, return_index=True)
         fills.size[fill] += (left * refilled)[matched]
         refilled[matched] = False

@@ -59,7 +59,7 @@ class _Pass:
         self.quotes, self.check = Quotes(), FeedCheck(log.form in (Form.LEVELS, Form.SNAPSHOTS))
         self.placeholders = Placeholders()
         self.given_tick = log.tick
-        self.are_lit = bool(options.trades and options.trades.are_lit)
+        self.are_lit = bool(log.sign_of_batches or (options.trades and options.trades.are_lit))
 
     def read(self, steps: Steps) -> Iterator[Messages]:
         edges, times = steps.edges, np.append(steps.previous_time, steps.feed.time)

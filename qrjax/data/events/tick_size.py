@@ -13,6 +13,10 @@ ON_GRID_SHARE = 0.75
 """A tick fits if at least this share of the best quotes are multiples of it."""
 
 _TELLING_PRICES = 8
+_TELLING_EVENTS = 1_000
+"""A day this busy would have used every price of its grid."""
+_TELLING_MOVES = 20
+"""So would a part of a day in which the best quotes move this often."""
 _USUAL_TICKS = sorted(
     {PRICE_UNIT >> n for n in range(9)} | {m * 10**n for m in (100, 250, 500) for n in range(7)}
 )
@@ -86,6 +90,24 @@ class Quotes:
             return 0
         ladders = (side for side in self.sides if sum(p % spread == 0 for p in side) >= 4)
         return spread if any(_share_on(spread, side) >= 0.9 for side in ladders) else 0
+
+
+def price_step(quotes: Int[np.ndarray, "events 2"]) -> int:
+    """The largest number of ticks that divides every best bid and ask."""
+    return int(np.gcd.reduce(_moves(quotes), axis=None))
+
+
+def coarsest_step(quotes: Int[np.ndarray, "events 2"]) -> int:
+    """The largest `price_step` of a day, its quarters and its eighths. A tick may go by price."""
+    telling = [quotes] if len(quotes) >= _TELLING_EVENTS else []
+    for part in np.array_split(quotes, 4) + np.array_split(quotes, 8):
+        if len(part) >= _TELLING_EVENTS and len(_moves(part)) >= _TELLING_MOVES:
+            telling.append(part)
+    return max(map(price_step, telling), default=1)
+
+
+def _moves(quotes: Int[np.ndarray, "events 2"]) -> Int[np.ndarray, "moves 2"]:
+    return quotes[np.append(True, np.diff(quotes, axis=0).any(axis=1))]
 
 
 def _count(counter: Counter[int], values: Int[np.ndarray, " n"]) -> None:

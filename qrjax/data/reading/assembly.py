@@ -3,6 +3,7 @@
 import itertools
 import re
 from collections import Counter
+from collections.abc import Iterable
 from dataclasses import replace
 from pathlib import Path
 from typing import NamedTuple
@@ -10,7 +11,7 @@ from typing import NamedTuple
 from qrjax._host.display import listing
 from qrjax.data.blocks import Halves
 from qrjax.data.checks.days import day_notes, require_alike, shows_top_only
-from qrjax.data.checks.grids import the_clock_step, tick_notes
+from qrjax.data.checks.grids import coarser_grids, the_clock_step, wide_spreads
 from qrjax.data.dataset import Dataset, Day, Origin
 from qrjax.data.events.feed import Form
 from qrjax.data.events.median_sizes import SizeCounts
@@ -45,7 +46,9 @@ def assemble(
     scratch: object,
 ) -> Dataset:
     """`notes` are those so far, `folder` is the cache, and the days keep `scratch` alive."""
-    notes = notes + _reader_notes(reads) + (options.trades.log.notes if options.trades else [])
+    notes = notes + _once_for_all((x.name, x.reading.log.notes) for x in reads)
+    notes += options.trades.log.notes if options.trades else []
+    biases = origin.biases + _once_for_all((x.name, x.reading.log.biases) for x in reads)
     dropped = sum((Counter(read.reading.log.dropped) for read in reads), Counter[str]())
     rows = sum(read.reading.log.rows for read in reads) + _unused_trades(
         reads, options, dropped, notes
@@ -73,15 +76,18 @@ def assemble(
         extra=sum(part.extra for part in parts),
     )
     if not parts:
-        raise QrjaxError("\n".join([str(_no_events(reads, options, account)), *notes[:_NOTED]]))
+        raise QrjaxError(
+            "\n".join([str(_no_events(reads, options, account)), *(biases + notes)[:_NOTED]])
+        )
     if idle := [read.name for read in reads if _gave_nothing(read)]:
         notes.append(f"No events in {options.hours} came from {listing(idle)}.")
-    tick = _the_tick(reads, notes)
+    tick = _the_tick(reads, notes, biases)
     tz, lot = _stated(reads, options)
     clock_step = the_clock_step(reads, notes)
     by_day = {day: [share.part for share in days[day]] for day in sorted(days)}
     require_alike(by_day, options)
-    notes += tick_notes(parts, tick)
+    biases += coarser_grids(parts, tick)
+    notes += wide_spreads(parts, tick)
     notes += day_notes(reads, by_day, options, tick)
     _refuse_idle_options(reads, options, lot)
     return Dataset(
@@ -93,7 +99,8 @@ def assemble(
             source_name((item,)) for read in reads for source in read.chain for item in source
         ),
         account=replace(account, hours=_described(options.hours)),
-        notes=tuple(notes),
+        notes=(*biases, *notes),
+        biases=tuple(biases),
         cache_folder=folder,
         clock_step=clock_step / SECOND,
         _options=options,
@@ -190,12 +197,12 @@ def _the_symbol(reads: list[Read], options: Options, notes: list[str]) -> str | 
     return min(symbols, default=options.symbol)
 
 
-def _reader_notes(reads: list[Read]) -> list[str]:
+def _once_for_all(notes_by_source: Iterable[tuple[str, list[str]]]) -> list[str]:
     """Notes that differ only in their figures are given once, with those of the first source."""
     alike: dict[str, list[tuple[str, str]]] = {}
-    for read in reads:
-        for note in read.reading.log.notes:
-            alike.setdefault(re.sub(r"\d[\d,.]*", "", note), []).append((read.name, note))
+    for name, own in notes_by_source:
+        for note in own:
+            alike.setdefault(re.sub(r"\d[\d,.]*", "", note), []).append((name, note))
     notes = []
     for (name, note), *others in alike.values():
         more = f" The like holds for {len(others):,} more: {listing([x for x, _ in others])}."
@@ -252,7 +259,7 @@ def _days(reads: list[Read]) -> tuple[dict[int, list[_Share]], list[_Share]]:
     return days, repeats
 
 
-def _the_tick(reads: list[Read], notes: list[str]) -> int:
+def _the_tick(reads: list[Read], notes: list[str], biases: list[str]) -> int:
     ticks = {
         read.reading.log.tick: read.name
         for read in reads
@@ -267,9 +274,9 @@ def _the_tick(reads: list[Read], notes: list[str]) -> int:
             f"on a grid of {tick_name(min(ticks))}. Give --tick to confirm or correct that."
         )
     if not ticks:
-        notes.append(
-            f"The event table has no tick column, so a tick is taken to be "
-            f"{tick_name(USUAL_TICK)}. Give --tick if it is not."
+        biases.append(
+            "The event table has prices in ticks and no tick column, so the size of a tick is not "
+            f"known, and {tick_name(USUAL_TICK)} stands in for it. Give --tick."
         )
     return next(iter(ticks), USUAL_TICK)
 

@@ -16,9 +16,10 @@ import pyarrow as pa
 
 from qrjax._host.files import atomic_path
 from qrjax.data.blocks import Halves
+from qrjax.data.checks.feed import Batched
 from qrjax.data.events.aggregate import DayEvents
 from qrjax.data.events.median_sizes import SizeCounts
-from qrjax.data.events.tick_size import OtherGrid
+from qrjax.data.events.tick_size import OtherGrid, coarsest_step, price_step
 from qrjax.data.files.sources import Chain, files_of
 from qrjax.data.hours import SECOND, SILENCE
 from qrjax.data.options import Options
@@ -55,6 +56,8 @@ class DayPiece:
     """How much of that had a spread of one tick."""
     price_step: int
     """The largest number of ticks that divides every best quote."""
+    coarsest_step: int
+    """The largest such number in any stretch that is busy enough to tell, or else 1."""
     time_step: int
     """The largest number of nanoseconds that divides a second and every time."""
     moments: int
@@ -97,13 +100,22 @@ def read_cached(chain: Chain, options: Options, root: Path, tick: int | None = N
     if reading := _recall(folder, stamp, options):
         return reading
 
-    rounding, tick = 0, options.tick or tick
+    tick = options.tick or tick
+    rounding = 0
+    sign_of_batches = ""
     while True:
-        log = SourceLog(tick=tick, tick_is_inferred=options.tick is None, rounding=rounding)
+        log = SourceLog(
+            tick=tick,
+            tick_is_inferred=options.tick is None,
+            rounding=rounding,
+            sign_of_batches=sign_of_batches,
+        )
         try:
             parts = [_store(day, folder) for day in read_source(chain[0], options, log, chain[1:])]
         except OtherGrid as other:
             tick, rounding = other.grid
+        except Batched as batched:
+            sign_of_batches = batched.sign
         else:
             return _remember(Reading(folder, log, parts), stamp + _trades_met(options, log))
 
@@ -148,7 +160,7 @@ def _store(day: DayEvents, folder: Path) -> DayPiece:
 
     time, bid, ask = columns["time_ns"], columns["bid_price"], columns["ask_price"]
     waits = np.diff(time, prepend=time[0]) * ~columns["after_gap"]
-    quotes = [prices[np.diff(prices, prepend=0) != 0] for prices in (bid, ask)]
+    quotes = np.column_stack([bid, ask])
     queues = zip(BID_QUEUES, ASK_QUEUES, strict=True)
     ends = np.r_[0, np.flatnonzero(columns["kind"] == TRADE), len(time) - 1]
     longest = int(np.diff(ends).argmax())
@@ -162,7 +174,8 @@ def _store(day: DayEvents, folder: Path) -> DayPiece:
         last_ns=int(time[-1]),
         open_ns=int(waits.sum()),
         tight_ns=int(waits[ask - bid == 1].sum()),
-        price_step=int(np.gcd.reduce(np.concatenate(quotes))),
+        price_step=price_step(quotes),
+        coarsest_step=coarsest_step(quotes),
         time_step=int(np.gcd.reduce(time, initial=SECOND)),
         moments=1 + int(np.count_nonzero(np.diff(time))),
         pauses=[time[n : n + 2].tolist() for n in np.flatnonzero(np.diff(time) > SILENCE)],

@@ -20,10 +20,14 @@ _ICE = (57, 58, 97, 99)
 """The publishers whose times are microseconds, with a count of messages in the digits below."""
 _TELLING_MICROSECONDS = 100
 _ENOUGH_ROWS = 3
+_MOST_UNKNOWN = 0.005
+"""Cancels of unknown orders, for each row that gives an event. Such orders rest for long, so the
+share of the depth that they hold is up to seven times as large."""
 
 
 def databento_feed(batches: Iterable[Records], options: Options, log: SourceLog) -> Iterator[Feed]:
-    orders, starts_whole, unknown_orders = OrderBook(), None, 0
+    orders = OrderBook()
+    starts_whole = None
     counted, shuffled, repeated, depth = False, 0, 0, Depth(log)
     for batch in one_book(batches, options, log):
         if counted := counted or _counts_in_its_times(batch):
@@ -46,7 +50,6 @@ def databento_feed(batches: Iterable[Records], options: Options, log: SourceLog)
         else:
             book, unknown = orders.apply(batch)
             starts_whole = bool(resets[0]) if starts_whole is None else starts_whole
-            unknown_orders += int(unknown.sum())
 
         hidden = trade & ((batch.side == 0) | (batch.price == EMPTY))
         reasons = {
@@ -66,17 +69,7 @@ def databento_feed(batches: Iterable[Records], options: Options, log: SourceLog)
             announces=trade | (batch.action == records.FILL),
             drop=np.select(list(reasons.values()), list(reasons)).astype(np.int8),
         )
-    if starts_whole is False:
-        log.notes.append(
-            "starts without a snapshot, so orders placed before it are missing from the book "
-            f"({unknown_orders:,} cancels name one). Queues are too small and the spread too "
-            "wide: request MBO data from midnight UTC, or use MBP-10."
-        )
-    elif unknown_orders >= _ENOUGH_ROWS:
-        log.notes.append(
-            f"has {unknown_orders:,} cancels of orders that are not in the book, so rows or a file "
-            "are missing, or out of order. Queues are wrong from there on."
-        )
+    _report_unknown_orders(log, lacks_snapshot=starts_whole is False)
     many = max(_ENOUGH_ROWS, log.rows / 100)
     if repeated >= many:
         log.faults.append(
@@ -91,6 +84,23 @@ def databento_feed(batches: Iterable[Records], options: Options, log: SourceLog)
         log.faults.append(disorder)
     elif shuffled >= _ENOUGH_ROWS:
         log.notes.append(disorder)
+
+
+def _report_unknown_orders(log: SourceLog, *, lacks_snapshot: bool) -> None:
+    """Only the hours that are read count, since missing orders leave the book in time."""
+    unknown = log.count(Drop.UNKNOWN_ORDER)
+    if unknown < _ENOUGH_ROWS:
+        return
+    found = f"has {unknown:,} cancels of orders that are not in the book"
+    if lacks_snapshot:
+        found = f"starts without a snapshot, and {found}"
+        cure = "Request MBO data from midnight UTC, use MBP-10, or start --hours later."
+    else:
+        cure = "Rows or a file are missing, or out of order: use the vendor's original files."
+    if unknown > _MOST_UNKNOWN * log.kept:
+        log.biases.append(f"{found}, so its queues are too small and trades are lost. {cure}")
+    else:
+        log.notes.append(f"{found}. Those cancels are left out.")
 
 
 def _counts_in_its_times(batch: Records) -> bool:

@@ -93,7 +93,7 @@ def test_trades_that_do_not_fit_their_book(tables):
     warned(book[:300], "trades lie outside the times of the books", trades=right)
 
 
-def test_batched_updates_get_a_warning(tables):
+def test_batched_updates_are_recognised(tables):
     updates, snapshots, trades = tables
     assert not any("batched" in note for note in opened(updates, trades=trades).notes)
     step = int(4 * np.diff(updates["time"].unique()).mean())

@@ -10,7 +10,7 @@ from qrjax.data.hours import Hours
 from qrjax.data.tally import SourceLog
 from qrjax.data.vendors.databento_tables import read_databento_table
 from qrjax.data.vendors.orders import OrderBook
-from tests.data.samples import market, opened, orders
+from tests.data.samples import orders
 from tests.reference.readers import books_from_orders, listed_books
 
 RECORD = st.tuples(
@@ -33,11 +33,3 @@ def test_any_sequence_of_orders_gives_the_plain_book(records, cut):
         if part.any():
             built += listed_books(book.apply(batch.where(part))[0], unit=10**9)
     assert built == list(books_from_orders(records, LEVELS))
-
-
-def test_a_file_without_a_snapshot_gives_a_warning():
-    frame = market(2000, "mbo")
-    assert opened(frame).notes == ()
-    late = opened(frame.iloc[500:])
-    assert "starts without a snapshot" in late.notes[0]
-    assert late.account.dropped["cancel of an unknown order"] > 0

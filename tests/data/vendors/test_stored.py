@@ -72,7 +72,7 @@ def test_another_vendors_table():
     dataset = opened(table)
     assert dataset.mes == (2, 9, 4, 4)
     assert dataset.to_frame()["filled"].tolist() == [0, 0, 7, 0, 0, 1]
-    assert "no tick column" in dataset.notes[0]
+    assert "no tick column" in dataset.biases[0]
     assert opened(table, tick=0.5).tick == 0.5
 
 
