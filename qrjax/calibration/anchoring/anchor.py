@@ -10,7 +10,7 @@ from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration
 from qrjax.calibration.anchoring.adjustments import adjustable
 from qrjax.calibration.anchoring.behaviour import HORIZONS, Behaviour, simulated
-from qrjax.calibration.anchoring.correction import corrected
+from qrjax.calibration.anchoring.correction import STRAY, corrected
 from qrjax.calibration.building.shaping import with_session
 from qrjax.errors import QrjaxError
 from qrjax.market.anchor import PUBLISHED_Y, Anchor
@@ -30,7 +30,6 @@ _LINEAR_SHARES = (0.001, 0.003)
 """Of a day's volume. Below the first, measured impact is linear. Beyond the second, orders of a
 usual size would lose the square root."""
 _AIMED_Y = 0.93 * PUBLISHED_Y[1]
-_STRAY = 0.15
 
 
 def anchor(
@@ -123,30 +122,36 @@ def bearing(market: Market, least: float | None = None, y: float = _AIMED_Y) -> 
 
 
 def anchored(market: Market, wanted: Behaviour, free: tuple[str, ...], progress: bool) -> Market:
-    """Correct a market under its first anchor, and warn of what stays wrong."""
+    """Correct a market under its first anchor. Refuse it if it cannot trade as it should."""
     market, got = corrected(market, wanted, free, progress)
-    provenance = {key: x for key, x in market.provenance.items() if key != "impact"}
-    if faults := _faults(got, wanted):
-        note = (
-            f"Once anchored, this market has {faults} that it should have. "
-            "Run `qrjax audit` on it before you use it."
+    wrong_rates = _misses(
+        {
+            "event rate": (got.events_per_hour, wanted.events_per_hour),
+            "traded volume": (got.volume_per_hour, wanted.volume_per_hour),
+        }
+    )
+    if wrong_rates:
+        raise QrjaxError(
+            f"Once anchored, this market has {wrong_rates} that it should have, so its costs would "
+            "be wrong. Its order flow cannot follow such a volatility, or is known from too few "
+            "trades. Check the volatility, fit more data, or state its figures to `qrjax build`."
         )
-        arguments.doubt(note)
-        provenance["warnings"] = [*provenance.get("warnings", ()), note]
+    shares = zip(KINDS, got.kind_shares, wanted.kind_shares, strict=True)
+    missed = _misses(
+        {f"share of {kind}s": (own, right) for kind, own, right in shares}
+        | {"depth": (got.queues[0], wanted.queues[0])}
+    )
+    provenance = {key: x for key, x in market.provenance.items() if key != "impact"}
+    if missed:
+        note = f"once anchored, it has {missed}"
+        provenance["missed"] = "; ".join(filter(None, [provenance.get("missed"), note]))
     return dataclasses.replace(market, provenance=provenance)
 
 
-def _faults(got: Behaviour, wanted: Behaviour) -> str:
-    pairs = {
-        "event rate": (got.events_per_hour, wanted.events_per_hour),
-        "traded volume": (got.volume_per_hour, wanted.volume_per_hour),
-        **{
-            f"share of {k}s": (got.kind_shares[i], wanted.kind_shares[i])
-            for i, k in enumerate(KINDS)
-        },
-    }
+def _misses(figures: dict[str, tuple[float, float]]) -> str:
+    """Each figure is given as the market's own and the wanted one."""
     return ", ".join(
-        f"{a / b:.2f} times the {what}"
-        for what, (a, b) in pairs.items()
-        if b > 0 and abs(a / b - 1) > _STRAY
+        f"{own / wanted:.2f} times the {name}"
+        for name, (own, wanted) in figures.items()
+        if wanted > 0 and abs(own / wanted - 1) > STRAY
     )

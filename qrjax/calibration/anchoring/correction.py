@@ -24,16 +24,35 @@ Vector = Float64[np.ndarray, " n"]
 PULLS = (0.4, 4.0)
 """As multiples of the first pull. Below that the price trails an own order's impact by minutes."""
 
+STRAY = 0.15
+"""A figure that stays off by this share is missed."""
+
 _STEPS, _FRESH_SLOPES = 6, (0, 2)
 _PATHS, _FINAL_PATHS = 512, 1024
 _LONGEST_STEP = 1.5
 """In units of `SCALES`."""
+_QUEUES = 0.05
+_FEW_CREATES = 0.03
+_ANY_CREATES = 0.2
+"""Tolerances, as logs of ratios."""
 
 
 def corrected(
     market: Market, wanted: Behaviour, free: tuple[str, ...], progress: bool
 ) -> tuple[Market, Behaviour]:
     """The `market` with its `free` adjustments and stationary starts, and how it behaves."""
+    tuned, got = _tuned(market, wanted, free, progress, _FEW_CREATES)
+    # Longer queues empty less often, so an excess of creates that is out of reach buys depth.
+    has_excess = got.kind_shares[CREATE] > (1 + STRAY) * wanted.kind_shares[CREATE]
+    if has_excess and got.queues[0] > (1 + _QUEUES) * wanted.queues[0]:
+        return _tuned(market, wanted, free, progress, _ANY_CREATES)
+    return tuned, got
+
+
+def _tuned(
+    market: Market, wanted: Behaviour, free: tuple[str, ...], progress: bool, excess: float
+) -> tuple[Market, Behaviour]:
+    """`excess` is the tolerance for too many creates."""
     x, seeds = np.zeros(len(free)), itertools.count()
     scales = np.array([getattr(SCALES, name) for name in free])
     bounds = [np.log(PULLS) / SCALES.pull if name == "pull" else (-10.0, 10.0) for name in free]
@@ -47,10 +66,12 @@ def corrected(
         steady = bool(wanted.variances)
         return simulated(adjusted(x), wanted.events_per_hour, paths, seed, steady=steady)
 
+    def misfit(outcome: Outcome) -> Vector:
+        return _misfit(outcome.behaviour, wanted, excess)
+
     def slopes_at(x: Vector, seed: int) -> np.ndarray:
         ups, downs = (
-            [_misfit(run(x + step, seed).behaviour, wanted) for step in sign * np.eye(len(x))]
-            for sign in (1, -1)
+            [misfit(run(x + step, seed)) for step in sign * np.eye(len(x))] for sign in (1, -1)
         )
         return np.subtract(ups, downs).T / 2
 
@@ -63,7 +84,7 @@ def corrected(
                 slopes = slopes_at(x, next(seeds))
             # Shorter steps at the end average the noise of several runs.
             reach = 1 if number <= _FRESH_SLOPES[-1] else 0.5
-            x += reach * (_stepped(x, _misfit(outcome.behaviour, wanted), slopes, low, high) - x)
+            x += reach * (_stepped(x, misfit(outcome), slopes, low, high) - x)
             advance(1)
 
     market = _restarted(market, run(x, next(seeds), _FINAL_PATHS), wanted)
@@ -85,16 +106,16 @@ def _restarted(market: Market, outcome: Outcome, wanted: Behaviour) -> Market:
     )
 
 
-def _misfit(got: Behaviour, wanted: Behaviour) -> Vector:
+def _misfit(got: Behaviour, wanted: Behaviour, excess: float) -> Vector:
     """Logs of ratios, each over its tolerance."""
     pace = got.events_per_hour / wanted.events_per_hour  # which `_restarted` puts right
     # The pull adds creates. A lack of them is the tables' own, and only flicker would make it up.
     creates = got.kind_shares[CREATE], wanted.kind_shares[CREATE]
     terms = [
         *((got.kind_shares[k], wanted.kind_shares[k], 0.02) for k in (ADD, CANCEL, TRADE)),
-        (*creates, 0.03 if creates[0] > creates[1] else 0.2),
+        (*creates, excess if creates[0] > creates[1] else _ANY_CREATES),
         (got.volume_per_hour / pace, wanted.volume_per_hour, 0.02),
-        *((got.queues[i], wanted.queues[i], 0.05) for i in np.flatnonzero(wanted.queues)),
+        *((got.queues[i], wanted.queues[i], _QUEUES) for i in np.flatnonzero(wanted.queues)),
         *(
             (got.variances[h], wanted.variances[h], 0.05 if h > 1 else 0.1)
             for h in got.variances

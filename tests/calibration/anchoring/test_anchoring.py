@@ -2,15 +2,17 @@
 
 import dataclasses
 import tracemalloc
+import warnings
 from types import SimpleNamespace
 
 import numpy as np
+import pandas as pd
 import pytest
 from typer.testing import CliRunner
 
 import qrjax
 from qrjax.calibration.anchoring import anchor, evidence
-from qrjax.calibration.anchoring.behaviour import Behaviour
+from qrjax.calibration.anchoring.behaviour import Behaviour, simulated
 from qrjax.calibration.anchoring.evidence import evidence_of
 from qrjax.cli import app
 from qrjax.data import open_days, write_events
@@ -162,3 +164,76 @@ def test_a_thin_real_market_passes_the_audit(real_data):
         market = qrjax.fit(days, recipe="anchored")
     audit = qrjax.audit(market, 256)
     assert audit.passed, audit
+
+
+@pytest.mark.slow
+def test_creates_that_are_out_of_reach_do_not_deepen_the_book(anchored, tmp_path):
+    # The export cuts large cancels into several, which leaves the fitted flow too many creates.
+    qrjax.simulate(anchored, 1280, 8, lobster=tmp_path)
+    days = open_days(sorted(tmp_path.glob("*message*"))[::2])
+    wanted = evidence_of(days).behaviour
+    with warnings.catch_warnings():
+        warnings.simplefilter("error", qrjax.QrjaxWarning)
+        market = qrjax.fit(days)
+    got = simulated(market, market.events_per_hour, 512, 9, steady=False).behaviour
+    assert got.queues[0] == pytest.approx(wanted.queues[0], rel=0.05)
+    assert got.volume_per_hour == pytest.approx(wanted.volume_per_hour, rel=0.05)
+    assert "times the share of creates" in market.provenance["missed"]
+
+
+def test_a_market_that_misses_its_volume_is_refused(anchored, monkeypatch):
+    wanted = Behaviour(1000, np.full(4, 0.25), 5000, np.ones(2), {})
+    got = wanted._replace(volume_per_hour=4000)
+    monkeypatch.setattr(anchor, "corrected", lambda market, *_: (market, got))
+    with pytest.raises(qrjax.QrjaxError, match=r"0\.80 times the traded volume"):
+        anchor.anchored(anchored, wanted, (), progress=False)
+
+
+@pytest.mark.slow
+def test_a_fit_with_a_half_day_and_no_option_has_the_shape_of_the_full_days():
+    dates = ["2024-11-25", "2024-11-26", "2024-11-27", "2024-11-29", "2024-12-02"]
+    quotes, trades = u_shaped_quotes(dates, half_day="2024-11-29")
+    market = qrjax.fit(quotes, trades=trades)
+    assert str(market.session) == "09:30-16:00"
+    assert market.session.volume[0] == pytest.approx(2.2, rel=0.1)
+    assert market.session.volume[5] == pytest.approx(0.7, rel=0.1)
+    full_days = trades[trades["time"].dt.day != 29]
+    assert market.volume_per_hour == pytest.approx(full_days["size"].sum() / (4 * 6.5), rel=0.05)
+
+
+def u_shaped_quotes(dates, half_day):
+    """Best quotes and trades. After its close at 13:00, the half day has 4% of the usual pace."""
+    random = np.random.default_rng(0)
+    quotes = []
+    trades = []
+    for date in dates:
+        opens = pd.Timestamp(f"{date} 09:30", tz="America/New_York")
+        length = 12_600 if date == half_day else 23_400
+        prices = {-1: 2700, 1: 2701}
+        queues = {-1: 2000, 1: 2000}
+        seconds = 0.0
+        while seconds < 23_400:
+            time = opens + pd.Timedelta(seconds=seconds)
+            side = random.choice([-1, 1])
+            size = 100 * random.integers(1, 7)
+            dice = random.random()
+            if prices[1] - prices[-1] > 1 and dice < 0.8:
+                prices[side] -= side
+                queues[side] = size + 500
+            elif dice < 0.48:
+                queues[side] += size
+            else:
+                size = min(size, queues[side])
+                queues[side] -= size
+                if dice > 0.85:
+                    trades.append((time, prices[side] / 100, size))
+                if not queues[side]:
+                    prices[side] += side
+                    queues[side] = 100 * random.integers(10, 30)
+            quotes.append((time, prices[-1] / 100, queues[-1], prices[1] / 100, queues[1]))
+            pace = 0.6 + 1.8 * np.exp(-seconds / 2400) + 1.4 * np.exp((seconds - length) / 1500)
+            seconds += random.exponential(2 / (pace if seconds < length else 0.04))
+    return (
+        pd.DataFrame(quotes, columns=["time", "bid_price", "bid_size", "ask_price", "ask_size"]),
+        pd.DataFrame(trades, columns=["time", "price", "size"]),
+    )
