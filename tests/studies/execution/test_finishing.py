@@ -120,3 +120,16 @@ def test_the_vwap_of_a_real_day_is_that_days(anchored, real_data):
     assert cost.vwap_bps.value == pytest.approx(
         (cost.ticks.value + arrival - vwap) * day.basis_points, abs=0.3
     )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("hours", ["09:30-09:45", "10:00-10:15"])
+def test_against_a_real_days_vwap_an_order_loses_little_besides_its_impact(
+    anchored, real_data, hours
+):
+    day = qrjax.follow(anchored, real_data / "msft-hour", hours=hours)
+    (free,) = qrjax.costs(day.with_law(y=0), 50_000, "10min", "twap", paths=64)
+    (cost,) = qrjax.costs(day, 50_000, "10min", "twap", paths=64)
+    assert 0 < free.vwap_bps.value < 2.4
+    impact = float(day.law.steady_cost(50_000, 600)) * day.basis_points
+    assert cost.vwap_bps.value - free.vwap_bps.value == pytest.approx(impact, rel=0.1)
