@@ -14,10 +14,10 @@ from common import SAMPLES, header, row, sample
 
 import qrjax
 from qrjax._host.inputs.arguments import show_duration
+from qrjax.calibration.edge.record import recorded_edge
+from qrjax.experiment.estimates import Estimate
 from qrjax.studies.audit.check import BLOCKS, FORECASTS, ROUND_TRIPS, Check
-from qrjax.studies.audit.learners.record import recorded_edge
 from qrjax.studies.audit.variance import HORIZONS
-from qrjax.studies.statistics.estimates import Estimate
 
 ADVERSARIES = {
     ROUND_TRIPS: ("Round trips that make money", "The best one's P&L"),

@@ -13,8 +13,8 @@ from common import command, header, row
 from scipy.optimize import minimize_scalar
 
 import qrjax
-from qrjax.calibration.events.observations import observe
 from qrjax.data import open_days
+from qrjax.estimation.observations import observe
 from qrjax.model.influences.decay_kernel import PAPER_HALF_LIVES, nnls_weights, rates_of
 from qrjax.model.influences.feedback import log_tilt
 from qrjax.studies import square_root_target

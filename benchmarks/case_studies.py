@@ -5,8 +5,8 @@ import warnings
 from common import header, row
 
 import qrjax
-from qrjax.studies.accounts import without_luck
-from qrjax.studies.statistics.estimates import mean_of
+from qrjax.experiment.accounts import without_luck
+from qrjax.experiment.estimates import mean_of
 
 MARKET, ANCHORED = qrjax.load("pfe-like"), qrjax.load("msft-2012-anchored")
 PAPERS_M = 0.036

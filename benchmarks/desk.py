@@ -20,9 +20,9 @@ from common import SAMPLES, header, row, sample
 import qrjax
 from qrjax._host.inputs.arguments import show_duration
 from qrjax.data.table import columns_of, mid_prices, trading_time
+from qrjax.experiment.accounts import Columns, without_luck
+from qrjax.experiment.estimates import Estimate, ratio_of
 from qrjax.model import ASK, BID, CANCEL, TRADE
-from qrjax.studies.accounts import Columns, without_luck
-from qrjax.studies.statistics.estimates import Estimate, ratio_of
 from qrjax.trading import MarketMaker, NoRace
 
 DOCS = Path(__file__).parents[1] / "docs"

@@ -14,7 +14,7 @@ from common import SAMPLES, header, row, sample
 import qrjax
 from qrjax.data import Dataset
 from qrjax.studies import Validation
-from qrjax.validation.scorecard import short
+from qrjax.studies.validation.scorecard import short
 
 LINES = (
     "events_per_hour", "volume_per_hour", "add_share", "cancel_share", "trade_share",

@@ -12,8 +12,8 @@ from pathlib import Path
 import numpy as np
 
 import qrjax
-from qrjax.calibration.tables.stationary_state import settled
-from qrjax.calibration.tables.waiting_times import find_latency, mixture_histogram
+from qrjax.estimation.stationary_state import settled
+from qrjax.estimation.waiting_times import find_latency, mixture_histogram
 from qrjax.model.events import BID_CREATE, BID_TRADE, MAX_SIZE, N_EVENTS
 from qrjax.model.next_event.clocks import mixture_mean
 

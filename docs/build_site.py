@@ -3,6 +3,7 @@
 import base64
 import html
 import importlib
+import inspect
 import json
 import re
 from collections.abc import Iterator
@@ -24,7 +25,7 @@ def public_packages() -> list[str]:
     names = (
         ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__")
         for path in ROOT.glob("qrjax/**/*.py")
-        if re.search(r"^__all__\b", path.read_text(encoding="utf-8"), re.M)
+        if re.search(r"\b__all__\b", path.read_text(encoding="utf-8"), re.M)
     )
     return sorted(names)
 
@@ -33,7 +34,8 @@ PACKAGES = public_packages()
 
 
 def public_names(package: str) -> list[str]:
-    return [f"{package}.{name}" for name in importlib.import_module(package).__all__]
+    module = importlib.import_module(package)
+    return [name for name in module.__all__ if not inspect.ismodule(getattr(module, name))]
 
 
 def api_page(package: str) -> str:
@@ -45,7 +47,7 @@ def api_page(package: str) -> str:
             return f"## `{name} = {value}` {{#{package}.{name}}}"
         return f"::: {package}.{name}"
 
-    return "\n\n".join([f"# {package}", module.__doc__ or "", *map(entry, module.__all__)])
+    return "\n\n".join([f"# {package}", module.__doc__ or "", *map(entry, public_names(package))])
 
 
 def notebook_parts(path: Path, pictures: dict[str, bytes]) -> Iterator[str]:
@@ -108,5 +110,7 @@ def on_page_content(content: str, **_: Any) -> str:
 def on_post_build(config: MkDocsConfig) -> None:
     for package in PACKAGES:
         page = Path(config.site_dir, "api", f"{package}.html").read_text(encoding="utf-8")
-        if missing := [name for name in public_names(package) if f'id="{name}"' not in page]:
+        if missing := [
+            name for name in public_names(package) if f'id="{package}.{name}"' not in page
+        ]:
             raise PluginError(f"The API reference lacks {', '.join(missing)}.")

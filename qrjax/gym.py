@@ -19,8 +19,8 @@ from qrjax.engine.setup import has_own_parts
 from qrjax.errors import QrjaxError
 from qrjax.kernel.fingerprint import Code
 from qrjax.model.numerics.pytree import select
-from qrjax.trading.environment import ExecutionEnv
 from qrjax.trading.learning.environment import TradingEnv
+from qrjax.trading.learning.execution_env import ExecutionEnv
 from qrjax.trading.learning.spaces import Box, Discrete
 
 __all__ = ["GymEnv", "GymVectorEnv"]

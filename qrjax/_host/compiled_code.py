@@ -11,7 +11,7 @@ from pathlib import Path
 
 from qrjax._host import upkeep
 from qrjax._host.files import cache_folder, explained, is_private
-from qrjax._host.inputs.arguments import doubt
+from qrjax._host.inputs.arguments import warn
 from qrjax.errors import QrjaxError
 
 _SHORTEST_KEPT = 0.05
@@ -38,7 +38,7 @@ def keep_compiled() -> None:
     try:
         folder = _checked(jax.config.values["jax_compilation_cache_dir"])
     except OSError as error:
-        doubt(f"Compiled code is not kept: {explained(error)} Set QRJAX_CACHE to another folder.")
+        warn(f"Compiled code is not kept: {explained(error)} Set QRJAX_CACHE to another folder.")
         folder = None
     else:
         jax.config.update("jax_persistent_cache_min_compile_time_secs", _SHORTEST_KEPT)
@@ -54,7 +54,7 @@ def use_compilation_cache() -> None:
             os.environ["JAX_COMPILATION_CACHE_DIR"] = _checked(chosen)
             os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", str(_SHORTEST_KEPT))
     except _NotPrivate as error:
-        doubt(f"Compiled code is not kept. {error}.")
+        warn(f"Compiled code is not kept. {error}.")
     except (OSError, RuntimeError):  # with nowhere to write, every command compiles
         pass
 
@@ -76,7 +76,7 @@ def kept_code_folder() -> Path | None:
         return Path(_checked(None if "://" in str(chosen) else chosen))
     except _NotPrivate as error:
         also = ". Until then, JAX's own cache still loads from there" if chosen else ""
-        doubt(f"qrjax keeps no compiled code of its own. {error}{also}.")
+        warn(f"qrjax keeps no compiled code of its own. {error}{also}.")
     except (OSError, RuntimeError):  # with nowhere to write, every process compiles
         pass
     return None

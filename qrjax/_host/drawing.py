@@ -5,10 +5,18 @@ from functools import singledispatch
 from typing import Any
 
 _DRAWERS = (
-    "costs", "paths", "trading", "tear_sheet", "trace", "impact", "impact_likelihood", "audit",
-    "validation.page", "validation.recipes",
-)  # fmt: skip
-"""Modules of `qrjax.report`, of which the later ones take seconds to import."""
+    "_host.figures",
+    "execution.figures",
+    "studies.simulation_figures",
+    "studies.strategies.figures",
+    "studies.strategies.tear_sheet_figures",
+    "studies.strategies.trace_figures",
+    "execution.impact.figures",
+    "paper.feedback.figures",
+    "studies.audit.figures",
+    "studies.validation.figures.page",
+    "studies.validation.figures.recipes",
+)
 
 
 def _hook() -> Any:
@@ -20,7 +28,7 @@ def _hook() -> Any:
     @singledispatch
     def drawn(result: Any, *options: Any) -> Any:
         for name in _DRAWERS:
-            importlib.import_module(f"qrjax.report.{name}")
+            importlib.import_module(f"qrjax.{name}")
             if (found := drawn.dispatch(type(result))) is not drawn.registry[object]:
                 return found(result, *options)
         raise TypeError(f"Nothing draws a {type(result).__name__}.")

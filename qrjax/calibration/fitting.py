@@ -12,29 +12,29 @@ from qrjax._host.inputs import arguments
 from qrjax.calibration.anchoring.evidence import evidence_of
 from qrjax.calibration.anchoring.recipe import FlowSample
 from qrjax.calibration.anchoring.rhythm import flat_rhythm, rhythm_of
-from qrjax.calibration.tables.counts import QUEUE_SIZES, Counts, volume_quintiles
-from qrjax.calibration.tables.day_counts import count_days, require_enough
-from qrjax.calibration.tables.distributions import (
-    ENOUGH,
-    estimate_tables,
-    queue_distributions,
-    thin_cells,
-)
-from qrjax.calibration.tables.feature_selection import Recipe, choose_recipe
-from qrjax.calibration.tables.seasons import Seasons, fit_seasons
-from qrjax.calibration.tables.stationary_state import settled
-from qrjax.calibration.tables.top_of_book import BORROWED, Shares, revealed_queues, with_queues
-from qrjax.calibration.tables.user_features import checked_features
-from qrjax.calibration.tables.waiting_times import find_latency, fit_mixtures
+from qrjax.calibration.edge.record import with_edge_of
+from qrjax.calibration.feature_selection import Recipe, choose_recipe
 from qrjax.data import Dataset
 from qrjax.data.opening import open_for
 from qrjax.data.period import period_of
 from qrjax.data.read_options import ReadOptions
 from qrjax.errors import QrjaxError
+from qrjax.estimation.counts import QUEUE_SIZES, Counts, volume_quintiles
+from qrjax.estimation.day_counts import count_days, require_enough
+from qrjax.estimation.distributions import (
+    ENOUGH,
+    estimate_tables,
+    queue_distributions,
+    thin_cells,
+)
+from qrjax.estimation.seasons import Seasons, fit_seasons
+from qrjax.estimation.stationary_state import settled
+from qrjax.estimation.top_of_book import BORROWED, Shares, revealed_queues, with_queues
+from qrjax.estimation.user_features import checked_features
+from qrjax.estimation.waiting_times import find_latency, fit_mixtures
 from qrjax.market.market import Market
 from qrjax.market.tables import MAX_PRICE
 from qrjax.model.projection import Feature, Projection
-from qrjax.studies.audit.learners.record import with_edge_of
 
 RECIPES = ("paper", "total-volume", "extended", "anchored")
 
@@ -93,7 +93,7 @@ def fit(
     show = options.get("progress", False)
     money["lot"] = days.lot
     if days.lot == money["multiplier"] != 1:
-        arguments.doubt(
+        arguments.warn(
             f"The lot and the multiplier are both {days.lot:g}, and money counts both. Leave the "
             "multiplier out if it only stands for the lot."
         )
@@ -136,7 +136,7 @@ def fit(
     notes = list(days.notes)
     if faults:
         notes.append(f"The fitted market strays from its data: {faults}. Validate it before use.")
-        arguments.doubt(notes[-1])
+        arguments.warn(notes[-1])
     provenance = _provenance(recipe, market.provenance, notes)
     if gains:
         provenance["held_out_gains"] = ", ".join(

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from qrjax._host.inputs.arguments import doubt, show_duration
+from qrjax._host.inputs.arguments import show_duration, warn
 from qrjax.data.user_tables.columns import (
     DURATION,
     ORDER_ID,
@@ -104,7 +104,7 @@ def _filled_fractions(table: SmallTable) -> Values:
     sizes = np.abs(table.numbers(SHARES)) if SHARES in table else np.ones(len(table))
     table.require(SHARES, sizes > 0, "but an order cannot be empty.")
     if not is_fraction.any() and filled.max() <= 1 < sizes.min():
-        doubt(f"{table.label} has no `filled` above 1, so it is taken as a share of the order.")
+        warn(f"{table.label} has no `filled` above 1, so it is taken as a share of the order.")
         is_fraction[:] = True
     fractions = filled / np.where(is_fraction, 1, sizes)
     table.require(

@@ -156,7 +156,7 @@ def _read(origin: Origin, hours: str | None, scheduler: Scheduler, progress: boo
 
 def _warn(notes: Iterable[str]) -> None:
     for note in notes:
-        arguments.doubt(note)
+        arguments.warn(note)
 
 
 class Fitted(Protocol):

@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from qrjax._host.inputs.arguments import doubt
+from qrjax._host.inputs.arguments import warn
 from qrjax.engine.advance import advance, start_path
 from qrjax.engine.agent import Agent
 from qrjax.engine.record import Recorder, Recording
@@ -209,7 +209,7 @@ def _watched(x: Any) -> Any:
 
 @_watched.defjvp
 def _warn(primals: Any, tangents: Any) -> Any:
-    doubt(
+    warn(
         "A single path has no derivative: it is a chain of discrete events, so JAX is given zeros "
         "for it. The mean over paths has one. Use qrjax.objective for a P&L or a cost, or "
         "qrjax.Expectation for any statistic of a path."

@@ -36,7 +36,7 @@ def takes_kernel(loop: Loop, backend: str | None, platform: str) -> bool:
             f"The kernel cannot lower {reason}. Leave the back end out, or ask for plain."
         )
     if reason:
-        arguments.doubt(
+        arguments.warn(
             f"The kernel cannot lower {reason}, so this runs on the plain back end, which is "
             'slower to compile and to run. Give backend="plain" to go without this warning.'
         )

@@ -23,7 +23,7 @@ import numpy as np
 
 from qrjax._host.compiled_code import kept_code_folder
 from qrjax._host.files import atomic_path, is_private
-from qrjax._host.inputs.arguments import doubt
+from qrjax._host.inputs.arguments import warn
 from qrjax.errors import QrjaxError
 from qrjax.kernel.machine import this_processor
 
@@ -48,7 +48,7 @@ def read(name: Hashable) -> bytes | None:
     with suppress(OSError, zlib.error), path.open("rb") as file:
         if is_private(path, os.fstat(file.fileno())):
             return zlib.decompress(file.read())  # which checks that it is whole
-        doubt(f"Others could have written {path}, so it is not loaded, and is compiled again.")
+        warn(f"Others could have written {path}, so it is not loaded, and is compiled again.")
     return None
 
 

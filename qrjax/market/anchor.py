@@ -222,11 +222,11 @@ class Anchor(Component):
         bent = np.asarray(bend(held, self.exponent, np.exp, np.log)) * day.volatility
         return _BORNE_TICKS / (_amplitudes(law).sum() * bent)
 
-    def doubt_y(self, tables: Tables) -> None:
+    def warn_of_y(self, tables: Tables) -> None:
         if self.y <= (largest := self.largest_y(tables)):
             return
         ceiling = replace(self, linear_below=1e3 * _deep_queue(tables)).largest_y(tables)
-        arguments.doubt(
+        arguments.warn(
             f"Y = {self.y:.3g} is more than the book of {tables.name} supports, which is "
             f"{largest:.2f} at this exponent and decay. Taking a best queue of "
             f"{_deep_queue(tables):,.0f} shares moves the quote by one tick, but has an impact of "

@@ -4,7 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qrjax._host.inputs.arguments import doubt
+from qrjax._host.inputs.arguments import warn
 from qrjax.errors import QrjaxError
 from qrjax.market.tables import OUTDATED
 
@@ -54,7 +54,7 @@ def honest(old: "Market", new: "Market", given: set[str]) -> dict[str, Any]:
         provenance.pop(OUTDATED, None)
     elif causes and not {*_RATES} <= given:
         provenance[OUTDATED] = ", ".join(causes)
-        doubt(
+        warn(
             f"The hourly rates of {new.name} were measured before {provenance[OUTDATED]} changed. "
             "Default order sizes and the impact law rest on them, so measure them with "
             "qrjax.simulate, and replace events_per_hour and volume_per_hour."

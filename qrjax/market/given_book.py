@@ -37,9 +37,9 @@ def start_books(
     return best[BID], books
 
 
-def doubt_price(market: Tables, ticks: float) -> None:
+def warn_of_price(market: Tables, ticks: float) -> None:
     if not 0.1 < (ticks + 0.5) / (market.price + 0.5) < 10:
-        arguments.doubt(
+        arguments.warn(
             f"The price is {ticks * market.tick:g}, and {market.name} was at "
             f"{market.price * market.tick:g}. It must be in currency, and of the same asset."
         )

@@ -17,7 +17,7 @@ from qrjax.market.anchor import Anchor
 from qrjax.market.archive import write_archive
 from qrjax.market.changes import honest
 from qrjax.market.component import Component
-from qrjax.market.given_book import Levels, doubt_price, start_books
+from qrjax.market.given_book import Levels, start_books, warn_of_price
 from qrjax.market.migration import with_published_y
 from qrjax.market.order_flow import OrderFlow
 from qrjax.market.real_day import RealDay
@@ -208,7 +208,7 @@ class Market(Tables, Displayed):
             changes["y_stderr"] = y_stderr
         anchor = dataclasses.replace(self._anchored(), **changes)
         if changes:
-            anchor.doubt_y(self)
+            anchor.warn_of_y(self)
         return self._with_same_tables(anchor=anchor)
 
     def drawn(self) -> "Market":
@@ -237,7 +237,7 @@ class Market(Tables, Displayed):
         if self.day:
             raise QrjaxError(f"{self.name} follows a real day, which decides where it starts.")
         price, books = start_books(bids, asks, self.tick, self.start_books)
-        doubt_price(self, price)
+        warn_of_price(self, price)
         return dataclasses.replace(self, price=price, start_books=books)
 
     def at_time(self, start: Any) -> "Market":

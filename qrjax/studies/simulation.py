@@ -18,16 +18,16 @@ from qrjax.engine.running.driver import total
 from qrjax.engine.running.job import Job, RunOptions, Summary
 from qrjax.engine.setup import Path, Setup
 from qrjax.errors import QrjaxError
+from qrjax.experiment.assumptions import Assumptions
+from qrjax.experiment.checks import check_feedback
+from qrjax.experiment.estimates import Estimate, deviation_of, mean_of, ratio_of
+from qrjax.experiment.event_tables import EventTables, final_states
+from qrjax.experiment.limits import check_event_counter, check_rows, grid_times
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.model.events import KINDS
 from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import Time
-from qrjax.studies.assumptions import Assumptions
-from qrjax.studies.checks import check_feedback
-from qrjax.studies.event_tables import EventTables, final_states
-from qrjax.studies.limits import check_event_counter, check_rows, grid_times
-from qrjax.studies.statistics.estimates import Estimate, deviation_of, mean_of, ratio_of
 
 if TYPE_CHECKING:
     import pandas as pd

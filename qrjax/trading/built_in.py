@@ -66,7 +66,7 @@ class ImbalanceStrategy(_Sized):
     def __post_init__(self) -> None:
         super().__post_init__()
         if isinstance(self.threshold, int | float) and self.threshold > 1:
-            arguments.doubt(f"No imbalance is above {self.threshold:g}. Write 85% as 0.85.")
+            arguments.warn(f"No imbalance is above {self.threshold:g}. Write 85% as 0.85.")
 
     def update(self, state: Any, view: View) -> tuple[Any, Action]:
         cue = view.book.imbalance

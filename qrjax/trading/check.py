@@ -15,7 +15,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from qrjax._host.files import PathLike
-from qrjax._host.inputs.arguments import count, doubt
+from qrjax._host.inputs.arguments import count, warn
 from qrjax.engine.advance import start_path
 from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
@@ -101,7 +101,7 @@ def checked_printing(strategy: Strategy, market: Market | PathLike) -> bool:
     with contextlib.redirect_stdout(io.StringIO()) as printed:
         second = traced(f"{name}.update", update, strategy, state, view)[0]
     if printed.getvalue():
-        doubt(
+        warn(
             f"{name}.update uses print, which runs only while the strategy is compiled. For each "
             'real call, use jax.debug.print("{} {}", view.time, view.position).'
         )

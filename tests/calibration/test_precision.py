@@ -9,12 +9,12 @@ from jax.extend.core import jaxprs_in_params
 
 import qrjax
 from qrjax._host import lbfgs
-from qrjax.calibration.feedback import flows, maximise, profile
 from qrjax.calibration.impact import law_fit, least_squares
 from qrjax.calibration.order_flow import hidden_gap
 from qrjax.model.events import N_EVENTS
 from qrjax.model.influences.impact_law import ImpactLaw
 from qrjax.model.next_event.pull import Pull
+from qrjax.paper.feedback import flows, maximise, profile
 
 HIGHEST = (jax.lax.Precision.HIGHEST,) * 2
 THETA = qrjax.ImpactParameters(3.0, 1.5, 0.25, 0.25)

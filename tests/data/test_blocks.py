@@ -2,8 +2,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from qrjax.calibration.tables.day_counts import count_days
 from qrjax.errors import QrjaxError
+from qrjax.estimation.day_counts import count_days
 from qrjax.model.projection import Projection
 from tests.data.events.test_breaks import MINUTE, every_minute, minutes
 from tests.data.samples import events, lobster, market, opened, orders, snapshot, write_pair

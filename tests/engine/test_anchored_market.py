@@ -10,15 +10,15 @@ import qrjax
 from qrjax import Action, Metaorder, QrjaxError, Quote
 from qrjax.engine import TimeGrid, path_key, simulate_path
 from qrjax.engine.setup import Setup
-from qrjax.model.numerics.time import Time
-from qrjax.studies.statistics.control_variates import (
+from qrjax.execution.impact.children import ChildOrders
+from qrjax.experiment.control_variates import (
     controlled,
     controlled_moments,
     mean_and_covariance,
 )
-from qrjax.studies.statistics.estimates import mean_of
+from qrjax.experiment.estimates import mean_of
+from qrjax.model.numerics.time import Time
 from qrjax.trading import ExecutionEnv
-from qrjax.trading.agents.children import ChildOrders
 from tests.helpers import assert_agree, assert_within, run_block
 
 

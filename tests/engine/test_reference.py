@@ -10,9 +10,9 @@ import qrjax
 from qrjax.engine.record import EveryEvent
 from qrjax.engine.running.columns import book_columns
 from qrjax.engine.setup import Setup
+from qrjax.execution.impact.children import ChildOrders
 from qrjax.model.events import KINDS
 from qrjax.model.numerics.time import Time
-from qrjax.trading.agents.children import ChildOrders
 from tests.helpers import run_block
 from tests.reference.market import Reference
 

@@ -10,10 +10,10 @@ import pytest
 import qrjax
 from qrjax.engine import EveryEvent, TimeGrid, path_key, simulate_path
 from qrjax.engine.setup import Setup
+from qrjax.execution.impact.children import ChildOrders
+from qrjax.experiment.estimates import mean_of
 from qrjax.model.next_event.clocks import ExponentialClock
 from qrjax.model.numerics.time import Time
-from qrjax.studies.statistics.estimates import mean_of
-from qrjax.trading.agents.children import ChildOrders
 from tests.helpers import assert_agree, assert_within, compilations, run_block
 
 CLOCKS = ["exponential", "mixture", "empirical"]

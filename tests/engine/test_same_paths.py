@@ -12,10 +12,10 @@ from qrjax.engine import TimeGrid, path_key, simulate_path
 from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.program import Program
 from qrjax.engine.setup import Setup
+from qrjax.execution.impact.children import ChildOrders
 from qrjax.kernel import compiled, machine
 from qrjax.kernel.lanes import module_text
 from qrjax.model.numerics.time import Time
-from qrjax.trading.agents.children import ChildOrders
 from tests.helpers import run_block
 
 PROCESSORS = {

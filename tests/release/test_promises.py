@@ -89,6 +89,8 @@ def public_api():
         module = importlib.import_module(package)
         for name in sorted(module.__all__):
             value, full = getattr(module, name), f"{package}.{name}"
+            if inspect.ismodule(value):
+                continue
             if not callable(value):
                 yield f"{full} = {value!r}"
             elif not isinstance(value, type):

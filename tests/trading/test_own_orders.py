@@ -13,11 +13,11 @@ from qrjax.engine import TimeGrid, path_key, step
 from qrjax.engine.advance import start_path
 from qrjax.engine.path import bits_of
 from qrjax.engine.setup import Setup
+from qrjax.experiment.estimates import mean_of
 from qrjax.model import LastDepleted, LastEvent, TradeFlow
 from qrjax.model.numerics.time import Time
 from qrjax.model.projection import Projection
 from qrjax.studies.audit.script import UNDER_THE_ASK, Move, Script
-from qrjax.studies.statistics.estimates import mean_of
 from qrjax.trading import NoRace
 from tests.helpers import assert_agree, run_block
 

@@ -9,9 +9,9 @@ from qrjax import Action, QrjaxError, Quote, Strategy, Venue
 from qrjax.calibration import fit_race
 from qrjax.engine import TimeGrid, path_key, simulate_path
 from qrjax.engine.setup import Setup
+from qrjax.experiment.estimates import mean_of, ratio_of
 from qrjax.model.numerics.pytree import with_floats
 from qrjax.model.numerics.time import Time
-from qrjax.studies.statistics.estimates import mean_of, ratio_of
 from qrjax.trading import ImbalanceStrategy, MarketMaker, NoRace, Race
 from tests.helpers import assert_agree, assert_within, compilations, run_block
 

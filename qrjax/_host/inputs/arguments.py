@@ -134,7 +134,7 @@ def names(name: str, value: Any) -> list[str]:
     return listed(name, list(value) if isinstance(value, Mapping) else value, lambda _, x: str(x))
 
 
-def doubt(message: str) -> None:
+def warn(message: str) -> None:
     """Warn of a value that can be used but was hardly meant, at the user's own line."""
     frame, level = sys._getframe(), 1
     while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:

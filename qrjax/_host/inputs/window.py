@@ -2,7 +2,7 @@
 
 import re
 
-from qrjax._host.inputs.arguments import doubt
+from qrjax._host.inputs.arguments import warn
 from qrjax._host.inputs.spelling import folded
 from qrjax.errors import QrjaxError
 
@@ -80,7 +80,7 @@ def _into_the_afternoon(
     shown = [f"{time // _HOUR:02}:{time // 60 % 60:02}" for time in later]
     by_day = ",".join(map("-".join, zip(shown[::2], shown[1::2], strict=True)))
     overnight = clocks[back][1].startswith("0") and not day_sessions
-    doubt(
+    warn(
         f"The hours {hours!r} are taken {'to run over midnight' if overnight else 'as ' + by_day}. "
         f"To leave no doubt write {by_day}, or put am after each time of a session over midnight."
     )

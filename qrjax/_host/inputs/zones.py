@@ -4,7 +4,7 @@ import datetime
 import re
 from zoneinfo import ZoneInfo, available_timezones
 
-from qrjax._host.inputs.arguments import doubt
+from qrjax._host.inputs.arguments import warn
 from qrjax._host.inputs.spelling import folded
 from qrjax.errors import QrjaxError
 
@@ -81,7 +81,7 @@ def written_zone(name: str, usual: str) -> datetime.tzinfo | None:
 def _zone(name: str) -> str | None:
     plain = _plain(name)
     if plain == "est":
-        doubt(f"EST is taken as {NEW_YORK}, with summer time. For the fixed offset give UTC-5.")
+        warn(f"EST is taken as {NEW_YORK}, with summer time. For the fixed offset give UTC-5.")
     if plain in _NICKNAMES:
         return _NICKNAMES[plain]
     if offset := re.fullmatch(r"(?:utc|gmt)? ?([-+])(\d\d?)(?::?00)?", folded(name)):

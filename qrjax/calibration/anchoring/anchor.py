@@ -59,7 +59,7 @@ def anchor(
     market, seconds = load(market).drawn(), arguments.seconds("per", per)
     hourly = arguments.positive("volatility", volatility) * (HOUR / seconds) ** 0.5
     if hourly < 0.5:
-        arguments.doubt(
+        arguments.warn(
             f"The volatility is in ticks, and {hourly:.2g} an hour hardly moves a price."
         )
     if not market.events_per_hour > 0:
@@ -117,7 +117,7 @@ def bearing(market: Market, least: float | None = None, y: float = _AIMED_Y) -> 
         return dataclasses.replace(old, linear_below=shares)
 
     first = bisect(sizes[:-1], False, key=lambda x: anchor_at(x).largest_y(market) >= y)
-    (anchor := anchor_at(sizes[first])).doubt_y(market)
+    (anchor := anchor_at(sizes[first])).warn_of_y(market)
     return dataclasses.replace(market, anchor=anchor)
 
 

@@ -7,13 +7,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Float32, Float64, Int64
 
-from qrjax.calibration.tables.stationary_state import book_rows
 from qrjax.engine.record import TimeGrid
 from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.driver import total
 from qrjax.engine.running.job import Job, Summary
 from qrjax.engine.setup import Path, Setup
 from qrjax.engine.step import World
+from qrjax.estimation.stationary_state import book_rows
 from qrjax.market.market import Market
 from qrjax.model.book import Book, Int
 from qrjax.model.events import ACTIVE_DEPTH

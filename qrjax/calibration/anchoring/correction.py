@@ -15,7 +15,7 @@ from jaxtyping import Float64
 from qrjax._host.progress import progress_bar
 from qrjax.calibration.anchoring.adjustments import SCALES, Adjustment
 from qrjax.calibration.anchoring.behaviour import Behaviour, Outcome, simulated
-from qrjax.calibration.tables.stationary_state import with_mirror_images
+from qrjax.estimation.stationary_state import with_mirror_images
 from qrjax.market.market import Market
 from qrjax.model.events import ADD, CANCEL, CREATE, TRADE
 

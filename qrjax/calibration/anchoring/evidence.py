@@ -9,7 +9,6 @@ from jaxtyping import Float64
 
 from qrjax._host.workers import Scheduler
 from qrjax.calibration.anchoring.behaviour import HORIZONS, Behaviour
-from qrjax.calibration.events.over_days import over_days
 from qrjax.data import Dataset, Day
 from qrjax.data.table import (
     ASK_QUEUES,
@@ -21,6 +20,7 @@ from qrjax.data.table import (
 )
 from qrjax.data.tally import FIRST_BREAK, REASONS, Drop
 from qrjax.errors import QrjaxError
+from qrjax.estimation.over_days import over_days
 from qrjax.market.anchor import ENOUGH_WINDOWS, Variance
 from qrjax.market.session import Session
 from qrjax.model.events import ACTIVE_DEPTH, CREATE, KINDS, TRADE

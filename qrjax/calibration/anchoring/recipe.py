@@ -12,18 +12,18 @@ from qrjax.calibration.anchoring.evidence import Evidence
 from qrjax.calibration.anchoring.rhythm import Rhythm
 from qrjax.calibration.anchoring.spells import clustered
 from qrjax.calibration.building.shaping import with_session
-from qrjax.calibration.events.bounded_sample import sample_table
-from qrjax.calibration.events.observations import observe
 from qrjax.calibration.order_flow.clustering import at_mean_pace
 from qrjax.calibration.order_flow.news import fit_news
 from qrjax.calibration.order_flow.sample import sample_of
 from qrjax.calibration.order_flow.sizes import fit_sizes
 from qrjax.calibration.order_flow.weights import fit_types, fit_waits
-from qrjax.calibration.tables.counts import Counts, count
-from qrjax.calibration.tables.stationary_state import book_rows, with_mirror_images
-from qrjax.calibration.tables.top_of_book import Shares
 from qrjax.data import Dataset
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, DEEPER_QUEUES, micro_prices
+from qrjax.estimation.bounded_sample import sample_table
+from qrjax.estimation.counts import Counts, count
+from qrjax.estimation.observations import observe
+from qrjax.estimation.stationary_state import book_rows, with_mirror_images
+from qrjax.estimation.top_of_book import Shares
 from qrjax.market.market import Market
 from qrjax.market.order_flow import OrderFlow, queue_scale
 from qrjax.model.events import ACTIVE_DEPTH, MAX_SHARES

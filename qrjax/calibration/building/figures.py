@@ -8,13 +8,13 @@ import numpy as np
 from jaxtyping import Float64, Int64
 
 from qrjax.calibration.anchoring.behaviour import gaps_of, own_seconds
-from qrjax.calibration.tables.stationary_state import book_rows
 from qrjax.engine.record import TimeGrid
 from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.driver import total
 from qrjax.engine.running.job import Job, Summary
 from qrjax.engine.setup import Path, Setup
 from qrjax.engine.step import World
+from qrjax.estimation.stationary_state import book_rows
 from qrjax.market.anchor import Anchor
 from qrjax.market.market import Market
 from qrjax.model.influences.fair_price import STEPS_PER_RUN

@@ -18,8 +18,8 @@ from qrjax._host.workers import Threads
 from qrjax.calibration.anchoring.adjustments import Adjustment
 from qrjax.calibration.building.figures import Figures, Measured, measured
 from qrjax.calibration.building.units import in_other_sizes, in_other_time, whole_shares
-from qrjax.calibration.tables.stationary_state import with_mirror_images
 from qrjax.errors import QrjaxError
+from qrjax.estimation.stationary_state import with_mirror_images
 from qrjax.market.market import Market
 from qrjax.model.events import ASK_CREATE, ASK_TRADE, BID_CREATE, BID_TRADE, N_EVENTS
 from qrjax.model.next_event.history import EVEN, NO_EVENT, ODD

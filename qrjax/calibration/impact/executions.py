@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qrjax._host.inputs.arguments import doubt
+from qrjax._host.inputs.arguments import warn
 from qrjax.data.user_tables.columns import (
     DATE,
     LABEL,
@@ -93,7 +93,7 @@ def keep_what_traded(table: SmallTable) -> Traded:
 
     idle = (~rows.groupby("order")["counts"].any()).sum()
     if idle:
-        doubt(f"{idle:,} orders traded nothing, and are left out of the fit.")
+        warn(f"{idle:,} orders traded nothing, and are left out of the fit.")
     table.keep(rows["counts"].to_numpy())
     kept = rows[rows["counts"]]
     _check_each_row_traded(table, size)

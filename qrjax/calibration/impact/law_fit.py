@@ -14,10 +14,10 @@ from qrjax._host.inputs import arguments
 from qrjax.calibration.impact.least_squares import free_parameters, intervals_of, least_squares
 from qrjax.calibration.impact.past_orders import PastOrders, read_past_orders
 from qrjax.errors import QrjaxError
+from qrjax.experiment.assumptions import Assumptions
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.model.influences.impact_law import BOUNDS, HOUR, ImpactLaw
-from qrjax.studies.assumptions import Assumptions
 
 if TYPE_CHECKING:
     import pandas as pd

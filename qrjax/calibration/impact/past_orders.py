@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64
 
-from qrjax._host.inputs.arguments import doubt
+from qrjax._host.inputs.arguments import warn
 from qrjax.calibration.impact import executions
 from qrjax.calibration.impact.executions import Traded, keep_what_traded
 from qrjax.data.user_tables.columns import (
@@ -76,7 +76,7 @@ def read_past_orders(source: object, market: Market) -> PastOrders:
     order = _orders(table, traded, terms if arrival is None else terms.assign(arrival=arrival))
     first_rows = np.unique(order, return_index=True)[1]
     if len(first_rows) < len(order):
-        doubt(f"The {len(order):,} rows are taken as fills of {len(first_rows):,} orders.")
+        warn(f"The {len(order):,} rows are taken as fills of {len(first_rows):,} orders.")
     sizes = np.bincount(order, np.abs(shares))
     paid = np.bincount(order, np.abs(shares) * slippage)
     return PastOrders(sizes, seconds[first_rows], paid / sizes)
@@ -135,11 +135,11 @@ def _keep_own_symbol(table: SmallTable, market: Market) -> None:
     if len(symbols) > 1 and len(own) == 1:
         table.require(SYMBOL, labels != "", "so its asset is not known.")
         others = np.sum(labels != own[0])
-        doubt(f"{others:,} orders that are not in {own[0]} are left out of the fit.")
+        warn(f"{others:,} orders that are not in {own[0]} are left out of the fit.")
         table.keep(labels == own[0])
     table.require_one(SYMBOL, f"A law is for one asset: keep the orders that fit {market.name}.")
     if symbols and not own:
-        doubt(
+        warn(
             f"The orders are in {symbols[0]}, and the market is {market.name}. The fit takes them "
             "to be in that asset, at its volatility and volume."
         )

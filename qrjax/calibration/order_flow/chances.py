@@ -10,9 +10,9 @@ import pandas as pd
 from jaxtyping import Float64
 from scipy.special import softmax
 
-from qrjax.calibration.events.observations import CHUNK, kept
 from qrjax.calibration.order_flow.hidden_gap import predicted_types
 from qrjax.calibration.order_flow.sample import Sample, sample_of
+from qrjax.estimation.observations import CHUNK, kept
 from qrjax.market.market import Market
 from qrjax.market.order_flow import REMOVES, OrderFlow
 from qrjax.model.events import ASK, BID_CREATE, MAX_SIZE, N_EVENTS, TRADE

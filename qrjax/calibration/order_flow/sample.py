@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Float32, Float64, Int64
 
-from qrjax.calibration.events.observations import (
+from qrjax.estimation.observations import (
     CHUNK,
     Observations,
     books_and_events,

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from qrjax._host.files import PathLike
-from qrjax._host.inputs.arguments import doubt
+from qrjax._host.inputs.arguments import warn
 from qrjax._host.inputs.zones import NEW_YORK
 from qrjax.calibration.real_days.bars import bridged
 from qrjax.calibration.real_days.timeline import Timeline
@@ -21,7 +21,7 @@ from qrjax.data.table import ASK_QUEUES, BID_QUEUES, columns_of, micro_prices, t
 from qrjax.data.user_tables.small_tables import Values
 from qrjax.errors import QrjaxError
 from qrjax.market.anchor import Anchor
-from qrjax.market.given_book import doubt_price
+from qrjax.market.given_book import warn_of_price
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.market.real_day import RealDay, response_time
@@ -152,7 +152,7 @@ def _chosen(days: Dataset, wanted: Any) -> Day:
 def _from_prices(market: Market, anchor: Anchor, series: Series, hours: Hours) -> _Record:
     known = ~np.isnan(series.values)
     if not known.all():
-        doubt(f"{np.sum(~known):,} prices are missing. The price before each stands in for it.")
+        warn(f"{np.sum(~known):,} prices are missing. The price before each stands in for it.")
     timeline, rows = Timeline.of(series.times, known, hours)
     if not (len(rows) > 1 and timeline.seconds[-1] >= _SHORTEST):
         raise QrjaxError(
@@ -161,7 +161,7 @@ def _from_prices(market: Market, anchor: Anchor, series: Series, hours: Hours) -
         )
     times, prices = timeline.seconds, series.values[rows] / market.tick
     _check_jumps(market, anchor, times, prices)
-    doubt_price(market, prices[0])
+    warn_of_price(market, prices[0])
     knots = _knots(anchor, times)
     if np.median(np.diff(times)) * (anchor.volatility**2 / HOUR) > 1:
         times, prices = bridged(times, prices)
@@ -201,7 +201,7 @@ def _check_jumps(market: Market, anchor: Anchor, times: Values, prices: Values) 
         text = f"The price jumps from {before:g} to {after:g} after {times[at + 1]:g} s."
         if jumps[at] > 0.2 * np.abs(prices[at : at + 2]).min():
             raise QrjaxError(f"{text} Remove bad prints, and adjust for any split.")
-        doubt(f"{text} If that is a bad print, remove it: the book will chase it.")
+        warn(f"{text} If that is a bad print, remove it: the book will chase it.")
 
 
 def _check_volatility(market: Market, anchor: Anchor, day: RealDay) -> None:

@@ -59,7 +59,7 @@ def fit(
 ) -> None:
     """Fit a market to order book files."""
     from qrjax.calibration.fitting import RECIPES
-    from qrjax.calibration.tables.mixture_bic import mixture_bic
+    from qrjax.paper.mixture_bic import mixture_bic
 
     check_output(output, inputs=reading.inputs(files))
     days = reading.open(files, arguments.choice("recipe", recipe, RECIPES))

@@ -29,8 +29,8 @@ from qrjax.cli.output import (
 )
 
 if TYPE_CHECKING:
-    from qrjax.studies.impact.curve import ImpactCurve
-    from qrjax.studies.impact.study import ImpactStudy
+    from qrjax.execution.impact.curve import ImpactCurve
+    from qrjax.execution.impact.study import ImpactStudy
 
 
 @with_groups

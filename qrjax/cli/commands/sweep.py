@@ -82,7 +82,7 @@ def _parse_grid(terms: list[str]) -> dict[str, list[Any]]:
         if key in axes:
             raise qrjax.QrjaxError(f"The grid gives {key} twice. List its values in one place.")
         if spelling.may_be_thousands(values) and not re.search(r",0\d\d", values):
-            arguments.doubt(f"{term} is taken as a list. Write thousands without a comma.")
+            arguments.warn(f"{term} is taken as a list. Write thousands without a comma.")
             values += ","
         axes[key] = arguments.listed(key, values, _value)
     return axes

@@ -37,7 +37,7 @@ def validate(
     as_json: Json = False,
 ) -> None:
     """Compare a market with real data, and write a report."""
-    from qrjax.validation.study import checked_paths
+    from qrjax.studies.validation.study import checked_paths
 
     checked_paths(paths)
     check_output(output, (".html", ".htm"), [*simulating.inputs(model), *reading.inputs(files)])

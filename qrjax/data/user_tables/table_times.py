@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from qrjax._host.inputs.arguments import doubt
+from qrjax._host.inputs.arguments import warn
 from qrjax._host.inputs.zones import split_zone, written_zone
 from qrjax.data.files.cells import Cells
 from qrjax.data.hours import DAY, HOUR, SECOND, Hours
@@ -41,7 +41,7 @@ class TableTimes:
         with self._named():
             self.written, kind = (column := TimeColumn(self._name, unit))(cells)
         if column.is_guessed:
-            doubt(
+            warn(
                 f"{label} has times such as {cells.table[0][0]}, which are read as HHMMSS. If "
                 "they are not, name their unit, as in time_ms."
             )
@@ -165,7 +165,7 @@ class TableTimes:
             if clock.unclear and not guess:
                 raise Unreadable(clock.repeated_hour)
         if clock.unclear:
-            doubt(f"{self.label} {clock.repeated_hour} They are taken as the first.")
+            warn(f"{self.label} {clock.repeated_hour} They are taken as the first.")
         return found[np.argsort(order)]
 
     def _check_step(self, cells: Cells, row: int, back: int, to: int, has_date: bool) -> None:
@@ -186,7 +186,7 @@ class TableTimes:
         if is_of_day and self.begins_at_zero:
             return (ns - ns[first] + self.written[first]) / SECOND
         if is_of_day:
-            doubt(f"{self.label} has times of day. They count from {self._cells.table[0][first]}.")
+            warn(f"{self.label} has times of day. They count from {self._cells.table[0][first]}.")
         with self._named():
             if (late := ns - ns[first] >= DAY).any():
                 problem = "a day or more after the first"

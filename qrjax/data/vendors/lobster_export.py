@@ -14,7 +14,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from qrjax._host.files import PathLike, atomic_path
-from qrjax._host.inputs.arguments import doubt
+from qrjax._host.inputs.arguments import warn
 from qrjax.data import limits
 from qrjax.data.exchanges import may_close_early
 from qrjax.data.hours import DAY, FIRST_DATE, SECOND, date_of, day_name
@@ -64,7 +64,7 @@ def write_lobster(
         written += [folder / export.name.format(role) for role in ("message", "orderbook")]
         _write_pair(export, *written[-2:], from_empty=from_empty)
     if older := set(folder.glob(f"{ticker}_*_message_{LEVELS}.csv")) - set(written):
-        doubt(
+        warn(
             f"{folder} also holds {len(older):,} older pairs, such as {min(older).name}, which "
             "would be read together with these. Remove them, or export to an empty folder."
         )

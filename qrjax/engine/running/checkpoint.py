@@ -21,7 +21,7 @@ import jax
 import numpy as np
 
 from qrjax._host.files import PathLike, atomic_path, writable
-from qrjax._host.inputs.arguments import doubt
+from qrjax._host.inputs.arguments import warn
 from qrjax.engine.running.collecting import Arrays
 from qrjax.engine.running.job import Job, Summary
 from qrjax.engine.running.program import own_code
@@ -104,7 +104,7 @@ class Checkpoint(_Pacing):
         if identity := _identity(job, stderr):
             self._path = writable(Path(folder, f"{identity}.npz"))
         else:
-            doubt(
+            warn(
                 "No checkpoint is kept: your code calls back into Python, so a stored result "
                 "could not be told from that of another version of it."
             )
@@ -190,7 +190,7 @@ class Checkpoint(_Pacing):
                 np.savez(file, **arrays)
         except QrjaxError as error:  # the paths in memory are worth more than their copy
             if not self._failed:
-                doubt(f"{error} The run goes on, and any earlier checkpoint stays as it was.")
+                warn(f"{error} The run goes on, and any earlier checkpoint stays as it was.")
             self._failed = True
 
 

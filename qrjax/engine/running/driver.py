@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 import jax
 
 from qrjax._host.inputs import arguments
-from qrjax._host.inputs.arguments import doubt
+from qrjax._host.inputs.arguments import warn
 from qrjax._host.progress import Advance, progress_bar
 from qrjax._host.workers import Threads, available_cores, dask_client, in_order
 from qrjax.engine.running import cluster
@@ -227,5 +227,5 @@ def total(
             shown = f"{100 * got:.3g}% of the mean, not yet {100 * wanted:g}%"
         else:
             shown = f"{got:.3g}, not yet {wanted:g}"
-        doubt(f"After all {job.paths:,} paths the standard error is {shown}. Allow more paths.")
+        warn(f"After all {job.paths:,} paths the standard error is {shown}. Allow more paths.")
     return summary, seconds

@@ -9,9 +9,10 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from qrjax.experiment.accounts import without_luck
+from qrjax.experiment.estimates import ratio_of
 from qrjax.model.book import Int
 from qrjax.model.events import MAX_SHARES
-from qrjax.studies.accounts import without_luck
 from qrjax.studies.audit.check import (
     BLOCKS,
     LAW_OUTRUNS_BOOK,
@@ -22,7 +23,6 @@ from qrjax.studies.audit.check import (
     Trial,
 )
 from qrjax.studies.audit.round_trips import frictionless_accounts
-from qrjax.studies.statistics.estimates import ratio_of
 from qrjax.trading.strategy import Action, Strategy, View
 
 SIZES = (0.5, 1, 1.5, 2)

@@ -6,11 +6,11 @@ from itertools import pairwise
 
 import numpy as np
 
+from qrjax.execution.impact.curve import ImpactCurve, law_curve, measure_curve
+from qrjax.execution.impact.metaorder import Metaorder
+from qrjax.experiment.estimates import Estimate
 from qrjax.model.events import MAX_SHARES
 from qrjax.studies.audit.check import COSTS, SQUARE_ROOTS, WEAK_PULL, Check, Trial
-from qrjax.studies.impact.curve import ImpactCurve, law_curve, measure_curve
-from qrjax.studies.impact.metaorder import Metaorder
-from qrjax.studies.statistics.estimates import Estimate
 
 CHILDREN, SIZES, DURATIONS = (1 / 30, 1 / 3, 2, 10), (0.03, 0.1, 0.3), (1800, 600, 120)
 """In MES, in shares of an hour's volume, and in seconds."""

@@ -9,8 +9,9 @@ from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.driver import total
 from qrjax.engine.running.job import Job
 from qrjax.engine.setup import Setup
+from qrjax.experiment.accounts import Columns, Terms, by_point, summarise_accounts, without_luck
+from qrjax.experiment.estimates import Estimate, mean_of
 from qrjax.model.numerics.time import Time
-from qrjax.studies.accounts import Columns, Terms, by_point, summarise_accounts, without_luck
 from qrjax.studies.audit.check import (
     LAW_OUTRUNS_BOOK,
     NO_FAIR_VALUE,
@@ -21,7 +22,6 @@ from qrjax.studies.audit.check import (
     Trial,
 )
 from qrjax.studies.audit.script import UNDER_THE_ASK, Move, Script
-from qrjax.studies.statistics.estimates import Estimate, mean_of
 from qrjax.trading.agents.trader import SHORTEST_TIMER
 from qrjax.trading.races import NoRace
 from qrjax.trading.strategy import Strategy

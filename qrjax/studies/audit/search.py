@@ -12,14 +12,14 @@ from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.driver import total
 from qrjax.engine.running.job import Job, Summary
 from qrjax.engine.setup import Path, Setup
+from qrjax.execution.impact.children import ChildOrders
+from qrjax.execution.impact.metaorder import Metaorder
+from qrjax.experiment.control_variates import controlled
+from qrjax.experiment.estimates import mean_of
 from qrjax.model.events import MAX_SHARES
 from qrjax.model.numerics.time import Time
 from qrjax.studies.audit.check import Check, Trial
 from qrjax.studies.audit.round_trips import round_trip_check
-from qrjax.studies.impact.metaorder import Metaorder
-from qrjax.studies.statistics.control_variates import controlled
-from qrjax.studies.statistics.estimates import mean_of
-from qrjax.trading.agents.children import ChildOrders
 
 VOLUMES = (2, 8, 40)
 """In best queues, bought and sold together."""

@@ -14,10 +14,12 @@ from qrjax.data.opening import open_for
 from qrjax.data.read_options import ReadOptions
 from qrjax.engine.running.job import RunOptions
 from qrjax.errors import QrjaxError
+from qrjax.experiment.assumptions import Assumptions
+from qrjax.experiment.estimates import Estimate
+from qrjax.experiment.limits import check_rows
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.model.next_event.clocks import Clock
-from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.audit.blocks import block_checks
 from qrjax.studies.audit.check import (
     BLOCKS,
@@ -30,14 +32,12 @@ from qrjax.studies.audit.check import (
     Trial,
 )
 from qrjax.studies.audit.costs import cost_checks
-from qrjax.studies.audit.learners.edges import Edge, explanation, measured_edges
-from qrjax.studies.audit.learners.forecaster import THIN_QUEUE
+from qrjax.studies.audit.edges import Edge, explanation, measured_edges
+from qrjax.studies.audit.forecaster import THIN_QUEUE
 from qrjax.studies.audit.round_trips import round_trip_checks
 from qrjax.studies.audit.search import VOLUMES, search_check
 from qrjax.studies.audit.session import session_checks
 from qrjax.studies.audit.variance import variance_checks
-from qrjax.studies.limits import check_rows
-from qrjax.studies.statistics.estimates import Estimate
 
 if TYPE_CHECKING:
     import pandas as pd

@@ -12,11 +12,11 @@ from qrjax.engine.running.driver import total
 from qrjax.engine.running.job import Job, Summary
 from qrjax.engine.setup import Path, Setup
 from qrjax.engine.step import World
+from qrjax.experiment.estimates import Estimate, ratio_of
 from qrjax.model.book import Int
 from qrjax.model.influences.protocol import Scalar
 from qrjax.model.numerics.time import Time
 from qrjax.studies.audit.check import VARIANCE, Check, Trial
-from qrjax.studies.statistics.estimates import Estimate, ratio_of
 
 HORIZONS = (10, 30, 60, 300, 1800)
 TOLERANCE = 0.2

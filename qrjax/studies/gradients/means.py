@@ -11,7 +11,7 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array
 
 from qrjax.errors import QrjaxError
-from qrjax.studies.statistics.estimates import Estimate
+from qrjax.experiment.estimates import Estimate
 
 _MOST_SHOWN = 8
 

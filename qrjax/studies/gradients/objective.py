@@ -19,22 +19,22 @@ from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.job import RunOptions
 from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
+from qrjax.execution.algorithms import Scheduled, algorithm_of
+from qrjax.execution.orders import Conditions, ParentOrder, checked_conditions, order_size
+from qrjax.execution.working.runs import variants_worked
+from qrjax.experiment.accounts import Columns, path_pnl, without_luck
+from qrjax.experiment.assumptions import Assumptions
+from qrjax.experiment.checks import checked_venue
+from qrjax.experiment.estimates import mean_of
+from qrjax.experiment.limits import check_event_counter, check_rows
 from qrjax.market.market import Market
 from qrjax.market.requirements import require_anchor, require_open
 from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import Time
-from qrjax.studies.accounts import Columns, path_pnl, without_luck
-from qrjax.studies.assumptions import Assumptions
-from qrjax.studies.checks import checked_venue
-from qrjax.studies.execution.algorithms import Scheduled, algorithm_of
-from qrjax.studies.execution.order_runs import variants_worked
-from qrjax.studies.execution.orders import Conditions, ParentOrder, checked_conditions, order_size
 from qrjax.studies.gradients.differences import Design, mirrored
 from qrjax.studies.gradients.means import Gradient, differentiable_mean, on_the_host
 from qrjax.studies.gradients.settings import Settings, under
-from qrjax.studies.limits import check_event_counter, check_rows
-from qrjax.studies.statistics.estimates import mean_of
 from qrjax.studies.strategies.backtest import Backtest
 from qrjax.studies.strategies.candidates import Score, accounts_of, checked_score, scored, with_risk
 from qrjax.trading.built_in import strategy_of

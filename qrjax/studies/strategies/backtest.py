@@ -10,6 +10,11 @@ from qrjax.engine.record import Recorder
 from qrjax.engine.running.driver import Precision, total
 from qrjax.engine.running.job import Job, RunOptions, Summary
 from qrjax.engine.setup import Setup
+from qrjax.experiment.accounts import Terms
+from qrjax.experiment.assumptions import Assumptions
+from qrjax.experiment.checks import checked_venue
+from qrjax.experiment.fair_value import FairValue
+from qrjax.experiment.limits import check_event_counter
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.market.requirements import require_open
@@ -17,11 +22,6 @@ from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import Time
 from qrjax.model.parameters import Parameters
-from qrjax.studies.accounts import Terms
-from qrjax.studies.assumptions import Assumptions
-from qrjax.studies.checks import checked_venue
-from qrjax.studies.fair_value import FairValue
-from qrjax.studies.limits import check_event_counter
 from qrjax.trading.built_in import BUILT_IN, strategy_of
 from qrjax.trading.check import checked_printing
 from qrjax.trading.strategy import Strategy

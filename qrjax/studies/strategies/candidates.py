@@ -10,7 +10,7 @@ from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.job import Job, RunOptions, Summary
 from qrjax.engine.setup import Path
 from qrjax.errors import QrjaxError
-from qrjax.studies.accounts import Columns, Terms, by_point, summarise_accounts
+from qrjax.experiment.accounts import Columns, Terms, by_point, summarise_accounts
 from qrjax.studies.strategies.backtest import Backtest
 from qrjax.trading.venue import Venue
 

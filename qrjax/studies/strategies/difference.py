@@ -4,9 +4,9 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from qrjax._host.display import Displayed, Lines
-from qrjax.studies.accounts import Columns, steady_pnl
-from qrjax.studies.assumptions import Assumptions
-from qrjax.studies.statistics.estimates import Estimate, mean_of
+from qrjax.experiment.accounts import Columns, steady_pnl
+from qrjax.experiment.assumptions import Assumptions
+from qrjax.experiment.estimates import Estimate, mean_of
 
 
 @dataclass(frozen=True, repr=False)

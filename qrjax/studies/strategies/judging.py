@@ -16,10 +16,7 @@ from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.job import Job, RunOptions, Summary
 from qrjax.engine.setup import Path
 from qrjax.errors import QrjaxError
-from qrjax.market.market import Market
-from qrjax.model.influences.signal import Signal
-from qrjax.model.next_event.clocks import Clock
-from qrjax.studies.accounts import (
+from qrjax.experiment.accounts import (
     RECORD,
     Columns,
     Terms,
@@ -34,16 +31,19 @@ from qrjax.studies.accounts import (
     steady_pnl,
     summarise_accounts,
 )
-from qrjax.studies.assumptions import Assumptions, Value
-from qrjax.studies.checks import check_feedback
-from qrjax.studies.limits import check_rows
-from qrjax.studies.statistics.estimates import (
+from qrjax.experiment.assumptions import Assumptions, Value
+from qrjax.experiment.checks import check_feedback
+from qrjax.experiment.estimates import (
     Estimate,
     mean_of,
     quantile_of,
     ratio_of,
     shortfall_of,
 )
+from qrjax.experiment.limits import check_rows
+from qrjax.market.market import Market
+from qrjax.model.influences.signal import Signal
+from qrjax.model.next_event.clocks import Clock
 from qrjax.studies.strategies.backtest import Backtest
 from qrjax.studies.strategies.difference import Difference
 from qrjax.studies.strategies.records import WhatToKeep, in_currency

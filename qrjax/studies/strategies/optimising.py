@@ -18,22 +18,22 @@ from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.job import RunOptions, Summary
 from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
-from qrjax.market.market import Market
-from qrjax.model.influences.signal import Signal
-from qrjax.model.next_event.clocks import Clock
-from qrjax.studies.accounts import (
+from qrjax.experiment.accounts import (
     Columns,
     account_notes,
     check_orders,
     path_pnl,
     without_luck,
 )
-from qrjax.studies.assumptions import Assumptions
+from qrjax.experiment.assumptions import Assumptions
+from qrjax.experiment.checks import check_feedback
+from qrjax.experiment.estimates import Estimate, mean_of
+from qrjax.experiment.limits import check_rows
+from qrjax.market.market import Market
+from qrjax.model.influences.signal import Signal
+from qrjax.model.next_event.clocks import Clock
 from qrjax.studies.audit.check import Check, Trial
 from qrjax.studies.audit.round_trips import round_trip_checks
-from qrjax.studies.checks import check_feedback
-from qrjax.studies.limits import check_rows
-from qrjax.studies.statistics.estimates import Estimate, mean_of
 from qrjax.studies.strategies.backtest import Backtest
 from qrjax.studies.strategies.candidates import accounts_of, checked_score, scored, with_risk
 from qrjax.studies.strategies.evolution import evolved
@@ -252,7 +252,7 @@ def _audited(market: Market, clock: str | Clock, options: RunOptions) -> tuple[C
     trial = Trial(market.drawn(), _AUDIT_PATHS, clock, 0, options)
     exploits = tuple(check for check in round_trip_checks(trial) if not check.passed)
     if exploits:
-        arguments.doubt(_exploited(exploits))
+        arguments.warn(_exploited(exploits))
     return exploits
 
 

@@ -10,9 +10,9 @@ from qrjax.engine.running.job import Summary
 from qrjax.engine.setup import Path
 from qrjax.engine.step import World
 from qrjax.errors import QrjaxError
+from qrjax.experiment.accounts import RECORD, Columns, fees_of, prefixed
+from qrjax.experiment.limits import check_rows, grid_times
 from qrjax.market.market import Market
-from qrjax.studies.accounts import RECORD, Columns, fees_of, prefixed
-from qrjax.studies.limits import check_rows, grid_times
 from qrjax.trading.agents.trader import Desk
 from qrjax.trading.desk.fills import EveryFill
 from qrjax.trading.venue import Venue

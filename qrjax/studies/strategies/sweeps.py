@@ -19,14 +19,7 @@ from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.job import Job, RunOptions
 from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
-from qrjax.market.market import Market
-from qrjax.model.influences.feedback import Impact
-from qrjax.model.influences.impact_law import BOUNDS
-from qrjax.model.influences.signal import Signal
-from qrjax.model.next_event.clocks import Clock
-from qrjax.model.numerics.pytree import as_array
-from qrjax.model.numerics.time import Time
-from qrjax.studies.accounts import (
+from qrjax.experiment.accounts import (
     Columns,
     Terms,
     account_notes,
@@ -36,10 +29,17 @@ from qrjax.studies.accounts import (
     pnl_precision,
     summarise_accounts,
 )
-from qrjax.studies.assumptions import Assumptions
-from qrjax.studies.checks import check_feedback, checked_venue
-from qrjax.studies.fair_value import FairValue
-from qrjax.studies.limits import check_rows
+from qrjax.experiment.assumptions import Assumptions
+from qrjax.experiment.checks import check_feedback, checked_venue
+from qrjax.experiment.fair_value import FairValue
+from qrjax.experiment.limits import check_rows
+from qrjax.market.market import Market
+from qrjax.model.influences.feedback import Impact
+from qrjax.model.influences.impact_law import BOUNDS
+from qrjax.model.influences.signal import Signal
+from qrjax.model.next_event.clocks import Clock
+from qrjax.model.numerics.pytree import as_array
+from qrjax.model.numerics.time import Time
 from qrjax.studies.strategies.backtest import Backtest
 from qrjax.trading.strategy import Strategy
 from qrjax.trading.venue import Venue

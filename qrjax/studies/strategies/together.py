@@ -6,7 +6,7 @@ import numpy as np
 
 from qrjax.engine.running.job import Summary
 from qrjax.engine.setup import Path
-from qrjax.studies.accounts import Terms, summarise_accounts
+from qrjax.experiment.accounts import Terms, summarise_accounts
 
 
 def summarise_seats(terms: Terms, paths: Path, lanes: range) -> Summary:

@@ -16,14 +16,14 @@ from qrjax.engine.running.columns import book_columns
 from qrjax.engine.running.driver import Run
 from qrjax.engine.running.job import MAX_PATHS, Job
 from qrjax.errors import QrjaxError
+from qrjax.experiment.accounts import Columns
+from qrjax.experiment.assumptions import Assumptions
 from qrjax.market.market import Market
 from qrjax.model.book import Book
 from qrjax.model.events import CREATE, KINDS, TRADE
 from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import Time
-from qrjax.studies.accounts import Columns
-from qrjax.studies.assumptions import Assumptions
 from qrjax.studies.strategies.backtest import Backtest
 from qrjax.trading.agents.watcher import EveryStep, TracedStep, Watcher
 from qrjax.trading.desk.outbox import FARTHEST_PRICE

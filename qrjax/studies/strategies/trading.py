@@ -17,13 +17,7 @@ from qrjax.engine.running.driver import total
 from qrjax.engine.running.job import Job, RunOptions, Summary
 from qrjax.engine.setup import Path, Setup
 from qrjax.errors import QrjaxError
-from qrjax.market.loading import load
-from qrjax.market.market import Market
-from qrjax.market.requirements import require_open
-from qrjax.model.influences.signal import Signal
-from qrjax.model.next_event.clocks import Clock
-from qrjax.model.numerics.time import Time
-from qrjax.studies.accounts import (
+from qrjax.experiment.accounts import (
     Columns,
     Terms,
     account_notes,
@@ -36,11 +30,17 @@ from qrjax.studies.accounts import (
     summarise_accounts,
     without_luck,
 )
-from qrjax.studies.assumptions import Assumptions
-from qrjax.studies.checks import check_feedback, checked_venue
-from qrjax.studies.fair_value import FairValue
-from qrjax.studies.limits import check_event_counter
-from qrjax.studies.statistics.estimates import Estimate, mean_of
+from qrjax.experiment.assumptions import Assumptions
+from qrjax.experiment.checks import check_feedback, checked_venue
+from qrjax.experiment.estimates import Estimate, mean_of
+from qrjax.experiment.fair_value import FairValue
+from qrjax.experiment.limits import check_event_counter
+from qrjax.market.loading import load
+from qrjax.market.market import Market
+from qrjax.market.requirements import require_open
+from qrjax.model.influences.signal import Signal
+from qrjax.model.next_event.clocks import Clock
+from qrjax.model.numerics.time import Time
 from qrjax.studies.strategies.backtest import Backtest
 from qrjax.studies.strategies.difference import Difference
 from qrjax.studies.strategies.records import WhatToKeep

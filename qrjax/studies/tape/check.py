@@ -9,8 +9,8 @@ import pandas as pd
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.drawing import figure_of
 from qrjax._host.inputs.arguments import show_duration
-from qrjax.studies.assumptions import Assumptions
-from qrjax.studies.statistics.estimates import Estimate
+from qrjax.experiment.assumptions import Assumptions
+from qrjax.experiment.estimates import Estimate
 from qrjax.studies.tape.markouts import NET, ROLES, Replay
 from qrjax.trading.strategy import Strategy
 

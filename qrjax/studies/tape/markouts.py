@@ -7,9 +7,9 @@ from typing import TYPE_CHECKING, NamedTuple
 import numpy as np
 from jaxtyping import Float
 
+from qrjax.experiment.accounts import Columns
+from qrjax.experiment.estimates import Estimate, ratio_of
 from qrjax.model.numerics.time import NS_PER_SECOND
-from qrjax.studies.accounts import Columns
-from qrjax.studies.statistics.estimates import Estimate, ratio_of
 
 if TYPE_CHECKING:
     from qrjax.studies.tape.stretches import Stretch

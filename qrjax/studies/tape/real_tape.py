@@ -18,13 +18,13 @@ from qrjax.data.table import Columns, columns_of, trading_time
 from qrjax.engine.running.job import RunOptions
 from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
+from qrjax.experiment.assumptions import Assumptions
+from qrjax.experiment.event_tables import EventTables
 from qrjax.market.market import Market
 from qrjax.market.real_day import RealDay
 from qrjax.model.influences.impact_law import HOUR
 from qrjax.model.influences.recorded_day import RecordedSignal, held
 from qrjax.model.numerics.time import Time
-from qrjax.studies.assumptions import Assumptions
-from qrjax.studies.event_tables import EventTables
 from qrjax.studies.strategies.backtest import Backtest
 from qrjax.studies.tape.check import TapeCheck
 from qrjax.studies.tape.playback import uses_signal

@@ -17,7 +17,7 @@ from qrjax.calibration.anchoring.evidence import evidence_of
 from qrjax.cli import app
 from qrjax.data import open_days, write_events
 from qrjax.data.table import event_table
-from qrjax.studies.statistics.estimates import mean_of
+from qrjax.experiment.estimates import mean_of
 from tests.helpers import assert_within
 
 

@@ -15,8 +15,8 @@ from qrjax.data.table import columns_of
 from qrjax.market.size_news import bands, sizes_by_band
 from qrjax.model.next_event.history import ODD
 from qrjax.model.next_event.pull import band
-from qrjax.validation.scorecard import STATISTICS
-from qrjax.validation.transfer import LinearForecast, normal_equations
+from qrjax.studies.validation.scorecard import STATISTICS
+from qrjax.studies.validation.transfer import LinearForecast, normal_equations
 
 
 def test_the_forecast_finds_the_part_of_the_mid_that_will_fade():

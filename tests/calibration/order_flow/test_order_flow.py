@@ -14,10 +14,10 @@ from qrjax.calibration.order_flow.sample import sample_of
 from qrjax.calibration.order_flow.sizes import fit_sizes
 from qrjax.calibration.order_flow.weights import fit_types
 from qrjax.data.table import event_table
+from qrjax.experiment.estimates import mean_of
 from qrjax.market.anchor import Spells
 from qrjax.model.influences.clustering import STRIDE
 from qrjax.model.next_event.order_flow import REST, SWEEP, WHOLE
-from qrjax.studies.statistics.estimates import mean_of
 from tests.helpers import assert_within
 
 

@@ -4,8 +4,8 @@ import pytest
 from qrjax.data.files import sheets
 from qrjax.data.hours import Hours
 from qrjax.errors import QrjaxError
-from qrjax.validation.study import _tally_real
-from qrjax.validation.tallies import tally
+from qrjax.studies.validation.study import _tally_real
+from qrjax.studies.validation.tallies import tally
 from tests.data.samples import events, opened, orders, snapshot
 
 MINUTE = 60 * 10**9

@@ -7,9 +7,9 @@ import pandas as pd
 import pytest
 
 import qrjax
-from qrjax.calibration.building.order_table import read_orders
 from qrjax.cli.output import save_table
 from qrjax.data import write_events
+from qrjax.execution.basket.order_table import read_orders
 
 SYMBOLS = ["=1+1", "@SUM(1)", "+A1", "-A1", "'=A1", "'t Hooft", 'A,"B"', "BRK-B"]
 

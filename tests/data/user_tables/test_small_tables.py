@@ -9,10 +9,10 @@ import pytest
 
 from qrjax import Metaorder, QrjaxError, QrjaxWarning
 from qrjax.calibration.impact.past_orders import read_past_orders
-from qrjax.calibration.impact.target import read_target
 from qrjax.calibration.race_fit import _read_log
 from qrjax.calibration.real_days.book_table import read_book
 from qrjax.calibration.real_days.user_series import read_forecast, read_prices
+from qrjax.execution.impact.target import read_target
 from tests.data.samples import CASES
 
 pytestmark = pytest.mark.filterwarnings("error::qrjax.errors.QrjaxWarning")

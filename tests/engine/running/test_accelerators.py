@@ -14,12 +14,12 @@ from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.program import Program
 from qrjax.engine.running.sizing import Hardware, Work, sizes
 from qrjax.engine.setup import Setup
+from qrjax.execution.impact.children import ChildOrders
 from qrjax.kernel.machine import this_processor
 from qrjax.kernel.plain import block_function, block_shapes
 from qrjax.model.next_event.order_flow import BUCKETS, bucket_edges, size_row
 from qrjax.model.numerics.time import Time
 from qrjax.trading import EveryFill, MarketMaker
-from qrjax.trading.agents.children import ChildOrders
 
 GPU = Hardware(is_cpu=False, memory=1 << 30)
 

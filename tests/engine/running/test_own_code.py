@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 import qrjax
-from qrjax.calibration.events.observations import observe
+from qrjax.estimation.observations import observe
 from qrjax.model.influences.signal import OrnsteinUhlenbeck
 from qrjax.model.projection import Projection
 from qrjax.trading import ImbalanceStrategy

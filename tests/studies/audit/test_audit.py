@@ -7,7 +7,7 @@ from qrjax.data import open_days
 from qrjax.studies import Audit
 from qrjax.studies.audit.blocks import block_checks
 from qrjax.studies.audit.check import Trial
-from qrjax.studies.audit.learners.edges import measured_edges
+from qrjax.studies.audit.edges import measured_edges
 from qrjax.studies.audit.round_trips import round_trip_checks
 from tests.helpers import assert_agree
 

@@ -6,20 +6,20 @@ import pytest
 from scipy.stats import norm
 
 import qrjax
+from qrjax.calibration.edge.cues import CUES, Examples, Memory, table_cues
+from qrjax.calibration.edge.forecast import BoostedForecast, boosted_trees, least_squares
+from qrjax.calibration.edge.record import held_out_edge, recorded_edge, with_edge_of
 from qrjax.data import open_days
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, columns_of
 from qrjax.model.book import Book
 from qrjax.studies import Audit, Estimate
 from qrjax.studies.audit.blocks import BlockTrader
-from qrjax.studies.audit.learners.cues import CUES, Examples, Memory, table_cues
-from qrjax.studies.audit.learners.edges import Edge
-from qrjax.studies.audit.learners.forecast import BoostedForecast, boosted_trees, least_squares
-from qrjax.studies.audit.learners.forecaster import Forecaster
-from qrjax.studies.audit.learners.record import held_out_edge, recorded_edge, with_edge_of
+from qrjax.studies.audit.edges import Edge
+from qrjax.studies.audit.forecaster import Forecaster
 from qrjax.trading.desk.tape import Trades
 from qrjax.trading.strategy import Quote, View
 from tests.helpers import assert_agree, assert_within, book
-from tests.validation.test_transfer import random_day
+from tests.studies.validation.test_transfer import random_day
 
 
 def view(**given):

@@ -11,10 +11,10 @@ import pytest
 
 import qrjax
 from qrjax import Action, QrjaxError, Quote, Venue
+from qrjax.experiment.accounts import without_luck
+from qrjax.experiment.estimates import mean_of
 from qrjax.market.session import Session
 from qrjax.studies import Sweep, Trading
-from qrjax.studies.accounts import without_luck
-from qrjax.studies.statistics.estimates import mean_of
 from qrjax.trading import MarketMaker, NoRace
 from tests.helpers import assert_agree
 

@@ -5,9 +5,9 @@ import pytest
 
 import qrjax
 from qrjax import QrjaxError, Venue
-from qrjax.studies.accounts import without_luck
+from qrjax.experiment.accounts import without_luck
+from qrjax.experiment.estimates import mean_of
 from qrjax.studies.audit.script import UNDER_THE_ASK, Move, Script
-from qrjax.studies.statistics.estimates import mean_of
 from qrjax.trading import MarketMaker, NoRace
 
 AT_ONCE = Venue(latency=0, race=NoRace())

@@ -1,0 +1,12 @@
+from .from_paper import ImpactFit as ImpactFit
+from .from_paper import Profile as Profile
+from .from_paper import TradeFlows as TradeFlows
+from .from_paper import export_parameters as export_parameters
+from .from_paper import impact_log_likelihood as impact_log_likelihood
+from .from_paper import import_parameters as import_parameters
+from .from_paper import mixture_bic as mixture_bic
+from .from_paper import profile_likelihood as profile_likelihood
+from .from_paper import trade_flows as trade_flows
+from .impact.law_fit import LawFit as LawFit
+from .likelihood import event_log_likelihood as event_log_likelihood
+from .race_fit import fit_race as fit_race

@@ -1,0 +1,1 @@
+"""What a simple forecast of the price earns on a market's own data."""

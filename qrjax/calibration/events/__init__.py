@@ -1,1 +1,0 @@
-"""Event tables as every fit sees them: states and waits, samples, and their likelihood."""

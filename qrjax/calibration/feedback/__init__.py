@@ -1,1 +1,0 @@
-"""The paper's kernel and feedback, (τ, β, m), by maximum likelihood."""

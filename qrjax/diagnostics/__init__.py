@@ -1,0 +1,1 @@
+"""What this installation runs on, and whether its devices are right."""

@@ -1,0 +1,1 @@
+"""A table of orders, each in its own market."""

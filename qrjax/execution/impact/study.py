@@ -1,0 +1,217 @@
+"""The metaorder study: one order, beside the impact law or beside a market without feedback."""
+
+import warnings
+from dataclasses import dataclass, field
+from typing import TYPE_CHECKING, Unpack
+
+import numpy as np
+
+from qrjax._host.display import Displayed, Lines
+from qrjax._host.drawing import figure_of
+from qrjax._host.files import PathLike
+from qrjax._host.inputs import arguments
+from qrjax._host.inputs.arguments import Duration, show_duration
+from qrjax.engine.running.job import RunOptions
+from qrjax.errors import QrjaxError, QrjaxWarning
+from qrjax.execution.cost_range import UNKNOWN, Range, cost_range, range_lines
+from qrjax.execution.impact.curve import (
+    ImpactCurve,
+    Times,
+    feedback_label,
+    law_curve,
+    measure_curve,
+    observation_times,
+)
+from qrjax.execution.impact.metaorder import Metaorder
+from qrjax.experiment.assumptions import Assumptions
+from qrjax.experiment.checks import check_feedback, check_participation, child_fault, typical_child
+from qrjax.experiment.estimates import Estimate
+from qrjax.experiment.limits import check_event_counter
+from qrjax.market.loading import load
+from qrjax.market.market import Market
+from qrjax.market.requirements import require_open
+from qrjax.model.next_event.clocks import Clock
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, repr=False)
+class ImpactStudy(Displayed):
+    """The result of `impact`: the market's own `curve`, and its `baseline` without feedback."""
+
+    market: Market
+    """The market that it ran on."""
+    curve: ImpactCurve
+    """Impact and cost on that market."""
+    baseline: ImpactCurve | None
+    """The same without feedback, if the market has any and it was asked for."""
+    assumptions: Assumptions = field(default_factory=Assumptions)
+    """The model, Y, and whatever else the result rests on."""
+
+    @property
+    def curves(self) -> dict[str, ImpactCurve]:
+        """Both, under the names that figures give them."""
+        own = "in the book" if self.market.anchor else feedback_label(self.market)
+        return {own: self.curve} | ({"without feedback": self.baseline} if self.baseline else {})
+
+    @property
+    def law(self) -> Times | None:
+        """On an anchored market, the law's own impact in ticks at the curve's times."""
+        curve = self.curve
+        return law_curve(self.market, curve.order, curve.times) if self.market.anchor else None
+
+    @property
+    def cost_bps(self) -> Estimate:
+        """Against the mid at arrival, in basis points of it."""
+        return Estimate(*(x * self.market.basis_points for x in self.curve.cost))
+
+    @property
+    def cost_currency(self) -> Estimate:
+        """Of the whole order."""
+        scale = self.market.tick_value * float(np.abs(self.curve.order.shares).sum())
+        return Estimate(*(x * scale for x in self.curve.cost))
+
+    @property
+    def range_bps(self) -> Range:
+        """Where `cost_bps` may lie, since Y and the market are in doubt; NaN with no impact law."""
+        if (anchor := self.market.anchor) is None:
+            return UNKNOWN
+        order, cost = self.curve.order, self.curve.cost.value
+        met = order.side * law_curve(self.market, order, order.times, y=1.0)
+        law = float(met @ order.shares / np.abs(order.shares).sum())
+        book = 0.0 if self.market.day else cost - anchor.y * law  # a real day's own move is in it
+        return cost_range(self.market, cost, law, book) * self.market.basis_points
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each time."""
+        import pandas as pd
+
+        curve, baseline = self.curve, self.baseline
+        columns = {
+            "time_s": curve.times,
+            "executed_shares": curve.order.executed(curve.times),
+            "impact_ticks": curve.mean,
+            "stderr_ticks": curve.stderr,
+        }
+        if baseline:
+            columns |= {"baseline_ticks": baseline.mean, "baseline_stderr_ticks": baseline.stderr}
+        if (law := self.law) is not None:
+            columns |= {"law_ticks": law, "y": np.full(len(law), self.market.law.y)}
+        return self.assumptions.label(pd.DataFrame(columns))
+
+    def plot(self) -> "Figure":
+        """Draw impact against time, and against executed volume."""
+        return figure_of(self)
+
+    def _cost_lines(self) -> Lines:
+        return [
+            ("  that is", f"{self.cost_bps:.2f} bps, or {self.cost_currency:,.0f} in currency"),
+            ("  risk", f"a standard deviation of {self.curve.cost_deviation:.2f} ticks a share"),
+        ]
+
+    def _display(self) -> tuple[str, Lines]:
+        lines = [("range of the cost", f"{self.range_bps:.1f} bps")] if self.market.anchor else []
+        for name, curve in self.curves.items():
+            run = f"{curve.paths:,} paths; {curve.events:,} events in {curve.seconds:.1f} s"
+            lines += [
+                (name, run),
+                ("  peak impact", f"{curve.peak:.2f} ticks"),
+                (f"  left at {show_duration(curve.times[-1])}", f"{curve.left:.2f} of the peak"),
+                ("  cost a share", f"{curve.cost:.2f} ticks over the arrival mid"),
+                *(self._cost_lines() if curve is self.curve else []),
+                ("  exponent", f"{curve.exponent:.2f}, of impact against the shares traded"),
+            ]
+        if self.market.anchor and (law := self.law) is not None:
+            peak = np.interp(self.curve.order.duration, self.curve.times, law)
+            lines.append(("the impact law alone", f"peak {peak:.2f} ticks"))
+            lines += range_lines(self.market)
+        if self.market.day:
+            lines.append(("the real day", "its own move is in the cost, and not in the impact"))
+        unclear = "not measurable: it needs a peak clear of the noise"
+        lines = [(label, unclear if text.startswith("nan") else text) for label, text in lines]
+        return f"Metaorder on {self.market.label}: {self.curve.order}", lines
+
+
+def impact(
+    market: Market | PathLike,
+    order: Metaorder | None = None,
+    paths: int = 10_000,
+    *,
+    observe: Duration | None = None,
+    baseline: bool = True,
+    until_stderr: float | None = None,
+    clock: str | Clock = "mixture",
+    seed: int = 0,
+    **options: Unpack[RunOptions],
+) -> ImpactStudy:
+    """Measure the mean impact and cost of a metaorder. Memory does not grow with `paths`.
+
+    On an anchored market the fair price is a control variate, so a few hundred paths are enough.
+
+    Args:
+        market: A market, a model file or a preset's name.
+        order: By default the paper's, `Metaorder.twap(market)`.
+        paths: How many times to execute it.
+        observe: How long to watch, from the start; by default six times the order's duration.
+        baseline: If the market has feedback, also run it without. That impact is several times
+            as large, so beyond 2,048 paths it gets a quarter of them.
+        until_stderr: Stop before `paths` once the standard error, in ticks, is this small at
+            every time.
+        clock: "exponential", "mixture", "empirical", or a clock of your own.
+        seed: A path depends on this and its own index alone.
+        **options: `progress`, `threads`, `block_size`, `scheduler` and `checkpoint`. None changes
+            the result.
+
+    Returns:
+        The mean impact at each time and the order's cost, with their errors.
+    """
+    market, paths = load(market), arguments.count("paths", paths)
+    order, observe = order_and_horizon(market, order, observe)
+    market, times = market.for_run(order.duration), observation_times(order, observe)
+    require_open(market, order.duration)
+    if market.anchor and order.is_one_sided:
+        check_participation(market, float(np.abs(order.shares).sum()), order.duration)
+    curve = measure_curve(market, order, times, paths, clock, seed, options, until_stderr)
+    _warn(market, curve)
+    assumed = Assumptions.of(market, clock=clock)
+    if not (baseline and market.has_feedback):
+        return ImpactStudy(market, curve, None, assumed)
+    fewer = max(curve.paths // 4, min(curve.paths, 2048))
+    without = measure_curve(market.with_impact(0), order, times, fewer, clock, seed, options)
+    return ImpactStudy(market, curve, without, assumed)
+
+
+def _warn(market: Market, curve: ImpactCurve) -> None:
+    fault = child_fault(market, typical_child(curve.order.shares))
+    if curve.changes_sign and market.has_feedback:
+        cause = fault or (
+            f"The feedback (m = {market.m_plus:g}) is too strong for this order on this market. "
+            "Lower m, or use an anchored market, whose impact has the order's sign at any size."
+        )
+        fault = f"The impact changes sign: the order moves the price against itself. {cause}"
+    if fault:
+        warnings.warn(fault, QrjaxWarning, stacklevel=3)
+    else:
+        check_feedback(market)
+
+
+def order_and_horizon(
+    market: Market, order: Metaorder | None, observe: Duration | None
+) -> tuple[Metaorder, float]:
+    """Fill in the defaults of a metaorder study, and check them."""
+    order = Metaorder.twap(market) if order is None else order
+    if not isinstance(order, Metaorder):
+        raise QrjaxError(f"order must be a qrjax.Metaorder, not {order!r:.60}.")
+    default = max(6 * order.duration, 60.0)
+    if market.day:
+        default = max(min(default, market.day.duration), order.duration)
+    seconds = arguments.seconds("observe", default if observe is None else observe)
+    if seconds < order.duration:
+        raise QrjaxError(
+            f"observe ({show_duration(seconds)}) ends before the order does "
+            f"({show_duration(order.duration)}). Observe for longer, or shorten the order."
+        )
+    check_event_counter(market, seconds)
+    return order, seconds

@@ -1,0 +1,237 @@
+"""The best schedule for an order: found on the law, and confirmed in the book."""
+
+from dataclasses import dataclass
+from typing import TYPE_CHECKING, NamedTuple, Unpack
+
+import numpy as np
+
+from qrjax._host.display import Displayed, Lines, table
+from qrjax._host.drawing import figure_of
+from qrjax._host.files import PathLike
+from qrjax._host.inputs import arguments
+from qrjax._host.inputs.arguments import Duration, show_duration
+from qrjax.engine.running.job import RunOptions
+from qrjax.execution.algorithms import TWAP, Scheduled
+from qrjax.execution.cost import Cost
+from qrjax.execution.cost_model import CostModel, measured_model
+from qrjax.execution.impact.metaorder import Metaorder
+from qrjax.execution.orders import ParentOrder, checked_conditions, order_size
+from qrjax.execution.working.runs import worked
+from qrjax.execution.working.worked_order import SLICES
+from qrjax.experiment.assumptions import Assumptions
+from qrjax.experiment.checks import check_participation
+from qrjax.experiment.estimates import Estimate, mean_of
+from qrjax.experiment.limits import check_event_counter
+from qrjax.market.loading import load
+from qrjax.market.market import Market
+from qrjax.market.requirements import require_anchor
+from qrjax.model.next_event.clocks import Clock
+from qrjax.trading.venue import Venue
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_FRONTIER = (0.0, 0.1, 0.3, 1.0, 3.0, 10.0)
+"""Risk aversions, as multiples of the one at which a TWAP's risk weighs as much as its cost."""
+_PROBE_PATHS = 256
+
+
+class Point(NamedTuple):
+    """A schedule on the frontier, with what the law expects of it and what it cost in the book."""
+
+    risk_aversion: float
+    algorithm: Scheduled
+    law_cost_bps: float
+    law_deviation_bps: float
+    cost: Cost
+
+
+@dataclass(frozen=True, repr=False)
+class Schedule(Displayed):
+    """The result of `schedule`. Its objective is cost + risk aversion · variance, in bps."""
+
+    market: Market
+    """The market that it ran on."""
+    risk_aversion: float
+    """The bps of cost that one bps² of variance is worth."""
+    order: Metaorder
+    """Its children, for `qrjax.impact`."""
+    frontier: tuple[Point, ...]
+    """The best schedule at each of several risk aversions, the given one among them."""
+    twap: Cost
+    """What a TWAP cost on the same paths."""
+
+    @property
+    def cost(self) -> Cost:
+        """What the schedule cost in the book."""
+        return self._chosen.cost
+
+    @property
+    def assumptions(self) -> Assumptions:
+        """The model, Y, fees and latency, and what the market borrowed."""
+        return self.cost.assumptions
+
+    @property
+    def algorithm(self) -> Scheduled:
+        """The schedule as an algorithm for `qrjax.costs`."""
+        return self._chosen.algorithm
+
+    @property
+    def gain_bps(self) -> Estimate:
+        """By how much its objective is below the TWAP's in the book, with the paired error."""
+        return mean_of(self._objective(self.twap) - self._objective(self.cost))
+
+    @property
+    def is_confirmed(self) -> bool:
+        """Whether that gain is over three standard errors."""
+        return self.gain_bps.value > 3 * self.gain_bps.stderr
+
+    @property
+    def frontier_rows(self) -> list[dict[str, float]]:
+        """Each frontier point's cost and deviation in bps, in the book and by the law."""
+        return [
+            {
+                "risk_aversion": x.risk_aversion,
+                "cost_bps": x.cost.bps.value,
+                "stderr_bps": x.cost.bps.stderr,
+                "deviation_bps": x.cost.deviation_bps.value,
+                "deviation_bps_stderr": x.cost.deviation_bps.stderr,
+                "law_cost_bps": x.law_cost_bps,
+                "law_deviation_bps": x.law_deviation_bps,
+            }
+            for x in self.frontier
+        ]
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each child. Saved as a csv, it is a file for `qrjax impact --schedule`."""
+        import pandas as pd
+
+        frame = pd.DataFrame({"time_s": self.order.times.round(9), "shares": self.order.shares})
+        return self.assumptions.label(frame)
+
+    def plot(self) -> "Figure":
+        """Draw the schedules, and the frontier of cost against risk."""
+        return figure_of(self)
+
+    @property
+    def _chosen(self) -> Point:
+        return next(x for x in self.frontier if x.risk_aversion == self.risk_aversion)
+
+    def _objective(self, cost: Cost) -> np.ndarray:
+        raw, noise = (cost.paths[x] * self.market.basis_points for x in ("total", "noise"))
+        return raw - noise + self.risk_aversion * (raw - raw.mean()) ** 2
+
+    def _display(self) -> tuple[str, Lines]:
+        def described(cost: Cost) -> str:
+            return f"{cost.bps:.2f} bps, with a standard deviation of {cost.deviation_bps:.1f}"
+
+        times = self.order.duration * np.array([0.1, 0.5, 0.9])
+        done = self.order.executed(times) / abs(self.cost.shares)
+        best, twap = (mean_of(self._objective(x)) for x in (self.cost, self.twap))
+        verdict = "confirmed by simulation" if self.is_confirmed else "within the noise"
+        if self.gain_bps.value < -3 * self.gain_bps.stderr:
+            verdict = "the simulation does not follow the impact law here, so use the TWAP"
+        return f"Best schedule on {self.market.label}: {self.order}", [
+            ("range", f"{self.cost.range_bps:.1f} bps"),
+            ("risk aversion", f"{self.risk_aversion:g} for each bps² of variance"),
+            (
+                "share traded",
+                ", ".join(
+                    f"{x:.0%} by {show_duration(t)}" for x, t in zip(done, times, strict=True)
+                ),
+            ),
+            ("cost", described(self.cost)),
+            ("cost of a TWAP", described(self.twap)),
+            (
+                "objective",
+                f"{best:.2f} bps of cost plus risk aversion × variance; a TWAP has {twap:.2f}",
+            ),
+            ("gain over a TWAP", f"{self.gain_bps:.3f} bps of that objective: {verdict}"),
+            *table(
+                ["efficient frontier", "cost (bps)", "std. dev. (bps)"],
+                (
+                    (
+                        f"  risk aversion {x.risk_aversion:g}",
+                        f"{x.cost.bps:.2f}",
+                        f"{x.cost.deviation_bps:.1f}",
+                    )
+                    for x in self.frontier
+                ),
+            ),
+            *self.cost.notes,
+        ]
+
+
+def schedule(
+    market: Market | PathLike,
+    shares: int,
+    duration: Duration = "10min",
+    risk_aversion: float = 0.0,
+    paths: int = 1024,
+    *,
+    side: str = "buy",
+    venue: Venue | None = None,
+    clock: str | Clock = "mixture",
+    seed: int = 0,
+    until_stderr: float | str | None = None,
+    **options: Unpack[RunOptions],
+) -> Schedule:
+    """Find the schedule of market orders with the least cost + `risk_aversion` · variance.
+
+    A few TWAPs in the book measure what haste costs beyond the impact law. L-BFGS then finds the
+    schedule, and others along the frontier. All are run beside a TWAP on another seed. The fair
+    price is drawn, also if the market follows a real day: one day's prices hold no risk.
+
+    Args:
+        market: An anchored market, a model file or a preset's name.
+        shares: The order's size, above zero.
+        duration: How long it may take, in seconds or as in "10min".
+        risk_aversion: The bps of cost that one bps² of variance is worth.
+        paths: On which each schedule is run in the book.
+        side: "buy" or "sell".
+        venue: Fees, latency and races. By default there are none.
+        clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of your
+            own.
+        seed: The same seed gives the same result.
+        until_stderr: Stop once every cost has this standard error: in bps, or as a share of the
+            cost, as in "1%". `paths` is then the most to run.
+        **options: `progress`, `threads`, `block_size`, `scheduler` and `checkpoint`. None changes
+            the result.
+
+    Returns:
+        The schedule, its cost beside a TWAP's, and the frontier of cost against risk.
+    """
+    size, duration = order_size("shares", shares), arguments.seconds("duration", duration)
+    risk_aversion = arguments.not_negative("risk_aversion", risk_aversion)
+    market = load(market).drawn().for_run(duration)
+    require_anchor(market)
+    conditions = checked_conditions(market, paths, seed, venue, None, clock, options)
+    conditions = conditions._replace(until_stderr=until_stderr)
+    market, twap = (
+        conditions.market,
+        ParentOrder(TWAP(), arguments.direction(side) * size, duration),
+    )
+    check_event_counter(market, duration)
+    check_participation(market, size, duration)
+
+    probing = min(conditions.paths, _PROBE_PATHS)
+    other_seed = (conditions.seed + 1) % 2**32
+    model = measured_model(conditions._replace(paths=probing, seed=other_seed), size, duration)
+    cost, deviation = _expected(model, np.full(SLICES, 1 / SLICES), market)
+    balanced = [float(f"{x * cost / deviation**2:.2g}") for x in _FRONTIER]
+    aversions = sorted({risk_aversion, *balanced})
+    weights = [model.best(x * market.basis_points) for x in aversions]
+    algorithms = [Scheduled(weights=x) for x in weights]
+
+    even, *costs = worked([twap, *(twap._replace(algorithm=x) for x in algorithms)], conditions)
+    expected = zip(*(_expected(model, x, market) for x in weights), strict=True)
+    frontier = tuple(map(Point, aversions, algorithms, *expected, costs))
+    order = algorithms[aversions.index(risk_aversion)].order(market, twap.shares, duration)
+    return Schedule(market, risk_aversion, order, frontier, even)
+
+
+def _expected(model: CostModel, weights: np.ndarray, market: Market) -> tuple[float, float]:
+    """The cost and its deviation in bps, before fees."""
+    cost, variance = model.figures(weights)
+    return cost * market.basis_points, max(variance, 1e-12) ** 0.5 * market.basis_points

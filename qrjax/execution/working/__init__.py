@@ -1,0 +1,1 @@
+"""Working one order in the book."""

@@ -1,0 +1,1 @@
+"""Fitting the paper's feedback, by likelihood or to a curve."""

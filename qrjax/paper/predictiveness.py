@@ -1,0 +1,158 @@
+"""How well a signal forecasts the price that it helps to move."""
+
+from dataclasses import dataclass, field
+from functools import partial
+from typing import TYPE_CHECKING, Any, Unpack
+
+import numpy as np
+
+from qrjax._host.display import Displayed, Lines
+from qrjax._host.drawing import figure_of
+from qrjax._host.files import PathLike
+from qrjax._host.inputs import arguments
+from qrjax._host.inputs.arguments import Duration, show_duration
+from qrjax.engine.record import TimeGrid
+from qrjax.engine.running.batch import Batch
+from qrjax.engine.running.driver import total
+from qrjax.engine.running.job import Job, RunOptions, Summary
+from qrjax.engine.setup import Path, Setup
+from qrjax.engine.step import World
+from qrjax.experiment.assumptions import Assumptions
+from qrjax.experiment.checks import check_feedback
+from qrjax.experiment.limits import check_event_counter, check_rows
+from qrjax.market.loading import load
+from qrjax.market.market import Market
+from qrjax.market.requirements import require_open
+from qrjax.model.influences.signal import OrnsteinUhlenbeck, Signal
+from qrjax.model.next_event.clocks import Clock
+from qrjax.model.numerics.time import Time
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+_LAGS, _WARM_UP, _STARTS = 30, 10, 80
+"""In steps of a thirtieth of the horizon. The warm-up lets the flow build up."""
+_RESAMPLES = 500
+
+
+@dataclass(frozen=True, repr=False)
+class Predictiveness(Displayed):
+    """E[α · ΔP(h)] in ticks, with standard errors and 95% bands from resampling whole paths."""
+
+    market: Market
+    """The market that it ran on."""
+    columns: dict[str, np.ndarray]
+    """Those of `to_frame`."""
+    assumptions: Assumptions = field(default_factory=Assumptions)
+    """The model, Y, and whatever else the result rests on."""
+
+    def to_frame(self) -> "pd.DataFrame":
+        """A row for each horizon, with feedback and without."""
+        import pandas as pd
+
+        return self.assumptions.label(pd.DataFrame(self.columns))
+
+    def plot(self) -> "Figure":
+        """Draw the mean against the horizon, with its band."""
+        return figure_of(self)
+
+    def _name(self, *, feedback: bool) -> str:
+        if self.market.anchor:
+            return "mean"
+        return "with feedback" if feedback else "without feedback"
+
+    def _display(self) -> tuple[str, Lines]:
+        last = self.to_frame().groupby("feedback").last()
+        return f"E[α·ΔP] over {show_duration(last['horizon_s'].max())} on {self.market.label}", [
+            (
+                self._name(feedback=bool(row.Index)),
+                f"{row.mean_ticks:.3f} ± {row.stderr_ticks:.3f} ticks",
+            )
+            for row in last.itertuples()
+        ]
+
+
+def predictiveness(
+    market: Market | PathLike,
+    horizon: Duration = "30min",
+    paths: int = 2048,
+    *,
+    signal: Signal | None = None,
+    clock: str | Clock = "mixture",
+    seed: int = 0,
+    **options: Unpack[RunOptions],
+) -> Predictiveness:
+    """Measure how a signal α forecasts the mid, E[α · ΔP(h)], with feedback and without.
+
+    Each path lasts four horizons, and is averaged over many starting times.
+
+    Args:
+        market: A market, a model file or a preset's name.
+        horizon: The longest h: seconds, or text such as "30min".
+        paths: How many independent paths to run.
+        signal: By default the forecast of the market's day, or else the paper's Ornstein-Uhlenbeck
+            process.
+        clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of your
+            own.
+        seed: The same seed gives the same result.
+        **options: `progress`, `threads`, `block_size`, `scheduler` and `checkpoint`. None changes
+            the result.
+
+    Returns:
+        The mean at each of 30 horizons, in ticks, with its error and band.
+    """
+    market, step = load(market), arguments.seconds("horizon", horizon) / _LAGS
+    paths, drawn = arguments.count("paths", paths, least=2), market.anchor and not market.day
+    seed, signal = arguments.seed("seed", seed), signal or market.forecast or OrnsteinUhlenbeck()
+    times = step * np.arange(_WARM_UP, _WARM_UP + _STARTS + _LAGS)
+    require_open(market, times[-1])
+    check_event_counter(market, times[-1])
+    check_feedback(market)
+    check_rows(paths * _LAGS, "products")
+
+    parts = []
+    for variant in [market.with_impact(0), *[market] * market.has_feedback]:
+        setup = Setup(
+            variant.parameters(clock, signal).without_agent(),
+            Time.of(times[-1]),
+            recorder=TimeGrid.at(times, _view),
+        )
+        job = Job(
+            "Forecasting",
+            Batch.of([setup]),
+            paths,
+            seed,
+            partial(_products, market.anchor.unit if market.anchor and drawn else None),
+        )
+        products = total(job, options)[0].columns()["products"]
+        rng = np.random.default_rng(seed)
+        means = [products[rng.integers(paths, size=paths)].mean(0) for _ in range(_RESAMPLES)]
+        low, high = np.quantile(means, [0.025, 0.975], axis=0)
+        parts.append(
+            {
+                "feedback": np.full(_LAGS, variant.has_feedback),
+                "horizon_s": step * np.arange(1, _LAGS + 1),
+                "mean_ticks": products.mean(0),
+                "stderr_ticks": np.std(means, axis=0),
+                "low_ticks": low,
+                "high_ticks": high,
+            }
+        )
+    columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    return Predictiveness(market, columns, Assumptions.without_orders(market, clock, signal))
+
+
+def _view(world: World, agent: Any) -> Any:
+    walk = world.influences.get("fair_price")
+    return world.alpha, world.book.mid, walk and walk.level
+
+
+def _products(unit: float | None, paths: Path, lanes: range) -> Summary:
+    alpha, mid, level = (np.asarray(x, float) for x in paths.record.values)
+    if unit is not None:
+        mid = mid - unit * level  # no signal forecasts the fair price, so it is only noise here
+    changes = (mid[:, lag : lag + _STARTS] - mid[:, :_STARTS] for lag in range(1, _LAGS + 1))
+    return Summary(
+        rows={"products": [np.column_stack([(alpha[:, :_STARTS] * x).mean(1) for x in changes])]}
+    )

@@ -1,1 +1,0 @@
-"""The validation report and its figures."""

@@ -1,1 +1,0 @@
-"""Adversaries that learn to forecast a market, and whether real data explains what they earn."""

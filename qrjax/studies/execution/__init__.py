@@ -1,1 +1,0 @@
-"""What an order will cost, and how to trade it."""

@@ -1,0 +1,1 @@
+"""The same statistics on real and on simulated events."""

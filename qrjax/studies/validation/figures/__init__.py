@@ -1,0 +1,1 @@
+"""Figures that show real data beside simulated data."""

@@ -1,0 +1,14 @@
+from .built_in import ImbalanceStrategy as ImbalanceStrategy
+from .built_in import MarketMaker as MarketMaker
+from .built_in import SignalStrategy as SignalStrategy
+from .desk.fills import EveryFill as EveryFill
+from .learning.environment import TradingEnv as TradingEnv
+from .learning.execution_env import ExecutionEnv as ExecutionEnv
+from .learning.ready_made import execution as execution
+from .learning.ready_made import market_making as market_making
+from .learning.spaces import Box as Box
+from .learning.spaces import Discrete as Discrete
+from .learning.task import Step as Step
+from .races import LogisticRace as LogisticRace
+from .races import NoRace as NoRace
+from .races import Race as Race

@@ -1,1 +1,0 @@
-"""The same statistics on real and on simulated event tables."""
