@@ -24,7 +24,7 @@ from qrjax.market.tables import MAX_PRICE
 from qrjax.model.events import MAX_SHARES
 from qrjax.model.influences.impact_law import HOUR
 
-FRACTIONS = {f"1/{2**n}": 2.0**-n for n in range(1, 9)}
+FRACTIONS: dict[str, float] = {f"1/{2**n}": 2.0**-n for n in range(1, 9)}
 """Ticks as bonds and their futures have them."""
 _PRESET = "msft-2012-anchored"
 """The one donor whose feed shows the exchange's latency."""
