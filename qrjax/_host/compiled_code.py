@@ -11,8 +11,7 @@ from pathlib import Path
 
 from qrjax._host import upkeep
 from qrjax._host.files import cache_folder, explained, is_private
-from qrjax._host.inputs.arguments import warn
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 
 _SHORTEST_KEPT = 0.05
 """Seconds of compiling. JAX's own limit of 1 would leave out most small kernels."""

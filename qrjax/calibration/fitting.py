@@ -18,7 +18,7 @@ from qrjax.data import Dataset
 from qrjax.data.opening import open_for
 from qrjax.data.period import period_of
 from qrjax.data.read_options import ReadOptions
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 from qrjax.estimation.counts import QUEUE_SIZES, Counts, volume_quintiles
 from qrjax.estimation.day_counts import count_days, require_enough
 from qrjax.estimation.distributions import (
@@ -93,7 +93,7 @@ def fit(
     show = options.get("progress", False)
     money["lot"] = days.lot
     if days.lot == money["multiplier"] != 1:
-        arguments.warn(
+        warn(
             f"The lot and the multiplier are both {days.lot:g}, and money counts both. Leave the "
             "multiplier out if it only stands for the lot."
         )
@@ -136,7 +136,7 @@ def fit(
     notes = list(days.notes)
     if faults:
         notes.append(f"The fitted market strays from its data: {faults}. Validate it before use.")
-        arguments.warn(notes[-1])
+        warn(notes[-1])
     provenance = _provenance(recipe, market.provenance, notes)
     if gains:
         provenance["held_out_gains"] = ", ".join(

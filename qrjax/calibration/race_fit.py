@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float
 
-from qrjax._host.inputs.arguments import show_duration, warn
+from qrjax._host.inputs.arguments import show_duration
 from qrjax.data.user_tables.columns import (
     DURATION,
     ORDER_ID,
@@ -21,7 +21,7 @@ from qrjax.data.user_tables.columns import (
     TableKind,
 )
 from qrjax.data.user_tables.small_tables import SmallTable, Values
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 from qrjax.model.numerics.pytree import as_array
 from qrjax.trading.races import LogisticRace
 

@@ -25,7 +25,7 @@ from qrjax.data.reading.assembly import assemble
 from qrjax.data.reading.choosing_hours import Wanted, read_in_hours
 from qrjax.data.reading.companions import books_and_trades
 from qrjax.data.reading.parallel import ReadingJob
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 
 _THREADS = 4
 """At most this many days are in memory at once."""
@@ -156,7 +156,7 @@ def _read(origin: Origin, hours: str | None, scheduler: Scheduler, progress: boo
 
 def _warn(notes: Iterable[str]) -> None:
     for note in notes:
-        arguments.warn(note)
+        warn(note)
 
 
 class Fitted(Protocol):

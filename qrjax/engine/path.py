@@ -11,13 +11,12 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import PRNGKeyArray
 
-from qrjax._host.inputs.arguments import warn
 from qrjax.engine.advance import advance, start_path
 from qrjax.engine.agent import Agent
 from qrjax.engine.record import Recorder, Recording
 from qrjax.engine.setup import Path, Setup
 from qrjax.engine.step import Flag
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 from qrjax.kernel import callback, plain
 from qrjax.kernel.backends import named_backend
 from qrjax.kernel.loop import Log, Loop, Step, once, shapes_of

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Float64, Int64
 
-from qrjax._host.inputs.arguments import show_duration, warn
-from qrjax.errors import QrjaxError
+from qrjax._host.inputs.arguments import show_duration
+from qrjax.errors import QrjaxError, warn
 from qrjax.market.market import Market
 from qrjax.market.requirements import require_open
 from qrjax.trading.desk.account import TradingAccount

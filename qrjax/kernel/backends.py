@@ -6,7 +6,7 @@ from typing import Any
 
 from qrjax._host.compiled_code import keep_compiled
 from qrjax._host.inputs import arguments
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 from qrjax.kernel.compiled import Kernel, lanes_for, obstacle_to
 from qrjax.kernel.loop import Loop
 from qrjax.kernel.plain import PlainRunner
@@ -36,7 +36,7 @@ def takes_kernel(loop: Loop, backend: str | None, platform: str) -> bool:
             f"The kernel cannot lower {reason}. Leave the back end out, or ask for plain."
         )
     if reason:
-        arguments.warn(
+        warn(
             f"The kernel cannot lower {reason}, so this runs on the plain back end, which is "
             'slower to compile and to run. Give backend="plain" to go without this warning.'
         )

@@ -23,8 +23,7 @@ import numpy as np
 
 from qrjax._host.compiled_code import kept_code_folder
 from qrjax._host.files import atomic_path, is_private
-from qrjax._host.inputs.arguments import warn
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 from qrjax.kernel.machine import this_processor
 
 

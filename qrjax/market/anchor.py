@@ -12,7 +12,7 @@ from jaxtyping import Float64
 from qrjax._host.display import Lines
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import show_duration
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 from qrjax.market.component import Component
 from qrjax.market.session import Session
 from qrjax.market.tables import Tables
@@ -226,7 +226,7 @@ class Anchor(Component):
         if self.y <= (largest := self.largest_y(tables)):
             return
         ceiling = replace(self, linear_below=1e3 * _deep_queue(tables)).largest_y(tables)
-        arguments.warn(
+        warn(
             f"Y = {self.y:.3g} is more than the book of {tables.name} supports, which is "
             f"{largest:.2f} at this exponent and decay. Taking a best queue of "
             f"{_deep_queue(tables):,.0f} shares moves the quote by one tick, but has an impact of "

@@ -4,8 +4,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from qrjax._host.inputs.arguments import warn
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 from qrjax.market.tables import OUTDATED
 
 if TYPE_CHECKING:

@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Int64
 
 from qrjax._host.inputs import arguments
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 from qrjax.market.tables import Tables
 from qrjax.model.events import ASK, BID, DEPTH, MAX_SHARES
 
@@ -39,7 +39,7 @@ def start_books(
 
 def warn_of_price(market: Tables, ticks: float) -> None:
     if not 0.1 < (ticks + 0.5) / (market.price + 0.5) < 10:
-        arguments.warn(
+        warn(
             f"The price is {ticks * market.tick:g}, and {market.name} was at "
             f"{market.price * market.tick:g}. It must be in currency, and of the same asset."
         )

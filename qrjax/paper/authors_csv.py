@@ -14,7 +14,7 @@ from qrjax._host.files import PathLike, atomic_path
 from qrjax._host.inputs import arguments
 from qrjax.data.user_tables.columns import NUMBER, Column, TableKind
 from qrjax.data.user_tables.small_tables import SmallTable
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 from qrjax.estimation.distributions import possible_events
 from qrjax.estimation.stationary_state import settled
 from qrjax.estimation.waiting_times import (
@@ -69,7 +69,7 @@ def export_parameters(market: Market | PathLike, folder: PathLike) -> None:
     if (
         cut := (market.queue_probabilities * (market.queue_sizes > _MAX_QUEUE)).sum(1).max()
     ) > 0.01:
-        arguments.warn(
+        warn(
             f"The authors' layout stops at queues of {_MAX_QUEUE} MES. Up to {cut:.0%} of a "
             "level's queues are larger, and were written as that size."
         )

@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 
 from qrjax._host.inputs import arguments
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 from qrjax.model.book import Int
 from qrjax.model.influences.feedback import Scalar
 from qrjax.model.influences.signal import OrnsteinUhlenbeck, Signal
@@ -66,7 +66,7 @@ class ImbalanceStrategy(_Sized):
     def __post_init__(self) -> None:
         super().__post_init__()
         if isinstance(self.threshold, int | float) and self.threshold > 1:
-            arguments.warn(f"No imbalance is above {self.threshold:g}. Write 85% as 0.85.")
+            warn(f"No imbalance is above {self.threshold:g}. Write 85% as 0.85.")
 
     def update(self, state: Any, view: View) -> tuple[Any, Action]:
         cue = view.book.imbalance

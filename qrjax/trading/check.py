@@ -15,10 +15,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from qrjax._host.files import PathLike
-from qrjax._host.inputs.arguments import count, warn
+from qrjax._host.inputs.arguments import count
 from qrjax.engine.advance import start_path
 from qrjax.engine.setup import Setup
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 from qrjax.kernel.loop import tracing
 from qrjax.market.loading import load
 from qrjax.market.market import Market

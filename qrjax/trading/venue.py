@@ -7,7 +7,7 @@ import numpy as np
 
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
-from qrjax.errors import QrjaxError, QrjaxWarning
+from qrjax.errors import QrjaxError, QrjaxWarning, warn
 from qrjax.market.market import Market
 from qrjax.model.events import MAX_SHARES
 from qrjax.model.numerics.pytree import as_array
@@ -39,7 +39,7 @@ class Venue:
         if self.latency not in (None, "fitted"):
             delay = arguments.seconds('latency (if not "fitted")', self.latency, allow_zero=True)
             if delay >= 1 and str(self.latency).replace(".", "").isdecimal():
-                arguments.warn(f"A latency of {delay:g} is in seconds. Give a unit, as in 30us.")
+                warn(f"A latency of {delay:g} is in seconds. Give a unit, as in 30us.")
         if not isinstance(self.race, Race):
             raise QrjaxError(f"race must be an instance of qrjax.trading.Race, not {self.race!r}.")
         for fee in ("maker_fee", "taker_fee"):

@@ -6,8 +6,6 @@ They take text as people type it, so a caller must keep what they return.
 import datetime
 import math
 import re
-import sys
-import warnings
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from decimal import Decimal
@@ -15,7 +13,7 @@ from typing import Any, TypeVar
 
 from qrjax._host.inputs import spelling
 from qrjax._host.inputs.spelling import UNITS, Misspelt, folded
-from qrjax.errors import QrjaxError, QrjaxWarning
+from qrjax.errors import QrjaxError
 
 T = TypeVar("T")
 
@@ -23,7 +21,6 @@ Duration = float | str | datetime.timedelta
 """Seconds, text such as "90s", "10min" or "00:10:00", or a time span of NumPy or pandas."""
 
 MAX_SECONDS = 10_000 * 3600.0
-_LIBRARIES = ("qrjax", "jax", "contextlib")
 
 
 def number(name: str, value: Any) -> float:
@@ -132,14 +129,6 @@ def listed(name: str, value: Any, read: Callable[[str, Any], T]) -> list[T]:
 def names(name: str, value: Any) -> list[str]:
     """`listed` for names, which the keys of a dict are too."""
     return listed(name, list(value) if isinstance(value, Mapping) else value, lambda _, x: str(x))
-
-
-def warn(message: str) -> None:
-    """Warn of a value that can be used but was hardly meant, at the user's own line."""
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in _LIBRARIES:
-        frame, level = frame.f_back, level + 1
-    warnings.warn(message, QrjaxWarning, stacklevel=level)
 
 
 def span_seconds(spans: Any) -> Any:

@@ -2,9 +2,8 @@
 
 import re
 
-from qrjax._host.inputs.arguments import warn
 from qrjax._host.inputs.spelling import folded
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 
 _HOUR, _NOON, _DAY = 3600, 43200, 86400
 _TIME = re.compile(r"(\d\d?)(?:[:.h]?([0-5]\d)(?::([0-5]\d))?|h)? ?(?:([ap])\.?(?:m\.?)?)?")

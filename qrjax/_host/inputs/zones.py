@@ -4,9 +4,8 @@ import datetime
 import re
 from zoneinfo import ZoneInfo, available_timezones
 
-from qrjax._host.inputs.arguments import warn
 from qrjax._host.inputs.spelling import folded
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 
 NEW_YORK = "America/New_York"
 

@@ -12,7 +12,7 @@ from qrjax.calibration.anchoring.adjustments import adjustable
 from qrjax.calibration.anchoring.behaviour import HORIZONS, Behaviour, simulated
 from qrjax.calibration.anchoring.correction import STRAY, corrected
 from qrjax.calibration.building.shaping import with_session
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 from qrjax.market.anchor import PUBLISHED_Y, Anchor
 from qrjax.market.loading import load
 from qrjax.market.market import Market
@@ -59,9 +59,7 @@ def anchor(
     market, seconds = load(market).drawn(), arguments.seconds("per", per)
     hourly = arguments.positive("volatility", volatility) * (HOUR / seconds) ** 0.5
     if hourly < 0.5:
-        arguments.warn(
-            f"The volatility is in ticks, and {hourly:.2g} an hour hardly moves a price."
-        )
+        warn(f"The volatility is in ticks, and {hourly:.2g} an hour hardly moves a price.")
     if not market.events_per_hour > 0:
         raise QrjaxError(f"{market.name} has no events, so nothing can follow a fair price.")
     own = simulated(market, market.events_per_hour, 1024, 0, steady=True).behaviour

@@ -6,7 +6,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qrjax._host.inputs.arguments import warn
 from qrjax.data.user_tables.columns import (
     DATE,
     LABEL,
@@ -17,6 +16,7 @@ from qrjax.data.user_tables.columns import (
     Column,
 )
 from qrjax.data.user_tables.small_tables import Rows, SmallTable
+from qrjax.errors import warn
 
 _SHARES = Column("shares", "shares signed_shares quantity qty size", QUANTITY)
 """A whole order's or one fill's, unless one of the next four tells more."""

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Float64
 
-from qrjax._host.inputs.arguments import warn
 from qrjax.calibration.impact import executions
 from qrjax.calibration.impact.executions import Traded, keep_what_traded
 from qrjax.data.user_tables.columns import (
@@ -22,7 +21,7 @@ from qrjax.data.user_tables.columns import (
     TableKind,
 )
 from qrjax.data.user_tables.small_tables import SmallTable, Values
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 from qrjax.market.market import Market
 
 _TICKS = Content("a number of ticks", {"tick": 1, "ticks": 1})

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from qrjax._host.files import PathLike
-from qrjax._host.inputs.arguments import warn
 from qrjax._host.inputs.zones import NEW_YORK
 from qrjax.calibration.real_days.bars import bridged
 from qrjax.calibration.real_days.timeline import Timeline
@@ -19,7 +18,7 @@ from qrjax.data.opening import open_for
 from qrjax.data.read_options import ReadOptions
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, columns_of, micro_prices, trading_time
 from qrjax.data.user_tables.small_tables import Values
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 from qrjax.market.anchor import Anchor
 from qrjax.market.given_book import warn_of_price
 from qrjax.market.loading import load

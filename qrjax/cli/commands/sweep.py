@@ -9,6 +9,7 @@ import qrjax
 from qrjax._host.inputs import arguments, spelling
 from qrjax.cli.options import Length, Model, Paths, Results, Running, UntilError, with_groups
 from qrjax.cli.strategy_options import StrategyName, VenueOptions, named_strategy
+from qrjax.errors import warn
 
 
 @with_groups
@@ -82,7 +83,7 @@ def _parse_grid(terms: list[str]) -> dict[str, list[Any]]:
         if key in axes:
             raise qrjax.QrjaxError(f"The grid gives {key} twice. List its values in one place.")
         if spelling.may_be_thousands(values) and not re.search(r",0\d\d", values):
-            arguments.warn(f"{term} is taken as a list. Write thousands without a comma.")
+            warn(f"{term} is taken as a list. Write thousands without a comma.")
             values += ","
         axes[key] = arguments.listed(key, values, _value)
     return axes

@@ -10,7 +10,6 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from qrjax._host.inputs.arguments import warn
 from qrjax._host.inputs.zones import split_zone, written_zone
 from qrjax.data.files.cells import Cells
 from qrjax.data.hours import DAY, HOUR, SECOND, Hours
@@ -19,7 +18,7 @@ from qrjax.data.tally import Unreadable
 from qrjax.data.time_forms import Kind, Nanoseconds, TimeColumn, Written, date_in, dates
 from qrjax.data.user_tables.columns import DATE, TIME, ZONE, Column, TableKind
 from qrjax.data.user_tables.small_tables import SmallTable, Values
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 
 _CLOCK = re.compile(r"(?!.*day).*\d:\d\d.*")
 _LONG_NUMBER = re.compile(r"\d{4,}([.,]\d+)?")

@@ -14,7 +14,6 @@ import pyarrow.compute as pc
 import pyarrow.csv
 
 from qrjax._host.files import PathLike, atomic_path
-from qrjax._host.inputs.arguments import warn
 from qrjax.data import limits
 from qrjax.data.exchanges import may_close_early
 from qrjax.data.hours import DAY, FIRST_DATE, SECOND, date_of, day_name
@@ -23,7 +22,7 @@ from qrjax.data.table import columns_of, split_days
 from qrjax.data.vendors.lobster import PRICE_STEP
 from qrjax.data.vendors.lobster_messages import LEVELS, replay
 from qrjax.data.writing import Frames, checked_tables
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 
 _FIRST_PATH_DATE = dt.date(2001, 1, 2)
 _PATH_START = 10 * 3600 * SECOND

@@ -21,12 +21,11 @@ import jax
 import numpy as np
 
 from qrjax._host.files import PathLike, atomic_path, writable
-from qrjax._host.inputs.arguments import warn
 from qrjax.engine.running.collecting import Arrays
 from qrjax.engine.running.job import Job, Summary
 from qrjax.engine.running.program import own_code
 from qrjax.engine.setup import classes
-from qrjax.errors import QrjaxError, QrjaxWarning
+from qrjax.errors import QrjaxError, QrjaxWarning, warn
 from qrjax.kernel.fingerprint import digest
 from qrjax.kernel.kept import SOURCE
 from qrjax.model.next_event.order_flow import FromOrderFlow

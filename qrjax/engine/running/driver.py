@@ -12,7 +12,6 @@ from typing import Any, NamedTuple
 import jax
 
 from qrjax._host.inputs import arguments
-from qrjax._host.inputs.arguments import warn
 from qrjax._host.progress import Advance, progress_bar
 from qrjax._host.workers import Threads, available_cores, dask_client, in_order
 from qrjax.engine.running import cluster
@@ -20,7 +19,7 @@ from qrjax.engine.running.block import BlockRunner
 from qrjax.engine.running.checkpoint import Checkpoint, Progress
 from qrjax.engine.running.job import Job, RunOptions, Summary
 from qrjax.engine.running.sizing import BlockSizes, Hardware, Work, sizes
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 from qrjax.kernel.backends import named_backend
 
 PATHS_PER_CHECK = 1024

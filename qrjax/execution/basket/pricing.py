@@ -18,7 +18,7 @@ from qrjax.calibration.building.build import build, donors
 from qrjax.calibration.building.profiles import session_of
 from qrjax.calibration.building.stress import stress
 from qrjax.engine.running.job import RunOptions
-from qrjax.errors import QrjaxError, QrjaxWarning
+from qrjax.errors import QrjaxError, QrjaxWarning, warn
 from qrjax.execution.algorithms import Algorithm, algorithm_of
 from qrjax.execution.basket.order_table import OrderRow, at_row, read_orders
 from qrjax.execution.basket.result import Basket
@@ -110,7 +110,7 @@ def basket(
     spans = sorted((x.symbol, x.start, x.start + x.duration) for x in planned)
     shared = {a[0] for a, b in pairwise(spans) if a[0] == b[0] and b[1] < a[2]}
     if shared:
-        arguments.warn(
+        warn(
             f"Several orders in {listing(shared)} trade at one time. Each is priced as if it were "
             "alone, so join them."
         )
@@ -193,7 +193,7 @@ def _side_by_side(
             results.append(cost)
             advance(1)
     for note in sorted(notes):
-        arguments.warn(note)
+        warn(note)
     return results
 
 

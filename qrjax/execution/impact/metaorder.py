@@ -12,7 +12,7 @@ from qrjax._host.display import encodable
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments, arrays
 from qrjax._host.inputs.arguments import Duration, show_duration
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.model.events import MAX_SHARES
@@ -144,7 +144,7 @@ class Metaorder:
 def _volume_share(given: float, duration: float) -> float:
     share = arguments.positive("volume_share", given, arguments.ratio)
     if share >= 1 and share > _BRISK * duration / 3600 and "%" not in str(given):
-        arguments.warn(
+        warn(
             f"A volume share of {share:g} is {share:.0%} of an hour's volume, in "
             f"{show_duration(duration)}. For {share:g}% write {share / 100:g} or {share:g}%."
         )

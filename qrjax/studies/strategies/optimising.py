@@ -17,7 +17,7 @@ from qrjax._host.progress import progress_bar
 from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.job import RunOptions, Summary
 from qrjax.engine.setup import Setup
-from qrjax.errors import QrjaxError
+from qrjax.errors import QrjaxError, warn
 from qrjax.experiment.accounts import (
     Columns,
     account_notes,
@@ -252,7 +252,7 @@ def _audited(market: Market, clock: str | Clock, options: RunOptions) -> tuple[C
     trial = Trial(market.drawn(), _AUDIT_PATHS, clock, 0, options)
     exploits = tuple(check for check in round_trip_checks(trial) if not check.passed)
     if exploits:
-        arguments.warn(_exploited(exploits))
+        warn(_exploited(exploits))
     return exploits
 
 

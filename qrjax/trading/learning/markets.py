@@ -1,7 +1,7 @@
 """What every environment asks of its market."""
 
 from qrjax._host.files import PathLike
-from qrjax._host.inputs.arguments import warn
+from qrjax.errors import warn
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.market.requirements import require_open
