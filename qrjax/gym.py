@@ -15,7 +15,7 @@ from jaxtyping import Bool, Float, PRNGKeyArray, UInt32
 
 from qrjax._host.fresh_interpreter import Elsewhere
 from qrjax._host.inputs import arguments
-from qrjax.engine.setup import has_own_parts
+from qrjax.engine.setup import has_user_classes
 from qrjax.errors import QrjaxError
 from qrjax.kernel.fingerprint import Code
 from qrjax.model.numerics.pytree import select
@@ -79,7 +79,7 @@ class _ExecutionEpisodes(_Episodes):
         keys = _keys(seeds, episodes)
         if self._state is None:
             self._env = env = jax.device_put(self._env)
-            if has_own_parts(env, env.params):
+            if has_user_classes(env, env.params):
                 self._code = Code.of(lambda x: x.step(x.reset(keys[0])[0], 0.0), env).fingerprint
         state, observations = _compiled(self._code)[0](self._env, keys)
         if not mask.all():

@@ -25,7 +25,7 @@ class Agent:
         """Whether most steps give it a turn, so that a branch around that would not pay."""
         return True
 
-    def with_room(self) -> "Agent":
+    def padded(self) -> "Agent":
         """The same in a shape that others share, so that they share compiled code."""
         return self
 

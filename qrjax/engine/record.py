@@ -10,7 +10,7 @@ from qrjax.engine.step import Flag, World
 from qrjax.kernel.branches import when
 from qrjax.kernel.loop import Entry
 from qrjax.model.book import Book, Event, Int
-from qrjax.model.numerics.pytree import lookup, pytree, select, static, with_room
+from qrjax.model.numerics.pytree import lookup, padded, pytree, select, static
 from qrjax.model.numerics.time import NEVER, Time
 
 
@@ -70,7 +70,7 @@ class Recorder:
         """A finished path's `record`, from what each of its `parts` has kept."""
         return recordings[0] if len(recordings) == 1 else tuple(recordings)
 
-    def with_room(self) -> "Recorder":
+    def padded(self) -> "Recorder":
         """The same in a shape that others share, so that they share compiled code."""
         return self
 
@@ -109,8 +109,8 @@ class TimeGrid(Recorder):
         following = when(is_due, lambda: self._at(state.number + jnp.int32(is_due)), state)
         return following, [Entry(is_due, self.view(world, agent))]
 
-    def with_room(self) -> "TimeGrid":
-        return TimeGrid(Time(*map(with_room, self.times, NEVER)), self.view)
+    def padded(self) -> "TimeGrid":
+        return TimeGrid(Time(*map(padded, self.times, NEVER)), self.view)
 
     def _at(self, number: Int) -> Look:
         return Look(number, time_at(self.times, number))
@@ -160,8 +160,8 @@ class LogWithGrid(Recorder):
     def log(self, transition: Transition) -> list[Entry]:
         return self.steps.log(transition)
 
-    def with_room(self) -> "LogWithGrid":
-        return LogWithGrid(self.steps, self.grid.with_room())
+    def padded(self) -> "LogWithGrid":
+        return LogWithGrid(self.steps, self.grid.padded())
 
 
 class EventRow(NamedTuple):

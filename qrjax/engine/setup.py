@@ -53,13 +53,13 @@ class Path(NamedTuple):
         return self.world.volume
 
 
-def has_own_parts(tree: Any, params: Any) -> bool:
+def has_user_classes(tree: Any, params: Any) -> bool:
     """Whether any class in it is from outside qrjax."""
     parts = [*classes(jax.tree.structure(tree)), *map(type, params.projection.features)]
-    return any(map(is_users, parts))
+    return any(map(is_user_class, parts))
 
 
-def is_users(part: type) -> bool:
+def is_user_class(part: type) -> bool:
     return part.__module__.split(".")[0] != "qrjax" and part not in (tuple, list, dict, NoneType)
 
 

@@ -51,11 +51,11 @@ class Reserve(NamedTuple):
 
 
 class Outlook(NamedTuple):
-    """What the next draw depends on: the projected state, what `NextEvent` sees, and the lean."""
+    """What the next draw depends on: the projected state, what `NextEvent` sees, and the bias."""
 
     state: Int
     seen: Any
-    lean: Scalar | None
+    bias: Scalar | None
 
 
 class Order(NamedTuple):
@@ -241,7 +241,7 @@ def outside_move(params: Parameters, world: World, now: Time, origin: Int) -> Sc
     """Where an anchored market would be without the agent, in ticks from the first bid; else 0."""
     if (fair := params.fair_price) is None:
         return jnp.float32(0)
-    target = _lean(params.without_agent(), world) + world.book.micro_price(origin)
+    target = _bias(params.without_agent(), world) + world.book.micro_price(origin)
     if isinstance(fair, RecordedPrice):
         return target - world.influences["day"].price + fair.mids.at(now)
     return target
@@ -250,19 +250,19 @@ def outside_move(params: Parameters, world: World, now: Time, origin: Int) -> Sc
 def _look(params: Parameters, world: World) -> Outlook:
     state = params.projection.state(world.memory, world.book, params.mes)
     seen = params.events.see(state, world.book, params.mes, world.recall)
-    return Outlook(state, seen, _lean(params, world))
+    return Outlook(state, seen, _bias(params, world))
 
 
-def _lean(params: Parameters, world: World) -> Any:
-    leans = [x.lean(world.influences[name], world.book) for name, x in params.influences.items()]
-    return _combined(operator.add, leans)
+def _bias(params: Parameters, world: World) -> Any:
+    biases = [x.bias(world.influences[name], world.book) for name, x in params.influences.items()]
+    return _combined(operator.add, biases)
 
 
 def _draw_outcome(
     params: Parameters, world: World, outlook: Outlook, where: Flag
 ) -> tuple[Int, World]:
     bits = random_bits(world.key, world.draws, Stream.EVENT)
-    outcome = params.events.draw(outlook.seen, outlook.lean, bits)
+    outcome = params.events.draw(outlook.seen, outlook.bias, bits)
     if params.scored is not None:
         world = _scored(params, world, outlook.state, outcome, where)
     return outcome, world._replace(draws=world.draws + jnp.int32(where))
@@ -270,7 +270,7 @@ def _draw_outcome(
 
 def _paced(params: Parameters, world: World, outlook: Outlook, drawn: Scalar) -> Scalar:
     paces = [x.pace(world.influences[name], world.time) for name, x in params.influences.items()]
-    return params.events.wait(outlook.seen, outlook.lean, drawn, _combined(operator.mul, paces))
+    return params.events.wait(outlook.seen, outlook.bias, drawn, _combined(operator.mul, paces))
 
 
 def _combined(operation: Any, terms: list[Any]) -> Any:
@@ -282,7 +282,7 @@ def _combined(operation: Any, terms: list[Any]) -> Any:
 def _scored(params: Parameters, world: World, state: Int, outcome: Int, where: Flag) -> World:
     """Every draw counts, also one that an own order supersedes: it chose the waiting time."""
     assert isinstance(params.events, FromTables), "only the paper's feedback has a score"
-    bias = _lean(dataclasses.replace(params, impact=params.scored), world)
+    bias = _bias(dataclasses.replace(params, impact=params.scored), world)
     term = params.events.log_tilt(state, bias, outcome)
     return world._replace(log_probability=jnp.where(where, term, 0) + world.log_probability)
 

@@ -10,7 +10,7 @@ import pandas as pd
 from jaxtyping import Array, Bool, Float32, Float64, Int32, Int64
 
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, Columns, columns_of
-from qrjax.engine.setup import is_users
+from qrjax.engine.setup import is_user_class
 from qrjax.kernel.fingerprint import Code
 from qrjax.model.book import Book, Event
 from qrjax.model.events import CREATE, MAX_SHARES, MAX_SIZE
@@ -71,7 +71,7 @@ def observe(
 
     states, memory = [np.zeros(0, np.int32)], strong(projection.init())
     sizes, code = tuple(map(np.int32, mes)), ""
-    if len(wait) and any(is_users(type(feature)) for feature in projection.features):
+    if len(wait) and any(is_user_class(type(feature)) for feature in projection.features):
         anew = partial(_project.__wrapped__, projection, code)  # type: ignore[attr-defined]
         code = Code.of(anew, sizes, memory, chunk(rows, 0)).fingerprint
     for start in range(0, len(wait), CHUNK):

@@ -60,7 +60,7 @@ def summarise_accounts(terms: Terms, paths: Path, lanes: range) -> Summary:
         "events": np.sum(paths.counts, axis=0, dtype=np.int64),
     }
     if walk := paths.world.influences.get("fair_price"):
-        columns["luck"] = walk.luck()
+        columns["luck"] = walk.fair_pnl()
     if held := paths.world.influences.get("law"):
         columns["own_mark"] = position * held.impact.astype(float)
     if terms.fair:

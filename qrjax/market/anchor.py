@@ -212,9 +212,9 @@ class Anchor(Component):
         It moves the quote by one tick. Under a larger Y the block pays less than the law says,
         and reversing such blocks is paid by its own impact. It is the least of any time of day.
         """
-        return float(self.bearable_y(tables).min())
+        return float(self.largest_y_by_period(tables).min())
 
-    def bearable_y(self, tables: Tables) -> Float64[np.ndarray, " periods"]:
+    def largest_y_by_period(self, tables: Tables) -> Float64[np.ndarray, " periods"]:
         """`largest_y` in each period of the session."""
         day = self.session or Session()
         law = self.law(tables.volume_per_hour)._replace(y=1.0)

@@ -20,7 +20,7 @@ from qrjax.model.influences.recorded_day import (
     RecordedSignal,
     Track,
     Values,
-    held,
+    last_known,
 )
 from qrjax.model.numerics.pytree import as_array
 
@@ -92,7 +92,7 @@ class RealDay(Component):
 
     def price_at(self, seconds: Values) -> Values:
         """The recorded price in ticks."""
-        return held(self.times, self.prices, np.asarray(seconds, float), self.prices[0])
+        return last_known(self.times, self.prices, np.asarray(seconds, float), self.prices[0])
 
     def vwap(self, seconds: Values) -> Values:
         """The day's own, in ticks, from its start until each of so many seconds."""
@@ -104,8 +104,8 @@ class RealDay(Component):
             times = self.times[1:]
             prices = self.prices[:-1]
             weights = np.diff(np.interp(self.times, self.knots, self.progress))
-        value = held(times, np.cumsum(weights * prices), seconds, 0.0)
-        volume = held(times, np.cumsum(weights), seconds, 0.0)
+        value = last_known(times, np.cumsum(weights * prices), seconds, 0.0)
+        volume = last_known(times, np.cumsum(weights), seconds, 0.0)
         return np.divide(value, volume, out=self.price_at(seconds), where=volume > 0)
 
     @property
@@ -122,7 +122,7 @@ class RealDay(Component):
         steps = np.linspace(0, self.duration, len(self.mids))
         return RecordedPrice(
             prices=Track.on(grid, self.price_at(np.maximum(ahead, grid)) - first_bid),
-            paces=Track.on(grid, np.clip(held(self.knots[:-1], paces, grid, 1), *_PACES)),
+            paces=Track.on(grid, np.clip(last_known(self.knots[:-1], paces, grid, 1), *_PACES)),
             mids=Track.on(grid, np.interp(grid, steps, self.mids) - first_bid),
             deviation=as_array(anchor.volatility / HOUR**0.5),
         )
@@ -131,7 +131,7 @@ class RealDay(Component):
         if not len(self.forecasts):
             return None
         grid = Track.grid(self.duration)
-        values = held(self.forecast_times, self.forecasts, grid, 0)
+        values = last_known(self.forecast_times, self.forecasts, grid, 0)
         return RecordedSignal(track=Track.on(grid, values))
 
     def lines(self, tables: Tables) -> Lines:

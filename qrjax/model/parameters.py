@@ -107,9 +107,9 @@ class Parameters:
         """The same market for runs in which nobody trades, which need not work out the law."""
         return dataclasses.replace(self, law=None)
 
-    def with_room(self) -> "Parameters":
+    def padded(self) -> "Parameters":
         """The same in a shape that other markets share, so that they share compiled code."""
-        return dataclasses.replace(self, activity=self.activity and self.activity.with_room())
+        return dataclasses.replace(self, activity=self.activity and self.activity.padded())
 
     def _signal_influence(self, signal: Signal) -> Influence:
         if (fair := self.fair_price) is None:

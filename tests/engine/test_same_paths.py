@@ -156,8 +156,8 @@ def test_recording_and_tracing_change_no_path(anchored):
 
 class Looping(qrjax.Strategy):
     def update(self, state, view):
-        lean = jax.lax.fori_loop(0, 3, lambda _, x: 0.9 * x + 0.01, view.book.imbalance)
-        return state, qrjax.Action(take=100 * jnp.sign(lean) - view.position)
+        smoothed = jax.lax.fori_loop(0, 3, lambda _, x: 0.9 * x + 0.01, view.book.imbalance)
+        return state, qrjax.Action(take=100 * jnp.sign(smoothed) - view.position)
 
 
 @pytest.mark.slow

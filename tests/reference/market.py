@@ -129,13 +129,13 @@ class Reference:
         excess = self.market.probabilities[state, 8 if bias > 0 else 9] * math.expm1(abs(bias))
         return (1 if bias > 0 else 2) if chance < excess / (1 + excess) else 0
 
-    def outcome(self, first, second, leaning=True):
+    def outcome(self, first, second, biased=True):
         """A type, and the column of its size."""
         state, law = self.state(), self.tables.events
         if not self.flow:
-            row = 3 * state + leaning * self.row(state, uniform(second))
+            row = 3 * state + biased * self.row(state, uniform(second))
             return divmod(alias_draw(law.outcomes, row, first), 64)
-        seen = self.seen(), self.gap_to_target() if leaning else None
+        seen = self.seen(), self.gap_to_target() if biased else None
         chances = self.flow.chances(*seen)
         index = self.flow.sequel or int(np.searchsorted(chances.cumsum(), uniform(first)))
         row = self.flow.size_row(index, self.met(index), *seen)
@@ -163,7 +163,7 @@ class Reference:
     def start_in_a_wait(self):
         """Time zero falls at random within 64 waits laid end to end."""
         self.draw_event()
-        types = [self.outcome(*self.bits(i, FIRST_TYPE), leaning=False)[0] for i in range(64)]
+        types = [self.outcome(*self.bits(i, FIRST_TYPE), biased=False)[0] for i in range(64)]
         ends = np.cumsum([self.wait(x, *self.bits(i, FIRST_WAIT)) for i, x in enumerate(types)])
         moment = uniform(self.bits(0, START)[1]) * ends[-1]
         self.set_due(ends[ends >= moment][0] - moment)

@@ -108,9 +108,9 @@ def own_seconds(market: Market, paths: Path) -> Float64[np.ndarray, " paths"]:
 def gaps_of(fair_price: Influence | None, paths: Path) -> np.ndarray:
     if fair_price is None:
         return np.zeros(len(paths.book.spread))
-    return np.asarray(_lean(fair_price, paths.world.influences["fair_price"], paths.book), float)
+    return np.asarray(_bias(fair_price, paths.world.influences["fair_price"], paths.book), float)
 
 
 @jax.jit
-def _lean(influence: Influence, state: Any, book: Book) -> Float32[Array, " paths"] | None:
-    return influence.lean(state, book)
+def _bias(influence: Influence, state: Any, book: Book) -> Float32[Array, " paths"] | None:
+    return influence.bias(state, book)

@@ -11,7 +11,7 @@ from qrjax.market.anchor import Spells
 from qrjax.model.influences.clustering import TERMS
 from qrjax.model.influences.fair_price import STEPS_PER_RUN
 from qrjax.model.influences.impact_law import HOUR
-from qrjax.model.next_event.order_flow import stretched
+from qrjax.model.next_event.order_flow import stretch_wait
 
 _RUNS_A_BLOCK = 4
 _FASTEST = 2.0
@@ -91,7 +91,9 @@ def _log_paces(waits: Events, events: int, runs: int) -> Float64[np.ndarray, " b
 def at_mean_pace(waits: Events, prompt: float) -> Events:
     """Waits without the pace of the events around them. As in the model, prompt ones stay."""
     around = uniform_filter1d(np.nan_to_num(waits), _NEIGHBOURS)
-    return stretched(waits, 1 / np.maximum(around / np.nanmean(waits), 1 / _FASTEST_PACE), prompt)
+    return stretch_wait(
+        waits, 1 / np.maximum(around / np.nanmean(waits), 1 / _FASTEST_PACE), prompt
+    )
 
 
 def _agitation(waits: Events, prices: Events) -> float:

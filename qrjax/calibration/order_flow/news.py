@@ -12,7 +12,7 @@ from qrjax.market.order_flow import MICRO_PRICE, REMOVES, TRADE_PAIR
 from qrjax.market.size_news import size_terms
 from qrjax.model.events import PAIRS
 from qrjax.model.next_event.order_flow import REST, SWEEP, WHOLE, queue_met, size_row
-from qrjax.model.next_event.pull import levelled, news_inputs
+from qrjax.model.next_event.pull import news_inputs, soft_clip
 
 Events = Float64[np.ndarray, " events"]
 Design = Float64[np.ndarray, "events inputs"]
@@ -33,7 +33,7 @@ def fit_news(sample: Sample, mes: int, typical: float) -> dict[str, Any]:
     goes_on = np.append(~np.isnan(sample.observed.wait[1:]), False)
     fitted = forecast_weights(inputs, mid, goes_on)
     weights, limit = _TRUST * fitted, _LEVEL * np.std(inputs @ fitted)
-    cue = levelled(inputs @ weights / limit)
+    cue = soft_clip(inputs @ weights / limit)
     news = _changes(mid + limit * np.asarray(cue, float), goes_on)
 
     side, is_free = np.asarray(sample.events.side), goes_on & ~sample.is_remainder

@@ -18,7 +18,7 @@ from qrjax.estimation.observations import (
 from qrjax.model.book import Book, Event
 from qrjax.model.events import CREATE, TRADE
 from qrjax.model.next_event.history import History, Inputs, QueueScale
-from qrjax.model.next_event.order_flow import limits
+from qrjax.model.next_event.order_flow import unfitted_logs
 from qrjax.model.numerics.pytree import select
 from qrjax.model.projection import Projection
 
@@ -72,5 +72,5 @@ def _inputs(scale: QueueScale, history: History, rows: Any) -> tuple[History, An
     history, histories = jax.lax.scan(remember, history, rows)
     books = rows[0]
     inputs = scale.inputs(histories, books)
-    fixed = jnp.stack(jnp.broadcast_arrays(*limits(inputs, books)))
+    fixed = jnp.stack(jnp.broadcast_arrays(*unfitted_logs(inputs, books)))
     return history, (histories.context(books), inputs, fixed)

@@ -53,12 +53,12 @@ class Batch:
         pairs = zip(self.leaves, self.varies, strict=True)
         return self.structure.unflatten([x[0] if varies else x for x, varies in pairs])
 
-    def with_room(self) -> "Batch":
+    def padded(self) -> "Batch":
         """The same runs, with lists such as those of children in the shapes that others have."""
         params, horizon, agent, recorder = given = self.structure.unflatten(self.leaves)
         places = [place for place, _ in jax.tree.leaves_with_path(given)]
         varied = dict(zip(places, self.varies, strict=True))
-        setup = Setup(params.with_room(), horizon, agent.with_room(), recorder.with_room())
+        setup = Setup(params.padded(), horizon, agent.padded(), recorder.padded())
         varies = tuple(varied.get(place, False) for place, _ in jax.tree.leaves_with_path(setup))
         leaves, structure = jax.tree.flatten(setup)
         return Batch(structure, tuple(leaves), varies, self.points, self.sharing)

@@ -38,7 +38,7 @@ class BlockRunner:
         self, batch: Batch, seed: int, size: int, device: Any, backend: str | None = None
     ) -> None:
         self._recorder = batch.first.recorder
-        self._batch = batch.with_room()
+        self._batch = batch.padded()
         self._seed = seed
         self._size = size
         self._program = program = Program.of(self._batch)

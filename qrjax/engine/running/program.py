@@ -9,7 +9,7 @@ import jax.numpy as jnp
 
 from qrjax.engine.advance import advance, row_shapes, start_path
 from qrjax.engine.running.batch import Batch
-from qrjax.engine.setup import Path, Setup, has_own_parts
+from qrjax.engine.setup import Path, Setup, has_user_classes
 from qrjax.kernel.fingerprint import Code
 from qrjax.kernel.loop import Loop, shapes_of
 from qrjax.model.numerics.random import Word, threefry
@@ -30,7 +30,9 @@ class Program(NamedTuple):
     @classmethod
     def of(cls, batch: Batch) -> "Program":
         setup = shapes_of(batch.first)
-        if has_own_parts(setup, setup.params):  # which may read anything, so they are traced anew
+        if has_user_classes(
+            setup, setup.params
+        ):  # which may read anything, so they are traced anew
             return _program(setup, name=None)
         leaves, structure = jax.tree.flatten(setup)
         return _named_program(structure, tuple(leaves), jax.dtypes.canonicalize_dtype(float))
@@ -38,7 +40,7 @@ class Program(NamedTuple):
 
 def own_code(setup: Setup) -> Code | None:
     """The code of a path's start and of its step, if any part of it is a user's."""
-    if not has_own_parts(setup, setup.params):
+    if not has_user_classes(setup, setup.params):
         return None
     zero = jnp.uint32(0)
     return Code.of(lambda setup: advance(setup, start_path(setup, (zero, zero))), setup)

@@ -13,7 +13,7 @@ from qrjax.engine.step import Flag, Order, World
 from qrjax.model.book import Edit, Int
 from qrjax.model.influences.feedback import root_increment
 from qrjax.model.influences.protocol import OwnTrade
-from qrjax.model.numerics.pytree import as_array, lookup, pytree, with_room
+from qrjax.model.numerics.pytree import as_array, lookup, padded, pytree
 from qrjax.model.numerics.time import NEVER, Time
 from qrjax.model.numerics.wide import Wide
 from qrjax.model.parameters import Parameters
@@ -53,8 +53,8 @@ class ChildOrders(Agent):
     def acts_often(self) -> bool:
         return False
 
-    def with_room(self) -> "ChildOrders":
-        return ChildOrders(Time(*map(with_room, self.times, NEVER)), with_room(self.shares, 0))
+    def padded(self) -> "ChildOrders":
+        return ChildOrders(Time(*map(padded, self.times, NEVER)), padded(self.shares, 0))
 
     def init(self, params: Parameters, world: World) -> Execution:
         zero = jnp.int32(0)

@@ -29,7 +29,7 @@ from qrjax.market.market import Market
 from qrjax.model.book import Int
 from qrjax.model.influences.impact_law import ImpactLaw
 from qrjax.model.next_event.clocks import Clock
-from qrjax.model.numerics.pytree import with_room
+from qrjax.model.numerics.pytree import padded
 from qrjax.model.numerics.time import Time
 
 Times = Float64[np.ndarray, " times"]
@@ -142,8 +142,8 @@ def end_of_execution(order: Metaorder, times: Times) -> int:
 
 def law_curve(market: Market, order: Metaorder, times: Times, y: float | None = None) -> Times:
     """The impact that an anchored market's law gives, counted in the direction of the order."""
-    when, at = (with_room(x.round(9), MAX_SECONDS) for x in (order.times, times))
-    shares = with_room(order.side * order.shares, 0)
+    when, at = (padded(x.round(9), MAX_SECONDS) for x in (order.times, times))
+    shares = padded(order.side * order.shares, 0)
     law = market.law if y is None else market.law._replace(y=y)
     with jax.enable_x64(True):  # float32 cannot tell a time from the nanosecond after it
         return np.asarray(_law_curve(law, when, shares, at, market.time_of_day))[: len(times)]

@@ -37,7 +37,7 @@ class Activity(Influence):
             self.profile, (moment + time.seconds) // PERIOD_SECONDS % len(self.profile)
         )
 
-    def with_room(self) -> "Activity":
+    def padded(self) -> "Activity":
         """The same in a shape that sessions of any length share."""
         days = np.resize(self.profile, _MOST_PERIODS)
         return _Repeated(days, self.day_deviation, np.int32(len(self.profile)))  # type: ignore[arg-type]

@@ -78,7 +78,7 @@ class Clustering:
 
         return tuple(self.persistence[i] * x + shock(i) for i, x in enumerate(logs))
 
-    def gait(self, logs: Logs) -> tuple[Scalar, Int]:
+    def pace_and_stride(self, logs: Logs) -> tuple[Scalar, Int]:
         """The pace, and the length of a step: a whole number, so that sums of it are exact."""
         log = jnp.clip(sum(logs, jnp.float32(0)), self.limits[0], self.limits[1])
         stride = STRIDE * quick_exp((self.agitation * log - self.offsets[1]) / 2)

@@ -65,7 +65,7 @@ class Walk(NamedTuple):
     paid: Wide
     """Σ own signed shares · the walk's level when they traded."""
 
-    def luck(self) -> Int64[np.ndarray, "*paths"]:
+    def fair_pnl(self) -> Int64[np.ndarray, "*paths"]:
         """∫ position dS on the host, in the walk's units times shares. Its mean is always 0."""
         return np.asarray(self.position, np.int64) * self.level - self.paid.to_int()
 
@@ -96,7 +96,9 @@ class FairPrice(Influence):
         signs, word = random_bits(start.key, zero, Stream.FAIR)
         logs = self.clustering.init(word) if self.clustering else ()
         day_pace = start.time_of_day.day_pace(start.key) if start.time_of_day else None
-        run = WalkRun(zero, Time(zero, zero), zero, signs, logs, *self._gait(logs), day_pace)
+        run = WalkRun(
+            zero, Time(zero, zero), zero, signs, logs, *self._pace_and_stride(logs), day_pace
+        )
         run = run.at(start.time_of_day)
         offset = lookup(self.start_gaps, start.number) + book.imbalance / 2
         first_mid = jnp.float32(book.spread) / 2
@@ -125,7 +127,7 @@ class FairPrice(Influence):
         following, end = ahead
         return (following.number > state.run.number) | end.is_after(time)
 
-    def lean(self, state: Walk, book: Book) -> Scalar:
+    def bias(self, state: Walk, book: Book) -> Scalar:
         """S less the micro-price, mid + imbalance / 2."""
         mid = jnp.float32(book.bid_price + book.ask_price - 2 * state.origin) / 2 - state.first_mid
         return state.offset + self.unit * jnp.float32(state.level) - (mid + book.imbalance / 2)
@@ -137,12 +139,16 @@ class FairPrice(Influence):
         signs, shocks = random_bits(key, run.number + 1, Stream.FAIR)
         logs = self.clustering.update(run.logs, shocks) if self.clustering else ()
         start, level = self._end(run), run.level_after(STEPS_PER_RUN)
-        return WalkRun(run.number + 1, start, level, signs, logs, *self._gait(logs), run.day_pace)
+        return WalkRun(
+            run.number + 1, start, level, signs, logs, *self._pace_and_stride(logs), run.day_pace
+        )
 
     def _end(self, run: WalkRun) -> Time:
         return run.start.after(STEPS_PER_RUN * self.interval / run.pace)
 
-    def _gait(self, logs: Logs) -> tuple[Scalar, Int]:
+    def _pace_and_stride(self, logs: Logs) -> tuple[Scalar, Int]:
         return (
-            self.clustering.gait(logs) if self.clustering else (jnp.float32(1), jnp.int32(STRIDE))
+            self.clustering.pace_and_stride(logs)
+            if self.clustering
+            else (jnp.float32(1), jnp.int32(STRIDE))
         )

@@ -42,7 +42,7 @@ class Impact:
 
 @pytree
 class Feedback(Influence):
-    """The paper's feedback: every trade adds to the flow, which leans by b = m φ."""
+    """The paper's feedback: every trade adds to the flow, which gives the bias b = m φ."""
 
     impact: Impact
 
@@ -52,7 +52,7 @@ class Feedback(Influence):
     def update(self, state: Flow, change: Change) -> Flow:
         return self.impact.update(state, change.elapsed, change.root)
 
-    def lean(self, state: Flow, book: Book) -> Scalar:
+    def bias(self, state: Flow, book: Book) -> Scalar:
         return self.impact.bias(state)
 
 

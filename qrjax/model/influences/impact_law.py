@@ -261,5 +261,5 @@ class OwnImpact(Influence):
         kept = select(more != 0, (now, change.time, period.carry if period else None), state[1:])
         return Held(impact * period.volatility if period else impact, *kept)
 
-    def lean(self, state: Held, book: Book) -> Scalar:
+    def bias(self, state: Held, book: Book) -> Scalar:
         return state.impact

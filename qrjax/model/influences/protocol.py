@@ -1,7 +1,7 @@
 """Influences: what bears on the next event, apart from the state of the book.
 
 Feedback, a signal, the fair price, the impact law and activity all follow this one protocol. The
-step adds up their leans, multiplies their paces, and knows nothing else about them.
+step adds up their biases, multiplies their paces, and knows nothing else about them.
 """
 
 from typing import TYPE_CHECKING, Any, NamedTuple
@@ -82,7 +82,7 @@ class Influence:
         """Whether that is enough for an event at `time`. If not, it is drawn again first."""
         raise NotImplementedError("An influence that draws ahead must say how far that reaches.")
 
-    def lean(self, state: Any, book: Book) -> Scalar | None:
+    def bias(self, state: Any, book: Book) -> Scalar | None:
         """Its term of the paper's bias b, or on an anchored market of the gap, in ticks."""
         return None
 

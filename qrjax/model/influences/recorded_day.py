@@ -44,7 +44,7 @@ class Track:
         return lookup(self.values, jnp.minimum(cell, CELLS - 1))
 
 
-def held(times: Values, values: Values, at: Values, before: float) -> Values:
+def last_known(times: Values, values: Values, at: Values, before: float) -> Values:
     """At each of `at`, the last value that was known by then."""
     return np.append(before, values)[np.searchsorted(times, at, side="right")]
 
@@ -74,7 +74,7 @@ class RecordedPrice(Influence):
     def update(self, state: Followed, change: Change) -> Followed:
         return Followed(self.prices.at(change.time), self.paces.at(change.time), state.origin)
 
-    def lean(self, state: Followed, book: Book) -> Scalar:
+    def bias(self, state: Followed, book: Book) -> Scalar:
         return state.price - book.micro_price(state.origin)
 
     def pace(self, state: Followed, time: Time) -> Scalar:

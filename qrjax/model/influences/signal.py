@@ -92,7 +92,7 @@ class SignalBias(Influence):
         integral = state.integral + jnp.where(event.fired, state.alpha * event.wait, 0)
         return SignalState(own, jnp.float32(self.signal.value(own)), integral)
 
-    def lean(self, state: SignalState, book: Book) -> Scalar:
+    def bias(self, state: SignalState, book: Book) -> Scalar:
         return -jnp.float32(self.signal.strength) * state.alpha
 
 
@@ -103,5 +103,5 @@ class SignalDrift(SignalBias):
     speed: Scalar
     """In ticks a second, at λα = 1."""
 
-    def lean(self, state: SignalState, book: Book) -> Scalar:
+    def bias(self, state: SignalState, book: Book) -> Scalar:
         return jnp.float32(self.signal.strength) * self.speed * state.integral

@@ -100,7 +100,7 @@ class WaitWeights:
         return lookup(self.context, context) + weighed(self.even, 0, inputs.even + inputs.burst)
 
 
-def limits(inputs: Inputs, book: Book) -> list[Scalar | float]:
+def unfitted_logs(inputs: Inputs, book: Book) -> list[Scalar | float]:
     """Terms of the log weights that are not fitted, and hold where no data reaches.
 
     A create needs room inside the spread, and is the likelier the more room there is.
@@ -163,7 +163,7 @@ class FromOrderFlow(NextEvent):
 
     def type_logs(self, context: Int, inputs: Inputs, book: Book) -> list[Scalar]:
         """The log weight of each type, without the pull."""
-        terms = zip(self.types.logs(context, inputs), limits(inputs, book), strict=True)
+        terms = zip(self.types.logs(context, inputs), unfitted_logs(inputs, book), strict=True)
         return [fitted + limit for fitted, limit in terms]
 
     @jax.jit
@@ -172,9 +172,9 @@ class FromOrderFlow(NextEvent):
         return Seen(book, mes[0], context, self.scale.inputs(recall.history, book), recall.sequel)
 
     @jax.jit
-    def draw(self, seen: Seen, lean: Scalar | None, bits: Bits) -> Int:
+    def draw(self, seen: Seen, bias: Scalar | None, bits: Bits) -> Int:
         book, mes, context, inputs, sequel = seen
-        pushes, pull = self.pull.pushes(inputs, book), self.pull.of(lean, inputs)
+        pushes, pull = self.pull.pushes(inputs, book), self.pull.of(bias, inputs)
         logs = self.pull.tilted(self.type_logs(context, inputs, book), pushes, pull)
         index, push = _choose(logs, pushes, uniform(bits[0]))
         # What the type has not told of the gap is left for the size to tell.
@@ -209,11 +209,11 @@ class FromOrderFlow(NextEvent):
         return Recall(history.moved(move), sequel)
 
     @jax.jit
-    def wait(self, seen: Seen, lean: Scalar | None, drawn: Scalar, pace: Scalar | None) -> Scalar:
-        hurry = self.pull.hurry(self.pull.of(lean, seen.inputs))
+    def wait(self, seen: Seen, bias: Scalar | None, drawn: Scalar, pace: Scalar | None) -> Scalar:
+        urgency = self.pull.urgency(self.pull.of(bias, seen.inputs))
         log = jnp.minimum(self.waits.log(seen.context, seen.inputs), self.slowest)
-        factor = quick_exp(log) / (hurry if pace is None else hurry * pace)
-        wait = stretched(drawn, factor, self.prompt)
+        factor = quick_exp(log) / (urgency if pace is None else urgency * pace)
+        wait = stretch_wait(drawn, factor, self.prompt)
         return jnp.where(seen.sequel < 0, jnp.clip(wait, SHORTEST_WAIT, self.longest), 0)
 
     def _shares(self, outcome: Int) -> Int:
@@ -232,7 +232,7 @@ class _FlowDuring(FromOrderFlow):
         return self.period.sized(super()._shares(outcome))
 
 
-def stretched(wait: Any, factor: Any, prompt: Any) -> Any:
+def stretch_wait(wait: Any, factor: Any, prompt: Any) -> Any:
     """A long wait times `factor`, and a `prompt` one as it is. It works on NumPy arrays too."""
     return wait * (prompt**2 + factor * wait**2) / (prompt**2 + wait**2)
 

@@ -31,7 +31,7 @@ class NextEvent:
         """What `draw` and `wait` need of the market. `recall` is the model's own memory."""
         return state
 
-    def draw(self, seen: Any, lean: Scalar | None, bits: Bits) -> Int:
+    def draw(self, seen: Any, bias: Scalar | None, bits: Bits) -> Int:
         raise NotImplementedError
 
     def event(self, outcome: Int, book: Book, mes: tuple[Int, ...]) -> Event:
@@ -49,7 +49,7 @@ class NextEvent:
         """The memory once `event` has turned `book` into `after`, `wait` seconds after the last."""
         return recall
 
-    def wait(self, seen: Any, lean: Scalar | None, drawn: Scalar, pace: Scalar | None) -> Scalar:
+    def wait(self, seen: Any, bias: Scalar | None, drawn: Scalar, pace: Scalar | None) -> Scalar:
         """The seconds until the event, from those that the clock has drawn."""
         return jnp.maximum(drawn if pace is None else drawn / pace, SHORTEST_WAIT)
 

@@ -41,10 +41,10 @@ BAND_EDGES = range(-1, 4)
 goes against a strong pull, so most lie on its own side."""
 
 _STRONGEST_PULL = 20.0
-_ALARM, _MOST_HURRY = 2.0, 16.0
+_ALARM, _MOST_URGENCY = 2.0, 16.0
 
 
-def levelled(x: Scalar) -> Scalar:
+def soft_clip(x: Scalar) -> Scalar:
     """Like `x` near 0, and never beyond ±1."""
     return x / jnp.sqrt(1 + x * x)
 
@@ -79,15 +79,15 @@ class Pull:
 
     def cue(self, inputs: Inputs) -> Scalar:
         """The best guess less the mid, as a share of its limit."""
-        return levelled(weighed(self.forecast, 0, inputs.odd) * (1 / self.limit))
+        return soft_clip(weighed(self.forecast, 0, inputs.odd) * (1 / self.limit))
 
     def guess(self, inputs: Inputs) -> Scalar:
         """The best guess less the micro-price, in ticks."""
         return self.limit * self.cue(inputs) + inputs.odd[IMBALANCE] / 2
 
-    def of(self, lean: Scalar | None, inputs: Inputs) -> Scalar:
-        """The pull, where the target price is `lean` ticks above the micro-price."""
-        return jnp.float32(0) if lean is None else self.of_gap(lean - self.guess(inputs))
+    def of(self, bias: Scalar | None, inputs: Inputs) -> Scalar:
+        """The pull, where the target price is `bias` ticks above the micro-price."""
+        return jnp.float32(0) if bias is None else self.of_gap(bias - self.guess(inputs))
 
     def of_gap(self, gap: Scalar) -> Scalar:
         return quick_clip(self.strength * gap, -_STRONGEST_PULL, _STRONGEST_PULL)
@@ -105,9 +105,9 @@ class Pull:
         return [x + push * (usual - push / 2) + fixed * (pull - usual) for x, push, fixed in terms]
 
     @staticmethod
-    def hurry(pull: Scalar) -> Scalar:
+    def urgency(pull: Scalar) -> Scalar:
         """The factor by which a strong pull draws traders in.
 
         Without it, a large order in a quiet spell would meet almost nobody.
         """
-        return quick_clip(1 + (pull / _ALARM) ** 4, 1, _MOST_HURRY)
+        return quick_clip(1 + (pull / _ALARM) ** 4, 1, _MOST_URGENCY)

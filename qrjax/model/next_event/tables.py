@@ -39,7 +39,7 @@ class FromTables(NextEvent):
         """The unbiased probability of the trade that `bias` favours."""
         return lookup(self.trade_probability, 2 * state + jnp.int32(favoured_side(bias) == ASK))
 
-    def draw(self, seen: Int, lean: Scalar | None, bits: Bits) -> Int:
+    def draw(self, seen: Int, bias: Scalar | None, bits: Bits) -> Int:
         """Draw an outcome under the paper's single-sided bias, without renormalising any table.
 
         The bias adds weight x to one trade and leaves the rest alone. That is the same as forcing
@@ -47,7 +47,7 @@ class FromTables(NextEvent):
         distribution.
         """
         row = 3 * seen
-        if (bias := lean) is not None:
+        if bias is not None:
             excess = excess_weight(bias, self.favoured(seen, bias))
             forced = uniform(bits[1]) * (1 + excess) < excess
             row = row + jnp.int32(forced) * (1 + jnp.int32(favoured_side(bias) == ASK))
@@ -62,7 +62,7 @@ class FromTables(NextEvent):
 
 @pytree
 class FromPulledTables(NextEvent):
-    """Tables by state on an anchored market, where the lean is the gap to the target price.
+    """Tables by state on an anchored market, where the bias is the gap to the target price.
 
     A state has three rows: its own distribution, and two that give each mirrored pair's whole
     probability to the member that pushes the price down, or up. So a state keeps its mix of kinds.
@@ -83,11 +83,11 @@ class FromPulledTables(NextEvent):
         types = np.stack([probabilities, pairs * ~up, pairs * up], axis=1)
         return cls(_outcome_table(types, sizes), as_array(pull))
 
-    def draw(self, seen: Int, lean: Scalar | None, bits: Bits) -> Int:
+    def draw(self, seen: Int, bias: Scalar | None, bits: Bits) -> Int:
         row = 3 * seen
-        if (gap := lean) is not None:
-            pulled = uniform(bits[1]) < self.pull * jnp.abs(gap)
-            row = row + jnp.int32(pulled) * (1 + jnp.int32(gap > 0))
+        if bias is not None:
+            pulled = uniform(bits[1]) < self.pull * jnp.abs(bias)
+            row = row + jnp.int32(pulled) * (1 + jnp.int32(bias > 0))
         return self.outcomes.draw(row, bits[0])
 
 

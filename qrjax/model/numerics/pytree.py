@@ -128,7 +128,7 @@ def as_array(values: Any, dtype: DTypeLike = np.float32) -> Array:
         return jax.device_put(np.asarray(values, dtype))
 
 
-def with_room(values: Any, filler: float) -> Any:
+def padded(values: Any, filler: float) -> Any:
     """A list that is filled up to one of very few lengths, so that runs share compiled code.
 
     Lists that differ from path to path stay as they are, since each path would carry the filler.

@@ -93,5 +93,5 @@ def _pnl(trial: Trial, orders: list[Metaorder], paths: int, seed: int) -> list[n
 
 def _paid_and_luck(paths: Path, lanes: range) -> Summary:
     walk = paths.world.influences.get("fair_price")
-    luck = {"luck": [walk.luck()]} if walk else {}
+    luck = {"luck": [walk.fair_pnl()]} if walk else {}
     return Summary(rows={"paid": [paths.agent.paid.to_int()], **luck})

@@ -34,7 +34,7 @@ def session_checks(trial: Trial) -> Iterator[Check]:
                 starting(edge * period - before), {f"{name}, across {when}": moves}
             )
 
-    tightest = int(market.anchor.bearable_y(market).argmin())
+    tightest = int(market.anchor.largest_y_by_period(market).argmin())
     for index in sorted({0, count - 1, tightest}):
         traders = block_traders(trial.queue * day.depth[index], max(period, _SECONDS))
         names = [name for name in traders if name.startswith("reverse blocks of 1 queue")]

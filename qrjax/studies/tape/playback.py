@@ -80,7 +80,7 @@ class Player:
     """Plays stretches to a trader that starts anew every `duration`, with new random numbers."""
 
     def __init__(self, trader: Trader, mes: int, duration: float, seed: int) -> None:
-        self._trader = jax.tree.map(_as_argument, trader).with_room()
+        self._trader = jax.tree.map(_as_argument, trader).padded()
         self._duration = duration
         play = _anywhere(self._trader, seed, mes)
         self._like = shapes_of((play, jnp.int32(0)))

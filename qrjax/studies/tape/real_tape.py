@@ -23,7 +23,7 @@ from qrjax.experiment.event_tables import EventTables
 from qrjax.market.market import Market
 from qrjax.market.real_day import RealDay
 from qrjax.model.influences.impact_law import HOUR
-from qrjax.model.influences.recorded_day import RecordedSignal, held
+from qrjax.model.influences.recorded_day import RecordedSignal, last_known
 from qrjax.model.numerics.time import Time
 from qrjax.studies.strategies.backtest import Backtest
 from qrjax.studies.tape.check import TapeCheck
@@ -135,4 +135,4 @@ def _recorded(day: RealDay | None, clock: Callable[[Columns], np.ndarray]) -> Fo
     """The day's forecast, given how a table counts nanoseconds from the day's start."""
     if day is None:
         return None
-    return lambda columns: held(day.forecast_times, day.forecasts, clock(columns) * 1e-9, 0)
+    return lambda columns: last_known(day.forecast_times, day.forecasts, clock(columns) * 1e-9, 0)

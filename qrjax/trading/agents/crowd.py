@@ -75,8 +75,8 @@ class Crowd(Agent):
     def acts_often(self) -> bool:
         return any(trader.acts_often for trader in self.traders)
 
-    def with_room(self) -> "Crowd":
-        return dataclasses.replace(self, traders=tuple(x.with_room() for x in self.traders))
+    def padded(self) -> "Crowd":
+        return dataclasses.replace(self, traders=tuple(x.padded() for x in self.traders))
 
     def init(self, params: Parameters, world: World) -> Floor:
         desks = [trader.init(params, world)._replace(out_of_view=None) for trader in self.traders]

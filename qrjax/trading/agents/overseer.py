@@ -23,8 +23,8 @@ class Overseer(Agent):
     def acts_often(self) -> bool:
         return self.trader.acts_often
 
-    def with_room(self) -> "Overseer":
-        return dataclasses.replace(self, trader=self.trader.with_room())
+    def padded(self) -> "Overseer":
+        return dataclasses.replace(self, trader=self.trader.padded())
 
     def alarm(self, state: Any) -> Time:
         return self.trader.alarm(state.desk)

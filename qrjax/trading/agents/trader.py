@@ -121,7 +121,7 @@ class Trader(Agent):
     def acts_often(self) -> bool:
         return self.strategy.wakes_on_events
 
-    def with_room(self) -> "Trader":
+    def padded(self) -> "Trader":
         return dataclasses.replace(self, strategy=with_floats(self.strategy))
 
     def init(self, params: HasSizes, world: Sight) -> Desk:

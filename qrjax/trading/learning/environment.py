@@ -314,7 +314,7 @@ def _fair(setup: Setup, path: Path) -> tuple[Scalar, Scalar]:
     if not (walk := path.world.influences.get("fair_price")):
         return jnp.float32(0), jnp.float32(0)
     fair, tick = cast(FairPrice, setup.params.fair_price), _crowd(setup).traders[0].tick_value
-    seat, gap = path.agent.seats[0], fair.lean(walk, path.book) + path.book.imbalance / 2
+    seat, gap = path.agent.seats[0], fair.bias(walk, path.book) + path.book.imbalance / 2
     luck = -seat.paid.add_product(-seat.desk.account.position, walk.level).to_float()
     return jnp.float32(fair.unit * tick * luck), jnp.float32(tick * gap)
 

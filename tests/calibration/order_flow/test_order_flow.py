@@ -124,7 +124,7 @@ def test_queues_revert_from_far_above_the_datas_range(anchored):
 def log_paces(clustering, runs, paths=1):
     def step(logs, word):
         logs = clustering.update(logs, word)
-        return logs, clustering.gait(logs)
+        return logs, clustering.pace_and_stride(logs)
 
     words = np.random.default_rng(0).integers(0, 2**32, (paths, runs), np.uint32)
     return jax.vmap(lambda x: jax.lax.scan(step, clustering.init(x[0]), x[1:])[1])(words)
@@ -137,7 +137,9 @@ def test_clustering_keeps_the_mean_pace_and_the_mean_variance():
     pace, stride = (np.asarray(x, float) for x in log_paces(SPELLS.clustering(1.0), 4000, 64))
     assert_within(mean_of((1 / pace[:, 200:]).mean(1)), 1)
     assert_within(mean_of((stride[:, 200:] ** 2).mean(1)), STRIDE**2)
-    start = jax.vmap(lambda x: SPELLS.clustering(1.0).gait(SPELLS.clustering(1.0).init(x))[0])
+    start = jax.vmap(
+        lambda x: SPELLS.clustering(1.0).pace_and_stride(SPELLS.clustering(1.0).init(x))[0]
+    )
     assert np.mean(start(np.arange(4096, dtype=np.uint32))) == pytest.approx(1, abs=0.005)
 
 
