@@ -85,6 +85,12 @@ REASONS = {
 
 ALL_ROWS = "all"
 
+RESORTED = (
+    'Sorting by time shuffles the rows of one instant unless it is given kind="stable", so keep '
+    "the vendor's order"
+)
+"""The advice in every message about rows that are out of order."""
+
 
 class EndRow(NamedTuple):
     """The first or the last row of a source, which tell whether one source continues another."""

@@ -12,13 +12,13 @@ from jaxtyping import Float64
 from qrjax._host.display import listing
 from qrjax.data.checks.grids import is_large_tick
 from qrjax.data.events.feed import Form
-from qrjax.data.files.databento_batch import beside, read_conditions
 from qrjax.data.files.sources import files_of
 from qrjax.data.hours import FIRST_DATE, SECOND, Hours, date_of, day_name
 from qrjax.data.options import Options, tick_name
 from qrjax.data.reading.cache import DayPiece
 from qrjax.data.reading.continuation import Read
 from qrjax.data.tally import ALL_ROWS, REASONS, Drop, Unreadable
+from qrjax.data.vendors.databento.batch import beside, read_conditions
 from qrjax.errors import QrjaxError
 from qrjax.model.events import DEPTH
 

@@ -9,17 +9,13 @@ from qrjax._host.inputs.arguments import show_duration
 from qrjax.data.events.changes import Changes, Prints
 from qrjax.data.events.feed import BookSeries
 from qrjax.data.hours import SECOND
-from qrjax.data.tally import SourceLog
+from qrjax.data.tally import RESORTED, SourceLog
 from qrjax.model.events import ASK, BID, CANCEL, TRADE
 
 _ENOUGH_TRADES = 5
 _ENOUGH_UPDATES = 50
 _MOST_LOST = 0.1
 """Of the trades, or of their shares. Hidden orders at the best quotes may account for this much."""
-RESORTED = (
-    'Sorting by time shuffles the rows of one instant unless it is given kind="stable", so keep '
-    "the vendor's order"
-)
 
 
 class Batched(Exception):

@@ -7,8 +7,8 @@ from qrjax.data.custom.rows import Rows
 from qrjax.data.custom.snapshots import Snapshots
 from qrjax.data.events.feed import BookSeries
 from qrjax.data.tally import SourceLog, Unreadable
-from qrjax.data.vendors import records
-from qrjax.data.vendors.orders import OrderBook
+from qrjax.data.vendors.databento import records
+from qrjax.data.vendors.databento.orders import OrderBook
 from qrjax.model.events import ASK, DEPTH
 
 _TELLING_MOMENTS = 20

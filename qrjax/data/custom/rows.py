@@ -10,17 +10,17 @@ import pyarrow as pa
 from jaxtyping import Bool, Int
 
 from qrjax._host.display import listing
-from qrjax.data.custom import values
 from qrjax.data.custom.best_quotes import Consolidation, OneSidedRows, RoundLots
 from qrjax.data.custom.layout import Layout
 from qrjax.data.custom.selection import chosen_rows
 from qrjax.data.events.feed import EMPTY, BookSeries, Form, queue_sizes, require_ladder
 from qrjax.data.files.cells import Cells, Sheet
-from qrjax.data.files.salvage import after_holes, salvaged
 from qrjax.data.hours import DAY, HOUR
 from qrjax.data.options import Options
-from qrjax.data.reading.one_book import require_one_book
 from qrjax.data.tally import SourceLog, Unreadable
+from qrjax.data.vendors import values
+from qrjax.data.vendors.one_book import require_one_book
+from qrjax.data.vendors.salvage import after_holes, salvaged
 from qrjax.model.events import ASK, BID
 
 Rows = dict[str, np.ndarray]

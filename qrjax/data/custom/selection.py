@@ -21,9 +21,9 @@ from qrjax.data.events.feed import Form
 from qrjax.data.files.cells import Cells, Sheet
 from qrjax.data.instants import NO_DATE, TimeReader
 from qrjax.data.options import Options
-from qrjax.data.reading.one_book import enter_other_days, is_one_book, rows_of_book
 from qrjax.data.tally import Drop, SourceLog, Unreadable
 from qrjax.data.time_forms import date_in
+from qrjax.data.vendors.one_book import enter_other_days, is_one_book, rows_of_book
 
 
 class Batch(NamedTuple):

@@ -11,19 +11,19 @@ import pandas as pd
 from jaxtyping import Int
 
 from qrjax._host.display import listing
-from qrjax.data.custom import values
 from qrjax.data.custom.layout import kept_columns, trade_layout
 from qrjax.data.custom.selection import chosen_rows
 from qrjax.data.events.feed import EMPTY
 from qrjax.data.files.cells import Cells
-from qrjax.data.files.salvage import salvaged
 from qrjax.data.files.sheets import frame_sheet, open_sheet
 from qrjax.data.files.sources import Source, source_name
 from qrjax.data.files.streams import File
 from qrjax.data.hours import DAY, SECOND
 from qrjax.data.options import Options
-from qrjax.data.reading.one_book import require_one_book
 from qrjax.data.tally import Drop, SourceLog, Unreadable
+from qrjax.data.vendors import values
+from qrjax.data.vendors.one_book import require_one_book
+from qrjax.data.vendors.salvage import salvaged
 from qrjax.errors import QrjaxError
 
 _FEW = 5

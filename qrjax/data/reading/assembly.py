@@ -20,8 +20,8 @@ from qrjax.data.hours import FIRST_DATE, SECOND, SILENCE, Hours, date_of, day_na
 from qrjax.data.options import PRICE_UNIT, USUAL_TICK, Options, tick_name
 from qrjax.data.reading.cache import DayPiece
 from qrjax.data.reading.continuation import Read
-from qrjax.data.reading.one_book import require_one_book
 from qrjax.data.tally import REASONS, Account, Drop
+from qrjax.data.vendors.one_book import require_one_book
 from qrjax.data.vendors.publishers import named
 from qrjax.errors import QrjaxError
 

@@ -14,15 +14,16 @@ from qrjax.data.events.aggregate import DayEvents, aggregate, whole_days
 from qrjax.data.events.feed import Form
 from qrjax.data.events.messages import messages_of
 from qrjax.data.files.cells import Sheet
-from qrjax.data.files.databento_batch import symbology_of
 from qrjax.data.files.sheets import frame_sheet, open_sheet
 from qrjax.data.files.sources import Chain, Source, source_name
 from qrjax.data.files.streams import File
 from qrjax.data.options import Options
 from qrjax.data.tally import SourceLog, Unreadable
-from qrjax.data.vendors import dbn
-from qrjax.data.vendors.databento import databento_feed
-from qrjax.data.vendors.databento_tables import read_databento_table
+from qrjax.data.vendors.databento import dbn
+from qrjax.data.vendors.databento.batch import symbology_of
+from qrjax.data.vendors.databento.feed import databento_feed
+from qrjax.data.vendors.databento.records import TRADE, Records, wrong_schema
+from qrjax.data.vendors.databento.tables import read_databento_table
 from qrjax.data.vendors.lobster import (
     in_the_book,
     lobster_feed,
@@ -30,7 +31,6 @@ from qrjax.data.vendors.lobster import (
     looks_like_lobster,
     with_first_row,
 )
-from qrjax.data.vendors.records import TRADE, Records, wrong_schema
 from qrjax.data.vendors.stored import stored_days, stored_rows
 
 _TABLE_SIGNS = {"time_ns", "bid_price", "ask_price", "bid_1", "ask_1", "kind"}

@@ -6,9 +6,9 @@ from importlib import metadata
 from pathlib import Path
 
 import qrjax
-from qrjax.data.files.databento_batch import symbology_of
 from qrjax.data.files.streams import File
 from qrjax.data.tally import Damaged
+from qrjax.data.vendors.databento.batch import symbology_of
 
 _SAMPLES, _SAMPLE_BYTES = 16, 1 << 14
 _LIBRARIES = ("databento-dbn", "exchange-calendars", "numpy", "pyarrow", "tzdata")

@@ -12,7 +12,7 @@ from qrjax.data.files.sheets import first_rows
 from qrjax.data.files.sources import Source, source_name
 from qrjax.data.files.streams import File
 from qrjax.data.tally import Unreadable
-from qrjax.data.vendors import dbn
+from qrjax.data.vendors.databento import dbn
 from qrjax.data.vendors.publishers import calendar_of
 
 _VENUE_COLUMNS = ("mic", "venue", "exchange")

@@ -10,7 +10,6 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from qrjax._host.inputs.zones import time_zone
-from qrjax.data.custom.values import prices
 from qrjax.data.events.aggregate import DayEvents, whole_days
 from qrjax.data.events.feed import EMPTY
 from qrjax.data.events.median_sizes import SizeCounts
@@ -19,7 +18,6 @@ from qrjax.data.events.placeholders import Placeholders
 from qrjax.data.files.cells import Cells, Sheet
 from qrjax.data.hours import DAY, FIRST_DATE, SECOND, SILENCE, Hours, date_of, day_name
 from qrjax.data.options import PRICE_UNIT, Options, parse_tick, tick_name
-from qrjax.data.reading.one_book import is_one_book, require_one_book, rows_of_book
 from qrjax.data.table import (
     ASK_QUEUES,
     BID_QUEUES,
@@ -33,6 +31,8 @@ from qrjax.data.table import (
 )
 from qrjax.data.tally import FIRST_BREAK, Drop, SourceLog, Unreadable
 from qrjax.data.time_forms import dates
+from qrjax.data.vendors.one_book import is_one_book, require_one_book, rows_of_book
+from qrjax.data.vendors.values import prices
 from qrjax.errors import QrjaxError
 from qrjax.model.events import ACTIVE_DEPTH, ASK, BID, CANCEL, CREATE, DEPTH, KINDS, TRADE
 

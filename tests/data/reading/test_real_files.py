@@ -13,8 +13,8 @@ from pandas.testing import assert_frame_equal
 from qrjax.data.events import messages as shared_pass
 from qrjax.data.events.feed import EMPTY, LEVELS
 from qrjax.data.files.streams import File
-from qrjax.data.vendors.dbn import read_dbn
-from qrjax.data.vendors.orders import OrderBook
+from qrjax.data.vendors.databento.dbn import read_dbn
+from qrjax.data.vendors.databento.orders import OrderBook
 from qrjax.errors import QrjaxError
 from qrjax.model.events import ADD, TRADE
 from tests.data.samples import by_price, events, opened

@@ -8,8 +8,8 @@ from qrjax.data.events.feed import LEVELS
 from qrjax.data.files.sheets import frame_sheet
 from qrjax.data.hours import Hours
 from qrjax.data.tally import SourceLog
-from qrjax.data.vendors.databento_tables import read_databento_table
-from qrjax.data.vendors.orders import OrderBook
+from qrjax.data.vendors.databento.orders import OrderBook
+from qrjax.data.vendors.databento.tables import read_databento_table
 from tests.data.samples import orders
 from tests.reference.readers import books_from_orders, listed_books
 

@@ -5,16 +5,15 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from jaxtyping import Bool
 
-from qrjax.data.checks.feed import RESORTED
 from qrjax.data.events.depth import Depth
 from qrjax.data.events.feed import EMPTY, Feed
 from qrjax.data.options import Options
-from qrjax.data.tally import Drop, SourceLog, Unreadable
+from qrjax.data.tally import RESORTED, Drop, SourceLog, Unreadable
 from qrjax.data.time_forms import EARLIEST, LATEST
-from qrjax.data.vendors import records
-from qrjax.data.vendors.instruments import one_book
-from qrjax.data.vendors.orders import OrderBook
-from qrjax.data.vendors.records import Records
+from qrjax.data.vendors.databento import records
+from qrjax.data.vendors.databento.instruments import one_book
+from qrjax.data.vendors.databento.orders import OrderBook
+from qrjax.data.vendors.databento.records import Records
 
 _ICE = (57, 58, 97, 99)
 """The publishers whose times are microseconds, with a count of messages in the digits below."""

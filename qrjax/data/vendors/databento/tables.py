@@ -10,15 +10,15 @@ from jaxtyping import Float, Int
 
 from qrjax.data.events.feed import EMPTY, LEVELS, BookSeries, require_ladder
 from qrjax.data.files.cells import Cells, Sheet
-from qrjax.data.files.databento_batch import Names, read_symbology
-from qrjax.data.files.salvage import after_holes, salvaged
 from qrjax.data.files.streams import File
 from qrjax.data.hours import Hours
 from qrjax.data.options import PRICE_UNIT
 from qrjax.data.tally import SourceLog, Unreadable
 from qrjax.data.time_forms import EARLIEST, LATEST, utc_times
-from qrjax.data.vendors import records
-from qrjax.data.vendors.records import Records, wrong_schema
+from qrjax.data.vendors.databento import records
+from qrjax.data.vendors.databento.batch import Names, read_symbology
+from qrjax.data.vendors.databento.records import Records, wrong_schema
+from qrjax.data.vendors.salvage import after_holes, salvaged
 
 _REQUIRED = ("ts_event", "action", "side", "price", "size")
 _OPTIONAL = ("flags", "publisher_id", "instrument_id", "symbol", "ts_recv", "sequence")

@@ -14,9 +14,9 @@ import numpy as np
 
 from qrjax._host.workers import raise_if_stopped
 from qrjax.data.events.feed import CHUNK_ROWS, EMPTY, LEVELS, BookSeries, queue_sizes
-from qrjax.data.files.databento_batch import Names
 from qrjax.data.tally import Damaged, Unreadable
-from qrjax.data.vendors.records import (
+from qrjax.data.vendors.databento.batch import Names
+from qrjax.data.vendors.databento.records import (
     ACTIONS,
     CMBP_1,
     MBO,

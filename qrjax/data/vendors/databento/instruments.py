@@ -8,12 +8,12 @@ from jaxtyping import Bool
 from qrjax._host.display import listing
 from qrjax.data.hours import SECOND
 from qrjax.data.options import Options
-from qrjax.data.reading.one_book import enter_other_days, require_one_book
 from qrjax.data.tally import Drop, SourceLog
 from qrjax.data.time_forms import EARLIEST, LATEST
-from qrjax.data.vendors import records
+from qrjax.data.vendors.databento import records
+from qrjax.data.vendors.databento.records import Records
+from qrjax.data.vendors.one_book import enter_other_days, require_one_book
 from qrjax.data.vendors.publishers import ids_of, named
-from qrjax.data.vendors.records import Records
 from qrjax.errors import QrjaxError
 
 _SHORTEST_TENURE = 3600 * SECOND

@@ -8,9 +8,9 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from qrjax.data.events.feed import BookSeries
-from qrjax.data.files.databento_batch import Names
 from qrjax.data.hours import DAY
 from qrjax.data.tally import Unreadable
+from qrjax.data.vendors.databento.batch import Names
 from qrjax.data.vendors.publishers import TRADE_REPORTS
 
 ADD, CANCEL, MODIFY, CLEAR, TRADE, FILL, NONE = ACTIONS = b"ACMRTFN"

@@ -15,8 +15,8 @@ from jaxtyping import Bool, Int
 from qrjax.data import limits
 from qrjax.data.events.feed import EMPTY, LEVELS, SIDES, BookSeries, queue_sizes
 from qrjax.data.tally import Unreadable
-from qrjax.data.vendors import records
-from qrjax.data.vendors.records import Records
+from qrjax.data.vendors.databento import records
+from qrjax.data.vendors.databento.records import Records
 
 
 class _Orders(NamedTuple):
