@@ -4,18 +4,20 @@ Figures of a validation show the real data beside the simulated. A shaded band h
 simulated samples of the real data's size.
 """
 
-from qrjax.execution.figures import plot_costs, plot_frontier
-from qrjax.execution.impact.figures import plot_impact_against_volume, plot_impact_path
-from qrjax.paper.feedback.figures import plot_kernel, plot_profile_likelihood
-from qrjax.studies.audit.figures import (
+from qrjax.execution.cost_figures import plot_costs
+from qrjax.execution.impact.study import plot_impact_against_volume, plot_impact_path
+from qrjax.execution.scheduling import plot_frontier
+from qrjax.paper.feedback.fit import plot_kernel, plot_profile_likelihood
+from qrjax.paper.predictiveness import plot_predictiveness
+from qrjax.studies.audit.study import (
     plot_block_traders,
     plot_edges,
     plot_round_trips,
     plot_variance_ratios,
 )
-from qrjax.studies.simulation_figures import plot_mid_changes, plot_mid_paths
-from qrjax.studies.strategies.figures import plot_predictiveness, plot_sweep
-from qrjax.studies.strategies.tear_sheet_figures import plot_markouts
+from qrjax.studies.simulation import plot_mid_changes, plot_mid_paths
+from qrjax.studies.strategies.judging import plot_markouts
+from qrjax.studies.strategies.sweeps import plot_sweep
 from qrjax.studies.validation.figures.breakdowns import (
     plot_counts_by_volume,
     plot_mixture_bic,

@@ -27,6 +27,11 @@ def encodable(text: str) -> str:
         return text
 
 
+def printable(text: str) -> str:
+    """Replace control characters, which users' files may hold, with question marks."""
+    return "".join(character if character.isprintable() else "?" for character in text)
+
+
 def listing(items: Collection[str] | Collection[int], show: Callable[[Any], str] = str) -> str:
     """The first of them in order, with commas, for a message."""
     shown = ", ".join(map(show, sorted(items)[:_LISTED]))

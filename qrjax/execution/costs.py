@@ -6,13 +6,13 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Unpack
 
 from qrjax._host.display import Displayed, Lines
-from qrjax._host.drawing import figure_of
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax.engine.running.job import RunOptions
 from qrjax.errors import QrjaxError
 from qrjax.execution.algorithms import algorithm_of
 from qrjax.execution.cost import Cost, cost_table
+from qrjax.execution.cost_figures import costs_figure
 from qrjax.execution.orders import (
     ParentOrder,
     checked_conditions,
@@ -71,7 +71,8 @@ class Costs(Displayed):
 
     def plot(self) -> "Figure":
         """Draw cost against size and duration; or of a few orders, its parts and its risk."""
-        return figure_of(self)
+        title = f"Costs on {self.market.label}"
+        return costs_figure(self.orders, title, self.assumptions.footnote())
 
     def _display(self) -> tuple[str, Lines]:
         if len(self) == 1:

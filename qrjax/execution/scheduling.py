@@ -6,13 +6,24 @@ from typing import TYPE_CHECKING, NamedTuple, Unpack
 import numpy as np
 
 from qrjax._host.display import Displayed, Lines, table
-from qrjax._host.drawing import figure_of
+from qrjax._host.figures import (
+    BLUE,
+    GREY,
+    ORANGE,
+    RED,
+    Z_95,
+    add_to_legend,
+    finish,
+    new_figure,
+    time_unit,
+)
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
 from qrjax.engine.running.job import RunOptions
-from qrjax.execution.algorithms import TWAP, Scheduled
+from qrjax.execution.algorithms import EVEN, TWAP, Scheduled, plan_of
 from qrjax.execution.cost import Cost
+from qrjax.execution.cost_figures import COST_LABEL
 from qrjax.execution.cost_model import CostModel, measured_model
 from qrjax.execution.impact.metaorder import Metaorder
 from qrjax.execution.orders import ParentOrder, checked_conditions, order_size
@@ -30,6 +41,7 @@ from qrjax.trading.venue import Venue
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _FRONTIER = (0.0, 0.1, 0.3, 1.0, 3.0, 10.0)
@@ -112,7 +124,11 @@ class Schedule(Displayed):
 
     def plot(self) -> "Figure":
         """Draw the schedules, and the frontier of cost against risk."""
-        return figure_of(self)
+        title = f"Best schedule on {self.market.label}: {self.order}"
+        figure, axes = new_figure(title, self.assumptions.footnote(), panels=2)
+        _plot_progress(self, axes[0])
+        plot_frontier(self, axes[1])
+        return figure
 
     @property
     def _chosen(self) -> Point:
@@ -161,6 +177,48 @@ class Schedule(Displayed):
             ),
             *self.cost.notes,
         ]
+
+
+def plot_frontier(schedule: Schedule, ax: "Axes") -> "Axes":
+    """Draw cost against risk in bps, by the impact law and in the book, with 95% bars.
+
+    It draws `schedule`, the result of `qrjax.schedule`, on `ax`, and returns `ax`.
+    """
+
+    def mark(costs: list[Cost], colour: str, label: str) -> None:
+        ax.errorbar(
+            x=[cost.deviation_bps.value for cost in costs],
+            y=[cost.bps.value for cost in costs],
+            xerr=[Z_95 * cost.deviation_bps.stderr for cost in costs],
+            yerr=[Z_95 * cost.bps.stderr for cost in costs],
+            fmt="o",
+            markersize=4,
+            color=colour,
+            label=label,
+        )
+
+    fees = schedule.twap.parts_bps["fees"].value  # which the law's figures leave out
+    law_risks = [point.law_deviation_bps for point in schedule.frontier]
+    law_costs = [point.law_cost_bps + fees for point in schedule.frontier]
+    ax.plot(law_risks, law_costs, color=GREY, label="by the impact law")
+    mark([point.cost for point in schedule.frontier], BLUE, "simulated")
+    mark([schedule.cost], RED, "chosen")
+    mark([schedule.twap], ORANGE, "TWAP")
+    risk_label = "standard deviation of the cost (bps)"
+    return finish(ax, "The efficient frontier", x=risk_label, y=COST_LABEL)
+
+
+def _plot_progress(schedule: Schedule, ax: "Axes") -> None:
+    unit = time_unit(schedule.order.duration)
+    end = schedule.order.duration / unit.seconds
+    for point in schedule.frontier:
+        ax.plot(EVEN * end, 100 * plan_of(point.algorithm.weights), color=GREY, linewidth=0.7)
+    chosen = 100 * plan_of(schedule.algorithm.weights)
+    label = f"chosen, at risk aversion {schedule.risk_aversion:g}"
+    ax.plot(EVEN * end, chosen, color=RED, linewidth=2, label=label)
+    add_to_legend(ax, linewidth=0.7, label="the rest of the frontier")
+    ax.plot([0, end], [0, 100], color=ORANGE, linestyle="--", label="TWAP")
+    finish(ax, "The schedules", x=f"time ({unit.name})", y="done (%)")
 
 
 def schedule(

@@ -111,6 +111,12 @@ class Assumptions(Displayed, Mapping[str, Value]):
         """The lines of a summary, as pairs of a label and a text."""
         return [(x.label, text) for x in self.entries for text in x.text.splitlines()]
 
+    def footnote(self) -> Lines:
+        """The lines under a figure. They name the unit of money only if that is an unusual one."""
+        if self.get("multiplier") is None and self.get("lot") == 1:
+            return self.without("money").lines()
+        return self.lines()
+
     def columns(self) -> dict[str, Value]:
         """The values that a row of a table holds."""
         values = dict(self)

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from qrjax._host.display import Displayed, Lines
-from qrjax._host.drawing import figure_of
+from qrjax._host.figures import BLUE, ORANGE, draw_band, finish, new_figure, time_unit
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
@@ -29,6 +29,7 @@ from qrjax.model.numerics.time import Time
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _LAGS, _WARM_UP, _STARTS = 30, 10, 80
@@ -55,7 +56,10 @@ class Predictiveness(Displayed):
 
     def plot(self) -> "Figure":
         """Draw the mean against the horizon, with its band."""
-        return figure_of(self)
+        title = f"Signal predictiveness on {self.market.label}"
+        figure, (ax,) = new_figure(title, self.assumptions.footnote())
+        plot_predictiveness(self, ax)
+        return figure
 
     def _name(self, *, feedback: bool) -> str:
         if self.market.anchor:
@@ -71,6 +75,22 @@ class Predictiveness(Displayed):
             )
             for row in last.itertuples()
         ]
+
+
+def plot_predictiveness(result: Predictiveness, ax: "Axes") -> "Axes":
+    """Draw E[α · ΔP(h)] in ticks against the horizon, with 95% bootstrap bands.
+
+    It draws `result`, the result of `qrjax.predictiveness`, on `ax`, and returns `ax`.
+    """
+    frame = result.to_frame()
+    unit = time_unit(frame["horizon_s"].max())
+    for feedback, rows in frame.groupby("feedback"):
+        colour = BLUE if feedback or result.market.anchor else ORANGE
+        horizons = rows["horizon_s"] / unit.seconds
+        label = result._name(feedback=bool(feedback))
+        ax.plot(horizons, rows["mean_ticks"], color=colour, label=label)
+        draw_band(ax, horizons, rows["low_ticks"], rows["high_ticks"], colour)
+    return finish(ax, "With 95% bootstrap bands", x=f"horizon ({unit.name})", y="E[α · ΔP] (ticks)")
 
 
 def predictiveness(

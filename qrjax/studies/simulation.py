@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from qrjax._host.display import Displayed, Lines
-from qrjax._host.drawing import figure_of
+from qrjax._host.figures import BLUE, PATHS_SHOWN, finish, new_figure, time_unit
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
@@ -27,10 +27,11 @@ from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.model.events import KINDS
 from qrjax.model.next_event.clocks import Clock
-from qrjax.model.numerics.time import Time
+from qrjax.model.numerics.time import NS_PER_SECOND, Time
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _ROWS_A_WRITE = 200_000
@@ -101,7 +102,13 @@ class Simulation(Displayed):
 
     def plot(self) -> "Figure":
         """Draw the distribution of the mid change, and the first paths if they were recorded."""
-        return figure_of(self)
+        has_paths = self.recorded is not None
+        title = f"{self.paths:,} paths of {self.market.label}"
+        figure, axes = new_figure(title, self.assumptions.footnote(), panels=2 if has_paths else 1)
+        if has_paths:
+            plot_mid_paths(self, axes[0])
+        plot_mid_changes(self, axes[-1])
+        return figure
 
     def _display(self) -> tuple[str, Lines]:
         volume = mean_of(self.final["volume"] * 3600 / self.duration)
@@ -118,6 +125,37 @@ class Simulation(Displayed):
                 f"{self.events:,} events in {self.seconds:.2f} s ({speed:.1f} million a second)",
             ),
         ]
+
+
+def plot_mid_paths(simulation: Simulation, ax: "Axes") -> "Axes":
+    """Draw the mid of the first dozen paths in ticks, from a time grid or recorded events.
+
+    It draws `simulation`, the result of `qrjax.simulate`, on `ax`, and returns `ax`.
+    """
+    if simulation.recorded is None:
+        raise QrjaxError('No paths were recorded. Simulate with record="1s" or record="events".')
+    frame = simulation.to_frame()
+    if "day" in frame:  # an event table calls each path a day
+        frame = frame.assign(path=frame["day"], time_s=frame["time_ns"] / NS_PER_SECOND)
+    unit = time_unit(simulation.duration)
+    for _, path in frame[frame["path"] < PATHS_SHOWN].groupby("path"):
+        mid = (path["bid_price"] + path["ask_price"]).to_numpy() / 2
+        ax.step(path["time_s"] / unit.seconds, mid - mid[0], linewidth=0.9)
+    return finish(ax, "The first paths", x=f"time ({unit.name})", y="mid change (ticks)")
+
+
+def plot_mid_changes(simulation: Simulation, ax: "Axes") -> "Axes":
+    """Draw the histogram of the mid's change over a whole path, in ticks.
+
+    It draws `simulation`, the result of `qrjax.simulate`, on `ax`, and returns `ax`.
+    """
+    changes = simulation.final["mid_change"]
+    # The mid moves in half ticks, so each bin is whole ticks wide and no edge falls on a value.
+    width = max(1, round(np.ptp(changes) / 40))
+    edges = np.arange(np.floor(changes.min()) - 0.75, changes.max() + width, width)
+    ax.hist(changes, edges.tolist(), color=BLUE, alpha=0.8)
+    title = f"Final mid change: std {simulation.mid_change_std:.2f} ticks"
+    return finish(ax, title, x="mid change (ticks)", y="paths")
 
 
 def simulate(

@@ -8,7 +8,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from qrjax._host.display import Displayed, Lines
-from qrjax._host.drawing import figure_of
+from qrjax._host.figures import BLUE, Z_95, finish, new_figure, set_log_scales
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax.calibration.impact.least_squares import free_parameters, intervals_of, least_squares
@@ -67,7 +67,23 @@ class LawFit(Displayed):
 
     def plot(self) -> "Figure":
         """Draw measured and expected slippage against size."""
-        return figure_of(self)
+        orders = self.to_frame().sort_values("shares")
+        # One order's slippage is mostly noise, so they are drawn in groups of at least ten.
+        group_count = min(10, len(orders) // 10)
+        groups = orders.groupby(np.arange(len(orders)) * group_count // len(orders))
+        shares = groups["shares"].mean()
+        slippage = groups["slippage_ticks"]
+
+        title = f"Past orders on {self.market.label}"
+        figure, (ax,) = new_figure(title, self.assumptions.footnote())
+        reach = Z_95 * slippage.sem()
+        ax.errorbar(shares, slippage.mean(), yerr=reach, fmt="o", color=BLUE, label="measured")
+        expected = groups["expected_ticks"].mean()
+        ax.plot(shares, expected, "k--", linewidth=1, label="the impact law and the spread")
+        set_log_scales(ax, "x")
+        y_label = "slippage (ticks a share)"
+        finish(ax, "Groups by size, with 95% bars", x="order (shares)", y=y_label)
+        return figure
 
     def _display(self) -> tuple[str, Lines]:
         lines = [

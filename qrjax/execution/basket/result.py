@@ -8,8 +8,16 @@ import numpy as np
 from jaxtyping import Float64
 
 from qrjax._host.display import Displayed, Lines
-from qrjax._host.drawing import figure_of
+from qrjax._host.figures import (
+    BLUE,
+    GREY,
+    draw_estimates,
+    finish,
+    leave_room_for_legend,
+    new_figure,
+)
 from qrjax.execution.cost import Cost, cost_table
+from qrjax.execution.cost_figures import COST_LABEL
 from qrjax.execution.cost_range import NOISE, Range
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.estimates import Estimate, deviation_of
@@ -119,7 +127,19 @@ class Basket(Displayed):
 
     def plot(self) -> "Figure":
         """Draw each order's cost with its range."""
-        return figure_of(self)
+        title = "Cost of 1 order" if len(self) == 1 else f"Costs of {len(self):,} orders"
+        figure, (ax,) = new_figure(title, self.assumptions.footnote())
+        places = np.arange(len(self))
+        lows = np.array([cost.range_bps.low for cost in self])
+        highs = np.array([cost.range_bps.high for cost in self])
+        ax.bar(places, highs - lows, width=0.6, bottom=lows, color=BLUE, alpha=0.35, label="range")
+        means = [cost.bps for cost in self]
+        draw_estimates(ax, places, means, color="black", label="best estimate")
+        ax.axhline(0, color=GREY, linewidth=0.8)
+        ax.set_xticks(places, self.symbols, parse_math=False, fontsize=8, rotation=90)
+        leave_room_for_legend(ax, 0.2)
+        finish(ax, y=COST_LABEL)
+        return figure
 
     def _overlaps(self) -> Float64[np.ndarray, "orders orders"]:
         """The correlation of two orders' costs on one price, if each trades evenly."""

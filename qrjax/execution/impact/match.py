@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from qrjax._host.display import Displayed, Lines
-from qrjax._host.drawing import figure_of
+from qrjax._host.figures import BLUE, draw_line_with_band, finish, new_figure, time_unit
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration
@@ -15,6 +15,7 @@ from qrjax.engine.running.job import MAX_PATHS, RunOptions
 from qrjax.execution.impact.curve import ImpactCurve, Times, measure_curve
 from qrjax.execution.impact.match_law import match_law
 from qrjax.execution.impact.metaorder import Metaorder
+from qrjax.execution.impact.study import IMPACT_LABEL
 from qrjax.execution.impact.target import target_of
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.market.loading import load
@@ -80,7 +81,18 @@ class ImpactMatch(Displayed):
 
     def plot(self) -> "Figure":
         """Draw the simulated curve beside the target."""
-        return figure_of(self)
+        title = f"{self.market.label}: {self.curve.order}"
+        figure, (ax,) = new_figure(title, self.assumptions.footnote())
+        frame = self.to_frame()
+        unit = time_unit(self.curve.times[-1])
+        times = frame["time_s"] / unit.seconds
+        searched = [f"{name} = {self.parameters[name]:.3g}" for name in self.intervals]
+        label = ", ".join(["simulated", *searched])
+        draw_line_with_band(ax, times, frame["simulated"], frame["stderr"], color=BLUE, label=label)
+        ax.plot(times, frame["target"], "--", color="black", linewidth=1, label="target")
+        y_label = IMPACT_LABEL if self.absolute else "impact / peak"
+        finish(ax, f"Distance {self.mse**0.5:.3f}, rms", x=f"time ({unit.name})", y=y_label)
+        return figure
 
     def _display(self) -> tuple[str, Lines]:
         lines = [

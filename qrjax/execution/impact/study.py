@@ -7,7 +7,18 @@ from typing import TYPE_CHECKING, Unpack
 import numpy as np
 
 from qrjax._host.display import Displayed, Lines
-from qrjax._host.drawing import figure_of
+from qrjax._host.figures import (
+    BLUE,
+    GREY,
+    ORANGE,
+    Z_95,
+    Style,
+    draw_line_with_band,
+    finish,
+    new_figure,
+    set_log_scales,
+    time_unit,
+)
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
@@ -34,7 +45,11 @@ from qrjax.model.next_event.clocks import Clock
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+IMPACT_LABEL = "mid change, the order's way (ticks)"
+_LAW_STYLE = Style(color="black", linestyle="--", linewidth=1, label="the impact law alone")
 
 
 @dataclass(frozen=True, repr=False)
@@ -103,7 +118,18 @@ class ImpactStudy(Displayed):
 
     def plot(self) -> "Figure":
         """Draw impact against time, and against executed volume."""
-        return figure_of(self)
+        market = self.market.label
+        if self.market.anchor:
+            market += f" at Y = {self.market.anchor.y:.3g}"
+        title = f"{market}: {self.curve.order}"
+        # The shape and the exponent mean something only if the peak stands clear of the noise.
+        has_shape = all(curve.has_clear_peak for curve in self.curves.values())
+        figure, axes = new_figure(title, self.assumptions.footnote(), panels=3 if has_shape else 1)
+        plot_impact_path(self, axes[0])
+        if has_shape:
+            plot_impact_path(self, axes[1], normalised=True)
+            plot_impact_against_volume(self, axes[2])
+        return figure
 
     def _cost_lines(self) -> Lines:
         return [
@@ -132,6 +158,74 @@ class ImpactStudy(Displayed):
         unclear = "not measurable: it needs a peak clear of the noise"
         lines = [(label, unclear if text.startswith("nan") else text) for label, text in lines]
         return f"Metaorder on {self.market.label}: {self.curve.order}", lines
+
+
+def plot_impact_path(study: ImpactStudy, ax: "Axes", *, normalised: bool = False) -> "Axes":
+    """Draw the mean impact against time, with its 95% band.
+
+    Args:
+        study: The result of `qrjax.impact`.
+        ax: The axes to draw on.
+        normalised: Draw shares of the peak in place of ticks.
+
+    Returns:
+        `ax`.
+    """
+
+    def scale(curve: ImpactCurve) -> float:
+        return curve.peak.value if normalised else 1.0
+
+    unit = time_unit(study.curve.times[-1])
+    order_end = study.curve.order.duration / unit.seconds
+    ax.axvspan(0, order_end, color=GREY, alpha=0.1, linewidth=0, label="execution")
+    for name, curve in study.curves.items():
+        draw_line_with_band(
+            ax,
+            curve.times / unit.seconds,
+            curve.mean / scale(curve),
+            curve.stderr / abs(scale(curve)),
+            color=BLUE if curve is study.curve else ORANGE,
+            label=f"{name}, {curve.paths:,} paths",
+        )
+    law = study.law
+    if law is not None:
+        ax.plot(study.curve.times / unit.seconds, law / scale(study.curve), **_LAW_STYLE)
+    ax.axhline(0, color=GREY, linewidth=0.6)
+    time_label = f"time ({unit.name})"
+    if normalised:
+        return finish(ax, "Shape", x=time_label, y="impact / peak")
+    return finish(ax, "Mean impact, with 95% bands", x=time_label, y=IMPACT_LABEL)
+
+
+def plot_impact_against_volume(study: ImpactStudy, ax: "Axes") -> "Axes":
+    """Draw impact in ticks during execution against executed shares, on log scales.
+
+    It draws `study`, the result of `qrjax.impact`, on `ax`, and returns `ax`.
+    """
+    law = study.law
+    for name, curve in study.curves.items():
+        executed = curve.order.executed(curve.times)
+        shown = (curve.times <= curve.order.duration) & (executed > 0) & (curve.mean > 0)
+        mean = curve.mean[shown]
+        above = Z_95 * curve.stderr[shown]
+        below = np.minimum(above, 0.9 * mean)  # a log scale has no room for a bar down to zero
+        label = name
+        if not np.isnan(curve.exponent.value):
+            label += f": exponent {curve.exponent:.2f}"
+        ax.errorbar(
+            executed[shown],
+            mean,
+            yerr=[below, above],
+            fmt="o-",
+            markersize=3,
+            linewidth=1,
+            color=BLUE if curve is study.curve else ORANGE,
+            label=label,
+        )
+        if law is not None:
+            ax.plot(executed[shown], law[shown], **_LAW_STYLE)
+    set_log_scales(ax)
+    return finish(ax, "Impact during execution", x="executed (shares)", y=IMPACT_LABEL)
 
 
 def impact(

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from qrjax._host.display import Displayed, Lines
-from qrjax._host.drawing import figure_of
+from qrjax._host.figures import BLUE, GREEN, finish, new_figure, set_log_scales
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.progress import progress_bar
@@ -24,6 +24,7 @@ from qrjax.model.influences.decay_kernel import (
     CHECKED_TIMES,
     WIDE_HALF_LIVES,
     Kernel,
+    power_law,
     rates_of,
     smooth_weights,
 )
@@ -33,6 +34,7 @@ from qrjax.paper.feedback.maximise import BOUNDS, Likelihood, in_pieces, maximis
 from qrjax.paper.feedback.profile import Profile, profile_likelihood
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 DAYS_FOR_ROBUST_ERRORS = 20
@@ -126,7 +128,12 @@ class ImpactFit(Displayed):
 
     def plot(self) -> "Figure":
         """Draw the profile likelihood, and the fitted kernel beside the paper's."""
-        return figure_of(self)
+        verdict = "identified" if self.identified else "NOT identified"
+        title = f"Impact likelihood for {self.market.label}: {verdict}"
+        figure, axes = new_figure(title, self.assumptions.footnote(), panels=2)
+        plot_profile_likelihood(self, axes[0])
+        plot_kernel(self, axes[1])
+        return figure
 
     def _display(self) -> tuple[str, Lines]:
         lines = []
@@ -146,6 +153,49 @@ class ImpactFit(Displayed):
             f"Impact fit for {self.market.label}: {self.events:,} events, {self.days} day(s)",
             lines,
         )
+
+
+def plot_profile_likelihood(fit: ImpactFit, ax: "Axes") -> "Axes":
+    """Draw the gain over m = 0 across τ and β with m profiled out, and the joint optimum.
+
+    It draws `fit`, the result of `qrjax.fit_impact`, on `ax`, and returns `ax`.
+    """
+    profile = fit.profile()
+    taus, betas = np.meshgrid(profile.taus, profile.betas, indexing="ij")
+    contours = ax.contourf(taus, betas, profile.gain, levels=16, cmap="viridis")
+    ax.figure.colorbar(contours, ax=ax, label="gain in log-likelihood")
+    negative = profile.m < 0
+    if negative.any():
+        ax.plot(taus[negative], betas[negative], "_", color="silver", label="best m < 0")
+    ax.plot(
+        fit.estimates["tau"],
+        fit.estimates["beta"],
+        "*",
+        color="red",
+        markeredgecolor="white",
+        markersize=15,
+        clip_on=False,  # an optimum that is not identified often lies on the edge
+        label="joint optimum",
+    )
+    set_log_scales(ax)
+    finish(ax, "Profile likelihood", x="τ (seconds)", y="β")
+    ax.legend(fontsize=8.5, loc="lower right")  # with a frame, to be legible on the contours
+    return ax
+
+
+def plot_kernel(fit: ImpactFit, ax: "Axes") -> "Axes":
+    """Draw the fitted kernel as it is simulated, beside the paper's.
+
+    It draws `fit`, the result of `qrjax.fit_impact`, on `ax`, and returns `ax`.
+    """
+    times = np.geomspace(0.01, 3600, 300)
+    reference = power_law(times, 50, 1.5)
+    ax.plot(times, reference, color=BLUE, label="reference: τ = 50 s, β = 1.5")
+    kernel = fit.kernel
+    label = f"fitted: τ = {kernel.tau:.3g} s, β = {kernel.beta:.3g}"
+    ax.plot(times, kernel(times), color=GREEN, label=label)
+    set_log_scales(ax, "x")
+    return finish(ax, "Decay kernel", x="time since a trade (seconds)", y="G")
 
 
 def fit_impact(

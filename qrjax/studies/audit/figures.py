@@ -1,112 +1,110 @@
-"""Figures of an audit."""
+"""The panels of an audit's figure. Each draws the checks of one topic."""
 
-from collections.abc import Callable
+from collections.abc import Sequence
+from typing import TYPE_CHECKING
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
 
-from qrjax._host.drawing import figure_of
-from qrjax._host.figures import BLUE, GREY, ORANGE, RED, finish, new_figure
+from qrjax._host.figures import BLUE, GREY, ORANGE, RED, draw_estimates, finish, set_log_ticks
 from qrjax.calibration.edge.record import recorded_edge
-from qrjax.studies.audit.check import BLOCKS, FORECASTS, ROUND_TRIPS, TAKER_FEE, VARIANCE
-from qrjax.studies.audit.study import Audit
+from qrjax.experiment.estimates import Estimate
+from qrjax.market.market import Market
+from qrjax.studies.audit.check import BLOCKS, FORECASTS, ROUND_TRIPS, TAKER_FEE, VARIANCE, Check
+from qrjax.studies.audit.edges import Edge
 from qrjax.studies.audit.variance import HORIZONS, TOLERANCE
 
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-@figure_of.register
-def audit_figure(audit: Audit) -> Figure:
-    outcome = "passed" if audit.passed else "failed"
-    plots = audit_plots(audit)
-    figure, axes = new_figure(f"Audit of {audit.market.label}: {outcome}", 2, (len(plots) + 1) // 2)
-    for plot, ax in zip(plots, axes, strict=False):
-        plot(audit, ax)
-    return figure
+_ERRORS = 2
+"""Bars reach as many standard errors as a check allows before it fails."""
 
 
-def audit_plots(audit: Audit) -> list[Callable[[Audit, Axes], Axes]]:
-    """Those for which it has checks."""
-    plots = {
-        ROUND_TRIPS: plot_round_trips,
-        BLOCKS: plot_block_traders,
-        FORECASTS: plot_edges,
-        VARIANCE: plot_variance_ratios,
-    }
-    return [plot for topic, plot in plots.items() if any(x.topic == topic for x in audit.checks)]
-
-
-def plot_round_trips(audit: Audit, ax: Axes) -> Axes:
-    """Draw each round trip's P&L in ticks a share, ± two errors. Those that pay are red.
-
-    It draws `audit`, the result of `qrjax.audit`, on `ax`, and returns `ax`.
-    """
-    _bars(audit, ROUND_TRIPS, ax)
+def draw_round_trips(ax: "Axes", checks: Sequence[Check]) -> "Axes":
+    _draw_bars(ax, checks, ROUND_TRIPS)
     ax.set_xscale("symlog", linthresh=1)
     ax.xaxis.set_major_formatter("{x:g}")
-    return finish(ax, "Round trips", "P&L (ticks a share traded)", "")
+    return finish(ax, "Round trips", x="P&L (ticks a share traded)")
 
 
-def plot_block_traders(audit: Audit, ax: Axes) -> Axes:
-    """Draw each block trader's P&L after fees in ticks a share, ± two errors. Profits are red.
-
-    It draws `audit`, the result of `qrjax.audit`, on `ax`, and returns `ax`.
-    """
-    _bars(audit, BLOCKS, ax)
-    return finish(ax, "Block traders", f"ticks a share, after a fee of {TAKER_FEE}", "")
+def draw_block_traders(ax: "Axes", checks: Sequence[Check]) -> "Axes":
+    _draw_bars(ax, checks, BLOCKS)
+    return finish(ax, "Block traders", x=f"ticks a share, after a fee of {TAKER_FEE}")
 
 
-def plot_edges(audit: Audit, ax: Axes) -> Axes:
-    """Draw what each forecaster earns, beside what the data pays. Unexplained edges are red.
+def draw_edges(
+    ax: "Axes", checks: Sequence[Check], edges: Sequence[Edge], market: Market
+) -> "Axes":
+    _draw_bars(ax, checks, FORECASTS, height=0.3)
+    # Each forecaster's two markouts stand under its bar.
+    simulated = {row + 0.28: edge.simulated for row, edge in enumerate(edges) if edge.simulated}
+    real = {row + 0.46: edge.real for row, edge in enumerate(edges) if edge.real}
+    _draw_markouts(ax, simulated, ORANGE, "markout, simulated tape")
+    _draw_markouts(ax, real, "black", "markout, real tape")
 
-    It draws `audit`, the result of `qrjax.audit`, on `ax`, and returns `ax`.
-    """
-    _bars(audit, FORECASTS, ax, height=0.3)
-    for tape, colour, shift in (("simulated", ORANGE, 0.28), ("real", "black", 0.46)):
-        marks = [
-            (i - shift, *x)
-            for i, edge in enumerate(audit.edges[::-1])
-            if (x := getattr(edge, tape))
-        ]
-        if marks:
-            rows, values, errors = np.transpose(marks)
-            label = f"markout, {tape} tape"
-            ax.errorbar(
-                values, rows, xerr=2 * errors, fmt="o", ms=3, lw=1, color=colour, label=label
-            )
-    if not any(edge.real for edge in audit.edges) and (noted := recorded_edge(audit.market)):
-        low, high = noted.value - 2 * noted.stderr, noted.value + 2 * noted.stderr
+    recorded = recorded_edge(market)
+    if recorded and not real:
         ax.axvspan(
-            low, high, color=GREY, alpha=0.15, lw=0, zorder=0, label="a forecast in the data"
+            recorded.value - _ERRORS * recorded.stderr,
+            recorded.value + _ERRORS * recorded.stderr,
+            color=GREY,
+            alpha=0.15,
+            linewidth=0,
+            zorder=0,
+            label="a forecast in the data",
         )
-    ax.set_ylim(bottom=-1.6)  # room for the legend
-    return finish(ax, "Forecasters", "ticks a share, without fees or earned spread", "")
+    bottom, top = ax.get_ylim()
+    ax.set_ylim(bottom + 1, top)  # one more row, for the legend
+    return finish(ax, "Forecasters", x="ticks a share, without fees or earned spread")
 
 
-def _bars(audit: Audit, topic: str, ax: Axes, height: float = 0.8) -> None:
-    checks = [check for check in reversed(audit.checks) if check.topic == topic]
+def draw_variance_ratios(ax: "Axes", checks: Sequence[Check], market: Market) -> "Axes":
+    shortest = HORIZONS[0]
+    ratios = [Estimate(1.0, 0.0)]  # the shortest horizon has no check: it is what others divide by
+    ratios += [Estimate(check.value, check.stderr) for check in checks if check.topic == VARIANCE]
+    ax.axhspan(
+        1 - TOLERANCE, 1 + TOLERANCE, color=GREY, alpha=0.12, linewidth=0, label="a random walk"
+    )
+    draw_estimates(ax, HORIZONS, ratios, color=BLUE, linestyle="-", label="simulated")
+
+    observed = market.anchor.observed if market.anchor else ()
+    rates = {variance.seconds: variance.rate for variance in observed}
+    if rates.get(shortest):
+        horizons = [seconds for seconds in HORIZONS if seconds in rates]
+        real = [rates[seconds] / rates[shortest] for seconds in horizons]
+        ax.plot(horizons, real, "x", color="black", label="the data")
+    set_log_ticks(ax, HORIZONS, map(str, HORIZONS))
+    ax.set_ylim(bottom=0)
+    return finish(ax, "Variance ratios", x="horizon (seconds)", y=f"ratio to {shortest} s")
+
+
+def _draw_bars(ax: "Axes", checks: Sequence[Check], topic: str, height: float = 0.8) -> None:
+    """Draw the checks of one topic in rows 0, 1, ... from the top. One that failed is red."""
+    checks = [check for check in checks if check.topic == topic]
+    rows = range(len(checks))
     ax.barh(
-        [check.name.replace(", with", ",\nwith") for check in checks],
+        rows,
         np.nan_to_num([check.value for check in checks]),
-        height,
-        xerr=[2 * check.stderr for check in checks],
+        height=height,
+        xerr=[_ERRORS * check.stderr for check in checks],
         color=[BLUE if check.passed else RED for check in checks],
     )
+    names = [check.name.replace(", with", ",\nwith") for check in checks]
+    ax.set_yticks(rows, names, fontsize=8, parse_math=False)
+    ax.yaxis.set_inverted(True)
     ax.axvline(0, color=GREY, linewidth=0.8)
-    ax.tick_params(axis="y", labelsize=8)
 
 
-def plot_variance_ratios(audit: Audit, ax: Axes) -> Axes:
-    """Draw the variance a second over each horizon, against that over the shortest.
-
-    It draws `audit`, the result of `qrjax.audit`, on `ax`, and returns `ax`.
-    """
-    checks = [check for check in audit.checks if check.topic == VARIANCE]
-    ratios, errors = np.array([(1, 0), *((x.value, 1.96 * x.stderr) for x in checks)]).T
-    ax.axhspan(1 - TOLERANCE, 1 + TOLERANCE, color=GREY, alpha=0.12, lw=0, label="a random walk")
-    ax.errorbar(HORIZONS, ratios, errors, fmt="o-", ms=4, color=BLUE, label="simulated")
-    observed = {x.seconds: x.rate for x in getattr(audit.market.anchor, "observed", ())}
-    if shown := [seconds for seconds in HORIZONS if seconds in observed]:
-        real = [observed[seconds] / observed[HORIZONS[0]] for seconds in shown]
-        ax.plot(shown, real, "x", color="black", label="the data")
-    ax.set(xscale="log", ylim=(0, None))
-    return finish(ax, "Variance ratios", "horizon (seconds)", f"ratio to {HORIZONS[0]} s")
+def _draw_markouts(ax: "Axes", by_row: dict[float, Estimate], colour: str, label: str) -> None:
+    if not by_row:
+        return
+    ax.errorbar(
+        x=[markout.value for markout in by_row.values()],
+        y=list(by_row),
+        xerr=[_ERRORS * markout.stderr for markout in by_row.values()],
+        fmt="o",
+        markersize=3,
+        linewidth=1,
+        color=colour,
+        label=label,
+    )

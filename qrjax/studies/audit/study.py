@@ -1,10 +1,11 @@
 """The audit: what a market can be trusted for."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Unpack, cast
 
 from qrjax._host.display import Displayed, Lines
-from qrjax._host.drawing import figure_of
+from qrjax._host.figures import new_figure
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.progress import progress_bar
@@ -20,6 +21,7 @@ from qrjax.experiment.limits import check_rows
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.model.next_event.clocks import Clock
+from qrjax.studies.audit import figures
 from qrjax.studies.audit.blocks import block_checks
 from qrjax.studies.audit.check import (
     BLOCKS,
@@ -41,6 +43,7 @@ from qrjax.studies.audit.variance import variance_checks
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 USES = {
@@ -123,7 +126,13 @@ class Audit(Displayed):
 
     def plot(self) -> "Figure":
         """Draw the P&L of each round trip, block trader and forecaster, and the variance ratios."""
-        return figure_of(self)
+        outcome = "passed" if self.passed else "failed"
+        title = f"Audit of {self.market.label}: {outcome}"
+        plots = audit_plots(self)
+        figure, axes = new_figure(title, self.assumptions.footnote(), panels=len(plots), columns=2)
+        for plot, ax in zip(plots, axes, strict=True):
+            plot(self, ax)
+        return figure
 
     def _display(self) -> tuple[str, Lines]:
         lines = [
@@ -132,6 +141,50 @@ class Audit(Displayed):
         outcome = "passed" if self.passed else "FAILED"
         title = f"Audit of {self.market.label}, on {self.paths:,} paths a check: {outcome}"
         return title, lines + [("verdict", sentence) for sentence in self.verdict]
+
+
+def audit_plots(audit: Audit) -> list[Callable[[Audit, "Axes"], "Axes"]]:
+    """List the plots of those topics for which an audit has checks."""
+    plots = {
+        ROUND_TRIPS: plot_round_trips,
+        BLOCKS: plot_block_traders,
+        FORECASTS: plot_edges,
+        VARIANCE: plot_variance_ratios,
+    }
+    topics = {check.topic for check in audit.checks}
+    return [plot for topic, plot in plots.items() if topic in topics]
+
+
+def plot_round_trips(audit: Audit, ax: "Axes") -> "Axes":
+    """Draw each round trip's P&L in ticks a share, ± two errors. Those that pay are red.
+
+    It draws `audit`, the result of `qrjax.audit`, on `ax`, and returns `ax`.
+    """
+    return figures.draw_round_trips(ax, audit.checks)
+
+
+def plot_block_traders(audit: Audit, ax: "Axes") -> "Axes":
+    """Draw each block trader's P&L after fees in ticks a share, ± two errors. Profits are red.
+
+    It draws `audit`, the result of `qrjax.audit`, on `ax`, and returns `ax`.
+    """
+    return figures.draw_block_traders(ax, audit.checks)
+
+
+def plot_edges(audit: Audit, ax: "Axes") -> "Axes":
+    """Draw what each forecaster earns, beside what the data pays. Unexplained edges are red.
+
+    It draws `audit`, the result of `qrjax.audit`, on `ax`, and returns `ax`.
+    """
+    return figures.draw_edges(ax, audit.checks, audit.edges, audit.market)
+
+
+def plot_variance_ratios(audit: Audit, ax: "Axes") -> "Axes":
+    """Draw the variance a second over each horizon, against that over the shortest.
+
+    It draws `audit`, the result of `qrjax.audit`, on `ax`, and returns `ax`.
+    """
+    return figures.draw_variance_ratios(ax, audit.checks, audit.market)
 
 
 def audit(

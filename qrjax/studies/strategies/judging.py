@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from qrjax._host.display import Displayed, Lines, table
-from qrjax._host.drawing import figure_of
+from qrjax._host.figures import BLUE
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
@@ -47,6 +47,11 @@ from qrjax.model.next_event.clocks import Clock
 from qrjax.studies.strategies.backtest import Backtest
 from qrjax.studies.strategies.difference import Difference
 from qrjax.studies.strategies.records import WhatToKeep, in_currency
+from qrjax.studies.strategies.tear_sheet_figures import (
+    Performance,
+    draw_markouts,
+    tear_sheet_figure,
+)
 from qrjax.studies.tape.markouts import ROLES
 from qrjax.studies.tape.options import TapeOptions, opened
 from qrjax.trading.strategy import Strategy
@@ -54,6 +59,7 @@ from qrjax.trading.venue import Venue
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
     from qrjax.studies.tape.check import TapeCheck
@@ -167,7 +173,28 @@ class TearSheet(Displayed):
 
     def plot(self) -> "Figure":
         """Draw P&L, its distribution, drawdowns, inventory and markouts on one sheet."""
-        return figure_of(self)
+        sheets = [self] if self.other is None else [self, self.other]
+        names = " against ".join(str(sheet.strategy) for sheet in sheets)
+        return tear_sheet_figure(
+            [sheet._performance() for sheet in sheets],
+            self.difference,
+            duration=self.duration,
+            horizons=self.horizons,
+            title=f"{names} on {self.market.label}",
+            footnote=self.assumptions.footnote(),
+        )
+
+    def _performance(self) -> Performance:
+        return Performance(
+            strategy=self.strategy,
+            statistics=self.statistics,
+            pnl=self.paths["pnl"],
+            position=self.paths["position"],
+            final_pnl=path_pnl(self.final),
+            drawdown=self.paths["drawdown"],
+            markouts=self.markouts,
+            findings=self.tape.findings if self.tape else None,
+        )
 
     def _own_lines(self) -> Lines:
         s, horizons = self.statistics, [f"after {show_duration(x)}" for x in self.horizons]
@@ -221,6 +248,20 @@ class TearSheet(Displayed):
             lines += self.other._tape_lines("the other on real data") if self.other else []
             lines += self.tape._shared_lines()
         return title, lines
+
+
+def plot_markouts(sheet: TearSheet, ax: "Axes", colour: str = BLUE) -> "Axes":
+    """Draw the mid after a fill against its price, in ticks a share, with 95% bars.
+
+    Args:
+        sheet: The result of `qrjax.judge`.
+        ax: The axes to draw on.
+        colour: The colour of the lines.
+
+    Returns:
+        `ax`.
+    """
+    return draw_markouts(ax, sheet.horizons, sheet.markouts, colour)
 
 
 def judge(

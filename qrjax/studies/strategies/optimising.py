@@ -9,7 +9,15 @@ from typing import TYPE_CHECKING, Any, Unpack, cast
 import numpy as np
 
 from qrjax._host.display import Displayed, Lines
-from qrjax._host.drawing import figure_of
+from qrjax._host.figures import (
+    BLUE,
+    GREY,
+    ORANGE,
+    draw_line_with_band,
+    finish,
+    leave_room_for_legend,
+    new_figure,
+)
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
@@ -93,7 +101,23 @@ class Optimisation(Displayed):
 
     def plot(self) -> "Figure":
         """Draw the search's progress beside the results on unseen seeds."""
-        return figure_of(self)
+        title = f"Optimising {type(self.start).__name__} on {self.market.label}"
+        figure, (ax,) = new_figure(title, self.assumptions.footnote())
+        label = "candidates, on training seeds"
+        ax.plot(self.history, "o-", color=GREY, markersize=3, linewidth=0.8, label=label)
+
+        def draw_level(level: Estimate, colour: str, label: str) -> None:
+            ends = [-0.5, len(self.history) - 0.5]
+            draw_line_with_band(
+                ax, ends, [level.value] * 2, level.stderr, color=colour, label=label
+            )
+
+        draw_level(self.before, ORANGE, "start, on unseen seeds")
+        draw_level(self.after, BLUE, "result, on unseen seeds")
+        ax.locator_params(axis="x", integer=True, min_n_ticks=1)
+        leave_room_for_legend(ax, 0.3)
+        finish(ax, f"Gain: {self.gain:,.2f}", x="generation", y="objective (currency a path)")
+        return figure
 
     def _display(self) -> tuple[str, Lines]:
         clear = "" if abs(self.gain.value) > 3 * self.gain.stderr else ": within the noise"

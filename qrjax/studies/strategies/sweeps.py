@@ -3,6 +3,7 @@
 import dataclasses
 import itertools
 import math
+import textwrap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from functools import cache, partial
@@ -11,7 +12,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from qrjax._host.display import Displayed, Lines, table
-from qrjax._host.drawing import figure_of
+from qrjax._host.figures import BLUE, ORANGE, Z_95, finish, new_figure, ordered_colours
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
@@ -46,11 +47,13 @@ from qrjax.trading.venue import Venue
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 MAX_POINTS = 100_000
 _FEEDBACK_KEYS = ("m", "m_plus", "m_minus", "tau", "beta")
 _LAW_KEYS = tuple(BOUNDS)
+_SIZE_KEYS = ("max_inventory", "order_size")
 _VENUE_KEYS = ("self_impact", "latency", "maker_fee", "taker_fee", "max_position")
 
 
@@ -95,7 +98,26 @@ class Sweep(Displayed):
 
     def plot(self) -> "Figure":
         """Draw P&L against the grid's keys. Each point of a line is a strategy that was run."""
-        return figure_of(self)
+        keys = self._varied_keys
+        if not keys:
+            raise QrjaxError("The sweep has one point, so there is no curve to draw.")
+        if len(keys) <= 2:
+            # One panel can show two keys, by giving the second colours. Sizes go along its axis.
+            sizes = [key for key in _SIZE_KEYS if key in keys]
+            keys = sizes if sizes else keys[:1]
+        title = f"{type(self.strategy).__name__} on {self.market.label}"
+        columns = 3 if len(keys) <= 3 else 2
+        figure, axes = new_figure(
+            title, self.assumptions.footnote(), panels=len(keys), columns=columns
+        )
+        for key, ax in zip(keys, axes, strict=True):
+            plot_sweep(self, ax, key)
+        return figure
+
+    @property
+    def _varied_keys(self) -> list[str]:
+        first = self.points[0]
+        return [key for key in first if any(point[key] != first[key] for point in self.points)]
 
     def _display(self) -> tuple[str, Lines]:
         paths, rows = len(self.accounts[0]["pnl"]), []
@@ -111,6 +133,66 @@ class Sweep(Displayed):
             f"{type(self.strategy).__name__} on {self.market.label}: {paths:,} paths of "
             f"{show_duration(self.duration)} at each point"
         ), lines
+
+
+def plot_sweep(sweep: Sweep, ax: "Axes", key: str) -> "Axes":
+    """Draw the mean P&L in currency against one grid key, with 95% bars.
+
+    Each value of `self_impact`, `m`, `y` or else the last key gets a colour. Any further keys are
+    held where the P&L is highest, as the title says, and their other values get faded lines. So
+    every point is a strategy that was run.
+
+    Args:
+        sweep: The result of `qrjax.sweep`.
+        ax: The axes to draw on.
+        key: The grid key along the x axis.
+
+    Returns:
+        `ax`.
+    """
+    key = arguments.choice("key", key, list(sweep.points[0]))
+    others = [name for name in sweep._varied_keys if name != key]
+    colour_key = _colour_key(others)
+    rows = sorted(sweep.rows, key=lambda row: row[key])
+    best = max(sweep.rows, key=lambda row: row["pnl_mean"])
+    held = {name: best[name] for name in others if name != colour_key}
+
+    # A line joins the points that differ only in `key`.
+    lines: dict[tuple[float, ...], list[dict[str, float]]] = {}
+    for row in rows:
+        lines.setdefault(tuple(row[name] for name in others), []).append(row)
+
+    levels = sorted({row[colour_key] for row in rows}) if colour_key else []
+    palette = [ORANGE, BLUE] if len(levels) == 2 else ordered_colours(len(levels))
+    for _, line in sorted(lines.items()):
+        point = line[0]
+        colour = BLUE
+        label = None
+        if colour_key:
+            colour = palette[levels.index(point[colour_key])]
+            label = f"{colour_key} = {point[colour_key]:g}"
+        x = [row[key] for row in line]
+        pnl = [row["pnl_mean"] for row in line]
+        if all(point[name] == value for name, value in held.items()):
+            reach = [Z_95 * row["pnl_stderr"] for row in line]
+            ax.errorbar(x, pnl, yerr=reach, fmt="o-", markersize=3.5, color=colour, label=label)
+        else:
+            ax.plot(x, pnl, color=colour, alpha=0.25, linewidth=0.8)
+
+    title = ""
+    if held:
+        values = ", ".join(f"{name} = {value:g}" for name, value in held.items())
+        title = textwrap.fill(f"Bold: {values}, as at the best point. Faded: other values", 64)
+    x_label = f"{key} (MES)" if key in _SIZE_KEYS else key
+    return finish(ax, title, x=x_label, y="P&L a path (currency)")
+
+
+def _colour_key(keys: list[str]) -> str | None:
+    """Choose the key whose values get colours: one that sets the impact, or else the last."""
+    for key in ("self_impact", "m", "y"):
+        if key in keys:
+            return key
+    return keys[-1] if keys else None
 
 
 def sweep(

@@ -1,196 +1,189 @@
-"""A strategy's tear sheet, with any second strategy in another colour."""
+"""The figure of a strategy's tear sheet, with any second strategy in another colour."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-from matplotlib.ticker import NullLocator
+from jaxtyping import Float, Real
 
-from qrjax._host.drawing import figure_of
+from qrjax._host.display import Lines
 from qrjax._host.figures import (
     BLUE,
-    GREY,
     ORANGE,
+    Style,
+    add_to_legend,
+    draw_band,
+    draw_estimates,
     finish,
-    line_with_band,
     new_figure,
     time_unit,
 )
-from qrjax._host.inputs.arguments import show_duration
-from qrjax.experiment.accounts import path_pnl
 from qrjax.experiment.estimates import Estimate
-from qrjax.studies.strategies.judging import SHOWN, TearSheet
-from qrjax.studies.tape.check import TOO_FEW, TapeCheck
-from qrjax.studies.tape.markouts import NET
+from qrjax.studies.strategies.difference import Difference
+from qrjax.studies.tape.figures import TAPE_PANELS, draw_tapes, finish_markouts, scale_to_markouts
+from qrjax.studies.tape.markouts import Finding
+from qrjax.trading.strategy import Strategy
 
-_FIGURES = {
-    "P&L a path": ("pnl", ",.2f"),
-    "Sharpe ratio, a year": ("sharpe", ".1f"),
-    "Loss of the worst 5%": ("expected_shortfall", ",.0f"),
-    "Drawdown": ("drawdown", ",.1f"),
-    "Inventory (shares)": ("inventory", ",.0f"),
-    "Volume (shares)": ("volume", ",.0f"),
-    "Fill rate": ("fill_rate", ".1%"),
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class Performance(NamedTuple):
+    """What the figure shows of one strategy. Money is in currency."""
+
+    strategy: Strategy
+    statistics: Mapping[str, Estimate]
+    """These are `TearSheet.statistics`."""
+    pnl: Float[np.ndarray, "paths times"]
+    """The P&L is marked to the mid, at even steps from a path's start to its end."""
+    position: Real[np.ndarray, "paths times"]
+    final_pnl: Float[np.ndarray, " paths"]
+    drawdown: Float[np.ndarray, " paths"]
+    markouts: Mapping[str, Sequence[Estimate]]
+    """Each role of a fill has a markout for each horizon."""
+    findings: Sequence[Finding] | None
+    """What the replay on real data found, if any data was given."""
+
+
+class _TableRow(NamedTuple):
+    label: str
+    statistic: str
+    form: str
+
+
+_TABLE = (
+    _TableRow("P&L a path", "pnl", ",.2f"),
+    _TableRow("Sharpe ratio, a year", "sharpe", ".1f"),
+    _TableRow("Loss of the worst 5%", "expected_shortfall", ",.0f"),
+    _TableRow("Drawdown", "drawdown", ",.1f"),
+    _TableRow("Inventory (shares)", "inventory", ",.0f"),
+    _TableRow("Volume (shares)", "volume", ",.0f"),
+    _TableRow("Fill rate", "fill_rate", ".1%"),
+)
+_LONGEST_HEADING = 22
+_ROLE_STYLES = {
+    "passive": Style(marker="o", markersize=4, linestyle="-"),
+    "aggressive": Style(marker="s", markersize=4, linestyle="--"),
 }
-_THIN, _FIRM_TICKS = 4, 0.15
-"""A markout is thin if its error is so many times the usual one, and more than so many ticks."""
-_FORMS = {"passive": "o-", "aggressive": "s--"}
-_TAPES = {
-    "passive": "passive fills",
-    "aggressive": "aggressive fills",
-    NET: "all fills, after fees",
-}
 
 
-@figure_of.register
-def tear_sheet_figure(sheet: TearSheet) -> Figure:
-    sheets = [(sheet, BLUE), *([(sheet.other, ORANGE)] if sheet.other else [])]
-    names = " against ".join(str(x.strategy) for x, _ in sheets)
-    figure, axes = new_figure(f"{names} on {sheet.market.label}", 3, 3 if sheet.tape else 2)
-    table, pnl, final, drawdown, position, markouts, *tapes = axes
-    unit, name = time_unit(sheet.duration)
-    times = np.linspace(0, sheet.duration / unit, SHOWN + 1)
-    for own, colour in sheets:
-        for ax, paths in ((pnl, own.paths["pnl"]), (position, own.paths["position"])):
-            low, median, high = np.quantile(paths, [0.05, 0.5, 0.95], axis=0)
-            ax.plot(times, median, color=colour)
-            ax.fill_between(times, low, high, color=colour, alpha=0.18, linewidth=0)
-        plot_markouts(own, markouts, colour)
-    _scale_to_the_firm(
-        markouts, [x for own, _ in sheets for xs in own.markouts.values() for x in xs]
-    )
-    _histograms(final, {colour: path_pnl(own.final) for own, colour in sheets})
-    _histograms(drawdown, {colour: own.paths["drawdown"] for own, colour in sheets})
-    finish(pnl, "P&L at the mid: the median, and 5% to 95%", f"time ({name})", "currency")
-    finish(position, "Position: the median, and 5% to 95%", f"time ({name})", "shares")
-    finish(final, "Final P&L", "currency", "paths")
-    finish(drawdown, "Largest drawdown", "currency", "paths")
-    if sheet.other and (roles := sheet.markouts | sheet.other.markouts):  # colours tell whose
-        keys = [markouts.plot([], _FORMS[role], color=GREY, ms=4)[0] for role in roles]
-        markouts.legend(keys, list(roles), frameon=False, fontsize=8.5)
-    _table(table, sheets)
-    _tapes(tapes, [(own.tape, colour) for own, colour in sheets if own.tape])
+def tear_sheet_figure(
+    performances: Sequence[Performance],
+    difference: Difference | None,
+    *,
+    duration: float,
+    horizons: Sequence[float],
+    title: str,
+    footnote: Lines,
+) -> "Figure":
+    """Draw one strategy, or two and their `difference`, on paths of `duration` seconds."""
+    by_colour = dict(zip((BLUE, ORANGE), performances, strict=False))
+    findings = {colour: x.findings for colour, x in by_colour.items() if x.findings is not None}
+    tape_panels = len(TAPE_PANELS) if findings else 0
+    figure, axes = new_figure(title, footnote, panels=6 + tape_panels)
+    table_ax, pnl_ax, final_ax, drawdown_ax, position_ax, markouts_ax, *tape_axes = axes
+
+    _write_table(table_ax, by_colour, difference)
+
+    unit = time_unit(duration)
+    for colour, own in by_colour.items():
+        _draw_fan(pnl_ax, own.pnl, duration / unit.seconds, colour)
+        _draw_fan(position_ax, own.position, duration / unit.seconds, colour)
+    time_label = f"time ({unit.name})"
+    finish(pnl_ax, "P&L at the mid: the median, and 5% to 95%", x=time_label, y="currency")
+    finish(position_ax, "Position: the median, and 5% to 95%", x=time_label, y="shares")
+
+    _draw_histograms(final_ax, {colour: own.final_pnl for colour, own in by_colour.items()})
+    finish(final_ax, "Final P&L", x="currency", y="paths")
+    _draw_histograms(drawdown_ax, {colour: own.drawdown for colour, own in by_colour.items()})
+    finish(drawdown_ax, "Largest drawdown", x="currency", y="paths")
+
+    in_view: list[Estimate] = []
+    for colour, own in by_colour.items():
+        draw_markouts(markouts_ax, horizons, own.markouts, colour)
+        for markouts in own.markouts.values():
+            in_view += markouts
+    scale_to_markouts(markouts_ax, in_view)
+
+    if findings:
+        draw_tapes(tape_axes, findings)
     return figure
 
 
-@figure_of.register
-def tape_figure(check: TapeCheck) -> Figure:
-    figure, axes = new_figure(
-        f"Was {check.strategy} profitable on real data? {check.verdict.capitalize()}", 3
-    )
-    _tapes(axes, [(check, BLUE)])
-    return figure
+def draw_markouts(
+    ax: "Axes", horizons: Sequence[float], by_role: Mapping[str, Sequence[Estimate]], colour: str
+) -> "Axes":
+    """Draw one strategy's markouts, with a kind of line for each role of a fill."""
+    _, in_legend = ax.get_legend_handles_labels()  # another strategy may be there already
+    for role, markouts in by_role.items():
+        style = _ROLE_STYLES[role]
+        draw_estimates(ax, horizons, markouts, **(style | Style(color=colour)))
+        if role not in in_legend:
+            add_to_legend(ax, **(style | Style(label=role)))
+    return finish_markouts(ax, "Markouts", horizons)
 
 
-def plot_markouts(sheet: TearSheet, ax: Axes, colour: str = BLUE) -> Axes:
-    """Draw the mid after a fill against its price, in ticks a share, with 95% bars.
-
-    Args:
-        sheet: The result of `qrjax.judge`.
-        ax: The axes to draw on.
-        colour: Of the lines.
-
-    Returns:
-        `ax`.
-    """
-    for role, markouts in sheet.markouts.items():
-        mean, stderr = np.array(markouts).T
-        form = _FORMS[role]
-        ax.errorbar(sheet.horizons, mean, 1.96 * stderr, fmt=form, ms=4, color=colour, label=role)
-    return _over_horizons(ax, "Markouts", sheet.horizons)
+def _draw_fan(ax: "Axes", paths: Real[np.ndarray, "paths times"], end: float, colour: str) -> None:
+    low, median, high = np.quantile(paths, [0.05, 0.5, 0.95], axis=0)
+    times = np.linspace(0, end, len(median))
+    ax.plot(times, median, color=colour)
+    draw_band(ax, times, low, high, colour)
 
 
-def _scale_to_the_firm(ax: Axes, estimates: Sequence[Estimate]) -> None:
-    """Set the vertical axis by the better known markouts. One from a few fills may lie off it."""
-    value, stderr = np.array(estimates, float).reshape(-1, 2).T
-    if (known := np.isfinite(value + stderr)).any():
-        firm = known & (stderr <= max(_THIN * np.quantile(stderr[known], 0.25), _FIRM_TICKS))
-        low, high = (
-            min((value - 2 * stderr)[firm].min(), 0),
-            max((value + 2 * stderr)[firm].max(), 0),
-        )
-        margin = 0.15 * (high - low) or 0.1
-        ax.set_ylim(low - margin, high + margin)
-
-
-def _over_horizons(ax: Axes, title: str, horizons: Sequence[float]) -> Axes:
-    ax.axhline(0, color=GREY, linewidth=0.8)
-    ax.set_xlim(horizons[0] / 1.4, horizons[-1] * 1.4)
-    ax.set_xscale("log")
-    ax.set_xticks(horizons, list(map(show_duration, horizons)))
-    ax.xaxis.set_minor_locator(NullLocator())
-    return finish(ax, title, "time after the fill", "ticks a share")
-
-
-def _tapes(axes: list[Axes], checks: list[tuple[TapeCheck, str]]) -> None:
-    """Real markouts with 95% bars, over the band of the simulated ones. A panel for each role."""
-    for ax, (role, name) in zip(axes, _TAPES.items(), strict=False):
-        own = {colour: [x for x in check.findings if x.role == role] for check, colour in checks}
-        if not (horizons := sorted({x.horizon for found in own.values() for x in found})):
-            ax.text(0.5, 0.5, f"Next to no would-be {role} fills", color=GREY, ha="center")
-            ax.axis("off")
-            continue
-        for i, (colour, found) in enumerate(own.items()):
-            if found:
-                mean, stderr = np.array([x.simulated for x in found]).T
-                line_with_band(ax, horizons, mean, stderr, color=colour, ls="--", marker="x")
-            for x in found:
-                face, bar = "white" if x.outcome == TOO_FEW else colour, 1.96 * x.real.stderr
-                ax.errorbar(x.horizon * 1.08**i, x.real.value, bar, fmt="o", color=colour, mfc=face)
-        findings = [x for found in own.values() for x in found]
-        real = [x.real for x in findings if x.outcome != TOO_FEW]
-        _scale_to_the_firm(ax, [*real, *(x.simulated for x in findings)])
-        ax.plot([], "x--", color=GREY, label="simulated events")
-        ax.plot([], "o", color=GREY, label="real data (hollow: too few fills)")
-        _over_horizons(ax, f"Replayed without impact: {name}", horizons)
-
-
-def _histograms(ax: Axes, samples: dict[str, np.ndarray]) -> None:
-    """By their colours, on the same bins. The outermost paths count in the end bins."""
-    low, high = np.quantile(np.concatenate([*samples.values()]), [0.005, 0.995])
-    edges = np.histogram_bin_edges([low, high], 40).tolist()
-    for colour, sample in samples.items():
-        if np.ptp(sample):
-            ax.hist(sample.clip(low, high), edges, color=colour, alpha=0.55)
-        else:
+def _draw_histograms(ax: "Axes", by_colour: Mapping[str, np.ndarray]) -> None:
+    """Draw samples on the same bins. The outermost paths count in the end bins."""
+    pooled = np.concatenate(list(by_colour.values()))
+    low, high = np.quantile(pooled, [0.005, 0.995])
+    edges = np.histogram_bin_edges([low, high], bins=40).tolist()
+    for colour, sample in by_colour.items():
+        if sample.min() == sample.max():
             ax.axvline(sample[0], color=colour)
+        else:
+            ax.hist(sample.clip(low, high), edges, color=colour, alpha=0.55)
 
 
-def _heading(sheet: TearSheet, both: list[TearSheet]) -> str:
-    """A strategy's class. Beside another of that class, also a parameter in which they differ."""
-    own, lines = sheet.strategy, [type(sheet.strategy).__name__]
-    if len(both) > 1 and type(both[0].strategy) is type(both[1].strategy):
-        first, second = (vars(x.strategy) for x in both)
-        names = [x for x in first if np.isscalar(first[x]) and first[x] != second[x]]
-        ordinal = "the first" if sheet is both[0] else "the second"
-        lines.append(f"{names[0]}={getattr(own, names[0])}" if names else ordinal)
-    return "\n".join(x if len(x) <= 22 else f"{x[:21]}…" for x in lines)
+def _write_table(
+    ax: "Axes", by_colour: Mapping[str, Performance], difference: Difference | None
+) -> None:
+    def write(text: str, x: float, line: float, align: str, colour: str = "black") -> None:
+        y = 0.97 - line / 10
+        ax.text(x, y, text, color=colour, ha=align, va="top", fontsize=9, parse_math=False)
+
+    ax.set_axis_off()
+    headings = _headings([own.strategy for own in by_colour.values()])
+    for column, (colour, own) in enumerate(by_colour.items()):
+        right_edge = 0.64 + 0.34 * column
+        write(headings[column], x=right_edge, line=-0.7, align="right", colour=colour)
+        for line, row in enumerate(_TABLE, start=1):
+            estimate = own.statistics[row.statistic]
+            text = "none" if np.isnan(estimate.value) else format(estimate, row.form)
+            write(text, x=right_edge, line=line, align="right", colour=colour)
+    for line, row in enumerate(_TABLE, start=1):
+        write(row.label, x=0, line=line, align="left")
+    if difference:
+        text = f"Difference in P&L {difference.pnl:,.2f}, paired:\n{difference.verdict}"
+        write(text, x=0, line=len(_TABLE) + 1.3, align="left")
 
 
-def _table(ax: Axes, sheets: list[tuple[TearSheet, str]]) -> None:
-    def write(x: float, row: float, text: str, colour: str = "black", align: str = "right") -> None:
-        ax.text(
-            x, 0.97 - row / 10, text, color=colour, ha=align, va="top", fontsize=9, parse_math=False
-        )
+def _headings(strategies: Sequence[Strategy]) -> list[str]:
+    """Name each strategy by its class, and tell two of one class apart on a second line."""
+    names = [_shorten(type(strategy).__name__) for strategy in strategies]
+    if len(strategies) == 1 or type(strategies[0]) is not type(strategies[1]):
+        return names
+    details = _first_difference(*strategies)
+    return [f"{name}\n{_shorten(detail)}" for name, detail in zip(names, details, strict=True)]
 
-    ax.axis("off")
-    for column, (sheet, colour) in enumerate(sheets):
-        statistics, x = sheet.statistics, 0.64 + 0.34 * column
-        write(x, -0.7, _heading(sheet, [x for x, _ in sheets]), colour)
-        for row, (name, form) in enumerate(_FIGURES.values(), 1):
-            write(
-                x,
-                row,
-                "none" if np.isnan(statistics[name].value) else format(statistics[name], form),
-                colour,
-            )
-    for row, label in enumerate(_FIGURES, 1):
-        write(0, row, label, align="left")
-    if difference := sheets[0][0].difference:
-        write(
-            0,
-            len(_FIGURES) + 1.3,
-            f"Difference in P&L {difference.pnl:,.2f}, paired:\n{difference.verdict}",
-            align="left",
-        )
+
+def _first_difference(first: Strategy, second: Strategy) -> tuple[str, str]:
+    for name, value in vars(first).items():
+        other = getattr(second, name)
+        if np.isscalar(value) and value != other:
+            return f"{name}={value!s}", f"{name}={other!s}"
+    return "the first", "the second"
+
+
+def _shorten(text: str) -> str:
+    if len(text) <= _LONGEST_HEADING:
+        return text
+    return text[: _LONGEST_HEADING - 1] + "…"

@@ -1,83 +1,163 @@
-"""One traced path: each order's life on the best quotes, its place in the queue, the position."""
+"""The figure of one traced path: its orders on the best quotes, their queues, and the position."""
 
-from typing import Any
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from matplotlib.axes import Axes
-from matplotlib.collections import LineCollection
-from matplotlib.figure import Figure
+from jaxtyping import Float
 
-from qrjax._host.drawing import figure_of
-from qrjax._host.figures import GREEN, GREY, RED, finish, new_figure
-from qrjax.studies.strategies.tracing import Trace
+from qrjax._host.display import Lines
+from qrjax._host.figures import GREEN, GREY, RED, add_to_legend, finish, new_figure
+from qrjax.model.numerics.time import NS_PER_SECOND
 
-_MARKS: dict[str, dict[str, Any]] = {
-    "cancel": {"marker": "x", "s": 14, "linewidths": 0.8},
-    "maker": {"marker": "o", "s": 22},
-    "taker": {"marker": "D", "s": 20},
-    "lost": {"marker": "*", "s": 40},
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+
+class _Mark(NamedTuple):
+    """How one kind of the strategy's rows is drawn."""
+
+    label: str
+    marker: str
+    size: float
+
+
+_MARKS = {
+    "cancel": _Mark("cancel", marker="x", size=4),
+    "maker": _Mark("passive fill", marker="o", size=5),
+    "taker": _Mark("aggressive fill", marker="D", size=4.5),
+    "lost": _Mark("race lost", marker="*", size=7),
 }
-_LABELS = {"maker": "passive fill", "taker": "aggressive fill", "lost": "race lost"}
+"""The keys are values of a log's `what` or `note`."""
 
 
-@figure_of.register
-def trace_figure(trace: Trace, start: float, end: float) -> Figure:
-    frame = trace.to_frame()
-    frame["time"], tick = frame["time_ns"] * 1e-9, trace.market.tick
-    # A lost race has no shares left, so it takes its side from the order that was sent.
-    sent = frame["shares"].where(frame["note"] == "take").ffill()
-    frame["side"] = np.sign(frame["shares"].where(frame["note"] != "lost", sent))
-    frame["price"] = frame["price"].fillna(
-        frame["ask_price"].where(frame["side"] > 0, frame["bid_price"])
+class _RestingOrder(NamedTuple):
+    """An order's life in its queue, as the corners of a line of steps."""
+
+    colour: str
+    price: float
+    times: Float[np.ndarray, " corners"]
+    shares_ahead: Float[np.ndarray, " corners"]
+
+
+def trace_figure(
+    log: "pd.DataFrame",
+    resting_orders: "pd.DataFrame",
+    *,
+    tick: float,
+    start: float,
+    end: float,
+    title: str,
+    footnote: Lines,
+) -> "Figure":
+    """Draw the two tables of a `Trace` from `start` to `end`, which are seconds within the path."""
+    log = _with_sides_and_prices(log)
+    log["time"] = log["time_ns"] / NS_PER_SECOND
+    shown = log[log["time"].between(start, end)]
+    orders = _orders_between(resting_orders, start, end)
+
+    panels = 3 if orders else 2
+    figure, axes = new_figure(
+        title, footnote, panels=panels, columns=1, panel_width=10.8, panel_height=3.0
     )
-    frame, lives = frame[frame["time"].between(start, end)], _lives(trace, start, end)
+    book_ax = axes[0]
+    position_ax = axes[-1]
+    for ax in axes[1:]:
+        ax.sharex(book_ax)
 
-    title = f"Path {trace.path} of {trace.strategy} on {trace.market.label}"
-    figure, (book, *queue, position) = new_figure(title, 1, 3 if lives else 2)
-    figure.set_size_inches(11.6, 9 if lives else 7)
-    quotes = (frame["time"], tick * frame["bid_price"], tick * frame["ask_price"])
-    book.fill_between(
-        *quotes, step="pre", color=GREY, alpha=0.25, linewidth=0.5, label="bid to ask"
+    # A row holds the book before it, and the position after it.
+    book_ax.fill_between(
+        shown["time"],
+        tick * shown["bid_price"],
+        tick * shown["ask_price"],
+        step="pre",
+        color=GREY,
+        alpha=0.25,
+        linewidth=0.5,
+        label="bid to ask",
     )
-    own = frame[frame["who"] == "strategy"]
-    _draw_lives(lives, tick, book, *queue)
-    for name, style in _MARKS.items():
-        if len(rows := own[(own["what"] == name) | (own["note"] == name)]):
-            colours: Any = np.where(rows["side"] > 0, GREEN, RED)
-            book.scatter(rows["time"], tick * rows["price"], color=colours, **style)
-            book.scatter([], [], color="black", label=_LABELS.get(name, name), **style)
-    book.ticklabel_format(useOffset=False)
-    position.step(frame["time"], frame["position"], where="post", color="black", linewidth=1)
-    for ax in (*queue, position):
-        ax.sharex(book)
-    finish(book, "Buys are green, and sales red", "", "price")
-    finish(position, "", "time (seconds)", "position (shares)")
+    position_ax.step(shown["time"], shown["position"], where="post", color="black", linewidth=1)
+    if orders:
+        _draw_orders_at_their_prices(book_ax, orders, tick)
+        _draw_places_in_queues(axes[1], orders)
+    _draw_marks(book_ax, shown[shown["who"] == "strategy"], tick)
+    book_ax.ticklabel_format(useOffset=False)
+    finish(book_ax, "Buys are green, and sales red", y="price")
+    finish(position_ax, x="time (seconds)", y="position (shares)")
     return figure
 
 
-def _lives(trace: Trace, start: float, end: float) -> list[tuple[str, float, np.ndarray]]:
-    """For each order that rested in that time: its colour, its price, and steps of its place."""
-    orders, lives = trace.resting_orders(), []
-    for _, rows in orders.groupby("order"):
-        time, ahead, shares = (rows[x].to_numpy() for x in ("time_ns", "ahead", "shares"))
-        time = np.append(time * 1e-9, trace.duration if shares[-1] else time[-1] * 1e-9)
-        if time[0] <= end and time[-1] >= start:
-            corners = np.column_stack([np.repeat(time, 2)[1:-1], np.repeat(ahead, 2)])
-            corners = corners[np.repeat((time[1:] >= start) & (time[:-1] <= end), 2)]
-            corners[:, 0] = corners[:, 0].clip(start, end)
-            lives.append((GREEN if shares[0] > 0 else RED, rows["price"].iloc[0], corners))
-    return lives
+def _with_sides_and_prices(log: "pd.DataFrame") -> "pd.DataFrame":
+    # A lost race has no shares left, so it takes its side from the order that was sent.
+    last_sent = log["shares"].where(log["note"] == "take").ffill()
+    side = np.sign(log["shares"].mask(log["note"] == "lost", last_sent))
+    # A row without a price is drawn at the quote that it aimed for.
+    far_quote = log["ask_price"].where(side > 0, log["bid_price"])
+    return log.assign(side=side, price=log["price"].fillna(far_quote))
 
 
-def _draw_lives(
-    lives: list[tuple[str, float, np.ndarray]], tick: float, book: Axes, queue: Axes | None = None
-) -> None:
-    if queue is None:
-        return
-    colours, prices, places = zip(*lives, strict=True)
-    firsts, lasts = np.array([x[[0, -1], 0] for x in places]).T
-    book.hlines(tick * np.array(prices), firsts, lasts, colours, linewidth=2)
-    book.plot([], color="black", linewidth=2, label="resting order")
-    queue.add_collection(LineCollection(places, colors=colours, linewidths=1))
-    queue.autoscale_view()
-    finish(queue, "Each resting order's place in its queue", "", "shares ahead of it")
+def _orders_between(table: "pd.DataFrame", start: float, end: float) -> list[_RestingOrder]:
+    orders = []
+    for _, rows in table.groupby("order"):
+        shares = rows["shares"].to_numpy()
+        # Each row lasts until the next. The last one lasts only if the order still rests.
+        since = rows["time_ns"].to_numpy() / NS_PER_SECOND
+        until = np.append(since[1:], np.inf if shares[-1] else since[-1])
+        in_view = (until >= start) & (since <= end)
+        if not in_view.any():
+            continue
+        corners = np.column_stack([since, until])[in_view].ravel()
+        order = _RestingOrder(
+            colour=GREEN if shares[0] > 0 else RED,
+            price=rows["price"].iloc[0],
+            times=corners.clip(start, end),
+            shares_ahead=rows["ahead"].to_numpy()[in_view].repeat(2),
+        )
+        orders.append(order)
+    return orders
+
+
+def _draw_orders_at_their_prices(ax: "Axes", orders: Sequence[_RestingOrder], tick: float) -> None:
+    ax.hlines(
+        [tick * order.price for order in orders],
+        xmin=[order.times[0] for order in orders],
+        xmax=[order.times[-1] for order in orders],
+        colors=[order.colour for order in orders],
+        linewidth=2,
+    )
+    add_to_legend(ax, color="black", linewidth=2, label="resting order")
+
+
+def _draw_places_in_queues(ax: "Axes", orders: Sequence[_RestingOrder]) -> None:
+    from matplotlib.collections import LineCollection
+
+    lines = [np.column_stack([order.times, order.shares_ahead]) for order in orders]
+    colours = [order.colour for order in orders]
+    ax.add_collection(LineCollection(lines, colors=colours, linewidths=1))
+    ax.autoscale_view()
+    finish(ax, "Each resting order's place in its queue", y="shares ahead of it")
+
+
+def _draw_marks(ax: "Axes", own: "pd.DataFrame", tick: float) -> None:
+    for name, mark in _MARKS.items():
+        rows = own[(own["what"] == name) | (own["note"] == name)]
+        if rows.empty:
+            continue
+        ax.scatter(
+            rows["time"],
+            tick * rows["price"],
+            s=mark.size**2,
+            c=[GREEN if side > 0 else RED for side in rows["side"]],
+            marker=mark.marker,
+            linewidths=0.8,
+        )
+        add_to_legend(
+            ax,
+            color="black",
+            marker=mark.marker,
+            markersize=mark.size,
+            linestyle="none",
+            label=mark.label,
+        )

@@ -7,7 +7,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from qrjax._host.display import Displayed, Lines
-from qrjax._host.drawing import figure_of
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
@@ -25,6 +24,7 @@ from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import Time
 from qrjax.studies.strategies.backtest import Backtest
+from qrjax.studies.strategies.trace_figures import trace_figure
 from qrjax.trading.agents.watcher import EveryStep, TracedStep, Watcher
 from qrjax.trading.desk.outbox import FARTHEST_PRICE
 from qrjax.trading.strategy import Strategy
@@ -85,7 +85,15 @@ class Trace(Displayed):
         end = self.duration if end is None else arguments.seconds("end", end)
         if not start < min(end, self.duration):
             raise QrjaxError("start must come before the end, and within the path.")
-        return figure_of(self, start, end)
+        return trace_figure(
+            self.to_frame(),
+            self.resting_orders(),
+            tick=self.market.tick,
+            start=start,
+            end=min(end, self.duration),
+            title=f"Path {self.path} of {self.strategy} on {self.market.label}",
+            footnote=self.assumptions.footnote(),
+        )
 
     @property
     def counts(self) -> dict[str, int]:

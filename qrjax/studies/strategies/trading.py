@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack, cast
 import numpy as np
 
 from qrjax._host.display import Displayed, Lines
-from qrjax._host.drawing import figure_of
+from qrjax._host.figures import BLUE, GREY, PATHS_SHOWN, finish, new_figure, time_unit
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
@@ -25,6 +25,7 @@ from qrjax.experiment.accounts import (
     by_point,
     check_orders,
     fee_words,
+    path_pnl,
     pnl_precision,
     steady_pnl,
     summarise_accounts,
@@ -52,6 +53,7 @@ from qrjax.trading.venue import Venue
 
 if TYPE_CHECKING:
     import pandas as pd
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 
@@ -132,7 +134,26 @@ class Trading(Displayed):
 
     def plot(self) -> "Figure":
         """Draw the distribution of the P&L, and its first paths if a time grid was recorded."""
-        return figure_of(self)
+        has_grid = self.recorded is not None and "pnl" in self.recorded
+        title = f"{self.strategy} on {self.market.label}"
+        figure, axes = new_figure(title, self.assumptions.footnote(), panels=2 if has_grid else 1)
+        if has_grid:
+            self._draw_paths(axes[0])
+        axes[-1].hist(path_pnl(self.final), bins=40, color=BLUE, alpha=0.8)
+        title = f"Final P&L: a mean of {self.pnl:,.2f}"
+        finish(axes[-1], title, x="P&L a path (currency)", y="paths")
+        return figure
+
+    def _draw_paths(self, ax: "Axes") -> None:
+        grid = self.to_frame("grid")
+        unit = time_unit(self.duration)
+        grid["time"] = grid["time_s"] / unit.seconds
+        for _, path in grid[grid["path"] < PATHS_SHOWN].groupby("path"):
+            ax.plot(path["time"], path["pnl"], color=GREY, linewidth=0.6, alpha=0.6)
+        median = grid.groupby("time")["pnl"].median()
+        ax.plot(median.index, median, color=BLUE, linewidth=2, label="median of all paths")
+        title = "The first paths, marked to the mid"
+        finish(ax, title, x=f"time ({unit.name})", y="P&L a path (currency)")
 
     def _display(self) -> tuple[str, Lines]:
         statistics, paths = self.statistics, len(self.final["pnl"])

@@ -1,17 +1,18 @@
 """Whether a strategy's cues paid on the real tape, and whether the market told the same."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
 from qrjax._host.display import Displayed, Lines
-from qrjax._host.drawing import figure_of
+from qrjax._host.figures import BLUE, new_figure
 from qrjax._host.inputs.arguments import show_duration
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.estimates import Estimate
-from qrjax.studies.tape.markouts import NET, ROLES, Replay
+from qrjax.studies.tape.figures import TAPE_PANELS, draw_tapes
+from qrjax.studies.tape.markouts import NET, ROLES, TOO_FEW, Finding, Replay
 from qrjax.trading.strategy import Strategy
 
 if TYPE_CHECKING:
@@ -23,7 +24,6 @@ FEWEST_BLOCKS = 10
 SURE, SUSPECT = 3, 2
 """Standard errors. A false "paid" costs money and a false warning does not, so it takes more."""
 
-TOO_FEW = "too few"
 _OUTCOMES = {
     "paid": "paid",
     "lost": "lost",
@@ -45,24 +45,6 @@ BLIND_SPOTS = (
     "a quote's exact place: it is taken to be last, with all cancels behind it",
     "other days than these",
 )
-
-
-class Finding(NamedTuple):
-    """One kind of fill at one horizon, in ticks a share."""
-
-    role: str
-    horizon: float
-    real: Estimate
-    simulated: Estimate
-    outcome: str
-    """Of the real fills: "paid", "lost", "unclear" or "too few"."""
-    gap: str
-    """What the market does to them: "flatters", "understates", "unclear" or "too few"."""
-
-    @property
-    def estimates(self) -> dict[str, Estimate]:
-        difference = self.real - self.simulated
-        return {"real": self.real, "simulated": self.simulated, "difference": difference}
 
 
 @dataclass(frozen=True, repr=False)
@@ -151,7 +133,10 @@ class TapeCheck(Displayed):
 
     def plot(self) -> "Figure":
         """Draw the real markouts beside the simulated ones."""
-        return figure_of(self)
+        title = f"Was {self.strategy} profitable on real data? {self.verdict.capitalize()}"
+        figure, axes = new_figure(title, self.assumptions.footnote(), panels=len(TAPE_PANELS))
+        draw_tapes(axes, {BLUE: self.findings})
+        return figure
 
     @property
     def _net(self) -> list[Finding]:

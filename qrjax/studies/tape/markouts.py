@@ -18,8 +18,28 @@ ROLES = {"passive": True, "aggressive": False}
 NET = "net"
 """Fills of both roles together, after fees."""
 
+TOO_FEW = "too few"
+
 SHORTEST_BLOCK, HORIZONS_A_BLOCK = 60.0, 5
 """A block lasts a minute or five horizons, so that few markouts share a move with the next one."""
+
+
+class Finding(NamedTuple):
+    """One kind of fill at one horizon, in ticks a share."""
+
+    role: str
+    horizon: float
+    real: Estimate
+    simulated: Estimate
+    outcome: str
+    """Of the real fills: "paid", "lost", "unclear" or "too few"."""
+    gap: str
+    """What the market does to them: "flatters", "understates", "unclear" or "too few"."""
+
+    @property
+    def estimates(self) -> dict[str, Estimate]:
+        difference = self.real - self.simulated
+        return {"real": self.real, "simulated": self.simulated, "difference": difference}
 
 
 class Blocks(NamedTuple):

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from qrjax._host.display import Displayed, Lines, table
-from qrjax._host.drawing import figure_of
 from qrjax._host.inputs import arguments
 from qrjax.calibration.fitting import RECIPES, fit
 from qrjax.data import Dataset, open_days
@@ -76,7 +75,9 @@ class Comparison(Displayed):
 
     def plot(self) -> "Figure":
         """Draw the scorecards side by side, coloured by verdict."""
-        return figure_of(self)
+        from qrjax.studies.validation.figures.recipes import comparison_figure
+
+        return comparison_figure(self)
 
     def _lines(self) -> dict[str, dict[str, Score]]:
         return {

@@ -11,7 +11,6 @@ import numpy as np
 import pandas as pd
 
 from qrjax._host.display import Displayed, Lines, table
-from qrjax._host.drawing import figure_of, report_of
 from qrjax._host.files import PathLike, writable
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.window import show_clock
@@ -115,7 +114,9 @@ class Validation(Displayed):
 
     def plot(self) -> "Figure":
         """Draw six of the figures. `qrjax.report` has them all, each for an axis of your own."""
-        return figure_of(self)
+        from qrjax.studies.validation.figures.page import overview_figure
+
+        return overview_figure(self)
 
     def save_report(self, path: PathLike, audit: Audit | bool = True) -> None:
         """Write the scorecard, the audit and every figure to one self-contained HTML file.
@@ -127,7 +128,9 @@ class Validation(Displayed):
         path = writable(path)
         if audit is True:
             audit = run_audit(self.market, data=self._data.days)
-        report_of(self, path, audit or None)
+        from qrjax.studies.validation.figures.page import write_report
+
+        write_report(self, path, audit or None)
 
     @property
     def summary(self) -> str:

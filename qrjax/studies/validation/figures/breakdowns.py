@@ -37,7 +37,7 @@ def plot_mixture_fits(validation: Validation, ax: Axes) -> Axes:
         )
     ax.set_xlim(1.5, 10.5)
     title = with_clock_note(validation, "Real waits (shaded) and the fitted mixtures")
-    return finish(ax, title, "log10 Δt (ns)", "density")
+    return finish(ax, title, x="log10 Δt (ns)", y="density")
 
 
 def plot_mixture_bic(validation: Validation, ax: Axes) -> Axes:
@@ -49,7 +49,9 @@ def plot_mixture_bic(validation: Validation, ax: Axes) -> Axes:
     cells = cells[np.argsort(-cells[:, 1:].sum(1))[:_BIC_CELLS]]
     bic = np.array([total_bic(cells[cells[:, 1:].any(1)], k) for k in range(1, 9)])
     ax.plot(range(1, 9), bic - bic[0], "o-", color=BLUE)
-    return finish(ax, f"ΔBIC over the {_BIC_CELLS} busiest cells", "components", "BIC(k) − BIC(1)")
+    return finish(
+        ax, f"ΔBIC over the {_BIC_CELLS} busiest cells", x="components", y="BIC(k) − BIC(1)"
+    )
 
 
 def plot_probabilities_by_period(validation: Validation, ax: Axes) -> Axes:
@@ -58,7 +60,7 @@ def plot_probabilities_by_period(validation: Validation, ax: Axes) -> Axes:
     It draws `validation`, the result of `qrjax.validate`, on `ax`, and returns `ax`.
     """
     _probabilities(ax, *_periods(validation)[::2])
-    return finish(ax, "Stability: events at the best bid", "imbalance", "probability")
+    return finish(ax, "Stability: events at the best bid", x="imbalance", y="probability")
 
 
 def plot_waits_by_period(validation: Validation, ax: Axes) -> Axes:
@@ -67,7 +69,7 @@ def plot_waits_by_period(validation: Validation, ax: Axes) -> Axes:
     It draws `validation`, the result of `qrjax.validate`, on `ax`, and returns `ax`.
     """
     _waits(ax, *_periods(validation))
-    return finish(ax, "Stability: mean wait", "imbalance", "milliseconds")
+    return finish(ax, "Stability: mean wait", x="imbalance", y="milliseconds")
 
 
 def plot_probabilities_by_volume(validation: Validation, ax: Axes) -> Axes:
@@ -76,7 +78,7 @@ def plot_probabilities_by_volume(validation: Validation, ax: Axes) -> Axes:
     It draws `validation`, the result of `qrjax.validate`, on `ax`, and returns `ax`.
     """
     _probabilities(ax, *_volumes(validation)[::2])
-    return finish(ax, "By total volume: events at the best bid", "imbalance", "probability")
+    return finish(ax, "By total volume: events at the best bid", x="imbalance", y="probability")
 
 
 def plot_counts_by_volume(validation: Validation, ax: Axes) -> Axes:
@@ -86,7 +88,7 @@ def plot_counts_by_volume(validation: Validation, ax: Axes) -> Axes:
     """
     cells, _, labels = _volumes(validation)
     _lines(ax, cells.sum(-1) / 2, labels)
-    return finish(ax, "By total volume: events in each state", "imbalance", "events")
+    return finish(ax, "By total volume: events in each state", x="imbalance", y="events")
 
 
 def plot_waits_by_volume(validation: Validation, ax: Axes) -> Axes:
@@ -95,7 +97,7 @@ def plot_waits_by_volume(validation: Validation, ax: Axes) -> Axes:
     It draws `validation`, the result of `qrjax.validate`, on `ax`, and returns `ax`.
     """
     _waits(ax, *_volumes(validation))
-    return finish(ax, "By total volume: mean wait", "imbalance", "milliseconds")
+    return finish(ax, "By total volume: mean wait", x="imbalance", y="milliseconds")
 
 
 def _periods(validation: Validation) -> tuple[np.ndarray, np.ndarray, list[str]]:

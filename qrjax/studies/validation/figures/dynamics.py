@@ -26,7 +26,7 @@ def plot_mid_variance_ratios(validation: Validation, ax: Axes) -> Axes:
     """
     curves(validation, ax, HORIZONS, scorecard.variance_ratios)
     _seconds(ax, HORIZONS, level=1)
-    return finish(ax, "Variance ratios", "horizon (seconds)", "variance a second, against 10 s")
+    return finish(ax, "Variance ratios", x="horizon (seconds)", y="variance a second, against 10 s")
 
 
 def plot_volatility_clustering(validation: Validation, ax: Axes) -> Axes:
@@ -37,7 +37,7 @@ def plot_volatility_clustering(validation: Validation, ax: Axes) -> Axes:
     curves(validation, ax, VOLATILITY_LAGS, scorecard.volatility_correlations)
     _seconds(ax, VOLATILITY_LAGS, level=0)
     return finish(
-        ax, "Volatility clustering", "lag (seconds)", "autocorrelation of |10 s mid change|"
+        ax, "Volatility clustering", x="lag (seconds)", y="autocorrelation of |10 s mid change|"
     )
 
 
@@ -49,7 +49,7 @@ def plot_activity_clustering(validation: Validation, ax: Axes) -> Axes:
     curves(validation, ax, ACTIVITY_LAGS, scorecard.activity_correlations)
     _seconds(ax, ACTIVITY_LAGS, level=0)
     return finish(
-        ax, "Activity clustering", "lag (seconds)", "autocorrelation of log events in 30 s"
+        ax, "Activity clustering", x="lag (seconds)", y="autocorrelation of log events in 30 s"
     )
 
 
@@ -66,7 +66,7 @@ def plot_event_counts(validation: Validation, ax: Axes) -> Axes:
         return s["log_counts"][..., used] / s["log_counts"].sum(-1, keepdims=True)
 
     curves(validation, ax, LOG_COUNTS[used] / np.log(10), distribution)
-    return finish(ax, "Events in 30 s", "log10 (1 + events)", "share of windows")
+    return finish(ax, "Events in 30 s", x="log10 (1 + events)", y="share of windows")
 
 
 def plot_move_against_volume(validation: Validation, ax: Axes) -> Axes:
@@ -85,8 +85,8 @@ def plot_move_against_volume(validation: Validation, ax: Axes) -> Axes:
     return finish(
         ax,
         "The mid against signed volume over 10 s",
-        "bought less sold (MES)",
-        "mean change (ticks)",
+        x="bought less sold (MES)",
+        y="mean change (ticks)",
     )
 
 
@@ -97,7 +97,7 @@ def plot_volume_slopes(validation: Validation, ax: Axes) -> Axes:
     """
     curves(validation, ax, VOLUME_WINDOWS, scorecard.volume_slopes)
     _seconds(ax, VOLUME_WINDOWS, level=0)
-    return finish(ax, "Slope of the mid on signed volume", "window (seconds)", "ticks a MES")
+    return finish(ax, "Slope of the mid on signed volume", x="window (seconds)", y="ticks a MES")
 
 
 def _seconds(ax: Axes, ticks: tuple[int, ...], level: float) -> None:

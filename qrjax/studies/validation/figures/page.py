@@ -9,11 +9,9 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
-from qrjax._host.drawing import figure_of, report_of
 from qrjax._host.figures import new_figure
 from qrjax._host.files import PathLike, atomic_path
-from qrjax.studies.audit.figures import audit_plots
-from qrjax.studies.audit.study import Audit
+from qrjax.studies.audit.study import Audit, audit_plots
 from qrjax.studies.validation.figures import breakdowns as b
 from qrjax.studies.validation.figures import dynamics as d
 from qrjax.studies.validation.figures import real_and_simulated as r
@@ -72,15 +70,17 @@ within a tenth of the real value (0.05 for correlations and responses, 0.2 for a
 <b>Too little data</b>: under 20 independent observations."""
 
 
-@figure_of.register
 def overview_figure(validation: Validation) -> Figure:
-    figure, axes = new_figure(f"{validation.market.label}: {validation.summary}", 3, rows=2)
+    figure, axes = new_figure(
+        f"{validation.market.label}: {validation.summary}",
+        validation.assumptions.footnote(),
+        panels=6,
+    )
     for plot, ax in zip(_OVERVIEW, axes, strict=True):
         plot(validation, ax)
     return figure
 
 
-@report_of.register
 def write_report(validation: Validation, path: PathLike, audit: Audit | None) -> None:
     title = escape(f"Validation of {validation.market.label}")
     scores = (

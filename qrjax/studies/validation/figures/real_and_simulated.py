@@ -44,7 +44,7 @@ def plot_event_mix(validation: Validation, ax: Axes) -> Axes:
     """
     bars(validation, ax, list(KINDS), scorecard.kind_shares)
     ax.set_yscale("log")
-    return finish(ax, "Event mix", "", "share of events")
+    return finish(ax, "Event mix", x="", y="share of events")
 
 
 def plot_imbalance_before_trades(validation: Validation, ax: Axes) -> Axes:
@@ -53,7 +53,7 @@ def plot_imbalance_before_trades(validation: Validation, ax: Axes) -> Axes:
     It draws `validation`, the result of `qrjax.validate`, on `ax`, and returns `ax`.
     """
     curves(validation, ax, IMBALANCES, lambda s: _distribution(s["imbalance_at_trades"][..., 0, :]))
-    return finish(ax, "Imbalance before trades", "imbalance", "share of trades")
+    return finish(ax, "Imbalance before trades", x="imbalance", y="share of trades")
 
 
 def plot_fast_and_slow_trades(validation: Validation, ax: Axes) -> Axes:
@@ -71,7 +71,7 @@ def plot_fast_and_slow_trades(validation: Validation, ax: Axes) -> Axes:
             row,
         )
     title = with_clock_note(validation, "Imbalance before fast and slow trades")
-    return finish(ax, title, "imbalance", "share of trades")
+    return finish(ax, title, x="imbalance", y="share of trades")
 
 
 def plot_spread_at_trades(validation: Validation, ax: Axes) -> Axes:
@@ -81,7 +81,7 @@ def plot_spread_at_trades(validation: Validation, ax: Axes) -> Axes:
     """
     labels = [*map(str, range(1, SPREADS)), f"{SPREADS}+"]
     bars(validation, ax, labels, lambda s: _distribution(s["spread_at_trades"]))
-    return finish(ax, "Spread at trades", "spread (ticks)", "share of trades")
+    return finish(ax, "Spread at trades", x="spread (ticks)", y="share of trades")
 
 
 def plot_hourly_volume(validation: Validation, ax: Axes) -> Axes:
@@ -90,7 +90,7 @@ def plot_hourly_volume(validation: Validation, ax: Axes) -> Axes:
     It draws `validation`, the result of `qrjax.validate`, on `ax`, and returns `ax`.
     """
     samples(ax, validation._data.hourly_volumes, "no whole hour of data")
-    return finish(ax, "Traded volume in each hour", "MES", "density")
+    return finish(ax, "Traded volume in each hour", x="MES", y="density")
 
 
 def plot_realised_volatility(validation: Validation, ax: Axes) -> Axes:
@@ -99,7 +99,7 @@ def plot_realised_volatility(validation: Validation, ax: Axes) -> Axes:
     It draws `validation`, the result of `qrjax.validate`, on `ax`, and returns `ax`.
     """
     samples(ax, validation._data.volatilities, "under ten minutes of data")
-    return finish(ax, "5-minute realised volatility of each day", "ticks", "density")
+    return finish(ax, "5-minute realised volatility of each day", x="ticks", y="density")
 
 
 def plot_volatility_by_horizon(validation: Validation, ax: Axes) -> Axes:
@@ -111,7 +111,7 @@ def plot_volatility_by_horizon(validation: Validation, ax: Axes) -> Axes:
     curves(validation, ax, HORIZONS, lambda s: scorecard.mid_deviations(s) / roots)
     ax.set(xscale="log", ylim=(0, None))
     return finish(
-        ax, "Volatility by horizon", "horizon (seconds)", "std of mid change / √seconds (ticks)"
+        ax, "Volatility by horizon", x="horizon (seconds)", y="std of mid change / √seconds (ticks)"
     )
 
 
@@ -126,7 +126,7 @@ def plot_returns(validation: Validation, ax: Axes) -> Axes:
             whole = np.convolve(counts, [0.5, 1, 0.5], "same")[::2] / counts.sum()
             used = slice(*np.flatnonzero(whole)[[0, -1]] + [0, 1])
             ax.step(RETURNS[::2][used], whole[used], where="mid", **style)
-    return finish(ax, "5-minute returns", "mid change (ticks)", "share")
+    return finish(ax, "5-minute returns", x="mid change (ticks)", y="share")
 
 
 def plot_returns_qq(validation: Validation, ax: Axes) -> Axes:
@@ -143,7 +143,7 @@ def plot_returns_qq(validation: Validation, ax: Axes) -> Axes:
             )
             ax.plot(x, y, "o", ms=3.5, alpha=0.7, color=COLOURS[2 + row], label=name)
     ax.axline((0, 0), slope=1, color=GREY, linewidth=0.8)
-    return finish(ax, "Returns, quantile against quantile", "simulated (ticks)", "real (ticks)")
+    return finish(ax, "Returns, quantile against quantile", x="simulated (ticks)", y="real (ticks)")
 
 
 def plot_waiting_times(validation: Validation, ax: Axes) -> Axes:
@@ -153,7 +153,7 @@ def plot_waiting_times(validation: Validation, ax: Axes) -> Axes:
     """
     curves(validation, ax, CENTRES, _wait_density, marker="")
     ax.set_xlim(1.5, 10.5)
-    return finish(ax, with_clock_note(validation, "Waiting times"), "log10 Δt (ns)", "density")
+    return finish(ax, with_clock_note(validation, "Waiting times"), x="log10 Δt (ns)", y="density")
 
 
 def plot_latency_mode(validation: Validation, ax: Axes) -> Axes:
@@ -168,7 +168,7 @@ def plot_latency_mode(validation: Validation, ax: Axes) -> Axes:
     ax.axvspan(low, high, color=GREY, alpha=0.15, lw=0, label=band)
     curves(validation, ax, CENTRES[near], lambda s: _wait_density(s)[..., near])
     title = with_clock_note(validation, "Waits near δ" if coarse else "The latency mode")
-    return finish(ax, title, "log10 Δt (ns)", "density")
+    return finish(ax, title, x="log10 Δt (ns)", y="density")
 
 
 def plot_trade_sign_correlation(validation: Validation, ax: Axes) -> Axes:
@@ -178,7 +178,7 @@ def plot_trade_sign_correlation(validation: Validation, ax: Axes) -> Axes:
     """
     curves(validation, ax, SIGN_LAGS, scorecard.sign_correlations)
     ax.set_xscale("log")
-    return finish(ax, "Trade sign autocorrelation", "lag (trades)", "mean product of signs")
+    return finish(ax, "Trade sign autocorrelation", x="lag (trades)", y="mean product of signs")
 
 
 def plot_move_continuation(validation: Validation, ax: Axes) -> Axes:
@@ -193,7 +193,7 @@ def plot_move_continuation(validation: Validation, ax: Axes) -> Axes:
         ["repeats", "reverses"],
         lambda s: np.stack([statistic(s), 1 - statistic(s)], -1),
     )
-    return finish(ax, "A move against the one before", "", "share of moves")
+    return finish(ax, "A move against the one before", x="", y="share of moves")
 
 
 def plot_queue_survival(validation: Validation, ax: Axes) -> Axes:
@@ -206,7 +206,7 @@ def plot_queue_survival(validation: Validation, ax: Axes) -> Axes:
             validation, ax, np.arange(1, SMALL_QUEUE + 1),
             lambda s, row=row: s["survival"][1, row] / s["survival"][0, row], name, 1 + row,
         )  # fmt: skip
-    return finish(ax, "Time until a small best queue empties", "queue (MES)", "mean seconds")
+    return finish(ax, "Time until a small best queue empties", x="queue (MES)", y="mean seconds")
 
 
 def plot_queue_sizes(validation: Validation, ax: Axes) -> Axes:
@@ -225,7 +225,7 @@ def plot_queue_sizes(validation: Validation, ax: Axes) -> Axes:
             1 + row,
         )
     ax.set_xscale("log")
-    return finish(ax, "Queue sizes", "queue (MES)", "cumulative share")
+    return finish(ax, "Queue sizes", x="queue (MES)", y="cumulative share")
 
 
 def plot_order_flow_imbalance(validation: Validation, ax: Axes) -> Axes:
@@ -238,7 +238,7 @@ def plot_order_flow_imbalance(validation: Validation, ax: Axes) -> Axes:
     ax.set_xticks(
         [-1000, -100, -10, 0, 10, 100, 1000], ["-1000", "-100", "-10", "0", "10", "100", "1000"]
     )
-    return finish(ax, "Order flow imbalance over 10 s", "MES", "share of windows")
+    return finish(ax, "Order flow imbalance over 10 s", x="MES", y="share of windows")
 
 
 def plot_responses(validation: Validation, ax: Axes) -> Axes:
@@ -257,7 +257,7 @@ def plot_responses(validation: Validation, ax: Axes) -> Axes:
         )
     ax.set_xscale("log")
     return finish(
-        ax, "The mid's response at level 1", "events later", "ticks toward the event's side"
+        ax, "The mid's response at level 1", x="events later", y="ticks toward the event's side"
     )
 
 
@@ -267,7 +267,7 @@ def plot_state_counts(validation: Validation, ax: Axes) -> Axes:
     It draws `validation`, the result of `qrjax.validate`, on `ax`, and returns `ax`.
     """
     curves(validation, ax, IMBALANCES, lambda s: _distribution(s["cells"][..., :21, :].sum(-1)))
-    return finish(ax, "Events in each state, spread 1", "imbalance", "share of events")
+    return finish(ax, "Events in each state, spread 1", x="imbalance", y="share of events")
 
 
 def plot_state_probabilities(validation: Validation, ax: Axes) -> Axes:
@@ -284,7 +284,7 @@ def plot_state_probabilities(validation: Validation, ax: Axes) -> Axes:
             kind,
             colour,
         )
-    return finish(ax, "Events at the best bid, spread 1", "imbalance", "probability")
+    return finish(ax, "Events at the best bid, spread 1", x="imbalance", y="probability")
 
 
 def plot_state_waits(validation: Validation, ax: Axes) -> Axes:
@@ -293,7 +293,7 @@ def plot_state_waits(validation: Validation, ax: Axes) -> Axes:
     It draws `validation`, the result of `qrjax.validate`, on `ax`, and returns `ax`.
     """
     curves(validation, ax, IMBALANCES, lambda s: 1e3 * (s["seconds"] / s["timed"])[..., :21])
-    return finish(ax, "Mean wait in each state, spread 1", "imbalance", "milliseconds")
+    return finish(ax, "Mean wait in each state, spread 1", x="imbalance", y="milliseconds")
 
 
 def _distribution(counts: np.ndarray) -> np.ndarray:

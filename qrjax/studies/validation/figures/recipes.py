@@ -6,7 +6,6 @@ from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.transforms import Bbox
 
-from qrjax._host.drawing import figure_of
 from qrjax._host.figures import new_figure
 from qrjax.studies.validation.comparison import Comparison
 
@@ -34,9 +33,8 @@ def plot_comparison(comparison: Comparison, ax: Axes) -> Axes:
     return ax
 
 
-@figure_of.register
 def comparison_figure(comparison: Comparison) -> Figure:
-    figure, (ax,) = new_figure(comparison._title)
+    figure, (ax,) = new_figure(comparison._title, [])
     plot_comparison(comparison, ax)
     letters = sum(_widths(comparison))
     notes = [
