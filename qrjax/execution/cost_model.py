@@ -7,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Float64
 
-from qrjax._host.lbfgs import lbfgs
 from qrjax.execution.algorithms import TWAP
 from qrjax.execution.orders import Conditions, ParentOrder
 from qrjax.execution.working.runs import worked
@@ -64,6 +63,8 @@ class CostModel(NamedTuple):
 
     def best(self, risk_aversion: float) -> Float64[np.ndarray, " slices"]:
         """The weights with the least cost + `risk_aversion` · variance. It never trades back."""
+        from scipy.optimize import minimize
+
         with jax.enable_x64(True):
             model, even = self._in_float64(), np.ones(SLICES)
             scale = SLICES / float(_objective(even, model, risk_aversion)[0])
@@ -72,7 +73,8 @@ class CostModel(NamedTuple):
                 value, gradient = _objective(roots, model, risk_aversion)
                 return scale * float(value), scale * np.asarray(gradient)
 
-            roots = lbfgs(loss, even, 1e-10)[0]
+            options = {"ftol": 1e-13, "gtol": 1e-6, "maxiter": 150}
+            roots = minimize(loss, even, jac=True, method="L-BFGS-B", options=options).x
         return roots**2 / np.sum(roots**2)
 
     def _in_float64(self) -> "CostModel":

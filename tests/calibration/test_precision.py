@@ -8,7 +8,6 @@ import pytest
 from jax.extend.core import jaxprs_in_params
 
 import qrjax
-from qrjax._host import lbfgs
 from qrjax.calibration.impact import law_fit, least_squares
 from qrjax.calibration.order_flow import hidden_gap
 from qrjax.model.events import N_EVENTS
@@ -48,10 +47,6 @@ def profile_likelihood():
     return profile._best_m(np.ones(RATES), CHUNK.expand())
 
 
-def search_direction():
-    return lbfgs._direction(ONES, lbfgs._empty_memory(ONES), ONES)
-
-
 def law_residuals():
     return least_squares._linearised(
         law_fit._slippage_residuals, ("y",), LAW, (ONES,) * 4, ONES[:1]
@@ -74,7 +69,6 @@ def test_a_bare_product_is_found_inside_a_loop():
         likelihood_and_gradient,
         likelihood_and_hessian,
         profile_likelihood,
-        search_direction,
         law_residuals,
         gap_filter,
     ],

@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float, Float64
 
 from qrjax._host.inputs import arguments
-from qrjax._host.lbfgs import Vector, minimise
 from qrjax.model.influences.impact_law import BOUNDS, ImpactLaw
 
 Residuals = Callable[[ImpactLaw, Any], Float[Array, " n"]]
@@ -46,25 +45,24 @@ class Optimum(NamedTuple):
 
 
 def least_squares(residuals: Residuals, data: Any, law: ImpactLaw, free: list[str]) -> Optimum:
-    """Minimise Σ residuals² over the `free` parameters of a law, with optax's L-BFGS."""
+    """Minimise Σ residuals² over the `free` parameters of a law, within their bounds."""
+    from scipy import optimize
+
+    def linearised(x: Float64[np.ndarray, " free"]) -> list[np.ndarray]:
+        with jax.enable_x64(True):
+            return [np.array(part) for part in _linearised(residuals, tuple(free), law, data, x)]
+
     low, high = np.array([BOUNDS[name] for name in free]).T
-
-    def at(angles: Vector) -> tuple[Vector, Vector, np.ndarray, Vector]:
-        """The parameters pass through a sine, so that a bound is a smooth optimum."""
-        x = np.clip(low + (high - low) * np.sin(angles) ** 2, low, high)
-        errors, jacobian = map(np.asarray, _linearised(residuals, tuple(free), law, data, x))
-        return x, errors, jacobian, (high - low) * np.sin(2 * angles)
-
-    def loss(angles: Vector) -> tuple[float, Vector]:
-        _, errors, jacobian, slopes = at(angles)
-        return errors @ errors / 2, errors @ jacobian * slopes
-
-    with jax.enable_x64(True):
-        share = (np.array([getattr(law, name) for name in free]) - low) / (high - low)
-        start = np.arcsin(np.clip(share, 0.02, 0.98) ** 0.5)
-        _, _, jacobian, slopes = at(start)
-        hessian = (jacobian * slopes).T @ (jacobian * slopes) + np.eye(len(free))
-        x, errors, jacobian, _ = at(minimise(loss, start, hessian, tolerance=1e-9))
+    margin = 0.02 * (high - low)
+    found = optimize.least_squares(
+        lambda x: linearised(x)[0],
+        np.clip([getattr(law, name) for name in free], low + margin, high - margin),
+        jac=lambda x: linearised(x)[1],
+        bounds=(low, high),
+        ftol=1e-12,
+    )
+    x = found.x
+    errors, jacobian = linearised(x)
     # A parameter that the others can stand in for has no finite error. The ridge finds those.
     scales = np.linalg.norm(jacobian, axis=0) + 1e-300
     scaled = jacobian / scales

@@ -4,33 +4,35 @@ Its derivatives have closed forms, and compiling them would take longer than the
 NumPy. Events lie along the last axis, where reductions over the few outputs vectorise.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float32, Float64, Int64
 from threadpoolctl import threadpool_limits
 
-from qrjax._host.lbfgs import Vector, minimise
-
+Vector = Float64[np.ndarray, " free"]
+Hessian = Float64[np.ndarray, "free free"]
 Design = Float32[np.ndarray, "inputs events"]
 Logs = Float32[np.ndarray, "outputs events"]
+"""The linear predictors, which are the weights times the design."""
 Curvatures = Float32[np.ndarray, "outputs outputs events"]
 Ties = Float64[np.ndarray, "free outputs inputs"]
 """The weights that one unit of each free parameter stands for."""
 Rows = slice | Int64[np.ndarray, " events"]
 
 _BATCH = 4096
-"""Events whose arrays fit in the processor's cache."""
+"""The arrays of so many events fit in the processor's cache."""
 
 
 class Outcomes(Protocol):
-    """What was seen, and minus its log-likelihood as a function of the `logs` of some `rows`."""
+    """What was seen, with minus its log-likelihood as a function of the `logs` of some `rows`."""
 
     def loss(self, logs: Logs, rows: Rows) -> tuple[float, Logs]:
-        """Its sum, and its first derivatives."""
+        """Return the loss summed over the rows, and its first derivatives by the logs."""
 
     def curvatures(self, logs: Logs, rows: Rows) -> Curvatures:
-        """Its second derivatives."""
+        """Return the second derivatives of each row's loss."""
 
 
 class Choices(NamedTuple):
@@ -40,8 +42,8 @@ class Choices(NamedTuple):
     offsets: Logs
 
     def loss(self, logs: Logs, rows: Rows) -> tuple[float, Logs]:
-        chosen = self.chosen[rows], np.arange(logs.shape[1])
-        logs = self._below_top(logs, rows)
+        chosen = (self.chosen[rows], np.arange(logs.shape[1]))
+        logs = self._log_odds(logs, rows)
         odds = np.exp(logs)
         total = odds.sum(0)
         slopes = odds / total
@@ -49,60 +51,94 @@ class Choices(NamedTuple):
         return np.sum(np.log(total) - logs[chosen], dtype=float), slopes
 
     def curvatures(self, logs: Logs, rows: Rows) -> Curvatures:
-        odds = np.exp(self._below_top(logs, rows))
-        chances = odds / odds.sum(0)
-        return chances[:, None] * (np.eye(len(logs), dtype=np.float32)[..., None] - chances)
+        odds = np.exp(self._log_odds(logs, rows))
+        probabilities = odds / odds.sum(0)
+        identity = np.eye(len(logs), dtype=np.float32)[..., None]
+        return probabilities[:, None] * (identity - probabilities)
 
-    def _below_top(self, logs: Logs, rows: Rows) -> Logs:
+    def _log_odds(self, logs: Logs, rows: Rows) -> Logs:
         logs = logs + self.offsets[:, rows]
-        return logs - logs.max(0)
+        return logs - logs.max(0)  # so that no exponential overflows
 
 
 class Durations(NamedTuple):
     """Gamma variables whose means are the exponential of the one output."""
 
     values: Float32[np.ndarray, " events"]
-    noise: float
-    """Their squared coefficient of variation."""
+    dispersion: float
+    """The variance of each over its squared mean."""
 
     def loss(self, logs: Logs, rows: Rows) -> tuple[float, Logs]:
         ratios = self.values[rows] * np.exp(-logs)
-        return np.sum(ratios + logs, dtype=float) / self.noise, (1 - ratios) / self.noise
+        return np.sum(ratios + logs, dtype=float) / self.dispersion, (1 - ratios) / self.dispersion
 
     def curvatures(self, logs: Logs, rows: Rows) -> Curvatures:
-        return self.values[rows] * np.exp(-logs[None]) / self.noise
+        return self.values[rows] * np.exp(-logs[None]) / self.dispersion
 
 
 def posterior_mode(design: Design, outcomes: Outcomes, ties: Ties, deviations: Vector) -> Vector:
-    """The free parameters, under priors about zero. The logs are their weights times `design`."""
-    count, precision, flat = design.shape[1], deviations**-2, ties.reshape(len(ties), -1)
-    batches = [slice(start, start + _BATCH) for start in range(0, count, _BATCH)]
-    shuffled = np.random.default_rng(0).permutation(count)
+    """Find the likeliest free parameters, under priors about zero of the given `deviations`."""
+    events = design.shape[1]
+    precision = deviations**-2
+    flat_ties = ties.reshape(len(ties), -1)
+    shuffled = np.random.default_rng(0).permutation(events)
 
     def weights_at(x: Vector) -> Float32[np.ndarray, "outputs inputs"]:
         return np.tensordot(x, ties, 1).astype(np.float32)
 
-    def posterior(x: Vector) -> tuple[float, Vector]:
-        weights, value, gradient = weights_at(x), precision @ x**2 / 2, np.zeros(ties.shape[1:])
-        for rows in batches:
-            loss, slopes = outcomes.loss(weights @ design[:, rows], rows)
-            value += loss
-            gradient += slopes @ design[:, rows].T
-        return value, flat @ gradient.ravel() + precision * x
+    def loss(x: Vector) -> tuple[float, Vector]:
+        weights = weights_at(x)
+        value = precision @ x**2 / 2
+        by_weights = np.zeros(weights.shape)
+        for start in range(0, events, _BATCH):
+            rows = slice(start, start + _BATCH)
+            batch_loss, slopes = outcomes.loss(weights @ design[:, rows], rows)
+            value += batch_loss
+            by_weights += slopes @ design[:, rows].T
+        return value, flat_ties @ by_weights.ravel() + precision * x
 
-    def hessian(x: Vector, events: int) -> Float64[np.ndarray, "free free"]:
-        """A rough one, from so many events."""
-        in_weights, few = np.zeros((flat.shape[1],) * 2), shuffled[:events]
-        for start in range(0, len(few), _BATCH):
-            part = design.take(rows := few[start : start + _BATCH], axis=1)
-            curvatures = outcomes.curvatures(weights_at(x) @ part, rows)
-            in_weights += np.block([[part * each @ part.T for each in row] for row in curvatures])
-        return count / max(len(few), 1) * flat @ in_weights @ flat.T + np.diag(precision)
+    def rough_hessian(x: Vector, sample_size: int) -> Hessian:
+        weights = weights_at(x)
+        sample = shuffled[:sample_size]
+        by_weights = np.zeros((weights.size, weights.size))
+        for start in range(0, len(sample), _BATCH):
+            rows = sample[start : start + _BATCH]
+            inputs = design.take(rows, axis=1)
+            curvatures = outcomes.curvatures(weights @ inputs, rows)
+            blocks = [[(inputs * entry) @ inputs.T for entry in row] for row in curvatures]
+            by_weights += np.block(blocks)
+        scale = events / max(len(sample), 1)
+        return scale * flat_ties @ by_weights @ flat_ties.T + np.diag(precision)
 
-    origin = np.zeros(len(ties))
     with (
         threadpool_limits(1, "blas"),  # on a busy machine, threads would wait at each small product
         np.errstate(over="ignore", invalid="ignore"),  # the line search rejects such a step
     ):
-        near = minimise(posterior, origin, hessian(origin, _BATCH), tolerance=count * 1e-3)
-        return minimise(posterior, near, hessian(near, _BATCH + count // 16), tolerance=0.1)
+        # The curvature at zero is far from that at the mode, so it is measured again on the way.
+        x = np.zeros(len(ties))
+        x = _minimise(loss, x, rough_hessian(x, _BATCH), slope=0.3 * (events / len(x)) ** 0.5)
+        return _minimise(loss, x, rough_hessian(x, _BATCH + events // 16), slope=0.05)
+
+
+def _minimise(
+    loss: Callable[[Vector], tuple[float, Vector]],
+    start: Vector,
+    hessian: Hessian,
+    slope: float,
+) -> Vector:
+    """Run L-BFGS in coordinates that `hessian` whitens, until no derivative exceeds `slope`.
+
+    In those coordinates a derivative is about the distance from the minimum, in standard errors.
+    """
+    from scipy.optimize import minimize
+
+    spectrum, axes = np.linalg.eigh(hessian)
+    whiten = axes / np.sqrt(np.maximum(spectrum, 1e-9 * spectrum.max()))
+
+    def whitened(z: Vector) -> tuple[float, Vector]:
+        value, gradient = loss(start + whiten @ z)
+        return value, whiten.T @ gradient
+
+    options = {"gtol": slope, "ftol": 0, "maxiter": 150}
+    found = minimize(whitened, np.zeros(len(start)), jac=True, method="L-BFGS-B", options=options)
+    return start + whiten @ found.x

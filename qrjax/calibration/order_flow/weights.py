@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from jaxtyping import Bool, Float64
 
-from qrjax._host.lbfgs import Vector
 from qrjax.calibration.order_flow.regression import (
     Choices,
     Design,
     Durations,
     Outcomes,
+    Vector,
     posterior_mode,
 )
 from qrjax.calibration.order_flow.sample import Sample

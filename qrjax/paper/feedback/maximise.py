@@ -13,7 +13,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Float64
 
-from qrjax._host.lbfgs import lbfgs
 from qrjax._host.workers import Threads, available_cores
 from qrjax.model.influences.decay_kernel import ImpactParameters
 from qrjax.paper.feedback.flows import ROWS, Chunk, TradeFlows
@@ -24,8 +23,8 @@ Vector = Float64[np.ndarray, " free"]
 BOUNDS = {"tau": (0.25, 1000.0), "beta": (0.25, 5.0), "trade_scale": (0.1, 10.0)}
 """Within these the smooth weights follow the power law. They are searched on a log scale."""
 
-_TOLERANCE = 1e-5
-"""The search stops once the log-likelihood seems to be this near its top."""
+_SEARCH = {"gtol": 3e-3, "norm": 2, "maxiter": 150}
+"""The search stops within a few thousandths of a standard error from the top."""
 
 
 @dataclass(frozen=True)
@@ -68,11 +67,13 @@ def in_pieces(flows: TradeFlows) -> list[TradeFlows]:
 def maximise(
     likelihood: Likelihood, start: Vector, hessian: np.ndarray
 ) -> tuple[Vector, float, bool]:
-    """The top of L*, its value, and whether the search converged: by optax's L-BFGS.
+    """The top of L*, its value, and whether the search converged.
 
     Bounded parameters pass through a sine, so that a bound is a smooth optimum that can be reached.
     The coordinates are whitened by `hessian`, which makes the first step a Newton step.
     """
+    from scipy.optimize import minimize
+
     free = likelihood.free
     with jax.enable_x64(True):
         origin = _unconstrained(start, free)
@@ -87,8 +88,9 @@ def maximise(
             value, gradient = likelihood.total(x)
             return -float(value), -whiten.T @ (jacobian * gradient)
 
-        z, value, converged = lbfgs(loss, np.zeros(len(free)), _TOLERANCE)
-        return np.asarray(_constrained(origin + whiten @ z, free)[0]), -value, converged
+        found = minimize(loss, np.zeros(len(free)), jac=True, method="BFGS", options=_SEARCH)
+        converged = bool(found.jac @ found.hess_inv @ found.jac < 0.01)
+        return _constrained(origin + whiten @ found.x, free)[0], -found.fun, converged
 
 
 @partial(jax.jit, static_argnums=(3, 4))
