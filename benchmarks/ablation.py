@@ -17,7 +17,7 @@ import numpy as np
 from common import header, row, sample
 
 import qrjax
-from qrjax.calibration.anchoring import correction, recipe, spells
+from qrjax.calibration.anchoring import correction, recipe
 from qrjax.calibration.order_flow import news, sizes
 from qrjax.calibration.order_flow.sample import Sample
 from qrjax.data import open_days
@@ -93,11 +93,11 @@ LEFT_OUT: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "The last event": partial(changed, "sample_of", without_last_event, recipe),
     "Recent events": partial(without_inputs, *_RECENT),
     "Waits that depend on those": partial(changed, "fit_waits", without_waits, recipe),
-    "Clustering": partial(changed, "fit_spells", lambda _: None, spells),
-    "Larger steps in busy spells": partial(changed, "fit_spells", without_agitation, spells),
+    "Clustering": partial(changed, "fit_spells", lambda _: None, recipe),
+    "Larger steps in busy spells": partial(changed, "fit_spells", without_agitation, recipe),
     "The news of sizes": partial(changed, "fit_news", without_size_news, recipe),
     "Shrinking and levelling the forecast": partial(patch.multiple, news, _TRUST=1, _LEVEL=100),
-    "Correction": partial(patch.object, correction, "_stepped", lambda x, *_: x),
+    "Correction": partial(patch.object, correction._Problem, "_gauss_newton", lambda _, x, *__: x),
 }
 
 

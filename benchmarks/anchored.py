@@ -14,7 +14,7 @@ from common import SAMPLES, header, row, sample
 
 import qrjax
 from qrjax._host.inputs.arguments import show_duration
-from qrjax.calibration.edge.record import recorded_edge
+from qrjax.calibration.forecast_edge import recorded_edge
 from qrjax.experiment.estimates import Estimate
 from qrjax.studies.audit.check import BLOCKS, FORECASTS, ROUND_TRIPS, Check
 from qrjax.studies.audit.variance import HORIZONS

@@ -21,7 +21,7 @@ from common import MSFT_HOUR, bac, command, header, row, sample
 
 import qrjax
 from qrjax.calibration.building import build as building
-from qrjax.calibration.building.figures import Figures, measured
+from qrjax.calibration.tuning.pilot_runs import Figures, measure_figures
 from qrjax.data import open_days
 from qrjax.data.table import Seconds, columns_of, mid_prices
 from qrjax.market.session import Session
@@ -92,7 +92,7 @@ def figures() -> None:
         started = time.perf_counter()
         market = qrjax.build(**dict(zip(names, values, strict=True)))  # type: ignore[arg-type]
         seconds = time.perf_counter() - started
-        stated = building.Stated(*values[:5]).figures((market.session or Session()).seconds)
+        stated = building.StatedFigures(*values[:5]).figures((market.session or Session()).seconds)
         ratios = (f"{x:.2f}" for x in shown(market) / stated)
         row(name, f"{stated.fragility:.2f}", *ratios, f"{seconds:.1f}")
 
@@ -114,8 +114,8 @@ def stress() -> None:
 def left_out() -> None:
     header("Market, from the donor", *ORDERS, "Error of the book's part")
     for full in building.donors():
-        wanted = measured(full, 1024, 0).figures
-        donor = building.nearest([x for x in building.donors() if x is not full], wanted)
+        wanted = measure_figures(full, paths=1024, seed=0).figures
+        donor = building.nearest_donor([x for x in building.donors() if x is not full], wanted)
         market = building.from_donor(donor, wanted, Session(), "built")
         compared(
             f"{full.name}, from {donor.name}", *(priced(x, wanted.volume) for x in (market, full))

@@ -9,11 +9,11 @@ import numpy as np
 
 from qrjax import __version__
 from qrjax._host.inputs import arguments
-from qrjax.calibration.anchoring.evidence import evidence_of
+from qrjax.calibration.anchoring.intraday import fit_profile, flat_profile
 from qrjax.calibration.anchoring.recipe import FlowSample
-from qrjax.calibration.anchoring.rhythm import flat_rhythm, rhythm_of
-from qrjax.calibration.edge.record import with_edge_of
+from qrjax.calibration.anchoring.targets import measure_targets
 from qrjax.calibration.feature_selection import Recipe, choose_recipe
+from qrjax.calibration.forecast_edge import record_edge
 from qrjax.data import Dataset
 from qrjax.data.opening import open_for
 from qrjax.data.period import period_of
@@ -105,15 +105,15 @@ def fit(
     fields_of = partial(_fields, components=components, days=days, revealed=revealed)
     name = str(name or days.symbol or "unnamed")
     if recipe == "anchored":
-        rhythm = rhythm_of(days, options.get("scheduler"), show) if shaped else None
-        rhythm = rhythm or flat_rhythm(days)
-        evidence = evidence_of(
-            days, options.get("scheduler"), show, rhythm.session if rhythm else None
+        profile = fit_profile(days, options.get("scheduler"), show) if shaped else None
+        profile = profile or flat_profile(days)
+        targets = measure_targets(
+            days, options.get("scheduler"), show, profile.session if profile else None
         )
-        sample = FlowSample(days, revealed, rhythm)
+        sample = FlowSample(days, revealed, profile)
         fields = fields_of(counts, bare, name, sample.with_own_waits(counts))
         fields["provenance"] = _provenance(recipe, fields["provenance"], list(days.notes))
-        return with_edge_of(sample.market(fields | money, evidence, show), days)
+        return record_edge(sample.market(fields | money, targets, show), days)
 
     recipes, seasons = [given], Seasons()
     gains: dict[str, float] = {}

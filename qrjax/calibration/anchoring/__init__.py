@@ -1,1 +1,1 @@
-"""Anchoring a market: its volatility, its pull, and tables that are right under that pull."""
+"""Tying a market to a fair price: from its data in `fit`, or by a stated volatility in `anchor`."""

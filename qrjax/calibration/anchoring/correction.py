@@ -1,137 +1,218 @@
-"""Adjust a pulled market's distribution of events until it behaves as it should.
+"""Adjust the events of a newly anchored market until its moments are the wanted ones.
 
 Counted tables are averages over the hidden gap. Pulling on them empties queues more often, which
 gives too many trades and creates. An order flow with news errs far less, but its gap is not quite
-Gaussian. So a few smooth adjustments are tuned, together with any pull that is not held, by
-Gauss-Newton steps on simulated behaviour.
+Gaussian. So a few smooth adjustments are tuned by the method of simulated moments, with
+Gauss-Newton steps. `docs/notes-anchored-fit.md` gives the objective.
 """
 
 import dataclasses
 import itertools
+from dataclasses import dataclass
 
 import numpy as np
 from jaxtyping import Float64
+from scipy.optimize import lsq_linear
 
 from qrjax._host.progress import progress_bar
-from qrjax.calibration.anchoring.adjustments import SCALES, Adjustment
-from qrjax.calibration.anchoring.behaviour import Behaviour, Outcome, simulated
-from qrjax.estimation.stationary_state import with_mirror_images
+from qrjax.calibration.tuning.adjustments import Adjustment
+from qrjax.calibration.tuning.pilot_runs import START_BOOKS, Moments, MomentsRun, measure_moments
+from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
-from qrjax.model.events import ADD, CANCEL, CREATE, TRADE
+from qrjax.model.events import ADD, CANCEL, CREATE, KINDS, TRADE
 
-Vector = Float64[np.ndarray, " n"]
+Point = Float64[np.ndarray, " free"]
+"""The free adjustments, in units of `_SCALES`."""
+Residuals = Float64[np.ndarray, " moments"]
+"""The log of each moment over its wanted value, in units of its tolerance."""
 
-PULLS = (0.4, 4.0)
-"""As multiples of the first pull. Below that the price trails an own order's impact by minutes."""
-
-STRAY = 0.15
-"""A figure that stays off by this share is missed."""
-
-_STEPS, _FRESH_SLOPES = 6, (0, 2)
-_PATHS, _FINAL_PATHS = 512, 1024
+_SCALES = Adjustment(
+    pull=0.7,
+    trades=0.2,
+    cancels_1=0.1,
+    cancels_2=0.1,
+    trade_sizes=0.2,
+    add_sizes=0.1,
+    create_sizes=0.3,
+    resilience=0.2,
+    creates=0.3,
+    whole_queues=0.3,
+)
+"""An adjustment of this size costs as much as a moment that is one tolerance off."""
 _LONGEST_STEP = 1.5
-"""In units of `SCALES`."""
-_QUEUES = 0.05
-_FEW_CREATES = 0.03
-_ANY_CREATES = 0.2
-"""Tolerances, as logs of ratios."""
+_FURTHEST = 10.0
+_WEAKEST_PULL = 0.4
+"""Under this share of the usual pull, the price would trail an own order's impact by minutes."""
+_STRONGEST_PULL = 4.0
+
+_STEPS = 6
+_STEPS_WITH_NEW_SLOPES = (0, 2)
+_PATHS = 512
+
+# Tolerances, as logs of ratios.
+_FLOW_TOLERANCE = 0.02
+_QUEUE_TOLERANCE = 0.05
+_VARIANCE_TOLERANCE = 0.05
+_TIGHT_CREATE_TOLERANCE = 0.03
+_LOOSE_CREATE_TOLERANCE = 0.2
+
+_MISSED = 0.15
+"""A moment that stays off by more than this share counts as missed."""
 
 
-def corrected(
-    market: Market, wanted: Behaviour, free: tuple[str, ...], progress: bool
-) -> tuple[Market, Behaviour]:
-    """The `market` with its `free` adjustments and stationary starts, and how it behaves."""
-    tuned, got = _tuned(market, wanted, free, progress, _FEW_CREATES)
-    # Longer queues empty less often, so an excess of creates that is out of reach buys depth.
-    has_excess = got.kind_shares[CREATE] > (1 + STRAY) * wanted.kind_shares[CREATE]
-    if has_excess and got.queues[0] > (1 + _QUEUES) * wanted.queues[0]:
-        return _tuned(market, wanted, free, progress, _ANY_CREATES)
-    return tuned, got
+def correct(market: Market, wanted: Moments, free: tuple[str, ...], *, progress: bool) -> Market:
+    """Tune the `free` fields of `Adjustment`, and give the market stationary starts.
+
+    If the depth or the share of a kind of event is missed, the provenance says so.
+
+    Raises:
+        QrjaxError: If the event rate or the traded volume is missed.
+    """
+    tuned, got = _Problem(wanted, free, _TIGHT_CREATE_TOLERANCE).solve(market, progress)
+    # Longer queues empty less often, so the search pays for fewer creates with too much depth. If
+    # the creates stay out of reach even so, the depth is the one to get right.
+    has_excess_creates = got.kind_shares[CREATE] > (1 + _MISSED) * wanted.kind_shares[CREATE]
+    is_too_deep = got.queues[0] > (1 + _QUEUE_TOLERANCE) * wanted.queues[0]
+    if has_excess_creates and is_too_deep:
+        tuned, got = _Problem(wanted, free, _LOOSE_CREATE_TOLERANCE).solve(market, progress)
+    _check_rates(got, wanted)
+
+    # How the paper's feedback was set no longer holds, since a law has taken its place.
+    provenance = {key: value for key, value in tuned.provenance.items() if key != "impact"}
+    misses = []
+    for kind, share, wanted_share in zip(KINDS, got.kind_shares, wanted.kind_shares, strict=True):
+        misses += _describe_miss(f"share of {kind}s", share, wanted_share)
+    misses += _describe_miss("depth", got.queues[0], wanted.queues[0])
+    if misses:
+        note = f"once anchored, it has {', '.join(misses)}"
+        earlier = provenance.get("missed")
+        provenance["missed"] = f"{earlier}; {note}" if earlier else note
+    return dataclasses.replace(tuned, provenance=provenance)
 
 
-def _tuned(
-    market: Market, wanted: Behaviour, free: tuple[str, ...], progress: bool, excess: float
-) -> tuple[Market, Behaviour]:
-    """`excess` is the tolerance for too many creates."""
-    x, seeds = np.zeros(len(free)), itertools.count()
-    scales = np.array([getattr(SCALES, name) for name in free])
-    bounds = [np.log(PULLS) / SCALES.pull if name == "pull" else (-10.0, 10.0) for name in free]
-    low, high = np.array(bounds).T
-
-    def adjusted(x: Vector) -> Market:
-        return Adjustment(**dict(zip(free, x * scales, strict=True))).applied(market)
-
-    def run(x: Vector, seed: int, paths: int = _PATHS) -> Outcome:
-        # Spells would make variances too noisy to tune to.
-        steady = bool(wanted.variances)
-        return simulated(adjusted(x), wanted.events_per_hour, paths, seed, steady=steady)
-
-    def misfit(outcome: Outcome) -> Vector:
-        return _misfit(outcome.behaviour, wanted, excess)
-
-    def slopes_at(x: Vector, seed: int) -> np.ndarray:
-        ups, downs = (
-            [misfit(run(x + step, seed)) for step in sign * np.eye(len(x))] for sign in (1, -1)
+def _check_rates(got: Moments, wanted: Moments) -> None:
+    misses = _describe_miss("event rate", got.events_per_hour, wanted.events_per_hour)
+    misses += _describe_miss("traded volume", got.volume_per_hour, wanted.volume_per_hour)
+    if misses:
+        raise QrjaxError(
+            f"Once anchored, this market has {', '.join(misses)} that it should have, so its costs "
+            "would be wrong. Its order flow cannot follow such a volatility, or is known from too "
+            "few trades. Check the volatility, fit more data, or state its figures to "
+            "`qrjax build`."
         )
-        return np.subtract(ups, downs).T / 2
-
-    with progress_bar("Anchoring", _STEPS, show=progress) as advance:
-        market = _restarted(market, run(x, next(seeds)), wanted)
-        for number in range(_STEPS):
-            outcome = run(x, next(seeds))
-            market = _restarted(market, outcome, wanted)
-            if number in _FRESH_SLOPES:
-                slopes = slopes_at(x, next(seeds))
-            # Shorter steps at the end average the noise of several runs.
-            reach = 1 if number <= _FRESH_SLOPES[-1] else 0.5
-            x += reach * (_stepped(x, misfit(outcome), slopes, low, high) - x)
-            advance(1)
-
-    market = _restarted(market, run(x, next(seeds), _FINAL_PATHS), wanted)
-    final = run(x, next(seeds), _FINAL_PATHS).behaviour
-    rates = {name: getattr(final, name) for name in ("events_per_hour", "volume_per_hour")}
-    return dataclasses.replace(adjusted(x), **rates), final
 
 
-def _restarted(market: Market, outcome: Outcome, wanted: Behaviour) -> Market:
-    """The market starting where the outcome ended, and with the wanted event rate."""
-    assert market.anchor is not None
-    copies = _FINAL_PATHS // len(outcome.gaps)  # tables of one shape share compiled code
-    gaps = np.tile(outcome.gaps.round(4), copies)
-    return dataclasses.replace(
-        market,
-        mean_waits=market.mean_waits * outcome.behaviour.events_per_hour / wanted.events_per_hour,
-        start_books=with_mirror_images(np.tile(outcome.books, (copies, 1))),
-        anchor=dataclasses.replace(market.anchor, start_gaps=(*gaps.tolist(), *(-gaps).tolist())),
-    )
+def _describe_miss(name: str, got: float, wanted: float) -> list[str]:
+    """Return one phrase if the moment is missed, and else none."""
+    if wanted > 0 and abs(got / wanted - 1) > _MISSED:
+        return [f"{got / wanted:.2f} times the {name}"]
+    return []
 
 
-def _misfit(got: Behaviour, wanted: Behaviour, excess: float) -> Vector:
-    """Logs of ratios, each over its tolerance."""
-    pace = got.events_per_hour / wanted.events_per_hour  # which `_restarted` puts right
-    # The pull adds creates. A lack of them is the tables' own, and only flicker would make it up.
-    creates = got.kind_shares[CREATE], wanted.kind_shares[CREATE]
-    terms = [
-        *((got.kind_shares[k], wanted.kind_shares[k], 0.02) for k in (ADD, CANCEL, TRADE)),
-        (*creates, excess if creates[0] > creates[1] else _ANY_CREATES),
-        (got.volume_per_hour / pace, wanted.volume_per_hour, 0.02),
-        *((got.queues[i], wanted.queues[i], _QUEUES) for i in np.flatnonzero(wanted.queues)),
-        *(
-            (got.variances[h], wanted.variances[h], 0.05 if h > 1 else 0.1)
-            for h in got.variances
-            if h in wanted.variances
-        ),
-    ]
-    return np.array([np.log((a + 1e-9) / (b + 1e-9)) / tolerance for a, b, tolerance in terms])
+@dataclass(frozen=True)
+class _Problem:
+    wanted: Moments
+    free: tuple[str, ...]
+    """The fields of `Adjustment` that may change."""
+    excess_create_tolerance: float
 
+    def solve(self, market: Market, progress: bool) -> tuple[Market, Moments]:
+        """Return the tuned market and its moments."""
+        point = np.zeros(len(self.free))
+        seeds = itertools.count()
 
-def _stepped(x: Vector, misfit: Vector, slopes: np.ndarray, low: Vector, high: Vector) -> Vector:
-    """One step of least squares. A figure that is out of reach must not drag the others along, so
-    beyond three tolerances its weight falls."""
-    from scipy.optimize import lsq_linear
+        # `market` takes up each run's final states and event rate. The adjustments are kept apart
+        # in `point`, and applied anew for each run.
+        with progress_bar("Anchoring", _STEPS, show=progress) as advance:
+            market = self._restart(market, self._run(market, point, next(seeds)))
+            for step in range(_STEPS):
+                run = self._run(market, point, next(seeds))
+                market = self._restart(market, run)
+                if step in _STEPS_WITH_NEW_SLOPES:
+                    slopes = self._slopes(market, point, next(seeds))
+                aim = self._gauss_newton(point, self._residuals(run.moments), slopes)
+                # Half steps at the end average the noise of several runs.
+                gain = 1 if step <= _STEPS_WITH_NEW_SLOPES[-1] else 0.5
+                point = point + gain * (aim - point)
+                advance(1)
 
-    weights = np.minimum(1, 3 / np.maximum(np.abs(misfit), 1e-9)) ** 0.5
-    matrix = np.vstack([slopes * weights[:, None], np.eye(len(x))])
-    bounds = np.maximum(low - x, -_LONGEST_STEP) - 1e-9, np.minimum(high - x, _LONGEST_STEP) + 1e-9
-    step = lsq_linear(matrix, -np.concatenate([misfit * weights, x]), bounds).x
-    return np.clip(x + step, low, high)
+        market = self._restart(market, self._run(market, point, next(seeds), START_BOOKS))
+        final = self._run(market, point, next(seeds), START_BOOKS).moments
+        tuned = dataclasses.replace(
+            self._adjust(market, point),
+            events_per_hour=final.events_per_hour,
+            volume_per_hour=final.volume_per_hour,
+        )
+        return tuned, final
+
+    def _adjust(self, market: Market, point: Point) -> Market:
+        sizes = {name: point[i] * getattr(_SCALES, name) for i, name in enumerate(self.free)}
+        return Adjustment(**sizes).apply(market)
+
+    def _run(self, market: Market, point: Point, seed: int, paths: int = _PATHS) -> MomentsRun:
+        return measure_moments(
+            self._adjust(market, point),
+            self.wanted.events_per_hour,
+            paths=paths,
+            seed=seed,
+            clustering=not self.wanted.variances,
+        )
+
+    def _restart(self, market: Market, run: MomentsRun) -> Market:
+        """Start the market where a run ended, and scale its waits to the wanted event rate."""
+        mean_waits = market.mean_waits * run.moments.events_per_hour / self.wanted.events_per_hour
+        return run.starts.apply(dataclasses.replace(market, mean_waits=mean_waits))
+
+    def _slopes(
+        self, market: Market, point: Point, seed: int
+    ) -> Float64[np.ndarray, "moments free"]:
+        """Take central differences on one seed."""
+        columns = []
+        for step in np.eye(len(point)):
+            above = self._run(market, point + step, seed).moments
+            below = self._run(market, point - step, seed).moments
+            columns.append((self._residuals(above) - self._residuals(below)) / 2)
+        return np.column_stack(columns)
+
+    def _residuals(self, got: Moments) -> Residuals:
+        wanted = self.wanted
+        residuals = []
+
+        def compare(value: float, target: float, tolerance: float) -> None:
+            residuals.append(np.log((value + 1e-9) / (target + 1e-9)) / tolerance)
+
+        for kind in (ADD, CANCEL, TRADE):
+            compare(got.kind_shares[kind], wanted.kind_shares[kind], _FLOW_TOLERANCE)
+
+        # The pull adds creates. A lack of them is the tables' own, which only flicker would mend.
+        has_excess = got.kind_shares[CREATE] > wanted.kind_shares[CREATE]
+        tolerance = self.excess_create_tolerance if has_excess else _LOOSE_CREATE_TOLERANCE
+        compare(got.kind_shares[CREATE], wanted.kind_shares[CREATE], tolerance)
+
+        # The volume is judged at the wanted event rate, to which `_restart` scales the waits.
+        pace = got.events_per_hour / wanted.events_per_hour
+        compare(got.volume_per_hour / pace, wanted.volume_per_hour, _FLOW_TOLERANCE)
+
+        for level in np.flatnonzero(wanted.queues):
+            compare(got.queues[level], wanted.queues[level], _QUEUE_TOLERANCE)
+        for horizon, variance in got.variances.items():
+            if horizon in wanted.variances:
+                compare(variance, wanted.variances[horizon], _VARIANCE_TOLERANCE)
+        return np.array(residuals)
+
+    def _gauss_newton(
+        self, point: Point, residuals: Residuals, slopes: Float64[np.ndarray, "moments free"]
+    ) -> Point:
+        """Take one bounded step of least squares, which also draws the point toward 0."""
+        is_pull = np.array(self.free) == "pull"
+        low = np.where(is_pull, np.log(_WEAKEST_PULL) / _SCALES.pull, -_FURTHEST)
+        high = np.where(is_pull, np.log(_STRONGEST_PULL) / _SCALES.pull, _FURTHEST)
+        lowest_step = np.maximum(low - point, -_LONGEST_STEP) - 1e-9
+        highest_step = np.minimum(high - point, _LONGEST_STEP) + 1e-9
+
+        # Huber's weights keep a moment that is out of reach from dragging the others along.
+        weights = np.minimum(1, 3 / np.maximum(np.abs(residuals), 1e-9)) ** 0.5
+        design = np.vstack([slopes * weights[:, None], np.eye(len(point))])
+        errors = np.concatenate([residuals * weights, point])
+        step = lsq_linear(design, -errors, bounds=(lowest_step, highest_step)).x
+        return np.clip(point + step, low, high)

@@ -55,11 +55,13 @@ _IN_UTC = re.compile(r"(Z|UTC|\+00:?00)$")
 class Profile(NamedTuple):
     shapes: dict[str, Values]
     """Over equal periods, in any unit."""
-    hours: tuple[int, ...] | None
+    hours: tuple[int, ...]
     """If the table has times."""
 
 
-def read_profile(source: object, hours: tuple[int, ...] | None, usual: tuple[int, ...]) -> Profile:
+def read_profile(
+    source: object, hours: tuple[int, ...] | None, usual_hours: tuple[int, ...]
+) -> Profile:
     """The table's times must cover any stated `hours`. The `usual` ones hold without either."""
     table = SmallTable(source, _PROFILE)
     for column in (SYMBOL, VENUE):
@@ -79,16 +81,17 @@ def read_profile(source: object, hours: tuple[int, ...] | None, usual: tuple[int
             "name the column period_volume."
         )
     if not _has_times(table):
-        return Profile(shapes, None)
+        return Profile(shapes, usual_hours)
 
     starts, ends = _periods(table, volume)
-    is_close_a_start = usual[-1] in starts and starts[0] in (
-        usual[0],
-        usual[0] + ends[0] - starts[0],
+    is_close_a_start = usual_hours[-1] in starts and starts[0] in (
+        usual_hours[0],
+        usual_hours[0] + ends[0] - starts[0],
     )
     if is_close_a_start and not hours and _END not in table:
         table.fail(
-            f"has a period that starts at the close, {show_clock(usual[-1])}. Leave out any row of "
+            f"has a period that starts at the close, {show_clock(usual_hours[-1])}. Leave out "
+            "any row of "
             "the closing auction, and if each time is the end of its period, name the column end. "
             f"If the session does end at {show_clock(ends[-1])}, give the hours too."
         )

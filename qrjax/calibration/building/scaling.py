@@ -1,8 +1,8 @@
 """Give an anchored market another volatility, volume and depth.
 
 The unit of time settles the volatility, and the unit of size the depth. What is left is the
-fragility σ² D / V. It is reached by a few levers on the order flow, with Gauss-Newton steps on
-simulated paths. Of the ways to get there, the steps take one that keeps the spread, and keeps the
+fragility σ² D / V. It is reached through a few controls on the order flow, with Gauss-Newton steps
+on pilot runs. Of the ways to get there, the steps take one that keeps the spread, and keeps the
 price as near a random walk as it was.
 """
 
@@ -15,162 +15,204 @@ from jaxtyping import Float64
 from threadpoolctl import threadpool_limits
 
 from qrjax._host.workers import Threads
-from qrjax.calibration.anchoring.adjustments import Adjustment
-from qrjax.calibration.building.figures import Figures, Measured, measured
-from qrjax.calibration.building.units import in_other_sizes, in_other_time, whole_shares
+from qrjax.calibration.building.units import round_at_random, scale_sizes, scale_time
+from qrjax.calibration.tuning.adjustments import Adjustment
+from qrjax.calibration.tuning.pilot_runs import Figures, FiguresRun, Starts, measure_figures
 from qrjax.errors import QrjaxError
-from qrjax.estimation.stationary_state import with_mirror_images
 from qrjax.market.market import Market
 from qrjax.model.events import ASK_CREATE, ASK_TRADE, BID_CREATE, BID_TRADE, N_EVENTS
 from qrjax.model.next_event.history import EVEN, NO_EVENT, ODD
 
-Vector = Float64[np.ndarray, " n"]
+LEAST_FRAGILITY = 0.02
+MOST_FRAGILITY = 12.0
+"""An order flow is scaled only within these two. The donors have from 0.18 to 2.3."""
 
 _PATHS = 128
 _FINAL_PATHS = 512
-_STARTS = 1024
 _MOST_STEPS = 8
 _MOST_RUNS = 6
-_BEFORE_A_BURST = [*range(BID_TRADE), BID_CREATE, ASK_CREATE, N_EVENTS, N_EVENTS + 1, NO_EVENT]
-"""The contexts at a spread of one tick in which the last event was no trade."""
-_TOLERANCES = np.array([0.01, 0.05, 0.02])
-"""Of the logs of the fragility, the restlessness and the spread."""
-_LONGEST_STEP, _PROBE = 1.5, 0.5
-"""In units of `_SCALES`."""
+
 _NEAR = 0.1
-"""The error in the log of a figure from which the final runs take over."""
+"""Under this error in the log of a figure, the final runs take over."""
 _REACHED = 0.025
-"""The same for the end of the search."""
+"""Under this error in the log of every figure, the search ends."""
+
 _WIDEST_SPREAD = 1.6
-_WIDENING = 1.3
+_MOST_WIDENING = 1.3
 """A mean spread beyond both so many ticks and this factor on the market's own is a drained book."""
 
+_BEFORE_A_BURST = [*range(BID_TRADE), BID_CREATE, ASK_CREATE, N_EVENTS, N_EVENTS + 1, NO_EVENT]
+"""The contexts at a spread of one tick in which the last event was no trade."""
 
-class Levers(NamedTuple):
-    """Logs of factors. The first three are on the odds of events at the best quotes."""
+
+class _Controls(NamedTuple):
+    """The logs of the factors through which the search changes the order flow."""
 
     trades: float = 0.0
+    """The factor on the odds that a burst of trades begins."""
     cancels: float = 0.0
+    """The factor on the odds of a cancel at the best quotes."""
     creates: float = 0.0
+    """The factor on the odds of a create."""
     events: float = 0.0
-    """For each tick² of the fair price's variance."""
+    """The factor on the number of events for each tick² of the fair price's variance."""
 
 
-_SCALES = np.array(Levers(0.8, 0.3, 0.6, 0.6))
-"""A move of that size must buy one tolerance of misfit."""
+class _Outputs(NamedTuple):
+    """The logs of what the controls are steered by."""
+
+    fragility: float
+    variance_ratio: float
+    spread: float
+
+    @classmethod
+    def of(cls, run: FiguresRun) -> "_Outputs":
+        return cls(
+            fragility=np.log(run.figures.fragility),
+            variance_ratio=np.log(run.variance_ratio),
+            spread=np.log(run.spread),
+        )
+
+
+_TOLERANCES = np.array(_Outputs(fragility=0.01, variance_ratio=0.05, spread=0.02))
+_SCALES = np.array(_Controls(trades=0.8, cancels=0.3, creates=0.6, events=0.6))
+"""A move of this size costs as much as an output that is one tolerance off."""
+
+Point = Float64[np.ndarray, " controls"]
+"""The controls, in units of `_SCALES`."""
+_LONGEST_STEP = 1.5
+_PROBE_STEP = 0.5
 
 
 class Rescaled(NamedTuple):
     market: Market
     spread: float
-    """Its mean, in ticks."""
+    """Its mean spread, in ticks."""
     missed: str
-    """What it lacks of the wanted figures, in words. Mostly nothing."""
+    """What it lacks of the wanted figures, in words. This is mostly empty."""
 
 
-def rescaled(market: Market, own: Figures, wanted: Figures, restlessness: float = 0.01) -> Rescaled:
-    """The market, which has about its `own` figures, with the `wanted` ones.
+def rescale(
+    market: Market, own: Figures, wanted: Figures, least_variance_ratio: float = 0.01
+) -> Rescaled:
+    """Give the `wanted` figures to a market that has about its `own`.
 
-    It keeps its `restlessness`, unless that is less than the one given.
+    It keeps its variance ratio, unless that is under `least_variance_ratio`.
 
     Raises:
         QrjaxError: If its order flow cannot give those figures.
     """
     with threadpool_limits(1, "blas"):  # whose idle threads spin, and slow the simulations
         search = _Search(market, own, wanted)
-        search.approach(restlessness)
+        search.approach(least_variance_ratio)
         is_reached = search.refine()
-    found = search.last
-    widest = max(_WIDEST_SPREAD, _WIDENING * market.start_books[:, 0].mean())
-    if np.abs(search.errors()).max() > _NEAR or found.spread > widest:
+    got = search.last.figures
+    spread = search.last.spread
+
+    widest = max(_WIDEST_SPREAD, _MOST_WIDENING * market.start_books[:, 0].mean())
+    if np.abs(search.log_errors()).max() > _NEAR or spread > widest:
         raise QrjaxError(
             f"The order flow of {market.name} cannot give these figures. At best it has "
-            f"{found.figures.volume / wanted.volume:.2f} times the volume, a depth of "
-            f"{found.figures.depth:,.1f} for {wanted.depth:,.1f}, and a spread of "
-            f"{found.spread:.1f} ticks. No order is smaller than one share, so count depth and "
+            f"{got.volume / wanted.volume:.2f} times the volume, a depth of "
+            f"{got.depth:,.1f} for {wanted.depth:,.1f}, and a spread of "
+            f"{spread:.1f} ticks. No order is smaller than one share, so count depth and "
             "volume in the smallest unit that trades. Or use a coarser tick with the depth within "
             "it, or fit the asset's own quotes and trades with `qrjax fit`."
         )
     if is_reached:
         search.correct_events()
         search.correct_size()
-        return Rescaled(search.finished(wanted.depth), found.spread, "")
-    # Volume decides costs, so what cannot be reached is taken from depth.
-    factor = wanted.volume / found.figures.volume
+        return Rescaled(search.finish(wanted.depth), spread, missed="")
+
+    # Volume decides costs, so a fragility that is out of reach is paid for in depth.
+    factor = wanted.volume / got.volume
     search.size *= factor
-    depth = factor * found.figures.depth
+    depth = factor * got.depth
     missed = f"the depth is {depth / wanted.depth:.2f} times that asked for"
-    return Rescaled(search.finished(depth), found.spread, missed)
+    return Rescaled(search.finish(depth), spread, missed)
 
 
 class _Search:
-    """The market's `levers` and `size`, and the `last` run, from whose ends the next one starts."""
+    """The state of the search. Each pilot run starts where the last one ended."""
 
     def __init__(self, market: Market, own: Figures, wanted: Figures) -> None:
         self.market = market
         self.wanted = wanted
+        self.point: Point = np.zeros(len(_SCALES))
         self.pace = (wanted.volatility / own.volatility) ** 2
-        self.levers = np.zeros(len(_SCALES))  # in units of `_SCALES`
-        self.size = wanted.depth / own.depth
-        self.busier = 1.0  # the events of its paths, over those expected
+        self.size = wanted.depth / own.depth  # the factor on all orders and queues
+        self.excess_events = 1.0  # the events of the paths, over those that the pace would give
         self.gain = 1.0  # the share of a run's error that is corrected
         self.seeds = itertools.count()
-        self.last = measured(self.trial(self.levers, None), 2 * _PATHS, next(self.seeds))
+        first = self._candidate(self.point, Starts.of(market), queue_factor=self.size)
+        self.last = measure_figures(first, paths=2 * _PATHS, seed=next(self.seeds))
 
-    def approach(self, restlessness: float) -> None:
-        """Move all the levers, until the fragility is near."""
+    def approach(self, least_variance_ratio: float) -> None:
+        """Move all the controls, until the fragility is near."""
         # Orders of under one share are rounded up, so a thin book starts out too deep.
         for _ in range(_MOST_RUNS):
-            if abs(self.errors().depth) < _NEAR:
+            if abs(self.log_errors().depth) < _NEAR:
                 break
-            self.run(_PATHS)
-        goal = np.log(
-            [self.wanted.fragility, max(restlessness, self.last.restlessness), self.last.spread]
+            self._run(_PATHS)
+
+        goal = _Outputs(
+            fragility=np.log(self.wanted.fragility),
+            variance_ratio=np.log(max(least_variance_ratio, self.last.variance_ratio)),
+            spread=np.log(self.last.spread),
         )
-        if np.abs(goal - _logs(self.last)).max() < _NEAR:
+        if np.abs(np.subtract(_Outputs.of(self.last), goal)).max() < _NEAR:
             return
         for step in range(_MOST_STEPS):
             if step % 3 == 0:
-                slopes = self.slopes()
-            move = _step(self.levers, (_logs(self.last) - goal) / _TOLERANCES, slopes)
-            self.levers += move
-            self.run(_PATHS)
-            is_near = abs(_logs(self.last)[0] - goal[0]) < _NEAR
+                slopes = self._slopes()
+            residuals = np.subtract(_Outputs.of(self.last), goal) / _TOLERANCES
+            move = _gauss_newton(self.point, residuals, slopes)
+            self.point += move
+            self._run(_PATHS)
+            is_near = abs(_Outputs.of(self.last).fragility - goal.fragility) < _NEAR
             if is_near and np.abs(move).max() < _LONGEST_STEP / 2:
                 break
 
     def refine(self) -> bool:
-        """Correct the rate of events and the size in turn. It says if the figures were reached."""
+        """Correct the event rate and the size in turn, and return whether that was enough."""
         errors: list[Figures] = []
         for _ in range(_MOST_RUNS):
             self.correct_events()
-            self.run(max(_FINAL_PATHS, self.last.enough_paths))
-            errors.append(self.errors())
+            self._run(max(_FINAL_PATHS, self.last.enough_paths))
+            errors.append(self.log_errors())
             if len(errors) > 1:
                 # What is left is mostly noise, which is large in a deep book: do not chase it.
                 self.gain = 0.5
-            if any(np.abs(np.mean(errors[-n:], axis=0)).max() < _REACHED for n in (1, 2)):
+            of_last_run = np.abs(errors[-1]).max()
+            of_last_two = np.abs(np.mean(errors[-2:], axis=0)).max()
+            if min(of_last_run, of_last_two) < _REACHED:
                 return True
         return False
 
     def correct_events(self) -> None:
-        """By the last run's fragility. Volume follows events closely, and depth hardly at all."""
-        excess = self.gain * np.log(self.last.figures.fragility / self.wanted.fragility)
-        self.levers += Levers(events=np.clip(excess, -3 * _NEAR, 3 * _NEAR)) / _SCALES
+        """Correct the fragility by the event rate, which volume follows closely, and depth not."""
+        error = np.log(self.last.figures.fragility / self.wanted.fragility)
+        change = _Controls(events=np.clip(self.gain * error, -3 * _NEAR, 3 * _NEAR))
+        self.point += np.array(change) / _SCALES
 
     def correct_size(self) -> float:
-        """By the last run's depth. It returns the factor."""
+        """Correct the depth by the size of all orders, and return the factor on that."""
         factor = (self.wanted.depth / self.last.figures.depth) ** self.gain
         self.size *= factor
         return factor
 
-    def finished(self, depth: float) -> Market:
-        """The market as it stands, whose paths have the wanted volume and this depth."""
-        market = self.trial(self.levers, self.last)
-        books = market.start_books.copy()  # a few hundred, whose mean is noisier than the paths'
-        books[:, 1:] = whole_shares(books[:, 1:] * depth / market.depth)
-        found = self.last.figures
-        shares_an_event = found.volume / self.last.events_per_hour * depth / found.depth
+    def log_errors(self) -> Figures:
+        """Return the logs of the last run's figures over those wanted."""
+        return Figures(*np.log(np.divide(self.last.figures, self.wanted)))
+
+    def finish(self, depth: float) -> Market:
+        """Return the market as it stands, stating the wanted volume and this `depth`."""
+        market = self._candidate(self.point, self.last.starts)
+        # A few hundred books have a noisier mean than the paths, so they are scaled to the depth.
+        books = market.start_books.copy()
+        books[:, 1:] = round_at_random(books[:, 1:] * depth / market.depth)
+        got = self.last.figures
+        shares_an_event = got.volume / self.last.events_per_hour * depth / got.depth
         return dataclasses.replace(
             market,
             start_books=books,
@@ -178,73 +220,69 @@ class _Search:
             volume_per_hour=self.wanted.volume,
         )
 
-    def errors(self) -> Figures:
-        """The logs of the last run's figures over those wanted."""
-        return Figures(*np.log(np.divide(self.last.figures, self.wanted)))
-
-    def run(self, paths: int) -> None:
+    def _run(self, paths: int) -> None:
         """Correct the size by the last run's depth, and measure again."""
         factor = self.correct_size()
-        trial = self.trial(self.levers, self.last, factor)
-        self.last = measured(trial, paths, next(self.seeds))
-        if paths < _FINAL_PATHS:  # it sets the pull, which the final runs must leave as it is
-            self.busier *= self.last.events_per_hour / trial.events_per_hour
+        market = self._candidate(self.point, self.last.starts, queue_factor=factor)
+        self.last = measure_figures(market, paths=paths, seed=next(self.seeds))
+        if paths < _FINAL_PATHS:  # this sets the pull, which the final runs must leave as it is
+            self.excess_events *= self.last.events_per_hour / market.events_per_hour
 
-    def slopes(self) -> Float64[np.ndarray, "3 levers"]:
-        """Of `_logs` in tolerances, by each lever."""
+    def _slopes(self) -> Float64[np.ndarray, "outputs controls"]:
+        """Take forward differences of the outputs, in units of their tolerances."""
 
-        def probe(step: Vector) -> Vector:
-            return _logs(measured(self.trial(self.levers + _PROBE * step, self.last), _PATHS, 0))
+        def probe(direction: Point) -> _Outputs:
+            market = self._candidate(self.point + _PROBE_STEP * direction, self.last.starts)
+            return _Outputs.of(measure_figures(market, paths=_PATHS, seed=0))
 
         with Threads(2) as pool:  # one builds its tables while the other runs
-            probes = np.array([*pool.map(probe, np.eye(len(_SCALES)))])
-        return ((probes - _logs(self.last)) / _TOLERANCES).T / _PROBE
+            probes = list(pool.map(probe, np.eye(len(_SCALES))))
+        changes = np.subtract(probes, _Outputs.of(self.last))
+        return (changes / _TOLERANCES).T / _PROBE_STEP
 
-    def trial(self, scaled_levers: Vector, ended: Measured | None, growth: float = 1.0) -> Market:
-        """Its paths start where a run `ended`, with queues `growth` times as large."""
-        levers = Levers(*scaled_levers * _SCALES)
-        market = Adjustment(cancels_1=levers.cancels, creates=levers.creates).applied(self.market)
-        market = _trading(market, levers.trades)
-        pace = self.pace * np.exp(levers.events)
-        market = in_other_time(market, pace, self.busier, self.wanted.volatility)
-        market = in_other_sizes(market, self.size)
-        return _starting(market, ended, growth if ended else self.size)
+    def _candidate(self, point: Point, starts: Starts, queue_factor: float = 1.0) -> Market:
+        """Return the market at a point. The queues of its `starts` are scaled by `queue_factor`."""
+        controls = _Controls(*(point * _SCALES))
+        market = Adjustment(cancels_1=controls.cancels, creates=controls.creates).apply(self.market)
+        market = _scale_trades(market, controls.trades)
+        market = scale_time(
+            market,
+            pace=self.pace * np.exp(controls.events),
+            volatility=self.wanted.volatility,
+            excess_events=self.excess_events,
+        )
+        market = scale_sizes(market, self.size)
+        books = starts.books.copy()
+        books[:, 1:] = round_at_random(queue_factor * books[:, 1:])
+        return Starts(books, starts.gaps).apply(market)
 
 
-def _logs(found: Measured) -> Vector:
-    return np.log([found.figures.fragility, found.restlessness, found.spread])
-
-
-def _step(x: Vector, misfit: Vector, slopes: np.ndarray) -> Vector:
-    """One of least squares, which also draws the levers `x` toward 0."""
-    step = np.linalg.lstsq(np.vstack([slopes, np.eye(len(x))]), -np.append(misfit, x))[0]
+def _gauss_newton(
+    point: Point,
+    residuals: Float64[np.ndarray, " outputs"],
+    slopes: Float64[np.ndarray, "outputs controls"],
+) -> Point:
+    """Return one step of least squares, which also draws the point toward 0."""
+    design = np.vstack([slopes, np.eye(len(point))])
+    step = np.linalg.lstsq(design, -np.append(residuals, point))[0]
     return step * min(1, _LONGEST_STEP / np.abs(step).max(initial=1e-9))
 
 
-def _trading(market: Market, log: float) -> Market:
-    """With more bursts of trades, each as it was. Longer ones would soon empty the book."""
-    if (flow := market.order_flow) is None or log <= 0:
-        return Adjustment(trades=log).applied(market)
-    context, even, odd = flow.context.copy(), flow.even.copy(), flow.odd.copy()
-    context[np.ix_(_BEFORE_A_BURST, [BID_TRADE, ASK_TRADE])] += log
-    even[:, EVEN.index("recent trades")] /= np.exp(log)
-    odd[
-        :, [i for i, x in enumerate(ODD[: odd.shape[1]]) if x in ("recent trades", "traded size")]
-    ] /= np.exp(log / 2)
-    return dataclasses.replace(
-        market, order_flow=dataclasses.replace(flow, context=context, even=even, odd=odd)
-    )
+def _scale_trades(market: Market, log_factor: float) -> Market:
+    """Change the odds of trades. More come as more bursts: longer ones would empty the book."""
+    flow = market.order_flow
+    if flow is None or log_factor <= 0:
+        return Adjustment(trades=log_factor).apply(market)
+    context = flow.context.copy()
+    context[np.ix_(_BEFORE_A_BURST, [BID_TRADE, ASK_TRADE])] += log_factor
 
-
-def _starting(market: Market, ended: Measured | None, growth: float) -> Market:
-    assert market.anchor is not None
-    books = market.start_books.copy()
-    gaps = market.anchor.start_gaps
-    if ended:
-        rows = np.arange(_STARTS) % len(ended.gaps)  # tables of one shape share compiled code
-        books = with_mirror_images(ended.books[rows])
-        half = ended.gaps[rows].round(4)
-        gaps = (*half.tolist(), *(-half).tolist())
-    books[:, 1:] = whole_shares(growth * books[:, 1:])
-    anchor = dataclasses.replace(market.anchor, start_gaps=gaps)
-    return dataclasses.replace(market, start_books=books, anchor=anchor)
+    # The inputs that sum recent trades grow with their number, so their weights shrink. A signed
+    # sum grows only as the square root.
+    even = flow.even.copy()
+    even[:, EVEN.index("recent trades")] /= np.exp(log_factor)
+    odd = flow.odd.copy()
+    for column, name in enumerate(ODD[: odd.shape[1]]):  # a flow without news has fewer inputs
+        if name in ("recent trades", "traded size"):
+            odd[:, column] /= np.exp(log_factor / 2)
+    flow = dataclasses.replace(flow, context=context, even=even, odd=odd)
+    return dataclasses.replace(market, order_flow=flow)

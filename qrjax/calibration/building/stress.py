@@ -1,17 +1,14 @@
-"""The same market with another volatility, volume, depth or day."""
+"""Copy a market with another volatility, volume, depth or day."""
 
 import dataclasses
-from typing import Any
-
-import numpy as np
 
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
-from qrjax.calibration.anchoring.anchor import bearing
-from qrjax.calibration.building.figures import MOST_FRAGILE, STEADIEST, Figures, measured
 from qrjax.calibration.building.profiles import session_of
-from qrjax.calibration.building.scaling import rescaled
-from qrjax.calibration.building.shaping import with_stated_session
+from qrjax.calibration.building.scaling import LEAST_FRAGILITY, MOST_FRAGILITY, rescale
+from qrjax.calibration.tuning.anchor_settings import anchor_of, widen_linear_part, with_anchor
+from qrjax.calibration.tuning.pilot_runs import Figures, measure_figures
+from qrjax.calibration.tuning.session import with_stated_session
 from qrjax.errors import QrjaxError
 from qrjax.market.anchor import PUBLISHED_Y
 from qrjax.market.loading import load
@@ -20,8 +17,8 @@ from qrjax.market.session import Session
 from qrjax.market.tables import OUTDATED
 
 _LARGEST_FACTOR = 20.0
-_PATHS = 1024
 _LEEWAY = 1.5
+"""A market that is already beyond the usual fragilities may go this factor further."""
 
 
 def stress(
@@ -30,7 +27,7 @@ def stress(
     volatility: float = 1.0,
     volume: float = 1.0,
     depth: float = 1.0,
-    profile: Any = None,
+    profile: object = None,
     hours: str | None = None,
     day_deviation: float | str | None = None,
 ) -> Market:
@@ -38,9 +35,11 @@ def stress(
 
     The impact law keeps its Y, and follows the new volatility and volume.
 
+        volatile = qrjax.stress("msft-2012-anchored", volatility=2, volume=2, depth=0.5)
+
     Args:
         market: An anchored market, a model file or a preset's name.
-        volatility: A factor: 2 doubles it.
+        volatility: A factor on the volatility: 2 doubles it.
         volume: A factor on the shares traded in an hour.
         depth: A factor on the mean best queue.
         profile: Another shape of the day, as `qrjax.build` takes it, or "flat". The market's own
@@ -55,30 +54,43 @@ def stress(
         QrjaxError: If no book with that spread has the figures that the factors give.
     """
     market = load(market)
-    if (anchor := market.anchor) is None or market.day:
+    anchor = market.anchor
+    if market.day:
         raise QrjaxError(
             f"{market.name} follows a real day, whose prices are given. Stress the market before "
             "it follows one."
-            if market.day
-            else f"{market.name} is not anchored, so it has no volatility to set. Fit it with the "
+        )
+    if anchor is None:
+        raise QrjaxError(
+            f"{market.name} is not anchored, so it has no volatility to set. Fit it with the "
             "anchored recipe, or give it one with `qrjax anchor`."
         )
-    given = zip(Figures._fields, (volatility, volume, depth), strict=True)
-    factors = {name: _factor(name, x) for name, x in given}
-    session, changes = anchor.session, [f"{name} × {x:g}" for name, x in factors.items() if x != 1]
-    if any(x is not None for x in (profile, hours, day_deviation)):
-        session = session_of(profile, hours, day_deviation, session or Session())
-    borne = min(anchor.largest_y(market), max(PUBLISHED_Y[1], anchor.y))
-    if changes:
-        market = _scaled(market, Figures(**factors), ", ".join(changes))
-    elif session is anchor.session:
+    factors = Figures(
+        volatility=_factor("volatility", volatility),
+        volume=_factor("volume", volume),
+        depth=_factor("depth", depth),
+    )
+    changes_figures = any(factor != 1 for factor in factors)
+    changes_session = profile is not None or hours is not None or day_deviation is not None
+    if not (changes_figures or changes_session):
         return market
-    market = with_stated_session(market, session) if session else market
-    return bearing(market, anchor.linear_below * factors["volume"], 0.99 * borne)
+
+    session = anchor.session
+    if changes_session:
+        session = session_of(profile, hours, day_deviation, session or Session())
+    supported_y = min(anchor.largest_y(market), max(PUBLISHED_Y[1], anchor.y))
+    if changes_figures:
+        market = _apply_factors(market, factors)
+    if session:
+        market = with_stated_session(market, session)
+    # The new book should support about as large a Y as the old one did.
+    return widen_linear_part(
+        market, y=0.99 * supported_y, at_least=anchor.linear_below * factors.volume
+    )
 
 
-def _factor(name: str, given: Any) -> float:
-    if isinstance(given, str) and given.strip()[:1] in ("+", "-") and "%" in given:
+def _factor(name: str, given: object) -> float:
+    if isinstance(given, str) and given.strip().startswith(("+", "-")) and "%" in given:
         raise QrjaxError(f"{name} is a factor, as 2 or 0.5 is; not {given!r}.")
     factor = arguments.positive(name, given, arguments.ratio)
     if not 1 / _LARGEST_FACTOR <= factor <= _LARGEST_FACTOR:
@@ -89,47 +101,50 @@ def _factor(name: str, given: Any) -> float:
     return factor
 
 
-def _scaled(market: Market, factors: Figures, words: str) -> Market:
-    own = measured(market, _PATHS, 0).figures
-    if OUTDATED not in market.provenance:
+def _apply_factors(market: Market, factors: Figures) -> Market:
+    own = measure_figures(market, paths=1024, seed=0).figures
+    if OUTDATED not in market.provenance:  # the stated volume is the one that the law uses
         own = own._replace(volume=market.volume_per_hour)
-    wanted = Figures(*np.multiply(own, factors).tolist())
-    _require_in_reach(market, own, wanted)
-    scaled = rescaled(market, own, wanted)
-    anchor = scaled.market.anchor
-    assert anchor is not None
-    anchor = dataclasses.replace(
-        anchor,
-        volatility_stderr=anchor.volatility_stderr
-        and factors.volatility * anchor.volatility_stderr,
+    wanted = Figures(
+        volatility=own.volatility * factors.volatility,
+        volume=own.volume * factors.volume,
+        depth=own.depth * factors.depth,
+    )
+    _check_reach(market, own, wanted)
+    scaled = rescale(market, own, wanted)
+
+    stderr = anchor_of(market).volatility_stderr
+    stressed = with_anchor(
+        scaled.market,
+        volatility_stderr=None if stderr is None else factors.volatility * stderr,
         observed=(),  # the data's variances are not those of this market
     )
-    provenance = {key: x for key, x in market.provenance.items() if key != OUTDATED}
-    notes = {
-        "stressed": f"{words}, at a spread of {scaled.spread:.2f} ticks",
-        "missed": scaled.missed,
-    }
+
+    changes = [f"{name} × {x:g}" for name, x in factors._asdict().items() if x != 1]
+    notes = {"stressed": f"{', '.join(changes)}, at a spread of {scaled.spread:.2f} ticks"}
+    if scaled.missed:
+        notes["missed"] = scaled.missed
+    provenance = {key: value for key, value in market.provenance.items() if key != OUTDATED}
     for key, note in notes.items():
-        if note:
-            provenance[key] = f"{provenance[key]}; then {note}" if key in provenance else note
+        provenance[key] = f"{provenance[key]}; then {note}" if key in provenance else note
     name = f"{market.name.removesuffix(' (stressed)')} (stressed)"
-    return dataclasses.replace(scaled.market, name=name, anchor=anchor, provenance=provenance)
+    return dataclasses.replace(stressed, name=name, provenance=provenance)
 
 
-def _require_in_reach(market: Market, own: Figures, wanted: Figures) -> None:
-    """A market that is already beyond the usual fragilities may stay about where it is."""
-    least = min(STEADIEST, own.fragility / _LEEWAY) / own.fragility
-    most = max(MOST_FRAGILE, own.fragility * _LEEWAY) / own.fragility
+def _check_reach(market: Market, own: Figures, wanted: Figures) -> None:
+    least = min(LEAST_FRAGILITY, own.fragility / _LEEWAY) / own.fragility
+    most = max(MOST_FRAGILITY, own.fragility * _LEEWAY) / own.fragility
     factor = wanted.fragility / own.fragility
     if least <= factor <= most:
         return
-    raise QrjaxError(
-        f"These factors multiply volatility² × depth / volume by {factor:.3g}, and the book of "
-        f"{market.name} bears from {least:.2g} to {most:.2g}. "
-        + (
+    if factor > most:
+        advice = (
             "A real spread would widen, so costs would be too low. Raise the volume or lower the "
             "depth too, as happens on a volatile day."
-            if factor > most
-            else "No book is so steady. Raise the depth or lower the volume too."
         )
+    else:
+        advice = "No book is so steady. Raise the depth or lower the volume too."
+    raise QrjaxError(
+        f"These factors multiply volatility² × depth / volume by {factor:.3g}, and the book of "
+        f"{market.name} bears from {least:.2g} to {most:.2g}. {advice}"
     )

@@ -1,4 +1,4 @@
-"""An anchored market in another unit of size or of time. Neither changes its fragility.
+"""Express an anchored market in another unit of size or of time. Neither changes its fragility.
 
 The exception is a book of a few shares or contracts, since no order is smaller than one.
 """
@@ -8,83 +8,93 @@ import dataclasses
 import numpy as np
 from jaxtyping import Float, Float64, Int64
 
-from qrjax.calibration.anchoring.anchor import first_pull, step_interval
+from qrjax.calibration.tuning.anchor_settings import anchor_of, step_interval, usual_pull
 from qrjax.market.market import Market
 from qrjax.market.order_flow import OrderFlow
 from qrjax.model.events import EVENT_TYPES, MAX_SHARES, MAX_SIZE
 from qrjax.model.next_event.order_flow import BUCKETS, WHOLE
 
 
-def in_other_time(market: Market, pace: float, busier: float, volatility: float) -> Market:
-    """With every wait divided by `pace`, and a fair price of that `volatility`.
+def scale_time(market: Market, *, pace: float, volatility: float, excess_events: float) -> Market:
+    """Divide every wait by `pace`, and give the fair price that `volatility`.
 
-    Its paths are expected to have `busier` times the events that the pace alone would give.
+    The paths are expected to have `excess_events` times the events that the pace alone would give.
     """
-    assert market.anchor is not None
-    old = market.anchor
+    old = anchor_of(market)
+    events_per_hour = market.events_per_hour * pace * excess_events
+
     flow = market.order_flow
-    rate = market.events_per_hour * pace * busier
+    if flow is not None:
+        flow = dataclasses.replace(flow, wait_limits=flow.wait_limits / pace)
+    spells = old.spells
+    if spells is not None:
+        half_lives = tuple(seconds / pace for seconds in spells.half_lives)
+        spells = dataclasses.replace(spells, half_lives=half_lives)
+
+    # The pull keeps its ratio to the usual one.
     has_news = flow is not None and flow.has_news
-    usual_pull = first_pull(volatility, rate, has_news)
-    old_usual_pull = first_pull(old.volatility, market.events_per_hour, has_news)
-    spells = old.spells and dataclasses.replace(
-        old.spells, half_lives=tuple(x / pace for x in old.spells.half_lives)
-    )
+    usual_before = usual_pull(old.volatility, market.events_per_hour, has_news=has_news)
+    usual_after = usual_pull(volatility, events_per_hour, has_news=has_news)
     anchor = dataclasses.replace(
         old,
         volatility=volatility,
-        interval=step_interval(rate),
-        pull=old.pull * usual_pull / old_usual_pull,
+        interval=step_interval(events_per_hour),
+        pull=old.pull * usual_after / usual_before,
         spells=spells,
     )
     return dataclasses.replace(
         market,
         mean_waits=market.mean_waits / pace,
-        events_per_hour=rate,
+        events_per_hour=events_per_hour,
         anchor=anchor,
-        order_flow=flow and dataclasses.replace(flow, wait_limits=flow.wait_limits / pace),
+        order_flow=flow,
     )
 
 
-def in_other_sizes(market: Market, factor: float) -> Market:
-    """With every order and queue so many times as large on average, and none under one share."""
-    exact = factor * np.array(market.mes)
-    mes = np.clip(np.rint(exact), 1, MAX_SHARES // MAX_SIZE).astype(int)
+def scale_sizes(market: Market, factor: float) -> Market:
+    """Make every order and queue so many times as large on average, and none under one share."""
+    exact_mes = factor * np.array(market.mes)
+    mes = np.clip(np.rint(exact_mes), 1, MAX_SHARES // MAX_SIZE).astype(int)
     # Tables count in MES, so they take up what its rounding leaves of the factor.
-    rest = exact / mes
-    queues = whole_shares(market.queue_sizes * rest[:, None])
+    leftover = exact_mes / mes
+
     multiples = np.arange(1, MAX_SIZE + 1)
-    sizes = [
-        market.sizes[:, event] @ _weights(multiples * rest[max(level - 1, 0)], multiples)
-        for event, (_, level, _) in enumerate(EVENT_TYPES)
-    ]
+    sizes = []
+    for event, (_, level, _) in enumerate(EVENT_TYPES):
+        scaled = multiples * leftover[max(level - 1, 0)]  # a create counts in the MES of level 1
+        sizes.append(market.sizes[:, event] @ _interpolation_weights(scaled, multiples))
+    queue_sizes = round_at_random(market.queue_sizes * leftover[:, None])
+
+    flow = market.order_flow
+    if flow is not None:
+        flow = _scale_flow(flow, factor, leftover[0])
     return dataclasses.replace(
         market,
         mes=tuple(mes.tolist()),
         sizes=np.stack(sizes, axis=1),
-        queue_sizes=np.minimum(queues, MAX_SHARES // mes[:, None]),
-        order_flow=market.order_flow and _resized_flow(market.order_flow, factor, rest[0]),
+        queue_sizes=np.minimum(queue_sizes, MAX_SHARES // mes[:, None]),
+        order_flow=flow,
     )
 
 
-def whole_shares(sizes: Float[np.ndarray, "*shape"]) -> Int64[np.ndarray, "*shape"]:
-    """Rounded up or down so that their mean stays, and above zero where they were."""
-    chances = np.random.default_rng(0).random(sizes.shape)
-    return np.clip(np.floor(sizes + chances), sizes > 0, MAX_SHARES).astype(np.int64)
+def round_at_random(sizes: Float[np.ndarray, "*shape"]) -> Int64[np.ndarray, "*shape"]:
+    """Round sizes up or down so that their mean stays. Only 0 becomes 0."""
+    rounded = np.floor(sizes + np.random.default_rng(0).random(sizes.shape))
+    return np.clip(rounded, np.where(sizes > 0, 1, 0), MAX_SHARES).astype(np.int64)
 
 
-def _resized_flow(flow: OrderFlow, factor: float, rest: float) -> OrderFlow:
-    exact = factor * flow.shares
-    shares = np.clip(np.rint(exact), 1, MAX_SHARES).astype(np.int64)
+def _scale_flow(flow: OrderFlow, factor: float, leftover: float) -> OrderFlow:
+    exact_shares = factor * flow.shares
+    shares = np.clip(np.rint(exact_shares), 1, MAX_SHARES).astype(np.int64)
 
     # A bucket is half an octave of the queue in MES, and must hold the same queues as before.
     buckets = np.arange(BUCKETS)
-    sizes = _weights(buckets - 2 * np.log2(rest), buckets) @ flow.sizes
+    sizes = _interpolation_weights(buckets - 2 * np.log2(leftover), buckets) @ flow.sizes
 
     # An order of 1.3 shares is one of 1 or of 2. Plain rounding would make the market's figures
     # jump as the factor changes, since most orders have one of a few sizes.
     for pair, table in enumerate(sizes):
-        weights = _weights(exact[pair, :WHOLE], shares[pair, :WHOLE])
+        weights = _interpolation_weights(exact_shares[pair, :WHOLE], shares[pair, :WHOLE])
         table[..., :WHOLE] = table[..., :WHOLE] @ weights
 
     return dataclasses.replace(
@@ -96,12 +106,16 @@ def _resized_flow(flow: OrderFlow, factor: float, rest: float) -> OrderFlow:
     )
 
 
-def _weights(
+def _interpolation_weights(
     values: Float[np.ndarray, " values"], grid: Int64[np.ndarray, " grid"]
 ) -> Float64[np.ndarray, "values grid"]:
-    """Each value as a mixture of the two points of the grid around it, or as the grid's end."""
+    """Write each value as a mixture of the two points of the grid around it, or as the grid's end.
+
+    The grid may be in any order. Of equal points, the first gets the weight.
+    """
     points, columns = np.unique(grid, return_index=True)
-    places = np.interp(values, points, np.arange(len(points)))
+    ranks = np.arange(len(points))
+    places = np.interp(values, points, ranks)
     weights = np.zeros((len(values), len(grid)))
-    weights[:, columns] = np.maximum(1 - np.abs(places[:, None] - np.arange(len(points))), 0)
+    weights[:, columns] = np.maximum(1 - np.abs(places[:, None] - ranks), 0)
     return weights

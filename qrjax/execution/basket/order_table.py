@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrjax.calibration.building.build import FRACTIONS, Stated
+from qrjax.calibration.building.build import FRACTIONAL_TICKS, StatedFigures
 from qrjax.data.user_tables.columns import (
     AMOUNT,
     CURRENCY,
@@ -46,7 +46,7 @@ _OF_ADV = Column(
 )
 _FIGURES = (
     Column("price", "price last_price px_last last px", PRICE),
-    Column("tick", "tick tick_size", PRICE, FRACTIONS),
+    Column("tick", "tick tick_size", PRICE, FRACTIONAL_TICKS),
     Column("daily_volume", "daily_volume adv volume", VOLUME),
     Column("daily_volatility", "daily_volatility daily_vol volatility sigma", RATIO),
     Column("depth", "depth touch touch_size", VOLUME),
@@ -118,7 +118,7 @@ class OrderRow(NamedTuple):
     limit: float | None
     multiplier: float | None
     money: Money
-    stated: Stated | None
+    stated: StatedFigures | None
     model: str | None
     profile: str | None
     hours: str | None
@@ -262,14 +262,14 @@ def _shares_in_one(column: Column, row: OrderRow) -> float:
     return row.money.per_major / value if column is _NOTIONAL else daily_volume / 100
 
 
-def _stated(model: str | None, figures: dict[str, float | None]) -> Stated | None:
+def _stated(model: str | None, figures: dict[str, float | None]) -> StatedFigures | None:
     given = [name for name, figure in figures.items() if figure is not None]
     lacking = [name for name in figures if name not in given]
     if model and given:
         raise QrjaxError(f"it has both a model and a {given[0]}. Leave one empty.")
     if lacking and not model:
         raise QrjaxError(f"it needs a model, or all five figures. It lacks {', '.join(lacking)}.")
-    return None if model else Stated.of(*figures.values())
+    return None if model else StatedFigures.of(*figures.values())
 
 
 def _beside(source: object, name: str | None) -> str | None:

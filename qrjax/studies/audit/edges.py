@@ -7,8 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from qrjax.calibration.edge.cues import HORIZON
-from qrjax.calibration.edge.record import recorded_edge
+from qrjax.calibration.forecast_edge import HORIZON, recorded_edge
 from qrjax.data import Dataset
 from qrjax.data.table import columns_of
 from qrjax.engine.setup import Setup

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qrjax._host.figures import BLUE, GREY, ORANGE, RED, draw_estimates, finish, set_log_ticks
-from qrjax.calibration.edge.record import recorded_edge
+from qrjax.calibration.forecast_edge import recorded_edge
 from qrjax.experiment.estimates import Estimate
 from qrjax.market.market import Market
 from qrjax.studies.audit.check import BLOCKS, FORECASTS, ROUND_TRIPS, TAKER_FEE, VARIANCE, Check

@@ -8,16 +8,22 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qrjax.calibration.edge.cues import CUES, IMBALANCE, Examples, Memory
-from qrjax.calibration.edge.forecast import BoostedForecast, boosted_trees, least_squares
-from qrjax.calibration.edge.forecasts import STRONGEST
+from qrjax.calibration.forecast_edge import (
+    IMBALANCE,
+    PREDICTORS,
+    TRADED_SHARE,
+    Examples,
+    RunningPredictors,
+    fit_linear,
+)
 from qrjax.data.table import Columns
+from qrjax.studies.audit.boosted_forecast import BoostedForecast, fit_trees
 from qrjax.trading.strategy import Action, Quote, Strategy, View
 
 THIN_QUEUE = "taking the thin queue"
 
 _LOPSIDED = 0.7
-_MOMENTS = {"taker": STRONGEST, "maker": 1 / 2}
+_MOMENTS = {"taker": TRADED_SHARE, "maker": 1 / 2}
 """The share at which each acts. Few trade against a strong forecast, so a maker needs more."""
 
 
@@ -38,12 +44,12 @@ class Forecaster(Strategy):
 
     slots: ClassVar[int] = 1
 
-    def init(self) -> Memory:
-        return Memory.blank()
+    def init(self) -> RunningPredictors:
+        return RunningPredictors.blank()
 
-    def update(self, state: Memory, view: View) -> tuple[Memory, Action]:
+    def update(self, state: RunningPredictors, view: View) -> tuple[RunningPredictors, Action]:
         memory, book, (order,) = state.after(view, self.queue), view.book, view.orders
-        forecast = self.forecast(memory.cues(self.queue))
+        forecast = self.forecast(memory.values(self.queue))
         side = jnp.where(forecast > 0, jnp.int32(1), -1)
         room, price = self.most - side * view.position, book.price(-side)
         is_cue = (book.spread == 1) & (jnp.abs(forecast) > self.threshold)
@@ -56,17 +62,17 @@ class Forecaster(Strategy):
 def forecasters(lessons: Iterable[Columns], queue: float, seed: int) -> dict[str, Forecaster]:
     """By name: one that follows the imbalance, and those that learn from these event tables."""
     sized = partial(Forecaster, most=max(round(queue / 8), 1), queue=queue)
-    imbalance = BoostedForecast.linear(np.eye(CUES)[IMBALANCE])
+    imbalance = BoostedForecast.linear(np.eye(PREDICTORS)[IMBALANCE])
     found = {
         THIN_QUEUE: sized(forecast=imbalance, threshold=_LOPSIDED, most=max(round(queue / 2), 1))
     }
     examples = Examples.of(lessons, queue)
     if examples.windows < 1:  # the spread is hardly ever one tick
         return found
-    linear = BoostedForecast.linear(weights := least_squares(examples.cues, examples.moves))
-    trees = linear.with_trees(boosted_trees(examples, weights, seed))
+    linear = BoostedForecast.linear(weights := fit_linear(examples.predictors, examples.moves))
+    trees = linear.with_trees(fit_trees(examples, weights, seed))
     for kind, forecast in {"linear": linear, "tree": trees}.items():
-        strengths = np.abs(_forecasts(forecast, np.float32(examples.cues)))
+        strengths = np.abs(_forecasts(forecast, np.float32(examples.predictors)))
         for role, share in _MOMENTS.items():
             threshold = float(np.quantile(strengths, 1 - share))
             found[f"{kind} forecast, as {role}"] = sized(

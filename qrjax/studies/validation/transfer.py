@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float
 
-from qrjax.calibration.edge.forecasts import STRONGEST, faded, moves_ahead, targets
+from qrjax.calibration.forecast_edge import TRADED_SHARE, decayed_sums, moves_ahead, tradable_moves
 from qrjax.data.table import Columns, mid_prices
 from qrjax.model.events import ADD, CANCEL, TRADE
 
@@ -68,13 +68,13 @@ def _cues(columns: Columns, mes: int) -> Float[np.ndarray, "cues events"]:
     news = [roots * (columns["kind"] == kind) for kind in (TRADE, ADD, CANCEL)]
     news.append(np.diff(mid, append=mid[-1]))
     return np.vstack(
-        [best, best * best * best, second, faded(np.array(news), columns["after_gap"])]
+        [best, best * best * best, second, decayed_sums(np.array(news), columns["after_gap"])]
     )
 
 
 def _known_moves(columns: Columns) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     for horizon in FORECAST_HORIZONS:
-        moves = targets(columns, horizon)
+        moves = tradable_moves(columns, horizon)
         known = ~np.isnan(moves)
         yield known, moves[known]
 
@@ -82,7 +82,7 @@ def _known_moves(columns: Columns) -> Iterator[tuple[np.ndarray, np.ndarray]]:
 def edges(gains_by_strength: Float[np.ndarray, "*a 2 bins"]) -> Float[np.ndarray, "*a"]:
     """What the strongest forecasts earn after half the spread. The last bin used counts in part."""
     counts, gains = np.moveaxis(gains_by_strength[..., ::-1], -2, 0)
-    wanted = STRONGEST * counts.sum(-1, keepdims=True)
+    wanted = TRADED_SHARE * counts.sum(-1, keepdims=True)
     used = np.clip(wanted - (counts.cumsum(-1) - counts), 0, counts)
     return (gains * used / np.maximum(counts, 1)).sum(-1) / wanted[..., 0] - 0.5
 

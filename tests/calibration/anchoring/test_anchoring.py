@@ -11,9 +11,10 @@ import pytest
 from typer.testing import CliRunner
 
 import qrjax
-from qrjax.calibration.anchoring import anchor, evidence
-from qrjax.calibration.anchoring.behaviour import Behaviour, simulated
-from qrjax.calibration.anchoring.evidence import evidence_of
+from qrjax.calibration.anchoring import anchor, correction, targets
+from qrjax.calibration.anchoring.targets import measure_targets
+from qrjax.calibration.tuning.anchor_settings import widen_linear_part
+from qrjax.calibration.tuning.pilot_runs import Moments, measure_moments
 from qrjax.cli import app
 from qrjax.data import open_days, write_events
 from qrjax.data.table import event_table
@@ -34,8 +35,8 @@ def random_walk(seed, seconds=7200, jump=0):
 
 
 def test_the_volatility_and_its_error_are_right_for_a_random_walk():
-    found = [evidence_of(random_walk(seed, jump=500)) for seed in range(100)]
-    values, errors = np.array([(x.volatility, x.volatility_stderr) for x in found]).T
+    found = [measure_targets(random_walk(seed, jump=500)) for seed in range(100)]
+    values, errors = np.array([x.volatility for x in found]).T
     assert_within(mean_of(values**2), 3600)
     assert values.std() / errors.mean() == pytest.approx(1, abs=4 / np.sqrt(200))
 
@@ -45,30 +46,33 @@ def test_many_days_are_measured_in_flat_memory_and_as_well(monkeypatch):
     days = [random_walk(seed).days[0] for seed in range(200)]
     days.insert(100, random_walk(0, seconds=1).days[0])
 
-    def measured(most_pieces):
-        monkeypatch.setattr(evidence, "_MOST_PIECES", most_pieces)
+    def measured(most_bins):
+        monkeypatch.setattr(targets, "_MOST_BINS", most_bins)
         tracemalloc.start()
         try:
-            found = evidence_of(SimpleNamespace(days=days))
+            found = measure_targets(SimpleNamespace(days=days))
             return found, tracemalloc.get_traced_memory()[1]
         finally:
             tracemalloc.stop()
 
-    (merged, memory), (whole, unbounded) = (measured(x) for x in (4096, 10**9))
+    merged, memory = measured(4096)
+    whole, unbounded = measured(10**9)
     assert memory < unbounded / 4
-    assert merged.volatility == pytest.approx(whole.volatility, rel=1e-12)
-    assert merged.volatility_stderr == pytest.approx(whole.volatility_stderr, rel=0.1)
+    assert merged.volatility.value == pytest.approx(whole.volatility.value, rel=1e-12)
+    assert merged.volatility.stderr == pytest.approx(whole.volatility.stderr, rel=0.1)
 
 
 def test_too_little_data_for_a_volatility_is_named():
     with pytest.raises(qrjax.QrjaxError, match="Too little data to estimate a volatility"):
-        evidence_of(random_walk(0, 200))
+        measure_targets(random_walk(0, 200))
 
 
 def test_anchoring_anew_keeps_the_whole_law(anchored, monkeypatch):
-    behaviour = Behaviour(anchored.events_per_hour, None, anchored.volume_per_hour, None, {})
-    monkeypatch.setattr(anchor, "simulated", lambda *_, **__: SimpleNamespace(behaviour=behaviour))
-    monkeypatch.setattr(anchor, "anchored", lambda market, *_, **__: market)
+    moments = Moments(anchored.events_per_hour, None, anchored.volume_per_hour, None, {})
+    monkeypatch.setattr(
+        anchor, "measure_moments", lambda *_, **__: SimpleNamespace(moments=moments)
+    )
+    monkeypatch.setattr(anchor, "correct", lambda market, *_, **__: market)
     own = anchored.with_law(0.8, exponent=0.6, decay=0.5, linear_below=120_000)
     assert qrjax.anchor(own, 30).law == own.law._replace(volatility=30)
 
@@ -107,7 +111,7 @@ def test_the_command_sets_the_linear_part(tmp_path):
 
 def test_the_law_is_linear_only_as_far_as_the_book_needs(anchored):
     def linear_share(volume):
-        market = anchor.bearing(dataclasses.replace(anchored, volume_per_hour=volume))
+        market = widen_linear_part(dataclasses.replace(anchored, volume_per_hour=volume))
         return market.law.linear_below / volume, market.anchor.largest_y(market)
 
     assert linear_share(3 * anchored.volume_per_hour)[1] == pytest.approx(1.255, abs=0.01)
@@ -171,22 +175,24 @@ def test_creates_that_are_out_of_reach_do_not_deepen_the_book(anchored, tmp_path
     # The export cuts large cancels into several, which leaves the fitted flow too many creates.
     qrjax.simulate(anchored, 1280, 8, lobster=tmp_path)
     days = open_days(sorted(tmp_path.glob("*message*"))[::2])
-    wanted = evidence_of(days).behaviour
+    wanted = measure_targets(days).moments
     with warnings.catch_warnings():
         warnings.simplefilter("error", qrjax.QrjaxWarning)
         market = qrjax.fit(days)
-    got = simulated(market, market.events_per_hour, 512, 9, steady=False).behaviour
+    got = measure_moments(
+        market, market.events_per_hour, paths=512, seed=9, clustering=True
+    ).moments
     assert got.queues[0] == pytest.approx(wanted.queues[0], rel=0.05)
     assert got.volume_per_hour == pytest.approx(wanted.volume_per_hour, rel=0.05)
     assert "times the share of creates" in market.provenance["missed"]
 
 
 def test_a_market_that_misses_its_volume_is_refused(anchored, monkeypatch):
-    wanted = Behaviour(1000, np.full(4, 0.25), 5000, np.ones(2), {})
+    wanted = Moments(1000, np.full(4, 0.25), 5000, np.ones(2), {})
     got = wanted._replace(volume_per_hour=4000)
-    monkeypatch.setattr(anchor, "corrected", lambda market, *_: (market, got))
+    monkeypatch.setattr(correction._Problem, "solve", lambda _, market, progress: (market, got))
     with pytest.raises(qrjax.QrjaxError, match=r"0\.80 times the traded volume"):
-        anchor.anchored(anchored, wanted, (), progress=False)
+        correction.correct(anchored, wanted, (), progress=False)
 
 
 @pytest.mark.slow

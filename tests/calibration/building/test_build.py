@@ -6,8 +6,8 @@ import pytest
 import qrjax
 from qrjax import QrjaxError
 from qrjax.calibration.building import build as building
-from qrjax.calibration.building.figures import Figures
-from qrjax.calibration.building.units import in_other_sizes
+from qrjax.calibration.building.units import scale_sizes
+from qrjax.calibration.tuning.pilot_runs import Figures
 from qrjax.market.session import Session
 from qrjax.model.next_event.order_flow import WHOLE, size_row
 
@@ -102,7 +102,7 @@ def test_orders_of_a_few_shares_keep_their_mean_at_the_same_queue(anchored, fact
         chances = flow.sizes.reshape(-1, flow.sizes.shape[-1])[row, :WHOLE]
         return chances @ np.maximum(flow.shares[0, :WHOLE], least)
 
-    small = in_other_sizes(anchored, factor)
+    small = scale_sizes(anchored, factor)
     queues = np.geomspace(1000, 20_000, 60)
     found = [mean_add(small, factor * x, 1) for x in queues]
     expected = [factor * mean_add(anchored, x, 1 / factor) for x in queues]
@@ -138,7 +138,7 @@ def test_it_prices_as_the_fit_that_it_was_not_shown(name):
         [x for x in building.donors() if (x.name == name) == own] for own in (True, False)
     )
     wanted = Figures.of(full)
-    market = building.from_donor(building.nearest(others, wanted), wanted, Session(), "built")
+    market = building.from_donor(building.nearest_donor(others, wanted), wanted, Session(), "built")
     sizes = [round(x * wanted.volume) for x in (0.01, 0.1)]
     found, expected = (
         [x.ticks.value for x in qrjax.costs(m, sizes, "10min", "twap,passive")]
@@ -204,7 +204,7 @@ def test_a_figure_that_makes_no_sense_is_named(wrong, message):
 def test_a_spread_of_many_ticks_is_refused_with_a_cure_that_works(volatility):
     with pytest.raises(QrjaxError, match=r"spread is several ticks.* usual spread as the tick"):
         qrjax.build(price=500, tick=0.01, daily_volume="3M", daily_volatility=volatility, depth=200)
-    assert building.Stated.of(500, 0.2, "3M", volatility, 600).tick == 0.2
+    assert building.StatedFigures.of(500, 0.2, "3M", volatility, 600).tick == 0.2
 
 
 @pytest.mark.parametrize(
@@ -221,7 +221,7 @@ def test_a_spread_of_many_ticks_is_refused_with_a_cure_that_works(volatility):
     ],
 )
 def test_an_ordinary_large_tick_asset_is_not_refused(figures):
-    assert building.Stated.of(*figures).depth == figures[-1]
+    assert building.StatedFigures.of(*figures).depth == figures[-1]
 
 
 def test_what_cannot_be_stressed(msft, anchored):

@@ -10,7 +10,7 @@ import pytest
 
 import qrjax
 from qrjax import QrjaxError
-from qrjax.calibration.anchoring.rhythm import rhythm_of
+from qrjax.calibration.anchoring.intraday import fit_profile
 from qrjax.calibration.building.profiles import session_of
 from qrjax.data import open_days
 from qrjax.execution import VWAP
@@ -243,13 +243,13 @@ def made_up_days(count, shape, day_deviation):
 @pytest.mark.filterwarnings("ignore::qrjax.QrjaxWarning")
 def test_a_shape_is_fitted_where_there_is_one():
     shape = np.array([2.4, 1.2, 0.8, 0.6, 0.5, 0.5, 0.7, 1.3])
-    session = rhythm_of(made_up_days(12, shape, 0.3)).session
+    session = fit_profile(made_up_days(12, shape, 0.3)).session
     assert (str(session), session.depth) == ("10:00-14:00", (1.0,) * 8)
     np.testing.assert_allclose(session.volume, shape, rtol=0.12)
     np.testing.assert_allclose(session.volatility, shape**0.5, rtol=0.12)
     assert session.day_deviation == pytest.approx(0.3, abs=0.13)  # two errors of 12 days
-    assert rhythm_of(made_up_days(12, np.ones(8), 0)) is None
-    assert rhythm_of(made_up_days(2, shape, 0.3)) is None
+    assert fit_profile(made_up_days(12, np.ones(8), 0)) is None
+    assert fit_profile(made_up_days(2, shape, 0.3)) is None
 
 
 @pytest.mark.slow

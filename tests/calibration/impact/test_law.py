@@ -12,7 +12,7 @@ from scipy.integrate import quad
 
 import qrjax
 from qrjax import ImpactLaw, QrjaxError
-from qrjax.calibration.anchoring.anchor import bearing
+from qrjax.calibration.tuning.anchor_settings import widen_linear_part
 from qrjax.market.loading import PRESET_FOLDER
 from qrjax.market.session import Session
 
@@ -72,7 +72,9 @@ def test_usual_orders_have_the_impact_of_the_formula(name, hours):
     """On other orders than the sixteen that define Y, and in days of other lengths."""
     market = qrjax.load(name)
     session = Session(hours=(0, round(3600 * hours)))
-    market = bearing(market.replace(anchor=dataclasses.replace(market.anchor, session=session)))
+    market = widen_linear_part(
+        market.replace(anchor=dataclasses.replace(market.anchor, session=session))
+    )
     ratios = over_the_formula(market.law, np.geomspace(0.003, 0.1, 9), np.geomspace(0.01, 0.3, 9))
     assert market.law.y == 0.5
     assert 0.7 < ratios.min() < ratios.max() < 1.3

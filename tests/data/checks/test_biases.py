@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 import qrjax
-from qrjax.calibration.anchoring.evidence import evidence_of
+from qrjax.calibration.anchoring.targets import measure_targets
 from qrjax.errors import QrjaxError
 from tests.data.samples import as_snapshots, as_trades, as_updates, events, lobster, market, opened
 
@@ -25,8 +25,8 @@ def pair():
 
 def figures(days):
     """The volume, the depth at two levels and the volatility that an anchored fit aims at."""
-    evidence = evidence_of(days)
-    return [evidence.behaviour.volume_per_hour, *evidence.behaviour.queues, evidence.volatility]
+    targets = measure_targets(days)
+    return [targets.moments.volume_per_hour, *targets.moments.queues, targets.volatility.value]
 
 
 def assert_refuses_a_fit(days, cause):

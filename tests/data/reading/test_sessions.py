@@ -6,7 +6,7 @@ import pytest
 from pandas.testing import assert_frame_equal
 
 import qrjax
-from qrjax.calibration.anchoring.rhythm import flat_rhythm, rhythm_of
+from qrjax.calibration.anchoring.intraday import fit_profile, flat_profile
 from qrjax.data import open_days
 from qrjax.data.dataset import check_units
 from qrjax.data.opening import open_for
@@ -108,7 +108,7 @@ def test_us_trading_that_names_no_venue_loses_its_extended_hours(tz):
 def test_times_without_a_zone_show_their_own_session(session):
     # It is a half day in New York, which must not end another market's afternoon.
     days = opened(quotes(*on("2023-07-03", *session.split(","))))
-    assert read(days) == str(flat_rhythm(days).session) == session
+    assert read(days) == str(flat_profile(days).session) == session
 
 
 def test_a_zone_without_hours_has_its_exchanges_session():
@@ -268,7 +268,7 @@ def assert_u_shaped(session):
 def test_a_half_day_does_not_flatten_the_profile(hours, tz):
     dates = [20241125, 20241126, 20241127, 20241129, 20241202]
     table = u_shaped_days(dates, 34_200, 23_400, tz, half_day=20241129)
-    session = rhythm_of(opened(table, hours=hours)).session
+    session = fit_profile(opened(table, hours=hours)).session
     assert (str(session), session.basis) == ("09:30-16:00", "as fitted to 4 days")
     assert_u_shaped(session)
 
@@ -283,7 +283,7 @@ def test_a_half_day_does_not_flatten_the_profile(hours, tz):
 def test_a_profile_has_the_sessions_own_edges(tz, session, opens, length, lunch):
     table = u_shaped_days([20240304, 20240305, 20240306], opens, length, tz, lunch=lunch)
     for hours in (None, session, "all"):
-        fitted = rhythm_of(opened(table, hours=hours)).session
+        fitted = fit_profile(opened(table, hours=hours)).session
         assert str(fitted) == session
         assert_u_shaped(fitted)
 
@@ -292,8 +292,8 @@ def test_a_stretch_of_a_day_has_the_length_of_its_whole_session():
     hour = on("2025-11-07", "10:00-11:00")
     for hours in (None, "all", "10:00-10:30"):
         days = opened(quotes(*hour, tz="Europe/Madrid", mic="XMAD"), hours=hours)
-        assert flat_rhythm(days).session.seconds == 8.5 * 3600
-        assert flat_rhythm(opened(quotes(*hour, tz=NEW_YORK), hours=hours)) is None
+        assert flat_profile(days).session.seconds == 8.5 * 3600
+        assert flat_profile(opened(quotes(*hour, tz=NEW_YORK), hours=hours)) is None
 
 
 def test_real_files_need_no_flag(real_data):

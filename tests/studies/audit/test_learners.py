@@ -6,14 +6,22 @@ import pytest
 from scipy.stats import norm
 
 import qrjax
-from qrjax.calibration.edge.cues import CUES, Examples, Memory, table_cues
-from qrjax.calibration.edge.forecast import BoostedForecast, boosted_trees, least_squares
-from qrjax.calibration.edge.record import held_out_edge, recorded_edge, with_edge_of
+from qrjax.calibration.forecast_edge import (
+    PREDICTORS,
+    Examples,
+    RunningPredictors,
+    fit_linear,
+    held_out_edge,
+    record_edge,
+    recorded_edge,
+    table_predictors,
+)
 from qrjax.data import open_days
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, columns_of
 from qrjax.model.book import Book
 from qrjax.studies import Audit, Estimate
 from qrjax.studies.audit.blocks import BlockTrader
+from qrjax.studies.audit.boosted_forecast import BoostedForecast, fit_trees
 from qrjax.studies.audit.edges import Edge
 from qrjax.studies.audit.forecaster import Forecaster
 from qrjax.trading.desk.tape import Trades
@@ -39,18 +47,18 @@ def test_a_running_strategy_sees_the_cues_that_it_learned_from():
 
     def step(memory, row):
         memory = memory.after(view(book=row[0], market=Trades(0, 0, row[1], 0, 0, 0)), 400.0)
-        return memory, memory.cues(400.0)
+        return memory, memory.values(400.0)
 
-    seen = jax.lax.scan(step, Memory.blank(), jax.tree.map(np.int32, (books, bought)))[1]
-    np.testing.assert_allclose(seen, table_cues(table, 400.0), atol=1e-3)
+    seen = jax.lax.scan(step, RunningPredictors.blank(), jax.tree.map(np.int32, (books, bought)))[1]
+    np.testing.assert_allclose(seen, table_predictors(table, 400.0), atol=1e-3)
 
 
 @pytest.mark.parametrize("moments", [6, 2000], ids=["trees that stop early", "full trees"])
 def test_trees_in_jax_equal_scikit_learns(moments):
-    cues, fresh = np.float32(np.random.default_rng(0).normal(size=(2, 2000, CUES)))
+    cues, fresh = np.float32(np.random.default_rng(0).normal(size=(2, 2000, PREDICTORS)))
     moves = cues[:, 0] + np.sign(cues[:, 1]) * (np.abs(cues[:, 2]) > 1)
-    weights = least_squares(cues, moves)
-    boosted = boosted_trees(Examples(cues[:moments], moves[:moments], None), weights, 0)
+    weights = fit_linear(cues, moves)
+    boosted = fit_trees(Examples(cues[:moments], moves[:moments], None), weights, 0)
     linear = fresh @ weights
     side = np.sign(linear)
     expected = linear + side * boosted.predict(side[:, None] * np.column_stack([fresh, linear]))
@@ -71,7 +79,7 @@ def test_trees_in_jax_equal_scikit_learns(moments):
     ],
 )
 def test_a_forecasters_orders(is_maker, seen, take, quote):
-    forecast = BoostedForecast.linear(np.eye(CUES)[0])
+    forecast = BoostedForecast.linear(np.eye(PREDICTORS)[0])
     strategy = Forecaster(
         forecast=forecast, threshold=0.7, most=300, queue=500.0, is_maker=is_maker
     )
@@ -105,18 +113,18 @@ def test_a_block_traders_orders(rule, seen, take, side):
 def test_the_held_out_edge_of_a_gaussian_signal_has_its_closed_form(moments, signal):
     """With no signal and many cues, weights that had seen the moves would find an edge."""
     rng = np.random.default_rng(0)
-    cues = rng.normal(size=(moments, CUES if signal else 200))
+    cues = rng.normal(size=(moments, PREDICTORS if signal else 200))
     moves = signal * cues[:, 0] + rng.normal(size=moments)
     expected = signal * norm.pdf(norm.ppf(0.975)) / 0.025 - 0.5
     assert_within(held_out_edge(Examples(cues, moves, moves)), expected)
 
 
 def test_a_fit_notes_the_edge_of_its_data_if_there_is_enough(msft, real_data, tmp_path):
-    with_edge_of(msft, open_days(real_data / "msft-hour", hours="all")).save(tmp_path / "m.qrjax")
+    record_edge(msft, open_days(real_data / "msft-hour", hours="all")).save(tmp_path / "m.qrjax")
     # What a forecast of other cues earns on that hour, when it is learned on simulated paths.
     assert_agree(recorded_edge(qrjax.load(tmp_path / "m.qrjax")), (0.08, 0.08), errors=2)
     minute = open_days(real_data / "msft-hour", hours="10:00-10:01")
-    assert recorded_edge(with_edge_of(msft, minute)) is None
+    assert recorded_edge(record_edge(msft, minute)) is None
 
 
 @pytest.mark.parametrize(

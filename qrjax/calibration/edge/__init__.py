@@ -1,1 +1,0 @@
-"""What a simple forecast of the price earns on a market's own data."""

@@ -1,0 +1,85 @@
+"""The settings of an anchor that no data tells, and the rules by which they are chosen."""
+
+import dataclasses
+from bisect import bisect
+from typing import Any
+
+import numpy as np
+
+from qrjax.market.anchor import PUBLISHED_Y, Anchor
+from qrjax.market.market import Market
+from qrjax.model.influences.impact_law import HOUR, USUAL_DAY
+
+_PULL_WITHOUT_NEWS = 0.08
+"""k times the fair price's deviation over one mean wait, for a market whose events have no news."""
+_GAP_STEPS = 4.0
+"""With news, the gap's deviation is this many times that of the fair price over one mean wait. A
+gap below an event's own news would distort the mix, and a larger one leaves more to forecast."""
+_SMALLEST_GAP = 0.25
+"""The gap's deviation is at least so many ticks."""
+
+_NARROWEST_LINEAR_PART = 0.001
+"""Measured impact is linear below this share of a day's volume."""
+_WIDEST_LINEAR_PART = 0.003
+"""If the law were linear beyond this share, orders of a usual size would lose the square root."""
+_NEARLY_HIGHEST_Y = 0.93 * PUBLISHED_Y[1]
+
+
+def anchor_of(market: Market) -> Anchor:
+    """Return the anchor of a market that is known to have one."""
+    assert market.anchor is not None
+    return market.anchor
+
+
+def with_anchor(market: Market, **changes: Any) -> Market:
+    """Copy an anchored market with other fields of its anchor."""
+    return dataclasses.replace(market, anchor=dataclasses.replace(anchor_of(market), **changes))
+
+
+def initial_anchor(
+    *, volatility: float, events_per_hour: float, volume_per_hour: float, books: int, has_news: bool
+) -> Anchor:
+    """Return the anchor from which tuning starts, for a market with so many start `books`."""
+    return Anchor(
+        volatility=volatility,
+        interval=step_interval(events_per_hour),
+        pull=usual_pull(volatility, events_per_hour, has_news=has_news),
+        start_gaps=(0.0,) * books,
+        linear_below=max(_NARROWEST_LINEAR_PART * volume_per_hour * USUAL_DAY / HOUR, 1),
+    )
+
+
+def step_interval(events_per_hour: float) -> float:
+    """Return the seconds between the fair price's steps: the power of 2 nearest the mean wait."""
+    return 2.0 ** round(np.log2(HOUR / events_per_hour))
+
+
+def usual_pull(volatility: float, events_per_hour: float, *, has_news: bool) -> float:
+    step = volatility / events_per_hour**0.5
+    if has_news:
+        return 1 / max(_GAP_STEPS * step, _SMALLEST_GAP)
+    return _PULL_WITHOUT_NEWS / step
+
+
+def widen_linear_part(
+    market: Market, *, y: float = _NEARLY_HIGHEST_Y, at_least: float | None = None
+) -> Market:
+    """Make the impact law linear just far enough for the book to support `y`, within a limit.
+
+    It stays linear below `at_least` so many shares. If even the widest linear part does not support
+    the market's own Y, there is a warning.
+    """
+    anchor = anchor_of(market)
+    daily_volume = market.volume_per_hour * anchor.day / HOUR
+    narrowest = at_least or _NARROWEST_LINEAR_PART * daily_volume
+    widest = max(narrowest, _WIDEST_LINEAR_PART * daily_volume)
+    candidates = np.maximum(np.geomspace(narrowest, widest, 65), 1)
+
+    def supports_y(shares: float) -> bool:
+        return dataclasses.replace(anchor, linear_below=shares).largest_y(market) >= y
+
+    # The last candidate is left out of the search, so it is the answer if no other will do.
+    first = bisect(candidates[:-1], False, key=supports_y)
+    widened = with_anchor(market, linear_below=candidates[first])
+    anchor_of(widened).warn_of_y(widened)
+    return widened
