@@ -5,53 +5,76 @@ themselves, so it works out each case and chooses with `where`. Work that few st
 behind `when`.
 """
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from qrjax.engine import step
 from qrjax.engine.record import Transition
 from qrjax.engine.setup import Path, Setup
-from qrjax.engine.step import Flag, Order, World
+from qrjax.engine.step import Order, World
 from qrjax.kernel.branches import when_worthwhile
 from qrjax.kernel.loop import Stepped
+from qrjax.model.numerics import Flag
 from qrjax.model.numerics.random import Bits
 from qrjax.model.numerics.time import Time
 
 
+class _Turn(NamedTuple):
+    """What comes of the agent's turn."""
+
+    state: PyTree
+    order: Order | None
+    """None for an agent that never sends one, which then costs nothing."""
+    alarm: Time
+    """The agent's alarm as it stood before that order. It holds the market back until then."""
+
+
 def start_path(setup: Setup, key: Bits) -> Path:
     world = step.start(setup.params, key)
-    return Path(world.book, world, setup.agent.init(setup.params, world), setup.recorder.init())
+    return Path(
+        first_book=world.book,
+        world=world,
+        agent=setup.agent.init(setup.params, world),
+        record=setup.recorder.init(),
+    )
 
 
 def advance(setup: Setup, path: Path) -> Stepped:
-    """At one instant a market event comes first, then the recorder's look, then the agent."""
+    """Take one step. At one instant a market event comes first, then the look, then the agent."""
     params, horizon, agent, recorder = setup
     before = path.world
-    state = path.agent
 
-    look = recorder.alarm(path.record)
-    is_look = before.pending.due.is_after(look) & ~look.is_after(
-        agent.alarm(state).earliest(horizon)
-    )
-    record, looks = recorder.look(path.record, before, state, is_look)
-    look = recorder.alarm(record)
+    # The recorder looks if nothing else is due before its time.
+    look_time = recorder.alarm(path.record)
+    last_chance = agent.alarm(path.agent).earliest(horizon)
+    is_look = before.pending.due.is_after(look_time) & ~look_time.is_after(last_chance)
+    record, grid_entries = recorder.look(path.record, before, path.agent, is_look)
+    look_time = recorder.alarm(record)
 
+    # The agent acts if its alarm comes before the next look and the market's event.
     event = step.pending_event(params, before)
-    is_turn = _is_agents_time(setup, before, state, look)
+    is_turn = _is_agents_time(setup, before, path.agent, look_time)
     before = step.with_reserve(params, before, event, is_turn)
-    state, order, alarm = _turn(setup, before, state, look, is_turn)
+    turn = _take_turn(setup, before, path.agent, look_time, is_turn)
 
-    event = agent.admit(state, before, event)
-    fires = ~before.pending.due.is_after(alarm.earliest(look.earliest(horizon)))
+    # The market's event fires if neither holds it back. Where it does not, it has no shares.
+    event = agent.admit(turn.state, before, event)
+    fires = ~before.pending.due.is_after(turn.alarm.earliest(look_time.earliest(horizon)))
     event = event._replace(size=jnp.where(fires, event.size, 0))
-    after = step.happen(params, before, event, fires, agent.filled_by(state, before, event), order)
-    state, after = agent.observe(state, params, before, after, event, fires)
+    filled = agent.filled_by(turn.state, before, event)
+    after = step.happen(params, before, event, fires, filled, turn.order)
+    state, after = agent.observe(turn.state, params, before, after, event, fires)
 
-    logged = recorder.log(Transition(before.book, event, fires, after.time, state))
-    path = Path(path.first_book, step.draw_next(params, after, fires, order), state, record)
-    return Stepped(path, ~is_running(setup, path), (*logged, *looks))
+    transition = Transition(
+        book=before.book, event=event, fired=fires, time=after.time, agent=state
+    )
+    log_entries = recorder.log(transition)
+    world = step.draw_next(params, after, fires, turn.order)
+    path = path._replace(world=world, agent=state, record=record)
+    return Stepped(path, has_ended=~is_running(setup, path), entries=(*log_entries, *grid_entries))
 
 
 def is_running(setup: Setup, path: Path) -> Flag:
@@ -61,38 +84,40 @@ def is_running(setup: Setup, path: Path) -> Flag:
     return ~(is_over | setup.agent.is_done(path.agent))
 
 
-def row_shapes(setup: Setup, path: Path) -> list[Any]:
-    """Of each part of the recorder, without tracing a whole step."""
+def row_shapes(setup: Setup, path: Path) -> list[PyTree]:
+    """Find the shapes of a row of each part of the recorder, without tracing a whole step."""
+    if not setup.recorder.parts:
+        return []
 
-    def rows(setup: Setup, path: Path) -> list[Any]:
+    def rows(setup: Setup, path: Path) -> list[PyTree]:
         world = path.world
         no = jnp.bool_(False)
         event = step.pending_event(setup.params, world)
-        logged = setup.recorder.log(Transition(world.book, event, no, world.time, path.agent))
-        _, looks = setup.recorder.look(path.record, world, path.agent, no)
-        return [entry.row for entry in (*logged, *looks)]
+        transition = Transition(world.book, event, fired=no, time=world.time, agent=path.agent)
+        log_entries = setup.recorder.log(transition)
+        _, grid_entries = setup.recorder.look(path.record, world, path.agent, no)
+        return [entry.row for entry in (*log_entries, *grid_entries)]
 
-    return jax.eval_shape(rows, setup, path) if setup.recorder.parts else []
+    return jax.eval_shape(rows, setup, path)
 
 
-def _is_agents_time(setup: Setup, world: World, state: Any, look: Time) -> Flag:
+def _is_agents_time(setup: Setup, world: World, state: PyTree, look_time: Time) -> Flag:
     alarm = setup.agent.alarm(state)
-    is_first = world.pending.due.is_after(alarm) & look.is_after(alarm)
+    is_first = world.pending.due.is_after(alarm) & look_time.is_after(alarm)
     return is_first & ~alarm.is_after(setup.horizon)
 
 
-def _turn(
-    setup: Setup, world: World, state: Any, look: Time, is_turn: Flag
-) -> tuple[Any, Order | None, Time]:
-    """The agent's state, its order, and its alarm as it stood before that order."""
+def _take_turn(setup: Setup, world: World, state: PyTree, look_time: Time, is_turn: Flag) -> _Turn:
     agent = setup.agent
 
-    def turn() -> tuple[Any, Order | None, Time]:
+    def turn() -> _Turn:
         woken = agent.wake(state, setup.params, world, is_turn)
-        arrives = _is_agents_time(setup, world, woken, look)
-        return *agent.act(woken, setup.params, world, arrives), agent.alarm(woken)
+        # Waking moves the alarm on to the arrival of an order, which may have to wait for an event.
+        arrives = _is_agents_time(setup, world, woken, look_time)
+        acted, order = agent.act(woken, setup.params, world, arrives)
+        return _Turn(acted, order, agent.alarm(woken))
 
     if agent.acts_often:
         return turn()
-    idle: tuple[Any, Order | None, Time] = (agent.rest(state), Order.none(), agent.alarm(state))
-    return when_worthwhile(is_turn, turn, idle)
+    no_turn = _Turn(agent.rest(state), Order.none(), agent.alarm(state))
+    return when_worthwhile(is_turn, turn, no_turn)

@@ -1,34 +1,48 @@
 """What to keep of a path. The choice decides the memory used, and never the path."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 from jax.typing import ArrayLike
+from jaxtyping import Array, Int32, PyTree
 
-from qrjax.engine.step import Flag, World
+from qrjax.engine.step import World
 from qrjax.kernel.branches import when
 from qrjax.kernel.loop import Entry
-from qrjax.model.book import Book, Event, Int
+from qrjax.model.book import Book, Event
+from qrjax.model.numerics import Flag, Int
 from qrjax.model.numerics.pytree import lookup, padded, pytree, select, static
 from qrjax.model.numerics.time import NEVER, Time
 
+GridView = Callable[[World, PyTree], PyTree]
+"""What to keep at a time of a grid, from the world and the agent's state."""
+
 
 class Transition(NamedTuple):
-    """One step as a recorder sees it. `book` is the book before the event."""
+    """One step as a log sees it."""
 
     book: Book
+    """The book before the step."""
     event: Event
     fired: Flag
+    """Whether the market's `event` took place in this step."""
     time: Time
-    agent: Any
+    agent: PyTree
+    """The agent's state after the step."""
 
 
 class Recording(NamedTuple):
-    """`values` holds a row for each of `length` records, as far as it has room."""
+    """The rows that a recorder has kept of a path. A finished path has it as its `record`.
 
-    values: Any
-    length: Int
+    path = simulate_path(params, key, 60.0, recorder=TimeGrid.at([0, 30, 60]))
+    path.record.values.bid_price  # at each of the three times
+    """
+
+    values: PyTree
+    """The rows, along the first axis of each array, as far as the recorder has room for them."""
+    length: Int32[Array, "*paths"]
+    """The number of rows, with those for which there was no room."""
 
 
 class Look(NamedTuple):
@@ -40,7 +54,7 @@ class Look(NamedTuple):
 
 @pytree
 class Recorder:
-    """Keeps nothing, at no cost, so that only the final state remains.
+    """A recorder that keeps nothing, at no cost, so that only the final state remains.
 
     Others keep a log of steps, a grid of times, or one of each. The back end holds the rows, so a
     path carries no more than its place in a grid.
@@ -48,47 +62,56 @@ class Recorder:
 
     @property
     def parts(self) -> Sequence["Log | TimeGrid"]:
-        """Those that keep rows, with any log first."""
+        """The recorders in it that keep rows, with any log first."""
         return ()
 
-    def init(self) -> Any:
+    def init(self) -> PyTree:
+        """Return the state at the start of a path."""
         return ()
 
-    def alarm(self, state: Any) -> Time:
+    def alarm(self, state: PyTree) -> Time:
         """When it next wants to look. Nothing later happens until it has."""
         return Time.never()
 
-    def look(self, state: Any, world: World, agent: Any, is_due: Flag) -> tuple[Any, list[Entry]]:
-        """Its next state, and the entry for any grid."""
+    def look(
+        self, state: PyTree, world: World, agent: PyTree, is_due: Flag
+    ) -> tuple[PyTree, list[Entry]]:
+        """Return its next state, and the entry for any grid."""
         return state, []
 
     def log(self, transition: Transition) -> list[Entry]:
-        """The entry for any log."""
+        """Return the entry for any log."""
         return []
 
-    def record(self, recordings: Sequence[Any]) -> Any:
-        """A finished path's `record`, from what each of its `parts` has kept."""
+    def record(self, recordings: Sequence[PyTree]) -> PyTree:
+        """Make a finished path's `record` from what each of its `parts` has kept."""
         return recordings[0] if len(recordings) == 1 else tuple(recordings)
 
     def padded(self) -> "Recorder":
-        """The same in a shape that others share, so that they share compiled code."""
+        """The same recorder in a shape that others share, so that they share compiled code."""
         return self
 
 
-def _book(world: World, agent: Any) -> Book:
+def _book(world: World, agent: PyTree) -> Book:
     return world.book
 
 
 @pytree
 class TimeGrid(Recorder):
-    """Keeps `view(world, agent_state)`, by default the book, at each of a list of times."""
+    """A recorder that looks at a path at each of a list of times. Make one with `TimeGrid.at`."""
 
     times: Time
-    view: Callable[[World, Any], Any] = static(_book)
+    view: GridView = static(_book)
 
     @classmethod
-    def at(cls, seconds: ArrayLike, view: Callable[[World, Any], Any] = _book) -> "TimeGrid":
-        """A grid at the given times, which must not decrease."""
+    def at(cls, seconds: ArrayLike, view: GridView = _book) -> "TimeGrid":
+        """Make a grid, as in `TimeGrid.at([0, 30, 60], lambda world, agent: world.book.mid)`.
+
+        Args:
+            seconds: The times since the start of the path, which must not decrease.
+            view: A function of the market's state and the agent's, whose result is kept. By default
+                it is the book.
+        """
         return cls(Time.of(seconds), view)
 
     @property
@@ -100,41 +123,43 @@ class TimeGrid(Recorder):
         return (self,)
 
     def init(self) -> Look:
-        return self._at(jnp.int32(0))
+        return self._look_number(jnp.int32(0))
 
     def alarm(self, state: Look) -> Time:
         return state.time
 
-    def look(self, state: Look, world: World, agent: Any, is_due: Flag) -> tuple[Look, list[Entry]]:
-        following = when(is_due, lambda: self._at(state.number + jnp.int32(is_due)), state)
-        return following, [Entry(is_due, self.view(world, agent))]
+    def look(
+        self, state: Look, world: World, agent: PyTree, is_due: Flag
+    ) -> tuple[Look, list[Entry]]:
+        # `when` may run the work for a path whose look is not due, which must then stay at it.
+        following = when(is_due, lambda: self._look_number(state.number + jnp.int32(is_due)), state)
+        return following, [Entry(keep=is_due, row=self.view(world, agent))]
 
     def padded(self) -> "TimeGrid":
-        return TimeGrid(Time(*map(padded, self.times, NEVER)), self.view)
+        return TimeGrid(padded_times(self.times), self.view)
 
-    def _at(self, number: Int) -> Look:
+    def _look_number(self, number: Int) -> Look:
         return Look(number, time_at(self.times, number))
 
 
 @pytree
 class Log(Recorder):
-    """Keeps the first `capacity` rows for which `row` returns (True, values).
-
-    The recording's length goes on past the capacity, which shows that rows were left out. A study
-    empties the log before that, and so keeps every row.
-    """
+    """A recorder that keeps a row for some steps. A subclass says for which, and what is in it."""
 
     capacity: int = static()
+    """It keeps the first so many rows. A study empties the log before that, and so keeps all."""
 
     @property
-    def parts(self) -> Sequence["Log | TimeGrid"]:
+    def parts(self) -> Sequence["Log"]:
         return (self,)
 
-    def row(self, transition: Transition) -> tuple[Flag, Any]:
+    def row(self, transition: Transition) -> tuple[Flag, PyTree]:
+        """Return whether to keep a row for this step, and the row."""
         raise NotImplementedError("A log needs a `row` method.")
 
     def log(self, transition: Transition) -> list[Entry]:
-        return [Entry(*self.row(transition))]
+        keep, row = self.row(transition)
+        return [Entry(keep, row)]
 
 
 @pytree
@@ -154,7 +179,9 @@ class LogWithGrid(Recorder):
     def alarm(self, state: Look) -> Time:
         return self.grid.alarm(state)
 
-    def look(self, state: Look, world: World, agent: Any, is_due: Flag) -> tuple[Look, list[Entry]]:
+    def look(
+        self, state: Look, world: World, agent: PyTree, is_due: Flag
+    ) -> tuple[Look, list[Entry]]:
         return self.grid.look(state, world, agent, is_due)
 
     def log(self, transition: Transition) -> list[Entry]:
@@ -165,6 +192,8 @@ class LogWithGrid(Recorder):
 
 
 class EventRow(NamedTuple):
+    """A market event, with its time and the book that it met."""
+
     time: Time
     event: Event
     book: Book
@@ -172,14 +201,25 @@ class EventRow(NamedTuple):
 
 @pytree
 class EveryEvent(Log):
-    """Keeps the market's first `capacity` events, each with its time and the book before it."""
+    """A recorder that keeps the market's first `capacity` events, each with its time and book.
 
-    def row(self, transition: Transition) -> tuple[Flag, Any]:
+    path = simulate_path(params, key, 60.0, recorder=EveryEvent(capacity=4096))
+    path.record.values.event.size[: path.record.length]
+    """
+
+    def row(self, transition: Transition) -> tuple[Flag, PyTree]:
         return transition.fired, EventRow(transition.time, transition.event, transition.book)
 
 
 def time_at(times: Time, index: Int) -> Time:
-    """Entry `index` of a list of times, and never once the list has run out."""
+    """Read entry `index` of a list of times, which is never once the list has run out."""
     last = len(times.seconds) - 1
-    time = Time(*(lookup(part, jnp.minimum(index, last)) for part in times))
+    within = jnp.minimum(index, last)
+    time = Time(lookup(times.seconds, within), lookup(times.nanoseconds, within))
     return select(index > last, Time.never(), time)
+
+
+def padded_times(times: Time) -> Time:
+    """Pad a list of times with ones that never come, so that runs share compiled code."""
+    seconds, nanoseconds = NEVER
+    return Time(padded(times.seconds, seconds), padded(times.nanoseconds, nanoseconds))

@@ -1,23 +1,28 @@
-"""One step of the market: its pending event happens or an order arrives, and the next is drawn."""
+"""One change to the market: its pending event happens or an order arrives, and the next is drawn.
+
+`advance.py` decides which is due, and calls the functions here in the order in which they stand.
+"""
 
 import dataclasses
 import operator
+from collections.abc import Callable
 from functools import reduce
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool
+from jaxtyping import PyTree
 
 from qrjax.kernel.branches import when
-from qrjax.model.book import Book, Edit, Event, Int, Queues, apply_event
+from qrjax.model.book import Book, Edit, Event, Queues, apply_event
 from qrjax.model.events import KINDS, TRADE
 from qrjax.model.influences.feedback import signed_root
-from qrjax.model.influences.protocol import Change, Occurrence, OwnTrade, Scalar, Start
+from qrjax.model.influences.protocol import Change, OwnTrade, Start
 from qrjax.model.influences.recorded_day import RecordedPrice
 from qrjax.model.next_event.clocks import SHORTEST_WAIT
 from qrjax.model.next_event.protocol import event_type
 from qrjax.model.next_event.tables import FromTables
+from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.model.numerics.pytree import cast_like, lookup, select, strong
 from qrjax.model.numerics.random import Bits, Stream, random_bits, uniform
 from qrjax.model.numerics.time import Time
@@ -25,94 +30,115 @@ from qrjax.model.numerics.wide import Wide
 from qrjax.model.parameters import Parameters
 from qrjax.model.projection import Memory
 
-Flag = Bool[Array, ""]
-
-WAITS_AT_START = 64
+_WAITS_AT_START = 64
 
 
 class Pending(NamedTuple):
-    """The market's next event, already drawn: its outcome, the state it came from, its time."""
+    """The market's next event, which is always drawn in advance."""
 
     outcome: Int
+    """Its type and its size, as `NextEvent` draws them."""
     state: Int
+    """The projected state that it was drawn in."""
     due: Time
 
 
 class Reserve(NamedTuple):
-    """Queues drawn ahead for the next time that a best queue empties, and each `Influence.ahead`.
+    """Draws that few steps need. They are made ahead, and again only when a step finds them used.
 
-    Few steps need them, so they are drawn only when one does. Draw number n serves depletion number
-    n, so a path is the same however often they are drawn again.
+    Draw number n serves depletion number n, so a path is the same however often they are made.
     """
 
     queues: Queues
+    """The queues that come into view when a best queue next empties."""
     number: Int
-    ahead: dict[str, Any]
-
-
-class Outlook(NamedTuple):
-    """What the next draw depends on: the projected state, what `NextEvent` sees, and the bias."""
-
-    state: Int
-    seen: Any
-    bias: Scalar | None
+    """The depletion that `queues` are for."""
+    ahead: dict[str, PyTree]
+    """`Influence.ahead` of each influence that has any."""
 
 
 class Order(NamedTuple):
-    """An agent's change to the book. Where it does not `arrive`, it has no shares."""
+    """An agent's change to the book."""
 
     arrives: Flag
+    """Whether it reaches the book in this step. Where it does not, it has no shares."""
     time: Time
     edit: Edit
     own: OwnTrade
+    """What it trades."""
     root: Scalar
     """What it adds to the paper's flow of ε √V."""
 
     @classmethod
     def none(cls) -> "Order":
         zero = jnp.int32(0)
-        edit = Edit(zero, zero, zero, zero)
-        return cls(jnp.bool_(False), Time(zero, zero), edit, OwnTrade.none(), jnp.float32(0))
+        return cls(
+            arrives=jnp.bool_(False),
+            time=Time(zero, zero),
+            edit=Edit(side=zero, depth=zero, shares=zero, unfilled=zero),
+            own=OwnTrade.none(),
+            root=jnp.float32(0),
+        )
 
 
 class World(NamedTuple):
-    """The market's side of a path. `time` is that of the last change to it."""
+    """The market's side of a path."""
 
     key: Bits
     time: Time
+    """The time of the last change to the book."""
     book: Book
     memory: Memory
+    """What the features of `Parameters.projection` remember."""
     pooled: Int
     """Own signed shares that the features have yet to see."""
-    recall: Any
-    """The memory of `Parameters.events`."""
-    influences: dict[str, Any]
+    recall: PyTree
+    """What `Parameters.events` remembers."""
+    influences: dict[str, PyTree]
     """The state of each of `Parameters.influences`."""
-    carried: Scalar
-    """Seconds from the last market event to `time`, which own orders move on."""
+    since_event: Scalar
+    """The seconds from the last market event to `time`, which own orders move on."""
     pending: Pending
     draws: Int
+    """The number of events that were drawn. It is the counter of the next draw's random bits."""
     reserve: Reserve
     depletions: Int
+    """The number of times that a best queue has emptied."""
     counts: tuple[Int, ...]
+    """The numbers of the market's adds, cancels, trades and creates."""
     volume: Wide
-    log_probability: Any
+    """The shares that the market's own orders have traded."""
+    log_probability: Scalar | None
+    """The log-probability of its draws under `Parameters.scored`, over that without any bias."""
 
     @property
     def alpha(self) -> Scalar:
         """The signal's value, or 0 without one."""
-        forecast = self.influences.get("signal")
-        return forecast.alpha if forecast else jnp.zeros_like(self.carried)
+        signal = self.influences.get("signal")
+        return jnp.zeros_like(self.since_event) if signal is None else signal.alpha
+
+
+class _Conditions(NamedTuple):
+    """What the next draw is conditioned on."""
+
+    state: Int
+    seen: PyTree
+    """What `Parameters.events` sees."""
+    bias: Scalar | None
 
 
 def start(params: Parameters, key: Bits) -> World:
-    """A path at time zero: a stationary book, no past flow, and a wait that is under way."""
-    word, _ = random_bits(key, 0, Stream.START)
-    index = (word % jnp.uint32(len(params.starts.bid_price))).astype(jnp.int32)
-    book, zero = jax.tree.map(lambda column: lookup(column, index), params.starts), jnp.int32(0)
+    """Start a path with a stationary book, no past flow, and a wait that is under way."""
+    zero = jnp.int32(0)
     now = Time(zero, zero)
+    word, _ = random_bits(key, 0, Stream.START)
+    number = (word % jnp.uint32(len(params.starts.bid_price))).astype(jnp.int32)
+    book = jax.tree.map(lambda column: lookup(column, number), params.starts)
     book = book._replace(bids=params.sized(book.bids, now), asks=params.sized(book.asks, now))
-    params, beginning = params.at(now), Start(key, index, book, params.time_of_day)
+    params = params.at(now)
+    beginning = Start(key, number, book, params.time_of_day)
+
+    # The reserve and the pending event are drawn from a world, so they begin as placeholders.
     world = World(
         key=key,
         time=now,
@@ -121,46 +147,37 @@ def start(params: Parameters, key: Bits) -> World:
         pooled=zero,
         recall=params.events.init(),
         influences={name: part.init(beginning) for name, part in params.influences.items()},
-        carried=jnp.float32(0),
-        pending=Pending(zero, zero, now),
+        since_event=jnp.float32(0),
+        pending=Pending(outcome=zero, state=zero, due=now),
         draws=zero,
-        reserve=Reserve((), zero, {}),
+        reserve=Reserve(queues=(), number=zero, ahead={}),
         depletions=zero,
         counts=(zero,) * len(KINDS),
         volume=Wide.zero(),
         log_probability=None if params.scored is None else jnp.float32(0),
     )
-    world = world._replace(reserve=_reserve(params, world))
-    state, *_ = outlook = _look(params, world)
-    outcome, world = _draw_outcome(params, world, outlook, jnp.bool_(True))
-    wait = _paced(params, world, outlook, _rest_of_a_wait(params, key, outlook))
-    return world._replace(pending=Pending(outcome, state, world.time.after(wait)))
-
-
-def with_reserve(params: Parameters, world: World, event: Event, is_turn: Flag) -> World:
-    """With all in reserve that the pending `event` may need, or an agent whose turn it is."""
-    reserve = world.reserve
-    may_deplete = is_turn | world.book.depleted_by(event)
-    lacks = [may_deplete & (reserve.number != world.depletions)]
-    for name, ahead in reserve.ahead.items():
-        influence = params.influences[name]
-        lacks.append(~influence.reaches(world.influences[name], ahead, world.pending.due))
-    is_short = reduce(operator.or_, lacks)
-    return world._replace(reserve=when(is_short, lambda: _reserve(params, world), reserve))
-
-
-def _reserve(params: Parameters, world: World) -> Reserve:
-    ahead = {
-        name: part.ahead(world.influences[name], world.key, params.time_of_day)
-        for name, part in params.influences.items()
-    }
-    queues = params.queues.draw(world.key, world.depletions)
-    return Reserve(queues, world.depletions, {name: x for name, x in ahead.items() if x})
+    world = world._replace(reserve=_draw_reserve(params, world))
+    conditions = _conditions(params, world)
+    outcome, world = _draw_outcome(params, world, conditions, is_used=jnp.bool_(True))
+    wait = _paced(params, world, conditions, _draw_rest_of_a_wait(params, key, conditions))
+    return world._replace(pending=Pending(outcome, conditions.state, due=now.after(wait)))
 
 
 def pending_event(params: Parameters, world: World) -> Event:
+    """The market's next event in shares, as it would meet the present book."""
     params = params.at(world.time)
     return params.events.event(world.pending.outcome, world.book, params.mes)
+
+
+def with_reserve(params: Parameters, world: World, event: Event, is_turn: Flag) -> World:
+    """Renew the reserve if it lacks what `event` may need, or an agent whose turn it is."""
+    reserve = world.reserve
+    may_deplete = is_turn | world.book.depleted_by(event)
+    is_short = may_deplete & (reserve.number != world.depletions)
+    for name, ahead in reserve.ahead.items():
+        influence = params.influences[name]
+        is_short |= ~influence.reaches(world.influences[name], ahead, world.pending.due)
+    return world._replace(reserve=when(is_short, lambda: _draw_reserve(params, world), reserve))
 
 
 def happen(
@@ -171,41 +188,58 @@ def happen(
     At most one of them does, and the other has no shares. `own` is what the event fills of the
     agent's resting orders.
     """
-    params, hidden = params.at(world.time), params.sized(world.reserve.queues, world.time)
-    before, outcome, filled = world.book, world.pending.outcome, world.book.filled(event)
+    params = params.at(world.time)
+    hidden = params.sized(world.reserve.queues, world.time)
+    before = world.book
+    outcome = world.pending.outcome
+    filled = before.filled(event)
     time = select(fires, world.pending.due, world.time)
     root = signed_root(event.side, filled, params.mes[0])
     if order is None:
         book = apply_event(before, event, hidden)
     else:
-        edit = select(order.arrives, order.edit, Edit.of(before, event))
-        book = before.edited(edit, hidden)
-        time, own = select(order.arrives, (order.time, order.own), (time, own))
+        book = before.edited(select(order.arrives, order.edit, Edit.of(before, event)), hidden)
+        time = select(order.arrives, order.time, time)
+        own = select(order.arrives, order.own, own)
         root += order.root
-        world = _show_features(params, world, order.own.shares)
+        world = _show_own_trades(params, world, order.own.shares)
 
     elapsed = time.since(world.time)
-    wait = elapsed + world.carried
+    wait = elapsed + world.since_event
     memory = cast_like(params.projection.update(world.memory, before, event, wait), world.memory)
     recall = params.events.remember(world.recall, outcome, before, event, book, wait)
-    depleted = (book.bid_price < before.bid_price) | (book.ask_price > before.ask_price)
-    is_new = fires & ~params.events.continues(outcome)
-    counts = tuple(n + jnp.int32(is_new & (event.kind == k)) for k, n in enumerate(world.counts))
+    is_depleted = (book.bid_price < before.bid_price) | (book.ask_price > before.ask_price)
+    is_counted = fires & ~params.events.continues(outcome)
+    counts = tuple(
+        count + jnp.int32(is_counted & (event.kind == kind))
+        for kind, count in enumerate(world.counts)
+    )
 
-    ahead = world.reserve.ahead
-    occurrence = Occurrence(fires, sum(counts, jnp.int32(0)), wait)
-    change = Change(world.key, time, elapsed, book, root, own, occurrence, params.time_of_day)
+    change = Change(
+        key=world.key,
+        time=time,
+        elapsed=elapsed,
+        book=book,
+        root=root,
+        own=own,
+        is_event=fires,
+        events=sum(counts, jnp.int32(0)),
+        wait=wait,
+        time_of_day=params.time_of_day,
+    )
+    influences = {}
+    for name, influence in params.influences.items():
+        ahead = world.reserve.ahead.get(name)
+        influences[name] = influence.update(world.influences[name], change._replace(ahead=ahead))
+
     return world._replace(
         time=time,
         book=book,
         memory=select(fires, memory, world.memory),
         recall=select(fires, recall, world.recall),
-        influences={
-            name: part.update(world.influences[name], change._replace(ahead=ahead.get(name)))
-            for name, part in params.influences.items()
-        },
-        carried=jnp.where(fires, 0, wait),
-        depletions=world.depletions + jnp.int32(depleted),
+        influences=influences,
+        since_event=jnp.where(fires, 0, wait),
+        depletions=world.depletions + jnp.int32(is_depleted),
         counts=counts,
         volume=world.volume.add(filled),
     )
@@ -220,103 +254,131 @@ def draw_next(params: Parameters, world: World, fired: Flag, order: Order | None
     other clocks, since a wait that is under way tends to be a long one.
     """
     params = params.at(world.time)
-    old, outlook = world.pending, _look(params, world)
-    anew = fired if order is None else fired | order.arrives & (outlook.state != old.state)
-    bits = random_bits(world.key, world.draws, Stream.WAIT)
-    outcome, world = _draw_outcome(params, world, outlook, anew)
-    drawn = params.clock.wait(outlook.state, event_type(outcome), bits)
-    wait = _paced(params, world, outlook, drawn)
+    old = world.pending
+    conditions = _conditions(params, world)
+    is_new = fired
     if order is not None:
+        is_new |= order.arrives & (conditions.state != old.state)
 
-        def rescaled() -> Scalar:
-            scale = lookup(params.mean_wait, outlook.state) / lookup(params.mean_wait, old.state)
-            return jnp.maximum(old.due.since(world.time) * scale, SHORTEST_WAIT)
+    wait_bits = random_bits(world.key, world.draws, Stream.WAIT)
+    outcome, world = _draw_outcome(params, world, conditions, is_used=is_new)
+    drawn = params.clock.wait(conditions.state, event_type(outcome), wait_bits)
+    wait = _paced(params, world, conditions, drawn)
 
-        wait = jnp.where(fired, wait, when(anew & ~fired, rescaled, wait))
-    new = Pending(outcome, outlook.state, world.time.after(wait))
-    return world._replace(pending=select(anew, new, old))
+    def rest_of_the_old_wait() -> Scalar:
+        scale = lookup(params.mean_wait, conditions.state) / lookup(params.mean_wait, old.state)
+        return jnp.maximum(old.due.since(world.time) * scale, SHORTEST_WAIT)
+
+    if order is not None:
+        wait = jnp.where(fired, wait, when(is_new & ~fired, rest_of_the_old_wait, wait))
+    new = Pending(outcome, conditions.state, due=world.time.after(wait))
+    return world._replace(pending=select(is_new, new, old))
 
 
 def outside_move(params: Parameters, world: World, now: Time, origin: Int) -> Scalar:
-    """Where an anchored market would be without the agent, in ticks from the first bid; else 0."""
-    if (fair := params.fair_price) is None:
+    """Where an anchored market would be without the agent, in ticks from `origin`; else 0."""
+    bias = _bias(params.without_agent(), world) if params.fair_price else None
+    if bias is None:
         return jnp.float32(0)
-    target = _bias(params.without_agent(), world) + world.book.micro_price(origin)
-    if isinstance(fair, RecordedPrice):
-        return target - world.influences["day"].price + fair.mids.at(now)
+    target = bias + world.book.micro_price(origin)
+    if isinstance(params.fair_price, RecordedPrice):
+        # A recorded target runs ahead of the book, so the mean mid takes its place.
+        return target - world.influences["day"].price + params.fair_price.mids.at(now)
     return target
 
 
-def _look(params: Parameters, world: World) -> Outlook:
+def _conditions(params: Parameters, world: World) -> _Conditions:
     state = params.projection.state(world.memory, world.book, params.mes)
     seen = params.events.see(state, world.book, params.mes, world.recall)
-    return Outlook(state, seen, _bias(params, world))
+    return _Conditions(state, seen, _bias(params, world))
 
 
-def _bias(params: Parameters, world: World) -> Any:
-    biases = [x.bias(world.influences[name], world.book) for name, x in params.influences.items()]
-    return _combined(operator.add, biases)
+def _bias(params: Parameters, world: World) -> Scalar | None:
+    influences = params.influences.items()
+    terms = [influence.bias(world.influences[name], world.book) for name, influence in influences]
+    return _combined(operator.add, terms)
 
 
-def _draw_outcome(
-    params: Parameters, world: World, outlook: Outlook, where: Flag
-) -> tuple[Int, World]:
-    bits = random_bits(world.key, world.draws, Stream.EVENT)
-    outcome = params.events.draw(outlook.seen, outlook.bias, bits)
-    if params.scored is not None:
-        world = _scored(params, world, outlook.state, outcome, where)
-    return outcome, world._replace(draws=world.draws + jnp.int32(where))
+def _paced(params: Parameters, world: World, conditions: _Conditions, drawn: Scalar) -> Scalar:
+    """The wait that the seconds `drawn` by the clock make at the market's present pace."""
+    influences = params.influences.items()
+    factors = [influence.pace(world.influences[name], world.time) for name, influence in influences]
+    pace = _combined(operator.mul, factors)
+    return params.events.wait(conditions.seen, conditions.bias, drawn, pace)
 
 
-def _paced(params: Parameters, world: World, outlook: Outlook, drawn: Scalar) -> Scalar:
-    paces = [x.pace(world.influences[name], world.time) for name, x in params.influences.items()]
-    return params.events.wait(outlook.seen, outlook.bias, drawn, _combined(operator.mul, paces))
-
-
-def _combined(operation: Any, terms: list[Any]) -> Any:
-    """None if no influence has a term, so that what is switched off costs nothing."""
+def _combined(
+    operation: Callable[[Scalar, Scalar], Scalar], terms: list[Scalar | None]
+) -> Scalar | None:
+    """Combine the terms that there are. With none it is None, so what is off costs nothing."""
     present = [term for term in terms if term is not None]
     return reduce(operation, present) if present else None
 
 
-def _scored(params: Parameters, world: World, state: Int, outcome: Int, where: Flag) -> World:
-    """Every draw counts, also one that an own order supersedes: it chose the waiting time."""
-    assert isinstance(params.events, FromTables), "only the paper's feedback has a score"
+def _draw_reserve(params: Parameters, world: World) -> Reserve:
+    ahead = {}
+    for name, influence in params.influences.items():
+        drawn = influence.ahead(world.influences[name], world.key, params.time_of_day)
+        if drawn is not None:
+            ahead[name] = drawn
+    queues = params.queues.draw(world.key, world.depletions)
+    return Reserve(queues, number=world.depletions, ahead=ahead)
+
+
+def _draw_outcome(
+    params: Parameters, world: World, conditions: _Conditions, is_used: Flag
+) -> tuple[Int, World]:
+    """Draw an outcome, and count it where it `is_used`. So idling uses up no random numbers."""
+    bits = random_bits(world.key, world.draws, Stream.EVENT)
+    outcome = params.events.draw(conditions.seen, conditions.bias, bits)
+    world = world._replace(draws=world.draws + jnp.int32(is_used))
+    if world.log_probability is None:
+        return outcome, world
+
+    # Every draw is scored, also one that an own order supersedes: it chose the waiting time.
     bias = _bias(dataclasses.replace(params, impact=params.scored), world)
-    term = params.events.log_tilt(state, bias, outcome)
-    return world._replace(log_probability=jnp.where(where, term, 0) + world.log_probability)
+    assert isinstance(params.events, FromTables), "only the paper's feedback has a score"
+    assert bias is not None
+    term = jnp.where(is_used, params.events.log_tilt(conditions.state, bias, outcome), 0)
+    return outcome, world._replace(log_probability=term + world.log_probability)
 
 
-def _rest_of_a_wait(params: Parameters, key: Bits, outlook: Outlook) -> Scalar:
-    """The time from a random moment, within a run of the state's waits, until the next one ends.
+def _draw_rest_of_a_wait(params: Parameters, key: Bits, conditions: _Conditions) -> Scalar:
+    """Draw the time from a random moment, within a run of the state's waits, until one ends.
 
     Such a moment tends to fall in a long wait, whereas many whole waits last only microseconds.
     """
 
-    def after_wait(end: Scalar, number: Int) -> tuple[Scalar, Scalar]:
-        outcome = params.events.draw(
-            outlook.seen, None, random_bits(key, number, Stream.FIRST_TYPE)
-        )
-        bits = random_bits(key, number, Stream.FIRST_WAIT)
-        end += jnp.float32(params.clock.wait(outlook.state, event_type(outcome), bits))
+    def add_wait(end: Scalar, number: Int) -> tuple[Scalar, Scalar]:
+        type_bits = random_bits(key, number, Stream.FIRST_TYPE)
+        outcome = params.events.draw(conditions.seen, None, type_bits)
+        wait_bits = random_bits(key, number, Stream.FIRST_WAIT)
+        end += jnp.float32(params.clock.wait(conditions.state, event_type(outcome), wait_bits))
         return end, end
 
-    numbers = jnp.arange(WAITS_AT_START, dtype=jnp.int32)
-    last, ends = jax.lax.scan(after_wait, jnp.float32(0), numbers)
-    moment = uniform(random_bits(key, 0, Stream.START)[1]) * last
-    return jnp.where(ends >= moment, ends, last).min() - moment
+    numbers = jnp.arange(_WAITS_AT_START, dtype=jnp.int32)
+    last_end, ends = jax.lax.scan(add_wait, jnp.float32(0), numbers)
+    _, word = random_bits(key, 0, Stream.START)
+    moment = uniform(word) * last_end
+    return jnp.where(ends >= moment, ends, last_end).min() - moment
 
 
-def _show_features(params: Parameters, world: World, taken: Int) -> World:
-    """Pool own signed shares, and show them once they amount to a trade or empty a queue."""
+def _show_own_trades(params: Parameters, world: World, taken: Int) -> World:
+    """Pool own signed shares, and show them to the features once they are a trade's worth.
+
+    Shares that empty a queue are shown at once.
+    """
     if not params.projection.features:
         return world
-    side, pooled = jnp.sign(taken), world.pooled + taken
-    queue, trades = world.book.queues(side)[0], jnp.float32(side * pooled) / params.mean_trade
+    side = jnp.sign(taken)
+    pooled = world.pooled + taken
+    queue = world.book.queues(side)[0]
+    trades = jnp.float32(side * pooled) / params.mean_trade
     empties = jnp.abs(taken) >= queue
-    shown = empties | (trades >= 1)
+    is_shown = empties | (trades >= 1)
+    # A pool that is larger than the queue must not look as if it had emptied it.
     size = jnp.where(empties, queue, jnp.minimum(side * pooled, queue - 1))
-    event = Event(jnp.int32(TRADE), side, jnp.int32(1), size)
+    event = Event(kind=jnp.int32(TRADE), side=side, level=jnp.int32(1), size=size)
     memory = params.projection.update_own(world.memory, world.book, event, trades)
-    memory = select(shown, cast_like(memory, world.memory), world.memory)
-    return world._replace(memory=memory, pooled=jnp.where(shown, 0, pooled))
+    memory = select(is_shown, cast_like(memory, world.memory), world.memory)
+    return world._replace(memory=memory, pooled=jnp.where(is_shown, 0, pooled))

@@ -17,8 +17,7 @@ from qrjax.market.component import Component
 from qrjax.market.session import Session
 from qrjax.market.tables import Tables
 from qrjax.market.validity import require
-from qrjax.model.influences.clustering import STRIDE, TERMS, Clustering
-from qrjax.model.influences.fair_price import STEPS_PER_RUN, FairPrice
+from qrjax.model.influences.fair_price import STEPS_PER_RUN, STRIDE, TERMS, Clustering, FairPrice
 from qrjax.model.influences.impact_law import (
     BOUNDS,
     HALF_LIVES,

@@ -1,4 +1,4 @@
-"""The model as pure JAX: book, projection, draws, clocks, impact and signal."""
+"""The model in pure JAX: the book, the draw of its next event, and what influences that draw."""
 
 import lazy_loader
 

@@ -7,42 +7,55 @@ becomes one contiguous vector, and nothing is scattered, rolled or indexed dynam
 from typing import NamedTuple
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float32, Int32
 
 from qrjax.model.events import ACTIVE_DEPTH, ADD, ASK, BID, CANCEL, CREATE, DEPTH, TRADE
+from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.model.numerics.pytree import select
 
-Int = Int32[Array, ""]
 Queues = tuple[Int, ...]
-"""Shares at 0, 1, 2 and 3 ticks behind a side's best price. The first is never empty."""
+"""The shares at 0, 1, 2 and 3 ticks behind a side's best price. The first is never empty."""
 
 
 class Event(NamedTuple):
-    """One change to the book, in the terms of the event table. A size of 0 changes nothing."""
+    """One change to the book, in the terms of the event table."""
 
     kind: Int
+    """`ADD`, `CANCEL`, `TRADE` or `CREATE`."""
     side: Int
+    """`BID` or `ASK`, whichever holds the queue that it touches."""
     level: Int
+    """1 for the best queue, 2 for the one behind it, and 0 for a create inside the spread."""
     size: Int
+    """The shares. An event of 0 shares changes nothing."""
 
     @classmethod
     def of_type(cls, index: Int, size: Int) -> "Event":
-        """The event at `index` of `EVENT_TYPES`."""
+        """The event at `index` of `EVENT_TYPES`, with `size` shares."""
+        # Arithmetic is quicker than reading a table. The first four pairs are adds and cancels at
+        # two levels each, the fifth is the trade and the sixth the create.
         pair = index >> 1
-        kind = jnp.where(pair < 4, pair >> 1, pair - 2)
-        level = jnp.where(pair < 4, 1 + (pair & 1), 5 - pair)
-        return cls(kind, 2 * (index & 1) - 1, level, size)
+        return cls(
+            kind=jnp.where(pair < 4, pair >> 1, pair - 2),
+            side=2 * (index & 1) - 1,
+            level=jnp.where(pair < 4, 1 + (pair & 1), 5 - pair),
+            size=size,
+        )
 
     @property
     def type(self) -> Int:
-        """The index in `EVENT_TYPES`. It works on NumPy arrays too."""
+        """The event's index in `EVENT_TYPES`. It works on NumPy arrays too."""
         has_levels = 1 - self.kind // TRADE
         pair = self.kind + 2 + has_levels * (self.kind + self.level - 3)
         return 2 * pair + (self.side + 1) // 2
 
 
 class Book(NamedTuple):
-    """Best prices in whole ticks, and the queues behind them in shares."""
+    """The best prices in whole ticks, and the four queues of each side in shares, best first.
+
+    >>> book = Book(bid_price=3088, ask_price=3089, bids=(900, 0, 500, 200), asks=(300, 700, 0, 0))
+    >>> book.spread
+    1
+    """
 
     bid_price: Int
     ask_price: Int
@@ -51,44 +64,42 @@ class Book(NamedTuple):
 
     @property
     def spread(self) -> Int:
-        """n, in ticks."""
+        """The best ask less the best bid, in ticks. The paper calls it n."""
         return self.ask_price - self.bid_price
 
     @property
-    def mid(self) -> Float32[Array, ""]:
-        """In ticks."""
+    def mid(self) -> Scalar:
+        """The mean of the best bid and the best ask, in ticks."""
         return (self.bid_price + self.ask_price).astype(jnp.float32) / 2
 
     @property
-    def imbalance(self) -> Float32[Array, ""]:
+    def imbalance(self) -> Scalar:
         """(bid − ask) / (bid + ask) of the best queues, in shares and not binned."""
-        bid, ask = self.bids[0].astype(jnp.float32), self.asks[0].astype(jnp.float32)
+        bid = self.bids[0].astype(jnp.float32)
+        ask = self.asks[0].astype(jnp.float32)
         return (bid - ask) / (bid + ask)
 
-    def micro_price(self, origin: Int) -> Float32[Array, ""]:
-        """mid + imbalance / 2, in ticks from `origin`, where float32 is precise."""
+    def micro_price(self, origin: Int) -> Scalar:
+        """mid + imbalance / 2, in ticks from a nearby price `origin`, where float32 is precise."""
         return (jnp.float32(self.bid_price + self.ask_price - 2 * origin) + self.imbalance) / 2
 
     def price(self, side: Int) -> Int:
+        """The best price of `side`, which is `BID` or `ASK`, in ticks."""
         return jnp.where(side == ASK, self.ask_price, self.bid_price)
 
     def queues(self, side: Int) -> Queues:
+        """The queues of `side`, which is `BID` or `ASK`, best first."""
         return select(side == ASK, self.asks, self.bids)
 
     def filled(self, event: Event) -> Int:
-        """The shares that `event` trades."""
-        return jnp.where(
-            event.kind == TRADE, jnp.minimum(event.size, self.queues(event.side)[0]), 0
-        )
+        """The shares that `event` trades when it meets this book."""
+        best = self.queues(event.side)[0]
+        return jnp.where(event.kind == TRADE, jnp.minimum(event.size, best), 0)
 
-    def depleted_by(self, event: Event) -> Bool[Array, ""]:
-        """Whether `event` empties a best queue."""
-        removes = (event.kind == TRADE) | (event.kind == CANCEL) & (event.level == 1)
+    def depleted_by(self, event: Event) -> Flag:
+        """Whether `event` empties a best queue of this book."""
+        removes = (event.kind == TRADE) | ((event.kind == CANCEL) & (event.level == 1))
         return removes & (event.size >= self.queues(event.side)[0])
-
-    def with_change(self, side: Int, price: Int, shares: Int, hidden: Queues) -> "Book":
-        """The book with `shares` added at any price that does not cross, or removed if negative."""
-        return self.edited(Edit.at(self, side, price, shares), hidden)
 
     def edited(self, edit: "Edit", hidden: Queues, reach: int = DEPTH) -> "Book":
         """The book after `edit`, which touches none but the first `reach` queues.
@@ -96,43 +107,54 @@ class Book(NamedTuple):
         A queue that comes into view at level i holds `hidden[i - 1]`.
         """
 
-        def update(side: int, price: Int, queues: Queues) -> tuple[Int, Queues]:
-            here = edit.side == side
-            reached = tuple(
-                jnp.maximum(queues[i] + jnp.where(here & (edit.depth == i), edit.shares, 0), 0)
-                for i in range(reach)
-            )
-            new_best = jnp.where(here, edit.shares, edit.unfilled)
-            ahead = jnp.where(new_best > 0, jnp.where(here, -edit.depth, self.spread), 0)
-            return reindex(side, price, (*reached, *queues[reach:]), ahead, new_best, hidden)
+        def edit_side(side: int, price: Int, queues: Queues) -> tuple[Int, Queues]:
+            is_here = edit.side == side
+            edited = list(queues)
+            for depth in range(reach):
+                change = jnp.where(is_here & (edit.depth == depth), edit.shares, 0)
+                edited[depth] = jnp.maximum(queues[depth] + change, 0)
+            # A side gets a new best queue from an order inside the spread, or from what a trade at
+            # the other side's best price could not fill.
+            new_best = jnp.where(is_here, edit.shares, edit.unfilled)
+            ahead = jnp.where(new_best > 0, jnp.where(is_here, -edit.depth, self.spread), 0)
+            return reindex(side, price, tuple(edited), ahead, new_best, hidden)
 
-        bid_price, bids = update(BID, self.bid_price, self.bids)
-        ask_price, asks = update(ASK, self.ask_price, self.asks)
+        bid_price, bids = edit_side(BID, self.bid_price, self.bids)
+        ask_price, asks = edit_side(ASK, self.ask_price, self.asks)
         return Book(bid_price, ask_price, bids, asks)
 
 
 class Edit(NamedTuple):
-    """Signed `shares` for the queue `depth` ticks behind a side's best, or in front if negative."""
+    """A change to one queue. Events and own orders both become one, so a step edits a book once."""
 
     side: Int
     depth: Int
+    """The ticks behind the side's best price, or in front of it if negative."""
     shares: Int
+    """The shares to add, or to remove if negative."""
     unfilled: Int
-    """Of a trade. They open a new best queue on the other side, at the trade's price."""
+    """The shares that a trade could not fill. They rest at its price, on the other side."""
 
     @classmethod
     def of(cls, book: Book, event: Event) -> "Edit":
-        kind, side, level, size = event
-        shares = jnp.where((kind == ADD) | (kind == CREATE), size, -size)
-        return cls(side, level - 1, shares, jnp.where(kind == TRADE, size - book.filled(event), 0))
+        """The edit that a market event makes to `book`."""
+        adds = (event.kind == ADD) | (event.kind == CREATE)
+        return cls(
+            side=event.side,
+            depth=event.level - 1,
+            shares=jnp.where(adds, event.size, -event.size),
+            unfilled=jnp.where(event.kind == TRADE, event.size - book.filled(event), 0),
+        )
 
     @classmethod
     def at(cls, book: Book, side: Int, price: Int, shares: Int) -> "Edit":
-        return cls(side, side * (price - book.price(side)), shares, jnp.int32(0))
+        """The edit that puts signed `shares` at any `price` that does not cross the book."""
+        depth = side * (price - book.price(side))
+        return cls(side, depth, shares, unfilled=jnp.int32(0))
 
 
 def apply_event(book: Book, event: Event, hidden: Queues) -> Book:
-    """The book after a market event."""
+    """Return the book after a market event."""
     return book.edited(Edit.of(book, event), hidden, ACTIVE_DEPTH)
 
 
@@ -144,15 +166,16 @@ def reindex(
     If `ahead` is positive, `new_best` shares have arrived that many ticks in front. Otherwise the
     price retreats to the first queue that is not empty, or to the first hidden one.
     """
-    empty = jnp.int32(DEPTH)
-    for i in reversed(range(DEPTH)):
-        empty = jnp.where(queues[i] > 0, i, empty)
-    shift = jnp.where(ahead > 0, -ahead, empty)
+    first_occupied = jnp.int32(DEPTH)
+    for depth in reversed(range(DEPTH)):
+        first_occupied = jnp.where(queues[depth] > 0, depth, first_occupied)
+    retreat = jnp.where(ahead > 0, -ahead, first_occupied)
 
-    def queue_at(level: int) -> Int:
-        queue = jnp.where(shift > 0, hidden[level], new_best if level == 0 else 0)
-        for source in range(DEPTH):
-            queue = jnp.where(shift == source - level, queues[source], queue)
+    def queue_at(depth: int) -> Int:
+        # This is what stands there unless one of the old queues has moved to that depth.
+        queue = jnp.where(retreat > 0, hidden[depth], new_best if depth == 0 else 0)
+        for old_depth in range(DEPTH):
+            queue = jnp.where(retreat == old_depth - depth, queues[old_depth], queue)
         return queue
 
-    return price + side * shift, tuple(queue_at(level) for level in range(DEPTH))
+    return price + side * retreat, tuple(queue_at(depth) for depth in range(DEPTH))

@@ -1,19 +1,23 @@
-"""What can happen to the book."""
+"""What can happen to the book, as plain Python constants."""
 
-BID, ASK = -1, 1
+BID = -1
+ASK = 1
 """The side of the queue that an event touches. A trade at the ask is a buy, so ε is the side."""
 
 KINDS = ("add", "cancel", "trade", "create")
 ADD, CANCEL, TRADE, CREATE = range(4)
 
 DEPTH = 4
-"""Queues tracked on each side, one tick apart."""
+"""The number of queues that are tracked on each side, one tick apart."""
 
 ACTIVE_DEPTH = 2
 """Adds and cancels reach this many queues. Deeper ones only move up or down the book."""
 
 MAX_SIZE = 50
 """The largest order, in median event sizes (MES) of its level."""
+
+MAX_SHARES = 100_000_000
+"""The largest queue or order. Ten times this fits in an int32, as binning needs."""
 
 EVENT_TYPES = tuple(
     (kind, level, side)
@@ -23,11 +27,10 @@ EVENT_TYPES = tuple(
 """The (kind, level, side) along the event axis of every table. Neighbours mirror each other."""
 
 N_EVENTS = len(EVENT_TYPES)
-PAIRS = N_EVENTS // 2
-"""A pair is two neighbours of `EVENT_TYPES`: one event, on either side."""
-PUSHES_UP = tuple((kind in (ADD, CREATE)) == (side == BID) for kind, _, side in EVENT_TYPES)
-"""Whether each type presses the price upward: it builds up the bid, or wears down the ask."""
 BID_TRADE, ASK_TRADE, BID_CREATE, ASK_CREATE = range(8, 12)
 
-MAX_SHARES = 100_000_000
-"""The largest queue or order. Ten times this fits in an int32, as binning needs."""
+PAIRS = N_EVENTS // 2
+"""A pair is two neighbours of `EVENT_TYPES`: one event, on either side."""
+
+PUSHES_UP = tuple((kind in (ADD, CREATE)) == (side == BID) for kind, _, side in EVENT_TYPES)
+"""Whether each type presses the price upward: it builds up the bid, or wears down the ask."""

@@ -1,20 +1,25 @@
-"""Features that refine the paper's state. Those with a side are 0 until there is one to show."""
+"""Features that refine the paper's state. Those with a side are 0 until there is one to show.
+
+Any of them can be given to a fit:
+
+    qrjax.fit("data/", recipe="paper", features=[TradeFlow(half_life=8), LastEvent()])
+"""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from qrjax.model.book import Book, Event, Int
+from qrjax.model.book import Book, Event
 from qrjax.model.events import BID, TRADE
-from qrjax.model.influences.feedback import Scalar
+from qrjax.model.numerics import Int, Scalar
 from qrjax.model.projection import Feature, ceil_divide
 
-_SIDES = (0, 2, 1)
-"""The mirror of (neither, bid, ask)."""
+_MIRROR_OF_SIDES = (0, 2, 1)
 
 
 def _side_value(side: Int) -> Int:
+    """0 for neither side, 1 for the bid and 2 for the ask."""
     return jnp.where(side == BID, 1, 2 * side)
 
 
@@ -28,7 +33,7 @@ class TotalVolume(Feature):
     def mirror(self) -> tuple[int, ...]:
         return tuple(range(len(self.edges) + 1))
 
-    def value(self, memory: Any, book: Book, mes: tuple[Int, ...]) -> Int:
+    def value(self, memory: tuple[()], book: Book, mes: tuple[Int, ...]) -> Int:
         total = ceil_divide(book.bids[0], mes[0]) + ceil_divide(book.asks[0], mes[0])
         return sum((jnp.int32(total >= edge) for edge in self.edges), jnp.int32(0))
 
@@ -41,15 +46,15 @@ class LastDepleted(Feature):
     """
 
     events: int
-    mirror = _SIDES
+    mirror = _MIRROR_OF_SIDES
 
     def init(self) -> int:
+        # The memory is the side, times the number of events for which it is still remembered.
         return 0
 
     def update(self, memory: Int, book: Book, event: Event, wait: Scalar) -> Int:
-        return jnp.where(
-            book.depleted_by(event), event.side * self.events, memory - jnp.sign(memory)
-        )
+        counted_down = memory - jnp.sign(memory)
+        return jnp.where(book.depleted_by(event), event.side * self.events, counted_down)
 
     def update_own(self, memory: Int, book: Book, event: Event, trades: Scalar) -> Int:
         return jnp.where(book.depleted_by(event), event.side * self.events, memory)
@@ -83,7 +88,7 @@ class TradeFlow(Feature):
     """
 
     half_life: float
-    mirror = _SIDES
+    mirror = _MIRROR_OF_SIDES
 
     def init(self) -> float:
         return 0.0
@@ -96,7 +101,22 @@ class TradeFlow(Feature):
         return memory + jnp.float32(event.side) * trades
 
     def value(self, memory: Scalar, book: Book, mes: tuple[Int, ...]) -> Int:
-        return jnp.where(jnp.abs(memory) < 0.5, 0, jnp.where(memory < 0, 1, 2))
+        leading_side = jnp.where(memory < 0, 1, 2)
+        return jnp.where(jnp.abs(memory) < 0.5, 0, leading_side)
+
+
+class _Peak(NamedTuple):
+    """The most shares that a best queue has held while it stood at `price`."""
+
+    price: Int | int
+    shares: Int | int
+
+    def seeing(self, price: Int, queue: Int) -> "_Peak":
+        so_far = jnp.where(price == self.price, self.shares, 0)
+        return _Peak(price, jnp.maximum(so_far, queue))
+
+
+_Peaks = tuple[_Peak, _Peak]
 
 
 @dataclass(frozen=True)
@@ -105,19 +125,18 @@ class QueueHistory(Feature):
 
     mirror = (0, 2, 1, 3)
 
-    def init(self) -> tuple[tuple[int, int], ...]:
-        return (0, 0), (0, 0)
+    def init(self) -> _Peaks:
+        return _Peak(0, 0), _Peak(0, 0)
 
-    def update(self, memory: Any, book: Book, event: Event, wait: Scalar) -> Any:
-        return tuple((price, peak) for price, peak, _ in self._peaks(memory, book))
+    def update(self, memory: _Peaks, book: Book, event: Event, wait: Scalar) -> _Peaks:
+        return self._peaks(memory, book)
 
-    def value(self, memory: Any, book: Book, mes: tuple[Int, ...]) -> Int:
-        bid, ask = (jnp.int32(2 * queue < peak) for _, peak, queue in self._peaks(memory, book))
-        return bid + 2 * ask
+    def value(self, memory: _Peaks, book: Book, mes: tuple[Int, ...]) -> Int:
+        bid_peak, ask_peak = self._peaks(memory, book)
+        is_bid_worn = 2 * book.bids[0] < bid_peak.shares
+        is_ask_worn = 2 * book.asks[0] < ask_peak.shares
+        return jnp.int32(is_bid_worn) + 2 * jnp.int32(is_ask_worn)
 
-    def _peaks(self, memory: Any, book: Book) -> list[tuple[Int, Int, Int]]:
-        now = ((book.bid_price, book.bids[0]), (book.ask_price, book.asks[0]))
-        return [
-            (price, jnp.maximum(jnp.where(price == then, peak, 0), queue), queue)
-            for (then, peak), (price, queue) in zip(memory, now, strict=True)
-        ]
+    def _peaks(self, memory: _Peaks, book: Book) -> _Peaks:
+        bid, ask = memory
+        return bid.seeing(book.bid_price, book.bids[0]), ask.seeing(book.ask_price, book.asks[0])

@@ -2,7 +2,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 
-from qrjax.model.book import Event, apply_event
+from qrjax.model.book import Edit, Event, apply_event
 from qrjax.model.events import ADD, ASK, BID, CANCEL, CREATE, EVENT_TYPES, TRADE
 from tests.helpers import book, plain
 
@@ -56,8 +56,9 @@ def test_a_remainder_rests_at_the_trade_price_across_a_wide_spread():
     ],
 )
 def test_own_shares_go_to_any_price_that_does_not_cross(change, expected):
-    start, hidden = book(3000, 3003, (5, 9, 0, 6), (7, 0, 4, 3)), tuple(map(jnp.int32, HIDDEN))
-    assert plain(start.with_change(*map(jnp.int32, change), hidden)) == expected
+    start = book(3000, 3003, (5, 9, 0, 6), (7, 0, 4, 3))
+    edit = Edit.at(start, *map(jnp.int32, change))
+    assert plain(start.edited(edit, tuple(map(jnp.int32, HIDDEN)))) == expected
 
 
 def test_event_types_round_trip_and_neighbours_mirror():

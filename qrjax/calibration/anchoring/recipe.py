@@ -40,7 +40,7 @@ from qrjax.market.anchor import Spells
 from qrjax.market.market import Market
 from qrjax.market.order_flow import OrderFlow, queue_scale
 from qrjax.model.events import ACTIVE_DEPTH, MAX_SHARES, TRADE
-from qrjax.model.influences.clustering import TERMS
+from qrjax.model.influences.fair_price import TERMS
 from qrjax.model.influences.impact_law import HOUR
 from qrjax.model.numerics.pytree import pytree
 from qrjax.model.numerics.time import Time

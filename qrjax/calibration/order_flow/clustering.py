@@ -8,8 +8,7 @@ from scipy.ndimage import uniform_filter1d
 from scipy.optimize import minimize_scalar, nnls
 
 from qrjax.market.anchor import Spells
-from qrjax.model.influences.clustering import TERMS
-from qrjax.model.influences.fair_price import STEPS_PER_RUN
+from qrjax.model.influences.fair_price import STEPS_PER_RUN, TERMS
 from qrjax.model.influences.impact_law import HOUR
 from qrjax.model.next_event.order_flow import stretch_wait
 

@@ -24,7 +24,7 @@ from qrjax._host.files import PathLike, atomic_path, writable
 from qrjax.engine.running.collecting import Arrays
 from qrjax.engine.running.job import Job, Summary
 from qrjax.engine.running.program import own_code
-from qrjax.engine.setup import classes
+from qrjax.engine.setup import node_classes
 from qrjax.errors import QrjaxError, QrjaxWarning, warn
 from qrjax.kernel.fingerprint import digest
 from qrjax.kernel.kept import SOURCE
@@ -200,7 +200,10 @@ def _identity(job: Job, stderr: float | None) -> str | None:
         batch._replace(params=_identifying(batch.params))
     )
     arrays = [x for place, x in leaves if getattr(place[-1], "name", "") not in _ONLY_SHOWN]
-    parts = [*classes(structure), *map(type, setup.params.projection.features)]
+    parts = [
+        *node_classes(jax.tree.unflatten(structure, [0] * len(leaves))),
+        *map(type, setup.params.projection.features),
+    ]
     names = [_STORED_NAMES.get(x.__name__, x.__name__) for x in parts]
     words = [job.label, job.seed, stderr, setup.params.projection, names]
     words += [*job.settings, *[job.batch.sharing] * (job.batch.sharing != job.batch.points)]

@@ -1,58 +1,88 @@
 """Activity that varies by time of day and from day to day. It scales waits and nothing else."""
 
+from typing import NamedTuple
+
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float32
 
-from qrjax.model.book import Int
-from qrjax.model.influences.protocol import Influence, Scalar, Start
+from qrjax.model.influences.protocol import Influence, Start
+from qrjax.model.influences.time_of_day import TimeOfDay
+from qrjax.model.numerics import Int, Scalar
 from qrjax.model.numerics.pytree import lookup, pytree
 from qrjax.model.numerics.random import Noise, Stream
 from qrjax.model.numerics.time import Time
 
 PERIOD_SECONDS = 1800
 _MOST_PERIODS = 1 << 15
-"""They outlast the longest path."""
+"""So many half hours outlast the longest path."""
+
+
+class DayDraw(NamedTuple):
+    """What a path draws of its day as it starts."""
+
+    start: Int
+    """The seconds from the open to the start of the path."""
+    level: Scalar
+    """The factor on the event rate of the whole day."""
 
 
 @pytree
-class Activity(Influence):
-    """The event rate in each half hour of the session, and the deviation of a day's log rate.
+class Activity(Influence[DayDraw]):
+    """The pace of a market without an anchor.
 
-    Both average to 1. A path is one day: it draws its level once, starts at a random moment of the
-    session, and wraps around at its end. So paths of any length have the market's mean rate.
+    A path is one day: it draws its level once, starts at a random moment of the session, and wraps
+    around at its end. Profile and level both average 1, so paths of any length have the mean rate.
     """
 
-    profile: Float32[Array, " periods"]
+    profile: Float32[Array | np.ndarray, " periods"]
+    """The relative event rate in each half hour of the session."""
     day_deviation: Scalar
+    """The standard deviation of the log of a day's level."""
 
-    def init(self, start: Start) -> tuple[Int, Scalar]:
+    def init(self, start: Start) -> DayDraw:
         noise = Noise(start.key, jnp.int32(0), Stream.ACTIVITY)
-        moment = jnp.int32(noise.uniform() * (PERIOD_SECONDS * self._periods))
-        return moment, jnp.exp(self.day_deviation * (noise.normal() - self.day_deviation / 2))
-
-    def pace(self, state: tuple[Int, Scalar], time: Time) -> Scalar:
-        moment, level = state
-        return level * lookup(
-            self.profile, (moment + time.seconds) // PERIOD_SECONDS % len(self.profile)
+        return DayDraw(
+            start=jnp.int32(noise.uniform() * (PERIOD_SECONDS * self._session_periods)),
+            level=jnp.exp(self.day_deviation * (noise.normal() - self.day_deviation / 2)),
         )
 
+    def pace(self, state: DayDraw, time: Time) -> Scalar:
+        period = (state.start + time.seconds) // PERIOD_SECONDS % len(self.profile)
+        return state.level * lookup(self.profile, period)
+
     def padded(self) -> "Activity":
-        """The same in a shape that sessions of any length share."""
-        days = np.resize(self.profile, _MOST_PERIODS)
-        return _Repeated(days, self.day_deviation, np.int32(len(self.profile)))  # type: ignore[arg-type]
+        """The same activity in a shape that sessions of any length share."""
+        return _RepeatedActivity(
+            profile=np.resize(self.profile, _MOST_PERIODS),
+            day_deviation=self.day_deviation,
+            periods=np.int32(len(self.profile)),
+        )
 
     @property
-    def _periods(self) -> Int | int:
+    def _session_periods(self) -> Int | np.int32 | int:
         return len(self.profile)
 
 
 @pytree
-class _Repeated(Activity):
-    """Its profile is a session of so many `periods`, over and over."""
+class _RepeatedActivity(Activity):
+    """An activity whose profile is a session of so many `periods`, over and over."""
 
-    periods: Int
+    periods: Int | np.int32
 
     @property
-    def _periods(self) -> Int:
+    def _session_periods(self) -> Int | np.int32:
         return self.periods
+
+
+@pytree
+class IntradayPace(Influence[tuple[()]]):
+    """The factor by which the time of day speeds up the events of an anchored market."""
+
+    time_of_day: TimeOfDay
+
+    def init(self, start: Start) -> tuple[()]:
+        return ()
+
+    def pace(self, state: tuple[()], time: Time) -> Scalar:
+        return self.time_of_day.at(time.seconds).events

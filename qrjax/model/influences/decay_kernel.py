@@ -1,7 +1,7 @@
 """The decay kernel G(t) = (1 + t/τ)^−β, and sums of exponentials that stand in for it."""
 
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,6 +15,7 @@ PAPER_HALF_LIVES = np.logspace(-2, 3, 12)
 WIDE_HALF_LIVES = np.logspace(-2, 5, 24)
 
 CHECKED_TIMES = np.concatenate([[0], np.logspace(-3, np.log10(3600), 400)])
+"""The seconds at which a sum of exponentials is compared with the power law."""
 _TOLERANCE = 0.002
 
 
@@ -23,14 +24,14 @@ def power_law(t: Float[np.ndarray, " n"], tau: float, beta: float) -> Float[np.n
 
 
 def rates_of(half_lives: Float[np.ndarray, " terms"]) -> Float[np.ndarray, " terms"]:
-    """λ = log 2 / h."""
+    """The rate of decay λ = log 2 / h of each half-life h."""
     return np.log(2) / np.asarray(half_lives)
 
 
 def nnls_weights(
     tau: float, beta: float, half_lives: Float[np.ndarray, " terms"] = PAPER_HALF_LIVES
 ) -> Float[np.ndarray, " terms"]:
-    """Weights by non-negative least squares, at 100 log-spaced times that span the half-lives."""
+    """Fit weights by non-negative least squares, at 100 log-spaced times across the half-lives."""
     from scipy.optimize import nnls  # slow to import, and a stored market does not need it
 
     t = np.geomspace(half_lives[0], half_lives[-1], 100)
@@ -52,43 +53,64 @@ def smooth_weights(tau: ArrayLike, beta: ArrayLike) -> Float[Array, " terms"]:
 
 
 class ImpactParameters(NamedTuple):
-    """θ: the kernel's `tau` in seconds and `beta`, and the multiplier `m`.
+    """θ: the parameters of the paper's feedback, as a pytree for `jax.grad` and optax.
 
-    With `m_minus`, `m` is m+ and applies only after net buying. As a pytree it can be handed to
-    `jax.grad` and optax.
+    >>> ImpactParameters(tau=50.0, beta=1.5, m=0.036)
+    ImpactParameters(tau=50.0, beta=1.5, m=0.036, m_minus=None)
     """
 
-    tau: Any
-    beta: Any
-    m: Any
-    m_minus: Any = None
+    tau: ArrayLike
+    """The kernel's time scale, in seconds."""
+    beta: ArrayLike
+    """The kernel's exponent."""
+    m: ArrayLike
+    """The multiplier. With `m_minus` it is m+, and applies only after net buying."""
+    m_minus: ArrayLike | None = None
+    """The multiplier after net selling, if that differs."""
 
     def smooth_impact(self) -> Impact:
-        """The impact model with `smooth_weights`."""
-        m_minus = self.m if self.m_minus is None else self.m_minus
-        rates = jnp.asarray(rates_of(WIDE_HALF_LIVES))
-        return Impact(rates, smooth_weights(self.tau, self.beta), self.m, m_minus)
+        """The model of impact with these parameters, which is differentiable in all of them."""
+        return Impact(
+            rates=jnp.asarray(rates_of(WIDE_HALF_LIVES)),
+            weights=smooth_weights(self.tau, self.beta),
+            m_plus=jnp.asarray(self.m),
+            m_minus=jnp.asarray(self.m if self.m_minus is None else self.m_minus),
+        )
 
 
 @dataclass(frozen=True)
 class Kernel:
-    """The power law with time scale `tau` (seconds) and exponent `beta`, as it is simulated."""
+    """The power law G as it is simulated, by a sum of exponentials. Call it with times in seconds.
+
+    kernel = Kernel.fit(tau=50, beta=1.5)
+    kernel(np.array([0, 60, 600]))
+    """
 
     tau: float
+    """The time scale, in seconds."""
     beta: float
+    """The exponent."""
     half_lives: tuple[float, ...]
+    """The half-life of each exponential, in seconds."""
     weights: tuple[float, ...]
+    """The weight of each exponential."""
 
     @classmethod
     def fit(cls, tau: float = 50.0, beta: float = 1.5) -> "Kernel":
-        """Use the paper's 12 half-lives, or 24 wider ones where those miss by more than 0.002.
+        """Fit exponentials to the power law with time scale `tau` and exponent `beta`.
 
-        Terms of weight zero are left out: each term costs an exponential an event.
+        It uses the paper's 12 half-lives, or 24 wider ones where those miss by more than 0.002.
+        Terms of weight zero are left out, since each term costs an exponential at each event.
         """
         for half_lives in (PAPER_HALF_LIVES, WIDE_HALF_LIVES):
             weights = nnls_weights(tau, beta, half_lives)
             used = weights > 0
-            kernel = cls(tau, beta, tuple(half_lives[used].tolist()), tuple(weights[used].tolist()))
+            kernel = cls(
+                tau=tau,
+                beta=beta,
+                half_lives=tuple(half_lives[used].tolist()),
+                weights=tuple(weights[used].tolist()),
+            )
             if kernel.error <= _TOLERANCE:
                 break
         return kernel
@@ -103,6 +125,6 @@ class Kernel:
         return float(np.abs(self(CHECKED_TIMES) - exact).max())
 
     def area(self, seconds: float = 3600.0) -> float:
-        """∫ G over that long. The push back against a steady flow is proportional to m times it."""
+        """∫ G over the first `seconds`. The feedback against a steady flow grows as m times it."""
         rates = rates_of(np.array(self.half_lives))
         return float(-np.expm1(-rates * seconds) / rates @ np.array(self.weights))

@@ -3,9 +3,10 @@
 import jax.numpy as jnp
 from jaxtyping import Array, Float, Float32, Int32
 
-from qrjax.model.book import Book, Int
+from qrjax.model.book import Book
 from qrjax.model.events import ASK, BID
-from qrjax.model.influences.protocol import Change, Influence, Scalar, Start
+from qrjax.model.influences.protocol import Change, Influence, Start
+from qrjax.model.numerics import Int, Scalar
 from qrjax.model.numerics.elementary import LOG2_E, quick_exp2
 from qrjax.model.numerics.pytree import pytree
 
@@ -18,30 +19,36 @@ MAX_BIAS = 30.0
 
 @pytree
 class Impact:
-    """The kernel G(t) = Σ w_i exp(−λ_i t) and the multipliers of φ above and below 0."""
+    """The paper's model of impact, with the kernel G(t) = Σ w_i exp(−λ_i t)."""
 
     rates: Float32[Array, " terms"]
+    """The rates λ_i, each a second."""
     weights: Float32[Array, " terms"]
+    """The weights w_i."""
     m_plus: Scalar
+    """The multiplier of φ while that is above 0."""
     m_minus: Scalar
+    """The multiplier of φ otherwise."""
 
     def init(self) -> Flow:
         return tuple(jnp.float32(0) for _ in range(self.rates.shape[-1]))
 
     def update(self, flow: Flow, elapsed: Scalar, trade: Scalar) -> Flow:
         """The flow `elapsed` seconds later, with a trade of `signed_root` size added then."""
-        halvings = self.rates * -LOG2_E
-        return tuple(x * quick_exp2(halvings[i] * elapsed) + trade for i, x in enumerate(flow))
+        doublings_a_second = self.rates * -LOG2_E
+        faded = [term * quick_exp2(doublings_a_second[i] * elapsed) for i, term in enumerate(flow)]
+        return tuple(term + trade for term in faded)
 
     def phi(self, flow: Flow) -> Scalar:
-        return sum((self.weights[i] * x for i, x in enumerate(flow)), jnp.float32(0))
+        """φ = Σ G(t − t_k) ε √V over past trades."""
+        return sum((self.weights[i] * term for i, term in enumerate(flow)), jnp.float32(0))
 
     def bias(self, flow: Flow) -> Scalar:
         return scale_flow(self.phi(flow), self.m_plus, self.m_minus)
 
 
 @pytree
-class Feedback(Influence):
+class Feedback(Influence[Flow]):
     """The paper's feedback: every trade adds to the flow, which gives the bias b = m φ."""
 
     impact: Impact
@@ -73,7 +80,7 @@ def scale_flow(phi: Float[Array, "*n"], m_plus: Scalar, m_minus: Scalar) -> Floa
 
 
 def favoured_side(bias: Float[Array, "*n"]) -> Int32[Array, "*n"]:
-    """A positive bias favours trades at the bid, and a negative one trades at the ask.
+    """The side whose trades a bias favours: the bid if it is positive, and the ask if negative.
 
     The sign of a zero counts, so that at m = 0 the derivative is the one toward positive m.
     """

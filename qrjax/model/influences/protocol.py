@@ -4,28 +4,28 @@ Feedback, a signal, the fair price, the impact law and activity all follow this 
 step adds up their biases, multiplies their paces, and knows nothing else about them.
 """
 
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Generic, NamedTuple, TypeVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float32
+from jaxtyping import PyTree
 
-from qrjax.model.book import Book, Int
+from qrjax.model.book import Book
+from qrjax.model.influences.time_of_day import TimeOfDay
+from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.model.numerics.random import Bits
 from qrjax.model.numerics.time import Time
 
-if TYPE_CHECKING:
-    from qrjax.model.influences.time_of_day import TimeOfDay
-
-Scalar = Float32[Array, ""]
+State = TypeVar("State")
 
 
 class Start(NamedTuple):
-    """How a path begins: with the market's stationary book of this `number`."""
+    """How a path begins."""
 
     key: Bits
     number: Int
+    """Which of the market's stationary books it starts from."""
     book: Book
-    time_of_day: "TimeOfDay | None" = None
+    time_of_day: TimeOfDay | None
 
 
 class OwnTrade(NamedTuple):
@@ -39,53 +39,52 @@ class OwnTrade(NamedTuple):
         return cls(jnp.int32(0), jnp.float32(0))
 
 
-class Occurrence(NamedTuple):
-    """A market event, if it `fired`: its number on the path, and the seconds since the last."""
-
-    fired: Bool[Array, ""]
-    number: Int
-    wait: Scalar
-
-
 class Change(NamedTuple):
     """One change to the book. On a path that idles, no time has elapsed and nothing traded."""
 
     key: Bits
     time: Time
     elapsed: Scalar
-    """Seconds since the change before."""
+    """The seconds since the change before."""
     book: Book
-    """After the change."""
+    """The book after the change."""
     root: Scalar
     """ε √V of what traded, whoever traded it."""
     own: OwnTrade
-    event: Occurrence
-    time_of_day: "TimeOfDay | None" = None
-    ahead: Any = None
-    """What the influence that is told of it has drawn `ahead`."""
+    is_event: Flag
+    """Whether the change is an event of the market, and not an order of the agent."""
+    events: Int
+    """The number of the market's events so far."""
+    wait: Scalar
+    """The seconds since the market's event before."""
+    time_of_day: TimeOfDay | None
+    ahead: PyTree = None
+    """What the influence that is told of the change has drawn with `Influence.ahead`."""
 
 
-class Influence:
-    """A pytree of parameters with a state of its own. Each overrides what it needs."""
+class Influence(Generic[State]):
+    """A pytree of parameters that keeps a `State` on each path. Each overrides what it needs."""
 
-    def init(self, start: Start) -> Any:
-        return ()
+    def init(self, start: Start) -> State:
+        """Return the state at the start of a path."""
+        raise NotImplementedError
 
-    def update(self, state: Any, change: Change) -> Any:
+    def update(self, state: State, change: Change) -> State:
+        """Return the state after a change to the book."""
         return state
 
-    def ahead(self, state: Any, key: Bits, time_of_day: "TimeOfDay | None") -> Any:
-        """What `update` seldom needs, and is costly. It is drawn only when it runs out."""
+    def bias(self, state: State, book: Book) -> Scalar | None:
+        """Return its term of the paper's bias b, or on an anchored market of the gap in ticks."""
         return None
 
-    def reaches(self, state: Any, ahead: Any, time: Time) -> Bool[Array, ""]:
-        """Whether that is enough for an event at `time`. If not, it is drawn again first."""
+    def pace(self, state: State, time: Time) -> Scalar | None:
+        """Return its factor of the event rate."""
+        return None
+
+    def ahead(self, state: State, key: Bits, time_of_day: TimeOfDay | None) -> PyTree:
+        """Draw what is costly and `update` seldom needs. It is drawn again only as it runs out."""
+        return None
+
+    def reaches(self, state: State, ahead: PyTree, time: Time) -> Flag:
+        """Whether what was drawn `ahead` is enough for an event at `time`."""
         raise NotImplementedError("An influence that draws ahead must say how far that reaches.")
-
-    def bias(self, state: Any, book: Book) -> Scalar | None:
-        """Its term of the paper's bias b, or on an anchored market of the gap, in ticks."""
-        return None
-
-    def pace(self, state: Any, time: Time) -> Scalar | None:
-        """Its factor of the event rate."""
-        return None

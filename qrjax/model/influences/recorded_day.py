@@ -6,15 +6,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float32, Float64
 
-from qrjax.model.book import Book, Int
-from qrjax.model.influences.protocol import Change, Influence, Scalar, Start
+from qrjax.model.book import Book
+from qrjax.model.influences.protocol import Change, Influence, Start
 from qrjax.model.influences.signal import Signal
+from qrjax.model.numerics import Int, Scalar
 from qrjax.model.numerics.pytree import as_array, lookup, pytree
 from qrjax.model.numerics.random import Noise
 from qrjax.model.numerics.time import NS_PER_SECOND, Time
 
 CELLS = 1 << 19
-"""In every track, so that all days share compiled code. An hour has 128 cells a second."""
+"""Every track has this many, so that all days share compiled code. An hour gets 128 a second."""
 
 Values = Float64[np.ndarray, " n"]
 
@@ -25,15 +26,17 @@ class Track:
 
     values: Float32[Array, " cells"]
     per_second: Int
+    """The number of cells in a second, which is a power of two."""
 
     @staticmethod
     def grid(duration: float) -> Values:
-        """When each cell begins."""
-        return np.arange(CELLS) / 2.0 ** np.clip(np.log2(CELLS / (duration + 1)) // 1, 0, 10)
+        """The second at which each cell begins, on the finest grid that covers `duration`."""
+        halvings = np.floor(np.log2(CELLS / (duration + 1)))
+        return np.arange(CELLS) / 2.0 ** np.clip(halvings, 0, 10)
 
     @classmethod
     def on(cls, grid: Values, values: Values) -> "Track":
-        return cls(as_array(values), as_array(1 / grid[1], np.int32))
+        return cls(values=as_array(values), per_second=as_array(1 / grid[1], np.int32))
 
     def at(self, time: Time) -> Scalar:
         within = jnp.int32(jnp.float32(time.nanoseconds) * 1e-9 * jnp.float32(self.per_second))
@@ -45,34 +48,38 @@ class Track:
 
 
 def last_known(times: Values, values: Values, at: Values, before: float) -> Values:
-    """At each of `at`, the last value that was known by then."""
+    """The last of `values` that was known at each time of `at`, or `before` if none was yet."""
     return np.append(before, values)[np.searchsorted(times, at, side="right")]
 
 
 class Followed(NamedTuple):
-    """The fair price in ticks from `origin`, the first bid, and the pace."""
+    """The recorded day as the market last saw it."""
 
     price: Scalar
+    """The fair price, in ticks from `origin`."""
     pace: Scalar
     origin: Int
+    """The first bid."""
 
 
 @pytree
-class RecordedPrice(Influence):
-    """S, read from a track and not drawn."""
+class RecordedPrice(Influence[Followed]):
+    """The fair price S, read from a track and not drawn. Prices are in ticks from the first bid."""
 
     prices: Track
     paces: Track
     mids: Track
     """The mean mid of paths on which nobody trades. `prices` run ahead of it."""
     deviation: Scalar
-    """Of the fair price that would have been drawn, over a second."""
+    """The standard deviation over a second of the fair price that would have been drawn."""
 
     def init(self, start: Start) -> Followed:
-        return Followed(self.prices.values[0], self.paces.values[0], start.book.bid_price)
+        return Followed(
+            price=self.prices.values[0], pace=self.paces.values[0], origin=start.book.bid_price
+        )
 
     def update(self, state: Followed, change: Change) -> Followed:
-        return Followed(self.prices.at(change.time), self.paces.at(change.time), state.origin)
+        return state._replace(price=self.prices.at(change.time), pace=self.paces.at(change.time))
 
     def bias(self, state: Followed, book: Book) -> Scalar:
         return state.price - book.micro_price(state.origin)
@@ -88,7 +95,7 @@ class RecordedSignal(Signal):
     strength: float = 0.0
 
     def init(self, noise: Noise) -> Time:
-        return Time(jnp.int32(0), jnp.int32(0))
+        return Time.zero()
 
     def update(self, state: Time, wait: Scalar, book: Book, noise: Noise) -> Time:
         return state.after(wait)

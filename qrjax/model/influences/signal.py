@@ -1,14 +1,16 @@
 """Signals: a forecast α that strategies see, and that moves the market so as to come true."""
 
 from datetime import timedelta
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import PyTree
 
 from qrjax._host.inputs import arguments
 from qrjax.model.book import Book
-from qrjax.model.influences.protocol import Change, Influence, Scalar, Start
+from qrjax.model.influences.protocol import Change, Influence, Start
+from qrjax.model.numerics import Scalar
 from qrjax.model.numerics.pytree import Part, cast_like, pytree, select, strong
 from qrjax.model.numerics.random import Noise, Stream
 
@@ -20,21 +22,40 @@ The authors' settings then forecast about as much as they do in the paper."""
 class Signal(Part):
     """Subclass it to write a signal. Annotated fields are its parameters, and can be swept.
 
-    It moves at market events and holds its value between them.
+    It moves at market events and holds its value between them. This one follows the imbalance:
+
+        class Smoothed(qrjax.Signal):
+            weight: float = 0.1
+
+            def init(self, noise):
+                return 0.0
+
+            def update(self, state, wait, book, noise):
+                return state + self.weight * (book.imbalance - state)
+
+        qrjax.trade("msft-2012", "signal", "10min", signal=Smoothed())
     """
 
     strength: float = 0.55
-    """λ. With 0 the market ignores the signal."""
+    """λ: how strongly it moves the market. With 0 the market ignores it."""
 
-    def init(self, noise: Noise) -> Any:
+    def init(self, noise: Noise) -> PyTree:
+        """Return the state at the start of a path. `noise` gives random numbers."""
         raise NotImplementedError("A signal needs an `init` method.")
 
-    def update(self, state: Any, wait: Scalar, book: Book, noise: Noise) -> Any:
-        """The state `wait` seconds on, when an event has left `book`."""
+    def update(self, state: PyTree, wait: Scalar, book: Book, noise: Noise) -> PyTree:
+        """Return the state after a market event.
+
+        Args:
+            state: The state before it.
+            wait: The seconds since the event before it.
+            book: The book that it left.
+            noise: Random numbers, which are new at each event.
+        """
         raise NotImplementedError("A signal needs an `update` method.")
 
-    def value(self, state: Any) -> Scalar:
-        """α. Positive values forecast a rise. By default it is the state itself."""
+    def value(self, state: PyTree) -> Scalar:
+        """Return α, which forecasts a rise if it is positive. By default it is `state` itself."""
         return state
 
 
@@ -42,12 +63,15 @@ class OrnsteinUhlenbeck(Signal):
     """dα = −κ α dt + σ dW, started from its stationary distribution and stepped exactly.
 
     The defaults are the authors': κ = 0.1386 a minute, a half-life of five minutes.
+
+    >>> OrnsteinUhlenbeck(half_life="2min", strength=0.3)
+    OrnsteinUhlenbeck(strength=0.3, half_life=120.0, deviation=0.5)
     """
 
     half_life: float = 300.0
-    """log 2 / κ, in seconds."""
+    """log 2 / κ, in seconds or as text such as "5min"."""
     deviation: float = 0.5
-    """Of the stationary distribution: σ / √(2κ)."""
+    """σ / √(2κ), the standard deviation of the stationary distribution."""
 
     def __post_init__(self) -> None:
         if isinstance(self.half_life, str | timedelta | np.timedelta64):
@@ -67,30 +91,28 @@ class OrnsteinUhlenbeck(Signal):
 class SignalState(NamedTuple):
     """A signal's own state, α, and ∫ α dt so far."""
 
-    state: Any
+    state: PyTree
     alpha: Scalar
     integral: Scalar
 
 
 @pytree
-class SignalBias(Influence):
+class SignalBias(Influence[SignalState]):
     """A signal as the paper has it: the term −λα of the bias."""
 
     signal: Signal
 
     def init(self, start: Start) -> SignalState:
-        state = strong(self.signal.init(Noise(start.key, jnp.int32(0), Stream.SIGNAL)))
-        return SignalState(state, jnp.float32(self.signal.value(state)), jnp.float32(0))
+        noise = Noise(start.key, jnp.int32(0), Stream.SIGNAL)
+        own = strong(self.signal.init(noise))
+        return SignalState(own, alpha=jnp.float32(self.signal.value(own)), integral=jnp.float32(0))
 
     def update(self, state: SignalState, change: Change) -> SignalState:
-        event = change.event
-        noise = Noise(change.key, event.number, Stream.SIGNAL)
-        own = cast_like(
-            self.signal.update(state.state, event.wait, change.book, noise), state.state
-        )
-        own = select(event.fired, own, state.state)
-        integral = state.integral + jnp.where(event.fired, state.alpha * event.wait, 0)
-        return SignalState(own, jnp.float32(self.signal.value(own)), integral)
+        noise = Noise(change.key, change.events, Stream.SIGNAL)
+        updated = self.signal.update(state.state, change.wait, change.book, noise)
+        own = select(change.is_event, cast_like(updated, state.state), state.state)
+        integral = state.integral + jnp.where(change.is_event, state.alpha * change.wait, 0)
+        return SignalState(own, alpha=jnp.float32(self.signal.value(own)), integral=integral)
 
     def bias(self, state: SignalState, book: Book) -> Scalar:
         return -jnp.float32(self.signal.strength) * state.alpha
@@ -101,7 +123,7 @@ class SignalDrift(SignalBias):
     """A signal on an anchored market: a drift of the target, since the pull would undo a bias."""
 
     speed: Scalar
-    """In ticks a second, at λα = 1."""
+    """The drift at λα = 1, in ticks a second."""
 
     def bias(self, state: SignalState, book: Book) -> Scalar:
         return jnp.float32(self.signal.strength) * self.speed * state.integral

@@ -11,74 +11,84 @@ import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Float, Float32
 
-from qrjax.model.book import Int
 from qrjax.model.events import MAX_SHARES
-from qrjax.model.influences.protocol import Influence, Scalar
+from qrjax.model.numerics import Int, Scalar
 from qrjax.model.numerics.pytree import as_array, lookup, pytree
 from qrjax.model.numerics.random import Bits, Noise, Stream
-from qrjax.model.numerics.time import Time
 
 MOST_PERIODS = 1440
 """Every table has this length, so that all sessions share compiled code."""
 
 
 class Period(NamedTuple):
-    """Factors on the day's means, or logs of factors. As tables they have an axis of periods."""
+    """How a period differs from the day's mean. As a table, each field has an axis of periods."""
 
     volume: Float32[Array, "*periods"]
+    """The factor on the shares that trade."""
     volatility: Float32[Array, "*periods"]
+    """The factor on the fair price's deviation."""
     size: Float32[Array, "*periods"]
-    """Of every order and queue."""
+    """The factor on every order and queue."""
     events: Float32[Array, "*periods"]
-    """For each tick² of the fair price's variance."""
+    """The factor on the number of events for each tick² of the fair price's variance."""
     trades: Float32[Array, "*periods"]
-    """The log of the factor on their odds."""
+    """The log of the factor on the odds of a trade."""
     carry: Float32[Array, "*periods"]
     """The log of the factor on the impact law's states, from the first open until now."""
 
     def sized(self, shares: Int) -> Int:
-        """So many shares at an average moment, in this period. Only 0 gives 0."""
+        """Scale the `shares` of an average moment to this period. Only 0 gives 0."""
         scaled = jnp.minimum(self.size * jnp.float32(shares) + 0.5, MAX_SHARES)
         return jnp.maximum(jnp.int32(scaled), jnp.minimum(shares, 1))
 
 
 @pytree
-class TimeOfDay(Influence):
+class TimeOfDay:
+    """A session as the step reads it. Get it from `market.time_of_day`."""
+
     table: Period
     periods: Scalar
+    """The number of periods in a session."""
     per_second: Scalar
     """The periods that pass in a second."""
     start: Scalar
-    """Seconds from the open to the start of a path."""
+    """The seconds from the open to the start of a path."""
     daily_carry: Scalar
+    """What a whole session adds to `Period.carry`."""
     day_deviation: Scalar
-    """Of the log of a day's pace."""
+    """The standard deviation of the log of a day's pace."""
 
     @classmethod
     def build(
         cls, table: Period, seconds: float, start: float, day_deviation: float
     ) -> "TimeOfDay":
-        """For a session of so many `seconds`. Here `table.carry` is each period's own step."""
-        periods, carry = len(table.carry), np.cumsum(table.carry)
-        columns = (np.resize(x, MOST_PERIODS) for x in table._replace(carry=carry))  # type: ignore[arg-type]
-        figures = periods, periods / seconds, start, carry[-1], day_deviation
-        return cls(Period(*map(as_array, columns)), *map(as_array, figures))
+        """Tabulate a session of so many `seconds`. Here `table.carry` is each period's own step."""
+        periods = len(table.carry)
+        carry = np.cumsum(table.carry)
+        columns = table._asdict() | {"carry": carry}
+        repeated = {name: np.resize(column, MOST_PERIODS) for name, column in columns.items()}
+        return cls(
+            table=Period(**{name: as_array(column) for name, column in repeated.items()}),
+            periods=as_array(periods),
+            per_second=as_array(periods / seconds),
+            start=as_array(start),
+            daily_carry=as_array(carry[-1]),
+            day_deviation=as_array(day_deviation),
+        )
 
     def at(self, seconds: ArrayLike) -> Period:
-        """The period that holds so many whole `seconds` after a path's start."""
+        """The period that a path is in, so many whole `seconds` after its start."""
+        # The halves keep a rounded product from falling just short of a whole number.
         passed = jnp.floor((jnp.float32(seconds) + self.start + 0.5) * self.per_second)
         days = jnp.floor((passed + 0.5) * (1 / self.periods))
         index = jnp.int32(jnp.clip(passed - days * self.periods, 0, MOST_PERIODS - 1))
-        period = Period(*(lookup(column, index) for column in self.table))
+        period = Period._make(lookup(column, index) for column in self.table)
         return period._replace(carry=period.carry + days * self.daily_carry)
 
     def day_pace(self, key: Bits) -> Scalar:
-        """Of a path's day. It scales volume and variance alike, and its mean is 1."""
+        """Draw the pace of a path's day. It scales volume and variance alike, and its mean is 1."""
         normal = Noise(key, jnp.int32(0), Stream.ACTIVITY).normal(1)
         return jnp.exp(self.day_deviation * (normal - self.day_deviation / 2))
-
-    def pace(self, state: tuple[()], time: Time) -> Scalar:
-        return self.at(time.seconds).events
 
 
 def carries(
@@ -93,6 +103,9 @@ def carries(
     pays. G grows as a power between 1 + exponent and 2, which bounds the factor. Where the bound
     allows it, the shares J stay as they are.
     """
-    log_volume, log_scale = np.log(volume), np.log(volume * volatility)
-    kept, room = np.roll(log_volume, 1) - log_volume, np.roll(log_scale, 1) - log_scale
-    return np.minimum(kept, np.minimum(room / 2, room / (1 + exponent)))
+    log_volume = np.log(volume)
+    log_scale = np.log(volume * volatility)
+    keeping_the_shares = np.roll(log_volume, 1) - log_volume
+    fall_of_scale = np.roll(log_scale, 1) - log_scale
+    bound = np.minimum(fall_of_scale / 2, fall_of_scale / (1 + exponent))
+    return np.minimum(keeping_the_shares, bound)

@@ -1,4 +1,7 @@
-"""Clocks: the waiting time before an event, given the state and the event."""
+"""Clocks: the waiting time before an event, given the state and the event.
+
+A *cell* is one type of event in one state.
+"""
 
 from typing import Protocol
 
@@ -6,13 +9,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Float32
 
-from qrjax.model.book import Int
 from qrjax.model.events import N_EVENTS
+from qrjax.model.numerics import Int, Scalar
 from qrjax.model.numerics.elementary import quick_exp
 from qrjax.model.numerics.pytree import as_array, lookup, pytree
 from qrjax.model.numerics.random import AliasTable, Bits, normal, uniform
-
-Seconds = Float32[Array, ""]
 
 BINS_PER_DECADE = 20
 WAIT_BINS = 256
@@ -21,15 +22,34 @@ WAIT_BINS = 256
 LN_10 = float(np.log(10))
 SHORTEST_WAIT = 1e-9
 
+Mixtures = Float[np.ndarray, "*cells components 3"]
+"""The weight of each component, and the mean and the deviation of its waits in log10 ns."""
+_WEIGHT, _MEAN, _DEVIATION = range(3)
+
 _SLOW = 0.01
 """Waits below this share of a cell's mean, the latency mode among them, are never rescaled."""
 
 
 class Clock(Protocol):
-    """Any pytree with this method is a clock."""
+    """A model of the waits between events. Any pytree with this method is one.
 
-    def wait(self, state: Int, event_type: Int, bits: Bits) -> Seconds:
-        """Turn two random words into the seconds that pass before the event."""
+    class UniformClock(Part):
+        mean: float
+
+        def wait(self, state, event_type, bits):
+            return 2 * self.mean * uniform(bits[0])
+
+    qrjax.simulate("msft-2012", "1min", clock=UniformClock(mean=0.1))
+    """
+
+    def wait(self, state: Int, event_type: Int, bits: Bits) -> Scalar:
+        """Draw the seconds that pass before an event.
+
+        Args:
+            state: The number of the state that the market is in.
+            event_type: The event's index in `EVENT_TYPES`.
+            bits: Two random words, for `uniform` or `normal`.
+        """
 
 
 @pytree
@@ -38,37 +58,34 @@ class ExponentialClock:
 
     mean: Float32[Array, " states"]
 
-    def wait(self, state: Int, event_type: Int, bits: Bits) -> Seconds:
+    def wait(self, state: Int, event_type: Int, bits: Bits) -> Scalar:
         return -lookup(self.mean, state) * jnp.log(uniform(bits[0]))
 
 
 @pytree
 class MixtureClock:
-    """A Gaussian mixture in log time for each state and event type."""
+    """A Gaussian mixture in log time for each cell."""
 
     components: AliasTable
-    location: Float32[Array, " cells"]
-    scale: Float32[Array, " cells"]
+    location: Float32[Array, " cells*components"]
+    """The mean of the log of each component's wait in seconds."""
+    scale: Float32[Array, " cells*components"]
+    """The standard deviation of that log."""
 
     @classmethod
-    def build(
-        cls,
-        mixtures: Float[np.ndarray, "42 events components 3"],
-        means: Float[np.ndarray, "states events"],
-    ) -> "MixtureClock":
-        """From each component's weight, mean and deviation in log10 ns, and each cell's mean."""
-        weights = _reweighted(mixtures[..., 0], _component_means(mixtures), means)
+    def build(cls, mixtures: Mixtures, means: Float[np.ndarray, "states events"]) -> "MixtureClock":
+        """Build it from the mixtures of the paper's 42 states, and each cell's mean wait."""
+        weights = _refined(mixtures[..., _WEIGHT], _component_means(mixtures), means)
         mixtures = np.repeat(mixtures, len(means) // len(mixtures), axis=0)
-        mixtures[..., 0] = weights
-        _, centre, deviation = np.moveaxis(with_mean(mixtures, means), -1, 0)
+        mixtures[..., _WEIGHT] = weights
+        mixtures = with_mean(mixtures, means)
         components = AliasTable.build(weights)
         padding = [(0, 0), (0, 0), (0, (1 << components.bits) - weights.shape[-1])]
-        return cls(
-            components,
-            *(as_array(np.pad(LN_10 * x, padding).ravel()) for x in (centre - 9, deviation)),
-        )
+        location = np.pad(LN_10 * (mixtures[..., _MEAN] - 9), padding)
+        scale = np.pad(LN_10 * mixtures[..., _DEVIATION], padding)
+        return cls(components, as_array(location.ravel()), as_array(scale.ravel()))
 
-    def wait(self, state: Int, event_type: Int, bits: Bits) -> Seconds:
+    def wait(self, state: Int, event_type: Int, bits: Bits) -> Scalar:
         cell = state * N_EVENTS + event_type
         index = (cell << self.components.bits) + self.components.draw(cell, bits[0])
         return quick_exp(lookup(self.location, index) + lookup(self.scale, index) * normal(bits[1]))
@@ -76,10 +93,11 @@ class MixtureClock:
 
 @pytree
 class EmpiricalClock:
-    """The histogram of log waits for each state and event type, uniform within a bin."""
+    """The histogram of log waits for each cell, uniform within a bin."""
 
     bins: AliasTable
     stretch: Float32[Array, " cells"]
+    """The factor, close to 1, that gives each histogram exactly its cell's mean."""
 
     @classmethod
     def build(
@@ -87,59 +105,73 @@ class EmpiricalClock:
         histograms: Float[np.ndarray, "42 events bins"],
         means: Float[np.ndarray, "states events"],
     ) -> "EmpiricalClock":
-        """From histograms, each stretched slightly so that its mean is exactly the cell's."""
-        histograms = _reweighted(histograms, bin_means(), means)
-        return cls(
-            AliasTable.build(histograms), as_array((means / (histograms @ bin_means())).ravel())
-        )
+        """Build it from the histograms of the paper's 42 states, and each cell's mean wait."""
+        histograms = _refined(histograms, bin_means(), means)
+        stretch = means / (histograms @ bin_means())
+        return cls(AliasTable.build(histograms), as_array(stretch.ravel()))
 
-    def wait(self, state: Int, event_type: Int, bits: Bits) -> Seconds:
+    def wait(self, state: Int, event_type: Int, bits: Bits) -> Scalar:
         cell = state * N_EVENTS + event_type
         position = jnp.maximum(jnp.float32(self.bins.draw(cell, bits[0])) - uniform(bits[1]), 0)
-        return jnp.exp(position * (LN_10 / BINS_PER_DECADE)) * lookup(self.stretch, cell) * 1e-9
+        ns = jnp.exp(position * (LN_10 / BINS_PER_DECADE))
+        return ns * lookup(self.stretch, cell) * 1e-9
 
 
-def _reweighted(weights: np.ndarray, waits: np.ndarray, means: np.ndarray) -> np.ndarray:
-    """Distributions of waits for states with features, from those of the paper's states.
+def _refined(
+    weights: Float[np.ndarray, "42 events n"],
+    waits: Float[np.ndarray, "*cells n"],
+    means: Float[np.ndarray, "states events"],
+) -> Float[np.ndarray, "states events n"]:
+    """Derive the weights of some `waits` in states with features from those in the paper's states.
 
     Weight moves between the waits below and above the coarse cell's mean, toward the fine cell's
     mean. Stretching alone would turn a cell of bursts into one of rare, endless pauses.
     """
-    if (refinement := len(means) // len(weights)) == 1:
+    refinement = len(means) // len(weights)
+    if refinement == 1:
         return weights
+
+    def conditioned(is_kept: np.ndarray) -> np.ndarray:
+        kept = weights * is_kept + 1e-30 * weights
+        return np.repeat(kept / kept.sum(-1, keepdims=True), refinement, axis=0)
+
     is_slow = waits > (weights * waits).sum(-1, keepdims=True)
-    fast, slow = (weights * part + 1e-30 * weights for part in (~is_slow, is_slow))
-    fast, slow = (np.repeat(x / x.sum(-1, keepdims=True), refinement, axis=0) for x in (fast, slow))
-    waits = np.repeat(waits, refinement, axis=0) if waits.ndim > 1 else waits
-    low, high = (fast * waits).sum(-1), (slow * waits).sum(-1)
-    share = np.clip((means - low) / np.maximum(high - low, 1e-30), 0.001, 0.999)[..., None]
-    return (1 - share) * fast + share * slow
+    fast = conditioned(~is_slow)
+    slow = conditioned(is_slow)
+    if waits.ndim > 1:
+        waits = np.repeat(waits, refinement, axis=0)
+    fast_mean = (fast * waits).sum(-1)
+    slow_mean = (slow * waits).sum(-1)
+    slow_share = (means - fast_mean) / np.maximum(slow_mean - fast_mean, 1e-30)
+    slow_share = np.clip(slow_share, 0.001, 0.999)[..., None]
+    return (1 - slow_share) * fast + slow_share * slow
 
 
-def _component_means(mixtures: np.ndarray) -> np.ndarray:
-    _, mean, deviation = np.moveaxis(mixtures, -1, 0)
-    return np.exp(LN_10 * mean + (LN_10 * deviation) ** 2 / 2) * SHORTEST_WAIT
+def _component_means(mixtures: Mixtures) -> Float[np.ndarray, "*cells components"]:
+    log_mean = LN_10 * mixtures[..., _MEAN] + (LN_10 * mixtures[..., _DEVIATION]) ** 2 / 2
+    return np.exp(log_mean) * 1e-9
 
 
-def mixture_mean(mixtures: Float[np.ndarray, "*cells components 3"]) -> np.ndarray:
-    """The mean wait in seconds."""
-    return (mixtures[..., 0] * _component_means(mixtures)).sum(-1)
+def mixture_mean(mixtures: Mixtures) -> Float[np.ndarray, "*cells"]:
+    """The mean wait of each mixture, in seconds."""
+    return (mixtures[..., _WEIGHT] * _component_means(mixtures)).sum(-1)
 
 
-def with_mean(mixtures: np.ndarray, mean_waits: np.ndarray) -> np.ndarray:
+def with_mean(mixtures: Mixtures, mean_waits: Float[np.ndarray, "*cells"]) -> Mixtures:
     """Give mixtures the stated means, by shifting their slow components in log time."""
-    parts = mixtures[..., 0] * _component_means(mixtures)
-    mean, weight = parts.sum(-1), mixtures[..., 0]
-    slow = parts > _SLOW * weight * np.minimum(mean, mean_waits)[..., None]
-    ratio = (mean_waits - (parts * ~slow).sum(-1)) / (parts * slow).sum(-1)
+    weights = mixtures[..., _WEIGHT]
+    parts = weights * _component_means(mixtures)
+    lesser_mean = np.minimum(parts.sum(-1), mean_waits)
+    is_slow = parts > _SLOW * weights * lesser_mean[..., None]
+    ratio = (mean_waits - (parts * ~is_slow).sum(-1)) / (parts * is_slow).sum(-1)
     shifted = mixtures.copy()
-    shifted[..., 1] += slow * np.log10(ratio)[..., None]
+    shifted[..., _MEAN] += is_slow * np.log10(ratio)[..., None]
     return shifted
 
 
 def bin_means() -> Float[np.ndarray, " bins"]:
     """The mean wait, in seconds, within each bin of a histogram."""
     width = LN_10 / BINS_PER_DECADE
-    means = np.exp(width * np.arange(WAIT_BINS)) * -np.expm1(-width) / width
-    means[0] = 1.0
-    return means * SHORTEST_WAIT
+    ns = np.exp(width * np.arange(WAIT_BINS)) * -np.expm1(-width) / width
+    ns[0] = 1.0
+    return ns * 1e-9

@@ -10,14 +10,15 @@ has a *sequel* at the same instant: a trade at the next price, or a create of wh
 
 from dataclasses import replace
 from itertools import accumulate
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from jaxtyping import Array, Float32, Float64, Int32
 
-from qrjax.model.book import Book, Event, Int
+from qrjax.model.book import Book, Event
 from qrjax.model.events import (
     ASK,
     ASK_CREATE,
@@ -29,42 +30,49 @@ from qrjax.model.events import (
     PAIRS,
     TRADE,
 )
-from qrjax.model.influences.protocol import Scalar
 from qrjax.model.influences.time_of_day import Period
 from qrjax.model.next_event.clocks import SHORTEST_WAIT
-from qrjax.model.next_event.history import History, Inputs, QueueScale, weighed
-from qrjax.model.next_event.protocol import SIZE_BITS, NextEvent, event_type
-from qrjax.model.next_event.pull import BAND_EDGES, Pull, band
+from qrjax.model.next_event.history import History, Inputs, QueueScale, weighted_sum
+from qrjax.model.next_event.protocol import SIZE_BITS, TYPE_BITS, NextEvent, event_type
+from qrjax.model.next_event.pull import BAND_EDGES, Pull, band, urgency
+from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.model.numerics.elementary import quick_exp, quick_log
 from qrjax.model.numerics.pytree import lookup, pytree, select
 from qrjax.model.numerics.random import AliasTable, Bits, uniform
 
+Waits = TypeVar("Waits", Array, np.ndarray)
+
 CONTEXT_STEP = 2.0**-10
 
 COLUMNS = 256
+"""A row of sizes has this many columns, each of which stands for a number of shares."""
 WHOLE, SWEEP, REST = range(COLUMNS - 3, COLUMNS)
-"""The last columns of a row of sizes take the whole queue, then stop, go on, or rest the rest."""
+"""The last three take the whole queue. They then stop, go on to the next price, or rest there."""
 BUCKETS = 32
 """Sizes depend on the queue by half octaves, from an eighth of an MES."""
 
 NO_SEQUEL = -1
-_TYPE_BITS = 4
-_COLUMN_SHIFT = SIZE_BITS + _TYPE_BITS
+
+# Above its type, an outcome holds its column of sizes, and then whether it is a sequel.
+_COLUMN_SHIFT = SIZE_BITS + TYPE_BITS
 _SEQUEL_BIT = COLUMNS << _COLUMN_SHIFT
 
 _CROWDING = 2.0
 """Beyond the range of the data, adds fall off as this power of the queue, so none runs away."""
 
 
-class Recall(NamedTuple):
+class FlowMemory(NamedTuple):
     history: History
     sequel: Int
     """The type of the event that must come next, or `NO_SEQUEL`."""
 
 
-class Seen(NamedTuple):
+class FlowView(NamedTuple):
+    """All that the order flow's next draw depends on, but for the bias."""
+
     book: Book
     mes: Int
+    """The median event size of the first level."""
     context: Int
     inputs: Inputs
     sequel: Int
@@ -80,11 +88,14 @@ class TypeWeights:
     odd: Float32[Array, "pairs odd"]
 
     def logs(self, context: Int, inputs: Inputs) -> list[Scalar]:
+        """The fitted log weight of each type."""
         logs = []
         for pair in range(PAIRS):
-            even, odd = weighed(self.even, pair, inputs.even), weighed(self.odd, pair, inputs.odd)
+            even = weighted_sum(self.even, pair, inputs.even)
+            odd = weighted_sum(self.odd, pair, inputs.odd)
             word = lookup(self.context[pair], context)
-            bid, ask = (CONTEXT_STEP * jnp.float32(x >> 16) for x in (word << 16, word))
+            bid = CONTEXT_STEP * jnp.float32((word << 16) >> 16)
+            ask = CONTEXT_STEP * jnp.float32(word >> 16)
             logs += [bid + even - odd, ask + even + odd]
         return logs
 
@@ -97,43 +108,17 @@ class WaitWeights:
     even: Float32[Array, "1 even+burst"]
 
     def log(self, context: Int, inputs: Inputs) -> Scalar:
-        return lookup(self.context, context) + weighed(self.even, 0, inputs.even + inputs.burst)
-
-
-def unfitted_logs(inputs: Inputs, book: Book) -> list[Scalar | float]:
-    """Terms of the log weights that are not fitted, and hold where no data reaches.
-
-    A create needs room inside the spread, and is the likelier the more room there is.
-    """
-    room = jnp.where(book.spread > 1, quick_log(jnp.float32(book.spread) / 2), -1e4)
-    adds, create = [-_CROWDING * x for x in inputs.excess], _CROWDING * room
-    return [*adds, *[0.0] * (BID_CREATE - len(adds)), create, create]
-
-
-def queue_met(book: Book, event: Event) -> Int:
-    """The queue that decides an event's size. For a create it is the opposite best."""
-    is_ask = (event.side == ASK) != (event.kind == CREATE)
-    first, second = (jnp.where(is_ask, book.asks[i], book.bids[i]) for i in range(2))
-    return jnp.where(event.level == 2, second, first)
-
-
-def bucket_edges() -> Float64[np.ndarray, " buckets+1"]:
-    """In MES."""
-    steps = np.arange(BUCKETS + 1)
-    return 2.0 ** (steps // 2 - 3) * (1 + steps % 2 / 2)
-
-
-def size_row(index: Any, is_sequel: Any, queue: Any, mes: Any) -> Int:
-    """Which row of sizes an event of type `index` draws from. It works on NumPy arrays too."""
-    # A GPU's quotient may be a digit short, which must not take an exact edge to the row below.
-    bits = (jnp.float32(queue) / jnp.float32(mes)).view(jnp.int32) + 2
-    # A float's exponent and its first digit count half octaves.
-    return ((index & ~1) + is_sequel) * BUCKETS + jnp.clip((bits >> 22) - 2 * 124, 0, BUCKETS - 1)
+        of_inputs = weighted_sum(self.even, 0, inputs.even + inputs.burst)
+        return lookup(self.context, context) + of_inputs
 
 
 @pytree
-class FromOrderFlow(NextEvent):
-    """Its longer methods are jitted only so that each is traced once, for all studies."""
+class FromOrderFlow(NextEvent[FlowView, FlowMemory]):
+    """The order flow as the step runs it.
+
+    Its longer methods are jitted so that each is traced once, for all studies. The kernel rounds by
+    traced function, so moving work into or out of one of them changes the paths of a seed.
+    """
 
     scale: QueueScale
     types: TypeWeights
@@ -141,7 +126,7 @@ class FromOrderFlow(NextEvent):
     sizes: AliasTable
     """A distribution for each `size_row`. With news, each has one for every `band` of the pull."""
     shares: Int32[Array, " pairs*columns"]
-    """For the columns that take the whole queue, the most that they take."""
+    """The shares of each column. For those that take the whole queue, the most that they take."""
     pull: Pull
     prompt: Scalar
     """Waits under about this many seconds are reactions, which no pace stretches."""
@@ -154,38 +139,58 @@ class FromOrderFlow(NextEvent):
     def has_news(self) -> bool:
         return self.pull.even.shape[-1] > 0
 
-    def init(self) -> Recall:
-        return Recall(History.empty(), jnp.int32(NO_SEQUEL))
+    def init(self) -> FlowMemory:
+        return FlowMemory(History.empty(), sequel=jnp.int32(NO_SEQUEL))
 
     def during(self, period: Period) -> "FromOrderFlow":
-        scale = QueueScale(tuple(period.size * x for x in self.scale.typical), self.scale.top)
-        return _FlowDuring(**vars(replace(self, scale=scale)), period=period)
+        typical = tuple(period.size * queue for queue in self.scale.typical)
+        scaled = replace(self, scale=QueueScale(typical, self.scale.top))
+        return _FlowDuring(**vars(scaled), period=period)
+
+    @jax.jit
+    def see(self, state: Int, book: Book, mes: tuple[Int, ...], recall: FlowMemory) -> FlowView:
+        return FlowView(
+            book=book,
+            mes=mes[0],
+            context=recall.history.context(book),
+            inputs=self.scale.inputs(recall.history, book),
+            sequel=recall.sequel,
+        )
 
     def type_logs(self, context: Int, inputs: Inputs, book: Book) -> list[Scalar]:
         """The log weight of each type, without the pull."""
         terms = zip(self.types.logs(context, inputs), unfitted_logs(inputs, book), strict=True)
-        return [fitted + limit for fitted, limit in terms]
+        return [fitted + unfitted for fitted, unfitted in terms]
 
     @jax.jit
-    def see(self, state: Int, book: Book, mes: tuple[Int, ...], recall: Recall) -> Seen:
-        context = recall.history.context(book)
-        return Seen(book, mes[0], context, self.scale.inputs(recall.history, book), recall.sequel)
-
-    @jax.jit
-    def draw(self, seen: Seen, bias: Scalar | None, bits: Bits) -> Int:
-        book, mes, context, inputs, sequel = seen
-        pushes, pull = self.pull.pushes(inputs, book), self.pull.of(bias, inputs)
-        logs = self.pull.tilted(self.type_logs(context, inputs, book), pushes, pull)
-        index, push = _choose(logs, pushes, uniform(bits[0]))
+    def draw(self, seen: FlowView, bias: Scalar | None, bits: Bits) -> Int:
+        pushes = self.pull.pushes(seen.inputs, seen.book)
+        pull = self.pull.of(bias, seen.inputs)
+        logs = self.type_logs(seen.context, seen.inputs, seen.book)
+        chosen, push = _choose(self.pull.tilted(logs, pushes, pull), pushes, uniform(bits[0]))
         # What the type has not told of the gap is left for the size to tell.
-        untold = jnp.where(index & 1, pull - push, push - pull)
-        index = jnp.where(sequel < 0, index, sequel)
-        is_sequel = jnp.int32(sequel >= 0)
-        row = size_row(index, is_sequel, queue_met(book, Event.of_type(index, jnp.int32(0))), mes)
+        is_ask = chosen & 1
+        untold = jnp.where(is_ask, pull - push, push - pull)
+
+        index = jnp.where(seen.sequel < 0, chosen, seen.sequel)
+        is_sequel = jnp.int32(seen.sequel >= 0)
+        queue = queue_met(seen.book, Event.of_type(index, jnp.int32(0)))
+        row = size_row(index, is_sequel, queue, seen.mes)
         if self.has_news:
             row = row * (len(BAND_EDGES) + 1) + band(untold)
         column = self.sizes.draw(row, bits[1])
         return is_sequel * _SEQUEL_BIT + (column << _COLUMN_SHIFT) + (index << SIZE_BITS)
+
+    @jax.jit
+    def wait(
+        self, seen: FlowView, bias: Scalar | None, drawn: Scalar, pace: Scalar | None
+    ) -> Scalar:
+        speed = urgency(self.pull.of(bias, seen.inputs))
+        if pace is not None:
+            speed = speed * pace
+        log = jnp.minimum(self.waits.log(seen.context, seen.inputs), self.slowest)
+        wait = stretch_wait(drawn, quick_exp(log) / speed, self.prompt)
+        return jnp.where(seen.sequel < 0, jnp.clip(wait, SHORTEST_WAIT, self.longest), 0)
 
     def event(self, outcome: Int, book: Book, mes: tuple[Int, ...]) -> Event:
         event = Event.of_type(event_type(outcome), self._shares(outcome))
@@ -193,59 +198,102 @@ class FromOrderFlow(NextEvent):
         size = jnp.where(removes, jnp.minimum(event.size, queue_met(book, event)), event.size)
         return event._replace(size=size)
 
-    def continues(self, outcome: Int) -> Int:
+    def continues(self, outcome: Int) -> Flag:
+        # A remainder that rests is a create of its own, as it is in real data.
         return (outcome >= _SEQUEL_BIT) & (event_type(outcome) < BID_CREATE)
 
     @jax.jit
     def remember(
-        self, recall: Recall, outcome: Int, book: Book, event: Event, after: Book, wait: Scalar
-    ) -> Recall:
-        column, ask = _column(outcome), jnp.int32(event.side == ASK)
-        sequel = jnp.where(column == SWEEP, BID_TRADE + ask, ASK_CREATE - ask)
-        sequel = jnp.where((column > WHOLE) & book.depleted_by(event), sequel, NO_SEQUEL)
-        history = recall.history.after(book, event, wait < self.prompt, self.scale.typical[0])
-        history = select(self.continues(outcome), recall.history, history)
-        move = after.bid_price + after.ask_price - book.bid_price - book.ask_price
-        return Recall(history.moved(move), sequel)
+        self, recall: FlowMemory, outcome: Int, book: Book, event: Event, after: Book, wait: Scalar
+    ) -> FlowMemory:
+        column = _column(outcome)
+        is_ask = jnp.int32(event.side == ASK)
+        has_sequel = (column > WHOLE) & book.depleted_by(event)
+        # A sweep trades on at the same side, and a remainder rests on the other.
+        sequel = jnp.where(column == SWEEP, BID_TRADE + is_ask, ASK_CREATE - is_ask)
 
-    @jax.jit
-    def wait(self, seen: Seen, bias: Scalar | None, drawn: Scalar, pace: Scalar | None) -> Scalar:
-        urgency = self.pull.urgency(self.pull.of(bias, seen.inputs))
-        log = jnp.minimum(self.waits.log(seen.context, seen.inputs), self.slowest)
-        factor = quick_exp(log) / (urgency if pace is None else urgency * pace)
-        wait = stretch_wait(drawn, factor, self.prompt)
-        return jnp.where(seen.sequel < 0, jnp.clip(wait, SHORTEST_WAIT, self.longest), 0)
+        is_prompt = wait < self.prompt
+        history = recall.history.after(book, event, is_prompt, unit=self.scale.typical[0])
+        history = select(self.continues(outcome), recall.history, history)
+        half_ticks = after.bid_price + after.ask_price - book.bid_price - book.ask_price
+        return FlowMemory(history.moved(half_ticks), jnp.where(has_sequel, sequel, NO_SEQUEL))
 
     def _shares(self, outcome: Int) -> Int:
-        return lookup(self.shares, (event_type(outcome) >> 1) * COLUMNS + _column(outcome))
+        pair = event_type(outcome) >> 1
+        return lookup(self.shares, pair * COLUMNS + _column(outcome))
 
 
 @pytree
 class _FlowDuring(FromOrderFlow):
+    """The order flow with the odds of trades, and the sizes, of one period of the day."""
+
     period: Period
 
     def type_logs(self, context: Int, inputs: Inputs, book: Book) -> list[Scalar]:
-        logs = enumerate(super().type_logs(context, inputs, book))
-        return [x + self.period.trades if i in (BID_TRADE, ASK_TRADE) else x for i, x in logs]
+        logs = super().type_logs(context, inputs, book)
+        for trade in (BID_TRADE, ASK_TRADE):
+            logs[trade] += self.period.trades
+        return logs
 
     def _shares(self, outcome: Int) -> Int:
         return self.period.sized(super()._shares(outcome))
 
 
-def stretch_wait(wait: Any, factor: Any, prompt: Any) -> Any:
-    """A long wait times `factor`, and a `prompt` one as it is. It works on NumPy arrays too."""
+def unfitted_logs(inputs: Inputs, book: Book) -> list[Scalar | float]:
+    """The term of each type's log weight that is not fitted, and holds where no data reaches.
+
+    A create needs room inside the spread, and is the likelier the more room there is.
+    """
+    adds = [-_CROWDING * excess for excess in inputs.excess]
+    cancels_and_trades = [0.0] * (BID_CREATE - len(adds))
+    log_room = jnp.where(book.spread > 1, quick_log(jnp.float32(book.spread) / 2), -1e4)
+    create = _CROWDING * log_room
+    return [*adds, *cancels_and_trades, create, create]
+
+
+def queue_met(book: Book, event: Event) -> Int:
+    """The queue that decides an event's size. For a create it is the opposite best."""
+    is_ask = (event.side == ASK) != (event.kind == CREATE)
+    first = jnp.where(is_ask, book.asks[0], book.bids[0])
+    second = jnp.where(is_ask, book.asks[1], book.bids[1])
+    return jnp.where(event.level == 2, second, first)
+
+
+def bucket_edges() -> Float64[np.ndarray, " buckets+1"]:
+    """The queues, in MES, between which the buckets lie."""
+    steps = np.arange(BUCKETS + 1)
+    return 2.0 ** (steps // 2 - 3) * (1 + steps % 2 / 2)
+
+
+def size_row(
+    index: Int | np.ndarray, is_sequel: Int | np.ndarray | int, queue: ArrayLike, mes: ArrayLike
+) -> Int:
+    """The row of sizes that an event of type `index` draws from. It works on NumPy arrays too."""
+    # A GPU's quotient may be a digit short, which must not take an exact edge to the row below.
+    bits = (jnp.float32(queue) / jnp.float32(mes)).view(jnp.int32) + 2
+    # A float's exponent and its first digit count half octaves. An eighth has the exponent 124.
+    bucket = jnp.clip((bits >> 22) - 2 * 124, 0, BUCKETS - 1)
+    # A pair has its two sets of rows, for orders and for sequels, in place of its two sides.
+    return ((index & ~1) + is_sequel) * BUCKETS + bucket
+
+
+def stretch_wait(wait: Waits, factor: Waits, prompt: Waits | float) -> Waits:
+    """Multiply a long wait by `factor`, and leave one that is shorter than `prompt` as it is."""
     return wait * (prompt**2 + factor * wait**2) / (prompt**2 + wait**2)
 
 
 def _column(outcome: Int) -> Int:
-    return outcome >> _COLUMN_SHIFT & COLUMNS - 1
+    return (outcome >> _COLUMN_SHIFT) & (COLUMNS - 1)
 
 
 def _choose(logs: list[Scalar], values: list[Scalar], chance: Scalar) -> tuple[Int, Scalar]:
-    """An index and its value, with probabilities in proportion to the exponentials of `logs`."""
-    *ends, total = accumulate(quick_exp(x) for x in logs)
-    index, value = jnp.int32(0), values[0]
-    for end, following in zip(ends, values[1:], strict=True):
-        is_past = end < chance * total
-        index, value = index + jnp.int32(is_past), jnp.where(is_past, following, value)
+    """Choose an index and its value, in proportion to the exponentials of `logs`."""
+    running_sums = list(accumulate(quick_exp(log) for log in logs))
+    threshold = chance * running_sums[-1]
+    index = jnp.int32(0)
+    value = values[0]
+    for end, next_value in zip(running_sums[:-1], values[1:], strict=True):
+        is_past = end < threshold
+        index = index + jnp.int32(is_past)
+        value = jnp.where(is_past, next_value, value)
     return index, value

@@ -1,58 +1,62 @@
 """What the step asks of a model of the next event."""
 
-from typing import Any
+from typing import Generic, TypeVar
 
-import jax.numpy as jnp
-
-from qrjax.model.book import Book, Event, Int
-from qrjax.model.influences.protocol import Scalar
+from qrjax.model.book import Book, Event
 from qrjax.model.influences.time_of_day import Period
-from qrjax.model.next_event.clocks import SHORTEST_WAIT
+from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.model.numerics.random import Bits
 
+Seen = TypeVar("Seen")
+Recall = TypeVar("Recall")
+
 SIZE_BITS = 6
+TYPE_BITS = 4
 
 
-class NextEvent:
-    """A model draws an event's type and size as one number, its *outcome*.
+class NextEvent(Generic[Seen, Recall]):
+    """A model of the next event, which draws its type and its size as one number, the *outcome*.
 
-    By default it sees the projected state and has no memory, and an outcome is a type and a size in
-    MES.
+    `Recall` is what it remembers of a path's past events, and `Seen` is what it takes from the
+    market for one draw. The influences reach it as one number, the *bias*: the paper's b, or on an
+    anchored market the ticks from the micro-price to the target. It is None if none has a term.
     """
 
-    def init(self) -> Any:
-        return ()
+    def init(self) -> Recall:
+        """Return the memory at the start of a path."""
+        raise NotImplementedError
 
-    def during(self, period: Period) -> "NextEvent":
-        """The model at a time of day. Sizes that are counted in MES follow those of the period."""
-        return self
+    def during(self, period: Period) -> "NextEvent[Seen, Recall]":
+        """Return the model as it is in a period of the day."""
+        raise NotImplementedError
 
-    def see(self, state: Int, book: Book, mes: tuple[Int, ...], recall: Any) -> Any:
-        """What `draw` and `wait` need of the market. `recall` is the model's own memory."""
-        return state
+    def see(self, state: Int, book: Book, mes: tuple[Int, ...], recall: Recall) -> Seen:
+        """Work out what `draw` and `wait` need of the market."""
+        raise NotImplementedError
 
-    def draw(self, seen: Any, bias: Scalar | None, bits: Bits) -> Int:
+    def draw(self, seen: Seen, bias: Scalar | None, bits: Bits) -> Int:
+        """Draw an outcome with two random words."""
+        raise NotImplementedError
+
+    def wait(self, seen: Seen, bias: Scalar | None, drawn: Scalar, pace: Scalar | None) -> Scalar:
+        """Turn the seconds that the clock has `drawn` into the wait before the event."""
         raise NotImplementedError
 
     def event(self, outcome: Int, book: Book, mes: tuple[Int, ...]) -> Event:
-        """The event, in shares, that an outcome stands for when it meets `book`."""
-        event = Event.of_type(event_type(outcome), (outcome & (1 << SIZE_BITS) - 1) + 1)
-        return event._replace(size=event.size * jnp.where(event.level == 2, mes[1], mes[0]))
+        """Return the event, in shares, that an outcome stands for when it meets `book`."""
+        raise NotImplementedError
 
-    def continues(self, outcome: Int) -> Int:
-        """Whether it is a further part of the trade before it, and so no event of its own."""
-        return jnp.bool_(False)
+    def continues(self, outcome: Int) -> Flag:
+        """Whether an outcome is a further part of the trade before it, and no event of its own."""
+        raise NotImplementedError
 
     def remember(
-        self, recall: Any, outcome: Int, book: Book, event: Event, after: Book, wait: Scalar
-    ) -> Any:
-        """The memory once `event` has turned `book` into `after`, `wait` seconds after the last."""
-        return recall
-
-    def wait(self, seen: Any, bias: Scalar | None, drawn: Scalar, pace: Scalar | None) -> Scalar:
-        """The seconds until the event, from those that the clock has drawn."""
-        return jnp.maximum(drawn if pace is None else drawn / pace, SHORTEST_WAIT)
+        self, recall: Recall, outcome: Int, book: Book, event: Event, after: Book, wait: Scalar
+    ) -> Recall:
+        """Return the memory once `event`, after `wait` seconds, has turned `book` into `after`."""
+        raise NotImplementedError
 
 
 def event_type(outcome: Int) -> Int:
-    return outcome >> SIZE_BITS & 15
+    """The index in `EVENT_TYPES`, which every model keeps in the same bits of an outcome."""
+    return (outcome >> SIZE_BITS) & ((1 << TYPE_BITS) - 1)

@@ -14,38 +14,41 @@ and a type's *push* is Δ / √v.
 import jax.numpy as jnp
 from jaxtyping import Array, Float32
 
-from qrjax.model.book import Book, Int
+from qrjax.model.book import Book
 from qrjax.model.events import PAIRS, PUSHES_UP
-from qrjax.model.influences.protocol import Scalar
-from qrjax.model.next_event.history import EVEN, ODD, Inputs, weighed
+from qrjax.model.next_event.history import EVEN, ODD, Inputs, weighted_sum
+from qrjax.model.numerics import Int, Scalar
 from qrjax.model.numerics.elementary import quick_clip
 from qrjax.model.numerics.pytree import pytree
 
 USUAL_PULL = 3.0
-"""A market in which nobody trades seldom has a stronger one."""
+"""A market in which nobody trades seldom has a stronger pull than this."""
 
+_FIXED_PUSH_OF_PAIRS = (0.6, 0.2, 0.3, 0.0, 1.0, 1.0)
 FIXED_PUSHES = tuple(
-    (1 if up else -1) * (0.6, 0.2, 0.3, 0.0, 1.0, 1.0)[index // 2]
-    for index, up in enumerate(PUSHES_UP)
+    _FIXED_PUSH_OF_PAIRS[index // 2] * (1 if up else -1) for index, up in enumerate(PUSHES_UP)
 )
-"""They meet what is beyond the usual pull, of which no data tells. Trades and creates close such a
-gap most, adds at the best somewhat, and cancels and second queues little."""
+"""The pushes that meet what is beyond the usual pull, of which no data tells. Trades and creates
+close such a gap most, adds at the best somewhat, and cancels and second queues little."""
 
 IMBALANCE = ODD.index("imbalance")
+
+# The names of the inputs of a type's news.
 NEWS_EVEN = ("constant", "wide spread", "best queues", "second queues", "cue²")
 NEWS_ODD = (*ODD[: IMBALANCE + 1], "cue")
-"""The inputs of a type's news."""
 
 BAND_EDGES = range(-1, 4)
-"""Between the bands of the pull that each have their own distributions of sizes. An event seldom
-goes against a strong pull, so most lie on its own side."""
+"""Each band of the pull between these edges has its own distributions of sizes. An event seldom
+goes against a strong pull, so most edges lie on its own side."""
 
 _STRONGEST_PULL = 20.0
-_ALARM, _MOST_URGENCY = 2.0, 16.0
+_URGENT_PULL = 2.0
+"""At this pull, events come twice as fast."""
+_MOST_URGENCY = 16.0
 
 
 def soft_clip(x: Scalar) -> Scalar:
-    """Like `x` near 0, and never beyond ±1."""
+    """Return about `x` near 0, and never more than ±1."""
     return x / jnp.sqrt(1 + x * x)
 
 
@@ -53,61 +56,75 @@ def news_inputs(
     inputs: Inputs, book: Book, cue: Scalar
 ) -> tuple[tuple[Scalar, ...], tuple[Scalar, ...]]:
     """The values of `NEWS_EVEN` and `NEWS_ODD`. All are bounded, so no push runs away."""
-    queues = (inputs.even[EVEN.index(name)] for name in ("best queues", "second queues"))
-    even = (jnp.float32(1), jnp.float32(book.spread > 1), *queues, cue * cue)
-    return even, (*inputs.odd[: IMBALANCE + 1], cue)
+    even = (
+        jnp.float32(1),
+        jnp.float32(book.spread > 1),
+        inputs.even[EVEN.index("best queues")],
+        inputs.even[EVEN.index("second queues")],
+        cue * cue,
+    )
+    odd = (*inputs.odd[: IMBALANCE + 1], cue)
+    return even, odd
 
 
 def band(pull: Scalar) -> Int:
-    """How many of `BAND_EDGES` are at or below a pull toward an event's side."""
+    """Count the `BAND_EDGES` that are at or below a pull toward an event's side."""
     return jnp.int32(quick_clip(pull - (BAND_EDGES[0] - 1), 0, len(BAND_EDGES)))
 
 
 @pytree
 class Pull:
+    """The market's best guess, and the pushes of the types of event."""
+
     strength: Scalar
-    """k = 1 / √v, for each tick of the gap."""
+    """k = 1 / √v, the pull for each tick of the gap."""
     forecast: Float32[Array, "1 odd"]
     """The weights of a linear forecast of the mid, in ticks."""
     limit: Scalar
     """The best guess levels off at so many ticks from the mid, as real moves do."""
     even: Float32[Array, "pairs even"]
+    """The weights of each pair's push on `NEWS_EVEN`."""
     odd: Float32[Array, "pairs odd"]
-    """The weights of the pushes."""
+    """The weights of each pair's push on `NEWS_ODD`."""
     usual: Scalar
-    """The pull up to which they hold. With 0, only the fixed pushes act."""
-
-    def cue(self, inputs: Inputs) -> Scalar:
-        """The best guess less the mid, as a share of its limit."""
-        return soft_clip(weighed(self.forecast, 0, inputs.odd) * (1 / self.limit))
-
-    def guess(self, inputs: Inputs) -> Scalar:
-        """The best guess less the micro-price, in ticks."""
-        return self.limit * self.cue(inputs) + inputs.odd[IMBALANCE] / 2
+    """The pull up to which those pushes hold. With 0, only the fixed pushes act."""
 
     def of(self, bias: Scalar | None, inputs: Inputs) -> Scalar:
         """The pull, where the target price is `bias` ticks above the micro-price."""
-        return jnp.float32(0) if bias is None else self.of_gap(bias - self.guess(inputs))
+        if bias is None:
+            return jnp.float32(0)
+        guess_over_micro_price = self.limit * self._cue(inputs) + inputs.odd[IMBALANCE] / 2
+        return self.of_gap(bias - guess_over_micro_price)
 
     def of_gap(self, gap: Scalar) -> Scalar:
+        """The pull, where the target price is `gap` ticks above the best guess."""
         return quick_clip(self.strength * gap, -_STRONGEST_PULL, _STRONGEST_PULL)
 
     def pushes(self, inputs: Inputs, book: Book) -> list[Scalar]:
-        """Of each type, upward."""
-        evens, odds = news_inputs(inputs, book, self.cue(inputs))
-        pairs = ((weighed(self.even, i, evens), weighed(self.odd, i, odds)) for i in range(PAIRS))
-        return [push for even, odd in pairs for push in (odd - even, odd + even)]
+        """The upward push of each type of event."""
+        even_inputs, odd_inputs = news_inputs(inputs, book, self._cue(inputs))
+        pushes = []
+        for pair in range(PAIRS):
+            even = weighted_sum(self.even, pair, even_inputs)
+            odd = weighted_sum(self.odd, pair, odd_inputs)
+            pushes += [odd - even, odd + even]
+        return pushes
 
     def tilted(self, logs: list[Scalar], pushes: list[Scalar], pull: Scalar) -> list[Scalar]:
-        """The types' log weights under a `pull`."""
+        """Tilt the types' log weights by a `pull`."""
         usual = quick_clip(pull, -self.usual, self.usual)
+        beyond = pull - usual
         terms = zip(logs, pushes, FIXED_PUSHES, strict=True)
-        return [x + push * (usual - push / 2) + fixed * (pull - usual) for x, push, fixed in terms]
+        return [log + push * (usual - push / 2) + fixed * beyond for log, push, fixed in terms]
 
-    @staticmethod
-    def urgency(pull: Scalar) -> Scalar:
-        """The factor by which a strong pull draws traders in.
+    def _cue(self, inputs: Inputs) -> Scalar:
+        """The best guess less the mid, as a share of its limit."""
+        return soft_clip(weighted_sum(self.forecast, 0, inputs.odd) * (1 / self.limit))
 
-        Without it, a large order in a quiet spell would meet almost nobody.
-        """
-        return quick_clip(1 + (pull / _ALARM) ** 4, 1, _MOST_URGENCY)
+
+def urgency(pull: Scalar) -> Scalar:
+    """The factor on the event rate by which a strong pull draws traders in.
+
+    Without it, a large order in a quiet spell would meet almost nobody.
+    """
+    return quick_clip(1 + (pull / _URGENT_PULL) ** 4, 1, _MOST_URGENCY)

@@ -1,25 +1,28 @@
-"""Small helpers for the pytrees that the model is made of."""
+"""The two kinds of pytree that the model is made of, and small functions on pytrees and tables."""
 
 import copy
 import dataclasses
 import inspect
+from collections.abc import Iterable
 from typing import Any, ClassVar, Self, TypeVar, dataclass_transform
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Int32, Shaped
+from jaxtyping import Array, Int32, PyTree, Shaped
 from numpy.typing import DTypeLike
+
+from qrjax.model.numerics import Flag
 
 T = TypeVar("T")
 P = TypeVar("P", bound="Part")
 
-_MOST_SHOWN = 6
-_ROOMS = (1 << 16, 1 << 20, 1 << 24, 1 << 28)
+_MOST_NUMBERS_SHOWN = 6
+_PADDED_LENGTHS = (1 << 16, 1 << 20, 1 << 24, 1 << 28)
 
 
-def static(default: Any = dataclasses.MISSING) -> Any:
-    """Mark a field of a `pytree` as structure: a new value compiles anew."""
+def static(default: object = dataclasses.MISSING) -> Any:
+    """Mark a field of a `pytree` as structure, so that a new value of it compiles anew."""
     return dataclasses.field(default=default, metadata={"static": True})
 
 
@@ -31,34 +34,49 @@ def pytree(cls: type[T]) -> type[T]:
 
 @dataclass_transform(frozen_default=True, kw_only_default=True)
 class Part:
-    """The base of plug-in parts. A subclass is a frozen dataclass and a pytree of its fields."""
+    """The base of the parts that users write, such as a strategy, a signal or a clock.
 
-    __dataclass_fields__: ClassVar[dict[str, Any]]
+    A subclass is a frozen dataclass and a pytree. Its annotated fields are its parameters, which
+    are given by keyword, and whose values can change without a new compilation.
+
+    >>> class Threshold(Part):
+    ...     level: float = 0.3
+    >>> Threshold(level=0.5)
+    Threshold(level=0.5)
+    """
+
+    __dataclass_fields__: ClassVar[dict[str, dataclasses.Field[object]]]
 
     def __init_subclass__(cls) -> None:
-        for name, kind in inspect.get_annotations(cls).items():
-            array = vars(cls).get(name)  # which a dataclass refuses as a default
-            if isinstance(array, np.ndarray | Array) and "ClassVar" not in str(kind):
-                setattr(cls, name, dataclasses.field(default_factory=array.copy))
+        # A dataclass refuses an array as a default, so each instance gets a copy of it.
+        for name, annotation in inspect.get_annotations(cls).items():
+            default = vars(cls).get(name)
+            if isinstance(default, np.ndarray | Array) and "ClassVar" not in str(annotation):
+                setattr(cls, name, dataclasses.field(default_factory=default.copy))
         dataclasses.dataclass(cls, frozen=True, kw_only=True, eq=False, repr=False)
         cls.__setattr__ = _refuse_assignment  # type: ignore[method-assign, assignment]
 
         # The fields are looked up late: a class sent to a cluster gets them after it is made.
-        def flatten(part: Any) -> tuple[list[Any], tuple[str, ...]]:
+        def flatten(part: Part) -> tuple[list[PyTree], tuple[str, ...]]:
             names = tuple(field.name for field in dataclasses.fields(part))
-            return [(jax.tree_util.GetAttrKey(n), getattr(part, n)) for n in names], names
+            children = [(jax.tree_util.GetAttrKey(name), getattr(part, name)) for name in names]
+            return children, names
 
-        def unflatten(names: tuple[str, ...], values: Any) -> Any:
+        # This skips `__post_init__`, whose checks are for a user's values and not for tracers.
+        def unflatten(names: tuple[str, ...], values: Iterable[PyTree]) -> Part:
             part = object.__new__(cls)
             vars(part).update(zip(names, values, strict=True))
             return part
 
         jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
 
-    def __new__(cls, *values: Any, **parameters: Any) -> Self:
-        taken = inspect.signature(cls.__init__).parameters
-        unannotated = [name for name in parameters if name not in taken and hasattr(cls, name)]
-        if unannotated and all(x.kind != x.VAR_KEYWORD for x in taken.values()):
+    def __new__(cls, *values: object, **parameters: object) -> Self:
+        accepted = inspect.signature(cls.__init__).parameters
+        accepts_any = any(
+            parameter.kind == parameter.VAR_KEYWORD for parameter in accepted.values()
+        )
+        unannotated = [name for name in parameters if name not in accepted and hasattr(cls, name)]
+        if unannotated and not accepts_any:
             raise TypeError(
                 f"{cls.__name__}.{unannotated[0]} is not a parameter. Only annotated fields are, "
                 "as in `threshold: float = 0.3`. Set any other in the class."
@@ -66,19 +84,33 @@ class Part:
         return super().__new__(cls)
 
     def __repr__(self) -> str:
-        fields = (f"{x.name}={_brief(getattr(self, x.name))}" for x in dataclasses.fields(self))
-        return f"{type(self).__name__}({', '.join(fields)})"
+        names = [field.name for field in dataclasses.fields(self)]
+        shown = [f"{name}={_brief_repr(getattr(self, name))}" for name in names]
+        return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def _refuse_assignment(part: Part, name: str, value: Any) -> None:
+def _refuse_assignment(part: Part, name: str, value: object) -> None:
     raise dataclasses.FrozenInstanceError(
         f"Cannot assign to {type(part).__name__}.{name}. Declare parameters in the class, as in "
         f"`{name}: float = 0.3`, with no __init__. dataclasses.replace makes a changed copy."
     )
 
 
+def _brief_repr(value: PyTree) -> str:
+    """Show a parameter briefly enough for a title. Of many weights it gives only the number."""
+    size = sum(np.size(leaf) for leaf in jax.tree.leaves(value))
+    if size > _MOST_NUMBERS_SHOWN:
+        return f"<{size:,} numbers>"
+    is_array = isinstance(value, np.ndarray | np.generic | Array)
+    if not is_array or isinstance(value, jax.core.Tracer):
+        return repr(value)
+    if value.dtype.kind == "f" and size:
+        value = np.vectorize(lambda number: float(f"{number:.4g}"))(value)
+    return repr(value.tolist())
+
+
 def with_floats(part: P) -> P:
-    """A part of arrays in which a field whose default is a float holds no integers.
+    """Copy a part, with floats for any integer array in a field whose default is a float.
 
     A threshold of 1 then shares compiled code with one of 0.5. What a float would round is kept.
     """
@@ -88,38 +120,30 @@ def with_floats(part: P) -> P:
         is_whole = isinstance(value, np.ndarray) and value.dtype.kind == "i"
         if is_whole and type(field.default) is float:
             floats = value.astype(jax.dtypes.canonicalize_dtype(float))
-            vars(result)[field.name] = floats if (floats == value).all() else value
+            if (floats == value).all():
+                vars(result)[field.name] = floats
     return result
 
 
-def _brief(value: Any) -> str:
-    """A parameter as a title can hold it. Of many weights it gives only the number."""
-    leaves = jax.tree.leaves(value)
-    if (size := sum(map(np.size, leaves))) > _MOST_SHOWN:
-        return f"<{size:,} numbers>"
-    if isinstance(value, np.ndarray | np.generic | Array) and not isinstance(
-        value, jax.core.Tracer
-    ):
-        return repr(
-            np.vectorize(lambda x: float(f"{x:.4g}"))(value).tolist()
-            if value.dtype.kind == "f" and size
-            else value.tolist()
-        )
-    return repr(value)
-
-
 def strong(tree: T) -> T:
-    """A user's first state as arrays. Python numbers get 32 bits, whatever JAX's mode."""
+    """Turn a user's first state into strongly typed arrays. Python numbers get 32 bits."""
     narrow = {int: jnp.int32, float: jnp.float32}
     return jax.tree.map(lambda x: jnp.asarray(x, narrow.get(type(x), jnp.result_type(x))), tree)
 
 
 def cast_like(new: T, old: T) -> T:
-    """A user's next state with the types of the one before, as a loop needs."""
-    return jax.tree.map(lambda a, b: jnp.asarray(a, b.dtype), new, old)
+    """Give a user's next state the types of the one before, as a loop needs."""
+    return jax.tree.map(lambda leaf, like: jnp.asarray(leaf, like.dtype), new, old)
 
 
-def as_array(values: Any, dtype: DTypeLike = np.float32) -> Array:
+def select(condition: Flag | bool, if_true: T, if_false: T) -> T:
+    """Apply `jnp.where` to two pytrees of one structure. A leaf that they share costs nothing."""
+    if isinstance(condition, bool):
+        return if_true if condition else if_false
+    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
+
+
+def as_array(values: object, dtype: DTypeLike = np.float32) -> Array:
     """Put host values on the device. Unlike `jnp.asarray` with a dtype, it compiles nothing.
 
     The result is no tracer even under `jit`, so a market can keep it.
@@ -129,25 +153,20 @@ def as_array(values: Any, dtype: DTypeLike = np.float32) -> Array:
 
 
 def padded(values: Any, filler: float) -> Any:
-    """A list that is filled up to one of very few lengths, so that runs share compiled code.
+    """Pad an array to one of very few lengths, so that runs share compiled code.
 
-    Lists that differ from path to path stay as they are, since each path would carry the filler.
+    One that differs from path to path stays as it is, since each path would carry the filler.
     """
     if np.ndim(values) > 1:
         return values
-    room = next(room for room in _ROOMS if room >= len(values))
-    return np.pad(values, (0, room - len(values)), constant_values=filler)
+    length = min(length for length in _PADDED_LENGTHS if length >= len(values))
+    return np.pad(values, (0, length - len(values)), constant_values=filler)
 
 
-def select(condition: Bool[Array, ""] | bool, if_true: T, if_false: T) -> T:
-    """`jnp.where` over two pytrees of one structure."""
-    if isinstance(condition, bool):
-        return if_true if condition else if_false
-    return jax.tree.map(lambda a, b: a if a is b else jnp.where(condition, a, b), if_true, if_false)
-
-
-def lookup(table: Shaped[Array, " n"], index: Int32[Array, "*batch"]) -> Shaped[Array, "*batch"]:
-    """`table[index]` as a bare load. The caller guarantees that the index is in range."""
+def lookup(
+    table: Shaped[Array | np.ndarray, " n"], index: Int32[Array, "*batch"]
+) -> Shaped[Array, "*batch"]:
+    """Read `table[index]` as a bare load. The caller guarantees that the index is in range."""
     if not isinstance(index, jax.Array) or index.ndim:
         return jnp.asarray(table).at[index].get(mode="promise_in_bounds")
     # It is clamped all the same, path by path. Without a sign that takes half the instructions.

@@ -11,7 +11,9 @@ from qrjax.model.numerics.pytree import as_array, select
 
 NS_PER_SECOND = 1_000_000_000
 NEVER = (2**31 - 1, 0)
-_LONGEST_WAIT = 2.0**29  # seconds: twice this still fits in an int32
+"""The seconds and the nanoseconds of an instant that no path reaches."""
+_LONGEST_WAIT = 2.0**29
+"""Twice this many seconds still fit in an int32."""
 
 
 class Time(NamedTuple):
@@ -24,13 +26,20 @@ class Time(NamedTuple):
     def of(cls, seconds: ArrayLike) -> "Time":
         """The instant `seconds` after the start. Python and NumPy floats keep their precision."""
         if isinstance(seconds, Array):
-            return cls(jnp.int32(0), jnp.int32(0)).after(seconds.astype(jnp.float32))
+            return cls.zero().after(seconds.astype(jnp.float32))
         ns = np.rint(np.asarray(seconds, np.float64) * NS_PER_SECOND).astype(np.int64)
-        return cls(*(as_array(part, np.int32) for part in np.divmod(ns, NS_PER_SECOND)))
+        whole, rest = np.divmod(ns, NS_PER_SECOND)
+        return cls(as_array(whole, np.int32), as_array(rest, np.int32))
+
+    @classmethod
+    def zero(cls) -> "Time":
+        zero = jnp.int32(0)
+        return cls(zero, zero)
 
     @classmethod
     def never(cls) -> "Time":
-        return cls(*map(jnp.int32, NEVER))
+        seconds, nanoseconds = NEVER
+        return cls(jnp.int32(seconds), jnp.int32(nanoseconds))
 
     def after(self, wait: Float32[Array, "*batch"]) -> "Time":
         """The instant `wait` seconds later, to the nearest nanosecond."""
@@ -41,7 +50,7 @@ class Time(NamedTuple):
         return Time(self.seconds + whole.astype(jnp.int32) + carry, ns - carry * NS_PER_SECOND)
 
     def since(self, earlier: "Time") -> Float32[Array, "*batch"]:
-        """Seconds from `earlier` to this instant."""
+        """The seconds from `earlier` to this instant."""
         ns = self.nanoseconds - earlier.nanoseconds
         borrow = (ns < 0).astype(jnp.int32)
         whole = (self.seconds - earlier.seconds - borrow).astype(jnp.float32)
@@ -49,15 +58,16 @@ class Time(NamedTuple):
 
     def is_after(self, other: "Time") -> Bool[Array, "*batch"]:
         same_second = self.seconds == other.seconds
-        return (self.seconds > other.seconds) | same_second & (self.nanoseconds > other.nanoseconds)
+        later_second = self.seconds > other.seconds
+        return later_second | (same_second & (self.nanoseconds > other.nanoseconds))
 
     def earliest(self, other: "Time") -> "Time":
         return select(self.is_after(other), other, self)
 
     def to_seconds(self) -> Float32[Array, "*batch"]:
-        """Seconds since the start, rounded to float32."""
+        """The seconds since the start, rounded to float32."""
         return self.seconds.astype(jnp.float32) + self.nanoseconds.astype(jnp.float32) * 1e-9
 
     def to_ns(self) -> Int64[np.ndarray, "*batch"]:
-        """Exact nanoseconds since the start, on the host."""
+        """The exact nanoseconds since the start, on the host."""
         return np.asarray(self.seconds, np.int64) * NS_PER_SECOND + np.asarray(self.nanoseconds)

@@ -18,19 +18,23 @@ class Wide(NamedTuple):
         return cls(jnp.int32(0), jnp.uint32(0))
 
     def add(self, amount: Int32[Array, "*batch"]) -> "Wide":
-        return self._add(amount >> 31, amount)
+        return self._add(high=amount >> 31, low=amount)
 
     def add_product(self, a: Int32[Array, "*batch"], b: Int32[Array, "*batch"]) -> "Wide":
         """Add a · b, however large. The low word wraps; the high one is built from halves."""
-        a_high, a_low, b_high, b_low = a >> 16, a & 0xFFFF, b >> 16, b & 0xFFFF
+        a_high = a >> 16
+        a_low = a & 0xFFFF
+        b_high = b >> 16
+        b_low = b & 0xFFFF
         carry = ((a_low * b_low).astype(jnp.uint32) >> 16).astype(jnp.int32)
         first = a_high * b_low + carry
         second = a_low * b_high + (first & 0xFFFF)
-        return self._add(a_high * b_high + (first >> 16) + (second >> 16), a * b)
+        return self._add(high=a_high * b_high + (first >> 16) + (second >> 16), low=a * b)
 
     def _add(self, high: Int32[Array, "*batch"], low: Int32[Array, "*batch"]) -> "Wide":
         total = self.low + low.astype(jnp.uint32)
-        return Wide(self.high + high + (total < self.low).astype(jnp.int32), total)
+        has_wrapped = total < self.low
+        return Wide(self.high + high + has_wrapped.astype(jnp.int32), total)
 
     def to_float(self) -> Float32[Array, "*batch"]:
         """The value rounded to float32."""

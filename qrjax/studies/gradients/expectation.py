@@ -247,7 +247,7 @@ class Expectation(Displayed):
         params, agent, recorder = parts
         drawn = _impact(jax.lax.stop_gradient(theta))
 
-        def one(key: PRNGKeyArray, under: ImpactParameters) -> tuple[Array, Array]:
+        def one(key: PRNGKeyArray, under: ImpactParameters) -> tuple[Array | None, Array]:
             scored = dataclasses.replace(params, impact=drawn, scored=_impact(under))
             path = simulate_path(scored, key, self._duration, agent=agent, recorder=recorder)
             return path.world.log_probability, jnp.asarray(self._statistic(path), float)

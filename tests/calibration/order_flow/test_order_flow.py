@@ -16,7 +16,7 @@ from qrjax.calibration.order_flow.weights import fit_types
 from qrjax.data.table import event_table
 from qrjax.experiment.estimates import mean_of
 from qrjax.market.anchor import Spells
-from qrjax.model.influences.clustering import STRIDE
+from qrjax.model.influences.fair_price import STRIDE
 from qrjax.model.next_event.order_flow import REST, SWEEP, WHOLE
 from tests.helpers import assert_within
 
