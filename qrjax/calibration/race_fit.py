@@ -1,7 +1,7 @@
 """Fit the race model to a log of one's own filled and missed orders."""
 
 import re
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Bool, Float
@@ -25,8 +25,9 @@ from qrjax.errors import QrjaxError, warn
 from qrjax.model.numerics.pytree import as_array
 from qrjax.trading.races import LogisticRace
 
-FEWEST_OF_EACH = 10
+_FEWEST_OF_EACH = 10
 _QUANTILES = (np.arange(256) + 0.5) / 256
+"""The shares of their size that winning orders filled are kept at these quantiles."""
 _WAIT = Column("wait_s", "wait wait_time", DURATION)
 _OUTCOMES = {"true": 1, "yes": 1, "y": 1, "false": 0, "no": 0, "n": 0}
 _FILLED = Column(
@@ -41,11 +42,14 @@ _RACE_LOG = TableKind(
     optional=(SHARES, _STRENGTH, SYMBOL, VENUE, ORDER_ID),
     harmless="date day time timestamp side direction price currency ccy",
 )
-_PART = re.compile(r"0?[.,]0*[1-9]")
+_FRACTION = re.compile(r"0?[.,]0*[1-9]")
+"""A number that begins like this lies between 0 and 1."""
 
 
-def fit_race(orders: Any) -> LogisticRace:
+def fit_race(orders: object) -> LogisticRace:
     """Fit the chance of winning a race to a log of your own orders, by logistic regression.
+
+        venue = qrjax.Venue(race=qrjax.calibration.fit_race("races.csv"))
 
     Args:
         orders: A csv file or a frame with a row for each order that was in a race: `wait_s`, from
@@ -55,28 +59,38 @@ def fit_race(orders: Any) -> LogisticRace:
     Returns:
         A race for `qrjax.Venue(race=...)`.
     """
-    wait, strength, fraction = _read_log(orders)
-    won = fraction > 0
-    if min(won.sum(), (~won).sum()) < FEWEST_OF_EACH:
+    log = _read_log(orders)
+    won = log.filled > 0
+    wins = won.sum()
+    losses = len(won) - wins
+    if min(wins, losses) < _FEWEST_OF_EACH:
         raise QrjaxError(
-            f"Too few orders: {won.sum()} filled and {(~won).sum()} missed. The fit needs at least "
-            f"{FEWEST_OF_EACH} of each."
+            f"Too few orders: {wins} filled and {losses} missed. The fit needs at least "
+            f"{_FEWEST_OF_EACH} of each."
         )
-    log_wait = np.log10(np.maximum(wait * 1e9, 1))
-    features = np.column_stack([log_wait, strength])
-    centre, scale = features.mean(0), np.where(np.ptp(features, 0) > 0, features.std(0), 1)
+    log_nanoseconds = np.log10(np.maximum(log.wait * 1e9, 1))
+    features = np.column_stack([log_nanoseconds, log.strength])
+    centre = features.mean(0)
+    scale = np.where(np.ptp(features, 0) > 0, features.std(0), 1)
     weights = _logistic_regression((features - centre) / scale, won)
     slopes = weights[1:] / scale
     return LogisticRace(
         intercept=float(weights[0] - slopes @ centre),
         per_log_wait=float(slopes[0]),
         per_strength=float(slopes[1]),
-        fractions=as_array(np.quantile(fraction[won], _QUANTILES, method="inverted_cdf")),
+        fractions=as_array(np.quantile(log.filled[won], _QUANTILES, method="inverted_cdf")),
     )
 
 
-def _read_log(orders: object) -> tuple[Values, Values, Values]:
-    """Each order's wait in seconds, its strength, and the share of it that was filled."""
+class _RaceLog(NamedTuple):
+    wait: Values
+    """Each order's wait, in seconds."""
+    strength: Values
+    filled: Values
+    """The share of each order that was filled, from 0 to 1."""
+
+
+def _read_log(orders: object) -> _RaceLog:
     table = SmallTable(orders, _RACE_LOG)
     for column in (SYMBOL, VENUE):
         table.require_one(
@@ -85,28 +99,34 @@ def _read_log(orders: object) -> tuple[Values, Values, Values]:
     table.require_distinct(ORDER_ID, "Give each order one row, with all that it filled.")
     wait = table.numbers(_WAIT)
     table.require(_WAIT, wait >= 0, "but a wait cannot be negative.")
-    usual = float(np.median(wait))
-    if usual >= 1 and not table.unit(_WAIT):
+    median_wait = float(np.median(wait))
+    if median_wait >= 1 and not table.unit(_WAIT):
         table.fail(
-            f"has a median wait of {show_duration(usual)}, and races take microseconds. Name the "
-            "column with its unit, as in wait_us or wait_s."
+            f"has a median wait of {show_duration(median_wait)}, and races take microseconds. Name "
+            "the column with its unit, as in wait_us or wait_s."
         )
     strength = table.numbers(_STRENGTH) if _STRENGTH in table else np.zeros(len(table))
-    return wait, strength, _filled_fractions(table)
+    return _RaceLog(wait=wait, strength=strength, filled=_filled_fractions(table))
 
 
 def _filled_fractions(table: SmallTable) -> Values:
+    """Read the column `filled`, whose cells may be shares, fractions, percentages or words."""
     texts = [text.lower() for text in table.texts(_FILLED)]
     is_fraction = np.array([text in _OUTCOMES or text.endswith("%") for text in texts])
     is_fraction |= table.unit(_FILLED) in PERCENT_UNITS
-    are_shares = SHARES in table and not is_fraction.any() and not any(map(_PART.match, texts))
-    filled = np.abs(table.numbers(_FILLED._replace(content=QUANTITY) if are_shares else _FILLED))
+
+    # A number of shares must be whole, which also tells what the marks in it mean.
+    has_fractions = is_fraction.any() or any(_FRACTION.match(text) for text in texts)
+    is_in_shares = SHARES in table and not has_fractions
+    column = _FILLED._replace(content=QUANTITY) if is_in_shares else _FILLED
+    filled = np.abs(table.numbers(column))
+
     sizes = np.abs(table.numbers(SHARES)) if SHARES in table else np.ones(len(table))
     table.require(SHARES, sizes > 0, "but an order cannot be empty.")
     if not is_fraction.any() and filled.max() <= 1 < sizes.min():
         warn(f"{table.label} has no `filled` above 1, so it is taken as a share of the order.")
         is_fraction[:] = True
-    fractions = filled / np.where(is_fraction, 1, sizes)
+    fractions = np.where(is_fraction, filled, filled / sizes)
     table.require(
         _FILLED,
         fractions <= 1,
@@ -118,15 +138,20 @@ def _filled_fractions(table: SmallTable) -> Values:
 def _logistic_regression(
     features: Float[np.ndarray, "orders 2"], won: Bool[np.ndarray, " orders"]
 ) -> Float[np.ndarray, " 3"]:
-    """The intercept and slopes. A weak penalty keeps them finite if fills and misses separate."""
+    """Return the intercept and the slopes.
+
+    A weak penalty on the slopes keeps them finite if fills and misses can be told apart exactly.
+    """
     from scipy.optimize import minimize
     from scipy.special import expit
 
-    design, penalty = np.column_stack([np.ones(len(won)), features]), np.array([0, 0.01, 0.01])
+    design = np.column_stack([np.ones(len(won)), features])
+    penalty = np.array([0, 0.01, 0.01])
 
     def loss_and_gradient(weights: np.ndarray) -> tuple[float, np.ndarray]:
         logits = design @ weights
         loss = np.logaddexp(0, logits).sum() - logits @ won + penalty @ weights**2 / 2
-        return loss, (expit(logits) - won) @ design + penalty * weights
+        gradient = (expit(logits) - won) @ design + penalty * weights
+        return loss, gradient
 
     return minimize(loss_and_gradient, np.zeros(3), jac=True).x

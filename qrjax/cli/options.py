@@ -135,7 +135,7 @@ class Simulating:
         market = qrjax.load(model)
         market = market if self.multiplier is None else market.replace(multiplier=self.multiplier)
         if self.book:
-            from qrjax.calibration.real_days.book_table import read_book
+            from qrjax.calibration.real_days.tables import read_book
 
             market = market.starting_at(*read_book(self.book, market.price * market.tick))
         market = market if self.start is None else market.at_time(self.start)

@@ -49,7 +49,11 @@ def profile_likelihood():
 
 def law_residuals():
     return least_squares._linearised(
-        law_fit._slippage_residuals, ("y",), LAW, (ONES,) * 4, ONES[:1]
+        law_fit._slippage_residuals,
+        ("y",),
+        LAW,
+        law_fit._Observed(ONES, ONES, ONES, ONES),
+        ONES[:1],
     )
 
 

@@ -1,1 +1,1 @@
-"""The size and shape of impact: from a desk's past orders, or by matching a curve."""
+"""Fitting an anchored market's impact law to a desk's past orders."""

@@ -1,4 +1,4 @@
-"""What traded, from rows that may be whole orders, single fills, or FIX's execution reports."""
+"""Find what traded, in rows that may be whole orders, single fills, or FIX's execution reports."""
 
 import re
 from typing import NamedTuple
@@ -19,18 +19,18 @@ from qrjax.data.user_tables.small_tables import Rows, SmallTable
 from qrjax.errors import warn
 
 _SHARES = Column("shares", "shares signed_shares quantity qty size", QUANTITY)
-"""A whole order's or one fill's, unless one of the next four tells more."""
+"""This may be the size of a whole order or of one fill. Each of the next four tells more."""
 _ORDERED = Column("order_qty", "order_qty order_quantity order_size order_shares", QUANTITY)
 _FILLED = Column(
     "filled_shares", "filled filled_qty filled_quantity executed executed_qty", QUANTITY
 )
-"""Of a whole order."""
+"""This is what a whole order filled."""
 _LAST_QTY = Column(
     "last_qty", "last_qty last_shares fill_qty fill_quantity fill_size exec_qty", QUANTITY
 )
-"""Of one fill."""
+"""This is the size of one fill."""
 _CUM_QTY = Column("cum_qty", "cum_qty cum_shares cumulative_qty", QUANTITY)
-"""Of an order so far."""
+"""This is what an order has filled so far."""
 SIZES = (_SHARES, _ORDERED, _FILLED, _LAST_QTY, _CUM_QTY)
 
 _FILL_PRICE = Column("fill_price", "fill_price fill_px exec_price exec_px", PRICE)
@@ -47,8 +47,20 @@ _EXEC_REF_ID = Column("exec_ref_id", "exec_ref_id", LABEL)
 _EXEC_TYPE = Column("exec_type", "exec_type execution_type", LABEL)
 _EXEC_TRANS_TYPE = Column("exec_trans_type", "exec_trans_type", LABEL)
 COLUMNS = (
-    *(_FILL_PRICE, _MEAN_PRICE, _LAST_PRICE, _LEAVES, STATUS, DATE, _PARENT_ID, _ORDER_ID),
-    *(_REPLACED_ID, _TRADE_ID, _EXEC_ID, _EXEC_REF_ID, _EXEC_TYPE, _EXEC_TRANS_TYPE),
+    _FILL_PRICE,
+    _MEAN_PRICE,
+    _LAST_PRICE,
+    _LEAVES,
+    STATUS,
+    DATE,
+    _PARENT_ID,
+    _ORDER_ID,
+    _REPLACED_ID,
+    _TRADE_ID,
+    _EXEC_ID,
+    _EXEC_REF_ID,
+    _EXEC_TYPE,
+    _EXEC_TRANS_TYPE,
 )
 
 # FIX's codes of ExecType and OrdStatus, and their names.
@@ -61,6 +73,9 @@ _NOT_TRADED = (
 _BUST = "h trade_cancel bust(ed)?"
 _CORRECTION = "g trade_correct correct(ed|ion)?"
 
+_ROUNDED_ID = re.compile(r"\d[.,]\d+E\+\d+")
+"""A spreadsheet writes a long number like this."""
+
 
 class Traded(NamedTuple):
     """Which of a table's columns say what each row traded."""
@@ -68,9 +83,9 @@ class Traded(NamedTuple):
     size: Column
     price: Column | None
     id: Column
-    """The table may lack it."""
+    """The column that tells the orders apart, which the table may lack."""
     ids: list[str]
-    """Of each row's order, or of its parent. It is empty for a row with none."""
+    """The id of each row's order, or of that order's parent. It is empty for a row with none."""
 
 
 def keep_what_traded(table: SmallTable) -> Traded:
@@ -79,27 +94,29 @@ def keep_what_traded(table: SmallTable) -> Traded:
     rows = _reports(table)
     size = _size_column(table, is_amended=rows["amends"].any())
     rows["shares"] = np.abs(table.numbers(size, blank=0))
-    if size is _CUM_QTY:
-        counts = rows.index.isin(rows.groupby("order")["shares"].idxmax())
+    if size is _CUM_QTY:  # an order's largest running total is all that it traded
+        stands = rows.index.isin(rows.groupby("order")["shares"].idxmax())
     else:
-        counts = _standing(table, rows, size)
+        stands = _standing_trades(table, rows, size)
+    has_shares = rows["shares"] > 0
     if size in (_SHARES, _ORDERED):
-        table.require(size, ~counts | (rows["shares"] > 0), "so that order has no shares.")
-    rows["counts"] = counts & (rows["shares"] > 0)
-    if not rows["counts"].any():
+        table.require(size, ~stands | has_shares, "so that order has no shares.")
+    rows["is_counted"] = stands & has_shares
+    if not rows["is_counted"].any():
         table.fail("has no order that traded.")
     _check_totals(table, rows, size)
     price = _price_column(table, rows, size)
 
-    idle = (~rows.groupby("order")["counts"].any()).sum()
-    if idle:
-        warn(f"{idle:,} orders traded nothing, and are left out of the fit.")
-    table.keep(rows["counts"].to_numpy())
-    kept = rows[rows["counts"]]
+    has_traded = rows.groupby("order")["is_counted"].any()
+    if not has_traded.all():
+        warn(f"{np.sum(~has_traded):,} orders traded nothing, and are left out of the fit.")
+    table.keep(rows["is_counted"].to_numpy())
+    kept = rows[rows["is_counted"]]
     _check_each_row_traded(table, size)
     table.require_distinct(_TRADE_ID, "Name it order_id for an order's, or exec_id for a fill's.")
     ids = kept["parent"].where(kept["parent"] != "", kept["id"])
-    return Traded(size, price, _PARENT_ID if _PARENT_ID in table else _ORDER_ID, ids.tolist())
+    id_column = _PARENT_ID if _PARENT_ID in table else _ORDER_ID
+    return Traded(size=size, price=price, id=id_column, ids=ids.tolist())
 
 
 def _check_codes(table: SmallTable) -> None:
@@ -118,18 +135,19 @@ def _check_codes(table: SmallTable) -> None:
         _EXEC_TRANS_TYPE, "[0-3] new cancel correct status", "where 0, 1, 2 or 3 is expected."
     )
     for column in (_PARENT_ID, _ORDER_ID, _EXEC_ID):
-        is_whole = [not re.fullmatch(r"\d[.,]\d+E\+\d+", x) for x in table.labels(column)]
-        table.require(
-            column, np.array(is_whole), "which has lost its last digits. Save it as text."
-        )
+        is_rounded = np.array([bool(_ROUNDED_ID.fullmatch(x)) for x in table.labels(column)])
+        table.require(column, ~is_rounded, "which has lost its last digits. Save it as text.")
 
 
 def _reports(table: SmallTable) -> pd.DataFrame:
-    """Each row's ids, and what it reports."""
+    """Return each row's ids, the number of its `order`, and what it reports.
+
+    A row `amends` if it busts or corrects an earlier fill, and `trades` if it tells of a fill.
+    """
     # FIX 4.2 tells busts and corrections in ExecTransType, and later versions in ExecType.
     busts = table.is_any(_EXEC_TYPE, _BUST) | table.is_any(_EXEC_TRANS_TYPE, "1 cancel")
     corrects = table.is_any(_EXEC_TYPE, _CORRECTION) | table.is_any(_EXEC_TRANS_TYPE, "2 correct")
-    is_news = table.is_any(_EXEC_TYPE, _NOT_TRADED) | table.is_any(_EXEC_TRANS_TYPE, "3 status")
+    is_status = table.is_any(_EXEC_TYPE, _NOT_TRADED) | table.is_any(_EXEC_TRANS_TYPE, "3 status")
     rows = pd.DataFrame(
         {
             "date": table.labels(DATE),
@@ -138,7 +156,7 @@ def _reports(table: SmallTable) -> pd.DataFrame:
             "execution": table.labels(_EXEC_ID),
             "reference": table.labels(_EXEC_REF_ID),
             "amends": busts | corrects,
-            "trades": corrects | ~(is_news | busts),
+            "trades": corrects | ~(is_status | busts),
         }
     )
     # Ids may begin anew each day. A row with none is an order of its own.
@@ -148,91 +166,104 @@ def _reports(table: SmallTable) -> pd.DataFrame:
 
 
 def _first_ids(table: SmallTable) -> list[str]:
-    """Replacing an order gives it a new ClOrdID, and OrigClOrdID tells the one before."""
+    """Return the first id that each row's order had.
+
+    Replacing an order gives it a new ClOrdID, and OrigClOrdID tells the one before.
+    """
     ids = table.labels(_ORDER_ID)
     if _ORDER_ID not in table or not table.header(_ORDER_ID).lower().startswith("cl"):
         return ids
-    earlier = {new: old for new, old in zip(ids, table.labels(_REPLACED_ID), strict=True) if old}
+    replaced = table.labels(_REPLACED_ID)
+    earlier = {new: old for new, old in zip(ids, replaced, strict=True) if new and old}
 
     def first(label: str) -> str:
-        seen = {""}
+        seen = set()  # ids may replace each other in a circle
         while label in earlier and label not in seen:
             seen.add(label)
             label = earlier[label]
         return label
 
-    return list(map(first, ids))
+    return [first(label) for label in ids]
 
 
 def _size_column(table: SmallTable, is_amended: bool) -> Column:
-    """CumQty and AvgPx need no complete list of fills, but a bust leaves them in doubt."""
+    """Choose the column that tells most surely what traded."""
+    # CumQty and AvgPx need no complete list of fills, but after a bust they cannot be trusted.
     if _CUM_QTY in table and _MEAN_PRICE in table and not is_amended:
         return _CUM_QTY
     return next(x for x in (_LAST_QTY, _CUM_QTY, _FILLED, _SHARES, _ORDERED) if x in table)
 
 
-def _standing(table: SmallTable, rows: pd.DataFrame, size: Column) -> Rows:
-    """The trades that were not busted or corrected. One that was sent twice counts once."""
+def _standing_trades(table: SmallTable, rows: pd.DataFrame, size: Column) -> Rows:
+    """Mark the trades that were not busted or corrected. One that was sent twice counts once."""
     execution = ["date", "order", "execution"]
     has_id = rows["execution"] != ""
     is_copy = has_id & rows.duplicated(execution)
-    is_alike = rows["shares"] == rows.groupby(execution)["shares"].transform("first")
-    table.require(_EXEC_ID, ~is_copy | is_alike, "as an earlier row of another size does.")
+    has_first_size = rows["shares"] == rows.groupby(execution)["shares"].transform("first")
+    table.require(_EXEC_ID, ~is_copy | has_first_size, "as an earlier row of another size does.")
     table.require(
         _EXEC_REF_ID,
         rows["amends"] | (rows["reference"] == ""),
         "but nothing says whether it busts or corrects that fill. Give ExecType.",
     )
-    own = pd.MultiIndex.from_frame(rows[["order", "execution"]])
-    named = pd.MultiIndex.from_frame(rows[["order", "reference"]])
+    executions = pd.MultiIndex.from_frame(rows[["order", "execution"]])
+    references = pd.MultiIndex.from_frame(rows[["order", "reference"]])
     amends = rows["amends"] & ~is_copy
-    is_traced = named.isin(own[has_id]) & ~named.duplicated()
+    is_traced = references.isin(executions[has_id]) & ~references.duplicated()
     table.require(
-        _EXEC_TRANS_TYPE if _EXEC_TRANS_TYPE in table else _EXEC_TYPE,
+        _amendment_column(table),
         ~amends | is_traced,
         "which busts or corrects a fill that cannot be found. Give LastQty, ExecID and ExecRefID, "
         "or only the fills that stand.",
     )
     # A row with an order's total may report that what was left of it is cancelled.
     trades = rows["trades"] | (size is _FILLED)
-    return (trades & ~is_copy & ~own.isin(named[amends])).to_numpy()
+    was_amended = executions.isin(references[amends])
+    return (trades & ~is_copy & ~was_amended).to_numpy()
+
+
+def _amendment_column(table: SmallTable) -> Column:
+    return _EXEC_TRANS_TYPE if _EXEC_TRANS_TYPE in table else _EXEC_TYPE
 
 
 def _check_totals(table: SmallTable, rows: pd.DataFrame, size: Column) -> None:
-    """Each order's shares against the other columns of sizes."""
+    """Check each order's shares against the other columns of sizes."""
     header = table.header(size)
-    if size not in (_LAST_QTY, _SHARES):
+    if size not in (_LAST_QTY, _SHARES):  # so it is an order's total
         table.require(
-            _EXEC_TRANS_TYPE if _EXEC_TRANS_TYPE in table else _EXEC_TYPE,
+            _amendment_column(table),
             ~rows["amends"],
             f"which leaves {header} in doubt. Give LastQty, LastPx, ExecID and ExecRefID.",
         )
         table.require(
             _ORDER_ID if _ORDER_ID in table else _PARENT_ID,
-            ~(rows["counts"] & rows.duplicated(["order", "counts"])),
+            ~(rows["is_counted"] & rows.duplicated(["order", "is_counted"])),
             f"as an earlier row does, so {header} would be counted twice. Give each order one row, "
             "or give each fill's size as LastQty.",
         )
     if size is _LAST_QTY and _ORDER_ID not in table and _PARENT_ID not in table:
         table.fail(f"has single fills in {header}. Add a column order_id.")
 
-    def largest(column: Column, blank: float) -> pd.Series:
+    def largest_of_order(column: Column, blank: float) -> pd.Series:
         stated = pd.Series(np.abs(table.numbers(column, blank)))
         return stated.groupby(rows["order"]).transform("max")
 
-    traded = (rows["shares"] * rows["counts"]).groupby(rows["order"]).transform("sum")
-    whole = _SHARES if size is _FILLED and _ORDERED not in table else _ORDERED
-    fits = traded <= largest(whole, np.inf)
-    table.require(whole, fits, f"which is less than that order's {header}.")
+    counted = rows["shares"].where(rows["is_counted"], 0)
+    traded = counted.groupby(rows["order"]).transform("sum")
+    ordered = _SHARES if size is _FILLED and _ORDERED not in table else _ORDERED
+    fits = traded <= largest_of_order(ordered, blank=np.inf)
+    table.require(ordered, fits, f"which is less than that order's {header}.")
+
     is_amended = rows.groupby("order")["amends"].transform("any")
     for total in (_CUM_QTY, _FILLED):
         if total in table and size is _LAST_QTY:
             problem = f"which is not the sum of that order's {header}. Give every fill."
-            table.require(total, is_amended | (traded == largest(total, 0)), problem)
+            adds_up = traded == largest_of_order(total, blank=0)
+            table.require(total, is_amended | adds_up, problem)
 
 
 def _price_column(table: SmallTable, rows: pd.DataFrame, size: Column) -> Column | None:
-    """A fill's price goes with a fill's size, and an order's mean price with its total."""
+    """Choose a fill's price for a fill's size, and an order's mean price for its total."""
     is_by_fill = size is _LAST_QTY or (size is _SHARES and _EXEC_ID in table)
     if is_by_fill:
         choices = [_LAST_PRICE, _FILL_PRICE, _MEAN_PRICE]
@@ -247,12 +278,15 @@ def _price_column(table: SmallTable, rows: pd.DataFrame, size: Column) -> Column
         problem = "which is one fill's. Give its size as LastQty, or the mean so far as AvgPx."
     else:
         return price
+    # The wrong kind of price is still right for an order that traded at one price.
     prices = pd.Series(table.labels(price)).where(rows["shares"] > 0)
-    table.require(price, prices.groupby(rows["order"]).transform("nunique") <= 1, problem)
+    distinct_prices = prices.groupby(rows["order"]).transform("nunique")
+    table.require(price, distinct_prices <= 1, problem)
     return price
 
 
 def _check_each_row_traded(table: SmallTable, size: Column) -> None:
+    """Refuse a row whose size counts as traded although its other columns say otherwise."""
     if size is _ORDERED or (size is _SHARES and _EXEC_TYPE not in table):
         problem = "so its size may not have traded. Add filled_shares."
         table.require_among(STATUS, _DONE, problem)

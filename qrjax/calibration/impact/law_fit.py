@@ -2,16 +2,21 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Float64
 
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.figures import BLUE, Z_95, finish, new_figure, set_log_scales
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
-from qrjax.calibration.impact.least_squares import free_parameters, intervals_of, least_squares
+from qrjax.calibration.impact.least_squares import (
+    Optimum,
+    free_parameters,
+    intervals_of,
+    least_squares,
+)
 from qrjax.calibration.impact.past_orders import PastOrders, read_past_orders
 from qrjax.errors import QrjaxError
 from qrjax.experiment.assumptions import Assumptions
@@ -24,11 +29,11 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 
-FEWEST_ORDERS = 20
+_FEWEST_ORDERS = 20
 _OUTLIER = 30.0
-"""Times the median miss."""
-_TOO_VAGUE = {"decay": 0.15, "exponent": 0.15}
-"""With a larger standard error the orders do not tell a parameter, so by default it is held."""
+"""An order is pointed out if it misses the law by more than so many times the median."""
+_LARGEST_STDERR = 0.15
+"""By default the decay or the exponent is held if its standard error would be larger."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -36,13 +41,13 @@ class LawFit(Displayed):
     """The result of `fit_law`."""
 
     market: Market
-    """With the fitted law."""
+    """The market with the fitted law."""
     estimates: dict[str, float]
-    """Of those of "y", "exponent" and "decay" that were fitted."""
+    """The fitted value of each of "y", "exponent" and "decay" that was not held."""
     stderr: dict[str, float]
-    """Of each estimate."""
+    """The standard error of each estimate."""
     notes: tuple[str, ...]
-    """What was held, and what looks doubtful."""
+    """Cautions, which say what was held and what looks wrong."""
     _orders: PastOrders
     _spread_cost: float
 
@@ -57,13 +62,18 @@ class LawFit(Displayed):
         return Assumptions.without_orders(self.market)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each order, with the slippage that the fitted law expects."""
+        """Return a row for each order, with the slippage that the fitted law expects."""
         import pandas as pd
 
-        shares, seconds, slippage = self._orders
-        expected = np.asarray(self.market.law.steady_cost(shares, seconds)) + self._spread_cost
-        columns = {"shares": shares, "duration_s": seconds, "slippage_ticks": slippage}
-        return self.assumptions.label(pd.DataFrame(columns | {"expected_ticks": expected}))
+        orders = self._orders
+        impact = np.asarray(self.market.law.steady_cost(orders.shares, orders.seconds))
+        columns = {
+            "shares": orders.shares,
+            "duration_s": orders.seconds,
+            "slippage_ticks": orders.slippage,
+            "expected_ticks": impact + self._spread_cost,
+        }
+        return self.assumptions.label(pd.DataFrame(columns))
 
     def plot(self) -> "Figure":
         """Draw measured and expected slippage against size."""
@@ -86,22 +96,21 @@ class LawFit(Displayed):
         return figure
 
     def _display(self) -> tuple[str, Lines]:
-        lines = [
-            (
-                "Y" if name == "y" else name,
-                f"{self.estimates[name]:.3f} ± {self.stderr[name]:.3f}"
-                if name in self.estimates
-                else f"{getattr(self.market.law, name):.3f}, held",
-            )
-            for name in BOUNDS
-        ]
-        lines += [("spread", f"{self._spread_cost:.2f} ticks of each slippage, held")]
+        lines = []
+        for name in BOUNDS:
+            if name in self.estimates:
+                text = f"{self.estimates[name]:.3f} ± {self.stderr[name]:.3f}"
+            else:
+                text = f"{getattr(self.market.law, name):.3f}, held"
+            lines.append(("Y" if name == "y" else name, text))
+        lines.append(("spread", f"{self._spread_cost:.2f} ticks of each slippage, held"))
+        lines += [("caution", note) for note in self.notes]
         title = f"Impact law of {self.market.label}, from {len(self._orders.shares):,} orders"
-        return title, lines + [("caution", note) for note in self.notes]
+        return title, lines
 
 
 def fit_law(
-    orders: Any,
+    orders: object,
     market: Market | PathLike,
     *,
     free: Collection[str] | None = None,
@@ -111,11 +120,14 @@ def fit_law(
 
     Each order is taken to have traded evenly, at the market's volatility and volume.
 
+        fit = qrjax.fit_law("orders.csv", "msft-2012-anchored")
+        costs = qrjax.costs(fit.market, 50_000, "10min")
+
     Args:
         orders: A csv or a frame of `side`, `shares`, `duration_s`, and the cost against the mid at
             arrival: `slippage_bps` or `slippage_ticks`, positive if you paid, or else
             `arrival_price` and `fill_price`. Of several symbols, the market's own is kept.
-        market: An anchored market.
+        market: An anchored market, a model file or a preset's name.
         free: Which of "y", "exponent" and "decay" to fit. By default, those that the orders tell.
         spread_cost: The ticks of each slippage that are spread; by default half of the market's.
 
@@ -123,41 +135,84 @@ def fit_law(
         The estimates with their errors, and the market with the fitted law.
     """
     market = load(market)
-    law, past = market.law, read_past_orders(orders, market)
-    if len(past.shares) < FEWEST_ORDERS:
+    law = market.law
+    past = read_past_orders(orders, market)
+    if len(past.shares) < _FEWEST_ORDERS:
         raise QrjaxError(
-            f"{len(past.shares)} orders are too few to fit a law to. It takes {FEWEST_ORDERS} or "
+            f"{len(past.shares)} orders are too few to fit a law to. It takes {_FEWEST_ORDERS} or "
             "more, and hundreds to tell much."
         )
-    spread = market.start_books[:, 0].mean() / 2 if spread_cost is None else spread_cost
-    if (spread := arguments.number("spread_cost", spread)) < 0:
-        raise QrjaxError(f"spread_cost must not be negative, and is {spread:g}.")
-    # The price's own moves while an order trades are nearly all of the noise in its slippage.
-    noise = np.sqrt(law.volatility**2 * past.seconds / HOUR / 3 + 0.25)
-    data = (past.shares, past.seconds, past.slippage - spread, noise)
+    if spread_cost is None:
+        spread_cost = market.start_books[:, 0].mean() / 2
+    spread_cost = arguments.not_negative("spread_cost", spread_cost)
+    observed = _Observed(
+        shares=past.shares,
+        seconds=past.seconds,
+        impact=past.slippage - spread_cost,
+        # The price's own moves while an order trades are nearly all of the noise in its slippage.
+        # The mean of a random walk has a third of its variance, and the book adds half a tick.
+        noise=np.sqrt(law.volatility**2 * past.seconds / HOUR / 3 + 0.5**2),
+    )
 
-    names, notes = list(BOUNDS) if free is None else free_parameters(free), []
-    while True:
-        fitted = least_squares(_slippage_residuals, data, law, names)
-        vague = [x for x in _TOO_VAGUE if x in names and not fitted.stderr[x] < _TOO_VAGUE[x]]
-        if free is not None or not vague:
+    names = list(BOUNDS) if free is None else free_parameters(free)
+    fitted = least_squares(_slippage_residuals, observed, law, names)
+    notes = []
+    while free is None:
+        unidentified = _first_unidentified(fitted)
+        if unidentified is None:
             break
-        names.remove(vague[0])
-        notes.append(f"These orders do not tell the {vague[0]}, so it is held.")
+        notes.append(f"These orders do not tell the {unidentified}, so it is held.")
+        names.remove(unidentified)
+        fitted = least_squares(_slippage_residuals, observed, law, names)
 
-    estimates, stderr = fitted.estimates, fitted.stderr
-    notes += fitted.at_bounds()
+    basis = None
+    y_stderr = None
+    if "y" in names:
+        error = fitted.stderr["y"]
+        basis = f"fitted to {len(past.shares):,} past orders (± {error:.2g})"
+        y_stderr = error if np.isfinite(error) else None
+    return LawFit(
+        market=market.with_law(**fitted.estimates, basis=basis, y_stderr=y_stderr),
+        estimates=fitted.estimates,
+        stderr=fitted.stderr,
+        notes=(*notes, *_cautions(fitted)),
+        _orders=past,
+        _spread_cost=spread_cost,
+    )
+
+
+class _Observed(NamedTuple):
+    shares: Float64[np.ndarray, " orders"]
+    seconds: Float64[np.ndarray, " orders"]
+    impact: Float64[np.ndarray, " orders"]
+    """The slippage without the spread, in ticks a share."""
+    noise: Float64[np.ndarray, " orders"]
+    """The standard deviation that is expected of it."""
+
+
+def _slippage_residuals(law: ImpactLaw, observed: _Observed) -> Float[Array, " orders"]:
+    return (law.steady_cost(observed.shares, observed.seconds) - observed.impact) / observed.noise
+
+
+def _first_unidentified(fitted: Optimum) -> str | None:
+    """Return the first parameter of the law's shape that the orders do not tell, if any."""
+    for name in ("decay", "exponent"):
+        if name in fitted.estimates and not fitted.stderr[name] < _LARGEST_STDERR:  # or NaN
+            return name
+    return None
+
+
+def _cautions(fitted: Optimum) -> list[str]:
+    cautions = fitted.at_bounds()
+    is_within_bounds = not cautions
     misses = np.abs(fitted.residuals)
     if misses.max() > _OUTLIER * max(np.median(misses), 0.5):
-        notes.append(f"Order number {misses.argmax() + 1} is far out, and sways the fit. Check it.")
-    if "y" in names and not estimates["y"] > 2 * stderr["y"] and not fitted.at_bounds():
-        notes.append("Y is within two standard errors of zero: these orders show no clear impact.")
-    basis = f"fitted to {len(past.shares):,} past orders (± {stderr.get('y', 0):.2g})"
-    y_stderr = stderr["y"] if np.isfinite(stderr.get("y", np.nan)) else None
-    market = market.with_law(**estimates, basis=basis if "y" in names else None, y_stderr=y_stderr)
-    return LawFit(market, estimates, stderr, tuple(notes), past, spread)
-
-
-def _slippage_residuals(law: ImpactLaw, data: Any) -> Float[Array, " orders"]:
-    shares, seconds, impact, noise = data
-    return (law.steady_cost(shares, seconds) - impact) / noise
+        number = misses.argmax() + 1
+        cautions.append(f"Order number {number} is far out, and sways the fit. Check it.")
+    if is_within_bounds and "y" in fitted.estimates:
+        is_significant = fitted.estimates["y"] > 2 * fitted.stderr["y"]
+        if not is_significant:
+            cautions.append(
+                "Y is within two standard errors of zero: these orders show no clear impact."
+            )
+    return cautions

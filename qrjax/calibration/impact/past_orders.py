@@ -1,11 +1,11 @@
-"""A desk's table of past orders: how large, how long, and what each cost."""
+"""Read a desk's table of past orders: how large and how long each was, and what it cost."""
 
 import re
 from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float64
+from jaxtyping import Float64, Int64
 
 from qrjax.calibration.impact import executions
 from qrjax.calibration.impact.executions import Traded, keep_what_traded
@@ -50,87 +50,51 @@ _PAST_ORDERS = TableKind(
     },
 )
 _FEW_TICKS = 50
+"""Two prices within so many ticks are near each other, however large their ratio."""
 
 
 class PastOrders(NamedTuple):
     shares: Float64[np.ndarray, " orders"]
     seconds: Float64[np.ndarray, " orders"]
     slippage: Float64[np.ndarray, " orders"]
-    """In ticks a share against the mid at arrival. It is positive if the order did worse."""
+    """The cost in ticks a share against the mid at arrival. It is positive if the order paid."""
 
 
 def read_past_orders(source: object, market: Market) -> PastOrders:
+    """Read a table whose rows are orders, fills or execution reports in a market's asset."""
     table = SmallTable(source, _PAST_ORDERS)
     _keep_own_symbol(table, market)
     traded = keep_what_traded(table)
     shares = table.signed(traded.size, table.numbers(traded.size))
+    sides = np.sign(shares)
     seconds = table.numbers(_DURATION)
     table.require(_DURATION, seconds >= 0, "which is a negative duration.")
     arrival = _arrival_prices(table, market)
-    slippage = _slippage(table, np.sign(shares), arrival, traded.price, market)
-    _check_signs(slippage[shares > 0], slippage[shares < 0])
+    from_prices = _slippage_from_prices(table, sides, arrival, traded.price, market)
+    slippage = _slippage(table, from_prices, arrival, market)
+    _check_signs(buys=slippage[sides > 0], sales=slippage[sides < 0])
 
     # Each fill would pass for a small, dear order, so those of one order are added up.
-    terms = pd.DataFrame({"side": np.sign(shares), "duration": seconds})
-    order = _orders(table, traded, terms if arrival is None else terms.assign(arrival=arrival))
-    first_rows = np.unique(order, return_index=True)[1]
+    terms = pd.DataFrame({"side": sides, "duration": seconds})
+    if arrival is not None:
+        terms["arrival"] = arrival
+    order = _number_orders(table, traded, terms)
+    _, first_rows = np.unique(order, return_index=True)
     if len(first_rows) < len(order):
         warn(f"The {len(order):,} rows are taken as fills of {len(first_rows):,} orders.")
     sizes = np.bincount(order, np.abs(shares))
     paid = np.bincount(order, np.abs(shares) * slippage)
-    return PastOrders(sizes, seconds[first_rows], paid / sizes)
-
-
-def _orders(table: SmallTable, traded: Traded, terms: pd.DataFrame) -> np.ndarray:
-    """Each row's order, numbered as they first appear. An order's rows have the same `terms`."""
-    rows = terms.assign(id=traded.ids, date=table.labels(DATE))
-    has_id = rows["id"] != ""
-    is_later = has_id & rows.duplicated(["id", "date"])
-    table.require(
-        traded.id,
-        is_later == (has_id & rows.duplicated()),
-        "as an earlier row does, but another side, duration or arrival price. Give each order one "
-        "row, or each fill its order's whole duration and arrival price. If ids begin anew each "
-        "day, add a column date.",
-    )
-    if "arrival" in terms:
-        table.require(
-            traded.id,
-            is_later == (has_id & rows.duplicated(["id", *terms])),
-            "as an earlier row on another date does. Give all fills of one order its first date.",
-        )
-    has_a_twin = rows.duplicated(["date", *terms], keep=False)
-    if is_later.any():
-        problem = "and may be a fill of another row's order. Give it its order's id."
-        table.require(traded.id, has_id | ~has_a_twin, problem)
-    elif "arrival" in terms and _look_like_fills(rows[~has_id]):
-        table.fail(
-            "has many rows with one side, duration and arrival price, as fills of one order have. "
-            "To say which rows belong together, add a column order_id."
-        )
-    alone = np.where(has_id, -1, rows.index)
-    return rows.assign(alone=alone).groupby(["id", "date", "alone"], sort=False).ngroup().to_numpy()
-
-
-def _look_like_fills(rows: pd.DataFrame) -> bool:
-    """Whether rows are alike far more often than round durations and prices would make them."""
-    if rows["arrival"].nunique() < 2:
-        return False
-    shuffled = rows.assign(arrival=np.random.default_rng(0).permutation(rows["arrival"]))
-    are_in_runs = (rows == rows.shift()).all(axis=1).mean() >= 0.5
-    return are_in_runs or rows.duplicated().mean() > shuffled.duplicated().mean() + 0.25
+    return PastOrders(shares=sizes, seconds=seconds[first_rows], slippage=paid / sizes)
 
 
 def _keep_own_symbol(table: SmallTable, market: Market) -> None:
-    """Another asset has another volume, volatility and tick. "MSFT US" is of msft-2012."""
-
-    def root(name: str) -> str:
-        return re.split(r"[\s_.-]", name.upper())[0]
-
+    """Drop the orders in other assets, which have another volume, volatility and tick."""
     labels = np.array(table.labels(SYMBOL))
     symbols = sorted(set(labels) - {""})
-    own = [x for x in symbols if x == market.name.upper()]
-    own = own or [x for x in symbols if root(x) == root(market.name)]
+    if market.name.upper() in symbols:
+        own = [market.name.upper()]
+    else:
+        own = [symbol for symbol in symbols if _root(symbol) == _root(market.name)]
     if len(symbols) > 1 and len(own) == 1:
         table.require(SYMBOL, labels != "", "so its asset is not known.")
         others = np.sum(labels != own[0])
@@ -144,39 +108,60 @@ def _keep_own_symbol(table: SmallTable, market: Market) -> None:
         )
 
 
+def _root(name: str) -> str:
+    """Return the first word of a name, so that "MSFT US" matches "msft-2012"."""
+    return re.split(r"[\s_.-]", name.upper())[0]
+
+
 def _arrival_prices(table: SmallTable, market: Market) -> Values | None:
+    """Read and check any arrival prices. The table's currencies are checked even without them."""
     own = (market.price + 0.5) * market.tick
-    prices = table.prices(_ARRIVAL, own, blank=None if _ARRIVAL in table else own)
+    if _ARRIVAL not in table:
+        table.prices(_ARRIVAL, own, blank=own)
+        return None
+    prices = table.prices(_ARRIVAL, own)
     table.require(_ARRIVAL, prices * own > 0, f"which has not the sign of {market.name}'s price.")
-    is_near = np.abs(np.log2(prices / own)) <= 1
-    is_near |= np.abs(prices - own) <= _FEW_TICKS * market.tick
+    is_within_a_factor_of_two = np.abs(np.log2(prices / own)) <= 1
+    is_within_a_few_ticks = np.abs(prices - own) <= _FEW_TICKS * market.tick
     table.require(
         _ARRIVAL,
-        is_near,
+        is_within_a_factor_of_two | is_within_a_few_ticks,
         f"and {market.name} trades at {own:g}, so its volatility in ticks is not that order's. "
         "Keep the orders at such prices, in the market's unit, or use a market of their time.",
     )
-    return prices if _ARRIVAL in table else None
+    return prices
+
+
+def _slippage_from_prices(
+    table: SmallTable, sides: Values, arrival: Values | None, fill: Column | None, market: Market
+) -> Values | None:
+    """Return the ticks that each row paid, if the table has both an arrival and a fill price."""
+    if arrival is None or fill is None:
+        if _LIMIT in table:
+            table.fail(
+                f"has the column {table.header(_LIMIT)}. Name it arrival_price or fill_price."
+            )
+        return None
+    ticks = sides * (table.prices(fill, market.price * market.tick) - arrival) / market.tick
+    furthest = np.maximum(np.abs(arrival) / market.tick / 2, _FEW_TICKS)
+    table.require(
+        fill, np.abs(ticks) <= furthest, "which is too far from that order's arrival price."
+    )
+    return ticks
 
 
 def _slippage(
-    table: SmallTable, side: Values, arrival: Values | None, fill: Column | None, market: Market
+    table: SmallTable, from_prices: Values | None, arrival: Values | None, market: Market
 ) -> Values:
-    paid = None
-    if arrival is not None and fill is not None:
-        paid = side * (table.prices(fill, market.price * market.tick) - arrival) / market.tick
-        is_near = np.abs(paid) <= np.maximum(np.abs(arrival) / market.tick / 2, _FEW_TICKS)
-        table.require(fill, is_near, "which is too far from that order's arrival price.")
-    elif _LIMIT in table:
-        table.fail(f"has the column {table.header(_LIMIT)}. Name it arrival_price or fill_price.")
+    """Return each row's slippage in ticks: as the table states it, or else from its prices."""
     stated = [column for column in (_IN_TICKS, _IN_BPS) if column in table]
     if not stated:
-        if paid is None:
+        if from_prices is None:
             table.fail(
                 "needs slippage_bps or slippage_ticks, or both arrival_price and fill_price, which "
                 "is the mean price of the row's shares."
             )
-        return paid
+        return from_prices
     column = stated[0]
     if not table.unit(column):
         table.fail(
@@ -184,23 +169,93 @@ def _slippage(
         )
     if len(stated) > 1:
         table.fail("has both slippage_bps and slippage_ticks. Keep one.")
+
     ticks = table.numbers(column)
     if column is _IN_BPS:
-        ticks /= market.basis_points if arrival is None else 1e4 * market.tick / abs(arrival)
-    if paid is not None and np.median(np.abs(ticks - paid) - np.abs(paid) / 4) > 0.5:
-        table.fail(f"has prices that do not give its {table.header(column)}. Keep what is right.")
+        bps_a_tick = market.basis_points if arrival is None else 1e4 * market.tick / abs(arrival)
+        ticks = ticks / bps_a_tick
+    if from_prices is not None:
+        # Either may be rounded, so the two need agree only roughly.
+        disagreement = np.abs(ticks - from_prices) - np.abs(from_prices) / 4
+        if np.median(disagreement) > 0.5:
+            table.fail(
+                f"has prices that do not give its {table.header(column)}. Keep what is right."
+            )
     return ticks
 
 
-def _check_signs(buys: np.ndarray, sales: np.ndarray) -> None:
-    """A table with another convention for signs would give a law of no impact."""
+def _check_signs(*, buys: Values, sales: Values) -> None:
+    """Refuse a table with another convention for signs, which would give a law of no impact."""
+    if _clearly_gain(buys) and _clearly_gain(sales):
+        which = "orders"
+    elif _clearly_gain(buys):
+        which = "buys"
+    elif _clearly_gain(sales):
+        which = "sales"
+    else:
+        return
+    raise QrjaxError(
+        f"The {which} have a negative mean slippage, beyond any noise. Slippage must be "
+        "positive for a buy above the arrival price, and for a sale below it."
+    )
 
-    def gains(slippage: np.ndarray) -> bool:
-        return len(slippage) > 9 and slippage.mean() < -3 * slippage.std() / len(slippage) ** 0.5
 
-    if gains(buys) or gains(sales):
-        which = "orders" if gains(buys) and gains(sales) else "buys" if gains(buys) else "sales"
-        raise QrjaxError(
-            f"The {which} have a negative mean slippage, beyond any noise. Slippage must be "
-            "positive for a buy above the arrival price, and for a sale below it."
+def _clearly_gain(slippage: Values) -> bool:
+    if len(slippage) < 10:
+        return False
+    stderr = slippage.std() / len(slippage) ** 0.5
+    return slippage.mean() < -3 * stderr
+
+
+def _number_orders(
+    table: SmallTable, traded: Traded, terms: pd.DataFrame
+) -> Int64[np.ndarray, " rows"]:
+    """Give each row the number of its order, counted as the orders first appear.
+
+    The `terms` are what all rows of an order share: side, duration and any arrival price.
+    """
+    rows = terms.assign(id=traded.ids, date=table.labels(DATE))
+    has_id = rows["id"] != ""
+    repeats_id = has_id & rows.duplicated(["id", "date"])
+    repeats_row = has_id & rows.duplicated()
+    table.require(
+        traded.id,
+        repeats_id == repeats_row,
+        "as an earlier row does, but another side, duration or arrival price. Give each order one "
+        "row, or each fill its order's whole duration and arrival price. If ids begin anew each "
+        "day, add a column date.",
+    )
+    if "arrival" in terms:
+        repeats_on_any_date = has_id & rows.duplicated(["id", *terms])
+        table.require(
+            traded.id,
+            repeats_id == repeats_on_any_date,
+            "as an earlier row on another date does. Give all fills of one order its first date.",
         )
+
+    if repeats_id.any():  # so the rows are fills
+        shares_its_terms = rows.duplicated(["date", *terms], keep=False)
+        table.require(
+            traded.id,
+            has_id | ~shares_its_terms,
+            "and may be a fill of another row's order. Give it its order's id.",
+        )
+    elif "arrival" in terms and _look_like_fills(rows[~has_id]):
+        table.fail(
+            "has many rows with one side, duration and arrival price, as fills of one order have. "
+            "To say which rows belong together, add a column order_id."
+        )
+
+    rows["own_key"] = np.where(has_id, -1, rows.index)  # a row with no id is an order of its own
+    return rows.groupby(["id", "date", "own_key"], sort=False).ngroup().to_numpy()
+
+
+def _look_like_fills(rows: pd.DataFrame) -> bool:
+    """Return whether rows are alike far more often than round durations and prices explain."""
+    if rows["arrival"].nunique() < 2:
+        return False
+    repeats_the_row_above = (rows == rows.shift()).all(axis=1)
+    if repeats_the_row_above.mean() >= 0.5:
+        return True
+    shuffled = rows.assign(arrival=np.random.default_rng(0).permutation(rows["arrival"]))
+    return rows.duplicated().mean() > shuffled.duplicated().mean() + 0.25

@@ -1,11 +1,15 @@
-"""Where a forecast falls on a recorded day. Times that can be read in two ways are refused."""
+"""Place a forecast's times on a recorded day.
+
+A forecast that is shown early lets a strategy see the future. So every way to read its times is
+tried, and they are refused if two ways fit the day differently.
+"""
 
 import datetime as dt
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Int
+from jaxtyping import Bool, Int
 
 from qrjax.data.hours import DAY, HOUR, SECOND, Hours
 from qrjax.data.instants import NO_DATE
@@ -14,16 +18,20 @@ from qrjax.data.user_tables.small_tables import Values
 from qrjax.data.user_tables.table_times import TableTimes
 from qrjax.errors import QrjaxError
 
+# A spreadsheet counts days from the end of 1899.
 _SPREADSHEET_1970 = 25_569
-_SPREADSHEET_DAYS = (30_000, 60_000)
-"""1982 to 2064, as a spreadsheet counts days."""
+_SPREADSHEET_1982 = 30_000
+_SPREADSHEET_2064 = 60_000
+
+RowNumbers = Int[np.ndarray, " n"]
 
 
 class Placed(NamedTuple):
-    """The rows of a forecast in order, up to the end of a path. Those before its start are at 0."""
+    """The rows of a forecast in order of time, up to the end of a path."""
 
     seconds: Values
-    rows: Int[np.ndarray, " n"]
+    """The time of each from the path's start. Rows from before the start are at 0."""
+    rows: RowNumbers
 
 
 class Timeline(NamedTuple):
@@ -31,72 +39,70 @@ class Timeline(NamedTuple):
 
     moments: Nanoseconds
     seconds: Values
-    """From the start of a path, on which breaks and halts take no time."""
+    """The same moments from the start of a path, on which breaks and halts take no time."""
     hours: Hours | None
     """Whose clock it is, or None if `moments` are no instants but count from some start."""
-    undated: Callable[[dt.date], Nanoseconds] | None = None
-    """For times of day without a date: their `moments` if they begin on a given one."""
+    on_date: Callable[[dt.date], Nanoseconds] | None = None
+    """If the record has times of day but no date, this gives its `moments` on any date."""
 
     @classmethod
-    def of(cls, times: TableTimes, kept: np.ndarray, hours: Hours) -> tuple["Timeline", np.ndarray]:
-        """Of the `kept` rows of a series of prices, and those rows in order."""
+    def of_prices(
+        cls, times: TableTimes, is_kept: Bool[np.ndarray, " rows"], hours: Hours
+    ) -> tuple["Timeline", RowNumbers]:
+        """Return the timeline of the kept rows of a series, and those rows in order of time."""
         is_count = times.kind == Kind.COUNT
-        moments = _within_a_day(times, times.written if is_count else times.instants(hours))
-        rows = np.flatnonzero(kept)[np.argsort(moments[kept], kind="stable")]
-        undated = None if is_count or times.is_dated else lambda x: times.instants(hours, x)[rows]
-        seconds = (moments[rows] - moments[rows[:1]]) / SECOND
-        return cls(moments[rows], seconds, None if is_count else hours, undated), rows
+        moments = times.written if is_count else times.instants(hours)
+        _check_one_day(times, moments)
+        rows = np.flatnonzero(is_kept)[np.argsort(moments[is_kept], kind="stable")]
+        moments = moments[rows]
+        seconds = (moments - moments[:1]) / SECOND
+        if is_count:
+            return cls(moments, seconds, hours=None), rows
+        if times.is_dated:
+            return cls(moments, seconds, hours), rows
+        return cls(moments, seconds, hours, lambda date: times.instants(hours, date)[rows]), rows
 
-    def check_zones(self, prices: TableTimes, times: TableTimes) -> None:
-        """With no zone chosen, refuse if only the `prices` or a forecast's `times` have one."""
+    def check_zones(self, prices: TableTimes, forecast: TableTimes) -> None:
+        """With no zone chosen, refuse if only one of the two series has a zone and that matters."""
         hours = self.hours
-        clocked = times.from_midnight() if times.kind == Kind.COUNT else times
-        if not (hours and clocked) or (not clocked.is_dated and clocked.begins_at_zero):
+        clock_times = _as_clock_times(forecast)
+        if hours is None or clock_times is None or _may_count_from_start(clock_times):
             return
-        of_prices = prices.own_zone(hours.tz)
-        of_forecast = times.own_zone(hours.tz)
-        if bool(of_prices) == bool(of_forecast):
+        price_zone = prices.own_zone(hours.tz)
+        forecast_zone = forecast.own_zone(hours.tz)
+        if (price_zone is None) == (forecast_zone is None):
             return
         start = hours.wall_clock(self.moments[0])
-        if start.astimezone(of_prices or of_forecast).utcoffset() == start.utcoffset():
-            return
-        if of_forecast:
+        if start.astimezone(price_zone or forecast_zone).utcoffset() == start.utcoffset():
+            return  # the one zone that is given agrees with the default
+        if forecast_zone:
             raise QrjaxError(
-                f"The prices' times have no zone, and the forecast's are in {of_forecast}. Give "
+                f"The prices' times have no zone, and the forecast's are in {forecast_zone}. Give "
                 "`tz`, the prices' zone: a wrong one would show the forecast hours early or late."
             )
-        if self._by_the_clock(clocked.in_zone(of_prices), hours):
+        if self._readings_by_the_clock(clock_times.in_zone(price_zone), hours):
             raise QrjaxError(
                 f"The forecast's times have no zone, and may be in {hours.tz} or in the prices' "
-                f"{of_prices}. Give `tz`, their zone."
+                f"{price_zone}. Give `tz`, their zone."
             )
 
     def place(self, times: TableTimes, hours: Hours) -> Placed:
-        """Times without a zone are on the clock of `hours`."""
-        if times.kind == Kind.COUNT and self._are_a_spreadsheets(times.written / SECOND):
+        """Place a forecast's times. Those without a zone are on the clock of `hours`."""
+        is_count = times.kind == Kind.COUNT
+        is_bare_number = is_count and not times.has_unit
+        if is_count and self._look_like_spreadsheet_dates(times.written / SECOND):
             raise QrjaxError(
                 f"The forecast has times such as {times.written[0] / SECOND:.4f}, which look like "
                 "a spreadsheet's dates. Write them as in 2024-03-04 10:00:00."
             )
-        if times.kind == Kind.COUNT and not times.has_unit and self._reads_as_hhmm(times.written):
+        if is_bare_number and self._look_like_hhmm(times.written):
             raise QrjaxError(
                 f"The forecast's times, such as {times.written[0] // SECOND}, may be seconds from "
                 "the start or hours and minutes. Name the column time_s, or write 09:30:00."
             )
-        may_count = times.kind == Kind.COUNT or (not times.is_dated and times.begins_at_zero)
-        if self.hours is None and not may_count:
-            raise QrjaxError("The forecast has times of day and the prices do not. Use one clock.")
-        clocked = times.from_midnight() if times.kind == Kind.COUNT else times
-        readings = self._by_the_clock(clocked, hours) if self.hours and clocked else []
-        if len(readings) > 1:
-            raise QrjaxError(
-                "The forecast's times of day fit the prices on either of two dates. Give both "
-                "their dates."
-            )
-        if may_count and not (readings and self.undated and clocked is times):
-            own = self._since_start if self.hours else self.moments
-            readings += self._fitting(own, _within_a_day(times, times.written))
-        if not readings and times.kind == Kind.COUNT:
+
+        readings = self._readings(times, hours)
+        if not readings and is_count:
             raise QrjaxError(
                 "No forecast falls within the prices' times. Its times are plain numbers, so "
                 "seconds from the start or from midnight. Write them as in 2024-03-04 10:00:00."
@@ -111,70 +117,115 @@ class Timeline(NamedTuple):
                 "The forecast's times may be times of day or count from the start. Give both the "
                 "prices and the forecast their dates."
             )
-        is_fraction = times.kind == Kind.COUNT and not times.has_unit
-        if is_fraction and 0 < times.written.min() < times.written.max() < SECOND:
+        if is_bare_number and 0 < times.written.min() < times.written.max() < SECOND:
             raise QrjaxError(
                 "The forecast's times all lie between 0 and 1, as a spreadsheet's times of day do. "
                 "Write them as in 10:00:00, or if they are seconds, name the column time_s."
             )
         return readings[0]
 
-    def _reads_as_hhmm(self, written: Nanoseconds) -> bool:
-        """Whether numbers are all hours and minutes, and most of them within the record."""
-        hour, minute = np.divmod(written / SECOND, 100)
-        if not self.hours or ((written % SECOND != 0) | (hour > 23) | (minute > 59)).any():
-            return False
-        start = self.hours.wall_clock(self.moments[0])
-        after = (60 * (hour - start.hour) + minute - start.minute) % 1440
-        return bool(hour.any() and np.mean(after * 60 * SECOND <= np.ptp(self.moments)) > 0.5)
+    def _readings(self, times: TableTimes, hours: Hours) -> list[Placed]:
+        """Read times by the clock and as a count from the start, and return the ways that fit."""
+        may_count = _may_count_from_start(times)
+        if self.hours is None and not may_count:
+            raise QrjaxError("The forecast has times of day and the prices do not. Use one clock.")
 
-    def _are_a_spreadsheets(self, numbers: Values) -> bool:
-        """As seconds from midnight, a day of such dates would all come in one moment."""
-        first, last = _SPREADSHEET_DAYS
-        if not (self.hours and first < numbers.min() < last and (numbers % 1).any()):
-            return False
-        today = self.moments[0] / DAY + _SPREADSHEET_1970
-        return bool(0 < np.ptp(numbers) < 1 or np.abs(numbers - today).max() < 2)
+        readings = []
+        clock_times = _as_clock_times(times)
+        if self.hours is not None and clock_times is not None:
+            readings = self._readings_by_the_clock(clock_times, hours)
+        if len(readings) > 1:
+            raise QrjaxError(
+                "The forecast's times of day fit the prices on either of two dates. Give both "
+                "their dates."
+            )
 
-    @property
-    def _since_start(self) -> Nanoseconds:
-        return np.rint(self.seconds * SECOND).astype(np.int64)
+        # If both series are written as times of day without a date, they are on one clock.
+        shares_the_clock = bool(readings) and self.on_date is not None and times.kind != Kind.COUNT
+        if may_count and not shares_the_clock:
+            _check_one_day(times, times.written)
+            since_start = np.rint(self.seconds * SECOND).astype(np.int64)
+            placed = self._fit(since_start if self.hours else self.moments, times.written)
+            if placed is not None:
+                readings.append(placed)
+        return readings
 
-    def _by_the_clock(self, times: TableTimes, hours: Hours) -> list[Placed]:
-        """Whichever of the two lacks a date is tried on those around the other's."""
+    def _readings_by_the_clock(self, times: TableTimes, hours: Hours) -> list[Placed]:
+        """Whichever of the two series lacks a date is tried on those around the other's."""
 
-        def read(day: dt.date = NO_DATE) -> Nanoseconds:
-            return _within_a_day(times, times.instants(hours, day, guess=False))
+        def forecast_on(date: dt.date) -> Nanoseconds:
+            instants = times.instants(hours, date, guess=False)
+            _check_one_day(times, instants)
+            return instants
 
-        def around(instants: Nanoseconds) -> list[dt.date]:
+        def dates_around(instants: Nanoseconds) -> list[dt.date]:
             first = hours.wall_clock(instants.min()).date()
             return [first + dt.timedelta(days) for days in (-1, 0, 1)]
 
         if not times.is_dated:
-            pairs = [(self.moments, read(day)) for day in around(self.moments)]
-        elif self.undated:
-            pairs = [(self.undated(day), read()) for day in around(read())]
+            pairs = [(self.moments, forecast_on(date)) for date in dates_around(self.moments)]
+        elif self.on_date:
+            dated = forecast_on(NO_DATE)
+            pairs = [(self.on_date(date), dated) for date in dates_around(dated)]
         else:
-            pairs = [(self.moments, read())]
-        fits = [(own, placed) for own, other in pairs for placed in self._fitting(own, other)]
-        if any(np.ptp(own) != np.ptp(self.moments) for own, _ in fits):
-            raise QrjaxError(
-                "The clocks change during the prices, which have no date. Give both their dates."
-            )
-        return [placed for _, placed in fits]
+            pairs = [(self.moments, forecast_on(NO_DATE))]
 
-    def _fitting(self, own: Nanoseconds, other: Nanoseconds) -> list[Placed]:
-        """`other` on the clock of a path, unless it lies wholly before or after `own`."""
-        if other.min() >= own[-1] or other.max() < own[0]:
-            return []
-        rows = np.argsort(other, kind="stable")[: np.sum(other <= own[-1])]
-        return [Placed(np.interp(other[rows] - own[0], own - own[0], self.seconds), rows)]
+        readings = []
+        for record, forecast in pairs:
+            placed = self._fit(record, forecast)
+            if placed is None:
+                continue
+            if np.ptp(record) != np.ptp(self.moments):
+                raise QrjaxError(
+                    "The clocks change during the prices, which have no date. Give both their "
+                    "dates."
+                )
+            readings.append(placed)
+        return readings
+
+    def _fit(self, record: Nanoseconds, forecast: Nanoseconds) -> Placed | None:
+        """Put a forecast on a path's clock, unless it lies wholly before or after the record."""
+        if forecast.min() >= record[-1] or forecast.max() < record[0]:
+            return None
+        rows = np.argsort(forecast, kind="stable")
+        rows = rows[forecast[rows] <= record[-1]]
+        # Instants since 1970 are too large for a float to hold their nanoseconds.
+        seconds = np.interp(forecast[rows] - record[0], record - record[0], self.seconds)
+        return Placed(seconds, rows)
+
+    def _look_like_hhmm(self, written: Nanoseconds) -> bool:
+        """Return whether numbers are all hours and minutes, and mostly within the record."""
+        hour, minute = np.divmod(written / SECOND, 100)
+        is_valid = (written % SECOND == 0) & (hour <= 23) & (minute <= 59)
+        if self.hours is None or not is_valid.all() or not hour.any():
+            return False
+        start = self.hours.wall_clock(self.moments[0])
+        minutes_after_start = (60 * (hour - start.hour) + minute - start.minute) % 1440
+        is_within = minutes_after_start * 60 * SECOND <= np.ptp(self.moments)
+        return bool(is_within.mean() > 0.5)
+
+    def _look_like_spreadsheet_dates(self, numbers: Values) -> bool:
+        """Read as seconds from midnight, a day of such dates would all come in one moment."""
+        is_in_range = _SPREADSHEET_1982 < numbers.min() < _SPREADSHEET_2064
+        if self.hours is None or not is_in_range or not (numbers % 1).any():
+            return False
+        today = self.moments[0] / DAY + _SPREADSHEET_1970
+        return bool(0 < np.ptp(numbers) < 1 or np.abs(numbers - today).max() < 2)
 
 
-def _within_a_day(times: TableTimes, ns: Nanoseconds) -> Nanoseconds:
-    if np.ptp(ns) > DAY + HOUR * times.is_dated:  # the day on which the clocks go back is longer
+def _as_clock_times(times: TableTimes) -> TableTimes | None:
+    """Plain numbers become seconds from midnight, or None if they cannot be that."""
+    return times.from_midnight() if times.kind == Kind.COUNT else times
+
+
+def _may_count_from_start(times: TableTimes) -> bool:
+    return times.kind == Kind.COUNT or (not times.is_dated and times.begins_at_zero)
+
+
+def _check_one_day(times: TableTimes, moments: Nanoseconds) -> None:
+    longest = DAY + HOUR if times.is_dated else DAY  # on one day a year the clocks go back
+    if np.ptp(moments) > longest:
         raise QrjaxError(
-            f"{times.label} spans {np.ptp(ns) / HOUR:,.0f} hours. Give one day, with times as "
+            f"{times.label} spans {np.ptp(moments) / HOUR:,.0f} hours. Give one day, with times as "
             "timestamps or in seconds."
         )
-    return ns

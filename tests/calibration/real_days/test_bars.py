@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 import qrjax
-from qrjax.calibration.real_days.bars import bridged
+from qrjax.calibration.real_days.following import brownian_bridge
 
 
 def bars(count, ticks, seed=5):
@@ -13,7 +13,7 @@ def bars(count, ticks, seed=5):
 
 def test_a_bridge_meets_every_bar_and_is_a_random_walk_between_them():
     closes = bars(400, 3.3) / 0.01
-    times, prices = bridged(closes.index.to_numpy(), closes.to_numpy())
+    times, prices = brownian_bridge(closes.index.to_numpy(), closes.to_numpy())
     np.testing.assert_allclose(np.interp(closes.index, times, prices), closes)
     moves = np.diff(np.interp(np.arange(0, times[-1], 10), times, prices))
     assert moves.var() == pytest.approx(3.3**2 / 6, rel=0.15)

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 import qrjax
-from qrjax.calibration.real_days.book_table import read_book
+from qrjax.calibration.real_days.tables import read_book
 from qrjax.data import open_days
 from qrjax.execution import TWAP
 from qrjax.model.numerics.time import Time
@@ -71,7 +71,7 @@ def test_tables_give_the_same_day_as_series(following, anchored, prices, tmp_pat
 
 
 def test_a_days_first_book_goes_with_the_day(anchored, prices, tmp_path, monkeypatch):
-    monkeypatch.setattr("qrjax.calibration.real_days.following._rehearsed", lambda _, day: day)
+    monkeypatch.setattr("qrjax.calibration.real_days.following._tune_day", lambda _, day: day)
     events = qrjax.read_events(Path(__file__).parents[2] / "release/format-1/events.parquet")
     events = events.assign(day=0, time_ns=events["time_ns"] + 10**10 * (events["day"] > 0))
     qrjax.follow(anchored, events).save(tmp_path / "day.qrjax")

@@ -17,8 +17,8 @@ ZONES = ["America/New_York", "Europe/London", "Asia/Kathmandu", "Australia/Lord_
 
 
 @pytest.fixture(autouse=True)
-def unrehearsed(monkeypatch):
-    monkeypatch.setattr("qrjax.calibration.real_days.following._rehearsed", lambda _, day: day)
+def without_pilot_runs(monkeypatch):
+    monkeypatch.setattr("qrjax.calibration.real_days.following._tune_day", lambda _, day: day)
 
 
 def local(times, zone):

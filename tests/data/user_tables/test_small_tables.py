@@ -10,8 +10,7 @@ import pytest
 from qrjax import Metaorder, QrjaxError, QrjaxWarning
 from qrjax.calibration.impact.past_orders import read_past_orders
 from qrjax.calibration.race_fit import _read_log
-from qrjax.calibration.real_days.book_table import read_book
-from qrjax.calibration.real_days.user_series import read_forecast, read_prices
+from qrjax.calibration.real_days.tables import read_book, read_forecast, read_prices
 from qrjax.execution.impact.target import read_target
 from tests.data.samples import CASES
 
