@@ -169,6 +169,13 @@ def test_one_day_in_many_forms(table):
     assert session(table).volume == pytest.approx(VOLUME / VOLUME.mean(), abs=1e-6)
 
 
+def test_numbered_minutes_go_by_their_ends():
+    ends = pd.date_range("2024-03-04 09:31", periods=390, freq="min").strftime("%H:%M")
+    day = session({"period": range(1, 391), "end": ends, "volume": np.repeat(VOLUME, 30)})
+    assert str(day) == "09:30-16:00"
+    assert day.volume[::30] == pytest.approx(VOLUME / VOLUME.mean(), abs=1e-6)
+
+
 def test_a_long_period_shares_its_volume():
     day = session(TABLES / "profiles" / "long_midday.csv")
     assert str(day) == "09:30-16:00"
@@ -190,6 +197,7 @@ LONG_MIDDAY = pd.read_csv(TABLES / "profiles" / "long_midday.csv")
         ({"time": ENDS.time, "volume": VOLUME}, "name the column end"),
         ({"time": [*HALF_HOURS.time, "16:00"], "volume": [*VOLUME, 20]}, "closing auction"),
         ({"volume": VOLUME.cumsum()}, "sum so far"),
+        ({"time": ["9-10", "10-11"], "volume": [2, 1]}, "'9-10' in time .* such as 09:30"),
         ({"time": range(9, 16), "volume": VOLUME[:7]}, "does not count the periods"),
         ({"time": HALF_HOURS.tz_localize("UTC"), "volume": VOLUME}, "exchange's own time"),
         (

@@ -13,7 +13,7 @@ from qrjax._host.inputs.zones import NEW_YORK
 from qrjax.calibration.real_days.tables import TimeSeries, read_forecast, read_prices
 from qrjax.calibration.real_days.timeline import Timeline
 from qrjax.calibration.tuning.anchor_settings import anchor_of
-from qrjax.calibration.tuning.pilot_runs import run_paths
+from qrjax.calibration.tuning.pilot_runs import event_counts, run_paths
 from qrjax.data import Dataset, Day
 from qrjax.data.dataset import check_units, hours_of
 from qrjax.data.hours import FIRST_DATE, SECOND, Hours, date_of
@@ -299,7 +299,7 @@ def _tune_day(market: Market, day: RealDay) -> RealDay:
 
 def _run_pilot(market: Market, day: RealDay) -> _PilotRun:
     def keep(block: Path) -> _PilotRun:
-        events = np.sum(block.counts, axis=0, dtype=np.int64)
+        events = event_counts(block).sum(1)
         return _PilotRun(events, mids=np.asarray(block.record.values.mid))
 
     market = market.replace(day=day)

@@ -57,6 +57,10 @@ def run_paths(
     return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
 
 
+def event_counts(block: Path) -> Int64[np.ndarray, "paths kinds"]:
+    return np.column_stack(block.counts).astype(np.int64)
+
+
 class Starts(NamedTuple):
     """The states from which paths start, as `Market.start_books` and `Anchor.start_gaps`."""
 
@@ -182,7 +186,7 @@ def measure_moments(
         else:
             hours = np.full(len(mids), duration / HOUR)
         return _PathMoments(
-            counts=np.column_stack(block.counts).astype(np.int64),
+            counts=event_counts(block),
             volume=block.volume.to_int(),
             hours=hours,
             queues=np.column_stack([np.mean(both, axis=1) / 2 for both in samples.queues]),
@@ -319,7 +323,7 @@ def measure_figures(
         both_queues = top.bid_queue + top.ask_queue
         micro_prices = (top.twice_mid + (top.bid_queue - top.ask_queue) / both_queues) / 2
         return _PathFigures(
-            events=np.sum(block.counts, axis=0, dtype=np.int64),
+            events=event_counts(block).sum(1),
             volume=block.volume.to_int(),
             hours=_hours_at_mean_pace(block, anchor),
             depth=both_queues[:, _SAMPLES // 4 :].mean(1) / 2,  # it settles in the first quarter
