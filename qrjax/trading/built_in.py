@@ -1,19 +1,20 @@
-"""The paper's two strategies, and a market maker. Their sizes are in MES."""
+"""The paper's two strategies, and a market maker."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
+from jaxtyping import PyTree
 
 from qrjax._host.inputs import arguments
 from qrjax.errors import QrjaxError, warn
 from qrjax.model.book import Int
-from qrjax.model.influences.feedback import Scalar
+from qrjax.model.influences.protocol import Scalar
 from qrjax.model.influences.signal import OrnsteinUhlenbeck, Signal
 from qrjax.trading.strategy import Action, Quote, Strategy, View
 
 
-class _Sized(Strategy):
-    """A strategy that acts beyond a threshold, with orders and an inventory limit in MES."""
+class _ThresholdStrategy(Strategy):
+    """The base of the built-in strategies, whose sizes are in median event sizes (MES)."""
 
     threshold: float
     max_inventory: float = 10.0
@@ -23,29 +24,41 @@ class _Sized(Strategy):
         for name, value in vars(self).items():
             if isinstance(value, str):
                 read = arguments.ratio if name == "threshold" else arguments.number
-                vars(self)[name] = value = read(name, value)
+                value = read(name, value)
+                vars(self)[name] = value
             if isinstance(value, int | float) and arguments.number(name, value) < 0:
                 raise QrjaxError(f"{name} must not be negative, and is {value:g}.")
 
-    def _room(self, direction: Int | int, view: View) -> Int:
-        """The largest order, in shares, that keeps the position within the limit."""
-        size, limit = (
-            jnp.int32(jnp.minimum(jnp.float32(x) * jnp.float32(view.mes), 1e9))
-            for x in (self.order_size, self.max_inventory)
-        )
+    def _largest_order(self, direction: Int | int, view: View) -> Int:
+        """Return the most shares that one order may have, within the inventory limit."""
+        size = _in_shares(self.order_size, view.mes)
+        limit = _in_shares(self.max_inventory, view.mes)
         return jnp.maximum(jnp.minimum(size, limit - direction * view.position), 0)
 
     def _follow(self, cue: Scalar, view: View) -> Action:
+        """Take the best quote in the direction of a cue, if that is beyond the threshold."""
         direction = jnp.where(cue > 0, jnp.int32(1), -1)  # a buy takes the ask, also side +1
-        shares = jnp.minimum(self._room(direction, view), view.book.queues(direction)[0])
+        shares = jnp.minimum(self._largest_order(direction, view), view.book.queues(direction)[0])
         take = jnp.where(jnp.abs(cue) > self.threshold, direction * shares, 0)
         return Action(take=take, limit=view.book.price(direction), strength=jnp.abs(cue))
 
 
-class SignalStrategy(_Sized):
-    """Mid-frequency: take the best quote while |α| is above a threshold.
+def _in_shares(size: float, mes: Int) -> Int:
+    return jnp.int32(jnp.minimum(jnp.float32(size) * jnp.float32(mes), 1e9))  # within an int32
+
+
+class SignalStrategy(_ThresholdStrategy):
+    """The paper's mid-frequency strategy, which takes the best quote while the signal is strong.
 
     As in the paper it has no latency, and lets one market event pass between its trades.
+
+    Args:
+        threshold: It trades while the signal's absolute value is above this.
+        max_inventory: Its largest position, in median event sizes.
+        order_size: Its largest order, in median event sizes.
+
+    >>> SignalStrategy(threshold=0.8)
+    SignalStrategy(threshold=0.8, max_inventory=10.0, order_size=5.0)
     """
 
     threshold: float = 0.5
@@ -53,13 +66,22 @@ class SignalStrategy(_Sized):
     default_latency: ClassVar[float | None] = 0.0
     default_signal: ClassVar[Signal | None] = OrnsteinUhlenbeck()
 
-    def update(self, state: Any, view: View) -> tuple[Any, Action]:
+    def update(self, state: PyTree, view: View) -> tuple[PyTree, Action]:
         cue = jnp.where(view.events_since_trade > 0, view.signal, 0)
         return state, self._follow(cue, view)
 
 
-class ImbalanceStrategy(_Sized):
-    """High-frequency: race for the thin side of the book while |imbalance| is above a threshold."""
+class ImbalanceStrategy(_ThresholdStrategy):
+    """The paper's high-frequency strategy, which races for the thin side of a lopsided book.
+
+    Args:
+        threshold: It trades while the imbalance's absolute value is above this.
+        max_inventory: Its largest position, in median event sizes.
+        order_size: Its largest order, in median event sizes.
+
+    >>> ImbalanceStrategy(threshold="90%")
+    ImbalanceStrategy(threshold=0.9, max_inventory=10.0, order_size=5.0)
+    """
 
     threshold: float = 0.85
 
@@ -68,15 +90,20 @@ class ImbalanceStrategy(_Sized):
         if isinstance(self.threshold, int | float) and self.threshold > 1:
             warn(f"No imbalance is above {self.threshold:g}. Write 85% as 0.85.")
 
-    def update(self, state: Any, view: View) -> tuple[Any, Action]:
-        cue = view.book.imbalance
-        return state, self._follow(cue, view)
+    def update(self, state: PyTree, view: View) -> tuple[PyTree, Action]:
+        return state, self._follow(view.book.imbalance, view)
 
 
-class MarketMaker(_Sized):
-    """Quote at both best prices, as far as the inventory limit allows.
+class MarketMaker(_ThresholdStrategy):
+    """A strategy that quotes at both best prices, as far as its inventory limit allows.
 
-    It leaves a side against which the imbalance exceeds `threshold`; at 1 it never does.
+    Args:
+        threshold: It leaves a side against which the imbalance exceeds this. At 1 it never does.
+        max_inventory: Its largest position, in median event sizes.
+        order_size: The size of each quote, in median event sizes.
+
+    >>> MarketMaker(threshold=0.5)
+    MarketMaker(threshold=0.5, max_inventory=10.0, order_size=1.0)
     """
 
     threshold: float = 1.0
@@ -84,13 +111,15 @@ class MarketMaker(_Sized):
 
     slots: ClassVar[int] = 2
 
-    def update(self, state: Any, view: View) -> tuple[Any, Action]:
+    def update(self, state: PyTree, view: View) -> tuple[PyTree, Action]:
         def quote(direction: int, price: Int) -> Quote:
-            shares = self._room(direction, view)
+            shares = self._largest_order(direction, view)
             is_safe = direction * view.book.imbalance >= -self.threshold
             return Quote(price, jnp.where(is_safe, direction * shares, 0))
 
-        return state, Action(quotes=(quote(1, view.book.bid_price), quote(-1, view.book.ask_price)))
+        bid = quote(1, view.book.bid_price)
+        ask = quote(-1, view.book.ask_price)
+        return state, Action(quotes=(bid, ask))
 
 
 BUILT_IN: dict[str, type[Strategy]] = {
@@ -100,10 +129,9 @@ BUILT_IN: dict[str, type[Strategy]] = {
 }
 
 
-def strategy_of(given: Any) -> Any:
-    """A built-in strategy by its name, and anything else as it is."""
-    return (
-        BUILT_IN[arguments.choice("strategy", given, BUILT_IN)]()
-        if isinstance(given, str)
-        else given
-    )
+def strategy_of(given: Strategy | str) -> Strategy:
+    """Return the built-in strategy that a text names, and anything else as it is."""
+    if not isinstance(given, str):
+        return given
+    name = arguments.choice("strategy", given, BUILT_IN)
+    return BUILT_IN[name]()

@@ -1,19 +1,25 @@
-"""The terms on which a strategy trades."""
+"""The terms on which strategies trade, and how they become traders in a book."""
 
-import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
-from qrjax.errors import QrjaxError, QrjaxWarning, warn
+from qrjax.errors import QrjaxError, warn
 from qrjax.market.market import Market
 from qrjax.model.events import MAX_SHARES
+from qrjax.model.influences.signal import Signal
 from qrjax.model.numerics.pytree import as_array
-from qrjax.trading.agents.trader import Trader
+from qrjax.trading.built_in import strategy_of
+from qrjax.trading.check import check_strategy
+from qrjax.trading.crowd import Crowd
 from qrjax.trading.races import Race
 from qrjax.trading.strategy import Strategy
+from qrjax.trading.trader import Trader
+
+MOST_TRADERS = 8
 
 _BAND_DEVIATIONS = 2 * np.sqrt(-2 * np.log(0.7))
 """A Gaussian density is above 70% of its peak over this many deviations."""
@@ -21,44 +27,62 @@ _BAND_DEVIATIONS = 2 * np.sqrt(-2 * np.log(0.7))
 
 @dataclass(frozen=True, kw_only=True)
 class Venue:
-    """Latency, races, fees and limits. All but `race` can be keys of a sweep."""
+    """Latency, races, fees and limits. All but `race` can be keys of a sweep.
+
+    >>> Venue(latency="50us", maker_fee=-0.002, taker_fee=0.003).taker_fee
+    0.003
+    """
 
     latency: Duration | None = None
-    """δ, or "fitted" to draw it for each batch of orders from a log-normal distribution with the
-    market's mode and 70% band. By default it is the strategy's `default_latency`."""
+    """The time δ from a decision until its orders arrive. With "fitted" it is drawn for each batch
+    of orders from a log-normal distribution with the market's mode and 70% band. By default it is
+    the strategy's `default_latency`."""
     race: Race = field(default_factory=Race)
+    """What becomes of an order that takes, if a market event comes first. By default it is lost."""
     maker_fee: float = 0.0
+    """The currency paid for each share that fills while it rests. A rebate is negative."""
     taker_fee: float = 0.0
-    """In currency a share. A rebate is negative."""
+    """The currency paid for each share that takes liquidity."""
     self_impact: bool = True
-    """Whether the trades that it initiates add to the flow φ. They move the book anyway."""
+    """Whether the strategy's trades have impact. They take shares from the book either way."""
     max_position: int = MAX_SHARES
-    """In shares. An order is cut on arrival if, with those resting, it could exceed this."""
+    """The largest position in shares. An order is cut on arrival if, together with those that
+    rest, it could exceed this."""
 
     def __post_init__(self) -> None:
         if self.latency not in (None, "fitted"):
             delay = arguments.seconds('latency (if not "fitted")', self.latency, allow_zero=True)
-            if delay >= 1 and str(self.latency).replace(".", "").isdecimal():
+            has_no_unit = str(self.latency).replace(".", "").isdecimal()
+            if delay >= 1 and has_no_unit:
                 warn(f"A latency of {delay:g} is in seconds. Give a unit, as in 30us.")
         if not isinstance(self.race, Race):
             raise QrjaxError(f"race must be an instance of qrjax.trading.Race, not {self.race!r}.")
-        for fee in ("maker_fee", "taker_fee"):
-            vars(self)[fee] = arguments.number(fee, getattr(self, fee))
         if self.self_impact not in (0, 1):
             raise QrjaxError(f"self_impact must be 0 or 1, not {self.self_impact!r}.")
-        vars(self)["max_position"] = arguments.count(
-            "max_position", self.max_position, 0, MAX_SHARES
+        vars(self).update(  # the numbers may have been given as text
+            maker_fee=arguments.number("maker_fee", self.maker_fee),
+            taker_fee=arguments.number("taker_fee", self.taker_fee),
+            max_position=arguments.count("max_position", self.max_position, 0, MAX_SHARES),
         )
 
     def trader(self, strategy: Strategy, market: Market) -> Trader:
-        """The strategy as an agent for `qrjax.engine.simulate_path`."""
+        """Return a strategy at this venue as an agent for `qrjax.engine.simulate_path`.
+
+            agent = Venue(latency="1ms").trader(MarketMaker(), market)
+            path = simulate_path(market.parameters(), key, 60.0, agent=agent)
+
+        Args:
+            strategy: The strategy that the agent runs.
+            market: The market in which it will trade, for its tick and its fitted latency.
+        """
         latency = strategy.default_latency if self.latency is None else self.latency
         if latency is None or latency == "fitted":
             _warn_if_not_measured(market)
-            mode, low, high = market.latency
-            median, spread = mode, np.log(high / low) / _BAND_DEVIATIONS
+            median = market.latency.mode
+            spread = np.log(market.latency.high / market.latency.low) / _BAND_DEVIATIONS
         else:
-            median, spread = arguments.seconds("latency", latency, allow_zero=True), 0.0
+            median = arguments.seconds("latency", latency, allow_zero=True)
+            spread = 0.0
         return Trader(
             strategy=strategy,
             race=self.race,
@@ -73,13 +97,54 @@ class Venue:
 
 
 def _warn_if_not_measured(market: Market) -> None:
-    if step := market.provenance.get("clock_step_s"):
-        warnings.warn(
+    clock_step = market.provenance.get("clock_step_s")
+    if clock_step:
+        warn(
             f"The latency of {market.label} could not be measured, since the clock of its data has "
-            f"steps of {show_duration(arguments.number('clock_step_s', step))}. Orders are delayed "
-            f"by about {show_duration(market.latency.mode)} instead, which comes from that clock "
-            'and not from the exchange. Give your own, as in Venue(latency="500us") or '
-            "--latency 500us.",
-            QrjaxWarning,
-            stacklevel=3,
+            f"steps of {show_duration(arguments.number('clock_step_s', clock_step))}. Orders are "
+            f"delayed by about {show_duration(market.latency.mode)} instead, which comes from that "
+            'clock and not from the exchange. Give your own, as in Venue(latency="500us") or '
+            "--latency 500us."
         )
+
+
+Participant = Strategy | str | tuple[Strategy | str, Venue | None]
+"""A strategy or a built-in one's name, alone or paired with its venue."""
+
+
+def seat_traders(
+    market: Market, participants: Sequence[Participant], signal: Signal | None
+) -> tuple[Crowd, Signal | None]:
+    """Return the participants as traders in one book, and the signal that all of them see.
+
+    Without a `signal`, that is the forecast of the market's day, or the first `default_signal`.
+    """
+    if not 0 < len(participants) <= MOST_TRADERS:
+        raise QrjaxError(f"A book takes from 1 to {MOST_TRADERS} traders, not {len(participants)}.")
+    pairs = [_strategy_and_venue(participant) for participant in participants]
+    if len({bool(venue.self_impact) for _, venue in pairs}) > 1:
+        raise QrjaxError("Traders in one book share their impact, so give them one self_impact.")
+
+    if signal is None:
+        signal = market.forecast
+    traders = []
+    for strategy, venue in pairs:
+        if not type(strategy).__module__.startswith("qrjax."):
+            check_strategy(strategy, market)
+        if signal is None:
+            signal = strategy.default_signal
+        traders.append(venue.trader(strategy, market))
+    return Crowd(tuple(traders)), signal
+
+
+def _strategy_and_venue(participant: Participant) -> tuple[Strategy, Venue]:
+    if not (isinstance(participant, tuple) and len(participant) == 2):
+        return strategy_of(participant), Venue()
+    strategy, venue = participant
+    if venue is None:
+        venue = Venue()
+    if not isinstance(venue, Venue):
+        raise QrjaxError(
+            f"venue must be a qrjax.Venue, as in Venue(latency=1e-4), not {venue!r:.60}."
+        )
+    return strategy_of(strategy), venue

@@ -1,1 +1,0 @@
-"""What the loop runs to send orders: a metaorder's children, or a strategy's trader."""
