@@ -9,7 +9,7 @@ from qrjax._host.inputs.arguments import show_duration
 from qrjax.errors import QrjaxError, warn
 from qrjax.market.market import Market
 from qrjax.market.requirements import require_open
-from qrjax.trading.desk.account import TradingAccount
+from qrjax.trading.account import TradingAccount
 from qrjax.trading.venue import Venue
 
 SIZES = 2 ** (np.arange(28 * 8) / 8)

@@ -1,7 +1,7 @@
+from .account import EveryFill as EveryFill
 from .built_in import ImbalanceStrategy as ImbalanceStrategy
 from .built_in import MarketMaker as MarketMaker
 from .built_in import SignalStrategy as SignalStrategy
-from .account import EveryFill as EveryFill
 from .learning.environment import TradingEnv as TradingEnv
 from .learning.execution_env import ExecutionEnv as ExecutionEnv
 from .learning.ready_made import execution as execution

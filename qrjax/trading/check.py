@@ -66,9 +66,11 @@ def check_strategy(strategy: Strategy, market: Market | PathLike = "msft-2012-an
     >>> class Forgetful(Strategy):
     ...     def update(self, state, view):
     ...         return Action(take=100)
-    >>> check_strategy(Forgetful())
-    Traceback (most recent call last):
-    qrjax.errors.QrjaxError: Forgetful.update must return a pair: the new state, then an Action.
+    >>> try:
+    ...     check_strategy(Forgetful())
+    ... except QrjaxError as error:
+    ...     print(error)
+    Forgetful.update must return a pair: the new state, then an Action.
     """
     check_and_detect_prints(strategy)
     load(market)

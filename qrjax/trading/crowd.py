@@ -149,15 +149,14 @@ class Crowd(Agent):
         now = self.alarm(state)
         next_number = reduce(jnp.maximum, [desk.placed for desk in state.desks])
         desks = []
+        order = Order.none()
         for index, trader in enumerate(self.traders):
             desk = state.desks[index]._replace(placed=next_number)
             is_acting = awake & desk.has_work & ~desk.alarm.is_after(now)
             desk, own_order = trader.act(desk, params, world, is_acting, state.rivals_of(index))
             desks.append(desk)
-            if index == 0:
-                order = own_order
-            else:
-                order = select(is_acting, own_order, order)
+            # If nobody acts, the first trader's order stands, which then has no shares.
+            order = own_order if index == 0 else select(is_acting, own_order, order)
             awake &= ~is_acting
 
         state = state.with_desks(desks)

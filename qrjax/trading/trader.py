@@ -343,15 +343,13 @@ class Trader(Agent):
 
     def count_event(self, unseen: Unseen, fired: Flag | bool, time: Time) -> Unseen:
         """Note a market event, if it `fired`, and ask for a call if the strategy wakes on it."""
-        if unseen.events is not None:
-            unseen = unseen._replace(events=unseen.events + jnp.int32(fired))
         if self.strategy.wakes_on_events:
-            wakes = fired
-        elif unseen.events is not None:
-            wakes = fired & (unseen.events >= self.strategy.events_a_wake)
-        else:
+            return unseen._replace(wake=select(fired, time, unseen.wake))
+        if unseen.events is None or self.strategy.events_a_wake is None:
             return unseen
-        return unseen._replace(wake=select(wakes, time, unseen.wake))
+        events = unseen.events + jnp.int32(fired)
+        is_due = fired & (events >= self.strategy.events_a_wake)
+        return unseen._replace(wake=select(is_due, time, unseen.wake), events=events)
 
     def _nothing_unseen(self, wake: Time) -> Unseen:
         zero = jnp.int32(0)

@@ -7,8 +7,7 @@ import jax
 import numpy as np
 
 from qrjax.model.book import Book
-from qrjax.trading.desk.tape import Trades
-from qrjax.trading.strategy import Quote, View
+from qrjax.trading.strategy import Quote, Trades, View
 
 SIDES = {-1: "bid", 1: "ask"}
 UNKNOWN = 10**9

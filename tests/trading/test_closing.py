@@ -14,8 +14,8 @@ from qrjax.market.session import normalised
 from qrjax.model.book import Book
 from qrjax.model.events import BID
 from qrjax.trading import ExecutionEnv, TradingEnv, execution, market_making
-from qrjax.trading.desk.resting import Resting
-from qrjax.trading.learning.closing import sweep_cost
+from qrjax.trading.learning.steering import sweep_cost
+from qrjax.trading.resting import Resting
 
 PATHS = 256
 
@@ -41,11 +41,12 @@ def test_a_sweep_by_hand(anchored):
 def test_a_sweep_far_beyond_the_visible_book_costs_what_the_engine_charges(thin_anchored):
     """The agent waits, so `ExecutionEnv` sends it all at the last step."""
     env = ExecutionEnv.create(thin_anchored, 20_000, 2, 2, side="sell")
+    params = thin_anchored.parameters()
 
     def episode(index):
         def step(state, _):
             after, _, reward, _ = env.step(state, 0.0)
-            return after, (reward, sweep_cost(env.params, state.world, (), -env.shares))
+            return after, (reward, sweep_cost(params, state.world, (), jnp.int32(-20_000)))
 
         return jax.lax.scan(step, env.reset(path_key(0, index))[0], length=2)[1]
 

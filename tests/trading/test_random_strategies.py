@@ -10,7 +10,7 @@ from qrjax.engine import EveryEvent, TimeGrid
 from qrjax.engine.setup import Setup
 from qrjax.model.numerics.time import Time
 from qrjax.trading import EveryFill
-from qrjax.trading.seating import seated
+from qrjax.trading.venue import seat_traders
 from tests.helpers import run_block
 from tests.reference.trader import ReferenceTraders, Seat
 
@@ -119,7 +119,7 @@ def test_fills_equal_the_references(request, name, rate, latency, max_position):
 def test_two_traders_equal_the_reference(request, name):
     market, traders = request.getfixturevalue(name), [(1 / 8, 2**-9, 10**8), (1 / 16, 0.0, 3000)]
     entries = [(Random(rate=x), Venue(latency=y, max_position=z)) for x, y, z in traders]
-    crowd, _ = seated(market, entries, None)
+    crowd, _ = seat_traders(market, entries, None)
     paths = run_block(Setup(market.parameters(), Time.of(SECONDS), crowd, EveryEvent(4096)))
     crossed = 0
     for index in range(8):

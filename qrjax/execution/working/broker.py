@@ -12,10 +12,9 @@ from qrjax.model.numerics.pytree import pytree, select
 from qrjax.model.numerics.time import Time
 from qrjax.model.numerics.wide import Wide
 from qrjax.model.parameters import Parameters
-from qrjax.trading.agents.overseer import Overseer
-from qrjax.trading.agents.trader import Desk
-from qrjax.trading.desk.fills import Fill
-from qrjax.trading.desk.tape import Tape
+from qrjax.trading.account import Fill, Tape
+from qrjax.trading.overseers import Overseer
+from qrjax.trading.trader import Desk
 
 
 class Ledger(NamedTuple):

@@ -4,7 +4,7 @@ from typing import Any
 
 import jax.numpy as jnp
 
-from qrjax.trading.desk.outbox import FARTHEST_PRICE
+from qrjax.trading.outbox import FARTHEST_PRICE
 from qrjax.trading.strategy import Action, Quote, Strategy, View
 
 

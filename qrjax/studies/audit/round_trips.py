@@ -22,9 +22,9 @@ from qrjax.studies.audit.check import (
     Trial,
 )
 from qrjax.studies.audit.script import UNDER_THE_ASK, Move, Script
-from qrjax.trading.agents.trader import SHORTEST_TIMER
 from qrjax.trading.races import NoRace
 from qrjax.trading.strategy import Strategy
+from qrjax.trading.trader import SHORTEST_TIMER
 from qrjax.trading.venue import Venue
 
 VENUE = Venue(latency=0, race=NoRace())

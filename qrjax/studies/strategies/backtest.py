@@ -23,7 +23,7 @@ from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import Time
 from qrjax.model.parameters import Parameters
 from qrjax.trading.built_in import BUILT_IN, strategy_of
-from qrjax.trading.check import checked_printing
+from qrjax.trading.check import check_and_detect_prints
 from qrjax.trading.strategy import Strategy
 from qrjax.trading.venue import Venue
 
@@ -54,7 +54,7 @@ class Backtest:
         market = market.for_run(duration)
         require_open(market, duration)
         strategy = strategy_of(strategy)
-        prints = type(strategy) not in BUILT_IN.values() and checked_printing(strategy, market)
+        prints = type(strategy) not in BUILT_IN.values() and check_and_detect_prints(strategy)
         check_event_counter(market, duration)
         if signal is None:
             signal = market.forecast or strategy.default_signal

@@ -48,8 +48,8 @@ from qrjax.studies.strategies.evolution import evolved
 from qrjax.studies.strategies.free_parameters import FreeParameters
 from qrjax.studies.strategies.judging import checked_horizons
 from qrjax.studies.tape.options import TapeOptions, opened
-from qrjax.trading.agents.trader import Trader
 from qrjax.trading.strategy import Strategy
+from qrjax.trading.trader import Trader
 from qrjax.trading.venue import Venue
 
 if TYPE_CHECKING:

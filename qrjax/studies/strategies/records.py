@@ -13,8 +13,8 @@ from qrjax.errors import QrjaxError
 from qrjax.experiment.accounts import RECORD, Columns, fees_of, prefixed
 from qrjax.experiment.limits import check_rows, grid_times
 from qrjax.market.market import Market
-from qrjax.trading.agents.trader import Desk
-from qrjax.trading.desk.fills import EveryFill
+from qrjax.trading.account import EveryFill
+from qrjax.trading.trader import Desk
 from qrjax.trading.venue import Venue
 
 _PAGE = 4096

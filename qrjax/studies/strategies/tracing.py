@@ -25,8 +25,8 @@ from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import Time
 from qrjax.studies.strategies.backtest import Backtest
 from qrjax.studies.strategies.trace_figures import trace_figure
-from qrjax.trading.agents.watcher import EveryStep, TracedStep, Watcher
-from qrjax.trading.desk.outbox import FARTHEST_PRICE
+from qrjax.trading.outbox import FARTHEST_PRICE
+from qrjax.trading.overseers import EveryStep, WatchedStep, Watcher
 from qrjax.trading.strategy import Strategy
 from qrjax.trading.venue import Venue
 
@@ -176,7 +176,7 @@ def _require_own_path(log: Columns, account: dict[str, Any], path: int) -> None:
         )
 
 
-def _lives(steps: TracedStep) -> Columns:
+def _lives(steps: WatchedStep) -> Columns:
     """The columns of `Trace.resting_orders`."""
     time, parts = steps.time.to_ns(), [np.zeros((len(_RESTING), 0), np.int64)]
     for slot in steps.orders:
@@ -192,7 +192,7 @@ def _lives(steps: TracedStep) -> Columns:
     return dict(zip(_RESTING, rows[:, np.lexsort((rows[3] == 0, rows[0], rows[1]))], strict=True))
 
 
-def _entries(steps: TracedStep) -> Iterator[Columns]:
+def _entries(steps: WatchedStep) -> Iterator[Columns]:
     """Each kind of entry, in the order that they have within a step."""
     turn = steps.turn
 

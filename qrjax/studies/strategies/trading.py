@@ -47,9 +47,8 @@ from qrjax.studies.strategies.difference import Difference
 from qrjax.studies.strategies.records import WhatToKeep
 from qrjax.studies.strategies.together import of_seat, summarise_seats
 from qrjax.studies.strategies.tracing import Trace, traced
-from qrjax.trading.seating import seated
 from qrjax.trading.strategy import Strategy
-from qrjax.trading.venue import Venue
+from qrjax.trading.venue import Venue, seat_traders
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -258,7 +257,7 @@ def _together(
     check_feedback(market)
     given = [x if isinstance(x, tuple) and len(x) == 2 else (x, venue) for x in entries]
     pairs = [(strategy, checked_venue(own, market)) for strategy, own in given]
-    crowd, signal = seated(market, pairs, signal)
+    crowd, signal = seat_traders(market, pairs, signal)
     batch = Batch.of([Setup(market.parameters(clock, signal), Time.of(duration), crowd)])
     terms = Terms.of(market, FairValue.of(market, duration, [signal]))
     job = Job("Trading", batch, paths, seed, partial(summarise_seats, terms))

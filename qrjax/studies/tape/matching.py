@@ -15,8 +15,8 @@ from qrjax.engine.step import Flag
 from qrjax.model.book import Book, Edit, Int, Queues
 from qrjax.model.events import ASK, BID, DEPTH
 from qrjax.model.numerics.pytree import select
-from qrjax.trading.desk.outbox import Outbox
-from qrjax.trading.desk.resting import Orders, Resting, others_shares
+from qrjax.trading.outbox import Outbox
+from qrjax.trading.resting import Orders, Resting, others_shares
 from qrjax.trading.strategy import Quote
 
 Sweep = tuple[Quote, ...]

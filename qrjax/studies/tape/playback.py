@@ -24,10 +24,9 @@ from qrjax.model.numerics.wide import Wide
 from qrjax.studies.tape import matching
 from qrjax.studies.tape.matching import Shadow, Sweep
 from qrjax.studies.tape.stretches import Line, Stretch, TapeRow
-from qrjax.trading.agents.calling import reads_signal
-from qrjax.trading.agents.trader import Desk, Trader, with_alarm
-from qrjax.trading.desk.outbox import Outbox
+from qrjax.trading.outbox import Outbox
 from qrjax.trading.strategy import Quote
+from qrjax.trading.trader import Desk, Trader, reads_signal, with_alarm
 
 _LINES = 4096
 """Of a page. Every call to the compiled code is given one, and takes at most so many steps."""
@@ -228,7 +227,7 @@ def _event(trader: Trader, play: Play, time: Time, row: TapeRow) -> tuple[Play, 
     desk = _booked(desk, fills, passive=True)
     desk = desk._replace(
         orders=orders,
-        unseen=trader.heard(desk.unseen, True, time),
+        unseen=trader.count_event(desk.unseen, True, time),
         events_since_trade=desk.events_since_trade + 1,
         tape=desk.tape and desk.tape.after(swept, trade),
     )

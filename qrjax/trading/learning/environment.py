@@ -146,7 +146,7 @@ class TradingEnv:
         slots: int = 0,
         venue: Venue | None = None,
         latency: float | None = None,
-        rivals: Sequence[Participant] = (),
+        rivals: Sequence[Participant] | Strategy = (),
         signal: Signal | None = None,
         clock: str | Clock = "mixture",
         backend: str | None = None,
@@ -186,7 +186,7 @@ class TradingEnv:
         # The agent's strategy is the policy whose weights are simply the action.
         agent_class = task.strategy_class(lambda action, view: action)
         agent = agent_class(weights=np.zeros(task.actions.shape, task.actions.dtype))
-        if not isinstance(rivals, list | tuple):
+        if isinstance(rivals, str) or not isinstance(rivals, Sequence):
             rivals = [rivals]
         crowd, signal = seat_traders(market, [(agent, venue), *rivals], signal)
         params = market.parameters(clock, signal)

@@ -1,6 +1,7 @@
 """Two tasks that come ready-made. Each is also an example of how to write one."""
 
 import dataclasses
+from functools import partial
 from typing import Any
 
 import jax.numpy as jnp
@@ -97,8 +98,8 @@ def market_making(
 
     if "step" not in options:
         options.setdefault("events", 10)
-    task = {"observe": observe, "act": act, "actions": 4, "reward": reward, "slots": 2}
-    return TradingEnv(market, duration, **(task | options))
+    make = partial(TradingEnv, observe=observe, act=act, actions=4, reward=reward, slots=2)
+    return make(market, duration, **options)  # which may replace any of those
 
 
 def execution(
@@ -188,19 +189,18 @@ def execution(
         venue = Venue(race=NoRace())
     if isinstance(venue, Venue):  # anything else is refused by the environment
         venue = dataclasses.replace(venue, max_position=min(venue.max_position, total))
-    task = {
-        "observe": observe,
-        "act": act,
-        "reward": reward,
-        "is_over": is_over,
-        "final_position": direction * total,
-        "slots": 1,
-        "latency": 0.0,
-    }
-    actions = len(_SLICES_TAKEN)
-    return TradingEnv(
-        market, seconds, actions=actions, step=step_seconds, venue=venue, **(task | options)
+    make = partial(
+        TradingEnv,
+        observe=observe,
+        act=act,
+        actions=len(_SLICES_TAKEN),
+        reward=reward,
+        is_over=is_over,
+        final_position=direction * total,
+        slots=1,
+        latency=0.0,
     )
+    return make(market, seconds, step=step_seconds, venue=venue, **options)
 
 
 def _market_features(view: View, depth: float, direction: int) -> list[Array]:

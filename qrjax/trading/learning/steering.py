@@ -40,15 +40,16 @@ class SteeredTrader(Trader):
         return self.decision
 
 
-def steer_first(crowd: Crowd, decision: Decision | None = None) -> Crowd:
-    """Return the crowd with its first trader steered, and given the `decision` to carry out."""
+def steer_first(crowd: Crowd) -> Crowd:
+    """Return the crowd with its first trader steered."""
     first, *rivals = crowd.traders
-    steered = SteeredTrader(**(vars(first) | {"decision": decision}))
-    return dataclasses.replace(crowd, traders=(steered, *rivals))
+    return Crowd((SteeredTrader(**vars(first)), *rivals))
 
 
-def steered_trader(setup: Setup) -> Trader:
-    return _crowd(setup).traders[0]
+def steered_trader(setup: Setup) -> SteeredTrader:
+    trader = _crowd(setup).traders[0]
+    assert isinstance(trader, SteeredTrader)
+    return trader
 
 
 def steered_desk(path: Path) -> Desk:
@@ -71,7 +72,9 @@ def carry_out(
     decision: Decision, setup: Setup, path: PackedPath, backend: str | None
 ) -> PackedPath:
     """Run a path through the decision that is due, and on until the next one or its end."""
-    setup = setup._replace(agent=steer_first(_crowd(setup), decision))
+    told = dataclasses.replace(steered_trader(setup), decision=decision)
+    rivals = _crowd(setup).traders[1:]
+    setup = setup._replace(agent=Crowd((told, *rivals)))
     calls_before = steered_desk(path.unpack()).calls
     return path.run(_advance_until_asked, (setup, calls_before), backend=backend)
 

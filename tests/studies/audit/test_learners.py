@@ -24,8 +24,7 @@ from qrjax.studies.audit.blocks import BlockTrader
 from qrjax.studies.audit.boosted_forecast import BoostedForecast, fit_trees
 from qrjax.studies.audit.edges import Edge
 from qrjax.studies.audit.forecaster import Forecaster
-from qrjax.trading.desk.tape import Trades
-from qrjax.trading.strategy import Quote, View
+from qrjax.trading.strategy import Quote, Trades, View
 from tests.helpers import assert_agree, assert_within, book
 from tests.studies.validation.test_transfer import random_day
 
