@@ -1,77 +1,54 @@
-"""What `Market.replace` makes of a change: a market prints no figure that its paths lack."""
+"""Checks of the changes that users make to a market, so that it shows no figure its paths lack.
 
-from typing import TYPE_CHECKING, Any
+Those that depend on an optional part are that part's `Component.check_changes`.
+"""
+
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from typing import Any
 
 import numpy as np
+from jaxtyping import Int64
 
+from qrjax._host.inputs import arguments
 from qrjax.errors import QrjaxError, warn
-from qrjax.market.tables import OUTDATED
+from qrjax.market.tables import OUTDATED, Tables
+from qrjax.model.events import ASK, BID, DEPTH, MAX_SHARES
 
-if TYPE_CHECKING:
-    from qrjax.market.market import Market
+Levels = Mapping[float, int] | Iterable[tuple[float, int]]
+"""The shares at each price, in currency."""
+
+VOLATILITY = "the anchor's volatility"
+"""It is no field of a market, but counts among the changes as if it were."""
 
 _RATES = ("events_per_hour", "volume_per_hour")
 _DECIDE_THE_RATES = (
-    *("mes", "probabilities", "sizes", "mean_waits", "projection", "order_flow"),
-    *("queue_sizes", "queue_probabilities"),
+    "mes",
+    "probabilities",
+    "sizes",
+    "mean_waits",
+    "projection",
+    "order_flow",
+    "queue_sizes",
+    "queue_probabilities",
+    VOLATILITY,
 )
-_ACTIVITY = ("daily_profile", "day_deviation")
+_WIDEST_SPREAD = 100
 
 
-def honest(old: "Market", new: "Market", given: set[str]) -> dict[str, Any]:
-    """The provenance of `new`, once its changes are seen to reach its paths."""
-    changed = [name for name in sorted(given) if not _is_same(vars(old)[name], vars(new)[name])]
-    _refuse_idle(new, changed)
-    provenance = dict(new.provenance)
-    if "latency" in changed and "provenance" not in given:
-        provenance.pop("clock_step_s", None)  # which says that no latency is known
-
-    if "price" in changed and "tick" not in given:
-        _refuse_price_in_currency(old, new)
-    if {"price", "tick"} & {*changed} and "provenance" not in given:
-        provenance.pop("stated", None)  # its volatility was a share of the old price
-
-    causes = [name for name in changed if name in _DECIDE_THE_RATES]
-    if abs(np.mean(new.daily_profile) / np.mean(old.daily_profile) - 1) > 0.02:
-        causes.append("daily_profile")
-    if old.anchor and new.anchor and old.anchor.volatility != new.anchor.volatility:
-        causes.append("the anchor's volatility")
-    is_flat = tuple(new.daily_profile) == (1,) and not new.day_deviation
-    if new.anchor and {*_ACTIVITY} & {*changed} and not is_flat:
-        raise QrjaxError(
-            f"{new.name} is anchored, so daily_profile and day_deviation would change the pace of "
-            "its events, while its volatility and law stay flat. Give `profile` or "
-            "`day_deviation` to qrjax.stress instead."
-        )
-    if (rates := [name for name in changed if name in _RATES]) and not causes:
-        if OUTDATED not in old.provenance:
-            raise QrjaxError(
-                f"{rates[0]} is measured from the paths of {new.name}, which would go on at "
-                f"{vars(old)[rates[0]]:,.0f} an hour. It cannot be set. Use qrjax.stress on an "
-                "anchored market, change mean_waits for the pace, or fit busier data."
-            )
-        provenance.pop(OUTDATED, None)
-    elif causes and not {*_RATES} <= given:
-        provenance[OUTDATED] = ", ".join(causes)
-        warn(
-            f"The hourly rates of {new.name} were measured before {provenance[OUTDATED]} changed. "
-            "Default order sizes and the impact law rest on them, so measure them with "
-            "qrjax.simulate, and replace events_per_hour and volume_per_hour."
-        )
-    return provenance
+def changed_fields(old: Tables, new: Tables, given: Collection[str]) -> list[str]:
+    """List those of the `given` fields whose values differ."""
+    changed = []
+    for name in sorted(given):
+        before = getattr(old, name)
+        after = getattr(new, name)
+        if before is not after and not np.array_equal(before, after):
+            changed.append(name)
+    return changed
 
 
-def _refuse_idle(market: "Market", changed: list[str]) -> None:
-    for applies, names, reason in (
-        (market.order_flow, ("probabilities", "sizes"), "its events come from its order_flow"),
-        (market.anchor, ("kernel", "feedback_limit"), "an impact law takes the feedback's place"),
-        (market.day, _ACTIVITY, "it keeps the pace of the day that it follows"),
-    ):
-        if applies and (idle := [name for name in changed if name in names]):
-            raise QrjaxError(f"{idle[0]} would not change the paths of {market.name}: {reason}.")
+def check_price(old: Tables, new: Tables) -> None:
+    """Refuse a new price that looks like the old one in currency, and unlike it in ticks."""
 
-
-def _refuse_price_in_currency(old: "Market", new: "Market") -> None:
     def is_about(price: float) -> bool:
         return abs(price) / 2 < abs(new.price) < 2 * abs(price)
 
@@ -83,5 +60,95 @@ def _refuse_price_in_currency(old: "Market", new: "Market") -> None:
         )
 
 
-def _is_same(old: Any, new: Any) -> bool:
-    return old is new or np.array_equal(old, new)
+def updated_provenance(
+    old: Tables, new: Tables, given: Collection[str], changed: Sequence[str]
+) -> dict[str, Any]:
+    """Return the provenance of `new`, without what its changes have made untrue.
+
+    The hourly rates are measured from paths. So a change that outdates them gets a warning and is
+    noted, and new rates are accepted only together with such a change, or after one.
+    """
+    provenance = dict(new.provenance)
+    if "provenance" not in given:
+        if "latency" in changed:
+            provenance.pop("clock_step_s", None)  # which says that no latency is known
+        if "price" in changed or "tick" in changed:
+            provenance.pop("stated", None)  # its volatility was a share of the old price
+
+    causes = [name for name in changed if name in _DECIDE_THE_RATES]
+    if abs(np.mean(new.daily_profile) / np.mean(old.daily_profile) - 1) > 0.02:
+        causes.append("daily_profile")
+    new_rates = [name for name in changed if name in _RATES]
+    if new_rates and not causes:
+        if OUTDATED not in old.provenance:
+            raise QrjaxError(
+                f"{new_rates[0]} is measured from the paths of {new.name}, which would go on at "
+                f"{getattr(old, new_rates[0]):,.0f} an hour. It cannot be set. Use qrjax.stress on "
+                "an anchored market, change mean_waits for the pace, or fit busier data."
+            )
+        provenance.pop(OUTDATED, None)
+    elif causes and not all(name in given for name in _RATES):
+        provenance[OUTDATED] = ", ".join(causes)
+        warn(
+            f"The hourly rates of {new.name} were measured before {provenance[OUTDATED]} changed. "
+            "Default order sizes and the impact law rest on them, so measure them with "
+            "qrjax.simulate, and replace events_per_hour and volume_per_hour."
+        )
+    return provenance
+
+
+def given_start(
+    market: Tables, bids: Levels, asks: Levels
+) -> tuple[int, Int64[np.ndarray, "books 9"]]:
+    """Turn a book in prices and shares into a market's `price` and `start_books`.
+
+    Queues behind the last price given stay those of the market's own books.
+    """
+    tick = market.tick
+    queues = {BID: _by_tick("bids", bids, tick), ASK: _by_tick("asks", asks, tick)}
+    best = {BID: max(queues[BID]), ASK: min(queues[ASK])}
+    spread = best[ASK] - best[BID]
+    if not 0 < spread <= _WIDEST_SPREAD:
+        raise QrjaxError(
+            f"The best bid is {best[BID] * tick:g} and the best ask {best[ASK] * tick:g}. The ask "
+            f"must be 1 to {_WIDEST_SPREAD} ticks above the bid, with prices in currency."
+        )
+    warn_of_price(market, best[BID])
+
+    books = market.start_books.copy()
+    books[:, 0] = spread
+    for side, first_column in ((BID, 1), (ASK, 1 + DEPTH)):
+        deepest = max(side * (price - best[side]) for price in queues[side])
+        for depth in range(min(deepest + 1, DEPTH)):
+            books[:, first_column + depth] = queues[side].get(best[side] + side * depth, 0)
+    return best[BID], books
+
+
+def warn_of_price(market: Tables, ticks: float) -> None:
+    """Warn if a price in `ticks` is over ten times the market's, or under a tenth of it."""
+    if not 0.1 < (ticks + 0.5) / (market.price + 0.5) < 10:
+        warn(
+            f"The price is {ticks * market.tick:g}, and {market.name} was at "
+            f"{market.price * market.tick:g}. It must be in currency, and of the same asset."
+        )
+
+
+def _by_tick(name: str, levels: Levels, tick: float) -> dict[int, int]:
+    """The shares at each price in ticks that has any."""
+    try:
+        given = levels.items() if hasattr(levels, "items") else levels
+        pairs = [(price, shares) for price, shares in given]
+    except (TypeError, ValueError):
+        raise QrjaxError(f"{name} must give the shares at each price: {{30.88: 1200}}.") from None
+    queues: dict[int, int] = {}
+    for price, given_shares in pairs:
+        exact = arguments.number(f"A price of {name}", price) / tick
+        ticks = round(exact)
+        if abs(exact - ticks) > 0.01:
+            raise QrjaxError(f"The price {price} of {name} is no multiple of the tick, {tick:g}.")
+        shares = arguments.count(f"The shares at {price}", given_shares, 0, MAX_SHARES)
+        if shares:
+            queues[ticks] = queues.get(ticks, 0) + shares
+    if not queues:
+        raise QrjaxError(f"{name} must hold at least one price with shares.")
+    return queues

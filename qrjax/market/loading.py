@@ -6,8 +6,9 @@ from pathlib import Path
 
 from qrjax._host.files import PathLike
 from qrjax.errors import QrjaxError
-from qrjax.market.archive import DAMAGE, read_archive
-from qrjax.market.market import Market, restored_market
+from qrjax.market.archive import DAMAGE, Entries, read_archive, restored_tables
+from qrjax.market.market import COMPONENTS, Market
+from qrjax.market.old_formats import old_components
 
 PRESETS = ("msft-2012", "msft-2012-anchored", "pfe-like")
 PRESET_FOLDER = Path(__file__).parents[1] / "presets"
@@ -21,6 +22,9 @@ def load(source: PathLike | Market) -> Market:
 
     Returns:
         The market. One that is given comes back as it is.
+
+    >>> load("msft-2012").tick
+    0.01
     """
     if isinstance(source, Market):
         return source
@@ -38,7 +42,7 @@ def load(source: PathLike | Market) -> Market:
             f"{', '.join(PRESETS)}."
         )
     try:
-        return restored_market(read_archive(path))
+        return _restored(read_archive(path))
     except QrjaxError as error:
         raise QrjaxError(f"{path}: {error}") from error
     except PermissionError as error:
@@ -50,7 +54,17 @@ def load(source: PathLike | Market) -> Market:
         ) from error
 
 
+def _restored(entries: Entries) -> Market:
+    parts = old_components(entries)
+    for name, kind in COMPONENTS.items():
+        if name in entries and name not in parts:
+            parts[name] = kind.restored(entries[name])
+    fields = restored_tables(entries)
+    fields.update(parts)
+    return Market(**fields)
+
+
 @cache
 def _preset(name: str) -> Market:
-    """Building its tables takes as long as a short run does, so its copies share them."""
+    """Load a preset once, so that its copies share the tables, which are slow to build."""
     return load(PRESET_FOLDER / f"{name}.qrjax")

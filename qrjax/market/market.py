@@ -4,7 +4,7 @@ import dataclasses
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from jaxtyping import Float64
@@ -14,20 +14,24 @@ from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax.errors import QrjaxError
 from qrjax.market.anchor import Anchor
-from qrjax.market.archive import write_archive
-from qrjax.market.changes import honest
+from qrjax.market.archive import stored_tables, write_archive
+from qrjax.market.changes import (
+    VOLATILITY,
+    Levels,
+    changed_fields,
+    check_price,
+    given_start,
+    updated_provenance,
+)
 from qrjax.market.component import Component
-from qrjax.market.given_book import Levels, start_books, warn_of_price
-from qrjax.market.migration import with_published_y
 from qrjax.market.order_flow import OrderFlow
 from qrjax.market.real_day import RealDay
 from qrjax.market.session import Session
-from qrjax.market.tables import CLOCKS, Tables, restored_tables, stored_tables
-from qrjax.market.validity import require
+from qrjax.market.tables import CLOCKS, Tables, require
 from qrjax.model.book import Book
 from qrjax.model.influences.decay_kernel import Kernel
 from qrjax.model.influences.fair_price import FairPrice
-from qrjax.model.influences.impact_law import HOUR, ImpactLaw, OwnImpact
+from qrjax.model.influences.impact_law import HOUR, ImpactLaw
 from qrjax.model.influences.recorded_day import RecordedPrice
 from qrjax.model.influences.signal import Signal
 from qrjax.model.influences.time_of_day import TimeOfDay
@@ -37,11 +41,12 @@ from qrjax.model.next_event.tables import FromPulledTables, FromTables
 from qrjax.model.numerics.pytree import as_array
 from qrjax.model.parameters import Parameters, QueueSizes
 
-_COMPONENTS: dict[str, type[Component]] = {
+COMPONENTS: dict[str, type[Component]] = {
     "anchor": Anchor,
     "order_flow": OrderFlow,
     "day": RealDay,
 }
+"""The optional parts, by their fields. A later one may take over from those before it."""
 
 TO_ANCHOR = (
     "Use the preset msft-2012-anchored, fit your data with the default recipe, or give this market "
@@ -49,8 +54,20 @@ TO_ANCHOR = (
 )
 
 _AS_SET = "as you set it"
-_SHAPELESS, _SHAPED = 0.5, 0.9
-"""Shares of a session. A run this short meets none of its shape, and one this long meets all."""
+
+# A run of the first share of a session meets none of its shape, and one of the second meets all.
+_SHAPELESS = 0.5
+_SHAPED = 0.9
+
+
+class _OnDevice(NamedTuple):
+    """The JAX tables that are slow to build, and that neither feedback nor law changes."""
+
+    events: NextEvent
+    queues: QueueSizes
+    starts: Book
+    clocks: dict[str, Clock]
+    """The clocks that have been asked for so far, by name."""
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -58,6 +75,9 @@ class Market(Tables, Displayed):
     """A fitted market. Get one from `qrjax.fit` or `qrjax.load`; `replace` makes a changed copy.
 
     States are those of `projection`, and events those of `qrjax.model.EVENT_TYPES`.
+
+        market = qrjax.load("msft-2012-anchored")
+        market.with_law(0.8).save("stronger.qrjax")
     """
 
     anchor: Anchor | None = None
@@ -78,7 +98,7 @@ class Market(Tables, Displayed):
         vars(self)["lot"] = arguments.positive("lot", self.lot)
         super().__post_init__()
         for name, part in self._components.items():
-            kind = _COMPONENTS[name]
+            kind = COMPONENTS[name]
             require(isinstance(part, kind), f"{name} must come from {kind.made_by}")
             require(self.anchor, f"{name} needs an anchor")
             part.check(self)
@@ -87,11 +107,13 @@ class Market(Tables, Displayed):
     def label(self) -> str:
         """The name as results and figures show it."""
         name = f"{self.name} (constructed, not fitted to data)" if self.constructed else self.name
+        if self.day:
+            return f"{name}, following a real day"
         if self.session and self.session.start is not None:
-            strength = self.session.strength
-            part = f", with {strength:.0%} of the day's shape" if strength < 1 else ""
-            return f"{name}, from {self.session.clock(self.session.start)}{part}"
-        return f"{name}, following a real day" if self.day else name
+            name += f", from {self.session.clock(self.session.start)}"
+            if self.session.strength < 1:
+                name += f", with {self.session.strength:.0%} of the day's shape"
+        return name
 
     @property
     def session(self) -> Session | None:
@@ -125,16 +147,25 @@ class Market(Tables, Displayed):
         warning, and is noted beside them.
 
         Args:
-            **changes: New values by field, as in `multiplier=50`.
+            **changes: New values by field, as in `market.replace(multiplier=50)`.
 
         Returns:
             The copy, which is checked as any market is.
         """
         names = [field.name for field in dataclasses.fields(self)]
-        if unknown := [name for name in changes if name not in names]:
-            raise QrjaxError(f"A market has no field {unknown[0]}. It has {', '.join(names)}.")
+        for name in changes:
+            if name not in names:
+                raise QrjaxError(f"A market has no field {name}. It has {', '.join(names)}.")
         market = dataclasses.replace(self, **changes)
-        vars(market)["provenance"] = honest(self, market, set(changes))
+
+        changed = changed_fields(self, market, changes)
+        if self.anchor and market.anchor and self.anchor.volatility != market.anchor.volatility:
+            changed.append(VOLATILITY)
+        for part in reversed(market._components.values()):
+            part.check_changes(market, changed)
+        if "price" in changed and "tick" not in changes:
+            check_price(self, market)
+        vars(market)["provenance"] = updated_provenance(self, market, changes, changed)
         return market
 
     def with_impact(
@@ -148,6 +179,8 @@ class Market(Tables, Displayed):
     ) -> "Market":
         """Copy the market with other parameters of the paper's feedback.
 
+            market.with_impact(0.02, tau="1min")
+
         Args:
             m: The multiplier on both sides; 0 switches feedback off.
             m_plus: The multiplier after net buying.
@@ -158,20 +191,20 @@ class Market(Tables, Displayed):
         Returns:
             The copy. What is not given stays as it is.
         """
-
-        def first(*values: float | None) -> float:
-            return next(value for value in values if value is not None)
-
         kernel = self.kernel
         if tau is not None or beta is not None:
             kernel = Kernel.fit(
-                arguments.positive("tau", first(tau, kernel.tau), arguments.seconds),
-                arguments.positive("beta", first(beta, kernel.beta)),
+                arguments.positive("tau", kernel.tau if tau is None else tau, arguments.seconds),
+                arguments.positive("beta", kernel.beta if beta is None else beta),
             )
+        if m_plus is None:
+            m_plus = self.m_plus if m is None else m
+        if m_minus is None:
+            m_minus = self.m_minus if m is None else m
         return self._with_same_tables(
             kernel=kernel,
-            m_plus=arguments.ratio("The impact multiplier m", first(m_plus, m, self.m_plus)),
-            m_minus=arguments.ratio("The impact multiplier m", first(m_minus, m, self.m_minus)),
+            m_plus=arguments.ratio("The impact multiplier m", m_plus),
+            m_minus=arguments.ratio("The impact multiplier m", m_minus),
         )
 
     def with_law(
@@ -186,9 +219,11 @@ class Market(Tables, Displayed):
     ) -> "Market":
         """Copy an anchored market with another `ImpactLaw`.
 
+            market.with_law(0.8, basis="from our own orders")
+
         Args:
             y: Y, the size of impact; 0 leaves no lasting impact.
-            exponent: Of impact against the order's size.
+            exponent: The power of an order's size with which its impact grows.
             decay: The share of a peak that is gone in an hour.
             linear_below: The shares below which impact is proportional to size.
             basis: Where Y came from, in words. Results show it beside Y.
@@ -199,9 +234,10 @@ class Market(Tables, Displayed):
             trading through the book costs gets a warning.
         """
         given = {"y": y, "exponent": exponent, "decay": decay, "linear_below": linear_below}
-        changes: dict[str, Any] = {
-            name: arguments.ratio(name, x) for name, x in given.items() if x is not None
-        }
+        changes: dict[str, Any] = {}
+        for name, value in given.items():
+            if value is not None:
+                changes[name] = arguments.ratio(name, value)
         if y is not None or basis not in (None, _AS_SET):
             changes["basis"] = _AS_SET if basis is None else str(basis)
         if y is not None or y_stderr is not None:
@@ -212,9 +248,10 @@ class Market(Tables, Displayed):
         return self._with_same_tables(anchor=anchor)
 
     def drawn(self) -> "Market":
-        """Itself, or if it follows a real day, a copy whose fair price is drawn again.
+        """Copy a market that follows a real day so that its fair price is drawn again.
 
-        Paths then start from the market's own books again, at the day's first price.
+        Paths then start from the market's own books, at the day's first price. Any other market
+        comes back as it is.
         """
         if self.day is None:
             return self
@@ -227,27 +264,30 @@ class Market(Tables, Displayed):
 
         Queues behind the last price given are drawn as usual.
 
+            market.starting_at(bids={30.88: 1200, 30.87: 5000}, asks={30.89: 300})
+
         Args:
-            bids: The shares at each price in currency, as in `{30.88: 1200, 30.87: 5000}`.
-            asks: The same for the other side.
+            bids: The shares at each price of the bid side, in currency.
+            asks: The shares at each price of the ask side.
 
         Returns:
             The copy. Its volatility in ticks stays as it is.
         """
         if self.day:
             raise QrjaxError(f"{self.name} follows a real day, which decides where it starts.")
-        price, books = start_books(bids, asks, self.tick, self.start_books)
-        warn_of_price(self, price)
+        price, books = given_start(self, bids, asks)
         return dataclasses.replace(self, price=price, start_books=books)
 
-    def at_time(self, start: Any) -> "Market":
+    def at_time(self, start: object) -> "Market":
         """Copy a market with a session so that its paths start at one time of day.
 
         Without this, a short run takes place at an average moment, and a long one starts at the
         open: see `for_run`.
 
+            market.at_time("15:30")
+
         Args:
-            start: As in "09:30" or "3pm", on the exchange's clock; or "open", or "average".
+            start: A time on the exchange's clock, such as "09:30" or "3pm"; "open"; or "average".
 
         Returns:
             The copy. No order may go on after its close.
@@ -291,7 +331,7 @@ class Market(Tables, Displayed):
 
     @property
     def seconds_to_close(self) -> float:
-        """From the start of a path. It is infinite if the market has no session."""
+        """The seconds from the start of a path to the close, or infinity without a session."""
         if self.day:
             return self.day.duration
         if self.session:
@@ -299,7 +339,7 @@ class Market(Tables, Displayed):
         return math.inf
 
     def expected_volume(self, seconds: float, parts: int = 1) -> Float64[np.ndarray, " parts"]:
-        """The shares that trade on average in each of so many equal `parts` of a path."""
+        """The mean shares that trade in each of so many equal `parts` of a path's `seconds`."""
         day = self.session or Session()
         return self.volume_per_hour * seconds / HOUR / parts * day.means(day.volume, seconds, parts)
 
@@ -308,36 +348,38 @@ class Market(Tables, Displayed):
     ) -> Parameters:
         """Turn the market into JAX arrays.
 
+            simulate_path(market.parameters("exponential"), key, 60.0)
+
         Args:
             clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of
                 your own.
-            signal: By default the forecast of the day that it follows, if any.
+            signal: One that moves the market. By default it is that of any day that it follows.
 
         Returns:
             The pytree that `qrjax.engine` simulates.
         """
         if not isinstance(signal, Signal | None):
             raise QrjaxError(f"signal must be an instance of qrjax.Signal, not {signal!r:.60}.")
-        events, queues, starts, clocks = self._tables
+        tables = self._on_device
         if isinstance(clock, str):
-            if clock not in clocks:
-                clocks[clock] = self._clock(arguments.choice("clock", clock, CLOCKS))
-            clock = clocks[clock]
+            if clock not in tables.clocks:
+                tables.clocks[clock] = self._clock(arguments.choice("clock", clock, CLOCKS))
+            clock = tables.clocks[clock]
         elif not hasattr(clock, "wait"):
             raise QrjaxError(f"clock must be one of {', '.join(CLOCKS)}, or have a `wait` method.")
         return Parameters(
-            events=events,
+            events=tables.events,
             clock=clock,
             mean_wait=as_array(self.state_waits),
-            queues=queues,
-            starts=starts,
+            queues=tables.queues,
+            starts=tables.starts,
             mes=tuple(as_array(size, np.int32) for size in self.mes),
             mean_trade=as_array(self._mean_trade),
             impact=self.impact() if self.has_feedback else None,
             signal=signal or self.forecast,
             activity=None if self.day else self._activity(),
-            fair_price=self._fair_price,
-            law=self._own_impact,
+            fair_price=self._fair_price(),
+            law=self.anchor.own_impact(self.volume_per_hour) if self.anchor else None,
             projection=self.projection,
             time_of_day=self.time_of_day,
         )
@@ -351,18 +393,23 @@ class Market(Tables, Displayed):
 
     @property
     def _components(self) -> dict[str, Component]:
-        return {name: part for name in _COMPONENTS if (part := getattr(self, name)) is not None}
+        parts = {name: getattr(self, name) for name in COMPONENTS}
+        return {name: part for name, part in parts.items() if part is not None}
 
     def _display(self) -> tuple[str, Lines]:
-        return f"Market {self.label}", [
+        lines = [
             ("tick", f"{self.tick:g}; paths start at {self.price * self.tick:g}"),
             ("money", money_unit(self)),
             *self._table_lines(),
-            *(() if self.anchor else self._feedback.lines()),
-            *(line for part in self._components.values() for line in part.lines(self)),
-            *(() if self.day else self._activity_lines()),
-            *self._provenance_lines(),
         ]
+        if not self.anchor:
+            lines += self._feedback_lines()
+        for part in self._components.values():
+            lines += part.lines(self)
+        if not self.day:
+            lines += self._activity_lines()
+        lines += self._provenance_lines()
+        return f"Market {self.label}", lines
 
     def _anchored(self) -> Anchor:
         if self.anchor is None:
@@ -374,22 +421,12 @@ class Market(Tables, Displayed):
 
     def _with_same_tables(self, **changes: Any) -> "Market":
         market = self.replace(**changes)
-        vars(market)["_tables"] = self._tables  # they are slow to build, and free of impact
+        vars(market)["_on_device"] = self._on_device
         return market
 
-    @property
-    def _fair_price(self) -> FairPrice | RecordedPrice | None:
-        if self.anchor and self.day:
-            return self.day.fair_price(self.anchor, self.price)
-        return self.anchor.fair_price() if self.anchor else None
-
-    @property
-    def _own_impact(self) -> OwnImpact | None:
-        return self.anchor.own_impact(self.volume_per_hour) if self.anchor else None
-
     @cached_property
-    def _tables(self) -> tuple[NextEvent, QueueSizes, Book, dict[str, Clock]]:
-        return self._next_event(), self._queue_sizes(), self._starts(), {}
+    def _on_device(self) -> _OnDevice:
+        return _OnDevice(self._next_event(), self._queue_sizes(), self._starts(), clocks={})
 
     def _next_event(self) -> NextEvent:
         if not self.anchor:
@@ -398,21 +435,21 @@ class Market(Tables, Displayed):
             return self.order_flow.next_event(self.anchor.pull, self.mes[0])
         return FromPulledTables.build(self.probabilities, self.sizes, self.anchor.pull)
 
-
-def restored_market(stored: dict[str, Any]) -> Market:
-    """From the entries that `Market.save` wrote."""
-    parts = {
-        name: kind.restored(stored[name]) for name, kind in _COMPONENTS.items() if name in stored
-    }
-    fields: dict[str, Any] = restored_tables(stored) | parts
-    if "anchor" in stored and "half_lives" not in stored["anchor"]:
-        fields["anchor"] = with_published_y(fields["anchor"], fields["volume_per_hour"])
-    return Market(**fields)
+    def _fair_price(self) -> FairPrice | RecordedPrice | None:
+        if not self.anchor:
+            return None
+        if self.day:
+            return self.day.fair_price(self.anchor, self.price)
+        return self.anchor.fair_price()
 
 
 def money_unit(market: Market) -> str:
-    units = [f"a share is a lot of {market.lot:g}"] * (market.lot != 1)
-    units += [f"contract multiplier {market.multiplier:g}"] if market.multiplier else []
+    """Say in words how a market's prices and shares turn into money."""
+    units = []
+    if market.lot != 1:
+        units.append(f"a share is a lot of {market.lot:g}")
+    if market.multiplier:
+        units.append(f"contract multiplier {market.multiplier:g}")
     if not units:
         return "is price times shares. For a future, set its contract multiplier"
     return f"{', '.join(units)}: a tick is worth {market.tick_value:g}"

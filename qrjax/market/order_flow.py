@@ -1,15 +1,22 @@
-"""The tables of the anchored recipe's distribution of events, in plain NumPy."""
+"""The tables of the anchored recipe's distribution of events, in plain NumPy.
 
+The rule of `qrjax.model.next_event.pull` holds for sizes as for types: a size's odds grow as the
+exponential of its push times the pull. A distribution of sizes must be drawn with one load, so it
+is tabulated here for a few bands of the pull, and balanced so that the bands average to the fitted
+distribution.
+"""
+
+from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any, ClassVar, cast
+from statistics import NormalDist
+from typing import ClassVar
 
 import numpy as np
 from jaxtyping import Float64, Int64
+from numpy.typing import ArrayLike
 
-from qrjax._host.display import Lines
 from qrjax.errors import QrjaxError
-from qrjax.market.component import Component
-from qrjax.market.size_news import SIZE_TERMS, news_by_size, sizes_by_band
+from qrjax.market.component import Component, refuse_ignored
 from qrjax.market.tables import Tables
 from qrjax.model.events import ACTIVE_DEPTH, MAX_SHARES, N_EVENTS, PAIRS
 from qrjax.model.next_event.history import BURST, CONTEXTS, EVEN, ODD, QueueScale
@@ -17,45 +24,55 @@ from qrjax.model.next_event.order_flow import (
     BUCKETS,
     COLUMNS,
     CONTEXT_STEP,
+    REST,
     SWEEP,
+    WHOLE,
     FromOrderFlow,
     TypeWeights,
     WaitWeights,
+    bucket_edges,
 )
-from qrjax.model.next_event.pull import IMBALANCE, NEWS_EVEN, NEWS_ODD, USUAL_PULL, Pull
+from qrjax.model.next_event.pull import BAND_EDGES, IMBALANCE, NEWS_EVEN, NEWS_ODD, USUAL_PULL, Pull
 from qrjax.model.numerics.pytree import as_array
 from qrjax.model.numerics.random import AliasTable
 
-ADD_PAIRS, CANCEL_PAIRS, TRADE_PAIR, CREATE_PAIR = [0, 1], [2, 3], 4, 5
+ADD_PAIRS = [0, 1]
+CANCEL_PAIRS = [2, 3]
+TRADE_PAIR = 4
+CREATE_PAIR = 5
 REMOVES = np.isin(np.arange(PAIRS), [*CANCEL_PAIRS, TRADE_PAIR])
-MICRO_PRICE = -np.eye(len(ODD))[IMBALANCE] / 2
-"""The forecast that makes it the best guess."""
 
-_SHAPES: dict[str, tuple[int, ...]] = {
+MICRO_PRICE = -np.eye(len(ODD))[IMBALANCE] / 2
+"""The weights of the forecast under which the best guess is the micro-price."""
+
+SIZE_TERMS = ("share of the queue", "root", "whole queue", "sweep", "remainder")
+"""The names of the inputs of a size's news."""
+
+SHAPES: dict[str, tuple[int, ...]] = {
     "typical_queues": (ACTIVE_DEPTH,),
     "top_queues": (ACTIVE_DEPTH,),
     "context": (CONTEXTS, N_EVENTS),
     "even": (PAIRS, len(EVEN)),
-    "odd": (PAIRS, ODD.index("trade signs") + 1),
+    "odd": (PAIRS, len(ODD)),
     "wait_context": (CONTEXTS,),
-    "wait_even": (len(EVEN),),
+    "wait_even": (len(EVEN + BURST),),
+    "wait_top": (),
     "sizes": (PAIRS, 2, BUCKETS, COLUMNS),
     "shares": (PAIRS, COLUMNS),
-    "wait_top": (),
     "wait_limits": (2,),
 }
-"""Of an order flow without news, as format 2 has it. It weighs only the first inputs."""
-_WITH_NEWS = _SHAPES | {
-    "odd": (PAIRS, len(ODD)),
-    "wait_even": (len(EVEN + BURST),),
+NEWS_SHAPES: dict[str, tuple[int, ...]] = {
     "forecast": (len(ODD),),
     "forecast_limit": (),
     "news_even": (PAIRS, len(NEWS_EVEN)),
     "news_odd": (PAIRS, len(NEWS_ODD)),
     "size_news": (PAIRS, len(SIZE_TERMS)),
 }
-_NO_NEWS = (MICRO_PRICE[: IMBALANCE + 1], 2.0**20, np.zeros((PAIRS, 0)), np.zeros((PAIRS, 0)), 0)
-"""Under so wide a limit the best guess is the micro-price, to the last bit."""
+
+_PULL = NormalDist(0, 1.3)
+"""Its deviation exceeds 1, since the news of single events lacks some of the price's variance."""
+_STRONGEST_PUSH = 3.0
+_BALANCINGS = 12
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -67,85 +84,170 @@ class OrderFlow(Component):
     """
 
     typical_queues: Float64[np.ndarray, " levels"]
+    """The shares of a typical queue, against which queues are measured."""
     top_queues: Float64[np.ndarray, " levels"]
-    """In shares. Beyond the top, adds fall off."""
+    """The shares beyond which a queue is outside the data, and adds to it fall off."""
     context: Float64[np.ndarray, "contexts events"]
+    """The term of each type's log weight that depends on the last event."""
     even: Float64[np.ndarray, "pairs even"]
+    """The weights of that log on the even inputs."""
     odd: Float64[np.ndarray, "pairs odd"]
+    """The weights of that log on the odd inputs, for the ask. The bid has their negatives."""
     wait_context: Float64[np.ndarray, " contexts"]
+    """The term of the log of the factor on the clock's waits that depends on the last event."""
     wait_even: Float64[np.ndarray, " even+burst"]
+    """The weights of that log on the even inputs, and on those of bursts."""
     wait_top: Float64[np.ndarray, ""]
+    """The most that this log may be."""
     sizes: Float64[np.ndarray, "pairs 2 buckets columns"]
     """For an order and for a sequel, by the queue that it meets: the probability of each column."""
     shares: Int64[np.ndarray, "pairs columns"]
+    """The shares that each column stands for."""
     wait_limits: Float64[np.ndarray, "2"]
-    """In seconds: `FromOrderFlow.prompt` and `FromOrderFlow.longest`."""
-    forecast: Float64[np.ndarray, " odd"] | None = None
-    forecast_limit: Float64[np.ndarray, ""] | None = None
-    news_even: Float64[np.ndarray, "pairs news_even"] | None = None
-    news_odd: Float64[np.ndarray, "pairs news_odd"] | None = None
-    size_news: Float64[np.ndarray, "pairs size_terms"] | None = None
-    """These five are in ticks. Without them the best guess is the micro-price, no event has news,
-    and the pull acts through its fixed pushes alone."""
+    """`FromOrderFlow.prompt` and `FromOrderFlow.longest`, in seconds."""
+    forecast: Float64[np.ndarray, " odd"]
+    """The weights of the linear forecast of the mid, in ticks."""
+    forecast_limit: Float64[np.ndarray, ""]
+    """The ticks from the mid at which the best guess levels off."""
+    news_even: Float64[np.ndarray, "pairs news_even"]
+    """The weights of a type's news, in ticks, on `NEWS_EVEN`."""
+    news_odd: Float64[np.ndarray, "pairs news_odd"]
+    """The weights of a type's news, in ticks, on `NEWS_ODD`."""
+    size_news: Float64[np.ndarray, "pairs size_terms"]
+    """The weights of what a size adds to that news, in ticks, on `SIZE_TERMS`."""
 
     made_by: ClassVar[str] = "qrjax.fit"
 
+    # Only the flow of `old_formats.py` has other values of these three.
+    has_news: ClassVar[bool] = True
+    _usual_pull: ClassVar[float] = USUAL_PULL
+    _shapes: ClassVar[dict[str, tuple[int, ...]]] = SHAPES | NEWS_SHAPES
+
     def __post_init__(self) -> None:
-        for name, shape in (_WITH_NEWS if self.has_news else _SHAPES).items():
+        for name, shape in self._shapes.items():
             value = getattr(self, name)
-            vars(self)[name] = table = np.array(np.nan if value is None else value)
-            table.flags.writeable = False
+            table = np.array(np.nan if value is None else value)
             if table.shape != shape or not np.isfinite(table).all():
                 raise QrjaxError(f"The order flow's {name} must be finite, of shape {shape}.")
-        sums_to_one = (self.sizes >= 0).all() and np.allclose(self.sizes.sum(-1), 1, atol=1e-5)
-        if not sums_to_one or np.delete(self.sizes, TRADE_PAIR, 0)[..., SWEEP:].any():
-            raise QrjaxError("The order flow's sizes must sum to 1, and only trades have sequels.")
-        positive = (self.shares, self.typical_queues, self.top_queues, self.wait_limits)
-        if not all(((x > 0) & (x <= MAX_SHARES)).all() for x in positive):
-            raise QrjaxError(f"The order flow's sizes must be above 0, and up to {MAX_SHARES:,}.")
+            table.flags.writeable = False
+            vars(self)[name] = table
 
-    @property
-    def has_news(self) -> bool:
-        return any(getattr(self, name) is not None for name in _WITH_NEWS.keys() - _SHAPES)
+        sums_to_one = (self.sizes >= 0).all() and np.allclose(self.sizes.sum(-1), 1, atol=1e-5)
+        others_have_sequels = np.delete(self.sizes, TRADE_PAIR, axis=0)[..., SWEEP:].any()
+        if not sums_to_one or others_have_sequels:
+            raise QrjaxError("The order flow's sizes must sum to 1, and only trades have sequels.")
+        for table in (self.shares, self.typical_queues, self.top_queues, self.wait_limits):
+            if table.min() <= 0 or table.max() > MAX_SHARES:
+                raise QrjaxError(
+                    f"The order flow's sizes must be above 0, and up to {MAX_SHARES:,}."
+                )
+
+    def check_changes(self, tables: Tables, changed: Sequence[str]) -> None:
+        ignored = ("probabilities", "sizes")
+        refuse_ignored(tables, changed, ignored, "its events come from its order_flow")
 
     @property
     def scale(self) -> QueueScale:
         return queue_scale(self.typical_queues, self.top_queues)
 
-    def lines(self, tables: Tables) -> Lines:
-        advice = "of format 2, which lets strategies forecast the price too well. Fit it again."
-        return [] if self.has_news else [("order flow", advice)]
-
     def next_event(self, pull: float, mes: int) -> FromOrderFlow:
+        """The flow as the step runs it, under an anchor's `pull` and with that first-level MES."""
+        # The terms of a pair's bid and ask become the low and the high half of one word.
         steps = np.clip(np.rint(self.context / CONTEXT_STEP), -(2**15), 2**15 - 1).astype("<i2")
         words = np.ascontiguousarray(steps).view("<i4")
-        context = tuple(as_array(pair, np.int32) for pair in words.T)
+        prompt, longest = self.wait_limits
         return FromOrderFlow(
             scale=self.scale,
-            types=TypeWeights(context, as_array(self.even), as_array(self.odd)),
+            types=TypeWeights(
+                context=tuple(as_array(pair, np.int32) for pair in words.T),
+                even=as_array(self.even),
+                odd=as_array(self.odd),
+            ),
             waits=WaitWeights(as_array(self.wait_context), as_array(self.wait_even[None])),
-            sizes=AliasTable.build(self._tilted_sizes(pull, mes)),
+            sizes=AliasTable.build(self._sizes_under(pull, mes)),
             shares=as_array(self.shares.ravel(), np.int32),
             pull=self.pull(pull),
-            prompt=as_array(self.wait_limits[0]),
+            prompt=as_array(prompt),
             slowest=as_array(self.wait_top),
-            longest=as_array(self.wait_limits[1]),
+            longest=as_array(longest),
         )
 
     def pull(self, strength: float) -> Pull:
-        news = (self.forecast, self.forecast_limit, self.news_even, self.news_odd, USUAL_PULL)
-        forecast, limit, even, odd, usual = cast(Any, news if self.has_news else _NO_NEWS)
-        fields = (strength, forecast[None], limit, strength * even, strength * odd, usual)
-        return Pull(*map(as_array, fields))
+        """The best guess and the pushes, under a pull of that `strength` a tick."""
+        return Pull(
+            strength=as_array(strength),
+            forecast=as_array(self.forecast[None]),
+            limit=as_array(self.forecast_limit),
+            even=as_array(strength * self.news_even),
+            odd=as_array(strength * self.news_odd),
+            usual=as_array(self._usual_pull),
+        )
 
-    def _tilted_sizes(self, pull: float, mes: int) -> Float64[np.ndarray, "*rows columns"]:
-        if self.size_news is None:
-            return self.sizes
-        news = news_by_size(self.size_news, self.shares, REMOVES, mes, self.typical_queues[0])
+    def _sizes_under(self, pull: float, mes: int) -> Float64[np.ndarray, "*rows columns"]:
+        """The distributions of sizes for each band of the pull."""
+        edges = mes * bucket_edges()
+        terms = size_terms(
+            shares=self.shares[:, None],
+            queue=(edges[:-1, None] + edges[1:, None]) / 2,
+            removes=REMOVES[:, None, None],
+            column=np.arange(COLUMNS),
+            typical=self.typical_queues[0],
+        )
+        # The news is in ticks toward the event's side. A sequel has none: its first part told it.
+        news = np.zeros(self.sizes.shape)
+        news[:, 0] = np.einsum("pbct,pt->pbc", terms, self.size_news)
         return sizes_by_band(self.sizes, pull * news)
 
 
 def queue_scale(
     typical: Float64[np.ndarray, " levels"], top: Float64[np.ndarray, " levels"]
 ) -> QueueScale:
-    return QueueScale(tuple(map(as_array, typical)), tuple(map(as_array, np.log(top / typical))))
+    return QueueScale(
+        typical=tuple(as_array(shares) for shares in typical),
+        top=tuple(as_array(log) for log in np.log(top / typical)),
+    )
+
+
+def size_terms(
+    shares: ArrayLike, queue: ArrayLike, removes: ArrayLike, column: ArrayLike, typical: float
+) -> Float64[np.ndarray, "*orders terms"]:
+    """Work out the `SIZE_TERMS` of orders of so many `shares` that each meet a `queue`.
+
+    An order's `column` counts only where it is one of those that take the whole queue.
+    """
+    column = np.asarray(column)
+    size = np.where(removes, np.minimum(shares, queue), shares).astype(float)
+    terms = np.broadcast_arrays(
+        size / (size + queue),
+        np.sqrt(size / typical),
+        np.logical_and(column >= WHOLE, removes),
+        column == SWEEP,
+        column == REST,
+    )
+    return np.stack(terms, axis=-1, dtype=float)
+
+
+def bands() -> tuple[Float64[np.ndarray, " bands"], Float64[np.ndarray, " bands"]]:
+    """The chance of each band of the pull, and the mean pull within it."""
+    edges = (-np.inf, *BAND_EDGES, np.inf)
+    chances = np.diff([_PULL.cdf(edge) for edge in edges])
+    means = -_PULL.variance * np.diff([_PULL.pdf(edge) for edge in edges]) / chances
+    return chances, means
+
+
+def sizes_by_band(
+    sizes: Float64[np.ndarray, "*rows columns"], pushes: Float64[np.ndarray, "*rows columns"]
+) -> Float64[np.ndarray, "*rows bands columns"]:
+    """Tilt `sizes` for each band, so that each band's row sums to 1 and together they give `sizes`.
+
+    Sinkhorn's iteration meets the two conditions in turn.
+    """
+    chances, pulls = bands()
+    pushes = np.clip(pushes, -_STRONGEST_PUSH, _STRONGEST_PUSH)
+    tilts = np.exp(pushes[..., None, :] * pulls[:, None])
+    column_factors = sizes.astype(float)
+    for _ in range(_BALANCINGS):
+        band_factors = chances / np.einsum("...bc,...c->...b", tilts, column_factors)
+        column_factors = sizes / np.einsum("...bc,...b->...c", tilts, band_factors)
+    distributions = tilts * column_factors[..., None, :]
+    return distributions / distributions.sum(-1, keepdims=True)

@@ -1,5 +1,6 @@
 """A recorded price path for an anchored market to follow, with any forecast made on that day."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import ClassVar
 
@@ -10,9 +11,8 @@ from qrjax._host.display import Lines
 from qrjax._host.inputs.arguments import show_duration
 from qrjax.errors import QrjaxError
 from qrjax.market.anchor import Anchor
-from qrjax.market.component import Component
-from qrjax.market.tables import Tables
-from qrjax.market.validity import require
+from qrjax.market.component import Component, refuse_ignored
+from qrjax.market.tables import ACTIVITY_FIELDS, Tables, require
 from qrjax.model.influences.impact_law import HOUR
 from qrjax.model.influences.recorded_day import (
     CELLS,
@@ -25,10 +25,11 @@ from qrjax.model.influences.recorded_day import (
 from qrjax.model.numerics.pytree import as_array
 
 LEAD = 4.0
-"""In units of `response_time`. The book trails its target, so the target runs ahead of the record:
+"""The book trails its target, so the target runs ahead of the record by this many `response_time`s:
 far enough that a recorded move leaves less than the spread to trade on."""
 
-_PACES = (0.1, 50.0)
+_SLOWEST_PACE = 0.1
+_FASTEST_PACE = 50.0
 
 
 def response_time(anchor: Anchor) -> float:
@@ -41,20 +42,24 @@ class RealDay(Component):
     """`market.day`. Make one with `qrjax.follow`. Times are seconds from the start of a path."""
 
     times: Values
+    """The times at which a price was recorded."""
     prices: Values
-    """In ticks. Each holds until the next."""
+    """The price at each of `times`, in ticks. Each holds until the next."""
     knots: Values
+    """The times between which the pace is constant."""
     progress: Values
     """At each of the times `knots`: the activity so far, in seconds of the market's mean pace."""
     mids: Values = field(default_factory=lambda: np.zeros(2))
     """At even steps from the start to the end: the mean mid of paths on which nobody trades."""
     forecast_times: Values = field(default_factory=lambda: np.zeros(0))
     forecasts: Values = field(default_factory=lambda: np.zeros(0))
+    """The signal that strategies see from each of `forecast_times` on."""
     trade_times: Values = field(default_factory=lambda: np.zeros(0))
+    """The times of the day's own trades, if its record has them."""
     trade_prices: Values = field(default_factory=lambda: np.zeros(0))
-    """In ticks."""
+    """The price of each trade, in ticks."""
     trade_shares: Values = field(default_factory=lambda: np.zeros(0))
-    """These three are the day's own trades, if its record has them."""
+    """The shares of each trade."""
     usual_books: Int64[np.ndarray, "books 9"] | None = None
     """The market's own `start_books`, if the day's first book has taken their place."""
 
@@ -63,20 +68,15 @@ class RealDay(Component):
     def __post_init__(self) -> None:
         for name, values in vars(self).items():
             if values is not None:
-                kind = np.int64 if name == "usual_books" else float
-                vars(self)[name] = array = np.array(values, kind)
+                array = np.array(values, np.int64 if name == "usual_books" else float)
                 array.flags.writeable = False
-        for x, y, least in (
-            (self.times, self.prices, 2),
-            (self.knots, self.progress, 2),
-            (np.arange(self.mids.size), self.mids, 2),
-            (self.forecast_times, self.forecasts, 0),
-            (self.trade_times, self.trade_prices, 0),
-            (self.trade_times, self.trade_shares, 0),
-        ):
-            is_series = x.ndim == 1 and x.shape == y.shape and len(x) >= least
-            if not (is_series and np.isfinite([x, y]).all() and (np.diff(x) >= 0).all()):
-                raise QrjaxError("A real day needs a finite value for each of its times, in order.")
+                vars(self)[name] = array
+        _check_series(self.times, self.prices, fewest=2)
+        _check_series(self.knots, self.progress, fewest=2)
+        _check_series(np.arange(self.mids.size), self.mids, fewest=2)
+        _check_series(self.forecast_times, self.forecasts)
+        _check_series(self.trade_times, self.trade_prices)
+        _check_series(self.trade_times, self.trade_shares)
         if not 0 < self.duration < CELLS:
             raise QrjaxError(f"A real day must last over 0 s and under {CELLS // 3600} hours.")
 
@@ -86,16 +86,20 @@ class RealDay(Component):
             "paths must start at the first price of the day that it follows",
         )
 
+    def check_changes(self, tables: Tables, changed: Sequence[str]) -> None:
+        reason = "it keeps the pace of the day that it follows"
+        refuse_ignored(tables, changed, ACTIVITY_FIELDS, reason)
+
     @property
     def duration(self) -> float:
         return float(self.times[-1])
 
     def price_at(self, seconds: Values) -> Values:
-        """The recorded price in ticks."""
+        """The recorded price in ticks, at each of so many `seconds`."""
         return last_known(self.times, self.prices, np.asarray(seconds, float), self.prices[0])
 
     def vwap(self, seconds: Values) -> Values:
-        """The day's own, in ticks, from its start until each of so many seconds."""
+        """The day's own VWAP in ticks, from its start until each of so many `seconds`."""
         if self.trade_times.size:
             times = self.trade_times
             prices = self.trade_prices
@@ -110,33 +114,47 @@ class RealDay(Component):
 
     @property
     def vwap_basis(self) -> str:
+        """What the `vwap` is, as the end of a sentence."""
         if self.trade_times.size:
             return "is that of the day's own trades, which your order did not move"
         return "is the mean of the day's prices, weighted by activity: its record has no trades"
 
     def fair_price(self, anchor: Anchor, first_bid: int) -> RecordedPrice:
+        """The day as the step runs it, with prices counted from `first_bid`."""
         grid = Track.grid(self.duration)
-        now = np.interp(grid, self.knots, self.progress)
-        ahead = np.interp(now + LEAD * response_time(anchor), self.progress, self.knots)
-        paces = np.diff(self.progress) / np.maximum(np.diff(self.knots), 1e-9)
-        steps = np.linspace(0, self.duration, len(self.mids))
+        # The lead is in the market's own time, so it is shorter while the day is busy.
+        progress = np.interp(grid, self.knots, self.progress)
+        ahead = np.interp(progress + LEAD * response_time(anchor), self.progress, self.knots)
+        prices = self.price_at(np.maximum(ahead, grid))
+
+        between_knots = np.diff(self.progress) / np.maximum(np.diff(self.knots), 1e-9)
+        paces = last_known(self.knots[:-1], between_knots, grid, before=1)
+        mids = np.interp(grid, np.linspace(0, self.duration, len(self.mids)), self.mids)
         return RecordedPrice(
-            prices=Track.on(grid, self.price_at(np.maximum(ahead, grid)) - first_bid),
-            paces=Track.on(grid, np.clip(last_known(self.knots[:-1], paces, grid, 1), *_PACES)),
-            mids=Track.on(grid, np.interp(grid, steps, self.mids) - first_bid),
+            prices=Track.on(grid, prices - first_bid),
+            paces=Track.on(grid, np.clip(paces, _SLOWEST_PACE, _FASTEST_PACE)),
+            mids=Track.on(grid, mids - first_bid),
             deviation=as_array(anchor.volatility / HOUR**0.5),
         )
 
     def signal(self) -> RecordedSignal | None:
+        """The day's forecasts as a signal, if it has any."""
         if not len(self.forecasts):
             return None
         grid = Track.grid(self.duration)
-        values = last_known(self.forecast_times, self.forecasts, grid, 0)
+        values = last_known(self.forecast_times, self.forecasts, grid, before=0)
         return RecordedSignal(track=Track.on(grid, values))
 
     def lines(self, tables: Tables) -> Lines:
         first, last = self.prices[[0, -1]] * tables.tick
         text = f"{show_duration(round(self.duration))} of prices, from {first:.6g} to {last:.6g}"
-        forecast = f", and {len(self.forecasts):,} forecasts" if len(self.forecasts) else ""
-        usual = "that day has its own event rate and volatility, in place of those above"
-        return [("follows", text + forecast), ("", usual)]
+        if len(self.forecasts):
+            text += f", and {len(self.forecasts):,} forecasts"
+        note = "that day has its own event rate and volatility, in place of those above"
+        return [("follows", text), ("", note)]
+
+
+def _check_series(times: Values, values: Values, fewest: int = 0) -> None:
+    is_series = times.ndim == 1 and times.shape == values.shape and len(times) >= fewest
+    if not (is_series and np.isfinite([times, values]).all() and (np.diff(times) >= 0).all()):
+        raise QrjaxError("A real day needs a finite value for each of its times, in order.")

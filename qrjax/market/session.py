@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float64
+from numpy.typing import ArrayLike
 
 from qrjax._host.display import Lines
 from qrjax._host.inputs.window import clock_times, show_clock
@@ -18,7 +19,10 @@ SHAPES = ("volume", "volatility", "depth")
 WIDEST = 30.0
 """No period is further than this factor below the day's mean."""
 
+_DAY = 86_400
+
 Shape = tuple[float, ...]
+"""A number for each period of the session."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -31,34 +35,38 @@ class Session:
     hours: tuple[int, ...] = US_HOURS
     """The start and the end of each part in turn, in seconds from midnight."""
     volume: Shape = (1.0,)
-    """In each period, over the day's mean."""
+    """The volume in each period, over the day's mean."""
     volatility: Shape = (1.0,)
-    """The same. Its squares average 1."""
+    """The volatility in each period, over the day's. Its squares average 1."""
     depth: Shape = (1.0,)
-    """The same."""
+    """The depth in each period, over the day's mean."""
     day_deviation: float = 0.0
     """The standard deviation of the log of a day's volume. Its variance moves in step."""
     basis: str = "as stated"
     """Where the shape came from, in words."""
     start: float | None = None
-    """Seconds of trading from the open to the start of a path, if that is set."""
+    """The seconds of trading from the open to the start of a path, if that is set."""
     strength: float = 1.0
     """How much of the day's shape this is, if it was `softened`."""
+
+    # These three give the order flow that shape, as the fields of `Period`. They are found by
+    # simulation.
     sizes: Shape = (1.0,)
     events: Shape = (1.0,)
     trades: Shape = (0.0,)
-    """These three give the order flow that shape. They are found by simulation."""
 
     def __post_init__(self) -> None:
-        tables = [*(getattr(self, name) for name in SHAPES), self.sizes, self.events]
+        factors = [self.volume, self.volatility, self.depth, self.sizes, self.events]
+        periods = len(self.trades)
         is_sound = (
-            len({*map(len, [*tables, self.trades])}) == 1
-            and 0 < len(self.volume) <= MOST_PERIODS
-            and all(0.1 / WIDEST <= x <= MOST_PERIODS for table in tables for x in table)
-            and all(abs(x) < 10 for x in self.trades)
-            and len(self.hours) % 2 == 0 < len(self.hours)
-            and all(a < b for a, b in itertools.pairwise(self.hours))
-            and 0 <= (self.start or 0) <= self.seconds <= 86_400
+            0 < periods <= MOST_PERIODS
+            and all(len(shape) == periods for shape in factors)
+            and all(0.1 / WIDEST <= factor <= MOST_PERIODS for factor in itertools.chain(*factors))
+            and all(abs(log) < 10 for log in self.trades)
+            and len(self.hours) > 0
+            and len(self.hours) % 2 == 0
+            and all(earlier < later for earlier, later in itertools.pairwise(self.hours))
+            and 0 <= (self.start or 0) <= self.seconds <= _DAY
             and 0 <= self.day_deviation <= 1
         )
         if not is_sound:
@@ -66,7 +74,7 @@ class Session:
 
     @property
     def seconds(self) -> int:
-        """Its length, without breaks."""
+        """The length of the session, without breaks."""
         return sum(self.hours[1::2]) - sum(self.hours[::2])
 
     @property
@@ -79,33 +87,35 @@ class Session:
         return type(self)(hours=self.hours, day_deviation=self.day_deviation)
 
     def softened(self, strength: float) -> Self:
-        """The same days with part of their shape, from none at 0 to all at 1."""
+        """The same days with part of their shape, from none at a `strength` of 0 to all at 1."""
         if strength >= 1:
             return self
-        shapes = {name: np.power(getattr(self, name), strength) for name in SHAPES}
-        means = normalised(shapes)
+        soft = normalised({name: np.power(getattr(self, name), strength) for name in SHAPES})
         return replace(
             self,
             strength=strength,
-            volume=means.volume,
-            volatility=means.volatility,
-            depth=means.depth,
+            volume=soft.volume,
+            volatility=soft.volatility,
+            depth=soft.depth,
             sizes=tuple(np.power(self.sizes, strength).tolist()),
             events=tuple(np.power(self.events, strength).tolist()),
             trades=tuple(np.multiply(self.trades, strength).tolist()),
         )
 
-    def starting(self, time: Any) -> Self:
-        """The same session, with paths that start at a time such as "09:30"."""
-        for clock in (self.hours[0],) if str(time).lower() == "open" else clock_times(time):
-            if (start := self.since_open(clock)) is not None:
+    def starting(self, time: object) -> Self:
+        """The same session, with paths that start at a `time` such as "09:30" or "open"."""
+        # A time such as "3:00" has two readings, of which the first within the hours holds.
+        readings = [self.hours[0]] if str(time).lower() == "open" else clock_times(time)
+        for clock in readings:
+            start = self.since_open(clock)
+            if start is not None:
                 return replace(self, start=start)
         raise QrjaxError(f"The start {time!r} lies outside the session, which is {self}.")
 
     def since_open(self, clock: float) -> float | None:
-        """The seconds of trading until so many from midnight, or None outside the hours."""
+        """The seconds of trading until `clock` seconds from midnight, or None outside the hours."""
         opens, closes = np.reshape(self.hours, (-1, 2)).T
-        clock = (clock - opens[0]) % 86_400 + opens[0]
+        clock = (clock - opens[0]) % _DAY + opens[0]  # a session may run past midnight
         if not ((opens <= clock) & (clock < closes)).any():
             return None
         return float(np.clip(clock - opens, 0, closes - opens).sum())
@@ -120,47 +130,71 @@ class Session:
     def means(
         self, shape: Shape | np.ndarray, duration: float, parts: int
     ) -> Float64[np.ndarray, " parts"]:
-        """Of a shape, over equal parts of a path. At an average moment they are 1."""
+        """Average a `shape` over equal `parts` of a path. At an average moment each mean is 1."""
         if self.start is None:
             return np.ones(parts)
-        periods = (self.start + np.linspace(0, duration, parts + 1)) * len(shape) / self.seconds
-        days, rest = np.divmod(periods, len(shape))
+        # The edges of the parts, in periods since the first open.
+        edges = (self.start + np.linspace(0, duration, parts + 1)) * len(shape) / self.seconds
+        days, within_day = np.divmod(edges, len(shape))
         sums = np.append(0, np.cumsum(shape))
-        return np.diff(days * sums[-1] + np.interp(rest, range(len(sums)), sums)) / np.diff(periods)
+        integrals = days * sums[-1] + np.interp(within_day, range(len(sums)), sums)
+        return np.diff(integrals) / np.diff(edges)
 
     def time_of_day(self, exponent: float) -> TimeOfDay | None:
-        """As the engine runs it, under an impact law of this exponent; None if nothing varies."""
-        own = self.flat() if self.start is None else self
-        if not (own.has_shape or own.day_deviation):
+        """The session as the step runs it under a law of this `exponent`, if anything varies."""
+        met = self.flat() if self.start is None else self
+        if not (met.has_shape or met.day_deviation):
             return None
-        volume, volatility = np.array([own.volume, own.volatility])
-        columns: Any = volume, volatility, own.sizes, own.events, own.trades
-        table = Period(*columns, carries(volume, volatility, exponent))  # type: ignore[call-arg]
-        return TimeOfDay.build(table, own.seconds, own.start or 0.0, own.day_deviation)
+        volume = np.array(met.volume)
+        volatility = np.array(met.volatility)
+        columns: dict[str, Any] = {
+            "volume": volume,
+            "volatility": volatility,
+            "size": met.sizes,
+            "events": met.events,
+            "trades": met.trades,
+            "carry": carries(volume, volatility, exponent),
+        }
+        return TimeOfDay.build(Period(**columns), met.seconds, met.start or 0.0, met.day_deviation)
 
     def lines(self) -> Lines:
-        """What it adds to the market's description."""
-        lines = [("session", f"{self}, {f'shaped {self.basis}' if self.has_shape else 'flat'}")]
-        for name in SHAPES if self.has_shape else ():
-            first, *_, last = shape = getattr(self, name)
-            text = f"{first:.2f} times its mean at the open, and {last:.2f} at the close"
-            lines.append((f"  {name}", f"{text}; from {min(shape):.2f} to {max(shape):.2f}"))
-        days = f"log volume varies by {self.day_deviation:.2f}, and log variance with it"
-        return [*lines, ("  day to day", days if self.day_deviation else "every day is alike")]
+        """Return what it adds to the market's description."""
+        if self.has_shape:
+            lines = [("session", f"{self}, shaped {self.basis}")]
+            lines += [(f"  {name}", _show_shape(getattr(self, name))) for name in SHAPES]
+        else:
+            lines = [("session", f"{self}, flat")]
+        if self.day_deviation:
+            days = f"log volume varies by {self.day_deviation:.2f}, and log variance with it"
+        else:
+            days = "every day is alike"
+        return [*lines, ("  day to day", days)]
 
     def __str__(self) -> str:
-        times = [*map(show_clock, self.hours)]
-        return ",".join(map("-".join, zip(times[::2], times[1::2], strict=True)))
+        parts = zip(self.hours[::2], self.hours[1::2], strict=True)
+        return ",".join(f"{show_clock(start)}-{show_clock(end)}" for start, end in parts)
 
 
-def normalised(shapes: Mapping[str, Any], **fields: Any) -> Session:
-    """A session from any of `SHAPES`, each in any unit. One that is not given is flat."""
-    count = max(map(np.size, shapes.values()), default=1)
-    tables = {"sizes": np.ones(count), "events": np.ones(count), "trades": np.zeros(count)}
+def _show_shape(shape: Shape) -> str:
+    return (
+        f"{shape[0]:.2f} times its mean at the open, and {shape[-1]:.2f} at the close; "
+        f"from {min(shape):.2f} to {max(shape):.2f}"
+    )
+
+
+def normalised(shapes: Mapping[str, ArrayLike], **fields: Any) -> Session:
+    """Make a session from any of `SHAPES`, each in any unit. One that is not given is flat."""
+    periods = max((np.size(shape) for shape in shapes.values()), default=1)
+    tables = {"sizes": np.ones(periods), "events": np.ones(periods), "trades": np.zeros(periods)}
     for name in SHAPES:
-        shape, power = np.ones(count) * shapes.get(name, 1.0), 1 + (name == "volatility")
-        shape = np.maximum(shape, np.mean(shape**power) ** (1 / power) / WIDEST)
-        tables[name] = shape / np.mean(shape**power) ** (1 / power)
-    is_flat = all(np.allclose(tables[name], 1) for name in SHAPES)
-    rounded: dict[str, Any] = {name: tuple(x.round(6).tolist()) for name, x in tables.items()}
-    return Session(**fields | ({} if is_flat else rounded))
+        shape = np.ones(periods) * np.asarray(shapes.get(name, 1.0))
+        power = 2 if name == "volatility" else 1  # variances add up, and volatilities do not
+        shape = np.maximum(shape, _power_mean(shape, power) / WIDEST)
+        tables[name] = shape / _power_mean(shape, power)
+    if not all(np.allclose(tables[name], 1) for name in SHAPES):
+        fields |= {name: tuple(table.round(6).tolist()) for name, table in tables.items()}
+    return Session(**fields)
+
+
+def _power_mean(values: Float64[np.ndarray, " periods"], power: int) -> float:
+    return np.mean(values**power) ** (1 / power)

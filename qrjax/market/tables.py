@@ -1,6 +1,5 @@
-"""What every market has, in plain NumPy and plain units. It is all that format 1 stores."""
+"""What every market has, in plain NumPy and plain units."""
 
-import dataclasses
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
@@ -11,9 +10,6 @@ from jaxtyping import Float64, Int64
 from qrjax._host.display import Lines
 from qrjax._host.inputs.arguments import show_duration
 from qrjax.errors import QrjaxError
-from qrjax.market.feedback import FeedbackSettings
-from qrjax.market.validity import require
-from qrjax.model import features as _  # noqa: F401  defines the built-in features
 from qrjax.model.book import Book
 from qrjax.model.events import (
     ASK_TRADE,
@@ -25,7 +21,7 @@ from qrjax.model.events import (
     N_EVENTS,
 )
 from qrjax.model.influences.activity import Activity
-from qrjax.model.influences.decay_kernel import Kernel
+from qrjax.model.influences.decay_kernel import Kernel, rates_of
 from qrjax.model.influences.feedback import Impact
 from qrjax.model.next_event.clocks import (
     WAIT_BINS,
@@ -36,13 +32,23 @@ from qrjax.model.next_event.clocks import (
 )
 from qrjax.model.numerics.pytree import as_array
 from qrjax.model.parameters import QueueSizes
-from qrjax.model.projection import BASE_STATES, FEATURE_CLASSES, Feature, Projection
+from qrjax.model.projection import BASE_STATES, Projection
 
 MAX_PRICE = 1 << 22
-"""In ticks. Mid prices are exact in float32 up to twice this."""
+"""The highest price in ticks. Mid prices are exact in float32 up to twice this."""
 OUTDATED = "changed_since_the_rates"
-"""In a provenance: the fields that were replaced after the hourly rates were measured."""
+"""The key in a provenance of the fields that were replaced after the hourly rates were measured."""
 CLOCKS = ("exponential", "mixture", "empirical")
+ACTIVITY_FIELDS = ("daily_profile", "day_deviation")
+
+_BEST_QUEUES = [1, 1 + DEPTH]
+"""Their columns in `start_books`."""
+
+
+def require(condition: object, problem: str) -> None:
+    """Refuse a market with values that the engine could not run."""
+    if not condition:
+        raise QrjaxError(f"Not a valid market: {problem}.")
 
 
 class Latency(NamedTuple):
@@ -67,35 +73,35 @@ class Tables:
     """The median event size at each level, in shares."""
 
     probabilities: Float64[np.ndarray, "states events"]
-    """Of each type of event in each state."""
+    """The probability of each type of event in each state."""
     sizes: Float64[np.ndarray, "states events 50"]
     """The probability of each size from 1 to 50 MES."""
     mean_waits: Float64[np.ndarray, "states events"]
-    """In seconds. Every clock keeps these; the two tables below give only the shape."""
+    """The mean wait before each event, in seconds. The two tables below give only the shape."""
     mixtures: Float64[np.ndarray, "42 events components 3"]
-    """Weight, mean and deviation in log10 ns. The last component stands for waits of zero."""
+    """Each component's weight, and its mean and deviation in log10 ns. The last is for no wait."""
     wait_histograms: Float64[np.ndarray, "42 events bins"]
     """The probability of each bin of log waiting time."""
     queue_sizes: Int64[np.ndarray, "levels support"]
-    """In MES of the level."""
+    """The sizes that a queue which comes into view may have, in MES of its level."""
     queue_probabilities: Float64[np.ndarray, "levels support"]
-    """Of each of `queue_sizes`, for a queue that comes into view."""
+    """The probability of each of `queue_sizes`."""
     latency: Latency
     """The exchange's round trip δ in seconds, as the waiting times show it."""
 
     start_books: Int64[np.ndarray, "books 9"]
     """Stationary books of this model: the spread, then four bid and four ask queues in shares."""
     events_per_hour: float
-    """The model's own mean, measured without feedback."""
+    """The mean number of events in a simulated hour, measured without feedback."""
     volume_per_hour: float
-    """In shares. Like `events_per_hour` it is the model's own, measured without feedback."""
+    """The mean shares traded in a simulated hour, measured without feedback."""
 
     kernel: Kernel = field(default_factory=Kernel.fit)
     """G, by which the feedback forgets a trade."""
     m_plus: float = 0.0
     """The feedback's multiplier after net buying; 0 if it is off."""
     m_minus: float = 0.0
-    """The same after net selling."""
+    """The feedback's multiplier after net selling."""
     feedback_limit: float | None = None
     """m · ∫G at which the matched metaorder would end with no impact, if `match_impact` ran."""
     projection: Projection = field(default_factory=Projection)
@@ -114,17 +120,18 @@ class Tables:
         self._check_distributions()
         self._check_books()
         self._check_rates()
-        self._feedback.check()
+        self._check_feedback()
         # Compiled tables are cached, so a change in place would go unnoticed.
         for name, value in vars(self).items():
             if isinstance(value, np.ndarray):
-                vars(self)[name] = frozen = value.view()
+                frozen = value.view()
                 frozen.flags.writeable = False
+                vars(self)[name] = frozen
 
     @property
     def has_feedback(self) -> bool:
         """Whether the paper's feedback is on: m is not 0."""
-        return self._feedback.is_on
+        return bool(self.m_plus or self.m_minus)
 
     @property
     def basis_points(self) -> float:
@@ -134,12 +141,13 @@ class Tables:
     @property
     def depth(self) -> float:
         """D: the mean best queue of the books that paths start from, in shares."""
-        return float(self.start_books[:, [1, 1 + DEPTH]].mean())
+        return float(self.start_books[:, _BEST_QUEUES].mean())
 
     @property
     def wide_spread_events(self) -> bool:
         """Whether anything but a create can happen at a spread above one tick."""
-        return bool(self.probabilities[self.projection.size // 2 :, :BID_CREATE].any())
+        at_wide_spreads = self.probabilities[self.projection.size // 2 :]
+        return bool(at_wide_spreads[:, :BID_CREATE].any())
 
     @property
     def critical_m(self) -> float:
@@ -149,7 +157,8 @@ class Tables:
         children of 2 MES equals theirs, times 1.35 as found on the presets.
         """
         volume_rate = max(self.volume_per_hour, 1) / self.mes[0] / 3600
-        return (self.feedback_limit or 1.35 * 2 * 2**0.5 / volume_rate) / self.kernel.area()
+        limit = self.feedback_limit or 1.35 * 2 * 2**0.5 / volume_rate
+        return limit / self.kernel.area()
 
     @property
     def state_waits(self) -> Float64[np.ndarray, " states"]:
@@ -158,15 +167,14 @@ class Tables:
 
     def impact(self) -> Impact:
         """The kernel and the multipliers as a JAX pytree."""
-        return self._feedback.impact()
+        return Impact(
+            rates=as_array(rates_of(np.array(self.kernel.half_lives))),
+            weights=as_array(self.kernel.weights),
+            m_plus=as_array(self.m_plus),
+            m_minus=as_array(self.m_minus),
+        )
 
-    @property
-    def _feedback(self) -> FeedbackSettings:
-        return FeedbackSettings(self.kernel, self.m_plus, self.m_minus, self.feedback_limit)
-
-    @property
-    def _varies_in_activity(self) -> bool:
-        return tuple(self.daily_profile) != (1,) or self.day_deviation > 0
+    # The tables as JAX arrays
 
     @property
     def _mean_trade(self) -> float:
@@ -182,7 +190,7 @@ class Tables:
         return EmpiricalClock.build(self.wait_histograms, self.mean_waits)
 
     def _activity(self) -> Activity | None:
-        if not self._varies_in_activity:
+        if not varies_in_activity(self):
             return None
         return Activity(as_array(self.daily_profile), as_array(self.day_deviation))
 
@@ -191,14 +199,20 @@ class Tables:
         return QueueSizes.build(shares, self.queue_probabilities)
 
     def _starts(self) -> Book:
-        spread, *queues = (as_array(column, np.int32) for column in self.start_books.T)
-        bid = np.full(len(spread), self.price)
-        prices = as_array(bid, np.int32), as_array(bid + self.start_books[:, 0], np.int32)
-        return Book(*prices, tuple(queues[:DEPTH]), tuple(queues[DEPTH:]))
+        spreads = self.start_books[:, 0]
+        queues = tuple(as_array(column, np.int32) for column in self.start_books[:, 1:].T)
+        return Book(
+            bid_price=as_array(np.full(len(spreads), self.price), np.int32),
+            ask_price=as_array(self.price + spreads, np.int32),
+            bids=queues[:DEPTH],
+            asks=queues[DEPTH:],
+        )
+
+    # Checks
 
     def _check_shapes(self) -> None:
         cells = (self.projection.size, N_EVENTS)
-        shapes = {
+        shapes: dict[str, tuple[int | None, ...]] = {
             "probabilities": cells,
             "sizes": (*cells, MAX_SIZE),
             "mean_waits": cells,
@@ -210,23 +224,18 @@ class Tables:
         }
         for name, shape in shapes.items():
             table = getattr(self, name)
-            require(
-                isinstance(table, np.ndarray)
-                and table.size
-                and table.ndim == len(shape)
-                and all(
-                    want in (None, have) for want, have in zip(shape, table.shape, strict=True)
-                ),
-                f"{name} must be an array of shape {shape}",
-            )
+            require(_has_shape(table, shape), f"{name} must be an array of shape {shape}")
             require(np.isfinite(table).all(), f"{name} holds a value that is not finite")
             require(name == "mixtures" or (table >= 0).all(), f"{name} holds a negative value")
 
     def _check_distributions(self) -> None:
         distributions = {
-            name: getattr(self, name)
-            for name in ("probabilities", "sizes", "wait_histograms", "queue_probabilities")
-        } | {"the mixture weights": self.mixtures[..., 0]}
+            "probabilities": self.probabilities,
+            "sizes": self.sizes,
+            "wait_histograms": self.wait_histograms,
+            "queue_probabilities": self.queue_probabilities,
+            "the mixture weights": self.mixtures[..., 0],
+        }
         for name, distribution in distributions.items():
             require(
                 (distribution >= 0).all() and np.allclose(distribution.sum(-1), 1, atol=1e-6),
@@ -244,11 +253,9 @@ class Tables:
         )
         largest = max((self.queue_sizes.max(1) * self.mes).max(), self.start_books.max())
         require(largest <= MAX_SHARES, f"a queue holds over {MAX_SHARES:,} shares")
-        require(
-            not self.queue_probabilities[0, self.queue_sizes[0] == 0].any()
-            and self.start_books[:, [0, 1, 1 + DEPTH]].all(),
-            "a best queue or a spread is zero",
-        )
+        may_draw_zero = self.queue_probabilities[0, self.queue_sizes[0] == 0].any()
+        may_start_at_zero = not self.start_books[:, [0, *_BEST_QUEUES]].all()
+        require(not (may_draw_zero or may_start_at_zero), "a best queue or a spread is zero")
         require(0 < self.tick < np.inf, "the tick must be above zero")
         require(self.price % 1 == 0, "price must be whole ticks: the price over the tick")
         require(abs(self.price) <= MAX_PRICE, f"the price is beyond {MAX_PRICE:,} ticks")
@@ -262,70 +269,84 @@ class Tables:
         rates = [self.events_per_hour, self.volume_per_hour]
         require(np.isfinite([*rates, *self.latency]).all(), "a latency or a rate is not finite")
 
+    def _check_feedback(self) -> None:
+        kernel = self.kernel
+        numbers = [self.m_plus, self.m_minus, self.feedback_limit or 0, kernel.tau, kernel.beta]
+        require(np.isfinite([*numbers, *kernel.weights]).all(), "an impact parameter is not finite")
+        require(
+            len(kernel.weights) == len(kernel.half_lives) and min(kernel.half_lives, default=0) > 0,
+            "the kernel needs one weight for each positive half-life",
+        )
+
+    # The description
+
     def _table_lines(self) -> Lines:
         states = ", ".join(["imbalance", "spread", *map(repr, self.projection.features)])
-        mode, low, high = map(show_duration, self.latency)
-        latency = f"{mode} (usually {low} to {high})"
-        if step := self.provenance.get("clock_step_s"):
-            latency = f"not measured: the feed's clock has steps of {show_duration(step)}"
-        changed = self.provenance.get(OUTDATED)
+        hour = f"{self.events_per_hour:,.0f} events; {self.volume_per_hour:,.0f} shares traded"
+        if self.provenance.get(OUTDATED):
+            hour += f". That was before {self.provenance[OUTDATED]} changed, and no longer holds"
+        clock_step = self.provenance.get("clock_step_s")
+        if clock_step:
+            latency = f"not measured: the feed's clock has steps of {show_duration(clock_step)}"
+        else:
+            mode, low, high = map(show_duration, self.latency)
+            latency = f"{mode} (usually {low} to {high})"
         return [
             ("median event size", ", ".join(map(str, self.mes)) + " shares (MES) at levels 1 to 4"),
             ("states", f"{self.projection.size}: {states}"),
-            (
-                "simulated hour",
-                f"{self.events_per_hour:,.0f} events; {self.volume_per_hour:,.0f} shares traded"
-                + (f". That was before {changed} changed, and no longer holds" if changed else ""),
-            ),
+            ("simulated hour", hour),
             ("depth", f"{self.depth:,.0f} shares at the best bid or ask, on average"),
             ("latency δ", latency),
         ]
 
+    def _feedback_lines(self) -> Lines:
+        if not self.has_feedback:
+            strength = "off (m = 0)"
+        elif self.m_plus == self.m_minus:
+            strength = f"m = {self.m_plus:.4g}"
+        else:
+            strength = f"m+ = {self.m_plus:.4g}, m- = {self.m_minus:.4g}"
+        kernel = (
+            f"τ = {self.kernel.tau:.4g} s, β = {self.kernel.beta:.4g}; "
+            f"{len(self.kernel.weights)} exponentials within {self.kernel.error:.4f}"
+        )
+        return [("impact feedback", strength), ("impact kernel", kernel)]
+
     def _activity_lines(self) -> Lines:
-        if not self._varies_in_activity:
+        if not varies_in_activity(self):
             return []
         profile = self.daily_profile
-        text = f"{min(profile):.2f} to {max(profile):.2f} times the mean by half hour; "
-        return [("activity", text + f"log rate of a day ± {self.day_deviation:.2f}")]
+        text = (
+            f"{min(profile):.2f} to {max(profile):.2f} times the mean by half hour; "
+            f"log rate of a day ± {self.day_deviation:.2f}"
+        )
+        return [("activity", text)]
 
     def _provenance_lines(self) -> Lines:
-        return [(key.replace("_", " "), _show(x)) for key, x in self.provenance.items()]
+        return [(key.replace("_", " "), _show(value)) for key, value in self.provenance.items()]
 
 
-def stored_tables(tables: Tables) -> dict[str, Any]:
-    """Each field as an array or as plain data."""
-    stored = {field.name: getattr(tables, field.name) for field in dataclasses.fields(Tables)}
-    features = [
-        {"feature": type(x).__name__, "fields": vars(x)} for x in tables.projection.features
-    ]
-    return stored | {"kernel": vars(tables.kernel), "projection": features}
+def varies_in_activity(tables: Tables) -> bool:
+    """Whether the `ACTIVITY_FIELDS` make any half hour or any day differ from another."""
+    return tuple(tables.daily_profile) != (1,) or tables.day_deviation > 0
 
 
-def restored_tables(stored: dict[str, Any]) -> dict[str, Any]:
-    """The fields again. Any others are left as they are."""
-    return stored | {
-        "latency": Latency(*stored["latency"]),
-        "kernel": Kernel(**stored["kernel"]),
-        "projection": Projection(tuple(_feature(**entry) for entry in stored["projection"])),
-        "provenance": dict(stored["provenance"]),
-    }
-
-
-def _feature(feature: str, fields: dict[str, Any]) -> Feature:
-    if feature not in FEATURE_CLASSES:
-        raise QrjaxError(
-            f"its states use a feature {feature!r} that is not defined. Import or define that "
-            "class in Python before you load the file."
-        )
-    return FEATURE_CLASSES[feature](**fields)
+def _has_shape(table: object, shape: tuple[int | None, ...]) -> bool:
+    """Whether it is an array of that shape, in which None stands for any length above 0."""
+    if not isinstance(table, np.ndarray) or not table.size or table.ndim != len(shape):
+        return False
+    return all(wanted in (None, length) for wanted, length in zip(shape, table.shape, strict=True))
 
 
 def _show(value: object) -> str:
+    """Show a value of a provenance in one line."""
     if isinstance(value, list | tuple):
-        more = f" and {len(value) - 4} more" if len(value) > 4 else ""
-        return "; ".join(map(_show, value[:4])) + more or "none"
+        first = "; ".join(_show(item) for item in value[:4])
+        if len(value) > 4:
+            return f"{first} and {len(value) - 4} more"
+        return first or "none"
     if isinstance(value, dict):
-        return "; ".join(f"{key}: {_show(x)}" for key, x in value.items()) or "none"
+        return "; ".join(f"{key}: {_show(item)}" for key, item in value.items()) or "none"
     if isinstance(value, float):
         return f"{value:,.6g}"
     return f"{value:,}" if type(value) is int else str(value)

@@ -116,7 +116,8 @@ def test_tables_are_checked(msft):
 def test_the_constructed_preset_says_so_wherever_it_shows():
     market = qrjax.load("pfe-like")
     run = qrjax.simulate(market, "5min", 4096, record="5min")
-    study = qrjax.impact(market, qrjax.Metaorder([0], [100]), 16, baseline=False)
+    with pytest.warns(qrjax.QrjaxWarning, match="lie outside the range"):
+        study = qrjax.impact(market, qrjax.Metaorder([0], [100]), 16, baseline=False)
     shown = [repr(market), market._repr_html_(), repr(run), repr(study)]
     for text in (*shown, run.plot().get_suptitle(), study.plot().get_suptitle()):
         assert "constructed" in text

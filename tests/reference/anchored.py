@@ -83,7 +83,7 @@ class PlainFlow:
 
     def __init__(self, market):
         self.flow, self.mes, self.strength = market.order_flow, market.mes[0], market.anchor.pull
-        self.has_news = self.flow.forecast is not None
+        self.has_news = self.flow.has_news
         self.past, self.sequel = [], None
 
     def remember(self, index, column, emptied, shares, wait, move):

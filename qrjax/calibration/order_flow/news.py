@@ -8,8 +8,7 @@ from scipy.signal import lfilter
 
 from qrjax.calibration.order_flow.sample import Sample
 from qrjax.data.table import mid_prices
-from qrjax.market.order_flow import MICRO_PRICE, REMOVES, TRADE_PAIR
-from qrjax.market.size_news import size_terms
+from qrjax.market.order_flow import MICRO_PRICE, REMOVES, TRADE_PAIR, size_terms
 from qrjax.model.events import PAIRS
 from qrjax.model.next_event.order_flow import REST, SWEEP, WHOLE, queue_met, size_row
 from qrjax.model.next_event.pull import news_inputs, soft_clip

@@ -25,7 +25,7 @@ from qrjax.engine.record import TimeGrid
 from qrjax.engine.setup import Path, Setup
 from qrjax.errors import QrjaxError, warn
 from qrjax.experiment.limits import check_event_counter
-from qrjax.market.given_book import warn_of_price
+from qrjax.market.changes import warn_of_price
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.market.real_day import RealDay, response_time

@@ -12,7 +12,7 @@ import qrjax
 from qrjax.calibration.order_flow.news import forecast_weights
 from qrjax.data import open_days
 from qrjax.data.table import columns_of
-from qrjax.market.size_news import bands, sizes_by_band
+from qrjax.market.order_flow import bands, sizes_by_band
 from qrjax.model.next_event.history import ODD
 from qrjax.model.next_event.pull import band
 from qrjax.studies.validation.scorecard import STATISTICS
