@@ -14,7 +14,7 @@ from common import SAMPLES, header, row, sample
 import qrjax
 from qrjax.data import Dataset
 from qrjax.studies import Validation
-from qrjax.studies.validation.scorecard import short
+from qrjax.studies.validation.scorecard import show_value
 
 LINES = (
     "events_per_hour", "volume_per_hour", "add_share", "cancel_share", "trade_share",
@@ -80,7 +80,7 @@ def main() -> None:
             scatter += scatter_rows(name, days, market)
 
     header("In-sample", "", *names)
-    show(LINES, inside, short)
+    show(LINES, inside, show_value)
     row("Statistics that differ, of 49", "", *map(differing, inside))
 
     held_out = {x: [each.validations[x] for each in outside] for x in outside[0].validations}

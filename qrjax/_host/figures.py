@@ -107,8 +107,9 @@ def new_figure(
     figure = plt.figure(figsize=(width, height), layout="constrained")
     grid = figure.add_gridspec(rows, columns)
     axes = [figure.add_subplot(grid[i]) for i in range(panels)]
-    title = textwrap.fill(title, int(width * _TITLE_CHARACTERS_AN_INCH))
-    figure.suptitle(title, fontsize=11, parse_math=False)
+    characters = int(width * _TITLE_CHARACTERS_AN_INCH)
+    title_lines = [textwrap.fill(printable(line), characters) for line in title.split("\n")]
+    figure.suptitle("\n".join(title_lines), fontsize=11, parse_math=False)
     # A figure's x label is the one text at its foot for which the layout leaves room.
     figure.supxlabel(
         "\n".join(footnote_lines),
@@ -130,7 +131,9 @@ def _wrap_footnote(footnote: Lines, inches: float) -> list[str]:
     return textwrap.wrap(printable(" ".join(sentences)), characters, max_lines=_MOST_FOOTNOTE_LINES)
 
 
-def finish(ax: "Axes", title: str = "", *, x: str = "", y: str = "") -> "Axes":
+def finish(
+    ax: "Axes", title: str = "", *, x: str = "", y: str = "", legend_in_one_row: bool = False
+) -> "Axes":
     """Give a panel its title, the labels of its axes, a grid, and a legend if it needs one."""
     ax.set_title(title, fontsize=10, parse_math=False)
     ax.set_xlabel(x, parse_math=False)
@@ -140,7 +143,10 @@ def finish(ax: "Axes", title: str = "", *, x: str = "", y: str = "") -> "Axes":
     ax.set_axisbelow(True)
     _, labels = ax.get_legend_handles_labels()
     if labels:
-        legend = ax.legend(frameon=False, fontsize=8.5, ncols=2 if len(labels) > 4 else 1)
+        columns = 2 if len(labels) > 4 else 1
+        if legend_in_one_row:
+            columns = len(labels)
+        legend = ax.legend(fontsize=8.5, ncols=columns, edgecolor="none", framealpha=0.7)
         for text in legend.get_texts():
             text.set_parse_math(False)
     return ax
@@ -167,7 +173,8 @@ def draw_estimates(
     values = [estimate.value for estimate in estimates]
     reaches = [Z_95 * estimate.stderr for estimate in estimates]
     dots = Style(marker="o", markersize=4, linestyle="none")
-    ax.errorbar(x, values, yerr=reaches, **(dots | style))
+    # A legend that looks for a free place sees a bar's caps, but not the bar.
+    ax.errorbar(x, values, yerr=reaches, capsize=2, **(dots | style))
 
 
 def add_to_legend(ax: "Axes", **style: Unpack[Style]) -> None:
@@ -195,7 +202,7 @@ def set_log_ticks(ax: "Axes", ticks: Sequence[float], labels: Iterable[str]) -> 
 
 def set_log_scales(ax: "Axes", which: str = "xy") -> None:
     """Make those axes logarithmic, with plain numbers as labels. Call it after drawing."""
-    from matplotlib.ticker import LogLocator, MaxNLocator, NullFormatter
+    from matplotlib.ticker import EngFormatter, LogLocator, MaxNLocator, NullFormatter
 
     for name in which:
         ax.set(**{f"{name}scale": "log"})
@@ -206,7 +213,7 @@ def set_log_scales(ax: "Axes", which: str = "xy") -> None:
             axis.set_major_locator(MaxNLocator(5))
         elif high < 300 * low:
             axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
-        axis.set_major_formatter("{x:,.10g}")
+        axis.set_major_formatter(EngFormatter(sep="") if low > 1 else "{x:,g}")
         axis.set_minor_formatter(NullFormatter())
 
 

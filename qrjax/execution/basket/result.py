@@ -128,7 +128,8 @@ class Basket(Displayed):
     def plot(self) -> "Figure":
         """Draw each order's cost with its range."""
         title = "Cost of 1 order" if len(self) == 1 else f"Costs of {len(self):,} orders"
-        figure, (ax,) = new_figure(title, self.assumptions.footnote())
+        inches = np.clip(0.15 * len(self), 5.4, 60)  # so that the symbols do not overlap
+        figure, (ax,) = new_figure(title, self.assumptions.footnote(), panel_width=inches)
         places = np.arange(len(self))
         lows = np.array([cost.range_bps.low for cost in self])
         highs = np.array([cost.range_bps.high for cost in self])
@@ -136,7 +137,8 @@ class Basket(Displayed):
         means = [cost.bps for cost in self]
         draw_estimates(ax, places, means, color="black", label="best estimate")
         ax.axhline(0, color=GREY, linewidth=0.8)
-        ax.set_xticks(places, self.symbols, parse_math=False, fontsize=8, rotation=90)
+        rotation = 90 if len(self) > 6 else 0
+        ax.set_xticks(places, self.symbols, parse_math=False, fontsize=8, rotation=rotation)
         leave_room_for_legend(ax, 0.2)
         finish(ax, y=COST_LABEL)
         return figure

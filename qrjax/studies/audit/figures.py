@@ -21,8 +21,8 @@ _ERRORS = 2
 
 
 def draw_round_trips(ax: "Axes", checks: Sequence[Check]) -> "Axes":
-    _draw_bars(ax, checks, ROUND_TRIPS)
     ax.set_xscale("symlog", linthresh=1)
+    _draw_bars(ax, checks, ROUND_TRIPS)
     ax.xaxis.set_major_formatter("{x:g}")
     return finish(ax, "Round trips", x="P&L (ticks a share traded)")
 
@@ -55,7 +55,7 @@ def draw_edges(
         )
     bottom, top = ax.get_ylim()
     ax.set_ylim(bottom + 1, top)  # one more row, for the legend
-    return finish(ax, "Forecasters", x="ticks a share, without fees or earned spread")
+    return finish(ax, "Forecasters", x="ticks a share,\nwithout fees or earned spread")
 
 
 def draw_variance_ratios(ax: "Axes", checks: Sequence[Check], market: Market) -> "Axes":
@@ -82,6 +82,7 @@ def _draw_bars(ax: "Axes", checks: Sequence[Check], topic: str, height: float = 
     """Draw the checks of one topic in rows 0, 1, ... from the top. One that failed is red."""
     checks = [check for check in checks if check.topic == topic]
     rows = range(len(checks))
+    ax.use_sticky_edges = False  # or zero would be the edge of the panel
     ax.barh(
         rows,
         np.nan_to_num([check.value for check in checks]),

@@ -12,7 +12,15 @@ from typing import TYPE_CHECKING, Any, Unpack
 import numpy as np
 
 from qrjax._host.display import Displayed, Lines, table
-from qrjax._host.figures import BLUE, ORANGE, Z_95, finish, new_figure, ordered_colours
+from qrjax._host.figures import (
+    BLUE,
+    ORANGE,
+    Z_95,
+    finish,
+    leave_room_for_legend,
+    new_figure,
+    ordered_colours,
+)
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
@@ -182,7 +190,9 @@ def plot_sweep(sweep: Sweep, ax: "Axes", key: str) -> "Axes":
     title = ""
     if held:
         values = ", ".join(f"{name} = {value:g}" for name, value in held.items())
-        title = textwrap.fill(f"Bold: {values}, as at the best point. Faded: other values", 64)
+        title = textwrap.fill(f"Bold: {values}, as at the best point", 64) + "\nFaded: other values"
+    if colour_key:
+        leave_room_for_legend(ax, 0.2)
     x_label = f"{key} (MES)" if key in _SIZE_KEYS else key
     return finish(ax, title, x=x_label, y="P&L a path (currency)")
 

@@ -7,7 +7,15 @@ import numpy as np
 from jaxtyping import Float
 
 from qrjax._host.display import Lines
-from qrjax._host.figures import GREEN, GREY, RED, add_to_legend, finish, new_figure
+from qrjax._host.figures import (
+    GREEN,
+    GREY,
+    RED,
+    add_to_legend,
+    finish,
+    leave_room_for_legend,
+    new_figure,
+)
 from qrjax.model.numerics.time import NS_PER_SECOND
 
 if TYPE_CHECKING:
@@ -67,24 +75,15 @@ def trace_figure(
     for ax in axes[1:]:
         ax.sharex(book_ax)
 
-    # A row holds the book before it, and the position after it.
-    book_ax.fill_between(
-        shown["time"],
-        tick * shown["bid_price"],
-        tick * shown["ask_price"],
-        step="pre",
-        color=GREY,
-        alpha=0.25,
-        linewidth=0.5,
-        label="bid to ask",
-    )
-    position_ax.step(shown["time"], shown["position"], where="post", color="black", linewidth=1)
+    _draw_quotes(book_ax, log, tick, start, end)
+    _draw_position(position_ax, log, start, end)
     if orders:
         _draw_orders_at_their_prices(book_ax, orders, tick)
         _draw_places_in_queues(axes[1], orders)
     _draw_marks(book_ax, shown[shown["who"] == "strategy"], tick)
     book_ax.ticklabel_format(useOffset=False)
-    finish(book_ax, "Buys are green, and sales red", y="price")
+    leave_room_for_legend(book_ax, 0.2)
+    finish(book_ax, "Buys are green, and sales red", y="price", legend_in_one_row=True)
     finish(position_ax, x="time (seconds)", y="position (shares)")
     return figure
 
@@ -96,6 +95,31 @@ def _with_sides_and_prices(log: "pd.DataFrame") -> "pd.DataFrame":
     # A row without a price is drawn at the quote that it aimed for.
     far_quote = log["ask_price"].where(side > 0, log["bid_price"])
     return log.assign(side=side, price=log["price"].fillna(far_quote))
+
+
+def _draw_quotes(ax: "Axes", log: "pd.DataFrame", tick: float, start: float, end: float) -> None:
+    # A row holds the book before it, so the first row after the end closes the last step.
+    since = log["time"].shift(fill_value=0)
+    rows = log[(log["time"] >= start) & (since <= end)]
+    corners = np.column_stack([since[rows.index], rows["time"]]).ravel()
+    ax.fill_between(
+        corners.clip(start, end),
+        tick * rows["bid_price"].repeat(2),
+        tick * rows["ask_price"].repeat(2),
+        color=GREY,
+        alpha=0.25,
+        linewidth=0.5,
+        label="bid to ask",
+    )
+
+
+def _draw_position(ax: "Axes", log: "pd.DataFrame", start: float, end: float) -> None:
+    # A row holds the position after it, and a path starts with none.
+    earlier = log["position"][log["time"] < start]
+    rows = log[log["time"].between(start, end)]
+    positions = [earlier.iloc[-1] if len(earlier) else 0, *rows["position"]]
+    times = [start, *rows["time"], end]
+    ax.step(times, [*positions, positions[-1]], where="post", color="black", linewidth=1)
 
 
 def _orders_between(table: "pd.DataFrame", start: float, end: float) -> list[_RestingOrder]:

@@ -133,7 +133,7 @@ class TapeCheck(Displayed):
 
     def plot(self) -> "Figure":
         """Draw the real markouts beside the simulated ones."""
-        title = f"Was {self.strategy} profitable on real data? {self.verdict.capitalize()}"
+        title = f"Was {self.strategy} profitable on real data?\n{self.verdict.capitalize()}"
         figure, axes = new_figure(title, self.assumptions.footnote(), panels=len(TAPE_PANELS))
         draw_tapes(axes, {BLUE: self.findings})
         return figure

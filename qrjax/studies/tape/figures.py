@@ -11,6 +11,7 @@ from qrjax._host.figures import (
     draw_estimates,
     draw_line_with_band,
     finish,
+    leave_room_for_legend,
     set_log_ticks,
     write_in_middle,
 )
@@ -44,7 +45,7 @@ def draw_tapes(axes: Sequence["Axes"], by_colour: Mapping[str, Sequence[Finding]
             _draw_findings(ax, title, of_role)
         else:
             finish(ax, title)
-            write_in_middle(ax, "Next to no such fills")
+            write_in_middle(ax, "Almost no fills of this kind")
             ax.set_axis_off()
 
 
@@ -91,6 +92,7 @@ def scale_to_markouts(ax: "Axes", markouts: Sequence[Estimate]) -> None:
     high = max(0.0, *(x.value + 2 * x.stderr for x in precise))
     margin = 0.15 * (high - low) if high > low else 0.1
     ax.set_ylim(low - margin, high + margin)
+    leave_room_for_legend(ax, 0.15)
 
 
 def finish_markouts(ax: "Axes", title: str, horizons: Sequence[float]) -> "Axes":

@@ -1,6 +1,5 @@
 """Set the recipes side by side on the same data."""
 
-import html
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -11,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from qrjax._host.display import Displayed, Lines, table
+from qrjax._host.figures import new_figure
 from qrjax._host.inputs import arguments
 from qrjax.calibration.fitting import RECIPES, fit
 from qrjax.data import Dataset, open_days
@@ -20,11 +20,22 @@ from qrjax.data.read_options import ReadOptions
 from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.market.tables import CLOCKS
 from qrjax.model.next_event.clocks import Clock
-from qrjax.studies.validation.scorecard import Score, short, with_unit
+from qrjax.studies.validation.scorecard import (
+    DIFFERS,
+    VERDICT_COLOURS,
+    ScorecardLine,
+    show_value,
+    with_unit,
+)
+from qrjax.studies.validation.statistics import STATISTICS
 from qrjax.studies.validation.study import Validation, checked_paths, validate
 
 if TYPE_CHECKING:
+    from matplotlib.axes import Axes
     from matplotlib.figure import Figure
+
+_ROW_INCHES = 0.22
+_LETTER_INCHES = 0.072
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -32,7 +43,7 @@ class Comparison(Displayed):
     """The result of `compare`."""
 
     validations: dict[str, Validation]
-    """By recipe. Each holds its fitted `market`."""
+    """Each recipe's validation, which holds its fitted `market`."""
     failures: dict[str, str]
     """Why each of the other recipes could not be fitted or judged."""
     held_out: bool
@@ -42,86 +53,115 @@ class Comparison(Displayed):
 
     @property
     def lines_that_differ(self) -> dict[str, int]:
-        """By recipe, how many lines of the scorecard have the verdict that it differs."""
+        """For each recipe, how many lines of the scorecard have the verdict that it differs."""
         return {
-            recipe: sum(score.verdict == "differs" for score in validation.statistics.values())
+            recipe: sum(line.verdict == DIFFERS for line in validation.statistics.values())
             for recipe, validation in self.validations.items()
         }
 
     @property
     def log_likelihoods(self) -> dict[str, float]:
-        """Of an event's type and size, on the same events and with the same MES for all."""
+        """Each recipe's mean for an event's type and size, on the same events and the same MES."""
         return {recipe: x.log_likelihood for recipe, x in self.validations.items()}
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each line of the scorecard and recipe, then one for each recipe that failed.
+        """Make a row for each line of the scorecard and recipe, then one for each failed recipe.
 
         `real` can differ between recipes that keep different events.
         """
-        differ, likelihoods = self.lines_that_differ, self.log_likelihoods
-        rows = [
-            (name, recipe, *score, differ[recipe], likelihoods[recipe], None)
-            for name, scores in self._lines().items()
-            for recipe, score in scores.items()
-        ]
-        columns = ["statistic", "recipe", *Score._fields, "lines_that_differ", "log_likelihood"]
-        columns.append("failure")
-        records = [dict(zip(columns, row, strict=True)) for row in rows]
-        assumed = {recipe: x.assumptions.columns() for recipe, x in self.validations.items()}
-        records = [record | assumed[str(record["recipe"])] for record in records]
-        columns += dict.fromkeys(name for own in assumed.values() for name in own)
-        records += [{"recipe": recipe, "failure": why} for recipe, why in self.failures.items()]
-        return pd.DataFrame(records, columns=columns).astype({"lines_that_differ": "Int64"})
+        lines_that_differ = self.lines_that_differ
+        rows = []
+        for name in STATISTICS:
+            for recipe, validation in self.validations.items():
+                row = {
+                    "statistic": name,
+                    "recipe": recipe,
+                    **validation.statistics[name]._asdict(),
+                    "lines_that_differ": lines_that_differ[recipe],
+                    "log_likelihood": validation.log_likelihood,
+                    "failure": None,
+                    **validation.assumptions.columns(),
+                }
+                rows.append(row)
+        rows += [{"recipe": recipe, "failure": cause} for recipe, cause in self.failures.items()]
+        return pd.DataFrame(rows).astype({"lines_that_differ": "Int64"})
 
     def plot(self) -> "Figure":
         """Draw the scorecards side by side, coloured by verdict."""
-        from qrjax.studies.validation.figures.recipes import comparison_figure
+        rows = self._table()
+        figure, (ax,) = new_figure(
+            self._title,
+            self._notes(),
+            panel_width=_LETTER_INCHES * sum(_letters_a_column(rows)),
+            panel_height=_ROW_INCHES * len(rows),
+        )
+        plot_comparison(self, ax)
+        return figure
 
-        return comparison_figure(self)
-
-    def _lines(self) -> dict[str, dict[str, Score]]:
-        return {
-            name: {recipe: x.statistics[name] for recipe, x in self.validations.items()}
-            for name in next(iter(self.validations.values())).statistics
-        }
+    def _lines_of(self, statistic: str) -> list[ScorecardLine]:
+        return [validation.statistics[statistic] for validation in self.validations.values()]
 
     def _table(self) -> list[list[str]]:
-        """A header, the scorecard's lines, and two totals."""
+        """Write a header, a row for each statistic, and two rows of totals."""
         rows = [["Statistic", "Real", *self.validations]]
-        for scores in self._lines().values():
-            first = next(iter(scores.values()))
-            label = with_unit(first.label, first.unit)
-            rows.append([label, short(first.real), *(_cell(x, first) for x in scores.values())])
-        likelihood = f"Log-likelihood an event, {'held out' if self.held_out else 'in-sample'}"
-        return [
-            *rows,
-            ["Lines that differ", "", *map(str, self.lines_that_differ.values())],
-            [likelihood, "", *(f"{x:.4f}" for x in self.log_likelihoods.values())],
-        ]
+        for name in STATISTICS:
+            lines = self._lines_of(name)
+            first = lines[0]
+            real = show_value(first.real)
+            cells = [_recipe_cell(line, real) for line in lines]
+            rows.append([with_unit(first.label, first.unit), real, *cells])
+        rows.append(["Lines that differ", "", *map(str, self.lines_that_differ.values())])
+        sample = "held out" if self.held_out else "in-sample"
+        likelihoods = [f"{value:.4f}" for value in self.log_likelihoods.values()]
+        rows.append([f"Log-likelihood an event, {sample}", "", *likelihoods])
+        return rows
 
     @property
     def _title(self) -> str:
-        return f"Recipes on {next(iter(self.validations.values())).market.name}"
+        first = next(iter(self.validations.values()))
+        return f"Recipes on {first.market.name}"
 
     def _notes(self) -> Lines:
-        failures = [(recipe, f"failed: {why}") for recipe, why in self.failures.items()]
+        failures = [(recipe, f"failed: {cause}") for recipe, cause in self.failures.items()]
         return [*self.description.items(), *failures]
 
     def _display(self) -> tuple[str, Lines]:
         header, *rows = self._table()
-        lines = table(header, rows)
-        return self._title, [*lines, *self._notes()]
-
-    def _repr_html_(self) -> str:
-        header, *rows = self._table()
-        table = pd.DataFrame(rows, columns=header).to_html(index=False)
-        notes = "".join(f"<p><b>{key}:</b> {html.escape(x)}</p>" for key, x in self._notes())
-        return f'<div class="tex2jax_ignore"><b>{html.escape(self._title)}</b>{table}{notes}</div>'
+        return self._title, [*table(header, rows), *self._notes()]
 
 
-def _cell(score: Score, first: Score) -> str:
-    own = "" if short(score.real) == short(first.real) else f" (real {short(score.real)})"
-    return f"{short(score.simulated)} {score.verdict}{own}"
+def _recipe_cell(line: ScorecardLine, shown_real: str) -> str:
+    text = f"{show_value(line.simulated)} {line.verdict}"
+    own_real = show_value(line.real)
+    return text if own_real == shown_real else f"{text} (real {own_real})"
+
+
+def plot_comparison(comparison: Comparison, ax: "Axes") -> "Axes":
+    """Draw a table of each recipe's value on each line, coloured by its verdict.
+
+    It draws `comparison`, the result of `qrjax.compare`, on `ax`, and returns `ax`.
+    """
+    from matplotlib.transforms import Bbox
+
+    rows = comparison._table()
+    letters = _letters_a_column(rows)
+    cells = ax.table(rows, colWidths=letters, cellLoc="left", bbox=Bbox.unit())
+    cells.auto_set_font_size(False)
+    for (row, column), cell in cells.get_celld().items():
+        is_statistic = 1 <= row <= len(STATISTICS)
+        cell.set(edgecolor="white", facecolor="#f6f6f6")
+        cell.PAD = 1 / letters[column]  # one letter, as a share of the cell's width
+        weight = "normal" if is_statistic else "bold"
+        cell.set_text_props(fontsize=8.5, fontweight=weight, parse_math=False)
+    for row, name in enumerate(STATISTICS, start=1):
+        for column, line in enumerate(comparison._lines_of(name), start=2):
+            cells[row, column].set_facecolor(VERDICT_COLOURS[line.verdict])
+    ax.set_axis_off()
+    return ax
+
+
+def _letters_a_column(rows: list[list[str]]) -> list[int]:
+    return [3 + max(map(len, column)) for column in zip(*rows, strict=True)]
 
 
 def compare(
@@ -151,13 +191,15 @@ def compare(
     Returns:
         Each recipe's validation, and why any recipe failed.
     """
-    names, paths = _checked(recipes), checked_paths(paths)
+    names = _checked_recipes(recipes)
+    paths = checked_paths(paths)
     _check_simulation(clock, seed, threads)
     blocks = options.pop("blocks", None)
     # All are judged on the same events: the paper's window, if any of them reads that.
     narrowest = "anchored" if names == ["anchored"] else "paper"
     fitted, judged = _split(open_for(narrowest, data, **options), blocks, in_sample)
-    validations, failures = {}, {}
+    validations = {}
+    failures = {}
     for recipe in names:
         try:
             with _warnings_named(recipe):
@@ -171,10 +213,11 @@ def compare(
             failures[recipe] = f"{type(error).__name__}: {error}"
     if not validations:
         raise _all_failed(failures, fitted)
-    return Comparison(validations, failures, not in_sample, _describe(validations, fitted, judged))
+    description = _describe(validations, fitted, judged)
+    return Comparison(validations, failures, held_out=not in_sample, description=description)
 
 
-def _checked(recipes: str | Iterable[str]) -> list[str]:
+def _checked_recipes(recipes: str | Iterable[str]) -> list[str]:
     if isinstance(recipes, str):
         recipes = [name.strip() for name in recipes.split(",")]
     names = list(recipes) if isinstance(recipes, Iterable) else []
@@ -193,9 +236,10 @@ def _check_simulation(clock: str | Clock, seed: int, threads: int | None) -> Non
 
 
 def _split(whole: Dataset, blocks: str | None, in_sample: bool) -> tuple[Dataset, Dataset]:
-    """The data to fit to, and the data to judge on."""
+    """Choose the data to fit to, and the data to judge on."""
     if in_sample:
-        return (open_days(whole, blocks=blocks),) * 2
+        days = open_days(whole, blocks=blocks)
+        return days, days
     blocks = "even" if blocks is None else blocks
     fitted = open_days(whole, blocks=blocks)
     try:
@@ -212,16 +256,19 @@ def _warnings_named(recipe: str) -> Iterator[None]:
             warnings.simplefilter("always", QrjaxWarning)
             yield
     finally:
-        for x in caught:
-            about = f"{recipe}: " if issubclass(x.category, QrjaxWarning) else ""
-            warnings.warn_explicit(f"{about}{x.message}", x.category, x.filename, x.lineno)
+        for warning in caught:
+            message = str(warning.message)
+            if issubclass(warning.category, QrjaxWarning):
+                message = f"{recipe}: {message}"
+            warnings.warn_explicit(message, warning.category, warning.filename, warning.lineno)
 
 
 def _all_failed(failures: dict[str, str], fitted: Dataset) -> QrjaxError:
     half = f" after a fit to the {fitted.blocks} blocks" if fitted.blocks else ""
     lines = [f"No recipe could be compared{half}."]
     for cause in dict.fromkeys(failures.values()):
-        lines.append(f"{', '.join(x for x in failures if failures[x] == cause)}: {cause}")
+        recipes = [recipe for recipe in failures if failures[recipe] == cause]
+        lines.append(f"{', '.join(recipes)}: {cause}")
     return QrjaxError("\n".join(lines))
 
 
@@ -232,16 +279,21 @@ def _describe(
         blocks = f" in the {days.blocks} 10-minute blocks" if days.blocks else ""
         return f"{days.account.events:,} events{blocks}"
 
-    name, first = next(iter(validations.items()))
-    words = {
+    def real_values(validation: Validation) -> list[float]:
+        return [line.real for line in validation.statistics.values()]
+
+    description = {
         "hours": fitted.account.hours,
         "fitted to": events(fitted),
         "judged on": "the same: in-sample" if judged is fitted else f"{events(judged)}, held out",
     }
-    reals = [[score.real for score in x.statistics.values()] for x in validations.values()]
-    if not np.allclose(reals, reals[0], equal_nan=True):
-        words["real values"] = (
-            f"are those of the events that {name} keeps; a recipe that keeps others is judged "
-            "against its own real value, in brackets"
+    first_recipe, first = next(iter(validations.items()))
+    of_each_recipe = [real_values(validation) for validation in validations.values()]
+    if not np.allclose(of_each_recipe, real_values(first), equal_nan=True):
+        description["real values"] = (
+            f"are those for {first_recipe}; a recipe that keeps other events, or learns another "
+            "forecast, is judged against its own real value, in brackets"
         )
-    return words | {key: x for key, x in first.description.items() if key == "latency"}
+    if "latency" in first.description:
+        description["latency"] = first.description["latency"]
+    return description

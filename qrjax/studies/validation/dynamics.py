@@ -4,88 +4,84 @@ They use all events. Each unbroken stretch is measured by itself, so nothing rea
 """
 
 import itertools
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float, Int
 
 from qrjax.data.table import Columns, each_second, mid_prices
+from qrjax.studies.validation.moments import Histogram, Mean, Moments, Series, histogram
 
-VOLATILITY_WINDOW, VOLATILITY_LAGS = 10, (10, 20, 30, 60, 120, 300)
-ACTIVITY_WINDOW, ACTIVITY_LAGS = 30, (30, 60, 90, 120, 180, 300)
+# Windows and lags are in seconds.
+VOLATILITY_WINDOW = 10
+VOLATILITY_LAGS = (10, 20, 30, 60, 120, 300)
+ACTIVITY_WINDOW = 30
+ACTIVITY_LAGS = (30, 60, 90, 120, 180, 300)
 VOLUME_WINDOWS = (1, 3, 10, 30, 60, 120)
-"""All in seconds."""
-LOG_COUNTS = np.arange(48) / 3
-"""The centres of the bins of log(1 + events in 30 s)."""
+
+_BINS_A_LOG_UNIT = 3
+LOG_COUNTS = np.arange(48) / _BINS_A_LOG_UNIT
+"""The centres of the bins of activity, which is log(1 + events) in a window of 30 s."""
 SIGNED_VOLUMES = np.sinh(np.arange(-10, 11))
-"""In MES: those of the bins of shares bought less shares sold in 10 s."""
-
-Series = Float[np.ndarray, " windows"]
+"""The centres of the bins of shares bought less shares sold in 10 s, in MES."""
 
 
-def dynamics(columns: Columns, mes: int) -> dict[str, np.ndarray]:
-    time, mid = columns["time_ns"], mid_prices(columns)
+class DynamicsSums(NamedTuple):
+    volatility_pairs: dict[int, Moments]
+    """For each lag, the absolute changes of the mid over two windows that lie so far apart."""
+    activity: Moments
+    """Each window's activity is paired with itself, which gives its variance."""
+    activity_pairs: dict[int, Moments]
+    """For each lag, the activity of two windows that lie so far apart."""
+    activity_histogram: Histogram
+    volume_pairs: dict[int, Moments]
+    """For each length of window, x is the signed volume in MES and y the mid's change in ticks."""
+    move_by_volume: Mean
+    """The mid's change over 10 s, for each of the `SIGNED_VOLUMES`."""
+
+
+def dynamics_sums(columns: Columns, mes: int) -> DynamicsSums:
     signed = columns["side"] * columns["filled"]
-    bought = (np.cumsum(signed) - signed) / mes
-    edges = [0, *(1 + np.flatnonzero(columns["after_gap"][1:])), len(time)]
-    stretches = [start + each_second(time[start:stop]) for start, stop in itertools.pairwise(edges)]
-    # One too short for any window adds nothing. The first stays, to give the sums their shapes.
-    stretches = [stretches[0], *(at for at in stretches[1:] if len(at) > 1)]
-    sums = [_volatility(mid[at]) | _activity(at) | _volume(bought[at], mid[at]) for at in stretches]
-    return {name: np.sum([x[name] for x in sums], axis=0, dtype=float) for name in sums[0]}
+    bought_before = (np.cumsum(signed) - signed) / mes
+    mid_before = mid_prices(columns)
+
+    # Each of these lists has a series for each stretch.
+    rows = _rows_each_second(columns)
+    mids = [mid_before[at] for at in rows]
+    bought = [bought_before[at] for at in rows]
+    move_sizes = [np.abs(_changes(mid, VOLATILITY_WINDOW)) for mid in mids]
+    activities = [np.log1p(np.diff(at[::ACTIVITY_WINDOW])) for at in rows]
+
+    activity = np.concatenate(activities)
+    volumes = {window: _joined_changes(bought, window) for window in VOLUME_WINDOWS}
+    moves = {window: _joined_changes(mids, window) for window in VOLUME_WINDOWS}
+    volume_bins = np.rint(np.arcsinh(volumes[10])) + len(SIGNED_VOLUMES) // 2
+    return DynamicsSums(
+        volatility_pairs={lag: _lagged(move_sizes, lag) for lag in VOLATILITY_LAGS},
+        activity=Moments.of(activity, activity),
+        activity_pairs={lag: _lagged(activities, lag // ACTIVITY_WINDOW) for lag in ACTIVITY_LAGS},
+        activity_histogram=histogram(np.rint(_BINS_A_LOG_UNIT * activity), len(LOG_COUNTS)),
+        volume_pairs={window: Moments.of(volumes[window], moves[window]) for window in moves},
+        move_by_volume=Mean.by_bin(volume_bins, moves[10], len(SIGNED_VOLUMES)),
+    )
 
 
-def _volatility(mid: Series) -> dict[str, np.ndarray]:
-    size = np.abs(_changes(mid, VOLATILITY_WINDOW))
-    return {"volatility_pairs": np.array([_lagged(size, lag) for lag in VOLATILITY_LAGS])}
+def _rows_each_second(columns: Columns) -> list[Series]:
+    """For each stretch, find the row that holds the book at each of its whole seconds."""
+    time = columns["time_ns"]
+    later_starts = 1 + np.flatnonzero(columns["after_gap"][1:])
+    bounds = [0, *later_starts, len(time)]
+    return [start + each_second(time[start:stop]) for start, stop in itertools.pairwise(bounds)]
 
 
-def _activity(events: Int[np.ndarray, " seconds"]) -> dict[str, np.ndarray]:
-    logs = np.log1p(np.diff(events[::ACTIVITY_WINDOW]))
-    bins = np.minimum(np.rint(3 * logs).astype(int), len(LOG_COUNTS) - 1)
-    return {
-        "activity": _moments(logs, logs),
-        "activity_pairs": np.array([_lagged(logs, x // ACTIVITY_WINDOW) for x in ACTIVITY_LAGS]),
-        "log_counts": np.bincount(bins, minlength=len(LOG_COUNTS)),
-    }
+def _changes(series: Series, steps: int) -> Series:
+    return series[steps:] - series[:-steps]
 
 
-def _volume(bought: Series, mid: Series) -> dict[str, np.ndarray]:
-    pairs = {s: (_changes(bought, s), _changes(mid, s)) for s in VOLUME_WINDOWS}
-    volume, move = pairs[10]
-    size = len(SIGNED_VOLUMES)
-    bins = np.clip(np.rint(np.arcsinh(volume)).astype(int) + size // 2, 0, size - 1)
-    return {
-        "volume_pairs": np.array([_moments(*pair) for pair in pairs.values()]),
-        "moves_by_volume": np.array([np.bincount(bins, x, size) for x in (None, move)]),
-    }
+def _joined_changes(stretches: list[Series], steps: int) -> Series:
+    return np.concatenate([_changes(series, steps) for series in stretches])
 
 
-def _changes(values: Series, seconds: int) -> Series:
-    return values[seconds:] - values[:-seconds]
-
-
-def _lagged(values: Series, lag: int) -> Float[np.ndarray, "6"]:
-    return _moments(values[:-lag], values[lag:])
-
-
-def _moments(x: Series, y: Series) -> Float[np.ndarray, "6"]:
-    return np.array([len(x), x.sum(), y.sum(), x @ x, y @ y, x @ y])
-
-
-def covariances(moments: Float[np.ndarray, "*a 6"]) -> Float[np.ndarray, "3 *a"]:
-    """The variance of x, that of y, and their covariance. A constant has exactly none."""
-    n, *sums = np.moveaxis(moments, -1, 0)
-    x, y, xx, yy, xy = (total / n for total in sums)
-    raw, centred = np.array([xx, yy, xy]), np.array([xx - x * x, yy - y * y, xy - x * y])
-    return np.where(np.abs(centred) < 1e-12 * np.abs(raw), 0, centred)
-
-
-def correlation(moments: Float[np.ndarray, "*a 6"]) -> Float[np.ndarray, "*a"]:
-    x, y, both = covariances(moments)
-    return both / np.sqrt(x * y)
-
-
-def slope(moments: Float[np.ndarray, "*a 6"]) -> Float[np.ndarray, "*a"]:
-    """Of y on x, by least squares."""
-    x, _, both = covariances(moments)
-    return both / x
+def _lagged(stretches: list[Series], steps: int) -> Moments:
+    earlier = np.concatenate([series[:-steps] for series in stretches])
+    later = np.concatenate([series[steps:] for series in stretches])
+    return Moments.of(earlier, later)

@@ -15,8 +15,7 @@ from qrjax.data.table import columns_of
 from qrjax.market.order_flow import bands, sizes_by_band
 from qrjax.model.next_event.history import ODD
 from qrjax.model.next_event.pull import band
-from qrjax.studies.validation.scorecard import STATISTICS
-from qrjax.studies.validation.transfer import LinearForecast, normal_equations
+from qrjax.studies.validation.forecast import LinearForecast, normal_equations
 
 
 def test_the_forecast_finds_the_part_of_the_mid_that_will_fade():
@@ -67,10 +66,9 @@ def test_news_that_is_incomplete_is_named(anchored):
 def test_a_forecast_learned_in_the_preset_holds_on_the_real_hour(request, real_data, name, holds):
     market = request.getfixturevalue(name)
     table = qrjax.simulate(market, "1h", 16, record="events").to_frame()
-    equations = (normal_equations(columns_of(x), market.mes[0]) for _, x in table.groupby("day"))
-    forecast = LinearForecast.learned(equations, market.mes[0])
+    equations = [normal_equations(columns_of(x), market.mes[0]) for _, x in table.groupby("day")]
+    forecast = LinearForecast.fit(equations, market.mes[0])
     real = open_days(real_data / "msft-hour", hours="all").to_frame()
-    own, theirs = (forecast.sums(columns_of(x)) for x in (table, real))
-    slope, edge = (STATISTICS[f"forecast_{x}_300"].value for x in ("slope", "edge"))
-    assert (abs(slope(theirs) - 1) < 0.2) == holds
-    assert (abs(edge(own) - edge(theirs)) < 0.15) == holds
+    own, theirs = (forecast.sums(columns_of(x))[300] for x in (table, real))
+    assert (abs(theirs.slope - 1) < 0.2) == holds
+    assert (abs(own.edge - theirs.edge) < 0.15) == holds

@@ -4,7 +4,7 @@ import pytest
 from qrjax.data.files import sheets
 from qrjax.data.hours import Hours
 from qrjax.errors import QrjaxError
-from qrjax.studies.validation.study import _tally_real
+from qrjax.studies.validation.study import _measure_real_days
 from qrjax.studies.validation.tallies import tally
 from tests.data.samples import events, opened, orders, snapshot
 
@@ -78,5 +78,5 @@ def test_lunch_in_shanghai_is_no_trading_time(real_data, msft):
     hour = (trades["time_ns"] / MINUTE - 570 - 90 * (trades["time_ns"] > 750 * MINUTE)) // 60
     by_clock = trades["filled"].groupby(hour).sum() / msft.mes[0]
     assert tally(table, msft).hourly_volumes == pytest.approx(by_clock.iloc[:3].tolist(), rel=0.01)
-    quarters = _tally_real(days, msft, False)[1]["seconds"].sum(1)
+    quarters = _measure_real_days(days, msft, show=False).quarters.seconds.sum(1)
     assert quarters == pytest.approx([237 * 60 / 4] * 4, rel=0.01)

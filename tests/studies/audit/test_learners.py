@@ -26,7 +26,7 @@ from qrjax.studies.audit.edges import Edge
 from qrjax.studies.audit.forecaster import Forecaster
 from qrjax.trading.strategy import Quote, Trades, View
 from tests.helpers import assert_agree, assert_within, book
-from tests.studies.validation.test_transfer import random_day
+from tests.studies.validation.test_forecast import random_day
 
 
 def view(**given):

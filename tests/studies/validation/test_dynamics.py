@@ -6,7 +6,7 @@ import pytest
 
 from qrjax.data.table import event_table
 from qrjax.model.events import ADD, TRADE
-from qrjax.studies.validation.scorecard import STATISTICS
+from qrjax.studies.validation.statistics import STATISTICS
 from qrjax.studies.validation.tallies import tally
 from tests.data.samples import events
 

@@ -1,3 +1,4 @@
+from functools import reduce
 from html.parser import HTMLParser
 
 import numpy as np
@@ -11,11 +12,11 @@ from qrjax.data.table import columns_of, event_table
 from qrjax.model.events import ADD, CANCEL, CREATE, TRADE
 from qrjax.report import plot_latency_mode
 from qrjax.studies import Audit, Check
-from qrjax.studies.validation import scorecard
-from qrjax.studies.validation.scorecard import STATISTICS, Replicas, score
-from qrjax.studies.validation.study import _describe
-from qrjax.studies.validation.tallies import tally
-from qrjax.studies.validation.transfer import LinearForecast, normal_equations
+from qrjax.studies.validation.forecast import LinearForecast, normal_equations
+from qrjax.studies.validation.scorecard import Replicas, score_statistic
+from qrjax.studies.validation.statistics import STATISTICS, count_seconds
+from qrjax.studies.validation.study import _describe_data
+from qrjax.studies.validation.tallies import Sums, tally
 
 
 def simulated(market, duration, paths, seed):
@@ -55,23 +56,24 @@ def test_statistics_of_a_day_worked_by_hand(msft):
     }
     with np.errstate(all="ignore"):
         assert {name: STATISTICS[name].value(sums) for name in expected} == pytest.approx(expected)
-        assert scorecard.responses(sums)[0, 4] == 0.5
+        assert sums.events.responses["trade"][1].value == 0.5
 
     after_a_halt = day.assign(after_gap=day["after_gap"] | (day.index == 5))
-    assert tally(after_a_halt, msft).sums["trade_signs"][0].tolist() == [1, 1]
+    products = tally(after_a_halt, msft).sums.trades.sign_products[1]
+    assert (products.n, products.total) == (1, 1)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("days", [1, 4])
 def test_a_market_passes_against_its_own_output_at_the_stated_rate(msft, days):
     lessons, exams = (simulated(msft, "4min", 384, seed).groupby("day") for seed in (2, 1))
-    equations = (normal_equations(columns_of(day), msft.mes[0]) for _, day in lessons)
-    forecast = LinearForecast.learned(equations, msft.mes[0])
-    tallies = [tally(day, msft).sums | forecast.sums(columns_of(day)) for _, day in exams]
+    equations = [normal_equations(columns_of(day), msft.mes[0]) for _, day in lessons]
+    forecast = LinearForecast.fit(equations, msft.mes[0])
+    tallies = [tally(day, msft, forecast).sums for _, day in exams]
     replicas, others, inside = Replicas(tallies[:192], days), tallies[192:], []
     for start in range(0, 192, days):
-        real = {name: sum(day[name] for day in others[start : start + days]) for name in others[0]}
-        verdicts = [score(statistic, real, replicas).verdict for statistic in STATISTICS.values()]
+        real = reduce(Sums.plus, others[start : start + days])
+        verdicts = [score_statistic(x, real, replicas).verdict for x in STATISTICS.values()]
         inside.append(np.mean([v == "matches" for v in verdicts if v != "too little data"]))
     stderr = np.sqrt(2 * days / 192) * np.std(inside)
     # A band includes its ends, so statistics with few possible values pass a little more often.
@@ -118,7 +120,6 @@ def test_the_report_stands_alone_and_keeps_names_as_text(msft, own_output, tmp_p
     assert names.count("img") == 35
     assert all(a.get("src", "data:").startswith("data:") and "href" not in a for _, a in tags)
     assert sum(d.verdict == "differs" for d in validation.distances.values()) == 0
-    assert len(validation.plot().axes) == 6
 
 
 def test_the_real_statistics_of_the_msft_hour(msft, real_data):
@@ -161,11 +162,12 @@ def quiet_day(quiet):
 
 
 def test_replicas_are_cut_into_blocks_as_the_data_is(quiet, quiet_day):
-    evidence = qrjax.validate(quiet, quiet_day, 64, clock="exponential", blocks="odd")._data
-    for sums, days in ((evidence.real, 1), (evidence.replicas.pooled, 64)):
-        assert sums["seconds"].sum() / days == pytest.approx(1800, rel=0.02)
+    validation = qrjax.validate(quiet, quiet_day, 64, clock="exponential", blocks="odd")
+    measured = validation._measurements
+    for sums, days in ((measured.real, 1), (measured.replicas.pooled, 64)):
+        assert count_seconds(sums) / days == pytest.approx(1800, rel=0.02)
         # Three blocks hold 3 × 300 windows of five minutes. Half an hour in one would hold 1,500.
-        assert sums["mid_changes"][-1, 0] / days == pytest.approx(900, rel=0.03)
+        assert sums.prices.mid_changes[300].n / days == pytest.approx(900, rel=0.03)
 
 
 @pytest.mark.parametrize(
@@ -183,4 +185,4 @@ def test_replicas_are_cut_into_blocks_as_the_data_is(quiet, quiet_day):
 def test_only_the_other_blocks_are_called_held_out(quiet, quiet_day, fitted, options, words):
     provenance = {"period": period_of(open_days(quiet_day, blocks=fitted))}
     market = quiet.replace(provenance=provenance | ({"blocks": fitted} if fitted else {}))
-    assert words in _describe(open_days(quiet_day, **options), market, 1800)
+    assert words in _describe_data(open_days(quiet_day, **options), market, 1800)

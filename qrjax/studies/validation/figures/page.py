@@ -2,49 +2,84 @@
 
 import base64
 import io
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from html import escape
-from typing import Any
+from typing import TYPE_CHECKING, TypeVar
 
-from matplotlib.axes import Axes
-from matplotlib.figure import Figure
-
-from qrjax._host.figures import new_figure
-from qrjax._host.files import PathLike, atomic_path
+from qrjax._host.display import Lines
 from qrjax.studies.audit.study import Audit, audit_plots
-from qrjax.studies.validation.figures import breakdowns as b
-from qrjax.studies.validation.figures import dynamics as d
-from qrjax.studies.validation.figures import real_and_simulated as r
-from qrjax.studies.validation.scorecard import short, with_unit
-from qrjax.studies.validation.study import Validation
+from qrjax.studies.validation.figures import breakdowns, events, prices
+from qrjax.studies.validation.scorecard import (
+    CLOSE_VARIATION,
+    DIFFERS,
+    FEWEST_OBSERVATIONS,
+    LINE_HEADER,
+    MATCHES,
+    VERDICT_COLOURS,
+    Distance,
+    Scorecard,
+    line_cells,
+    show_value,
+    with_unit,
+)
 
-Plot = Callable[[Validation, Axes], Axes]
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
-# fmt: off
-SECTIONS: dict[str, list[Plot]] = {
+Result = TypeVar("Result")
+
+SECTIONS = {
     "Events and trades": [
-        r.plot_event_mix, r.plot_hourly_volume, r.plot_imbalance_before_trades,
-        r.plot_spread_at_trades, r.plot_trade_sign_correlation, r.plot_order_flow_imbalance],
+        events.plot_event_mix,
+        events.plot_hourly_volume,
+        events.plot_imbalance_before_trades,
+        events.plot_spread_at_trades,
+        events.plot_trade_sign_correlation,
+        events.plot_order_flow_imbalance,
+    ],
     "Prices": [
-        r.plot_volatility_by_horizon, r.plot_realised_volatility, r.plot_move_continuation,
-        r.plot_returns, r.plot_returns_qq, r.plot_responses],
+        prices.plot_volatility_by_horizon,
+        prices.plot_realised_volatility,
+        prices.plot_move_continuation,
+        prices.plot_returns,
+        prices.plot_returns_qq,
+        prices.plot_responses,
+    ],
     "From seconds to minutes": [
-        d.plot_mid_variance_ratios, d.plot_volatility_clustering, d.plot_activity_clustering,
-        d.plot_event_counts, d.plot_move_against_volume, d.plot_volume_slopes],
+        prices.plot_mid_variance_ratios,
+        prices.plot_volatility_clustering,
+        prices.plot_activity_clustering,
+        prices.plot_event_counts,
+        prices.plot_move_against_volume,
+        prices.plot_volume_slopes,
+    ],
     "Timing": [
-        r.plot_waiting_times, r.plot_latency_mode, r.plot_fast_and_slow_trades,
-        b.plot_mixture_fits, b.plot_mixture_bic],
+        events.plot_waiting_times,
+        events.plot_latency_mode,
+        events.plot_fast_and_slow_trades,
+        events.plot_mixture_fits,
+        events.plot_mixture_bic,
+    ],
     "Queues and states": [
-        r.plot_queue_sizes, r.plot_queue_survival, r.plot_state_counts,
-        r.plot_state_probabilities, r.plot_state_waits],
+        events.plot_queue_sizes,
+        events.plot_queue_survival,
+        events.plot_state_counts,
+        events.plot_state_probabilities,
+        events.plot_state_waits,
+    ],
     "The real data by period and by resting volume": [
-        b.plot_probabilities_by_period, b.plot_waits_by_period, b.plot_probabilities_by_volume,
-        b.plot_counts_by_volume, b.plot_waits_by_volume],
+        breakdowns.plot_probabilities_by_period,
+        breakdowns.plot_waits_by_period,
+        breakdowns.plot_probabilities_by_volume,
+        breakdowns.plot_counts_by_volume,
+        breakdowns.plot_waits_by_volume,
+    ],
 }
-_OVERVIEW = [
-    r.plot_event_mix, r.plot_imbalance_before_trades, r.plot_waiting_times,
-    r.plot_volatility_by_horizon, r.plot_trade_sign_correlation, r.plot_responses]
-# fmt: on
+
+_COLOURS = VERDICT_COLOURS | {
+    "passed": VERDICT_COLOURS[MATCHES],
+    "failed": VERDICT_COLOURS[DIFFERS],
+}
 
 _STYLE = """
 body { font: 15px/1.45 system-ui, sans-serif; color: #1d1d1f; background: #fff;
@@ -56,103 +91,114 @@ table { border-collapse: collapse; font-variant-numeric: tabular-nums; white-spa
 th, td { padding: .18rem .8rem; text-align: right; border-bottom: 1px solid #eee }
 th:first-child, td:first-child, th:last-child, td:last-child { text-align: left }
 .words td, .words th { text-align: left }
-.matches, .passed { background: #dcf2e3 } .close { background: #fdf3cf }
-.differs, .failed { background: #fadbd8 } .too { background: #ececec }
 .figures { display: grid; grid-template-columns: repeat(auto-fill, minmax(min(380px, 100%), 1fr)) }
 img { width: 100% }
 pre { background: #f6f6f6; padding: 1rem; white-space: pre-wrap; font-size: 13px }
 """
 
-_KEY = """The band holds 95% of the model's own samples of this size, so a perfect model still
-misses about one line in twenty. <b>Matches</b>: inside the band. <b>Close</b>: outside it, but
-within a tenth of the real value (0.05 for correlations and responses, 0.2 for a forecast's slope,
-0.15 ticks for its edge, and 0.1 for markouts). <b>Differs</b>: neither.
-<b>Too little data</b>: under 20 independent observations."""
+_VERDICT_KEY = f"""The band holds 95% of the model's own samples of this size, so a perfect model
+still misses about one line in twenty. <b>Matches</b>: inside the band. <b>Close</b>: outside it,
+but within a tenth of the real value (0.05 for correlations, responses and a move's repeating, 0.02
+for trades at a wide spread, 0.2 for a forecast's slope, 0.15 ticks for its edge, and 0.1 for
+markouts). <b>Differs</b>: neither. <b>Too little data</b>: under {FEWEST_OBSERVATIONS} independent
+observations."""
+
+_DISTANCE_KEY = f"""Each limit is the distance that the model's own samples stay under 95% of the
+time. The verdict is on the total variation, and under {CLOSE_VARIATION} is close."""
+
+_FIGURE_KEY = """A shaded band or an error bar holds 95% of simulated samples of the real data's
+size. MES is the median event size, and δ is the market's latency."""
 
 
-def overview_figure(validation: Validation) -> Figure:
-    figure, axes = new_figure(
-        f"{validation.market.label}: {validation.summary}",
-        validation.assumptions.footnote(),
-        panels=6,
-    )
-    for plot, ax in zip(_OVERVIEW, axes, strict=True):
-        plot(validation, ax)
-    return figure
-
-
-def write_report(validation: Validation, path: PathLike, audit: Audit | None) -> None:
+def report_page(validation: Scorecard, audit: Audit | None) -> str:
+    """Write the HTML of the scorecard, any audit, and every figure."""
     title = escape(f"Validation of {validation.market.label}")
-    scores = (
-        [
-            with_unit(s.label, s.unit),
-            short(s.real),
-            short(s.simulated),
-            f"{short(s.low)} to {short(s.high)}",
-            s.verdict,
-        ]
-        for s in validation.statistics.values()
-    )
-    distances = (
-        [with_unit(x.label, x.unit), *map(short, x[2:6]), x.verdict]
-        for x in validation.distances.values()
-    )
     parts = [
         '<!doctype html><html lang="en"><meta charset="utf-8">',
         '<meta name="viewport" content="width=device-width, initial-scale=1">',
         f"<title>{title}</title><style>{_STYLE}</style><h1>{title}</h1>",
-        *(
-            f"<p><b>{key.capitalize()}:</b> {escape(x)}.</p>"
-            for key, x in validation.description.items()
-        ),
-        *(
-            f"<p><b>{label.capitalize()}:</b> {escape(text.rstrip('.'))}.</p>"
-            for label, text in validation.assumptions.lines()
-        ),
-        f"<h2>Scorecard</h2><p><b>{validation.summary.capitalize()}.</b> {_KEY}</p>",
-        _table(["Statistic", "Real", "Simulated", "95% band", "Verdict"], scores),
-        f"<p>Log-likelihood of an event's type and size: {validation.log_likelihood:.4f}.</p>",
-        "<h2>Distances between distributions</h2><p>Each limit is the distance that the model's "
-        "own samples stay under 95% of the time. The verdict is on the total variation, and under "
-        "0.05 is close.</p>",
-        _table(
-            ["Distribution", "Total variation", "Limit", "Wasserstein-1", "Limit", "Verdict"],
-            distances,
-        ),
+        *_paragraphs([*validation.description.items(), *validation.assumptions.lines()]),
+        *_scorecard_section(validation),
+        *_distance_section(validation.distances),
     ]
     if audit:
         parts += _audit_section(audit)
+    parts.append(f"<h2>Figures</h2><p>{_FIGURE_KEY}</p>")
     for heading, plots in SECTIONS.items():
-        images = "".join(_image(plot, validation) for plot in plots)
-        parts.append(f'<h2>{heading}</h2><div class="figures">{images}</div>')
+        parts.append(f"<h3>{heading}</h3>{_images(plots, validation)}")
     parts.append(f"<h2>The market</h2><pre>{escape(repr(validation.market))}</pre></html>")
-    with atomic_path(path) as scratch:
-        scratch.write_text("\n".join(parts), encoding="utf-8", errors="replace")
+    return "\n".join(parts)
 
 
-def _audit_section(audit: Audit) -> list[str]:
-    rows = ([x.name, x.finding, "passed" if x.passed else "failed"] for x in audit.checks)
-    images = "".join(_image(plot, audit) for plot in audit_plots(audit))
+def _paragraphs(lines: Lines) -> list[str]:
     return [
-        f"<h2>Audit: {'passed' if audit.passed else 'failed'}</h2>",
-        *(f"<p>{escape(sentence)}</p>" for sentence in audit.verdict),
-        f'<div class="words">{_table(["Check", "Finding", "Verdict"], rows)}</div>',
-        f'<div class="figures">{images}</div>',
+        f"<p><b>{label.capitalize()}:</b> {escape(text.rstrip('.'))}.</p>" for label, text in lines
     ]
 
 
-def _table(header: list[str], rows: Iterable[list[str]]) -> str:
-    """The last cell of each row is a verdict."""
-    lines = ["".join(f"<th>{name}</th>" for name in header)]
+def _scorecard_section(validation: Scorecard) -> list[str]:
+    header = [name.capitalize() for name in LINE_HEADER]
+    return [
+        "<h2>Scorecard</h2>",
+        f"<p><b>{validation.summary.capitalize()}.</b> {_VERDICT_KEY}</p>",
+        _table(header, map(line_cells, validation.statistics.values())),
+        f"<p>Log-likelihood of an event's type and size: {validation.log_likelihood:.4f}.</p>",
+    ]
+
+
+def _distance_section(distances: Mapping[str, Distance]) -> list[str]:
+    header = ["Distribution", "Total variation", "Limit", "Wasserstein-1", "Limit", "Verdict"]
+    rows = [
+        [
+            with_unit(distance.label, distance.unit),
+            show_value(distance.total_variation),
+            show_value(distance.total_variation_limit),
+            show_value(distance.wasserstein),
+            show_value(distance.wasserstein_limit),
+            distance.verdict,
+        ]
+        for distance in distances.values()
+    ]
+    return [
+        "<h2>Distances between distributions</h2>",
+        f"<p>{_DISTANCE_KEY}</p>",
+        _table(header, rows),
+    ]
+
+
+def _audit_section(audit: Audit) -> list[str]:
+    def outcome(passed: bool) -> str:
+        return "passed" if passed else "failed"
+
+    rows = [[check.name, check.finding, outcome(check.passed)] for check in audit.checks]
+    return [
+        f"<h2>Audit: {outcome(audit.passed)}</h2>",
+        *(f"<p>{escape(sentence)}</p>" for sentence in audit.verdict),
+        f'<div class="words">{_table(["Check", "Finding", "Verdict"], rows)}</div>',
+        _images(audit_plots(audit), audit),
+    ]
+
+
+def _table(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:
+    """Write a table in which the last cell of each row is a verdict, and has its colour."""
+    names = "".join(f"<th>{name}</th>" for name in header)
+    lines = [f"<tr>{names}</tr>"]
     for *cells, verdict in rows:
-        line = "".join(f"<td>{escape(cell)}</td>" for cell in cells)
-        lines.append(f'{line}<td class="{verdict.split()[0]}">{verdict}</td>')
-    return f'<div class="scroll"><table><tr>{"</tr><tr>".join(lines)}</tr></table></div>'
+        data = "".join(f"<td>{escape(cell)}</td>" for cell in cells)
+        lines.append(f'<tr>{data}<td style="background: {_COLOURS[verdict]}">{verdict}</td></tr>')
+    return f'<div class="scroll"><table>{"".join(lines)}</table></div>'
 
 
-def _image(plot: Callable[[Any, Axes], Axes], result: Validation | Audit) -> str:
-    figure = Figure(figsize=(5.0, 3.7), layout="constrained")
-    ax = plot(result, figure.subplots())
-    figure.savefig(buffer := io.BytesIO(), format="png", dpi=130)
-    data = base64.b64encode(buffer.getvalue()).decode()
-    return f'<img alt="{escape(ax.get_title())}" src="data:image/png;base64,{data}">'
+def _images(plots: Iterable[Callable[[Result, "Axes"], "Axes"]], result: Result) -> str:
+    # Unlike those of pyplot, these figures open no window and do not show in a notebook.
+    from matplotlib.figure import Figure
+
+    images = []
+    for plot in plots:
+        figure = Figure(figsize=(5.0, 3.7), layout="constrained")
+        ax = plot(result, figure.subplots())
+        png = io.BytesIO()
+        figure.savefig(png, format="png", dpi=130)
+        data = base64.b64encode(png.getvalue()).decode()
+        images.append(f'<img alt="{escape(ax.get_title())}" src="data:image/png;base64,{data}">')
+    return f'<div class="figures">{"".join(images)}</div>'

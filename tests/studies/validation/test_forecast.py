@@ -8,9 +8,10 @@ from sklearn.linear_model import LinearRegression
 
 from qrjax.data.table import columns_of, event_table
 from qrjax.model.events import ADD, CANCEL, TRADE
-from qrjax.studies.validation.scorecard import STATISTICS
+from qrjax.studies.validation.forecast import LinearForecast, edge_of_strongest, normal_equations
+from qrjax.studies.validation.moments import Mean
+from qrjax.studies.validation.statistics import STATISTICS
 from qrjax.studies.validation.tallies import tally
-from qrjax.studies.validation.transfer import LinearForecast, edges, normal_equations
 from tests.data.samples import events
 
 MES = 300
@@ -55,14 +56,14 @@ def plain_rows(day, horizon):
 
 
 @pytest.mark.parametrize("horizon", [30, 300])
-def test_a_forecast_over_days_with_gaps_equals_a_plain_regression(horizon):
+def test_a_forecast_over_days_with_gaps_equals_a_plain_regression(msft, horizon):
     *lessons, exam = map(random_day, range(3))
     x, y = map(np.concatenate, zip(*(plain_rows(day, horizon) for day in lessons), strict=True))
     cues, moves = plain_rows(exam, horizon)
     forecast = LinearRegression(fit_intercept=False).fit(x, y).predict(cues)
 
-    equations = (normal_equations(columns_of(day), MES) for day in lessons)
-    sums = LinearForecast.learned(equations, MES).sums(columns_of(exam))
+    equations = [normal_equations(columns_of(day), MES) for day in lessons]
+    sums = tally(exam, msft, LinearForecast.fit(equations, MES)).sums
     slope, edge = (STATISTICS[f"forecast_{x}_{horizon}"].value(sums) for x in ("slope", "edge"))
     assert slope == pytest.approx(forecast @ moves / (forecast @ forecast))
     gains = (np.sign(forecast) * moves - 0.5)[np.argsort(-np.abs(forecast))]
@@ -75,7 +76,8 @@ def test_the_edge_of_a_gaussian_forecast_has_its_closed_form():
     cuts = np.linspace(0, 6, 200)
     counts, gains = np.diff(norm.cdf(cuts)), -np.diff(norm.pdf(cuts))
     expected = norm.pdf(norm.ppf(0.975)) / 0.025 - 0.5
-    assert edges(1e12 * np.array([counts, gains])) == pytest.approx(expected, abs=1e-3)
+    edge = edge_of_strongest(Mean(n=1e12 * counts, total=1e12 * gains))
+    assert edge == pytest.approx(expected, abs=1e-3)
 
 
 def test_fills_and_bursts_of_a_day_with_gaps_equal_a_plain_reference(msft):
