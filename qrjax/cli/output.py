@@ -54,11 +54,11 @@ def check_output(path: Path | None, suffixes: tuple[str, ...] = (), inputs: Inpu
 
 
 def save_table(frame: Any, path: Path) -> None:
-    from qrjax.data.user_tables.formulas import guarded  # it imports pandas
+    from qrjax.data.user_tables.formulas import escape_formulas  # it imports pandas
 
     with atomic_path(path) as scratch:
         if path.suffix.lower() == ".csv":
-            guarded(frame).to_csv(scratch, index=False)
+            escape_formulas(frame).to_csv(scratch, index=False)
         else:
             frame.to_parquet(scratch, index=False)
     note(f"Wrote {path}")

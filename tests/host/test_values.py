@@ -1,7 +1,6 @@
 """Values as people type them."""
 
 import datetime as dt
-import warnings
 from pathlib import Path
 from typing import Annotated
 from zoneinfo import ZoneInfo, available_timezones
@@ -23,6 +22,8 @@ from qrjax.cli.commands.sweep import _parse_grid
 from qrjax.cli.options import DurationList, ShareList
 from qrjax.cli.typed import as_typed
 from qrjax.data.hours import Hours
+
+pytestmark = pytest.mark.filterwarnings("error::qrjax.errors.QrjaxWarning")
 
 NEW_YORK = "America/New_York"
 
@@ -139,7 +140,8 @@ def test_a_new_commands_flags_need_nothing_of_their_author():
     ):
         print(shares, durations, paths, risk)
 
-    (app := typer.Typer()).command()(as_typed(command))
+    app = typer.Typer()
+    app.command()(as_typed(command))
 
     def run(line):
         return CliRunner().invoke(app, line.split())
@@ -205,27 +207,35 @@ def test_other_zones():
 
 
 @pytest.mark.parametrize(
-    ("typed", "tz", "meant", "warns"),
+    ("typed", "tz", "meant"),
     [
-        ("9:30am-4pm", NEW_YORK, "09:30-16:00", False),
-        ("9:30 a.m. to 4:00", NEW_YORK, "09:30-16:00", False),
-        ("0930–1600", NEW_YORK, "09:30-16:00", False),
-        ((dt.time(9, 30), "16:00"), NEW_YORK, "09:30-16:00", False),
-        ("1-3pm", NEW_YORK, "13:00-15:00", False),
-        ("10-12pm", NEW_YORK, "10:00-12:00", False),
-        ("6pm-5pm", NEW_YORK, "18:00-17:00", False),
-        ("20:00-4:00", NEW_YORK, "20:00-04:00", False),
-        ("9:15am-3am", "Hongkong", "09:15-03:00", False),
-        ("09:30-04:00", NEW_YORK, "09:30-16:00", True),
-        ("9:30-11:30,1:00-3:00", "Asia/Shanghai", "09:30-11:30,13:00-15:00", True),
-        ("08:45-06:00", "Asia/Tokyo", "08:45-06:00", True),
+        ("9:30am-4pm", NEW_YORK, "09:30-16:00"),
+        ("9:30 a.m. to 4:00", NEW_YORK, "09:30-16:00"),
+        ("0930–1600", NEW_YORK, "09:30-16:00"),
+        ((dt.time(9, 30), "16:00"), NEW_YORK, "09:30-16:00"),
+        ("1-3pm", NEW_YORK, "13:00-15:00"),
+        ("10-12pm", NEW_YORK, "10:00-12:00"),
+        ("6pm-5pm", NEW_YORK, "18:00-17:00"),
+        ("20:00-4:00", NEW_YORK, "20:00-04:00"),
+        ("9:15am-3am", "Hongkong", "09:15-03:00"),
     ],
 )
-def test_hours(typed, tz, meant, warns):
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always")
+def test_hours(typed, tz, meant):
+    assert str(Hours.parse(typed, tz)) == f"{meant} {tz}"
+
+
+@pytest.mark.parametrize(
+    ("typed", "tz", "meant", "warning"),
+    [
+        ("09:30-04:00", NEW_YORK, "09:30-16:00", "taken as 09:30-16:00"),
+        ("9:30:15-4:00", NEW_YORK, "09:30:15-16:00", "taken as 09:30:15-16:00"),
+        ("9:30-11:30,1:00-3:00", "Asia/Shanghai", "09:30-11:30,13:00-15:00", "13:00-15:00"),
+        ("08:45-06:00", "Asia/Tokyo", "08:45-06:00", "taken to run over midnight"),
+    ],
+)
+def test_hours_that_step_back_are_read_with_a_warning(typed, tz, meant, warning):
+    with pytest.warns(QrjaxWarning, match=warning):
         assert str(Hours.parse(typed, tz)) == f"{meant} {tz}"
-    assert len(caught) == warns
 
 
 def test_a_day_on_the_twelve_hour_clock():

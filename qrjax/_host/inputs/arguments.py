@@ -9,11 +9,14 @@ import re
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from decimal import Decimal
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, SupportsFloat, SupportsIndex, TypeVar
 
 from qrjax._host.inputs import spelling
-from qrjax._host.inputs.spelling import UNITS, Misspelt, folded
+from qrjax._host.inputs.spelling import Misspelt
 from qrjax.errors import QrjaxError
+
+if TYPE_CHECKING:
+    import numpy as np
 
 T = TypeVar("T")
 
@@ -23,102 +26,203 @@ Duration = float | str | datetime.timedelta
 MAX_SECONDS = 10_000 * 3600.0
 
 
-def number(name: str, value: Any) -> float:
-    return _finite(name, value)
+# Numbers
 
 
-def ratio(name: str, value: Any) -> float:
-    """A number without a unit, which may be given in percent."""
-    return _finite(name, value, ratio=True)
+def number(name: str, value: object) -> float:
+    """Read any finite number."""
+    with _refusing(name, value, f"{name} must be a finite number, not {value!r:.60}."):
+        return float(_real(value))
 
 
-def amount(name: str, value: Any) -> float:
-    """A number of shares that need not be whole, as in 30M or 12.5."""
-    with _named(name, value, f"{name} must be a number, such as 8000 or 30M; not {value!r:.60}."):
+def ratio(name: str, value: object) -> float:
+    """Read a number without a unit, which may be given in percent or in basis points."""
+    with _refusing(name, value, f"{name} must be a finite number, not {value!r:.60}."):
+        return float(_real(value, ratio=True))
+
+
+def amount(name: str, value: object) -> float:
+    """Read a number of shares that need not be whole, as in 30M or 12.5."""
+    problem = f"{name} must be a number, such as 8000 or 30M; not {value!r:.60}."
+    with _refusing(name, value, problem):
         return float(_real(value, whole=True))
 
 
-def positive(name: str, value: Any, read: Callable[[str, Any], float] = number) -> float:
-    if (result := read(name, value)) <= 0:
+def positive(name: str, value: object, read: Callable[[str, object], float] = number) -> float:
+    """Read a number above zero with `read`."""
+    result = read(name, value)
+    if result <= 0:
         raise QrjaxError(f"{name} must be above zero, not {value!r}.")
     return result
 
 
-def not_negative(name: str, value: Any) -> float:
-    if (result := number(name, value)) < 0:
+def not_negative(name: str, value: object) -> float:
+    result = number(name, value)
+    if result < 0:
         raise QrjaxError(f"{name} must not be negative, and is {result:g}.")
     return result
 
 
-def whole(name: str, value: Any) -> int:
-    """A whole number of any size and sign."""
-    return _whole(name, value, -math.inf, math.inf, "a whole number, such as 50000 or 50k")
+def whole(name: str, value: object) -> int:
+    """Read a whole number of any size and sign."""
+    problem = f"{name} must be a whole number, such as 50000 or 50k, not {value!r:.60}."
+    with _refusing(name, value, problem):
+        return _integer(value)
 
 
-def count(name: str, value: Any, least: int = 1, most: int = 2**31 - 1) -> int:
-    return _whole(name, value, least, most, f"a whole number from {least:,} to {most:,}")
+def count(name: str, value: object, least: int = 1, most: int = 2**31 - 1) -> int:
+    """Read a whole number from `least` to `most`."""
+    problem = f"{name} must be a whole number from {least:,} to {most:,}, not {value!r:.60}."
+    with _refusing(name, value, problem):
+        result = _integer(value)
+    if not least <= result <= most:
+        raise QrjaxError(problem)
+    return result
 
 
-def unsigned_shares(name: str, value: Any, most: int) -> int:
-    """The size of an order whose side is given apart."""
+def unsigned_shares(name: str, value: object, most: int) -> int:
+    """Read the size of an order whose side is another argument."""
     if whole(name, value) < 0:
         raise QrjaxError(f'{name} must be above zero. For a sale, give side="sell" or --side sell.')
     return count(name, value, most=most)
 
 
-def seed(name: str, value: Any) -> int:
-    return count(name, value, 0, 2**32 - 1)
+def seed(name: str, value: object) -> int:
+    return count(name, value, least=0, most=2**32 - 1)
 
 
-def choice(name: str, value: Any, options: Collection[str]) -> str:
-    """The option that is meant, in any letter case and with a hyphen, an underscore or a space."""
+def _real(value: object, *, whole: bool = False, ratio: bool = False) -> float | Decimal:
+    """Integers and text are not made floats, which would round a large count."""
+    if isinstance(value, str):
+        value = spelling.read_number(value, whole=whole, ratio=ratio)
+    # Python and NumPy would turn truth values, complex numbers and times into floats too.
+    if isinstance(value, bool) or _dtype_kind(value) in ("b", "c", "m", "M"):
+        raise Misspelt
+    if not isinstance(value, SupportsFloat | SupportsIndex):
+        raise Misspelt
+    try:
+        is_finite = math.isfinite(value)
+    except (TypeError, ValueError, OverflowError):
+        raise Misspelt from None
+    if not is_finite:
+        raise Misspelt
+    return value if isinstance(value, int | Decimal) else float(value)
+
+
+def _integer(value: object) -> int:
+    result = _real(value, whole=True)
+    if result != int(result):
+        raise Misspelt
+    return int(result)
+
+
+def _dtype_kind(value: object) -> str:
+    return getattr(getattr(value, "dtype", None), "kind", "")
+
+
+# Durations
+
+
+def seconds(name: str, value: object, *, allow_zero: bool = False) -> float:
+    """Read a `Duration` in seconds. Text may join terms, as in "1h30min"."""
+    problem = f"{name} {value!r:.60} is not a duration. Write it as 90s, 10min or 1h."
+    with _refusing(name, value, problem):
+        result = _seconds(value)
+    if allow_zero and result == 0:
+        return result
+    if not 1e-9 <= result <= MAX_SECONDS:
+        raise QrjaxError(f"{name} must lie between 1ns and 10000h, not {value!r}.")
+    return result
+
+
+def _seconds(value: object) -> float:
+    """The types of pandas are told by their attributes, so that it need not be imported."""
+    if isinstance(value, str):
+        return spelling.read_seconds(value)
+    if hasattr(value, "to_timedelta64"):  # its total_seconds would drop the nanoseconds
+        value = value.to_timedelta64()
+    if isinstance(value, datetime.timedelta):
+        return value.total_seconds()
+    if _dtype_kind(value) == "m" and getattr(value, "ndim", None) == 0:
+        return float(_real(span_seconds(value)))
+    try:
+        nanoseconds = getattr(value, "nanos", None)  # of an offset, such as pd.offsets.Minute(10)
+    except ValueError:  # a month has no fixed length
+        raise Misspelt from None
+    if nanoseconds is not None:
+        return float(_real(nanoseconds)) / 1e9
+    return float(_real(value))
+
+
+def span_seconds(spans: object) -> "np.ndarray":
+    """Convert NumPy's time spans to seconds, and NaT to NaN."""
+    import numpy as np  # a command that is only asked for its help does not wait for this
+
+    array = np.asarray(spans)
+    unit, step = np.datetime_data(array.dtype)
+    if unit in ("Y", "M", "generic"):
+        raise QrjaxError(f"A {array.dtype} has no fixed length. Give it in seconds or minutes.")
+    per_second = {"ps": 1e12, "fs": 1e15, "as": 1e18}  # in these, a second may not fit 64 bits
+    if unit in per_second:
+        return array / np.ones((), array.dtype) * step / per_second[unit]
+    return array / np.timedelta64(1, "s")
+
+
+def show_duration(value: float) -> str:
+    """Write seconds as people do.
+
+    >>> [show_duration(x) for x in (3e-5, 90, 5400, 23_400)]
+    ['30 µs', '90 s', '90 min', '6.5 h']
+    """
+    for unit, length in {"h": 3600, "min": 60}.items():
+        step = length / 2 if value > 7200 else length  # beyond two hours, halves read well too
+        if value >= length and value % step == 0:
+            return f"{value / length:g} {unit}"
+    for unit, fraction in {"s": 1, "ms": 1e-3, "µs": 1e-6}.items():
+        if value >= fraction or value == 0:
+            return f"{value / fraction:.4g} {unit}"
+    return f"{value / 1e-9:.4g} ns"
+
+
+# Words and lists
+
+
+def choice(name: str, value: object, options: Collection[str]) -> str:
+    """Read one of `options`, in any letter case and with a hyphen, an underscore or a space."""
 
     def plain(text: str) -> str:
-        return re.sub("[-_ ]", "", folded(text))
+        return re.sub("[-_ ]", "", spelling.normalise(text))
 
     if isinstance(value, str):
-        meant = [value] if value in options else [x for x in options if plain(x) == plain(value)]
+        if value in options:
+            return value
+        meant = [option for option in options if plain(option) == plain(value)]
         if len(meant) == 1:
             return meant[0]
     raise QrjaxError(f"{name} must be one of {', '.join(options)}; not {value!r}.")
 
 
-def direction(side: str) -> int:
-    """+1 for a buy and −1 for a sale."""
-    if not (sign := spelling.side_of(str(side))):
+def direction(side: object) -> int:
+    """Read a side, as +1 for a buy and −1 for a sale."""
+    sign = spelling.read_side(str(side))
+    if not sign:
         raise QrjaxError(f"side must be one of buy, sell; not {side!r}.")
     return sign
 
 
-def seconds(name: str, value: Duration, *, allow_zero: bool = False) -> float:
-    """A duration in seconds. Text may join terms, as in "1h30min"; a bare number is seconds."""
-    with _named(
-        name, value, f"{name} {value!r:.60} is not a duration. Write it as 90s, 10min or 1h."
-    ):
-        result = _seconds(value)
-    if not (1e-9 <= result <= MAX_SECONDS or (allow_zero and result == 0)):
-        raise QrjaxError(f"{name} must lie between 1ns and 10000h, not {value!r}.")
-    return result
-
-
-def listed(name: str, value: Any, read: Callable[[str, Any], T]) -> list[T]:
-    """One value, several, or text with commas; each checked by `read`.
+def listed(name: str, value: object, read: Callable[[str, Any], T]) -> list[T]:
+    """Read one value, several, or text with commas between them, each with `read`.
 
     >>> listed("--shares", "10k,50k", count), listed("duration", "90,600", seconds)
     ([10000, 50000], [90.0, 600.0])
     """
-    items: list[Any]
+    is_one_value = isinstance(value, bytes | Mapping) or getattr(value, "ndim", None) == 0
+    items: list[object]
     if isinstance(value, str):
-        with _named(name, value, ""):
-            items = spelling.split_list(value)
-        if read is not seconds and len(items) > 1 and spelling.may_be_thousands(value):
-            joined = ",".join(a + b for a, b in zip(items[::2], items[1::2], strict=True))
-            raise QrjaxError(
-                f"{name} {value!r} can be read in two ways. Write {joined}, or for "
-                f"{len(items)} values end the list with a comma: {value},"
-            )
-    elif isinstance(value, Iterable) and getattr(value, "ndim", 1) > 0:
-        items = [value] if isinstance(value, bytes | Mapping) else list(value)
+        # Lists of bare seconds such as 60,600 are common, so they are taken as lists.
+        items = list(_split(name, value, may_have_thousands=read is not seconds))
+    elif isinstance(value, Iterable) and not is_one_value:
+        items = list(value)
     else:
         items = [value]
     if not items:
@@ -126,84 +230,30 @@ def listed(name: str, value: Any, read: Callable[[str, Any], T]) -> list[T]:
     return [read(name, item) for item in items]
 
 
-def names(name: str, value: Any) -> list[str]:
-    """`listed` for names, which the keys of a dict are too."""
-    return listed(name, list(value) if isinstance(value, Mapping) else value, lambda _, x: str(x))
+def names(name: str, value: object) -> list[str]:
+    """Read one name or several, which may be the keys of a dict."""
+    if isinstance(value, Mapping):
+        value = list(value)
+    return listed(name, value, lambda _, item: str(item))
 
 
-def span_seconds(spans: Any) -> Any:
-    """NumPy's time spans in seconds, and NaN for NaT."""
-    import numpy as np  # a command that is only asked for its help does not wait for this
-
-    unit, step = np.datetime_data(spans.dtype)
-    if unit in ("Y", "M", "generic"):
-        raise QrjaxError(f"A {spans.dtype} has no fixed length. Give it in seconds or minutes.")
-    finer = {"ps": 1e12, "fs": 1e15, "as": 1e18}  # in these, a second may not fit 64 bits
-    if unit in finer:
-        return spans / np.ones((), spans.dtype) * step / finer[unit]
-    return spans / np.timedelta64(1, "s")
-
-
-def show_duration(value: float) -> str:
-    """Seconds as people write them."""
-    for unit in ("h", "min"):
-        if value >= UNITS[unit] and value % (UNITS[unit] / (1 + (value > 7200))) == 0:
-            return f"{value / UNITS[unit]:g} {unit}"
-    unit = next((u for u in ("s", "ms", "µs") if value >= UNITS[folded(u)] or value == 0), "ns")
-    return f"{value / UNITS[folded(unit)]:.4g} {unit}"
+def _split(name: str, text: str, *, may_have_thousands: bool) -> list[str]:
+    with _refusing(name, text, f"{name} {text!r:.60} is not a list."):
+        items = spelling.split_list(text)
+    if may_have_thousands and len(items) > 1 and spelling.may_be_thousands(text):
+        in_thousands = re.sub(r",(\d{3})", r"\1", text.strip())
+        raise QrjaxError(
+            f"{name} {text!r} can be read in two ways. Write {in_thousands}, or for "
+            f"{len(items)} values end the list with a comma: {text},"
+        )
+    return items
 
 
 @contextmanager
-def _named(name: str, value: Any, otherwise: str) -> Iterator[None]:
+def _refusing(name: str, value: object, general_problem: str) -> Iterator[None]:
+    """Turn `Misspelt` into an error that names the argument, with its reason if it has one."""
     try:
         yield
     except Misspelt as error:
-        raise QrjaxError(f"{name} {value!r:.60} {error}" if error.args else otherwise) from None
-
-
-def _finite(name: str, value: Any, *, ratio: bool = False) -> float:
-    with _named(name, value, f"{name} must be a finite number, not {value!r:.60}."):
-        return float(_real(value, ratio=ratio))
-
-
-def _whole(name: str, value: Any, least: float, most: float, expected: str) -> int:
-    with _named(name, value, f"{name} must be {expected}, not {value!r:.60}."):
-        result = _real(value, whole=True)
-        if result != int(result) or not least <= int(result) <= most:
-            raise Misspelt
-    return int(result)
-
-
-def _real(value: Any, *, whole: bool = False, ratio: bool = False) -> float | Decimal:
-    if isinstance(value, str):
-        value = spelling.read_number(value, whole=whole, ratio=ratio)
-    elif isinstance(value, bool | bytes) or _kind(value) in ("b", "c", "m", "M"):
-        raise Misspelt
-    try:
-        if math.isfinite(value):
-            return value if isinstance(value, int | Decimal) else float(value)
-    except (TypeError, ValueError, OverflowError):
-        pass
-    raise Misspelt
-
-
-def _seconds(value: Any) -> float:
-    if isinstance(value, str):
-        return spelling.read_seconds(value)
-    if hasattr(value, "to_timedelta64"):  # pandas' total_seconds would drop the nanoseconds
-        value = value.to_timedelta64()
-    if isinstance(value, datetime.timedelta):
-        return value.total_seconds()
-    if _kind(value) == "m" and value.ndim == 0:
-        return float(_real(span_seconds(value)))
-    with_nanos = type(value).__module__.startswith("pandas") and hasattr(type(value), "nanos")
-    if with_nanos:  # an offset, such as pd.offsets.Minute(10)
-        try:
-            return value.nanos / 1e9
-        except ValueError:
-            raise Misspelt from None
-    return float(_real(value))
-
-
-def _kind(value: Any) -> str:
-    return getattr(getattr(value, "dtype", None), "kind", "")
+        message = f"{name} {value!r:.60} {error}" if error.args else general_problem
+        raise QrjaxError(message) from None

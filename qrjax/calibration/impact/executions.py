@@ -15,7 +15,7 @@ from qrjax.data.user_tables.columns import (
     STATUS,
     Column,
 )
-from qrjax.data.user_tables.small_tables import Rows, SmallTable
+from qrjax.data.user_tables.small_tables import RowMask, SmallTable
 from qrjax.errors import warn
 
 _SHARES = Column("shares", "shares signed_shares quantity qty size", QUANTITY)
@@ -194,7 +194,7 @@ def _size_column(table: SmallTable, is_amended: bool) -> Column:
     return next(x for x in (_LAST_QTY, _CUM_QTY, _FILLED, _SHARES, _ORDERED) if x in table)
 
 
-def _standing_trades(table: SmallTable, rows: pd.DataFrame, size: Column) -> Rows:
+def _standing_trades(table: SmallTable, rows: pd.DataFrame, size: Column) -> RowMask:
     """Mark the trades that were not busted or corrected. One that was sent twice counts once."""
     execution = ["date", "order", "execution"]
     has_id = rows["execution"] != ""

@@ -10,25 +10,24 @@ from jaxtyping import Float64, Int64
 from qrjax.calibration.impact import executions
 from qrjax.calibration.impact.executions import Traded, keep_what_traded
 from qrjax.data.user_tables.columns import (
+    BASIS_POINTS,
     CURRENCY,
     DATE,
     DURATION,
     PRICE,
     SIDE,
     SYMBOL,
+    TICKS,
     Column,
-    Content,
     TableKind,
 )
 from qrjax.data.user_tables.small_tables import SmallTable, Values
 from qrjax.errors import QrjaxError, warn
 from qrjax.market.market import Market
 
-_TICKS = Content("a number of ticks", {"tick": 1, "ticks": 1})
-_BPS = Content("a number of basis points", {"bp": 1, "bps": 1, "%": 100, "pct": 100})
 _DURATION = Column("duration_s", "duration", DURATION)
-_IN_TICKS = Column("slippage_ticks", "slippage", _TICKS)
-_IN_BPS = Column("slippage_bps", "slippage", _BPS)
+_IN_TICKS = Column("slippage_ticks", "slippage", TICKS)
+_IN_BPS = Column("slippage_bps", "slippage", BASIS_POINTS)
 _ARRIVAL = Column("arrival_price", "arrival_price arrival_px arrival_mid arrival", PRICE)
 _LIMIT = Column("price", "price px", PRICE)
 """Beside the other two prices, this can only be the order's limit, as it is in FIX."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from qrjax.data.time_forms import Kind, date_in
+from qrjax.data.times import Kind, date_in
 from qrjax.data.user_tables.columns import (
     CURRENCY,
     DATE,

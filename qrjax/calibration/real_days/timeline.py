@@ -12,8 +12,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from qrjax.data.hours import DAY, HOUR, SECOND, Hours
-from qrjax.data.instants import NO_DATE
-from qrjax.data.time_forms import Kind, Nanoseconds
+from qrjax.data.times import NO_DATE, Kind, Nanoseconds
 from qrjax.data.user_tables.small_tables import Values
 from qrjax.data.user_tables.table_times import TableTimes
 from qrjax.errors import QrjaxError

@@ -240,7 +240,7 @@ def _by_role(names: list[str], given: dict[str, str]) -> dict[str, str]:
     free = [name for name in names if name not in given.values()]
     usual = {r: next((n for n in words.split() if n in free), "") for r, words in _USUAL.items()}
     for role in ("time", "date"):  # as in Time (ET)
-        zoned = (n for n in free if split_zone(n)[0].strip("_()[]") in _USUAL[role].split())
+        zoned = (n for n in free if split_zone(n).rest.strip("_()[]") in _USUAL[role].split())
         usual[role] = usual[role] or next(zoned, "")
     return {role: name for role, name in (usual | given).items() if name and name in names}
 

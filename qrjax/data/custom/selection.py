@@ -19,10 +19,9 @@ from qrjax.data.custom.unused_columns import UnusedColumns
 from qrjax.data.custom.vendor_layouts import Rule
 from qrjax.data.events.feed import Form
 from qrjax.data.files.cells import Cells, Sheet
-from qrjax.data.instants import NO_DATE, TimeReader
 from qrjax.data.options import Options
 from qrjax.data.tally import Drop, SourceLog, Unreadable
-from qrjax.data.time_forms import date_in
+from qrjax.data.times import NO_DATE, TimeReader, date_in
 from qrjax.data.vendors.one_book import enter_other_days, is_one_book, rows_of_book
 
 
@@ -61,7 +60,7 @@ def chosen_rows(
                 index = cells.labels(columns["symbol"])[0]
                 others &= index == index[others.argmax()]
             with suppress(Unreadable):
-                enter_other_days(clock()(cells.only(others)), options, log)
+                enter_other_days(clock().read(cells.only(others)), options, log)
         log.drop(Drop.OTHER_BOOK, np.count_nonzero(~chosen))
         cells = cells.only(chosen)
         if not len(cells) or not is_one_book(log, options):
@@ -78,17 +77,17 @@ def chosen_rows(
             unused.check(cells.only(excluded == 0))
         zones = set(cells.labels(columns["zone"])[1]) - {""} if "zone" in columns else set()
         if own is None:
-            if zones and not split_zone(columns["time"])[1]:
+            if zones and not split_zone(columns["time"]).zone:
                 zone = written_zone(min(zones), options.hours.tz)
             own = clock()
-        time = _filled_times(own, cells) if layout.vendor.has_untimed_rows else own(cells)
+        time = _filled_times(own, cells) if layout.vendor.has_untimed_rows else own.read(cells)
         log.is_zoned |= own.is_zoned
         for disagreement in filter(None, map(own.disagreement, sorted(zones))):
             raise Unreadable(disagreement)
         if "nanos" in columns:
             time = time + cells.integers(columns["nanos"], missing=0)
         yield Batch(cells, time, excluded)
-    if own and own.unclear:
+    if own and own.repeated_hour:
         log.notes.append(f"{own.repeated_hour} They are taken as the first.")
 
 
@@ -96,8 +95,8 @@ def _filled_times(clock: TimeReader, cells: Cells) -> Int[np.ndarray, " n"]:
     """A row whose time is 0 takes that of the row before, or of the first that has one."""
     timed = cells.floats(clock.column.name) != 0
     if not timed.any():
-        return clock(cells)
-    return clock(cells.only(timed))[np.maximum(np.cumsum(timed) - 1, 0)]
+        return clock.read(cells)
+    return clock.read(cells.only(timed))[np.maximum(np.cumsum(timed) - 1, 0)]
 
 
 def _with_suffixes(cells: Cells, symbol: str, suffix: str) -> Cells:

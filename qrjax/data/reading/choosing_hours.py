@@ -3,12 +3,13 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+from qrjax._host.inputs.window import show_window
 from qrjax._host.inputs.zones import NEW_YORK, time_zone
 from qrjax.data.activity import Activity
 from qrjax.data.events.feed import Form
 from qrjax.data.exchanges import Exchange, exchange_of_zone
 from qrjax.data.files.sources import Source
-from qrjax.data.hours import SHORTEST_SESSION, WHOLE_DAY, Hours, is_paper, show_edges
+from qrjax.data.hours import SHORTEST_SESSION, WHOLE_DAY, Hours, is_paper
 from qrjax.data.reading.continuation import Read
 from qrjax.data.reading.venues import venue_of
 from qrjax.data.tally import SourceLog
@@ -145,8 +146,8 @@ def _require_zone(activity: Activity, guess: Hours, window: Hours) -> None:
     span = activity.span()
     if window.edges[-1] - window.edges[0] >= _MOST_OF_THE_ROWS * (span[-1] - span[0]):
         raise QrjaxError(
-            f"The data names no venue, and its rows run {show_edges(span)} in {activity.tz}, "
-            f"which is not the {show_edges(window.edges)} of --hours. Give --tz the exchange's "
+            f"The data names no venue, and its rows run {show_window(span)} in {activity.tz}, "
+            f"which is not the {show_window(window.edges)} of --hours. Give --tz the exchange's "
             "time zone, as in --tz Europe/London."
         )
 
@@ -160,5 +161,5 @@ def _unclear(activity: Activity, knows_clock: bool) -> QrjaxError:
     clock = f"in {activity.tz}" if activity.tz != NEW_YORK or not knows_clock else "as written"
     return QrjaxError(
         "The hours of continuous trading cannot be told: the data names no venue, and its rows "
-        f"run {show_edges(activity.span())} {clock}. {cure}"
+        f"run {show_window(activity.span())} {clock}. {cure}"
     )

@@ -3,19 +3,27 @@
 import re
 from typing import NamedTuple
 
+from qrjax._host.inputs.spelling import by_spelling
+
 
 class Currency(NamedTuple):
     code: str
-    """Of the major unit, as in GBP. It is "$" for a dollar that is not named."""
+    """The code of the major unit, as in GBP. It is "$" for a dollar that is not named."""
     per_major: int = 1
-    """It is 100 for prices in pence."""
+    """How many of this unit make a major one: 100 for prices in pence."""
 
     def may_be(self, other: "Currency") -> bool:
-        is_dollar = self == DOLLAR and other.code.endswith("D") and other.per_major == 1
-        return self == other or is_dollar
+        """Tell whether it may mean `other`, as $ may mean USD or CAD."""
+        other_is_a_dollar = other.code.endswith("D") and other.per_major == 1
+        return self == other or (self == DOLLAR and other_is_a_dollar)
 
     def __str__(self) -> str:
         return self.code if self.per_major == 1 else f"1/{self.per_major} {self.code}"
+
+
+class PriceCell(NamedTuple):
+    number: str
+    currency: Currency | None
 
 
 DOLLAR = Currency("$")
@@ -35,10 +43,8 @@ _OTHER_NAMES = {
     Currency("EUR", 100): "eux",
     Currency("KWD", 1000): "kwf fils",
 }
-CURRENCIES = {code.lower(): Currency(code) for code in _CODES.split()} | {
-    name: currency for currency, names in _OTHER_NAMES.items() for name in names.split()
-}
-"""By their names in lower case, once those have been through `caseless`."""
+CURRENCIES = {code.lower(): Currency(code) for code in _CODES.split()} | by_spelling(_OTHER_NAMES)
+"""Each currency under its names in lower case."""
 
 _MINOR_BY_CASE = {
     "GBp": "GBX",
@@ -48,33 +54,33 @@ _MINOR_BY_CASE = {
     "EUr": "EUX",
     "KWd": "KWF",
 }
-_BY_CASE = re.compile(f"({'|'.join(_MINOR_BY_CASE)})(?![a-z])")
-_NAMES = "|".join(map(re.escape, sorted(CURRENCIES, key=len, reverse=True)))
-_BESIDE_A_NUMBER = re.compile(rf"(?<![a-z])({_NAMES})(?![a-z])", re.IGNORECASE)
+_CODE_BY_CASE = re.compile(f"({'|'.join(_MINOR_BY_CASE)})(?![a-z])")
+_LONGEST_FIRST = "|".join(map(re.escape, sorted(CURRENCIES, key=len, reverse=True)))
+_BESIDE_A_NUMBER = re.compile(rf"(?<![a-z])({_LONGEST_FIRST})(?![a-z])", re.IGNORECASE)
 
 
-def caseless(text: str) -> str:
-    """With GBX for GBp and the like, where only a small letter tells the minor unit."""
-    return _BY_CASE.sub(lambda found: _MINOR_BY_CASE[found[1]], text)
+def respell_minor_units(text: str) -> str:
+    """Write GBX for GBp and the like, so that the text may lose its letter case."""
+    return _CODE_BY_CASE.sub(lambda found: _MINOR_BY_CASE[found[1]], text)
 
 
 def currency_of(text: str) -> Currency | None:
-    """The currency that a cell names. Any three letters are taken for a code.
+    """Give the currency that a cell names. Any three letters are taken for a code.
 
     >>> [str(currency_of(text)) for text in ("GBP", "GBp", "ZAc", "ron", "27")]
     ['GBP', '1/100 GBP', '1/100 ZAR', 'RON', 'None']
     """
-    name = caseless(text).lower()
+    name = respell_minor_units(text).lower()
     if name in CURRENCIES:
         return CURRENCIES[name]
     return Currency(name.upper()) if re.fullmatch("[a-z]{3}", name) else None
 
 
-def split_currency(price: str) -> tuple[str, Currency | None]:
-    """A price such as $30.05 or 2700p without its currency, and that currency."""
-    price = caseless(price)
+def split_currency(price: str) -> PriceCell:
+    """Take the currency out of a price such as $30.05 or 2700p."""
+    price = respell_minor_units(price)
     found = _BESIDE_A_NUMBER.search(price)
     if not found:
-        return price, None
+        return PriceCell(price, currency=None)
     number = price[: found.start()].strip() + price[found.end() :].strip()
-    return number, CURRENCIES[found[1].lower()]
+    return PriceCell(number, CURRENCIES[found[1].lower()])

@@ -4,87 +4,127 @@ import csv
 import io
 import os
 import re
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import pandas as pd
 import pyarrow as pa
 
-from qrjax._host.inputs.spelling import reads_two_ways
 from qrjax.data.files.cells import Sheet, plain_name
 from qrjax.data.files.sheets import frame_sheet, open_sheet
 from qrjax.data.files.sources import find_sources
 from qrjax.data.files.streams import File
 from qrjax.data.files.text import TITLE_LINES, text_lines
 from qrjax.data.tally import Unreadable
-from qrjax.data.user_tables.formulas import unguarded
+from qrjax.data.user_tables.formulas import unescape_formula
 from qrjax.errors import QrjaxError
 
-MAX_ROWS, MAX_BYTES = 1_000_000, 256 << 20
-_REMARK = re.compile(r"\s*(#+(\s|$)|```)")
-"""Neither #1 nor a spreadsheet's #DIV/0! starts one."""
+MAX_ROWS = 1_000_000
+MAX_BYTES = 256 << 20
 
-Score = Callable[[list[str]], int]
-"""How many of the wanted columns a row names."""
+_PARQUET_OR_JSON = re.compile(rb"PAR1|[\s\0\xbb-\xff]*\{")
+_REMARK = re.compile(r"\s*(#+(\s|$)|```)")
+"""Matches a line that is skipped. Neither #1 nor a spreadsheet's #DIV/0! starts one."""
 
 
 class TextGrid(NamedTuple):
     header: list[str]
-    """Empty if the file has none."""
+    """It is empty if the file has none."""
     rows: list[list[str]]
     places: list[str]
     """Where each row is, as in "line 22"."""
     delimiter: str = ""
-    """Empty for a frame or a typed file."""
+    """It is empty unless the source is csv."""
     title: str = ""
+    """Any text above the header."""
+    typed: frozenset[int] = frozenset()
+    """The positions of the columns that the source stores as numbers with decimals."""
+
+    def cells(self, position: int) -> list[str]:
+        """Give one column. A row that is too short has an empty cell in it."""
+        return [row[position] if position < len(row) else "" for row in self.rows]
+
+    def describe(self, position: int, row: int, header: str) -> str:
+        """Show a cell in a message, as in "'5%' in shares on line 3"."""
+        text = self.cells(position)[row]
+        shown = repr(text[:40]) if text else "an empty cell"
+        return f"{shown} in {header} on {self.places[row]}"
 
 
-def source_label(source: Any) -> str:
+class _Line(NamedTuple):
+    number: int
+    text: str
+
+
+class _Header(NamedTuple):
+    line: int
+    """Its place among the lines that hold something."""
+    delimiter: str
+    fields: list[str]
+
+
+def source_label(source: object) -> str:
+    """Give the name by which messages call a table."""
     return os.fsdecode(source) if isinstance(source, str | os.PathLike) else "The table"
 
 
-def read_grid(source: Any, score: Score) -> TextGrid:
-    """Raises `Unreadable`, whose text follows the `source_label`."""
+def read_grid(source: object, likeness: Callable[[list[str]], int]) -> TextGrid:
+    """Read a file, a frame or a dict. The header of a csv file is its row of most `likeness`.
+
+    The text of an `Unreadable` follows the table's name.
+    """
     if not isinstance(source, str | os.PathLike):
-        frame = _frame(source)
+        frame = _as_frame(source)
         return _typed_grid(frame_sheet(frame), [*frame.columns, *frame.index.names])
     try:
-        with _file(source).open() as stream:
-            if re.match(rb"PAR1|[\s\0\xbb-\xff]*\{", stream.peek(64)):
+        with _one_file(Path(source).expanduser()).open() as stream:
+            if _PARQUET_OR_JSON.match(stream.peek(64)):
                 with open_sheet(stream) as sheet:
                     return _typed_grid(sheet, sheet.written)
-            return _text_grid(_lines(stream), score)
+            return _csv_grid(_read_lines(stream), likeness)
     except Unreadable as error:
-        if "workbook" in str(error):
+        if "workbook" in str(error):  # its advice is for a vendor's file
             raise Unreadable("is a workbook or a damaged zip. Save the sheet as csv.") from error
         raise
 
 
-def _file(source: str | os.PathLike) -> File:
-    if not (path := Path(source).expanduser()).is_file():
-        if path.is_dir():
-            raise Unreadable("is a folder. Give one file.")
+def _one_file(path: Path) -> File:
+    if path.is_dir():
+        raise Unreadable("is a folder. Give one file.")
+    if not path.is_file():  # a pipe can be read only once, and opening names a missing file
         return File(path)
     with path.open("rb") as stream:
-        if stream.read(2) != b"PK":
-            return File(path)
-    first, *others = (file for files in find_sources([path]) for file in files)
-    if others:
+        is_zip = stream.read(2) == b"PK"
+    if not is_zip:
+        return File(path)
+    members = [file for source in find_sources([path]) for file in source]
+    if len(members) > 1:
         raise Unreadable("holds several files. Extract the one that is meant.")
-    return first
+    return members[0]
 
 
-def _frame(source: Any) -> pd.DataFrame:
+def _too_long() -> Unreadable:
+    return Unreadable(
+        f"is over the limit of {MAX_ROWS:,} rows or {MAX_BYTES >> 20} MiB for a table."
+    )
+
+
+# Frames, parquet and json
+
+
+def _as_frame(source: object) -> pd.DataFrame:
     if isinstance(source, pd.DataFrame | pd.Series):
         frame = pd.DataFrame(source)
-        timed = isinstance(frame.index, pd.TimedeltaIndex | pd.DatetimeIndex)
-        named = frame.index.name or any("time" in str(name).lower() for name in frame)
-        return frame.rename_axis("time") if timed and not named else frame
-    if hasattr(source, "to_pandas"):
+        has_time_index = isinstance(frame.index, pd.TimedeltaIndex | pd.DatetimeIndex)
+        has_time_column = any("time" in str(name).lower() for name in frame)
+        if has_time_index and not frame.index.name and not has_time_column:
+            return frame.rename_axis("time")
+        return frame
+    if hasattr(source, "to_pandas"):  # a table of Arrow or Polars
         return source.to_pandas()
-    records = isinstance(source, list) and all(isinstance(row, Mapping) for row in source)
-    if not (isinstance(source, Mapping) or records):
+    is_records = isinstance(source, list) and all(isinstance(row, Mapping) for row in source)
+    if not isinstance(source, Mapping) and not is_records:
         raise QrjaxError(
             f"A table is a file, a DataFrame or a dict of columns, not {source!r:.60}."
         )
@@ -96,101 +136,126 @@ def _frame(source: Any) -> pd.DataFrame:
 
 def _typed_grid(sheet: Sheet, headers: Sequence[object]) -> TextGrid:
     """The `headers` keep the letter case that the sheet's names have lost, as that of GBp."""
-    rows: list[list[str]] = []
-    places: list[str] = []
     names = [name for name in sheet.names if name]
+    rows: list[list[str]] = []
+    places = []
+    typed = set()
     for cells in sheet.select(names, (), "a table"):
         if len(rows) + len(cells) > MAX_ROWS:
             raise _too_long()
-        for n, row in enumerate(zip(*(_texts(cells.table[name]) for name in names), strict=True)):
+        columns = [cells.table[name] for name in names]
+        for position, column in enumerate(columns):
+            if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
+                typed.add(position)
+        for n, row in enumerate(zip(*map(_as_texts, columns), strict=True)):
             if any(row):
                 rows.append(list(row))
                 places.append(cells.where(n))
-    written = {plain_name(header): str(header) for header in headers}
-    return TextGrid([written.get(name, name) for name in names], rows, places)
+    as_written = {plain_name(header): str(header) for header in headers}
+    header = [as_written.get(name, name) for name in names]
+    return TextGrid(header, rows, places, typed=frozenset(typed))
 
 
-def _texts(column: pa.ChunkedArray) -> list[str]:
+def _as_texts(column: pa.ChunkedArray) -> list[str]:
     if column.type == pa.float32():  # by way of its shortest decimal, which is what was meant
-        short = column.cast(pa.string()).cast(pa.float64()).to_pylist()
-        return [
-            ""
-            if x is None
-            else f"{x:.7e}"
-            if abs(x) >= 1e9
-            else f"{x}" + "e0" * reads_two_ways(f"{x}")
-            for x in short
-        ]
-    texts = ["" if x is None else str(x).strip() for x in column.to_pylist()]
-    if pa.types.is_floating(column.type) or pa.types.is_decimal(column.type):
-        return [text + "e0" * reads_two_ways(text) for text in texts]  # 1.125 is no thousand here
-    return texts
+        values = column.cast(pa.string()).cast(pa.float64()).to_pylist()
+        return ["" if value is None else _show_float32(value) for value in values]
+    return ["" if value is None else str(value).strip() for value in column.to_pylist()]
 
 
-def _lines(stream: io.BufferedReader) -> list[tuple[int, str]]:
-    lines, size = [], 0
-    for number, line in text_lines(stream):
-        if "\0" in (line := line.rstrip("\0\x1a")):
+def _show_float32(value: float) -> str:
+    """A large one keeps its exponent, by which a time that has lost its digits is refused."""
+    return f"{value:.7e}" if abs(value) >= 1e9 else str(value)
+
+
+# Csv
+
+
+def _read_lines(stream: io.BufferedReader) -> list[_Line]:
+    lines = []
+    size = 0
+    for number, written in text_lines(stream):
+        text = written.lstrip("\ufeff").rstrip("\0\x1a")  # what joined files and old tools leave
+        if "\0" in text:
             raise Unreadable("is not text. Save it as csv or parquet.")
-        lines.append((number, line.lstrip("\ufeff")))
-        if (size := size + len(line)) > MAX_BYTES or len(lines) > MAX_ROWS + TITLE_LINES:
+        lines.append(_Line(number, text))
+        size += len(text)
+        if size > MAX_BYTES or len(lines) > MAX_ROWS + TITLE_LINES:
             raise _too_long()
-    if lines and lines[0][1].lstrip().startswith("["):
+    if lines and lines[0].text.lstrip().startswith("["):
         raise Unreadable("is json, but not one record to each line. Save it as csv or json lines.")
     return lines
 
 
-def _too_long() -> Unreadable:
-    return Unreadable(
-        f"is over the limit of {MAX_ROWS:,} rows or {MAX_BYTES >> 20} MiB for a table."
-    )
-
-
-def _text_grid(lines: list[tuple[int, str]], score: Score) -> TextGrid:
-    """The header is the row that names most of the wanted columns, and it sets the delimiter."""
-    heads = [
-        (score(fields), len(fields) > 1, -start, -rank, mark, fields)
-        for start, (_, line) in enumerate(lines[:TITLE_LINES])
-        for rank, mark in enumerate(",;\t| ")
-        if (fields := _fields(line, mark))
-    ]
-    found, _, start, _, delimiter, header = max(heads, default=(0, 0, 0, 0, ",", []))
-    if found:
-        above, lines = lines[:-start], lines[1 - start :]
+def _csv_grid(lines: list[_Line], likeness: Callable[[list[str]], int]) -> TextGrid:
+    header = _find_header(lines, likeness)
+    if header is None:
+        titles = []
+        body = lines
+        grid = TextGrid(header=[], rows=[], places=[], delimiter=_common_delimiter(lines))
     else:
-        above, header = [], []
-        delimiter = next((x for x in ";\t|," if all(x in line for _, line in lines[:9])), " ")
-    for number, line in above:
-        if re.fullmatch(rf"[-\d.]+([{delimiter}] *[-\d.]+)+", line.strip()):
-            raise Unreadable(f"has figures on line {number}, above its header. Keep one table.")
-    lines = [(number, line) for number, line in lines if not _REMARK.match(line)]
-    grid = TextGrid(header, [], [], delimiter, " ".join(line for _, line in above))
-    reader = _reader([line for _, line in lines], delimiter)
-    try:
-        done = 0
-        for fields in reader:
-            place = f"line {lines[done][0]}"
-            row = [unguarded(field.strip()) for field in fields]
-            if reader.line_num > done + 1 and re.search(
-                rf"\n\S+[{delimiter}]-?\d", "".join(fields)
-            ):
-                raise Unreadable(f"has a quotation mark on {place} that is not closed there.")
-            done = reader.line_num
-            if row != header and "".join(row).strip("-=: "):
-                grid.rows.append(row)
-                grid.places.append(place)
-    except csv.Error as error:
-        raise Unreadable(f"cannot be parsed as csv ({error}).") from error
+        titles = lines[: header.line]
+        body = lines[header.line + 1 :]
+        title = " ".join(line.text for line in titles)
+        grid = TextGrid(header.fields, rows=[], places=[], delimiter=header.delimiter, title=title)
+
+    for line in titles:
+        if re.fullmatch(rf"[-\d.]+([{grid.delimiter}] *[-\d.]+)+", line.text.strip()):
+            raise Unreadable(
+                f"has figures on line {line.number}, above its header. Keep one table."
+            )
+    body = [line for line in body if not _REMARK.match(line.text)]
+    for place, row in _parse_rows(body, grid.delimiter):
+        is_rule = not "".join(row).strip("-=: ")  # as under the header of a table in Markdown
+        if row != grid.header and not is_rule:
+            grid.rows.append(row)
+            grid.places.append(place)
     return grid
 
 
-def _reader(lines: list[str], delimiter: str) -> Any:
-    trimmed = (line.strip(" ") + "\n" for line in lines)
-    return csv.reader(trimmed, delimiter=delimiter, skipinitialspace=True)
+def _find_header(lines: list[_Line], likeness: Callable[[list[str]], int]) -> _Header | None:
+    """Find the first row that names most of the wanted columns, split by whichever delimiter."""
+    candidates = [
+        _Header(n, delimiter, _split_fields(line.text, delimiter))
+        for n, line in enumerate(lines[:TITLE_LINES])
+        for delimiter in ",;\t| "
+    ]
+
+    def merit(candidate: _Header) -> tuple[int, bool]:
+        return likeness(candidate.fields), len(candidate.fields) > 1
+
+    best = max(candidates, key=merit, default=None)
+    return best if best and likeness(best.fields) else None
 
 
-def _fields(line: str, delimiter: str) -> list[str]:
+def _common_delimiter(lines: list[_Line]) -> str:
+    """Without a header, take one that all of the first rows have. A comma may be a decimal mark."""
+    for delimiter in ";\t|,":
+        if all(delimiter in line.text for line in lines[:9]):
+            return delimiter
+    return " "
+
+
+def _parse_rows(lines: list[_Line], delimiter: str) -> Iterator[tuple[str, list[str]]]:
+    """Yield each row's place and its cells. A cell in quotes may span several lines."""
+    texts = (line.text.strip(" ") + "\n" for line in lines)
+    reader = csv.reader(texts, delimiter=delimiter, skipinitialspace=True)
+    swallowed_row = re.compile(rf"\n\S+[{delimiter}]-?\d")
+    first = 0
     try:
-        return [field.strip() for field in next(_reader([line], delimiter), [])]
+        for fields in reader:
+            place = f"line {lines[first].number}"
+            if reader.line_num > first + 1 and swallowed_row.search("".join(fields)):
+                raise Unreadable(f"has a quotation mark on {place} that is not closed there.")
+            first = reader.line_num
+            yield place, [unescape_formula(field.strip()) for field in fields]
+    except csv.Error as error:
+        raise Unreadable(f"cannot be parsed as csv ({error}).") from error
+
+
+def _split_fields(line: str, delimiter: str) -> list[str]:
+    try:
+        fields = next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True), [])
     except csv.Error:
         return []
+    return [field.strip() for field in fields]

@@ -13,9 +13,9 @@ from qrjax.data.events.depth import Depth
 from qrjax.data.events.feed import EMPTY, LEVELS, BookSeries, Feed, require_ladder
 from qrjax.data.files.cells import Cells, Sheet
 from qrjax.data.hours import SECOND
-from qrjax.data.instants import NO_DATE
 from qrjax.data.options import PRICE_UNIT, Options
 from qrjax.data.tally import RESORTED, Damaged, Drop, SourceLog, Unreadable
+from qrjax.data.times import NO_DATE
 from qrjax.data.vendors.one_book import enter_other_days
 from qrjax.model.events import ASK
 

@@ -30,7 +30,7 @@ from qrjax.data.table import (
     completed,
 )
 from qrjax.data.tally import FIRST_BREAK, Drop, SourceLog, Unreadable
-from qrjax.data.time_forms import dates
+from qrjax.data.times import read_days
 from qrjax.data.vendors.one_book import is_one_book, require_one_book, rows_of_book
 from qrjax.data.vendors.values import prices
 from qrjax.errors import QrjaxError
@@ -165,7 +165,8 @@ def _checked_columns(cells: Cells) -> Columns:
 
 def _days(cells: Cells) -> Int[np.ndarray, " n"]:
     first = str(cells.table["day"][0]).strip()
-    return dates(cells, "day") if re.match(r"\d+([-/]|\.\d+\.)", first) else cells.integers("day")
+    is_date = re.match(r"\d+([-/]|\.\d+\.)", first)
+    return read_days(cells, "day") if is_date else cells.integers("day")
 
 
 def _sides(cells: Cells) -> Int[np.ndarray, " n"]:

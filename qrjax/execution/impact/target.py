@@ -7,11 +7,12 @@ import numpy as np
 
 from qrjax._host.inputs.arguments import Duration
 from qrjax.data.user_tables.columns import (
+    BASIS_POINT_UNITS,
     DATE,
-    PERCENT_UNITS,
     QUANTITY,
     SIDE,
     SYMBOL,
+    TICKS,
     TIME,
     Column,
     Content,
@@ -133,9 +134,8 @@ def read_target(source: object, market: Market, side: int, shares: int) -> tuple
 def _in_ticks(market: Market) -> Content:
     """The units of a price move, and the ticks in each."""
     units = {
-        **dict.fromkeys(["tick", "ticks"], 1),
-        **dict.fromkeys(["bp", "bps", "basis_points"], 1 / market.basis_points),
-        **dict.fromkeys(PERCENT_UNITS, 100 / market.basis_points),
+        **TICKS.units,
+        **{unit: bps / market.basis_points for unit, bps in BASIS_POINT_UNITS.items()},
         **dict.fromkeys(["currency", "$", "usd", "dollars", "eur"], 1 / market.tick),
     }
     return Content("a number", units)

@@ -235,7 +235,8 @@ def test_past_orders_with_more_to_say(anchored, columns, message):
 
 
 def test_fills_are_added_up_to_their_orders(anchored):
-    fills, orders = (pd.read_csv(CASES / "fit-law-fills" / x) for x in ("fills.csv", "orders.csv"))
+    fills = pd.read_csv(CASES / "fit-law-fills" / "fills.csv")
+    orders = pd.read_csv(CASES / "fit-law-fills" / "orders.csv")
     fills["fill_price"] += np.tile([0.02, -0.01, -0.01, 0], 30)
     with pytest.warns(QrjaxWarning, match="120 rows are taken as fills of 30 orders"):
         added = read_past_orders(fills, anchored)
@@ -257,6 +258,13 @@ def test_orders_as_a_desks_system_writes_them(anchored):
     with pytest.warns(QrjaxWarning, match="1 orders traded nothing"):
         assert len(read_past_orders(folder / "one-cancelled.csv", anchored).shares) == 29
     assert read_book(CASES / "book-amount" / "book.csv") == ([[30.5, 900]], [[30.51, 900]])
+
+
+@pytest.mark.parametrize(("unit", "value"), [("basis points", 10), ("percent", 0.1)])
+def test_a_slippage_takes_the_units_of_an_impact(anchored, unit, value):
+    order = {"side": "buy", "shares": [5], "duration_s": 60, f"slippage ({unit})": value}
+    _, impact = read_target({"time": [60], f"impact ({unit})": value}, anchored, 1, 5)
+    assert read_past_orders(order, anchored).slippage == pytest.approx(impact)
 
 
 def test_past_orders_at_a_negative_price(anchored):

@@ -9,7 +9,7 @@ from qrjax.data.events.depth import Depth
 from qrjax.data.events.feed import EMPTY, Feed
 from qrjax.data.options import Options
 from qrjax.data.tally import RESORTED, Drop, SourceLog, Unreadable
-from qrjax.data.time_forms import EARLIEST, LATEST
+from qrjax.data.times import EARLIEST, LATEST
 from qrjax.data.vendors.databento import records
 from qrjax.data.vendors.databento.instruments import one_book
 from qrjax.data.vendors.databento.orders import OrderBook

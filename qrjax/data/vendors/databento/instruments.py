@@ -9,7 +9,7 @@ from qrjax._host.display import listing
 from qrjax.data.hours import SECOND
 from qrjax.data.options import Options
 from qrjax.data.tally import Drop, SourceLog
-from qrjax.data.time_forms import EARLIEST, LATEST
+from qrjax.data.times import EARLIEST, LATEST
 from qrjax.data.vendors.databento import records
 from qrjax.data.vendors.databento.records import Records
 from qrjax.data.vendors.one_book import enter_other_days, require_one_book

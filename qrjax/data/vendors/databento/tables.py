@@ -14,7 +14,7 @@ from qrjax.data.files.streams import File
 from qrjax.data.hours import Hours
 from qrjax.data.options import PRICE_UNIT
 from qrjax.data.tally import SourceLog, Unreadable
-from qrjax.data.time_forms import EARLIEST, LATEST, utc_times
+from qrjax.data.times import EARLIEST, LATEST, utc_times
 from qrjax.data.vendors.databento import records
 from qrjax.data.vendors.databento.batch import Names, read_symbology
 from qrjax.data.vendors.databento.records import Records, wrong_schema

@@ -18,8 +18,9 @@ HOUR = 3600 * 10**9
 
 def book_at(times, **columns):
     """An opening book at the first time, and one update at each of the others."""
-    opening = [(s, p + d * n, 10) for s, p, d in (("b", 99, -1), ("a", 100, 1)) for n in range(4)]
-    rows = opening + [("b", 99, 11 + n) for n in range(len(times) - 1)]
+    bids = [("b", 99 - level, 10) for level in range(4)]
+    asks = [("a", 100 + level, 10) for level in range(4)]
+    rows = bids + asks + [("b", 99, 11 + n) for n in range(len(times) - 1)]
     columns = {name: [x[0]] * 7 + list(x) for name, x in {"time": times, **columns}.items()}
     return pd.DataFrame(rows, columns=["side", "price", "size"]).assign(**columns)
 
@@ -40,11 +41,32 @@ def instants(book, tz="America/New_York", **options):
         ["20240304-12:59:58", "20240304-12:59:59.500", "20240304-13:00:01"],
         ["2024.03.04D12:59:58", "2024.03.04D12:59:59.5", "2024.03.04D13:00:01"],
         ["2024/03/04 17:59:58 UTC", "2024/03/04 18:59:59,5+01", "2024/03/04 13:00:01-0500"],
+        ["04.03.2024 12:59:58", "04.03.2024 12:59:59.5", "04.03.2024 13:00:01"],
+        [f"2024-03-04 {time} GMT+0100" for time in ("18:59:58", "18:59:59.5", "19:00:01")],
     ],
 )
 def test_more_ways_to_write_a_time(times):
     right = pd.DatetimeIndex(["2024-03-04 17:59:59.5", "2024-03-04 18:00:01"], tz="UTC")
     assert instants(book_at(times, date=[20240304] * 3)) == list(right)
+
+
+def test_a_fix_timestamp_keeps_its_nanoseconds():
+    book = book_at(["20240304-10:00:00", "20240304-10:00:00.123456789"])
+    assert instants(book) == [pd.Timestamp("2024-03-04 15:00:00.123456789Z")]
+
+
+@pytest.mark.parametrize(
+    "time", ["03/04/2024 10:00:00", "2024-13-04 10:00:00", "2024-03-04 10:00:00+99"]
+)
+def test_a_date_or_an_offset_that_is_unclear_or_impossible_is_refused(time):
+    with pytest.raises(QrjaxError, match=r"where a time .* is expected"):
+        opened(book_at([time, time]), hours="all")
+
+
+@pytest.mark.parametrize(("name", "times"), [("time_min", [600, 607.5]), ("time_h", [10, 10.125])])
+def test_the_header_may_name_a_unit_above_a_second(name, times):
+    book = book_at(times, date=[20240304] * 2).rename(columns={"time": name})
+    assert instants(book, columns={"time": name}) == [pd.Timestamp("2024-03-04 10:07:30-05:00")]
 
 
 def test_the_header_may_name_the_unit_or_utc():
@@ -83,7 +105,8 @@ def test_times_of_day_run_over_midnight():
 
 def test_a_night_and_a_day_under_one_trading_date():
     file = CASES / "night-trading-day" / "book.csv"
-    whole, night = events(file, **NIGHTS), events(file.with_name("night-only.csv"), **NIGHTS)
+    whole = events(file, **NIGHTS)
+    night = events(file.with_name("night-only.csv"), **NIGHTS)
     assert set(whole["day"]) == {20240305}
     assert (whole["time_ns"] // HOUR).unique().tolist() == [-3, 9]
     assert_frame_equal(night.iloc[:, :18], whole.iloc[: len(night), :18])
