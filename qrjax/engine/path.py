@@ -17,7 +17,7 @@ from qrjax.engine.record import Recorder, Recording
 from qrjax.engine.setup import Path, Setup
 from qrjax.engine.step import Flag
 from qrjax.errors import QrjaxError, warn
-from qrjax.kernel import callback, plain
+from qrjax.kernel import callback
 from qrjax.kernel.backends import named_backend
 from qrjax.kernel.loop import Log, Loop, Step
 from qrjax.kernel.rows import Rows, unpacked, words_of
@@ -85,11 +85,8 @@ def simulate_path(
     >>> jax.jit(jax.vmap(lambda key: simulate_path(params, key, 10.0).mid_change))(keys).shape
     (8,)
     """
-    # Only the model under which a path keeps its log-probability has a derivative.
-    scored = params.scored
-    params = without_derivative(dataclasses.replace(params, scored=None))
     setup = Setup(
-        params=dataclasses.replace(params, scored=scored),
+        params=without_derivative(params),
         horizon=Time.of(without_derivative(duration)),
         agent=Agent() if agent is None else without_derivative(agent),
         recorder=Recorder() if recorder is None else recorder,
@@ -97,9 +94,7 @@ def simulate_path(
 
     @jax.jit  # so that a call outside any `jit` is not compiled piece by piece
     def run(key: Bits) -> Path:
-        if scored is None:
-            return _run_packed(setup, key, named_backend(backend))
-        return _run_differentiably(setup, key)
+        return _run_packed(setup, key, named_backend(backend))
 
     return run(bits_of(key))
 
@@ -109,14 +104,6 @@ def _run_packed(setup: Setup, key: Bits, backend: str | None) -> Path:
     loop = Loop(advance, setup, start.shapes)
     row, logs = callback.run_out(loop, setup, start.row, _capacities(setup), backend=backend)
     return _with_record(setup, loop, unpacked(row, loop.state), logs)
-
-
-def _run_differentiably(setup: Setup, key: Bits) -> Path:
-    """Run a path unpacked, since packing would lose the derivative of its log-probability."""
-    start = start_path(setup, key)
-    loop = Loop(advance, setup, start)
-    finished = plain.run_out(loop, setup, start, _capacities(setup))
-    return _with_record(setup, loop, finished.state, finished.logs)
 
 
 def _capacities(setup: Setup) -> list[int]:

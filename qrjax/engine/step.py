@@ -16,7 +16,7 @@ from jaxtyping import PyTree
 from qrjax.kernel.branches import when
 from qrjax.model.book import Book, Edit, Event, Queues, apply_event
 from qrjax.model.events import KINDS, TRADE
-from qrjax.model.influences.feedback import signed_root
+from qrjax.model.influences.feedback import Impact, signed_root
 from qrjax.model.influences.protocol import Change, OwnTrade, Start
 from qrjax.model.influences.recorded_day import RecordedPrice
 from qrjax.model.next_event.clocks import SHORTEST_WAIT
@@ -108,8 +108,8 @@ class World(NamedTuple):
     """The numbers of the market's adds, cancels, trades and creates."""
     volume: Wide
     """The shares that the market's own orders have traded."""
-    log_probability: Scalar | None
-    """The log-probability of its draws under `Parameters.scored`, over that without any bias."""
+    scores: PyTree
+    """The sum over its draws of what `Parameters.scored` gives, if there is that."""
 
     @property
     def alpha(self) -> Scalar:
@@ -154,7 +154,7 @@ def start(params: Parameters, key: Bits) -> World:
         depletions=zero,
         counts=(zero,) * len(KINDS),
         volume=Wide.zero(),
-        log_probability=None if params.scored is None else jnp.float32(0),
+        scores=None if params.scored is None else params.scored(lambda _: jnp.float32(0)),
     )
     world = world._replace(reserve=_draw_reserve(params, world))
     conditions = _conditions(params, world)
@@ -332,15 +332,18 @@ def _draw_outcome(
     bits = random_bits(world.key, world.draws, Stream.EVENT)
     outcome = params.events.draw(conditions.seen, conditions.bias, bits)
     world = world._replace(draws=world.draws + jnp.int32(is_used))
-    if world.log_probability is None:
+    if params.scored is None:
         return outcome, world
 
     # Every draw is scored, also one that an own order supersedes: it chose the waiting time.
-    bias = _bias(dataclasses.replace(params, impact=params.scored), world)
-    assert isinstance(params.events, FromTables), "only the paper's feedback has a score"
-    assert bias is not None
-    term = jnp.where(is_used, params.events.log_tilt(conditions.state, bias, outcome), 0)
-    return outcome, world._replace(log_probability=term + world.log_probability)
+    def log_probability(impact: Impact) -> Scalar:
+        bias = _bias(dataclasses.replace(params, impact=impact), world)
+        assert isinstance(params.events, FromTables), "only the paper's feedback has a score"
+        assert bias is not None
+        return jnp.where(is_used, params.events.log_tilt(conditions.state, bias, outcome), 0)
+
+    scores = jax.tree.map(operator.add, params.scored(log_probability), world.scores)
+    return outcome, world._replace(scores=scores)
 
 
 def _draw_rest_of_a_wait(params: Parameters, key: Bits, conditions: _Conditions) -> Scalar:

@@ -12,7 +12,7 @@ from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import show_duration
 from qrjax.errors import QrjaxError
 from qrjax.execution.cost_range import Range, cost_range, range_lines
-from qrjax.experiment.accounts import Columns, few_paths
+from qrjax.experiment.accounts import Columns, few_path_notes
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.estimates import (
     Estimate,
@@ -207,7 +207,7 @@ class Cost(Displayed):
     @property
     def notes(self) -> Lines:
         """What must stand beside it."""
-        lines = [*range_lines(self.market), *few_paths(len(self.paths["total"]))]
+        lines = [*range_lines(self.market), *few_path_notes(len(self.paths["total"]))]
         if self.market.day:
             return [*lines, ("the VWAP", self.market.day.vwap_basis)]
         return [*lines, ("the price", "its random moves are left out of means, and kept in risks")]

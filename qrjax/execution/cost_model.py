@@ -1,5 +1,6 @@
 """A differentiable stand-in for the book: an impact law, a price of haste, and the price's risk."""
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import jax
@@ -8,9 +9,10 @@ import numpy as np
 from jaxtyping import Array, Float, Float64
 
 from qrjax.execution.algorithms import TWAP
-from qrjax.execution.orders import Conditions, ParentOrder
+from qrjax.execution.orders import ParentOrder
 from qrjax.execution.working.runs import worked
 from qrjax.execution.working.worked_order import SLICES
+from qrjax.experiment.experiment import Experiment
 from qrjax.market.session import Session
 from qrjax.model.influences.impact_law import HOUR, ImpactLaw
 from qrjax.model.influences.time_of_day import TimeOfDay
@@ -89,15 +91,15 @@ def _objective(roots: Weights, model: CostModel, risk_aversion: float) -> Float[
     return model.cost(weights) + risk_aversion * model.variance(weights)
 
 
-def measured_model(conditions: Conditions, shares: int, duration: float) -> CostModel:
+def measured_model(experiment: Experiment, shares: int, duration: float) -> CostModel:
     """Fit it to a few TWAPs in the book.
 
     They run at an average moment. At any other, haste is taken to cost less as more trades.
     """
-    timed = conditions.market.drawn()
+    timed = experiment.market.drawn()
     market, day = timed.at_time("average"), timed.session or Session()
     orders = [ParentOrder(TWAP(), max(round(q * shares), 1), t * duration) for q, t in _PROBES]
-    probes = worked(orders, conditions._replace(market=market, signal=None))
+    probes = worked(orders, replace(experiment, market=market))
     sizes, durations = np.array([(x.shares, x.duration) for x in orders]).T
     costs = np.array([x.ticks.value - x.paths["fees"].mean() for x in probes])
     design = np.column_stack([np.ones(len(orders)), sizes / durations])

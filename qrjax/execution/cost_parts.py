@@ -3,18 +3,15 @@
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float64
 
 from qrjax.engine.running.job import Summary
 from qrjax.engine.setup import Path
 from qrjax.execution.orders import ParentOrder
-from qrjax.experiment.accounts import Columns, Terms, fees_of, summarise_accounts
+from qrjax.experiment.accounts import Columns, PerPath, fees_of, summarise_accounts
 from qrjax.experiment.control_variates import FairControl, controlled
 from qrjax.market.market import Market
 from qrjax.market.real_day import RealDay
 from qrjax.trading.venue import Venue
-
-PerPath = Float64[np.ndarray, " paths"]
 
 
 class Paid(NamedTuple):
@@ -29,7 +26,7 @@ class Paid(NamedTuple):
 
 
 def summarise_order(
-    terms: Terms, fair: FairControl | None, day: RealDay | None, paths: Path, lanes: range
+    tick: float, fair: FairControl | None, day: RealDay | None, paths: Path, lanes: range
 ) -> Summary:
     """The accounts, and the ledger's sums with prices counted from the first mid."""
     ledger = paths.agent
@@ -56,7 +53,7 @@ def summarise_order(
     if fair:
         walk = paths.world.influences["fair_price"]
         columns["fair_move"] = fair.unit * walk.level + fair.offset(walk)
-    summary = summarise_accounts(terms, paths._replace(agent=ledger.desk), lanes)
+    summary = summarise_accounts(paths._replace(agent=ledger.desk), lanes, tick=tick)
     summary.rows |= {name: [x] for name, x in columns.items()}
     return summary
 

@@ -8,25 +8,22 @@ from typing import TYPE_CHECKING, Any, Unpack
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
-from qrjax.engine.running.job import RunOptions
 from qrjax.errors import QrjaxError
 from qrjax.execution.algorithms import algorithm_of
 from qrjax.execution.cost import Cost, cost_table
 from qrjax.execution.cost_figures import costs_figure
 from qrjax.execution.orders import (
     ParentOrder,
-    checked_conditions,
     limit_price,
+    order_experiment,
     order_size,
 )
 from qrjax.execution.working.runs import worked
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.checks import check_participation
+from qrjax.experiment.experiment import Options
+from qrjax.experiment.options import USUAL, takes_options
 from qrjax.market.market import Market
-from qrjax.market.requirements import require_anchor
-from qrjax.model.influences.signal import Signal
-from qrjax.model.next_event.clocks import Clock
-from qrjax.trading.venue import Venue
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -86,6 +83,7 @@ class Costs(Displayed):
         )
 
 
+@takes_options("venue", "signal", "until_stderr", *USUAL)
 def costs(
     market: Market | PathLike,
     shares: Any,
@@ -95,12 +93,7 @@ def costs(
     *,
     side: str = "buy",
     limit: float | str | None = None,
-    venue: Venue | None = None,
-    signal: Signal | None = None,
-    clock: str | Clock = "mixture",
-    seed: int = 0,
-    until_stderr: float | str | None = None,
-    **options: Unpack[RunOptions],
+    **options: Unpack[Options],
 ) -> Costs:
     """Price an order over sizes, durations and algorithms.
 
@@ -118,15 +111,6 @@ def costs(
         side: "buy" or "sell".
         limit: The worst price in currency, or its distance from the first mid, as in "10bps". What
             is not filled in time pays what finishing it would cost.
-        venue: Fees, latency and races. By default there are none.
-        signal: One that runs beside the order; by default the forecast of the market's day, if any.
-        clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of your
-            own.
-        seed: The same seed gives the same result.
-        until_stderr: Stop once every cost has this standard error: in bps, or as a share of the
-            cost, as in "1%". `paths` is then the most to run.
-        **options: `progress`, `threads`, `block_size`, `scheduler` and `checkpoint`. None changes
-            the result.
 
     Returns:
         A `Cost` for each size, then duration, then algorithm.
@@ -137,12 +121,10 @@ def costs(
     algorithms = arguments.listed("algorithm", algorithm, algorithm_of)
     if (count := len(sizes) * len(durations) * len(algorithms)) > MAX_ORDERS:
         raise QrjaxError(f"That is {count:,} orders, over the limit of {MAX_ORDERS:,}.")
-    conditions = checked_conditions(market, paths, seed, venue, signal, clock, options)
-    require_anchor(conditions.market)
-    conditions = conditions._replace(until_stderr=until_stderr)
-    price = limit_price(conditions.market, sign, limit)
+    experiment = order_experiment(market, paths, options)
+    price = limit_price(experiment.market, sign, limit)
     for size, seconds in itertools.product(sizes, durations):
-        check_participation(conditions.market, size, seconds)
+        check_participation(experiment.market, size, seconds)
     combinations = itertools.product(sizes, durations, algorithms)
     orders = [ParentOrder(a, sign * q, t, price) for q, t, a in combinations]
-    return Costs(conditions.market, tuple(worked(orders, conditions)))
+    return Costs(experiment.market, tuple(worked(orders, experiment)))

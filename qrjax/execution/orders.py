@@ -1,24 +1,22 @@
-"""An order to work, and the conditions that it is worked under, as users give them."""
+"""An order to work, and the experiment in which it is worked, as users give them."""
 
 import math
 import re
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
-from qrjax.engine.running.job import RunOptions
 from qrjax.errors import QrjaxError
 from qrjax.execution.algorithms import Algorithm
-from qrjax.experiment.checks import check_feedback, checked_venue
-from qrjax.market.loading import load
+from qrjax.experiment.experiment import Experiment, Options
 from qrjax.market.market import Market
+from qrjax.market.requirements import require_anchor
 from qrjax.model.events import MAX_SHARES
-from qrjax.model.influences.signal import Signal
-from qrjax.model.next_event.clocks import Clock
 from qrjax.trading.races import NoRace
+from qrjax.trading.strategy import Strategy
 from qrjax.trading.venue import Venue
 
-DEFAULT_VENUE = Venue(race=NoRace())
 _FEW_TICKS = 50
 
 
@@ -30,33 +28,26 @@ class ParentOrder(NamedTuple):
     """The worst price, in ticks."""
 
 
-class Conditions(NamedTuple):
-    """Where and how orders are worked."""
-
-    market: Market
-    paths: int
-    seed: int = 0
-    venue: Venue = DEFAULT_VENUE
-    signal: Signal | None = None
-    clock: str | Clock = "mixture"
-    options: RunOptions = {}  # noqa: RUF012
-    until_stderr: float | str | None = None
-    """Of each cost: in bps, or as text such as "1%"."""
+def order_experiment(market: Market | PathLike, paths: int, options: Options) -> Experiment:
+    """Check the arguments of a study that prices orders."""
+    experiment = Experiment.of(market, paths, options, least_paths=2)
+    require_anchor(experiment.market)
+    if options.get("venue") is None:
+        return replace(experiment, venue=without_races(experiment.venue))
+    return experiment
 
 
-def checked_conditions(
-    market: Market | PathLike,
-    paths: int,
-    seed: int,
-    venue: Venue | None,
-    signal: Signal | None,
-    clock: str | Clock,
-    options: RunOptions,
-) -> Conditions:
-    market, paths = load(market), arguments.count("paths", paths, least=2)
-    check_feedback(market)
-    seed, venue = arguments.seed("seed", seed), checked_venue(venue, market, DEFAULT_VENUE)
-    return Conditions(market, paths, seed, venue, signal, clock, options)
+def without_races(venue: Venue) -> Venue:
+    """An order that is priced loses no race, unless its venue names a rule for them."""
+    return replace(venue, race=venue.race or NoRace())
+
+
+def venue_for(strategy: Strategy, venue: Venue) -> Venue:
+    """Settle the rule for the races of an order that `strategy` works."""
+    if venue.latency_of(strategy) == 0:
+        # No race can arise. The rule stays as it is, since it is part of a checkpoint's name.
+        return venue
+    return without_races(venue)
 
 
 def order_size(name: str, value: Any) -> int:

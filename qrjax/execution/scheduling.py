@@ -1,6 +1,6 @@
 """The best schedule for an order: found on the law, and confirmed in the book."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
@@ -20,24 +20,21 @@ from qrjax._host.figures import (
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
-from qrjax.engine.running.job import RunOptions
 from qrjax.execution.algorithms import EVEN, TWAP, Scheduled, plan_of
 from qrjax.execution.cost import Cost
 from qrjax.execution.cost_figures import COST_LABEL
 from qrjax.execution.cost_model import CostModel, measured_model
 from qrjax.execution.impact.metaorder import Metaorder
-from qrjax.execution.orders import ParentOrder, checked_conditions, order_size
+from qrjax.execution.orders import ParentOrder, order_experiment, order_size
 from qrjax.execution.working.runs import worked
 from qrjax.execution.working.worked_order import SLICES
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.checks import check_participation
 from qrjax.experiment.estimates import Estimate, mean_of
-from qrjax.experiment.limits import check_event_counter
+from qrjax.experiment.experiment import Options
+from qrjax.experiment.options import USUAL, takes_options
 from qrjax.market.loading import load
 from qrjax.market.market import Market
-from qrjax.market.requirements import require_anchor
-from qrjax.model.next_event.clocks import Clock
-from qrjax.trading.venue import Venue
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -221,6 +218,7 @@ def _plot_progress(schedule: Schedule, ax: "Axes") -> None:
     finish(ax, "The schedules", x=f"time ({unit.name})", y="done (%)")
 
 
+@takes_options("venue", "until_stderr", *USUAL)
 def schedule(
     market: Market | PathLike,
     shares: int,
@@ -229,11 +227,7 @@ def schedule(
     paths: int = 1024,
     *,
     side: str = "buy",
-    venue: Venue | None = None,
-    clock: str | Clock = "mixture",
-    seed: int = 0,
-    until_stderr: float | str | None = None,
-    **options: Unpack[RunOptions],
+    **options: Unpack[Options],
 ) -> Schedule:
     """Find the schedule of market orders with the least cost + `risk_aversion` · variance.
 
@@ -248,41 +242,29 @@ def schedule(
         risk_aversion: The bps of cost that one bps² of variance is worth.
         paths: On which each schedule is run in the book.
         side: "buy" or "sell".
-        venue: Fees, latency and races. By default there are none.
-        clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of your
-            own.
-        seed: The same seed gives the same result.
-        until_stderr: Stop once every cost has this standard error: in bps, or as a share of the
-            cost, as in "1%". `paths` is then the most to run.
-        **options: `progress`, `threads`, `block_size`, `scheduler` and `checkpoint`. None changes
-            the result.
 
     Returns:
         The schedule, its cost beside a TWAP's, and the frontier of cost against risk.
     """
-    size, duration = order_size("shares", shares), arguments.seconds("duration", duration)
+    size = order_size("shares", shares)
     risk_aversion = arguments.not_negative("risk_aversion", risk_aversion)
-    market = load(market).drawn().for_run(duration)
-    require_anchor(market)
-    conditions = checked_conditions(market, paths, seed, venue, None, clock, options)
-    conditions = conditions._replace(until_stderr=until_stderr)
-    market, twap = (
-        conditions.market,
-        ParentOrder(TWAP(), arguments.direction(side) * size, duration),
-    )
-    check_event_counter(market, duration)
+    experiment = order_experiment(load(market).drawn(), paths, options).lasting(duration)
+    market = experiment.market
+    duration = experiment.duration
+    twap = ParentOrder(TWAP(), arguments.direction(side) * size, duration)
     check_participation(market, size, duration)
 
-    probing = min(conditions.paths, _PROBE_PATHS)
-    other_seed = (conditions.seed + 1) % 2**32
-    model = measured_model(conditions._replace(paths=probing, seed=other_seed), size, duration)
+    other_seed = (experiment.seed + 1) % 2**32
+    probes = min(experiment.paths, _PROBE_PATHS)
+    probing = replace(experiment, paths=probes, seed=other_seed, until_stderr=None)
+    model = measured_model(probing, size, duration)
     cost, deviation = _expected(model, np.full(SLICES, 1 / SLICES), market)
     balanced = [float(f"{x * cost / deviation**2:.2g}") for x in _FRONTIER]
     aversions = sorted({risk_aversion, *balanced})
     weights = [model.best(x * market.basis_points) for x in aversions]
     algorithms = [Scheduled(weights=x) for x in weights]
 
-    even, *costs = worked([twap, *(twap._replace(algorithm=x) for x in algorithms)], conditions)
+    even, *costs = worked([twap, *(twap._replace(algorithm=x) for x in algorithms)], experiment)
     expected = zip(*(_expected(model, x, market) for x in weights), strict=True)
     frontier = tuple(map(Point, aversions, algorithms, *expected, costs))
     order = algorithms[aversions.index(risk_aversion)].order(market, twap.shares, duration)

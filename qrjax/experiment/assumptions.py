@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, NamedTuple
 
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.inputs import arguments
-from qrjax._host.inputs.arguments import Duration, show_duration
+from qrjax._host.inputs.arguments import show_duration
 from qrjax.market.market import Market, money_unit
 from qrjax.market.tables import OUTDATED
 from qrjax.model.events import MAX_SHARES
@@ -40,11 +40,14 @@ _SWEPT = "varied"
 
 
 class Assumption(NamedTuple):
+    """What a result assumes about one subject."""
+
     label: str
+    """The subject, as in "fees"."""
     text: str
-    """For the summary and the figure. It is empty if there is nothing to remark on."""
+    """What the summary and the figure say. It is empty if there is nothing to remark on."""
     values: dict[str, Value]
-    """For tables and JSON."""
+    """What tables and JSON hold."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -55,7 +58,7 @@ class Assumptions(Displayed, Mapping[str, Value]):
     """
 
     entries: tuple[Assumption, ...] = ()
-    """One for each subject."""
+    """There is one for each subject."""
 
     @classmethod
     def of(
@@ -81,8 +84,9 @@ class Assumptions(Displayed, Mapping[str, Value]):
         Returns:
             The assumptions.
         """
-        entries = [_model(market, swept), _size_of_impact(market, swept), _fees(venue, swept)]
-        if venue:
+        entries = [_model(market, swept), _size_of_impact(market, swept)]
+        entries.append(_fees(venue or Venue(), swept))
+        if venue is not None:
             entries += [_latency(market, venue, strategy, swept), _limits(venue, swept)]
         entries += [_signal(signal, swept), _clock(clock), _start(market), _money(market)]
         return cls((*entries, *_provenance(market)))
@@ -91,12 +95,12 @@ class Assumptions(Displayed, Mapping[str, Value]):
     def without_orders(
         cls, market: Market, clock: str | Clock = "mixture", signal: Signal | None = None
     ) -> "Assumptions":
-        """Those of a `market` that runs alone, under that `clock` and any `signal`."""
+        """Collect the assumptions of a `market` that runs alone, under a `clock` and `signal`."""
         return cls.of(market, signal=signal, clock=clock).without("size of impact", "fees", "money")
 
     @classmethod
     def shared(cls, several: Iterable["Assumptions"]) -> "Assumptions":
-        """What `several` results have in common. A subject on which they differ says so."""
+        """Keep what `several` results have in common. A subject on which they differ says so."""
         by_label: dict[str, list[Assumption]] = {}
         for assumptions in several:
             for entry in assumptions.entries:
@@ -109,7 +113,7 @@ class Assumptions(Displayed, Mapping[str, Value]):
 
     def lines(self) -> Lines:
         """The lines of a summary, as pairs of a label and a text."""
-        return [(x.label, text) for x in self.entries for text in x.text.splitlines()]
+        return [(entry.label, line) for entry in self.entries for line in entry.text.splitlines()]
 
     def footnote(self) -> Lines:
         """The lines under a figure. They name the unit of money only if that is an unusual one."""
@@ -137,7 +141,8 @@ class Assumptions(Displayed, Mapping[str, Value]):
         if not words and all(dtype.kind in "biuf" for dtype in frame.dtypes):
             numbers = {name: x for name, x in columns.items() if not isinstance(x, str)}
             columns = {"paper_model": int(self.get("model") == "paper"), **numbers}
-        labelled = frame.assign(**{name: x for name, x in columns.items() if name not in frame})
+        new = {name: value for name, value in columns.items() if name not in frame}
+        labelled = frame.assign(**new)
         labelled.attrs["assumptions"] = dict(self)
         return labelled
 
@@ -159,16 +164,18 @@ class Assumptions(Displayed, Mapping[str, Value]):
 
 def _common(entries: list[Assumption]) -> Assumption:
     first = entries[0]
-    values = {
-        key: value if all(x.values.get(key) == value for x in entries) else None
-        for key, value in first.values.items()
-    }
-    if all(x.text == first.text for x in entries):
-        return Assumption(first.label, first.text, values)
-    if len(entries) == 2:
+    values: dict[str, Value] = {}
+    for key, value in first.values.items():
+        is_shared = all(entry.values.get(key) == value for entry in entries)
+        values[key] = value if is_shared else None
+
+    if all(entry.text == first.text for entry in entries):
+        text = first.text
+    elif len(entries) == 2:
         text = f"the first: {first.text or 'none'}\nthe second: {entries[1].text or 'none'}"
-        return Assumption(first.label, text, values)
-    return Assumption(first.label, "not the same for all: see the table's columns", values)
+    else:
+        text = "not the same for all: see the table's columns"
+    return Assumption(first.label, text, values)
 
 
 def _model(market: Market, swept: Collection[str]) -> Assumption:
@@ -199,12 +206,12 @@ def _size_of_impact(market: Market, swept: Collection[str]) -> Assumption:
     return Assumption("size of impact", text, {"y": anchor.y, "y_basis": anchor.basis})
 
 
-def _fees(venue: Venue | None, swept: Collection[str]) -> Assumption:
+def _fees(venue: Venue, swept: Collection[str]) -> Assumption:
+    fees = {"maker": venue.maker_fee, "taker": venue.taker_fee}
     values: dict[str, Value] = {}
     texts = []
-    for role in ("maker", "taker"):
+    for role, fee in fees.items():
         key = f"{role}_fee"
-        fee = getattr(venue, key) if venue else 0.0
         values[key] = None if key in swept else fee
         if key in swept:
             texts.append(f"the {role}'s is {_SWEPT}")
@@ -218,9 +225,7 @@ def _fees(venue: Venue | None, swept: Collection[str]) -> Assumption:
 def _latency(
     market: Market, venue: Venue, strategy: Strategy | None, swept: Collection[str]
 ) -> Assumption:
-    given: Duration | None = venue.latency
-    if given is None and strategy is not None:
-        given = strategy.default_latency
+    given = venue.latency if strategy is None else venue.latency_of(strategy)
     if "latency" in swept:
         seconds = None
         delay = _SWEPT
@@ -229,11 +234,12 @@ def _latency(
         source = "the market's own"
         if market.provenance.get("clock_step_s"):
             source = "from the data's coarse clock, and not measured"
-        delay = f"about {show_duration(float(f'{seconds:.2g}'))}, {source}"
+        rounded = float(f"{seconds:.2g}")
+        delay = f"about {show_duration(rounded)}, {source}"
     else:
         seconds = arguments.seconds("latency", given, allow_zero=True)
         delay = show_duration(seconds) if seconds else "none"
-    race = type(venue.race)
+    race = type(venue.race or Race())
     rule = _RACES.get(race, f"races are decided by {race.__name__}")
     text = delay if seconds == 0 else f"{delay}; {rule}"
     return Assumption("latency", text, {"latency_s": seconds, "race": race.__name__})
@@ -290,14 +296,16 @@ def _money(market: Market) -> Assumption:
 
 
 def _provenance(market: Market) -> list[Assumption]:
-    """What the market borrowed, how it was stressed, and what it missed."""
+    """List what the market borrowed, how it was stressed, what it missed, and its warnings."""
     provenance = market.provenance
+    entries = []
+    for key in ("borrowed", "stressed", "missed"):
+        text = str(provenance.get(key, ""))
+        entries.append(Assumption(key, text, {key: text or None}))
+
     stored = provenance.get("warnings") or []
     warnings = list(map(str, stored)) if isinstance(stored, list | tuple) else [str(stored)]
     if OUTDATED in provenance:
         warnings.append(f"The hourly rates were measured before {provenance[OUTDATED]} changed.")
-    notes = {key: str(provenance.get(key, "")) for key in ("borrowed", "stressed", "missed")}
-    return [
-        *(Assumption(key, text, {key: text or None}) for key, text in notes.items()),
-        Assumption("warning", "\n".join(warnings), {"warnings": " ".join(warnings) or None}),
-    ]
+    values: dict[str, Value] = {"warnings": " ".join(warnings) or None}
+    return [*entries, Assumption("warning", "\n".join(warnings), values)]

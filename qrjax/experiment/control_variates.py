@@ -5,7 +5,7 @@ found on the even paths and taken off the odd ones, and the other way round. So 
 own multiple, the mean stays unbiased, and a control that does not help gets a multiple near zero.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, Self
 
 import numpy as np
 from jaxtyping import Float64
@@ -14,7 +14,8 @@ from qrjax.market.market import Market
 from qrjax.model.events import DEPTH
 from qrjax.model.influences.fair_price import Walk
 
-Sums = dict[str, Any]
+Moments = dict[str, np.ndarray]
+"""Sums over paths of columns and of their products. Those of two blocks of paths add up."""
 
 _LARGEST_MULTIPLE = 1.5
 
@@ -23,77 +24,128 @@ class FairControl(NamedTuple):
     """A drawn fair price, less the first mid, is unit · level + offset. Both terms have mean 0."""
 
     unit: float
+    """The ticks in one step of the fair price's walk."""
     mean_offset: float
     """It is 0 unless paths start from a given book, whose imbalance tells of the fair price."""
 
     @classmethod
-    def of(cls, market: Market) -> "FairControl | None":
+    def of(cls, market: Market) -> Self | None:
+        """A market has one only if its fair price is drawn."""
         if market.anchor is None or market.day:
             return None
-        bid, ask = market.start_books[:, [1, 1 + DEPTH]].T
-        offsets = np.add(market.anchor.start_gaps, (bid - ask) / (bid + ask) / 2)
+        bid_queue = market.start_books[:, 1]
+        ask_queue = market.start_books[:, 1 + DEPTH]
+        imbalance = (bid_queue - ask_queue) / (bid_queue + ask_queue)
+        offsets = np.add(market.anchor.start_gaps, imbalance / 2)
         return cls(market.anchor.unit, round(float(offsets.mean()), 9))
 
     def offset(self, walk: Walk) -> Float64[np.ndarray, " paths"]:
+        """Give each path's first gap from the mid to the fair price, less its mean, in ticks."""
         return np.asarray(walk.offset, float) - self.mean_offset
 
 
+class PathValues(NamedTuple):
+    """One figure for each path, with its control variate if the market has one."""
+
+    values: Float64[np.ndarray, " paths"]
+    control: Float64[np.ndarray, " paths"] | None
+
+    def controlled(self) -> Float64[np.ndarray, " paths"]:
+        return controlled(self.values, self.control)
+
+    def less_risk(self, aversion: float, mean: float) -> Self:
+        """Lower the values' mean by `aversion` times their variance about `mean`."""
+        return self._replace(values=self.values - aversion * (self.values - mean) ** 2)
+
+
 def controlled(
-    sample: Float64[np.ndarray, " paths"], control: Float64[np.ndarray, " paths"]
+    sample: Float64[np.ndarray, " paths"], control: Float64[np.ndarray, " paths"] | None
 ) -> Float64[np.ndarray, " paths"]:
-    """Values with the mean of `sample` and less scatter. They are no guide to risk."""
+    """Give values with the mean of `sample` and less scatter. They are no guide to risk."""
+    if control is None:
+        return sample
     result = np.array(sample, float)
     for half in (0, 1):
-        y, c = sample[1 - half :: 2], control[1 - half :: 2]
-        sums = (len(y), y.sum(), c.sum(), np.sum(y * c), np.sum(c * c))
-        result[half::2] -= _multiple(*sums) * control[half::2]
+        other_values = sample[1 - half :: 2]
+        other_control = control[1 - half :: 2]
+        multiple = _best_multiple(
+            paths=np.asarray(len(other_values)),
+            values=other_values.sum(),
+            controls=other_control.sum(),
+            products=np.sum(other_values * other_control),
+            squares=np.sum(other_control * other_control),
+        )
+        result[half::2] -= multiple * control[half::2]
     return result
 
 
-def moments(sample: Float64[np.ndarray, "paths n"]) -> Sums:
-    """Sums over paths from which `mean_and_covariance` works. Those of two blocks add up."""
+def moments(sample: Float64[np.ndarray, "paths n"]) -> Moments:
+    """Sum up a block of paths for `mean_and_covariance`."""
     # Not `@`, whose idle BLAS threads would spin on the cores that the paths need.
     second = np.einsum("pi,pj->ij", sample, sample)
-    return {"paths": len(sample), "first": sample.sum(0), "second": second}
+    return {"paths": np.asarray(len(sample)), "first": sample.sum(0), "second": second}
 
 
 def controlled_moments(
     sample: Float64[np.ndarray, "paths n"], controls: Float64[np.ndarray, "paths n"], first: int
-) -> Sums:
-    """The same with a control for each column, for paths that are numbered from `first`."""
+) -> Moments:
+    """Sum up a block whose paths are numbered from `first`, with a control for each column.
+
+    The sums whose names begin with `half_` are those of the even and of the odd paths, and cover
+    the columns followed by their controls.
+    """
     both = np.hstack([sample, controls])
-    halves = [moments(both[(half - first) % 2 :: 2]) for half in (0, 1)]
-    return moments(sample) | {
-        f"half_{name}": np.stack([half[name] for half in halves]) for name in halves[0]
-    }
+    even = moments(both[first % 2 :: 2])
+    odd = moments(both[1 - first % 2 :: 2])
+    halves = {f"half_{name}": np.stack([even[name], odd[name]]) for name in even}
+    return moments(sample) | halves
 
 
 def mean_and_covariance(
-    sums: Sums, *, control: bool = True
+    sums: Moments, *, control: bool = True
 ) -> tuple[Float64[np.ndarray, " n"], Float64[np.ndarray, "n n"]]:
-    """Each column's mean, and the covariance of those means."""
-    paths, first, second = (sums[name] for name in ("paths", "first", "second"))
+    """Give each column's mean and the covariance of those means, with any `control` taken off."""
     if control and "half_paths" in sums:
-        first, second = _controlled_sums(
-            sums["half_paths"], sums["half_first"], sums["half_second"]
-        )
-    mean = first / paths
-    covariance = (second / paths - np.outer(mean, mean)) / (paths - 1 or np.nan)
+        sums = _with_controls_taken_off(sums)
+    paths = int(sums["paths"])
+    mean = sums["first"] / paths
+    degrees_of_freedom = paths - 1 if paths > 1 else np.nan
+    covariance = (sums["second"] / paths - np.outer(mean, mean)) / degrees_of_freedom
     np.fill_diagonal(covariance, np.maximum(np.diag(covariance), 0))
     return mean, covariance
 
 
-def _controlled_sums(
-    paths: np.ndarray, first: np.ndarray, second: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
+def _with_controls_taken_off(sums: Moments) -> Moments:
+    first = sums["half_first"]
+    second = sums["half_second"]
     n = first.shape[1] // 2
-    products, squares = second.diagonal(n, 1, 2), second.diagonal(0, 1, 2)[:, n:]
-    multiples = _multiple(paths[:, None], first[:, :n], first[:, n:], products, squares)[::-1]
-    mix = np.stack([np.hstack([np.eye(n), -np.diag(multiple)]) for multiple in multiples])
-    return (mix @ first[..., None]).sum(0)[:, 0], (mix @ second @ mix.mT).sum(0)
+    own_multiples = _best_multiple(
+        paths=sums["half_paths"][:, None],
+        values=first[:, :n],
+        controls=first[:, n:],
+        products=second[:, :n, n:].diagonal(axis1=1, axis2=2),
+        squares=second[:, n:, n:].diagonal(axis1=1, axis2=2),
+    )
+    # Each half takes the other's multiples. Its matrix turns (values, controls) into the rest.
+    subtract = np.stack([np.hstack([np.eye(n), -np.diag(x)]) for x in own_multiples[::-1]])
+    return {
+        "paths": sums["paths"],
+        "first": (subtract @ first[..., None]).sum(0)[:, 0],
+        "second": (subtract @ second @ subtract.mT).sum(0),
+    }
 
 
-def _multiple(n: Any, y: Any, c: Any, yc: Any, cc: Any) -> Any:
-    """The slope of y on c, from their sums over n paths. The bounds tame it on a few paths."""
-    n = np.maximum(n, 1)
-    return np.clip((yc - y * c / n) / np.maximum(cc - c * c / n, 1e-12), 0, _LARGEST_MULTIPLE)
+def _best_multiple(
+    *,
+    paths: np.ndarray,
+    values: np.ndarray,
+    controls: np.ndarray,
+    products: np.ndarray,
+    squares: np.ndarray,
+) -> np.ndarray:
+    """Find the slope of the values on the control, from their sums over some paths."""
+    paths = np.maximum(paths, 1)
+    covariance = products - values * controls / paths
+    variance = np.maximum(squares - controls * controls / paths, 1e-12)
+    # On a few paths the slope can be wild, so it is bounded.
+    return np.clip(covariance / variance, 0, _LARGEST_MULTIPLE)

@@ -1,10 +1,8 @@
 """Monte Carlo means and their standard errors."""
 
 import math
-import operator
 import re
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, SupportsFloat
 
 import numpy as np
 from jaxtyping import Real
@@ -48,122 +46,141 @@ class Estimate(_Pair):
     def __round__(self, digits: int = 0) -> "Estimate":
         return Estimate(round(self.value, digits), round(self.stderr, digits))
 
-    def __add__(self, other: Any) -> Any:
-        if type(other) is tuple:
+    def __add__(self, other: object) -> Any:
+        if type(other) is tuple:  # it is still a pair, which can be joined to other tuples
             return (*self, *other)
-        value, stderr = _estimate(other)
-        return Estimate(self.value + value, math.hypot(self.stderr, stderr))
+        term = _as_estimate(other)
+        return Estimate(self.value + term.value, math.hypot(self.stderr, term.stderr))
 
-    def __radd__(self, other: Any) -> Any:
-        return (*other, *self) if type(other) is tuple else self + other
+    def __radd__(self, other: object) -> Any:
+        if type(other) is tuple:
+            return (*other, *self)
+        return self + other
 
-    def __sub__(self, other: Any) -> "Estimate":
-        return self + -_estimate(other)
+    def __sub__(self, other: object) -> "Estimate":
+        return self + -_as_estimate(other)
 
-    def __rsub__(self, other: Any) -> "Estimate":
+    def __rsub__(self, other: object) -> "Estimate":
         return -self + other
 
-    def __mul__(self, other: Any) -> "Estimate":
-        value, stderr = _estimate(other)
-        return Estimate(self.value * value, math.hypot(self.stderr * value, self.value * stderr))
+    def __mul__(self, other: object) -> "Estimate":
+        factor = _as_estimate(other)
+        stderr = math.hypot(self.stderr * factor.value, self.value * factor.stderr)
+        return Estimate(self.value * factor.value, stderr)
 
     __rmul__ = __mul__
 
-    def __truediv__(self, other: Any) -> "Estimate":
-        return self * _estimate(other) ** -1
+    def __truediv__(self, other: object) -> "Estimate":
+        return self * _as_estimate(other) ** -1
 
-    def __rtruediv__(self, other: Any) -> "Estimate":
+    def __rtruediv__(self, other: object) -> "Estimate":
         return self**-1 * other
 
     def __pow__(self, power: float) -> "Estimate":
-        return Estimate(self.value**power, abs(power * self.value ** (power - 1)) * self.stderr)
+        slope = power * self.value ** (power - 1)
+        return Estimate(self.value**power, abs(slope) * self.stderr)
 
-    def __lt__(self, other: Any) -> bool:
-        return self._compared(operator.lt, other)
+    # Against a number its value counts. Against another estimate it is ordered as a pair.
 
-    def __le__(self, other: Any) -> bool:
-        return self._compared(operator.le, other)
+    def __lt__(self, other: float | tuple[float, ...]) -> bool:
+        return tuple(self) < tuple(other) if isinstance(other, tuple) else self.value < other
 
-    def __gt__(self, other: Any) -> bool:
-        return self._compared(operator.gt, other)
+    def __le__(self, other: float | tuple[float, ...]) -> bool:
+        return tuple(self) <= tuple(other) if isinstance(other, tuple) else self.value <= other
 
-    def __ge__(self, other: Any) -> bool:
-        return self._compared(operator.ge, other)
+    def __gt__(self, other: float | tuple[float, ...]) -> bool:
+        return tuple(self) > tuple(other) if isinstance(other, tuple) else self.value > other
 
-    def _compared(self, relation: Callable[[Any, Any], bool], other: Any) -> bool:
-        if isinstance(other, tuple):
-            return relation(tuple(self), tuple(other))
-        return relation(self.value, other)
+    def __ge__(self, other: float | tuple[float, ...]) -> bool:
+        return tuple(self) >= tuple(other) if isinstance(other, tuple) else self.value >= other
 
     def __str__(self) -> str:
         return format(self)
 
     def __format__(self, spec: str) -> str:
-        """An error that would show as zero gets one more decimal, and so does the value.
+        """Show both numbers in the format `spec`, as in "0.14 ± 0.03".
 
-        A small value gets as many as its error needs. A sign is the value's alone, and an error
-        that too few paths cannot tell is a question mark.
+        A sign is the value's alone. An error that too few paths cannot tell is a question mark.
         """
-        spec = spec or ".4g"
-        fixed = re.fullmatch(r"(.*)\.([1-9])f", spec)
-        if fixed and 0 < self.stderr < 0.5 / 10 ** int(fixed[2]):
-            needed = -math.floor(math.log10(2 * self.stderr)) if abs(self.value) < 0.1 else 0
-            spec = f"{fixed[1]}.{min(max(int(fixed[2]) + 1, needed), 9)}f"
+        spec = self._with_enough_decimals(spec or ".4g")
         unsigned = re.sub(r"^(.?[<>=^])?[+ ]", r"\1", spec)
         error = "?" if math.isnan(self.stderr) else format(self.stderr, unsigned)
         return encodable(f"{self.value:{spec}} ± {error}")
 
+    def _with_enough_decimals(self, spec: str) -> str:
+        """Add a decimal if the error would show as zero. A small value gets all that it needs."""
+        fixed = re.fullmatch(r"(?P<start>.*)\.(?P<decimals>[1-9])f", spec)
+        if fixed is None:
+            return spec
+        decimals = int(fixed["decimals"])
+        if not 0 < self.stderr < 0.5 / 10**decimals:
+            return spec
+        decimals += 1
+        if abs(self.value) < 0.1:
+            decimals = max(decimals, -math.floor(math.log10(2 * self.stderr)))
+        return f"{fixed['start']}.{min(decimals, 9)}f"
 
-def _estimate(other: Any) -> Estimate:
+
+def _as_estimate(other: object) -> Estimate:
     if isinstance(other, Estimate):
         return other
-    if not hasattr(other, "__float__") or np.ndim(other):
+    if not isinstance(other, SupportsFloat) or getattr(other, "ndim", 0) > 0:
         raise QrjaxError(f"An Estimate works with single numbers, not {other!r:.40}. Use .value.")
     return Estimate(float(other), 0.0)
 
 
 def mean_of(sample: Real[np.ndarray, " paths"]) -> Estimate:
-    """The mean of independent draws. One draw has no standard error."""
+    """Estimate the mean of independent draws. One draw has no standard error."""
     n = len(sample)
-    return Estimate(
-        float(np.mean(sample)), float(np.std(sample, ddof=1) / n**0.5) if n > 1 else np.nan
-    )
+    stderr = float(np.std(sample, ddof=1) / n**0.5) if n > 1 else np.nan
+    return Estimate(float(np.mean(sample)), stderr)
 
 
 def deviation_of(sample: Real[np.ndarray, " paths"]) -> Estimate:
-    """The standard deviation of independent draws, with its error by the delta method."""
+    """Estimate the standard deviation of independent draws, with its error by the delta method."""
     if len(sample) < 2:
         return Estimate(np.nan, np.nan)
     deviation = float(np.std(sample, ddof=1))
-    variance = mean_of((sample - np.mean(sample)) ** 2)
     if len(sample) == 2:  # both lie equally far from their mean
         return Estimate(deviation, np.nan)
-    return Estimate(deviation, variance.stderr / (2 * deviation) if deviation else 0.0)
+    if deviation == 0:
+        return Estimate(0.0, 0.0)
+    variance = mean_of((sample - np.mean(sample)) ** 2)
+    return Estimate(deviation, variance.stderr / (2 * deviation))
 
 
 def ratio_of(top: Real[np.ndarray, " paths"], bottom: Real[np.ndarray, " paths"]) -> Estimate:
-    """Σ top / Σ bottom over independent paths, with its error by the delta method."""
-    if not np.sum(bottom):
+    """Estimate Σ top / Σ bottom over independent paths, with its error by the delta method."""
+    if np.sum(bottom) == 0:
         return Estimate(np.nan, np.nan)
     ratio = float(np.sum(top) / np.sum(bottom))
     if np.count_nonzero(bottom) < 2:
         return Estimate(ratio, np.nan)
-    return Estimate(ratio, mean_of(top - ratio * bottom).stderr / abs(float(np.mean(bottom))))
+    residual = mean_of(top - ratio * bottom)
+    return Estimate(ratio, residual.stderr / abs(float(np.mean(bottom))))
 
 
 def quantile_of(sample: Real[np.ndarray, " paths"], level: float) -> Estimate:
-    """Its error is half the gap between the quantiles one binomial deviation to either side."""
-    reach = (level * (1 - level) / len(sample)) ** 0.5
-    low, value, high = np.quantile(sample, np.clip([level - reach, level, level + reach], 0, 1))
-    is_within = len(sample) * min(level, 1 - level) >= 1  # or the draws do not reach it
-    return Estimate(float(value), float(high - low) / 2 if is_within else np.nan)
+    """Estimate a quantile.
+
+    Its error is half the gap between the quantiles one binomial deviation to either side.
+    """
+    deviation = (level * (1 - level) / len(sample)) ** 0.5
+    levels = np.clip([level - deviation, level, level + deviation], 0, 1)
+    low, value, high = np.quantile(sample, levels)
+    if len(sample) * min(level, 1 - level) < 1:  # the draws do not reach so far into the tail
+        return Estimate(float(value), np.nan)
+    return Estimate(float(value), float(high - low) / 2)
 
 
 def shortfall_of(sample: Real[np.ndarray, " paths"], level: float) -> Estimate:
-    """The mean of the largest share 1 − `level` of the draws, of which the last may count in part.
+    """Estimate the mean of the largest share 1 − `level` of the draws.
 
-    With no more than one draw in that share it is the largest, and has no standard error.
+    The last of them may count in part. With no more than one draw in that share it is the largest,
+    and has no standard error.
     """
-    edge = np.quantile(sample, level, method="inverted_cdf")
-    value, stderr = mean_of(edge + np.maximum(sample - edge, 0) / (1 - level))
-    return Estimate(value, stderr if len(sample) * (1 - level) > 1 + 1e-9 else np.nan)
+    threshold = np.quantile(sample, level, method="inverted_cdf")
+    shortfall = mean_of(threshold + np.maximum(sample - threshold, 0) / (1 - level))
+    if len(sample) * (1 - level) <= 1 + 1e-9:
+        return Estimate(shortfall.value, np.nan)
+    return shortfall

@@ -1,9 +1,10 @@
 """A market as JAX sees it: one pytree of all that a path needs."""
 
 import dataclasses
+from collections.abc import Callable
 
 import numpy as np
-from jaxtyping import Array, Float, Float32, Int32
+from jaxtyping import Array, Float, Float32, Int32, PyTree
 
 from qrjax.model.book import Book, Queues
 from qrjax.model.events import DEPTH
@@ -83,8 +84,9 @@ class Parameters:
     """The shares of the market's mean trade. Features weigh own trades against it."""
     impact: Impact | None = None
     """The paper's feedback."""
-    scored: Impact | None = None
-    """If given, a path keeps its log-probability under this model, which has `impact`'s rates."""
+    scored: Callable[[Callable[[Impact], Scalar]], PyTree] | None = None
+    """If given, a path adds up what this pytree returns for each draw. It is passed the draw's
+    log-probability, over that without any bias, as a function of a model with `impact`'s rates."""
     signal: Signal | None = None
     """A forecast that strategies see, and that moves the market."""
     activity: Activity | None = None

@@ -1,6 +1,6 @@
 """How well a signal forecasts the price that it helps to move."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
@@ -12,20 +12,16 @@ from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
 from qrjax.engine.record import TimeGrid
-from qrjax.engine.running.batch import Batch
-from qrjax.engine.running.driver import total
-from qrjax.engine.running.job import Job, RunOptions, Summary
-from qrjax.engine.setup import Path, Setup
+from qrjax.engine.running.job import Summary
+from qrjax.engine.setup import Path
 from qrjax.engine.step import World
 from qrjax.experiment.assumptions import Assumptions
-from qrjax.experiment.checks import check_feedback
-from qrjax.experiment.limits import check_event_counter, check_rows
-from qrjax.market.loading import load
+from qrjax.experiment.checks import check_event_counter, check_rows
+from qrjax.experiment.experiment import Experiment, Options
+from qrjax.experiment.options import USUAL, takes_options
 from qrjax.market.market import Market
 from qrjax.market.requirements import require_open
-from qrjax.model.influences.signal import OrnsteinUhlenbeck, Signal
-from qrjax.model.next_event.clocks import Clock
-from qrjax.model.numerics.time import Time
+from qrjax.model.influences.signal import OrnsteinUhlenbeck
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -93,60 +89,44 @@ def plot_predictiveness(result: Predictiveness, ax: "Axes") -> "Axes":
     return finish(ax, "With 95% bootstrap bands", x=f"horizon ({unit.name})", y="E[α · ΔP] (ticks)")
 
 
+@takes_options("signal", *USUAL)
 def predictiveness(
     market: Market | PathLike,
     horizon: Duration = "30min",
     paths: int = 2048,
-    *,
-    signal: Signal | None = None,
-    clock: str | Clock = "mixture",
-    seed: int = 0,
-    **options: Unpack[RunOptions],
+    **options: Unpack[Options],
 ) -> Predictiveness:
     """Measure how a signal α forecasts the mid, E[α · ΔP(h)], with feedback and without.
 
-    Each path lasts four horizons, and is averaged over many starting times.
+    Each path lasts four horizons, and is averaged over many starting times. By default the
+    signal is the forecast of the market's day, or else the paper's Ornstein-Uhlenbeck process.
 
     Args:
         market: A market, a model file or a preset's name.
         horizon: The longest h: seconds, or text such as "30min".
         paths: How many independent paths to run.
-        signal: By default the forecast of the market's day, or else the paper's Ornstein-Uhlenbeck
-            process.
-        clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of your
-            own.
-        seed: The same seed gives the same result.
-        **options: `progress`, `threads`, `block_size`, `scheduler` and `checkpoint`. None changes
-            the result.
 
     Returns:
         The mean at each of 30 horizons, in ticks, with its error and band.
     """
-    market, step = load(market), arguments.seconds("horizon", horizon) / _LAGS
-    paths, drawn = arguments.count("paths", paths, least=2), market.anchor and not market.day
-    seed, signal = arguments.seed("seed", seed), signal or market.forecast or OrnsteinUhlenbeck()
+    experiment = Experiment.of(market, paths, options, least_paths=2)
+    market = experiment.market
+    paths = experiment.paths
+    step = arguments.seconds("horizon", horizon) / _LAGS
     times = step * np.arange(_WARM_UP, _WARM_UP + _STARTS + _LAGS)
     require_open(market, times[-1])
     check_event_counter(market, times[-1])
-    check_feedback(market)
     check_rows(paths * _LAGS, "products")
 
+    signal = experiment.signal or market.forecast or OrnsteinUhlenbeck()
+    experiment = replace(experiment, signal=signal, duration=times[-1])
+    summarise = partial(_products, market.anchor.unit if market.anchor and not market.day else None)
+
     parts = []
-    for variant in [market.with_impact(0), *[market] * market.has_feedback]:
-        setup = Setup(
-            variant.parameters(clock, signal).without_agent(),
-            Time.of(times[-1]),
-            recorder=TimeGrid.at(times, _view),
-        )
-        job = Job(
-            "Forecasting",
-            Batch.of([setup]),
-            paths,
-            seed,
-            partial(_products, market.anchor.unit if market.anchor and drawn else None),
-        )
-        products = total(job, options)[0].columns()["products"]
-        rng = np.random.default_rng(seed)
+    for variant in [market.with_impact(0), market] if market.has_feedback else [market]:
+        setup = replace(experiment, market=variant).setup(recorder=TimeGrid.at(times, _view))
+        products = experiment.run("Forecasting", setup, summarise).summary.columns()["products"]
+        rng = np.random.default_rng(experiment.seed)
         means = [products[rng.integers(paths, size=paths)].mean(0) for _ in range(_RESAMPLES)]
         low, high = np.quantile(means, [0.025, 0.975], axis=0)
         parts.append(
@@ -160,7 +140,7 @@ def predictiveness(
             }
         )
     columns = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    return Predictiveness(market, columns, Assumptions.without_orders(market, clock, signal))
+    return Predictiveness(market, columns, experiment.assumptions_without_orders())
 
 
 def _view(world: World, agent: Any) -> Any:

@@ -5,15 +5,15 @@ from .from_other_rooms import Basket as Basket
 from .from_other_rooms import Cost as Cost
 from .from_other_rooms import Costs as Costs
 from .from_other_rooms import Estimate as Estimate
+from .from_other_rooms import Gradient as Gradient
 from .from_other_rooms import ImpactCurve as ImpactCurve
 from .from_other_rooms import ImpactMatch as ImpactMatch
 from .from_other_rooms import ImpactStudy as ImpactStudy
 from .from_other_rooms import Predictiveness as Predictiveness
 from .from_other_rooms import Range as Range
+from .from_other_rooms import Reweighted as Reweighted
 from .from_other_rooms import Schedule as Schedule
 from .from_other_rooms import square_root_target as square_root_target
-from .gradients.expectation import Reweighted as Reweighted
-from .gradients.means import Gradient as Gradient
 from .gradients.objective import Objective as Objective
 from .simulation import Simulation as Simulation
 from .strategies.difference import Difference as Difference

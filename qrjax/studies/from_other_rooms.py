@@ -11,4 +11,6 @@ from qrjax.execution.impact.target import square_root_target as square_root_targ
 from qrjax.execution.scheduling import Schedule as Schedule
 from qrjax.experiment.assumptions import Assumptions as Assumptions
 from qrjax.experiment.estimates import Estimate as Estimate
+from qrjax.experiment.gradients import Gradient as Gradient
 from qrjax.paper.predictiveness import Predictiveness as Predictiveness
+from qrjax.paper.score_function import Reweighted as Reweighted

@@ -1,7 +1,6 @@
 """Paths of a market that nobody trades in."""
 
 from dataclasses import dataclass, field
-from functools import partial
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -9,25 +8,21 @@ import numpy as np
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.figures import BLUE, PATHS_SHOWN, finish, new_figure, time_unit
 from qrjax._host.files import PathLike
-from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
 from qrjax.engine.record import TimeGrid
-from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.columns import book_columns
-from qrjax.engine.running.driver import total
-from qrjax.engine.running.job import Job, RunOptions, Summary
-from qrjax.engine.setup import Path, Setup
+from qrjax.engine.running.job import Summary
+from qrjax.engine.setup import Path
 from qrjax.errors import QrjaxError
 from qrjax.experiment.assumptions import Assumptions
-from qrjax.experiment.checks import check_feedback
+from qrjax.experiment.checks import check_rows, grid_times
 from qrjax.experiment.estimates import Estimate, deviation_of, mean_of, ratio_of
 from qrjax.experiment.event_tables import EventTables, final_states
-from qrjax.experiment.limits import check_event_counter, check_rows, grid_times
-from qrjax.market.loading import load
+from qrjax.experiment.experiment import Experiment, Options
+from qrjax.experiment.options import USUAL, takes_options
 from qrjax.market.market import Market
 from qrjax.model.events import KINDS
-from qrjax.model.next_event.clocks import Clock
-from qrjax.model.numerics.time import NS_PER_SECOND, Time
+from qrjax.model.numerics.time import NS_PER_SECOND
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -158,6 +153,7 @@ def plot_mid_changes(simulation: Simulation, ax: "Axes") -> "Axes":
     return finish(ax, title, x="mid change (ticks)", y="paths")
 
 
+@takes_options(*USUAL)
 def simulate(
     market: Market | PathLike,
     duration: Duration = "1h",
@@ -166,9 +162,7 @@ def simulate(
     record: Duration = "final",
     output: PathLike | None = None,
     lobster: PathLike | None = None,
-    clock: str | Clock = "mixture",
-    seed: int = 0,
-    **options: Unpack[RunOptions],
+    **options: Unpack[Options],
 ) -> Simulation:
     """Run independent paths of a market.
 
@@ -180,10 +174,6 @@ def simulate(
             given by its step, as in "10s".
         output: Stream every event to this parquet or csv file, as an event table.
         lobster: Stream every event to this folder, as a LOBSTER pair for each path.
-        clock: "exponential", "mixture", "empirical", or a clock of your own.
-        seed: A path depends on this and its own index alone.
-        **options: `progress`, `threads`, `block_size`, `scheduler` and `checkpoint`. None changes
-            the result.
 
     Returns:
         Each path's final state, statistics with their errors, and whatever was recorded.
@@ -192,13 +182,11 @@ def simulate(
     >>> paths.to_frame()["time_s"].tolist()[:4]
     [0.0, 5.0, 10.0, 0.0]
     """
-    market, duration = load(market), arguments.seconds("duration", duration)
-    market, paths = market.for_run(duration), arguments.count("paths", paths)
-    check_event_counter(market, duration)
-    check_feedback(market)
-    setup = Setup(market.parameters(clock).without_agent(), Time.of(duration))
-    job = partial(Job, "Simulating", paths=paths, seed=seed)
-    assumed = Assumptions.without_orders(market, clock)
+    experiment = Experiment.of(market, paths, options).lasting(duration, trades=False)
+    market = experiment.market
+    duration = experiment.duration
+    paths = experiment.paths
+    assumed = experiment.assumptions_without_orders()
 
     if (output is not None) + (lobster is not None) + (record != "final") > 1:
         raise QrjaxError("Choose one of record, output and lobster: each says what to keep.")
@@ -210,17 +198,17 @@ def simulate(
             from qrjax.data.vendors.lobster_export import check_export
 
             check_export(paths, duration, market.tick)
-        tables = EventTables(market, setup, paths, seed, options, keeps_all=record == "events")
+        tables = EventTables(experiment, keeps_all=record == "events")
         table = _deliver(tables, market, output, lobster)
         return Simulation(market, duration, tables.seconds, tables.final.columns(), table, assumed)
 
     if record == "final":
-        summary, seconds = total(job(Batch.of([setup]), summarise=final_states), options)
+        summary, seconds = experiment.run("Simulating", experiment.setup(), final_states)
         return Simulation(market, duration, seconds, summary.columns(), assumptions=assumed)
 
     times = grid_times(record, duration, paths, 'record (if not "final" or "events")')
-    batch = Batch.of([setup._replace(recorder=TimeGrid.at(times))])
-    summary, seconds = total(job(batch, summarise=_with_grid), options)
+    setup = experiment.setup(recorder=TimeGrid.at(times))
+    summary, seconds = experiment.run("Simulating", setup, _with_grid)
     final = summary.columns()
     grid = {"path": np.repeat(np.arange(paths), len(times)), "time_s": np.tile(times, paths)}
     grid |= {name[5:]: final.pop(name).ravel() for name in list(final) if name.startswith("grid_")}

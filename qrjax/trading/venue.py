@@ -1,7 +1,7 @@
 """The terms on which strategies trade, and how they become traders in a book."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -37,8 +37,9 @@ class Venue:
     """The time δ from a decision until its orders arrive. With "fitted" it is drawn for each batch
     of orders from a log-normal distribution with the market's mode and 70% band. By default it is
     the strategy's `default_latency`."""
-    race: Race = field(default_factory=Race)
-    """What becomes of an order that takes, if a market event comes first. By default it is lost."""
+    race: Race | None = None
+    """What becomes of a market order that another event beats. By default a strategy's is lost, as
+    under `Race()`, and an order that `qrjax.costs` prices gets through."""
     maker_fee: float = 0.0
     """The currency paid for each share that fills while it rests. A rebate is negative."""
     taker_fee: float = 0.0
@@ -55,7 +56,7 @@ class Venue:
             has_no_unit = str(self.latency).replace(".", "").isdecimal()
             if delay >= 1 and has_no_unit:
                 warn(f"A latency of {delay:g} is in seconds. Give a unit, as in 30us.")
-        if not isinstance(self.race, Race):
+        if not isinstance(self.race, Race | None):
             raise QrjaxError(f"race must be an instance of qrjax.trading.Race, not {self.race!r}.")
         if self.self_impact not in (0, 1):
             raise QrjaxError(f"self_impact must be 0 or 1, not {self.self_impact!r}.")
@@ -64,6 +65,10 @@ class Venue:
             taker_fee=arguments.number("taker_fee", self.taker_fee),
             max_position=arguments.count("max_position", self.max_position, 0, MAX_SHARES),
         )
+
+    def latency_of(self, strategy: Strategy) -> Duration | None:
+        """The latency that `strategy` has here. Both None and "fitted" stand for the market's."""
+        return strategy.default_latency if self.latency is None else self.latency
 
     def trader(self, strategy: Strategy, market: Market) -> Trader:
         """Return a strategy at this venue as an agent for `qrjax.engine.simulate_path`.
@@ -75,7 +80,7 @@ class Venue:
             strategy: The strategy that the agent runs.
             market: The market in which it will trade, for its tick and its fitted latency.
         """
-        latency = strategy.default_latency if self.latency is None else self.latency
+        latency = self.latency_of(strategy)
         if latency is None or latency == "fitted":
             _warn_if_not_measured(market)
             median = market.latency.mode
@@ -85,7 +90,7 @@ class Venue:
             spread = 0.0
         return Trader(
             strategy=strategy,
-            race=self.race,
+            race=self.race or Race(),
             latency=as_array(median),
             latency_spread=as_array(spread),
             self_impact=as_array(self.self_impact),

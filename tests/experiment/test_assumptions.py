@@ -2,6 +2,7 @@
 
 import dataclasses
 import importlib
+import inspect
 import json
 import pkgutil
 
@@ -21,12 +22,18 @@ ASSUME_NOTHING = {"Assumptions", "Checkup", "Comparison", "DeviceCheck", "Market
 """A comparison's columns are the models, and the others are no results of a market."""
 
 
+def descendants(cls):
+    for child in cls.__subclasses__():
+        yield child
+        yield from descendants(child)
+
+
 def result_types():
-    for package in ("studies", "calibration", "validation"):
+    for package in ("studies", "execution", "calibration", "paper"):
         folder = importlib.import_module(f"qrjax.{package}").__path__
         for module in pkgutil.walk_packages(folder, f"qrjax.{package}."):
             importlib.import_module(module.name)
-    own = [x for x in Displayed.__subclasses__() if x.__module__.startswith("qrjax.")]
+    own = [x for x in descendants(Displayed) if x.__module__.startswith("qrjax.")]
     return [x for x in own if x.__name__ not in ASSUME_NOTHING]
 
 
@@ -36,7 +43,8 @@ def test_every_result_has_assumptions_and_labels_its_table():
     lacking = [
         x.__name__
         for x in kinds
-        if not hasattr(x, "assumptions") and "assumptions" not in x.__annotations__
+        if not hasattr(x, "assumptions")
+        and not any("assumptions" in inspect.get_annotations(base) for base in x.__mro__)
     ]
     assert lacking == []
     tables = [x for x in kinds if hasattr(x, "to_frame")]

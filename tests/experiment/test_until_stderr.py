@@ -1,6 +1,7 @@
-"""`costs`, `schedule` and `judge` stop at the first stage that has the stated error."""
+"""Every study stops at the first stage that has the stated error."""
 
 import numpy as np
+import pandas as pd
 import pytest
 
 import qrjax
@@ -35,6 +36,7 @@ def test_a_checkpoint_resumes_to_the_same_stop(anchored, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("error:After all")  # the schedule's probes have no such aim
 def test_a_schedule_and_a_tear_sheet_keep_their_pairs(anchored):
     best = qrjax.schedule(anchored, *ORDER, paths=10**5, until_stderr="3%")
     assert best.cost.bps.stderr <= 0.03 * best.cost.bps.value
@@ -47,7 +49,37 @@ def test_a_schedule_and_a_tear_sheet_keep_their_pairs(anchored):
     assert 64 < len(sheet.final["pnl"]) == len(sheet.other.final["pnl"]) < 10**4
 
 
-@pytest.mark.parametrize("until", [0, "-1%", "soon"])
+def test_impact_takes_ticks_or_a_share_of_its_peak(anchored):
+    def curve(paths, **options):
+        order = qrjax.Metaorder.twap(anchored, shares=6000, duration=20)
+        return qrjax.impact(anchored, order, paths, observe=20, **options).curve
+
+    there = curve(256)
+    wanted = (curve(128).stderr.max() + there.stderr.max()) / 2
+    for until in (wanted, f"{wanted:.9f} ticks", f"{100 * wanted / there.peak.value}%"):
+        assert curve(10**5, until_stderr=until).paths == 256
+
+
+@pytest.mark.slow
+def test_on_a_real_day_the_error_is_that_of_the_impact_and_not_of_one_of_its_two_runs(anchored):
+    seconds = np.arange(41.0)
+    day = qrjax.follow(anchored, pd.Series(30 + 0.001 * seconds, seconds))
+    order = qrjax.Metaorder.twap(day, shares=6000, duration=20)
+    wanted = 0.9 * qrjax.impact(day, order, 256).curve.stderr.max()
+    curve = qrjax.impact(day, order, 10**5, until_stderr=wanted).curve
+    assert curve.stderr.max() <= wanted
+    assert curve.paths < 2000
+
+
+@pytest.mark.slow
+def test_each_of_several_traders_gets_the_error(anchored):
+    traders = ["market-maker", "imbalance"]
+    wanted = max(x.pnl.stderr for x in qrjax.trade(anchored, traders, 10, 64)) / 2
+    runs = qrjax.trade(anchored, traders, 10, 10**5, until_stderr=wanted)
+    assert all(x.pnl.stderr <= wanted and len(x.final["pnl"]) < 10**4 for x in runs)
+
+
+@pytest.mark.parametrize("until", [0, "-1%", "soon", "1 tick"])
 def test_what_is_no_error_is_named(anchored, until):
     with pytest.raises(qrjax.QrjaxError, match="until_stderr"):
         qrjax.costs(anchored, *ORDER, until_stderr=until)

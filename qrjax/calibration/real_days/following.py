@@ -24,7 +24,7 @@ from qrjax.data.user_tables.small_tables import Values
 from qrjax.engine.record import TimeGrid
 from qrjax.engine.setup import Path, Setup
 from qrjax.errors import QrjaxError, warn
-from qrjax.experiment.limits import check_event_counter
+from qrjax.experiment.checks import check_event_counter
 from qrjax.market.changes import warn_of_price
 from qrjax.market.loading import load
 from qrjax.market.market import Market

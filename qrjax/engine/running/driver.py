@@ -1,7 +1,6 @@
 """The host loop: blocks of paths go to workers, and their summaries are added up in order."""
 
 import math
-import re
 import time
 from collections.abc import Callable, Generator, Iterable, Iterator, Sequence
 from contextlib import closing, contextmanager
@@ -22,8 +21,6 @@ from qrjax.engine.running.sizing import BlockSizes, Hardware, Work, sizes
 from qrjax.errors import QrjaxError, warn
 from qrjax.kernel.backends import named_backend
 
-PATHS_PER_CHECK = 1024
-"""A run that aims at a standard error looks at it this often, whatever the size of its blocks."""
 _FIRST_STAGE = 64
 """The fewest paths from which an error is trusted."""
 
@@ -31,41 +28,24 @@ Results = Iterator[tuple[range, Any]]
 
 
 class Precision(NamedTuple):
-    """Stop once `measure` of the summary so far is at most `stderr`."""
+    """A run may stop once each of some means has a standard error of at most `stderr`."""
 
     stderr: float
-    measure: Callable[[Summary], float]
-    by_stages: bool = False
-    """Look at it after 64 paths, and then each time that they have grown by half or more."""
-    is_share: bool = False
+    is_share: bool
+    """Whether `stderr` is a share of each mean."""
+    means: Callable[[Summary], Iterable[tuple[float, float]]]
+    """Gives each mean and its standard error, from the paths so far."""
 
-    @classmethod
-    def of(cls, stderr: float | None, measure: Callable[[Summary], float]) -> "Precision | None":
-        return None if stderr is None else cls(arguments.positive("until_stderr", stderr), measure)
-
-    @classmethod
-    def of_means(
-        cls, stderr: float | str | None, means: Callable[[Summary], Iterable[tuple[float, float]]]
-    ) -> "Precision | None":
-        """For each of some means with their errors. Text such as "1%" is a share of the mean."""
-        if stderr is None:
-            return None
-        is_share = isinstance(stderr, str) and stderr.strip().endswith("%")
-
-        def worst(summary: Summary) -> float:
-            return max(
-                error / max(abs(mean), 1e-300) if is_share else error
-                for mean, error in means(summary)
-            )
-
-        if isinstance(stderr, str) and not is_share:  # a cost's error is in bps as it is
-            stderr = re.sub(r"\s*bps?\s*$", "", stderr, flags=re.I)
-        read = arguments.ratio if is_share else arguments.number
-        wanted = arguments.positive("until_stderr", stderr, read)
-        return cls(wanted, worst, by_stages=True, is_share=is_share)
+    def worst(self, summary: Summary) -> float:
+        """Find the largest of the errors, in the terms of `stderr`."""
+        means = self.means(summary)
+        if self.is_share:
+            return max(error / max(abs(mean), 1e-300) for mean, error in means)
+        return max(error for _, error in means)
 
 
 def _stages(paths: int) -> Iterator[int]:
+    """Yield the numbers of paths at which the error is looked at. Each grows by half or more."""
     end = _FIRST_STAGE
     while end < paths:
         yield end
@@ -81,13 +61,12 @@ class Run:
         job: Job,
         options: RunOptions,
         first: int = 0,
-        cut: int = 0,
         checkpoint: Checkpoint | None = None,
     ) -> None:
-        """Start at lane `first`. If `cut` is given, no block reaches across a multiple of it."""
-        if unknown := set(options) - set(RunOptions.__annotations__):
-            raise TypeError(f"Unexpected keyword argument {unknown.pop()!r}.")
-        self._job, self._options, self._first, self._cut = job, options, first, cut or job.lanes
+        """Start at lane `first`."""
+        self._job = job
+        self._options = options
+        self._first = first
         self._checkpoint = checkpoint or Checkpoint(None, job, None)
         self.seconds = 0.0
         """Wall time so far, without compilation on this machine."""
@@ -112,8 +91,7 @@ class Run:
         under_way = {x.start: x for x in self._checkpoint.under_way() if x.stop <= lanes}
         start = self._first
         while start < lanes:
-            at_cut = start - start % self._cut + self._cut
-            stop = min(start + size, lanes, at_cut, *(x for x in under_way if x > start))
+            stop = min(start + size, lanes, *(x for x in under_way if x > start))
             block = under_way.get(start, range(start, stop))
             yield block
             start = block.stop
@@ -125,9 +103,7 @@ class Run:
             size = arguments.count("block_size", chosen, most=1 << 20)
             return BlockSizes(size, size)
         lanes = max(math.ceil((job.lanes - self._first) / workers), 1)
-        is_shared = hardware.is_cpu and self._cut < job.lanes
-        at_once = math.ceil(self._cut / workers) if is_shared else self._cut
-        return sizes(job.batch, Work(lanes, at_once, job.rows_a_path), hardware)
+        return sizes(job.batch, Work(lanes, job.rows_a_path), hardware)
 
     @contextmanager
     def _on_devices(self, advance: Advance) -> Iterator[Results]:
@@ -189,20 +165,23 @@ def total(
     job: Job, options: RunOptions, precision: Precision | None = None
 ) -> tuple[Summary, float]:
     """The summary of a job's paths, and the seconds that they took."""
-    points, by_stages = job.batch.points, precision and precision.by_stages
-    cut = PATHS_PER_CHECK * points if precision and not by_stages else 0
-    ends = [x * points for x in _stages(job.paths)] if by_stages else [job.lanes]
+    points = job.batch.points
+    stages = [job.paths] if precision is None else _stages(job.paths)
+    ends = [paths * points for paths in stages]
     checkpoint = Checkpoint(options.get("checkpoint"), job, precision.stderr if precision else None)
     done, seconds, summary = checkpoint.load()
 
     def is_precise() -> bool:
-        at_check = done in ends or (done > 0 and cut > 0 and done % cut == 0)
-        return precision is not None and at_check and precision.measure(summary) <= precision.stderr
+        if precision is None or done not in ends:
+            return False
+        return precision.worst(summary) <= precision.stderr
 
     for end in ends:
-        run = Run(replace(job, paths=end // points), options, done, cut, checkpoint)
-        if done >= end or is_precise():
+        if done >= end:
             continue
+        if is_precise():
+            break
+        run = Run(replace(job, paths=end // points), options, done, checkpoint)
         is_consistent = True
         try:
             with closing(iter(run)) as blocks:
@@ -211,8 +190,6 @@ def total(
                     summary.add(part)
                     done = lanes.stop
                     is_consistent = True
-                    if done < end and is_precise():
-                        break
                     if checkpoint.is_due:
                         checkpoint.save(Progress(done, seconds + run.seconds, summary))
         finally:
@@ -221,7 +198,8 @@ def total(
                 checkpoint.save(Progress(done, seconds, summary))
     checkpoint.drop_snapshots(before=job.lanes)  # a run that is precise early leaves some
     if precision and not is_precise():
-        got, wanted = precision.measure(summary), precision.stderr
+        got = precision.worst(summary)
+        wanted = precision.stderr
         if precision.is_share:
             shown = f"{100 * got:.3g}% of the mean, not yet {100 * wanted:g}%"
         else:

@@ -34,7 +34,6 @@ class Work(NamedTuple):
     """What one worker has to do."""
 
     lanes: int
-    most_at_once: int
     rows_a_path: float = 0
     """That a log is expected to keep."""
 
@@ -57,8 +56,7 @@ def sizes(batch: Batch, work: Work, hardware: Hardware) -> BlockSizes:
         most = min(_ON_AN_ACCELERATOR, _ROWS_ON_AN_ACCELERATOR / max(rows, 1))
         most = min(most, hardware.memory / 2 / path_bytes)
     fitting = max(int(most), 1)
-    most = min(work.most_at_once, fitting)
-    task = math.ceil(work.lanes / math.ceil(work.lanes / most))
+    task = math.ceil(work.lanes / math.ceil(work.lanes / fitting))
     if hardware.is_cpu:  # a vector takes as long half empty as full
         width = lanes_for(task)
         task = min(math.ceil(task / width) * width, max(task, fitting))

@@ -17,7 +17,6 @@ from qrjax._host.workers import Threads, available_cores, in_order
 from qrjax.calibration.building.build import build, donors
 from qrjax.calibration.building.profiles import session_of
 from qrjax.calibration.building.stress import stress
-from qrjax.engine.running.job import RunOptions
 from qrjax.errors import QrjaxError, QrjaxWarning, warn
 from qrjax.execution.algorithms import Algorithm, algorithm_of
 from qrjax.execution.basket.order_table import OrderRow, at_row, read_orders
@@ -25,12 +24,12 @@ from qrjax.execution.basket.result import Basket
 from qrjax.execution.cost import Cost
 from qrjax.execution.costs import costs
 from qrjax.execution.orders import limit_price
+from qrjax.experiment.experiment import Experiment, Options, checked_options
+from qrjax.experiment.options import USUAL, takes_options
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.market.requirements import require_anchor, require_open
 from qrjax.market.session import Session
-from qrjax.model.next_event.clocks import Clock
-from qrjax.trading.venue import Venue
 
 
 class _Order(NamedTuple):
@@ -47,6 +46,7 @@ class _Order(NamedTuple):
     duration: float
 
 
+@takes_options("venue", "signal", "until_stderr", *USUAL)
 def basket(
     orders: Any,
     correlation: float = 0.3,
@@ -54,14 +54,12 @@ def basket(
     *,
     algorithm: Any = "vwap",
     profile: Any = None,
-    venue: Venue | None = None,
-    clock: str | Clock = "mixture",
-    seed: int = 0,
-    **options: Unpack[RunOptions],
+    **options: Unpack[Options],
 ) -> Basket:
     """Price a table of orders, and give the cost and the risk of them all.
 
     Each order runs alone, on paths of its own. Their risks are then joined at the `correlation`.
+    A venue's fees are in the currency of the total.
 
     Args:
         orders: A csv or a frame with a row for each order. It has `shares`, `notional` or
@@ -73,16 +71,11 @@ def basket(
         paths: For each order.
         algorithm: For the rows that name none, as `qrjax.costs` takes it.
         profile: The shape of the day, for the rows that name none and whose model has none.
-        venue: Fees, latency and races. By default there are none. Fees are in the total's currency.
-        clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of your
-            own.
-        seed: The same seed and table give the same result.
-        **options: `progress`, `threads`, `block_size`, `scheduler` and `checkpoint`. None changes
-            the result.
 
     Returns:
         Each order's `Cost`, and the total with its range and its risk.
     """
+    options = checked_options(options)
     rows = read_orders(orders)
     paths = arguments.count("paths", paths, least=2)
     algorithm = algorithm_of("algorithm", algorithm)
@@ -92,7 +85,8 @@ def basket(
     if not least <= correlation <= 1:
         raise QrjaxError(f"correlation must be from {least:.2g} to 1 here, not {correlation:g}.")
 
-    seeds = np.random.SeedSequence(arguments.seed("seed", seed)).generate_state(len(rows)).tolist()
+    seed = options.get("seed", Experiment.seed)
+    seeds = np.random.SeedSequence(seed).generate_state(len(rows)).tolist()
     planned = []
     for row, symbol, own_seed in zip(rows, symbols, seeds, strict=True):
         with at_row(row.where):  # now, and not after the rows above it have run
@@ -103,9 +97,8 @@ def basket(
             "out, or name it in the table's column profile."
         )
 
-    terms = {"paths": paths, "venue": venue, "clock": clock, **options}
-    work = partial(_priced, terms | {"progress": False, "threads": 1})
-    threads = arguments.count("threads", options.get("threads") or available_cores(), most=1024)
+    work = partial(_priced, paths, options | {"progress": False, "threads": 1})
+    threads = options.get("threads") or available_cores()
     results = _side_by_side(work, planned, threads, options)
     spans = sorted((x.symbol, x.start, x.start + x.duration) for x in planned)
     shared = {a[0] for a, b in pairwise(spans) if a[0] == b[0] and b[1] < a[2]}
@@ -168,7 +161,7 @@ def _side_by_side(
     work: Callable[[_Order], Cost],
     orders: list[_Order],
     threads: int,
-    options: RunOptions,
+    options: Options,
 ) -> list[Cost]:
     """An order a thread, since a few paths fill only one. Each warning is given its symbol."""
     current = threading.local()
@@ -197,17 +190,17 @@ def _side_by_side(
     return results
 
 
-def _priced(terms: Any, order: _Order) -> Cost:
+def _priced(paths: int, options: Options, order: _Order) -> Cost:
     row = order.row
     (cost,) = costs(
         _market(order),
         abs(row.shares),
         order.duration,
         [order.algorithm],
+        paths,
         side="buy" if row.shares > 0 else "sell",
         limit=None if row.limit is None else row.limit * row.money.factor,
-        seed=order.seed,
-        **terms,
+        **(options | {"seed": order.seed}),
     )
     light = dataclasses.replace(cost.market)  # a copy lacks the engine's tables
     return dataclasses.replace(cost, market=light)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from dataclasses import dataclass
-from functools import partial
+from functools import cache, partial
 from typing import Any
 
 import jax
@@ -11,10 +11,8 @@ from jaxtyping import Float64
 
 from qrjax._host.inputs.arguments import MAX_SECONDS
 from qrjax.engine.record import TimeGrid
-from qrjax.engine.running.batch import Batch
-from qrjax.engine.running.driver import Precision, total
-from qrjax.engine.running.job import Job, RunOptions, Summary
-from qrjax.engine.setup import Path, Setup
+from qrjax.engine.running.job import Summary
+from qrjax.engine.setup import Path
 from qrjax.engine.step import World
 from qrjax.execution.impact.children import ChildOrders
 from qrjax.execution.impact.metaorder import Metaorder
@@ -25,12 +23,11 @@ from qrjax.experiment.control_variates import (
     moments,
 )
 from qrjax.experiment.estimates import Estimate
+from qrjax.experiment.experiment import Experiment, Means
 from qrjax.market.market import Market
 from qrjax.model.book import Int
 from qrjax.model.influences.impact_law import ImpactLaw
-from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.pytree import padded
-from qrjax.model.numerics.time import Time
 
 Times = Float64[np.ndarray, " times"]
 
@@ -149,36 +146,37 @@ def law_curve(market: Market, order: Metaorder, times: Times, y: float | None = 
         return np.asarray(_law_curve(law, when, shares, at, market.time_of_day))[: len(times)]
 
 
-def measure_curve(
-    market: Market,
-    order: Metaorder,
-    times: Times,
-    paths: int,
-    clock: str | Clock,
-    seed: int,
-    options: RunOptions,
-    until_stderr: float | None = None,
-) -> ImpactCurve:
-    """Run the order on `paths` paths. Only sums over paths are kept."""
+def measure_curve(experiment: Experiment, order: Metaorder, times: Times) -> ImpactCurve:
+    """Run the order on the experiment's paths. Only sums over paths are kept."""
+    market = experiment.market
     label = "Metaorders" if market.anchor else f"Metaorders {feedback_label(market)}"
-    params, agent = market.parameters(clock), ChildOrders.of(order.times, order.shares)
-    batch = Batch.of([Setup(params, Time.of(times[-1]), agent, TimeGrid.at(times, _prices))])
-    precision = Precision.of(
-        until_stderr, lambda summary: _curve(order, times, summary, 0).stderr.max()
-    )
+    children = ChildOrders.of(order.times, order.shares)
+    grid = TimeGrid.at(times, _prices)
+    setup = dataclasses.replace(experiment, duration=times[-1]).setup(children, grid)
     summarise = partial(_moments, order, FairControl.of(market))
-    summary, seconds = total(Job(label, batch, paths, seed, summarise), options, precision)
-    curve = _curve(order, times, summary, seconds)
-    if not market.day:
-        return curve
 
-    # The day moves the price whoever trades, so the same paths are run without the order.
-    idle = ChildOrders.of([], [])
-    batch = Batch.of([batch.first._replace(agent=idle)])
-    alone = _curve(order, times, *total(Job(label, batch, curve.paths, seed, summarise), options))
-    return dataclasses.replace(
-        curve, mean=curve.mean - alone.mean, covariance=curve.covariance + alone.covariance
-    )
+    @cache
+    def without_order(paths: int) -> ImpactCurve:
+        idle = setup._replace(agent=ChildOrders.of([], []))
+        totals = dataclasses.replace(experiment, paths=paths).run(label, idle, summarise)
+        return _curve(order, times, totals.summary, totals.seconds)
+
+    def curve_of(summary: Summary, seconds: float = 0.0) -> ImpactCurve:
+        curve = _curve(order, times, summary, seconds)
+        if not market.day:
+            return curve
+        # The day moves the price whoever trades, so the same paths are run without the order.
+        alone = without_order(curve.paths)
+        return dataclasses.replace(
+            curve, mean=curve.mean - alone.mean, covariance=curve.covariance + alone.covariance
+        )
+
+    def peak_with_largest_error(summary: Summary) -> list[Estimate]:
+        curve = curve_of(summary)
+        return [Estimate(curve.peak.value, curve.stderr.max())]
+
+    totals = experiment.run(label, setup, summarise, means=Means("ticks", peak_with_largest_error))
+    return curve_of(totals.summary, totals.seconds)
 
 
 def feedback_label(market: Market) -> str:

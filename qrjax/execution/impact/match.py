@@ -1,7 +1,7 @@
 """Calibrate a market to a metaorder's impact curve."""
 
 from collections.abc import Collection
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -11,17 +11,16 @@ from qrjax._host.figures import BLUE, draw_line_with_band, finish, new_figure, t
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration
-from qrjax.engine.running.job import MAX_PATHS, RunOptions
 from qrjax.execution.impact.curve import ImpactCurve, Times, measure_curve
 from qrjax.execution.impact.match_law import match_law
 from qrjax.execution.impact.metaorder import Metaorder
 from qrjax.execution.impact.study import IMPACT_LABEL
 from qrjax.execution.impact.target import target_of
 from qrjax.experiment.assumptions import Assumptions
-from qrjax.market.loading import load
+from qrjax.experiment.experiment import Experiment, Options
+from qrjax.experiment.options import USUAL, takes_options
 from qrjax.market.market import Market
 from qrjax.model.influences.impact_law import BOUNDS
-from qrjax.model.next_event.clocks import Clock
 from qrjax.paper.feedback.matching import match_feedback
 
 if TYPE_CHECKING:
@@ -110,6 +109,7 @@ class ImpactMatch(Displayed):
         return f"Impact match for {self.market.label}: {self.curve.order}", lines
 
 
+@takes_options(*USUAL)
 def match_impact(
     market: Market | PathLike,
     order: Metaorder | None = None,
@@ -119,9 +119,7 @@ def match_impact(
     absolute: bool = False,
     free: Collection[str] = ("m",),
     observe: Duration | None = None,
-    clock: str | Clock = "mixture",
-    seed: int = 0,
-    **options: Unpack[RunOptions],
+    **options: Unpack[Options],
 ) -> ImpactMatch:
     """Calibrate a market to a metaorder's impact curve: its law if it is anchored, or else m.
 
@@ -135,23 +133,21 @@ def match_impact(
         free: "m", with "tau" and "beta" if those should be searched too. On an anchored market, any
             of "y", "exponent" and "decay": by default all, without Y if the target is a shape.
         observe: For the paper's target, how long to watch; by default six times the execution.
-        clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of your
-            own.
-        seed: The same seed gives the same result.
-        **options: `progress`, `threads`, `block_size`, `scheduler` and `checkpoint`. None changes
-            the result.
 
     Returns:
         The calibrated market, with intervals and its curve beside the target.
     """
-    market, paths = load(market), arguments.count("paths", paths, 256, MAX_PATHS)
-    seed, names = arguments.seed("seed", seed), arguments.names("free", free)
+    experiment = Experiment.of(market, paths, options, least_paths=256, checks_feedback=False)
+    market = experiment.market
+    paths = experiment.paths
+    seed = experiment.seed
+    names = arguments.names("free", free)
     goal = target_of(market, order, observe, target, absolute)
     seeds = iter(np.random.SeedSequence(seed).generate_state(1000))
 
     def measure(market: Market, paths: int) -> ImpactCurve:
-        own_seed = int(next(seeds))
-        return measure_curve(market, goal.order, goal.times, paths, clock, own_seed, options)
+        trial = replace(experiment, market=market, paths=paths, seed=int(next(seeds)))
+        return measure_curve(trial, goal.order, goal.times)
 
     if market.anchor:
         found = match_law(market, goal, names, measure, paths)
@@ -164,5 +160,5 @@ def match_impact(
         target=goal.wanted,
         absolute=absolute,
         problems=found.problems,
-        assumptions=Assumptions.of(found.market, clock=clock).without("fees", "money"),
+        assumptions=Assumptions.of(found.market, clock=experiment.clock).without("fees", "money"),
     )

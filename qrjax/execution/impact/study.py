@@ -1,7 +1,6 @@
 """The metaorder study: one order, beside the impact law or beside a market without feedback."""
 
-import warnings
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
@@ -22,8 +21,7 @@ from qrjax._host.figures import (
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
-from qrjax.engine.running.job import RunOptions
-from qrjax.errors import QrjaxError, QrjaxWarning
+from qrjax.errors import QrjaxError, warn
 from qrjax.execution.cost_range import UNKNOWN, Range, cost_range, range_lines
 from qrjax.execution.impact.curve import (
     ImpactCurve,
@@ -35,13 +33,13 @@ from qrjax.execution.impact.curve import (
 )
 from qrjax.execution.impact.metaorder import Metaorder
 from qrjax.experiment.assumptions import Assumptions
-from qrjax.experiment.checks import check_feedback, check_participation, child_fault, typical_child
+from qrjax.experiment.checks import check_event_counter, check_feedback, check_participation
 from qrjax.experiment.estimates import Estimate
-from qrjax.experiment.limits import check_event_counter
-from qrjax.market.loading import load
+from qrjax.experiment.experiment import Experiment, Options
+from qrjax.experiment.options import USUAL, takes_options
 from qrjax.market.market import Market
 from qrjax.market.requirements import require_open
-from qrjax.model.next_event.clocks import Clock
+from qrjax.paper.order_sizes import child_fault, typical_child
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -228,6 +226,7 @@ def plot_impact_against_volume(study: ImpactStudy, ax: "Axes") -> "Axes":
     return finish(ax, "Impact during execution", x="executed (shares)", y=IMPACT_LABEL)
 
 
+@takes_options("until_stderr", *USUAL)
 def impact(
     market: Market | PathLike,
     order: Metaorder | None = None,
@@ -235,14 +234,12 @@ def impact(
     *,
     observe: Duration | None = None,
     baseline: bool = True,
-    until_stderr: float | None = None,
-    clock: str | Clock = "mixture",
-    seed: int = 0,
-    **options: Unpack[RunOptions],
+    **options: Unpack[Options],
 ) -> ImpactStudy:
     """Measure the mean impact and cost of a metaorder. Memory does not grow with `paths`.
 
     On an anchored market the fair price is a control variate, so a few hundred paths are enough.
+    `until_stderr` applies at every time, and as a share it is one of the peak.
 
     Args:
         market: A market, a model file or a preset's name.
@@ -251,30 +248,26 @@ def impact(
         observe: How long to watch, from the start; by default six times the order's duration.
         baseline: If the market has feedback, also run it without. That impact is several times
             as large, so beyond 2,048 paths it gets a quarter of them.
-        until_stderr: Stop before `paths` once the standard error, in ticks, is this small at
-            every time.
-        clock: "exponential", "mixture", "empirical", or a clock of your own.
-        seed: A path depends on this and its own index alone.
-        **options: `progress`, `threads`, `block_size`, `scheduler` and `checkpoint`. None changes
-            the result.
 
     Returns:
         The mean impact at each time and the order's cost, with their errors.
     """
-    market, paths = load(market), arguments.count("paths", paths)
-    order, observe = order_and_horizon(market, order, observe)
-    market, times = market.for_run(order.duration), observation_times(order, observe)
+    # `_warn` checks the feedback, since it can say more once it has seen the curve.
+    experiment = Experiment.of(market, paths, options, checks_feedback=False)
+    order, observe = order_and_horizon(experiment.market, order, observe)
+    times = observation_times(order, observe)
+    market = experiment.market.for_run(order.duration)
     require_open(market, order.duration)
     if market.anchor and order.is_one_sided:
         check_participation(market, float(np.abs(order.shares).sum()), order.duration)
-    curve = measure_curve(market, order, times, paths, clock, seed, options, until_stderr)
+    curve = measure_curve(replace(experiment, market=market), order, times)
     _warn(market, curve)
-    assumed = Assumptions.of(market, clock=clock)
+    assumed = Assumptions.of(market, clock=experiment.clock)
     if not (baseline and market.has_feedback):
         return ImpactStudy(market, curve, None, assumed)
     fewer = max(curve.paths // 4, min(curve.paths, 2048))
-    without = measure_curve(market.with_impact(0), order, times, fewer, clock, seed, options)
-    return ImpactStudy(market, curve, without, assumed)
+    without = replace(experiment, market=market.with_impact(0), paths=fewer, until_stderr=None)
+    return ImpactStudy(market, curve, measure_curve(without, order, times), assumed)
 
 
 def _warn(market: Market, curve: ImpactCurve) -> None:
@@ -286,7 +279,7 @@ def _warn(market: Market, curve: ImpactCurve) -> None:
         )
         fault = f"The impact changes sign: the order moves the price against itself. {cause}"
     if fault:
-        warnings.warn(fault, QrjaxWarning, stacklevel=3)
+        warn(fault)
     else:
         check_feedback(market)
 

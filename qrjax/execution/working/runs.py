@@ -9,22 +9,21 @@ import jax
 import numpy as np
 
 from qrjax.engine.running.batch import Batch
-from qrjax.engine.running.driver import Precision, total
-from qrjax.engine.running.job import Job, Summary
+from qrjax.engine.running.job import Summary
 from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
 from qrjax.execution.algorithms import TWAP
 from qrjax.execution.cost import Cost
 from qrjax.execution.cost_parts import Paid, is_unfinished, paid_for, summarise_order
-from qrjax.execution.orders import Conditions, ParentOrder
+from qrjax.execution.orders import ParentOrder, venue_for
 from qrjax.execution.working.broker import Broker
 from qrjax.execution.working.order_terms import Finished, Limited
 from qrjax.execution.working.worked_order import WorkedOrder
-from qrjax.experiment.accounts import Columns, Terms, split_points
-from qrjax.experiment.assumptions import Assumptions
-from qrjax.experiment.control_variates import FairControl
+from qrjax.experiment.accounts import Columns, split_points
+from qrjax.experiment.checks import check_event_counter, check_rows
+from qrjax.experiment.control_variates import FairControl, PathValues
 from qrjax.experiment.estimates import Estimate, mean_of
-from qrjax.experiment.limits import check_event_counter, check_rows
+from qrjax.experiment.experiment import Experiment, Means
 from qrjax.market.market import Market
 from qrjax.model.numerics.pytree import as_array
 from qrjax.model.numerics.time import Time
@@ -39,27 +38,23 @@ _LAST_CALL = 1.0
 """The seconds before the close at which an order of the user's own is finished, at the latest."""
 
 
-def worked(orders: Sequence[ParentOrder], conditions: Conditions) -> list[Cost]:
+def worked(orders: Sequence[ParentOrder], experiment: Experiment) -> list[Cost]:
     """Every order meets the same seeds. Those of one kind of strategy share one compilation."""
-    check_rows(len(orders) * conditions.paths, "accounts")
-    markets = {x: conditions.market.for_run(x) for x in {order.duration for order in orders}}
+    check_rows(len(orders) * experiment.paths, "accounts")
+    markets = {x: experiment.market.for_run(x) for x in {order.duration for order in orders}}
     costs = []
-    for order, paid in zip(orders, _paid(orders, markets, conditions), strict=True):
+    for order, paid in zip(orders, _paid(orders, markets, experiment), strict=True):
         market = markets[order.duration]
-        assumptions = Assumptions.of(
-            market,
-            conditions.venue,
-            strategy=order.algorithm.strategy(market, order.shares, order.duration),
-            signal=conditions.signal,
-            clock=conditions.clock,
-        )
+        strategy = order.algorithm.strategy(market, order.shares, order.duration)
+        venue = venue_for(strategy, experiment.venue)
+        own = dataclasses.replace(experiment, market=market, venue=venue)
         cost = Cost(
             market=market,
             algorithm=order.algorithm.name,
             shares=order.shares,
             duration=order.duration,
             paths=paid.columns,
-            assumptions=assumptions,
+            assumptions=own.assumptions(strategy),
             limit=None if order.limit is None else round(order.limit * market.tick, 9),
             law_ticks=paid.law_ticks,
         )
@@ -71,20 +66,19 @@ def variants_worked(
     orders: Sequence[ParentOrder],
     params: Sequence[Parameters],
     venues: Sequence[Venue],
-    conditions: Conditions,
+    experiment: Experiment,
     sharing: int | None,
-) -> list[Columns]:
-    """Each order, on its own market and venue: its paths' costs as `score`, and their `luck`."""
-    market = conditions.market
+) -> list[PathValues]:
+    """Work each order on its own market and venue, and give its paths' costs in ticks a share."""
+    market = experiment.market
 
     def run(orders: Sequence[ParentOrder], venues: Sequence[Venue]) -> list[Columns]:
         setups = [
             Setup(own, *_horizon_and_broker(order, market, venue, is_checked=True))
             for order, own, venue in zip(orders, params, venues, strict=True)
         ]
-        job = _job(Batch.of(setups, agents_vary=True, sharing=sharing), market, conditions)
-        summary, _ = total(job, conditions.options)
-        return split_points(summary.columns(), len(orders))
+        batch = Batch.of(setups, agents_vary=True, sharing=sharing)
+        return split_points(_execute(experiment, batch).columns(), len(orders))
 
     sums = run(orders, venues)
     finished: Sequence[Paid | None] = [None] * len(orders)
@@ -99,28 +93,27 @@ def variants_worked(
     results = []
     for order, own, venue, whole in zip(orders, sums, venues, finished, strict=True):
         paid = paid_for(order, own, market, venue, whole)
-        luck = {} if paid.luck is None else {"luck": paid.luck}
-        results.append({"score": paid.columns["total"]} | luck)
+        results.append(PathValues(paid.columns["total"], paid.luck))
     return results
 
 
 def _paid(
-    orders: Sequence[ParentOrder], markets: dict[float, Market], conditions: Conditions
+    orders: Sequence[ParentOrder], markets: dict[float, Market], experiment: Experiment
 ) -> list[Paid]:
     """What a limit leaves is charged as in the same order without it, and any other rest as in a
     TWAP that no latency or race holds up."""
-    venue = conditions.venue
+    venue = experiment.venue
     limited = [i for i, order in enumerate(orders) if order.limit is not None]
     finished: dict[int, Paid] = {}
     if limited:
         unlimited = [orders[i]._replace(limit=None) for i in limited]
-        finished |= zip(limited, _paid(unlimited, markets, conditions), strict=True)
+        finished |= zip(limited, _paid(unlimited, markets, experiment), strict=True)
 
-    sums = _sums(orders, markets, conditions, finished)
+    sums = _sums(orders, markets, experiment, finished)
     late = [i for i, x in enumerate(orders) if i not in finished and is_unfinished(x, sums[i])]
     if late:
         twaps = [_as_twap(orders[i]) for i in late]
-        prompt = _sums(twaps, markets, conditions._replace(venue=_prompt(venue)), {})
+        prompt = _sums(twaps, markets, dataclasses.replace(experiment, venue=_prompt(venue)), {})
         for i, twap, own in zip(late, twaps, prompt, strict=True):
             finished[i] = paid_for(twap, own, markets[twap.duration], venue, None)
     return [
@@ -132,39 +125,39 @@ def _paid(
 def _sums(
     orders: Sequence[ParentOrder],
     markets: dict[float, Market],
-    conditions: Conditions,
+    experiment: Experiment,
     finished: dict[int, Paid],
 ) -> list[Columns]:
     """The columns of `summarise_order` for each order."""
     kinds: dict[Any, dict[int, tuple[Time, Broker]]] = {}
     for i, order in enumerate(orders):
         market = markets[order.duration]
-        parts = _horizon_and_broker(order, market, conditions.venue)
+        parts = _horizon_and_broker(order, market, experiment.venue)
         leaves, structure = jax.tree.flatten(parts)
         kinds.setdefault((market.session, structure, *map(np.shape, leaves)), {})[i] = parts
 
     def means_in_bps(members: list[int], market: Market, summary: Summary) -> list[Estimate]:
         means = []
         for i, own in zip(members, split_points(summary.columns(), len(members)), strict=True):
-            paths = paid_for(orders[i], own, market, conditions.venue, finished.get(i)).columns
+            paths = paid_for(orders[i], own, market, experiment.venue, finished.get(i)).columns
             means.append(mean_of(paths["total"] - paths["noise"]) * market.basis_points)
         return means
 
     sums: dict[int, Columns] = {}
     for members in kinds.values():
         market = markets[orders[min(members)].duration]
-        params = market.parameters(conditions.clock, conditions.signal)
+        timed = dataclasses.replace(experiment, market=market)
+        params = timed.parameters()
         batch = Batch.of([Setup(params, *parts) for parts in members.values()], agents_vary=True)
-        means = partial(means_in_bps, list(members), market)
-        precision = Precision.of_means(conditions.until_stderr, means)
-        summary, _ = total(_job(batch, market, conditions), conditions.options, precision)
+        summary = _execute(timed, batch, Means("bps", partial(means_in_bps, list(members), market)))
         sums |= zip(members, split_points(summary.columns(), len(members)), strict=True)
     return [sums[i] for i in range(len(orders))]
 
 
-def _job(batch: Batch, market: Market, conditions: Conditions) -> Job:
-    summarise = partial(summarise_order, Terms.of(market), FairControl.of(market), market.day)
-    return Job("Executing", batch, conditions.paths, conditions.seed, summarise)
+def _execute(experiment: Experiment, batch: Batch, means: Means | None = None) -> Summary:
+    market = experiment.market
+    summarise = partial(summarise_order, market.tick, FairControl.of(market), market.day)
+    return experiment.run("Executing", batch, summarise, means=means).summary
 
 
 def _as_twap(order: ParentOrder) -> ParentOrder:
@@ -189,6 +182,7 @@ def _horizon_and_broker(
     check_event_counter(market, deadline)
 
     strategy = algorithm.strategy(market, shares, duration)
+    venue = venue_for(strategy, venue)
     if not isinstance(strategy, WorkedOrder):  # which finishes by itself
         if not is_checked:
             check_strategy(strategy, market)

@@ -14,8 +14,8 @@ from scipy.optimize import least_squares
 from qrjax._host.inputs import arguments
 from qrjax.execution.impact.curve import ImpactCurve, Times, end_of_execution
 from qrjax.execution.impact.target import Matched, Measure, Target
-from qrjax.experiment.checks import typical_child
 from qrjax.market.market import Market
+from qrjax.paper.order_sizes import typical_child
 
 Point = Float64[np.ndarray, " free"]
 """The strength m / critical m, then log τ and log β if they are free."""

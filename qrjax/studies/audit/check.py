@@ -1,10 +1,10 @@
 """One line of an audit, and what all checks share."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
-from qrjax.engine.running.job import RunOptions
+from qrjax.experiment.experiment import Experiment
 from qrjax.market.market import Market
-from qrjax.model.next_event.clocks import Clock
 
 ROUND_TRIPS, BLOCKS, FORECASTS = "round trips", "blocks", "forecasts"
 COSTS, VARIANCE = "costs", "variance"
@@ -35,14 +35,8 @@ class Check(NamedTuple):
     """Why the market failed, in plain words; empty if it passed."""
 
 
-class Trial(NamedTuple):
-    """The market under audit, and how to run it."""
-
-    market: Market
-    paths: int
-    clock: str | Clock
-    seed: int
-    options: RunOptions
+class Trial(Experiment):
+    """The experiment of an audit, with the scales by which its adversaries are sized and timed."""
 
     @property
     def queue(self) -> float:
@@ -56,7 +50,7 @@ class Trial(NamedTuple):
 
     def with_long_paths(self) -> "Trial":
         """Fewer paths do for an adversary that trades many times on each."""
-        return self._replace(paths=max(self.paths // 4, FEWEST_PATHS))
+        return replace(self, paths=max(self.paths // 4, FEWEST_PATHS))
 
 
 def mean_queue(market: Market) -> float:

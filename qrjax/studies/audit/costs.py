@@ -30,7 +30,7 @@ def cost_checks(trial: Trial) -> Iterator[Check]:
         child = min(max(round(child * market.mes[0]), -(-shares // _MOST_CHILDREN)), MAX_SHARES)
         order = Metaorder.twap(market, shares=shares, child_shares=child, duration=seconds)
         times = np.array([seconds, max(observe, seconds)], float)
-        return measure_curve(market, order, times, *trial[1:])
+        return measure_curve(trial, order, times)
 
     def check(name: str, passed: bool, figure: Estimate, unit: str, finding: str) -> Check:
         return Check(name, COSTS, bool(passed), *figure, unit, finding, "" if passed else cause)

@@ -1,6 +1,7 @@
 """What each forecaster earns in a market, and whether a real market explains it."""
 
 from collections.abc import Iterable, Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -10,12 +11,10 @@ from scipy import stats
 from qrjax.calibration.forecast_edge import HORIZON, recorded_edge
 from qrjax.data import Dataset
 from qrjax.data.table import columns_of
-from qrjax.engine.setup import Setup
 from qrjax.experiment.accounts import without_luck
 from qrjax.experiment.estimates import Estimate, ratio_of
 from qrjax.experiment.event_tables import EventTables
 from qrjax.market.market import Market
-from qrjax.model.numerics.time import Time
 from qrjax.studies.audit.check import FEWEST_PATHS, FORECASTS, TAKER_FEE, Check, Trial
 from qrjax.studies.audit.forecaster import Forecaster, forecasters
 from qrjax.studies.audit.round_trips import VENUE, frictionless_accounts
@@ -120,10 +119,10 @@ def measured_edges(trial: Trial, days: Dataset | None) -> Iterator[Edge]:
 
 
 def _tapes(trial: Trial, seed: int) -> EventTables:
-    params = trial.market.parameters(trial.clock).without_agent()
-    setup = Setup(params, Time.of(_EVENTS * trial.wait))
     return EventTables(
-        trial.market, setup, FEWEST_PATHS, seed, trial.options | {"checkpoint": None}
+        replace(
+            trial, paths=FEWEST_PATHS, duration=_EVENTS * trial.wait, seed=seed, checkpoint=None
+        )
     )
 
 

@@ -1,17 +1,13 @@
 """Known ways to game a simulated market. Each begins and ends with no position."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
 
-from qrjax.engine.running.batch import Batch
-from qrjax.engine.running.driver import total
-from qrjax.engine.running.job import Job
-from qrjax.engine.setup import Setup
-from qrjax.experiment.accounts import Columns, Terms, by_point, summarise_accounts, without_luck
+from qrjax.experiment.accounts import Columns, accounts_by_point, summarise_accounts, without_luck
 from qrjax.experiment.estimates import Estimate, mean_of
-from qrjax.model.numerics.time import Time
 from qrjax.studies.audit.check import (
     LAW_OUTRUNS_BOOK,
     NO_FAIR_VALUE,
@@ -65,10 +61,10 @@ def round_trips(queue: float, wait: float, mes: int) -> dict[str, list[Move]]:
 
 
 def frictionless_accounts(trial: Trial, strategy: Strategy, seconds: float) -> Columns:
-    market, summarise = trial.market, partial(summarise_accounts, Terms.of(trial.market))
-    setup = Setup(market.parameters(trial.clock), Time.of(seconds), VENUE.trader(strategy, market))
-    job = Job("Auditing", Batch.of([setup]), trial.paths, trial.seed, summarise)
-    (accounts,) = by_point(total(job, trial.options)[0], market, [VENUE])
+    market = trial.market
+    setup = replace(trial, duration=seconds).setup(VENUE.trader(strategy, market))
+    run = trial.run("Auditing", setup, partial(summarise_accounts, tick=market.tick))
+    (accounts,) = accounts_by_point(run.summary, market, [VENUE])
     return accounts
 
 

@@ -5,12 +5,13 @@ it. The volume is held, at each of a few values, since otherwise the search woul
 nothing. The best schedules are then run on paths that they never saw.
 """
 
+from dataclasses import replace
+
 import numpy as np
 from jaxtyping import Float64
 
 from qrjax.engine.running.batch import Batch
-from qrjax.engine.running.driver import total
-from qrjax.engine.running.job import Job, Summary
+from qrjax.engine.running.job import Summary
 from qrjax.engine.setup import Path, Setup
 from qrjax.execution.impact.children import ChildOrders
 from qrjax.execution.impact.metaorder import Metaorder
@@ -75,15 +76,15 @@ def _volume(order: Metaorder) -> float:
 
 def _pnl(trial: Trial, orders: list[Metaorder], paths: int, seed: int) -> list[np.ndarray]:
     """Each order's P&L in currency on the same paths, less its luck."""
-    market, params = trial.market, trial.market.parameters(trial.clock)
+    market, params = trial.market, trial.parameters()
     setups = [
         Setup(
             params, Time.of(x.duration), ChildOrders.of(x.times, x.shares, _LEGS * _MOST_CHILDREN)
         )
         for x in orders
     ]
-    job = Job("Searching", Batch.of(setups), paths, seed, _paid_and_luck)
-    columns = total(job, trial.options)[0].columns()
+    run = replace(trial, paths=paths, seed=seed).run("Searching", Batch.of(setups), _paid_and_luck)
+    columns = run.summary.columns()
     pnl = -market.tick_value * columns["paid"].reshape(paths, -1).T
     if not market.anchor:
         return list(pnl)

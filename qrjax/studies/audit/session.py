@@ -5,6 +5,7 @@ deep for its volume.
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 
 import numpy as np
 
@@ -23,7 +24,7 @@ def session_checks(trial: Trial) -> Iterator[Check]:
     count, period = len(day.volume), day.seconds / len(day.volume)
 
     def starting(seconds: float) -> Trial:
-        return trial._replace(market=market.at_time(day.clock(round(seconds) % day.seconds)))
+        return replace(trial, market=market.at_time(day.clock(round(seconds) % day.seconds)))
 
     steps = np.diff(np.log(day.volatility) - np.log(day.volume) * market.law.exponent)
     edges = {0, 1, count - 1, 1 + int(steps.argmax()), 1 + int(steps.argmin())}

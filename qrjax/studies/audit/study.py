@@ -1,23 +1,21 @@
 """The audit: what a market can be trusted for."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Unpack, cast
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, Unpack
 
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.figures import new_figure
 from qrjax._host.files import PathLike
-from qrjax._host.inputs import arguments
 from qrjax._host.progress import progress_bar
 from qrjax.data import Dataset
 from qrjax.data.dataset import check_units
 from qrjax.data.opening import open_for
-from qrjax.data.read_options import ReadOptions
-from qrjax.engine.running.job import RunOptions
 from qrjax.errors import QrjaxError
 from qrjax.experiment.assumptions import Assumptions
+from qrjax.experiment.checks import check_rows
 from qrjax.experiment.estimates import Estimate
-from qrjax.experiment.limits import check_rows
+from qrjax.experiment.options import USUAL, DataOptions, read_options, takes_options
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.model.next_event.clocks import Clock
@@ -52,10 +50,6 @@ USES = {
     "risk over 10 seconds to 30 minutes": (VARIANCE,),
 }
 """What a market is good for if all checks of these topics pass."""
-
-
-class AuditOptions(RunOptions, ReadOptions, total=False):
-    """How the audit runs, and how it reads its data."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -187,14 +181,13 @@ def plot_variance_ratios(audit: Audit, ax: "Axes") -> "Axes":
     return figures.draw_variance_ratios(ax, audit.checks, audit.market)
 
 
+@takes_options(*USUAL, reads_data=True)
 def audit(
     market: Market | PathLike,
     paths: int = 512,
     *,
     data: Any = None,
-    clock: str | Clock = "mixture",
-    seed: int = 0,
-    **options: Unpack[AuditOptions],
+    **options: Unpack[DataOptions],
 ) -> Audit:
     """Try to make free money in a market, and check its costs and its variance.
 
@@ -210,23 +203,18 @@ def audit(
         paths: For each check; at least 64.
         data: Real files or frames, as `qrjax.fit` takes them, on which the forecasters' cues are
             replayed. Without them, an edge is judged by what the fit noted of its own data.
-        clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of your
-            own.
-        seed: The same seed gives the same result.
-        **options: `progress`, `threads`, `block_size`, `scheduler` and `checkpoint`. None changes
-            the result. With `data`, also `hours`, `blocks` and the rest of `qrjax.data.open_days`.
+        **options: With `data`: `hours`, `blocks` and the rest of `qrjax.data.open_days`.
 
     Returns:
         Each check, and a verdict on what the market can be trusted for.
     """
-    given, paths = load(market).drawn(), arguments.count("paths", paths, least=FEWEST_PATHS)
+    given = load(market).drawn()
     market = given.at_time("average")
+    trial = Trial.of(market, paths, options, least_paths=FEWEST_PATHS, checks_feedback=False)
+    paths = trial.paths
     check_rows(len(VOLUMES) * paths, "results")
     if not min(market.events_per_hour, market.volume_per_hour) > 0:
         raise QrjaxError(f"{market.name} has no events or no trades, so there is nothing to audit.")
-    seed, show = arguments.seed("seed", seed), options.get("progress", False)
-    running = {name: x for name, x in options.items() if name in RunOptions.__annotations__}
-    trial = Trial(market, paths, clock, seed, cast(RunOptions, running | {"progress": False}))
     days = _opened(data, market, options)
     checks: list[Check] = []
     edges: list[Edge] = []
@@ -239,27 +227,24 @@ def audit(
         round_trip_checks,
         lambda x: [search_check(x)],
         block_checks,
-        lambda x: session_checks(x._replace(market=given)),
+        lambda x: session_checks(replace(x, market=given)),
         forecast_checks,
         cost_checks,
         variance_checks,
     )
-    with progress_bar("Auditing", len(parts), show=show) as advance:
+    with progress_bar("Auditing", len(parts), show=trial.progress) as advance:
         for part in parts:
-            checks += part(trial)
+            checks += part(replace(trial, progress=False))
             advance(1)
     thin_queue = next(edge.earned for edge in edges if edge.name == THIN_QUEUE)
-    return Audit(given, tuple(checks), paths, thin_queue, tuple(edges), days is not None, clock)
+    has_data = days is not None
+    return Audit(given, tuple(checks), paths, thin_queue, tuple(edges), has_data, trial.clock)
 
 
-def _opened(data: Any, market: Market, options: AuditOptions) -> Dataset | None:
-    if unknown := set(options) - set(AuditOptions.__annotations__):
-        raise TypeError(f"Unexpected keyword argument {unknown.pop()!r}.")
+def _opened(data: Any, market: Market, options: DataOptions) -> Dataset | None:
+    reading = read_options(options, has_data=data is not None)
     if data is None:
-        if idle := sorted(set(options) - set(RunOptions.__annotations__)):
-            raise QrjaxError(f"{idle[0]} says how to read real data, so give data too.")
         return None
-    reading: Any = {name: x for name, x in options.items() if name in ReadOptions.__annotations__}
     days = open_for(market, data, **reading)
     check_units(days, market.tick, market.lot)
     return days

@@ -1,21 +1,19 @@
 """Is the price a random walk? Its variance a second should be the same over every horizon."""
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from qrjax._host.inputs.arguments import show_duration
 from qrjax.engine.record import TimeGrid
-from qrjax.engine.running.batch import Batch
-from qrjax.engine.running.driver import total
-from qrjax.engine.running.job import Job, Summary
-from qrjax.engine.setup import Path, Setup
+from qrjax.engine.running.job import Summary
+from qrjax.engine.setup import Path
 from qrjax.engine.step import World
 from qrjax.experiment.estimates import Estimate, ratio_of
 from qrjax.model.book import Int
 from qrjax.model.influences.protocol import Scalar
-from qrjax.model.numerics.time import Time
 from qrjax.studies.audit.check import VARIANCE, Check, Trial
 
 HORIZONS = (10, 30, 60, 300, 1800)
@@ -33,10 +31,8 @@ def variance_checks(trial: Trial) -> Iterator[Check]:
     rounding alone makes the mid revert; there it is enough that the micro-price does not.
     """
     market, times = trial.market, np.arange(0.0, _SECONDS + 1, HORIZONS[0])
-    params = market.parameters(trial.clock).without_agent()
-    setup = Setup(params, Time.of(_SECONDS), recorder=TimeGrid.at(times, _prices))
-    job = Job("Auditing", Batch.of([setup]), trial.paths, trial.seed, _variances)
-    mid, micro = (x.T for x in total(job, trial.options)[0].columns().values())
+    setup = replace(trial, duration=_SECONDS).setup(recorder=TimeGrid.at(times, _prices))
+    mid, micro = (x.T for x in trial.run("Auditing", setup, _variances).summary.columns().values())
     observed = {x.seconds: x.rate for x in market.anchor.observed} if market.anchor else {}
 
     for i, seconds in enumerate(HORIZONS[1:], 1):

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 from qrjax._host.display import Displayed, Lines
-from qrjax.experiment.accounts import Columns, steady_pnl
+from qrjax.experiment.accounts import Columns, controlled_pnl
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.estimates import Estimate, mean_of
 
@@ -33,8 +33,8 @@ class Difference(Displayed):
         assumptions: Sequence[Assumptions] = (),
     ) -> "Difference":
         """From two strategies' `names`, their accounts on the same paths, and `assumptions`."""
-        own = steady_pnl(first)
-        others = steady_pnl(second)
+        own = controlled_pnl(first)
+        others = controlled_pnl(second)
         unpaired = (mean_of(own) - mean_of(others)).stderr
         return cls(*names, mean_of(own - others), unpaired, Assumptions.shared(assumptions))
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from qrjax._host.inputs import arguments
 from qrjax.errors import QrjaxError
-from qrjax.studies.gradients.differences import Vector, scale_of
+from qrjax.studies.gradients.differences import Vector, size_of
 from qrjax.studies.strategies.evolution import Space
 from qrjax.trading.built_in import BUILT_IN
 from qrjax.trading.strategy import Strategy
@@ -64,7 +64,7 @@ def _like(values: Vector, leaf: Any) -> Any:
 def _space(name: str, start: Vector, limits: Any, least: float) -> Space:
     """Without bounds, a parameter is first tried within about half of its size."""
     if limits is None:
-        size = scale_of(start) / (1 + start.any())
+        size = size_of(start) / (1 + start.any())
         return Space(start, *(np.full(len(start), x) for x in (size, least, np.inf)))
     ends = arguments.listed(f"The bounds of {name}", limits, _bound)
     fits = len(ends) == 2 and all(x.size in (1, len(start)) for x in ends)

@@ -12,27 +12,21 @@ from qrjax._host.figures import BLUE
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
-from qrjax.engine.running.batch import Batch
-from qrjax.engine.running.job import Job, RunOptions, Summary
+from qrjax.engine.running.job import Summary
 from qrjax.engine.setup import Path
 from qrjax.errors import QrjaxError
 from qrjax.experiment.accounts import (
     RECORD,
     Columns,
-    Terms,
     account_notes,
     account_statistics,
-    by_point,
-    check_orders,
+    controlled_pnl,
     fee_words,
     path_pnl,
-    pnl_precision,
-    prefixed,
-    steady_pnl,
-    summarise_accounts,
+    pop_prefixed,
 )
 from qrjax.experiment.assumptions import Assumptions, Value
-from qrjax.experiment.checks import check_feedback
+from qrjax.experiment.checks import check_rows
 from qrjax.experiment.estimates import (
     Estimate,
     mean_of,
@@ -40,11 +34,10 @@ from qrjax.experiment.estimates import (
     ratio_of,
     shortfall_of,
 )
-from qrjax.experiment.limits import check_rows
+from qrjax.experiment.experiment import Experiment
+from qrjax.experiment.options import USUAL, DataOptions, read_options, takes_options
 from qrjax.market.market import Market
-from qrjax.model.influences.signal import Signal
-from qrjax.model.next_event.clocks import Clock
-from qrjax.studies.strategies.backtest import Backtest
+from qrjax.paper.order_sizes import check_order_sizes
 from qrjax.studies.strategies.difference import Difference
 from qrjax.studies.strategies.records import WhatToKeep, in_currency
 from qrjax.studies.strategies.tear_sheet_figures import (
@@ -53,7 +46,8 @@ from qrjax.studies.strategies.tear_sheet_figures import (
     tear_sheet_figure,
 )
 from qrjax.studies.tape.markouts import ROLES
-from qrjax.studies.tape.options import TapeOptions, opened
+from qrjax.studies.traders import run_trader
+from qrjax.trading.built_in import strategy_of
 from qrjax.trading.strategy import Strategy
 from qrjax.trading.venue import Venue
 
@@ -63,6 +57,7 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
     from qrjax.studies.tape.check import TapeCheck
+    from qrjax.studies.tape.real_tape import RealTape
 
 TRADING_YEAR = 252 * 6.5 * 3600
 PERIODS, SHOWN = 10, 60
@@ -98,12 +93,12 @@ class TearSheet(Displayed):
     @property
     def pnl(self) -> Estimate:
         """The mean P&L of a path, as in `Trading`."""
-        return mean_of(steady_pnl(self.final))
+        return mean_of(controlled_pnl(self.final))
 
     @property
     def sharpe(self) -> Estimate:
         """The mean P&L of a tenth of a path over its deviation, for a year of 252 days of 6.5 h."""
-        mean = steady_pnl(self.final) / PERIODS
+        mean = controlled_pnl(self.final) / PERIODS
         gains = np.diff(self.paths["pnl"][:, :: SHOWN // PERIODS])
         squares = np.mean((gains - gains.mean()) ** 2, axis=1)
         if not (variance := squares.mean()):
@@ -264,6 +259,7 @@ def plot_markouts(sheet: TearSheet, ax: "Axes", colour: str = BLUE) -> "Axes":
     return draw_markouts(ax, sheet.horizons, sheet.markouts, colour)
 
 
+@takes_options("venue", "signal", "until_stderr", *USUAL, reads_data=True)
 def judge(
     market: Market | PathLike,
     strategy: Strategy | str,
@@ -273,12 +269,7 @@ def judge(
     against: Strategy | str | None = None,
     data: Any = None,
     horizons: Any = None,
-    venue: Venue | None = None,
-    signal: Signal | None = None,
-    clock: str | Clock = "mixture",
-    seed: int = 0,
-    until_stderr: float | str | None = None,
-    **options: Unpack[TapeOptions],
+    **options: Unpack[DataOptions],
 ) -> TearSheet:
     """Run a strategy as `trade` does, and make its tear sheet.
 
@@ -290,45 +281,50 @@ def judge(
         strategy: A `Strategy`, or "signal", "imbalance" or "market-maker".
         duration: The length of each path: seconds, or text such as "10min".
         paths: How many independent paths to run.
-        against: A second strategy, which meets the same seeds and the same signal.
+        against: A second strategy, which meets the same signal and the same paths. So
+            `until_stderr` applies to the first alone.
         data: Real order book files or a dataset, as `qrjax.fit` takes them. Each strategy is then
             replayed on them and on simulated tapes, to see whether its cues paid.
         horizons: Of the markouts, in seconds or as text; by default those of 1 s, 10 s, 1 min and 5
             min that fit.
-        venue: Latency, races, fees and self-impact; by default `Venue()`.
-        signal: By default the forecast of the market's day, or the strategy's `default_signal`.
-        clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of your
-            own.
-        seed: The same seed gives the same result.
-        until_stderr: Stop once the mean P&L has this standard error: in currency, or as a share of
-            it, as in "5%". `paths` is then the most to run. `against` meets the same paths.
-        **options: `progress`, `threads`, `block_size`, `scheduler` and `checkpoint`, none of which
-            changes the result. With `data`, also `hours` and the rest of `qrjax.data.open_days`.
+        **options: With `data`: `hours` and the rest of `qrjax.data.open_days`.
 
     Returns:
         The tear sheet: P&L, risk, inventory and markouts, with standard errors.
     """
-    paths = arguments.count("paths", paths, least=2)
-    strategies = [strategy] if against is None else [strategy, against]
-    backtests = [Backtest.of(market, x, duration, venue, signal, clock) for x in strategies]
-    shared = next((x.signal for x in backtests if x.signal), None)
-    check_feedback(backtests[0].market)
-    check_rows(paths * SHOWN, "rows")
-    horizons = checked_horizons(horizons, backtests[0].duration)
-    tape, running = opened(data, backtests[0].market, horizons[0], options)
+    given = [strategy] if against is None else [strategy, against]
+    strategies = list(map(strategy_of, given))
+    experiment = Experiment.of(market, paths, options, least_paths=2).lasting(duration)
+    experiment = experiment.for_strategies(*strategies)
+    check_rows(experiment.paths * SHOWN, "rows")
+    horizons = checked_horizons(horizons, experiment.duration)
+    tape = open_tape(data, experiment.market, horizons[0], options)
 
-    def sheet(backtest: Backtest, paths: int, until: float | str | None) -> TearSheet:
-        backtest = dataclasses.replace(backtest, signal=shared)
-        judged = _judged(backtest, horizons, paths, seed, running, until)
-        check = tape.check(backtest, horizons, seed, running) if tape else None
+    def sheet(experiment: Experiment, strategy: Strategy) -> TearSheet:
+        judged = _judged(experiment, strategy, horizons)
+        check = tape.check(experiment, strategy, horizons) if tape else None
         return dataclasses.replace(judged, tape=check)
 
-    first = sheet(backtests[0], paths, until_stderr)
+    first = sheet(experiment, strategies[0])
     if against is None:
         return first
-    other = sheet(backtests[1], len(first.final["pnl"]), None)
+    same_paths = dataclasses.replace(experiment, paths=len(first.final["pnl"]), until_stderr=None)
+    other = sheet(same_paths, strategies[1])
     both = Assumptions.shared([first.assumptions, other.assumptions])
     return dataclasses.replace(first, other=other, assumptions=both)
+
+
+def open_tape(data: Any, market: Market, horizon: float, options: DataOptions) -> "RealTape | None":
+    """Open the real data on which a strategy is to be replayed, if any is given."""
+    reading = read_options(options, has_data=data is not None)
+    if data is None:
+        return None
+
+    # Both need pandas, which a study without data does not wait for.
+    from qrjax.data.opening import open_for
+    from qrjax.studies.tape.real_tape import RealTape
+
+    return RealTape.of(open_for(market, data, **reading), market, horizon)
 
 
 def checked_horizons(given: Any, duration: float) -> tuple[float, ...]:
@@ -348,30 +344,26 @@ def _looks(duration: float, horizons: tuple[float, ...]) -> int:
     return SHOWN * int(np.ceil(min(duration / min(horizons[0], 1), _MOST_LOOKS) / SHOWN))
 
 
-def _judged(
-    backtest: Backtest,
-    horizons: tuple[float, ...],
-    paths: int,
-    seed: int,
-    options: RunOptions,
-    until_stderr: float | str | None = None,
-) -> TearSheet:
-    market, duration, venue = backtest.market, backtest.duration, backtest.venue
-    records = WhatToKeep(fills=True, times=np.linspace(0, duration, _looks(duration, horizons) + 1))
-    summarise = partial(_summarise, backtest.terms, market, venue, records, horizons)
-    used = (venue.maker_fee, venue.taker_fee, market.tick_value, horizons)
-    job = Job("Judging", Batch.of([backtest.setup(records.recorder)]), paths, seed, summarise, used)
-    summary, _ = backtest.run(job, options, pnl_precision(until_stderr, market, [venue]))
-    check_orders(market, summary)
-    own = prefixed(summary.columns(), RECORD)
-    (final,) = by_point(summary, market, [venue])
-    assumed = backtest.assumptions()
-    sheet = TearSheet(market, backtest.strategy, duration, horizons, final, own)
+def _judged(experiment: Experiment, strategy: Strategy, horizons: tuple[float, ...]) -> TearSheet:
+    market = experiment.market
+    duration = experiment.duration
+    venue = experiment.venue
+    kept = WhatToKeep(fills=True, times=np.linspace(0, duration, _looks(duration, horizons) + 1))
+    run = run_trader(
+        experiment,
+        "Judging",
+        experiment.setup(venue.trader(strategy, market), kept.recorder),
+        records=partial(_summarise, market, venue, kept, horizons),
+        settings=(venue.maker_fee, venue.taker_fee, market.tick_value, horizons),
+    )
+    check_order_sizes(market, run.summary)
+    own = pop_prefixed(run.summary.columns(), RECORD)
+    assumed = experiment.assumptions(strategy)
+    sheet = TearSheet(market, strategy, duration, horizons, run.accounts[0], own)
     return dataclasses.replace(sheet, assumptions=assumed, _latency=assumed["latency_s"])
 
 
 def _summarise(
-    terms: Terms,
     market: Market,
     venue: Venue,
     records: WhatToKeep,
@@ -379,7 +371,6 @@ def _summarise(
     paths: Path,
     lanes: range,
 ) -> Summary:
-    summary = summarise_accounts(terms, paths, lanes)
     fills, grid = records.of(paths, lanes)
     assert fills is not None
     assert grid is not None
@@ -401,5 +392,4 @@ def _summarise(
         shares = fills["shares"] * ((fills["passive"] == passive) & (later < len(times)))
         for name, parts in ((role, shares * edges), (f"{role}_shares", np.abs(shares))):
             columns[name] = np.column_stack([np.bincount(lane, x, len(lanes)) for x in parts])
-    summary.rows |= {RECORD + name: [x] for name, x in columns.items()}
-    return summary
+    return Summary(rows={RECORD + name: [x] for name, x in columns.items()})

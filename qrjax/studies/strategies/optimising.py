@@ -1,10 +1,10 @@
 """Search a strategy's parameters, and judge the result on seeds that the search never met."""
 
 import dataclasses
-from collections.abc import Callable, Iterable
+from collections.abc import Iterable
 from dataclasses import dataclass, field
 from functools import partial
-from typing import TYPE_CHECKING, Any, Unpack, cast
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
@@ -23,42 +23,34 @@ from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
 from qrjax._host.progress import progress_bar
 from qrjax.engine.running.batch import Batch
-from qrjax.engine.running.job import RunOptions, Summary
-from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError, warn
 from qrjax.experiment.accounts import (
     Columns,
     account_notes,
-    check_orders,
     path_pnl,
-    without_luck,
 )
 from qrjax.experiment.assumptions import Assumptions
-from qrjax.experiment.checks import check_feedback
+from qrjax.experiment.checks import check_rows
+from qrjax.experiment.control_variates import PathValues
 from qrjax.experiment.estimates import Estimate, mean_of
-from qrjax.experiment.limits import check_rows
+from qrjax.experiment.experiment import Experiment, Options
+from qrjax.experiment.options import USUAL, DataOptions, takes_options
 from qrjax.market.market import Market
-from qrjax.model.influences.signal import Signal
-from qrjax.model.next_event.clocks import Clock
+from qrjax.paper.order_sizes import check_order_sizes
 from qrjax.studies.audit.check import Check, Trial
 from qrjax.studies.audit.round_trips import round_trip_checks
-from qrjax.studies.strategies.backtest import Backtest
-from qrjax.studies.strategies.candidates import accounts_of, checked_score, scored, with_risk
 from qrjax.studies.strategies.evolution import evolved
 from qrjax.studies.strategies.free_parameters import FreeParameters
-from qrjax.studies.strategies.judging import checked_horizons
-from qrjax.studies.tape.options import TapeOptions, opened
+from qrjax.studies.strategies.judging import checked_horizons, open_tape
+from qrjax.studies.traders import Gain, TraderRun, checked_gain, gains_of, run_variants
+from qrjax.trading.built_in import strategy_of
 from qrjax.trading.strategy import Strategy
-from qrjax.trading.trader import Trader
-from qrjax.trading.venue import Venue
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
     from qrjax.studies.tape.check import TapeCheck
-
-Objective = Callable[[Columns], np.ndarray]
 
 _AUDIT_PATHS = 256
 
@@ -144,6 +136,7 @@ def closed_pnl(accounts: Columns) -> np.ndarray:
     return path_pnl(accounts) - accounts["closing_spread"]
 
 
+@takes_options("venue", "signal", *USUAL, reads_data=True)
 def optimise(
     market: Market | PathLike,
     strategy: Strategy | str,
@@ -151,7 +144,7 @@ def optimise(
     paths: int = 2048,
     *,
     free: Any = None,
-    objective: Objective | None = None,
+    objective: Gain | None = None,
     risk_aversion: float = 0.0,
     generations: int = 30,
     population: int = 16,
@@ -159,11 +152,7 @@ def optimise(
     audit: bool = True,
     data: Any = None,
     horizons: Any = None,
-    venue: Venue | None = None,
-    signal: Signal | None = None,
-    clock: str | Clock = "mixture",
-    seed: int = 0,
-    **options: Unpack[TapeOptions],
+    **options: Unpack[DataOptions],
 ) -> Optimisation:
     """Find the parameters, arrays of weights included, at which a strategy does best.
 
@@ -188,92 +177,86 @@ def optimise(
             replayed on them and on simulated tapes, to see whether its cues paid. The search never
             sees them.
         horizons: Of the markouts on `data`, as in `judge`.
-        venue: Latency, races, fees and self-impact; by default `Venue()`.
-        signal: By default the forecast of the market's day, or the strategy's `default_signal`.
-        clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of your
-            own.
-        seed: The same seed gives the same result.
-        **options: `progress`, `threads`, `block_size`, `scheduler` and `checkpoint`, none of which
-            changes the result. With `data`, also `hours` and the rest of `qrjax.data.open_days`.
+        **options: With `data`: `hours` and the rest of `qrjax.data.open_days`.
 
     Returns:
         The best strategy found, and its gain over the start on unseen paths.
     """
-    backtest = Backtest.of(market, strategy, duration, venue, signal, clock)
-    market, parameters = backtest.market, FreeParameters(backtest.strategy, free)
-    paths = arguments.count("paths", paths, 2)
+    start: Strategy = strategy_of(strategy)
+    experiment = Experiment.of(market, paths, options, least_paths=2)
+    experiment = experiment.lasting(duration).for_strategies(start)
+    market = experiment.market
+    parameters = FreeParameters(start, free)
     generations = arguments.count("generations", generations, most=100_000)
     population = arguments.count("population", population, 4, 100_000)
     training_paths = arguments.count("training_paths", training_paths, 2)
     risk_aversion = arguments.not_negative("risk_aversion", risk_aversion)
-    check_rows(max(2 * paths, population * training_paths), "accounts")
-    check_feedback(market)
+    check_rows(max(2 * experiment.paths, population * training_paths), "accounts")
     if data is None and horizons is not None:
         raise QrjaxError("horizons are those of the markouts on real data, and none was given.")
-    horizons = checked_horizons(horizons, backtest.duration)
-    tape, running = opened(data, market, horizons[0], options)
+    horizons = checked_horizons(horizons, experiment.duration)
+    tape = open_tape(data, market, horizons[0], options)
 
-    rng = np.random.default_rng(arguments.seed("seed", seed))
+    rng = np.random.default_rng(experiment.seed)
     unseen, *seeds = rng.choice(2**32, 1 + generations, replace=False).tolist()
-    judged = partial(_scored, checked_score("objective", objective, closed_pnl), risk_aversion)
-    quiet = running | {"progress": False}
-    exploits = _audited(market, clock, quiet) if audit else None
-    setup, history = backtest.setup(), []
-    run = partial(_accounts, backtest, setup, quiet)
+    judged = partial(_gains, checked_gain("objective", objective, closed_pnl), risk_aversion)
+    quiet = dataclasses.replace(experiment, progress=False)
+    exploits = _audited(market, options) if audit else None
+    trader = experiment.venue.trader(start, market)
+    setup = experiment.setup(trader)
+    history = []
 
-    with progress_bar("Optimising", generations, show=options.get("progress", False)) as advance:
+    def run(strategies: Iterable[Strategy], paths: int, seed: int) -> TraderRun:
+        traders = [dataclasses.replace(trader, strategy=x) for x in strategies]
+        batch = Batch.of([setup._replace(agent=x) for x in traders], agents_vary=True)
+        venues = [experiment.venue] * len(traders)
+        return run_variants(dataclasses.replace(quiet, paths=paths, seed=seed), batch, venues)
+
+    with progress_bar("Optimising", generations, show=experiment.progress) as advance:
 
         def score(candidates: np.ndarray) -> np.ndarray:
-            accounts = run(map(parameters.strategy, candidates), training_paths, seeds.pop())[1]
-            scores = [np.mean(x["score"] - x.get("luck", 0)) for x in map(judged, accounts)]
+            tried = run(map(parameters.strategy, candidates), training_paths, seeds.pop())
+            scores = [_training_score(judged(accounts)) for accounts in tried.accounts]
             history.append(np.mean(scores))
             advance(1)
             return np.array(scores)
 
         best = parameters.strategy(evolved(score, parameters.space, generations, population, rng))
 
-    summary, accounts = run([backtest.strategy, best], paths, unseen)
-    check_orders(market, summary)
-    first, last = (without_luck(judged(x), "score") for x in accounts)
-    found = dataclasses.replace(backtest, strategy=best)
-    check = tape.check(found, horizons, unseen, running) if tape else None
+    held_out = run([start, best], experiment.paths, unseen)
+    check_order_sizes(market, held_out.summary)
+    first, last = (judged(accounts).controlled() for accounts in held_out.accounts)
+    replaying = dataclasses.replace(experiment, seed=unseen)
+    check = tape.check(replaying, best, horizons) if tape else None
     return Optimisation(
         market,
-        start=backtest.strategy,
+        start=start,
         strategy=best,
-        duration=backtest.duration,
+        duration=experiment.duration,
         before=mean_of(first),
         after=mean_of(last),
         gain=mean_of(last - first),
-        final=accounts[1],
+        final=held_out.accounts[1],
         history=np.array(history),
         exploits=exploits,
         tape=check,
-        assumptions=backtest.assumptions(),
+        assumptions=experiment.assumptions(start),
     )
 
 
-def _accounts(
-    backtest: Backtest,
-    setup: Setup,
-    options: RunOptions,
-    strategies: Iterable[Strategy],
-    paths: int,
-    seed: int,
-) -> tuple[Summary, list[Columns]]:
-    """Of each strategy, on the same paths."""
-    trader = cast(Trader, setup.agent)
-    setups = [setup._replace(agent=dataclasses.replace(trader, strategy=x)) for x in strategies]
-    batch, venues = Batch.of(setups, agents_vary=True), [backtest.venue] * len(setups)
-    return accounts_of(backtest, batch, venues, paths, seed, options)
+def _gains(objective: Gain, risk_aversion: float, accounts: Columns) -> PathValues:
+    gains = gains_of(objective, accounts)
+    return gains.less_risk(risk_aversion, gains.values.mean())
 
 
-def _scored(objective: Objective, risk_aversion: float, accounts: Columns) -> Columns:
-    return with_risk(scored(objective, accounts), risk_aversion)
+def _training_score(gains: PathValues) -> float:
+    """Training has too few paths to find the best multiple of the control, so all is taken off."""
+    return np.mean(gains.values if gains.control is None else gains.values - gains.control)
 
 
-def _audited(market: Market, clock: str | Clock, options: RunOptions) -> tuple[Check, ...]:
-    trial = Trial(market.drawn(), _AUDIT_PATHS, clock, 0, options)
+def _audited(market: Market, options: Options) -> tuple[Check, ...]:
+    own: Options = {"venue": None, "signal": None, "seed": 0, "progress": False}
+    trial = Trial.of(market.drawn(), _AUDIT_PATHS, options | own, checks_feedback=False)
     exploits = tuple(check for check in round_trip_checks(trial) if not check.passed)
     if exploits:
         warn(_exploited(exploits))

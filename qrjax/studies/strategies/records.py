@@ -10,8 +10,8 @@ from qrjax.engine.running.job import Summary
 from qrjax.engine.setup import Path
 from qrjax.engine.step import World
 from qrjax.errors import QrjaxError
-from qrjax.experiment.accounts import RECORD, Columns, fees_of, prefixed
-from qrjax.experiment.limits import check_rows, grid_times
+from qrjax.experiment.accounts import RECORD, Columns, fees_of, pop_prefixed
+from qrjax.experiment.checks import check_rows, grid_times
 from qrjax.market.market import Market
 from qrjax.trading.account import EveryFill
 from qrjax.trading.trader import Desk
@@ -69,10 +69,10 @@ class WhatToKeep(NamedTuple):
     ) -> tuple[Columns | None, Columns | None]:
         """All fills and the whole grid, from what `rows` kept."""
         columns = summary.columns()
-        fills = prefixed(columns, self.fills_prefix) if self.fills else None
+        fills = pop_prefixed(columns, self.fills_prefix) if self.fills else None
         if self.times is None:
             return fills, None
-        return fills, in_currency(prefixed(columns, RECORD), market, venue)
+        return fills, in_currency(pop_prefixed(columns, RECORD), market, venue)
 
     @property
     def fills_prefix(self) -> str:

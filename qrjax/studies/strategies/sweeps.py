@@ -6,7 +6,7 @@ import math
 import textwrap
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
-from functools import cache, partial
+from functools import cache
 from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
@@ -25,33 +25,26 @@ from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
 from qrjax.engine.running.batch import Batch
-from qrjax.engine.running.job import Job, RunOptions
 from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
 from qrjax.experiment.accounts import (
     Columns,
-    Terms,
     account_notes,
     account_statistics,
-    by_point,
-    check_orders,
-    pnl_precision,
-    summarise_accounts,
 )
 from qrjax.experiment.assumptions import Assumptions
-from qrjax.experiment.checks import check_feedback, checked_venue
-from qrjax.experiment.fair_value import FairValue
-from qrjax.experiment.limits import check_rows
+from qrjax.experiment.checks import check_feedback, check_rows, checked_venue
+from qrjax.experiment.experiment import Experiment, Options
+from qrjax.experiment.options import USUAL, takes_options
 from qrjax.market.market import Market
 from qrjax.model.influences.feedback import Impact
 from qrjax.model.influences.impact_law import BOUNDS
-from qrjax.model.influences.signal import Signal
-from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.pytree import as_array
 from qrjax.model.numerics.time import Time
-from qrjax.studies.strategies.backtest import Backtest
+from qrjax.paper.order_sizes import check_order_sizes
+from qrjax.studies.traders import run_trader
+from qrjax.trading.built_in import strategy_of
 from qrjax.trading.strategy import Strategy
-from qrjax.trading.venue import Venue
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -205,19 +198,14 @@ def _colour_key(keys: list[str]) -> str | None:
     return keys[-1] if keys else None
 
 
+@takes_options("venue", "signal", "until_stderr", *USUAL)
 def sweep(
     market: Market | PathLike,
     strategy: Strategy | str,
     grid: Mapping[str, Iterable[float]],
     duration: Duration = "1h",
     paths: int = 1000,
-    *,
-    venue: Venue | None = None,
-    signal: Signal | None = None,
-    until_stderr: float | str | None = None,
-    clock: str | Clock = "mixture",
-    seed: int = 0,
-    **options: Unpack[RunOptions],
+    **options: Unpack[Options],
 ) -> Sweep:
     """Run a strategy at every combination of the grid's values, on the same seeds.
 
@@ -231,30 +219,25 @@ def sweep(
             after `signal_`, as in `signal_strength`.
         duration: The length of each path: seconds, or text such as "10min".
         paths: For each point.
-        venue: Latency, races, fees and self-impact; by default `Venue()`.
-        signal: By default the forecast of the market's day, or the strategy's `default_signal`.
-        until_stderr: Stop before `paths` once every point's mean P&L has this standard error: in
-            currency, or as a share of it, as in "5%".
-        clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of your
-            own.
-        seed: The same seed gives the same result.
-        **options: `progress`, `threads`, `block_size`, `scheduler` and `checkpoint`. None changes
-            the result.
 
     Returns:
         The accounts and their means at each point.
     """
-    backtest = Backtest.of(market, strategy, duration, venue, signal, clock)
-    paths = arguments.count("paths", paths)
-    market, strategy, duration = backtest.market, backtest.strategy, backtest.duration
-    venue, signal = backtest.venue, backtest.signal
-    owners = dict.fromkeys(vars(strategy), "strategy")
+    base: Strategy = strategy_of(strategy)
+    # The grid may set the feedback, so that is checked once the points are known.
+    experiment = Experiment.of(market, paths, options, checks_feedback=False)
+    experiment = experiment.lasting(duration).for_strategies(base)
+    market = experiment.market
+    duration = experiment.duration
+    venue = experiment.venue
+    signal = experiment.signal
+    owners = dict.fromkeys(vars(base), "strategy")
     signal_keys = [f"signal_{name}" for name in (vars(signal) if signal else ())]
     market_keys = _LAW_KEYS if market.anchor else _FEEDBACK_KEYS
     for owner, keys in (("venue", _VENUE_KEYS), ("market", market_keys), ("signal", signal_keys)):
         owners |= {key: owner for key in keys if key not in owners}
     points = _points(grid, owners)
-    check_rows(len(points) * paths, "accounts")
+    check_rows(len(points) * experiment.paths, "accounts")
 
     def of(owner: str, point: dict[str, float]) -> dict[str, Any]:
         prefix = "signal_" if owner == "signal" else ""
@@ -267,25 +250,23 @@ def sweep(
         checked_venue(max(venues, key=lambda x: abs(x.maker_fee) + abs(x.taker_fee)), market)
     strongest = max(set(markets), key=lambda x: max(x.m_plus, x.m_minus) / x.critical_m)
     check_feedback(strongest)
-    params, horizon, impacts = backtest.params, Time.of(duration), _impacts(markets)
+    params, horizon, impacts = experiment.parameters(), Time.of(duration), _impacts(markets)
     signals = [signal and dataclasses.replace(signal, **of("signal", x)) for x in points]
     setups = [
         Setup(
             dataclasses.replace(params, **impacts[own_market], signal=own_signal),
             horizon,
-            own_venue.trader(dataclasses.replace(strategy, **of("strategy", point)), market),
+            own_venue.trader(dataclasses.replace(base, **of("strategy", point)), market),
         )
         for point, own_market, own_venue, own_signal in zip(
             points, markets, venues, signals, strict=True
         )
     ]
-    terms = Terms.of(market, FairValue.of(market, duration, signals))
-    job = Job("Sweeping", Batch.of(setups), paths, seed, partial(summarise_accounts, terms))
-    summary, seconds = backtest.run(job, options, pnl_precision(until_stderr, market, venues))
-    check_orders(strongest, summary)
-    assumed = backtest.assumptions(swept=[key for key in points[0] if owners[key] != "strategy"])
-    accounts = by_point(summary, market, venues)
-    return Sweep(market, strategy, duration, seconds, points, accounts, assumed)
+    run = run_trader(experiment, "Sweeping", Batch.of(setups), venues=venues, signals=signals)
+    check_order_sizes(strongest, run.summary)
+    swept = [key for key in points[0] if owners[key] != "strategy"]
+    assumed = experiment.assumptions(base, swept)
+    return Sweep(market, base, duration, run.seconds, points, run.accounts, assumed)
 
 
 def _points(grid: Mapping[str, Iterable[float]], owners: dict[str, str]) -> list[dict[str, float]]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
@@ -17,18 +17,17 @@ from qrjax.engine.running.job import MAX_PATHS, Job
 from qrjax.errors import QrjaxError
 from qrjax.experiment.accounts import Columns
 from qrjax.experiment.assumptions import Assumptions
+from qrjax.experiment.experiment import Experiment, Options
+from qrjax.experiment.options import takes_options
 from qrjax.market.market import Market
 from qrjax.model.book import Book
 from qrjax.model.events import CREATE, KINDS, TRADE
-from qrjax.model.influences.signal import Signal
-from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import Time
-from qrjax.studies.strategies.backtest import Backtest
 from qrjax.studies.strategies.trace_figures import trace_figure
+from qrjax.trading.built_in import strategy_of
 from qrjax.trading.outbox import FARTHEST_PRICE
 from qrjax.trading.overseers import EveryStep, WatchedStep, Watcher
 from qrjax.trading.strategy import Strategy
-from qrjax.trading.venue import Venue
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -112,16 +111,13 @@ class Trace(Displayed):
         ]
 
 
+@takes_options("venue", "signal", "clock", "seed", "backend")
 def trace(
     market: Market | PathLike,
     strategy: Strategy | str,
     duration: Duration = "1min",
     path: int = 0,
-    *,
-    venue: Venue | None = None,
-    signal: Signal | None = None,
-    clock: str | Clock = "mixture",
-    seed: int = 0,
+    **options: Unpack[Options],
 ) -> Trace:
     """Replay one path of `trade` with the same arguments, and log all that happens.
 
@@ -131,30 +127,30 @@ def trace(
         duration: How much of it, in seconds or as in "1min". A shorter one gives the start of the
             same path.
         path: Which path of the seed, from 0.
-        venue: Latency, races, fees and self-impact; by default `Venue()`.
-        signal: By default the forecast of the market's day, or the strategy's `default_signal`.
-        clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of your
-            own.
-        seed: The same seed gives the same result.
 
     Returns:
         The log of the market's events and of the strategy's wakes, orders and fills.
     """
-    return traced(Backtest.of(market, strategy, duration, venue, signal, clock), path, seed)
+    chosen = strategy_of(strategy)
+    experiment = Experiment.of(market, 1, options).lasting(duration).for_strategies(chosen)
+    return traced(experiment.for_replay(), chosen, path)
 
 
-def traced(backtest: Backtest, path: int, seed: int, run: Columns | None = None) -> Trace:
+def traced(
+    experiment: Experiment, strategy: Strategy, path: int, run: Columns | None = None
+) -> Trace:
     """`run` has the accounts of the paths that were run, if they are at hand."""
-    market, path = backtest.market, arguments.count("path", path, 0, MAX_PATHS - 1)
-    if (events := market.events_per_hour * backtest.duration / 3600) > MOST_EVENTS:
+    market = experiment.market
+    path = arguments.count("path", path, 0, MAX_PATHS - 1)
+    if (events := market.events_per_hour * experiment.duration / 3600) > MOST_EVENTS:
         raise QrjaxError(
             f"That path has about {events:,.0f} events, and a trace holds {MOST_EVENTS:,}. Trace a "
             "shorter duration."
         )
-    setup = backtest.setup(EveryStep(4096))
-    batch = Batch.of([setup._replace(agent=Watcher(setup.agent))])  # type: ignore[arg-type]
-    job = Job("Tracing", batch, path + 1, seed, lambda paths, _: paths.record[0])
-    ((_, steps),) = Run(job, {"block_size": 1}, first=path)
+    setup = experiment.setup(Watcher(experiment.venue.trader(strategy, market)), EveryStep(4096))
+    batch = Batch.of([setup])
+    job = Job("Tracing", batch, path + 1, experiment.seed, lambda paths, _: paths.record[0])
+    ((_, steps),) = Run(job, experiment.run_options, first=path)
     parts = list(_entries(steps))
     log = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
     order = np.argsort(log.pop("step"), kind="stable")
@@ -162,8 +158,8 @@ def traced(backtest: Backtest, path: int, seed: int, run: Columns | None = None)
     log["position"] = np.cumsum(np.where(log["what"] == "fill", log["shares"], 0))
     if run is not None:
         _require_own_path(log, {name: run[name][path] for name in _TELLING}, path)
-    assumed = backtest.assumptions().without("money")
-    return Trace(market, backtest.strategy, backtest.duration, path, log, assumed, _lives(steps))
+    assumed = experiment.assumptions(strategy).without("money")
+    return Trace(market, strategy, experiment.duration, path, log, assumed, _lives(steps))
 
 
 def _require_own_path(log: Columns, account: dict[str, Any], path: int) -> None:

@@ -1,9 +1,9 @@
 """One strategy on many paths."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Unpack, cast
+from typing import TYPE_CHECKING, Any, Unpack
 
 import numpy as np
 
@@ -12,43 +12,30 @@ from qrjax._host.figures import BLUE, GREY, PATHS_SHOWN, finish, new_figure, tim
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
-from qrjax.engine.running.batch import Batch
-from qrjax.engine.running.driver import total
-from qrjax.engine.running.job import Job, RunOptions, Summary
-from qrjax.engine.setup import Path, Setup
 from qrjax.errors import QrjaxError
 from qrjax.experiment.accounts import (
     Columns,
-    Terms,
     account_notes,
     account_statistics,
-    by_point,
-    check_orders,
+    controlled_pnl,
     fee_words,
     path_pnl,
-    pnl_precision,
-    steady_pnl,
-    summarise_accounts,
     without_luck,
 )
 from qrjax.experiment.assumptions import Assumptions
-from qrjax.experiment.checks import check_feedback, checked_venue
+from qrjax.experiment.checks import checked_venue
 from qrjax.experiment.estimates import Estimate, mean_of
-from qrjax.experiment.fair_value import FairValue
-from qrjax.experiment.limits import check_event_counter
-from qrjax.market.loading import load
+from qrjax.experiment.experiment import Experiment, Options
+from qrjax.experiment.options import USUAL, takes_options
 from qrjax.market.market import Market
-from qrjax.market.requirements import require_open
-from qrjax.model.influences.signal import Signal
-from qrjax.model.next_event.clocks import Clock
-from qrjax.model.numerics.time import Time
-from qrjax.studies.strategies.backtest import Backtest
+from qrjax.paper.order_sizes import check_order_sizes
 from qrjax.studies.strategies.difference import Difference
 from qrjax.studies.strategies.records import WhatToKeep
-from qrjax.studies.strategies.together import of_seat, summarise_seats
 from qrjax.studies.strategies.tracing import Trace, traced
+from qrjax.studies.traders import TraderRun, run_crowd, run_trader
+from qrjax.trading.built_in import strategy_of
 from qrjax.trading.strategy import Strategy
-from qrjax.trading.venue import Venue, seat_traders
+from qrjax.trading.venue import Participant, seat_traders
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -81,7 +68,8 @@ class Trading(Displayed):
     """That of the run."""
     assumptions: Assumptions = field(default_factory=Assumptions)
     """The model, Y, and whatever else the result rests on."""
-    _backtest: Backtest | None = None
+    _experiment: Experiment | None = None
+    """What `trace` replays a path of. One of several traders has none."""
 
     @property
     def pnl(self) -> Estimate:
@@ -89,7 +77,7 @@ class Trading(Displayed):
 
         The last position is valued at the fair price, or without an anchor at the last mid.
         """
-        return mean_of(steady_pnl(self.final))
+        return mean_of(controlled_pnl(self.final))
 
     @property
     def statistics(self) -> dict[str, Estimate]:
@@ -108,12 +96,12 @@ class Trading(Displayed):
 
     def trace(self, path: int) -> Trace:
         """Replay its path number `path`, with a log of all that happened."""
-        if self._backtest is None:
+        if self._experiment is None:
             raise QrjaxError(
                 "Only a result of trade for one strategy can be replayed. Use qrjax.trace."
             )
         path = arguments.count("path", path, 0, len(self.final["pnl"]) - 1)
-        return traced(self._backtest, path, self.seed, self.final)
+        return traced(self._experiment, self.strategy, path, self.final)
 
     def to_frame(self, what: str | None = None) -> "pd.DataFrame":
         """A row for each path and time ("grid"), for each fill ("fills"), or each path ("final").
@@ -157,7 +145,7 @@ class Trading(Displayed):
     def _display(self) -> tuple[str, Lines]:
         statistics, paths = self.statistics, len(self.final["pnl"])
         rate, sent = statistics["fill_rate"], self.final["shares_sent"].any()
-        unrealised = mean_of(steady_pnl(self.final) - without_luck(self.final, "realised"))
+        unrealised = mean_of(controlled_pnl(self.final) - without_luck(self.final, "realised"))
         lines = [
             ("run", f"{paths:,} paths of {show_duration(self.duration)} in {self.seconds:.1f} s"),
             ("P&L a path", f"{statistics['pnl']:,.2f} in currency"),
@@ -171,19 +159,15 @@ class Trading(Displayed):
         return f"{self.strategy} on {self.market.label}", lines
 
 
+@takes_options("venue", "signal", "until_stderr", *USUAL)
 def trade(
     market: Market | PathLike,
-    strategy: Strategy | str | Sequence[Any],
+    strategy: Strategy | str | Sequence[Participant],
     duration: Duration = "1h",
     paths: int = 1000,
     *,
-    venue: Venue | None = None,
-    signal: Signal | None = None,
     record: Duration | Sequence[Duration] = "final",
-    until_stderr: float | str | None = None,
-    clock: str | Clock = "mixture",
-    seed: int = 0,
-    **options: Unpack[RunOptions],
+    **options: Unpack[Options],
 ) -> Any:
     """Run a strategy in a market that reacts to it, or several in one book.
 
@@ -193,90 +177,60 @@ def trade(
             in one book, each alone or as a pair with a `Venue` of its own.
         duration: The length of each path: seconds, or text such as "10min".
         paths: How many independent paths to run.
-        venue: Latency, races, fees and self-impact; by default `Venue()`.
-        signal: By default the forecast of the market's day, or the strategy's `default_signal`.
         record: "final" accounts, all "fills", or position, P&L and mid on a time grid, given by its
             step, as in "10s"; or both, as in ["fills", "10s"].
-        until_stderr: Stop before `paths` once the mean P&L has this standard error: in currency,
-            or as a share of it, as in "5%".
-        clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of your
-            own.
-        seed: The same seed gives the same result.
-        **options: `progress`, `threads`, `block_size`, `scheduler` and `checkpoint`. None changes
-            the result.
 
     Returns:
         Each path's final account, and whatever `record` asked for. For a list of strategies, a
         tuple with one such `Trading` for each.
     """
-    if isinstance(strategy, list | tuple):
-        if record != "final" or until_stderr is not None:
-            raise QrjaxError("Several traders keep final accounts only, and take no until_stderr.")
-        return _together(
-            load(market), strategy, duration, paths, venue, signal, clock, seed, options
-        )
-    backtest = Backtest.of(market, cast(Strategy, strategy), duration, venue, signal, clock)
-    market, venue, paths = backtest.market, backtest.venue, arguments.count("paths", paths)
-    check_feedback(market)
-    records = WhatToKeep.asked(record, backtest.duration, paths)
-    summarise = partial(_summarise, backtest.terms, records, paths)
-    job = Job("Trading", Batch.of([backtest.setup(records.recorder)]), paths, seed, summarise)
-    precision = pnl_precision(until_stderr, market, [venue])
-    summary, seconds = backtest.run(job, options, precision)
-    check_orders(market, summary)
-    (final,) = by_point(summary, market, [venue])
-    fills, grid = records.tables(summary, market, venue)
-    return Trading(
-        market,
-        backtest.strategy,
-        backtest.duration,
-        seconds,
-        final,
-        grid or fills,
-        fills,
-        job.seed,
-        backtest.assumptions(),
-        backtest,
-    )
+    experiment = Experiment.of(market, paths, options).lasting(duration)
+    if isinstance(strategy, Sequence) and not isinstance(strategy, str):
+        if record != "final":
+            raise QrjaxError("Several traders keep final accounts only. Leave out record.")
+        return _together(experiment, strategy)
+
+    chosen: Strategy = strategy_of(strategy)
+    experiment = experiment.for_strategies(chosen)
+    market = experiment.market
+    kept = WhatToKeep.asked(record, experiment.duration, experiment.paths)
+    setup = experiment.setup(experiment.venue.trader(chosen, market), kept.recorder)
+    records = partial(kept.rows, all_paths=experiment.paths)
+    run = run_trader(experiment, "Trading", setup, records=records)
+    check_order_sizes(market, run.summary)
+    fills, grid = kept.tables(run.summary, market, experiment.venue)
+    result = _result(experiment, chosen, run)
+    return replace(result, recorded=grid or fills, fills=fills, _experiment=experiment.for_replay())
 
 
-def _together(
-    market: Market,
-    entries: Sequence[Any],
-    duration: Duration,
-    paths: int,
-    venue: Venue | None,
-    signal: Signal | None,
-    clock: str | Clock,
-    seed: int,
-    options: RunOptions,
-) -> tuple[Trading, ...]:
-    check_event_counter(market, duration := arguments.seconds("duration", duration))
-    market = market.for_run(duration)
-    require_open(market, duration)
-    check_feedback(market)
-    given = [x if isinstance(x, tuple) and len(x) == 2 else (x, venue) for x in entries]
-    pairs = [(strategy, checked_venue(own, market)) for strategy, own in given]
-    crowd, signal = seat_traders(market, pairs, signal)
-    batch = Batch.of([Setup(market.parameters(clock, signal), Time.of(duration), crowd)])
-    terms = Terms.of(market, FairValue.of(market, duration, [signal]))
-    job = Job("Trading", batch, paths, seed, partial(summarise_seats, terms))
-    summary, seconds = total(job, options)
+def _together(experiment: Experiment, entries: Sequence[Participant]) -> tuple[Trading, ...]:
+    """Each entry is a strategy, or a pair of a strategy and its own venue."""
+    market = experiment.market
+    pairs = []
+    for entry in entries:
+        if isinstance(entry, tuple) and len(entry) == 2:
+            pairs.append((entry[0], checked_venue(entry[1], market)))
+        else:
+            pairs.append((entry, experiment.venue))
+    crowd, signal = seat_traders(market, pairs, experiment.signal)
+    experiment = replace(experiment, signal=signal)
+    venues = [venue for _, venue in pairs]
+
     results = []
-    for index, (trader, (_, own)) in enumerate(zip(crowd.traders, pairs, strict=True)):
-        check_orders(market, accounts := of_seat(summary, index))
-        (final,) = by_point(accounts, market, [own])
-        strategy = trader.strategy
-        assumed = Assumptions.of(market, own, strategy=strategy, signal=signal, clock=clock)
-        results.append(
-            Trading(market, strategy, duration, seconds, final, seed=job.seed, assumptions=assumed)
-        )
+    runs = run_crowd(experiment, crowd, venues)
+    for trader, venue, run in zip(crowd.traders, venues, runs, strict=True):
+        check_order_sizes(market, run.summary)
+        results.append(_result(replace(experiment, venue=venue), trader.strategy, run))
     return tuple(results)
 
 
-def _summarise(
-    terms: Terms, records: WhatToKeep, all_paths: int, paths: Path, lanes: range
-) -> Summary:
-    summary = summarise_accounts(terms, paths, lanes)
-    summary.add(records.rows(paths, lanes, all_paths))
-    return summary
+def _result(experiment: Experiment, strategy: Strategy, run: TraderRun) -> Trading:
+    return Trading(
+        market=experiment.market,
+        strategy=strategy,
+        duration=experiment.duration,
+        seconds=run.seconds,
+        final=run.accounts[0],
+        seed=experiment.seed,
+        assumptions=experiment.assumptions(strategy),
+    )

@@ -15,22 +15,20 @@ from qrjax._host.progress import progress_bar
 from qrjax.data.dataset import Dataset, check_units
 from qrjax.data.period import is_in_sample, period_of
 from qrjax.data.table import Columns, columns_of, trading_time
-from qrjax.engine.running.job import RunOptions
-from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.event_tables import EventTables
+from qrjax.experiment.experiment import Experiment
 from qrjax.market.market import Market
 from qrjax.market.real_day import RealDay
 from qrjax.model.influences.impact_law import HOUR
 from qrjax.model.influences.recorded_day import RecordedSignal, last_known
-from qrjax.model.numerics.time import Time
-from qrjax.studies.strategies.backtest import Backtest
 from qrjax.studies.tape.check import TapeCheck
 from qrjax.studies.tape.playback import uses_signal
 from qrjax.studies.tape.replay import replay
 from qrjax.studies.tape.stretches import Forecast, stretches
 from qrjax.trading.races import NoRace
+from qrjax.trading.strategy import Strategy
 
 _FEWEST_EVENTS = 100
 _TIMES_AS_MUCH, _ENOUGH_EVENTS, _FEWEST_PATHS, _MOST_PATHS = 16, 2_000_000, 8, 2000
@@ -70,32 +68,37 @@ class RealTape:
         return cls(days, lengths)
 
     def check(
-        self, backtest: Backtest, horizons: Sequence[float], seed: int, options: RunOptions
+        self, experiment: Experiment, strategy: Strategy, horizons: Sequence[float]
     ) -> TapeCheck:
         """Replay the strategy on these days, and on paths of the market without it."""
-        market, strategy, duration = backtest.market, backtest.strategy, backtest.duration
-        reads = uses_signal(backtest.venue.trader(strategy, market))
-        day = self._forecast_day(backtest) if reads else None
-        play = partial(replay, strategy, market, backtest.venue, duration, horizons, seed=seed)
+        market = experiment.market
+        duration = experiment.duration
+        venue = experiment.venue
+        reads = uses_signal(venue.trader(strategy, market))
+        day = self._forecast_day(experiment) if reads else None
+        play = partial(replay, strategy, market, venue, duration, horizons, seed=experiment.seed)
 
-        tables = self._tables(show=options.get("progress", False))
+        tables = self._tables(show=experiment.progress)
         real = play(tables, forecast=_recorded(day, trading_time))
 
         usual = float(np.average(self.lengths, weights=self.lengths))
         length = min(usual, duration * math.ceil(HOUR / duration) + max(horizons))
-        bare = market if day else market.drawn()
-        setup = Setup(bare.parameters(backtest.clock).without_agent(), Time.of(length))
-        paths = EventTables(
-            bare, setup, self._paths(market, length), seed, options | {"checkpoint": None}
+        alone = replace(
+            experiment,
+            market=market if day else market.drawn(),
+            paths=self._paths(market, length),
+            duration=length,
+            signal=None,
+            checkpoint=None,
         )
-        simulated = play(paths, forecast=_recorded(day, itemgetter("time_ns")))
+        simulated = play(EventTables(alone), forecast=_recorded(day, itemgetter("time_ns")))
 
         in_sample = is_in_sample(self.days, market.provenance)
         notes = {"data": f"{self._period}; {_SAMPLES[in_sample]}", "runs": self._runs(duration)}
         if reads:
             notes["signal"] = "the forecast recorded on this day" if day else _NO_SIGNAL
-        venue = replace(backtest.venue, race=NoRace(), self_impact=True)  # a tape has neither
-        assumed = Assumptions.of(market, venue, strategy=strategy, clock=backtest.clock)
+        venue = replace(venue, race=NoRace(), self_impact=True)  # a tape has neither
+        assumed = Assumptions.of(market, venue, strategy=strategy, clock=experiment.clock)
         assumed = assumed.without("size of impact", "start")
         return TapeCheck(strategy, in_sample, notes, real, simulated, assumed)
 
@@ -121,10 +124,10 @@ class RealTape:
         seconds = np.clip(enough, real, _TIMES_AS_MUCH * real)
         return int(np.clip(round(seconds / length), _FEWEST_PATHS, _MOST_PATHS))
 
-    def _forecast_day(self, backtest: Backtest) -> RealDay | None:
+    def _forecast_day(self, experiment: Experiment) -> RealDay | None:
         """The day that the market follows, if it is this data and its forecast is the signal."""
-        day, (first, *others) = backtest.market.day, self.days.days
-        if day is None or others or not isinstance(backtest.signal, RecordedSignal):
+        day, (first, *others) = experiment.market.day, self.days.days
+        if day is None or others or not isinstance(experiment.signal, RecordedSignal):
             return None
         times = trading_time(columns_of(first.load())) * 1e-9
         is_same = times.shape == day.times.shape and np.allclose(times, day.times, 0, 1e-6)

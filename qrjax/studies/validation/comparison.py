@@ -16,10 +16,9 @@ from qrjax.calibration.fitting import RECIPES, fit
 from qrjax.data import Dataset, open_days
 from qrjax.data.blocks import other_half
 from qrjax.data.opening import open_for
-from qrjax.data.read_options import ReadOptions
 from qrjax.errors import QrjaxError, QrjaxWarning
-from qrjax.market.tables import CLOCKS
-from qrjax.model.next_event.clocks import Clock
+from qrjax.experiment.experiment import checked_options
+from qrjax.experiment.options import DataOptions, read_options, takes_options
 from qrjax.studies.validation.scorecard import (
     DIFFERS,
     VERDICT_COLOURS,
@@ -28,7 +27,12 @@ from qrjax.studies.validation.scorecard import (
     with_unit,
 )
 from qrjax.studies.validation.statistics import STATISTICS
-from qrjax.studies.validation.study import Validation, checked_paths, validate
+from qrjax.studies.validation.study import (
+    OPTIONS_OF_VALIDATION,
+    Validation,
+    checked_paths,
+    validate,
+)
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -164,16 +168,14 @@ def _letters_a_column(rows: list[list[str]]) -> list[int]:
     return [3 + max(map(len, column)) for column in zip(*rows, strict=True)]
 
 
+@takes_options(*OPTIONS_OF_VALIDATION, reads_data=True)
 def compare(
     data: Any,
     recipes: str | Iterable[str] = ("paper", "extended", "anchored"),
     paths: int | None = None,
     *,
     in_sample: bool = False,
-    clock: str | Clock = "mixture",
-    seed: int = 0,
-    threads: int | None = None,
-    **options: Unpack[ReadOptions],
+    **options: Unpack[DataOptions],
 ) -> Comparison:
     """Fit each recipe to the even 10-minute blocks of the data, and validate it on the odd ones.
 
@@ -182,10 +184,6 @@ def compare(
         recipes: Those of `qrjax.fit`, as a list or with commas. One that fails loses no other.
         paths: Simulated days for each recipe, as in `qrjax.validate`.
         in_sample: Fit and validate on the same data.
-        clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of your
-            own.
-        seed: The same seed gives the same result.
-        threads: That simulate; by default one for each core.
         **options: `hours` and the rest of `qrjax.data.open_days`. `blocks` are those to fit to.
 
     Returns:
@@ -193,20 +191,19 @@ def compare(
     """
     names = _checked_recipes(recipes)
     paths = checked_paths(paths)
-    _check_simulation(clock, seed, threads)
+    checked_options(options)  # now, and not after each fit
     blocks = options.pop("blocks", None)
+    reading = read_options(options)
     # All are judged on the same events: the paper's window, if any of them reads that.
     narrowest = "anchored" if names == ["anchored"] else "paper"
-    fitted, judged = _split(open_for(narrowest, data, **options), blocks, in_sample)
+    fitted, judged = _split(open_for(narrowest, data, **reading), blocks, in_sample)
     validations = {}
     failures = {}
     for recipe in names:
         try:
             with _warnings_named(recipe):
-                market = fit(fitted, recipe=recipe, **options)
-                validations[recipe] = validate(
-                    market, judged, paths, clock=clock, seed=seed, threads=threads, **options
-                )
+                market = fit(fitted, recipe=recipe, **reading)
+                validations[recipe] = validate(market, judged, paths, **options)
         except QrjaxError as error:
             failures[recipe] = str(error)
         except Exception as error:  # the others may have taken hours
@@ -224,15 +221,6 @@ def _checked_recipes(recipes: str | Iterable[str]) -> list[str]:
     if not names:
         raise QrjaxError(f"recipes must name one or more of {', '.join(RECIPES)}; not {recipes!r}.")
     return list(dict.fromkeys(arguments.choice("Each recipe", name, RECIPES) for name in names))
-
-
-def _check_simulation(clock: str | Clock, seed: int, threads: int | None) -> None:
-    """Refuse now what would otherwise fail after each fit."""
-    if not hasattr(clock, "wait"):
-        arguments.choice("clock", clock, CLOCKS)
-    arguments.seed("seed", seed)
-    if threads is not None:
-        arguments.count("threads", threads, most=1024)
 
 
 def _split(whole: Dataset, blocks: str | None, in_sample: bool) -> tuple[Dataset, Dataset]:

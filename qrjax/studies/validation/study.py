@@ -22,20 +22,17 @@ from qrjax.data.dataset import check_units, hours_of
 from qrjax.data.hours import FIRST_DATE
 from qrjax.data.opening import open_for
 from qrjax.data.period import is_in_sample, is_other_half, period_of
-from qrjax.data.read_options import ReadOptions
 from qrjax.data.table import Columns, columns_of, top_of
-from qrjax.engine.running.job import RunOptions
-from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
 from qrjax.estimation.counts import Counts, volume_quintiles
 from qrjax.estimation.day_counts import count_days
-from qrjax.experiment.assumptions import Assumptions
-from qrjax.experiment.checks import check_feedback
 from qrjax.experiment.event_tables import EventTables
+from qrjax.experiment.experiment import Experiment
+from qrjax.experiment.options import USUAL, DataOptions, read_options, takes_options
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.model.next_event.clocks import Clock
-from qrjax.model.numerics.time import NS_PER_SECOND, Time
+from qrjax.model.numerics.time import NS_PER_SECOND
 from qrjax.model.projection import Projection
 from qrjax.studies.audit.study import Audit
 from qrjax.studies.audit.study import audit as run_audit
@@ -68,6 +65,9 @@ from qrjax.studies.validation.tallies import Sums, Tally, tally
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+OPTIONS_OF_VALIDATION = tuple(name for name in USUAL if name != "checkpoint")
+"""It records every event, and such a run cannot be resumed."""
 
 # By default, the number of paths is chosen within these bounds to give about so many events.
 _SIMULATED_EVENTS = 8_000_000
@@ -125,16 +125,12 @@ class Validation(Scorecard):
             scratch.write_text(page, encoding="utf-8", errors="replace")
 
 
+@takes_options(*OPTIONS_OF_VALIDATION, reads_data=True)
 def validate(
     market: Market | PathLike,
     data: Any,
     paths: int | None = None,
-    *,
-    clock: str | Clock = "mixture",
-    seed: int = 0,
-    threads: int | None = None,
-    backend: str | None = None,
-    **options: Unpack[ReadOptions],
+    **options: Unpack[DataOptions],
 ) -> Validation:
     """Compare a market with real data, which its fit need not have seen.
 
@@ -142,38 +138,31 @@ def validate(
         market: A market, a model file or a preset's name. Its feedback is left as it is.
         data: Files or frames, as `qrjax.fit` takes them. Days stream through.
         paths: Simulated days, each as long as a real one; by default 40 to 400, by their size.
-        clock: The model of waiting times: "exponential", "mixture", "empirical", or a clock of your
-            own.
-        seed: The same seed gives the same result.
-        threads: That simulate; by default one for each core.
-        backend: "kernel" or "plain"; by default a CPU takes the kernel.
         **options: `hours`, `blocks` and the rest of `qrjax.data.open_days`.
 
     Returns:
         The scorecard: each real statistic beside the model's band, with a verdict.
     """
-    market = load(market).drawn()
-    show = options.get("progress", False)
-    market.parameters(clock)  # a wrong clock is refused before the data is read
     paths = checked_paths(paths)
-    days = dataclasses.replace(open_for(market, data, **options), mes=market.mes)
+    # Unless they are given, the paths are settled once the data is known.
+    experiment = Experiment.of(load(market).drawn(), paths or _FEWEST_PATHS, options)
+    market = experiment.market
+    days = dataclasses.replace(open_for(market, data, **read_options(options)), mes=market.mes)
     check_units(days, market.tick, market.lot)
-    check_feedback(market)
 
-    real = _measure_real_days(days, market, show)
+    real = _measure_real_days(days, market, experiment.progress)
     plan = _plan_paths(market, days, real.seconds, paths)
-    started = _at_time_of_data(market, days) if plan.is_whole_day else market
-    params = started.parameters(clock).without_agent()
-    running = RunOptions(
-        threads=threads, backend=backend, progress=show, scheduler=options.get("scheduler")
-    )
+    if plan.is_whole_day:
+        experiment = dataclasses.replace(experiment, market=_at_time_of_data(market, days))
 
     def simulate(seconds: float, paths: int, seed: int) -> EventTables:
-        return EventTables(market, Setup(params, Time.of(seconds)), paths, seed, running)
+        return EventTables(
+            dataclasses.replace(experiment, duration=seconds, paths=paths, seed=seed)
+        )
 
-    scored_paths = simulate(plan.simulated_seconds, plan.paths, seed)
+    scored_paths = simulate(plan.simulated_seconds, plan.paths, experiment.seed)
     # The forecast learns from paths of its own, so that it is scored on ones it has not seen.
-    training_paths = simulate(plan.training_seconds, plan.training_paths, seed ^ 1)
+    training_paths = simulate(plan.training_seconds, plan.training_paths, experiment.seed ^ 1)
     forecast = _fit_forecast(training_paths, market, days)
     simulated = scored_paths.map(partial(_tally_path, market=market, forecast=forecast, days=days))
     if len(simulated) < 2:
@@ -181,7 +170,7 @@ def validate(
 
     real_sums = real.sums._replace(forecasts=_score_forecast(forecast, days))
     replicas = Replicas([day.sums for day in simulated], real_days=real.seconds / plan.seconds)
-    by_volume, volume_edges = _count_by_volume(days, market, options.get("scheduler"))
+    by_volume, volume_edges = _count_by_volume(days, market, experiment.scheduler)
     measurements = Measurements(
         days=days,
         real=real_sums,
@@ -209,11 +198,11 @@ def validate(
         description={
             "data": _describe_data(days, market, real.seconds),
             "hours": days.account.hours,
-            "simulation": _describe_simulation(plan, days, market, clock),
+            "simulation": _describe_simulation(plan, days, market, experiment.clock),
             **_describe_coarse_clock(days, market),
         },
         _measurements=measurements,
-        assumptions=Assumptions.without_orders(started, clock),
+        assumptions=experiment.assumptions_without_orders(),
     )
 
 

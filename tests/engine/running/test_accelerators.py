@@ -111,7 +111,7 @@ def on_a_stand_in(monkeypatch):
 def test_a_run_to_a_standard_error_is_not_padded(msft, on_a_stand_in):
     order = qrjax.Metaorder([0], [600])
     qrjax.impact(msft, order, 10**6, observe=2, baseline=False, until_stderr=1, threads=1)
-    assert set(on_a_stand_in) == {(1024, 1024)}
+    assert set(on_a_stand_in) == {(64, 64)}
 
 
 def test_recorded_paths_run_side_by_side(msft, on_a_stand_in):

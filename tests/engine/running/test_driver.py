@@ -15,6 +15,7 @@ import pytest
 from distributed import Client, LocalCluster
 
 import qrjax
+from qrjax.engine.running import driver
 from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.block import BlockRunner
 from qrjax.engine.setup import Setup
@@ -231,7 +232,8 @@ def test_a_run_stops_at_the_requested_standard_error(msft):
         return qrjax.impact(msft, order, paths, observe=20, baseline=False, **options).curve
 
     precise = curve(100_000, until_stderr=0.02)
-    assert precise.stderr.max() <= 0.02 < curve(precise.paths - 1024).stderr.max()
+    stage_before = max(x for x in driver._stages(100_000) if x < precise.paths)
+    assert precise.stderr.max() <= 0.02 < curve(stage_before).stderr.max()
     assert curve(100_000, until_stderr=0.02, block_size=64, threads=1).paths == precise.paths
     with pytest.warns(qrjax.QrjaxWarning, match="not yet 0.02"):
         assert curve(1500, until_stderr=0.02).paths == 1500

@@ -1,5 +1,7 @@
 """The audit passes the anchored preset, and finds each kind of free money where there is some."""
 
+import dataclasses
+
 import pytest
 
 import qrjax
@@ -38,14 +40,14 @@ def test_the_papers_model_fails_and_the_audit_says_why(msft):
 def test_a_law_that_outruns_the_book_is_found(anchored):
     with pytest.warns(qrjax.QrjaxWarning, match="more than the book"):
         market = anchored.with_law(6)
-    causes = failed(round_trip_checks(Trial(market, 64, "mixture", 0, {})))
+    causes = failed(round_trip_checks(Trial(market=market, paths=64)))
     assert "Lower Y" in causes["take four queues, and sell them soon"]
 
 
 @pytest.fixture(scope="module")
 def forecastable(without_news):
     with pytest.warns(qrjax.QrjaxWarning, match="more than the book"):
-        return Trial(without_news.with_law(0.5, decay=1 / 3), 64, "mixture", 0, {})
+        return Trial(market=without_news.with_law(0.5, decay=1 / 3), paths=64)
 
 
 def audited(trial, days=None):
@@ -58,13 +60,13 @@ def test_blocks_are_paid_at_a_large_y_and_not_at_a_small_one(forecastable):
     cause = failed(block_checks(forecastable))["reverse blocks of 1.5 queues, with the imbalance"]
     assert "own impact at Y = 0.5. The impact law" in cause
     assert not failed(
-        block_checks(forecastable._replace(market=forecastable.market.with_law(0.05)))
+        block_checks(dataclasses.replace(forecastable, market=forecastable.market.with_law(0.05)))
     )
 
 
 def test_no_block_is_paid_in_the_preset_at_the_largest_y_that_it_claims_to_support(anchored):
     market = anchored.with_law(0.999 * anchored.anchor.largest_y(anchored))
-    assert not failed(block_checks(Trial(market, 256, "mixture", 0, {})))
+    assert not failed(block_checks(Trial(market=market, paths=256)))
 
 
 def test_learners_find_an_edge_that_nothing_explains(forecastable):

@@ -158,7 +158,7 @@ def test_the_thin_queue_counts_too(msft, earned, passes):
 
 
 def test_options_of_data_are_checked_before_anything_runs(msft, real_data):
-    with pytest.raises(qrjax.QrjaxError, match="hours says how to read real data"):
+    with pytest.raises(qrjax.QrjaxError, match="hours says how to read data, and none was given"):
         qrjax.audit(msft, hours="all")
     with pytest.raises(TypeError, match="'hour'"):
         qrjax.audit(msft, data=real_data / "msft-hour", hour="all")

@@ -1,3 +1,6 @@
+import dataclasses
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -7,12 +10,11 @@ import pytest
 import qrjax
 from qrjax import ImpactParameters
 from qrjax.experiment.estimates import mean_of
+from qrjax.market.session import normalised
 from tests.helpers import assert_agree, assert_within
 
 THETA = {"tau": 5.0, "beta": 1.5, "m": 0.06}
 KEY = jax.random.key(0)
-
-pytestmark = pytest.mark.filterwarnings("ignore::qrjax.QrjaxWarning")
 
 
 @pytest.fixture(scope="module")
@@ -27,7 +29,10 @@ def impact(msft, order):
 
 def large_run(msft, order, seed, **changes):
     market = msft.with_impact(**THETA | changes)
-    curve = qrjax.impact(market, order, 32_768, observe=15, baseline=False, seed=seed).curve
+    with warnings.catch_warnings():
+        # These children are large, so that the feedback shows on few paths.
+        warnings.filterwarnings("ignore", "These market orders", qrjax.QrjaxWarning)
+        curve = qrjax.impact(market, order, 32_768, observe=15, baseline=False, seed=seed).curve
     return curve.mean[-1], curve.stderr[-1]
 
 
@@ -55,6 +60,56 @@ def test_reweighting_gives_the_nearby_market(msft, order, impact):
     assert_agree((result.value[1], result.stderr[1]), large_run(msft, order, 5, m=0.07))
     assert result.effective_paths[0] == pytest.approx(6144, rel=1e-3)
     assert result.effective_paths[2] < result.effective_paths[1] / 4
+
+
+@pytest.mark.slow
+def test_the_log_probability_has_forward_derivatives_of_any_order(impact):
+    theta = ImpactParameters(**THETA)
+
+    def log_probability(m):
+        return impact.sample(theta, KEY, theta._replace(m=m))[1]
+
+    for function in (log_probability, jax.jacfwd(log_probability)):
+        difference = (function(0.061) - function(0.059)) / 0.002
+        np.testing.assert_allclose(jax.jacfwd(function)(0.06), difference, rtol=0.02, atol=0.1)
+
+
+@pytest.mark.slow
+def test_without_feedback_the_derivative_is_the_one_toward_positive_m(impact):
+    at_zero, above = (impact.gradient(ImpactParameters(5.0, 1.5, m), KEY) for m in (0.0, 1e-7))
+    np.testing.assert_allclose(at_zero.gradient.m, above.gradient.m, rtol=0.01)
+    assert at_zero.gradient.m < -4 * at_zero.gradient_stderr.m
+
+
+@pytest.mark.slow
+def test_a_statistic_with_axes_is_reweighted_to_a_grid_of_many_points(msft, order, impact):
+    theta = ImpactParameters(**THETA)
+    scales = jnp.arange(6.0).reshape(2, 3)
+    scaled = qrjax.Expectation(msft, lambda path: scales * path.mid_change, 15, 6144, order=order)
+    grid = theta._replace(m=jnp.linspace(0.05, 0.07, 5), tau=jnp.linspace(4, 6, 7)[:, None])
+    result = scaled.reweight(theta, KEY, grid)
+    assert result.value.shape == result.stderr.shape == (7, 5, 2, 3)
+    np.testing.assert_allclose(result.value[3, 2], scales * impact(theta, KEY), rtol=1e-3)
+    corner = impact.reweight(theta, KEY, theta._replace(m=0.07, tau=6.0))
+    np.testing.assert_allclose(result.value[-1, -1], scales * corner.value, rtol=1e-3)
+    slope = impact.gradient(theta, KEY).gradient.m
+    np.testing.assert_allclose(scaled.gradient(theta, KEY).gradient.m, scales * slope, rtol=1e-3)
+
+
+@pytest.mark.slow
+def test_a_law_gives_the_paths_of_the_market_that_has_it_also_across_periods_of_the_day(anchored):
+    session = normalised({"volume": [1, 8], "volatility": [1, 3]}).starting("12:44")
+    market = anchored.replace(anchor=dataclasses.replace(anchored.anchor, session=session))
+    other = market.with_law(exponent=0.9)
+    order = qrjax.Metaorder.twap(market, shares=20_000, duration=50)
+
+    def impact_left(market):
+        def statistic(path):
+            return path.world.influences["law"].impact
+
+        return qrjax.Expectation(market, statistic, 90, 16, order=order)(other.law, KEY)
+
+    np.testing.assert_allclose(impact_left(market), impact_left(other), rtol=1e-3)
 
 
 @pytest.mark.slow

@@ -8,8 +8,8 @@ import pytest
 import qrjax
 from qrjax import Action, QrjaxError, Quote, Venue
 from qrjax.execution import Scheduled
+from qrjax.experiment.gradients import Gradient
 from qrjax.studies.gradients.differences import Design, mirrored
-from qrjax.studies.gradients.means import Gradient
 from qrjax.trading import MarketMaker
 from tests.helpers import assert_agree, assert_within
 
@@ -106,9 +106,9 @@ def test_the_gradient_by_a_schedule_and_by_y(anchored):
 
     result = cost.gradient([1.0, 1], law={"y": 0.5}, wrt="law")
     found = result.gradient["y"], result.gradient_stderr["y"]
-    low, high = (
-        qrjax.costs(anchored.with_law(y), 100_000, 300, paths=1024, seed=9)[0] for y in (0.4, 0.6)
-    )
+    with pytest.warns(qrjax.QrjaxWarning, match="more than the book"):
+        markets = [anchored.with_law(y) for y in (0.4, 0.6)]
+    low, high = (qrjax.costs(x, 100_000, 300, paths=1024, seed=9)[0] for x in markets)
     assert_agree(found, high.versus(low) / 0.2)
     assert_within(found, anchored.law.steady_cost(1e5, 300) / 0.5 * anchored.basis_points)
 

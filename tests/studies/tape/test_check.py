@@ -12,8 +12,8 @@ import qrjax
 from qrjax import Action, QrjaxError, Venue
 from qrjax.data import open_days
 from qrjax.data.period import is_in_sample
+from qrjax.experiment.experiment import Experiment
 from qrjax.studies import TapeCheck
-from qrjax.studies.strategies.backtest import Backtest
 from qrjax.studies.tape.markouts import Replay
 from qrjax.studies.tape.real_tape import RealTape
 from qrjax.studies.tape.stretches import Stretch
@@ -164,8 +164,8 @@ def test_a_signal_is_real_only_on_the_day_that_it_was_recorded_on(pulled):
     market = qrjax.follow(lively, table, forecast=forecast)
 
     def check(data):
-        backtest = Backtest.of(market, Follower(), "25min", None, None, "mixture")
-        return RealTape.of(open_days(data), market, 10).check(backtest, [10], 0, {})
+        experiment = Experiment.of(market, 1, {}).lasting("25min").for_strategies(Follower())
+        return RealTape.of(open_days(data), market, 10).check(experiment, Follower(), [10])
 
     own = check(table)
     assert own.paid

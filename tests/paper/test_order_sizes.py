@@ -7,8 +7,7 @@ import numpy as np
 import pytest
 
 from qrjax.engine.running.job import Summary
-from qrjax.experiment.accounts import check_orders
-from qrjax.experiment.checks import matched_child, size_counts, taking_sizes
+from qrjax.paper.order_sizes import SizeCounter, check_order_sizes
 
 
 def warned(market, *, size, orders, fills, fill, made=0):
@@ -22,12 +21,13 @@ def warned(market, *, size, orders, fills, fill, made=0):
         taken=wide(fills * fill),
         sent=wide(orders * size),
         orders=np.array([orders]),
+        largest_quote=np.array([0]),
     )
-    children = size_counts(taking_sizes(account, market.mes[0], matched_child(market)))
+    counts = SizeCounter.of(market).summarise(account).sums
     volumes = {"taker_volume": [np.array([fills * fill])], "maker_volume": [np.array([made])]}
     with warnings.catch_warnings(record=True) as caught:
         warnings.simplefilter("always")
-        check_orders(market, Summary({"children": children, "quotes": 0 * children}, volumes))
+        check_order_sizes(market, Summary(counts, volumes))
     return " ".join(str(x.message) for x in caught)
 
 
