@@ -46,7 +46,7 @@ def without_inputs(even: slice, odd: slice) -> AbstractContextManager[None]:
         tables[0][even] = tables[1][odd] = 0
         return events._replace(inputs=events.inputs._replace(even=tables[0], odd=tables[1]))
 
-    return changed("sample_of", blind, recipe)
+    return changed("describe_events", blind, recipe)
 
 
 def without_last_event(events: Sample) -> Sample:
@@ -61,7 +61,7 @@ def blind_sizes() -> Iterator[None]:
     def for_every_queue(tables: dict[str, Any]) -> dict[str, Any]:
         return tables | {"sizes": tables["sizes"][:, :, -1:].repeat(BUCKETS, 2)}
 
-    with changed("_parts", plain, sizes), changed("fit_sizes", for_every_queue, recipe):
+    with changed("_cut_into_parts", plain, sizes), changed("fit_sizes", for_every_queue, recipe):
         yield
 
 
@@ -90,13 +90,15 @@ LEFT_OUT: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "Sizes that know the book": blind_sizes,
     "Sweeps and remainders": partial(changed, "fit_sizes", without_sequels, recipe),
     "Queues' own sizes": partial(without_inputs, slice(4), slice(4)),
-    "The last event": partial(changed, "sample_of", without_last_event, recipe),
+    "The last event": partial(changed, "describe_events", without_last_event, recipe),
     "Recent events": partial(without_inputs, *_RECENT),
     "Waits that depend on those": partial(changed, "fit_waits", without_waits, recipe),
     "Clustering": partial(changed, "fit_spells", lambda _: None, recipe),
     "Larger steps in busy spells": partial(changed, "fit_spells", without_agitation, recipe),
     "The news of sizes": partial(changed, "fit_news", without_size_news, recipe),
-    "Shrinking and levelling the forecast": partial(patch.multiple, news, _TRUST=1, _LEVEL=100),
+    "Shrinking and levelling the forecast": partial(
+        patch.multiple, news, _FORECAST_SHARE=1, _FORECAST_LIMIT=100
+    ),
     "Correction": partial(patch.object, correction._Problem, "_gauss_newton", lambda _, x, *__: x),
 }
 

@@ -12,10 +12,10 @@ from pathlib import Path
 import numpy as np
 
 import qrjax
-from qrjax.estimation.stationary_state import settled
 from qrjax.estimation.waiting_times import find_latency, mixture_histogram
 from qrjax.model.events import BID_CREATE, BID_TRADE, MAX_SIZE, N_EVENTS
 from qrjax.model.next_event.clocks import mixture_mean
+from qrjax.paper.stationary_state import settled_market
 
 PRESET = Path(__file__).parents[1] / "qrjax" / "presets" / "pfe-like.qrjax"
 
@@ -69,7 +69,7 @@ def build(trade_mes: float, depth_mes: float) -> qrjax.Market:
     sizes = np.array([geometric(mean) for mean in [1.7] * 8 + [trade_mes] * 2 + [3.0] * 2])
     queue = np.arange(1, 513)
     depth = queue**2 * np.exp(-3 * queue / depth_mes)  # a gamma law of shape 3
-    return settled(
+    return settled_market(
         name="pfe-like",
         constructed=True,
         tick=0.01,

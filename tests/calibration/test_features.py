@@ -7,16 +7,17 @@ import pytest
 
 import qrjax
 from qrjax.calibration import event_log_likelihood
-from qrjax.calibration.feature_selection import Recipe, choose_recipe
+from qrjax.calibration.extended import fit_seasons, select_features
 from qrjax.data import open_days
+from qrjax.estimation.distributions import Conditioning
 from qrjax.estimation.observations import observe
-from qrjax.estimation.seasons import Seasons, fit_seasons
-from qrjax.estimation.user_features import checked_features
 from qrjax.experiment.estimates import mean_of
 from qrjax.model import LastDepleted, LastEvent, QueueHistory, TotalVolume, TradeFlow
 from qrjax.model.projection import Projection
+from qrjax.paper.recipe import checked_features
 from tests.helpers import assert_within
 
+CHANGES_TABLES = pytest.mark.filterwarnings("ignore:The hourly rates of:qrjax.errors.QrjaxWarning")
 FEATURES = [TotalVolume((20, 50)), LastDepleted(20), LastEvent(), TradeFlow(8), QueueHistory()]
 
 
@@ -77,6 +78,7 @@ def test_a_features_mirror_is_its_value_on_the_mirrored_market(msft, plain, feat
 
 
 @pytest.mark.slow
+@CHANGES_TABLES
 def test_estimation_sees_the_states_that_simulation_drew_from(msft):
     """No add follows an event on the other side, so a state out of step would show."""
     factors = np.ones((9, 12))
@@ -87,6 +89,7 @@ def test_estimation_sees_the_states_that_simulation_drew_from(msft):
 
 
 @pytest.mark.slow
+@CHANGES_TABLES
 def test_a_users_feature_is_fitted_saved_and_simulated(msft, tmp_path):
     truth = with_feature(msft, LastTrade(), trades_follow_trades(2))
     fitted = qrjax.fit(simulated(truth), recipe="paper", features=[LastTrade()], components=1)
@@ -111,14 +114,30 @@ def test_a_users_feature_is_fitted_saved_and_simulated(msft, tmp_path):
 
 
 @pytest.mark.slow
+@CHANGES_TABLES
 def test_selection_finds_a_planted_feature_and_invents_none(msft, plain):
-    recipes, _ = choose_recipe(open_days(plain), Recipe(), False)
-    assert [recipe.projection for recipe in recipes] == [Projection()]
+    assert select_features(open_days(plain), Conditioning()).candidates == [Conditioning()]
 
     planted = simulated(with_feature(msft, TradeFlow(12), trades_follow_trades(1.6)))
-    recipes, gains = choose_recipe(open_days(planted), Recipe(), False)
-    assert recipes[-1].projection == Projection((TradeFlow(12),))
+    candidates, gains = select_features(open_days(planted), Conditioning())
+    assert candidates[-1].projection == Projection((TradeFlow(12),))
     assert gains["TradeFlow"] > 50 > 10 > gains["LastEvent"]
+
+
+@pytest.mark.slow
+def test_selection_takes_a_users_feature_of_many_values(plain):
+    @dataclass(frozen=True)
+    class BestQueues(qrjax.Feature):
+        mirror = tuple(range(200))
+
+        def value(self, memory, book, mes):
+            return 199 - (book.bids[0] + book.asks[0]) // 10_000
+
+    given = Conditioning().with_feature(BestQueues())
+    selection = select_features(open_days(plain[plain["day"] < 4]), given)
+    assert selection.candidates[0] == given
+    assert np.isnan(selection.gains["LastEvent"])
+    assert np.isfinite(selection.gains["wide-spread events"])
 
 
 @pytest.mark.slow
@@ -148,13 +167,15 @@ def test_features_in_any_container_reach_the_state():
     ("profile", "deviation"), [([1] * 6, 0), ([1.5, 1, 0.7, 0.6, 0.9, 1.3], 0.3)]
 )
 def test_seasons_are_found_where_there_are_any(profile, deviation):
-    rng, pace = np.random.default_rng(0), np.zeros((200, 96, 2))
+    rng = np.random.default_rng(0)
     rates = np.exp(rng.normal(0, deviation, (200, 1)) + rng.normal(0, 0.1, (200, 6))) * profile
-    pace[:, 68:74] = np.stack([9000 * rates, np.full_like(rates, 1800)], -1)
-    seasons, _ = fit_seasons(pace)
+    events, seconds = np.zeros((2, 200, 96))
+    events[:, 68:74] = 9000 * rates
+    seconds[:, 68:74] = 1800
+    seasons = fit_seasons(events, seconds)
     assert seasons.profile == pytest.approx(profile if deviation else [1], abs=0.04)
     assert seasons.day_deviation == pytest.approx(deviation, abs=4 * deviation / 20)
-    assert fit_seasons(pace[:3])[0] == Seasons()
+    assert fit_seasons(events[:3], seconds[:3]) == ((1.0,), 0.0, {})
 
 
 @pytest.mark.slow

@@ -9,11 +9,11 @@ from jax.extend.core import jaxprs_in_params
 
 import qrjax
 from qrjax.calibration.impact import law_fit, least_squares
-from qrjax.calibration.order_flow import hidden_gap
+from qrjax.calibration.order_flow import probabilities
 from qrjax.model.events import N_EVENTS
 from qrjax.model.influences.impact_law import ImpactLaw
 from qrjax.model.next_event.pull import Pull
-from qrjax.paper.feedback import flows, maximise, profile
+from qrjax.paper.feedback import flows, likelihood, maximise
 
 HIGHEST = (jax.lax.Precision.HIGHEST,) * 2
 THETA = qrjax.ImpactParameters(3.0, 1.5, 0.25, 0.25)
@@ -40,11 +40,11 @@ def likelihood_and_gradient():
 
 
 def likelihood_and_hessian():
-    return maximise._derivatives(ONES[:3], {}, CHUNK, ("tau", "beta", "m"), 2)
+    return maximise._derivatives(ONES[:3], {}, CHUNK, ("tau", "beta", "m"))
 
 
 def profile_likelihood():
-    return profile._best_m(np.ones(RATES), CHUNK.expand())
+    return likelihood._best_m(np.ones(RATES), CHUNK.expand())
 
 
 def law_residuals():
@@ -58,9 +58,10 @@ def law_residuals():
 
 
 def gap_filter():
-    rows = (np.ones((5, N_EVENTS), np.float32), ONES, INDICES > 0, INDICES)
+    logs = np.ones((5, N_EVENTS), np.float32)
+    rows = probabilities._Row(logs, ONES, INDICES > 0, INDICES, INDICES > 0)
     pull = Pull(ONES[0], ONES[None], ONES[0], ONES[None], ONES[None], ONES[0])
-    return hidden_gap._filter(pull, ONES[:2], rows, INDICES > 0)
+    return probabilities._filter_gap(pull, ONES[0], ONES[0], rows)
 
 
 def test_a_bare_product_is_found_inside_a_loop():

@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from qrjax.errors import QrjaxError
-from qrjax.estimation.day_counts import count_days
+from qrjax.estimation.counts import count_days
 from qrjax.model.projection import Projection
 from tests.data.events.test_breaks import MINUTE, every_minute, minutes
 from tests.data.samples import events, lobster, market, opened, orders, snapshot, write_pair
@@ -80,7 +80,7 @@ def test_the_halves_share_the_mes_and_the_cache_but_not_their_counts(tmp_path):
     for blocks in (None, "even", "odd", "even"):
         days = opened(tmp_path / "day.parquet", cache=tmp_path / "cache", blocks=blocks)
         assert days.mes == (100,) * 4
-        counted.append(count_days(days, Projection(), True)[0].events.sum())
+        counted.append(count_days(days, Projection(), True).events.sum())
     assert counted[0] == counted[1] + counted[2]
     assert counted[3] == counted[1] > counted[2] > 0
     assert len(list((tmp_path / "cache").glob("*/*.arrow"))) == 1

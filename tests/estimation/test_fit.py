@@ -4,13 +4,14 @@ import pytest
 
 import qrjax
 from qrjax.calibration import mixture_bic
+from qrjax.data import open_days
 from qrjax.data.table import event_table
-from qrjax.estimation.counts import QUEUE_SIZES, count, wait_bin
-from qrjax.estimation.distributions import estimate_tables
+from qrjax.estimation.counts import QUEUE_SIZES, count, count_days, wait_bin
+from qrjax.estimation.distributions import Conditioning, event_distributions, wait_histograms
 from qrjax.estimation.observations import observe
-from qrjax.estimation.waiting_times import find_latency, fit_mixtures
+from qrjax.estimation.waiting_times import _quantiles, find_latency, fit_by_em, fit_mixtures
 from qrjax.model.events import ADD, CANCEL, CREATE, TRADE
-from qrjax.model.next_event.clocks import mixture_mean
+from qrjax.model.next_event.clocks import BINS_PER_DECADE, mixture_mean
 from qrjax.model.projection import Projection
 
 MES = (100,) * 4
@@ -42,6 +43,11 @@ def test_no_time_is_lost_and_no_wait_spans_a_gap():
     assert observed.state.tolist() == [10, 31, 10, 10, 10]
 
 
+def test_a_day_without_a_kept_event_counts_nothing():
+    observed = observe(day([(0, ADD, 2, 1, 1)]), Projection(), MES, False)
+    assert not any(np.any(table) for table in count(observed, Projection(), MES))
+
+
 def test_orders_are_capped_and_queues_are_not():
     rows = [(0, ADD, 1, 101, 1), (5, ADD, 1, 10**6, 0), (5, ADD, 1, 100, 0)]
     counts = count(observe(day(rows), Projection(), MES, False), Projection(), MES)
@@ -53,14 +59,15 @@ def test_orders_are_capped_and_queues_are_not():
 def test_thin_cells_borrow_and_unseen_states_have_valid_laws():
     rows = [(i * 1000, ADD, 1, 300, i == 0) for i in range(60)] + [(61_000, TRADE, 1, 700, 0)]
     counts = count(observe(day(rows), Projection(), MES, False), Projection(), MES)
-    tables = estimate_tables(counts.pooled_with_mirror(Projection()), Projection(), False, ())
+    pooled = counts.pooled_with_mirror(Projection())
+    tables = event_distributions(pooled.sizes, Conditioning())
     assert tables.sizes[10, 0, 2] == 1
     assert 1 / 50 < tables.sizes[10, 8, 6] < 0.1
     np.testing.assert_allclose(
         tables.probabilities[10, [0, 1, 8, 9]], np.array([60, 60, 1, 1]) / 122
     )
     np.testing.assert_array_equal(tables.probabilities[30], [0] * 10 + [0.5, 0.5])
-    for law in (tables.probabilities, tables.sizes, tables.wait_histograms):
+    for law in (tables.probabilities, tables.sizes, wait_histograms(pooled)):
         np.testing.assert_allclose(law.sum(-1), 1)
 
 
@@ -125,6 +132,28 @@ def test_em_finds_the_components_and_keeps_the_mean():
     np.testing.assert_allclose(np.log10(find_latency(histogram)) + 9, expected, atol=0.02)
 
 
+@pytest.mark.parametrize("components", [1, 5])
+def test_em_takes_the_steps_of_scikit_learns(msft, components):
+    from sklearn.mixture import GaussianMixture
+
+    histogram = msft.wait_histograms[10, 0]
+    points = _quantiles(histogram)
+    groups = np.array_split(points, components)
+    reference = GaussianMixture(
+        components,
+        covariance_type="spherical",
+        reg_covar=BINS_PER_DECADE**-2 / 12,
+        tol=1e-4,
+        max_iter=200,
+        init_params="random_from_data",
+        weights_init=np.full(components, 1 / components),
+        means_init=[[group.mean()] for group in groups],
+        precisions_init=[1 / (group.var() + 0.01) for group in groups],
+    ).fit(points[:, None])
+    expected = [reference.weights_, reference.means_[:, 0], np.sqrt(reference.covariances_)]
+    np.testing.assert_allclose(fit_by_em(histogram, components).T, expected, rtol=1e-8)
+
+
 @pytest.mark.slow
 def test_bic_is_lowest_at_the_true_number_of_components(msft):
     two = np.broadcast_to([[0.5, 4.5, 0.3], [0.5, 7.8, 0.4], [0, 0, 0]], (42, 12, 3, 3))
@@ -141,18 +170,15 @@ def test_too_little_data(msft):
 
 
 def test_a_fit_resumes_from_each_days_stored_counts(msft, tmp_path, monkeypatch):
-    from qrjax.data import open_days
-    from qrjax.estimation import day_counts
-
     for seed in range(3):
         table = qrjax.simulate(msft, 60, 1, record="events", seed=seed).to_frame()
         table.assign(day=seed).to_parquet(tmp_path / f"{seed}.parquet")
     counted = []
-    monkeypatch.setattr(day_counts, "count", lambda *a: counted.append(1) or count(*a))
+    monkeypatch.setattr("qrjax.estimation.counts.count", lambda *a: counted.append(1) or count(*a))
 
     def total(pattern):
         days = open_days(tmp_path / pattern, cache=tmp_path / "cache")
-        return day_counts.count_days(days, Projection(), False)[0].events.sum()
+        return count_days(days, Projection(), False).events.sum()
 
     assert total("[01].parquet") < (events := total("*.parquet"))
     assert len(counted) == 3

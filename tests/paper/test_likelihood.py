@@ -54,7 +54,7 @@ def fit(msft, days):
 
 @pytest.mark.parametrize("theta", [(3, 1.5, 0.2, 0.2), (50, 0.5, 0.05, 0.1), (1, 3, -0.1, -0.1)])
 def test_the_likelihood_equals_a_brute_force_sum(msft, small, theta, monkeypatch):
-    monkeypatch.setattr(flows_module, "_TRADES", 16)  # many chunks a day
+    monkeypatch.setattr(flows_module, "_CHUNK_TRADES", 16)  # many chunks a day
     value = impact_log_likelihood(ImpactParameters(*map(float, theta)), trade_flows(small, msft))
     assert value == pytest.approx(brute_force(small, msft, *theta), abs=0.01)
 

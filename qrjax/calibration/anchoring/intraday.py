@@ -20,7 +20,7 @@ from qrjax.data.exchanges import Edges
 from qrjax.data.hours import DAY, FIRST_DATE, SECOND, Hours
 from qrjax.data.period import is_half_day, traded_hours, trading_day
 from qrjax.data.table import Seconds, columns_of, micro_prices, split_days
-from qrjax.estimation.over_days import over_days
+from qrjax.estimation.days import over_days
 from qrjax.market.session import US_HOURS, Session, normalised
 from qrjax.model.influences.activity import PERIOD_SECONDS
 

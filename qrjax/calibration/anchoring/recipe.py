@@ -4,7 +4,6 @@
 """
 
 import dataclasses
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,9 +12,9 @@ from jaxtyping import Int64
 from qrjax.calibration.anchoring.correction import correct
 from qrjax.calibration.anchoring.intraday import IntradayProfile
 from qrjax.calibration.anchoring.targets import Targets
-from qrjax.calibration.order_flow.clustering import Events, at_mean_pace, fit_spells, rescaled
+from qrjax.calibration.order_flow.clustering import Events, at_mean_pace, fit_spells, rescale_spells
 from qrjax.calibration.order_flow.news import fit_news
-from qrjax.calibration.order_flow.sample import sample_of
+from qrjax.calibration.order_flow.sample import describe_events
 from qrjax.calibration.order_flow.sizes import fit_sizes
 from qrjax.calibration.order_flow.weights import fit_types, fit_waits
 from qrjax.calibration.tuning.anchor_settings import (
@@ -31,11 +30,11 @@ from qrjax.data.table import ASK_QUEUES, BID_QUEUES, DEEPER_QUEUES, micro_prices
 from qrjax.engine.record import Log, Transition
 from qrjax.engine.setup import Path, Setup
 from qrjax.engine.step import Flag
-from qrjax.estimation.bounded_sample import sample_table
 from qrjax.estimation.counts import Counts, count
+from qrjax.estimation.days import sample_table
 from qrjax.estimation.observations import observe
-from qrjax.estimation.stationary_state import book_rows, with_mirror_images
-from qrjax.estimation.top_of_book import Shares
+from qrjax.estimation.start_books import book_rows, with_mirror_images
+from qrjax.estimation.tables import MarketFields, Shares
 from qrjax.market.anchor import Spells
 from qrjax.market.market import Market
 from qrjax.market.order_flow import OrderFlow, queue_scale
@@ -90,7 +89,7 @@ class FlowSample:
 
         self._waits = observe(table, Projection(), days.mes, wide_spread_events=True).wait
         self._prompt = _PROMPT_WAIT * np.nanmean(self._waits)
-        sample = sample_of(table, days.mes, scale, self._prompt)
+        sample = describe_events(table, days.mes, scale, self._prompt)
         # The clock and the weights describe waits at the mean pace. Clustering adds the rest.
         steady = at_mean_pace(self._waits, self._prompt)
         self._sample = sample._replace(observed=dataclasses.replace(sample.observed, wait=steady))
@@ -101,7 +100,7 @@ class FlowSample:
         own = count(observed, Projection(), self._mes)
         return counts._replace(timed=own.timed, seconds=own.seconds, waits=own.waits)
 
-    def market(self, fields: dict[str, Any], targets: Targets, progress: bool) -> Market:
+    def market(self, fields: MarketFields, targets: Targets, progress: bool) -> Market:
         """Fit the anchored market, given the `fields` of `Market` that every recipe counts."""
         market = self._untuned_market(fields, targets)
         # What the intraday profile explains of the waits must not count as clustering too.
@@ -112,7 +111,7 @@ class FlowSample:
             market = with_session(market, self._profile.session)
         return widen_linear_part(market)
 
-    def _untuned_market(self, fields: dict[str, Any], targets: Targets) -> Market:
+    def _untuned_market(self, fields: MarketFields, targets: Targets) -> Market:
         sample = self._sample
         flow = OrderFlow(
             typical_queues=self._typical_queues,
@@ -172,7 +171,7 @@ def _fit_clustering(market: Market, waits: Events, prices: Events) -> Market:
         return with_anchor(market, spells=None)
     for seed in (2, 3):
         simulated_waits = _simulate_waits(with_anchor(market, spells=spells), seed)
-        spells = rescaled(spells, interval, waits, simulated_waits, steady_waits)
+        spells = rescale_spells(spells, interval, waits, simulated_waits, steady_waits)
     return with_anchor(market, spells=spells)
 
 

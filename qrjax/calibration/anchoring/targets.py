@@ -19,7 +19,7 @@ from qrjax.data.table import (
 )
 from qrjax.data.tally import FIRST_BREAK, REASONS, Drop
 from qrjax.errors import QrjaxError
-from qrjax.estimation.over_days import over_days
+from qrjax.estimation.days import over_days
 from qrjax.experiment.estimates import Estimate
 from qrjax.market.anchor import ENOUGH_WINDOWS, Variance
 from qrjax.market.session import Session

@@ -1,9 +1,13 @@
-"""Estimate how activity clusters, from the time that successive blocks of events take."""
+"""Estimate how activity clusters, from the time that successive blocks of events take.
+
+Lengths are in *runs*. The model's pace changes once a run, which is `STEPS_PER_RUN` steps of the
+fair price. Here a run is the number of events that take as long on average.
+"""
 
 import dataclasses
 
 import numpy as np
-from jaxtyping import Float64
+from jaxtyping import Float64, Int64
 from scipy.ndimage import uniform_filter1d
 from scipy.optimize import minimize_scalar, nnls
 
@@ -12,101 +16,137 @@ from qrjax.model.influences.fair_price import STEPS_PER_RUN, TERMS
 from qrjax.model.influences.impact_law import HOUR
 from qrjax.model.next_event.order_flow import stretch_wait
 
-_RUNS_A_BLOCK = 4
-_FASTEST = 2.0
-"""The shortest half-life, in runs. The longest is an hour."""
-_LAGS = np.unique(np.geomspace(_RUNS_A_BLOCK, 4096, 40).astype(int))
-_NEIGHBOURS, _FASTEST_PACE = 256, 8.0
-_BLOCK = 384
-_RANGE = (0.02, 1.0)
-"""Quantiles of the pace over four blocks. A single block's owes too much to the clock's noise."""
-_LARGEST_DEVIATION, _WIDEST = 1.0, 10.0
-_SIZING_RUNS = 32
-"""The length of the blocks whose scatter sizes the spells. Simulated paths hold about a dozen."""
-
 Events = Float64[np.ndarray, " events"]
+
+_RUNS_A_BLOCK = 4
+_LAGS = np.unique(np.geomspace(_RUNS_A_BLOCK, 4096, 40).astype(int))
+"""Covariances are measured at these lags, in runs. Even at the first, blocks do not overlap."""
+_SHORTEST_HALF_LIFE = 2.0
+"""This is in runs. The longest half-life is an hour."""
+_LIMIT_QUANTILES = (0.02, 1.0)
+"""The simulated log pace stays between these quantiles of the data's."""
+_LARGEST_DEVIATION = 1.0
+_WIDEST_LIMIT = 10.0
+_SIZING_RUNS = 32
+"""The scatter of blocks of so many runs sizes the spells. A simulated path holds about a dozen."""
+
+_NEIGHBOURS = 256
+"""The pace around an event is that of so many events."""
+_FASTEST_PACE = 8.0
+_AGITATION_EVENTS = 384
+"""The price's changes are measured over blocks of so many events."""
 
 
 def fit_spells(waits: Events, prices: Events, interval: float, steady: Events) -> Spells | None:
-    """For a fair price that takes a step every `interval` seconds; None if the data is too short.
+    """Fit the busy and quiet spells of the data, or return None if it is too short.
 
-    The log of a block's length is less the log of activity, plus the clock's own noise. Blocks
-    that do not overlap share only the first, so the terms' variances are fitted to the covariances
-    of those. It needs no more than one day. What the order flow adds by its own bursts is taken
-    off, as measured on the waits of a `steady` simulation.
+    A block's log pace is the log of activity, plus the clock's own noise. Blocks that do not
+    overlap share only the first, so the terms' variances are fitted to the covariances of those.
+    It needs no more than one day.
+
+    Args:
+        waits: The seconds before each event of the data, with NaN after a gap.
+        prices: The price at each event.
+        interval: The seconds between the steps of the fair price.
+        steady: The waits of a simulation without spells. What the order flow adds there by its own
+            bursts is taken off.
     """
-    agitation, waits = _agitation(waits, prices), waits[~np.isnan(waits)]
-    events = _events_a_run(interval, waits)
-    runs = min(len(waits), len(steady)) // events - _RUNS_A_BLOCK
-    if len(lags := _LAGS[runs / 3 > _LAGS]) < TERMS:
+    agitation = _fit_agitation(waits, prices)
+    waits = waits[~np.isnan(waits)]
+    events_a_run = _events_a_run(interval, waits)
+    runs = min(len(waits), len(steady)) // events_a_run - _RUNS_A_BLOCK
+    lags = _LAGS[runs / 3 > _LAGS]
+    if len(lags) < TERMS:
         return None
-    real, own = (_covariances(x, events, lags) for x in (waits, steady))
+    excess = _covariances(waits, events_a_run, lags) - _covariances(steady, events_a_run, lags)
 
-    run = STEPS_PER_RUN * interval
-    half_lives = np.geomspace(_FASTEST, max(HOUR / run, 8 * _FASTEST), TERMS)
-    within = np.subtract.outer(range(_RUNS_A_BLOCK), range(_RUNS_A_BLOCK)).ravel()
-    design = (0.5 ** (np.add.outer(lags, within)[..., None] / half_lives)).mean(1)
-    variances = nnls(design, real - own)[0]
+    run_seconds = STEPS_PER_RUN * interval
+    longest = max(HOUR / run_seconds, 8 * _SHORTEST_HALF_LIFE)
+    half_lives = np.geomspace(_SHORTEST_HALF_LIFE, longest, TERMS)
+    # A term's covariance between two blocks is its mean over all pairs of their runs.
+    offsets = np.subtract.outer(range(_RUNS_A_BLOCK), range(_RUNS_A_BLOCK)).ravel()
+    distances = np.add.outer(lags, offsets)
+    design = (0.5 ** (distances[..., None] / half_lives)).mean(1)
+    variances, _ = nnls(design, excess)
     deviations = np.minimum(np.sqrt(variances), _LARGEST_DEVIATION)
-    low, high = np.quantile(_log_paces(waits, events, 4 * _RUNS_A_BLOCK), _RANGE).tolist()
+
+    # The pace of a single block owes too much to the clock's noise to set the limits.
+    over_four_blocks = _log_paces(waits, events_a_run, 4 * _RUNS_A_BLOCK)
+    low, high = np.quantile(over_four_blocks, _LIMIT_QUANTILES).tolist()
     return Spells(
-        tuple((half_lives * run).tolist()), tuple(deviations.tolist()), (low, high), agitation
+        half_lives=tuple((half_lives * run_seconds).tolist()),
+        deviations=tuple(deviations.tolist()),
+        limits=(low, high),
+        agitation=agitation,
     )
 
 
-def rescaled(spells: Spells, interval: float, waits: Events, own: Events, steady: Events) -> Spells:
-    """Spells of the same shape, sized so that they add to a `steady` market what the data has.
+def rescale_spells(
+    spells: Spells, interval: float, waits: Events, simulated: Events, steady: Events
+) -> Spells:
+    """Size the spells so that they add to a `steady` market as much scatter as the data has.
 
-    `own` are the waits of a simulation with them as they are.
+    `simulated` holds the waits of a simulation with the spells as they are. The other arguments are
+    those of `fit_spells`.
     """
     waits = waits[~np.isnan(waits)]
-    events = _events_a_run(interval, waits)
-    runs = min(_SIZING_RUNS, len(waits) // events // 4)
-    real, found, none = (_log_paces(x, events, runs).var() for x in (waits, own, steady))
-    if not min(real, found) > none:
+    events_a_run = _events_a_run(interval, waits)
+    runs = min(_SIZING_RUNS, len(waits) // events_a_run // 4)
+    baseline = _log_paces(steady, events_a_run, runs).var()
+    wanted = _log_paces(waits, events_a_run, runs).var() - baseline
+    reached = _log_paces(simulated, events_a_run, runs).var() - baseline
+    if not (wanted > 0 and reached > 0):
         return spells
-    factor = np.clip((real - none) / (found - none), 0.5, 2) ** 0.5
+    factor = np.clip(wanted / reached, 0.5, 2) ** 0.5
     deviations = np.minimum(factor * np.array(spells.deviations), _LARGEST_DEVIATION)
-    limits = np.clip(factor * np.array(spells.limits), -_WIDEST, _WIDEST).tolist()
-    return dataclasses.replace(spells, deviations=tuple(deviations.tolist()), limits=tuple(limits))
+    low, high = np.clip(factor * np.array(spells.limits), -_WIDEST_LIMIT, _WIDEST_LIMIT).tolist()
+    return dataclasses.replace(spells, deviations=tuple(deviations.tolist()), limits=(low, high))
+
+
+def at_mean_pace(waits: Events, prompt: float) -> Events:
+    """Take the pace of the events around them out of waits. As in the model, prompt ones stay."""
+    local_mean = uniform_filter1d(np.nan_to_num(waits), _NEIGHBOURS)
+    pace = 1 / np.maximum(local_mean / np.nanmean(waits), 1 / _FASTEST_PACE)
+    return stretch_wait(waits, pace, prompt)
 
 
 def _events_a_run(interval: float, waits: Events) -> int:
     return max(round(STEPS_PER_RUN * interval / waits.mean()), 1)
 
 
-def _covariances(waits: Events, events: int, lags: np.ndarray) -> Float64[np.ndarray, " lags"]:
-    logs = _log_paces(waits, events, _RUNS_A_BLOCK)
+def _covariances(
+    waits: Events, events_a_run: int, lags: Int64[np.ndarray, " lags"]
+) -> Float64[np.ndarray, " lags"]:
+    logs = _log_paces(waits, events_a_run, _RUNS_A_BLOCK)
     return np.array([np.mean(logs[lag:] * logs[:-lag]) for lag in lags])
 
 
-def _log_paces(waits: Events, events: int, runs: int) -> Float64[np.ndarray, " blocks"]:
-    """About their mean, of overlapping blocks of so many `runs` of so many `events`."""
-    ends = np.cumsum(waits)[::events]
-    logs = -np.log(ends[runs:] - ends[:-runs] + 0.02 * _RUNS_A_BLOCK * events * waits.mean())
+def _log_paces(waits: Events, events_a_run: int, runs: int) -> Float64[np.ndarray, " blocks"]:
+    """Give the log pace, about its mean, of the block of so many `runs` that starts at each run."""
+    starts = np.cumsum(waits)[::events_a_run]
+    # Without a floor, one burst of simultaneous events would outweigh all the other blocks.
+    floor = 0.02 * _RUNS_A_BLOCK * events_a_run * waits.mean()
+    logs = -np.log(starts[runs:] - starts[:-runs] + floor)
     return logs - logs.mean()
 
 
-def at_mean_pace(waits: Events, prompt: float) -> Events:
-    """Waits without the pace of the events around them. As in the model, prompt ones stay."""
-    around = uniform_filter1d(np.nan_to_num(waits), _NEIGHBOURS)
-    return stretch_wait(
-        waits, 1 / np.maximum(around / np.nanmean(waits), 1 / _FASTEST_PACE), prompt
-    )
+def _fit_agitation(waits: Events, prices: Events) -> float:
+    """Find the power of the pace with which a block's squared price change grows.
 
-
-def _agitation(waits: Events, prices: Events) -> float:
-    """By a Gamma regression of blocks' squared price changes on their pace.
-
-    The pace is that of the block with its neighbours, which is less noisy.
+    It is a Gamma regression, on the pace of the block with its neighbours, which is less noisy.
     """
-    times = np.cumsum(np.nan_to_num(waits))
-    prices = np.cumsum(np.where(np.isnan(waits), 0, np.diff(prices, prepend=prices[0])))
-    first = np.arange(_BLOCK, len(times) - 2 * _BLOCK, _BLOCK // 8)
-    if len(first) < 64:
+    block = _AGITATION_EVENTS
+    starts = np.arange(block, len(waits) - 2 * block, block // 8)
+    if len(starts) < 64:
         return 0.0
-    squares = (prices[first + _BLOCK] - prices[first]) ** 2 + 1e-9
-    logs = -np.log(times[first + 2 * _BLOCK] - times[first - _BLOCK] + 1e-9)
-    logs -= logs.mean()
-    best = minimize_scalar(lambda power: np.mean(squares * np.exp(-power * logs)), bounds=(0, 1))
-    return round(float(best.x), 3)
+    times = np.cumsum(np.nan_to_num(waits))
+    moves = np.diff(prices, prepend=prices[0])
+    gapless_prices = np.cumsum(np.where(np.isnan(waits), 0, moves))
+    squares = (gapless_prices[starts + block] - gapless_prices[starts]) ** 2 + 1e-9
+    log_paces = -np.log(times[starts + 2 * block] - times[starts - block] + 1e-9)
+    log_paces -= log_paces.mean()
+
+    def loss(power: float) -> float:
+        return np.mean(squares * np.exp(-power * log_paces))
+
+    return round(float(minimize_scalar(loss, bounds=(0, 1)).x), 3)

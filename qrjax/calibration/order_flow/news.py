@@ -1,10 +1,14 @@
-"""Fit the market's best guess of the fair price, and the news that each event brings to it."""
+"""Fit the market's best guess of the fair price, and the news that each event brings to it.
 
-from typing import Any
+`qrjax.model.next_event.pull` defines both.
+"""
+
+from collections.abc import Sequence
+from typing import TypedDict
 
 import numpy as np
 from jaxtyping import Bool, Float64, Int64
-from scipy.signal import lfilter
+from numpy.typing import ArrayLike
 
 from qrjax.calibration.order_flow.sample import Sample
 from qrjax.data.table import mid_prices
@@ -16,90 +20,118 @@ from qrjax.model.next_event.pull import news_inputs, soft_clip
 Events = Float64[np.ndarray, " events"]
 Design = Float64[np.ndarray, "events inputs"]
 
-_TRACE = 30
-"""The half-life, in events, of the price's moves that the forecast must foresee."""
-_DOUBT = 10.0
+_TRACE_HALF_LIFE = 30
+"""The forecast must foresee the price's moves over about so many events."""
+_PRIOR_TRACES = 10.0
 """The forecast is drawn toward the micro-price as if by so many traces of events."""
-_TRUST, _LEVEL = 0.8, 2.2
-"""The best guess takes this share of the forecast, and levels off at so many of its deviations. A
-fitted forecast overstates what real prices go on to do, and most where it is strongest."""
-_PRIOR_EVENTS, _SIZE_PRIOR = 10.0, 0.5
+_FORECAST_SHARE = 0.8
+"""The best guess takes this share of the forecast, which overstates what real prices then do."""
+_FORECAST_LIMIT = 2.2
+"""It levels off at so many of the forecast's deviations, since strong ones overstate the most."""
+_TYPE_RIDGE = 10.0
+_SIZE_RIDGE = 0.5
 
 
-def fit_news(sample: Sample, mes: int, typical: float) -> dict[str, Any]:
-    """The forecast and the news of an `OrderFlow`, whose typical best queue is so many shares."""
-    inputs, mid = np.array(sample.inputs.odd, float).T, mid_prices(sample.observed.columns)
-    goes_on = np.append(~np.isnan(sample.observed.wait[1:]), False)
-    fitted = forecast_weights(inputs, mid, goes_on)
-    weights, limit = _TRUST * fitted, _LEVEL * np.std(inputs @ fitted)
-    cue = soft_clip(inputs @ weights / limit)
-    news = _changes(mid + limit * np.asarray(cue, float), goes_on)
+class NewsTables(TypedDict):
+    """The fields of an `OrderFlow` that hold its forecast and its news, in ticks."""
 
-    side, is_free = np.asarray(sample.events.side), goes_on & ~sample.is_remainder
-    even, odd = (
-        np.array(np.broadcast_arrays(*x), float).T
-        for x in news_inputs(sample.inputs, sample.books, cue)
-    )
-    design, toward_side = np.hstack([even, side[:, None] * odd]), side * news
-    priors = np.append(_PRIOR_EVENTS / 100, np.full(design.shape[1] - 1, _PRIOR_EVENTS))
-    terms, rows = _sizes(sample, mes, typical)
-    by_type, by_size = [], []
+    forecast: Float64[np.ndarray, " odd"]
+    forecast_limit: Float64[np.ndarray, ""]
+    news_even: Float64[np.ndarray, "pairs news_even"]
+    news_odd: Float64[np.ndarray, "pairs news_odd"]
+    size_news: Float64[np.ndarray, "pairs size_terms"]
+
+
+def fit_news(sample: Sample, mes: int, typical_queue: float) -> NewsTables:
+    """Fit the best guess, and regress its change at each event on the event's type and size."""
+    inputs = _as_design(sample.inputs.odd)
+    mid = mid_prices(sample.observed.columns)
+    has_next = np.append(~np.isnan(sample.observed.wait[1:]), False)
+    fitted = forecast_weights(inputs, mid, has_next)
+    forecast = _FORECAST_SHARE * fitted
+    limit = _FORECAST_LIMIT * np.std(inputs @ fitted)
+    cue = soft_clip(inputs @ forecast / limit)
+    best_guess = mid + limit * np.asarray(cue, float)
+
+    # News is counted toward the event's own side, so that both types of a pair share their weights.
+    side = np.asarray(sample.events.side)
+    news = side * _changes(best_guess, has_next)
+    even, odd = news_inputs(sample.inputs, sample.books, cue)
+    by_type = np.hstack([_as_design(even), side[:, None] * _as_design(odd)])
+    type_ridge = np.full(by_type.shape[1], _TYPE_RIDGE)
+    type_ridge[0] /= 100  # the constant is left nearly free
+
+    queue = np.asarray(queue_met(sample.books, sample.events))
+    by_size = _size_design(sample, queue, typical_queue)
+    size_rows = np.asarray(size_row(sample.observed.type, 0, queue, mes))
+
+    type_weights = np.zeros((PAIRS, by_type.shape[1]))
+    size_weights = np.zeros((PAIRS, by_size.shape[1]))
     for pair in range(PAIRS):
-        own = is_free & (sample.observed.type >> 1 == pair)
-        by_type.append(_ridge(design[own], toward_side[own], priors))
-        left = toward_side[own] - design[own] @ by_type[-1]
-        by_size.append(_ridge(_within(rows[own], terms[own]), left, _SIZE_PRIOR))
-    news_even, news_odd = np.hsplit(np.array(by_type), [even.shape[1]])
-    return {
-        "forecast": weights,
-        "forecast_limit": limit,
-        "news_even": news_even,
-        "news_odd": news_odd,
-        "size_news": np.array(by_size),
-    }
+        used = has_next & ~sample.is_remainder & (sample.observed.type // 2 == pair)
+        type_weights[pair] = _ridge(by_type[used], news[used], type_ridge)
+        unexplained = news[used] - by_type[used] @ type_weights[pair]
+        # A size is news only in how it differs from the others that could have been drawn.
+        surprises = _demean(by_size[used], size_rows[used])
+        size_weights[pair] = _ridge(surprises, unexplained, _SIZE_RIDGE)
+    return NewsTables(
+        forecast=forecast,
+        forecast_limit=np.array(limit),
+        news_even=type_weights[:, : len(even)],
+        news_odd=type_weights[:, len(even) :],
+        size_news=size_weights,
+    )
 
 
 def forecast_weights(
-    inputs: Design, mid: Events, goes_on: Bool[np.ndarray, " events"]
+    inputs: Design, mid: Events, has_next: Bool[np.ndarray, " events"]
 ) -> Float64[np.ndarray, " inputs"]:
-    """Those under which the mid plus the forecast is a martingale.
+    """Find the weights under which the mid plus the forecast is a martingale.
 
     This is least-squares temporal-difference learning, LSTD(λ): the changes of that sum must be
     uncorrelated with a fading trace of the inputs before them.
     """
-    traces = _faded(inputs, _TRACE)
-    doubt = np.diag(1 + _DOUBT * _TRACE * np.mean(inputs**2, axis=0))
-    matrix = doubt - traces.T @ _changes(inputs, goes_on)
-    return np.linalg.solve(matrix, traces.T @ _changes(mid, goes_on) + doubt @ MICRO_PRICE)
+    from scipy.signal import lfilter
+
+    fading = 0.5 ** (1 / _TRACE_HALF_LIFE)
+    traces = lfilter([1], [1, -fading], inputs, axis=0)
+    prior = np.diag(1 + _PRIOR_TRACES * _TRACE_HALF_LIFE * np.mean(inputs**2, axis=0))
+    matrix = prior - traces.T @ _changes(inputs, has_next)
+    return np.linalg.solve(matrix, traces.T @ _changes(mid, has_next) + prior @ MICRO_PRICE)
 
 
-def _sizes(sample: Sample, mes: int, typical: float) -> tuple[Design, Int64[np.ndarray, " events"]]:
-    """Each event's `size_terms`, and the distribution of sizes that it was drawn from."""
-    types, size = sample.observed.type, np.asarray(sample.events.size)
-    queue = np.asarray(queue_met(sample.books, sample.events))
-    rests, sweeps = np.append(sample.is_remainder[1:], False), size > queue
-    column = np.select(
-        [rests, sweeps & (types >> 1 == TRADE_PAIR), size >= queue], [REST, SWEEP, WHOLE]
-    )
-    terms = size_terms(size, queue, REMOVES[types >> 1], column, typical)
-    return terms, np.asarray(size_row(types, 0, queue, mes))
+def _size_design(
+    sample: Sample, queue: Int64[np.ndarray, " events"], typical_queue: float
+) -> Design:
+    pair = sample.observed.type // 2
+    size = np.asarray(sample.events.size)
+    sweeps = (pair == TRADE_PAIR) & (size > queue)
+    column = np.select([sample.leaves_remainder, sweeps, size >= queue], [REST, SWEEP, WHOLE])
+    return size_terms(size, queue, REMOVES[pair], column, typical_queue)
 
 
-def _changes(values: np.ndarray, goes_on: Bool[np.ndarray, " events"]) -> np.ndarray:
-    """With each event, or 0 where a gap follows it."""
-    return (np.diff(values, axis=0, append=values[-1:]).T * goes_on).T
+def _as_design(inputs: Sequence[ArrayLike]) -> Design:
+    return np.array(np.broadcast_arrays(*inputs), float).T
 
 
-def _faded(values: np.ndarray, half_life: float) -> np.ndarray:
-    return lfilter([1], [1, -(0.5 ** (1 / half_life))], values, axis=0)
+def _changes(
+    values: Float64[np.ndarray, "events ..."], has_next: Bool[np.ndarray, " events"]
+) -> Float64[np.ndarray, "events ..."]:
+    """Give the change from each event to the next, or 0 where a gap lies between them."""
+    changes = np.diff(values, axis=0, append=values[-1:])
+    changes[~has_next] = 0
+    return changes
 
 
-def _within(groups: Int64[np.ndarray, " events"], design: Design) -> Design:
-    """Less each group's mean."""
+def _demean(design: Design, groups: Int64[np.ndarray, " events"]) -> Design:
+    """Subtract from each row the mean of its group."""
     counts = np.maximum(np.bincount(groups), 1)
-    return design - np.array([(np.bincount(groups, x) / counts)[groups] for x in design.T]).T
+    means = np.array([np.bincount(groups, column) / counts for column in design.T])
+    return design - means.T[groups]
 
 
-def _ridge(design: Design, values: Events, priors: Any) -> Float64[np.ndarray, " inputs"]:
-    precision = design.T @ design + priors * np.eye(design.shape[1])
+def _ridge(
+    design: Design, values: Events, penalty: float | Float64[np.ndarray, " inputs"]
+) -> Float64[np.ndarray, " inputs"]:
+    precision = design.T @ design + penalty * np.eye(design.shape[1])
     return np.linalg.solve(precision, design.T @ values)

@@ -1,22 +1,17 @@
 """An event table as the order flow sees it: each event with its book, its inputs and its wait."""
 
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 import pandas as pd
-from jaxtyping import Bool, Float32, Float64, Int64
+from jaxtyping import Array, Bool, Float32, Float64, Int32
 
-from qrjax.estimation.observations import (
-    CHUNK,
-    Observations,
-    books_and_events,
-    chunk,
-    observe,
-)
+from qrjax.estimation.observations import Observations, books_and_events, observe, scan_in_chunks
 from qrjax.model.book import Book, Event
-from qrjax.model.events import CREATE, TRADE
+from qrjax.model.events import ASK, CREATE, TRADE
 from qrjax.model.next_event.history import History, Inputs, QueueScale
 from qrjax.model.next_event.order_flow import unfitted_logs
 from qrjax.model.numerics.pytree import select
@@ -24,53 +19,83 @@ from qrjax.model.projection import Projection
 
 
 class Sample(NamedTuple):
+    """Every leaf is a NumPy array whose last axis is the events."""
+
     observed: Observations
     books: Book
+    """The book that each event met."""
     events: Event
-    contexts: Int64[np.ndarray, " events"]
+    contexts: Int32[np.ndarray, " events"]
+    """The last event and the spread, as `History.context` numbers them."""
     inputs: Inputs
-    limits: Float32[np.ndarray, "types events"]
-    """The terms of the log weights that are not fitted."""
+    unfitted_logs: Float32[np.ndarray, "types events"]
+    """The terms of the types' log weights that are not fitted."""
     is_remainder: Bool[np.ndarray, " events"]
-    """A create of what the trade before it left unfilled. It is a sequel, and not drawn freely."""
+    """A create of what the trade before it left unfilled is a sequel, and is not drawn freely."""
+
+    @property
+    def leaves_remainder(self) -> Bool[np.ndarray, " events"]:
+        """Mark the trades whose remainder is the next event."""
+        return np.append(self.is_remainder[1:], False)
 
 
-def sample_of(
+def describe_events(
     table: pd.DataFrame, mes: tuple[int, ...], scale: QueueScale, prompt: float
 ) -> Sample:
-    """Waits under `prompt` seconds count as reactions."""
+    """Compute the model's inputs at each event. A wait under `prompt` seconds is a reaction."""
     observed = observe(table, Projection(), mes, wide_spread_events=True)
     books, events = books_and_events(observed.columns)
-    twice_mid, count = books.bid_price + books.ask_price, len(observed.wait)
-    moves = np.diff(twice_mid, append=twice_mid[-1:])
-    rows = (books, events, np.isnan(observed.wait), observed.wait < prompt, moves)
-    history, parts = History.empty(), []
-    for start in range(0, max(count, 1), CHUNK):
-        history, part = _inputs(scale, history, chunk(rows, start))
-        parts.append(part)
-    contexts, inputs, fixed = jax.tree.map(lambda *x: np.hstack(x)[..., :count], *parts)
-    is_remainder = remainders(books, events, observed.wait)
-    return Sample(observed, books, events, contexts, inputs, fixed, is_remainder)
+    twice_mid = books.bid_price + books.ask_price
+    rows = _Row(
+        book=books,
+        event=events,
+        follows_gap=np.isnan(observed.wait),
+        is_prompt=observed.wait < prompt,
+        half_ticks=np.diff(twice_mid, append=twice_mid[-1:]),
+    )
+    contexts, inputs, logs = scan_in_chunks(partial(_describe, scale), History.empty(), rows)
+    return Sample(
+        observed=observed,
+        books=books,
+        events=events,
+        contexts=contexts,
+        inputs=inputs,
+        unfitted_logs=logs,
+        is_remainder=_find_remainders(books, events, observed.wait),
+    )
 
 
-def remainders(
+def _find_remainders(
     books: Book, events: Event, wait: Float64[np.ndarray, " events"]
 ) -> Bool[np.ndarray, " events"]:
-    kind, side = np.asarray(events.kind), np.asarray(events.side)
-    clears = (kind == TRADE) & (events.size >= np.where(side > 0, books.asks[0], books.bids[0]))
-    follows = clears[:-1] & (side[1:] != side[:-1]) & (wait[1:] == 0)
-    return np.append(False, follows & (kind[1:] == CREATE))
+    """Mark the creates that come at the instant at which a trade cleared the other side's best."""
+    kind = np.asarray(events.kind)
+    side = np.asarray(events.side)
+    best_queue = np.where(side == ASK, books.asks[0], books.bids[0])
+    clears = (kind == TRADE) & (events.size >= best_queue)
+    is_instant_create = (kind == CREATE) & (wait == 0)
+    return np.append(False, clears[:-1] & is_instant_create[1:] & (side[1:] != side[:-1]))
+
+
+class _Row(NamedTuple):
+    book: Book
+    event: Event
+    follows_gap: Bool[np.ndarray | Array, "*events"]
+    is_prompt: Bool[np.ndarray | Array, "*events"]
+    half_ticks: Int32[np.ndarray | Array, "*events"]
+    """How far the mid moved with the event."""
 
 
 @jax.jit
-def _inputs(scale: QueueScale, history: History, rows: Any) -> tuple[History, Any]:
-    def remember(history: History, row: Any) -> tuple[History, History]:
-        book, event, follows_gap, is_prompt, move = row
-        history = select(follows_gap, History.empty(), history)
-        return history.after(book, event, is_prompt, scale.typical[0]).moved(move), history
+def _describe(
+    scale: QueueScale, history: History, rows: _Row
+) -> tuple[History, tuple[Int32[Array, " events"], Inputs, Float32[Array, "types events"]]]:
+    def remember(history: History, row: _Row) -> tuple[History, History]:
+        before = select(jnp.asarray(row.follows_gap), History.empty(), history)
+        after = before.after(row.book, row.event, jnp.asarray(row.is_prompt), scale.typical[0])
+        return after.moved(jnp.asarray(row.half_ticks)), before
 
     history, histories = jax.lax.scan(remember, history, rows)
-    books = rows[0]
-    inputs = scale.inputs(histories, books)
-    fixed = jnp.stack(jnp.broadcast_arrays(*unfitted_logs(inputs, books)))
-    return history, (histories.context(books), inputs, fixed)
+    inputs = scale.inputs(histories, rows.book)
+    logs = jnp.stack(jnp.broadcast_arrays(*unfitted_logs(inputs, rows.book)))
+    return history, (histories.context(rows.book), inputs, logs)

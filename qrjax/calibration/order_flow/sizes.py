@@ -1,13 +1,28 @@
-"""Distributions of sizes, by the queue that an event meets. None is capped or rounded up."""
+"""Distributions of sizes, by the queue that an event meets. None is capped or rounded up.
 
-from typing import Any, NamedTuple
+Each pair of types has its own columns. A *plain* column is a bin of sizes, and the last three take
+the whole queue, whatever its size. A row is a bucket of queues, for an order or for a sequel.
+"""
+
+from typing import NamedTuple, TypedDict
 
 import numpy as np
-from jaxtyping import Bool, Float64, Int64
+from jaxtyping import Bool, Float32, Float64, Int64
 
 from qrjax.calibration.order_flow.sample import Sample
 from qrjax.market.order_flow import REMOVES
-from qrjax.model.events import ASK, BID_CREATE, BID_TRADE, DEPTH, MAX_SHARES, MAX_SIZE, PAIRS, TRADE
+from qrjax.model.events import (
+    ASK,
+    ASK_CREATE,
+    BID_CREATE,
+    BID_TRADE,
+    DEPTH,
+    EVENT_TYPES,
+    MAX_SHARES,
+    MAX_SIZE,
+    PAIRS,
+    TRADE,
+)
 from qrjax.model.next_event.order_flow import (
     BUCKETS,
     COLUMNS,
@@ -19,13 +34,30 @@ from qrjax.model.next_event.order_flow import (
     size_row,
 )
 
-_PLAIN = -1
-_COMMON_SIZES, _LARGE_SIZES = 140, 60
-_NEIGHBOURS, _OWN_PAIR, _UNSEEN = 300.0, 100.0, 30.0
-"""Pseudo-observations: in a row from its neighbours, in those from all of the pair's rows, and in
-those from sizes below the largest that were never seen."""
-_CLASS = 4
+ByRow = Float64[np.ndarray, "2 buckets columns"]
+ColumnShares = Int64[np.ndarray, " columns"]
+Shares = Int64[np.ndarray, " parts"]
+
+PLAIN = -1
+_IS_PLAIN = np.arange(COLUMNS) < WHOLE
+_COMMON_SIZES = 140
+_LARGE_SIZES = 60
+
+_FROM_NEIGHBOURS = 300.0
+"""A row gets so many pseudo-observations from the rows for queues of about its size."""
+_FROM_ALL_ROWS = 100.0
+"""Those neighbours get up to so many from all the rows of their pair."""
+_FROM_UNSEEN = 30.0
+"""All the rows together get up to so many of sizes that never occurred, below the largest."""
+_CLASS_WIDTH = 4
 """The queue decides the odds of each class of sizes, which spans this factor, but not within it."""
+
+
+class SizeTables(TypedDict):
+    """The fields of an `OrderFlow` that decide an event's size."""
+
+    sizes: Float32[np.ndarray, "pairs 2 buckets columns"]
+    shares: Int64[np.ndarray, "pairs columns"]
 
 
 class Parts(NamedTuple):
@@ -33,112 +65,147 @@ class Parts(NamedTuple):
 
     type: Int64[np.ndarray, " parts"]
     is_sequel: Bool[np.ndarray, " parts"]
-    queue: Int64[np.ndarray, " parts"]
-    shares: Int64[np.ndarray, " parts"]
+    queue: Shares
+    """The queue that the part met."""
+    shares: Shares
     column: Int64[np.ndarray, " parts"]
-    """`WHOLE`, `SWEEP` or `REST` if it took the whole queue."""
+    """`WHOLE`, `SWEEP` or `REST` if the part took the whole queue, and else `PLAIN`."""
+
+    def where(self, mask: Bool[np.ndarray, " parts"]) -> "Parts":
+        return Parts(*(field[mask] for field in self))
 
 
-def fit_sizes(sample: Sample, mes: tuple[int, ...]) -> dict[str, np.ndarray]:
-    """`sizes` and `shares` of an `OrderFlow`."""
-    parts = _parts(sample)
-    rows = np.asarray(size_row(*parts[:3], np.int32(mes[0])))
-    shares, counts = np.ones((PAIRS, COLUMNS), np.int64), np.zeros((PAIRS * 2 * BUCKETS, COLUMNS))
+def fit_sizes(sample: Sample, mes: tuple[int, ...]) -> SizeTables:
+    parts = _cut_into_parts(sample)
+    rows = np.asarray(size_row(parts.type, parts.is_sequel, parts.queue, np.int32(mes[0])))
+    distributions = np.zeros((PAIRS, 2, BUCKETS, COLUMNS), np.float32)
+    shares = np.ones((PAIRS, COLUMNS), np.int64)
     for pair in range(PAIRS):
-        own = parts.type >> 1 == pair
-        plain = own & (parts.column == _PLAIN)
-        edges = _edges(parts.shares[plain], mes[1] if pair in (1, 3) else mes[0])
-        column = np.searchsorted(edges, parts.shares[plain])
-        n, total = (np.bincount(column, x, len(edges)) for x in (None, parts.shares[plain]))
-        shares[pair, : len(edges)] = np.where(n, np.rint(total / np.maximum(n, 1)), edges)
-        shares[pair, WHOLE:] = parts.shares[own].max(initial=mes[0])
-        np.add.at(counts, (rows[plain], column), 1)
-        np.add.at(counts, (rows[own & ~plain], parts.column[own & ~plain]), 1)
-    by_pair = counts.reshape(PAIRS, 2, BUCKETS, COLUMNS)
-    distributions = [
-        _smoothed(x, shares[pair], REMOVES[pair], mes[0]) for pair, x in enumerate(by_pair)
-    ]
-    return {"sizes": np.array(distributions, np.float32), "shares": np.minimum(shares, MAX_SHARES)}
+        in_pair = parts.type // 2 == pair
+        is_plain = in_pair & (parts.column == PLAIN)
+        plain_shares = parts.shares[is_plain]
+        _, level, _ = EVENT_TYPES[2 * pair]
+        edges = _bin_edges(plain_shares, mes[1] if level == 2 else mes[0])
+        columns = parts.column.copy()
+        columns[is_plain] = np.searchsorted(edges, plain_shares)
+
+        # A bin stands for the mean of its sizes, so that no volume is gained or lost.
+        in_bin = np.bincount(columns[is_plain], minlength=len(edges))
+        totals = np.bincount(columns[is_plain], plain_shares, minlength=len(edges))
+        means = np.rint(totals / np.maximum(in_bin, 1))
+        shares[pair, : len(edges)] = np.where(in_bin > 0, means, edges)
+        shares[pair, WHOLE:] = parts.shares[in_pair].max(initial=mes[0])
+
+        counts = np.zeros((PAIRS * 2 * BUCKETS, COLUMNS))
+        np.add.at(counts, (rows[in_pair], columns[in_pair]), 1)
+        own_counts = counts.reshape(PAIRS, 2, BUCKETS, COLUMNS)[pair]
+        distributions[pair] = _smooth(own_counts, shares[pair], REMOVES[pair], mes[0])
+    return SizeTables(sizes=distributions, shares=np.minimum(shares, MAX_SHARES))
 
 
-def _parts(sample: Sample) -> Parts:
-    books, events, columns = sample.books, sample.events, sample.observed.columns
-    types, is_trade = sample.observed.type, columns["kind"] == TRADE
-    queue = np.asarray(queue_met(books, events), np.int64)
+def _cut_into_parts(sample: Sample) -> Parts:
+    columns = sample.observed.columns
+    types = sample.observed.type
+    is_trade = columns["kind"] == TRADE
+    first_queue = np.asarray(queue_met(sample.books, sample.events), np.int64)
     size = np.where(is_trade, columns["filled"], columns["size"])
     # The paper's simulator writes a trade and what it leaves resting as one event.
-    unfilled = np.where(is_trade, columns["size"] - size, 0)
-    ending = np.where(np.append(sample.is_remainder[1:], False) | (unfilled > 0), REST, WHOLE)
+    unfilled = columns["size"] - size
+    last_column = np.where(sample.leaves_remainder | (unfilled > 0), REST, WHOLE)
+    sequels = np.ones(len(types), bool)
 
-    def taking(where: np.ndarray, is_sequel: Any, queue: np.ndarray, left: np.ndarray) -> Parts:
-        whole = REMOVES[types >> 1] & (left >= queue)
-        column = np.where(whole, np.where(is_trade & (left > queue), SWEEP, ending), _PLAIN)
-        part = (types, where & is_sequel, queue, np.where(whole, queue, left), column)
-        return Parts(*(x[where] for x in part))
+    def meet(queue: Shares, left: Shares, is_sequel: Bool[np.ndarray, " events"]) -> Parts:
+        """Give each event's part at a queue, when so many of its shares are `left`."""
+        takes_all = REMOVES[types // 2] & (left >= queue)
+        column = np.where(is_trade & (left > queue), SWEEP, last_column)
+        return Parts(
+            type=types,
+            is_sequel=is_sequel,
+            queue=queue,
+            shares=np.where(takes_all, queue, left),
+            column=np.where(takes_all, column, PLAIN),
+        )
 
-    parts = [taking(size > 0, sample.is_remainder, queue, size)]
-    left = np.where(is_trade, size - queue, 0)
+    parts = [meet(first_queue, size, sample.is_remainder).where(size > 0)]
+    left = np.where(is_trade, size - first_queue, 0)
     for level in range(1, DEPTH):
-        behind = np.where(events.side == ASK, books.asks[level], books.bids[level])
-        parts.append(taking((left > 0) & (behind > 0), True, behind, left))
-        left = left - behind
-    parts.append(taking(left > 0, True, left, left))  # what lay out of view counts as one queue
-    rests = unfilled > 0
-    created = (
-        BID_CREATE + (types == BID_TRADE),
-        rests,
-        queue,
-        unfilled,
-        np.full_like(size, _PLAIN),
+        queue = np.where(columns["side"] == ASK, sample.books.asks[level], sample.books.bids[level])
+        parts.append(meet(queue, left, sequels).where((left > 0) & (queue > 0)))
+        left = left - queue
+    # What lay out of view counts as one queue.
+    parts.append(meet(left, left, sequels).where(left > 0))
+
+    remainders = Parts(
+        type=np.where(types == BID_TRADE, ASK_CREATE, BID_CREATE),
+        is_sequel=sequels,
+        queue=first_queue,
+        shares=unfilled,
+        column=np.full_like(size, PLAIN),
     )
-    parts.append(Parts(*(x[rests] for x in created)))
-    return Parts(*map(np.concatenate, zip(*parts, strict=True)))
+    parts.append(remainders.where(unfilled > 0))
+    return Parts(*(np.concatenate(field) for field in zip(*parts, strict=True)))
 
 
-def _edges(sizes: Int64[np.ndarray, " n"], mes: int) -> Int64[np.ndarray, " edges"]:
-    """The top of each bin: multiples of the MES, the commonest sizes, a series to the largest."""
+def _bin_edges(sizes: Shares, mes: int) -> Int64[np.ndarray, " edges"]:
+    """Choose the bins' tops: multiples of the MES, the commonest sizes, and some large ones."""
+    multiples = mes * np.arange(1, MAX_SIZE + 1)
     values, counts = np.unique(sizes, return_counts=True)
     common = values[np.argsort(-counts, kind="stable")[:_COMMON_SIZES]]
-    large = np.geomspace(MAX_SIZE * mes, sizes.max(initial=MAX_SIZE * mes), _LARGE_SIZES)
-    return np.unique([*mes * np.arange(1, MAX_SIZE + 1), *common, *np.ceil(large)]).astype(np.int64)
+    large = np.geomspace(multiples[-1], sizes.max(initial=multiples[-1]), _LARGE_SIZES)
+    return np.unique(np.concatenate([multiples, common, np.ceil(large)])).astype(np.int64)
 
 
-def _smoothed(
-    counts: Float64[np.ndarray, "2 buckets columns"],
-    shares: Int64[np.ndarray, " columns"],
-    removes: bool,
-    mes: int,
-) -> Float64[np.ndarray, "2 buckets columns"]:
-    """Each row's distribution. A thin row borrows from those for queues of about its size."""
-    buckets = np.arange(BUCKETS)
-    tops = mes * bucket_edges()[1:]
-    fits = (shares < tops[:, None]) | (buckets == BUCKETS - 1)[:, None] | (not removes)
-    # Nobody takes all of a queue that is larger than any order in the data.
-    fits[:, WHOLE:] = np.append(0, tops[:-1])[:, None] <= shares[WHOLE]
+def _smooth(counts: ByRow, shares: ColumnShares, removes: bool, mes: int) -> ByRow:
+    """Turn a pair's counts into distributions. A thin row borrows from its neighbours."""
+    is_possible = _possible_columns(shares, removes, mes)
+    pooled = _pooled_counts(counts, shares, removes, mes)
 
-    def distribution(counts: np.ndarray, prior: np.ndarray, strength: Any) -> np.ndarray:
-        prior = prior * fits
-        weights = counts * fits + strength * prior / prior.sum(-1, keepdims=True)
+    def shrink(counts: ByRow, prior: np.ndarray, strength: float | np.ndarray) -> ByRow:
+        prior = prior * is_possible
+        weights = counts * is_possible + strength * prior / prior.sum(-1, keepdims=True)
         return weights / weights.sum(-1, keepdims=True)
 
-    # Whether it takes the whole queue depends so much on the queue that only neighbours can tell.
-    columns = np.arange(COLUMNS)
-    pooled = counts.sum((0, 1)) * (columns < WHOLE)
-    unseen = (
-        (shares <= shares[pooled > 0].max(initial=1))
-        * (np.diff(shares, prepend=0) > 0)
-        * (columns < WHOLE)
-        / np.maximum(shares, mes)
-    )
-    pooled += min(_UNSEEN, 0.01 * pooled.sum()) * unseen / max(unseen.sum(), 1e-30)
-    pooled[[0, WHOLE] if removes else 0] += 1e-3
+    buckets = np.arange(BUCKETS)
     closeness = 0.7 ** np.abs(np.subtract.outer(buckets, buckets))
-    near = closeness @ (counts + 0.02 * counts[::-1])
-    total = near.sum(-1, keepdims=True)
-    distributions = distribution(
-        counts, distribution(near, pooled, np.minimum(_OWN_PAIR, 0.2 * total + 1e-30)), _NEIGHBOURS
-    )
+    # Orders and sequels also tell a little of each other.
+    nearby = closeness @ (counts + 0.02 * counts[::-1])
+    strength = np.minimum(_FROM_ALL_ROWS, 0.2 * nearby.sum(-1, keepdims=True) + 1e-30)
+    distributions = shrink(counts, shrink(nearby, pooled, strength), _FROM_NEIGHBOURS)
 
-    classes = np.where(columns < WHOLE, np.log2(shares / mes) // np.log2(_CLASS), columns)
-    together, shape = np.equal.outer(classes, classes) * 1.0, (pooled + (columns >= WHOLE)) * fits
-    return distributions @ together * shape / np.maximum(shape @ together, 1e-300)
+    # A row keeps the probability of each class, and spreads it as all the rows together do.
+    plain_classes = np.log2(shares / mes) // np.log2(_CLASS_WIDTH)
+    classes = np.where(_IS_PLAIN, plain_classes, np.arange(COLUMNS))
+    same_class = np.equal.outer(classes, classes).astype(float)
+    shape = np.where(_IS_PLAIN, pooled, pooled + 1) * is_possible
+    return (distributions @ same_class) * shape / np.maximum(shape @ same_class, 1e-300)
+
+
+def _possible_columns(
+    shares: ColumnShares, removes: bool, mes: int
+) -> Bool[np.ndarray, "buckets columns"]:
+    edges = mes * bucket_edges()[1:-1]  # the first bucket starts at 0, and the last has no end
+    is_possible = np.ones((BUCKETS, COLUMNS), bool)
+    if removes:
+        is_possible[:-1] = shares < edges[:, None]
+    # Nobody takes all of a queue that is larger than any order in the data.
+    is_possible[:, WHOLE:] = np.append(0, edges)[:, None] <= shares[WHOLE]
+    return is_possible
+
+
+def _pooled_counts(
+    counts: ByRow, shares: ColumnShares, removes: bool, mes: int
+) -> Float64[np.ndarray, " columns"]:
+    """Count the plain sizes of all rows together, with a little for those that never occurred.
+
+    Whether an order takes the whole queue depends so much on the queue that only neighbours tell.
+    """
+    pooled = np.where(_IS_PLAIN, counts.sum((0, 1)), 0)
+    largest_seen = shares[pooled > 0].max(initial=1)
+    is_bin = _IS_PLAIN & (np.diff(shares, prepend=0) > 0)  # the spare columns hold one share
+    unseen = np.where(is_bin & (shares <= largest_seen), 1 / np.maximum(shares, mes), 0)
+    pooled += min(_FROM_UNSEEN, 0.01 * pooled.sum()) * unseen / max(unseen.sum(), 1e-30)
+    # Every row needs something that it can draw, however small its queue.
+    pooled[0] += 1e-3
+    if removes:
+        pooled[WHOLE] += 1e-3
+    return pooled

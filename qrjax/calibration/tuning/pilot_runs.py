@@ -20,7 +20,7 @@ from qrjax.engine.running.driver import Run
 from qrjax.engine.running.job import Job
 from qrjax.engine.setup import Path, Setup
 from qrjax.engine.step import World
-from qrjax.estimation.stationary_state import book_rows, with_mirror_images
+from qrjax.estimation.start_books import book_rows, with_mirror_images
 from qrjax.market.anchor import Anchor
 from qrjax.market.market import Market
 from qrjax.model.book import Book, Int

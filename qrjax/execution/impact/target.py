@@ -1,7 +1,6 @@
 """The curve to match: the paper's square root, or a user's table."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -26,20 +25,24 @@ from qrjax.execution.impact.schedule_table import ASSUMED, times_from_start
 from qrjax.execution.impact.study import order_and_horizon
 from qrjax.market.market import Market
 
-MAX_TARGET_POINTS = 1000
+_MOST_POINTS = 1000
 
 _EXECUTED = Column("executed_shares", "executed shares quantity qty", QUANTITY)
 
 
 class Target(NamedTuple):
+    """The impact that an order should have at some times."""
+
     order: Metaorder
     times: Times
     wanted: Times
-    """In ticks if `absolute`, and else as a share of the peak."""
+    """It is in ticks if `absolute`, and else a share of the peak."""
     absolute: bool
     name: str
+    """What the market's provenance calls the target."""
 
     def require_peak(self, curve: ImpactCurve) -> ImpactCurve:
+        """Return a simulated curve, unless it must be divided by a peak that is only noise."""
         if not (self.absolute or curve.has_clear_peak):
             raise QrjaxError(
                 f"The order's impact, {curve.peak:.2g} ticks, is lost in the noise, so its shape "
@@ -48,20 +51,11 @@ class Target(NamedTuple):
         return curve
 
 
-Measure = Callable[[Market, int], ImpactCurve]
-"""Runs the target's order on so many paths of a market, with a new seed each time."""
-
-
-class Matched(NamedTuple):
-    market: Market
-    intervals: dict[str, tuple[float, float]]
-    check: ImpactCurve
-    """From a fresh run of that market."""
-    problems: tuple[str, ...]
-
-
 def square_root_target(times: Times, duration: float) -> Times:
-    """The paper's target: √(t/T) during execution, and √(t/T) − √(t/T − 1) after it.
+    """Compute the paper's target: √(t/T) during execution, and √(t/T) − √(t/T − 1) after it.
+
+    >>> square_root_target(np.array([150, 600, 2400]), duration=600).round(3).tolist()
+    [0.5, 1.0, 0.268]
 
     Args:
         times: In seconds from the order's start.
@@ -74,23 +68,25 @@ def square_root_target(times: Times, duration: float) -> Times:
 
 
 def target_of(
-    market: Market, order: Metaorder | None, observe: Duration | None, table: Any, absolute: bool
+    market: Market, order: Metaorder | None, observe: Duration | None, table: object, absolute: bool
 ) -> Target:
+    """Make the target from the arguments of `match_impact`. Without a `table` it is the paper's."""
     if table is None:
         if absolute:
             raise QrjaxError("The square-root target is a shape. To match ticks, give a target.")
         order, horizon = order_and_horizon(market, order, observe)
         times = observation_times(order, horizon)
         wanted = square_root_target(times, order.duration)
-        return Target(order, times, wanted, absolute, "the square-root target")
+        return Target(order, times, wanted, absolute=False, name="the square-root target")
 
+    # The table is read for a checked order, and only then tells how long that order is watched.
     order, _ = order_and_horizon(market, order, getattr(order, "duration", None))
     given, impact = read_target(table, market, order.side, int(np.abs(order.shares).sum()))
     if observe is not None:
         raise QrjaxError("A target's own times say how long to watch, so leave out observe.")
-    if not 3 <= len(given) <= MAX_TARGET_POINTS or given[0] < 0 or (np.diff(given) <= 0).any():
+    if not 3 <= len(given) <= _MOST_POINTS or given[0] < 0 or (np.diff(given) <= 0).any():
         raise QrjaxError(
-            f"A target needs 3 to {MAX_TARGET_POINTS:,} rows, at times in seconds that start at 0 "
+            f"A target needs 3 to {_MOST_POINTS:,} rows, at times in seconds that start at 0 "
             "or later and increase."
         )
     if given[-1] < order.duration:
@@ -99,15 +95,17 @@ def target_of(
             "Its times must be seconds, and the order the one that it was measured on."
         )
     order, _ = order_and_horizon(market, order, float(given[-1]))
-    times = np.unique(np.round([*given, order.duration], 9))
-    wanted, peak = np.interp(times, given, impact), np.interp(order.duration, given, impact)
+    peak = np.interp(order.duration, given, impact)
     if peak <= 0:
         raise QrjaxError("The target must be above zero when execution ends, also for a sale.")
-    return Target(order, times, wanted / (1 if absolute else peak), absolute, "a measured curve")
+    times = np.unique(np.round([*given, order.duration], 9))
+    ticks = np.interp(times, given, impact)
+    wanted = ticks if absolute else ticks / peak
+    return Target(order, times, wanted, absolute=absolute, name="a measured curve")
 
 
 def read_target(source: object, market: Market, side: int, shares: int) -> tuple[Values, Values]:
-    """Times in seconds, and the impact in ticks in the direction of an order of so many shares."""
+    """Read the times in seconds, and the impact in ticks in the direction of the given order."""
     column = Column("impact_ticks", "impact mean_impact", _in_ticks(market))
     kind = TableKind(
         required=(TIME, column),
@@ -120,6 +118,7 @@ def read_target(source: object, market: Market, side: int, shares: int) -> tuple
     impact = table.numbers(column)
     if SIDE in table:
         table.require(SIDE, table.sides() == side, "but the order has the other side. Give --side.")
+        # A sale's curve may be given as the price's fall, or in the direction of the order.
         if side < 0 and impact[np.abs(impact).argmax()] < 0:
             impact = -impact
     measured = np.abs(table.numbers(_EXECUTED, blank=0)).max()

@@ -1,139 +1,205 @@
-"""Match the paper's feedback to a curve.
+"""Match the paper's feedback to a metaorder's impact curve.
 
 The mean curve is nearly linear in the feedback's strength m · ∫G. So each round simulates a few
 points around the current guess, regresses the curve on them, and steps to the regression's best
 point. That averages Monte Carlo noise where a bisection would be misled by it.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Collection
+from typing import NamedTuple, Protocol
 
 import numpy as np
 from jaxtyping import Float64
-from scipy.optimize import least_squares
 
 from qrjax._host.inputs import arguments
-from qrjax.execution.impact.curve import ImpactCurve, Times, end_of_execution
-from qrjax.execution.impact.target import Matched, Measure, Target
 from qrjax.market.market import Market
-from qrjax.paper.order_sizes import typical_child
 
+Curve = Float64[np.ndarray, " times"]
 Point = Float64[np.ndarray, " free"]
-"""The strength m / critical m, then log τ and log β if they are free."""
+"""The strength, which is m over the critical m, and then log τ and log β if they are free."""
 
-_ROUNDS = ((1.0, 0.125), (0.5, 0.5), (0.3, 1.5))
-"""Each round's reach, and its paths as a multiple of `paths`."""
+
+class MeasuredCurve(Protocol):
+    """The mean impact in ticks at each time, with the covariance of its Monte Carlo noise."""
+
+    @property
+    def mean(self) -> Curve: ...
+
+    @property
+    def covariance(self) -> Float64[np.ndarray, "times times"]: ...
+
+
+class FeedbackMatch(NamedTuple):
+    market: Market
+    """The market with the feedback that matches best."""
+    intervals: dict[str, tuple[float, float]]
+    """A 95% interval for the Monte Carlo noise in each parameter that was searched."""
+    feedback_limit: float | None
+    """The m · ∫G at which the curve would end at zero, if more feedback leads there."""
+    problems: list[str]
+
+
+class _Box(NamedTuple):
+    low: Point
+    high: Point
+
+
+class _Round(NamedTuple):
+    reach: float
+    """How far its points lie from the guess, as a multiple of `_REACH`."""
+    paths: float
+    """The paths of all its points together, as a multiple of `paths`."""
+
+
+_ROUNDS = (
+    _Round(reach=1.0, paths=0.125),
+    _Round(reach=0.5, paths=0.5),
+    _Round(reach=0.3, paths=1.5),
+)
 _REACH = {"m": 0.3, "tau": 1.0, "beta": 0.5}
 _RANGE = {"m": (0, 20), "tau": np.log([0.25, 1000]), "beta": np.log([0.25, 5])}
+_FIRST_STRENGTH = 0.7
 _MOST_MOVES = 12
+_RESAMPLES = 200
 
 
 def match_feedback(
-    market: Market, target: Target, free: list[str], measure: Measure, paths: int, seed: int
-) -> Matched:
-    """Search m, and τ and β if they are `free`. `seed` is that of the intervals' resampling."""
-    order, times, wanted, absolute, _ = target
-    chosen = {arguments.choice("A free parameter", name, _REACH) for name in free}
-    names = [name for name in _REACH if name in chosen | {"m"}]
-    end = end_of_execution(order, times)
+    market: Market,
+    wanted: Curve,
+    measure: Callable[[Market, float], MeasuredCurve],
+    *,
+    peak_index: int | None,
+    free: Collection[str],
+    paths: int,
+    seed: int,
+) -> FeedbackMatch:
+    """Search for the feedback under which a simulated curve is nearest to the `wanted` one.
+
+    Args:
+        market: Its kernel is where the search starts.
+        wanted: The impact at each time.
+        measure: Simulates the order in a market, on at least so many new paths.
+        peak_index: A curve is divided by its value here before it is compared. None compares ticks.
+        free: Any of "m", "tau" and "beta". m is always searched.
+        paths: The search takes about twice as many.
+        seed: The seed of the resampling that gives the intervals.
+    """
+    chosen = [arguments.choice("A free parameter", name, _REACH) for name in free]
+    kernel_names = [name for name in ["tau", "beta"] if name in chosen]
+    names = ["m", *kernel_names]
 
     def market_at(x: Point) -> Market:
-        kernel = dict(zip(names[1:], np.exp(x[1:]).tolist(), strict=True))
-        shaped = market.with_impact(**kernel)
-        return shaped.with_impact(float(x[0]) * shaped.critical_m)
+        kernel = dict(zip(kernel_names, np.exp(x[1:]).tolist(), strict=True))
+        with_kernel = market.with_impact(**kernel)
+        return with_kernel.with_impact(float(x[0]) * with_kernel.critical_m)
 
-    def curve_at(x: Point, paths: float) -> ImpactCurve:
-        return measure(market_at(x), 256 * int(np.ceil(paths / 256)))
-
-    def residual(curve: Times) -> Times:
+    def residuals(curve: Curve) -> Curve:
+        if peak_index is None:
+            return curve - wanted
         # The floor keeps the search out of the region where the peak has changed sign.
-        return (
-            curve / (1 if absolute else max(curve[end], 1e-3 * np.abs(curve).max(), 1e-9)) - wanted
-        )
+        return curve / max(curve[peak_index], 1e-3 * np.abs(curve).max(), 1e-9) - wanted
 
-    low, high = np.array([_RANGE[name] for name in names]).T
-    x = np.clip([0.7, *(np.log(getattr(market.kernel, name)) for name in names[1:])], low, high)
-    moves, at_rest = 0, False
-    for reach, share in _ROUNDS:
-        step = reach * np.array([_REACH[name] for name in names])
+    bounds = _Box(*np.transpose([_RANGE[name] for name in names]))
+    log_kernel = np.log([getattr(market.kernel, name) for name in kernel_names])
+    x = np.clip([_FIRST_STRENGTH, *log_kernel], *bounds)
+    moves = 0
+    for stage in _ROUNDS:
+        step = stage.reach * np.array([_REACH[name] for name in names])
+        # A round is repeated while its best point lies at the edge of the region that it trusts.
         while True:
-            design = np.clip(x + np.vstack([np.diag(step), -np.diag(step)]), low, high)
-            curves = [curve_at(point, share * paths / len(design)) for point in design]
-            box = np.maximum(x - 2 * step, low), np.minimum(x + 2 * step, high)
-            before, x = x, _best(design, np.array([c.mean for c in curves]), residual, box)
-            at_rest = abs(x[0] - before[0]) < 1.9 * step[0]
-            if at_rest or (moves := moves + 1) > _MOST_MOVES:
+            points = np.clip(x + np.vstack([np.diag(step), -np.diag(step)]), *bounds)
+            paths_a_point = stage.paths * paths / len(points)
+            curves = [measure(market_at(point), paths_a_point) for point in points]
+            regression = _Regression.fit(points, np.array([curve.mean for curve in curves]))
+            trusted = _Box(low=np.clip(x - 2 * step, *bounds), high=np.clip(x + 2 * step, *bounds))
+            best = regression.best_point(residuals, trusted)
+            is_at_rest = abs(best[0] - x[0]) < 1.9 * step[0]
+            x = best
+            if not is_at_rest:
+                moves += 1
+            if is_at_rest or moves > _MOST_MOVES:
                 break
 
-    rng = np.random.default_rng(seed)
-    noisy = np.stack([_resampled(curve, rng, 200) for curve in curves], axis=1)
-    redrawn = [market_at(_best(design, means, residual, (low, high))) for means in noisy]
-    samples = {"m": [c.m_plus for c in redrawn]}
-    samples |= {name: [getattr(c.kernel, name) for c in redrawn] for name in names[1:]}
-    intervals = {
-        n: (float(np.quantile(v, 0.025)), float(np.quantile(v, 0.975))) for n, v in samples.items()
-    }
-
-    matched, check = market_at(x), target.require_peak(curve_at(x, paths))
-    problems = _problems(names, x, low, high, at_rest, check)
-    note = f"matched to {target.name}"
-    note += " (95% interval for m: {:.4g} to {:.4g})".format(*intervals["m"])
-    matched = matched.replace(
-        feedback_limit=_limit(matched, x, design, curves)
-        if order.is_one_sided
-        else market.feedback_limit,
-        provenance={
-            **market.provenance,
-            "impact": note,
-            "matched_child_shares": round(typical_child(order.shares)),
-        },
-    )
-    return Matched(matched, intervals, check, problems)
-
-
-def _regression(design: np.ndarray, means: np.ndarray) -> Callable[[Point], Times]:
-    coefficients = np.linalg.lstsq(np.column_stack([np.ones(len(design)), design]), means)[0]
-    return lambda x: coefficients[0] + x @ coefficients[1:]
-
-
-def _best(
-    design: np.ndarray,
-    means: np.ndarray,
-    residual: Callable[[Times], Times],
-    box: tuple[Point, Point],
-) -> Point:
-    curve, start = _regression(design, means), design.mean(0)
-    # The distance has a pole where the peak is zero, so the strength is scanned before the polish.
-    line = [
-        np.array([g, *start[1:]]) for g in np.linspace(box[0][0], min(box[1][0], 3 * start[0]), 40)
+    resampled = [
+        market_at(_Regression.fit(points, means).best_point(residuals, bounds))
+        for means in _resample(curves, seed)
     ]
-    start = min(line, key=lambda x: np.sum(residual(curve(x)) ** 2))
-    return least_squares(lambda x: residual(curve(x)), np.clip(start, *box), bounds=box).x
+    intervals = {"m": _interval([each.m_plus for each in resampled])}
+    for name in kernel_names:
+        intervals[name] = _interval([getattr(each.kernel, name) for each in resampled])
 
-
-def _resampled(curve: ImpactCurve, rng: np.random.Generator, draws: int) -> np.ndarray:
-    return rng.multivariate_normal(curve.mean, curve.covariance, draws, check_valid="ignore")
-
-
-def _limit(market: Market, x: Point, design: np.ndarray, curves: list[ImpactCurve]) -> float | None:
-    """m · ∫G at which the regression's last point would reach zero."""
-    curve = _regression(design, np.array([c.mean for c in curves]))
-    last = curve(x)[-1]
-    slope = curve(x + np.eye(len(x))[0])[-1] - last
-    if last <= 0 or slope >= 0:
-        return market.feedback_limit
-    return float((x[0] - last / slope) * market.critical_m * market.kernel.area())
-
-
-def _problems(
-    names: list[str], x: Point, low: Point, high: Point, at_rest: bool, check: ImpactCurve
-) -> tuple[str, ...]:
-    problems = [
-        f"{name} ended at a bound of the search, so the target may be out of this market's reach."
-        for name, edge in zip(names, np.minimum(x - low, high - x) < 1e-3, strict=True)
-        if edge
-    ]
-    if not at_rest:
+    problems = []
+    for name, distance in zip(names, np.minimum(x - bounds.low, bounds.high - x), strict=True):
+        if distance < 1e-3:
+            problems.append(
+                f"{name} ended at a bound of the search, so the target may be out of this market's "
+                "reach."
+            )
+    if not is_at_rest:
         problems.append("The search was still moving when it stopped. Use more paths.")
-    if check.changes_sign:
-        problems.append("With this m the impact changes sign.")
-    return tuple(problems)
+
+    matched = market_at(x)
+    return FeedbackMatch(
+        market=matched,
+        intervals=intervals,
+        feedback_limit=_feedback_limit(matched, x, regression),
+        problems=problems,
+    )
+
+
+class _Regression(NamedTuple):
+    """The mean curve as a linear function of the point."""
+
+    intercept: Curve
+    slopes: Float64[np.ndarray, "free times"]
+    centre: Point
+    """The mean of the points that it was fitted to."""
+
+    @classmethod
+    def fit(
+        cls, points: Float64[np.ndarray, "points free"], means: Float64[np.ndarray, "points times"]
+    ) -> "_Regression":
+        design = np.column_stack([np.ones(len(points)), points])
+        coefficients = np.linalg.lstsq(design, means)[0]
+        return cls(intercept=coefficients[0], slopes=coefficients[1:], centre=points.mean(0))
+
+    def curve_at(self, x: Point) -> Curve:
+        return self.intercept + x @ self.slopes
+
+    def best_point(self, residuals: Callable[[Curve], Curve], box: _Box) -> Point:
+        from scipy.optimize import least_squares
+
+        def residuals_at(x: Point) -> Curve:
+            return residuals(self.curve_at(x))
+
+        # The distance has a pole where the peak is zero, so the strength is scanned first.
+        strengths = np.linspace(box.low[0], min(box.high[0], 3 * self.centre[0]), 40)
+        scan = [np.array([strength, *self.centre[1:]]) for strength in strengths]
+        start = min(scan, key=lambda x: np.sum(residuals_at(x) ** 2))
+        return least_squares(residuals_at, np.clip(start, *box), bounds=box).x
+
+
+def _resample(
+    curves: list[MeasuredCurve], seed: int
+) -> Float64[np.ndarray, "resamples points times"]:
+    """Draw the mean curves that other paths might have given."""
+    rng = np.random.default_rng(seed)
+    draws = [
+        rng.multivariate_normal(curve.mean, curve.covariance, _RESAMPLES, check_valid="ignore")
+        for curve in curves
+    ]
+    return np.stack(draws, axis=1)
+
+
+def _interval(samples: list[float]) -> tuple[float, float]:
+    low, high = np.quantile(samples, [0.025, 0.975]).tolist()
+    return low, high
+
+
+def _feedback_limit(matched: Market, x: Point, regression: _Regression) -> float | None:
+    final_impact = regression.curve_at(x)[-1]
+    slope = regression.slopes[0, -1]
+    if final_impact <= 0 or slope >= 0:
+        return None
+    strength = x[0] - final_impact / slope
+    return float(strength * matched.critical_m * matched.kernel.area())

@@ -9,8 +9,8 @@ import numpy as np
 from jaxtyping import Float
 
 from qrjax.data.table import Columns, trading_time
-from qrjax.estimation.counts import Counts, with_mirror_image
-from qrjax.estimation.observations import kept, observe
+from qrjax.estimation.counts import Counts, plus_mirror_image
+from qrjax.estimation.observations import is_kept, observe
 from qrjax.market.market import Market
 from qrjax.model.events import N_EVENTS
 from qrjax.model.projection import BASE_STATES, IMBALANCE_BINS, Projection
@@ -46,13 +46,13 @@ class QuarterCounter:
             share_of_day = np.full(len(observed.state), 0.5)
         else:
             time = trading_time(columns)
-            share_of_day = time[kept(columns, market.wide_spread_events)] / (time[-1] + 1)
+            share_of_day = time[is_kept(columns, market.wide_spread_events)] / (time[-1] + 1)
         quarter = (_QUARTERS * (day_number + share_of_day) / self._days).astype(int)
         np.add.at(self._counts, (quarter, observed.state, observed.type), 1)
         np.add.at(self.seconds, (quarter, observed.state), np.nan_to_num(observed.wait))
 
     def breakdown(self) -> Breakdown:
-        counts = np.array([with_mirror_image(quarter, Projection()) for quarter in self._counts])
+        counts = np.array([plus_mirror_image(quarter, Projection()) for quarter in self._counts])
         seconds = self.seconds[:, ONE_TICK]
         return Breakdown(
             labels=[f"quarter {number}" for number in range(1, _QUARTERS + 1)],

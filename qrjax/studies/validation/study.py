@@ -24,8 +24,7 @@ from qrjax.data.opening import open_for
 from qrjax.data.period import is_in_sample, is_other_half, period_of
 from qrjax.data.table import Columns, columns_of, top_of
 from qrjax.errors import QrjaxError
-from qrjax.estimation.counts import Counts, volume_quintiles
-from qrjax.estimation.day_counts import count_days
+from qrjax.estimation.counts import Counts, count_days
 from qrjax.experiment.event_tables import EventTables
 from qrjax.experiment.experiment import Experiment
 from qrjax.experiment.options import USUAL, DataOptions, read_options, takes_options
@@ -34,6 +33,7 @@ from qrjax.market.market import Market
 from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import NS_PER_SECOND
 from qrjax.model.projection import Projection
+from qrjax.paper.recipe import volume_quintiles
 from qrjax.studies.audit.study import Audit
 from qrjax.studies.audit.study import audit as run_audit
 from qrjax.studies.validation.breakdowns import QuarterCounter, volume_breakdown
@@ -336,10 +336,10 @@ def _count_by_volume(
     days: Dataset, market: Market, scheduler: Scheduler
 ) -> tuple[Counts, tuple[int, ...]]:
     """Count the real events by quintile of resting volume, and give the quintiles' edges too."""
-    plain, _ = count_days(days, Projection(), market.wide_spread_events, scheduler)
+    plain = count_days(days, Projection(), market.wide_spread_events, scheduler)
     quintiles = volume_quintiles(plain)
     projection = Projection((quintiles,))
-    counts, _ = count_days(days, projection, market.wide_spread_events, scheduler)
+    counts = count_days(days, projection, market.wide_spread_events, scheduler)
     return counts.pooled_with_mirror(projection), quintiles.edges
 
 

@@ -8,9 +8,9 @@ import pandas as pd
 import pytest
 
 import qrjax
-from qrjax.calibration.order_flow.chances import chances
 from qrjax.calibration.order_flow.clustering import fit_spells
-from qrjax.calibration.order_flow.sample import sample_of
+from qrjax.calibration.order_flow.probabilities import event_probabilities
+from qrjax.calibration.order_flow.sample import describe_events
 from qrjax.calibration.order_flow.sizes import fit_sizes
 from qrjax.calibration.order_flow.weights import fit_types
 from qrjax.data.table import event_table
@@ -19,6 +19,8 @@ from qrjax.market.anchor import Spells
 from qrjax.model.influences.fair_price import STRIDE
 from qrjax.model.next_event.order_flow import REST, SWEEP, WHOLE
 from tests.helpers import assert_within
+
+CHANGES_TABLES = pytest.mark.filterwarnings("ignore:The hourly rates of:qrjax.errors.QrjaxWarning")
 
 
 def unpulled_copy(market):
@@ -36,7 +38,9 @@ def simulation(unpulled):
 
 
 def sample(table, market):
-    return sample_of(table, market.mes, market.order_flow.scale, market.order_flow.wait_limits[0])
+    return describe_events(
+        table, market.mes, market.order_flow.scale, market.order_flow.wait_limits[0]
+    )
 
 
 @pytest.mark.slow
@@ -58,12 +62,14 @@ def test_a_marketable_order_is_written_as_in_real_data(simulation):
 
 
 @pytest.mark.slow
+@CHANGES_TABLES
 def test_the_fit_returns_the_weights_that_made_the_events(simulation, unpulled):
     events, flow = sample(simulation.to_frame(), unpulled), unpulled.order_flow
     fitted = dataclasses.replace(flow, **fit_types(events))
     table = simulation.to_frame()
     true, found = (
-        np.log(chances(table, unpulled.replace(order_flow=x))[0]).sum() for x in (flow, fitted)
+        np.log(event_probabilities(table, unpulled.replace(order_flow=x)).type).sum()
+        for x in (flow, fitted)
     )
     assert -20 < found - true < 200  # half the number of free weights is the gain by chance
     common = np.s_[:4]
@@ -72,7 +78,8 @@ def test_the_fit_returns_the_weights_that_made_the_events(simulation, unpulled):
 
 
 @pytest.mark.slow
-def test_the_chances_are_those_of_the_simulation(simulation, unpulled):
+@CHANGES_TABLES
+def test_the_probabilities_are_those_of_the_simulation(simulation, unpulled):
     """A likelihood ratio against the law that made the events averages 1."""
     flow = unpulled.order_flow
     other = dataclasses.replace(
@@ -80,7 +87,8 @@ def test_the_chances_are_those_of_the_simulation(simulation, unpulled):
     )
     table = simulation.to_frame()
     for true, changed in zip(
-        *(chances(table, unpulled.replace(order_flow=x)) for x in (flow, other)), strict=True
+        *(event_probabilities(table, unpulled.replace(order_flow=x)) for x in (flow, other)),
+        strict=True,
     ):
         assert np.mean(true > 0) > 0.999  # sweeps of three prices or more are not scored
         true, changed = true[true > 0], changed[true > 0]
@@ -91,7 +99,9 @@ def test_the_chances_are_those_of_the_simulation(simulation, unpulled):
 @pytest.mark.slow
 def test_without_news_the_hidden_gap_is_inferred_from_past_events(without_news):
     table = qrjax.simulate(without_news, "100s", 64, record="events").to_frame()
-    filtered, blind = (chances(table, x)[0] for x in (without_news, unpulled_copy(without_news)))
+    filtered, blind = (
+        event_probabilities(table, x).type for x in (without_news, unpulled_copy(without_news))
+    )
     assert np.mean(blind / filtered) == pytest.approx(1, abs=0.01)
     gain = mean_of(np.log(filtered / blind))
     assert gain.value > 10 * gain.stderr

@@ -1,8 +1,11 @@
+import dataclasses
+
 import pandas as pd
 import pytest
 
 import qrjax
 from qrjax.execution.impact.target import square_root_target
+from qrjax.market.session import Session
 
 
 @pytest.mark.slow
@@ -26,6 +29,20 @@ def test_the_kernel_can_be_matched_too(msft):
     match = qrjax.match_impact(msft, order, 2048, target=target, absolute=True, free="m,tau")
     assert match.market.kernel.tau == pytest.approx(15, rel=0.3)
     assert match.m == pytest.approx(0.035, rel=0.2)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Y = .* is more than the book:qrjax.errors.QrjaxWarning")
+def test_a_law_is_matched_at_the_markets_own_time_of_day(anchored):
+    flat = dict.fromkeys(["volume", "depth", "sizes", "events"], (1.0, 1.0))
+    session = Session(volatility=(1.3, 0.56), trades=(0.0, 0.0), **flat)
+    shaped = anchored.replace(anchor=dataclasses.replace(anchored.anchor, session=session))
+    market = shaped.at_time("09:35")
+    order = qrjax.Metaorder.twap(market, shares=20_000, duration=60)
+    made = qrjax.impact(market.with_law(0.8), order, 1024, observe=90, baseline=False, seed=9)
+    target = made.to_frame()[["time_s", "impact_ticks"]][::6]
+    match = qrjax.match_impact(market, order, 1024, target=target, absolute=True, free="y")
+    assert match.parameters["y"] == pytest.approx(0.8, rel=0.05)
 
 
 @pytest.mark.parametrize(("name", "paths"), [("msft-2012", 4096), ("pfe-like", 16_384)])

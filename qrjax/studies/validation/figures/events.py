@@ -6,9 +6,10 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qrjax._host.figures import BLUE, GREY, finish, set_log_scales
-from qrjax.estimation.waiting_times import CENTRES, mixture_histogram, total_bic
+from qrjax.estimation.waiting_times import CENTRES, mixture_histogram
 from qrjax.model.events import KINDS
 from qrjax.model.next_event.clocks import BINS_PER_DECADE, WAIT_BINS
+from qrjax.paper.mixture_bic import total_bic
 from qrjax.studies.validation.breakdowns import ONE_TICK
 from qrjax.studies.validation.figures.overlays import (
     CURVE_COLOURS,
