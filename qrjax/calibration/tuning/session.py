@@ -114,7 +114,7 @@ class _BoostFactors(NamedTuple):
     @classmethod
     def of(cls, market: Market, boosts: ByPeriod) -> "_BoostFactors":
         if not market.order_flow:  # tables by state cannot change the odds of trades by period
-            return cls(events=np.exp(boosts), trades=np.zeros_like(boosts))
+            return cls(events=np.exp(boosts), trades=0 * boosts)
         # Volume is raised mostly by more events, since more trades alone would drain the book. It
         # is lowered mostly by fewer trades, since the pull makes up for missing events.
         return cls(
