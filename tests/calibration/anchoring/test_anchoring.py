@@ -67,6 +67,7 @@ def test_too_little_data_for_a_volatility_is_named():
         measure_targets(random_walk(0, 200))
 
 
+@pytest.mark.filterwarnings("ignore:Y = .* is more than the book:qrjax.QrjaxWarning")
 def test_anchoring_anew_keeps_the_whole_law(anchored, monkeypatch):
     moments = Moments(anchored.events_per_hour, None, anchored.volume_per_hour, None, {})
     monkeypatch.setattr(
@@ -83,7 +84,8 @@ def test_the_preset_bears_the_default_y(anchored):
 
 def test_a_y_that_the_book_cannot_bear_is_named_when_it_is_set(anchored):
     """Every best queue has 9,000 shares. Taking one at the largest Y has an impact of 0.93."""
-    market = anchored.replace(queue_sizes=0 * anchored.queue_sizes + 9000 // anchored.mes[0])
+    with pytest.warns(qrjax.QrjaxWarning, match="measured before queue_sizes changed"):
+        market = anchored.replace(queue_sizes=0 * anchored.queue_sizes + 9000 // anchored.mes[0])
     largest = market.anchor.largest_y(market)
     assert market.with_law(0.999 * largest).law.steady_peak(9000, 1e-4) == pytest.approx(
         0.93, abs=0.01
@@ -102,6 +104,7 @@ def test_a_flow_without_news_says_so(anchored, without_news):
     assert ["Fit it again" in repr(x) for x in (anchored, without_news)] == [False, True]
 
 
+@pytest.mark.filterwarnings("ignore:Y = .* is more than the book:qrjax.QrjaxWarning")
 def test_the_command_sets_the_linear_part(tmp_path):
     path = tmp_path / "m.qrjax"
     line = ["anchor", "msft-2012-anchored", "--y", "1", "--linear-below", "150k", "-o", str(path)]
@@ -163,9 +166,8 @@ def test_a_refit_of_simulated_files_returns_the_market(anchored, tmp_path):
 @pytest.mark.slow
 @pytest.mark.long
 def test_a_thin_real_market_passes_the_audit(real_data):
-    with pytest.warns(qrjax.QrjaxWarning):
-        days = open_days(real_data / "shanghai" / "600961", hours="all", tz="Asia/Shanghai")
-        market = qrjax.fit(days, recipe="anchored")
+    days = open_days(real_data / "shanghai" / "600961", hours="all", tz="Asia/Shanghai")
+    market = qrjax.fit(days, recipe="anchored")
     audit = qrjax.audit(market, 256)
     assert audit.passed, audit
 

@@ -26,11 +26,12 @@ def built(volatility, volume, depth, **more):
 
 
 def shown(market, paths=512):
+    """Measure σ, V and D. Queues vary widely, so they are sampled more often than the price."""
     step = 6000 * 3600 / market.events_per_hour
-    run = qrjax.simulate(market, 4 * step, paths, record=step, seed=5)
+    run = qrjax.simulate(market, 4 * step, paths, record=step / 8, seed=5)
     grid = {name: np.reshape(x, (paths, -1)) for name, x in run.recorded.items()}
-    variance = np.mean(np.diff(grid["mid"]) ** 2) * 3600 / step
-    depth = (grid["bid_1"] + grid["ask_1"])[:, 1:].mean() / 2
+    variance = np.mean(np.diff(grid["mid"][:, ::8]) ** 2) * 3600 / step
+    depth = (grid["bid_1"] + grid["ask_1"])[:, 8:].mean() / 2
     return np.array([variance**0.5, run.final["volume"].mean() * 900 / step, depth])
 
 
@@ -83,6 +84,7 @@ def test_a_book_too_thin_for_its_orders_is_refused():
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Y = .* is more than the book:qrjax.QrjaxWarning")
 def test_a_profile_that_is_missed_says_so_or_is_refused(anchored):
     def with_lull(volume):
         return qrjax.stress(anchored, profile={"volume": [1, volume, 1, 1]})
@@ -131,12 +133,10 @@ def test_a_built_market_passes_the_audit_across_its_day():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::qrjax.QrjaxWarning")
 @pytest.mark.parametrize("name", ["msft-2012-anchored", "intc-2015", "601825-2023"])
 def test_it_prices_as_the_fit_that_it_was_not_shown(name):
-    (full,), others = (
-        [x for x in building.donors() if (x.name == name) == own] for own in (True, False)
-    )
+    (full,) = [x for x in building.donors() if x.name == name]
+    others = [x for x in building.donors() if x is not full]
     wanted = Figures.of(full)
     market = building.from_donor(building.nearest_donor(others, wanted), wanted, Session(), "built")
     sizes = [round(x * wanted.volume) for x in (0.01, 0.1)]
@@ -148,8 +148,8 @@ def test_it_prices_as_the_fit_that_it_was_not_shown(name):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::qrjax.QrjaxWarning")
 @pytest.mark.parametrize("factors", [(2, 1, 1), (0.5, 2, 1), (1, 0.5, 1), (1, 1, 0.4), (2, 2, 0.5)])
+@pytest.mark.filterwarnings("ignore:Y = .* is more than the book:qrjax.QrjaxWarning")
 def test_a_stressed_market_has_its_factors(anchored, factors):
     market = qrjax.stress(
         anchored.with_law(0.3), **dict(zip(Figures._fields, factors, strict=True))

@@ -36,7 +36,8 @@ def in_session(market, shapes=SHAPE, **fields):
 @pytest.fixture(scope="module")
 def shaped(anchored):
     """A session of 20 minutes."""
-    return qrjax.stress(anchored, profile=SHAPE, hours="10:00-10:20")
+    with pytest.warns(qrjax.QrjaxWarning, match="Y = 0.5 is more than the book"):
+        return qrjax.stress(anchored, profile=SHAPE, hours="10:00-10:20")
 
 
 def test_a_run_starts_by_its_length_or_when_it_is_told(anchored):
@@ -240,7 +241,7 @@ def made_up_days(count, shape, day_deviation):
     return open_days(pd.concat(tables), hours="all")
 
 
-@pytest.mark.filterwarnings("ignore::qrjax.QrjaxWarning")
+@pytest.mark.filterwarnings("ignore:DataFrame has events that do not lead:qrjax.QrjaxWarning")
 def test_a_shape_is_fitted_where_there_is_one():
     shape = np.array([2.4, 1.2, 0.8, 0.6, 0.5, 0.5, 0.7, 1.3])
     session = fit_profile(made_up_days(12, shape, 0.3)).session

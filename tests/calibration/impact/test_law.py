@@ -16,6 +16,9 @@ from qrjax.calibration.tuning.anchor_settings import widen_linear_part
 from qrjax.market.loading import PRESET_FOLDER
 from qrjax.market.session import Session
 
+# Whether the preset's book supports a law is beside the point of these tests.
+pytestmark = pytest.mark.filterwarnings("ignore:Y = .* is more than the book:qrjax.QrjaxWarning")
+
 DONORS = PRESET_FOLDER / "donors"
 LAW = ImpactLaw(0.6, 0.55, 0.4, volatility=20.0, volume=1e6, linear_below=5000.0)
 
@@ -160,7 +163,22 @@ def test_the_fit_recovers_a_law_and_its_intervals_cover_it(anchored):
         assert z.std() == pytest.approx(1, abs=4 / np.sqrt(120))
         assert np.mean([x.intervals[name][0] < value < x.intervals[name][1] for x in fits]) > 0.85
     assert "fitted to 2,000 past orders" in repr(fits[0].market)
-    assert len(fits[0].plot().axes) == 1
+
+
+def test_the_figure_shows_measured_and_expected_slippage_by_size(anchored):
+    """Every order paid a tick more than the law and the spread, and the fit may not raise Y."""
+    orders = past_orders(anchored, 2000, 0, noise=0)
+    orders["slippage_ticks"] += 1
+    fit = qrjax.fit_law(orders, anchored, free="decay")
+    by_size = fit.to_frame().sort_values("shares")
+    deciles = by_size.groupby(np.arange(2000) // 200)
+
+    (ax,) = fit.plot().axes
+    measured = ax.containers[0].lines[0]
+    (expected,) = [x for x in ax.lines if x.get_label() == "the impact law and the spread"]
+    for line, column in ((measured, "slippage_ticks"), (expected, "expected_ticks")):
+        np.testing.assert_allclose(np.asarray(line.get_xdata(), float), deciles["shares"].mean())
+        np.testing.assert_allclose(np.asarray(line.get_ydata(), float), deciles[column].mean())
 
 
 @pytest.mark.slow

@@ -119,12 +119,11 @@ def test_a_given_book(anchored, tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The fitted market strays:qrjax.QrjaxWarning")
 def test_a_futures_pnl_and_fees_are_in_one_unit():
     data = Path(__file__).parents[2] / "data" / "cases" / "futures-multiplier"
-    market, venue = (
-        qrjax.fit(data, recipe="paper", hours="all", multiplier=50),
-        qrjax.Venue(maker_fee=1.25, taker_fee=1.25),
-    )
+    market = qrjax.fit(data, recipe="paper", hours="all", multiplier=50)
+    venue = qrjax.Venue(maker_fee=1.25, taker_fee=1.25)
     with pytest.warns(qrjax.QrjaxWarning, match="no contract multiplier"):
         points = qrjax.trade(
             market.replace(multiplier=None), "market-maker", "1min", 16, venue=venue

@@ -103,7 +103,8 @@ def first_forecast(market):
     return market.day.forecasts[market.day.forecast_times == 0][-1]
 
 
-@pytest.mark.filterwarnings("ignore::qrjax.QrjaxWarning")
+@pytest.mark.filterwarnings("ignore:The clock of .* has steps of:qrjax.QrjaxWarning")
+@pytest.mark.filterwarnings("ignore:There are no trades on:qrjax.QrjaxWarning")
 def test_data_brings_its_own_zone(anchored, tmp_path):
     folder = CASES / "forecast-dataset-zone"
     days = open_days(folder / "book.csv", tz="UTC", hours="all")
@@ -121,7 +122,8 @@ class Peek(qrjax.Strategy):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::qrjax.QrjaxWarning")
+@pytest.mark.filterwarnings("ignore:The clock of .* has steps of:qrjax.QrjaxWarning")
+@pytest.mark.filterwarnings("ignore:There are no trades on:qrjax.QrjaxWarning")
 def test_a_strategy_on_the_day_that_the_clocks_go_back(anchored):
     folder = CASES / "forecast-dst"
     market = qrjax.follow(anchored, folder / "book.csv", forecast=folder / "forecast.csv")
