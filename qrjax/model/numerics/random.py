@@ -170,4 +170,7 @@ def _alias_entries(mass: Int64[np.ndarray, " cells"], bits: int) -> Int64[np.nda
         # A heavy column that gave more than it could spare is topped up by the next one.
         threshold[heavy] = full - (needed[np.searchsorted(needed, spare)] - spare)
         alias[heavy[:-1]] = np.where(threshold[heavy[:-1]] < full, heavy[1:], heavy[:-1])
-    return ((threshold % full) << bits) | (alias % (1 << bits))
+    # Masks take these remainders in half the time, and tuning builds many large tables.
+    threshold &= full - 1
+    alias &= (1 << bits) - 1
+    return (threshold << bits) | alias

@@ -166,7 +166,8 @@ def test_a_refit_of_simulated_files_returns_the_market(anchored, tmp_path):
 @pytest.mark.slow
 @pytest.mark.long
 def test_a_thin_real_market_passes_the_audit(real_data):
-    days = open_days(real_data / "shanghai" / "600961", hours="all", tz="Asia/Shanghai")
+    with pytest.warns(qrjax.QrjaxWarning, match="has steps of 10 ms"):
+        days = open_days(real_data / "shanghai" / "600961", hours="all", tz="Asia/Shanghai")
     market = qrjax.fit(days, recipe="anchored")
     audit = qrjax.audit(market, 256)
     assert audit.passed, audit
