@@ -134,7 +134,10 @@ class Decision(NamedTuple):
 
     state: PyTree
     """The strategy's next state."""
-    action: Action
+    outbox: Outbox
+    """The orders that it sends."""
+    strength: Scalar
+    """How strong the cue behind the order that takes is."""
     timer: Time
     """When its timer rings next."""
 
@@ -238,18 +241,15 @@ class Trader(Agent):
         """Call the strategy and send its orders, unless the alarm is for a batch's arrival."""
         now = state.alarm
         awake &= ~state.has_work
-        view = self.view(state, params, world)
-        decision = self.decide(state, view, awake)
-        action = decision.action
-        outbox = Outbox.of(action, state.orders)
+        decision = self.decide(state, self.view(state, params, world), awake)
+        outbox = decision.outbox
 
         noise = Noise(world.key, state.calls, Stream.LATENCY)
         delay = self.latency * quick_exp(self.latency_spread * noise.normal())
-        strength = jnp.abs(view.signal) if action.strength is None else action.strength
         flight = Flight(
             sent=now,
             arrival=select(outbox.has_work(state.orders), now.after(jnp.float32(delay)), now),
-            strength=jnp.float32(strength),
+            strength=decision.strength,
             raced=jnp.bool_(False),
         )
         decided = state._replace(
@@ -389,7 +389,13 @@ def call_strategy(strategy: Strategy, desk: Desk, view: View, awake: Flag) -> De
         wait = jnp.float32(action.wake_in)
         wait = jnp.where(jnp.isnan(wait), jnp.inf, jnp.maximum(wait, SHORTEST_TIMER))
         timer = timer.earliest(desk.alarm.after(wait))
-    return Decision(cast_like(state, desk.state), action, timer)
+    strength = jnp.abs(view.signal) if action.strength is None else action.strength
+    return Decision(
+        state=cast_like(state, desk.state),
+        outbox=Outbox.of(action, desk.orders),
+        strength=jnp.float32(strength),
+        timer=timer,
+    )
 
 
 def _update_where(

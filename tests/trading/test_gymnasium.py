@@ -16,6 +16,7 @@ from qrjax.trading import ExecutionEnv, market_making
 pytestmark = [
     pytest.mark.newest,
     pytest.mark.filterwarnings("ignore:.*Box", "ignore:.*not having a spec"),
+    pytest.mark.filterwarnings("ignore:.* a learner may find them:qrjax.QrjaxWarning"),
 ]
 
 ENVS = 2
@@ -23,17 +24,14 @@ slow = pytest.mark.slow
 
 
 class Kind:
-    """Environments of one task. Each is compiled once for all the tests."""
+    """Our vector environment and Gymnasium's own, for one task."""
 
     def __init__(self, env):
         self.env = env
         self.singles = [GymEnv(env) for _ in range(ENVS)]
-        self._episodes = GymVectorEnv(env, ENVS)._episodes
 
     def ours(self, *mode):
-        envs = GymVectorEnv(self.env, ENVS, *mode)
-        envs._episodes = self._episodes
-        return envs
+        return GymVectorEnv(self.env, ENVS, *mode)
 
     def theirs(self, *mode):
         options = {"autoreset_mode": mode[0]} if mode else {}

@@ -11,8 +11,14 @@ import qrjax
 from qrjax import Action, QrjaxError, QrjaxWarning, Venue
 from qrjax.engine import path_key, simulate_path
 from qrjax.trading import Box, ExecutionEnv, MarketMaker, TradingEnv, execution, market_making
+from qrjax.trading.check import view_shapes
 
-VENUE, PATHS = Venue(maker_fee=-0.002, taker_fee=0.003), 130
+VENUE = Venue(maker_fee=-0.002, taker_fee=0.003)
+PATHS = 130
+
+on_the_papers_model = pytest.mark.filterwarnings(
+    "ignore:.* a learner may find them:qrjax.QrjaxWarning"
+)
 
 
 def play(env, policy, weights, steps):
@@ -72,6 +78,48 @@ def test_rewards_of_an_execution_add_up_to_minus_its_cost_with_luck_or_without(a
     assert costs.std() < cost.paths["total"].std() / 2
 
 
+def test_an_agent_sees_the_others_trades_as_its_strategy_does(anchored):
+    """Only `observe` reads them here, and nothing that runs within the market's loop."""
+    env = TradingEnv(
+        anchored,
+        20,
+        observe=lambda view: jnp.stack([view.market.bought, view.market.sold]),
+        act=lambda action, view: Action(take=action),
+        actions=2,
+        venue=Venue(latency=0),
+    )
+
+    def buy_after_buyers(_, seen):
+        return jnp.int32(seen[0] > seen[1])
+
+    _, _, info = play(env, buy_after_buyers, (), 20)
+    run = qrjax.trade(anchored, env.strategy(buy_after_buyers), 20, PATHS, venue=Venue(latency=0))
+    assert run.final["position"].mean() > 1
+    np.testing.assert_array_equal(info["position"][:, -1], run.final["position"])
+
+
+def test_functions_are_checked_on_the_view_that_they_will_be_given(anchored):
+    env = market_making(anchored)
+    view = jax.eval_shape(lambda key: env.view(env.reset(key)[1]), jax.random.key(0))
+    assert jax.tree.structure(view) == jax.tree.structure(view_shapes(2))
+    for given, checked in zip(jax.tree.leaves(view), jax.tree.leaves(view_shapes(2)), strict=True):
+        assert (given.shape, given.dtype) == (checked.shape, checked.dtype)
+
+
+@pytest.mark.slow
+def test_orders_in_64_bit_numbers_run_on_the_kernel(anchored):
+    def act(action, view):
+        return Action(take=action * jnp.float64(100.2), limit=jnp.int64(10**5))
+
+    with jax.enable_x64(True):
+        task = TASK | {"observe": lambda view: view.position, "act": act}
+        env = TradingEnv(anchored, 5, venue=Venue(latency=0), backend="kernel", **task)
+        _, state = env.reset(jax.random.key(0))
+        position, *_ = env.step_env(None, state, 1)
+    assert position == 100
+
+
+@on_the_papers_model
 def test_a_policy_stops_trading_where_its_episode_ends(msft):
     venue = Venue(latency=0)
     task = TASK | {"act": lambda a, _: Action(take=100 * a), "is_over": lambda v: v.position >= 200}
@@ -80,6 +128,7 @@ def test_a_policy_stops_trading_where_its_episode_ends(msft):
 
 
 @pytest.mark.slow
+@on_the_papers_model
 def test_gymnasium_accepts_a_continuous_task(msft):
     checker = pytest.importorskip("gymnasium.utils.env_checker")
     from qrjax.gym import GymEnv
@@ -121,6 +170,7 @@ TASK = {"observe": lambda v: v.time, "act": lambda a, v: Action(take=a), "action
         ({"step": 1, "events": 5}, "step or events"),
     ],
 )
+@on_the_papers_model
 def test_a_wrong_function_is_named_before_compiling(msft, change, message):
     with pytest.raises(QrjaxError, match=message):
         TradingEnv(msft, 5, **TASK | change)
@@ -135,6 +185,7 @@ def test_only_the_papers_model_warns_a_learner_of_free_money(msft, anchored):
         TradingEnv(anchored, 5, **TASK)
 
 
+@on_the_papers_model
 def test_a_wrong_action_is_named(msft):
     env = TradingEnv(msft, 5, **TASK)
     with pytest.raises(QrjaxError, match="policy's action is a float"):

@@ -33,6 +33,7 @@ from qrjax.model.numerics.time import Time
 from qrjax.trading.check import MAX_SLOTS, check_strategy
 from qrjax.trading.learning import steering
 from qrjax.trading.learning.spaces import Box, Discrete, Space
+from qrjax.trading.learning.steering import Pause
 from qrjax.trading.learning.task import LAST_STEP_SLACK, Step, Task
 from qrjax.trading.strategy import Action, Strategy, View
 from qrjax.trading.trader import SHORTEST_TIMER, Decision, call_strategy
@@ -221,7 +222,7 @@ class TradingEnv:
 
     def view(self, state: EnvState, params: EnvParams | None = None) -> View:
         """Return all that a strategy would know in this `state`."""
-        return steering.steered_view(self._params(params).setup, state.path.unpack())
+        return Pause.of(self._params(params).setup, state.path).view
 
     def reset(self, key: PRNGKeyArray, params: EnvParams | None = None) -> tuple[PyTree, EnvState]:
         """Start an episode, and return its first observation and state.
@@ -320,7 +321,7 @@ class TradingEnv:
     def _reset(self, key: PRNGKeyArray, params: EnvParams | None) -> tuple[PyTree, EnvState]:
         setup = without_derivative(self._params(params).setup)
         path = PackedPath.start(self._start_path, setup, bits_of(key), backend=self._backend)
-        return self._observe(setup, path.unpack()), EnvState(path, time=jnp.int32(0))
+        return self._observe(Pause.of(setup, path)), EnvState(path, time=jnp.int32(0))
 
     @_jit_if_eager
     def _reset_where(
@@ -331,7 +332,7 @@ class TradingEnv:
             self._start_path, setup, bits_of(key), where=is_over, backend=self._backend
         )
         state = EnvState(path, time=jnp.where(is_over, 0, state.time))
-        return self._observe(setup, path.unpack()), state
+        return self._observe(Pause.of(setup, path)), state
 
     @_jit_if_eager
     def _step(self, state: EnvState, action: Array, params: EnvParams | None) -> StepResult:
@@ -339,62 +340,64 @@ class TradingEnv:
         setup, action = without_derivative((params.setup, action))
         task = self._task
 
-        decision = self._decide(setup, state, action)
-        packed = steering.carry_out(decision, setup, state.path, self._backend)
-        next_state = EnvState(packed, time=state.time + 1)
-        path = packed.unpack()
-        view = steering.steered_view(setup, path)
+        before = Pause.of(setup, state.path)
+        decision = self._decide(setup, before, action)
+        calls = steering.steered_desk(before.path).calls
+        path = steering.carry_out(
+            decision, setup, state.path, calls_before=calls, backend=self._backend
+        )
+        next_state = EnvState(path, time=state.time + 1)
+        after = Pause.of(setup, path)
 
-        is_late = ~is_running(setup, path)
-        terminated = is_late & task.has_deadline(view)
+        is_late = ~is_running(setup, after.path)
+        terminated = is_late & task.has_deadline(after.view)
         if task.is_over is not None:
-            terminated |= task.is_over(view)
+            terminated |= task.is_over(after.view)
         done = is_late | terminated
         if params.step_limit is not None:
             done |= next_state.time >= params.step_limit
 
-        shares_to_close = jnp.where(done, task.final_position - view.position, 0)
-        closing = steering.closing_cost(setup, path, shares_to_close)
-        step = _step_between(setup, state.path.unpack(), path, is_last=done, closing=closing)
+        shares_to_close = jnp.where(done, task.final_position - after.view.position, 0)
+        closing = steering.closing_cost(setup, after.path, shares_to_close)
+        step = _step_between(setup, before, after, is_last=done, closing=closing)
         info = {
             "pnl": step.pnl,
             "luck": step.luck,
-            "position": view.position,
-            "time": view.time,
-            "volume": view.bought + view.sold,
+            "position": after.view.position,
+            "time": after.view.time,
+            "volume": after.view.bought + after.view.sold,
             "closing": closing,
             "terminated": terminated,
             "truncated": done & ~terminated,
             "discount": jnp.float32(~terminated),
         }
-        return self._observe(setup, path), next_state, jnp.float32(task.reward(step)), done, info
+        return self._observe(after), next_state, jnp.float32(task.reward(step)), done, info
 
-    def _observe(self, setup: Setup, path: Path) -> PyTree:
-        return self._task.observation(steering.steered_view(setup, path))
+    def _observe(self, pause: Pause) -> PyTree:
+        return self._task.observation(pause.view)
 
-    def _decide(self, setup: Setup, state: EnvState, action: Array) -> Decision:
+    def _decide(self, setup: Setup, pause: Pause, action: Array) -> Decision:
         """Turn an action into the trader's orders and timer, outside the engine's loop."""
-        path = state.path.unpack()
-        strategy = steering.steered_trader(setup).strategy
-        told = type(strategy)(weights=action)
-        view = steering.steered_view(setup, path)
-        return call_strategy(told, steering.steered_desk(path), view, is_running(setup, path))
+        agent_class = type(steering.steered_trader(setup).strategy)
+        desk = steering.steered_desk(pause.path)
+        awake = is_running(setup, pause.path)
+        return call_strategy(agent_class(weights=action), desk, pause.view, awake)
 
 
-def _step_between(setup: Setup, first: Path, second: Path, is_last: Flag, closing: Scalar) -> Step:
-    """Account for what happened between two states of a path."""
-    before = steering.steered_view(setup, first)
-    after = steering.steered_view(setup, second)
-    fair_before = steering.fair_price_terms(setup, first)
-    fair_after = steering.fair_price_terms(setup, second)
-    pnl = after.net_pnl - before.net_pnl
+def _step_between(
+    setup: Setup, before: Pause, after: Pause, is_last: Flag, closing: Scalar
+) -> Step:
+    """Account for what happened from one decision to the next."""
+    fair_before = steering.fair_price_terms(setup, before.path)
+    fair_after = steering.fair_price_terms(setup, after.path)
+    pnl = after.view.net_pnl - before.view.net_pnl
     from_fair_price = fair_after.pnl - fair_before.pnl
     # With the position marked to the fair price, and without that price's moves, the fills remain.
-    edge = pnl - from_fair_price + after.position * fair_after.gap
-    edge -= before.position * fair_before.gap
+    edge = pnl - from_fair_price + after.view.position * fair_after.gap
+    edge -= before.view.position * fair_before.gap
     return Step(
-        before=before,
-        after=after,
+        before=before.view,
+        after=after.view,
         pnl=pnl,
         luck=from_fair_price,
         edge=jnp.float32(edge),

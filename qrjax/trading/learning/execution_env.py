@@ -13,7 +13,7 @@ from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration
 from qrjax.engine.record import time_at
-from qrjax.engine.setup import Path, Setup
+from qrjax.engine.setup import Setup
 from qrjax.engine.step import Flag
 from qrjax.market.market import Market
 from qrjax.model.book import Int
@@ -24,7 +24,7 @@ from qrjax.model.next_event.clocks import Clock
 from qrjax.model.numerics.time import Time
 from qrjax.trading.learning.environment import EnvParams, EnvState, TradingEnv
 from qrjax.trading.learning.spaces import Box
-from qrjax.trading.learning.steering import steered_view
+from qrjax.trading.learning.steering import Pause
 from qrjax.trading.learning.task import Step
 from qrjax.trading.races import NoRace
 from qrjax.trading.strategy import Action, View
@@ -129,8 +129,8 @@ class _SlicedOrder:
         book = view.book
         direction = jnp.float32(self.direction)
         values = [
-            self._shares_left(view) / self.shares,
-            1 - self._steps_taken(view) / self.steps,
+            self.shares_left(view) / self.shares,
+            1 - self.steps_taken(view) / self.steps,
             direction * book.imbalance,
             book.spread,
             jnp.log1p(book.queues(jnp.int32(self.direction))[0] / view.mes),
@@ -140,9 +140,9 @@ class _SlicedOrder:
         return jnp.stack([jnp.float32(value) for value in values])
 
     def act(self, share: Float32[Array, "1"], view: View) -> Action:
-        left = self._shares_left(view)
+        left = self.shares_left(view)
         size = jnp.minimum(jnp.int32(jnp.rint(share[0] * jnp.float32(left))), left)
-        is_last = self._steps_taken(view) == self.steps - 1
+        is_last = self.steps_taken(view) == self.steps - 1
         return Action(take=self.direction * jnp.where(is_last, left, size))
 
     def reward(self, step: Step) -> Scalar:
@@ -151,10 +151,10 @@ class _SlicedOrder:
         mid_change = step.after.book.mid - step.before.book.mid
         return (gain - self.direction * self.shares * mid_change) / jnp.float32(self.shares)
 
-    def _shares_left(self, view: View) -> Int:
+    def shares_left(self, view: View) -> Int:
         return self.shares - self.direction * view.position
 
-    def _steps_taken(self, view: View) -> Int:
+    def steps_taken(self, view: View) -> Int:
         return jnp.int32(jnp.rint(view.time * (self.steps / self.duration)))
 
 
@@ -195,9 +195,9 @@ class _SlicedOrderEnv(TradingEnv):
         high = np.array([1, 1, 1, _FAR, _FAR, _FAR, _FAR], np.float32)
         return Box(low, high)
 
-    def _observe(self, setup: Setup, path: Path) -> Observation:
-        return self._order.observe(steered_view(setup, path), path.first_book.mid)
+    def _observe(self, pause: Pause) -> Observation:
+        return self._order.observe(pause.view, pause.path.first_book.mid)
 
-    def _decide(self, setup: Setup, state: EnvState, action: Array) -> Decision:
-        decision = super()._decide(setup, state, action)
-        return decision._replace(timer=time_at(self._times, state.time + 1))
+    def _decide(self, setup: Setup, pause: Pause, action: Array) -> Decision:
+        next_time = time_at(self._times, self._order.steps_taken(pause.view) + 1)
+        return super()._decide(setup, pause, action)._replace(timer=next_time)

@@ -13,7 +13,8 @@ from qrjax.engine.advance import advance
 from qrjax.engine.path import PackedPath
 from qrjax.engine.setup import Path, Setup
 from qrjax.engine.step import Flag, World
-from qrjax.kernel.loop import Stepped
+from qrjax.kernel.loop import Stepped, shapes_of
+from qrjax.kernel.rows import Rows, packed, unpacked
 from qrjax.model.book import Int, Queues, reindex
 from qrjax.model.events import ASK, BID
 from qrjax.model.influences.fair_price import FairPrice
@@ -61,27 +62,48 @@ def _crowd(setup: Setup) -> Crowd:
     return setup.agent
 
 
-def steered_view(setup: Setup, path: Path) -> View:
-    """Return what the steered trader sees at its next decision, or at the end of the path."""
-    desk, world = path.agent.seen_from(0, path.world)
-    desk = desk._replace(alarm=desk.alarm.earliest(setup.horizon))
-    return steered_trader(setup).view(desk, setup.params, world)
+class Pause(NamedTuple):
+    """A path that waits for the steered trader's next decision, or has ended."""
+
+    path: Path
+    view: View
+    """What that trader sees."""
+
+    @classmethod
+    def of(cls, setup: Setup, packed_path: PackedPath) -> "Pause":
+        path = packed_path.unpack()
+        desk, world = path.agent.seen_from(0, path.world)
+        desk = desk._replace(alarm=desk.alarm.earliest(setup.horizon))
+        return cls(path, steered_trader(setup).view(desk, setup.params, world))
 
 
 def carry_out(
-    decision: Decision, setup: Setup, path: PackedPath, backend: str | None
+    decision: Decision, setup: Setup, path: PackedPath, *, calls_before: Int, backend: str | None
 ) -> PackedPath:
-    """Run a path through the decision that is due, and on until the next one or its end."""
+    """Run a path through the decision that is due, and on until the next one or its end.
+
+    `calls_before` is the steered desk's count of calls in that path.
+    """
+    # Each array that XLA passes to the kernel has a fixed cost, so these go as one row of words.
+    passed = (decision, calls_before)
+    shapes = shapes_of(passed)
+
+    def step(arguments: tuple[Setup, Rows], path: Path) -> Stepped:
+        setup, row = arguments
+        decision, calls_before = unpacked(row, shapes)
+        return _advance_until_asked(_with_decision(setup, decision), path, calls_before)
+
+    return path.run(step, (setup, packed(passed, xp=jnp)), backend=backend)
+
+
+def _with_decision(setup: Setup, decision: Decision) -> Setup:
     told = dataclasses.replace(steered_trader(setup), decision=decision)
     rivals = _crowd(setup).traders[1:]
-    setup = setup._replace(agent=Crowd((told, *rivals)))
-    calls_before = steered_desk(path.unpack()).calls
-    return path.run(_advance_until_asked, (setup, calls_before), backend=backend)
+    return setup._replace(agent=Crowd((told, *rivals)))
 
 
-def _advance_until_asked(arguments: tuple[Setup, Int], path: Path) -> Stepped:
+def _advance_until_asked(setup: Setup, path: Path, calls_before: Int) -> Stepped:
     """Take the engine's step, and stop if the next one would wake the steered trader again."""
-    setup, calls_before = arguments
     stepped = advance(setup, path)
     path = stepped.state
     desk = steered_desk(path)
