@@ -9,9 +9,8 @@ from jax.typing import ArrayLike
 from jaxtyping import Array, PRNGKeyArray, PyTree
 
 from qrjax.engine.setup import Setup
-from qrjax.engine.step import Flag
 from qrjax.errors import QrjaxError
-from qrjax.model.influences.protocol import Scalar
+from qrjax.model.numerics import Flag, Scalar
 from qrjax.trading.learning.environment import EnvParams, EnvState, StepResult, TradingEnv
 from qrjax.trading.learning.spaces import Box, Discrete
 

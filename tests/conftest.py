@@ -79,7 +79,8 @@ def thinned(msft):
     laws = np.zeros((4, width))
     laws[0, 1:5], laws[1:, :4] = 0.25, [0.55, 0.15, 0.15, 0.15]
     books = np.tile([1, 500, 0, 0, 200, 500, 0, 0, 200], (len(msft.start_books), 1))
-    return msft.replace(queue_sizes=sizes, queue_probabilities=laws, start_books=books)
+    with pytest.warns(qrjax.QrjaxWarning, match="The hourly rates"):
+        return msft.replace(queue_sizes=sizes, queue_probabilities=laws, start_books=books)
 
 
 @pytest.fixture(autouse=True)

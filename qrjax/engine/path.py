@@ -15,12 +15,12 @@ from qrjax.engine.advance import advance, start_path
 from qrjax.engine.agent import Agent
 from qrjax.engine.record import Recorder, Recording
 from qrjax.engine.setup import Path, Setup
-from qrjax.engine.step import Flag
 from qrjax.errors import QrjaxError, warn
 from qrjax.kernel import callback
 from qrjax.kernel.backends import named_backend
 from qrjax.kernel.loop import Log, Loop, Step
 from qrjax.kernel.rows import Rows, unpacked, words_of
+from qrjax.model.numerics import Flag
 from qrjax.model.numerics.pytree import pytree, static
 from qrjax.model.numerics.random import Bits
 from qrjax.model.numerics.time import Time

@@ -5,9 +5,8 @@ from typing import NamedTuple
 import jax.numpy as jnp
 
 from qrjax.engine.record import Log, Transition
-from qrjax.engine.step import Flag
-from qrjax.model.book import Book, Event, Int
-from qrjax.model.influences.protocol import Scalar
+from qrjax.model.book import Book, Event
+from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.model.numerics.pytree import pytree, select
 from qrjax.model.numerics.time import Time
 from qrjax.model.numerics.wide import Wide

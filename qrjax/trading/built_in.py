@@ -7,9 +7,8 @@ from jaxtyping import PyTree
 
 from qrjax._host.inputs import arguments
 from qrjax.errors import QrjaxError, warn
-from qrjax.model.book import Int
-from qrjax.model.influences.protocol import Scalar
 from qrjax.model.influences.signal import OrnsteinUhlenbeck, Signal
+from qrjax.model.numerics import Int, Scalar
 from qrjax.trading.strategy import Action, Quote, Strategy, View
 
 

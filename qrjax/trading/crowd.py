@@ -13,10 +13,11 @@ import jax.numpy as jnp
 import numpy as np
 
 from qrjax.engine.agent import Agent
-from qrjax.engine.step import Flag, Order, World
-from qrjax.model.book import Event, Int
+from qrjax.engine.step import Order, World
+from qrjax.model.book import Event
 from qrjax.model.events import TRADE
 from qrjax.model.influences.protocol import OwnTrade
+from qrjax.model.numerics import Flag, Int
 from qrjax.model.numerics.pytree import pytree, select
 from qrjax.model.numerics.time import Time
 from qrjax.model.numerics.wide import Wide
@@ -94,7 +95,7 @@ class CrowdState(NamedTuple):
 
 
 @pytree
-class Crowd(Agent):
+class Crowd(Agent[CrowdState]):
     """Traders who share one book, as one agent of the engine."""
 
     traders: tuple[Trader, ...]

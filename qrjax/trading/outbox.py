@@ -9,9 +9,9 @@ from typing import NamedTuple
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from qrjax.engine.step import Flag
-from qrjax.model.book import Book, Int
+from qrjax.model.book import Book
 from qrjax.model.events import MAX_SHARES
+from qrjax.model.numerics import Flag, Int
 from qrjax.model.numerics.pytree import select
 from qrjax.trading.resting import Orders, Resting, any_of, others_shares
 from qrjax.trading.strategy import Action, Quote

@@ -8,9 +8,10 @@ from jaxtyping import PyTree
 
 from qrjax.engine.agent import Agent
 from qrjax.engine.record import Log, Transition
-from qrjax.engine.step import Flag, Order, World
-from qrjax.model.book import Book, Event, Int
-from qrjax.model.influences.protocol import OwnTrade, Scalar
+from qrjax.engine.step import Order, World
+from qrjax.model.book import Book, Event
+from qrjax.model.influences.protocol import OwnTrade
+from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.model.numerics.pytree import pytree
 from qrjax.model.numerics.time import Time
 from qrjax.model.parameters import Parameters
@@ -21,7 +22,7 @@ from qrjax.trading.trader import Desk, Trader
 
 
 @pytree
-class Overseer(Agent):
+class Overseer(Agent[PyTree]):
     """An agent that passes every call on to its trader.
 
     A subclass writes `init`, whose state is a named tuple with the trader's state as its `desk`.

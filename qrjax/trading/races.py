@@ -4,8 +4,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float32
 
-from qrjax.model.book import Int
-from qrjax.model.influences.protocol import Scalar
+from qrjax.model.numerics import Int, Scalar
 from qrjax.model.numerics.pytree import Part, lookup, select
 from qrjax.model.numerics.random import Noise
 

@@ -17,10 +17,11 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from qrjax.engine.step import Flag, World
+from qrjax.engine.step import World
 from qrjax.kernel.branches import when
-from qrjax.model.book import Book, Edit, Event, Int, Queues
+from qrjax.model.book import Book, Edit, Event, Queues
 from qrjax.model.events import ASK, BID, CANCEL, DEPTH, MAX_SHARES
+from qrjax.model.numerics import Flag, Int
 from qrjax.model.numerics.pytree import select
 
 EVENTS_TO_REFILL_A_TICK = 128

@@ -5,10 +5,9 @@ from typing import Any, ClassVar, NamedTuple
 from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
-from qrjax.engine.step import Flag
-from qrjax.model.book import Book, Int
-from qrjax.model.influences.protocol import Scalar
+from qrjax.model.book import Book
 from qrjax.model.influences.signal import Signal
+from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.model.numerics.pytree import Part
 from qrjax.model.numerics.random import Noise
 

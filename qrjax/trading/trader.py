@@ -14,11 +14,12 @@ from jax.typing import ArrayLike
 from jaxtyping import PyTree
 
 from qrjax.engine.agent import Agent
-from qrjax.engine.step import Flag, Order, World
+from qrjax.engine.step import Order, World
 from qrjax.kernel.branches import when
-from qrjax.model.book import Book, Edit, Event, Int
+from qrjax.model.book import Book, Edit, Event
 from qrjax.model.influences.feedback import root_increment
-from qrjax.model.influences.protocol import OwnTrade, Scalar
+from qrjax.model.influences.protocol import OwnTrade
+from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.model.numerics.elementary import quick_exp
 from qrjax.model.numerics.pytree import cast_like, pytree, select, strong, with_floats
 from qrjax.model.numerics.random import Bits, Noise, Stream
@@ -143,7 +144,7 @@ class Decision(NamedTuple):
 
 
 @pytree
-class Trader(Agent):
+class Trader(Agent[Desk]):
     """A strategy at a venue, as an agent of the engine. `Venue.trader` makes one."""
 
     strategy: Strategy

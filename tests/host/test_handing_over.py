@@ -35,7 +35,8 @@ def test_printing_on_any_code_page(msft, anchored, encoding, parts):
 
 @pytest.fixture(scope="module")
 def env(msft):
-    return ExecutionEnv.create(msft, 12_345, 3, 3)
+    with pytest.warns(qrjax.QrjaxWarning, match="free money"):
+        return ExecutionEnv.create(msft, 12_345, 3, 3)
 
 
 @pytest.mark.slow

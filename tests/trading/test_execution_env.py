@@ -8,8 +8,9 @@ import pytest
 import qrjax
 from qrjax.engine import path_key
 from qrjax.trading import ExecutionEnv
+from tests.trading.marks import learns_on_the_papers_model, trades_outside_the_feedbacks_range
 
-pytestmark = pytest.mark.filterwarnings("ignore:.* a learner may find them:qrjax.QrjaxWarning")
+pytestmark = learns_on_the_papers_model
 
 
 def play_twap(env, paths, steps):
@@ -26,6 +27,7 @@ def play_twap(env, paths, steps):
     return jax.jit(jax.vmap(episode, (None, 0)))(env, jnp.arange(paths))
 
 
+@trades_outside_the_feedbacks_range
 def test_the_rewards_of_a_twap_are_the_metaorder_studys_cost(msft):
     env = ExecutionEnv.create(msft, 12_000, 20, 4, side="sell")
     _, seen, rewards, done = play_twap(env, paths=16, steps=5)

@@ -12,11 +12,12 @@ from qrjax import QrjaxError
 from qrjax.engine import path_key
 from qrjax.gym import GymEnv, GymVectorEnv
 from qrjax.trading import ExecutionEnv, market_making
+from tests.trading.marks import learns_on_the_papers_model
 
 pytestmark = [
     pytest.mark.newest,
     pytest.mark.filterwarnings("ignore:.*Box", "ignore:.*not having a spec"),
-    pytest.mark.filterwarnings("ignore:.* a learner may find them:qrjax.QrjaxWarning"),
+    learns_on_the_papers_model,
 ]
 
 ENVS = 2

@@ -12,13 +12,10 @@ from qrjax import Action, QrjaxError, QrjaxWarning, Venue
 from qrjax.engine import path_key, simulate_path
 from qrjax.trading import Box, ExecutionEnv, MarketMaker, TradingEnv, execution, market_making
 from qrjax.trading.check import view_shapes
+from tests.trading.marks import learns_on_the_papers_model, trades_outside_the_feedbacks_range
 
 VENUE = Venue(maker_fee=-0.002, taker_fee=0.003)
 PATHS = 130
-
-on_the_papers_model = pytest.mark.filterwarnings(
-    "ignore:.* a learner may find them:qrjax.QrjaxWarning"
-)
 
 
 def play(env, policy, weights, steps):
@@ -78,6 +75,7 @@ def test_rewards_of_an_execution_add_up_to_minus_its_cost_with_luck_or_without(a
     assert costs.std() < cost.paths["total"].std() / 2
 
 
+@pytest.mark.slow
 def test_an_agent_sees_the_others_trades_as_its_strategy_does(anchored):
     """Only `observe` reads them here, and nothing that runs within the market's loop."""
     env = TradingEnv(
@@ -119,7 +117,8 @@ def test_orders_in_64_bit_numbers_run_on_the_kernel(anchored):
     assert position == 100
 
 
-@on_the_papers_model
+@learns_on_the_papers_model
+@trades_outside_the_feedbacks_range
 def test_a_policy_stops_trading_where_its_episode_ends(msft):
     venue = Venue(latency=0)
     task = TASK | {"act": lambda a, _: Action(take=100 * a), "is_over": lambda v: v.position >= 200}
@@ -128,7 +127,7 @@ def test_a_policy_stops_trading_where_its_episode_ends(msft):
 
 
 @pytest.mark.slow
-@on_the_papers_model
+@learns_on_the_papers_model
 def test_gymnasium_accepts_a_continuous_task(msft):
     checker = pytest.importorskip("gymnasium.utils.env_checker")
     from qrjax.gym import GymEnv
@@ -170,7 +169,7 @@ TASK = {"observe": lambda v: v.time, "act": lambda a, v: Action(take=a), "action
         ({"step": 1, "events": 5}, "step or events"),
     ],
 )
-@on_the_papers_model
+@learns_on_the_papers_model
 def test_a_wrong_function_is_named_before_compiling(msft, change, message):
     with pytest.raises(QrjaxError, match=message):
         TradingEnv(msft, 5, **TASK | change)
@@ -185,7 +184,7 @@ def test_only_the_papers_model_warns_a_learner_of_free_money(msft, anchored):
         TradingEnv(anchored, 5, **TASK)
 
 
-@on_the_papers_model
+@learns_on_the_papers_model
 def test_a_wrong_action_is_named(msft):
     env = TradingEnv(msft, 5, **TASK)
     with pytest.raises(QrjaxError, match="policy's action is a float"):

@@ -20,6 +20,7 @@ from qrjax.model.projection import Projection
 from qrjax.studies.audit.script import UNDER_THE_ASK, Move, Script
 from qrjax.trading import NoRace
 from tests.helpers import assert_agree, run_block
+from tests.trading.marks import trades_outside_the_feedbacks_range
 
 
 def memory_after(market, children):
@@ -31,7 +32,7 @@ def memory_after(market, children):
     memory = (np.int32(0), np.int32(-20), np.float32(0))
 
     def buy(world, shares):
-        return step._show_features(params, world, shares), None
+        return step._show_own_trades(params, world, shares), None
 
     world, _ = jax.lax.scan(buy, world._replace(book=book, memory=memory), np.int32(children))
     return tuple(float(x) for x in world.memory)
@@ -55,7 +56,8 @@ def books_during(market, moves, seconds):
 @pytest.fixture(scope="module")
 def still(msft):
     """A market in which nothing happens for minutes."""
-    return msft.with_impact(0).replace(mean_waits=np.full_like(msft.mean_waits, 1e6))
+    with pytest.warns(QrjaxWarning, match="The hourly rates"):
+        return msft.with_impact(0).replace(mean_waits=np.full_like(msft.mean_waits, 1e6))
 
 
 @pytest.mark.parametrize("sweep", [15_000, 40_000, 1_000_000])
@@ -84,6 +86,7 @@ class Once(qrjax.Strategy):
         return state, Action(take=100 * sends, wake_in=jax.numpy.where(sends, 9, self.at))
 
 
+@trades_outside_the_feedbacks_range
 def test_a_path_starts_in_the_middle_of_a_wait(msft):
     first, later = qrjax.sweep(msft, Once(at=0), {"at": [0.0, 3.0]}, 3.5, 20_000).accounts
     assert first["orders"].min() == later["orders"].min() == 1

@@ -13,10 +13,12 @@ from qrjax.trading import EveryFill
 from qrjax.trading.venue import seat_traders
 from tests.helpers import run_block
 from tests.reference.trader import ReferenceTraders, Seat
+from tests.trading.marks import trades_outside_the_feedbacks_range
 
 pytestmark = pytest.mark.slow
 
-SLOTS, SECONDS = 3, 40
+SLOTS = 3
+SECONDS = 40
 
 
 def choose(uniform, where, rate, bid, ask, orders):
@@ -157,6 +159,7 @@ def test_the_book_stays_valid_and_limits_hold(request, name, rate, latency, max_
     assert any(((o.side * (o.price - book.mid) > 4) & (o.size > 0)).any() for o in orders)
 
 
+@trades_outside_the_feedbacks_range
 def test_the_account_is_the_sum_of_the_fills(thin):
     venue = Venue(latency=1e-4, maker_fee=-0.002, taker_fee=0.003)
     run = qrjax.trade(thin, Random(rate=0.1), SECONDS, 16, venue=venue, record="fills")

@@ -14,6 +14,7 @@ from qrjax.model.numerics.pytree import with_floats
 from qrjax.model.numerics.time import Time
 from qrjax.trading import ImbalanceStrategy, MarketMaker, NoRace, Race
 from tests.helpers import assert_agree, assert_within, compilations, run_block
+from tests.trading.marks import trades_outside_the_feedbacks_range
 
 
 class Watcher(Strategy):
@@ -62,12 +63,14 @@ def test_flickering_a_deep_share_leaves_the_event_rate_unchanged(msft, clock):
     assert_agree(mean_of(60 * run.final["events"]), alone)
 
 
+@trades_outside_the_feedbacks_range
 def test_random_market_orders_lose_half_the_spread(msft):
     final = qrjax.trade(msft, Coin(), 60, 4096, venue=Venue(race=NoRace())).final
     half_spread = msft.start_books[:, 0].mean() / 2
     assert_within(ratio_of(-final["pnl"] / msft.tick, final["volume"]), half_spread)
 
 
+@trades_outside_the_feedbacks_range
 def test_a_users_race_rule_with_partial_fills(msft):
     class Half(Race):
         def probability(self, wait, strength):
@@ -137,13 +140,18 @@ def test_a_users_signal_moves_the_price(msft):
 
 
 @pytest.mark.parametrize("name", ["signal", "imbalance", "market-maker"])
+@trades_outside_the_feedbacks_range
 def test_built_in_strategies_keep_their_inventory_limit(msft, name):
     fills = qrjax.trade(msft, name, "5min", 16, record="fills").to_frame()
     position = fills.groupby("path")["shares"].cumsum()
     assert 1500 < abs(position).max() <= 10 * msft.mes[0]
-    assert fills["passive"].mean() > 0.9 if name == "market-maker" else not fills["passive"].any()
+    if name == "market-maker":
+        assert fills["passive"].mean() > 0.9
+    else:
+        assert not fills["passive"].any()
 
 
+@trades_outside_the_feedbacks_range
 def test_a_sweep_equals_its_points_run_alone_and_compiles_once(msft):
     grid = {"threshold": [0.6, 0.85], "self_impact": [0, 1], "m": [0, 0.02], "taker_fee": [0.003]}
     with compilations() as names:
@@ -156,10 +164,15 @@ def test_a_sweep_equals_its_points_run_alone_and_compiles_once(msft):
         strategy = ImbalanceStrategy(threshold=point["threshold"])
         alone = qrjax.trade(msft.with_impact(point["m"]), strategy, 60, 16, venue=venue)
         np.testing.assert_equal(sweep.accounts[index], alone.final)
-    np.testing.assert_equal(
-        sweep.accounts[0], sweep.accounts[2]
-    )  # without m there is no self-impact
-    assert len(sweep.plot().axes) == 3  # one for each key that varies
+    # Without m there is no self-impact.
+    np.testing.assert_equal(sweep.accounts[0], sweep.accounts[2])
+
+    panels = sweep.plot().axes
+    assert [panel.get_xlabel() for panel in panels] == ["threshold", "self_impact", "m"]
+    table = sweep.to_frame()
+    for panel in panels:
+        drawn = {tuple(point) for line in panel.lines for point in line.get_xydata()}
+        assert drawn >= set(zip(table[panel.get_xlabel()], table["pnl_mean"], strict=True))
 
 
 def test_a_time_grid_ends_at_the_final_account(msft):
@@ -167,9 +180,12 @@ def test_a_time_grid_ends_at_the_final_account(msft):
     np.testing.assert_allclose(
         run.to_frame().query("time_s == 60")["pnl"], run.final["pnl"], atol=1e-4
     )
-    assert len(run.plot().axes) == 2
+    over_time, histogram = run.plot().axes
+    assert over_time.lines[0].get_ydata()[-1] == pytest.approx(run.final["pnl"][0], abs=1e-4)
+    assert sum(bar.get_height() for bar in histogram.patches) == 16
 
 
+@trades_outside_the_feedbacks_range
 def test_64_bit_mode_changes_no_account(msft):
     narrow = qrjax.trade(msft, Coin(shares=5000), 60, 16).final
     with jax.enable_x64(True):
@@ -177,6 +193,7 @@ def test_64_bit_mode_changes_no_account(msft):
 
 
 @pytest.mark.slow
+@trades_outside_the_feedbacks_range
 def test_a_strategy_with_matrices_and_scatter_runs(msft):
     class Fancy(Strategy):
         weights: jax.Array

@@ -17,17 +17,16 @@ from qrjax._host.inputs.arguments import Duration
 from qrjax.engine.advance import is_running, start_path
 from qrjax.engine.path import PackedPath, bits_of, checked_key, without_derivative
 from qrjax.engine.setup import Path, Setup
-from qrjax.engine.step import Flag, World
+from qrjax.engine.step import World
 from qrjax.errors import QrjaxError, warn
 from qrjax.kernel.backends import named_backend
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.market.requirements import require_open
-from qrjax.model.book import Int
 from qrjax.model.events import MAX_SHARES
-from qrjax.model.influences.protocol import Scalar
 from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
+from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.model.numerics.random import Bits
 from qrjax.model.numerics.time import Time
 from qrjax.trading.check import MAX_SLOTS, check_strategy

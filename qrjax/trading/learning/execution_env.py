@@ -14,13 +14,11 @@ from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration
 from qrjax.engine.record import time_at
 from qrjax.engine.setup import Setup
-from qrjax.engine.step import Flag
 from qrjax.market.market import Market
-from qrjax.model.book import Int
 from qrjax.model.events import MAX_SHARES
-from qrjax.model.influences.protocol import Scalar
 from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
+from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.model.numerics.time import Time
 from qrjax.trading.learning.environment import EnvParams, EnvState, TradingEnv
 from qrjax.trading.learning.spaces import Box

@@ -10,12 +10,10 @@ from jaxtyping import Array, Float32
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration
-from qrjax.engine.step import Flag
 from qrjax.market.loading import load
 from qrjax.market.market import Market
-from qrjax.model.book import Int
 from qrjax.model.events import ASK, BID, MAX_SHARES
-from qrjax.model.influences.protocol import Scalar
+from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.trading.learning.environment import TradingEnv
 from qrjax.trading.learning.task import LAST_STEP_SLACK, Step
 from qrjax.trading.races import NoRace

@@ -12,13 +12,13 @@ import jax.numpy as jnp
 from qrjax.engine.advance import advance
 from qrjax.engine.path import PackedPath
 from qrjax.engine.setup import Path, Setup
-from qrjax.engine.step import Flag, World
+from qrjax.engine.step import World
 from qrjax.kernel.loop import Stepped, shapes_of
 from qrjax.kernel.rows import Rows, packed, unpacked
-from qrjax.model.book import Int, Queues, reindex
+from qrjax.model.book import Queues, reindex
 from qrjax.model.events import ASK, BID
 from qrjax.model.influences.fair_price import FairPrice
-from qrjax.model.influences.protocol import Scalar
+from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.model.numerics.pytree import pytree
 from qrjax.model.parameters import Parameters
 from qrjax.trading.crowd import Crowd

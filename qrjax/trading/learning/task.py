@@ -9,9 +9,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 from jaxtyping import Array, PyTree
 
-from qrjax.engine.step import Flag
 from qrjax.errors import QrjaxError
-from qrjax.model.influences.protocol import Scalar
+from qrjax.model.numerics import Flag, Scalar
 from qrjax.trading.check import check_action, require_numbers, trace_or_explain, view_shapes
 from qrjax.trading.learning.spaces import Discrete, Space
 from qrjax.trading.resting import any_of
