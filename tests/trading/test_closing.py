@@ -115,7 +115,10 @@ def test_holding_a_position_to_the_end_costs_what_closing_it_does(anchored):
         venue=Venue(latency=0, taker_fee=0.003),
     )
     play = player(env, 10)
-    sell, wait, buy, buy_too_much = 0, 2, 4, 5
+    sell = 0
+    wait = 2
+    buy = 4
+    buy_too_much = 5
 
     closed, positions = play(None, np.int32([buy, *[wait] * 8, sell]))
     assert not positions.any()

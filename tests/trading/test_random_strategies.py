@@ -33,7 +33,8 @@ def choose(uniform, where, rate, bid, ask, orders):
     quotes = []
     for slot, (price, shares) in enumerate(orders):
         i = 4 + 5 * slot
-        buys, depth = uniform(i) < 0.5, where(uniform(i + 4) < 0.5, 0, whole(i + 1, -2, 5))
+        buys = uniform(i) < 0.5
+        depth = where(uniform(i + 4) < 0.5, 0, whole(i + 1, -2, 5))
         new = (where(buys, bid - depth, ask + depth), whole(i + 2, 0, 900) * where(buys, 1, -1))
         shares = where(uniform(i + 3) > 1 - rate / 4, shares // 2, shares)
         quotes.append(
@@ -119,7 +120,8 @@ def test_fills_equal_the_references(request, name, rate, latency, max_position):
 
 @pytest.mark.parametrize("name", ["thin", "thin_anchored"])
 def test_two_traders_equal_the_reference(request, name):
-    market, traders = request.getfixturevalue(name), [(1 / 8, 2**-9, 10**8), (1 / 16, 0.0, 3000)]
+    market = request.getfixturevalue(name)
+    traders = [(1 / 8, 2**-9, 10**8), (1 / 16, 0.0, 3000)]
     entries = [(Random(rate=x), Venue(latency=y, max_position=z)) for x, y, z in traders]
     crowd, _ = seat_traders(market, entries, None)
     paths = run_block(Setup(market.parameters(), Time.of(SECONDS), crowd, EveryEvent(4096)))
@@ -172,7 +174,10 @@ def test_the_account_is_the_sum_of_the_fills(thin):
             -0.01 * (fills["shares"] * fills["price"]).sum() - fees, abs=1e-6
         )
 
-        held, entry, realised = 0, 0.0, 0.0  # average cost, share by share
+        # The average cost, share by share.
+        held = 0
+        entry = 0.0
+        realised = 0.0
         for shares, price in zip(fills["shares"], fills["price"], strict=True):
             for step in [np.sign(shares)] * abs(shares):
                 if held * step < 0:

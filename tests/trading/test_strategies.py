@@ -99,7 +99,8 @@ def test_fitted_latency_has_the_markets_mode_and_band(msft):
 @pytest.mark.oldest
 def test_a_race_is_fitted_from_a_log_of_orders():
     rng = np.random.default_rng(0)
-    log_wait, strength = rng.uniform(3, 5, 50_000), rng.uniform(0, 1, 50_000)
+    log_wait = rng.uniform(3, 5, 50_000)
+    strength = rng.uniform(0, 1, 50_000)
     won = rng.uniform(size=50_000) < 1 / (1 + np.exp(5 - 1.5 * log_wait + 2 * strength))
     filled = won * rng.choice([50, 200], 50_000, p=[0.25, 0.75])
     table = {"wait_s": 10 ** (log_wait - 9), "strength": strength, "filled": filled, "shares": 200}
@@ -275,7 +276,8 @@ def test_a_strategy_that_never_trades_is_told_why(msft):
     def shown(**parameters):
         return repr(qrjax.trade(msft, MarketMaker(**parameters), 1e-6, 16))
 
-    silent, unfilled = shown(order_size=0.0), shown()
+    silent = shown(order_size=0.0)
+    unfilled = shown()
     assert "It sent no order" in silent
     assert "nan" not in silent
     assert "No order filled" in unfilled
@@ -318,7 +320,8 @@ def test_the_pnl_that_a_strategy_sees_in_currency_is_the_accounts(msft):
         def update(self, state, view):
             return view.net_pnl, qrjax.Action(take=200 - view.position)
 
-    market, venue = msft.replace(multiplier=50), qrjax.Venue(taker_fee=0.3, latency=0)
+    market = msft.replace(multiplier=50)
+    venue = qrjax.Venue(taker_fee=0.3, latency=0)
     agent = venue.trader(Buyer(), market)
     path = simulate_path(market.parameters(), path_key(0, 0), 5.0, agent=agent)
     ticks = path.agent.account.cash.to_int() + 200 * path.book.mid
