@@ -15,7 +15,7 @@ from qrjax.data.hours import DAY, NEW_YORK, Hours
 from qrjax.data.options import Options
 from qrjax.data.reading.cache import EXTRA, load_part
 from qrjax.data.reading.stamps import digest
-from qrjax.data.table import Columns, event_table, with_units
+from qrjax.data.table import BIASED, Columns, event_table, with_units
 from qrjax.data.tally import REASONS, Account, Drop
 from qrjax.data.writing import write_events
 from qrjax.errors import QrjaxError
@@ -103,13 +103,17 @@ class Dataset:
     """Those of the `notes` for which `fit` refuses this data, since its market would be wrong."""
 
     def to_frame(self) -> pd.DataFrame:
-        """Every day in one event table, with the columns `tick` and `mes_1` to `mes_4`."""
-        return with_units(_load(self.days), self.tick, self.mes, self.lot, self.tz)
+        """Every day in one event table, with the columns `tick` and `mes_1` to `mes_4`.
+
+        If there are `biases`, it also has the column `biased`, for which `fit` refuses it.
+        """
+        table = with_units(_load(self.days), self.tick, self.mes, self.lot, self.tz)
+        return table.assign(**{BIASED: 1}) if self.biases else table
 
     def save(self, path: PathLike) -> None:
         """Write the event table to `path`, as parquet or csv by its suffix, a day at a time."""
         tables = (with_units(day.load(), None, None, self.lot, self.tz) for day in self.days)
-        write_events(tables, path, tick=self.tick, mes=self.mes)
+        write_events(tables, path, tick=self.tick, mes=self.mes, biases=self.biases)
 
     def __repr__(self) -> str:
         blocks = f", blocks={self.blocks!r}" if self.blocks else ""

@@ -214,7 +214,8 @@ def _only_dataset(given: list[object]) -> Dataset | None:
 def _as_source(item: object) -> object:
     if not isinstance(item, Dataset):
         return item
-    return item.to_frame().assign(symbol=item.symbol) if item.symbol else item.to_frame()
+    table = replace(item, biases=()).to_frame()  # the origin has them, with their causes
+    return table.assign(symbol=item.symbol) if item.symbol else table
 
 
 def _refuse_other_options(dataset: Dataset, options: Options, wanted: Wanted, trades: Any) -> None:

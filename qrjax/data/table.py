@@ -34,6 +34,11 @@ MES_COLUMNS = tuple(f"mes_{level}" for level in range(1, DEPTH + 1))
 FORMAT_KEY, FORMAT_VERSION = b"qrjax.events.format", 1
 """Where a parquet file's metadata gives the version of this schema, and the current one."""
 
+BIASED = "biased"
+"""A column that is 1 in the events of data that a fit refuses, so that a fit refuses them too."""
+BIASES_KEY = b"qrjax.events.biases"
+"""Where a parquet file's metadata gives the causes of that refusal, one to a line."""
+
 
 Columns = dict[str, np.ndarray]
 

@@ -16,35 +16,52 @@ from qrjax._host.inputs.zones import time_zone
 from qrjax._host.workers import Threads, in_order
 from qrjax.data.options import PRICE_UNIT, parse_tick
 from qrjax.data.table import (
+    BIASED,
+    BIASES_KEY,
     COLUMNS,
     FORMAT_KEY,
     FORMAT_VERSION,
     MES_COLUMNS,
     event_table,
-    with_units,
+    unit_columns,
 )
 from qrjax.errors import QrjaxError
 from qrjax.model.events import DEPTH, KINDS
 
 Frames: TypeAlias = Iterable[pd.DataFrame] | pd.DataFrame
 
-_CSV_CODECS = {".csv": None, ".csv.gz": "gzip", ".csv.zst": "zstd"}
+_PARQUET_SUFFIXES = (".parquet", ".pq")
+_CSV_SUFFIXES = {".csv": None, ".csv.gz": "gzip", ".csv.zst": "zstd"}
+"""The endings of a csv file's name, with the compression that each stands for."""
+_STORED_COLUMNS = (*COLUMNS, "tick", *MES_COLUMNS, "lot", "tz", BIASED)
 _GROUP_ROWS = 1 << 18
 
 
 def write_events(
-    frames: Frames, path: PathLike, *, tick: float | None = None, mes: Sequence[int] | None = None
+    frames: Frames,
+    path: PathLike,
+    *,
+    tick: float | None = None,
+    mes: Sequence[int] | None = None,
+    biases: Sequence[str] = (),
 ) -> None:
     """Write event tables to one file, which appears only once it is complete.
 
+    `read_events` and `fit` take the file as they take a vendor's:
+
+        events = qrjax.simulate("msft-2012-anchored", "1min", 2, record="events").to_frame()
+        write_events(events, "paths.parquet", tick=0.01)
+
     Args:
         frames: One table, or several that hold whole days in order. They are read one at a time.
-        path: Its name ends in .parquet, .csv, .csv.gz or .csv.zst.
-        tick: In currency. It is stored, so that reading the file back needs no options.
+        path: The file, whose name ends in .parquet, .csv, .csv.gz or .csv.zst.
+        tick: The tick in currency. It is stored, so that reading the file back needs no options.
         mes: The median event size at each of the four levels, in shares, stored likewise.
+        biases: The `Dataset.biases` of the data that the events come from. If there are any, the
+            file gets the column `biased`, and `fit` refuses it. Parquet also keeps their text.
     """
-    name = Path(path).name.lower()
-    suffix = next((s for s in (".parquet", ".pq", *_CSV_CODECS) if name.endswith(s)), None)
+    suffixes = (*_PARQUET_SUFFIXES, *_CSV_SUFFIXES)
+    suffix = next((x for x in suffixes if Path(path).name.lower().endswith(x)), None)
     if suffix is None:
         raise QrjaxError(f"Cannot tell the format of {path}. End its name in .parquet or .csv.")
     if tick is not None:
@@ -52,15 +69,23 @@ def write_events(
     if mes is not None and (np.shape(mes) != (DEPTH,) or min(mes) < 1):
         raise QrjaxError(f"The MES {mes!r} is not usable. Give {DEPTH} positive numbers of shares.")
 
+    constants = unit_columns(tick, mes)
+    metadata = {FORMAT_KEY: str(FORMAT_VERSION)}
+    if biases:
+        constants[BIASED] = 1
+        metadata[BIASES_KEY] = "\n".join(biases)
+
     with atomic_path(path) as scratch:
-        tables = (_to_arrow(with_units(frame, tick, mes)) for frame in checked_tables(frames))
+        tables = (_to_arrow(frame.assign(**constants)) for frame in checked_tables(frames))
         first = next(tables, None)
         if first is None:
-            first = _to_arrow(with_units(event_table(**dict.fromkeys(COLUMNS, ())), tick, mes))
-        schema = first.schema.with_metadata({FORMAT_KEY: str(FORMAT_VERSION)})
+            no_events = event_table(**dict.fromkeys(COLUMNS, ()))
+            first = _to_arrow(no_events.assign(**constants))
+        schema = first.schema.with_metadata(metadata)
+        open_writer = _csv_writer if suffix in _CSV_SUFFIXES else _parquet_writer
         with (
-            pa.output_stream(scratch, compression=_CSV_CODECS.get(suffix)) as sink,
-            _writer(sink, schema, as_csv=suffix in _CSV_CODECS) as writer,
+            pa.output_stream(scratch, compression=_CSV_SUFFIXES.get(suffix)) as sink,
+            open_writer(sink, schema) as writer,
             Threads(1) as beside,  # one table is written while the next is made
         ):
             alike = (_cast(table, schema) for table in itertools.chain([first], tables))
@@ -68,12 +93,13 @@ def write_events(
 
 
 def checked_tables(frames: Frames) -> Iterator[pd.DataFrame]:
-    """Each of `frames`, once it is seen to have the event table's columns."""
-    several = isinstance(frames, Iterable) and not isinstance(frames, pd.DataFrame)
-    given: Iterable[pd.DataFrame] = frames if several else [frames]
+    """Yield each of `frames`, once it is seen to have the event table's columns."""
+    are_several = isinstance(frames, Iterable) and not isinstance(frames, pd.DataFrame)
+    given: Iterable[pd.DataFrame] = frames if are_several else [frames]
     for frame in given:
         present = getattr(frame, "columns", ())
-        if missing := [name for name in COLUMNS if name not in present]:
+        missing = [name for name in COLUMNS if name not in present]
+        if missing:
             raise QrjaxError(
                 f"Cannot write a {type(frame).__name__} that lacks the columns {', '.join(missing)}"
                 ". Give event tables, as read_events and the simulator return them."
@@ -87,8 +113,7 @@ def checked_tables(frames: Frames) -> Iterator[pd.DataFrame]:
 
 
 def _to_arrow(frame: pd.DataFrame) -> pa.Table:
-    names = [name for name in (*COLUMNS, "tick", *MES_COLUMNS, "lot", "tz") if name in frame]
-    columns = {name: pa.array(frame[name]) for name in names}
+    columns = {name: pa.array(frame[name]) for name in _STORED_COLUMNS if name in frame}
     # Nothing is quoted in the csv, so no text but the kinds and a zone's name may reach it.
     for name in sorted(columns.keys() - {"kind", "tz"}):
         if not pa.types.is_primitive(columns[name].type):
@@ -100,25 +125,31 @@ def _to_arrow(frame: pd.DataFrame) -> pa.Table:
 
 
 def _cast(table: pa.Table, schema: pa.Schema) -> pa.Table:
-    if table.column_names != schema.names:
+    differing = set(table.column_names) ^ set(schema.names)
+    if BIASED in differing:
+        raise QrjaxError(
+            "Only some of these tables come from data that a fit refuses, as their column "
+            f"{BIASED} says. Write those to a file of their own."
+        )
+    if differing:
         raise QrjaxError("The tables differ in their columns. Give tick and mes.")
     return table.cast(schema)
 
 
-def _writer(
-    sink: pa.NativeFile, schema: pa.Schema, *, as_csv: bool
-) -> pq.ParquetWriter | pyarrow.csv.CSVWriter:
-    if not as_csv:
-        # Whole numbers are stored as differences, which is twice as quick as looking each one up.
-        whole = [x.name for x in schema if pa.types.is_integer(x.type)]
-        return pq.ParquetWriter(
-            sink,
-            schema,
-            compression="zstd",
-            write_page_checksum=True,
-            use_dictionary=[name for name in schema.names if name not in whole],
-            column_encoding=dict.fromkeys(whole, "DELTA_BINARY_PACKED"),
-        )
-    sink.write(f"{','.join(schema.names)}\n".encode())
+def _parquet_writer(sink: pa.NativeFile, schema: pa.Schema) -> pq.ParquetWriter:
+    # Whole numbers are stored as differences, which is twice as quick as looking each one up.
+    integers = [field.name for field in schema if pa.types.is_integer(field.type)]
+    return pq.ParquetWriter(
+        sink,
+        schema,
+        compression="zstd",
+        write_page_checksum=True,
+        use_dictionary=[name for name in schema.names if name not in integers],
+        column_encoding=dict.fromkeys(integers, "DELTA_BINARY_PACKED"),
+    )
+
+
+def _csv_writer(sink: pa.NativeFile, schema: pa.Schema) -> pyarrow.csv.CSVWriter:
+    sink.write(f"{','.join(schema.names)}\n".encode())  # pyarrow would put the names in quotes
     plain = pyarrow.csv.WriteOptions(include_header=False, quoting_style="none")
     return pyarrow.csv.CSVWriter(sink, schema, write_options=plain)

@@ -52,7 +52,7 @@ class LevelBook:
             symbols=[],
             order_id=level,
         )
-        return self._orders.apply(batch)[0], snapshot
+        return self._orders.apply(batch).after, snapshot
 
     def report(self, log: SourceLog) -> None:
         """Each text follows the source's name."""

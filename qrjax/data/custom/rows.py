@@ -20,7 +20,7 @@ from qrjax.data.options import Options
 from qrjax.data.tally import SourceLog, Unreadable
 from qrjax.data.vendors import values
 from qrjax.data.vendors.one_book import require_one_book
-from qrjax.data.vendors.salvage import after_holes, salvaged
+from qrjax.data.vendors.salvage import after_holes, salvage
 from qrjax.model.events import ASK, BID
 
 Rows = dict[str, np.ndarray]
@@ -78,7 +78,7 @@ def custom_rows(
     in_hole = False
     for cells, time, excluded in chosen_rows(sheet, layout, name, options, log):
         cells = replace(cells, table=cells.table.append_column(_EXCLUDED, pa.array(excluded)))
-        rows, kept = salvaged(parse, cells, time.view, options.hours, log)
+        rows, kept = salvage(parse, cells, time.view, options.hours, log)
         if rows is not None:
             rows["time"] = time[kept]
             rows["sequence"] = values.sequence(cells, columns.get("sequence"))[kept]

@@ -23,7 +23,7 @@ from qrjax.data.options import Options
 from qrjax.data.tally import Drop, SourceLog, Unreadable
 from qrjax.data.vendors import values
 from qrjax.data.vendors.one_book import require_one_book
-from qrjax.data.vendors.salvage import salvaged
+from qrjax.data.vendors.salvage import salvage
 from qrjax.errors import QrjaxError
 
 _FEW = 5
@@ -149,6 +149,6 @@ def _rows(
             if venue:
                 index, texts = cells.labels(venue)
                 found.venues.update(texts[n] for n in np.unique(index) if texts[n])
-            trades, kept = salvaged(parse, cells, time.view, options.hours, log)
+            trades, kept = salvage(parse, cells, time.view, options.hours, log)
             if trades is not None:
                 yield np.vstack([time[kept], trades])

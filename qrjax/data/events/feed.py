@@ -23,9 +23,6 @@ EMPTY = 1 << 62
 STUB_RATIO = 10
 """A price this many times the market's, or this many times smaller, is a stub."""
 
-CHUNK_ROWS = 1 << 17
-"""Rows handled at a time."""
-
 
 class Form(StrEnum):
     """The kinds of source: Databento's MBO and MBP-10, and the others by name."""

@@ -1,1 +1,1 @@
-"""From bytes to columns: finding files, decompressing them, and parsing their cells."""
+"""From a path to typed columns. Nothing here knows what the columns mean."""

@@ -1,4 +1,4 @@
-"""Any tabular input as a `Sheet`, recognised from its content."""
+"""A frame, a parquet file or text as a `Sheet`, recognised from its content."""
 
 import datetime
 import functools
@@ -15,23 +15,25 @@ import pyarrow.parquet as pq
 
 from qrjax._host.files import temporary_files, writing
 from qrjax._host.workers import raise_if_stopped
-from qrjax.data.events.feed import CHUNK_ROWS
 from qrjax.data.files.cells import Cells, Sheet, plain_name
 from qrjax.data.files.streams import File
 from qrjax.data.files.text import text_sheet
 from qrjax.data.tally import Damaged
 
-_FIRST_ROWS = 1000
-_FIRST_BYTES = 1 << 16
+CHUNK_ROWS = 1 << 17
+"""How many rows are handled at a time."""
+
+_PREVIEW_ROWS = 1000
 
 
 @contextmanager
-def open_sheet(stream: io.BufferedReader) -> Iterator[Sheet]:
+def open_sheet(stream: io.BufferedReader, *, preview: bool = False) -> Iterator[Sheet]:
+    """Open parquet, csv or json lines. In a `preview`, the first batch is quick to read."""
     if not stream.peek(4).startswith(b"PAR1"):
-        yield text_sheet(stream)
+        yield text_sheet(stream, preview=preview)
     elif stream.seekable():
         yield _parquet_sheet(stream)
-    else:
+    else:  # parquet is read from its end, so a compressed file must first be unpacked
         with tempfile.TemporaryFile() as copy:
             with writing(temporary_files()):
                 shutil.copyfileobj(stream, copy)
@@ -41,42 +43,41 @@ def open_sheet(stream: io.BufferedReader) -> Iterator[Sheet]:
 
 @contextmanager
 def first_rows(item: File | pd.DataFrame) -> Iterator[Sheet]:
-    """The start of a table, which is cheap to open however large the file."""
-    if not isinstance(item, File):
-        yield frame_sheet(item.iloc[:_FIRST_ROWS])
-        return
-    with item.open() as stream:
-        if stream.peek(4).startswith(b"PAR1"):
-            with open_sheet(stream) as sheet:
-                yield sheet
-        else:
-            head = stream.read(_FIRST_BYTES) + stream.readline(_FIRST_BYTES)
-            yield text_sheet(io.BufferedReader(io.BytesIO(head)))
+    """Open a table for a look at its first batch, which is cheap however large the file."""
+    if isinstance(item, File):
+        with item.open() as stream, open_sheet(stream, preview=True) as sheet:
+            yield sheet
+    else:
+        yield frame_sheet(item.iloc[:_PREVIEW_ROWS])
 
 
 def frame_sheet(frame: pd.DataFrame) -> Sheet:
+    """View a frame as a sheet, in which each named level of its index is a further column."""
     indexes = [name for name in frame.index.names if name is not None and name not in frame]
     names = [plain_name(name) for name in (*frame.columns, *indexes)]
 
-    def column(rows: pd.DataFrame, position: int) -> pa.Array:
-        if position < rows.shape[1]:
-            values = rows.iloc[:, position]
-        else:
-            values = rows.index.get_level_values(indexes[position - rows.shape[1]])
-        if values.dtype == object and isinstance(next(iter(values), None), datetime.datetime):
-            values = values.map(str, na_action="ignore")  # or all would take the first one's zone
-        try:
-            return pa.array(values, from_pandas=True)
-        except (pa.ArrowException, OverflowError):  # objects of mixed types
-            return pa.array([str(value) for value in values])
+    def column(rows: pd.DataFrame, name: str) -> pa.Array:
+        position = names.index(name)
+        if position < len(rows.columns):
+            return _to_arrow(rows.iloc[:, position])
+        return _to_arrow(rows.index.get_level_values(indexes[position - len(rows.columns)]))
 
     def read(wanted: Sequence[str]) -> Iterator[Cells]:
         for start in range(0, len(frame), CHUNK_ROWS):
             rows = frame.iloc[start : start + CHUNK_ROWS]
-            table = pa.table({name: column(rows, names.index(name)) for name in wanted})
+            table = pa.table({name: column(rows, name) for name in wanted})
             yield Cells(table, functools.partial(_row_name, start))
 
     return Sheet(names, read)
+
+
+def _to_arrow(values: pd.Series | pd.Index) -> pa.Array:
+    if values.dtype == object and isinstance(next(iter(values), None), datetime.datetime):
+        values = values.map(str, na_action="ignore")  # or all would take the first one's zone
+    try:
+        return pa.array(values, from_pandas=True)
+    except (pa.ArrowException, OverflowError):  # objects of mixed types
+        return pa.array([str(value) for value in values])
 
 
 def _parquet_sheet(stream: IO[bytes]) -> Sheet:
@@ -94,17 +95,17 @@ def _parquet_sheet(stream: IO[bytes]) -> Sheet:
     names = [plain_name(name) for name in schema.names]
 
     def read(wanted: Sequence[str]) -> Iterator[Cells]:
-        stored = [schema.names[names.index(name)] for name in wanted]
+        written = [schema.names[names.index(name)] for name in wanted]
         start = 1
         with _parquet_errors():
-            for batch in file.iter_batches(CHUNK_ROWS, columns=stored, use_threads=False):
+            for batch in file.iter_batches(CHUNK_ROWS, columns=written, use_threads=False):
                 raise_if_stopped()
-                table = pa.table(batch.select(stored).columns, names=wanted)
-                table.validate(full=True)
+                table = pa.table(batch.select(written).columns, names=wanted)
+                table.validate(full=True)  # a damaged page may decode to indexes out of bounds
                 yield Cells(table, functools.partial(_row_name, start))
                 start += len(batch)
 
-    return Sheet(names, read, schema.metadata or {}, schema.names)
+    return Sheet(names, read, metadata=schema.metadata or {}, written=schema.names)
 
 
 @contextmanager

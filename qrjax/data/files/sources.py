@@ -1,11 +1,14 @@
-"""From what the user points at to the separate things that can be read."""
+"""From the paths, folders, globs and frames that the user gives to the sources that are read."""
 
 import glob
 import os
 import re
 import zipfile
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import NamedTuple, TypeGuard
 
 import pandas as pd
 
@@ -20,49 +23,59 @@ Source = tuple[File, ...] | tuple[pd.DataFrame, ...]
 Chain = tuple[Source, ...]
 """A source and those that continue it."""
 
-_SUFFIXES = r"\.(csv|tsv|dbn|json|jsonl|ndjson|parquet|pq|gz|zst|zstd|bz2|xz|zip|7z)"
+_SUFFIXES = re.compile(
+    r"(\.(csv|tsv|dbn|json|jsonl|ndjson|parquet|pq|gz|zst|zstd|bz2|xz|zip|7z))+$", re.I
+)
 _PAPERWORK = re.compile(
     r"\..*|_(common_)?metadata|(metadata|manifest|condition|symbology)( ?\(\d+\))?\.(json|csv)"
     r"|(.*readme|licen[cs]e|.*sums)(\.txt)?|thumbs\.db|.*\.checksum"
     r"|.*\.(md|pdf|html?|docx?|png|jpe?g|svg|pyc?|ipynb|sh|ini|toml|ya?ml|qrjax|md5|sha\d*)",
     re.I,
 )
+"""The names of files that come with market data, and are none."""
 _ROLE = re.compile(r"(message|order_?book|depth_update|depth_snap)s?", re.I)
+"""The word in a file's name that says which half of a pair it is."""
 
 
 def find_sources(
     given: list[object], notes: list[str] | None = None, without: Sequence[Source] = ()
 ) -> list[Source]:
-    """Expand folders, globs and zips, and pair LOBSTER files. Each file comes out once.
+    """Expand folders, globs and zips, and pair the files that belong together.
 
-    Paths are made absolute, since a worker has another folder. What may be market data and is
-    passed over goes in `notes`.
+    Each file comes out once, unless it is one of `without`. Paths are made absolute, since a worker
+    has another folder. What may be market data and is passed over is named in `notes`.
     """
     frames: list[Source] = []
-    named: list[File] = []
-    passed: list[File] = []
+    search = _Search()
     for item in given:
         if isinstance(item, pd.DataFrame):
             frames.append((item,))
         elif is_frame_pair(item):
-            assert isinstance(item, tuple)
             frames.append(item)
         elif isinstance(item, str | os.PathLike):
-            named += _expand(os.fsdecode(item), passed)
+            search.add(os.fsdecode(item))
         else:
             raise QrjaxError(
                 f"Cannot read market data from a {type(item).__name__}. Give a path, folder or "
                 "glob, a DataFrame, a (messages, book) pair of LOBSTER frames, or a list of those."
             )
+
     # A shell hands over all that a glob matches, with a batch's paperwork among it.
-    named = [file for file in named if _is_data(file.name) or _may_be_data(file)] or named
-    files = {_place(file): file for file in files_of(without)}
-    sources = _paired([f for f in named if files.setdefault(_place(f), f) is f])
-    used = {*files, *map(_place, files_of(sources))}
-    left = {f.name for f in passed if _place(f) not in used and _may_be_data(f)}
-    if left and notes is not None:
+    plausible = [file for file in search.found if _has_data_name(file.name) or _may_be_data(file)]
+    taken = {_place(file) for file in files_of(without)}
+    files = []
+    for file in plausible or search.found:
+        if _place(file) not in taken:
+            taken.add(_place(file))
+            files.append(file)
+    sources = _pair_up(files)
+
+    taken.update(_place(file) for file in files_of(sources))
+    unread = [file for file in search.passed_over if _place(file) not in taken]
+    names = {file.name for file in unread if _may_be_data(file)}
+    if names and notes is not None:
         notes.append(
-            f"{listing(left)} may hold market data and {'was' if len(left) == 1 else 'were'} not "
+            f"{listing(names)} may hold market data and {'was' if len(names) == 1 else 'were'} not "
             "read, because of the name or the folder. A file is read if you name it yourself, or "
             "if it ends in .csv, .dbn, .json or .parquet, compressed or not, and does not start "
             "with _ or a dot. An archive other than a zip must be extracted first."
@@ -74,151 +87,174 @@ def files_of(chain: Sequence[Source]) -> list[File]:
     return [item for source in chain for item in source if isinstance(item, File)]
 
 
-def _place(file: File) -> tuple[str, str | None]:
-    return os.path.realpath(file.path), file.member
-
-
-def is_frame_pair(item: object) -> bool:
-    return (
-        isinstance(item, tuple)
-        and len(item) == 2
-        and all(isinstance(half, pd.DataFrame) for half in item)
-        and not {"ts_event", "time_ns"} & {*item[0].columns, *item[0].index.names}
-        and list(item[0].columns) != list(item[1].columns)
-    )
-
-
 def source_name(source: Source) -> str:
     return source[0].name if isinstance(source[0], File) else "DataFrame"
 
 
-def _expand(text: str, passed: list[File]) -> list[File]:
-    path = Path(os.path.expanduser(text)).absolute()
-    if text and os.path.isfile(path):
-        found = _unzipped(path, passed)
-    elif text and os.path.isdir(path):
-        found = list(_walk(path, passed))
-    elif matches := sorted(glob.glob(os.path.expanduser(text), recursive=True)):
-        paths = [Path(match).absolute() for match in matches]
-        chosen = [p for p in paths if _is_data(p.name) or p.is_dir()]
-        if all(p.is_dir() for p in chosen):
-            chosen = paths
-        elif any(p.is_dir() for p in chosen):  # beside files, a folder is not what the glob meant
-            chosen = [p for p in chosen if not p.is_dir()]
-            passed += [f for p in paths if p.is_dir() for f in _walk(p, passed)]
-        passed += [File(p) for p in paths if p not in chosen and p.is_file()]
-        found = [f for p in chosen for f in (_walk if p.is_dir() else _unzipped)(p, passed)]
-    else:
-        raise QrjaxError(f"No file matches {text!r}. Check the path.")
-    if not found:
-        raise QrjaxError(
-            f"{text} holds no market data files (csv, dbn, json or parquet, compressed or not). "
-            "Point at the folder that does, or name the files themselves."
-        )
-    return found
+def is_frame_pair(item: object) -> TypeGuard[tuple[pd.DataFrame, ...]]:
+    """Whether this is LOBSTER's (messages, book), and not two frames that each stand alone."""
+    if not isinstance(item, tuple) or len(item) != 2:
+        return False
+    if not all(isinstance(half, pd.DataFrame) for half in item):
+        return False
+    first, second = item
+    stands_alone = {"ts_event", "time_ns"} & {*first.columns, *first.index.names}
+    return not stands_alone and list(first.columns) != list(second.columns)
 
 
-def _walk(folder: Path, passed: list[File], above: tuple[Path, ...] = ()) -> list[File]:
-    """Links are followed, and a broken one fails when it is read."""
-    if (real := folder.resolve()) in above:
-        return []
-    try:
-        paths = sorted(folder.iterdir())
-    except OSError:
-        passed.append(File(folder))
-        return []
-    found = []
-    for path in paths:
-        if os.path.isdir(path) and path.name.startswith("."):
-            passed += [File(x) for x in path.glob("*") if _is_data(x.name)]
-        elif os.path.isdir(path):
-            found += _walk(path, passed, (*above, real))
-        elif os.path.isfile(path) or not os.path.exists(path):
-            found += _unzipped(path, passed) if _is_data(path.name) else []
-            passed += [] if _is_data(path.name) else [File(path)]
-    return found
+def _place(file: File) -> File:
+    """Resolve links, so that a file is known again under another path."""
+    return File(Path(os.path.realpath(file.path)), file.member)
 
 
-def _is_data(name: str) -> bool:
-    known = re.search(_SUFFIXES + "$", name, re.I) and not name.startswith((".", "_"))
-    return bool(known) and not _PAPERWORK.fullmatch(name)
+@dataclass
+class _Search:
+    found: list[File] = field(default_factory=list)
+    passed_over: list[File] = field(default_factory=list)
+    """The files that were met and left, because of their name or their folder."""
+
+    def add(self, text: str) -> None:
+        """Add a file, a folder or a glob."""
+        pattern = os.path.expanduser(text)
+        if os.path.isfile(pattern) or os.path.isdir(pattern):
+            matches = [pattern]
+        else:
+            matches = sorted(glob.glob(pattern, recursive=True))
+        if not matches:
+            raise QrjaxError(f"No file matches {text!r}. Check the path.")
+        found_before = len(self.found)
+        self._add_matches([Path(match).absolute() for match in matches])
+        if len(self.found) == found_before:
+            raise QrjaxError(
+                f"{text} holds no market data files (csv, dbn, json or parquet, compressed or not)"
+                ". Point at the folder that does, or name the files themselves."
+            )
+
+    def _add_matches(self, paths: list[Path]) -> None:
+        """If some matches are named like market data, the others are not what the glob meant."""
+        data = {path for path in paths if _has_data_name(path.name) and not path.is_dir()}
+        for path in paths:
+            is_meant = path in data or not data
+            if is_meant and path.is_dir():
+                self.add_folder(path)
+            elif is_meant:
+                self.add_file(path)
+            elif path.is_dir():
+                inside = _Search()
+                inside.add_folder(path)
+                self.passed_over += inside.found + inside.passed_over
+            elif path.is_file():
+                self.passed_over.append(File(path))
+
+    def add_folder(self, folder: Path, above: tuple[Path, ...] = ()) -> None:
+        """Links are followed unless they lead `above`, and a broken one fails when it is read."""
+        if folder.resolve() in above:
+            return
+        try:
+            paths = sorted(folder.iterdir())
+        except OSError:
+            self.passed_over.append(File(folder))
+            return
+        for path in paths:
+            is_file = os.path.isfile(path) or not os.path.exists(path)
+            if is_file and _has_data_name(path.name):
+                self.add_file(path)
+            elif is_file:
+                self.passed_over.append(File(path))
+            elif path.is_dir() and path.name.startswith("."):
+                self.passed_over += [File(x) for x in path.glob("*") if _has_data_name(x.name)]
+            elif path.is_dir():
+                self.add_folder(path, (*above, folder.resolve()))
+
+    def add_file(self, path: Path) -> None:
+        """Add the members of a zip, or else the file itself, whose faults show when it is read."""
+        members = _zip_members(path)
+        is_workbook = "[Content_Types].xml" in members
+        if not members or is_workbook:
+            self.found.append(File(path))
+            return
+        for file in (File(path, name) for name in members if not name.endswith("/")):
+            if _has_data_name(file.name):
+                self.found.append(file)
+            else:
+                self.passed_over.append(file)
+
+
+def _zip_members(path: Path) -> list[str]:
+    with (
+        suppress(OSError, ValueError, NotImplementedError, zipfile.BadZipFile),
+        path.open("rb") as stream,
+    ):
+        if stream.read(2) == b"PK":  # zipfile looks only at the end, where a tar may hold a zip
+            return sorted(zipfile.ZipFile(stream).namelist())
+    return []
+
+
+def _has_data_name(name: str) -> bool:
+    if name.startswith("_") or _PAPERWORK.fullmatch(name):
+        return False
+    return bool(_SUFFIXES.search(name))
 
 
 def _may_be_data(file: File) -> bool:
-    """False for what is plainly something else: paperwork, a picture, prose or code."""
-    if _is_hidden_data(file.name):
-        return True
+    """Only what is plainly something else may not be: paperwork, a picture, prose or code."""
+    if file.name.startswith("."):
+        return _has_data_name(file.name[1:])  # which the ._ files of macOS have not
     if _PAPERWORK.fullmatch(file.name):
         return False
     try:
         with file.open() as stream:
-            head = stream.read(1 << 13)
+            head = stream.read(1 << 13).replace(b"\0", b"")
     except (Unreadable, OSError):
-        return not (file.name.startswith("_") and _is_empty(file.path))  # such as Spark's _SUCCESS
-    text = head.replace(b"\0", b"")
-    binary = bool(re.search(rb"[\x01-\x08]", text))
-    return binary or len(re.findall(rb"\d", text)) > len(text) / 8 > 8
+        is_empty = os.path.isfile(file.path) and not os.path.getsize(file.path)
+        return not (is_empty and file.name.startswith("_"))  # such as Spark's _SUCCESS
+    is_binary = bool(re.search(rb"[\x01-\x08]", head))
+    is_rich_in_digits = len(head) > 64 and len(re.findall(rb"\d", head)) > len(head) / 8
+    return is_binary or is_rich_in_digits
 
 
-def _is_hidden_data(name: str) -> bool:
-    """Not the ._ files in which macOS keeps what it knows of others."""
-    return name.startswith(".") and _is_data(name[1:])
+class _Half(NamedTuple):
+    """What a file's name says of the pair that it belongs to."""
+
+    pair: str
+    """What the paths of the two files have in common."""
+    is_messages: bool
 
 
-def _is_empty(path: Path) -> bool:
-    return os.path.isfile(path) and not os.path.getsize(path)
-
-
-def _unzipped(path: Path, passed: list[File]) -> list[File]:
-    """The members of a zip, or else the file itself, whose faults show when it is read."""
-    try:
-        with path.open("rb") as stream:
-            if stream.read(2) != b"PK":
-                return [File(path)]
-            names = sorted(zipfile.ZipFile(stream).namelist())
-    except (OSError, ValueError, NotImplementedError, zipfile.BadZipFile):
-        return [File(path)]
-    if "[Content_Types].xml" in names:  # a workbook
-        return [File(path)]
-    members = [File(path, name) for name in names if not name.endswith("/")]
-    passed += [member for member in members if not _is_data(member.name)]
-    return [member for member in members if _is_data(member.name)]
-
-
-def _paired(files: list[File]) -> list[Source]:
-    waiting: dict[tuple[str, bool], list[File]] = {}
-    for file in files:
-        if _ROLE.search(file.name):
-            waiting.setdefault((_pair_name(file), _is_messages(file)), []).append(file)
-
-    sources: dict[Source, None] = {}
-    for file in files:
-        partners: list[File] = []
-        if _ROLE.search(file.name):
-            wanted = (_pair_name(file), not _is_messages(file))
-            partners = waiting.get(wanted) or _neighbours(file, wanted)
-        pair = (file, *partners[:1])
-        sources[pair if _is_messages(file) else pair[::-1]] = None
-    return list(sources)
-
-
-def _neighbours(file: File, wanted: tuple[str, bool]) -> list[File]:
-    """Files in the same folder that have the wanted pair name and role."""
-    stem = _neutral(file.path.name)
-    beside = [path for path in sorted(file.path.parent.glob("*")) if _neutral(path.name) == stem]
-    others = (other for path in beside for other in _unzipped(path, []))
-    return [other for other in others if (_pair_name(other), _is_messages(other)) == wanted]
-
-
-def _is_messages(file: File) -> bool:
+def _half(file: File) -> _Half | None:
     roles = _ROLE.findall(file.name)
-    return bool(roles) and roles[-1].lower() in ("message", "depth_update")
+    if not roles:
+        return None
+    pair = f"{_without_role(os.path.abspath(file.path))}/{_without_role(file.member or '')}"
+    return _Half(pair, is_messages=roles[-1].lower() in ("message", "depth_update"))
 
 
-def _pair_name(file: File) -> str:
-    return f"{_neutral(os.path.abspath(file.path))}/{_neutral(file.member or '')}"
+def _without_role(name: str) -> str:
+    return _ROLE.sub("*", _SUFFIXES.sub("", name))
 
 
-def _neutral(name: str) -> str:
-    """What the names of the two files of a pair have in common."""
-    return _ROLE.sub("*", re.sub(f"({_SUFFIXES})+$", "", name, flags=re.I))
+def _pair_up(files: list[File]) -> list[Source]:
+    """Join each half of a pair to the other, which is among the `files` or lies beside it."""
+    given = {_half(file): file for file in reversed(files)}
+    sources: list[Source] = []
+    for file in files:
+        half = _half(file)
+        if half is None:
+            sources.append((file,))
+            continue
+        wanted = half._replace(is_messages=not half.is_messages)
+        other = given.get(wanted) or _find_beside(file, wanted)
+        if other is None:
+            sources.append((file,))
+        else:
+            sources.append((file, other) if half.is_messages else (other, file))
+    return list(dict.fromkeys(sources))
+
+
+def _find_beside(file: File, wanted: _Half) -> File | None:
+    name = _without_role(file.path.name)
+    search = _Search()
+    for path in sorted(file.path.parent.glob("*")):
+        if _without_role(path.name) == name:
+            search.add_file(path)
+    return next((other for other in search.found if _half(other) == wanted), None)

@@ -1,30 +1,30 @@
 """A file's bytes, whatever it was compressed with or archived in."""
 
-import bz2
-import gzip
 import io
-import lzma
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
 from dataclasses import dataclass
 from pathlib import Path
-from typing import IO, Any
+from typing import IO, TYPE_CHECKING
 
-import pyarrow as pa
+from xopen import xopen
 
 from qrjax.data import limits
 from qrjax.data.tally import Damaged, Unreadable
 
+if TYPE_CHECKING:
+    from _typeshed import WriteableBuffer
+
 _BUFFER_BYTES = 1 << 17
-_DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, pa.ArrowException, zipfile.BadZipFile)
-_FOREIGN = {
+_NOT_OPENED = {
     b"7z\xbc\xaf": "is a 7z archive. Extract it first, with `7z x`.",
     b"Rar!": "is a rar archive. Extract it first.",
     b"PK\x03\x04": "is a workbook, or a zip that is nested or cut short. Save or extract it again.",
     b"\xd0\xcf\x11\xe0": "is an Excel workbook. Use the vendor's original file.",
+    b"\x50\x2a\x4d\x18": "was compressed by pzstd. Decompress it first, with `zstd -d`.",
 }
+"""What to tell the user of a file that starts with these bytes."""
 
 
 @dataclass(frozen=True)
@@ -43,60 +43,60 @@ class File:
 
     @contextmanager
     def open(self) -> Iterator[io.BufferedReader]:
-        """The decompressed bytes. Only a plain file on disk is seekable."""
+        """Open the decompressed bytes. Only a plain file on disk is seekable."""
         with ExitStack() as stack:
             try:
-                stream = self._open(stack)
+                stream = self._decompress(stack)
                 head = stream.peek(8)
-            except (*_DAMAGE, RuntimeError, KeyError) as error:
+            except (OSError, EOFError, zipfile.BadZipFile, RuntimeError, KeyError) as error:
                 reason = getattr(error, "strerror", None) or error
                 raise Damaged(f"cannot be opened: {reason}. Check the file.") from error
             if not head:
                 raise Damaged("is empty. Download or write it again.")
             if head[257:262] == b"ustar":
                 raise Unreadable("is a tar archive. Extract it first, with `tar xf`.")
-            for magic, problem in _FOREIGN.items():
-                if head.startswith(magic):
+            for start, problem in _NOT_OPENED.items():
+                if head.startswith(start):
                     raise Unreadable(problem)
             yield stream
 
-    def _open(self, stack: ExitStack) -> io.BufferedReader:
-        stream: io.BufferedReader = stack.enter_context(self.path.open("rb"))
-        stored_bytes = self.path.stat().st_size
+    def _decompress(self, stack: ExitStack) -> io.BufferedReader:
+        on_disk = stack.enter_context(self.path.open("rb"))
         if self.member:
-            archive = stack.enter_context(zipfile.ZipFile(stream))
+            archive = stack.enter_context(zipfile.ZipFile(on_disk))
             stored_bytes = archive.getinfo(self.member).compress_size
-            stream = _guarded(stack.enter_context(archive.open(self.member)), stored_bytes)
-        head = stream.peek(8)
-        if head.startswith(b"\x1f\x8b"):
-            return _guarded(gzip.GzipFile(fileobj=stream), stored_bytes)
-        if head.startswith(b"\x28\xb5\x2f\xfd") or head[1:4] == b"\x2a\x4d\x18":
-            return _guarded(pa.CompressedInputStream(stream, "zstd"), stored_bytes)
-        if head.startswith(b"BZh"):
-            return _guarded(bz2.BZ2File(stream), stored_bytes)
-        if head.startswith(b"\xfd7zXZ"):
-            return _guarded(stack.enter_context(lzma.open(stream)), stored_bytes)
-        return stream
+            stream = _limited(stack.enter_context(archive.open(self.member)), stored_bytes)
+        else:
+            stored_bytes = self.path.stat().st_size
+            # xopen goes by the content only if a stream has no name, and names often mislead.
+            stream = io.BufferedReader(io.FileIO(on_disk.fileno(), closefd=False))
+        decompressed = stack.enter_context(xopen(stream, "rb", threads=0))
+        return stream if decompressed is stream else _limited(decompressed, stored_bytes)
 
 
-def _guarded(stream: Any, stored_bytes: int) -> io.BufferedReader:
-    allowed = max(stored_bytes * limits.EXPANSION, limits.EXPANSION_GRACE_BYTES)
-    return io.BufferedReader(_Guard(stream, min(allowed, limits.FILE_BYTES)), _BUFFER_BYTES)
+def _limited(stream: IO[bytes], stored_bytes: int) -> io.BufferedReader:
+    allowed_bytes = max(stored_bytes * limits.EXPANSION, limits.EXPANSION_GRACE_BYTES)
+    allowed_bytes = min(allowed_bytes, limits.FILE_BYTES)
+    return io.BufferedReader(_LimitedStream(stream, allowed_bytes), _BUFFER_BYTES)
 
 
-class _Guard(io.RawIOBase):
-    """Stops a decompressor that runs away, and words its failures."""
+class _LimitedStream(io.RawIOBase):
+    """Stops a decompressor that runs away, and words its failures for the user."""
 
     def __init__(self, stream: IO[bytes], allowed_bytes: int) -> None:
-        self._stream, self._bytes_left = stream, allowed_bytes
+        self._stream = stream
+        self._bytes_left = allowed_bytes
 
     def readable(self) -> bool:
         return True
 
-    def readinto(self, buffer: Any) -> int:
+    def readinto(self, buffer: "WriteableBuffer") -> int:
+        target = memoryview(buffer)
         try:
-            data = self._stream.read(len(buffer))
-        except _DAMAGE as error:
+            data = self._stream.read(len(target))
+        except Unreadable:  # from the zip around a compressed member
+            raise
+        except Exception as error:  # each decompressor has error classes of its own
             raise Damaged(f"is damaged or truncated ({error}). Download it again.") from error
         self._bytes_left -= len(data)
         if self._bytes_left < 0:
@@ -104,5 +104,5 @@ class _Guard(io.RawIOBase):
                 f"expands beyond the limit of {limits.EXPANSION:,} times its size or "
                 f"{limits.FILE_BYTES >> 30:,} GiB. If it is market data, decompress it first."
             )
-        buffer[: len(data)] = data
+        target[: len(data)] = data
         return len(data)

@@ -22,7 +22,7 @@ from qrjax.data.reading.cache import DayPiece
 from qrjax.data.reading.continuation import Read
 from qrjax.data.tally import REASONS, Account, Drop
 from qrjax.data.vendors.one_book import require_one_book
-from qrjax.data.vendors.publishers import named
+from qrjax.data.vendors.publishers import with_venues
 from qrjax.errors import QrjaxError
 
 _NOTED = 3
@@ -298,8 +298,8 @@ def _no_events(reads: list[Read], options: Options, account: Account) -> QrjaxEr
             return QrjaxError(
                 f"There is no publisher {options.publisher} in {subject}. "
                 f"Give --publisher one of {listing(publishers)}."
-                + f" They are {named(publishers)}."
-                * (named(publishers) != listing(publishers))
+                + f" They are {with_venues(publishers)}."
+                * (with_venues(publishers) != listing(publishers))
             )
         symbols = {symbol for log in logs for symbol in log.symbols}
         return QrjaxError(

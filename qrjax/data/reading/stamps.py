@@ -11,7 +11,7 @@ from qrjax.data.tally import Damaged
 from qrjax.data.vendors.databento.batch import symbology_of
 
 _SAMPLES, _SAMPLE_BYTES = 16, 1 << 14
-_LIBRARIES = ("databento-dbn", "exchange-calendars", "numpy", "pyarrow", "tzdata")
+_LIBRARIES = ("databento-dbn", "exchange-calendars", "numpy", "pyarrow", "tzdata", "xopen")
 
 
 def digest(data: bytes | memoryview) -> str:

@@ -1,1 +1,1 @@
-"""One reader for each layout of market data, and the writer of LOBSTER's."""
+"""The readers of the layouts that need code of their own, what they share, and LOBSTER's writer."""

@@ -4,6 +4,7 @@ import datetime as dt
 import re
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -12,32 +13,64 @@ from jaxtyping import Bool, Int
 from qrjax.data.events.depth import Depth
 from qrjax.data.events.feed import EMPTY, LEVELS, BookSeries, Feed, require_ladder
 from qrjax.data.files.cells import Cells, Sheet
-from qrjax.data.hours import SECOND
+from qrjax.data.hours import HOUR, SECOND
 from qrjax.data.options import PRICE_UNIT, Options
 from qrjax.data.tally import RESORTED, Damaged, Drop, SourceLog, Unreadable
 from qrjax.data.times import NO_DATE
+from qrjax.data.vendors import values
 from qrjax.data.vendors.one_book import enter_other_days
 from qrjax.model.events import ASK
 
-SUBMIT, REDUCE, DELETE, EXECUTE, EXECUTE_HIDDEN, CROSS, HALT = range(1, 8)
+# The types of message.
+SUBMIT = 1
+REDUCE = 2
+DELETE = 3
+EXECUTE = 4
+EXECUTE_HIDDEN = 5
+CROSS = 6
+HALT = 7
+
 PRICE_STEP = PRICE_UNIT // 10_000
+"""LOBSTER's prices count in steps of this many price units."""
 NO_PRICE = 9_999_999_999
+"""The price of an ask that does not exist. That of a bid is its negative."""
 
 _RESUMES = 1
-_MESSAGE_NAMES = {
-    "time": r"time.*|sec.*",
-    "type": r"(event_?|message_?|msg_?|order_?)?type|event",
-    "id": r"(order_?)?(id|ref.*)",
-    "size": r"size|volume|quantity|qty|shares",
-    "price": r"price",
-    "direction": r"(trade_?)?direction|side",
-}
-_BOOK_FIELDS = [
-    (side, words)
-    for side in ("ask", "bid")
-    for words in ("price|px|p", "size|sz|s|volume|vol|v|qty|quantity")
-]
-_DISAGREEING_SHARE, _NOTED_SHARE = 0.05, 0.002
+"""The price of the halt message which says that trading resumes."""
+_MESSAGE_HEADERS = (
+    r"time.*|sec.*",
+    r"(event_?|message_?|msg_?|order_?)?type|event",
+    r"(order_?)?(id|ref.*)",
+    r"size|volume|quantity|qty|shares",
+    r"price",
+    r"(trade_?)?direction|side",
+)
+"""The names that people give the six columns of messages, which are delivered with none."""
+_PRICE_HEADERS = "price|px|p"
+_SIZE_HEADERS = "size|sz|s|volume|vol|v|qty|quantity"
+_REFUSED_SHARE = 0.05
+_WARNED_SHARE = 0.002
+"""These shares of the messages may disagree with the book before a refusal, or a warning."""
+
+
+class _Messages(NamedTuple):
+    time: Int[np.ndarray, " n"]
+    """The time of each message in nanoseconds."""
+    kind: Int[np.ndarray, " n"]
+    size: Int[np.ndarray, " n"]
+    price: Int[np.ndarray, " n"]
+    side: Int[np.ndarray, " n"]
+    """The side of the resting order."""
+
+    def rows(self, index: slice) -> "_Messages":
+        return _Messages(*(column[index] for column in self))
+
+
+class LobsterRows(NamedTuple):
+    """A batch of messages, with the book after each."""
+
+    messages: _Messages
+    books: BookSeries
 
 
 def looks_like_lobster(sheet: Sheet) -> bool:
@@ -45,7 +78,7 @@ def looks_like_lobster(sheet: Sheet) -> bool:
     names = _data_columns(sheet)
     if all(name.isdecimal() for name in names):
         return len(names) in (6, 7) or (len(names) >= 4 and len(names) % 4 == 0)
-    return bool(_named_messages(names) or _named_book(names))
+    return bool(_matching(names, _MESSAGE_HEADERS) or _named_book(names))
 
 
 def with_first_row(frame: pd.DataFrame) -> pd.DataFrame:
@@ -55,148 +88,222 @@ def with_first_row(frame: pd.DataFrame) -> pd.DataFrame:
     if len(labels) < 6 or not all(numbers[:6]) or labels[:4] == ["0", "1", "2", "3"]:
         return frame
     # pandas tells equal labels apart by ".1" and so on. Only the first, a time, has decimals.
-    row = [float(labels[0]), *(int(match[1]) if match else None for match in numbers[1:])]
-    return pd.concat(
-        [pd.DataFrame([row]), frame.set_axis(range(len(row)), axis=1)], ignore_index=True
-    )
+    others = [int(match[1]) if match else None for match in numbers[1:]]
+    first_row = pd.DataFrame([[float(labels[0]), *others]])
+    return pd.concat([first_row, frame.set_axis(first_row.columns, axis=1)], ignore_index=True)
+
+
+@contextmanager
+def in_the_book() -> Iterator[None]:
+    """Blame a fault on the order book, since a message about a pair names its other file."""
+    try:
+        yield
+    except Unreadable as error:
+        raise type(error)(f"comes with an order book that {error}") from error
 
 
 def lobster_rows(
     messages: Sheet, book: Sheet, name: str, options: Options, log: SourceLog
-) -> Iterator[tuple[Int[np.ndarray, "5 n"], BookSeries]]:
-    """Messages in UTC, and books. `name` is that of the message file, with the ticker and date."""
-    ticker, date = _ticker_and_date(name)
-    wanted = not ticker or options.wants(ticker)
-    log.symbols = [ticker] if ticker else []
-    log.chosen = log.symbols if wanted else []
-    midnight = options.hours.instant(date, 12 * 3600) - 12 * 3600 * SECOND
-    window = re.search(r"_(\d{7,8})_\d{7,8}_", name)
-    for rows, books in _side_by_side(_messages(messages), _books(book)):
-        log.rows += rows.shape[1]
-        # An export may submit its opening book a nanosecond before the window in its name.
-        opening = np.count_nonzero(rows[0] == int(window[1]) * 10**6 - 1) if window else 0
-        if opening > 1:
-            log.drop(Drop.SNAPSHOT, opening - 1)
-            rows = rows[:, opening - 1 :]
-            books = books.take(np.arange(opening - 1, books.prices.shape[-1]))
-        rows[0] += midnight
-        if wanted:
-            yield rows, books
+) -> Iterator[LobsterRows]:
+    """Read a pair in batches, with times in UTC. The message file's `name` has ticker and date."""
+    stated = _parse_name(name)
+    is_wanted = not stated.ticker or options.wants(stated.ticker)
+    log.symbols = [stated.ticker] if stated.ticker else []
+    log.chosen = log.symbols if is_wanted else []
+    # Counting back from noon keeps the trading hours right on a day when the clocks change.
+    midnight = options.hours.instant(stated.date, 12 * 3600) - 12 * HOUR
+
+    for rows, books in _side_by_side(_read_messages(messages), _read_books(book)):
+        log.rows += len(rows.time)
+        if stated.start is not None:
+            # An export may build its opening book a nanosecond early. Only the whole one counts.
+            opening_books = int(np.count_nonzero(rows.time == stated.start - 1))
+            partial_books = max(opening_books - 1, 0)
+            log.drop(Drop.SNAPSHOT, partial_books)
+            rows = rows.rows(slice(partial_books, None))
+            books = _book_rows(books, slice(partial_books, None))
+        rows = rows._replace(time=rows.time + midnight)
+        if is_wanted:
+            yield LobsterRows(rows, books)
         else:
-            log.drop(Drop.OTHER_BOOK, rows.shape[1])
-            enter_other_days(rows[0], options, log)
+            log.drop(Drop.OTHER_BOOK, len(rows.time))
+            enter_other_days(rows.time, options, log)
 
 
 def lobster_feed(
-    batches: Iterable[tuple[Int[np.ndarray, "5 n"], BookSeries]], options: Options, log: SourceLog
+    batches: Iterable[LobsterRows], options: Options, log: SourceLog
 ) -> Iterator[Feed]:
-    halted, disagreeing, depth = False, 0, Depth(log)
-    for rows, books in batches:
-        time, kind, size, price, side = rows
-        disagreeing += _disagreements(rows, books)
-        in_halt, halted = _halts(kind, price, halted)
-        drop = np.select(
-            [in_halt, kind == CROSS, kind == EXECUTE_HIDDEN], [Drop.HALT, Drop.AUCTION, Drop.HIDDEN]
-        )
+    """Yield the pair's rows, and at the end check that its two files belong together."""
+    depth = Depth(log)
+    is_halted = False
+    disagreeing = 0
+    for messages, books in batches:
+        kind = messages.kind
+        disagreeing += _count_disagreements(messages, books)
+        halted_after = _halted_after(messages, is_halted)
+        is_halted = bool(halted_after[-1])
+        reasons = {
+            Drop.HALT: halted_after | (kind == HALT),
+            Drop.AUCTION: kind == CROSS,
+            Drop.HIDDEN: kind == EXECUTE_HIDDEN,
+        }
+        known = depth.known(books, messages.time)
         yield Feed(
-            time,
-            *depth.known(books, time),
-            trade_side=np.where(kind == EXECUTE, side, 0).astype(np.int8),
-            trade_price=price,
-            trade_size=size,
+            time=messages.time,
+            prices=known.prices,
+            sizes=known.sizes,
+            trade_side=np.where(kind == EXECUTE, messages.side, 0).astype(np.int8),
+            trade_price=messages.price,
+            trade_size=messages.size,
             complete=np.ones(len(kind), bool),
             announces=np.zeros(len(kind), bool),
-            drop=drop.astype(np.int8),
+            drop=np.select(list(reasons.values()), list(reasons)).astype(np.int8),
         )
+
     found = f"{disagreeing:,} of {log.rows:,} messages disagree with the book on their row"
-    if disagreeing > _DISAGREEING_SHARE * log.rows:
+    if disagreeing > _REFUSED_SHARE * log.rows:
         raise Damaged(
             f"does not match its order book: {found}. Use the two files of one download, with "
             "rows and columns in their original order and prices in dollars times 10,000."
         )
-    if disagreeing >= max(3, _NOTED_SHARE * log.rows):
+    if disagreeing >= max(3, _WARNED_SHARE * log.rows):
         log.notes.append(f"has rows that are missing or out of order: {found}. {RESORTED}.")
 
 
-def _ticker_and_date(name: str) -> tuple[str | None, dt.date]:
-    if match := re.search(r"(?:([^_]+)_)?((?:19[789]|20\d)\d-\d\d-\d\d)", name):
-        try:
-            return match[1], dt.date.fromisoformat(match[2])
-        except ValueError:
-            raise Unreadable(f"has {match[2]} in its name, which is no date. Rename it.") from None
-    return None, NO_DATE
+def _halted_after(messages: _Messages, was_halted: bool) -> Bool[np.ndarray, " n"]:
+    """Whether trading is halted after each message."""
+    is_notice = messages.kind == HALT
+    halts = messages.price[is_notice] != _RESUMES * PRICE_STEP
+    return np.append(was_halted, halts)[np.cumsum(is_notice)]
+
+
+def _count_disagreements(messages: _Messages, books: BookSeries) -> int:
+    """Count the messages whose price is in view, and whose queue did not change by their size."""
+    later = messages.rows(slice(1, None))  # the first has no book before it
+    outward_price = later.side * later.price
+
+    def own_side(rows: slice) -> BookSeries:
+        prices, sizes = _book_rows(books, rows)
+        return BookSeries(
+            prices=np.where(later.side == ASK, prices[1], prices[0]),
+            sizes=np.where(later.side == ASK, sizes[1], sizes[0]),
+        )
+
+    def queue(book: BookSeries) -> Int[np.ndarray, " n"]:
+        return book.sizes.sum(axis=0, where=book.prices == outward_price)
+
+    before = own_side(slice(None, -1))
+    after = own_side(slice(1, None))
+    is_in_view = outward_price <= np.minimum(before.prices[-1], after.prices[-1])
+    expected_change = np.where(later.kind == SUBMIT, later.size, -later.size)
+    is_wrong = queue(after) - queue(before) != expected_change
+    return int(np.count_nonzero(is_wrong & is_in_view & (later.kind <= EXECUTE)))
+
+
+class _Name(NamedTuple):
+    """What a name such as MSFT_2012-06-21_34200000_37800000_message_10.csv states."""
+
+    ticker: str | None
+    date: dt.date
+    start: int | None
+    """The start of the window, in nanoseconds since midnight."""
+
+
+def _parse_name(name: str) -> _Name:
+    window = re.search(r"_(\d{7,8})_\d{7,8}_", name)
+    start = int(window[1]) * 10**6 if window else None
+    dated = re.search(r"(?:([^_]+)_)?((?:19[789]|20\d)\d-\d\d-\d\d)", name)
+    if not dated:
+        return _Name(ticker=None, date=NO_DATE, start=start)
+    try:
+        return _Name(ticker=dated[1], date=dt.date.fromisoformat(dated[2]), start=start)
+    except ValueError:
+        raise Unreadable(f"has {dated[2]} in its name, which is no date. Rename it.") from None
 
 
 def _data_columns(sheet: Sheet) -> list[str]:
+    """List the sheet's columns without the index that pandas may have saved with them."""
     return [name for name in sheet.names if not re.fullmatch(r"|unnamed.*|_*index.*", name)]
 
 
-def _matching(names: list[str], patterns: list[str]) -> list[str]:
-    """The name that fits each pattern, or nothing unless all of them are there."""
-    found = [[name for name in names if re.fullmatch(pattern, name)] for pattern in patterns]
-    return [fitting[0] for fitting in found] if all(found) else []
-
-
-def _named_messages(names: list[str]) -> list[str]:
-    return _matching(names, list(_MESSAGE_NAMES.values()))
+def _matching(names: list[str], patterns: Iterable[str]) -> list[str]:
+    """Find the name that fits each pattern, or nothing unless all of them are there."""
+    found = []
+    for pattern in patterns:
+        fitting = [name for name in names if re.fullmatch(pattern, name)]
+        if not fitting:
+            return []
+        found.append(fitting[0])
+    return found
 
 
 def _named_book(names: list[str]) -> list[str]:
+    """Put the columns of a book that has a header into the order in which LOBSTER delivers them."""
     first = 0 if any(re.fullmatch(r"\D+0+", name) for name in names) else 1
-    ordered: list[str] = []
-    for n in range(first, first + LEVELS):
-        patterns = [rf"{side}_?(({w})_?0*{n}|0*{n}_?({w}))" for side, w in _BOOK_FIELDS]
+    ordered = []
+    for level in range(first, first + LEVELS):
+        patterns = [
+            rf"{side}_?(({words})_?0*{level}|0*{level}_?({words}))"
+            for side in ("ask", "bid")
+            for words in (_PRICE_HEADERS, _SIZE_HEADERS)
+        ]
         ordered += _matching(names, patterns)
     return ordered
 
 
-def _messages(sheet: Sheet) -> Iterator[Int[np.ndarray, "5 n"]]:
-    """Rows of time, type, size, price and resting side."""
+def _read_messages(sheet: Sheet) -> Iterator[_Messages]:
+    """Read the messages in batches, with times that count from midnight."""
     names = _data_columns(sheet)
-    columns = _named_messages(names) or names
+    columns = _matching(names, _MESSAGE_HEADERS) or names
     if not 6 <= len(columns) <= 8:
         raise Unreadable(
             f"has {len(names)} columns where LOBSTER messages have 6. Give the message file "
             "first and the order book second, as they were delivered."
         )
-    indexed = None
-    for cells in sheet.select(columns, [], "LOBSTER messages"):
-        if indexed is None:  # an index with no header: the second column is no message type
-            indexed = int(len(columns) > 6 and cells.floats(columns[1])[0] > HALT)
-        time, kind_name, _, size, price, direction_name = columns[indexed : indexed + 6]
-        seconds, kind = cells.floats(time), cells.integers(kind_name)
-        direction = cells.integers(direction_name)
-        cells.require(time, (seconds >= 0) & (seconds <= 86_400), "seconds after midnight")
-        cells.require(kind_name, (kind >= SUBMIT) & (kind <= HALT), "a message type from 1 to 7")
-        cells.require(direction_name, (np.abs(direction) == 1) | (kind > EXECUTE), "1 or -1")
-        nanoseconds = np.rint(seconds * SECOND).astype(np.int64)
-        yield np.stack([nanoseconds, kind, cells.counts(size), _prices(cells, price), -direction])
+    for number, cells in enumerate(sheet.select(columns, [], "LOBSTER messages")):
+        # An index with no header shows in the second column, which then has times and not types.
+        if number == 0 and len(columns) > 6 and cells.floats(columns[1])[0] > HALT:
+            columns = columns[1:]
+        yield _parse_messages(cells, columns)
 
 
-def _books(sheet: Sheet) -> Iterator[Int[np.ndarray, "2 2 levels n"]]:
-    """The prices and the sizes of a `BookSeries`, stacked."""
+def _parse_messages(cells: Cells, columns: list[str]) -> _Messages:
+    time_column, kind_column, _, size_column, price_column, direction_column = columns[:6]
+    seconds = cells.floats(time_column)
+    kind = cells.integers(kind_column)
+    direction = cells.integers(direction_column)
+    cells.require(time_column, (seconds >= 0) & (seconds <= 86_400), "seconds after midnight")
+    cells.require(kind_column, (kind >= SUBMIT) & (kind <= HALT), "a message type from 1 to 7")
+    cells.require(direction_column, (np.abs(direction) == 1) | (kind > EXECUTE), "1 or -1")
+    return _Messages(
+        time=np.rint(seconds * SECOND).astype(np.int64),
+        kind=kind,
+        size=cells.counts(size_column),
+        price=_prices(cells, price_column),
+        side=-direction,  # a direction of 1 is a buy order, which rests on the bid
+    )
+
+
+def _read_books(sheet: Sheet) -> Iterator[BookSeries]:
     names = _data_columns(sheet)
-    columns = _named_book(names) or names[len(names) % 4 == 1 :][: 4 * LEVELS]
+    in_order = names[1:] if len(names) % 4 == 1 else names  # one more is an index with no header
+    columns = _named_book(names) or in_order[: 4 * LEVELS]
     with in_the_book():
         if len(columns) % 4 or not columns:
             raise Unreadable(
                 f"has {len(names)} columns, where 4 for each level are needed. Use the file as it "
                 "was delivered."
             )
+        # Each level has an ask's price and size and then a bid's, and a book has its bids first.
+        price_columns = columns[2::4] + columns[0::4]
+        size_columns = columns[3::4] + columns[1::4]
         for cells in sheet.select(columns, [], "a LOBSTER order book"):
-            prices = np.array([[_prices(cells, n) for n in columns[at::4]] for at in (2, 0)])
-            sizes = np.stack([cells.queues(columns[at::4]) for at in (3, 1)])
-            book = BookSeries.from_quotes(prices, sizes)
-            require_ladder(book, cells.where)
-            yield np.stack(book)
-
-
-@contextmanager
-def in_the_book() -> Iterator[None]:
-    try:
-        yield
-    except Unreadable as error:
-        raise type(error)(f"comes with an order book that {error}") from error
+            shape = (2, -1, len(cells))
+            prices = np.array([_prices(cells, name) for name in price_columns])
+            sizes = values.queues(cells, size_columns)
+            books = BookSeries.from_quotes(prices.reshape(shape), sizes.reshape(shape))
+            require_ladder(books, cells.where)
+            yield books
 
 
 def _prices(cells: Cells, name: str) -> Int[np.ndarray, " n"]:
@@ -207,47 +314,32 @@ def _prices(cells: Cells, name: str) -> Int[np.ndarray, " n"]:
     return np.where(np.abs(prices) >= NO_PRICE, EMPTY, prices * PRICE_STEP)
 
 
+def _book_rows(books: BookSeries, index: slice) -> BookSeries:
+    return BookSeries(books.prices[..., index], books.sizes[..., index])
+
+
 def _side_by_side(
-    messages: Iterator[np.ndarray], books: Iterator[np.ndarray]
-) -> Iterator[tuple[Int[np.ndarray, "5 n"], BookSeries]]:
+    message_batches: Iterator[_Messages], book_batches: Iterator[BookSeries]
+) -> Iterator[LobsterRows]:
     """Cut two streams of batches at the same rows."""
-    rows, book, done = next(messages, None), next(books, None), 0
-    while rows is not None and book is not None:
-        n = min(rows.shape[-1], book.shape[-1])
-        yield rows[:, :n], BookSeries(*book[..., :n])
-        rows = rows[:, n:] if n < rows.shape[-1] else next(messages, None)
-        book = book[..., n:] if n < book.shape[-1] else next(books, None)
+    messages = next(message_batches, None)
+    books = next(book_batches, None)
+    done = 0
+    while messages is not None and books is not None:
+        n = min(len(messages.time), books.prices.shape[-1])
+        yield LobsterRows(messages.rows(slice(n)), _book_rows(books, slice(n)))
         done += n
-    if rows is not None or book is not None:
-        shorter = "message" if rows is None else "order book"
+        if n < len(messages.time):
+            messages = messages.rows(slice(n, None))
+        else:
+            messages = next(message_batches, None)
+        if n < books.prices.shape[-1]:
+            books = _book_rows(books, slice(n, None))
+        else:
+            books = next(book_batches, None)
+    if messages is not None or books is not None:
+        shorter = "message" if messages is None else "order book"
         raise Damaged(
             f"and its order book differ in length: the {shorter} file is truncated after "
             f"{done:,} rows. Download the pair again."
         )
-
-
-def _halts(
-    kind: Int[np.ndarray, " n"], price: Int[np.ndarray, " n"], halted: bool
-) -> tuple[Bool[np.ndarray, " n"], bool]:
-    """The rows from each halt to the message that trading resumes, and the state after them."""
-    notices = kind == HALT
-    states = np.append(halted, price[notices] != _RESUMES * PRICE_STEP)
-    return states[np.cumsum(notices)] | notices, bool(states[-1])
-
-
-def _disagreements(rows: Int[np.ndarray, "5 n"], books: BookSeries) -> int:
-    """Messages whose price is in view, and whose queue did not change by their size."""
-    _, kind, size, price, side = rows[:, 1:]
-    outward = side * price
-
-    def own_side(values: np.ndarray) -> np.ndarray:
-        return np.where(side == ASK, values[1], values[0])
-
-    before, after = (
-        BookSeries(own_side(books.prices[..., at]), own_side(books.sizes[..., at]))
-        for at in (slice(-1), slice(1, None))
-    )
-    old, new = ((book.sizes * (book.prices == outward)).sum(axis=0) for book in (before, after))
-    in_view = outward <= np.minimum(before.prices[-1], after.prices[-1])
-    wrong = new - old != np.where(kind == SUBMIT, size, -size)
-    return int(np.count_nonzero(wrong & in_view & (kind <= EXECUTE)))

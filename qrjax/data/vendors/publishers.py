@@ -51,19 +51,22 @@ _CALENDARS = {
 
 
 def calendar_of(publisher: int) -> str | None:
-    """The name in `exchange_calendars` of a publisher's calendar, if it has one."""
+    """Give the name in `exchange_calendars` of a publisher's calendar, if it has one."""
     if publisher not in _VENUES:
         return None
     return _CALENDARS.get(_VENUES[publisher], "XNYS")
 
 
-def named(publishers: Collection[int] | Collection[str]) -> str:
-    """As in "2 (Nasdaq), 41 (IEX)"."""
+def with_venues(publishers: Collection[int] | Collection[str]) -> str:
+    """List publishers for a message, as in "2 (Nasdaq), 41 (IEX)"."""
     return listing(publishers, lambda n: f"{n} ({_VENUES[n]})" if n in _VENUES else str(n))
 
 
 def ids_of(publisher: str) -> tuple[int, ...]:
-    """Those that a number or a venue's name stands for."""
+    """Give the publisher ids that a number or a venue's name stands for."""
     if publisher.isdecimal():
         return (int(publisher),)
-    return next((ids for name, ids in _IDS.items() if name.casefold() == publisher.casefold()), ())
+    for venue, ids in _IDS.items():
+        if venue.casefold() == publisher.casefold():
+            return ids
+    return ()

@@ -1,7 +1,11 @@
-"""Rows outside the hours cannot refuse a file: those that cannot be read are left out."""
+"""Rows outside the hours cannot refuse a file: those that cannot be read are left out.
+
+An auction's rows often have no price, or a crossed book. The sound rows around them are still
+needed, since they lead to the book with which the hours begin.
+"""
 
 from collections.abc import Callable
-from typing import TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Bool, Int
@@ -13,38 +17,51 @@ from qrjax.data.tally import Drop, SourceLog, Unreadable
 T = TypeVar("T")
 
 _MOST_TRIES = 400
-"""In a batch. After that, a run of rows with a bad one in it is left out whole."""
+"""After this many tries in a batch, a run of rows with a bad one in it is left out whole."""
 _LEFT_OUT = "has rows outside the hours that are left out, since it"
 
 
-def salvaged(
+class Salvage(NamedTuple, Generic[T]):
+    parsed: T | None
+    """What the rows that are kept give, or None if no row is."""
+    kept: Bool[np.ndarray, " n"]
+
+
+def salvage(
     parse: Callable[[Cells], T],
     cells: Cells,
     times: Callable[[], Int[np.ndarray, " n"]],
     hours: Hours,
     log: SourceLog,
-) -> tuple[T | None, Bool[np.ndarray, " n"]]:
-    """What `parse` gives for the rows that are kept, if any are, and which rows those are."""
+) -> Salvage[T]:
+    """Parse a batch. Only if that fails are its `times` read, to see which rows may be left out."""
     try:
-        return parse(cells), np.ones(len(cells), bool)
+        return Salvage(parse(cells), np.ones(len(cells), bool))
     except Unreadable as error:
-        if (kept := hours.holds(times())).all():
+        kept = hours.holds(times())
+        if kept.all():
             raise
-        fault = str(error).partition(". ")[0]
+        cause = str(error).partition(". ")[0]
     if kept.any():
-        parse(cells.only(kept))
-    runs, tries = [np.flatnonzero(~kept)], 0
-    while runs:  # the latest first, since they lead to the book with which the hours begin
-        rows, tries = runs.pop(), tries + 1
+        parse(cells.only(kept))  # a bad row within the hours does refuse the file
+
+    # Halve each run of rows until it can be read, the latest first since it matters most.
+    runs = [np.flatnonzero(~kept)]
+    tries = 0
+    while runs:
+        rows = runs.pop()
+        tries += 1
         try:
             parse(cells.take(rows))
             kept[rows] = True
         except Unreadable:
-            runs += np.array_split(rows, 2) if len(rows) > 1 and tries < _MOST_TRIES else []
+            if len(rows) > 1 and tries < _MOST_TRIES:
+                runs += np.array_split(rows, 2)
+
     log.drop(Drop.OUTSIDE, np.count_nonzero(~kept))
     if not any(note.startswith(_LEFT_OUT) for note in log.notes):
-        log.notes.append(f"{_LEFT_OUT} {fault}.")
-    return parse(cells.only(kept)) if kept.any() else None, kept
+        log.notes.append(f"{_LEFT_OUT} {cause}.")
+    return Salvage(parse(cells.only(kept)) if kept.any() else None, kept)
 
 
 def after_holes(kept: Bool[np.ndarray, " n"], ended_in_one: bool) -> Bool[np.ndarray, " kept"]:

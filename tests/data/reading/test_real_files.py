@@ -129,7 +129,7 @@ def test_cme_books_equal_the_plain_ones_from_databentos_decoder(real_data, name)
     records = [(str(r.action), str(r.side), r.price, r.size, r.order_id) for r in decoded]
     with File(path).open() as stream:
         (batch,) = read_dbn(stream)
-    built = reference.listed_books(OrderBook().apply(batch)[0])
+    built = reference.listed_books(OrderBook().apply(batch).after)
     assert built == list(reference.books_from_orders(records, LEVELS))
 
     dataset = opened(path, hours="all")

@@ -31,5 +31,5 @@ def test_any_sequence_of_orders_gives_the_plain_book(records, cut):
     early = np.arange(len(records)) < cut
     for part in (early, ~early):
         if part.any():
-            built += listed_books(book.apply(batch.where(part))[0], unit=10**9)
+            built += listed_books(book.apply(batch.only(part)).after, unit=10**9)
     assert built == list(books_from_orders(records, LEVELS))

@@ -1,5 +1,6 @@
 """Event tables: storing them, reading them back, and exporting them as LOBSTER pairs."""
 
+import datetime as dt
 import io
 from pathlib import Path
 
@@ -45,6 +46,44 @@ def test_a_saved_dataset_reads_back(tmp_path, name):
     assert_frame_equal(again.to_frame(), dataset.to_frame())
     assert (again.tick, again.mes, again.notes) == (dataset.tick, dataset.mes, ())
     assert list(dataset.days[0].load().columns) == list(COLUMNS)
+
+
+@pytest.fixture(scope="module")
+def biased():
+    """Orders that start without a snapshot, which a fit refuses."""
+    return opened(market(900, "mbo").iloc[300:])
+
+
+def assert_fit_refuses(source, cause):
+    with pytest.raises(QrjaxError, match=f"would be wrong.\n.*{cause}"):
+        qrjax.fit(opened(source))
+
+
+def test_parquet_keeps_the_cause_for_which_a_fit_refuses_its_data(tmp_path, biased):
+    biased.save(tmp_path / "once.parquet")
+    opened(tmp_path / "once.parquet").save(tmp_path / "twice.parquet")
+    for name in ("once.parquet", "twice.parquet"):
+        assert_fit_refuses(tmp_path / name, "starts without a snapshot")
+
+
+def test_a_csv_or_a_frame_of_refused_data_is_refused_too(tmp_path, biased):
+    biased.save(tmp_path / "saved.csv")
+    write_events(biased.to_frame(), tmp_path / "written.csv")
+    sound = events(market(300, "mbo", date=dt.date(2024, 3, 1)))
+    mixed = pd.concat([sound, biased.to_frame()]).filter(regex="^(?!mes_)")
+    for source in (*tmp_path.iterdir(), biased.to_frame(), mixed):
+        assert_fit_refuses(source, "as its column biased says")
+    assert "biased" not in sound
+    assert not opened(mixed[: len(sound)]).biases
+    with pytest.raises(QrjaxError, match="Only some of these tables"):
+        write_events([sound, biased.to_frame()], tmp_path / "both.csv")
+    with pytest.warns(QrjaxWarning, match="LOBSTER files have no place to say so"):
+        write_lobster(biased.to_frame(), tmp_path / "pairs")
+
+
+def test_a_tick_that_stood_in_is_not_saved_as_the_true_one(tmp_path):
+    opened(SIMULATED).save(tmp_path / "paths.parquet")
+    assert_fit_refuses(tmp_path / "paths.parquet", "no tick column")
 
 
 def test_simulated_paths_are_neither_aggregated_nor_cut(tmp_path):
@@ -172,7 +211,7 @@ def test_plain_events_are_exported_as_any_other_would_be(tmp_path, monkeypatch):
     table = events(market(3000))
     table = table[np.random.default_rng(0).random(len(table)) > 0.05]  # so that some books jump
     quick = write_lobster(table, tmp_path / "quick")
-    monkeypatch.setattr(lobster_messages, "_is_plain", lambda rows, _: np.zeros(len(rows), bool))
+    monkeypatch.setattr(lobster_messages, "_is_plain", lambda _, rows: np.zeros(len(rows), bool))
     general = write_lobster(table, tmp_path / "general")
     assert [x.read_bytes() for x in quick] == [x.read_bytes() for x in general]
 

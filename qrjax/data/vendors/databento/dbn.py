@@ -1,192 +1,201 @@
 """Databento's binary encoding (DBN), versions 1 to 3.
 
-Databento's decoder reads the metadata. The records have one fixed layout in every version, so
-they are viewed as arrays, with no Python object for each.
+Databento's library decodes the metadata and states the records' layouts, which are the same in
+every version. The records are then viewed as arrays. Its `DBNDecoder` is not used for them, since
+it makes a Python object of each and panics on one of the wrong length.
 """
 
-import datetime as dt
 import io
 import itertools
 from collections.abc import Iterator
 
 import databento_dbn
 import numpy as np
+from jaxtyping import Shaped, UInt8
 
 from qrjax._host.workers import raise_if_stopped
-from qrjax.data.events.feed import CHUNK_ROWS, EMPTY, LEVELS, BookSeries, queue_sizes
+from qrjax.data.events.feed import EMPTY, LEVELS, BookSeries, queue_sizes
+from qrjax.data.files.sheets import CHUNK_ROWS
 from qrjax.data.tally import Damaged, Unreadable
-from qrjax.data.vendors.databento.batch import Names
-from qrjax.data.vendors.databento.records import (
-    ACTIONS,
-    CMBP_1,
-    MBO,
-    MBP_1,
-    MBP_10,
-    SIDE_CODES,
-    Records,
-    by_date_and_id,
-    consolidated,
-    look_up,
-    wrong_schema,
-)
+from qrjax.data.vendors.databento import records
+from qrjax.data.vendors.databento.records import Records, Symbology, Tenure, wrong_schema
 
 MAGIC = b"DBN"
 
 _NEWEST_VERSION = 3
-_METADATA_BYTES = 1 << 28
+_MOST_METADATA_BYTES = 1 << 28
+_HEADER_BYTES = 16
+_WORD_BYTES = 4
+"""A record's first byte is its length in words, and the second is its type."""
+
 _SYMBOL_MAPPING = 0x16
-_MAPPED_SYMBOL_AT = (38, 89)
-"""Where that record has its symbol, in version 1 and since."""
-_HEADER = [
-    *[("length", "u1"), ("rtype", "u1"), ("publisher", "<u2"), ("instrument", "<u4")],
-    ("ts_event", "<i8"),
-]
-_QUOTE = [("price", "<i8"), ("size", "<u4")]
-_CAPTURE = [("ts_recv", "<i8"), ("ts_in_delta", "<i4"), ("sequence", "<u4")]
-_LEVEL = np.dtype([("price", "<i8", 2), ("size", "<u4", 2), ("orders", "<u4", 2)])
-_BY_PRICE = [
-    *_HEADER,
-    *_QUOTE,
-    *[(name, "u1") for name in ("action", "side", "flags", "depth")],
-    *_CAPTURE,
-]
-_FIELDS: dict[int, list] = {
-    MBP_1: [*_BY_PRICE, ("levels", _LEVEL, (1,))],
-    # Its sequence is reserved and 0, and its counts of orders are the venues of the best quotes.
-    CMBP_1: [*_BY_PRICE, ("levels", _LEVEL, (1,))],
-    MBP_10: [*_BY_PRICE, ("levels", _LEVEL, (10,))],
-    MBO: [
-        *_HEADER,
-        ("order_id", "<i8"),
-        *_QUOTE,
-        *[(name, "u1") for name in ("flags", "channel", "action", "side")],
-        *_CAPTURE,
-    ],
+_RECORD_TYPES = {"mbp-1": 0x01, "mbp-10": 0x0A, "mbo": 0xA0, "cmbp-1": 0xB1}
+_FIELDS = {
+    _RECORD_TYPES["mbp-1"]: databento_dbn.MBP1Msg._dtypes,
+    _RECORD_TYPES["mbp-10"]: databento_dbn.MBP10Msg._dtypes,
+    _RECORD_TYPES["mbo"]: databento_dbn.MBOMsg._dtypes,
+    _RECORD_TYPES["cmbp-1"]: databento_dbn.CMBP1Msg._dtypes,
 }
-_RECORD_TYPES = {"mbp-1": MBP_1, "cmbp-1": CMBP_1, "mbp-10": MBP_10, "mbo": MBO}
+
+RawRecords = Shaped[np.ndarray, " n"]
+"""A structured array over the file's bytes, with Databento's names for its fields."""
 
 
 def read_dbn(stream: io.BufferedReader) -> Iterator[Records]:
-    version, metadata = _metadata(stream)
-    names = _names(metadata)
+    """Read a DBN file in batches."""
+    metadata = _read_metadata(stream)
+    symbology = _symbology(metadata)
+    schema = str(metadata.schema)
     if metadata.schema is None:
-        batches = _mixed_batches(stream, version, metadata.ts_out, names)
-    elif (rtype := _RECORD_TYPES.get(str(metadata.schema))) is not None:
-        batches = _uniform_batches(stream, rtype, metadata.ts_out)
+        batches = _live_batches(stream, metadata, symbology)
+    elif schema in _RECORD_TYPES:
+        batches = _uniform_batches(stream, _RECORD_TYPES[schema], metadata)
     else:
-        raise wrong_schema(metadata.schema)
+        raise wrong_schema(schema)
     first = next(batches, None)
     if first is None:
         return
-    found = (_records(batch, names) for batch in itertools.chain([first], batches))
-    yield from consolidated(found) if first["rtype"][0] == CMBP_1 else found
+    is_consolidated = first["rtype"][0] == _RECORD_TYPES["cmbp-1"]
+    parsed = (_records(raw, symbology) for raw in itertools.chain([first], batches))
+    yield from records.consolidate(parsed) if is_consolidated else parsed
 
 
-def _damaged(detail: object) -> Unreadable:
+def _damaged(detail: object) -> Damaged:
     return Damaged(f"is a damaged or truncated DBN file ({detail}). Download it again.")
 
 
-def _metadata(stream: io.BufferedReader) -> tuple[int, databento_dbn.Metadata]:
-    prefix = stream.read(8)
+def _read_metadata(stream: io.BufferedReader) -> databento_dbn.Metadata:
+    prefix = stream.read(8)  # the magic, the version, and the length of the rest
     length = int.from_bytes(prefix[4:], "little")
-    if len(prefix) < 8 or length > _METADATA_BYTES or len(body := stream.read(length)) < length:
+    rest = stream.read(length) if length <= _MOST_METADATA_BYTES else b""
+    if len(prefix) < 8 or len(rest) < length:
         raise _damaged("its metadata ends early")
-    if prefix[3] > _NEWEST_VERSION:
+    version = prefix[3]
+    if version > _NEWEST_VERSION:
         raise Unreadable(
-            f"is DBN version {prefix[3]}, and versions up to {_NEWEST_VERSION} are known. "
+            f"is DBN version {version}, and versions up to {_NEWEST_VERSION} are known. "
             "Upgrade qrjax, or save the file as parquet or csv."
         )
     try:
-        return prefix[3], databento_dbn.Metadata.decode(prefix + body)
+        return databento_dbn.Metadata.decode(prefix + rest)
     except (databento_dbn.DBNError, ValueError) as error:
         raise _damaged(error) from error
 
 
-def _names(metadata: databento_dbn.Metadata) -> Names:
-    names: Names = {}
+def _symbology(metadata: databento_dbn.Metadata) -> Symbology:
+    symbology: Symbology = {}
     for asked, intervals in metadata.mappings.items():
         for interval in intervals:
-            resolved = interval["symbol"]
-            instrument, symbol = (resolved, asked) if resolved.isdecimal() else (asked, resolved)
-            if instrument.isdecimal():
-                entry = (interval["start_date"], interval["end_date"], symbol)
-                names.setdefault(int(instrument), []).append(entry)
-    return names
+            start = interval["start_date"]
+            end = interval["end_date"]
+            records.add_mapping(symbology, asked, interval["symbol"], start, end)
+    return symbology
 
 
-def _layout(rtype: int, ts_out: bool) -> np.dtype:
-    return np.dtype(_FIELDS[rtype] + [("ts_out", "<i8")] * ts_out)
+def _layout(rtype: int, metadata: databento_dbn.Metadata) -> np.dtype:
+    time_sent = [("ts_out", "u8")] if metadata.ts_out else []
+    return np.dtype(_FIELDS[rtype] + time_sent)
 
 
-def _uniform_batches(stream: io.BufferedReader, rtype: int, ts_out: bool) -> Iterator[np.ndarray]:
-    layout = _layout(rtype, ts_out)
-    while data := stream.read(CHUNK_ROWS * layout.itemsize):
-        raise_if_stopped()
-        yield _view(data, rtype, layout)
+def _uniform_batches(
+    stream: io.BufferedReader, rtype: int, metadata: databento_dbn.Metadata
+) -> Iterator[RawRecords]:
+    layout = _layout(rtype, metadata)
+    while stream.peek(1):
+        yield _view(stream.read(CHUNK_ROWS * layout.itemsize), rtype, layout)
 
 
-def _mixed_batches(
-    stream: io.BufferedReader, version: int, ts_out: bool, names: Names
-) -> Iterator[np.ndarray]:
-    """A recording of a live session, whose symbols arrive among its records and go in `names`."""
-    rtype, held = 0, []
-    while head := stream.read(2):
-        record = head + stream.read(max(4 * head[0] - 2, 0))
-        if len(record) < max(4 * head[0], 16):
-            raise _damaged("a record ends early")
-        if head[1] == _SYMBOL_MAPPING:
-            symbol = record[_MAPPED_SYMBOL_AT[version > 1] :].partition(b"\0")[0]
-            entry = (dt.date.min, dt.date.max, symbol.decode(errors="replace"))
-            names[int.from_bytes(record[4:8], "little")] = [entry]
-        elif head[1] in _FIELDS and head[1] == (rtype := rtype or head[1]):
+def _live_batches(
+    stream: io.BufferedReader, metadata: databento_dbn.Metadata, symbology: Symbology
+) -> Iterator[RawRecords]:
+    """A live session mixes types of record. Its symbols arrive among them and go in `symbology`."""
+    rtype = None  # that of the first record of a book, after which other schemas are passed over
+    held: list[bytes] = []
+    for record in _each_record(stream):
+        if rtype is None and record[1] in _FIELDS:
+            rtype = record[1]
+        if record[1] == _SYMBOL_MAPPING:
+            instrument = int.from_bytes(record[4:8], "little")
+            symbology[instrument] = [Tenure(_mapped_symbol(record))]
+        elif record[1] == rtype:
             held.append(record)
             if len(held) == CHUNK_ROWS:
-                raise_if_stopped()
-                yield _view(b"".join(held), rtype, _layout(rtype, ts_out))
+                yield _view(b"".join(held), rtype, _layout(rtype, metadata))
                 held = []
-    if not rtype:
+    if rtype is None:
         raise wrong_schema("'mixed', with no mbp-1, mbp-10 or mbo record")
     if held:
-        yield _view(b"".join(held), rtype, _layout(rtype, ts_out))
+        yield _view(b"".join(held), rtype, _layout(rtype, metadata))
 
 
-def _view(data: bytes, rtype: int, layout: np.dtype) -> np.ndarray:
+def _mapped_symbol(record: bytes) -> str:
+    is_version_1 = len(record) < databento_dbn.SymbolMappingMsg.size_hint
+    start = 38 if is_version_1 else 89
+    return record[start:].partition(b"\0")[0].decode(errors="replace")
+
+
+def _each_record(stream: io.BufferedReader) -> Iterator[bytes]:
+    while True:
+        words = stream.read(1)
+        if not words:
+            return
+        length = words[0] * _WORD_BYTES
+        record = words + stream.read(max(length - 1, 0))
+        if len(record) < max(length, _HEADER_BYTES):
+            raise _damaged("a record ends early")
+        yield record
+
+
+def _view(data: bytes, rtype: int, layout: np.dtype) -> RawRecords:
+    raise_if_stopped()
     if len(data) % layout.itemsize:
         raise _damaged("a record ends early")
-    batch = np.frombuffer(data, layout)
-    sound = (batch["rtype"] == rtype) & (batch["length"] == layout.itemsize // 4)
-    for field, letters in (("action", ACTIONS), ("side", SIDE_CODES)):
-        sound &= np.isin(batch[field], list(letters), kind="table")
-    if not sound.all():
+    raw = np.frombuffer(data, layout)
+    is_sound = (raw["rtype"] == rtype) & (raw["length"] == layout.itemsize // _WORD_BYTES)
+    is_sound &= np.isin(_letters(raw, "action"), records.ACTIONS, kind="table")
+    is_sound &= np.isin(_letters(raw, "side"), list(map(ord, records.SIDES)), kind="table")
+    if not is_sound.all():
         raise _damaged("a record is not of the file's schema")
-    return batch
+    return raw
 
 
-def _records(batch: np.ndarray, names: Names) -> Records:
-    book = order_id = None
-    if "order_id" in (batch.dtype.names or ()):
-        order_id = batch["order_id"].copy()
-    else:
-        levels = batch["levels"][:, :LEVELS]
-        prices = np.minimum(levels["price"].T, EMPTY, order="C")
-        book = BookSeries.from_quotes(prices, queue_sizes(levels["size"].T))
-        if book.disordered().any():
-            raise _damaged("a record's levels are out of price order")
-    instrument = batch["instrument"].astype(np.int64)
-    symbol, symbols = look_up(by_date_and_id(batch["ts_recv"], instrument), names)
+def _letters(raw: RawRecords, name: str) -> UInt8[np.ndarray, " n"]:
+    """View a field of one letter as its ASCII code."""
+    return raw[name].view(np.uint8)
+
+
+def _records(raw: RawRecords, symbology: Symbology) -> Records:
+    fields = raw.dtype.names or ()
+    received = raw["ts_recv"].astype(np.int64)
+    instrument = raw["instrument_id"].astype(np.int64)
+    symbol, symbols = records.look_up_symbols(received, instrument, symbology)
+    side = _letters(raw, "side").copy()
+    sequence = raw["sequence"] if "sequence" in fields else np.zeros(len(raw))  # CMBP-1 has none
     return Records(
-        time=batch["ts_event"].copy(),
-        received=batch["ts_recv"].copy(),
-        sequence=batch["sequence"].astype(np.int64),
-        publisher=batch["publisher"].copy(),
+        time=raw["ts_event"].astype(np.int64),
+        received=received,
+        sequence=sequence.astype(np.int64),
+        publisher=raw["publisher_id"].copy(),
         instrument=instrument,
         symbol=symbol,
-        action=batch["action"].astype(np.int8),
-        side=(batch["side"] == ord("A")).astype(np.int8) - (batch["side"] == ord("B")),
-        price=np.minimum(batch["price"], EMPTY),
-        size=batch["size"].astype(np.int64),
-        flags=batch["flags"].copy(),
+        action=_letters(raw, "action").astype(np.int8),
+        side=(side == ord("A")).astype(np.int8) - (side == ord("B")),
+        price=np.minimum(raw["price"], EMPTY),
+        size=raw["size"].astype(np.int64),
+        flags=raw["flags"].copy(),
         symbols=symbols,
-        book=book,
-        order_id=order_id,
+        book=None if "order_id" in fields else _book(raw),
+        order_id=raw["order_id"].astype(np.int64) if "order_id" in fields else None,
     )
+
+
+def _book(raw: RawRecords) -> BookSeries:
+    levels = LEVELS if "bid_px_01" in (raw.dtype.names or ()) else 1
+    shape = (2, levels, len(raw))
+    prices = np.array([raw[name] for name in records.level_columns("px", levels)])
+    sizes = np.array([raw[name] for name in records.level_columns("sz", levels)])
+    np.minimum(prices, EMPTY, out=prices)
+    book = BookSeries.from_quotes(prices.reshape(shape), queue_sizes(sizes).reshape(shape))
+    if book.disordered().any():
+        raise _damaged("a record's levels are out of price order")
+    return book

@@ -6,71 +6,131 @@ import numpy as np
 from jaxtyping import Bool
 
 from qrjax.data.events.depth import Depth
-from qrjax.data.events.feed import EMPTY, Feed
+from qrjax.data.events.feed import EMPTY, BookSeries, Feed
 from qrjax.data.options import Options
 from qrjax.data.tally import RESORTED, Drop, SourceLog, Unreadable
 from qrjax.data.times import EARLIEST, LATEST
 from qrjax.data.vendors.databento import records
-from qrjax.data.vendors.databento.instruments import one_book
+from qrjax.data.vendors.databento.instruments import choose_book
 from qrjax.data.vendors.databento.orders import OrderBook
 from qrjax.data.vendors.databento.records import Records
 
 _ICE = (57, 58, 97, 99)
 """The publishers whose times are microseconds, with a count of messages in the digits below."""
-_TELLING_MICROSECONDS = 100
+_ENOUGH_MICROSECONDS = 100
 _ENOUGH_ROWS = 3
+"""Fewer odd rows than this are not worth a warning."""
 _MOST_UNKNOWN = 0.005
 """Cancels of unknown orders, for each row that gives an event. Such orders rest for long, so the
 share of the depth that they hold is up to seven times as large."""
 
 
 def databento_feed(batches: Iterable[Records], options: Options, log: SourceLog) -> Iterator[Feed]:
+    """Yield the chosen book's rows, and at the end enter in `log` what is wrong with them."""
     orders = OrderBook()
-    starts_whole = None
-    counted, shuffled, repeated, depth = False, 0, 0, Depth(log)
-    for batch in one_book(batches, options, log):
-        if counted := counted or _counts_in_its_times(batch):
+    depth = Depth(log)
+    is_ice = False
+    lacks_snapshot = False
+    shuffled = 0
+    repeated = 0
+    for number, batch in enumerate(choose_book(batches, options, log)):
+        is_ice = is_ice or _is_ice(batch)
+        if is_ice:
             batch = batch._replace(time=batch.time // 1000 * 1000)
-        shuffled += _out_of_order(batch)
-        repeated += _repeats(batch)
-        trade = batch.action == records.TRADE
-        resets = (batch.action == records.CLEAR) | _flagged(batch, records.SNAPSHOT)
-        timeless = (batch.time < EARLIEST) | (batch.time > LATEST)
-        is_top = np.count_nonzero(_flagged(batch, records.TOP_OF_BOOK)) > len(trade) / 100
+        shuffled += _count_out_of_order(batch)
+        repeated += _count_repeats(batch)
+
+        is_top = bool(np.count_nonzero(batch.flagged(records.TOP_OF_BOOK)) > len(batch.time) / 100)
         if batch.book is not None:
-            book, unknown = (
-                depth.known(batch.book, batch.time, is_top=bool(is_top)),
-                np.zeros(len(trade), bool),
-            )
+            book = depth.known(batch.book, batch.time, is_top=is_top)
+            is_unknown = np.zeros(len(batch.time), bool)
         elif is_top:
             raise Unreadable(
                 "shows only the top of the book, as orders. Request the schema mbp-1 for it."
             )
         else:
-            book, unknown = orders.apply(batch)
-            starts_whole = bool(resets[0]) if starts_whole is None else starts_whole
+            book, is_unknown = orders.apply(batch)
+            if number == 0:
+                lacks_snapshot = not _resets(batch)[0]
+        yield _feed(batch, book, is_unknown)
 
-        hidden = trade & ((batch.side == 0) | (batch.price == EMPTY))
-        reasons = {
-            Drop.SNAPSHOT: resets,
-            Drop.BAD_BOOK: _flagged(batch, records.MAYBE_BAD_BOOK) | timeless,
-            Drop.HIDDEN: hidden,
-            Drop.NOTICE: (batch.action == records.FILL) | (batch.action == records.NONE),
-            Drop.UNKNOWN_ORDER: unknown,
-        }
-        yield Feed(
-            np.where(timeless, EARLIEST, batch.time),
-            *book,
-            trade_side=-batch.side * (trade & ~hidden),  # a trade's own side is the aggressor's
-            trade_price=batch.price,
-            trade_size=batch.size,
-            complete=_flagged(batch, records.LAST),
-            announces=trade | (batch.action == records.FILL),
-            drop=np.select(list(reasons.values()), list(reasons)).astype(np.int8),
-        )
-    _report_unknown_orders(log, lacks_snapshot=starts_whole is False)
-    many = max(_ENOUGH_ROWS, log.rows / 100)
-    if repeated >= many:
+    _report_unknown_orders(log, lacks_snapshot=lacks_snapshot)
+    _report_disorder(log, shuffled=shuffled, repeated=repeated)
+
+
+def _resets(batch: Records) -> Bool[np.ndarray, " n"]:
+    return (batch.action == records.CLEAR) | batch.flagged(records.SNAPSHOT)
+
+
+def _feed(batch: Records, book: BookSeries, is_unknown: Bool[np.ndarray, " n"]) -> Feed:
+    is_trade = batch.action == records.TRADE
+    is_fill = batch.action == records.FILL
+    is_hidden = is_trade & ((batch.side == 0) | (batch.price == EMPTY))
+    has_no_time = (batch.time < EARLIEST) | (batch.time > LATEST)
+    reasons = {
+        Drop.SNAPSHOT: _resets(batch),
+        Drop.BAD_BOOK: batch.flagged(records.MAYBE_BAD_BOOK) | has_no_time,
+        Drop.HIDDEN: is_hidden,
+        Drop.NOTICE: is_fill | (batch.action == records.NONE),
+        Drop.UNKNOWN_ORDER: is_unknown,
+    }
+    return Feed(
+        time=np.where(has_no_time, EARLIEST, batch.time),
+        prices=book.prices,
+        sizes=book.sizes,
+        # A trade's own side is the aggressor's, and the feed wants the resting one.
+        trade_side=np.where(is_trade & ~is_hidden, -batch.side, 0),
+        trade_price=batch.price,
+        trade_size=batch.size,
+        complete=batch.flagged(records.LAST),
+        announces=is_trade | is_fill,
+        drop=np.select(list(reasons.values()), list(reasons)).astype(np.int8),
+    )
+
+
+def _is_ice(batch: Records) -> bool:
+    """Tell ICE by its publisher, or else by times that lie just after whole microseconds."""
+    if batch.publisher[0] in _ICE:
+        return True
+    microseconds, below = np.divmod(batch.time[:4096], 1000)
+    firsts = below[np.diff(microseconds, prepend=-1) != 0]
+    return len(firsts) >= _ENOUGH_MICROSECONDS and bool(np.mean(firsts < 50) > 0.9)
+
+
+def _count_repeats(batch: Records) -> int:
+    """Count the adds and cancels that equal the row above them in every field."""
+    is_change = (batch.action == records.ADD) | (batch.action == records.CANCEL)
+    if batch.book is None:
+        assert batch.order_id is not None
+        content = batch.order_id
+    else:
+        content = batch.book.sizes
+        # A change beyond the levels that are read leaves no trace, so two may well look alike.
+        last_bid, last_ask = batch.book.prices[:, -1]
+        is_change &= batch.side * batch.price <= np.where(batch.side > 0, last_ask, last_bid)
+
+    # Few rows share a time and a price, so the other fields are compared for those alone.
+    rows = np.flatnonzero(is_change[1:] & (np.diff(batch.time) == 0) & (np.diff(batch.price) == 0))
+    for column in (batch.action, batch.size, batch.sequence, content):
+        is_same = column[..., rows] == column[..., rows + 1]
+        rows = rows[is_same.all(axis=tuple(range(is_same.ndim - 1)))]
+    return len(rows)
+
+
+def _count_out_of_order(batch: Records) -> int:
+    """Count the rows that were captured before the row above, or that the venue sent before it."""
+    is_timed = ~batch.flagged(records.SNAPSHOT | records.BAD_RECEIVED) & (batch.received > 0)
+    waits = np.diff(batch.received)
+    has_capture_time = batch.received != batch.time
+    captured_earlier = (waits < 0) & has_capture_time[1:]
+    is_tie = (waits == 0) & (np.diff(batch.time) == 0)
+    sent_earlier = is_tie & (batch.sequence[1:] > 0) & (np.diff(batch.sequence) < 0)
+    return int(np.count_nonzero((captured_earlier | sent_earlier) & is_timed[1:] & is_timed[:-1]))
+
+
+def _report_disorder(log: SourceLog, *, shuffled: int, repeated: int) -> None:
+    too_many = max(_ENOUGH_ROWS, log.rows / 100)
+    if repeated >= too_many:
         log.faults.append(
             f"has {repeated:,} adds and cancels that repeat the row above, so trades would count "
             "twice. If downloads that overlap were joined, give each row once."
@@ -79,7 +139,7 @@ def databento_feed(batches: Iterable[Records], options: Options, log: SourceLog)
         f"is not in the vendor's order: ts_recv or sequence steps back {shuffled:,} times, which "
         f"loses trades or makes cancels of them. {RESORTED}."
     )
-    if shuffled >= many:
+    if shuffled >= too_many:
         log.faults.append(disorder)
     elif shuffled >= _ENOUGH_ROWS:
         log.notes.append(disorder)
@@ -100,40 +160,3 @@ def _report_unknown_orders(log: SourceLog, *, lacks_snapshot: bool) -> None:
         log.biases.append(f"{found}, so its queues are too small and trades are lost. {cure}")
     else:
         log.notes.append(f"{found}. Those cancels are left out.")
-
-
-def _counts_in_its_times(batch: Records) -> bool:
-    """Whether this is ICE: by its publisher, or by times that lie just after whole microseconds."""
-    microseconds, below = np.divmod(batch.time[:4096], 1000)
-    firsts = below[np.diff(microseconds, prepend=-1) != 0]
-    telling = len(firsts) >= _TELLING_MICROSECONDS and np.mean(firsts < 50) > 0.9
-    return batch.publisher[0] in _ICE or bool(telling)
-
-
-def _repeats(batch: Records) -> int:
-    changes = (batch.action == records.ADD) | (batch.action == records.CANCEL)
-    if batch.book is not None:  # a change beyond the levels that are read leaves no trace
-        changes &= batch.side * batch.price <= np.where(
-            batch.side > 0, *batch.book.prices[::-1, -1]
-        )
-    rows = np.flatnonzero(changes[1:] & (np.diff(batch.time) == 0) & (np.diff(batch.price) == 0))
-    content = batch.order_id if batch.book is None else batch.book.sizes
-    for column in (batch.action, batch.size, batch.sequence, np.asarray(content)):
-        same = column[..., rows] == column[..., rows + 1]
-        rows = rows[same.all(axis=tuple(range(same.ndim - 1)))]
-    return len(rows)
-
-
-def _out_of_order(batch: Records) -> int:
-    """Rows that were captured before the row above, or that the venue sent before it."""
-    timed = ~_flagged(batch, records.SNAPSHOT | records.BAD_RECEIVED) & (batch.received > 0)
-    waits = np.diff(batch.received) * (batch.received != batch.time)[1:]
-    numbered = (
-        (np.diff(batch.received) == 0) & (np.diff(batch.time) == 0) & (batch.sequence[1:] > 0)
-    )
-    back = (waits < 0) | numbered & (np.diff(batch.sequence) < 0)
-    return int(np.count_nonzero(back & timed[1:] & timed[:-1]))
-
-
-def _flagged(batch: Records, flag: int) -> Bool[np.ndarray, " n"]:
-    return batch.flags & flag != 0

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import suppress
+from dataclasses import dataclass
 from functools import partial
 
 import databento_dbn
@@ -15,19 +16,23 @@ from qrjax.data.hours import Hours
 from qrjax.data.options import PRICE_UNIT
 from qrjax.data.tally import SourceLog, Unreadable
 from qrjax.data.times import EARLIEST, LATEST, utc_times
+from qrjax.data.vendors import values
 from qrjax.data.vendors.databento import records
-from qrjax.data.vendors.databento.batch import Names, read_symbology
-from qrjax.data.vendors.databento.records import Records, wrong_schema
-from qrjax.data.vendors.salvage import after_holes, salvaged
+from qrjax.data.vendors.databento.batch import read_symbology
+from qrjax.data.vendors.databento.records import Records, Symbology, level_columns, wrong_schema
+from qrjax.data.vendors.salvage import after_holes, salvage
 
 _REQUIRED = ("ts_event", "action", "side", "price", "size")
 _OPTIONAL = ("flags", "publisher_id", "instrument_id", "symbol", "ts_recv", "sequence")
 _ACTIONS = {chr(code).lower(): code for code in records.ACTIONS}
-_SIDES = {chr(code).lower(): side for side, code in enumerate(records.SIDE_CODES, -1)}
-_SCHEMAS = "trades mbp-1 ohlcv-1s ohlcv-1m ohlcv-1h ohlcv-1d definition imbalance statistics status"
-_SCHEMAS += " cmbp-1 cbbo-1s cbbo-1m tcbbo bbo-1s bbo-1m"
+_SIDES = {letter.lower(): side for letter, side in records.SIDES.items()}
+_SCHEMAS = (
+    "trades mbp-1 ohlcv-1s ohlcv-1m ohlcv-1h ohlcv-1d definition imbalance statistics status "
+    "cmbp-1 cbbo-1s cbbo-1m tcbbo bbo-1s bbo-1m"
+)
+"""The schemas that have fewer than two levels, and no orders."""
 
-_SAMPLE = 1_000
+_SAMPLED_PRICES = 1_000
 _RAW_FROM = 1e6
 """A typical price of this much is an integer in units of 1e-9, and not a decimal."""
 
@@ -35,128 +40,156 @@ _RAW_FROM = 1e6
 def read_databento_table(
     sheet: Sheet, symbology: File | None, hours: Hours, log: SourceLog
 ) -> Iterator[Records]:
-    batches = _batches(sheet, symbology, hours, log)
-    return records.consolidated(batches) if "bid_pb_00" in sheet.names else batches
+    """Read a table in batches. The `symbology` beside it serves if it has no column of symbols."""
+    batches = _read_batches(sheet, symbology, hours, log)
+    is_consolidated = "bid_pb_00" in sheet.names
+    return records.consolidate(batches) if is_consolidated else batches
 
 
-def _batches(
+def _read_batches(
     sheet: Sheet, symbology: File | None, hours: Hours, log: SourceLog
 ) -> Iterator[Records]:
-    depth = next((n for n in range(LEVELS) if f"bid_px_{n:02}" not in sheet.names), LEVELS)
-    if depth > 1 or (
-        depth and "action" in sheet.names and _schema_name(sheet) in ("mbp-1", "cmbp-1")
-    ):
-        price_names, size_names = (
-            [f"{side}_{field}_{level:02}" for side in ("bid", "ask") for level in range(depth)]
-            for field in ("px", "sz")
-        )
-        required, what = [*_REQUIRED, *price_names, *size_names], "Databento MBP"
-    elif "order_id" in sheet.names and "bid_px_00" not in sheet.names:
-        price_names = size_names = []
-        required, what = [*_REQUIRED, "order_id"], "Databento MBO"
-    else:
-        raise wrong_schema(_schema_name(sheet))
-
-    names: Names = {}
+    levels = _levels(sheet)
+    parser = _Parser(levels, symbology={})
     if symbology and "symbol" not in sheet.names:
         try:
-            names = read_symbology(symbology)
+            parser.symbology = read_symbology(symbology)
         except Unreadable as error:
             log.notes.append(f"has no symbols, and the {symbology.name} beside it {error}")
+    if levels:
+        required = [*_REQUIRED, *level_columns("px", levels), *level_columns("sz", levels)]
+        batches = sheet.select(required, _OPTIONAL, "Databento MBP")
+    else:
+        batches = sheet.select([*_REQUIRED, "order_id"], _OPTIONAL, "Databento MBO")
 
-    scale, in_hole = None, False
-
-    def parse(cells: Cells) -> Records:
-        nonlocal scale
-        columns = {name: cells.floats(name) for name in ("price", *price_names)}
-        scale = scale or _scale(columns["price"]) or _scale(np.concatenate([*columns.values()]))
-        prices = np.empty((len(columns), len(cells)), np.int64)
-        for row, (name, values) in zip(prices, columns.items(), strict=True):
-            row[:] = _fixed_point(cells, name, values, scale or 1)
-        batch = _records(cells, prices[0], names)
-        if price_names:
-            shape = (2, -1, len(cells))
-            sizes = cells.queues(size_names)
-            book = BookSeries.from_quotes(prices[1:].reshape(shape), sizes.reshape(shape))
-            require_ladder(book, cells.where)
-            return batch._replace(book=book)
-        return batch._replace(order_id=cells.identifiers("order_id"))
-
-    for cells in sheet.select(required, _OPTIONAL, what):
-        batch, kept = salvaged(parse, cells, partial(_times, cells), hours, log)
+    in_hole = False
+    for cells in batches:
+        batch, kept = salvage(parser.parse, cells, partial(_times, cells), hours, log)
         log.rows += int(np.count_nonzero(~kept))
         if batch is not None:
-            resets = after_holes(kept, in_hole) * bool(price_names)
-            yield batch._replace(flags=batch.flags | records.SNAPSHOT * resets)
+            if levels:  # no event may be made of the change across rows that were left out
+                resets = np.where(after_holes(kept, in_hole), records.SNAPSHOT, 0)
+                batch = batch._replace(flags=batch.flags | resets)
+            yield batch
         in_hole = not kept[-1]
+
+
+def _levels(sheet: Sheet) -> int:
+    """How many levels to read on each side, which is 0 for MBO. Other schemas are refused."""
+    levels = 0
+    while levels < LEVELS and f"bid_px_{levels:02}" in sheet.names:
+        levels += 1
+    if levels > 1 or (levels == 0 and "order_id" in sheet.names):
+        return levels
+    schema = _schema_name(sheet)
+    if levels == 1 and "action" in sheet.names and schema in ("mbp-1", "cmbp-1"):
+        return levels
+    raise wrong_schema(schema)
+
+
+def _schema_name(sheet: Sheet) -> str:
+    first = None
+    if "rtype" in sheet.names:
+        first = next(sheet.select(["rtype"], [], "Databento data"), None)
+    if first is not None:
+        rtype = first.integers("rtype")[0]
+        for schema in _SCHEMAS.split():
+            if int(databento_dbn.RType.from_schema(databento_dbn.Schema(schema))) == rtype:
+                return schema
+    return "mbp-1" if "bid_px_00" in sheet.names else "trades, or another with no book"
+
+
+@dataclass
+class _Parser:
+    levels: int
+    symbology: Symbology
+    scale: int | None = None
+    """What turns the table's prices into price units, once a price has shown it."""
+
+    def parse(self, cells: Cells) -> Records:
+        prices = self._prices(cells)
+        batch = _records(cells, prices[0], self.symbology)
+        if not self.levels:
+            return batch._replace(order_id=cells.identifiers("order_id"))
+        shape = (2, self.levels, len(cells))
+        sizes = values.queues(cells, level_columns("sz", self.levels))
+        book = BookSeries.from_quotes(prices[1:].reshape(shape), sizes.reshape(shape))
+        require_ladder(book, cells.where)
+        return batch._replace(book=book)
+
+    def _prices(self, cells: Cells) -> Int[np.ndarray, "columns n"]:
+        """Read the records' own prices and then those of the levels, in price units."""
+        names = ["price", *level_columns("px", self.levels)]
+        columns = [cells.floats(name) for name in names]
+        if self.scale is None:
+            self.scale = _scale(columns[0]) or _scale(np.concatenate(columns))
+        prices = np.empty((len(names), len(cells)), np.int64)
+        for n, name in enumerate(names):
+            # An undefined price is NaN or 2^63 - 1, which may have been scaled too.
+            units = np.rint(np.clip(columns[n], -EMPTY, EMPTY) * (self.scale or 1))
+            cells.require(name, ~(units <= -EMPTY), "a price")
+            prices[n] = np.fmin(units, EMPTY, out=units)
+        return prices
+
+
+def _scale(prices: Float[np.ndarray, " n"]) -> int | None:
+    """Work out what turns these prices into price units, if any of them can tell."""
+    magnitudes = np.abs(prices)
+    defined = magnitudes[(magnitudes > 0) & (magnitudes < EMPTY)]
+    if not len(defined):
+        return None
+    return 1 if np.median(defined[:_SAMPLED_PRICES]) >= _RAW_FROM else PRICE_UNIT
 
 
 def _times(cells: Cells) -> Int[np.ndarray, " n"]:
     time = utc_times(cells, "ts_event")
-    plausible = (time <= 0) | ((time >= EARLIEST) & (time <= LATEST))
-    cells.require("ts_event", plausible, "a time in nanoseconds since 1970, not rounded,")
+    is_undefined = time <= 0
+    is_plausible = (time >= EARLIEST) & (time <= LATEST)
+    expected = "a time in nanoseconds since 1970, not rounded,"
+    cells.require("ts_event", is_undefined | is_plausible, expected)
     return time
 
 
-def _records(cells: Cells, price: Int[np.ndarray, " n"], names: Names) -> Records:
-    def optional(name: str, default: int) -> Int[np.ndarray, " n"]:
-        return cells.integers(name) if name in cells else np.full(len(cells), default)
+def _records(cells: Cells, price: Int[np.ndarray, " n"], symbology: Symbology) -> Records:
+    def optional(name: str) -> Int[np.ndarray, " n"]:
+        return cells.integers(name) if name in cells else np.zeros(len(cells), np.int64)
 
     time = _times(cells)
-    received, sequence = time, np.zeros(len(cells), np.int64)
-    with suppress(Unreadable):  # these only serve checks, so one that was mangled is done without
-        sequence = optional("sequence", 0)
+    # These two only serve checks, so one that was mangled is done without.
+    sequence = np.zeros(len(cells), np.int64)
     with suppress(Unreadable):
-        received = utc_times(cells, "ts_recv") if "ts_recv" in cells else time
-    instrument = optional("instrument_id", 0)
+        sequence = optional("sequence")
+    received = time
+    if "ts_recv" in cells:
+        with suppress(Unreadable):
+            received = utc_times(cells, "ts_recv")
+
+    instrument = optional("instrument_id")
     if "symbol" in cells:
         symbol, symbols = cells.labels("symbol")
-    elif names:
-        symbol, symbols = records.look_up(records.by_date_and_id(received, instrument), names)
+    elif symbology:
+        symbol, symbols = records.look_up_symbols(received, instrument, symbology)
     else:
-        symbol, symbols = np.zeros(len(cells), np.int8), [""]
+        symbol = np.zeros(len(cells), np.int8)
+        symbols = [""]
+
     action = cells.choices("action", _ACTIONS, "one of A, C, M, R, T, F and N")
-    announces = (action == records.TRADE) | (action == records.FILL)
+    if "flags" in cells:
+        flags = cells.integers("flags")
+    else:  # only an execution is followed by more of its update
+        is_execution = (action == records.TRADE) | (action == records.FILL)
+        flags = np.where(is_execution, 0, records.LAST)
     return Records(
         time=time,
         received=received,
         sequence=sequence,
-        publisher=optional("publisher_id", 0),
+        publisher=optional("publisher_id"),
         instrument=instrument,
         symbol=symbol,
         action=action,
         side=cells.choices("side", _SIDES, "A, B or N"),
         price=price,
         size=cells.counts("size"),
-        flags=cells.integers("flags") if "flags" in cells else records.LAST * ~announces,
+        flags=flags,
         symbols=symbols,
     )
-
-
-def _scale(prices: Float[np.ndarray, " n"]) -> int | None:
-    """What turns these prices into price units, if any of them can tell."""
-    magnitudes = np.abs(prices)
-    telling = magnitudes[(magnitudes > 0) & (magnitudes < EMPTY)]
-    if not len(telling):
-        return None
-    return 1 if np.median(telling[:_SAMPLE]) >= _RAW_FROM else PRICE_UNIT
-
-
-def _fixed_point(
-    cells: Cells, name: str, prices: Float[np.ndarray, " n"], scale: int
-) -> Float[np.ndarray, " n"]:
-    """Whole price units. An undefined price is NaN or 2^63 - 1, which may have been scaled too."""
-    units = np.rint(np.clip(prices, -EMPTY, EMPTY) * scale)
-    cells.require(name, ~(units <= -EMPTY), "a price")
-    return np.fmin(units, EMPTY, out=units)
-
-
-def _schema_name(sheet: Sheet) -> str:
-    if "rtype" in sheet.names:
-        for cells in sheet.select(["rtype"], [], "Databento data"):
-            rtype = cells.integers("rtype")[0]
-            for schema in _SCHEMAS.split():
-                if int(databento_dbn.RType.from_schema(databento_dbn.Schema(schema))) == rtype:
-                    return schema
-            break
-    return "mbp-1" if "bid_px_00" in sheet.names else "trades, or another with no book"

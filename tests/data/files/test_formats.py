@@ -5,6 +5,7 @@ import gzip
 import lzma
 import zipfile
 
+import databento_dbn as dbn
 import numpy as np
 import pandas as pd
 import pytest
@@ -50,6 +51,29 @@ def test_dbn(tmp_path, day, version, live):
     assert dataset.symbol == "SYN"
 
 
+def test_a_live_recording_of_version_1_with_the_times_of_sending(tmp_path):
+    frame = market(300, "mbo")
+    kind = dbn.SType.RAW_SYMBOL
+    metadata = dbn.Metadata(
+        dataset="XNAS.ITCH",
+        start=0,
+        stype_in=kind,
+        stype_out=kind,
+        schema=None,
+        ts_out=True,
+        version=1,
+    )
+    mapping = bytes(dbn.SymbolMappingMsgV1(0, 7, 0, "ASKED", "SYN", 0, 0))
+    size = dbn.MBOMsg.size_hint
+    body = dbn_bytes(frame)[-size * len(frame) :]
+    records = [mapping, *(body[n : n + size] for n in range(0, len(body), size))]
+    # A record's first byte is its length in words, and the time of sending adds two.
+    sent = [bytes([record[0] + 2]) + record[1:] + bytes(8) for record in records]
+    dataset = opened(written(tmp_path / "day", b"".join([metadata.encode(), *sent])))
+    assert_frame_equal(dataset.to_frame(), events(frame))
+    assert dataset.symbol == "SYN"
+
+
 @pytest.mark.parametrize("encoding", ["csv", "json"])
 @pytest.mark.parametrize("pretty", [False, True])
 def test_databento_text(tmp_path, day, encoding, pretty):
@@ -90,6 +114,14 @@ def test_compression_is_recognised_and_its_truncation_named(tmp_path, day, compr
             opened(written(tmp_path / "cut.bin", packed[:-9]))
 
 
+def test_a_misleading_suffix_does_no_harm(tmp_path, day):
+    data = dbn_bytes(day[0])
+    assert_frame_equal(events(written(tmp_path / "unpacked.dbn.gz", data)), day[1])
+    with zipfile.ZipFile(tmp_path / "batch.zip", "w") as archive:
+        archive.writestr("day.dbn.zst", gzip.compress(data))
+    assert_frame_equal(events(tmp_path / "batch.zip"), day[1])
+
+
 AS_SAVED = {
     "byte-order mark": lambda f: f.to_csv(index=False).encode("utf-8-sig"),
     "utf-16 with tabs": lambda f: f.to_csv(index=False, sep="\t").encode("utf-16"),
@@ -118,7 +150,7 @@ AS_SAVED = {
 
 @pytest.mark.parametrize("form", AS_SAVED)
 def test_csv_as_people_save_it(tmp_path, monkeypatch, pair, form):
-    monkeypatch.setattr(text, "_BLOCK_BYTES", 20_001)
+    monkeypatch.setattr(text, "_BLOCK_CHARACTERS", 20_001)
     for frame in (market(200), pair[1]):
         path = written(tmp_path / "saved.csv", AS_SAVED[form](frame))
         assert_frame_equal(events(path), events(frame))
@@ -195,11 +227,19 @@ def test_bad_lobster_pairs(tmp_path, pair):
 
 
 def test_a_bad_cell_is_named_with_its_line(tmp_path, monkeypatch):
-    monkeypatch.setattr(text, "_BLOCK_BYTES", 20_001)
+    monkeypatch.setattr(text, "_BLOCK_CHARACTERS", 20_001)
     frame = market(200).astype({"ask_px_01": object})
     frame.loc[150, "ask_px_01"] = "3 0.02"
     path = written(tmp_path / "day.csv", "Title\n\n" + frame.to_csv().replace("\n99,", "\n\n99,"))
     with pytest.raises(QrjaxError, match=r"day\.csv has '3 0\.02' in ask_px_01 on line 155"):
+        opened(path)
+
+
+def test_a_stray_quotation_mark_swallows_no_rows(tmp_path):
+    table = events(market(200)).assign(note="fine")
+    table.loc[[20, 30], "note"] = ["STRAYlate", "lateSTRAY"]
+    path = written(tmp_path / "table.csv", table.to_csv(index=False).replace("STRAY", '"'))
+    with pytest.raises(QrjaxError, match="line 22, where a quotation mark is not closed"):
         opened(path)
 
 
@@ -229,11 +269,14 @@ def test_times_that_a_spreadsheet_rounded(tmp_path, pair):
         (bytes(range(256)) * 9, "not market data"),
         (b'{"a": 1}\n', "not market data"),
         (b"7z\xbc\xaf\x27\x1c", "7z archive"),
+        (b"\x50\x2a\x4d\x18\x04\0\0\0", "compressed by pzstd"),
+        (b"time,price\n1,2\0\n", "zero byte on line 2"),
         (b"PAR1" + bytes(99), "truncated parquet"),
         (b"DBN\x09\0\0\0\0", "DBN version 9"),
         (b"ts_event,action,side,price,size\n", "no rows"),
         (b"ts_event,rtype,open,high,low\n1,33,2,3,4\n", "schema ohlcv-1m"),
         (b"1," * limits.LINE_BYTES, "longer than the limit"),
+        (b"1,2,3\n" + b"1" * (limits.LINE_BYTES + 1) + b"\n1,2,3\n", "longer than the limit"),
     ],
     ids=lambda value: value if isinstance(value, str) else "",
 )
@@ -254,15 +297,17 @@ def test_limits(tmp_path, monkeypatch):
             opened(market(300, "mbo"))
 
 
-@pytest.mark.parametrize("encoding", ["dbn", "csv", "json", "parquet", "events"])
+@pytest.mark.parametrize("encoding", ["dbn", "live", "csv", "json", "parquet", "events"])
 def test_damage_anywhere_gives_no_other_exception(tmp_path, encoding):
     frame, path = market(110), tmp_path / "day"
     if encoding in ("csv", "json"):
         data = transcoded(dbn_bytes(frame), path, encoding, pretty=True).read_bytes()
     elif encoding == "events":
         data = events(frame).to_csv().encode()
+    elif encoding == "parquet":
+        data = frame.to_parquet()
     else:
-        data = dbn_bytes(frame) if encoding == "dbn" else frame.to_parquet()
+        data = dbn_bytes(frame, live=encoding == "live")
     with pytest.raises(QrjaxError, match="truncated"):
         opened(written(path, data[:-30]))
 
