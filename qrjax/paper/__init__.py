@@ -21,4 +21,7 @@ Simulation". These are the files for its sections, and docs/paper.md gives a cal
 | E, the feedback's likelihood      | `feedback/`             |                                    |
 | F, the number of Gaussians        | `mixture_bic.py`        |                                    |
 | The files of the authors' engine  | `authors_csv.py`        |                                    |
+
+Two files go beyond the paper. `order_sizes.py` warns of orders for which its feedback does not
+hold, and `score_function.py` differentiates a simulated mean by the feedback's parameters.
 """
