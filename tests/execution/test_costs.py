@@ -78,7 +78,6 @@ def test_other_orders_compile_nothing(surface, anchored):
         qrjax.costs(anchored, 900, ["10s", "20s"], [VWAP(profile=[3, 1]), "pov"], 8)
     assert names == []
     assert_agree(sale[0].bps, surface["twap"].bps)
-    assert len(sale.plot().axes) == 3
 
 
 @pytest.mark.slow

@@ -6,10 +6,21 @@ import pytest
 
 import qrjax
 from qrjax.experiment.estimates import mean_of
+from tests import drawn
 
 
 def assert_above(a, b, errors=3):
     assert a[0] - b[0] > errors * np.hypot(a[1], b[1]), f"{a} is not clearly above {b}"
+
+
+def test_predictiveness_is_drawn_with_feedback_and_without(msft):
+    result = qrjax.predictiveness(msft, 30, 16)
+    (ax,) = drawn.figure_of(result).axes
+    labels = {False: "without feedback", True: "with feedback"}
+    groups = result.to_frame().groupby("feedback")
+    for (feedback, rows), band in zip(groups, drawn.bands(ax), strict=True):
+        drawn.assert_line(drawn.line(ax, labels[feedback]), rows["horizon_s"], rows["mean_ticks"])
+        np.testing.assert_allclose([band.low, band.high], [rows["low_ticks"], rows["high_ticks"]])
 
 
 @pytest.mark.slow
@@ -18,7 +29,6 @@ def test_the_signal_predicts_and_less_so_with_feedback():
     last = result.to_frame().groupby("feedback").last()[["mean_ticks", "stderr_ticks"]].to_numpy()
     assert_above(last[0], last[1])
     assert_above(last[1], (0, 0))
-    assert len(result.plot().axes) == 1
 
 
 @pytest.mark.slow

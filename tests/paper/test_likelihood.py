@@ -7,6 +7,7 @@ from qrjax import ImpactParameters
 from qrjax.calibration import impact_log_likelihood, trade_flows
 from qrjax.data import open_days
 from qrjax.paper.feedback import flows as flows_module
+from tests import drawn
 from tests.helpers import assert_within
 from tests.reference.market import state_of
 
@@ -83,7 +84,23 @@ def test_known_parameters_are_recovered(fit):
 def test_the_joint_optimum_beats_the_profile_grid(fit):
     profile = fit.profile(8)
     assert fit.gain - 20 < profile.gain.max() <= fit.gain
-    assert len(fit.plot().axes) == 3
+
+
+@pytest.mark.slow
+def test_the_figure_marks_the_optimum_on_the_profile_and_shows_its_kernel(fit):
+    figure = drawn.figure_of(fit)
+    profile = drawn.panel(figure, "Profile likelihood")
+    optimum = drawn.line(profile, "joint optimum")
+    drawn.assert_line(optimum, [fit.estimates["tau"]], [fit.estimates["beta"]])
+    contours = profile.collections[0]
+    assert contours.levels[-1] == pytest.approx(fit.gain, rel=0.1)
+    highest = contours.get_paths()[-1]
+    assert highest.get_extents().contains(*optimum.get_xydata()[0])
+
+    kernels = drawn.panel(figure, "Decay kernel")
+    times = drawn.line(kernels, "fitted").get_xdata()
+    drawn.assert_line(drawn.line(kernels, "fitted"), times, fit.kernel(times))
+    drawn.assert_line(drawn.line(kernels, "reference"), times, (1 + times / 50) ** -1.5)
 
 
 @pytest.mark.slow

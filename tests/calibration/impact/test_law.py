@@ -15,6 +15,7 @@ from qrjax import ImpactLaw, QrjaxError
 from qrjax.calibration.tuning.anchor_settings import widen_linear_part
 from qrjax.market.loading import PRESET_FOLDER
 from qrjax.market.session import Session
+from tests import drawn
 
 # Whether the preset's book supports a law is beside the point of these tests.
 pytestmark = pytest.mark.filterwarnings("ignore:Y = .* is more than the book:qrjax.QrjaxWarning")
@@ -173,12 +174,11 @@ def test_the_figure_shows_measured_and_expected_slippage_by_size(anchored):
     by_size = fit.to_frame().sort_values("shares")
     deciles = by_size.groupby(np.arange(2000) // 200)
 
-    (ax,) = fit.plot().axes
-    measured = ax.containers[0].lines[0]
-    (expected,) = [x for x in ax.lines if x.get_label() == "the impact law and the spread"]
-    for line, column in ((measured, "slippage_ticks"), (expected, "expected_ticks")):
-        np.testing.assert_allclose(np.asarray(line.get_xdata(), float), deciles["shares"].mean())
-        np.testing.assert_allclose(np.asarray(line.get_ydata(), float), deciles[column].mean())
+    (ax,) = drawn.figure_of(fit).axes
+    sizes = deciles["shares"].mean()
+    slippage = deciles["slippage_ticks"].agg(["mean", "sem"]).to_numpy()
+    drawn.assert_estimates(*drawn.error_bars(ax), sizes, slippage)
+    drawn.assert_line(drawn.line(ax, "impact law"), sizes, deciles["expected_ticks"].mean())
 
 
 @pytest.mark.slow

@@ -18,7 +18,6 @@ def test_a_measured_curve_gives_back_the_m_that_made_it(msft):
     assert match.m == pytest.approx(0.012, abs=high - low)
     assert match.mse < 0.05
     assert not match.problems
-    assert len(match.plot().axes) == 1
 
 
 @pytest.mark.slow

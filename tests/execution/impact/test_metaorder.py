@@ -102,7 +102,6 @@ def test_feedback_bends_the_curve_and_reverts_it(msft):
     assert study.curve.left.value < 1 - 4 * study.curve.left.stderr
     assert study.curve.events == pytest.approx(2048 * msft.events_per_hour, rel=0.01)
     assert study.to_frame()["time_s"].tolist() == list(range(0, 3601, 30))
-    assert len(study.plot().axes) == 3
 
 
 def test_too_much_feedback_is_flagged(msft):

@@ -25,7 +25,6 @@ def test_the_anchored_preset_passes(anchored):
     assert audit.passed, audit
     assert "Y = 0.5 is an assumption" in audit.verdict[-1]
     assert len(audit.to_frame()) == 41
-    assert len(audit.plot().axes) == 4
 
 
 def test_the_papers_model_fails_and_the_audit_says_why(msft):

@@ -63,7 +63,6 @@ def test_the_tear_sheet_equals_a_plain_reading_of_the_records(run, msft):
     for role, own in later.groupby(later["passive"].map({True: "passive", False: "aggressive"})):
         edge = (own["shares"] * (own["mid"] - own["price"])).sum() / own["shares"].abs().sum()
         assert sheet.markouts[role][1].value == pytest.approx(edge)
-    assert len(sheet.plot().axes) == 6
 
 
 def test_a_trace_replays_the_path(run):

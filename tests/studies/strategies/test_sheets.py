@@ -16,6 +16,7 @@ from qrjax.experiment.estimates import mean_of
 from qrjax.market.session import Session
 from qrjax.studies import Sweep, Trading
 from qrjax.trading import MarketMaker, NoRace
+from tests import drawn
 from tests.helpers import assert_agree
 
 
@@ -53,10 +54,18 @@ def test_a_sweeps_figure_shows_only_strategies_that_ran(anchored, count):
     points = [dict(zip(keys, x, strict=True)) for x in itertools.product([1, 2], repeat=count)]
     accounts = [made_up_accounts(seed) for seed in range(1, 1 + len(points))]
     sweep = Sweep(anchored, MarketMaker(), 1, 1, points, accounts)
-    for ax in sweep.plot().axes:
-        key = ax.get_xlabel().split()[0]
-        drawn = {tuple(point) for line in ax.lines for point in line.get_xydata()}
-        assert drawn == {(row[key], row["pnl_mean"]) for row in sweep.rows}
+    axes = sweep.plot().axes
+    shown_keys = [ax.get_xlabel().split()[0] for ax in axes]
+    assert shown_keys == (["max_inventory"] if count == 2 else keys)
+    best = max(row["pnl_mean"] for row in sweep.rows)
+    errors = {row["pnl_mean"]: row["pnl_stderr"] for row in sweep.rows}
+    for key, ax in zip(shown_keys, axes, strict=True):
+        shown = {tuple(point) for line in ax.lines for point in line.get_xydata()}
+        assert shown == {(row[key], row["pnl_mean"]) for row in sweep.rows}
+        bold = drawn.error_bars(ax)
+        assert any(best in bars.y for bars in bold)
+        for bars in bold:
+            drawn.assert_estimates(bars, [1, 2], [(pnl, errors[pnl]) for pnl in bars.y])
         assert ax.get_title().count(" = ") == max(count - 2, 0)
 
 

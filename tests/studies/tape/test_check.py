@@ -17,6 +17,7 @@ from qrjax.studies import TapeCheck
 from qrjax.studies.tape.markouts import Replay
 from qrjax.studies.tape.real_tape import RealTape
 from qrjax.studies.tape.stretches import Stretch
+from tests import drawn
 from tests.helpers import assert_within
 from tests.studies.tape.samples import SECOND, rising
 
@@ -142,7 +143,15 @@ def test_an_edge_that_only_the_data_has_is_found_and_told_from_the_market(msft):
     for words in ("60 orders", "held out", "cannot see", "the other on real data"):
         assert words in repr(sheet)
     assert "view.signal" not in repr(sheet)
-    assert (len(sheet.plot().axes), len(sheet.tape.plot().axes)) == (9, 3)
+
+    own = drawn.figure_of(sheet.tape)
+    assert sheet.tape.verdict in own.get_suptitle().lower()
+    assert "no fills" in drawn.panel(own, "passive fills").texts[0].get_text()
+    takes = drawn.panel(own, "aggressive fills")
+    drawn.assert_estimates(*drawn.error_bars(takes), [10], [gross.real])
+    drawn.assert_band(*drawn.bands(takes), [gross.simulated.value], [gross.simulated.stderr])
+    both = drawn.error_bars(drawn.panel(drawn.figure_of(sheet), "after fees"))
+    assert [bars.y[0] for bars in both] == [net.real.value, seller.real.value]
 
     assert "not tested" not in repr(sheet)
     flattered = sheet.paths | {

@@ -3,10 +3,13 @@ import warnings
 import numpy as np
 import pandas as pd
 import pytest
+from matplotlib.colors import to_hex
 
 import qrjax
 from qrjax.calibration import event_log_likelihood
 from qrjax.studies.validation import comparison
+from qrjax.studies.validation.scorecard import VERDICT_COLOURS, show_value
+from tests import drawn
 from tests.cli.conftest import cli  # noqa: F401
 
 FAST = {"paths": 40}
@@ -82,7 +85,21 @@ def test_failures_keep_their_cause_and_text_stays_text(result):
     assert all(cause in repr(result) for cause in causes.values())
     page = result._repr_html_()
     assert "&lt;b&gt;no" in page and "<i>" not in page
-    result.plot().canvas.draw()  # the name is no valid mathematics
+
+
+@pytest.mark.slow
+def test_the_figure_has_each_value_in_the_colour_of_its_verdict(result):
+    figure = result.plot()
+    figure.draw_without_rendering()  # the name is no valid mathematics
+    assert all(cause in drawn.footnote(figure) for cause in result.failures.values())
+    (table,) = figure.axes[0].tables
+    for column, (recipe, validation) in enumerate(result.validations.items(), start=2):
+        assert table[0, column].get_text().get_text() == recipe
+        for row, line in enumerate(validation.statistics.values(), start=1):
+            assert table[row, 0].get_text().get_text().startswith(line.label)
+            cell = table[row, column]
+            assert cell.get_text().get_text().startswith(show_value(line.simulated))
+            assert to_hex(cell.get_facecolor()) == VERDICT_COLOURS[line.verdict]
 
 
 @pytest.mark.parametrize(
