@@ -14,6 +14,9 @@ from tests.cli.conftest import cli  # noqa: F401
 
 FAST = {"paths": 40}
 
+# The fixture `day` widens some spreads by hand, so its events do not explain its books.
+pytestmark = pytest.mark.filterwarnings("ignore:.*events that do not lead to the next row's book")
+
 
 @pytest.fixture(scope="module")
 def day(msft):

@@ -80,6 +80,7 @@ def test_a_market_passes_against_its_own_output_at_the_stated_rate(msft, days):
     assert 0.95 - 3 * stderr < np.mean(inside) < 0.96 + 3 * stderr
 
 
+@pytest.mark.filterwarnings("ignore:The hourly rates of")
 def test_a_wrong_market_fails_on_the_right_lines(msft, own_output):
     def verdicts(market):
         return {
@@ -149,7 +150,10 @@ def test_a_coarse_clock_is_named_where_it_misleads(msft, own_output):
 @pytest.fixture(scope="module")
 def quiet(msft):
     return msft.replace(
-        mean_waits=20 * msft.mean_waits, events_per_hour=msft.events_per_hour / 20, provenance={}
+        mean_waits=20 * msft.mean_waits,
+        events_per_hour=msft.events_per_hour / 20,
+        volume_per_hour=msft.volume_per_hour / 20,
+        provenance={},
     )
 
 
