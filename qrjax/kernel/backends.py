@@ -2,7 +2,8 @@
 
 import os
 from collections.abc import Sequence
-from typing import Any
+
+import jax
 
 from qrjax._host.compiled_code import keep_compiled
 from qrjax._host.inputs import arguments
@@ -17,17 +18,17 @@ Runner = Kernel | PlainRunner
 
 
 def named_backend(given: str | None) -> str | None:
-    """The one that was asked for, here or by `QRJAX_BACKEND`; or None for whichever suits."""
+    """The back end that was `given` or is in `QRJAX_BACKEND`, or None for whichever suits."""
     if given is not None:
         return arguments.choice("backend", given, BACKENDS)
     from_environment = os.environ.get("QRJAX_BACKEND")
-    return (
-        arguments.choice("QRJAX_BACKEND", from_environment, BACKENDS) if from_environment else None
-    )
+    if from_environment:
+        return arguments.choice("QRJAX_BACKEND", from_environment, BACKENDS)
+    return None
 
 
 def takes_kernel(loop: Loop, backend: str | None, platform: str) -> bool:
-    """A loop that has to fall back to the plain back end says why."""
+    """Whether the kernel runs a loop. If it should and cannot, this warns or raises."""
     if backend == "plain" or (platform != "cpu" and backend is None):
         return False
     reason = obstacle_to(loop) if platform == "cpu" else f"any step for a {platform}"
@@ -48,10 +49,10 @@ def runner_for(
     varies: tuple[bool, ...],
     paths: int,
     rooms: Sequence[int],
-    device: Any,
+    device: jax.Device,
     backend: str | None,
 ) -> Runner:
-    """For calls with so many `paths`, whose logs have those `rooms`."""
+    """Find or compile a runner for calls with so many `paths`, whose logs have those `rooms`."""
     if backend != "plain" and device.platform == "cpu":
         found = Kernel.found(loop, varies, lanes_for(paths))
         if found:

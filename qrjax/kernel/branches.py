@@ -20,7 +20,7 @@ def _in_any_lane(flag: Bool[Array, ""]) -> Bool[Array, ""]:
 
 
 def when(is_needed: Bool[Array, ""], work: Callable[[], T], otherwise: T) -> T:
-    """The result of some `work`, or `otherwise` where it is not needed.
+    """Return the result of some `work`, or `otherwise` where it is not needed.
 
     A path may get that result without needing it, since lanes branch together. So there the work
     must give `otherwise`, or something that serves as well.
@@ -29,7 +29,7 @@ def when(is_needed: Bool[Array, ""], work: Callable[[], T], otherwise: T) -> T:
 
 
 def when_worthwhile(is_needed: Bool[Array, ""], work: Callable[[], T], otherwise: T) -> T:
-    """As `when`, for work that a path can wait for.
+    """Do as `when` does, for work that a path can wait for.
 
     The kernel may give `otherwise` in some steps although the work is needed, so that more lanes
     come to share it. The path must then stand still, and ask again in its next step.

@@ -4,7 +4,6 @@ import hashlib
 import threading
 from collections.abc import Callable, Hashable, Sequence
 from functools import lru_cache
-from typing import Any
 
 import jax
 import numpy as np
@@ -13,11 +12,11 @@ from jaxtyping import Bool
 from qrjax._host.workers import awaited, in_background
 from qrjax.kernel import kept
 from qrjax.kernel.arguments import Argument, Arguments
-from qrjax.kernel.lanes import Call, module_text
+from qrjax.kernel.codegen.lanes import Call, LogPlace, module_text
+from qrjax.kernel.codegen.lowering import obstacle
 from qrjax.kernel.loop import Log, Loop, tracing
-from qrjax.kernel.lowering import obstacle
 from qrjax.kernel.machine import MachineCode, object_code, this_processor
-from qrjax.kernel.rows import HostRows, words_of
+from qrjax.kernel.rows import HostRows, Rows, words_of
 
 _one_at_a_time = threading.RLock()
 
@@ -31,7 +30,7 @@ def obstacle_to(loop: Loop) -> str | None:
 
 
 def lanes_for(paths: int) -> int:
-    """A single path runs quickest as scalars."""
+    """The width of the vectors for so many paths. A single one runs quickest as scalars."""
     return 1 if paths == 1 else this_processor().lanes
 
 
@@ -43,26 +42,30 @@ class Kernel:
         self._words = words_of(loop.state)
         self._varies = varies
         self._code = code
+        # The leaves of the last call, which need no second check.
         self._checked: Sequence[Argument | None] = [None] * len(varies)
 
     @classmethod
     def found(cls, loop: Loop, varies: tuple[bool, ...], lanes: int) -> "Kernel | None":
-        """One that was compiled before, in this process or another. Nothing is traced."""
-        code = _stored((loop.name, varies, lanes)).load() if loop.name else None
+        """Find a kernel that was compiled before, in this process or another, without tracing."""
+        if loop.name is None:
+            return None
+        code = _stored((loop.name, varies, lanes)).load()
         return cls(loop, varies, code) if code else None
 
     @classmethod
     def of(cls, loop: Loop, varies: tuple[bool, ...], lanes: int) -> "Kernel":
-        """The loop must have no obstacle. If it has no name, its text serves as one."""
+        """Compile a loop that has no obstacle. If it has no name, its text serves as one."""
         processor = this_processor()
         with tracing():
             text = module_text(loop.traced, varies, lanes, processor.triple)
         name = (loop.name, varies, lanes) if loop.name else hashlib.sha256(text.encode()).digest()
         stored = _stored(name)
         with _one_at_a_time:
-            code = stored.load() or stored.save(
-                awaited(in_background(object_code, text, processor))
-            )
+            code = stored.load()
+            if code is None:
+                compiling = in_background(object_code, text, processor)  # so that Ctrl-C is heard
+                code = stored.save(awaited(compiling))
         return cls(loop, varies, code)
 
     def run(
@@ -75,8 +78,7 @@ class Kernel:
         self._check(arguments, rows, logs)
         own = arguments.own[arguments.paths]
         ended = np.zeros(len(rows), bool)
-        places = [(_address(x.rows), _address(x.lengths), x.rows.shape[1]) for x in logs]
-        places_of_logs = np.array(places, np.uint64)
+        log_table = np.array([_log_place(log) for log in logs], np.uint64)
         call = Call(
             tables=_address(arguments.addresses),
             own=_address(own),
@@ -84,35 +86,36 @@ class Kernel:
             count=len(rows),
             budget=budget,
             ended=_address(ended),
-            logs=_address(places_of_logs),
+            logs=_address(log_table),
         )
         self._code(call)
         return ended
 
     def _check(self, arguments: Arguments, rows: HostRows, logs: Sequence[Log]) -> None:
-        """Machine code trusts the size of all that it is given."""
+        """Check the size of every buffer, since machine code trusts all that it is given."""
         paths = len(arguments.paths)
-        buffers: list[Any] = [rows, *(x for log in logs for x in log)]
-        is_sound = (
-            rows.shape == (paths, self._words)
-            and [x.rows.shape[2] for x in logs] == self._code.log_words
-            and all(x.flags.c_contiguous and x.itemsize == 4 and len(x) == paths for x in buffers)
-        )
+        is_sound = rows.shape == (paths, self._words)
+        is_sound &= [log.rows.shape[2] for log in logs] == self._code.log_words
+        for buffer in jax.tree.leaves((rows, logs)):
+            is_sound &= buffer.flags.c_contiguous and buffer.itemsize == 4 and len(buffer) == paths
         given = zip(arguments.leaves, self._checked, self._arguments, self._varies, strict=True)
         for leaf, checked, like, varies in given:
             if leaf is not checked:
+                shape = leaf.values.shape[1:] if varies else leaf.values.shape
                 is_sound &= (leaf.choices is not None) == varies
-                is_sound &= (leaf.values.shape[varies:], leaf.values.dtype) == (
-                    like.shape,
-                    like.dtype,
-                )
+                is_sound &= shape == like.shape and leaf.values.dtype == like.dtype
         if not is_sound:
             raise TypeError("The kernel was compiled for arrays of other shapes or types.")
         self._checked = arguments.leaves
 
 
-def _address(array: Any) -> int:
+def _address(array: Rows) -> int:
+    assert isinstance(array, np.ndarray), "the kernel works on the host's memory"
     return array.ctypes.data
+
+
+def _log_place(log: Log) -> LogPlace:
+    return LogPlace(rows=_address(log.rows), lengths=_address(log.lengths), room=log.rows.shape[1])
 
 
 class _Stored:

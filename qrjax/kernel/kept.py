@@ -14,8 +14,7 @@ import zlib
 from collections.abc import Hashable
 from contextlib import suppress
 from pathlib import Path
-from types import FunctionType
-from typing import Any
+from types import FunctionType, NotImplementedType
 
 import jax
 import llvmlite
@@ -28,7 +27,7 @@ from qrjax.kernel.machine import this_processor
 
 
 def _source() -> bytes:
-    """A digest of the package. An edit or an upgrade must not meet the code of before."""
+    """Hash the package, since an edit or an upgrade must not meet the code of before."""
     files = sorted(Path(__file__).parents[1].rglob("*.py"))
     return hashlib.sha256(b"\0".join(file.read_bytes() for file in files)).digest()
 
@@ -40,7 +39,7 @@ _NOT_SHAPING = "compilation_cache|persistent_cache"
 
 
 def read(name: Hashable) -> bytes | None:
-    """None if there is no such code, or if its file is damaged."""
+    """Read the code of that name. It is None if there is none, or if its file is damaged."""
     path = _path(name)
     if path is None:
         return None
@@ -52,6 +51,7 @@ def read(name: Hashable) -> bytes | None:
 
 
 def write(name: Hashable, code: bytes) -> None:
+    """Keep code under a name, if the name and the disk allow it."""
     path = _path(name)
     if path is None:
         return
@@ -61,10 +61,10 @@ def write(name: Hashable, code: bytes) -> None:
 
 
 class _Namer(pickle.Pickler):
-    """It only spells a name out. Nothing is ever unpickled."""
+    """A pickler that only spells a name out. Nothing is ever unpickled."""
 
-    def reducer_override(self, value: Any) -> Any:
-        """A user's function is pickled by its name, which stays when it is edited."""
+    def reducer_override(self, value: object) -> NotImplementedType:
+        # A user's function would be pickled by its name, which stays when it is edited.
         is_named = isinstance(value, type | FunctionType)
         if is_named and value.__module__.split(".")[0] not in _VERSIONED:
             raise pickle.PicklingError
@@ -72,14 +72,16 @@ class _Namer(pickle.Pickler):
 
 
 def _path(name: Hashable) -> Path | None:
-    settings = {k: x for k, x in jax.config.values.items() if not re.search(_NOT_SHAPING, k)}
+    settings = [item for item in jax.config.values.items() if not re.search(_NOT_SHAPING, item[0])]
     versions = jax.__version__, np.__version__, llvmlite.__version__, sys.version
     text = io.BytesIO()
     pickler = _Namer(text)
     pickler.fast = True  # or the bytes would tell which equal objects are the same one
     try:
-        pickler.dump((this_processor(), SOURCE, versions, repr(sorted(settings.items())), name))
+        pickler.dump((this_processor(), SOURCE, versions, repr(sorted(settings)), name))
     except (pickle.PicklingError, AttributeError, TypeError):  # a local function has no name
         return None
     folder = kept_code_folder()
-    return folder and folder / f"qrjax-{hashlib.sha256(text.getvalue()).hexdigest()}"
+    if folder is None:
+        return None
+    return folder / f"qrjax-{hashlib.sha256(text.getvalue()).hexdigest()}"

@@ -4,13 +4,13 @@ import gc
 import threading
 from collections.abc import Callable, Hashable, Iterator
 from contextlib import contextmanager
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import ClosedJaxpr, jaxpr_as_fun
-from jaxtyping import Array, Bool, Int32, UInt32
+from jaxtyping import Array, Bool, Int32, PyTree, PyTreeDef, UInt32
 
 from qrjax.kernel.rows import words_of
 
@@ -21,19 +21,19 @@ class Entry(NamedTuple):
     """A row that a step offers to a log, and whether to keep it."""
 
     keep: Bool[Array, ""]
-    row: Any
+    row: PyTree
 
 
 class Stepped(NamedTuple):
     """What a step returns. It has an entry for each log."""
 
-    state: Any
+    state: PyTree
     has_ended: Bool[Array, ""]
     entries: tuple[Entry, ...] = ()
 
 
-Step = Callable[[Any, Any], Stepped]
-"""From the arguments, which never change, and the state."""
+Step = Callable[[PyTree, PyTree], Stepped]
+"""A step takes the arguments, which never change, and the state."""
 
 
 class Log(NamedTuple):
@@ -43,7 +43,7 @@ class Log(NamedTuple):
     lengths: Int32[np.ndarray | Array, "*paths"]
 
     @classmethod
-    def empty(cls, paths: int, room: int, row: Any) -> "Log":
+    def empty(cls, paths: int, room: int, row: PyTree) -> "Log":
         return cls(np.zeros((paths, room, words_of(row)), np.uint32), np.zeros(paths, np.int32))
 
 
@@ -55,8 +55,10 @@ class TracedStep(NamedTuple):
 
     jaxpr: ClosedJaxpr
     arguments: int
-    """How many of its inputs are."""
-    rows: tuple[Any, ...]
+    """The number of its inputs that are arguments."""
+    results: PyTreeDef
+    """The structure of the `Stepped` that its outputs make."""
+    rows: tuple[PyTree, ...]
     """The shapes of each log's row."""
 
 
@@ -64,9 +66,9 @@ class Loop:
     """A step for arguments and a state of certain shapes. It is traced only when that is needed.
 
     Args:
-        step: For one path.
-        arguments: Their shapes and types, as a pytree.
-        state: The same.
+        step: The step of one path.
+        arguments: A pytree with the shapes and the types of its arguments.
+        state: A pytree with the shapes and the types of its state.
         name: All that decides the step's code, if that can be said. Its machine code is then found
             again without tracing it.
         is_single: Whether the first step always ends the path.
@@ -75,8 +77,8 @@ class Loop:
     def __init__(
         self,
         step: Step,
-        arguments: Any,
-        state: Any,
+        arguments: PyTree,
+        state: PyTree,
         *,
         name: Hashable | None = None,
         is_single: bool = False,
@@ -90,9 +92,13 @@ class Loop:
 
     @classmethod
     def making(
-        cls, function: Callable[[Any], Any], arguments: Any, *, name: Hashable | None = None
+        cls,
+        function: Callable[[PyTree], PyTree],
+        arguments: PyTree,
+        *,
+        name: Hashable | None = None,
     ) -> "Loop":
-        """One whose only step makes the state from the arguments."""
+        """Make a loop whose only step turns the state into `function(arguments)`."""
         # The trace that tells the state's shapes is kept, and serves for the step too.
         jitted = jax.jit(lambda arguments: function(arguments))
         with tracing():
@@ -113,15 +119,22 @@ class Loop:
         jaxpr, stepped = trace(self.arguments, self.state)
         if getattr(jaxpr, "is_high", False):  # newer releases of JAX expand some functions late
             jaxpr = jax.jit(jaxpr_as_fun(jaxpr)).trace(*jaxpr.in_avals).lojax.jaxpr
-        if _forms(stepped.state) != _forms(self.state):
+        if leaf_types(stepped.state) != leaf_types(self.state):
             raise TypeError("A step must return a state of the shapes and types that it was given.")
-        rows = tuple(shapes_of(entry.row) for entry in stepped.entries)
-        return TracedStep(jaxpr, len(jax.tree.leaves(self.arguments)), rows)
+        return TracedStep(
+            jaxpr=jaxpr,
+            arguments=len(jax.tree.leaves(self.arguments)),
+            results=jax.tree.structure(stepped._replace(state=self.state)),
+            rows=tuple(shapes_of(entry.row) for entry in stepped.entries),
+        )
 
 
 @contextmanager
 def tracing() -> Iterator[None]:
-    """For making code. That leaves many objects and little garbage, so Python's collector rests."""
+    """Let one thread at a time make code, with full precision in products of matrices.
+
+    Tracing leaves many objects and little garbage, so Python's collector rests meanwhile.
+    """
     # An accelerator multiplies float32 matrices with fewer digits unless it is told otherwise.
     precision = jax.config.values["jax_default_matmul_precision"] or "highest"
     with _one_trace_at_a_time, jax.default_matmul_precision(precision):
@@ -134,19 +147,20 @@ def tracing() -> Iterator[None]:
                 gc.enable()
 
 
-def once(function: Callable[[Any, Any], Any]) -> Step:
+def once(function: Callable[[PyTree, PyTree], PyTree]) -> Step:
     """A step that turns the state into `function(arguments, state)`, and so ends the path."""
     return lambda arguments, state: Stepped(function(arguments, state), jnp.bool_(True))
 
 
-def _forms(tree: Any) -> list[tuple[Any, Any]]:
-    return [(x.shape, x.dtype) for x in jax.tree.leaves(tree)]
+def leaf_types(tree: PyTree) -> tuple[tuple[tuple[int, ...], str], ...]:
+    """List the shape and the type of each leaf, as plain values that can be compared or stored."""
+    return tuple((leaf.shape, leaf.dtype.name) for leaf in jax.tree.leaves(tree))
 
 
-def shapes_of(tree: Any) -> Any:
-    """A Python number stays weakly typed, so that it promotes nothing."""
+def shapes_of(tree: PyTree) -> PyTree:
+    """Replace each leaf by its shape and type. A Python number stays weak, and promotes nothing."""
 
-    def shape(leaf: Any) -> jax.ShapeDtypeStruct:
+    def shape(leaf: PyTree) -> jax.ShapeDtypeStruct:
         is_weak = getattr(leaf, "weak_type", type(leaf) in (int, float))
         return jax.ShapeDtypeStruct(np.shape(leaf), jax.dtypes.result_type(leaf), weak_type=is_weak)
 

@@ -7,19 +7,21 @@ from typing import NamedTuple
 import llvmlite.binding as llvm
 import numpy as np
 
-from qrjax.kernel.lanes import Call
+from qrjax.kernel.codegen.lanes import Call
 
 _ALIGNMENT = 64
 
 
 class Processor(NamedTuple):
+    """A processor, in the terms of LLVM."""
+
     triple: str
     name: str
     features: str
 
     @property
     def lanes(self) -> int:
-        """Arm's vectors hold four floats, and two of them run side by side."""
+        """The number of paths in a vector. On Arm, two vectors of four run side by side."""
         return 16 if "+avx512f" in self.features.split(",") else 8
 
     @property
@@ -46,7 +48,7 @@ def _initialise() -> None:
 
 
 def optimised(text: str, target: llvm.TargetMachine) -> llvm.ModuleRef:
-    """No pass here regroups or fuses operations on floats, so rounding is as the text has it."""
+    """Parse and optimise a module. No pass here regroups or fuses operations on floats."""
     module = llvm.parse_assembly(text, llvm.create_context())
     module.data_layout = str(target.target_data)
     module.verify()
@@ -77,11 +79,13 @@ class MachineCode:
         address = self._engine.get_global_value_address("needs")
         needs = ctypes.cast(address, ctypes.POINTER(ctypes.c_int64))
         self._scratch_bytes = needs[0]
-        self.log_words: list[int] = needs[2 : 2 + needs[1]]
+        logs = needs[1]
+        self.log_words: list[int] = needs[2 : 2 + logs]
         """The words in a row of each log."""
 
     def __call__(self, call: Call) -> None:
         # It must be zero: a lane that never gets a path then points to the first of each table.
         scratch = np.zeros(self._scratch_bytes + _ALIGNMENT, np.uint8)
         address = scratch.ctypes.data
-        self._run(call, address + -address % _ALIGNMENT)
+        to_next_boundary = -address % _ALIGNMENT
+        self._run(call, address + to_next_boundary)

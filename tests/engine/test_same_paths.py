@@ -14,7 +14,7 @@ from qrjax.engine.running.program import Program
 from qrjax.engine.setup import Setup
 from qrjax.execution.impact.children import ChildOrders
 from qrjax.kernel import compiled, machine
-from qrjax.kernel.lanes import module_text
+from qrjax.kernel.codegen.lanes import module_text
 from qrjax.model.numerics.time import Time
 from tests.helpers import run_block
 

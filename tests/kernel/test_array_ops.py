@@ -6,9 +6,9 @@ import numpy as np
 import pytest
 from jax import lax
 
-from qrjax.kernel.array_ops import ARRAY_OPS
+from qrjax.kernel.codegen.array_ops import ARRAY_OPS
+from qrjax.kernel.codegen.lanes import module_text
 from qrjax.kernel.compiled import obstacle_to
-from qrjax.kernel.lanes import module_text
 from tests.kernel.running import assert_as_in_jax, by_kernel, loop_of, operations_in
 
 PATHS = 21

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 from jax import lax
 
-from qrjax.kernel.scalar_ops import SCALAR_OPS
+from qrjax.kernel.codegen.scalar_ops import SCALAR_OPS
 from tests.kernel.running import assert_as_in_jax, by_kernel, loop_of, operations_in
 
 INTEGERS = ["int8", "int16", "int32", "int64", "uint8", "uint16", "uint32", "uint64"]

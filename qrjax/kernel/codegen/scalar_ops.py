@@ -7,21 +7,20 @@ anything. XLA defines all three, so each is guarded here.
 import operator
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import numpy as np
 from jax.lax import RoundingMethod
 
-from qrjax.kernel import elementary
-from qrjax.kernel.ir import BOOL, Value, where
+from qrjax.kernel.codegen import elementary
+from qrjax.kernel.codegen.ir import BOOL, Value, where
 
 
 def extreme(name: str, first: Value, second: Value) -> Value:
-    """The "min" or the "max". A NaN wins."""
+    """Take the "min" or the "max" of two values. A NaN wins."""
     if first.dtype.kind != "f":
-        return first.intrinsic(("s" if first.dtype.kind == "i" else "u") + name, second)
-    if second.literal is not None:  # so that the test for a NaN is of the constant, and goes
-        first, second = second, first
+        return first.intrinsic(first.signedness + name, second)
+    if second.literal is not None and first.literal is None:
+        return extreme(name, second, first)  # so that the test for a NaN is of a constant, and goes
     wins = first < second if name == "min" else first > second
     return where(first.compare("ne", first), first, where(wins, first, second))
 
@@ -30,7 +29,7 @@ minimum = partial(extreme, "min")
 maximum = partial(extreme, "max")
 
 
-def converted(x: Value, new_dtype: np.dtype, **_: Any) -> Value:
+def converted(x: Value, new_dtype: np.dtype, **_: object) -> Value:
     if new_dtype == x.dtype:
         return x
     if x.literal is not None and x.dtype.kind != "f":
@@ -40,7 +39,7 @@ def converted(x: Value, new_dtype: np.dtype, **_: Any) -> Value:
     if x.dtype.kind != "f" and new_dtype.kind != "f":
         return x.resized(new_dtype)
     if x.dtype.kind != "f":
-        return x.cast("sitofp" if x.dtype.kind == "i" else "uitofp", new_dtype)
+        return x.cast(f"{x.signedness}itofp", new_dtype)
     if new_dtype.kind == "f":
         return x.cast("fpext" if new_dtype.itemsize == 8 else "fptrunc", new_dtype)
     # A float saturates at the ends of the range, and a NaN gives 0.
@@ -52,14 +51,14 @@ def converted(x: Value, new_dtype: np.dtype, **_: Any) -> Value:
 
 
 def _divided(operation: str, x: Value, divisor: Value) -> Value:
-    """By "div" or "rem". Dividing an integer by zero gives all ones, and leaves it as the rest."""
+    """Take the "div" or the "rem". An integer over zero gives all ones, and is its own rest."""
     if x.dtype.kind == "f":
         return x / divisor if operation == "div" else elementary.by_libm("fmod", x, divisor)
     by_zero = divisor.compare("eq", 0)
     traps = by_zero
     if x.dtype.kind == "i":  # the most negative number over -1 overflows, and stays itself
         traps |= x.compare("eq", np.iinfo(x.dtype).min) & divisor.compare("eq", -1)
-    result = x.binary(("s" if x.dtype.kind == "i" else "u") + operation, where(traps, 1, divisor))
+    result = x.binary(x.signedness + operation, where(traps, 1, divisor))
     return where(by_zero, ~x.like(0) if operation == "div" else x, result)
 
 
@@ -80,7 +79,9 @@ def _absolute(x: Value) -> Value:
 def _sign(x: Value) -> Value:
     if x.dtype.kind == "f":
         return where(x.binary("fcmp one", 0, BOOL), x.like(1).intrinsic("copysign", x), x)
-    return minimum(x if x.dtype.kind == "u" else maximum(x, x.like(-1)), x.like(1))
+    if x.dtype.kind != "u":
+        x = maximum(x, x.like(-1))
+    return minimum(x, x.like(1))
 
 
 def _rank(number: Value) -> Value:
@@ -96,7 +97,7 @@ def _in_total_order(relation: str, x: Value, y: Value) -> Value:
 
 
 def sort_key(x: Value) -> Value:
-    """In a sort both zeros are equal, and every NaN comes last."""
+    """An integer to sort by, for which both zeros are equal and every NaN comes last."""
     if x.dtype.kind == "f":
         x = where(x.compare("ne", x), np.nan, where(x.compare("eq", 0), 0, x))
     return _rank(x)
@@ -125,8 +126,14 @@ def _rounded(x: Value, rounding_method: RoundingMethod) -> Value:
     return x.intrinsic("roundeven" if is_even else "round")
 
 
-def _plain(function: Callable[..., Value]) -> Callable[..., Value]:
-    """For an operation whose settings, such as an accuracy that it may fall to, change nothing."""
+def _product(x: Value, y: Value, out_dtype: np.dtype | None = None) -> Value:
+    if out_dtype is None:
+        return x * y
+    return converted(x, out_dtype) * converted(y, out_dtype)
+
+
+def _ignoring_settings(function: Callable[..., Value]) -> Callable[..., Value]:
+    """Wrap an operation whose settings, such as an accuracy that it may fall to, change nothing."""
     return lambda *operands, **_: function(*operands)
 
 
@@ -171,13 +178,11 @@ _WITHOUT_SETTINGS: dict[str, Callable[..., Value]] = {
 }
 
 SCALAR_OPS: dict[str, Callable[..., Value]] = {
-    **{name: _plain(function) for name, function in _WITHOUT_SETTINGS.items()},
-    "mul": lambda x, y, out_dtype=None: (
-        x * y if out_dtype is None else converted(x, out_dtype) * converted(y, out_dtype)
-    ),
+    **{name: _ignoring_settings(function) for name, function in _WITHOUT_SETTINGS.items()},
+    "mul": _product,
     "convert_element_type": converted,
     "bitcast_convert_type": lambda x, new_dtype: x.view(new_dtype),
     "integer_pow": _integer_power,
     "round": _rounded,
 }
-"""By the name of JAX's primitive. Each takes its operands, and the primitive's parameters."""
+"""The function for each of JAX's primitives. It takes the operands, and the parameters by name."""

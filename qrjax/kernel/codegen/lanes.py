@@ -5,21 +5,24 @@ so no path waits for a longer one. After a `budget` of steps all are handed back
 """
 
 import ctypes
+import itertools
 from collections.abc import Sequence
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
 
-from qrjax.kernel.arrays import Array, Slot, set_all, write
-from qrjax.kernel.ir import BOOL, INT, LONG, WORD, Function, Value, Variable
+from qrjax.kernel.arguments import is_copied
+from qrjax.kernel.codegen.arrays import Array, Slot, set_all, write
+from qrjax.kernel.codegen.ir import BOOL, INT, LONG, WORD, Function, Value, Variable
+from qrjax.kernel.codegen.lowering import lower
+from qrjax.kernel.codegen.memory import Scratch, Table
 from qrjax.kernel.loop import TracedStep
-from qrjax.kernel.lowering import lower
-from qrjax.kernel.memory import Scratch, Table, words_in
-from qrjax.kernel.rows import words_of
+from qrjax.kernel.rows import ArrayType, words_in, words_of
 
-MOST_IN_A_LANE = 256
-"""The most numbers of an argument that a lane takes a copy of. Larger ones are read in place."""
+_FLUSH_DENORMALS_ON_X86 = 0x8040
+_FLUSH_DENORMALS_ON_ARM = 1 << 24
+"""These are bits of each processor's control word."""
 
 _CALLS_BY_ADDRESS = ("!llvm.module.flags = !{!0}", '!0 = !{i32 7, !"RtLibUseGOT", i32 1}')
 """A call into the C library reads its address from a table, as with `nonlazybind`. The loader
@@ -36,17 +39,20 @@ class Call(ctypes.Structure):
         ("count", ctypes.c_int64),  # of those paths
         ("budget", ctypes.c_int64),
         ("ended", ctypes.c_uint64),  # a byte for each path
-        ("logs", ctypes.c_uint64),  # for each: its rows, its lengths, and its room
+        ("logs", ctypes.c_uint64),  # a `LogPlace` for each log
     )
 
 
-def is_copied(like: Any) -> bool:
-    """Whether a path's own row holds its value of an argument that varies, or only its number."""
-    return int(np.prod(like.shape)) <= MOST_IN_A_LANE
+class LogPlace(NamedTuple):
+    """The addresses of a log's two arrays, and the rows that each path has room for."""
+
+    rows: int
+    lengths: int
+    room: int
 
 
 def module_text(step: TracedStep, varies: Sequence[bool], width: int, triple: str) -> str:
-    """LLVM's text of `run(call, scratch)`, and of what it `needs`.
+    """Write LLVM's text of `run(call, scratch)`, and of what it `needs`.
 
     That is the bytes of its scratch memory, the number of its logs, and the words in a row of each.
     """
@@ -55,12 +61,13 @@ def module_text(step: TracedStep, varies: Sequence[bool], width: int, triple: st
     _Writer(code, step, varies).write()
     code.statement(restore)
     needs = [code.scratch_rows * width * WORD.itemsize, len(step.rows), *map(words_of, step.rows)]
+    listed_needs = ", ".join(f"i64 {number}" for number in needs)
     return "\n".join(
         [
             f'target triple = "{triple}"',
             *_CALLS_BY_ADDRESS,
             *code.globals.values(),
-            f"@needs = constant [{len(needs)} x i64] [{', '.join(f'i64 {n}' for n in needs)}]",
+            f"@needs = constant [{len(needs)} x i64] [{listed_needs}]",
             "define void @run(ptr %call, ptr noalias align 64 %scratch) nounwind",
             '"frame-pointer"="all"',  # without which spilled vectors straddle cache lines
             f'"min-legal-vector-width"="{32 * width}" {{',
@@ -74,26 +81,29 @@ def module_text(step: TracedStep, varies: Sequence[bool], width: int, triple: st
 def _flush_denormals(code: Function, triple: str) -> str:
     """Take the tiniest floats as zero, as XLA does. Returns the statement that ends that."""
     if triple.startswith("x86"):
-        before, during = (code.variable(code.index(0), is_uniform=True) for _ in range(2))
+        before = code.variable(code.index(0), is_uniform=True)
+        during = code.variable(code.index(0), is_uniform=True)
         code.statement(f"call void @llvm.x86.sse.stmxcsr(ptr {before.address})")
-        during.set(before.get() | 0x8040)
+        during.set(before.get() | _FLUSH_DENORMALS_ON_X86)
         code.statement(f"call void @llvm.x86.sse.ldmxcsr(ptr {during.address})")
         return f"call void @llvm.x86.sse.ldmxcsr(ptr {before.address})"
     control = code.value("call i64 @llvm.aarch64.get.fpcr()", LONG, True)
-    code.statement(f"call void @llvm.aarch64.set.fpcr({control | 1 << 24})")
+    code.statement(f"call void @llvm.aarch64.set.fpcr({control | _FLUSH_DENORMALS_ON_ARM})")
     return f"call void @llvm.aarch64.set.fpcr({control})"
 
 
 class _Writer:
+    """It writes the body of the function. Each lane has its path's words in scratch memory."""
+
     def __init__(self, code: Function, step: TracedStep, varies: Sequence[bool]) -> None:
         self._code = code
         self._step = step
         self._varies = varies
         self._argument_types = step.jaxpr.in_avals[: step.arguments]
         self._state_types = step.jaxpr.in_avals[step.arguments :]
-        own_types = [x for x, flag in zip(self._argument_types, varies, strict=True) if flag]
-        self._own_words = sum(_words(x) if is_copied(x) else 1 for x in own_types)
-        self._state_words = sum(map(_words, self._state_types))
+        own_types = itertools.compress(self._argument_types, varies)
+        self._own_words = sum(words_in(like) if is_copied(like) else 1 for like in own_types)
+        self._state_words = sum(words_in(like) for like in self._state_types)
         self._own = Scratch.reserve(code, self._own_words)
         self._state = Scratch.reserve(code, self._state_words)
         self._paths = Scratch.reserve(code, 1).words._replace(dtype=INT)  # the one in each lane
@@ -120,6 +130,7 @@ class _Writer:
             busy.set(active & ~leaving)
 
     def _take_paths(self, busy: Variable, taken: Variable) -> None:
+        """Give each free lane the next of the paths that have not been `taken`, if any is left."""
         code = self._code
         with code.for_lanes(~busy.get()) as lane, code.if_(taken.get() < self._count("count")):
             self._paths.store(lane, taken.get().resized(INT))
@@ -130,25 +141,29 @@ class _Writer:
             taken.set(taken.get() + 1)
 
     def _step_until_one_ends(self, active: Value, steps_left: Variable) -> Value:
-        """Which lanes have ended. Meanwhile the state stays in registers, as far as it fits."""
+        """Step with the state in registers, as far as it fits, and return the lanes that ended."""
         code = self._code
         arguments = self._arguments()
         places = _places(self._state, self._state_types)
-        types = zip(places, self._state_types, strict=True)
-        slots = [Slot(code, Array.in_scratch(x, y.shape, y.dtype)) for x, y in types]
+        slots = [
+            Slot(code, Array.in_scratch(place, like.shape, like.dtype))
+            for place, like in zip(places, self._state_types, strict=True)
+        ]
         ended = code.variable(code.constant(False, BOOL))
 
-        with code.while_(lambda: ~(ended.get() & active).in_any_lane() & (steps_left.get() > 0)):
+        def goes_on() -> Value:
+            return ~(ended.get() & active).in_any_lane() & (steps_left.get() > 0)
+
+        with code.while_(goes_on):
             state = [slot.get() for slot in slots]
-            results = lower(code, self._step.jaxpr, [*arguments, *state], active)
-            has_ended, *entries = results[len(slots) :]
-            ended.set(has_ended.scalar)
+            results = iter(lower(code, self._step.jaxpr, [*arguments, *state], active))
+            new_state = [next(results) for _ in slots]
+            ended.set(next(results).scalar)
             for number, like in enumerate(self._step.rows):
-                leaves = len(jax.tree.leaves(like))
-                keep, *row = entries[: 1 + leaves]
-                self._log(number, keep.scalar & active, row)
-                del entries[: 1 + leaves]
-            set_all(code, slots, results[: len(slots)])
+                keep = next(results).scalar
+                row = [next(results) for _ in jax.tree.leaves(like)]
+                self._log(number, keep & active, row)
+            set_all(code, slots, new_state)
             steps_left.set(steps_left.get() - 1)
 
         for place, slot in zip(places, slots, strict=True):
@@ -164,7 +179,7 @@ class _Writer:
                 arguments.append(Array.in_table(tables.pointer(i, like.dtype), like.shape))
             elif is_copied(like):
                 arguments.append(Array.in_scratch(own, like.shape, like.dtype))
-                own = own.after(_words(like))
+                own = own.after(words_in(like))
             else:
                 first = own.load(0, INT) * like.size
                 arguments.append(Array.in_part_of(tables.pointer(i, like.dtype), like.shape, first))
@@ -177,10 +192,11 @@ class _Writer:
         words = sum(x.words for x in row)
         scratch = Scratch.reserve(code, words)
         with code.if_(keep.in_any_lane()):
-            logs = self._table("logs", LONG).after(3 * number)
-            rows = logs.pointer(0, WORD)
-            lengths = logs.pointer(1, INT, is_fixed=False)
-            room = logs.load(2)
+            fields = LogPlace._fields
+            log = self._table("logs", LONG).after(len(fields) * number)
+            rows = log.pointer(fields.index("rows"), WORD)
+            lengths = log.pointer(fields.index("lengths"), INT, is_fixed=False)
+            room = log.load(fields.index("room"))
             for place, array in zip(_places(scratch, row), row, strict=True):
                 write(code, place, array)
             with code.for_lanes(keep) as lane:
@@ -206,11 +222,7 @@ def _place_of(field: str) -> int:
     return getattr(Call, field).offset // LONG.itemsize
 
 
-def _words(like: Any) -> int:
-    return like.size * words_in(like.dtype)
-
-
-def _places(scratch: Scratch, likes: Sequence[Any]) -> list[Scratch]:
+def _places(scratch: Scratch, likes: Sequence[ArrayType]) -> list[Scratch]:
     """Where each of some arrays begins, if they follow each other."""
-    starts = np.cumsum([0, *map(_words, likes)])
+    starts = np.cumsum([0, *map(words_in, likes)])
     return [scratch.after(int(start)) for start in starts[:-1]]

@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrjax.kernel.ir import Function, Value, where
-from qrjax.kernel.memory import Offset, Scratch, Table, words_in
+from qrjax.kernel.codegen.ir import Function, Value, where
+from qrjax.kernel.codegen.memory import Offset, Scratch, Table
+from qrjax.kernel.rows import words_in
 
 SMALL = 16
 """The most elements for which code is written out."""
@@ -40,7 +41,7 @@ class Array(NamedTuple):
 
     @classmethod
     def in_part_of(cls, table: Table, shape: Shape, first: Value) -> "Array":
-        """Each lane has its own part, from its `first` number on."""
+        """The array that each lane has in its own part of a table, from its `first` number on."""
         return cls(shape, table.dtype, lambda index: table.load(first + flattened(index, shape)))
 
     @classmethod
@@ -66,7 +67,7 @@ class Array(NamedTuple):
 
     @property
     def words(self) -> int:
-        return self.size * words_in(self.dtype)
+        return words_in(self)
 
     @property
     def scalar(self) -> Value:
@@ -76,20 +77,26 @@ class Array(NamedTuple):
 def flattened(index: Index, shape: Shape) -> Offset:
     offset: Offset = 0
     for position, length in zip(index, shape, strict=True):
-        offset = position if isinstance(offset, int) and not offset else offset * length + position
+        is_zero = isinstance(offset, int) and offset == 0  # which then needs no instruction
+        offset = position if is_zero else offset * length + position
     return offset
 
 
 def unflattened(offset: Offset, shape: Shape) -> Index:
-    index: list[Offset] = []
+    if not shape:
+        return ()
+    later: list[Offset] = []
     for length in reversed(shape[1:]):
-        index.append(offset % length if length > 1 else 0)
-        offset = offset // length if length > 1 else offset
-    return (offset, *reversed(index)) if shape else ()
+        if length > 1:
+            later.append(offset % length)
+            offset = offset // length
+        else:
+            later.append(0)
+    return (offset, *reversed(later))
 
 
 def indices(code: Function, shape: Shape) -> Iterator[Index]:
-    """The body of a `for` over these is written for each element, or else once inside loops."""
+    """Yield each index of a small shape, or once the counters of loops that go over a large one."""
     if math.prod(shape) <= SMALL:
         yield from np.ndindex(shape)
         return
@@ -149,8 +156,9 @@ class Slot:
             write(code, self._scratch, first)
 
     def get(self) -> Array:
-        """A large one is not copied, so it changes with the next `set`."""
-        shape, dtype, _ = self._first
+        """Read the array. A large one is not copied, so it changes with the next `set`."""
+        shape = self._first.shape
+        dtype = self._first.dtype
         if self._first.size <= SMALL:
             return Array.in_registers([x.get() for x in self._variables], shape, dtype)
         return Array.in_scratch(self._scratch, shape, dtype)
@@ -164,11 +172,12 @@ class Slot:
 
 
 def set_all(code: Function, slots: Sequence[Slot], arrays: Sequence[Array]) -> None:
-    """The new values may be views of the old, so all are worked out before any is set."""
-    copies = [tabulate(code, *array) for array in arrays]
+    """Set several slots. New values may be views of the old, so all are worked out first."""
+    copies = [tabulate(code, array.shape, array.dtype, array.at) for array in arrays]
     for slot, array in zip(slots, copies, strict=True):
         slot.set(array)
 
 
 def chosen(flag: Value, if_true: Array, if_false: Array) -> Array:
+    """The array that is one of two in each lane, by that lane's `flag`."""
     return if_true._replace(at=lambda index: where(flag, if_true.at(index), if_false.at(index)))

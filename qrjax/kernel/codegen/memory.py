@@ -7,7 +7,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrjax.kernel.ir import BOOL, INT, LONG, WORD, Function, Value, scalar_type, where
+from qrjax.kernel.codegen.ir import BOOL, INT, LONG, WORD, Function, Value, scalar_type, where
+from qrjax.kernel.rows import words_a_number
 
 Offset = Value | int
 
@@ -34,13 +35,13 @@ class Table(NamedTuple):
         return cls(code, name, values.dtype)
 
     def after(self, offset: Offset) -> "Table":
-        """The rest of it, from a uniform offset on."""
+        """The rest of the table, from a uniform offset on."""
         offset = self.code.index(offset)
         text = f"getelementptr {scalar_type(self._stored)}, ptr {self.address}, {offset}"
         return self._replace(address=self.code.result(text))
 
     def load(self, offset: Offset) -> Value:
-        """An offset that differs between lanes gives each lane its own number."""
+        """Read a number. An offset that differs between lanes gives each lane its own."""
         code = self.code
         offset = code.index(offset)
         value = self._one(offset) if offset.is_uniform else self._gathered(offset)
@@ -51,7 +52,7 @@ class Table(NamedTuple):
         return self.code.value(text, self._stored, is_uniform=True, is_pure=self.is_fixed)
 
     def _gathered(self, offsets: Value) -> Value:
-        """By one load for each lane. A processor's own gather keeps its vector units waiting."""
+        """Load lane by lane, since a processor's own gather keeps its vector units waiting."""
         code = self.code
         vector = code.type_of(self._stored, is_uniform=False)
         name = "poison"
@@ -60,7 +61,7 @@ class Table(NamedTuple):
         return Value(code, name, self._stored, is_uniform=False)
 
     def lookup(self, offset: Offset, size: int) -> Value:
-        """As `load`, from a table of that `size`.
+        """Read a number as `load` does, from a table whose `size` is known.
 
         AVX-512 picks from two vectors in one quick instruction, whereas a load takes dozens.
         """
@@ -71,7 +72,8 @@ class Table(NamedTuple):
             return self.load(offset)
 
         def picked(first: int) -> Value:
-            low, high = (self._vector(start, size) for start in (first, first + code.width))
+            low = self._vector(first, size)
+            high = self._vector(first + code.width, size)
             call = f"call {low.type} @llvm.x86.avx512.vpermi2var.d.512({low}, {offset}, {high})"
             return low.instruction(call)
 
@@ -81,7 +83,7 @@ class Table(NamedTuple):
         return found.view(self.dtype)
 
     def _vector(self, first: int, size: int) -> Value:
-        """The words from `first` on. It reads nothing beyond the `size`."""
+        """Load a vector of the words from `first` on, without reading beyond the `size`."""
         code = self.code
         vector = code.type_of(INT, False)
         is_inside = code.lane_numbers() < size - first
@@ -90,7 +92,7 @@ class Table(NamedTuple):
         return code.value(text, INT, False, is_pure=self.is_fixed)
 
     def store(self, offset: Offset, value: Value) -> None:
-        """A vector fills as many places as it has lanes."""
+        """Write a value. A vector fills as many places as it has lanes."""
         stored = value.resized(self._stored) if self.dtype == BOOL else value
         self.code.statement(f"store {stored}, ptr {self.after(offset).address}, align 1")
 
@@ -119,7 +121,7 @@ class Scratch(NamedTuple):
         return Scratch(self.words.after(row * self.words.code.width))
 
     def load(self, element: Offset, dtype: np.dtype) -> Value:
-        row = element * words_in(dtype)
+        row = element * words_a_number(dtype)
         low = self._row(row)
         if dtype.itemsize == 8:
             high = self._row(row + 1).resized(LONG).binary("shl", 32)
@@ -129,7 +131,7 @@ class Scratch(NamedTuple):
         return low.view(dtype) if dtype.itemsize == 4 else low.resized(dtype)
 
     def store(self, element: Offset, value: Value) -> None:
-        """The element must be the same in all lanes."""
+        """Write a value at an `element`, which must be the same in all lanes."""
         value = value.in_lanes()
         if value.dtype.itemsize == 8:
             bits = value.view(LONG)
@@ -157,8 +159,3 @@ class Scratch(NamedTuple):
             return self.words.load(row * code.width + code.lane_numbers())
         text = f"load {code.type_of(INT, False)}, ptr {self.after(row).words.address}, align 4"
         return code.value(text, WORD, False, is_pure=False)
-
-
-def words_in(dtype: np.dtype) -> int:
-    """A narrow number has a whole word to itself."""
-    return max(dtype.itemsize // 4, 1)

@@ -11,7 +11,7 @@ from functools import partial
 
 import numpy as np
 
-from qrjax.kernel.ir import INT, Value, alike, scalar_type, where
+from qrjax.kernel.codegen.ir import INT, Value, alike, scalar_type, where
 
 _LN_2 = math.log(2)
 _LN_2_HIGH = 0.693359375
@@ -24,7 +24,9 @@ _ATANH_SERIES = [1 / n for n in (9, 7, 5, 3)]
 
 
 def by_libm(name: str, *operands: Value) -> Value:
-    first, *_ = operands = alike(*operands)
+    """Call a function of the C library, lane by lane."""
+    operands = alike(*operands)
+    first = operands[0]
     code = first.code
     type_ = scalar_type(first.dtype)
     function = f"@{name}f" if type_ == "float" else f"@{name}"
@@ -51,7 +53,8 @@ def _polynomial(coefficients: Sequence[float], x: Value) -> Value:
 
 
 def _reduced(x: Value) -> tuple[Value, Value]:
-    """n and m for which exp(x) = 2^n (1 + m). Beyond ±104, a float32 holds no more than at it."""
+    """Find the n and the m for which exp(x) = 2^n (1 + m)."""
+    # Beyond ±104, the result is the same in float32 as at it.
     x = where(x > 104, 104, where(x < -104, -104, x))
     twos = (x * (1 / _LN_2)).intrinsic("roundeven")
     rest = x - twos * _LN_2_HIGH - twos * (_LN_2 - _LN_2_HIGH)
@@ -60,7 +63,7 @@ def _reduced(x: Value) -> tuple[Value, Value]:
 
 
 def _scaled(x: Value, twos: Value) -> Value:
-    """x 2^n, in two factors that each fit a float."""
+    """Multiply x by 2^n, in two factors that each fit a float."""
     half = twos.binary("ashr", 1)
     for exponent in (half, twos - half):
         x = x * (exponent + _BIAS).binary("shl", _MANTISSA_BITS).view(x.dtype)
@@ -83,7 +86,7 @@ def _tanh(x: Value) -> Value:
 
 
 def _log(x: Value) -> Value:
-    """x = 2^n m with m between √½ and √2, and log m = 2 atanh((m − 1) / (m + 1))."""
+    # x = 2^n m with m between √½ and √2, and log m = 2 atanh((m − 1) / (m + 1)).
     bits = x.view(INT)
     twos = (bits - np.float32(0.5**0.5).view(INT)).binary("ashr", _MANTISSA_BITS)
     mantissa = (bits - twos.binary("shl", _MANTISSA_BITS)).view(x.dtype)
@@ -97,8 +100,8 @@ def _log(x: Value) -> Value:
 
 
 def _log1p(x: Value) -> Value:
-    """The quotient makes up for what rounding took from 1 + x."""
     rounded = x + 1
+    # The quotient makes up for what rounding took from 1 + x.
     log = _log(rounded) * (x / (rounded - 1))
     return where(rounded.compare("eq", 1) | x.compare("eq", np.inf), x, log)
 

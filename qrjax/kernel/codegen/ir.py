@@ -11,7 +11,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 BOOL = np.dtype(bool)
 INT = np.dtype(np.int32)
@@ -42,6 +42,11 @@ class Value:
     def type(self) -> str:
         return self.code.type_of(self.dtype, self.is_uniform)
 
+    @property
+    def signedness(self) -> str:
+        """The letter with which LLVM's operations on integers of this type begin."""
+        return "s" if self.dtype.kind == "i" else "u"
+
     def __str__(self) -> str:
         return f"{self.type} {self.name}"
 
@@ -64,11 +69,10 @@ class Value:
         return self.like(other) / self
 
     def __floordiv__(self, other: int) -> "Value":
-        """Of an index, which is never negative."""
+        # This and the remainder are for indices, which are never negative.
         return self.binary("udiv", other)
 
     def __mod__(self, other: int) -> "Value":
-        """The same."""
         return self.binary("urem", other)
 
     def __and__(self, other: "Operand") -> "Value":
@@ -99,11 +103,11 @@ class Value:
     __rmul__ = __mul__
 
     def like(self, number: "Operand") -> "Value":
-        """A number of this type."""
+        """Turn a number into a constant of this value's type."""
         return number if isinstance(number, Value) else self.code.constant(number, self.dtype)
 
     def instruction(self, text: str, dtype: np.dtype | None = None) -> "Value":
-        """One whose result has as many lanes as this value, and by default its type."""
+        """Write an instruction whose result has this value's lanes, and by default its type."""
         return self.code.value(text, self.dtype if dtype is None else dtype, self.is_uniform)
 
     def arithmetic(self, operation: str, other: "Operand") -> "Value":
@@ -114,11 +118,12 @@ class Value:
         return left.instruction(f"{opcode} {left}, {right.name}", dtype)
 
     def compare(self, relation: str, other: "Operand") -> "Value":
-        """A NaN is unequal to everything, and neither less nor greater."""
+        """Compare two values. A NaN is unequal to everything, and neither less nor greater."""
         if self.dtype.kind == "f":
             return self.binary(f"fcmp {_COMPARISONS[relation]}", other, BOOL)
-        order = "" if relation in ("eq", "ne") else "s" if self.dtype.kind == "i" else "u"
-        return self.binary(f"icmp {order}{relation}", other, BOOL)
+        if relation in ("eq", "ne"):
+            return self.binary(f"icmp {relation}", other, BOOL)
+        return self.binary(f"icmp {self.signedness}{relation}", other, BOOL)
 
     def cast(self, opcode: str, dtype: DTypeLike) -> "Value":
         dtype = np.dtype(dtype)
@@ -131,23 +136,26 @@ class Value:
         return self.cast("bitcast", dtype)
 
     def resized(self, dtype: DTypeLike) -> "Value":
-        """An integer or a truth value as an integer of another width. It wraps around."""
+        """Turn an integer or a truth value into an integer of another width. It wraps around."""
         if np.dtype(dtype).itemsize < self.dtype.itemsize:
             return self.cast("trunc", dtype)
         return self.cast("sext" if self.dtype.kind == "i" else "zext", dtype)
 
     def intrinsic(self, name: str, *others: "Operand", flag: str = "") -> "Value":
-        """One of LLVM's functions of numbers of this type. Some also take a constant `flag`."""
-        first, *rest = alike(self, *map(self.like, others))
-        arguments = [str(x) for x in (first, *rest)] + ([flag] if flag else [])
+        """Call one of LLVM's functions on numbers of this type. Some also take a constant flag."""
+        operands = alike(self, *map(self.like, others))
+        arguments = [str(operand) for operand in operands]
+        if flag:
+            arguments.append(flag)
+        first = operands[0]
         return first.instruction(f"call {first.type} @llvm.{name}({', '.join(arguments)})")
 
     def times_plus(self, factor: "Operand", term: "Operand") -> "Value":
-        """Of floats. It is rounded once, after the sum."""
+        """Multiply and add floats, and round once, after the sum."""
         return self.intrinsic("fma", factor, term)
 
     def in_lanes(self) -> "Value":
-        """As a vector."""
+        """The same value as a vector."""
         if not self.is_uniform:
             return self
         code = self.code
@@ -162,7 +170,7 @@ class Value:
         return self.code.value(f"extractelement {self.in_lanes()}, {lane}", self.dtype, True)
 
     def by_lane(self) -> list["Value"]:
-        """A vector's numbers, each as a uniform value."""
+        """Take a vector apart into a uniform value for each lane."""
         code = self.code
         if code.width == 1:
             return [self.in_lane(code.index(0))]
@@ -176,7 +184,7 @@ class Value:
         return numbers
 
     def lane_bits(self) -> "Value":
-        """Truth values as one uniform word, with a bit for each lane."""
+        """Gather truth values into one uniform word, with a bit for each lane."""
         narrow = f"i{self.code.width}"
         bits = self.code.result(f"bitcast {self.in_lanes()} to {narrow}")
         return self.code.value(f"zext {narrow} {bits} to i64", LONG, True)
@@ -189,14 +197,14 @@ Operand = Value | int | float | np.generic | np.ndarray
 
 
 def alike(*values: Value) -> tuple[Value, ...]:
-    """All as vectors, unless all are uniform."""
+    """Turn all values into vectors, unless all are uniform."""
     if all(x.is_uniform for x in values):
         return values
     return tuple(x.in_lanes() for x in values)
 
 
 def where(flag: Value, if_true: Operand, if_false: Operand) -> Value:
-    """At least one of the two must be a `Value`, whose type the result has."""
+    """Choose by a `flag`. At least one of the two must be a `Value`, whose type the result has."""
     typed = if_true if isinstance(if_true, Value) else if_false
     assert isinstance(typed, Value)
     flag, if_true, if_false = alike(flag, typed.like(if_true), typed.like(if_false))
@@ -245,7 +253,7 @@ class Function:
         scalar = scalar_type(dtype)
         return scalar if is_uniform else f"<{self.width} x {scalar}>"
 
-    def constant(self, number: Any, dtype: DTypeLike) -> Value:
+    def constant(self, number: ArrayLike, dtype: DTypeLike) -> Value:
         dtype = np.dtype(dtype)
         literal = np.asarray(number).astype(dtype)[()]
         if dtype.kind == "f":  # LLVM spells a float by the bits of the equal double
@@ -287,7 +295,7 @@ class Function:
         return variable
 
     def stored(self, vector: Value) -> str:
-        """The address of a copy in memory."""
+        """Copy a vector to memory, once, and return its address."""
         key = f"stored {vector}"
         if key not in self._known:
             self._known[key] = self.variable(vector).address

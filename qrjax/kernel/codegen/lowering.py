@@ -11,14 +11,16 @@ from typing import Any, NamedTuple
 
 import numpy as np
 from jax.core import ShapedArray
-from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxprs_in_params
+from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, Var, jaxprs_in_params
+from jax.typing import ArrayLike
 
-from qrjax.kernel.array_ops import ARRAY_OPS
-from qrjax.kernel.arrays import SMALL, Array, Index, Slot, chosen, set_all, tabulate, write
 from qrjax.kernel.branches import IN_ANY_LANE, POSTPONABLE
-from qrjax.kernel.ir import INT, Function, Value, where
-from qrjax.kernel.memory import Scratch, Table
-from qrjax.kernel.scalar_ops import SCALAR_OPS
+from qrjax.kernel.codegen.array_ops import ARRAY_OPS
+from qrjax.kernel.codegen.arrays import SMALL, Array, Index, Slot, chosen, set_all, tabulate, write
+from qrjax.kernel.codegen.ir import INT, Function, Value, where
+from qrjax.kernel.codegen.memory import Scratch, Table
+from qrjax.kernel.codegen.scalar_ops import SCALAR_OPS
+from qrjax.kernel.rows import ArrayType, words_in
 
 _DTYPES = frozenset(
     map(np.dtype, ["?", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8", "f4", "f8"])
@@ -37,7 +39,7 @@ _CALLS = {
 _IDENTITIES = ("copy", "stop_gradient", "optimization_barrier", "name")
 
 _WORK_OF_A_STEP = 2000
-"""Roughly, in operations on one number."""
+"""A step takes roughly this many operations on single numbers."""
 
 
 def _type(variable: Any) -> ShapedArray:
@@ -45,7 +47,7 @@ def _type(variable: Any) -> ShapedArray:
 
 
 def obstacle(traced: ClosedJaxpr) -> str | None:
-    """The first operation in the code that cannot be lowered, in words; or None."""
+    """Name the first operation in the code that cannot be lowered, if there is any."""
     return next(_obstacles(traced.jaxpr), None)
 
 
@@ -63,7 +65,8 @@ def _obstacles(jaxpr: Jaxpr) -> Iterator[str]:
             if _type(variable).dtype not in _DTYPES:
                 yield f"the operation `{name}` on {_type(variable).dtype}"
         if name == "bitcast_convert_type":
-            given, made = (_type(x[0]).dtype for x in (equation.invars, equation.outvars))
+            given = _type(equation.invars[0]).dtype
+            made = _type(equation.outvars[0]).dtype
             if given.itemsize != made.itemsize:
                 yield f"a view of {given} as {made}"
 
@@ -73,22 +76,24 @@ def lower(
 ) -> list[Array]:
     """Write the code of a function, and return its results."""
     jaxpr = getattr(traced, "jaxpr", traced)
-    arrays: dict[Any, Array] = dict(zip(jaxpr.invars, arguments, strict=True))
+    arrays: dict[Var, Array] = dict(zip(jaxpr.invars, arguments, strict=True))
     for variable, value in zip(jaxpr.constvars, getattr(traced, "consts", ()), strict=True):
         arrays[variable] = _constant(code, value, _type(variable).dtype)
 
-    def array(variable: Any) -> Array:
+    def array(variable: Var | Literal) -> Array:
         if isinstance(variable, Literal):
             return _constant(code, variable.val, _type(variable).dtype)
         return arrays[variable]
 
-    products: dict[Any, _Product] = {}
+    # A float that is a product keeps its factors, so that a sum which it feeds can be fused.
+    products: dict[Var, _Product] = {}
     for equation in jaxpr.eqns:
         operands = [array(x) for x in equation.invars]
         operation = _on_single_floats(equation)
-        known = [None if isinstance(x, Literal) else products.get(x) for x in equation.invars]
-        if operation in ("add", "sub") and any(known):
-            left, right = (product or x.scalar for product, x in zip(known, operands, strict=True))
+        factored = [None if isinstance(x, Literal) else products.get(x) for x in equation.invars]
+        if operation in ("add", "sub") and any(factored):
+            left = factored[0] or operands[0].scalar
+            right = factored[1] or operands[1].scalar
             results = [Array.of_scalar(_fused_sum(left, -right if operation == "sub" else right))]
         else:
             results = _results(code, equation, operands, active)
@@ -114,17 +119,17 @@ def _on_single_floats(equation: JaxprEqn) -> str | None:
 
 
 def _fused_sum(first: _Product | Value, second: _Product | Value) -> Value:
-    """A sum with a product in it is rounded once, which also saves an instruction.
+    """Add two terms of which one is a product, and round once. That also saves an instruction.
 
     The traced code alone decides where, so a path is the same on any processor and in any lane.
     """
-    product, term = (first, second) if isinstance(first, _Product) else (second, first)
-    assert isinstance(product, _Product)
-    rounded = term.left * term.right if isinstance(term, _Product) else term
-    return product.left.times_plus(product.right, rounded)
+    if not isinstance(first, _Product):
+        return _fused_sum(second, first)
+    term = second.left * second.right if isinstance(second, _Product) else second
+    return first.left.times_plus(first.right, term)
 
 
-def _constant(code: Function, value: Any, dtype: np.dtype) -> Array:
+def _constant(code: Function, value: ArrayLike, dtype: np.dtype) -> Array:
     values = np.asarray(value).astype(dtype)
     if values.size <= SMALL:
         numbers = [code.constant(x, dtype) for x in values.flat]
@@ -135,9 +140,10 @@ def _constant(code: Function, value: Any, dtype: np.dtype) -> Array:
 def _results(
     code: Function, equation: JaxprEqn, operands: list[Array], active: Value
 ) -> list[Array]:
+    """Write the code of one operation."""
     name = equation.primitive.name
     params = equation.params
-    made: list[Any] = [_type(x) for x in equation.outvars]
+    made = [_type(x) for x in equation.outvars]
     if name in SCALAR_OPS:
         operation = SCALAR_OPS[name]
 
@@ -157,9 +163,9 @@ def _results(
         return _FLOW[name](code, equation, operands, active)
     if name in _IDENTITIES:
         return operands
-    if equation.primitive.multiple_results:
-        return ARRAY_OPS[name](code, made, *operands, **params)
-    return [ARRAY_OPS[name](code, made[0], *operands, **params)]
+    wanted = made if equation.primitive.multiple_results else made[0]
+    results = ARRAY_OPS[name](code, wanted, *operands, **params)
+    return results if isinstance(results, list) else [results]
 
 
 def _is_worthwhile(code: Function, waiting: Value, active: Value, work: int) -> Value:
@@ -177,7 +183,7 @@ def _is_worthwhile(code: Function, waiting: Value, active: Value, work: int) -> 
 
 
 def _work(jaxpr: Jaxpr) -> int:
-    """An estimate, in operations on one number. A `while` counts as one pass."""
+    """Estimate the code's operations on single numbers. A `while` counts as one pass."""
     total = 0
     for equation in jaxpr.eqns:
         inner = sum(map(_work, jaxprs_in_params(equation.params)))
@@ -185,28 +191,29 @@ def _work(jaxpr: Jaxpr) -> int:
         if equation.primitive.name == "dot_general":
             (summed, _), _ = equation.params["dimension_numbers"]
             size *= math.prod(_type(equation.invars[0]).shape[axis] for axis in summed)
-        total += inner * equation.params.get("length", 1) if inner else size
+        passes = equation.params.get("length", 1)
+        total += inner * passes if inner else size
     return total
 
 
 def _broadcast(index: Index, operand: Array) -> Index:
-    """An operand is a scalar, or has each axis of the result with its length or with 1."""
+    """The index into an operand, which is a scalar or has each axis at its full length or at 1."""
     return tuple(i if n > 1 else 0 for i, n in zip(index, operand.shape, strict=False))
 
 
-def _zeros(code: Function, like: Any) -> Array:
+def _zeros(code: Function, like: ArrayType) -> Array:
     return Array(like.shape, like.dtype, lambda _: code.constant(0, like.dtype))
 
 
 def _cond(code: Function, equation: JaxprEqn, operands: list[Array], active: Value) -> list[Array]:
     which = operands[0].scalar
-    branches = list(enumerate(equation.params["branches"]))
-    if branches[0][1].jaxpr.eqns:
+    branches = dict(enumerate(equation.params["branches"]))
+    if branches[0].jaxpr.eqns:
         first = [_zeros(code, _type(x)) for x in equation.outvars]
     else:  # it only passes values on, which serve until another branch is taken
-        first = lower(code, branches.pop(0)[1], operands[1:], active)
+        first = lower(code, branches.pop(0), operands[1:], active)
     slots = [Slot(code, x) for x in first]
-    for number, branch in branches:
+    for number, branch in branches.items():
         takes = which.compare("eq", number)
         with code.if_(takes if takes.is_uniform else (takes & active).in_any_lane()):
             results = lower(code, branch, operands[1:], takes & active)
@@ -217,13 +224,15 @@ def _cond(code: Function, equation: JaxprEqn, operands: list[Array], active: Val
 
 def _while(code: Function, equation: JaxprEqn, operands: list[Array], active: Value) -> list[Array]:
     params = equation.params
-    tested = params["cond_nconsts"]
-    fixed = tested + params["body_nconsts"]
-    slots = [Slot(code, x) for x in operands[fixed:]]
+    first_of_body = params["cond_nconsts"]
+    first_carried = first_of_body + params["body_nconsts"]
+    test_constants = operands[:first_of_body]
+    body_constants = operands[first_of_body:first_carried]
+    slots = [Slot(code, x) for x in operands[first_carried:]]
     running = code.variable(active)
 
     def goes_on() -> Value:
-        arguments = [*operands[:tested], *(slot.get() for slot in slots)]
+        arguments = test_constants + [slot.get() for slot in slots]
         (flag,) = lower(code, params["cond_jaxpr"], arguments, running.get())
         running.set(running.get() & flag.scalar)
         return running.get().in_any_lane()
@@ -231,7 +240,7 @@ def _while(code: Function, equation: JaxprEqn, operands: list[Array], active: Va
     with code.while_(goes_on):
         lanes = running.get()
         old = [slot.get() for slot in slots]
-        new = lower(code, params["body_jaxpr"], [*operands[tested:fixed], *old], lanes)
+        new = lower(code, params["body_jaxpr"], body_constants + old, lanes)
         set_all(code, slots, [chosen(lanes, *pair) for pair in zip(new, old, strict=True)])
     return [slot.get() for slot in slots]
 
@@ -240,19 +249,17 @@ def _scan(code: Function, equation: JaxprEqn, operands: list[Array], active: Val
     params = equation.params
     body = params["jaxpr"]
     length = params["length"]
-    # What is scanned over has one more axis than the body sees of it.
+    # The operands are constants, then what is carried, then what is scanned over. The last have one
+    # more axis than the body sees, and so have the results that are stacked.
     scanned = sum(len(x.shape) > seen.ndim for x, seen in zip(operands, body.in_avals, strict=True))
-    stacked = [
-        _type(x)
-        for x, y in zip(equation.outvars, body.out_avals, strict=True)
-        if _type(x).ndim > y.ndim
-    ]
+    outputs = zip(map(_type, equation.outvars), body.out_avals, strict=True)
+    stacked = [made for made, of_body in outputs if made.ndim > of_body.ndim]
     carried = len(equation.outvars) - len(stacked)
     first_scanned = len(operands) - scanned
     first_carried = first_scanned - carried
 
     slots = [Slot(code, x) for x in operands[first_carried:first_scanned]]
-    scratches = [Scratch.reserve(code, _zeros(code, x).words) for x in stacked]
+    scratches = [Scratch.reserve(code, words_in(stack)) for stack in stacked]
     if length:
         with code.for_(length) as number:
             position = length - 1 - number if params["reverse"] else number
@@ -263,7 +270,8 @@ def _scan(code: Function, equation: JaxprEqn, operands: list[Array], active: Val
                 write(code, scratch.after(position * row.words), row)
             set_all(code, slots, results[:carried])
     stacks = [
-        Array.in_scratch(x, y.shape, y.dtype) for x, y in zip(scratches, stacked, strict=True)
+        Array.in_scratch(scratch, stack.shape, stack.dtype)
+        for scratch, stack in zip(scratches, stacked, strict=True)
     ]
     return [*(slot.get() for slot in slots), *stacks]
 

@@ -9,13 +9,19 @@ import operator
 from collections.abc import Callable, Iterable, Sequence
 from functools import partial, reduce
 from itertools import accumulate
-from typing import Any
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jax.core import ShapedArray
-from jax.lax import GatherDimensionNumbers, GatherScatterMode, ScatterDimensionNumbers
+from jax.lax import (
+    DotDimensionNumbers,
+    GatherDimensionNumbers,
+    GatherScatterMode,
+    ScatterDimensionNumbers,
+)
+from numpy.typing import ArrayLike
 
-from qrjax.kernel.arrays import (
+from qrjax.kernel.codegen.arrays import (
     SMALL,
     Array,
     Element,
@@ -28,23 +34,26 @@ from qrjax.kernel.arrays import (
     tabulate,
     unflattened,
 )
-from qrjax.kernel.ir import BOOL, INT, Function, Value, where
-from qrjax.kernel.memory import Offset, Scratch
-from qrjax.kernel.scalar_ops import converted, maximum, minimum, sort_key
+from qrjax.kernel.codegen.ir import BOOL, INT, Function, Value, where
+from qrjax.kernel.codegen.memory import Offset, Scratch
+from qrjax.kernel.codegen.scalar_ops import converted, maximum, minimum, sort_key
+from qrjax.kernel.rows import words_in
+
+T = TypeVar("T")
 
 Axes = Sequence[int]
 Combine = Callable[[Value, Value], Value]
 
 _SUMS_AT_ONCE = 8
-"""Of a large matrix product. They share each load of the other operand, and do not wait for each
-other."""
+"""A large matrix product works out this many sums together. They share each load of the other
+operand, and do not wait for each other."""
 
 
 def _view(made: ShapedArray, element: Element) -> Array:
     return Array(made.shape, made.dtype, element)
 
 
-def _picked(values: Sequence[Any], axes: Iterable[int]) -> tuple[Any, ...]:
+def _picked(values: Sequence[T], axes: Iterable[int]) -> tuple[T, ...]:
     return tuple(values[axis] for axis in axes)
 
 
@@ -53,16 +62,19 @@ def _other_axes(count: int, *taken: Axes) -> list[int]:
 
 
 def _placed(count: int, *parts: tuple[Axes, Sequence[Offset]]) -> Index:
-    """An index from the positions along some of its axes. It is 0 along the others."""
-    positions = {axis: x for axes, values in parts for axis, x in zip(axes, values, strict=True)}
+    """Make an index from some axes and the positions along them. It is 0 along the others."""
+    positions: dict[int, Offset] = {}
+    for axes, along_them in parts:
+        positions.update(zip(axes, along_them, strict=True))
     return tuple(positions.get(axis, 0) for axis in range(count))
 
 
 def _clamped(position: Offset, last: int) -> Offset:
-    """A position of any integer type, brought within 0 to `last`."""
-    if not isinstance(position, Value) or position.literal is not None:
-        known = position.literal if isinstance(position, Value) else position
-        return min(max(int(known), 0), last)
+    """Bring a position of any integer type within 0 to `last`."""
+    if not isinstance(position, Value):
+        return min(max(int(position), 0), last)
+    if position.literal is not None:
+        return _clamped(int(position.literal), last)
     if position.dtype.itemsize < INT.itemsize:
         position = position.resized(INT)
     if position.dtype.kind == "i":
@@ -97,10 +109,13 @@ def _overlaid(code: Function, under: Element, over: Array, shifted: Index, index
 
 
 def _broadcast(
-    code: Function, made: ShapedArray, x: Array, *, broadcast_dimensions: Axes, **_: Any
+    code: Function, made: ShapedArray, x: Array, *, broadcast_dimensions: Axes, **_: object
 ) -> Array:
-    pairs = list(zip(broadcast_dimensions, x.shape, strict=True))
-    return _view(made, lambda index: x.at(tuple(index[i] if n > 1 else 0 for i, n in pairs)))
+    def element(index: Index) -> Value:
+        axes = zip(broadcast_dimensions, x.shape, strict=True)
+        return x.at(tuple(index[axis] if length > 1 else 0 for axis, length in axes))
+
+    return _view(made, element)
 
 
 def _transpose(code: Function, made: ShapedArray, x: Array, *, permutation: Axes) -> Array:
@@ -112,7 +127,7 @@ def _permuted(x: Array, order: Axes) -> Array:
 
 
 def _reshape(
-    code: Function, made: ShapedArray, x: Array, *, dimensions: Axes | None = None, **_: Any
+    code: Function, made: ShapedArray, x: Array, *, dimensions: Axes | None = None, **_: object
 ) -> Array:
     return _reshaped(_permuted(x, dimensions) if dimensions else x, made.shape)
 
@@ -128,7 +143,9 @@ def _squeeze(code: Function, made: ShapedArray, x: Array, *, dimensions: Axes) -
 
 def _reverse(code: Function, made: ShapedArray, x: Array, *, dimensions: Axes) -> Array:
     def element(index: Index) -> Value:
-        mirrored = (x.shape[i] - 1 - at if i in dimensions else at for i, at in enumerate(index))
+        mirrored = list(index)
+        for axis in sorted(dimensions):
+            mirrored[axis] = x.shape[axis] - 1 - index[axis]
         return x.at(tuple(mirrored))
 
     return _view(made, element)
@@ -141,7 +158,7 @@ def _slice(
     *,
     start_indices: Sequence[Offset],
     strides: Axes | None = None,
-    **_: Any,
+    **_: object,
 ) -> Array:
     def element(index: Index) -> Value:
         steps = index if strides is None else map(operator.mul, index, strides)
@@ -150,7 +167,9 @@ def _slice(
     return _view(made, element)
 
 
-def _dynamic_slice(code: Function, made: ShapedArray, x: Array, *starts: Array, **_: Any) -> Array:
+def _dynamic_slice(
+    code: Function, made: ShapedArray, x: Array, *starts: Array, **_: object
+) -> Array:
     return _slice(code, made, x, start_indices=_window_start(x, made.shape, starts))
 
 
@@ -171,8 +190,11 @@ def _update_slice(code: Function, made: ShapedArray, x: Array, new: Array, *star
 def _split(
     code: Function, made: list[ShapedArray], x: Array, *, sizes: Axes, axis: int
 ) -> list[Array]:
-    starts = [_placed(len(x.shape), ([axis], [int(n)])) for n in accumulate(sizes, initial=0)]
-    return [_slice(code, part, x, start_indices=i) for part, i in zip(made, starts, strict=False)]
+    parts = []
+    for part, start in zip(made, accumulate(sizes, initial=0), strict=False):
+        corner = _placed(len(x.shape), ([axis], [int(start)]))
+        parts.append(_slice(code, part, x, start_indices=corner))
+    return parts
 
 
 def _unstack(code: Function, made: list[ShapedArray], x: Array, *, axis: int) -> list[Array]:
@@ -185,11 +207,12 @@ def _unstack(code: Function, made: list[ShapedArray], x: Array, *, axis: int) ->
 def _concatenate(code: Function, made: ShapedArray, *parts: Array, dimension: int) -> Array:
     starts = accumulate((part.shape[dimension] for part in parts), initial=0)
     if math.prod(made.shape) <= SMALL:
-        element: Element = lambda _: code.constant(0, made.dtype)  # noqa: E731
+        # Each part is laid over those before it, and the first over zeros.
+        element = _view(made, lambda _: code.constant(0, made.dtype)).at
         for part, start in zip(parts, starts, strict=False):
             element = partial(_with_part, code, element, part, dimension, start)
         return tabulate(code, made.shape, made.dtype, element)
-    scratch = Scratch.reserve(code, Array(made.shape, made.dtype, parts[0].at).words)
+    scratch = Scratch.reserve(code, words_in(made))
     for part, start in zip(parts, starts, strict=False):
         for index in indices(code, part.shape):
             scratch.store(flattened(_moved(index, dimension, start), made.shape), part.at(index))
@@ -212,7 +235,12 @@ def _stack(code: Function, made: ShapedArray, *parts: Array, axis: int) -> Array
 
 
 def _pad(
-    code: Function, made: ShapedArray, x: Array, filler: Array, *, padding_config: Any
+    code: Function,
+    made: ShapedArray,
+    x: Array,
+    filler: Array,
+    *,
+    padding_config: Sequence[tuple[int, int, int]],
 ) -> Array:
     def element(index: Index) -> Value:
         shifted: list[Offset] = []
@@ -224,7 +252,7 @@ def _pad(
 
 
 def _undilated(position: Offset, stride: int) -> Offset:
-    """Which element stands there if they are `stride` apart; or -1 if none does."""
+    """The element that stands at a position if they are `stride` apart, or -1 if none does."""
     if stride == 1:
         return position
     if not isinstance(position, Value):
@@ -232,7 +260,7 @@ def _undilated(position: Offset, stride: int) -> Offset:
     return where((position >= 0) & (position % stride).compare("eq", 0), position // stride, -1)
 
 
-def _iota(code: Function, made: ShapedArray, *, dimension: int, **_: Any) -> Array:
+def _iota(code: Function, made: ShapedArray, *, dimension: int, **_: object) -> Array:
     return _view(made, lambda index: converted(code.index(index[dimension]), made.dtype))
 
 
@@ -249,7 +277,7 @@ def _gather(
     slice_sizes: Shape,
     mode: GatherScatterMode,
     fill_value: Any,
-    **_: Any,
+    **_: object,
 ) -> Array:
     axes = dimension_numbers
     rank = len(x.shape)
@@ -284,9 +312,9 @@ def _scatter(
     *,
     dimension_numbers: ScatterDimensionNumbers,
     mode: GatherScatterMode,
-    **_: Any,
+    **_: object,
 ) -> Array:
-    """Each element looks through the updates for its own, since lanes write to different ones."""
+    # Lanes write to different elements, so each element looks through the updates for its own.
     axes = dimension_numbers
     rank = len(x.shape)
     batch_axes = _other_axes(len(updates.shape), axes.update_window_dims)
@@ -323,7 +351,8 @@ def _sum(x: Value, y: Value) -> Value:
     return x | y if x.dtype == BOOL else x + y
 
 
-def _neutral(combine: Combine, dtype: np.dtype) -> Any:
+def _neutral(combine: Combine, dtype: np.dtype) -> ArrayLike:
+    """The number that changes nothing when it is combined with another."""
     if combine in (_sum, operator.or_):
         return 0
     if combine is operator.mul:
@@ -338,7 +367,7 @@ def _neutral(combine: Combine, dtype: np.dtype) -> Any:
 
 
 def _along(x: Array, axes: Axes, index: Index) -> Array:
-    """What lies along `axes`, at an index of the other axes."""
+    """The array that lies along `axes`, at an index of the other axes."""
     rank = len(x.shape)
     others = (_other_axes(rank, axes), index)
     return Array(_picked(x.shape, axes), x.dtype, lambda i: x.at(_placed(rank, others, (axes, i))))
@@ -346,11 +375,12 @@ def _along(x: Array, axes: Axes, index: Index) -> Array:
 
 def _total(code: Function, combine: Combine, x: Array) -> Value:
     neutral = code.constant(_neutral(combine, x.dtype), x.dtype)
-    return fold(code, x.shape, [neutral], lambda so_far, i: [combine(so_far[0], x.at(i))])[0]
+    (total,) = fold(code, x.shape, [neutral], lambda so_far, i: [combine(so_far[0], x.at(i))])
+    return total
 
 
 def _reduce(
-    combine: Combine, code: Function, made: ShapedArray, x: Array, *, axes: Axes, **_: Any
+    combine: Combine, code: Function, made: ShapedArray, x: Array, *, axes: Axes, **_: object
 ) -> Array:
     def element(index: Index) -> Value:
         return _total(code, combine, _along(x, axes, index))
@@ -379,9 +409,9 @@ def _cumulate(
 
 
 def _first_best(
-    relation: str, code: Function, made: ShapedArray, x: Array, *, axes: Axes, **_: Any
+    relation: str, code: Function, made: ShapedArray, x: Array, *, axes: Axes, **_: object
 ) -> Array:
-    """As in `argmax`, a NaN beats every number."""
+    """Find the place of the first greatest or least element. A NaN beats every number."""
 
     def element(index: Index) -> Value:
         line = _along(x, axes, index)
@@ -400,9 +430,14 @@ def _first_best(
 
 
 def _sort(
-    code: Function, made: list[ShapedArray], *arrays: Array, dimension: int, num_keys: int, **_: Any
+    code: Function,
+    made: list[ShapedArray],
+    *arrays: Array,
+    dimension: int,
+    num_keys: int,
+    **_: object,
 ) -> list[Array]:
-    """An element's place is the number of those that come before it. No lane needs a branch."""
+    # An element's place is the number of those that come before it, so no lane needs a branch.
     arrays = tuple(in_memory(code, x) for x in arrays)
     shape = arrays[0].shape
 
@@ -413,7 +448,8 @@ def _sort(
         def counted(so_far: Sequence[Value], other: Index) -> list[Value]:
             is_before = code.index(other[0]) < index[dimension]  # among equals, so it is stable
             for key in reversed(arrays[:num_keys]):
-                theirs, own = (sort_key(key.at(i)) for i in (beside(index, other[0]), index))
+                theirs = sort_key(key.at(beside(index, other[0])))
+                own = sort_key(key.at(index))
                 is_before = where(theirs.compare("eq", own), is_before, theirs < own)
             return [so_far[0] + is_before.resized(INT)]
 
@@ -432,34 +468,55 @@ def _sort(
     return [tabulate(code, shape, x.dtype, partial(element, x)) for x in arrays]
 
 
+class _Factor(NamedTuple):
+    """An operand of a matrix product, and what each of its axes is."""
+
+    array: Array
+    summed: Axes
+    shared: Axes
+    """The batch axes, which the other operand and the result have too."""
+
+    @property
+    def own(self) -> Axes:
+        return _other_axes(len(self.array.shape), self.summed, self.shared)
+
+    def at(self, shared: Index, own: Index, term: Index) -> Value:
+        rank = len(self.array.shape)
+        index = _placed(rank, (self.shared, shared), (self.own, own), (self.summed, term))
+        return self.array.at(index)
+
+
 def _dot(
     code: Function,
     made: ShapedArray,
     left: Array,
     right: Array,
     *,
-    dimension_numbers: Any,
-    **_: Any,
+    dimension_numbers: DotDimensionNumbers,
+    **_: object,
 ) -> Array:
-    summed, shared = dimension_numbers
-    terms = _picked(left.shape, summed[0])
+    (left_summed, right_summed), (left_shared, right_shared) = dimension_numbers
+    terms = _picked(left.shape, left_summed)
     size = math.prod(made.shape)
     is_written_out = size <= SMALL and math.prod(terms) <= SMALL
-    if not is_written_out:  # a loop cannot read registers by their number
-        left, right = (in_memory(code, x) if x.size <= SMALL else x for x in (left, right))
-    own = [_other_axes(len(x.shape), summed[i], shared[i]) for i, x in enumerate((left, right))]
-    own_start = len(shared[0])
-    own_stop = own_start + len(own[0])
+
+    def readable(x: Array) -> Array:
+        # A loop cannot read registers by their number.
+        return in_memory(code, x) if x.size <= SMALL and not is_written_out else x
+
+    first_factor = _Factor(readable(left), left_summed, left_shared)
+    second_factor = _Factor(readable(right), right_summed, right_shared)
+    # The result has the shared axes, then the first factor's own, and then the second's.
+    first_own = len(left_shared)
+    second_own = first_own + len(first_factor.own)
 
     def with_product(total: Value, index: Index, term: Index) -> Value:
-        factors = []
-        positions = (index[own_start:own_stop], index[own_stop:])
-        for i, x in enumerate((left, right)):
-            parts = (shared[i], index[:own_start]), (own[i], positions[i]), (summed[i], term)
-            factors.append(converted(x.at(_placed(len(x.shape), *parts)), made.dtype))
+        shared = index[:first_own]
+        x = converted(first_factor.at(shared, index[first_own:second_own], term), made.dtype)
+        y = converted(second_factor.at(shared, index[second_own:], term), made.dtype)
         if made.dtype.kind == "f":
-            return factors[0].times_plus(factors[1], total)
-        return _sum(total, factors[0] * factors[1])
+            return x.times_plus(y, total)
+        return _sum(total, x * y)
 
     def sums(places: Sequence[Offset]) -> Sequence[Value]:
         wanted = [unflattened(place, made.shape) for place in places]
@@ -471,7 +528,7 @@ def _dot(
 
     if size <= SMALL:
         return Array.in_registers(sums(range(size)), made.shape, made.dtype)
-    scratch = Scratch.reserve(code, _view(made, left.at).words)
+    scratch = Scratch.reserve(code, words_in(made))
     with code.for_(math.ceil(size / _SUMS_AT_ONCE)) as group:
         # The last group overlaps the one before, so that it stays within the result.
         first = minimum(group * _SUMS_AT_ONCE, code.index(size - _SUMS_AT_ONCE))
@@ -488,7 +545,7 @@ _COMBINATIONS: dict[str, Combine] = {
     "max": maximum,
 }
 
-ARRAY_OPS: dict[str, Callable[..., Any]] = {
+ARRAY_OPS: dict[str, Callable[..., Array | list[Array]]] = {
     "broadcast_in_dim": _broadcast,
     "transpose": _transpose,
     "reshape": _reshape,
@@ -519,4 +576,4 @@ ARRAY_OPS: dict[str, Callable[..., Any]] = {
     "sort": _sort,
     "dot_general": _dot,
 }
-"""By the name of JAX's primitive."""
+"""The function for each of JAX's primitives."""
