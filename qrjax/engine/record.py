@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
+import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Int32, PyTree
 
@@ -41,7 +42,7 @@ class Recording(NamedTuple):
 
     values: PyTree
     """The rows, along the first axis of each array, as far as the recorder has room for them."""
-    length: Int32[Array, "*paths"]
+    length: Int32[Array | np.ndarray, "*paths"]
     """The number of rows, with those for which there was no room."""
 
 
@@ -149,6 +150,8 @@ class Log(Recorder):
     capacity: int = static()
     """It keeps the first so many rows. A study empties the log before that, and so keeps all."""
 
+    _checkpoint_ignores = ("capacity",)
+
     @property
     def parts(self) -> Sequence["Log"]:
         return (self,)
@@ -206,6 +209,8 @@ class EveryEvent(Log):
     path = simulate_path(params, key, 60.0, recorder=EveryEvent(capacity=4096))
     path.record.values.event.size[: path.record.length]
     """
+
+    _checkpoint_label = "events"
 
     def row(self, transition: Transition) -> tuple[Flag, PyTree]:
         return transition.fired, EventRow(transition.time, transition.event, transition.book)

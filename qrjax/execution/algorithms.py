@@ -87,6 +87,8 @@ class Algorithm:
 class TWAP(Algorithm):
     """Equal market orders at equal intervals."""
 
+    _checkpoint_label = "twap"
+
     def strategy(self, market: Market, shares: int, duration: float) -> Strategy:
         """One that sends equal children at equal intervals."""
         return self._worked(market, shares, duration)
@@ -99,6 +101,8 @@ class VWAP(Algorithm):
     profile: Any = None
     """The relative volume that you expect in equal parts of the duration. By default it is the
     market's own at that time of day."""
+
+    _checkpoint_label = "vwap"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -122,6 +126,8 @@ class Participation(Algorithm):
 
     rate: float | None = None
     """Its share of all volume, between 0 and 1."""
+
+    _checkpoint_label = "participation"
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -29,7 +29,7 @@ class Finished(NamedTuple):
     logs: tuple[Log, ...]
 
 
-BlockFunction = Callable[[list[ArrayLike], Rows, ArrayLike], Finished]
+BlockFunction = Callable[[list[PyTree], Rows, np.int32], Finished]
 """It takes the leaves of the arguments, the paths' rows and a budget of steps."""
 
 _compiled: dict[Hashable, BlockFunction] = {}
@@ -40,7 +40,7 @@ def run_out(
     arguments: PyTree,
     state: PyTree,
     rooms: Sequence[int] = (),
-    budget: Int32[Array, ""] | None = None,
+    budget: Int32[Array, ""] | np.int32 | None = None,
     has_ended: Bool[Array, ""] | bool = False,
 ) -> Finished:
     """Step one path until it ends, or for at least `budget` steps. It has forward derivatives."""
@@ -148,7 +148,7 @@ class PlainRunner:
 def block_function(loop: Loop, varies: tuple[bool, ...], rooms: Sequence[int]) -> BlockFunction:
     """Make the function that advances a block of paths, whose states it takes and gives as rows."""
 
-    def one_path(leaves: list[Array], row: Rows, budget: Array) -> Finished:
+    def one_path(leaves: list[PyTree], row: Rows, budget: np.int32) -> Finished:
         finished = run_out(loop, leaves, unpacked(row, loop.state), rooms, budget)
         return finished._replace(state=packed(finished.state, xp=jnp))
 

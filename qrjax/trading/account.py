@@ -138,6 +138,8 @@ class EveryFill(Log):
         fills, passive = path.record.values
     """
 
+    _checkpoint_label = "fills"
+
     def row(self, transition: Transition) -> tuple[Flag, tuple[Fill, Flag]]:
         shares = transition.agent.traded
         passive = transition.fired  # only a market event can fill a resting order

@@ -65,6 +65,8 @@ class SignalStrategy(_ThresholdStrategy):
     default_latency: ClassVar[float | None] = 0.0
     default_signal: ClassVar[Signal | None] = OrnsteinUhlenbeck()
 
+    _checkpoint_label = "signal"
+
     def update(self, state: PyTree, view: View) -> tuple[PyTree, Action]:
         cue = jnp.where(view.events_since_trade > 0, view.signal, 0)
         return state, self._follow(cue, view)
@@ -83,6 +85,8 @@ class ImbalanceStrategy(_ThresholdStrategy):
     """
 
     threshold: float = 0.85
+
+    _checkpoint_label = "imbalance"
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -109,6 +113,8 @@ class MarketMaker(_ThresholdStrategy):
     order_size: float = 1.0
 
     slots: ClassVar[int] = 2
+
+    _checkpoint_label = "market maker"
 
     def update(self, state: PyTree, view: View) -> tuple[PyTree, Action]:
         def quote(direction: int, price: Int) -> Quote:

@@ -116,6 +116,8 @@ class WatcherState(NamedTuple):
 class Watcher(Overseer):
     """An overseer that remembers its trader's latest turn, for `EveryStep` to record."""
 
+    _checkpoint_label = "watcher"
+
     @property
     def acts_often(self) -> bool:
         return True  # so that `wake` renews the turn in every step
@@ -159,6 +161,8 @@ class WatchedStep(NamedTuple):
 @pytree
 class EveryStep(Log):
     """A recorder that keeps each step of a `Watcher` in which anything happened."""
+
+    _checkpoint_label = "steps"
 
     def row(self, transition: Transition) -> tuple[Flag, WatchedStep]:
         desk, turn = transition.agent

@@ -46,6 +46,8 @@ class Race(Part):
 class NoRace(Race):
     """The rule that every order gets through, and is only late: `Venue(race=NoRace())`."""
 
+    _checkpoint_label = "no race"
+
     def probability(self, wait: Scalar, strength: Scalar) -> float:
         return 1.0
 

@@ -162,6 +162,8 @@ class Trader(Agent[Desk]):
     maker_fee: ArrayLike = 0.0
     taker_fee: ArrayLike = 0.0
 
+    _checkpoint_ignores = ("tick_value", "maker_fee", "taker_fee")
+
     @property
     def acts_often(self) -> bool:
         return self.strategy.wakes_on_events

@@ -179,6 +179,8 @@ def _fit_clustering(market: Market, waits: Events, prices: Events) -> Market:
 class _EventTimes(Log):
     """Keeps the time of each event, and whether it is a trade."""
 
+    _checkpoint_label = "event times"
+
     def row(self, transition: Transition) -> tuple[Flag, tuple[Time, Flag]]:
         return transition.fired, (transition.time, transition.event.kind == TRADE)
 

@@ -1,11 +1,13 @@
 """Setups of one structure, which run side by side."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
+from jaxtyping import PyTreeDef
 
 from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
@@ -18,9 +20,10 @@ class Batch:
     Lane j of a run is path j // points of point j % points, so every point meets the same keys.
     """
 
-    structure: Any
+    structure: PyTreeDef
     leaves: tuple[np.ndarray, ...]
     varies: tuple[bool, ...]
+    """Whether each leaf has the axis of points."""
     points: int
     sharing: int
     """So many lanes in a row have one key. It is `points`, unless points are to meet other keys."""
@@ -29,42 +32,65 @@ class Batch:
     def of(
         cls, setups: Sequence[Setup], *, agents_vary: bool = False, sharing: int | None = None
     ) -> "Batch":
-        """With `agents_vary`, agents and horizons get the axis anyway, so that it compiles once."""
+        """Stack the setups.
+
+        With `agents_vary`, agents and horizons get the axis even where they are equal, so that all
+        such batches share compiled code.
+        """
         structure: Any = jax.tree.structure(setups[0])
-        marked = [
-            agents_vary and name in ("horizon", "agent")
-            for name, part in setups[0]._asdict().items()
-            for _ in jax.tree.leaves(part)
-        ]
-        leaves, varies = [], []
-        for mark, first, *others in zip(marked, *map(structure.flatten_up_to, setups), strict=True):
-            differ = mark or any(x is not first and not np.array_equal(x, first) for x in others)
-            leaf = np.stack([first, *others]) if differ else np.asarray(first)
-            leaves.append(leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False))
-            if leaf.dtype.kind == "i" and (leaves[-1] != leaf).any():
-                raise QrjaxError(
-                    f"The parameter {abs(leaf).max():,} is over 2^31. Make it a float."
-                )
-            varies.append(differ)
-        return cls(structure, tuple(leaves), tuple(varies), len(setups), sharing or len(setups))
+        places = [place for place, _ in jax.tree.leaves_with_path(setups[0])]
+        of_each_point = [structure.flatten_up_to(setup) for setup in setups]
+        leaves = []
+        varies = []
+        for place, first, *others in zip(places, *of_each_point, strict=True):
+            must_vary = agents_vary and place[0].name in ("horizon", "agent")
+            differs = must_vary or not all(_is_same(other, first) for other in others)
+            leaf = np.stack([first, *others]) if differs else np.asarray(first)
+            leaves.append(_narrowed(leaf))
+            varies.append(differs)
+        points = len(setups)
+        return cls(structure, tuple(leaves), tuple(varies), points, sharing or points)
+
+    @property
+    def stacked(self) -> Setup:
+        """All the setups as one, with an axis of points on the leaves that vary."""
+        return jax.tree.unflatten(self.structure, self.leaves)
 
     @property
     def first(self) -> Setup:
         pairs = zip(self.leaves, self.varies, strict=True)
-        return self.structure.unflatten([x[0] if varies else x for x, varies in pairs])
-
-    def padded(self) -> "Batch":
-        """The same runs, with lists such as those of children in the shapes that others have."""
-        params, horizon, agent, recorder = given = self.structure.unflatten(self.leaves)
-        places = [place for place, _ in jax.tree.leaves_with_path(given)]
-        varied = dict(zip(places, self.varies, strict=True))
-        setup = Setup(params.padded(), horizon, agent.padded(), recorder.padded())
-        varies = tuple(varied.get(place, False) for place, _ in jax.tree.leaves_with_path(setup))
-        leaves, structure = jax.tree.flatten(setup)
-        return Batch(structure, tuple(leaves), varies, self.points, self.sharing)
+        leaves = [leaf[0] if varies else leaf for leaf, varies in pairs]
+        return jax.tree.unflatten(self.structure, leaves)
 
     @property
     def steps(self) -> float:
-        """Roughly how many a path takes."""
+        """Roughly how many steps a path takes."""
         setup = self.first
         return float(setup.horizon.to_ns()) / 1e9 / float(np.median(setup.params.mean_wait))
+
+    def padded(self) -> "Batch":
+        """The same runs, with lists such as those of children in the shapes that others have."""
+        given = self.stacked
+        places = [place for place, _ in jax.tree.leaves_with_path(given)]
+        varied = dict(zip(places, self.varies, strict=True))
+        setup = given._replace(
+            params=given.params.padded(),
+            agent=given.agent.padded(),
+            recorder=given.recorder.padded(),
+        )
+        # Padding may add a leaf, which all points then share.
+        varies = [varied.get(place, False) for place, _ in jax.tree.leaves_with_path(setup)]
+        leaves, structure = jax.tree.flatten(setup)
+        return replace(self, structure=structure, leaves=tuple(leaves), varies=tuple(varies))
+
+
+def _is_same(a: ArrayLike, b: ArrayLike) -> bool:
+    return a is b or np.array_equal(a, b)  # most setups share the market's large tables
+
+
+def _narrowed(leaf: np.ndarray) -> np.ndarray:
+    """Narrow a leaf to 32 bits unless JAX's 64-bit mode is on, and refuse what would overflow."""
+    narrow = leaf.astype(jax.dtypes.canonicalize_dtype(leaf.dtype), copy=False)
+    if leaf.dtype.kind == "i" and (narrow != leaf).any():
+        raise QrjaxError(f"The parameter {abs(leaf).max():,} is over 2^31. Make it a float.")
+    return narrow

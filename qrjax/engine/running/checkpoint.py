@@ -4,16 +4,13 @@ One holds the summary of its first lanes, and any later release reads it. Paths 
 also end together, so a `Snapshot` beside it holds those of each task that is under way.
 """
 
-import dataclasses
 import os
 import re
 import time
-import warnings
 import zipfile
 import zlib
-from collections import namedtuple
-from collections.abc import Callable
-from contextlib import suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -21,39 +18,30 @@ import jax
 import numpy as np
 
 from qrjax._host.files import PathLike, atomic_path, writable
-from qrjax.engine.running.collecting import Arrays
 from qrjax.engine.running.job import Job, Summary
-from qrjax.engine.running.program import own_code
-from qrjax.engine.setup import node_classes
-from qrjax.errors import QrjaxError, QrjaxWarning, warn
+from qrjax.engine.running.naming import job_name
+from qrjax.engine.running.old_checkpoints import count_earlier_lanes, old_name
+from qrjax.errors import QrjaxError, warn
 from qrjax.kernel.fingerprint import digest
 from qrjax.kernel.kept import SOURCE
-from qrjax.model.next_event.order_flow import FromOrderFlow
-from qrjax.model.parameters import Parameters
 
 FORMAT_VERSION = 1
 _SECONDS_BETWEEN_SAVES = 2.0
 _DAMAGE = (OSError, ValueError, EOFError, KeyError, zipfile.BadZipFile, zlib.error)
-_NOT_IDENTIFYING = ("mean_trade", "projection")
-_ONLY_SHOWN = ("tick_value", "maker_fee", "taker_fee")
-"""A trader's terms, which only a user's own strategy can read."""
-_STORED_NAMES = {
-    "FromTables": "EventLaw",
-    "FromPulledTables": "PulledLaw",
-    "FromOrderFlow": "FlowLaw",
-    "QueueSizes": "QueueLaw",
-}
-"""What these classes are called in the digests of stored checkpoints."""
+
+Arrays = dict[str, np.ndarray]
 
 
 class Progress(NamedTuple):
+    """The summary of a job's first `lanes`, and the `seconds` that they took."""
+
     lanes: int
     seconds: float
     summary: Summary
 
 
 class _Pacing:
-    """When a file is next saved. Saving takes at most a twentieth of the time."""
+    """A file that is saved now and then, so that saving takes at most a twentieth of the time."""
 
     def __init__(self) -> None:
         self._due = time.monotonic() + _SECONDS_BETWEEN_SAVES
@@ -62,7 +50,10 @@ class _Pacing:
     def is_due(self) -> bool:
         return time.monotonic() >= self._due
 
-    def _saved(self, started: float) -> None:
+    @contextmanager
+    def _saving(self) -> Iterator[None]:
+        started = time.monotonic()
+        yield
         self._due = started + max(_SECONDS_BETWEEN_SAVES, 20 * (time.monotonic() - started))
 
 
@@ -75,94 +66,77 @@ class Snapshot(_Pacing):
         self._write = write
 
     def load(self) -> Arrays:
-        """Nothing if it is missing or damaged. Its paths then run from their start."""
+        """Read it. One that is missing or damaged is empty, and its paths run from their start."""
         with suppress(*_DAMAGE), np.load(self._path) as file:
             return dict(file)
         return {}
 
     def save(self, state: Arrays) -> None:
-        started = time.monotonic()
-        self._write(self._path, state)
-        self._saved(started)
+        with self._saving():
+            self._write(self._path, state)
 
 
 class Checkpoint(_Pacing):
-    """Does nothing without a folder. The number of paths is no part of a job's identity, so a
-    finished run can be extended."""
+    """The files of one job in a `folder`. Without a folder it keeps nothing.
+
+    The number of paths is no part of their name, so a finished run can be extended.
+    """
 
     def __init__(self, folder: PathLike | None, job: Job, stderr: float | None) -> None:
         super().__init__()
-        self._job = job
-        self._earlier = 0
-        self._path: Path | None = None
-        self._failed = False
-        if folder is None:
-            return
-        if not isinstance(folder, str | os.PathLike):
-            raise QrjaxError(f"checkpoint must be a folder, not {folder!r:.60}.")
-        if identity := _identity(job, stderr):
-            self._path = writable(Path(folder, f"{identity}.npz"))
-        else:
-            warn(
-                "No checkpoint is kept: your code calls back into Python, so a stored result "
-                "could not be told from that of another version of it."
-            )
+        self._lanes = job.lanes
+        self._path = None if folder is None else _path_for(folder, job, stderr)
+        self._earlier_lanes = 0
+        self._has_failed = False
 
     def load(self) -> Progress:
-        nothing = Progress(0, 0.0, Summary())
+        nothing = Progress(lanes=0, seconds=0.0, summary=Summary())
         if self._path is None or not self._path.exists():
             return nothing
         try:
             with np.load(self._path) as file:
                 stored = dict(file)
-            version, lanes, seconds = (
-                stored.pop(name).item() for name in ("version", "lanes", "seconds")
-            )
+            version = stored["version"].item()
+            lanes = stored["lanes"].item()
+            seconds = stored["seconds"].item()
         except _DAMAGE:
-            warnings.warn(
-                f"The checkpoint {self._path} is damaged, so the run starts anew.",
-                QrjaxWarning,
-                stacklevel=5,
-            )
+            warn(f"The checkpoint {self._path} is damaged, so the run starts anew.")
             return nothing
         if version > FORMAT_VERSION:
             raise QrjaxError(f"The checkpoint {self._path} has a newer format. Upgrade qrjax.")
-        if lanes > self._job.lanes:  # it holds more than was asked for, and must not be lost
+        if lanes > self._lanes:  # it holds more than was asked for, and must not be lost
             self._path = None
             return nothing
-        self._earlier = int(stored.get("earlier_lanes", lanes))
-        if self._earlier:
-            warnings.warn(
-                f"The first {self._earlier:,} paths in the checkpoint {self._path} come from an "
-                "earlier release, in which paths began at an event and own orders had other "
-                "effects. They are used as they are. Delete the file to run them again.",
-                QrjaxWarning,
-                stacklevel=5,
-            )
-        sums = {name[5:]: x for name, x in stored.items() if name.startswith("sums.")}
-        rows = {name[5:]: [x] for name, x in stored.items() if name.startswith("rows.")}
-        return Progress(lanes, seconds, Summary(sums, rows))
+        self._earlier_lanes = count_earlier_lanes(self._path, stored)
+
+        summary = Summary()
+        for key, array in stored.items():
+            group, _, name = key.partition(".")
+            if group == "sums":
+                summary.sums[name] = array
+            elif group == "rows":
+                summary.rows[name] = [array]
+        return Progress(lanes, seconds, summary)
 
     def save(self, progress: Progress) -> None:
         if self._path is None:
             return
-        started, summary = time.monotonic(), progress.summary
-        arrays: dict[str, Any] = {f"sums.{name}": x for name, x in summary.sums.items()}
-        arrays |= {f"rows.{name}": x for name, x in summary.columns().items()}
-        arrays |= {"version": FORMAT_VERSION, "earlier_lanes": self._earlier}
-        self._write(self._path, arrays | {"lanes": progress.lanes, "seconds": progress.seconds})
-        if not self._failed:
-            self.drop_snapshots(before=progress.lanes)
-        self._saved(started)
-
-    def drop_snapshots(self, before: int) -> None:
-        """Those of tasks that start before this lane."""
-        for path, lanes in self._snapshots().items():
-            if lanes.start < before:
-                path.unlink(missing_ok=True)
+        with self._saving():
+            summary = progress.summary
+            entries = {f"sums.{name}": total for name, total in summary.sums.items()}
+            entries |= {f"rows.{name}": column for name, column in summary.columns().items()}
+            entries |= {
+                "version": FORMAT_VERSION,
+                "lanes": progress.lanes,
+                "seconds": progress.seconds,
+                "earlier_lanes": self._earlier_lanes,
+            }
+            self._write(self._path, entries)
+            if not self._has_failed:
+                self.drop_snapshots(before=progress.lanes)
 
     def snapshot(self, lanes: range) -> Snapshot | None:
-        """That of the task of these lanes, whether or not it has been saved yet."""
+        """The snapshot of the task of these lanes, whether or not it has been saved yet."""
         if self._path is None:
             return None
         # How a path is held is no stored format, so other code must not find the file.
@@ -171,64 +145,48 @@ class Checkpoint(_Pacing):
         return Snapshot(self._path.with_name(name), self._write)
 
     def under_way(self) -> list[range]:
-        """The lanes of each task that an earlier run left unfinished."""
+        """List the lanes of each task that an earlier run left unfinished."""
         return list(self._snapshots().values())
+
+    def drop_snapshots(self, before: int) -> None:
+        """Delete the snapshots of the tasks that start `before` a lane."""
+        for path, lanes in self._snapshots().items():
+            if lanes.start < before:
+                path.unlink(missing_ok=True)
 
     def _snapshots(self) -> dict[Path, range]:
         if self._path is None:
             return {}
-        return {
-            path: range(int(lanes[1]), int(lanes[2]))
-            for path in self._path.parent.glob(f"{self._path.stem}.*.part")
-            for lanes in re.finditer(r"\.(\d+)-(\d+)\.part$", path.name)
-        }
+        snapshots = {}
+        for path in self._path.parent.glob(f"{self._path.stem}.*.part"):
+            lanes = re.search(r"\.(\d+)-(\d+)\.part$", path.name)
+            if lanes:
+                snapshots[path] = range(int(lanes[1]), int(lanes[2]))
+        return snapshots
 
-    def _write(self, path: Path, arrays: dict[str, Any]) -> None:
+    def _write(self, path: Path, entries: Mapping[str, Any]) -> None:
         try:
             with atomic_path(path) as scratch, scratch.open("wb") as file:
-                np.savez(file, **arrays)
+                np.savez(file, **entries)
         except QrjaxError as error:  # the paths in memory are worth more than their copy
-            if not self._failed:
+            if not self._has_failed:
                 warn(f"{error} The run goes on, and any earlier checkpoint stays as it was.")
-            self._failed = True
+            self._has_failed = True
 
 
-def _identity(job: Job, stderr: float | None) -> str | None:
-    """A digest of all that decides the job's paths, a user's code included; or None if opaque."""
-    setup, batch = job.batch.first, job.batch.structure.unflatten(job.batch.leaves)
-    leaves, structure = jax.tree.flatten_with_path(
-        batch._replace(params=_identifying(batch.params))
-    )
-    arrays = [x for place, x in leaves if getattr(place[-1], "name", "") not in _ONLY_SHOWN]
-    parts = [
-        *node_classes(jax.tree.unflatten(structure, [0] * len(leaves))),
-        *map(type, setup.params.projection.features),
-    ]
-    names = [_STORED_NAMES.get(x.__name__, x.__name__) for x in parts]
-    words = [job.label, job.seed, stderr, setup.params.projection, names]
-    words += [*job.settings, *[job.batch.sharing] * (job.batch.sharing != job.batch.points)]
-    if code := own_code(setup):
-        if code.opaque:
-            return None
-        words.append(code.text)
-        arrays = [x for _, x in leaves] + code.constants
-    return digest(repr(words), arrays)
-
-
-def _identifying(params: Parameters) -> Any:
-    """The parameters without what follows from the rest, or belongs to an anchor that is absent.
-
-    Stored checkpoints are named after just these.
-    """
-    fields = {name: x for name, x in vars(params).items() if name not in _NOT_IDENTIFYING}
-    if params.fair_price is None:
-        del fields["fair_price"], fields["law"]
-    if params.time_of_day is None:
-        del fields["time_of_day"]
-    if isinstance(flow := params.events, FromOrderFlow):
-        by_pair = np.stack(flow.types.context, axis=-1)
-        context: Any = by_pair.reshape(*by_pair.shape[:-2], -1)
-        types = dataclasses.replace(flow.types, context=context)
-        pull: Any = flow.pull if flow.has_news else flow.pull.strength
-        fields["events"] = dataclasses.replace(flow, types=types, pull=pull)
-    return namedtuple("Parameters", fields, module=__name__)(**fields)
+def _path_for(folder: PathLike, job: Job, stderr: float | None) -> Path | None:
+    """Choose a job's file. One that an earlier release left keeps its name."""
+    if not isinstance(folder, str | os.PathLike):
+        raise QrjaxError(f"checkpoint must be a folder, not {folder!r:.60}.")
+    name = job_name(job, stderr)
+    if name is None:
+        warn(
+            "No checkpoint is kept: your code calls back into Python, so a stored result "
+            "could not be told from that of another version of it."
+        )
+        return None
+    path = writable(Path(folder, f"{name}.npz"))
+    earlier = None if path.exists() else old_name(job, stderr)
+    if earlier and path.with_stem(earlier).exists():
+        return path.with_stem(earlier)
+    return path

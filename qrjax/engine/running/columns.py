@@ -1,22 +1,21 @@
 """Books and events on their way to the columns of an event table."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Int32
+from jaxtyping import Array, Int32, PyTree
 
 from qrjax.engine.record import EveryEvent, Transition
-from qrjax.engine.step import Flag
 from qrjax.model.book import Book, Event
 from qrjax.model.events import ASK, DEPTH, TRADE
+from qrjax.model.numerics import Flag
 from qrjax.model.numerics.pytree import pytree
-from qrjax.model.numerics.time import Time
+from qrjax.model.numerics.time import NS_PER_SECOND, Time
 
-_NAMES = ("seconds", "nanoseconds", *Event._fields, "bid_price", "ask_price")
 _QUEUES = tuple(f"{side}_{level}" for side in ("bid", "ask") for level in range(1, DEPTH + 1))
+_WORD_NAMES = (*Time._fields, *Event._fields, "bid_price", "ask_price", *_QUEUES)
 
 Words = Int32[np.ndarray, "events 16"]
 """The numbers of an `EventRow`, side by side."""
@@ -24,40 +23,58 @@ Words = Int32[np.ndarray, "events 16"]
 
 @pytree
 class PackedEvents(EveryEvent):
-    """Keeps `Words`. A row is then copied at once, where columns take sixteen moves."""
+    """A log of events as `Words`. A row is then copied at once, where columns take 16 moves."""
 
-    def row(self, transition: Transition) -> tuple[Flag, Any]:
+    _checkpoint_label = "packed events"
+
+    def row(self, transition: Transition) -> tuple[Flag, Int32[Array, "16"]]:
         keep, row = super().row(transition)
         return keep, jnp.stack(jax.tree.leaves(row))
 
 
-def event_columns(paths: Sequence[Words]) -> dict[str, Any]:
-    """The events of some paths, one path after another.
+def event_columns(paths: Sequence[Words]) -> dict[str, np.ndarray]:
+    """Turn the events of some paths into columns, with one path after another.
 
     Trades of one instant are one order that swept several prices: one event, as in real data.
     """
+    words = np.concatenate(paths)
+    columns = _named(words)
+    ns = columns["seconds"].astype(np.int64) * NS_PER_SECOND + columns["nanoseconds"]
+    size = columns["size"].astype(np.int64)
 
-    def named(words: Words) -> dict[str, Any]:
-        return dict(zip(_NAMES + _QUEUES, words.T, strict=True))
+    trades = np.flatnonzero(columns["kind"] == TRADE)
+    of_trades = _named(words[trades])
+    best_queue = np.where(of_trades["side"] == ASK, of_trades["ask_1"], of_trades["bid_1"])
+    filled = np.zeros(len(words), np.int64)
+    filled[trades] = np.minimum(of_trades["size"], best_queue)
 
-    x = named(words := np.concatenate(paths))
-    is_first = np.zeros(len(words) + 1, bool)
-    is_first[np.cumsum([0, *map(len, paths)])] = True
-    ns = Time(x["seconds"], x["nanoseconds"]).to_ns()
-    trades = named(words[rows := np.flatnonzero(x["kind"] == TRADE)])
-    best = np.where(trades["side"] == ASK, trades["ask_1"], trades["bid_1"])
-    sizes = {"size": x["size"].astype(np.int64), "filled": np.zeros(len(ns), np.int64)}
-    sizes["filled"][rows] = np.minimum(trades["size"], best)
-    if len(later := rows[~is_first[rows] & (ns[rows] == ns[rows - 1])]):
-        kept, into = np.delete(np.arange(len(ns)), later), later - np.arange(len(later)) - 1
-        for name, parts in sizes.items():
-            sizes[name] = parts[kept]
-            np.add.at(sizes[name], into, parts[later])
-        x, ns = named(words.take(kept, axis=0)), ns[kept]
-    del x["seconds"], x["nanoseconds"]
-    return {"time_ns": ns, **x, **sizes}
+    begins_a_path = np.zeros(len(words) + 1, bool)
+    begins_a_path[np.cumsum([0, *map(len, paths)])] = True
+    sequels = trades[~begins_a_path[trades] & (ns[trades] == ns[trades - 1])]
+    if len(sequels):
+        kept = np.delete(np.arange(len(words)), sequels)
+        # Among the rows that are kept, this is the one before each sequel.
+        first_parts = sequels - np.arange(len(sequels)) - 1
+
+        def joined(shares: np.ndarray) -> np.ndarray:
+            totals = shares[kept]
+            np.add.at(totals, first_parts, shares[sequels])
+            return totals
+
+        size = joined(size)
+        filled = joined(filled)
+        ns = ns[kept]
+        columns = _named(words.take(kept, axis=0))
+
+    del columns["seconds"], columns["nanoseconds"]
+    return {"time_ns": ns, **columns, "size": size, "filled": filled}
 
 
-def book_columns(book: Book) -> dict[str, Any]:
+def book_columns(book: Book) -> dict[str, PyTree]:
+    """Name the prices and the queues of some books as the event table does."""
     queues = dict(zip(_QUEUES, (*book.bids, *book.asks), strict=True))
     return {"bid_price": book.bid_price, "ask_price": book.ask_price, **queues}
+
+
+def _named(words: Words) -> dict[str, np.ndarray]:
+    return dict(zip(_WORD_NAMES, words.T, strict=True))

@@ -17,7 +17,7 @@ from qrjax.engine.running import cluster
 from qrjax.engine.running.block import BlockRunner
 from qrjax.engine.running.checkpoint import Checkpoint, Progress
 from qrjax.engine.running.job import Job, RunOptions, Summary
-from qrjax.engine.running.sizing import BlockSizes, Hardware, Work, sizes
+from qrjax.engine.running.sizing import BlockSizes, Hardware, sizes
 from qrjax.errors import QrjaxError, warn
 from qrjax.kernel.backends import named_backend
 
@@ -25,6 +25,7 @@ _FIRST_STAGE = 64
 """The fewest paths from which an error is trusted."""
 
 Results = Iterator[tuple[range, Any]]
+"""The lanes of each task, with what `Job.summarise` made of them."""
 
 
 class Precision(NamedTuple):
@@ -43,18 +44,28 @@ class Precision(NamedTuple):
             return max(error / max(abs(mean), 1e-300) for mean, error in means)
         return max(error for _, error in means)
 
+    def shortfall(self, summary: Summary) -> str:
+        """Put the largest error beside the one that was asked for, in words."""
+        worst = self.worst(summary)
+        if self.is_share:
+            return f"{100 * worst:.3g}% of the mean, not yet {100 * self.stderr:g}%"
+        return f"{worst:.3g}, not yet {self.stderr:g}"
+
 
 def _stages(paths: int) -> Iterator[int]:
     """Yield the numbers of paths at which the error is looked at. Each grows by half or more."""
     end = _FIRST_STAGE
     while end < paths:
         yield end
-        end += 128 * math.ceil(end / 256) if end > _FIRST_STAGE else _FIRST_STAGE
+        if end == _FIRST_STAGE:
+            end *= 2
+        else:
+            end += 128 * math.ceil(end / 256)
     yield paths
 
 
 class Run:
-    """A job under way. Iterating gives each block's lanes and summary, in order."""
+    """A job from lane `first` on. Iterating runs it, and gives each task's lanes and summary."""
 
     def __init__(
         self,
@@ -63,16 +74,16 @@ class Run:
         first: int = 0,
         checkpoint: Checkpoint | None = None,
     ) -> None:
-        """Start at lane `first`."""
         self._job = job
         self._options = options
         self._first = first
         self._checkpoint = checkpoint or Checkpoint(None, job, None)
         self.seconds = 0.0
-        """Wall time so far, without compilation on this machine."""
+        """The wall time so far, without compilation on this machine."""
 
     def __iter__(self) -> Generator[tuple[range, Any], None, None]:
-        job, options = self._job, self._options
+        job = self._job
+        options = self._options
         on_workers = self._on_devices if options.get("scheduler") is None else self._on_cluster
         with progress_bar(job.label, job.lanes, show=options.get("progress", False)) as advance:
             advance(self._first)
@@ -85,38 +96,49 @@ class Run:
                 finally:
                     self.seconds = time.perf_counter() - started
 
-    def _blocks(self, size: int) -> Iterator[range]:
-        """Tasks that an earlier run left unfinished keep their lanes, and the rest are cut anew."""
+    def _tasks(self, size: int) -> Iterator[range]:
+        """Cut the lanes into tasks. Those that an earlier run left unfinished stay as they were."""
         lanes = self._job.lanes
-        under_way = {x.start: x for x in self._checkpoint.under_way() if x.stop <= lanes}
+        under_way = {
+            task.start: task for task in self._checkpoint.under_way() if task.stop <= lanes
+        }
         start = self._first
         while start < lanes:
-            stop = min(start + size, lanes, *(x for x in under_way if x > start))
-            block = under_way.get(start, range(start, stop))
-            yield block
-            start = block.stop
+            if start in under_way:
+                task = under_way[start]
+            else:
+                later_starts = [first for first in under_way if first > start]
+                task = range(start, min(start + size, lanes, *later_starts))
+            yield task
+            start = task.stop
 
     def _sizes(self, workers: int, hardware: Hardware) -> BlockSizes:
         job = self._job
         chosen = self._options.get("block_size")
         if chosen is not None:
             size = arguments.count("block_size", chosen, most=1 << 20)
-            return BlockSizes(size, size)
+            return BlockSizes(block=size, task=size)
         lanes = max(math.ceil((job.lanes - self._first) / workers), 1)
-        return sizes(job.batch, Work(lanes, job.rows_a_path), hardware)
+        return sizes(job.batch, lanes, hardware, job.rows_a_path)
 
     @contextmanager
     def _on_devices(self, advance: Advance) -> Iterator[Results]:
-        """One host thread a core: a single call does not keep several busy."""
-        job, threads = self._job, self._options.get("threads")
+        job = self._job
         devices = _checked_devices(self._options.get("devices"))
-        if threads is None:
-            threads = max(len(devices), available_cores() if devices[0].platform == "cpu" else 1)
+        threads = self._options.get("threads")
+        if threads is None:  # one call does not keep several cores busy, so each gets a thread
+            cores = available_cores() if devices[0].platform == "cpu" else 1
+            threads = max(len(devices), cores)
         threads = arguments.count("threads", threads, most=1024)
-        size, given = self._sizes(threads, Hardware.of(devices[0]))
-        threads = max(min(threads, math.ceil((job.lanes - self._first) / given)), 1)
+        size = self._sizes(threads, Hardware.of(devices[0]))
+        tasks = math.ceil((job.lanes - self._first) / size.task)
+        threads = max(min(threads, tasks), 1)
+
         backend = named_backend(self._options.get("backend"))
-        runners = [BlockRunner(job.batch, job.seed, size, x, backend) for x in devices[:threads]]
+        runners = [
+            BlockRunner(job.batch, job.seed, size.block, device, backend)
+            for device in devices[:threads]
+        ]
         idle: SimpleQueue[BlockRunner] = SimpleQueue()
         for thread in range(threads):
             idle.put(runners[thread % len(runners)])
@@ -131,26 +153,27 @@ class Run:
 
         with (
             Threads(threads) as pool,
-            closing(in_order(pool, work, self._blocks(given), ahead=2 * threads)) as results,
+            closing(in_order(pool, work, self._tasks(size.task), ahead=2 * threads)) as results,
         ):
             yield results
 
     @contextmanager
     def _on_cluster(self, advance: Advance) -> Iterator[Results]:
         def reported(results: Results) -> Results:
-            for result in results:
-                advance(len(result[0]))
-                yield result
+            for lanes, summary in results:
+                advance(len(lanes))
+                yield lanes, summary
 
         with dask_client(self._options["scheduler"]) as client:
             threads = max(sum(client.nthreads().values()), 1)
-            size, given = min(self._sizes(threads, x) for x in cluster.hardware(client))
-            plan = cluster.Plan(self._job, size, named_backend(self._options.get("backend")))
-            with closing(cluster.run_blocks(client, plan, self._blocks(given), threads)) as results:
+            size = min(self._sizes(threads, hardware) for hardware in cluster.hardware(client))
+            plan = cluster.Plan(self._job, size.block, named_backend(self._options.get("backend")))
+            tasks = self._tasks(size.task)
+            with closing(cluster.run_blocks(client, plan, tasks, threads)) as results:
                 yield reported(results)
 
 
-def _checked_devices(chosen: Any) -> Sequence[Any]:
+def _checked_devices(chosen: Sequence[jax.Device] | None) -> Sequence[jax.Device]:
     if chosen is None:
         return jax.local_devices()
     is_list = isinstance(chosen, list | tuple) and all(isinstance(x, jax.Device) for x in chosen)
@@ -164,7 +187,10 @@ def _checked_devices(chosen: Any) -> Sequence[Any]:
 def total(
     job: Job, options: RunOptions, precision: Precision | None = None
 ) -> tuple[Summary, float]:
-    """The summary of a job's paths, and the seconds that they took."""
+    """Run a job, from any checkpoint on, and return its summary and the seconds that it took.
+
+    With a `precision` it stops at the first stage that meets it, and warns if none does.
+    """
     points = job.batch.points
     stages = [job.paths] if precision is None else _stages(job.paths)
     ends = [paths * points for paths in stages]
@@ -184,8 +210,8 @@ def total(
         run = Run(replace(job, paths=end // points), options, done, checkpoint)
         is_consistent = True
         try:
-            with closing(iter(run)) as blocks:
-                for lanes, part in blocks:
+            with closing(iter(run)) as results:
+                for lanes, part in results:
                     is_consistent = False  # Ctrl-C may come between any two lines
                     summary.add(part)
                     done = lanes.stop
@@ -198,11 +224,6 @@ def total(
                 checkpoint.save(Progress(done, seconds, summary))
     checkpoint.drop_snapshots(before=job.lanes)  # a run that is precise early leaves some
     if precision and not is_precise():
-        got = precision.worst(summary)
-        wanted = precision.stderr
-        if precision.is_share:
-            shown = f"{100 * got:.3g}% of the mean, not yet {100 * wanted:g}%"
-        else:
-            shown = f"{got:.3g}, not yet {wanted:g}"
+        shown = precision.shortfall(summary)
         warn(f"After all {job.paths:,} paths the standard error is {shown}. Allow more paths.")
     return summary, seconds

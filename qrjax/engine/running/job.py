@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
 from typing import Any, TypedDict
 
+import jax
 import numpy as np
 
 from qrjax._host.files import PathLike
@@ -20,17 +21,17 @@ class RunOptions(TypedDict, total=False):
     """How a study runs. None of these changes its result."""
 
     progress: bool
-    """Show a progress bar."""
+    """Whether to show a progress bar."""
     threads: int | None
-    """Host threads; by default one a core, or one a device on accelerators."""
+    """The number of host threads. By default each core has one, or each accelerator."""
     block_size: int | None
-    """Paths that a thread takes at a time."""
+    """The number of paths that a thread takes at a time."""
     scheduler: Scheduler
     """A Dask scheduler's address or a client, to run on a cluster."""
     checkpoint: PathLike | None
     """A folder in which progress is kept. The same call then resumes where it stopped."""
-    devices: Sequence[Any] | None
-    """Those of `jax.local_devices()` to run on; by default all."""
+    devices: Sequence[jax.Device] | None
+    """Which of `jax.local_devices()` to run on. By default it is all of them."""
     backend: str | None
     """Either "kernel" or "plain". By default a CPU takes the kernel if that can lower the step.
     The two may round a last digit apart, and then draw other paths of the same distribution."""
@@ -55,17 +56,20 @@ class Summary:
 
 @dataclass(frozen=True)
 class Job:
-    """`paths` paths of each point of a batch. `summarise` gets a finished block and its lanes."""
+    """Some paths to run, and what to keep of them."""
 
     label: str
+    """What the progress bar says. In a checkpoint's name it also stands for `summarise`."""
     batch: Batch
     paths: int
+    """The number of paths of each point of the batch."""
     seed: int
     summarise: Callable[[Path, range], Any]
-    settings: tuple[Any, ...] = ()
-    """What else `summarise` depends on. It is part of a checkpoint's name."""
+    """It is given a block of finished paths and their lanes. `total` needs a `Summary` of it."""
+    settings: tuple[object, ...] = ()
+    """The numbers and texts that `summarise` also depends on, for a checkpoint's name."""
     rows_a_path: float = 0
-    """That its log is expected to keep. The more, the fewer paths are run at a time."""
+    """The rows that a path's log is expected to keep. The more, the fewer paths run at a time."""
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "paths", arguments.count("paths", self.paths, most=MAX_PATHS))

@@ -57,6 +57,8 @@ class Broker(Overseer):
     shares: Int
     """Signed. The path ends when the position is this."""
 
+    _checkpoint_label = "broker"
+
     def init(self, params: Parameters, world: World) -> Ledger:
         desk = self.trader.init(params, world)._replace(tape=Tape.blank(world.book))
         zero = jnp.float32(0)

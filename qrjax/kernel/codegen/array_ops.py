@@ -34,7 +34,7 @@ from qrjax.kernel.codegen.arrays import (
     tabulate,
     unflattened,
 )
-from qrjax.kernel.codegen.ir import BOOL, INT, Function, Value, where
+from qrjax.kernel.codegen.ir import BOOL, INT, Function, Operand, Value, where
 from qrjax.kernel.codegen.memory import Offset, Scratch
 from qrjax.kernel.codegen.scalar_ops import converted, maximum, minimum, sort_key
 from qrjax.kernel.rows import words_in
@@ -276,7 +276,7 @@ def _gather(
     dimension_numbers: GatherDimensionNumbers,
     slice_sizes: Shape,
     mode: GatherScatterMode,
-    fill_value: Any,
+    fill_value: Operand,
     **_: object,
 ) -> Array:
     axes = dimension_numbers

@@ -33,6 +33,8 @@ class SteeredTrader(Trader):
 
     decision: Decision | None = None
 
+    _checkpoint_label = "steered"
+
     def keeps_tape(self, desk: Desk, params: HasSizes, world: VisibleMarket) -> bool:
         return True  # the caller may read any of the view
 

@@ -16,10 +16,7 @@ from distributed import Client, LocalCluster
 
 import qrjax
 from qrjax.engine.running import driver
-from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.block import BlockRunner
-from qrjax.engine.setup import Setup
-from qrjax.model.numerics.time import Time
 
 
 def python(code, **environment):
@@ -170,46 +167,6 @@ def test_a_checkpoint_serves_its_own_job_alone(msft, tmp_path, lanes_run):
         file.write_bytes(file.read_bytes()[:500])
     with pytest.warns(qrjax.QrjaxWarning, match="damaged"):
         assert run() == 64
-
-
-def test_editing_a_strategy_makes_another_job(msft):
-    from qrjax.engine.running.checkpoint import _identity
-    from qrjax.engine.running.job import Job
-
-    def identity(shares):
-        class Mine(qrjax.Strategy):
-            def update(self, state, view):
-                return state, qrjax.Action(take=shares)
-
-        setup = Setup(msft.parameters(), Time.of(1), qrjax.Venue().trader(Mine(), msft))
-        return _identity(Job("", Batch.of([setup]), 1, 0, print), None)
-
-    assert identity(1) == identity(1) != identity(2)
-
-
-def identity_with(msft, helper):
-    from qrjax.engine.running.checkpoint import _identity
-    from qrjax.engine.running.job import Job
-
-    class Mine(qrjax.Strategy):
-        def update(self, state, view):
-            return state, qrjax.Action(take=jnp.int32(helper(view.book.imbalance)))
-
-    setup = Setup(msft.parameters(), Time.of(1), qrjax.Venue().trader(Mine(), msft))
-    return _identity(Job("", Batch.of([setup]), 1, 0, print), None)
-
-
-def test_the_weights_inside_a_helper_are_part_of_a_job(msft):
-    def identity(last):
-        weights, key = np.float32([1] * 2000 + [last]), jax.random.key(0)
-        inner = jax.jit(lambda x: (x * weights).sum() + jax.random.normal(key))
-        return identity_with(msft, jax.jit(lambda x: jax.lax.cond(x > 0, inner, jnp.sin, x)))
-
-    assert identity(1) == identity(1) != identity(2)
-
-
-def test_code_that_calls_back_into_python_has_no_identity(msft):
-    assert identity_with(msft, lambda x: jax.pure_callback(np.sign, x, x)) is None
 
 
 def test_a_full_disk_does_not_stop_a_run(msft, tmp_path, monkeypatch):
