@@ -82,7 +82,7 @@ def test_a_quotient_that_is_a_digit_short_finds_the_same_row_of_sizes():
 def test_blocks_fit_the_work_and_the_memory(msft):
     def block(lanes, memory=16 << 30, **recorder):
         batch = Batch.of([Setup(msft.parameters(), Time.of(1), **recorder)])
-        return sizes(batch, lanes, lanes, GPU._replace(memory=memory)).block
+        return sizes(batch, lanes, GPU._replace(memory=memory)).block
 
     assert (block(10**6), block(1000)) == (65_536, 1024)
     assert block(10**6, memory=1 << 28) == 16_384
@@ -144,5 +144,5 @@ def test_a_cpu_does_not_share_out_less_than_a_vector_of_paths(msft):
     batch = Batch.of([Setup(msft.parameters(), Time.of(1))])
     cpu = Hardware(is_cpu=True, memory=1 << 30)
     width = this_processor().lanes
-    assert sizes(batch, width // 2, width, cpu).task == width
-    assert sizes(batch, 1, 2, cpu).task == 1  # which runs as scalars
+    assert sizes(batch, width // 2, cpu).task == width
+    assert sizes(batch, 1, cpu).task == 1  # which runs as scalars
