@@ -20,12 +20,12 @@ from .diagnostics.devices import check_devices as check_devices
 from .diagnostics.doctor import doctor as doctor
 from .errors import QrjaxError as QrjaxError
 from .errors import QrjaxWarning as QrjaxWarning
-from .execution.basket.pricing import basket as basket
-from .execution.costs import costs as costs
+from .execution.basket.study import basket as basket
+from .execution.cost.study import costs as costs
 from .execution.impact.match import match_impact as match_impact
 from .execution.impact.metaorder import Metaorder as Metaorder
 from .execution.impact.study import impact as impact
-from .execution.scheduling import schedule as schedule
+from .execution.schedule.study import schedule as schedule
 from .market.loading import load as load
 from .market.market import Market as Market
 from .model.influences.decay_kernel import ImpactParameters as ImpactParameters

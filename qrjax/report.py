@@ -9,9 +9,9 @@ Figures of a validation show the real data beside the simulated. A shaded band h
 simulated samples of the real data's size.
 """
 
-from qrjax.execution.cost_figures import plot_costs
+from qrjax.execution.cost.figures import plot_costs
 from qrjax.execution.impact.study import plot_impact_against_volume, plot_impact_path
-from qrjax.execution.scheduling import plot_frontier
+from qrjax.execution.schedule.study import plot_frontier
 from qrjax.paper.feedback.fit import plot_kernel, plot_profile_likelihood
 from qrjax.paper.predictiveness import plot_predictiveness
 from qrjax.studies.audit.study import (

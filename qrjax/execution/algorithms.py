@@ -9,7 +9,7 @@ from jaxtyping import Float64
 from qrjax._host.inputs import arguments, arrays
 from qrjax.errors import QrjaxError
 from qrjax.execution.impact.metaorder import Metaorder
-from qrjax.execution.working.worked_order import SLICES, WorkedOrder
+from qrjax.execution.working.strategies import SLICES, WorkedOrder
 from qrjax.market.market import Market
 from qrjax.model.events import MAX_SHARES
 from qrjax.model.influences.impact_law import HOUR

@@ -6,7 +6,7 @@ import pytest
 import qrjax
 from qrjax.execution import VWAP, AlmgrenChriss, Participation, Passive, Scheduled
 from qrjax.execution.algorithms import algorithm_of
-from qrjax.execution.cost_model import CostModel
+from qrjax.execution.schedule.model import CostModel
 from qrjax.model.influences.impact_law import HALF_LIVES
 
 N, SHARES, SECONDS, SIGMA = 120, 50_000, 600.0, 25.0

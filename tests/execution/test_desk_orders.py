@@ -8,9 +8,9 @@ import pytest
 
 import qrjax
 from qrjax import QrjaxError, QrjaxWarning
-from qrjax.execution import cost_range
+from qrjax.execution import uncertainty
 from qrjax.execution.basket.order_table import read_orders
-from qrjax.execution.orders import limit_price
+from qrjax.execution.cost.orders import limit_price
 from tests.helpers import assert_agree
 
 FIGURES = {"price": 27, "tick": 0.01, "daily_volume": 3e7, "daily_volatility": 0.016, "depth": 8000}
@@ -19,7 +19,7 @@ FIGURES = {"price": 27, "tick": 0.01, "daily_volume": 3e7, "daily_volatility": 0
 @pytest.fixture
 def sure(anchored, monkeypatch):
     """A market of which nothing but Y is in doubt."""
-    monkeypatch.setattr(cost_range, "BOOK_ERRORS", {"fitted": 0.0})
+    monkeypatch.setattr(uncertainty, "BOOK_ERRORS", {"fitted": 0.0})
     return anchored.replace(anchor=dataclasses.replace(anchored.anchor, volatility_stderr=None))
 
 
@@ -128,7 +128,7 @@ def test_a_table_of_orders_is_read_as_a_desk_writes_it(tmp_path, anchored):
     ],
 )
 def test_a_bad_row_is_named_before_any_order_runs(wrong, message, monkeypatch):
-    monkeypatch.setattr("qrjax.execution.basket.pricing._side_by_side", None)
+    monkeypatch.setattr("qrjax.execution.basket.study._side_by_side", None)
     order = FIGURES | {"shares": 1000, "currency": "USD"}
     with pytest.raises(QrjaxError, match=message):
         qrjax.basket(pd.DataFrame([order, order | wrong]))

@@ -29,7 +29,7 @@ def planned(monkeypatch):
     def plan(*args, **options):
         orders = []
         monkeypatch.setattr(
-            "qrjax.execution.basket.pricing._side_by_side",
+            "qrjax.execution.basket.study._side_by_side",
             lambda work, given, *_: orders.extend(given) or [],
         )
         qrjax.basket(*args, **options)

@@ -16,9 +16,9 @@ from qrjax._host.figures import (
     leave_room_for_legend,
     new_figure,
 )
-from qrjax.execution.cost import Cost, cost_table
-from qrjax.execution.cost_figures import COST_LABEL
-from qrjax.execution.cost_range import NOISE, Range
+from qrjax.execution.cost.figures import COST_LABEL
+from qrjax.execution.cost.result import Cost, cost_table
+from qrjax.execution.uncertainty import NOISE, Range
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.estimates import Estimate, deviation_of
 from qrjax.market.session import Session

@@ -22,7 +22,6 @@ from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
 from qrjax.errors import QrjaxError, warn
-from qrjax.execution.cost_range import UNKNOWN, Range, cost_range, range_lines
 from qrjax.execution.impact.curve import (
     ImpactCurve,
     Times,
@@ -32,6 +31,7 @@ from qrjax.execution.impact.curve import (
     observation_times,
 )
 from qrjax.execution.impact.metaorder import Metaorder
+from qrjax.execution.uncertainty import UNKNOWN, Range, cost_range, range_lines
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.checks import check_event_counter, check_feedback, check_participation
 from qrjax.experiment.estimates import Estimate

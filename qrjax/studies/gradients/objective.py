@@ -26,8 +26,8 @@ from qrjax.engine.running.batch import Batch
 from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
 from qrjax.execution.algorithms import Algorithm, Scheduled, algorithm_of
-from qrjax.execution.orders import ParentOrder, order_experiment, order_size, without_races
-from qrjax.execution.working.runs import variants_worked
+from qrjax.execution.cost.orders import ParentOrder, order_experiment, order_size, without_races
+from qrjax.execution.cost.pricing import variants_worked
 from qrjax.experiment.accounts import PerPath, path_pnl
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.checks import check_rows

@@ -9,9 +9,9 @@ import numpy as np
 from jaxtyping import Array, Float, Float64
 
 from qrjax.execution.algorithms import TWAP
-from qrjax.execution.orders import ParentOrder
-from qrjax.execution.working.runs import worked
-from qrjax.execution.working.worked_order import SLICES
+from qrjax.execution.cost.orders import ParentOrder
+from qrjax.execution.cost.pricing import worked
+from qrjax.execution.working.strategies import SLICES
 from qrjax.experiment.experiment import Experiment
 from qrjax.market.session import Session
 from qrjax.model.influences.impact_law import HOUR, ImpactLaw

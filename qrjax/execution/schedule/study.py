@@ -21,13 +21,13 @@ from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
 from qrjax.execution.algorithms import EVEN, TWAP, Scheduled, plan_of
-from qrjax.execution.cost import Cost
-from qrjax.execution.cost_figures import COST_LABEL
-from qrjax.execution.cost_model import CostModel, measured_model
+from qrjax.execution.cost.figures import COST_LABEL
+from qrjax.execution.cost.orders import ParentOrder, order_experiment, order_size
+from qrjax.execution.cost.pricing import worked
+from qrjax.execution.cost.result import Cost
 from qrjax.execution.impact.metaorder import Metaorder
-from qrjax.execution.orders import ParentOrder, order_experiment, order_size
-from qrjax.execution.working.runs import worked
-from qrjax.execution.working.worked_order import SLICES
+from qrjax.execution.schedule.model import CostModel, measured_model
+from qrjax.execution.working.strategies import SLICES
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.checks import check_participation
 from qrjax.experiment.estimates import Estimate, mean_of

@@ -11,7 +11,7 @@ from qrjax._host.display import Displayed, Lines, table
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import show_duration
 from qrjax.errors import QrjaxError
-from qrjax.execution.cost_range import Range, cost_range, range_lines
+from qrjax.execution.uncertainty import Range, cost_range, range_lines
 from qrjax.experiment.accounts import Columns, few_path_notes
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.estimates import (

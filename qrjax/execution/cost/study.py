@@ -10,15 +10,15 @@ from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax.errors import QrjaxError
 from qrjax.execution.algorithms import algorithm_of
-from qrjax.execution.cost import Cost, cost_table
-from qrjax.execution.cost_figures import costs_figure
-from qrjax.execution.orders import (
+from qrjax.execution.cost.figures import costs_figure
+from qrjax.execution.cost.orders import (
     ParentOrder,
     limit_price,
     order_experiment,
     order_size,
 )
-from qrjax.execution.working.runs import worked
+from qrjax.execution.cost.pricing import worked
+from qrjax.execution.cost.result import Cost, cost_table
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.checks import check_participation
 from qrjax.experiment.experiment import Options

@@ -13,12 +13,12 @@ from qrjax.engine.running.job import Summary
 from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
 from qrjax.execution.algorithms import TWAP
-from qrjax.execution.cost import Cost
-from qrjax.execution.cost_parts import Paid, is_unfinished, paid_for, summarise_order
-from qrjax.execution.orders import ParentOrder, venue_for
+from qrjax.execution.cost.orders import ParentOrder, venue_for
+from qrjax.execution.cost.result import Cost
+from qrjax.execution.cost.shortfall import Paid, is_unfinished, paid_for, summarise_order
 from qrjax.execution.working.broker import Broker
 from qrjax.execution.working.order_terms import Finished, Limited
-from qrjax.execution.working.worked_order import WorkedOrder
+from qrjax.execution.working.strategies import WorkedOrder
 from qrjax.experiment.accounts import Columns, split_points
 from qrjax.experiment.checks import check_event_counter, check_rows
 from qrjax.experiment.control_variates import FairControl, PathValues

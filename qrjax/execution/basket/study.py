@@ -21,9 +21,9 @@ from qrjax.errors import QrjaxError, QrjaxWarning, warn
 from qrjax.execution.algorithms import Algorithm, algorithm_of
 from qrjax.execution.basket.order_table import OrderRow, at_row, read_orders
 from qrjax.execution.basket.result import Basket
-from qrjax.execution.cost import Cost
-from qrjax.execution.costs import costs
-from qrjax.execution.orders import limit_price
+from qrjax.execution.cost.orders import limit_price
+from qrjax.execution.cost.result import Cost
+from qrjax.execution.cost.study import costs
 from qrjax.experiment.experiment import Experiment, Options, checked_options
 from qrjax.experiment.options import USUAL, takes_options
 from qrjax.market.loading import load

@@ -6,7 +6,7 @@ import numpy as np
 
 from qrjax.engine.running.job import Summary
 from qrjax.engine.setup import Path
-from qrjax.execution.orders import ParentOrder
+from qrjax.execution.cost.orders import ParentOrder
 from qrjax.experiment.accounts import Columns, PerPath, fees_of, summarise_accounts
 from qrjax.experiment.control_variates import FairControl, controlled
 from qrjax.market.market import Market

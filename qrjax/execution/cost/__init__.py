@@ -1,0 +1,1 @@
+"""What an order costs: working it on many paths, and splitting its implementation shortfall."""
