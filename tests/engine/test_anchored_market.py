@@ -34,7 +34,8 @@ def test_the_fair_price_has_its_variance_and_no_agent_changes_it(anchored):
         setup = Setup(anchored.parameters(), Time.of(120), agent, TimeGrid.at(range(1, 121), walk))
         return run_block(setup, 512).record.values
 
-    (level, run, start), (_, other_run, other_start) = walks(1), walks(-5000)
+    (level, run, start) = walks(1)
+    (_, other_run, other_start) = walks(-5000)
     assert (run == other_run).mean() > 0.25
     assert (start == other_start)[run == other_run].all()
     moves = anchored.anchor.unit * np.diff(level[:, 19::20])
@@ -46,6 +47,7 @@ def test_the_fair_price_has_its_variance_and_no_agent_changes_it(anchored):
 @pytest.mark.parametrize(
     ("y", "side", "share", "seconds"), [(0.5, "buy", 0.1, 600), (1.2, "sell", 0.02, 200)]
 )
+@pytest.mark.filterwarnings("ignore:Y = .* is more than the book")
 def test_impact_follows_the_law_and_costs_half_a_spread_more(anchored, y, side, share, seconds):
     market = anchored.with_law(y)
     order = Metaorder.twap(market, side=side, volume_share=share, duration=seconds)
@@ -108,6 +110,7 @@ class Accumulate(qrjax.Strategy):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Y = .* is more than the book")
 def test_passive_fills_have_impact_and_means_lose_their_luck(anchored):
     grid = {"passive": [0, 1], "self_impact": [0, 1], "y": [0.5, 1]}
     sweep = qrjax.sweep(anchored, Accumulate(), grid, 600, 64)
@@ -123,7 +126,8 @@ def test_passive_fills_have_impact_and_means_lose_their_luck(anchored):
 
 def test_a_signal_drifts_the_price_by_its_closed_form(anchored):
     frame = qrjax.predictiveness(anchored, "5min", 256).to_frame().iloc[-1]
-    speed, rate = anchored.anchor.volatility / 60 / 300**0.5, np.log(2) / 300
+    speed = anchored.anchor.volatility / 60 / 300**0.5
+    rate = np.log(2) / 300
     expected = 0.55 * speed * 0.5**2 * (1 - np.exp(-rate * 300)) / rate
     assert_within((frame["mean_ticks"], frame["stderr_ticks"]), expected)
     assert frame["stderr_ticks"] < expected / 10
@@ -153,7 +157,9 @@ class Walls(qrjax.Strategy):
     slots = 2
 
     def update(self, state, view):
-        on, position, book = view.time < 300, view.position, view.book
+        on = view.time < 300
+        position = view.position
+        book = view.book
         bid = Quote(book.bid_price, jnp.where(on & (position <= 0), 10**6, 0))
         ask = Quote(book.ask_price, jnp.where(on & (position >= 0), -(10**6), 0))
         return state, Action(jnp.where(on, 0, -position), quotes=(bid, ask), wake_in=0.5)
@@ -184,12 +190,14 @@ def test_a_sweep_does_not_halt_the_market(anchored):
     assert np.quantile(events(200_000), 0.05) > 0.6 * np.quantile(events(1), 0.05)
 
 
+@pytest.mark.filterwarnings("ignore:Y = .* is more than the book")
 def test_a_checkpoint_resumes_and_knows_the_law(anchored, tmp_path):
     def curve(market, paths, **options):
         return qrjax.impact(market, None, paths, observe=600, **options).curve
 
     curve(anchored, 101, checkpoint=tmp_path)
-    resumed, fresh = curve(anchored, 256, checkpoint=tmp_path), curve(anchored, 256)
+    resumed = curve(anchored, 256, checkpoint=tmp_path)
+    fresh = curve(anchored, 256)
     np.testing.assert_array_equal(resumed.mean, fresh.mean)
     assert curve(anchored.with_law(1), 256, checkpoint=tmp_path).cost.value > 1.5 * fresh.cost.value
 
@@ -205,6 +213,7 @@ def test_no_dtype_is_promoted_implicitly(anchored):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Y = .* is more than the book")
 def test_the_law_is_matched_to_a_curve(anchored):
     truth = anchored.with_law(0.9, exponent=0.7, decay=0.55)
     target = qrjax.impact(truth, None, 512, seed=5).to_frame()
@@ -218,6 +227,7 @@ def test_the_law_is_matched_to_a_curve(anchored):
     assert "matched to a measured curve" in repr(match)
 
 
+@pytest.mark.filterwarnings("ignore:Y = .* is more than the book")
 def test_a_file_keeps_the_anchor(anchored, tmp_path):
     market = anchored.with_law(0.7, decay=0.2, basis="from <our> desk")
     market.save(tmp_path / "m.qrjax")

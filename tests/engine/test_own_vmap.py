@@ -23,7 +23,8 @@ def from_the_study(market, seconds, count):
 
 
 def test_lanes_with_their_own_horizons_give_the_studys_paths(msft):
-    params, seconds = msft.parameters(), np.resize([2.0, 20.0], 200)
+    params = msft.parameters()
+    seconds = np.resize([2.0, 20.0], 200)
     got = jax.jit(jax.vmap(lambda x, key: figures(simulate_path(params, key, x))))(
         seconds, keys(200)
     )
@@ -88,7 +89,8 @@ def test_a_log_keeps_what_it_has_room_for_and_writes_no_further(msft):
 
         return jax.jit(jax.vmap(one))(keys(20))
 
-    short, long = run(3), run(2000)
+    short = run(3)
+    long = run(2000)
     assert (short.length > 3).sum() > 10 and (long.length < 2000).all()
     jax.tree.map(lambda a, b: np.testing.assert_array_equal(a, b[:, :3]), short.values, long.values)
     assert not long.values.book.bid_price[:, -1].any()

@@ -35,6 +35,7 @@ def assert_same_events(table, log):
         slow(["pulled", "mixture"]),
     ],
 )
+@pytest.mark.filterwarnings("ignore:m = .* is above about")
 def test_a_bare_market(request, name, clock):
     market = request.getfixturevalue(name)
     market = market if market.anchor else market.with_impact(m_plus=0.1, m_minus=0.05)

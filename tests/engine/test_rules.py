@@ -61,7 +61,8 @@ def test_looking_changes_nothing(msft):
     np.testing.assert_equal(events.final, unseen)
 
     # The book at a grid time is the book before the next event.
-    grid, events = grid.to_frame().query("path == 3"), events.to_frame().query("day == 3")
+    grid = grid.to_frame().query("path == 3")
+    events = events.to_frame().query("day == 3")
     following = np.searchsorted(events["time_ns"], grid["time_s"] * 1e9, side="right")
     inside = following < len(events)
     books = events.loc[:, "bid_price":"ask_4"]
@@ -70,6 +71,7 @@ def test_looking_changes_nothing(msft):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("clock", CLOCKS)
+@pytest.mark.filterwarnings("ignore:The hourly rates")
 def test_own_orders_do_not_speed_the_market_up(msft, clock):
     """With one mean wait for all cells, the event rate must not depend on what an agent does."""
     cell = (10, 0)
@@ -148,6 +150,7 @@ def test_the_path_function_under_a_users_jit_and_vmap(msft):
     assert log.record.values.event.size.shape == (16, 100)
 
 
+@pytest.mark.filterwarnings("ignore:The hourly rates")
 def test_new_values_do_not_recompile(msft):
     qrjax.simulate(msft, 5, 16)
     with compilations() as names:

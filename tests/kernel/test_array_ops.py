@@ -51,7 +51,8 @@ def moves(x):
 
 
 def indexing(x, i):
-    row, column = i[0], i[1]
+    row = i[0]
+    column = i[1]
     results = {
         "dynamic_slice": lax.dynamic_slice(x, (row, column), (1, 2)),
         "unsigned": lax.dynamic_index_in_dim(x, row.astype(np.uint32)),

@@ -9,6 +9,7 @@ import pytest
 
 import qrjax
 from qrjax import QrjaxError
+from qrjax.market.archive import FORMAT_VERSION
 from qrjax.market.loading import PRESET_FOLDER, PRESETS
 from qrjax.market.real_day import RealDay
 
@@ -24,7 +25,8 @@ def flat_day(market):
 
 def rewrite(source, target, change):
     old = members(source)
-    change(header := json.loads(old["market.json"]))
+    header = json.loads(old["market.json"])
+    change(header)
     with zipfile.ZipFile(target, "w") as new:
         for name, content in (old | {"market.json": json.dumps(header)}).items():
             new.writestr(name, content)
@@ -44,6 +46,16 @@ def test_a_preset_is_saved_as_it_was_stored(name, tmp_path):
     qrjax.load(name).save(tmp_path / "model")
     stored = Path(qrjax.__file__).parent / "presets" / f"{name}.qrjax"
     assert members(tmp_path / "model") == members(stored)
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_market_of_an_old_format_is_saved_in_the_newest_and_stays_the_same(version, tmp_path):
+    old = qrjax.load(Path(__file__).parents[1] / "release" / f"format-{version}" / "model.qrjax")
+    old.save(tmp_path / "model")
+    assert json.loads(members(tmp_path / "model")["market.json"])["version"] == FORMAT_VERSION
+    loaded = qrjax.load(tmp_path / "model")
+    np.testing.assert_equal(dataclasses.asdict(loaded), dataclasses.asdict(old))
+    assert repr(loaded) == repr(old)
 
 
 def test_every_part_comes_back_whole(anchored, tmp_path):
@@ -77,8 +89,11 @@ def test_a_failed_save_keeps_the_old_file(msft, tmp_path):
 
 
 def test_damage_anywhere_is_refused_or_harmless(msft, tmp_path):
-    msft.save(path := tmp_path / "model")
-    whole, rng, refused = path.read_bytes(), np.random.default_rng(0), 0
+    path = tmp_path / "model"
+    msft.save(path)
+    whole = path.read_bytes()
+    rng = np.random.default_rng(0)
+    refused = 0
     for at in [*rng.integers(0, len(whole), 30), *rng.integers(len(whole) - 700, len(whole), 60)]:
         for content in (whole[:at], whole[:at] + bytes([whole[at] ^ 0x55]) + whole[at + 1 :]):
             path.write_bytes(content)
@@ -179,7 +194,8 @@ def test_a_market_that_was_first_used_under_jit_still_runs():
 
 
 def test_copies_of_a_preset_share_their_tables_and_not_their_provenance():
-    first, second = qrjax.load("msft-2012"), qrjax.load("msft-2012")
+    first = qrjax.load("msft-2012")
+    second = qrjax.load("msft-2012")
     first.provenance["note"] = "mine"
     assert first.parameters().events is second.parameters().events
     assert "note" not in second.provenance | qrjax.load("msft-2012").provenance

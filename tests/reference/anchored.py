@@ -2,29 +2,45 @@
 
 import dataclasses
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from qrjax.model.numerics.elementary import quick_exp
 
 FAIR = 10
-WHOLE, SWEEP, REST = 253, 254, 255
+WHOLE = 253
+SWEEP = 254
+REST = 255
 PUSHES = [0.6, -0.6, 0.2, -0.2, -0.3, 0.3, 0, 0, -1, 1, 1, -1]
 
 
+class Run(NamedTuple):
+    start: float
+    pace: float
+    steps: list
+    """The ticks of each of its 32 steps."""
+
+
 class PlainFairPrice:
-    """A list of runs, each with its start, its pace, and the ticks of each of its 32 steps."""
+    """The fair price as a list of all its runs so far."""
 
     def __init__(self, anchor, tables, bits):
-        self.anchor, self.clustering, self.bits = anchor, tables.clustering, bits
-        self.runs, self.value, self.logs = [], 0.0, None
+        self.anchor = anchor
+        self.clustering = tables.clustering
+        self.bits = bits
+        self.runs = []
+        self.value = 0.0
+        self.logs = None
         self.is_tie = False
         """The last event came so near a step that float32 may have put it on the other side."""
         self.add_run(0)
 
     def add_run(self, start):
         signs, word = self.bits(len(self.runs), FAIR)
-        pace, stride, spells = 1.0, 32, self.anchor.spells
+        pace = 1.0
+        stride = 32
+        spells = self.anchor.spells
         if spells:
             persistence = 0.5 ** (32 * self.anchor.interval / np.array(spells.half_lives))
             if self.logs is None:
@@ -33,30 +49,41 @@ class PlainFairPrice:
                 shocks = (np.array(list(word.to_bytes(4, "little"))) - 127.5) / np.arange(256).std()
                 shocks *= np.sqrt(1 - persistence**2) * spells.deviations
                 self.logs = persistence * self.logs + shocks
-            log, offsets = np.clip(self.logs.sum(), *spells.limits), self.clustering.offsets
+            log = np.clip(self.logs.sum(), *spells.limits)
+            offsets = self.clustering.offsets
             # With the exact exponential, runs would start microseconds off the engine's.
             pace = float(quick_exp(np.float32(log + offsets[0])))
             stride = round(32 * math.exp((spells.agitation * log - offsets[1]) / 2))
         tick = stride / 32 * self.anchor.volatility * math.sqrt(self.anchor.interval / 3600)
-        self.runs.append((start, pace, [tick if signs >> i & 1 else -tick for i in range(32)]))
+        steps = [tick if (signs >> i) & 1 else -tick for i in range(32)]
+        self.runs.append(Run(start, pace, steps))
 
     @property
     def pace(self):
-        return self.runs[-1][1]
+        return self.runs[-1].pace
 
     def see(self, seconds):
         """An event shows the walk up to now, but at most one run more than before."""
-        if seconds >= (end := self.runs[-1][0] + 32 * self.anchor.interval / self.pace):
+        end = self.runs[-1].start + 32 * self.anchor.interval / self.pace
+        if seconds >= end:
             self.add_run(end)
         start, pace, steps = self.runs[-1]
         taken, part = divmod((seconds - start) * pace / self.anchor.interval, 1)
         # The length of each run of 32 steps is rounded to float32, which moves all later starts.
         self.is_tie = min(part, 1 - part) < 2e-5 + 32 * 2**-24 * len(self.runs)
-        self.value = sum(sum(run[2]) for run in self.runs[:-1]) + sum(steps[: int(taken)])
+        self.value = sum(sum(run.steps) for run in self.runs[:-1]) + sum(steps[: int(taken)])
+
+
+class SeenBook(NamedTuple):
+    bids: tuple
+    asks: tuple
+    spread: int
 
 
 @dataclasses.dataclass
 class Past:
+    """An event as the order flow remembers it."""
+
     index: int
     side: int
     emptied: bool
@@ -66,7 +93,7 @@ class Past:
 
 
 def faded(values, half_life):
-    """The newest comes first."""
+    """Add up values that fade by the event, of which the newest comes first."""
     return sum(x * 0.5 ** (age / half_life) for age, x in enumerate(values))
 
 
@@ -78,13 +105,16 @@ def dot(weights, inputs):
 class PlainFlow:
     """The order flow, with its history worked out afresh from the last few hundred events.
 
-    A `book` is the bids, the asks and the spread. A `gap` is the target less the micro-price.
+    A `book` is a `SeenBook`. A `gap` is the target less the micro-price.
     """
 
     def __init__(self, market):
-        self.flow, self.mes, self.strength = market.order_flow, market.mes[0], market.anchor.pull
+        self.flow = market.order_flow
+        self.mes = market.mes[0]
+        self.strength = market.anchor.pull
         self.has_news = self.flow.has_news
-        self.past, self.sequel = [], None
+        self.past = []
+        self.sequel = None
 
     def remember(self, index, column, emptied, shares, wait, move):
         if self.sequel in (8, 9):
@@ -92,7 +122,11 @@ class PlainFlow:
         else:
             is_prompt = wait < self.flow.wait_limits[0]
             self.past.append(Past(index, 1 if index % 2 else -1, emptied, shares, is_prompt, move))
-        self.sequel = {SWEEP: index, REST: 11 - index % 2}.get(column) if emptied else None
+        self.sequel = None
+        if emptied and column == SWEEP:
+            self.sequel = index
+        if emptied and column == REST:
+            self.sequel = 11 - index % 2  # a create on the other side
 
     def context(self, spread):
         last = 16
@@ -102,19 +136,23 @@ class PlainFlow:
         return last + 17 * (spread > 1)
 
     def inputs(self, bids, asks, spread):
-        recent = self.past[:-500:-1]
+        recent = self.past[-499:][::-1]
         trades = [x.side * (x.index in (8, 9)) for x in recent]
         pressure = [x.side if 4 <= x.index < 10 else -x.side for x in recent]
         emptied = next((x.side * 0.5 ** (n / 25) for n, x in enumerate(recent) if x.emptied), 0)
-        even, odd, excess = [], [], []
+        even = []
+        odd = []
+        excess = []
         for level in range(2):
-            typical, top = self.flow.typical_queues[level], self.flow.top_queues[level]
+            typical = self.flow.typical_queues[level]
+            top = self.flow.top_queues[level]
             queues = (bids[level] + 1, asks[level] + 1)
             bid, ask = (max(math.log(min(x, top) / typical), -5) for x in queues)
             even += [(ask + bid) / 2, (ask**2 + bid**2) / 8]
             odd += [(ask - bid) / 2, (ask**2 - bid**2) / 8]
             excess += [math.log(max(x / top, 1)) for x in queues]
-        tilt, wide = (asks[0] - bids[0]) / (asks[0] + bids[0]), spread > 1
+        tilt = (asks[0] - bids[0]) / (asks[0] + bids[0])
+        wide = spread > 1
         even += [tilt**2, spread > 2, faded(map(abs, trades), 12) / 5, abs(emptied)]
         odd += [tilt, faded(pressure, 6) / 5, faded(trades, 12) / 5, emptied]
         signs = (x.side for x in reversed(self.past) if x.index in (8, 9))
@@ -127,20 +165,21 @@ class PlainFlow:
 
     def burst(self):
         """Whether the events since the last trade were all prompt, and the share that were."""
-        recent = self.past[:-200:-1]
+        recent = self.past[-199:][::-1]
         end = next((x for x in recent if x.index in (8, 9) or not x.is_prompt), None)
         prompt = (1 - 0.5**0.25) * faded((x.is_prompt for x in recent), 4)
         return [end is not None and end.index in (8, 9), prompt**8]
 
     def pull_and_pushes(self, book, gap):
-        """`gap` is None where the pull is left out."""
+        """Return the pull, which is 0 for a `gap` of None, and the push of each type."""
         if not self.has_news:
             return np.clip(self.strength * (gap or 0), -20, 20), [0] * 12
-        flow, (even, odd, _) = self.flow, self.inputs(*book)
+        flow = self.flow
+        even, odd, _ = self.inputs(*book)
         forecast = dot(flow.forecast, odd)
         cue = forecast / math.hypot(forecast, flow.forecast_limit)
         news = [
-            side * dot(flow.news_even[pair], [1, book[2] > 1, even[0], even[2], cue**2])
+            side * dot(flow.news_even[pair], [1, book.spread > 1, even[0], even[2], cue**2])
             + dot(flow.news_odd[pair], [*odd[:5], cue])
             for pair in range(6)
             for side in (-1, 1)
@@ -149,17 +188,22 @@ class PlainFlow:
         return np.clip(pull, -20, 20), self.strength * np.array(news)
 
     def chances(self, book, gap):
-        (even, odd, excess), spread = self.inputs(*book), book[2]
+        even, odd, excess = self.inputs(*book)
+        spread = book.spread
         pull, pushes = self.pull_and_pushes(book, gap)
-        usual, weights = np.clip(pull, -3, 3) * self.has_news, []
+        usual = np.clip(pull, -3, 3) if self.has_news else 0
+        weights = []
         for index, side in enumerate([-1, 1] * 6):
             log = round(1024 * self.flow.context[self.context(spread), index]) / 1024
-            log += dot(self.flow.even[index // 2], even) + side * dot(
-                self.flow.odd[index // 2], odd
-            )
+            pair = index // 2
+            log += dot(self.flow.even[pair], even) + side * dot(self.flow.odd[pair], odd)
             log += pushes[index] * usual - pushes[index] ** 2 / 2 + PUSHES[index] * (pull - usual)
-            log -= 2 * excess[index] if index < 4 else 0
-            weights.append(math.exp(log) * ((spread > 1) * (spread / 2) ** 2 if index > 9 else 1))
+            if index < 4:  # an add
+                log -= 2 * excess[index]
+            weight = math.exp(log)
+            if index > 9:  # a create
+                weight *= (spread / 2) ** 2 if spread > 1 else 0
+            weights.append(weight)
         return np.array(weights) / sum(weights)
 
     def size_row(self, index, queue, book, gap):
@@ -175,9 +219,9 @@ class PlainFlow:
         if self.sequel is not None:
             return 0
         log = dot(self.flow.wait_even, self.inputs(*book)[0] + self.burst())
-        factor = math.exp(
-            min(self.flow.wait_context[self.context(book[2])] + log, self.flow.wait_top)
-        )
-        factor /= pace * min(1 + (self.pull_and_pushes(book, gap)[0] / 2) ** 4, 16)
+        log += self.flow.wait_context[self.context(book.spread)]
+        pull, _ = self.pull_and_pushes(book, gap)
+        urgency = min(1 + (pull / 2) ** 4, 16)
+        factor = math.exp(min(log, self.flow.wait_top)) / (pace * urgency)
         prompt, longest = 1e9 * self.flow.wait_limits
         return min(max(ns * (prompt**2 + factor * ns**2) / (prompt**2 + ns**2), 1), longest)

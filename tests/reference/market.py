@@ -10,24 +10,27 @@ from statistics import NormalDist
 import jax
 import numpy as np
 
-from tests.reference.anchored import PlainFairPrice, PlainFlow
+from tests.reference.anchored import PlainFairPrice, PlainFlow, SeenBook
 
 PAIRS = [("add", 1), ("add", 2), ("cancel", 1), ("cancel", 2), ("trade", 1), ("create", 0)]
 TYPES = [(kind, level, side) for kind, level in PAIRS for side in (-1, 1)]
 START, EVENT, WAIT, NEAR, FAR = range(5)
-FIRST_TYPE, FIRST_WAIT = 11, 12
+FIRST_TYPE = 11
+FIRST_WAIT = 12
 
 
 def threefry(key, counter, rounds=13):
     keys = [key[0], key[1], key[0] ^ key[1] ^ 0x1BD11BDA]
-    x, y = (counter[0] + keys[0]) % 2**32, (counter[1] + keys[1]) % 2**32
+    x = (counter[0] + keys[0]) % 2**32
+    y = (counter[1] + keys[1]) % 2**32
     for r in range(rounds):
         turn = [13, 15, 26, 6, 17, 29, 16, 24][r % 8]
         x = (x + y) % 2**32
         y = ((y << turn) % 2**32 | y >> (32 - turn)) ^ x
         if r % 4 == 3:
             n = r // 4 + 1
-            x, y = (x + keys[n % 3]) % 2**32, (y + keys[(n + 1) % 3] + n) % 2**32
+            x = (x + keys[n % 3]) % 2**32
+            y = (y + keys[(n + 1) % 3] + n) % 2**32
     return x, y
 
 
@@ -42,33 +45,39 @@ def alias_draw(table, row, word):
 
 
 def state_of(bid, ask, spread, mes):
-    bid, ask = math.ceil(Fraction(bid, mes)), math.ceil(Fraction(ask, mes))
+    bid = math.ceil(Fraction(bid, mes))
+    ask = math.ceil(Fraction(ask, mes))
     tenths = 10 * Fraction(bid - ask, bid + ask)
     return (math.ceil(tenths) if tenths > 0 else math.floor(tenths)) + 10 + 21 * (spread > 1)
 
 
 class Reference:
     def __init__(self, market, clock, seed, index, engine_times):
-        """Each event's time is checked against the engine's and then set to it, so that float32
-        rounding does not build up."""
+        # Each event's time is checked against the engine's and then set to it, so that float32
+        # rounding does not build up.
         self.engine_times = iter(engine_times)
-        self.market, self.clock = market, clock
+        self.market = market
+        self.clock = clock
         self.tables = jax.tree.map(np.asarray, market.parameters(clock))
         self.key = threefry((0, seed), (0, index), rounds=20)
         books = market.start_books
         first = self.bits(0, START)[0] % len(books)
         spread, *queues = books[first].tolist()
-        bid, ask = market.price, market.price + spread
+        bid = market.price
+        ask = market.price + spread
         self.book = {
             -1: {bid - i: queues[i] for i in range(4)},
             1: {ask + i: queues[4 + i] for i in range(4)},
         }
         self.now = self.last_event = self.draws = self.depletions = 0
-        self.trades, self.own_trades, self.log = [], [], []
+        self.trades = []
+        self.own_trades = []
+        self.log = []
         if market.anchor:
             self.first_fair = self.micro_price() + market.anchor.start_gaps[first]
             self.fair = PlainFairPrice(market.anchor, self.tables.fair_price, self.bits)
-        self.flow, self.events = market.order_flow and PlainFlow(market), 0
+        self.flow = PlainFlow(market) if market.order_flow else None
+        self.events = 0
         self.start_in_a_wait()
 
     def bits(self, counter, stream):
@@ -89,7 +98,7 @@ class Reference:
         return state_of(self.queue(-1), self.queue(1), spread, self.market.mes[0])
 
     def phi(self):
-        """The direct sum over all past trades."""
+        """Work out φ as the direct sum over all past trades."""
         if not self.trades:
             return 0.0
         times, roots = np.array(self.trades).T
@@ -100,22 +109,23 @@ class Reference:
         return phi * (self.market.m_plus if phi > 0 else self.market.m_minus)
 
     def micro_price(self):
-        bid, ask = self.queue(-1), self.queue(1)
+        bid = self.queue(-1)
+        ask = self.queue(1)
         return (self.best(-1) + self.best(1)) / 2 + (bid - ask) / (bid + ask) / 2
 
     def gap_to_target(self):
         return self.first_fair + self.fair.value + self.own_impact() - self.micro_price()
 
     def seen(self):
-        """The bids, the asks and the spread."""
-        book = self.snapshot()
-        return book[2:6], book[6:], book[1] - book[0]
+        bid, ask, *queues = self.snapshot()
+        return SeenBook(bids=queues[:4], asks=queues[4:], spread=ask - bid)
 
     def own_impact(self):
-        """The direct sum over all own trades."""
+        """Work out the impact as the direct sum over all own trades."""
         if not self.own_trades:
             return 0.0
-        law, (times, shares) = self.market.law, np.array(self.own_trades).T
+        law = self.market.law
+        times, shares = np.array(self.own_trades).T
         held = shares @ 0.5 ** np.outer((self.now - times) * 1e-9, 1 / np.array(law.half_lives))
         x = held / law.linear_below
         return float(self.tables.law.amplitudes @ (x / (1 + x * x) ** ((1 - law.exponent) / 2)))
@@ -124,21 +134,27 @@ class Reference:
         """Which of the state's three rows the next event is drawn from."""
         if self.market.anchor:
             gap = self.gap_to_target()
-            return (2 if gap > 0 else 1) if chance < self.market.anchor.pull * abs(gap) else 0
+            if chance >= self.market.anchor.pull * abs(gap):
+                return 0
+            return 2 if gap > 0 else 1
         bias = self.bias()
         excess = self.market.probabilities[state, 8 if bias > 0 else 9] * math.expm1(abs(bias))
-        return (1 if bias > 0 else 2) if chance < excess / (1 + excess) else 0
+        if chance >= excess / (1 + excess):
+            return 0
+        return 1 if bias > 0 else 2
 
     def outcome(self, first, second, biased=True):
-        """A type, and the column of its size."""
-        state, law = self.state(), self.tables.events
+        """Draw a type, and the column of its size, with two random words."""
+        state = self.state()
+        law = self.tables.events
         if not self.flow:
-            row = 3 * state + biased * self.row(state, uniform(second))
+            row = 3 * state + (self.row(state, uniform(second)) if biased else 0)
             return divmod(alias_draw(law.outcomes, row, first), 64)
-        seen = self.seen(), self.gap_to_target() if biased else None
-        chances = self.flow.chances(*seen)
+        book = self.seen()
+        gap = self.gap_to_target() if biased else None
+        chances = self.flow.chances(book, gap)
         index = self.flow.sequel or int(np.searchsorted(chances.cumsum(), uniform(first)))
-        row = self.flow.size_row(index, self.met(index), *seen)
+        row = self.flow.size_row(index, self.met(index), book, gap)
         return index, alias_draw(law.sizes, row, second)
 
     def met(self, index):
@@ -147,7 +163,8 @@ class Reference:
 
     def draw_event(self):
         self.index, self.column = self.outcome(*self.bits(self.draws, EVENT))
-        self.pending_state, self.draws = self.state(), self.draws + 1
+        self.pending_state = self.state()
+        self.draws += 1
         self.size_the_event()
         return self.index
 
@@ -176,15 +193,18 @@ class Reference:
     def set_due(self, ns):
         if self.flow:
             ns = self.flow.wait(ns, self.seen(), self.gap_to_target(), self.fair.pace)
-        self.due, self.first_wait = self.now + round(ns if self.flow else max(ns, 1)), ns
+        self.due = self.now + round(ns if self.flow else max(ns, 1))
+        self.first_wait = ns
 
     @property
     def next_number(self):
-        """Of the pending event. A sweep keeps its number as it goes on."""
-        return self.events + (not (self.flow and self.flow.sequel in (8, 9)))
+        """The number of the pending event. A sweep keeps its number as it goes on."""
+        is_sweeping = self.flow and self.flow.sequel in (8, 9)
+        return self.events if is_sweeping else self.events + 1
 
     def wait(self, index, first, second):
-        state, clock = self.pending_state, self.tables.clock
+        state = self.pending_state
+        clock = self.tables.clock
         cell = 12 * state + index
         if self.clock == "exponential":
             ns = -1e9 * self.market.state_waits[state] * math.log(uniform(first))
@@ -205,7 +225,8 @@ class Reference:
 
     def change(self, side, price, shares):
         """Add or remove shares at a price, then track four levels from the best again."""
-        old_best, queues = self.best(side), self.book[side]
+        old_best = self.best(side)
+        queues = self.book[side]
         queues[price] = max(queues.get(price, 0) + shares, 0)
         occupied = [p for p, size in queues.items() if size]
         best = min(occupied, key=lambda p: side * p) if occupied else old_best + 4 * side
@@ -217,12 +238,14 @@ class Reference:
         self.depletions += side * (best - old_best) > 0
 
     def step(self, own=0):
-        """`own` is the signed shares that the event fills of an agent's resting orders."""
+        """Apply the pending event, which fills `own` signed shares of an agent's resting orders."""
         kind, side, level, size = self.pending
         time = int(next(self.engine_times))
         if not (self.market.anchor and self.fair.is_tie):
             assert abs(time - self.due) <= 2 + 1e-3 * (self.due - self.now) + 2e-5 * self.first_wait
-        wait, self.now, self.last_event = (time - self.last_event) / 1e9, time, time
+        wait = (time - self.last_event) / 1e9
+        self.now = time
+        self.last_event = time
         self.log.append((self.now, *self.pending, *self.snapshot()))
         price = self.best(side) + side * (level - 1)
         filled = min(size, self.queue(side))
@@ -249,7 +272,8 @@ class Reference:
 
     def react(self):
         """After an own order: a new state redraws the event and rescales the rest of the wait."""
-        before, waits = self.pending_state, self.market.state_waits
+        before = self.pending_state
+        waits = self.market.state_waits
         if self.state() != before:
             self.draw_event()
             rest = (self.due - self.now) * waits[self.pending_state] / waits[before]
@@ -259,11 +283,15 @@ class Reference:
     def market_order(self, ns, shares):
         """Execute signed shares at once, and return what was paid, in ticks times shares."""
         self.run_until(ns)
-        self.now, side, paid, filled = ns, 1 if shares > 0 else -1, 0, 0
+        self.now = ns
+        side = 1 if shares > 0 else -1
+        paid = 0
+        filled = 0
         self.trades.append(None)
         while filled < abs(shares):
             size = min(abs(shares) - filled, self.queue(side))
-            paid, filled = paid + side * size * self.best(side), filled + size
+            paid += side * size * self.best(side)
+            filled += size
             self.change(side, self.best(side), -size)
             self.own_trades.append((ns, side * size))
             self.trades[-1] = (ns, side * math.sqrt(filled / self.market.mes[0]))

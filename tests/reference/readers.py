@@ -10,14 +10,19 @@ CHECKED = [name for name in COLUMNS if name not in ("day", "filled", "after_gap"
 
 def lobster_events(messages, book, tick=100):
     """Rows of `CHECKED` and the MES, from LOBSTER frames. The first message has no book before."""
-    events, sizes, last_price = [], defaultdict(list), None
+    events = []
+    sizes = defaultdict(list)
+    last_price = None
     rows = zip(messages.to_numpy()[1:].tolist(), book.to_numpy().tolist(), strict=False)
     for (seconds, code, _, size, price, direction), before in rows:
         if code > 4:
             continue
-        side, time, size = -int(direction), round(seconds * 1e9), int(size)
+        side = -int(direction)
+        time = round(seconds * 1e9)
+        size = int(size)
         asks, bids = (dict(zip(before[n::4], before[n + 1 :: 4], strict=True)) for n in (0, 2))
-        bid, ask = max(bids), min(asks)
+        bid = max(bids)
+        ask = min(asks)
         level = max(int(side * (price - (ask if side > 0 else bid))) // tick + 1, 0)
         kind = {1: "add" if level else "create", 2: "cancel", 3: "cancel", 4: "trade"}[code]
         sizes[max(level, 1)].append(size)
@@ -38,17 +43,22 @@ def lobster_events(messages, book, tick=100):
 
 def books_from_orders(records, depth):
     """After each (action, side, price, size, order id): the best (price, size) of bids and asks."""
-    orders, levels = {}, {"B": defaultdict(int), "A": defaultdict(int)}
+    orders = {}
+    levels = {"B": defaultdict(int), "A": defaultdict(int)}
     for action, side, price, size, order in records:
         if action == "R":
-            orders, levels = {}, {"B": defaultdict(int), "A": defaultdict(int)}
+            orders = {}
+            levels = {"B": defaultdict(int), "A": defaultdict(int)}
         if action in "ACM" and order in orders:
             old_side, old_price, old_size = orders.pop(order)
             levels[old_side][old_price] -= old_size
             if not levels[old_side][old_price]:
                 del levels[old_side][old_price]
             if action == "C" and old_size > size:
-                action, side, price, size = "M", old_side, old_price, old_size - size
+                action = "M"
+                side = old_side
+                price = old_price
+                size = old_size - size
         if action in "AM" and size:
             orders[order] = (side, price, size)
             levels[side][price] += size

@@ -1,5 +1,6 @@
 """A strategy on a tape that does not react: dicts of prices, and one thing at a time."""
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -31,7 +32,8 @@ def book_of(row):
 
 
 def book_between(row, next_row):
-    old, new = book_of(row), book_of(next_row)
+    old = book_of(row)
+    new = book_of(next_row)
     for side in SIDES:
         for price in list(new[side])[2:]:
             new[side][price] = old[side].get(price, new[side][price])
@@ -44,13 +46,25 @@ def best(book, side):
 
 class Run:
     def __init__(self, update, strategy, book, start, latency, max_position, mes):
-        self.update, self.state, self.book, self.start = update, strategy.init(), book, start
+        self.update = update
+        self.state = strategy.init()
+        self.book = book
+        self.start = start
         self.wakes_on_events = strategy.wakes_on_events
-        self.latency, self.max_position, self.mes = latency, max_position, mes
-        self.slots, self.taken, self.fills = [None] * strategy.slots, {}, []
+        self.latency = latency
+        self.max_position = max_position
+        self.mes = mes
+        self.slots = [None] * strategy.slots
+        self.taken = {}
+        self.fills = []
         self.position = self.cash = self.volume = self.number = self.quiet = 0
-        self.own, self.others, self.last = {1: 0, -1: 0}, {1: 0, -1: 0}, (best(book, -1), 0)
-        self.missed, self.timer, self.arrival, self.batch = start, math.inf, start, None
+        self.own = {1: 0, -1: 0}
+        self.others = {1: 0, -1: 0}
+        self.last = (best(book, -1), 0)
+        self.missed = start
+        self.timer = math.inf
+        self.arrival = start
+        self.batch = None
 
     @property
     def orders(self):
@@ -68,7 +82,8 @@ class Run:
             self.call(call)
 
     def view(self, now):
-        prices, queues = [], []
+        prices = []
+        queues = []
         for side in SIDES:
             shown = dict(self.book[side])
             for x in self.orders:
@@ -97,11 +112,14 @@ class Run:
     def call(self, now):
         self.state, action = self.update(self.state, self.view(now))
         action = jax.tree.map(lambda x: np.asarray(x).item(), action)
-        self.own, self.others, self.missed = {1: 0, -1: 0}, {1: 0, -1: 0}, math.inf
+        self.own = {1: 0, -1: 0}
+        self.others = {1: 0, -1: 0}
+        self.missed = math.inf
         self.timer = math.inf if self.timer <= now else self.timer
         if action.wake_in is not None:
             self.timer = min(self.timer, now + round(action.wake_in * 1e9))
-        keep, new = {}, [(None, action.limit, action.take)] if action.take else []
+        keep = {}
+        new = [(None, action.limit, action.take)] if action.take else []
         for slot, (price, shares) in enumerate(action.quotes or ()):
             old = self.slots[slot]
             stays = old and old.size and old.price == price and old.side * shares < 0
@@ -113,7 +131,8 @@ class Run:
         self.arrival = now + self.latency if self.batch else now
 
     def arrive(self):
-        (keep, new), self.batch = self.batch, None
+        keep, new = self.batch
+        self.batch = None
         for slot, size in keep.items():
             self.slots[slot].size = min(self.slots[slot].size, size)
         for slot, limit, shares in new:
@@ -123,10 +142,10 @@ class Run:
             size = max(min(abs(shares), self.max_position - held), 0)
             got = self.take(sign, limit, size)
             left = size - sum(got.values())
+            # An own order that this one would meet is cancelled.
+            reached = [*got, limit] if left else list(got)
             for x in self.orders:
-                if x.side == sign and any(
-                    sign * (p - x.price) >= 0 for p in [*got, *[limit][:left]]
-                ):
+                if x.side == sign and any(sign * (price - x.price) >= 0 for price in reached):
                     x.size = 0
             if got:
                 self.quiet = 0
@@ -136,28 +155,32 @@ class Run:
                 self.slots[slot] = Order(-sign, limit, left, self.queue(-sign, limit), self.number)
 
     def queue(self, side, price):
-        return self.book[side].get(
-            price, 0 if side * (price - best(self.book, side)) < 0 else UNKNOWN
-        )
+        is_inside_the_spread = side * (price - best(self.book, side)) < 0
+        return self.book[side].get(price, 0 if is_inside_the_spread else UNKNOWN)
 
     def take(self, side, limit, size):
         got = {}
         for price, shown in self.book[side].items():
             shares = min(size, shown - self.taken.get((side, price), 0))
             if shares and side * (limit - price) >= 0:
-                got[price], size = shares, size - shares
+                got[price] = shares
+                size -= shares
                 self.taken[side, price] = self.taken.get((side, price), 0) + shares
         return got
 
     def fill(self, time, sign, got, passive):
-        shares, value = sum(got.values()), sum(price * x for price, x in got.items())
+        shares = sum(got.values())
+        value = sum(price * x for price, x in got.items())
         self.position += sign * shares
         self.cash -= sign * value
         self.own[sign] += shares
         self.fills.append((time, sign * shares, value / shares, passive))
 
     def event(self, row, after):
-        side, traded, before, self.book = row["side"], row["filled"], self.book, after
+        side = row["side"]
+        traded = row["filled"]
+        before = self.book
+        self.book = after
         self.taken = {(s, p): min(x, after[s].get(p, 0)) for (s, p), x in self.taken.items()}
         hit = [x for x in self.orders if x.side == side]
         hit.sort(key=lambda x: (side * x.price, x.number))
@@ -170,7 +193,8 @@ class Run:
                 filled = min(max(reach - x.ahead - own_ahead[id(x)], 0), x.size)
                 x.ahead = max(x.ahead - reach, 0)
             filled += sum(self.take(-x.side, x.price, x.size - filled).values())
-            x.size, x.ahead = x.size - filled, min(x.ahead, self.queue(x.side, x.price))
+            x.size -= filled
+            x.ahead = min(x.ahead, self.queue(x.side, x.price))
             if filled:
                 self.fill(row["time_ns"], -x.side, {x.price: filled}, passive=True)
         if traded:
@@ -184,10 +208,11 @@ class Run:
 
 def reference_fills(strategy, table, duration, latency, max_position, mes):
     """The time, signed shares, mean price and passivity of each fill. Times are in nanoseconds."""
-    update, fills = jax.jit(strategy.update), []
+    update = jax.jit(strategy.update)
+    fills = []
     for _, stretch in table.groupby(table["after_gap"].cumsum()):
         rows = stretch.to_dict("records")
-        books = [book_between(*pair) for pair in zip(rows, rows[1:], strict=False)]  # noqa: RUF007
+        books = [book_between(*pair) for pair in itertools.pairwise(rows)]
         for start in range(rows[0]["time_ns"], rows[-1]["time_ns"], duration):
             end = min(start + duration, rows[-1]["time_ns"])
             book = books[sum(row["time_ns"] <= start for row in rows) - 1]

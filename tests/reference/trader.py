@@ -2,6 +2,7 @@
 
 import math
 from collections import Counter, deque
+from typing import NamedTuple
 
 import numpy as np
 
@@ -12,15 +13,32 @@ STRATEGY = 7
 
 class Order:
     def __init__(self, seat, side, price, size):
-        self.seat, self.side, self.price, self.size = seat, side, price, size
+        self.seat = seat
+        self.side = side
+        self.price = price
+        self.size = size
+
+
+class Batch(NamedTuple):
+    """The orders of one call of a strategy."""
+
+    take: int
+    limit: int
+    keeps: list
+    """The shares that stay in each slot."""
+    new: list
+    """The slot, the price and the signed shares of each new quote."""
 
 
 class Seat:
     """One trader: its orders, its account, and the batch that it has in flight."""
 
     def __init__(self, decide, slots, latency_ns, max_position):
-        self.decide, self.latency, self.max_position = decide, latency_ns, max_position
-        self.orders, self.fills = [None] * slots, []
+        self.decide = decide
+        self.latency = latency_ns
+        self.max_position = max_position
+        self.orders = [None] * slots
+        self.fills = []
         self.position = self.cash = self.calls = self.races_lost = 0
         self.call = self.arrival = 0
         self.batch = None
@@ -29,7 +47,8 @@ class Seat:
         return uniform(threefry(self.key, (self.calls, STRATEGY + 256 * index))[0])
 
     def fill(self, time, shares, price, passive):
-        self.position, self.cash = self.position + shares, self.cash - shares * price
+        self.position += shares
+        self.cash -= shares * price
         self.fills.append((time, price, shares, passive))
 
     @property
@@ -38,36 +57,46 @@ class Seat:
 
     def wake(self, market):
         take, limit, quotes = self.decide(self, market)
-        self.calls, self.call = self.calls + 1, math.inf
-        stays = [
-            bool(o and o.size and shares and (o.side * shares < 0, o.price) == (True, price))
-            for o, (price, shares) in zip(self.orders, quotes, strict=True)
-        ]
-        keeps = [abs(shares) * stay for (_, shares), stay in zip(quotes, stays, strict=True)]
-        new = [(i, *quote) for i, quote in enumerate(quotes) if quote[1] and not stays[i]]
+        self.calls += 1
+        self.call = math.inf
+        keeps = []
+        new = []
+        for slot, (order, (price, shares)) in enumerate(zip(self.orders, quotes, strict=True)):
+            stays = order and order.size and order.price == price and order.side * shares < 0
+            keeps.append(abs(shares) if stays else 0)
+            if shares and not stays:
+                new.append((slot, price, shares))
         cuts = any(o and o.size > keep for o, keep in zip(self.orders, keeps, strict=True))
         if take or new or cuts:
-            self.batch, self.arrival = (take, limit, keeps, new), market.now + self.latency
+            self.batch = Batch(take, limit, keeps, new)
+            self.arrival = market.now + self.latency
 
     def hear(self, time):
-        """Of a market event, which beats any order that takes."""
+        """Hear of a market event, which beats any order that takes."""
         self.call = time
-        if self.batch and self.batch[0]:
-            self.batch, self.races_lost = (0, *self.batch[1:]), self.races_lost + 1
+        if self.batch and self.batch.take:
+            self.batch = self.batch._replace(take=0)
+            self.races_lost += 1
 
 
 class ReferenceTraders(Reference):
-    """`lines[side, price]` is a queue that holds own orders: others' shares (ints) and `Order`s,
-    front first. Shares behind the last own order are not listed."""
+    """The reference market with some traders in it.
+
+    `lines[side, price]` is a queue that holds own orders: others' shares (ints) and `Order`s, front
+    first. Shares behind the last own order are not listed.
+    """
 
     def __init__(self, market, seed, index, engine_times, seats):
         super().__init__(market, "mixture", seed, index, engine_times)
-        self.seats, self.lines = seats, {}
+        self.seats = seats
+        self.lines = {}
         for number, seat in enumerate(seats):
             seat.key = self.key[0], (self.key[1] + number * 0x9E3779B9) % 2**32
         # Behind each side's view: so many empty prices, then the queues that are remembered.
-        self.gap, self.remembered = {-1: 0, 1: 0}, {-1: [], 1: []}
-        self.is_quoting, self.crossed = False, 0
+        self.gap = {-1: 0, 1: 0}
+        self.remembered = {-1: [], 1: []}
+        self.is_quoting = False
+        self.crossed = 0
 
     @property
     def orders(self):
@@ -77,8 +106,9 @@ class ReferenceTraders(Reference):
         return sum(x.size for x in self.lines.get((side, price), ()) if isinstance(x, Order))
 
     def take_from_line(self, side, price, size):
-        """The shares that each trader gives up."""
-        line, given = self.lines.get((side, price), ()), Counter()
+        """Take shares from the front of a queue, and return those that each trader gives up."""
+        line = self.lines.get((side, price), ())
+        given = Counter()
         for i, entry in enumerate(line):
             taken = min(size, entry.size if isinstance(entry, Order) else entry)
             size -= taken
@@ -88,16 +118,19 @@ class ReferenceTraders(Reference):
             else:
                 line[i] -= taken
         self.forget_empty_lines()
-        return +given
+        return +given  # without those who gave nothing
 
     def change(self, side, price, shares):
         """Parked orders rejoin the book, with no more shares in front than were drawn."""
-        seen, best = set(self.book[side]), self.best(side)
-        if (ahead := side * (best - price)) > 0:
+        seen = set(self.book[side])
+        best = self.best(side)
+        ahead = side * (best - price)
+        if ahead > 0:
             self.push_out(side, ahead if self.is_quoting else 0)
         if price in seen or ahead > 0:
             super().change(side, price, shares)
-        if (back := side * (self.best(side) - best)) > 0:
+        back = side * (self.best(side) - best)
+        if back > 0:
             self.bring_back(side, back)
         for (line_side, at), line in self.lines.items():
             if line_side == side and at in self.book[side] and at not in seen and at != price:
@@ -116,21 +149,25 @@ class ReferenceTraders(Reference):
         line = [0] * ticks + [self.book[side][p] - self.own(side, p) for p in view]
         leaving = line[4:]
         while leaving and not any(line[: len(line) - len(leaving) + 1]):
-            leaving, self.gap[side] = leaving[1:], self.gap[side] + 1
+            leaving = leaving[1:]
+            self.gap[side] += 1
         self.remembered[side] = (leaving + self.remembered[side])[:4]
 
     def bring_back(self, side, ticks):
         """The best has fallen back. What comes into view is what was pushed out, if known."""
-        best, drawn = self.best(side), list(self.book[side].values())
+        best = self.best(side)
+        drawn = list(self.book[side].values())
         if ticks == 4:
             parked = [
                 side * (o.price - best) for o in self.orders if o and o.size and o.side == side
             ]
             fall = min([self.gap[side], *parked])
-            best, self.gap[side] = best + side * fall, self.gap[side] - fall
+            best += side * fall
+            self.gap[side] -= fall
         for level in range(4 - ticks, 4):
             if self.gap[side]:
-                drawn[level], self.gap[side] = 0, self.gap[side] - 1
+                drawn[level] = 0
+                self.gap[side] -= 1
             elif self.remembered[side]:
                 drawn[level] = self.remembered[side].pop(0)
         self.book[side] = {best + side * level: queue for level, queue in enumerate(drawn)}
@@ -143,7 +180,9 @@ class ReferenceTraders(Reference):
         given = Counter()
         if kind == "cancel":
             size = min(size, others)
-            self.pending, before, after = (kind, side, level, size), 0, 0
+            self.pending = (kind, side, level, size)
+            before = 0
+            after = 0
             for i, entry in enumerate(line):
                 if not isinstance(entry, Order) and others:
                     before += entry
@@ -165,13 +204,16 @@ class ReferenceTraders(Reference):
 
     def shrink(self, order, size):
         if order and order.size > size:
-            removed, order.size = order.size - size, size
+            removed = order.size - size
+            order.size = size
             self.forget_empty_lines()
             self.change(order.side, order.price, -removed)
             self.react()
 
     def send(self, seat, shares, limit, slot=None):
-        direction, left, filled = (1 if shares > 0 else -1), abs(shares), 0
+        direction = 1 if shares > 0 else -1
+        left = abs(shares)
+        filled = 0
         while left:
             resting = sum(o.size for o in seat.orders if o and o.side == -direction)
             left = max(min(left, seat.max_position - direction * seat.position - resting), 0)
@@ -187,10 +229,12 @@ class ReferenceTraders(Reference):
                 continue
             size = min(left, self.queue(direction))
             given = self.take_from_line(direction, best, size)
-            outside, self.crossed = size - given.total(), self.crossed + given.total()
+            outside = size - given.total()
+            self.crossed += given.total()
             low, high = (math.sqrt(n / self.market.mes[0]) for n in (filled, filled + size))
             self.trades.append((self.now, direction * (high - low) * outside / size))
-            left, filled = left - size, filled + size
+            left -= size
+            filled += size
             seat.fill(self.now, direction * size, best, False)
             for rival, lost in given.items():
                 rival.fill(self.now, -direction * lost, best, True)
@@ -211,7 +255,10 @@ class ReferenceTraders(Reference):
             self.react()
 
     def trade_until(self, horizon):
-        while min(self.due, alarm := min(seat.alarm for seat in self.seats)) <= horizon:
+        while True:
+            alarm = min(seat.alarm for seat in self.seats)
+            if min(self.due, alarm) > horizon:
+                return
             if self.due <= alarm:
                 self.step()
                 continue
@@ -219,8 +266,10 @@ class ReferenceTraders(Reference):
             for seat in self.seats:
                 if seat.alarm == alarm and not seat.batch:
                     seat.wake(self)
-            if seat := next((x for x in self.seats if x.batch and x.arrival == alarm), None):
-                (take, limit, keeps, new), seat.batch = seat.batch, None
+            seat = next((x for x in self.seats if x.batch and x.arrival == alarm), None)
+            if seat:
+                take, limit, keeps, new = seat.batch
+                seat.batch = None
                 for order, keep in zip(seat.orders, keeps, strict=True):
                     self.shrink(order, keep)
                 self.send(seat, take, limit)

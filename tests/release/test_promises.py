@@ -221,6 +221,13 @@ def test_the_checkpoint_of_a_stored_order_flow_with_news_resumes(tmp_path, start
     assert min(starts) == 8
 
 
+def test_a_stored_checkpoint_that_is_named_by_what_it_holds_resumes(tmp_path, starts):
+    shutil.copytree(HERE / "format-4" / "checkpoint", tmp_path / "checkpoint")
+    model = HERE / "format-4" / "model.qrjax"
+    qrjax.trade(model, "market-maker", 10, 20, checkpoint=tmp_path / "checkpoint")
+    assert min(starts) == 8
+
+
 def test_a_stored_law_with_its_own_half_lives_opens():
     market = qrjax.load(HERE / "format-4" / "model.qrjax")
     assert (market.law.y, market.law.half_lives[:2]) == (0.5, (300, 7200))

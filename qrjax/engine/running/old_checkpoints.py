@@ -1,4 +1,4 @@
-"""All that only the checkpoints of releases up to 0.4.0 need.
+"""All that only the checkpoints of earlier releases need.
 
 Those were named after the classes of a setup, in order, and after its arrays. To keep them within
 reach, a class that is renamed gets a line in `_OLD_CLASS_NAMES`.

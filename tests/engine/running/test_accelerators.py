@@ -92,7 +92,8 @@ def test_blocks_fit_the_work_and_the_memory(msft):
 @pytest.fixture
 def on_a_stand_in(monkeypatch):
     """Runs are sized for a GPU. This notes each block's size and lanes, and runs it on the CPU."""
-    seen, runner = [], driver.BlockRunner
+    seen = []
+    runner = driver.BlockRunner
 
     class Noted(runner):
         def __init__(self, batch, seed, size, device, backend):

@@ -13,7 +13,8 @@ def purchases(*rows):
 
 
 def test_trades_of_one_instant_are_one_sweep_only_within_a_path():
-    first, second = purchases((1, 2, 5), (7, 3, 3), (7, 9, 4)), purchases((7, 1, 5), (8, 6, 5))
+    first = purchases((1, 2, 5), (7, 3, 3), (7, 9, 4))
+    second = purchases((7, 1, 5), (8, 6, 5))
     columns = event_columns([purchases(), first, purchases(), second, purchases()])
     assert columns["time_ns"].tolist() == [1, 7, 7, 8]
     assert columns["size"].tolist() == [2, 12, 1, 6]

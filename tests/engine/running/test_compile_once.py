@@ -15,6 +15,8 @@ def test_compilations_are_counted():
 
 
 @pytest.mark.parametrize("recipe", ["msft", "anchored"])
+@pytest.mark.filterwarnings("ignore:.* lie outside the range in which")
+@pytest.mark.filterwarnings("ignore:.* of all that would trade")
 def test_other_orders_and_paths_and_markets_compile_nothing(recipe, request):
     market = request.getfixturevalue(recipe)
     other = request.getfixturevalue("thin") if recipe == "msft" else market.with_law(0.3)
@@ -36,6 +38,7 @@ def test_other_orders_and_paths_and_markets_compile_nothing(recipe, request):
     assert names == []
 
 
+@pytest.mark.filterwarnings("ignore:.* lie outside the range in which")
 def test_other_grids_and_durations_of_a_strategy_compile_nothing(msft):
     def run(duration=20, paths=50, threshold=0.85):
         strategy = qrjax.trading.ImbalanceStrategy(threshold=threshold)

@@ -76,7 +76,8 @@ def test_a_cluster_agrees_when_a_worker_is_killed_part_way(msft, client):
                 return killed.append(time.monotonic())
             time.sleep(0.01)
 
-    (killer := threading.Thread(target=kill_once_busy)).start()
+    killer = threading.Thread(target=kill_once_busy)
+    killer.start()
     remote = qrjax.impact(
         msft, order, 4096, baseline=False, scheduler=client.scheduler.address, block_size=64
     ).curve
@@ -124,7 +125,8 @@ def test_a_scheduler_that_is_no_address(msft):
 
 @pytest.fixture
 def lanes_run(monkeypatch):
-    seen, run = [], BlockRunner.run
+    seen = []
+    run = BlockRunner.run
     monkeypatch.setattr(
         BlockRunner, "run", lambda self, lanes, *a: seen.extend(lanes) or run(self, lanes, *a)
     )
@@ -137,7 +139,8 @@ def test_a_killed_run_resumes_to_the_same_result(msft, tmp_path, lanes_run):
         f"import qrjax; qrjax.simulate('msft-2012', 60, 10**7, checkpoint={str(tmp_path)!r})"
     )
     for _ in range(1200):
-        if stored := list(tmp_path.glob("[!.]*.npz")):
+        stored = list(tmp_path.glob("[!.]*.npz"))
+        if stored:
             break
         time.sleep(0.1)
     process.kill()
@@ -155,14 +158,12 @@ def test_a_checkpoint_serves_its_own_job_alone(msft, tmp_path, lanes_run):
         qrjax.simulate(market, 5, paths, seed=seed, checkpoint=tmp_path)
         return len(lanes_run)
 
-    assert [run(), run(), run(seed=1), run(msft.with_impact(0.01)), run(paths=32), run()] == [
-        64,
-        0,
-        64,
-        64,
-        32,
-        0,
-    ]
+    assert run() == 64
+    assert run() == 0
+    assert run(seed=1) == 64
+    assert run(msft.with_impact(0.01)) == 64
+    assert run(paths=32) == 32
+    assert run() == 0  # the shorter run has not replaced it
     for file in tmp_path.iterdir():
         file.write_bytes(file.read_bytes()[:500])
     with pytest.warns(qrjax.QrjaxWarning, match="damaged"):

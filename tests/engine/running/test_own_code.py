@@ -37,18 +37,22 @@ def test_a_changed_feature_projects_anew():
         def value(self, memory, book, mes):
             return jnp.int32(level)
 
-    table, projection, states = events(market()), Projection((Constant(),)), []
+    table = events(market())
+    projection = Projection((Constant(),))
+    states = []
     for level in (0, 1):  # noqa: B007
         states.append(observe(table, projection, (100,) * 4, False).state)
     assert (states[0] != states[1]).all()
 
 
+@pytest.mark.filterwarnings("ignore:Y = .* is more than the book")
 def test_a_law_is_fitted_under_strict_promotion(anchored):
     orders = past_orders(anchored.with_law(0.9), 50, 0, noise=0)
     with jax.numpy_dtype_promotion("strict"):
         assert qrjax.fit_law(orders, anchored).estimates["y"] == pytest.approx(0.9, abs=1e-3)
 
 
+@pytest.mark.filterwarnings("ignore:Y = .* is more than the book")
 def test_settings_as_typed(msft, anchored):
     venue = qrjax.Venue(latency=np.timedelta64(30, "us"), taker_fee="3e-3", max_position="10k")
     assert (venue.taker_fee, venue.max_position) == (0.003, 10_000)

@@ -47,7 +47,9 @@ def test_each_sign_of_flow_has_its_own_multiplier(msft):
 
 @pytest.mark.parametrize("bias", [1.5, -0.7, 0.0, 500.0])
 def test_forcing_a_trade_gives_the_papers_biased_law(msft, bias):
-    law, state, n = msft.parameters().events, 3, 500_000
+    law = msft.parameters().events
+    state = 3
+    n = 500_000
     key = (jnp.uint32(5), jnp.uint32(6))
     outcomes = jax.vmap(
         lambda i: law.draw(jnp.int32(state), jnp.float32(bias), random_bits(key, i, Stream.EVENT))

@@ -26,7 +26,8 @@ def test_a_huge_wait_does_not_wrap_around():
 def test_wide_sums_of_products_are_exact():
     rng = np.random.default_rng(0)
     a, b = (rng.choice([-1, 1], (2, 3000)) * 2 ** rng.uniform(0, 28, (2, 3000))).astype(np.int32)
-    a[:2], b[:2] = [2**31 - 1, -(2**31)], [2**31 - 1, 2**31 - 1]
+    a[:2] = [2**31 - 1, -(2**31)]
+    b[:2] = [2**31 - 1, 2**31 - 1]
 
     def add(total, pair):
         total = total.add_product(*pair).add(pair[0])

@@ -40,9 +40,11 @@ def test_alias_tables_hold_the_law_exactly(outcomes):
     rng = np.random.default_rng(outcomes)
     laws = rng.dirichlet(np.full(outcomes, 0.3), 30) * (rng.uniform(size=(30, outcomes)) < 0.7)
     laws[:, 0] += 1e-3
-    laws[0], laws[1] = 1, np.eye(outcomes)[-1]
+    laws[0] = 1
+    laws[1] = np.eye(outcomes)[-1]
     table = AliasTable.build(laws)
-    columns, full = 2**table.bits, 2 ** (32 - table.bits)
+    columns = 2**table.bits
+    full = 2 ** (32 - table.bits)
     for law, entries in zip(laws, np.asarray(table.entries, np.int64).reshape(30, -1), strict=True):
         threshold, other = np.divmod(entries, columns)
         mass = (threshold + np.bincount(other, full - threshold, columns)) / 2**32
@@ -52,7 +54,9 @@ def test_alias_tables_hold_the_law_exactly(outcomes):
 
 
 def test_alias_draws_follow_the_law():
-    law, n = np.array([0.5, 0.0, 0.01, 0.19, 0.3]), 400_000
-    table, key = AliasTable.build(law), (jnp.uint32(1), jnp.uint32(2))
+    law = np.array([0.5, 0.0, 0.01, 0.19, 0.3])
+    n = 400_000
+    table = AliasTable.build(law)
+    key = (jnp.uint32(1), jnp.uint32(2))
     draws = jax.vmap(lambda i: table.draw(0, random_bits(key, i, Stream.EVENT)[0]))(jnp.arange(n))
     assert (abs(np.bincount(draws) / n - law) <= 4 * np.sqrt(law * (1 - law) / n)).all()
