@@ -15,8 +15,9 @@ from numpy.typing import ArrayLike
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, Columns, columns_of
 from qrjax.engine.setup import is_user_class
 from qrjax.kernel.fingerprint import Code
-from qrjax.model.book import Book, Event, Int
+from qrjax.model.book import Book, Event
 from qrjax.model.events import CREATE, MAX_SHARES, MAX_SIZE
+from qrjax.model.numerics import Int
 from qrjax.model.numerics.pytree import cast_like, select, strong
 from qrjax.model.projection import Memory, Projection
 

@@ -22,7 +22,7 @@ from jaxtyping import Array, Float, PRNGKeyArray, PyTree
 from qrjax.experiment.gradients import Gradient, MonteCarloMean, stderr_of
 from qrjax.model.influences.decay_kernel import ImpactParameters
 from qrjax.model.influences.feedback import Impact
-from qrjax.model.influences.protocol import Scalar
+from qrjax.model.numerics import Scalar
 from qrjax.model.parameters import Parameters
 
 _POINTS_AT_ONCE = 16

@@ -29,7 +29,6 @@ from qrjax.data import Dataset
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, DEEPER_QUEUES, micro_prices
 from qrjax.engine.record import Log, Transition
 from qrjax.engine.setup import Path, Setup
-from qrjax.engine.step import Flag
 from qrjax.estimation.counts import Counts, count
 from qrjax.estimation.days import sample_table
 from qrjax.estimation.observations import observe
@@ -41,6 +40,7 @@ from qrjax.market.order_flow import OrderFlow, queue_scale
 from qrjax.model.events import ACTIVE_DEPTH, MAX_SHARES, TRADE
 from qrjax.model.influences.fair_price import TERMS
 from qrjax.model.influences.impact_law import HOUR
+from qrjax.model.numerics import Flag
 from qrjax.model.numerics.pytree import pytree
 from qrjax.model.numerics.time import Time
 from qrjax.model.projection import Projection

@@ -19,7 +19,6 @@ from qrjax.estimation.observations import CHUNK, is_kept
 from qrjax.market.market import Market
 from qrjax.market.order_flow import REMOVES, OrderFlow
 from qrjax.model.events import ASK, ASK_CREATE, BID_CREATE, MAX_SIZE, N_EVENTS, TRADE
-from qrjax.model.influences.protocol import Scalar
 from qrjax.model.next_event.order_flow import (
     COLUMNS,
     REST,
@@ -30,6 +29,7 @@ from qrjax.model.next_event.order_flow import (
     size_row,
 )
 from qrjax.model.next_event.pull import Pull
+from qrjax.model.numerics import Scalar
 from qrjax.model.numerics.pytree import as_array
 
 ByEvent = Float64[np.ndarray, " events"]

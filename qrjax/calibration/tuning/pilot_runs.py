@@ -23,12 +23,13 @@ from qrjax.engine.step import World
 from qrjax.estimation.start_books import book_rows, with_mirror_images
 from qrjax.market.anchor import Anchor
 from qrjax.market.market import Market
-from qrjax.model.book import Book, Int
+from qrjax.model.book import Book
 from qrjax.model.events import ACTIVE_DEPTH
 from qrjax.model.influences.fair_price import STEPS_PER_RUN
 from qrjax.model.influences.impact_law import HOUR
 from qrjax.model.influences.protocol import Influence
 from qrjax.model.influences.time_of_day import TimeOfDay
+from qrjax.model.numerics import Int
 from qrjax.model.numerics.time import Time
 
 T = TypeVar("T")

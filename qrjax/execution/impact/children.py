@@ -9,10 +9,11 @@ from numpy.typing import ArrayLike
 
 from qrjax.engine.agent import Agent
 from qrjax.engine.record import time_at
-from qrjax.engine.step import Flag, Order, World
-from qrjax.model.book import Edit, Int
+from qrjax.engine.step import Order, World
+from qrjax.model.book import Edit
 from qrjax.model.influences.feedback import root_increment
 from qrjax.model.influences.protocol import OwnTrade
+from qrjax.model.numerics import Flag, Int
 from qrjax.model.numerics.pytree import as_array, lookup, padded, pytree
 from qrjax.model.numerics.time import NEVER, Time
 from qrjax.model.numerics.wide import Wide

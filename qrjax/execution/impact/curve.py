@@ -25,8 +25,8 @@ from qrjax.experiment.control_variates import (
 from qrjax.experiment.estimates import Estimate
 from qrjax.experiment.experiment import Experiment, Means
 from qrjax.market.market import Market
-from qrjax.model.book import Int
 from qrjax.model.influences.impact_law import ImpactLaw
+from qrjax.model.numerics import Int
 from qrjax.model.numerics.pytree import padded
 
 Times = Float64[np.ndarray, " times"]

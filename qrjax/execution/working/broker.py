@@ -4,10 +4,10 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from qrjax.engine.step import Flag, Order, World, outside_move
+from qrjax.engine.step import Order, World, outside_move
 from qrjax.kernel.branches import when
-from qrjax.model.book import Event, Int
-from qrjax.model.influences.protocol import Scalar
+from qrjax.model.book import Event
+from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.model.numerics.pytree import pytree, select
 from qrjax.model.numerics.time import Time
 from qrjax.model.numerics.wide import Wide

@@ -5,8 +5,7 @@ from typing import Any, ClassVar
 import jax.numpy as jnp
 from jaxtyping import Float
 
-from qrjax.model.book import Int
-from qrjax.model.influences.protocol import Scalar
+from qrjax.model.numerics import Int, Scalar
 from qrjax.model.numerics.pytree import lookup
 from qrjax.trading.strategy import Action, Quote, Strategy, View
 

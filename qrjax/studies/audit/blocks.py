@@ -11,8 +11,8 @@ import numpy as np
 
 from qrjax.experiment.accounts import without_luck
 from qrjax.experiment.estimates import ratio_of
-from qrjax.model.book import Int
 from qrjax.model.events import MAX_SHARES
+from qrjax.model.numerics import Int
 from qrjax.studies.audit.check import (
     BLOCKS,
     LAW_OUTRUNS_BOOK,

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from qrjax.model.book import Int
 from qrjax.model.events import MAX_SHARES
+from qrjax.model.numerics import Int
 from qrjax.model.numerics.pytree import lookup
 from qrjax.trading.strategy import Action, Quote, Strategy, View
 

@@ -12,8 +12,7 @@ from qrjax.engine.running.job import Summary
 from qrjax.engine.setup import Path
 from qrjax.engine.step import World
 from qrjax.experiment.estimates import Estimate, ratio_of
-from qrjax.model.book import Int
-from qrjax.model.influences.protocol import Scalar
+from qrjax.model.numerics import Int, Scalar
 from qrjax.studies.audit.check import VARIANCE, Check, Trial
 
 HORIZONS = (10, 30, 60, 300, 1800)

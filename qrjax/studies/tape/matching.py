@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import jax.numpy as jnp
 
-from qrjax.engine.step import Flag
-from qrjax.model.book import Book, Edit, Int, Queues
+from qrjax.model.book import Book, Edit, Queues
 from qrjax.model.events import ASK, BID, DEPTH
+from qrjax.model.numerics import Flag, Int
 from qrjax.model.numerics.pytree import select
 from qrjax.trading.outbox import Outbox
 from qrjax.trading.resting import Orders, Resting, others_shares

@@ -9,14 +9,13 @@ import numpy as np
 from jaxtyping import Int64
 
 from qrjax.data.table import Columns
-from qrjax.engine.step import Flag
 from qrjax.kernel.arguments import Argument, Arguments
 from qrjax.kernel.backends import Runner, named_backend, runner_for
 from qrjax.kernel.loop import Entry, Log, Loop, Stepped, shapes_of
 from qrjax.kernel.rows import packed, unpacked
-from qrjax.model.book import Book, Event, Int
+from qrjax.model.book import Book, Event
 from qrjax.model.events import DEPTH, TRADE
-from qrjax.model.influences.protocol import Scalar
+from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.model.numerics.pytree import lookup, select
 from qrjax.model.numerics.random import Bits
 from qrjax.model.numerics.time import Time

@@ -10,10 +10,9 @@ import numpy as np
 from jaxtyping import Float, Int64
 
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, Columns, mid_prices
-from qrjax.engine.step import Flag
-from qrjax.model.book import Book, Int
+from qrjax.model.book import Book
 from qrjax.model.events import ACTIVE_DEPTH, ASK, BID, DEPTH, MAX_SHARES
-from qrjax.model.influences.protocol import Scalar
+from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.model.numerics.time import NS_PER_SECOND, Time
 
 Forecast = Callable[[Columns], Float[np.ndarray, " events"]]
