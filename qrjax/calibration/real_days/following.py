@@ -46,6 +46,8 @@ _MOST_BRIDGE_STEPS = 1_000_000
 
 _PILOT_PATHS = 64
 _PILOT_SAMPLES = 4096
+_MOST_CORRECTIONS = 4
+_EVENTS_TOLERANCE = 0.02
 
 
 class _Record(NamedTuple):
@@ -286,15 +288,23 @@ class _PilotRun(NamedTuple):
 
 
 def _tune_day(market: Market, day: RealDay) -> RealDay:
-    """Correct the day's pace by one pilot run, and record its mean mid from another.
+    """Correct the day's pace by pilot runs, and record the mean mid of the last.
 
-    Real prices stir the book less than a random walk does, which would leave too few events.
+    Real prices stir the book less than a random walk does, which would leave too few events. Events
+    grow less than in proportion to the pace, so one correction is not enough.
     """
     wanted_events = day.progress[-1] * market.events_per_hour / HOUR * _PILOT_PATHS
-    events = _run_pilot(market, day).events.sum()
-    factor = np.clip(wanted_events / max(events, 1), 0.5, 2)
-    day = dataclasses.replace(day, progress=day.progress * factor)
-    return dataclasses.replace(day, mids=_run_pilot(market, day).mids.mean(0, dtype=float))
+    factor = 1.0
+    tuned = day
+    pilot = _run_pilot(market, tuned)
+    for _ in range(_MOST_CORRECTIONS):
+        shortfall = wanted_events / max(pilot.events.sum(), 1)
+        if abs(shortfall - 1) < _EVENTS_TOLERANCE:
+            break
+        factor = float(np.clip(factor * shortfall, 0.5, 2))
+        tuned = dataclasses.replace(day, progress=day.progress * factor)
+        pilot = _run_pilot(market, tuned)
+    return dataclasses.replace(tuned, mids=pilot.mids.mean(0, dtype=float))
 
 
 def _run_pilot(market: Market, day: RealDay) -> _PilotRun:

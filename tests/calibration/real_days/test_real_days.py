@@ -173,7 +173,7 @@ def test_the_real_msft_hour(anchored, real_data):
     mids, simulation = mean_mids(market, 3590)
     real = mid[np.searchsorted(times, np.linspace(0, 3590, 4097), "right")]
     assert np.sqrt(np.mean((mids - real) ** 2)) < 1
-    assert simulation.events_per_hour.value == pytest.approx(len(table), rel=0.1)
+    assert simulation.events_per_hour.value == pytest.approx(len(table), rel=0.04)
 
     order = qrjax.Metaorder.twap(anchored)
     drawn, followed = (
