@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from qrjax._host.files import PathLike
+from qrjax._host.json_values import Fields, json_object
 from qrjax.data.blocks import HALVES, Half, Halves
 from qrjax.data.files.sources import Source
 from qrjax.data.hours import DAY, NEW_YORK, Hours
@@ -109,6 +110,10 @@ class Dataset:
         """
         table = with_units(_load(self.days), self.tick, self.mes, self.lot, self.tz)
         return table.assign(**{BIASED: 1}) if self.biases else table
+
+    def to_dict(self) -> Fields:
+        """Account for the rows that were read, as `qrjax events --json` does."""
+        return json_object({**vars(self.account), "mes": self.mes, "tick": self.tick})
 
     def save(self, path: PathLike) -> None:
         """Write the event table to `path`, as parquet or csv by its suffix, a day at a time."""

@@ -10,6 +10,7 @@ import numpy as np
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration
+from qrjax._host.json_values import Fields, json_object
 from qrjax.experiment.accounts import Columns
 from qrjax.experiment.estimates import mean_of
 from qrjax.model.events import KINDS
@@ -68,6 +69,10 @@ class DeviceCheck(Displayed):
     def passed(self) -> bool:
         """Whether every mean is within four standard errors of the CPU's."""
         return all(row["passed"] for row in self.rows)
+
+    def to_dict(self) -> Fields:
+        """Give the findings as the plain values that `qrjax check-devices --json` prints."""
+        return json_object({"passed": self.passed, **vars(self)})
 
     def to_frame(self) -> "pd.DataFrame":
         """The `rows` as a table."""

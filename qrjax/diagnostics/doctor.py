@@ -13,6 +13,7 @@ from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import cache_folder, writable
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration
+from qrjax._host.json_values import Fields, json_object
 from qrjax._host.workers import available_cores
 from qrjax.errors import QrjaxError
 from qrjax.kernel.backends import named_backend
@@ -48,6 +49,10 @@ class Checkup(Displayed):
     """Of `simulate` on each preset, without compilation."""
     seconds_to_ready: dict[str, float]
     """To trace the code of each, and to compile or load it."""
+
+    def to_dict(self) -> Fields:
+        """Give the findings as the plain values that `qrjax doctor --json` prints."""
+        return json_object(vars(self))
 
     def _display(self) -> tuple[str, Lines]:
         kept = self.compiled_code_folder

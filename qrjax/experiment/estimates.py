@@ -184,3 +184,16 @@ def shortfall_of(sample: Real[np.ndarray, " paths"], level: float) -> Estimate:
     if len(sample) * (1 - level) <= 1 + 1e-9:
         return Estimate(shortfall.value, np.nan)
     return shortfall
+
+
+def with_stderr(**estimates: Estimate) -> dict[str, float]:
+    """Put each estimate's value under its name, and its standard error beside it.
+
+    >>> with_stderr(gain=Estimate(3.0, 0.25))
+    {'gain': 3.0, 'gain_stderr': 0.25}
+    """
+    fields = {}
+    for name, estimate in estimates.items():
+        fields[name] = estimate.value
+        fields[f"{name}_stderr"] = estimate.stderr
+    return fields

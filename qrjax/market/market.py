@@ -12,6 +12,7 @@ from jaxtyping import Float64
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
+from qrjax._host.json_values import Fields, json_object
 from qrjax.errors import QrjaxError
 from qrjax.market.anchor import Anchor
 from qrjax.market.archive import stored_tables, write_archive
@@ -384,6 +385,34 @@ class Market(Tables, Displayed):
             time_of_day=self.time_of_day,
         )
 
+    def to_dict(self) -> Fields:
+        """Describe the market in the plain values that `qrjax info --json` prints."""
+        anchor = None
+        if self.anchor:
+            anchor = dataclasses.asdict(self.anchor)
+            del anchor["start_gaps"]
+            anchor["largest_y"] = self.anchor.largest_y(self)
+        fields = {
+            "name": self.name,
+            "constructed": self.constructed,
+            "tick": self.tick,
+            "multiplier": self.multiplier,
+            "lot": self.lot,
+            "mes": self.mes,
+            "states": self.projection.size,
+            "events_per_hour": self.events_per_hour,
+            "volume_per_hour": self.volume_per_hour,
+            "depth": self.depth,
+            "latency_s": self.latency._asdict(),
+            "tau": self.kernel.tau,
+            "beta": self.kernel.beta,
+            "m_plus": self.m_plus,
+            "m_minus": self.m_minus,
+            "anchor": anchor,
+            "provenance": self.provenance,
+        }
+        return json_object(fields)
+
     def save(self, path: PathLike) -> None:
         """Write the market to the file `path`, which `qrjax.load` reads."""
         entries = stored_tables(self) | {"multiplier": self.multiplier, "lot": self.lot}
@@ -453,3 +482,11 @@ def money_unit(market: Market) -> str:
     if not units:
         return "is price times shares. For a future, set its contract multiplier"
     return f"{', '.join(units)}: a tick is worth {market.tick_value:g}"
+
+
+def money_fields(market: Market) -> Fields:
+    """Gather what a result's JSON says of its market beside every sum of money."""
+    fields = {"market": market.label, "multiplier": market.multiplier, "lot": market.lot}
+    if market.anchor:
+        fields["size_of_impact"] = market.anchor.caveat
+    return fields

@@ -9,6 +9,7 @@ from qrjax._host.display import Displayed, Lines
 from qrjax._host.figures import BLUE, PATHS_SHOWN, finish, new_figure, time_unit
 from qrjax._host.files import PathLike
 from qrjax._host.inputs.arguments import Duration, show_duration
+from qrjax._host.json_values import Fields, json_object
 from qrjax.engine.record import TimeGrid
 from qrjax.engine.running.columns import book_columns
 from qrjax.engine.running.job import Summary
@@ -16,7 +17,7 @@ from qrjax.engine.setup import Path
 from qrjax.errors import QrjaxError
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.checks import check_rows, grid_times
-from qrjax.experiment.estimates import Estimate, deviation_of, mean_of, ratio_of
+from qrjax.experiment.estimates import Estimate, deviation_of, mean_of, ratio_of, with_stderr
 from qrjax.experiment.event_tables import EventTables, final_states
 from qrjax.experiment.experiment import Experiment, Options
 from qrjax.experiment.options import USUAL, takes_options
@@ -82,6 +83,25 @@ class Simulation(Displayed):
     @property
     def _events(self) -> np.ndarray:
         return np.stack([self.final[kind] for kind in KINDS]).sum(0, dtype=np.int64)
+
+    def to_dict(self) -> Fields:
+        """Give the figures as the plain values that `qrjax simulate --json` prints."""
+        shares = self.event_shares
+        fields = {
+            "market": self.market.label,
+            "paths": self.paths,
+            "events": self.events,
+            "seconds": self.seconds,
+            "event_shares": {kind: share.value for kind, share in shares.items()},
+            "event_shares_stderr": {kind: share.stderr for kind, share in shares.items()},
+            **with_stderr(
+                events_per_hour=self.events_per_hour,
+                mid_change_mean=self.mid_change_mean,
+                mid_change_std=self.mid_change_std,
+            ),
+            "assumptions": self.assumptions,
+        }
+        return json_object(fields)
 
     def to_frame(self) -> "pd.DataFrame":
         """What was recorded: the event table, a row for each path and time, or a row a path."""

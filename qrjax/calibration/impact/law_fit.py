@@ -11,6 +11,7 @@ from qrjax._host.display import Displayed, Lines
 from qrjax._host.figures import BLUE, Z_95, finish, new_figure, set_log_scales
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
+from qrjax._host.json_values import Fields, json_object
 from qrjax.calibration.impact.least_squares import (
     Optimum,
     free_parameters,
@@ -60,6 +61,21 @@ class LawFit(Displayed):
     def assumptions(self) -> Assumptions:
         """The market at whose volatility and volume the orders are taken to have traded."""
         return Assumptions.without_orders(self.market)
+
+    def to_dict(self) -> Fields:
+        """Give the figures as the plain values that `qrjax fit-law --json` prints."""
+        law = self.market.law
+        fields = {
+            "market": self.market.label,
+            "y": law.y,
+            "exponent": law.exponent,
+            "decay": law.decay,
+            "stderr": self.stderr,
+            "intervals": self.intervals,
+            "notes": self.notes,
+            "assumptions": self.assumptions,
+        }
+        return json_object(fields)
 
     def to_frame(self) -> "pd.DataFrame":
         """Return a row for each order, with the slippage that the fitted law expects."""

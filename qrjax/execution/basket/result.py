@@ -16,6 +16,7 @@ from qrjax._host.figures import (
     leave_room_for_legend,
     new_figure,
 )
+from qrjax._host.json_values import Fields, json_object
 from qrjax.execution.cost.figures import COST_LABEL
 from qrjax.execution.cost.result import Cost, cost_table
 from qrjax.execution.uncertainty import NOISE, Range
@@ -118,6 +119,11 @@ class Basket(Displayed):
             "deviation_currency": risk.value,
             "deviation_currency_stderr": risk.stderr,
         }
+
+    def to_dict(self) -> Fields:
+        """Give the figures as the plain values that `qrjax basket --json` prints."""
+        fields = {"total": self.total, "rows": self.rows, "assumptions": self.assumptions}
+        return json_object(fields)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each order."""

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
+from qrjax._host.json_values import Fields, json_object
 from qrjax.errors import QrjaxError
 from qrjax.execution.algorithms import algorithm_of
 from qrjax.execution.cost.figures import costs_figure
@@ -23,7 +24,7 @@ from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.checks import check_participation
 from qrjax.experiment.experiment import Options
 from qrjax.experiment.options import USUAL, takes_options
-from qrjax.market.market import Market
+from qrjax.market.market import Market, money_fields
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -59,6 +60,11 @@ class Costs(Displayed):
     def rows(self) -> list[dict[str, Any]]:
         """Each order's `Cost.row`."""
         return [cost.row for cost in self]
+
+    def to_dict(self) -> Fields:
+        """Give the figures as the plain values that `qrjax costs --json` prints."""
+        fields = {**money_fields(self.market), "rows": self.rows, "assumptions": self.assumptions}
+        return json_object(fields)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each order."""

@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Float64
 
 from qrjax._host.inputs.arguments import MAX_SECONDS
+from qrjax._host.json_values import Fields, json_object
 from qrjax.engine.record import TimeGrid
 from qrjax.engine.running.job import Summary
 from qrjax.engine.setup import Path
@@ -22,7 +23,7 @@ from qrjax.experiment.control_variates import (
     mean_and_covariance,
     moments,
 )
-from qrjax.experiment.estimates import Estimate
+from qrjax.experiment.estimates import Estimate, with_stderr
 from qrjax.experiment.experiment import Experiment, Means
 from qrjax.market.market import Market
 from qrjax.model.influences.impact_law import ImpactLaw
@@ -114,6 +115,21 @@ class ImpactCurve:
         """Whether an order on one side moves the price the other way, beyond any noise."""
         enough = self.paths >= 30 and self.order.is_one_sided
         return enough and bool((self.mean < -4 * self.stderr).any())
+
+    def to_dict(self) -> Fields:
+        """Give the curve and its figures as plain values, for JSON."""
+        fields = {
+            "time_s": self.times,
+            "impact_ticks": self.mean,
+            "stderr_ticks": self.stderr,
+            **with_stderr(peak_ticks=self.peak, share_left=self.left, exponent=self.exponent),
+            **with_stderr(cost_ticks=self.cost),
+            "cost_deviation_ticks": self.cost_deviation,
+            "paths": self.paths,
+            "events": self.events,
+            "seconds": self.seconds,
+        }
+        return json_object(fields)
 
     @property
     def _end(self) -> int:

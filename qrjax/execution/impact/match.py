@@ -13,6 +13,7 @@ from qrjax._host.figures import BLUE, draw_line_with_band, finish, new_figure, t
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration
+from qrjax._host.json_values import Fields, json_object
 from qrjax.calibration.impact.least_squares import (
     Optimum,
     free_parameters,
@@ -88,6 +89,21 @@ class ImpactMatch(Displayed):
     def mse(self) -> float:
         """The mean squared distance from the target, Monte Carlo noise included."""
         return float(np.mean((self.curve.mean / self.scale - self.target) ** 2))
+
+    def to_dict(self) -> Fields:
+        """Give the figures as the plain values that `qrjax match-impact --json` prints."""
+        fields = {
+            "market": self.market.label,
+            "m": self.m,
+            "tau": self.market.kernel.tau,
+            "beta": self.market.kernel.beta,
+            **self.parameters,
+            "mse": self.mse,
+            "intervals": self.intervals,
+            "problems": self.problems,
+            "assumptions": self.assumptions,
+        }
+        return json_object(fields)
 
     def to_frame(self) -> "pd.DataFrame":
         """Return the simulated curve beside the target, in the target's unit."""

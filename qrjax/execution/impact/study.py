@@ -21,6 +21,7 @@ from qrjax._host.figures import (
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
+from qrjax._host.json_values import Fields, json_object
 from qrjax.errors import QrjaxError, warn
 from qrjax.execution.impact.curve import (
     ImpactCurve,
@@ -34,7 +35,7 @@ from qrjax.execution.impact.metaorder import Metaorder
 from qrjax.execution.uncertainty import UNKNOWN, Range, cost_range, range_lines
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.checks import check_event_counter, check_feedback, check_participation
-from qrjax.experiment.estimates import Estimate
+from qrjax.experiment.estimates import Estimate, with_stderr
 from qrjax.experiment.experiment import Experiment, Options
 from qrjax.experiment.options import USUAL, takes_options
 from qrjax.market.market import Market
@@ -96,6 +97,23 @@ class ImpactStudy(Displayed):
         law = float(met @ order.shares / np.abs(order.shares).sum())
         book = 0.0 if self.market.day else cost - anchor.y * law  # a real day's own move is in it
         return cost_range(self.market, cost, law, book) * self.market.basis_points
+
+    def to_dict(self) -> Fields:
+        """Give the figures as the plain values that `qrjax impact --json` prints."""
+        fields = {
+            "market": self.market.label,
+            "order": repr(self.curve.order),
+            **self.curve.to_dict(),
+            **with_stderr(cost_bps=self.cost_bps, cost_currency=self.cost_currency),
+            "assumptions": self.assumptions,
+        }
+        if self.baseline:
+            fields["without_feedback"] = self.baseline.to_dict()
+        if self.market.anchor:
+            fields["law_ticks"] = self.law
+            fields["size_of_impact"] = self.market.anchor.caveat
+            fields["low_bps"], fields["high_bps"] = self.range_bps
+        return json_object(fields)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each time."""

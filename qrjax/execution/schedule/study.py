@@ -20,6 +20,7 @@ from qrjax._host.figures import (
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
+from qrjax._host.json_values import Fields, json_object
 from qrjax.execution.algorithms import EVEN, TWAP, Scheduled, plan_of
 from qrjax.execution.cost.figures import COST_LABEL
 from qrjax.execution.cost.orders import ParentOrder, order_experiment, order_size
@@ -30,11 +31,11 @@ from qrjax.execution.schedule.model import CostModel, measured_model
 from qrjax.execution.working.strategies import SLICES
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.checks import check_participation
-from qrjax.experiment.estimates import Estimate, mean_of
+from qrjax.experiment.estimates import Estimate, mean_of, with_stderr
 from qrjax.experiment.experiment import Options
 from qrjax.experiment.options import USUAL, takes_options
 from qrjax.market.loading import load
-from qrjax.market.market import Market
+from qrjax.market.market import Market, money_fields
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -111,6 +112,22 @@ class Schedule(Displayed):
             }
             for x in self.frontier
         ]
+
+    def to_dict(self) -> Fields:
+        """Give the figures as the plain values that `qrjax schedule --json` prints."""
+        fields = {
+            **money_fields(self.market),
+            **self.cost.row,
+            "risk_aversion": self.risk_aversion,
+            "twap_cost_bps": self.twap.bps.value,
+            "twap_stderr_bps": self.twap.bps.stderr,
+            "twap_deviation_bps": self.twap.deviation_bps.value,
+            **with_stderr(gain_bps=self.gain_bps),
+            "confirmed": self.is_confirmed,
+            "frontier": self.frontier_rows,
+            "assumptions": self.assumptions,
+        }
+        return json_object(fields)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each child. Saved as a csv, it is a file for `qrjax impact --schedule`."""

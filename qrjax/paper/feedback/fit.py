@@ -11,6 +11,7 @@ from qrjax._host.display import Displayed, Lines
 from qrjax._host.figures import BLUE, GREEN, finish, new_figure, set_log_scales
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
+from qrjax._host.json_values import Fields, json_object
 from qrjax._host.progress import progress_bar
 from qrjax.data.opening import open_for
 from qrjax.data.read_options import ReadOptions
@@ -120,6 +121,24 @@ class ImpactFit(Displayed):
         taus = np.geomspace(*BOUNDS["tau"], points)
         betas = np.geomspace(*BOUNDS["beta"], points)
         return profile_likelihood(self._sample, taus, betas)
+
+    def to_dict(self) -> Fields:
+        """Give the figures as the plain values that `qrjax fit-impact --json` prints."""
+        fields = {
+            "market": self.market.label,
+            **self.estimates,
+            "stderr": self.stderr,
+            "robust_stderr": self.robust_stderr,
+            "gain": self.gain,
+            "identified": self.identified,
+            "problems": self.problems,
+            "notes": self.notes,
+            "kernel_error": self.kernel_error,
+            "events": self.events,
+            "days": self.days,
+            "assumptions": self.assumptions,
+        }
+        return json_object(fields)
 
     def to_frame(self) -> pd.DataFrame:
         """Return a row for each parameter, with its estimate and its errors."""

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any, Unpack
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.figures import new_figure
 from qrjax._host.files import PathLike
+from qrjax._host.json_values import Fields, json_object
 from qrjax._host.progress import progress_bar
 from qrjax.data import Dataset
 from qrjax.data.dataset import check_units
@@ -14,7 +15,7 @@ from qrjax.data.opening import open_for
 from qrjax.errors import QrjaxError
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.checks import check_rows
-from qrjax.experiment.estimates import Estimate
+from qrjax.experiment.estimates import Estimate, with_stderr
 from qrjax.experiment.options import USUAL, DataOptions, read_options, takes_options
 from qrjax.market.loading import load
 from qrjax.market.market import Market
@@ -111,6 +112,25 @@ class Audit(Displayed):
         if self.thin_queue is None or any(check.name == THIN_QUEUE for check in self.checks):
             return self.checks
         return (*self.checks, Edge(THIN_QUEUE, False, self.thin_queue).check(self.market))
+
+    def to_dict(self) -> Fields:
+        """Give the findings as the plain values that `qrjax audit --json` prints."""
+        markouts = {
+            edge.name: with_stderr(simulated=edge.simulated, real=edge.real)
+            for edge in self.edges
+            if edge.simulated and edge.real
+        }
+        fields = {
+            "market": self.market.label,
+            "passed": self.passed,
+            "verdict": self.verdict,
+            "markouts": markouts,
+            "checks": [check._asdict() for check in self.checks],
+            "assumptions": self.assumptions,
+        }
+        if self.thin_queue is not None:
+            fields |= with_stderr(thin_queue=self.thin_queue)
+        return json_object(fields)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each check."""

@@ -12,6 +12,7 @@ from qrjax._host.figures import BLUE
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
+from qrjax._host.json_values import Fields, json_object
 from qrjax.engine.running.job import Summary
 from qrjax.engine.setup import Path
 from qrjax.errors import QrjaxError
@@ -36,7 +37,7 @@ from qrjax.experiment.estimates import (
 )
 from qrjax.experiment.experiment import Experiment
 from qrjax.experiment.options import USUAL, DataOptions, read_options, takes_options
-from qrjax.market.market import Market
+from qrjax.market.market import Market, money_fields
 from qrjax.paper.order_sizes import check_order_sizes
 from qrjax.studies.strategies.difference import Difference
 from qrjax.studies.strategies.records import WhatToKeep, in_currency
@@ -139,6 +140,15 @@ class TearSheet(Displayed):
             return None
         names = (str(self.strategy), str(other.strategy))
         return Difference.of(names, self.final, other.final, [self.assumptions])
+
+    def to_dict(self) -> Fields:
+        """Give the figures as the plain values that `qrjax judge --json` prints."""
+        fields = {**money_fields(self.market), "rows": self.rows, "assumptions": self.assumptions}
+        if self.tape:
+            fields["tape"] = self.tape.to_dict()
+        if self.other and self.other.tape:
+            fields["tape_against"] = self.other.tape.to_dict()
+        return json_object(fields)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each strategy and figure."""

@@ -21,6 +21,7 @@ from qrjax._host.figures import (
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
+from qrjax._host.json_values import Fields, json_object
 from qrjax._host.progress import progress_bar
 from qrjax.engine.running.batch import Batch
 from qrjax.errors import QrjaxError, warn
@@ -32,10 +33,10 @@ from qrjax.experiment.accounts import (
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.checks import check_rows
 from qrjax.experiment.control_variates import PathValues
-from qrjax.experiment.estimates import Estimate, mean_of
+from qrjax.experiment.estimates import Estimate, mean_of, with_stderr
 from qrjax.experiment.experiment import Experiment, Options
 from qrjax.experiment.options import USUAL, DataOptions, takes_options
-from qrjax.market.market import Market
+from qrjax.market.market import Market, money_fields
 from qrjax.paper.order_sizes import check_order_sizes
 from qrjax.studies.audit.check import Check, Trial
 from qrjax.studies.audit.round_trips import round_trip_checks
@@ -83,6 +84,20 @@ class Optimisation(Displayed):
     """Whether the cues of `strategy` paid on real data, if any was given."""
     assumptions: Assumptions = field(default_factory=Assumptions)
     """The model, Y, and whatever else the result rests on."""
+
+    def to_dict(self) -> Fields:
+        """Give the figures as the plain values that `qrjax optimise --json` prints."""
+        exploits = None if self.exploits is None else [check.name for check in self.exploits]
+        fields = {
+            **money_fields(self.market),
+            "parameters": dataclasses.asdict(self.strategy),
+            **with_stderr(before=self.before, after=self.after, gain=self.gain),
+            "exploits": exploits,
+            "assumptions": self.assumptions,
+        }
+        if self.tape:
+            fields["tape"] = self.tape.to_dict()
+        return json_object(fields)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each generation."""

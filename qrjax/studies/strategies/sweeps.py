@@ -24,6 +24,7 @@ from qrjax._host.figures import (
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
+from qrjax._host.json_values import Fields, json_object
 from qrjax.engine.running.batch import Batch
 from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
@@ -36,7 +37,7 @@ from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.checks import check_feedback, check_rows, checked_venue
 from qrjax.experiment.experiment import Experiment, Options
 from qrjax.experiment.options import USUAL, takes_options
-from qrjax.market.market import Market
+from qrjax.market.market import Market, money_fields
 from qrjax.model.influences.feedback import Impact
 from qrjax.model.influences.impact_law import BOUNDS
 from qrjax.model.numerics.pytree import as_array
@@ -90,6 +91,22 @@ class Sweep(Displayed):
             for name, (mean, stderr) in account_statistics(accounts).items():
                 row |= {f"{name}_mean": mean, f"{name}_stderr": stderr}
         return rows
+
+    def to_dict(self) -> Fields:
+        """Give the figures as the plain values that `qrjax sweep --json` prints."""
+        fields = {
+            **money_fields(self.market),
+            "pnl_unit": "currency a path, after fees",
+            "rows": self.rows,
+            "events": self.events,
+            "seconds": self.seconds,
+            "assumptions": self.assumptions,
+        }
+        if "y" in self.points[0]:
+            fields.pop(
+                "size_of_impact", None
+            )  # it speaks of the market's Y, which the grid replaces
+        return json_object(fields)
 
     def to_frame(self) -> "pd.DataFrame":
         """The `rows` as a table."""

@@ -10,6 +10,7 @@ from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration, show_duration
+from qrjax._host.json_values import Fields, json_object
 from qrjax.engine.running.batch import Batch
 from qrjax.engine.running.columns import book_columns
 from qrjax.engine.running.driver import Run
@@ -66,6 +67,16 @@ class Trace(Displayed):
         import pandas as pd
 
         return pd.DataFrame(self._resting, columns=_RESTING)
+
+    def to_dict(self) -> Fields:
+        """Count each kind of entry, in the plain values that `qrjax trace --json` prints."""
+        fields = {
+            "market": self.market.label,
+            "path": self.path,
+            **self.counts,
+            "assumptions": self.assumptions,
+        }
+        return json_object(fields)
 
     def to_frame(self) -> "pd.DataFrame":
         """A row for each thing that happened, in order, with the book before it.

@@ -9,6 +9,7 @@ import pandas as pd
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.figures import BLUE, new_figure
 from qrjax._host.inputs.arguments import show_duration
+from qrjax._host.json_values import Fields, json_object
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.estimates import Estimate
 from qrjax.studies.tape.figures import TAPE_PANELS, draw_tapes
@@ -126,6 +127,19 @@ class TapeCheck(Displayed):
             | {"outcome": x.outcome, "gap": x.gap}
             for x in self.findings
         ]
+
+    def to_dict(self) -> Fields:
+        """Give the findings as the plain values that `--json` prints under `tape`."""
+        fields = {
+            "paid": self.paid,
+            "verdict": self.verdict,
+            "agreement": self.agreement,
+            "in_sample": self.in_sample,
+            "notes": self.notes,
+            "cannot_see": self.cannot_see,
+            "rows": self.rows,
+        }
+        return json_object(fields)
 
     def to_frame(self) -> pd.DataFrame:
         """A row for each role and horizon."""

@@ -12,6 +12,7 @@ import pandas as pd
 from qrjax._host.display import Displayed, Lines, table
 from qrjax._host.figures import new_figure
 from qrjax._host.inputs import arguments
+from qrjax._host.json_values import Fields, json_object
 from qrjax.calibration.fitting import RECIPES, fit
 from qrjax.data import Dataset, open_days
 from qrjax.data.blocks import other_half
@@ -67,6 +68,23 @@ class Comparison(Displayed):
     def log_likelihoods(self) -> dict[str, float]:
         """Each recipe's mean for an event's type and size, on the same events and the same MES."""
         return {recipe: x.log_likelihood for recipe, x in self.validations.items()}
+
+    def to_dict(self) -> Fields:
+        """Give the figures as the plain values that `qrjax compare --json` prints."""
+        recipes = {}
+        for recipe, validation in self.validations.items():
+            recipes[recipe] = {
+                "statistics": validation.to_dict()["statistics"],
+                "lines_that_differ": self.lines_that_differ[recipe],
+                "log_likelihood": validation.log_likelihood,
+            }
+        fields = {
+            "held_out": self.held_out,
+            "description": self.description,
+            "recipes": recipes,
+            "failures": self.failures,
+        }
+        return json_object(fields)
 
     def to_frame(self) -> pd.DataFrame:
         """Make a row for each line of the scorecard and recipe, then one for each failed recipe.

@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Float
 
 from qrjax._host.display import Displayed, Lines, table
+from qrjax._host.json_values import Fields, json_object
 from qrjax.data import Dataset
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.market.market import Market
@@ -234,6 +235,18 @@ class Scorecard(Displayed):
         """How many statistics have each verdict, in words."""
         counts = Counter(line.verdict for line in self.statistics.values())
         return ", ".join(f"{verdict}: {counts[verdict]}" for verdict in VERDICT_COLOURS)
+
+    def to_dict(self) -> Fields:
+        """Give the figures as the plain values that `qrjax validate --json` prints."""
+        fields = {
+            "market": self.market.label,
+            **self.description,
+            "statistics": {name: line._asdict() for name, line in self.statistics.items()},
+            "distances": {name: line._asdict() for name, line in self.distances.items()},
+            "log_likelihood": self.log_likelihood,
+            "assumptions": self.assumptions,
+        }
+        return json_object(fields)
 
     def to_frame(self) -> pd.DataFrame:
         """Make a table with a row for each statistic."""
