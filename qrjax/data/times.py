@@ -19,7 +19,7 @@ from jaxtyping import Bool, Int
 
 from qrjax._host.inputs.spelling import TIME_UNITS
 from qrjax._host.inputs.zones import split_zone, written_zone
-from qrjax.data.files.cells import LOST_DIGITS, Cells, decimal_points
+from qrjax.data.files.cells import Cells
 from qrjax.data.hours import DAY, HOUR, MINUTE, SECOND, Hours, day_of
 
 Nanoseconds = Int[np.ndarray, " n"]
@@ -48,6 +48,7 @@ _TIME_CELL = (
     r"\s*(?P<utc>Z|UTC|GMT)?(?P<offset>[-+]\d\d?(?::?[0-5]\d)?)?"
 )
 _NUMBER_CELL = r"(?P<whole>[0-8]?\d{1,18})[.,]?(?P<decimals>\d*)"  # it fits 64 bits
+_HHMM = r"^([01]\d|2[0-3])[0-5]\d$"
 
 _UNITS = (SECOND, 10**6, 10**3, 1)
 _RECENT = range(5 * 10**17, 35 * 10**17)
@@ -81,8 +82,9 @@ class _Numbers(NamedTuple):
 
     whole: _Integers
     billionths: _Integers
-    padded_width: int = 0
-    """If some were text with a zero in front, as only a clock writes: 4 for 0930, 6 for 093000."""
+    # Only a clock writes a zero in front, which text keeps.
+    is_padded_hhmm: bool = False
+    is_padded_hhmmss: bool = False
 
 
 class _Meaning(NamedTuple):
@@ -148,11 +150,11 @@ class TimeColumn:
         return Written(ns + fractions, kind)
 
     def _settle_meaning(self, cells: Cells, numbers: _Numbers) -> _Meaning:
-        is_hhmm = numbers.padded_width == 4 or _skips_like_a_clock(numbers.whole, range(100, 2400))
+        is_hhmm = numbers.is_padded_hhmm or _skips_like_a_clock(numbers.whole, range(100, 2400))
         if is_hhmm and not self._stated_unit:
             problem = "and the others too read like hours and minutes"
             cells.refuse(self.name, 0, problem, "Write 09:30:00, or name the column time_s.")
-        is_padded = numbers.padded_width == 6
+        is_padded = numbers.is_padded_hhmmss
         meaning = _meaning_of(numbers.whole, self._stated_unit, is_padded=is_padded)
         if meaning.is_packed and meaning.kind == Kind.TIME_OF_DAY and not is_padded:
             self.may_be_a_count = len(np.unique(numbers.whole % 100)) < _TELLING_ENDINGS
@@ -196,27 +198,6 @@ def _read_text(cells: Cells, name: str) -> Written:
     midnights = _midnights(parts["date"], parts["offset"])
     cells.require(name, (midnights != _INVALID) & (hours <= 24), _A_TIME)
     return Written(midnights + ns, Kind.INSTANT if has_zone[0] else Kind.LOCAL)
-
-
-def utc_times(cells: Cells, name: str) -> Nanoseconds:
-    """Read a column that its format defines as UTC to the nanosecond. An empty cell is negative."""
-    column = cells.column(name)
-    present = column.drop_null()
-    first = str(present[0]).strip() if len(present) else "0"
-    if pa.types.is_timestamp(column.type):
-        times = cells.cast(name, pa.timestamp("ns", column.type.tz), "a time")
-    elif first.isdecimal():
-        times = cells.cast(name, pa.uint64(), "a time in nanoseconds")
-    elif re.match(r"\d{4}-", first):
-        zone = "UTC" if re.search("[Z+-]", first[10:]) else None
-        times = cells.cast(name, pa.timestamp("ns", zone), "an ISO time", decimal_points)
-    else:
-        problem = (
-            "which is no nanosecond time: a spreadsheet or a conversion to floating point has "
-            "rounded or reformatted it"
-        )
-        cells.refuse(name, pc.index(column.is_valid(), True).as_py(), problem, LOST_DIGITS)
-    return times.view(pa.int64()).fill_null(-1).to_numpy()
 
 
 def read_days(cells: Cells, name: str) -> _Integers:
@@ -269,12 +250,13 @@ def _split_numbers(cells: Cells, name: str) -> _Numbers:
 
     parts = _split_cells(cells, name, _NUMBER_CELL)
     digits = parts["whole"]
-    padded_width = 0
-    if _matches(digits, r"^0\d{5}").any():
-        padded_width = 6
-    elif _matches(digits, "^0[1-9]").any() and _matches(digits, r"^([01]\d|2[0-3])[0-5]\d$").all():
-        padded_width = 4
-    return _Numbers(_integers(digits), _billionths(parts["decimals"]), padded_width)
+    has_zero_in_front = _matches(digits, "^0[1-9]").any()
+    return _Numbers(
+        whole=_integers(digits),
+        billionths=_billionths(parts["decimals"]),
+        is_padded_hhmm=bool(has_zero_in_front and _matches(digits, _HHMM).all()),
+        is_padded_hhmmss=bool(_matches(digits, r"^0\d{5}").any()),
+    )
 
 
 def _meaning_of(values: _Integers, stated_unit: int | None, *, is_padded: bool) -> _Meaning:

@@ -15,7 +15,7 @@ from qrjax.data.files.cells import Sheet, plain_name
 from qrjax.data.files.sheets import frame_sheet, open_sheet
 from qrjax.data.files.sources import find_sources
 from qrjax.data.files.streams import File
-from qrjax.data.files.text import TITLE_LINES, text_lines
+from qrjax.data.files.text import DELIMITERS, TITLE_LINES, split_fields, text_lines
 from qrjax.data.tally import Unreadable
 from qrjax.data.user_tables.formulas import unescape_formula
 from qrjax.errors import QrjaxError
@@ -216,7 +216,7 @@ def _csv_grid(lines: list[_Line], likeness: Callable[[list[str]], int]) -> TextG
 def _find_header(lines: list[_Line], likeness: Callable[[list[str]], int]) -> _Header | None:
     """Find the first row that names most of the wanted columns, split by whichever delimiter."""
     candidates = [
-        _Header(n, delimiter, _split_fields(line.text, delimiter))
+        _Header(n, delimiter, split_fields(line.text.strip(" "), delimiter))
         for n, line in enumerate(lines[:TITLE_LINES])
         for delimiter in ",;\t| "
     ]
@@ -229,8 +229,8 @@ def _find_header(lines: list[_Line], likeness: Callable[[list[str]], int]) -> _H
 
 
 def _common_delimiter(lines: list[_Line]) -> str:
-    """Without a header, take one that all of the first rows have. A comma may be a decimal mark."""
-    for delimiter in ";\t|,":
+    """Without a header, take one that all of the first rows have."""
+    for delimiter in DELIMITERS:
         if all(delimiter in line.text for line in lines[:9]):
             return delimiter
     return " "
@@ -251,11 +251,3 @@ def _parse_rows(lines: list[_Line], delimiter: str) -> Iterator[tuple[str, list[
             yield place, [unescape_formula(field.strip()) for field in fields]
     except csv.Error as error:
         raise Unreadable(f"cannot be parsed as csv ({error}).") from error
-
-
-def _split_fields(line: str, delimiter: str) -> list[str]:
-    try:
-        fields = next(csv.reader([line.strip(" ")], delimiter=delimiter, skipinitialspace=True), [])
-    except csv.Error:
-        return []
-    return [field.strip() for field in fields]

@@ -1,5 +1,6 @@
 """Databento's records from csv, json lines, parquet or a data frame."""
 
+import re
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
@@ -7,15 +8,17 @@ from functools import partial
 
 import databento_dbn
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 from jaxtyping import Float, Int
 
 from qrjax.data.events.feed import EMPTY, LEVELS, BookSeries, require_ladder
-from qrjax.data.files.cells import Cells, Sheet
+from qrjax.data.files.cells import LOST_DIGITS, Cells, Sheet, decimal_points
 from qrjax.data.files.streams import File
 from qrjax.data.hours import Hours
 from qrjax.data.options import PRICE_UNIT
 from qrjax.data.tally import SourceLog, Unreadable
-from qrjax.data.times import EARLIEST, LATEST, utc_times
+from qrjax.data.times import EARLIEST, LATEST
 from qrjax.data.vendors import values
 from qrjax.data.vendors.databento import records
 from qrjax.data.vendors.databento.batch import read_symbology
@@ -141,8 +144,29 @@ def _scale(prices: Float[np.ndarray, " n"]) -> int | None:
     return 1 if np.median(defined[:_SAMPLED_PRICES]) >= _RAW_FROM else PRICE_UNIT
 
 
+def _utc_times(cells: Cells, name: str) -> Int[np.ndarray, " n"]:
+    """Read times that Databento defines as UTC to the nanosecond. An empty cell is negative."""
+    column = cells.column(name)
+    present = column.drop_null()
+    first = str(present[0]).strip() if len(present) else "0"
+    if pa.types.is_timestamp(column.type):
+        times = cells.cast(name, pa.timestamp("ns", column.type.tz), "a time")
+    elif first.isdecimal():
+        times = cells.cast(name, pa.uint64(), "a time in nanoseconds")
+    elif re.match(r"\d{4}-", first):
+        zone = "UTC" if re.search("[Z+-]", first[10:]) else None
+        times = cells.cast(name, pa.timestamp("ns", zone), "an ISO time", decimal_points)
+    else:
+        problem = (
+            "which is no nanosecond time: a spreadsheet or a conversion to floating point has "
+            "rounded or reformatted it"
+        )
+        cells.refuse(name, pc.index(column.is_valid(), True).as_py(), problem, LOST_DIGITS)
+    return times.view(pa.int64()).fill_null(-1).to_numpy()
+
+
 def _times(cells: Cells) -> Int[np.ndarray, " n"]:
-    time = utc_times(cells, "ts_event")
+    time = _utc_times(cells, "ts_event")
     is_undefined = time <= 0
     is_plausible = (time >= EARLIEST) & (time <= LATEST)
     expected = "a time in nanoseconds since 1970, not rounded,"
@@ -162,7 +186,7 @@ def _records(cells: Cells, price: Int[np.ndarray, " n"], symbology: Symbology) -
     received = time
     if "ts_recv" in cells:
         with suppress(Unreadable):
-            received = utc_times(cells, "ts_recv")
+            received = _utc_times(cells, "ts_recv")
 
     instrument = optional("instrument_id")
     if "symbol" in cells:
