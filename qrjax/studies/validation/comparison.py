@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
 import pandas as pd
@@ -188,7 +188,7 @@ def _letters_a_column(rows: list[list[str]]) -> list[int]:
 
 @takes_options(*OPTIONS_OF_VALIDATION, reads_data=True)
 def compare(
-    data: Any,
+    data: object,
     recipes: str | Iterable[str] = ("paper", "extended", "anchored"),
     paths: int | None = None,
     *,
@@ -197,10 +197,12 @@ def compare(
 ) -> Comparison:
     """Fit each recipe to the even 10-minute blocks of the data, and validate it on the odd ones.
 
+        print(qrjax.compare("data/", recipes="paper,anchored").lines_that_differ)
+
     Args:
         data: Files or frames, as `qrjax.fit` takes them.
-        recipes: Those of `qrjax.fit`, as a list or with commas. One that fails loses no other.
-        paths: Simulated days for each recipe, as in `qrjax.validate`.
+        recipes: Recipes of `qrjax.fit`, as a list or with commas. If one fails, the others go on.
+        paths: How many days to simulate for each recipe, as in `qrjax.validate`.
         in_sample: Fit and validate on the same data.
         **options: `hours` and the rest of `qrjax.data.open_days`. `blocks` are those to fit to.
 

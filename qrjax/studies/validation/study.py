@@ -4,7 +4,7 @@ import dataclasses
 import math
 from dataclasses import dataclass
 from functools import partial, reduce
-from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import jax
 import numpy as np
@@ -128,16 +128,20 @@ class Validation(Scorecard):
 @takes_options(*OPTIONS_OF_VALIDATION, reads_data=True)
 def validate(
     market: Market | PathLike,
-    data: Any,
+    data: object,
     paths: int | None = None,
     **options: Unpack[DataOptions],
 ) -> Validation:
     """Compare a market with real data, which its fit need not have seen.
 
+        validation = qrjax.validate("early.qrjax", "data/", hours="13:00-16:00")
+        validation.save_report("report.html")
+
     Args:
         market: A market, a model file or a preset's name. Its feedback is left as it is.
         data: Files or frames, as `qrjax.fit` takes them. Days stream through.
-        paths: Simulated days, each as long as a real one; by default 40 to 400, by their size.
+        paths: How many days to simulate, each as long as a real one. By default there are 40 to
+            400, by their size.
         **options: `hours`, `blocks` and the rest of `qrjax.data.open_days`.
 
     Returns:
