@@ -6,7 +6,7 @@ import functools
 import inspect
 import textwrap
 from collections.abc import Callable, Collection
-from typing import Any, ParamSpec, TypeVar, get_args, get_type_hints
+from typing import Any, NamedTuple, ParamSpec, TypeVar, get_args
 
 from qrjax.data.read_options import ReadOptions
 from qrjax.engine.running.job import RunOptions
@@ -38,26 +38,12 @@ def takes_options(
         *names: The options that the study can use.
         reads_data: Whether it also takes the options of `qrjax.data.open_days`.
     """
-    shared = [field for field in dataclasses.fields(Experiment) if field.name in names]
-    hints = get_type_hints(Experiment, include_extras=True)
+    shared = [_option(field) for field in dataclasses.fields(Experiment) if field.name in names]
 
     def decorate(study: Callable[P, R]) -> Callable[P, R]:
         signature = inspect.signature(study)
-        *parameters, var_keywords = signature.parameters.values()
-        descriptions = []
-        for field in shared:
-            annotation, description = get_args(hints[field.name])
-            default = None if field.default is dataclasses.MISSING else field.default
-            parameters.append(
-                inspect.Parameter(
-                    field.name,
-                    inspect.Parameter.KEYWORD_ONLY,
-                    default=default,
-                    annotation=annotation,
-                )
-            )
-            descriptions.append(_argument_entry(field.name, description))
-
+        *own, var_keywords = signature.parameters.values()
+        parameters = own + [option.parameter for option in shared]
         accepted = [parameter.name for parameter in parameters]
         if reads_data:
             accepted += _READING
@@ -71,7 +57,7 @@ def takes_options(
             return study(*args, **kwargs)
 
         vars(checked)["__signature__"] = signature.replace(parameters=parameters)
-        checked.__doc__ = _with_arguments(inspect.getdoc(study) or "", descriptions)
+        checked.__doc__ = _with_arguments(inspect.getdoc(study) or "", [x.entry for x in shared])
         return checked
 
     return decorate
@@ -86,10 +72,23 @@ def read_options(options: DataOptions, *, has_data: bool = True) -> ReadOptions:
     return reading
 
 
-def _argument_entry(name: str, description: str) -> str:
-    return textwrap.fill(
-        f"{name}: {description}", width=96, initial_indent=" " * 4, subsequent_indent=" " * 8
-    )
+class _Option(NamedTuple):
+    parameter: inspect.Parameter
+    entry: str
+    """Its lines among the `Args` of a docstring."""
+
+
+def _option(field: dataclasses.Field) -> _Option:
+    annotation, description = get_args(field.type)
+    default = field.default
+    if default is dataclasses.MISSING:  # the experiment makes one, for which None stands
+        default = None
+        annotation = annotation | None
+    kind = inspect.Parameter.KEYWORD_ONLY
+    parameter = inspect.Parameter(field.name, kind, default=default, annotation=annotation)
+    text = f"{field.name}: {description}"
+    entry = textwrap.fill(text, width=96, initial_indent=" " * 4, subsequent_indent=" " * 8)
+    return _Option(parameter, entry)
 
 
 def _with_arguments(docstring: str, entries: list[str]) -> str:

@@ -65,10 +65,10 @@ def test_on_a_real_day_the_error_is_that_of_the_impact_and_not_of_one_of_its_two
     seconds = np.arange(41.0)
     day = qrjax.follow(anchored, pd.Series(30 + 0.001 * seconds, seconds))
     order = qrjax.Metaorder.twap(day, shares=6000, duration=20)
-    wanted = 0.9 * qrjax.impact(day, order, 256).curve.stderr.max()
+    wanted = 0.9 * qrjax.impact(day, order, 1024).curve.stderr.max()
     curve = qrjax.impact(day, order, 10**5, until_stderr=wanted).curve
     assert curve.stderr.max() <= wanted
-    assert curve.paths < 2000
+    assert curve.paths < 3000
 
 
 @pytest.mark.slow

@@ -124,6 +124,15 @@ def parsed(line):
     return name, inspect.signature(eval(f"lambda {parameters[:-1]}: None", {"nan": "nan"}))
 
 
+def is_kept(old, parameters):
+    new = parameters.get(old.name)
+    if old.kind == old.VAR_KEYWORD and new is None:  # a study may name the options one by one
+        return RunOptions.__annotations__.keys() <= parameters.keys()
+    if old.default is ... and new is not None:  # the default was an object, which is not pinned
+        return new.kind == old.kind and new.default is not new.empty
+    return new == old
+
+
 def accepts_every_call(new, old):
     """Each old parameter keeps its kind, default and position, and each new one is optional."""
     before, after = old.parameters, new.parameters
@@ -132,7 +141,7 @@ def accepts_every_call(new, old):
     ]
     added = [p for name, p in after.items() if name not in before]
     return (
-        all(after.get(name) == parameter for name, parameter in before.items())
+        all(is_kept(parameter, after) for parameter in before.values())
         and positional[1][: len(positional[0])] == positional[0]
         and all(
             p.default is not p.empty or p.kind in (p.VAR_KEYWORD, p.VAR_POSITIONAL) for p in added
