@@ -43,14 +43,11 @@ Threads = Annotated[
     int | None,
     Option(help="The threads to run on. By default there is one for each core or device."),
 ]
-UntilStderr = Annotated[
-    float | None, Option(help="Stop early, once the standard error is this small.")
-]
 UntilError = Annotated[
     str | None,
     Option(
-        help="Stop early, once the standard error is this small: in bps for a cost, in currency "
-        "for a P&L, or as a share of either, as in 1%."
+        help="Stop early, once the standard error is this small: a share of the mean, as in 1%, or "
+        "a number in bps for a cost, in currency for a P&L, and in ticks for impact."
     ),
 ]
 Plot = Annotated[Path | None, Option(help="Write a figure: .png, .svg or .pdf.")]

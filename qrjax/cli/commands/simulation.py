@@ -15,7 +15,7 @@ from qrjax.cli.options import (
     Paths,
     Results,
     Running,
-    UntilStderr,
+    UntilError,
     with_groups,
 )
 from qrjax.cli.output import (
@@ -102,7 +102,7 @@ def impact(
     model: Model,
     *,
     paths: Paths = 10_000,
-    until_stderr: UntilStderr = None,
+    until_stderr: UntilError = None,
     ordering: Ordering,
     observe: Observe = None,
     baseline: Annotated[bool, Option(help="Also run the order without feedback.")] = True,

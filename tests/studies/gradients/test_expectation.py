@@ -75,6 +75,18 @@ def test_the_log_probability_has_forward_derivatives_of_any_order(impact):
 
 
 @pytest.mark.slow
+@pytest.mark.long
+def test_the_plain_back_end_gives_the_same_gradient(msft, order):
+    def slope(backend):
+        mean = qrjax.Expectation(msft, lambda x: x.mid_change, 15, 64, order=order, backend=backend)
+        result = mean.gradient(ImpactParameters(**THETA), KEY)
+        return result.gradient.m, result.gradient_stderr.m
+
+    (plain, stderr), (kernel, _) = slope("plain"), slope("kernel")
+    assert abs(plain - kernel) < stderr / 4  # a path or two may round apart
+
+
+@pytest.mark.slow
 def test_without_feedback_the_derivative_is_the_one_toward_positive_m(impact):
     at_zero, above = (impact.gradient(ImpactParameters(5.0, 1.5, m), KEY) for m in (0.0, 1e-7))
     np.testing.assert_allclose(at_zero.gradient.m, above.gradient.m, rtol=0.01)

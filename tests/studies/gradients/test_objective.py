@@ -75,6 +75,7 @@ class Network(qrjax.Strategy):
 
 @pytest.mark.slow
 @pytest.mark.long
+@pytest.mark.filterwarnings("ignore:A fee of 0.03 is 3 ticks:qrjax.QrjaxWarning")
 def test_the_gradient_by_a_networks_weights(anchored):
     weights = {"in": jnp.array([[1.0, -1, 0.5], [0.5, 1, -1]]), "out": jnp.array([1.0, -1])}
     venue = Venue(maker_fee=-0.03)  # which makes the P&L depend much on the size quoted
