@@ -134,6 +134,7 @@ def test_a_signal_drifts_the_price_by_its_closed_form(anchored):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.* of all that would trade")
 def test_the_environment_costs_what_the_metaorder_does(anchored):
     env = ExecutionEnv.create(anchored, 40_000, 40, 8)
 
@@ -175,6 +176,7 @@ def test_walls_on_both_sides_do_not_harvest_their_own_impact(anchored):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:Y = .* is more than the book")
 def test_nor_do_they_in_a_flow_without_news(without_news):
     run = qrjax.trade(without_news.with_law(0.5, decay=1 / 3), Walls(), 305, 128)
     assert run.pnl.value < 0

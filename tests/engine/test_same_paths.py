@@ -91,6 +91,7 @@ class NotSorting(qrjax.Strategy):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.* lie outside the range in which")
 def test_a_step_that_cannot_be_lowered_falls_back_and_names_the_operation(msft):
     options = {"duration": "5s", "paths": 8, "record": ["fills", "1s"]}
     with pytest.warns(qrjax.QrjaxWarning, match="cannot lower the operation `top_k`") as caught:
@@ -161,6 +162,7 @@ class Looping(qrjax.Strategy):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.* lie outside the range in which")
 def test_a_trace_says_when_it_is_not_the_path(msft):
     run = qrjax.trade(msft, Looping(), "5s", 2)
     run.trace(1)

@@ -97,6 +97,7 @@ def test_an_anchored_market_gives_the_same_on_a_cluster(anchored, client):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.* lie outside the range in which")
 def test_a_notebooks_strategy_and_days_of_data_go_to_the_cluster(msft, client, tmp_path):
     class Local(qrjax.Strategy):
         shares: int = 1

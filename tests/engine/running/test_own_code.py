@@ -17,6 +17,7 @@ from tests.data.samples import events, market
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.* lie outside the range in which")
 def test_a_changed_closure_is_compiled_anew(msft, tmp_path):
     class Once(qrjax.Strategy):
         def update(self, state, view):
