@@ -14,7 +14,7 @@ from gymnasium.vector.utils import batch_space
 from jaxtyping import Array, Bool, Float, PRNGKeyArray, PyTree, UInt32
 from numpy.typing import ArrayLike
 
-from qrjax._host.fresh_interpreter import Elsewhere
+from qrjax._host.fresh_interpreter import FreshInterpreter
 from qrjax._host.inputs import arguments
 from qrjax.errors import QrjaxError
 from qrjax.trading.learning.environment import EnvState, StepResult, TradingEnv
@@ -75,7 +75,7 @@ class GymVectorEnv(VectorEnv):
         self.action_space = batch_space(self.single_action_space, self.num_envs)
 
         self._env = env
-        self._episodes: _Episodes | Elsewhere = _Episodes(env)
+        self._episodes: _Episodes | FreshInterpreter = _Episodes(env)
         self._process: int | None = None
         """The id of the process that has called `reset`."""
         self._seeds: Seeds = np.zeros((self.num_envs, 2), np.uint32)
@@ -159,7 +159,7 @@ class GymVectorEnv(VectorEnv):
 
     def _begin_in_this_process(self) -> None:
         if os.getpid() != _FIRST_PROCESS:  # it was forked, as by AsyncVectorEnv, and JAX would hang
-            self._episodes = Elsewhere(cloudpickle.dumps(_Episodes(self._env)))
+            self._episodes = FreshInterpreter(cloudpickle.dumps(_Episodes(self._env)))
         self._seeds = self.np_random.integers(0, 2**32, self._seeds.shape, np.uint32)
         self._process = os.getpid()
 
@@ -231,7 +231,7 @@ class _Episodes:
         self._observation_space = env.observation_space()
 
     def call(self, method: str, *given: np.ndarray) -> PyTree:
-        """Call a method by its name, as one does through `Elsewhere`."""
+        """Call a method by its name, as one does through `FreshInterpreter`."""
         return getattr(self, method)(*given)
 
     def reset(self, seeds: Seeds, episodes: EpisodeCounts, mask: Mask) -> PyTree:

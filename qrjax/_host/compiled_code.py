@@ -1,4 +1,4 @@
-"""Keep compiled code between processes."""
+"""Keeping compiled code between processes, in a folder that nobody else can write to."""
 
 import atexit
 import hashlib
@@ -9,16 +9,16 @@ from contextlib import suppress
 from functools import cache
 from pathlib import Path
 
-from qrjax._host import upkeep
-from qrjax._host.files import cache_folder, explained, is_private
+from qrjax._host.cache import COMPILED, cache_folder, size_limit, trim
+from qrjax._host.files import explain, is_private
 from qrjax.errors import QrjaxError, warn
 
-_SHORTEST_KEPT = 0.05
-"""Seconds of compiling. JAX's own limit of 1 would leave out most small kernels."""
+_LEAST_COMPILE_SECONDS = 0.05
+"""Code that compiles faster is not kept. JAX's own limit of 1 leaves out most small kernels."""
 
 
 class _NotPrivate(OSError):
-    pass
+    """Others can write to the folder for compiled code."""
 
 
 def keep_compiled() -> None:
@@ -28,6 +28,8 @@ def keep_compiled() -> None:
     the same folder, unless you have chosen another. `qrjax cache` shows its size and clears it.
 
     Loading kept code runs it, so qrjax uses only a folder and files that nobody else can write to.
+
+        qrjax.keep_compiled()
     """
     import jax
     from jax.experimental.compilation_cache.compilation_cache import reset_cache
@@ -35,23 +37,24 @@ def keep_compiled() -> None:
     if not is_keeping():
         return
     try:
-        folder = _checked(jax.config.values["jax_compilation_cache_dir"])
+        folder = _private_folder(jax.config.values["jax_compilation_cache_dir"])
     except OSError as error:
-        warn(f"Compiled code is not kept: {explained(error)} Set QRJAX_CACHE to another folder.")
+        warn(f"Compiled code is not kept: {explain(error)} Set QRJAX_CACHE to another folder.")
         folder = None
     else:
-        jax.config.update("jax_persistent_cache_min_compile_time_secs", _SHORTEST_KEPT)
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", _LEAST_COMPILE_SECONDS)
     jax.config.update("jax_compilation_cache_dir", folder)
     reset_cache()  # JAX looks at these settings only at its first compilation
 
 
 def use_compilation_cache() -> None:
-    """The same for a command, which must not import JAX just for this."""
+    """Do as `keep_compiled` does through JAX's variables, so that a command need not import it."""
     chosen = os.environ.pop("JAX_COMPILATION_CACHE_DIR", None)
     try:
         if is_keeping():
-            os.environ["JAX_COMPILATION_CACHE_DIR"] = _checked(chosen)
-            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", str(_SHORTEST_KEPT))
+            os.environ["JAX_COMPILATION_CACHE_DIR"] = _private_folder(chosen)
+            least_seconds = str(_LEAST_COMPILE_SECONDS)
+            os.environ.setdefault("JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS", least_seconds)
     except _NotPrivate as error:
         warn(f"Compiled code is not kept. {error}.")
     except (OSError, RuntimeError):  # with nowhere to write, every command compiles
@@ -59,20 +62,22 @@ def use_compilation_cache() -> None:
 
 
 def is_keeping() -> bool:
-    if (choice := os.environ.get("QRJAX_KEEP_COMPILED") or "1") not in ("0", "1"):
+    """Read $QRJAX_KEEP_COMPILED."""
+    choice = os.environ.get("QRJAX_KEEP_COMPILED") or "1"
+    if choice not in ("0", "1"):
         raise QrjaxError(f"QRJAX_KEEP_COMPILED is {choice!r}. Set it to 0 or 1, or leave it unset.")
     return choice == "1"
 
 
 def kept_code_folder() -> Path | None:
-    """Where the studies keep their code, if anywhere. Asking changes no setting of JAX."""
+    """Find where the studies keep their code, if anywhere. This changes no setting of JAX."""
     import jax
 
     chosen = jax.config.values["jax_compilation_cache_dir"]
     if not (is_keeping() and jax.config.values["jax_enable_compilation_cache"]):
         return None
     try:
-        return Path(_checked(None if "://" in str(chosen) else chosen))
+        return Path(_private_folder(None if _is_remote(chosen) else chosen))
     except _NotPrivate as error:
         also = ". Until then, JAX's own cache still loads from there" if chosen else ""
         warn(f"qrjax keeps no compiled code of its own. {error}{also}.")
@@ -81,46 +86,45 @@ def kept_code_folder() -> Path | None:
     return None
 
 
-def processor() -> str:
-    """A short name for this kind of processor."""
-    return hashlib.sha256(_features().encode()).hexdigest()[:12]
-
-
-def _features() -> str:
-    with suppress(OSError, StopIteration), Path("/proc/cpuinfo").open() as lines:
-        return next(line for line in lines if line.startswith(("flags", "Features")))
-    return platform.machine() + platform.node()
-
-
-def processor_folder() -> Path:
-    """Code is compiled for one kind of processor, and a home folder may be shared by several."""
-    return cache_folder().absolute() / upkeep.COMPILED / processor()
-
-
-def _checked(chosen: str | None) -> str:
-    """The folder that a user chose, or else our own, once it is there and private."""
-    if chosen and "://" in str(chosen):
+def _private_folder(chosen: str | None) -> str:
+    """Create the folder that a user chose, or else our own, and check that it is private."""
+    if chosen and _is_remote(chosen):
         return chosen
-    folder = Path(chosen) if chosen else processor_folder()
+    # Code is compiled for one kind of processor, and a home folder may be shared by several.
+    folder = Path(chosen) if chosen else cache_folder().absolute() / COMPILED / _processor_name()
     folder.mkdir(0o700, parents=True, exist_ok=True)
     if not is_private(folder):
-        raise _NotPrivate(_others_can_write(folder))
+        raise _NotPrivate(
+            f"Others can write to {folder}, and could put code there that would run as yours. Use "
+            "a folder of your own, and `chmod go-w` it"
+        )
     if not chosen:
-        tempfile.TemporaryFile(dir=folder).close()
-        _trim_at_exit(folder.parents[1], upkeep.cap())
+        tempfile.TemporaryFile(dir=folder).close()  # which fails if it cannot be written to
+        _trim_at_exit(folder.parents[1], size_limit())
     return str(folder)
 
 
-@cache
-def _trim_at_exit(folder: Path, cap: int) -> None:
-    atexit.register(upkeep.trim, folder, cap)
+def _is_remote(folder: str | None) -> bool:
+    """JAX's own cache may be in a bucket, as in gs://name."""
+    return "://" in str(folder)
 
 
-def _others_can_write(folder: Path) -> str:
-    return (
-        f"Others can write to {folder}, and could put code there that would run as yours. Use a "
-        "folder of your own, and `chmod go-w` it"
-    )
+@cache  # so that it is registered once
+def _trim_at_exit(folder: Path, limit: int) -> None:
+    atexit.register(trim, folder, limit)
+
+
+def _processor_name() -> str:
+    return hashlib.sha256(_processor_features().encode()).hexdigest()[:12]
+
+
+def _processor_features() -> str:
+    """List its instruction sets. Where Linux does not tell them, name this one machine."""
+    with suppress(OSError), Path("/proc/cpuinfo").open() as lines:
+        for line in lines:
+            if line.startswith(("flags", "Features")):
+                return line
+    return platform.machine() + platform.node()
 
 
 def forget_if_damaged(warning: str) -> bool:
@@ -130,7 +134,7 @@ def forget_if_damaged(warning: str) -> bool:
     """
     if not warning.startswith("Error reading persistent compilation cache entry"):
         return False
-    for entry in (cache_folder() / upkeep.COMPILED).glob("*/*"):
+    for entry in (cache_folder() / COMPILED).glob("*/*"):
         with suppress(OSError):
             entry.unlink()
     return True

@@ -18,6 +18,7 @@ PathLike = str | os.PathLike[str]
 def atomic_path(target: PathLike) -> Iterator[Path]:
     """Yield a scratch path beside `target`, which replaces it if the block succeeds."""
     target = writable(target)
+    # It keeps the end of the name, since writers choose their format by the suffix.
     scratch = target.with_name(f".{uuid.uuid4().hex[:12]}.{target.name[-100:]}")
     try:
         with writing(target):
@@ -30,20 +31,23 @@ def atomic_path(target: PathLike) -> Iterator[Path]:
 
 @contextmanager
 def writing(target: object) -> Iterator[None]:
-    """Give a failure to write, such as a full disk, as a message."""
+    """Turn a failure to write, such as a full disk, into a message that names `target`."""
     try:
         yield
     except OSError as error:
-        raise QrjaxError(f"Cannot write {target}: {explained(error)}") from error
+        raise QrjaxError(f"Cannot write {target}: {explain(error)}") from error
 
 
-def explained(error: OSError) -> str:
+def explain(error: OSError) -> str:
+    """Say in a sentence what went wrong, and what to do if the disk is full."""
     reason = os.strerror(error.errno) if error.errno else str(error)
-    full = error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
-    return f"{reason}." + " Free some space, or use another disk." * full
+    if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
+        return f"{reason}. Free some space, or use another disk."
+    return f"{reason}."
 
 
 def temporary_files() -> str:
+    """Name the temporary files for `writing`, with the setting that moves them."""
     return f"temporary files in {tempfile.gettempdir()} (which TMPDIR sets)"
 
 
@@ -63,29 +67,28 @@ def writable(target: PathLike) -> Path:
     return target
 
 
-def cache_folder() -> Path:
-    """Where qrjax keeps what it can compute again: $QRJAX_CACHE, or the user's cache folder."""
-    if chosen := os.environ.get("QRJAX_CACHE"):
-        return Path(chosen).expanduser()
-    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "qrjax"
-
-
 def is_private(path: Path, state: os.stat_result | None = None) -> bool:
-    """Whether nobody else can write to a file or folder. `state` is that of an open file."""
+    """Say whether nobody else can write to a file or folder. `state` is that of an open file."""
     if os.name != "posix":  # where modes tell nothing, a user's own folder is taken to be private
         return path.resolve().is_relative_to(Path.home().resolve())
-    state = state or path.stat()
-    for_group = state.st_mode & stat.S_IWGRP and not _is_own_group(state.st_gid)
-    return state.st_uid == os.geteuid() and not (state.st_mode & stat.S_IWOTH or for_group)
+    if state is None:
+        state = path.stat()
+    if state.st_uid != os.geteuid() or state.st_mode & stat.S_IWOTH:
+        return False
+    if state.st_mode & stat.S_IWGRP:
+        return _is_own_group(state.st_gid)
+    return True
 
 
-def _is_own_group(number: int) -> bool:
+def _is_own_group(group_id: int) -> bool:
     """Many systems give each user a group of their own, and let it write."""
-    import grp
+    import grp  # Windows has neither module
     import pwd
 
-    with suppress(KeyError):
-        user, group = pwd.getpwuid(os.geteuid()), grp.getgrgid(number)
-        is_alone = not set(group.gr_mem) - {user.pw_name}
-        return user.pw_uid != 0 and group.gr_name == user.pw_name and is_alone
-    return False
+    try:
+        user = pwd.getpwuid(os.geteuid())
+        group = grp.getgrgid(group_id)
+    except KeyError:
+        return False
+    is_only_member = set(group.gr_mem) <= {user.pw_name}
+    return user.pw_uid != 0 and group.gr_name == user.pw_name and is_only_member

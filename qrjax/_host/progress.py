@@ -4,49 +4,69 @@ import html
 import sys
 import time
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from typing import Any
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 
 Advance = Callable[[float], None]
+"""Reports that so much more of the work is done. Any thread may call it."""
+
+_SECONDS_BETWEEN_DRAWINGS = 0.2
+_SECONDS_BETWEEN_LINES = 5.0
+
+
+def progress_bar(label: str, total: float, *, show: bool) -> AbstractContextManager[Advance]:
+    """Show how much of `total` is done, for as long as the `with` block lasts."""
+    if not show:
+        return nullcontext(lambda amount: None)
+    if _is_notebook():
+        return _in_notebook(label, total)
+    if sys.stderr.isatty():
+        return _in_terminal(label, total)
+    return _in_log(label, total)
+
+
+def _is_notebook() -> bool:
+    ipython = sys.modules.get("IPython")
+    return ipython is not None and hasattr(ipython.get_ipython(), "kernel")
 
 
 @contextmanager
-def progress_bar(label: str, total: float, *, show: bool) -> Iterator[Advance]:
-    """Yield a function, safe to call from any thread, that reports work done out of `total`."""
-    if not show:
-        yield lambda _: None
-    elif ipython := _notebook():
-        handle = ipython.display(ipython.HTML(""), display_id=True)
+def _in_notebook(label: str, total: float) -> Iterator[Advance]:
+    """Draw the browser's own bar, since that of rich needs ipywidgets in a notebook."""
+    ipython = sys.modules["IPython.display"]
+    handle = ipython.display(ipython.HTML(""), display_id=True)
 
-        def draw(share: float) -> None:
-            bar = f'<progress value="{share:.3f}"></progress> {html.escape(label)}: {share:.0%}'
-            handle.update(ipython.HTML(bar))
+    def draw(share: float) -> None:
+        bar = f'<progress value="{share:.3f}"></progress> {html.escape(label)}: {share:.0%}'
+        handle.update(ipython.HTML(bar))
 
-        try:
-            yield _at_intervals(0.2, total, draw)
-        finally:
-            handle.update(ipython.HTML(""))
-    elif sys.stderr.isatty():
-        from rich.console import Console
-        from rich.progress import Progress
-
-        with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
-            task = bar.add_task(label, total=total)
-            yield lambda amount: bar.advance(task, amount)
-    else:
-        yield _at_intervals(
-            5.0, total, lambda share: print(f"{label}: {share:.0%}", file=sys.stderr)
-        )
+    try:
+        yield _at_intervals(_SECONDS_BETWEEN_DRAWINGS, total, draw)
+    finally:
+        handle.update(ipython.HTML(""))
 
 
-def _notebook() -> Any:
-    """IPython's display module, if this is a notebook's kernel."""
-    shell = sys.modules["IPython"].get_ipython() if "IPython" in sys.modules else None
-    return sys.modules["IPython.display"] if hasattr(shell, "kernel") else None
+@contextmanager
+def _in_terminal(label: str, total: float) -> Iterator[Advance]:
+    from rich.console import Console
+    from rich.progress import Progress
+
+    with Progress(console=Console(stderr=True), transient=True, redirect_stdout=False) as bar:
+        task = bar.add_task(label, total=total)
+        yield lambda amount: bar.advance(task, amount)
+
+
+@contextmanager
+def _in_log(label: str, total: float) -> Iterator[Advance]:
+    def draw(share: float) -> None:
+        print(f"{label}: {share:.0%}", file=sys.stderr)
+
+    yield _at_intervals(_SECONDS_BETWEEN_LINES, total, draw)
 
 
 def _at_intervals(seconds: float, total: float, draw: Callable[[float], None]) -> Advance:
-    done, due = 0.0, time.monotonic() + seconds
+    """Add up the work, and draw the share that is done at most once in so many `seconds`."""
+    done = 0.0
+    due = time.monotonic() + seconds
 
     def advance(amount: float) -> None:
         nonlocal done, due

@@ -7,9 +7,12 @@ from collections.abc import Callable, Generator, Iterable, Iterator
 from concurrent.futures import Executor, Future, ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
-from typing import Any, TypeVar
+from typing import TYPE_CHECKING, Any, TypeVar
 
 from qrjax.errors import QrjaxError
+
+if TYPE_CHECKING:
+    from distributed import Client
 
 T = TypeVar("T")
 
@@ -17,14 +20,15 @@ Scheduler = Any
 """A Dask scheduler's address, or a `distributed.Client`."""
 
 _CONNECT_SECONDS = 10
-_SECONDS_BETWEEN_LOOKS = 0.1
+_FIRST_WORKER_SECONDS = 60
+_POLL_SECONDS = 0.1
 
 _stops: ContextVar[tuple[threading.Event, ...]] = ContextVar("stops", default=())
-"""Of the pool that this thread works for, and of every pool around that one."""
+"""The events that stop this thread: that of its pool, and that of every pool around that one."""
 
 
 class Stopped(BaseException):
-    """What `KeyboardInterrupt` is to the main thread, which alone can receive that."""
+    """Ends a task in a pool, as `KeyboardInterrupt` ends the main thread, which alone gets it."""
 
 
 class Threads(ThreadPoolExecutor):
@@ -36,26 +40,28 @@ class Threads(ThreadPoolExecutor):
 
     def __init__(self, count: int) -> None:
         self._stop = threading.Event()
-        super().__init__(count, initializer=_stops.set, initargs=((*_stops.get(), self._stop),))
+        stops = (*_stops.get(), self._stop)
+        super().__init__(count, initializer=_stops.set, initargs=(stops,))
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
-        if error_type is not None:
+        has_failed = error_type is not None
+        if has_failed:
             self._stop.set()
-        self.shutdown(cancel_futures=error_type is not None)
+        self.shutdown(cancel_futures=has_failed)
 
 
 def is_stopped() -> bool:
-    """Whether nobody wants this thread's result any more."""
+    """Say whether nobody wants this thread's result any more."""
     return any(stop.is_set() for stop in _stops.get())
 
 
 def raise_if_stopped() -> None:
-    """Work that can take more than a second in one of `Threads` calls this as it goes."""
+    """Let a task in `Threads` be stopped. One that can take over a second calls this as it goes."""
     if is_stopped():
         raise Stopped
 
 
-def in_background(function: Callable[..., T], *arguments: Any) -> Future[T]:
+def in_background(function: Callable[..., T], *arguments: object) -> Future[T]:
     """Start a call that cannot be interrupted, such as XLA's compiler, in a thread of its own."""
     thread = ThreadPoolExecutor(1)
     future = thread.submit(function, *arguments)
@@ -64,21 +70,22 @@ def in_background(function: Callable[..., T], *arguments: Any) -> Future[T]:
 
 
 def awaited(future: Future[T]) -> T:
-    """Its result. A caller that is stopped meanwhile leaves the call to end by itself."""
-    while wait([future], _SECONDS_BETWEEN_LOOKS).not_done:
+    """Wait for a result. A caller that is stopped meanwhile leaves the call to end by itself."""
+    while wait([future], _POLL_SECONDS).not_done:
         raise_if_stopped()
     return future.result()
 
 
 def available_cores() -> int:
+    """Count the cores that this process may run on, which can be fewer than the machine has."""
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
 
 
 @contextmanager
-def dask_client(scheduler: Scheduler) -> Iterator[Any]:
-    """The client that was given, or one for an address that is closed again afterwards."""
+def dask_client(scheduler: Scheduler) -> Iterator["Client"]:
+    """Yield the client that was given, or connect to an address and disconnect afterwards."""
     if hasattr(scheduler, "get_executor"):
         yield scheduler
         return
@@ -97,7 +104,7 @@ def dask_client(scheduler: Scheduler) -> Iterator[Any]:
         ) from None
     with client:
         try:
-            client.wait_for_workers(1, timeout=6 * _CONNECT_SECONDS)
+            client.wait_for_workers(1, timeout=_FIRST_WORKER_SECONDS)
         except TimeoutError:
             raise QrjaxError(f"The cluster at {scheduler} has no worker. Start one.") from None
         yield client
@@ -105,7 +112,7 @@ def dask_client(scheduler: Scheduler) -> Iterator[Any]:
 
 @contextmanager
 def executor_for(scheduler: Scheduler, threads: int) -> Iterator[Executor]:
-    """The cluster's executor; or, with no scheduler, up to `threads` threads."""
+    """Yield the cluster's executor, or without a scheduler a pool of up to `threads` threads."""
     if scheduler is None:
         with Threads(min(threads, available_cores())) as pool:
             yield pool
@@ -117,9 +124,13 @@ def executor_for(scheduler: Scheduler, threads: int) -> Iterator[Executor]:
 
 
 def in_order(
-    executor: Executor, function: Callable[..., T], items: Iterable[Any], *shared: Any, ahead: int
+    executor: Executor,
+    function: Callable[..., T],
+    items: Iterable[object],
+    *shared: object,
+    ahead: int,
 ) -> Generator[T, None, None]:
-    """`function(item, *shared)` for each item, with at most `ahead` under way or unread."""
+    """Yield `function(item, *shared)` for each item, with at most `ahead` under way or unread."""
     waiting: deque[Future[T]] = deque()
     try:
         for item in items:

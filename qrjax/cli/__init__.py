@@ -1,91 +1,81 @@
-"""The command line: thin commands over the library, each importing only what it needs."""
+"""The command line: thin commands over the library.
+
+`commands/` has a file for each job, `options.py` the flags that they share, and `output.py` what
+they print and write. Until a command runs, nothing here imports JAX or pandas.
+"""
 
 import gc
 import os
 import sys
 import warnings
 from contextlib import suppress
-from typing import Annotated, Any, NoReturn
+from typing import Annotated, NoReturn
 
 import typer
 
 import qrjax
 from qrjax._host.compiled_code import forget_if_damaged, use_compilation_cache
 from qrjax._host.display import SPELL_OUT
-from qrjax._host.files import explained
+from qrjax._host.files import explain
 from qrjax.cli.commands import (
-    anchoring,
-    building,
-    execution,
-    impact_fits,
+    checks,
+    data,
+    impact,
     installation,
     markets,
-    simulation,
+    orders,
+    paper,
     strategies,
-    sweep,
-    validation,
 )
-from qrjax.cli.output import printable
+from qrjax.cli.help import CommandsByJob, CommandWithDefaults
+from qrjax.cli.output import note
 from qrjax.cli.stopping import stopping_promptly
-from qrjax.cli.typed import as_typed
+
+COMMANDS = {
+    "Make a market": [markets.build, markets.fit, markets.info, markets.stress, markets.follow],
+    "Price an order": [orders.costs, orders.schedule, orders.basket, orders.impact, orders.demo],
+    "Test a strategy": [strategies.judge, strategies.sweep, strategies.optimise, strategies.trace],
+    "Check a market": [checks.validate, checks.audit, checks.compare],
+    "Make event tables": [data.simulate, data.events],
+    "Calibrate impact": [impact.anchor, impact.fit_law, impact.match_impact],
+    "Work with the paper's model": [paper.fit_impact, paper.import_params, paper.export_params],
+    "Look after the installation": [
+        installation.doctor,
+        installation.cache,
+        installation.check_devices,
+    ],
+}
+"""The commands by job, in the order of `qrjax --help`. The most used come first."""
 
 app = typer.Typer(
+    cls=CommandsByJob,
     help="A limit order book simulator for large-tick assets, whose spread is nearly always one "
     "tick. Make a market with `build` or `fit`, and then price an order in it with `costs` or "
-    "test a strategy with `judge`.",
+    "test a strategy with `judge`. For a first look, run `qrjax demo`.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"], "max_content_width": 100},
 )
-
-for command in (
-    simulation.demo,
-    building.build,
-    markets.events,
-    markets.fit,
-    markets.info,
-    simulation.simulate,
-    simulation.impact,
-    execution.costs,
-    execution.schedule,
-    execution.basket,
-    building.stress,
-    anchoring.follow,
-    validation.audit,
-    anchoring.anchor,
-    impact_fits.fit_law,
-    impact_fits.fit_impact,
-    impact_fits.match_impact,
-    sweep.sweep,
-    strategies.judge,
-    strategies.optimise,
-    strategies.trace,
-    validation.validate,
-    validation.compare,
-    markets.import_params,
-    markets.export_params,
-    installation.cache,
-    installation.doctor,
-    installation.check_devices,
-):
-    app.command()(as_typed(command))
+for job, commands in COMMANDS.items():
+    for command in commands:
+        app.command(cls=CommandWithDefaults, rich_help_panel=job)(command)
 
 
-def _show_version(wanted: bool) -> None:
-    if wanted:
+def _show_version(is_wanted: bool) -> None:
+    if is_wanted:
         print(f"qrjax {qrjax.__version__}")
         raise typer.Exit
 
 
 @app.callback()
-def _options(
+def _prepare(
     version: Annotated[
         bool, typer.Option("--version", callback=_show_version, help="Show the version.")
     ] = False,
 ) -> None:
-    os.environ["MPLBACKEND"] = "agg"
+    os.environ["MPLBACKEND"] = "agg"  # figures go to files, and there may be no display
     use_compilation_cache()
 
 
@@ -100,14 +90,15 @@ def main() -> None:
         try:
             app(prog_name="qrjax")
         except qrjax.QrjaxError as error:
-            _fail(error)
+            _fail(str(error))
         except OSError as error:  # such as a full disk, wherever it strikes
-            _fail(f"{error.filename}: " * bool(error.filename) + explained(error))
+            where = f"{error.filename}: " if error.filename else ""
+            _fail(where + explain(error))
 
 
-def _fail(message: object) -> NoReturn:
+def _fail(message: str) -> NoReturn:
     with suppress(OSError):
-        print(f"Error: {printable(message)}", file=sys.stderr)
+        note(f"Error: {message}")
     try:
         sys.stdout.flush()
     except OSError:  # Python would try again as it ends, and change the exit status
@@ -115,6 +106,6 @@ def _fail(message: object) -> NoReturn:
     sys.exit(2)
 
 
-def _show_warning(message: Warning | str, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     if not forget_if_damaged(str(message)):
-        print(f"Warning: {printable(message)}", file=sys.stderr)
+        note(f"Warning: {message}")

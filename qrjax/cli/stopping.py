@@ -11,14 +11,14 @@ from contextlib import contextmanager
 from typing import NoReturn
 
 _SECONDS_TO_TIDY = 3.0
-"""For the command to save its checkpoint and remove its scratch files."""
+"""The time that a command has to save its checkpoint and remove its scratch files."""
 _SIGNALLED = 128
 """Shells add this to a signal's number, for the exit status."""
 
 
 @contextmanager
 def stopping_promptly() -> Iterator[None]:
-    """Either signal unwinds the command. If the process outlasts that, it is ended.
+    """Let either signal unwind the command, and end the process if it outlasts that.
 
     Python handles a signal only between its own instructions, and waits for every thread before
     it exits. One call of the compiler can hold up either for half a minute. But the signal's number
@@ -43,7 +43,11 @@ def _unwind(number: int, _frame: object) -> NoReturn:
 
 def _watch(receiver: socket.socket) -> None:
     with receiver:
-        for (number,) in iter(lambda: receiver.recv(1), b""):
+        while True:
+            received = receiver.recv(1)
+            if not received:  # the command is over, and has closed the other end
+                return
+            number = received[0]
             if number in (signal.SIGINT, signal.SIGTERM):
                 time.sleep(_SECONDS_TO_TIDY)
                 os._exit(_SIGNALLED + number)

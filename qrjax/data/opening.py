@@ -11,9 +11,9 @@ from typing import Any, Protocol, Unpack
 
 import pandas as pd
 
-from qrjax._host.files import PathLike, cache_folder
+from qrjax._host.cache import DAYS, Lease, cache_folder
+from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
-from qrjax._host.upkeep import DAYS, Lease
 from qrjax._host.workers import Scheduler, executor_for
 from qrjax.data.blocks import HALVES
 from qrjax.data.dataset import Dataset, Origin, hours_of, in_blocks

@@ -7,10 +7,10 @@ from pathlib import Path
 
 import jax
 
-from qrjax._host import upkeep
+from qrjax._host.cache import cache_folder, entries
 from qrjax._host.compiled_code import kept_code_folder
 from qrjax._host.display import Displayed, Lines
-from qrjax._host.files import cache_folder, writable
+from qrjax._host.files import writable
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration
 from qrjax._host.json_values import Fields, json_object
@@ -96,7 +96,7 @@ def doctor(benchmark: Duration = "5s") -> Checkup:
         backend=_backend(devices[0].platform),
         compiled_code_folder=str(kept) if (kept := kept_code_folder()) else None,
         cache_folder=str(cache_folder()),
-        cache_bytes=sum(entry.bytes for entry in upkeep.entries(cache_folder())),
+        cache_bytes=sum(entry.bytes for entry in entries(cache_folder())),
         cache_fault=_fault(cache_folder()),
         events_per_second={name: rate for name, (rate, _) in timed.items()},
         seconds_to_ready={name: first for name, (_, first) in timed.items()},

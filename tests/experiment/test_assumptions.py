@@ -125,7 +125,7 @@ def borrowing(anchored):
 
 
 def test_what_was_borrowed_or_missed_reaches_every_output(borrowing, tmp_path, capsys):
-    Results(tmp_path / "out.csv", tmp_path / "out.svg", as_json=True).deliver(borrowing, {})
+    Results(tmp_path / "out.csv", tmp_path / "out.svg", as_json=True).deliver(borrowing)
     outputs = [
         repr(borrowing),
         borrowing._repr_html_(),

@@ -18,9 +18,9 @@ import qrjax
 from qrjax import Metaorder, QrjaxError, QrjaxWarning
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.zones import time_zone
-from qrjax.cli.commands.sweep import _parse_grid
-from qrjax.cli.options import DurationList, ShareList
-from qrjax.cli.typed import as_typed
+from qrjax.cli import flags
+from qrjax.cli.commands.orders import DurationList, ShareList
+from qrjax.cli.strategy_text import read_grid
 from qrjax.data.hours import Hours
 
 pytestmark = pytest.mark.filterwarnings("error::qrjax.errors.QrjaxWarning")
@@ -123,12 +123,12 @@ def test_lists():
     for text, fix in {"50,000,100,000": "50k,100k", "2,500,7,500": "2500,7500"}.items():
         with pytest.raises(QrjaxError, match=fix):
             sizes(text)
-    assert _parse_grid(["max-position=1,000", "m=0,0.01"]) == {
+    assert read_grid(["max-position=1,000", "m=0,0.01"]) == {
         "max_position": ["1,000"],
         "m": [0, 0.01],
     }
     with pytest.warns(QrjaxWarning, match="taken as a list"):
-        assert _parse_grid(["max_inventory=10,100"]) == {"max_inventory": [10, 100]}
+        assert read_grid(["max_inventory=10,100"]) == {"max_inventory": [10, 100]}
 
 
 def test_a_new_commands_flags_need_nothing_of_their_author():
@@ -141,7 +141,7 @@ def test_a_new_commands_flags_need_nothing_of_their_author():
         print(shares, durations, paths, risk)
 
     app = typer.Typer()
-    app.command()(as_typed(command))
+    app.command()(flags.command()(command))
 
     def run(line):
         return CliRunner().invoke(app, line.split())

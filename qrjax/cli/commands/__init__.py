@@ -1,1 +1,1 @@
-"""The commands, a file for each job."""
+"""The commands, with a file for each heading of `qrjax --help`."""

@@ -1,5 +1,7 @@
-"""Commands that turn data into event tables and markets."""
+"""The commands that make a market."""
 
+import inspect
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Annotated
 
@@ -7,45 +9,74 @@ from typer import Argument, Option
 
 import qrjax
 from qrjax._host.inputs import arguments
-from qrjax.cli.data_options import DataOptions
-from qrjax.cli.options import Files, Json, Model, ModelFile, Multiplier, with_groups
-from qrjax.cli.output import (
-    TABLES,
-    check_output,
-    deliver_market,
-    market_fields,
-    note,
-    save_market,
-    show,
-)
+from qrjax.cli.flags import command, given
+from qrjax.cli.options import Files, Json, Model, ModelFile, Multiplier, Reading
+from qrjax.cli.output import check_output, deliver_market, note, save_market, show
+from qrjax.errors import QrjaxError
 
 
-@with_groups
-def events(
-    files: Files,
+@dataclass
+class Day:
+    """The shape of a market's day."""
+
+    profile: Annotated[
+        str | None,
+        Option(
+            help="The intraday profile: us for that of US stocks, flat, or a csv of time, volume, "
+            "volatility and depth, with a row for each equal period."
+        ),
+    ] = None
+    hours: Annotated[
+        str | None, Option(help="The trading session. A new market has 09:30-16:00.")
+    ] = None
+    day_deviation: Annotated[
+        str | None, Option(help="The standard deviation of the log of a day's volume, as in 25%.")
+    ] = None
+
+
+@command()
+def build(
     *,
-    output: Annotated[Path, Option("-o", "--output", help="The event table: .parquet or .csv.")],
-    reading: DataOptions,
+    price: Annotated[str, Option(help="The price in currency, as in 27.")],
+    tick: Annotated[str, Option(help="The smallest step of the price, in currency, as in 0.01.")],
+    daily_volume: Annotated[str, Option(help="The shares traded on the book in a day, as in 30M.")],
+    daily_volatility: Annotated[
+        str, Option(help="The standard deviation of a day's return, as in 1.6%.")
+    ],
+    depth: Annotated[str, Option(help="The mean shares at the best bid, or at the best ask.")],
+    output: ModelFile,
+    day: Day,
+    name: Annotated[str | None, Option(help="The market's name; by default the file's.")] = None,
+    multiplier: Multiplier = None,
     as_json: Json = False,
 ) -> None:
-    """Turn order book files into one table of events."""
-    check_output(output, TABLES, reading.inputs(files))
-    days = reading.open(files)
-    days.save(output)
-    note(f"Wrote {output}")
-    show(days.account, vars(days.account) | {"mes": days.mes, "tick": days.tick}, as_json)
+    """Make a market from five figures, without any data."""
+    check_output(output, inputs=[day.profile])
+    figures = given(
+        price=price,
+        tick=tick,
+        daily_volume=daily_volume,
+        daily_volatility=daily_volatility,
+        depth=depth,
+        multiplier=multiplier,
+        **vars(day),
+    )
+    market = qrjax.build(name=name or output.stem, **figures)
+    deliver_market(market, output, as_json)
 
 
-@with_groups
+@command(defaults_of="qrjax:fit")
 def fit(
     files: Files,
     *,
     output: ModelFile,
     recipe: Annotated[
-        str,
+        str | None,
         Option(help="The model: anchored (for costs and P&L), paper, total-volume or extended."),
-    ] = "anchored",
-    components: Annotated[int, Option(help="The Gaussians in each mixture of waiting times.")] = 5,
+    ] = None,
+    components: Annotated[
+        int | None, Option(help="The Gaussians in each mixture of waiting times.")
+    ] = None,
     bic: Annotated[
         bool, Option("--bic", help="Also compare 1 to 8 components by their BIC.")
     ] = False,
@@ -54,7 +85,7 @@ def fit(
     flat: Annotated[
         bool, Option("--flat", help="Fit no intraday profile, and no difference between days.")
     ] = False,
-    reading: DataOptions,
+    reading: Reading,
     as_json: Json = False,
 ) -> None:
     """Fit a market to order book files."""
@@ -62,21 +93,21 @@ def fit(
     from qrjax.paper.mixture_bic import mixture_bic
 
     check_output(output, inputs=reading.inputs(files))
-    days = reading.open(files, arguments.choice("recipe", recipe, RECIPES))
+    if recipe is None:  # it is needed before the fit, since it decides which hours are read
+        recipe = inspect.signature(qrjax.fit).parameters["recipe"].default
+    recipe = arguments.choice("recipe", recipe, RECIPES)
+    days = reading.open(files, recipe)
     note(days.account)
-    market = qrjax.fit(
-        days,
-        recipe=recipe,
-        components=components,
-        name=name,
-        multiplier=multiplier,
-        shaped=not flat,
-        scheduler=reading.scheduler,
-        progress=True,
+
+    flags = given(
+        components=components, name=name, multiplier=multiplier, scheduler=reading.scheduler
     )
+    market = qrjax.fit(days, recipe=recipe, shaped=not flat, progress=True, **flags)
     save_market(market, output)
+
     text = repr(market)
-    fields = market_fields(market) | vars(days.account) | {"events": market.provenance["events"]}
+    fields = days.to_dict() | market.to_dict()
+    fields["events"] = market.provenance["events"]  # those that the fit kept
     if bic:
         table = mixture_bic(days)
         text += "\n" + table.to_string(index=False, float_format="{:,.0f}".format)
@@ -84,32 +115,57 @@ def fit(
     show(text, fields, as_json)
 
 
+@command()
 def info(model: Model, as_json: Json = False) -> None:
     """Describe a market."""
     market = qrjax.load(model)
-    show(repr(market), market_fields(market), as_json)
+    show(market, market.to_dict(), as_json)
 
 
-def import_params(
-    folder: Annotated[Path, Argument(help="Holds qr_params/ and daily_estimates/params.json.")],
+@command(defaults_of="qrjax:stress")
+def stress(
+    model: Model,
+    *,
     output: ModelFile,
-    tick: Annotated[float, Option(help="The tick, which the files do not give.")] = 0.01,
-    price: Annotated[float, Option(help="The price at which paths start.")] = 30.0,
+    volatility: Annotated[
+        str | None, Option(help="A factor on the volatility: 2 doubles it.")
+    ] = None,
+    volume: Annotated[str | None, Option(help="A factor on the traded volume.")] = None,
+    depth: Annotated[str | None, Option(help="A factor on the shares at the best quotes.")] = None,
+    day: Day,
     as_json: Json = False,
 ) -> None:
-    """Read a market from the csv files of the paper's C++ engine."""
-    from qrjax.calibration import import_parameters
-
-    check_output(output)
-    market = import_parameters(folder, tick=tick, price=price)
-    deliver_market(market, output, as_json)
+    """Copy a market with another volatility, volume, depth or day."""
+    check_output(output, inputs=[model, day.profile])
+    flags = given(volatility=volatility, volume=volume, depth=depth, **vars(day))
+    deliver_market(qrjax.stress(model, **flags), output, as_json)
 
 
-def export_params(
-    model: Model, output: Annotated[Path, Option("-o", "--output", help="The folder to write.")]
+@command()
+def follow(
+    model: Model,
+    files: Annotated[list[str] | None, Argument(help="Order book files of the day.")] = None,
+    *,
+    output: ModelFile,
+    prices: Annotated[
+        Path | None, Option(help="A csv of time and price, in place of order book files.")
+    ] = None,
+    forecast: Annotated[
+        Path | None,
+        Option(help="A csv of time and forecast, which strategies see as their signal."),
+    ] = None,
+    day: Annotated[str | None, Option(help="The date, if the files have several.")] = None,
+    reading: Reading,
+    as_json: Json = False,
 ) -> None:
-    """Write a market as csv files for the paper's C++ engine."""
-    from qrjax.calibration import export_parameters
-
-    export_parameters(model, output)
-    note(f"Wrote {output}")
+    """Make an anchored market follow the prices of a real day."""
+    check_output(output, inputs=[model, *reading.inputs(files), prices, forecast])
+    market = qrjax.load(model)
+    if not files and set(reading.changed) - {"tz"}:
+        raise QrjaxError("Of the flags that read order book files, --prices takes only --tz.")
+    try:
+        days = reading.open(files, market) if files else None
+    except QrjaxError as error:
+        raise QrjaxError(f"{error} A table of times and prices goes after --prices.") from error
+    market = qrjax.follow(market, days, prices=prices, forecast=forecast, day=day, tz=reading.tz)
+    deliver_market(market, output, as_json)

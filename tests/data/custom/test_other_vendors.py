@@ -10,7 +10,7 @@ import typer
 from pandas.testing import assert_frame_equal
 from typer.testing import CliRunner
 
-from qrjax.cli.commands import markets
+from qrjax.cli.commands.data import events as events_command
 from qrjax.data import open_days
 from qrjax.data.custom import books
 from qrjax.data.files import sheets
@@ -95,7 +95,7 @@ def test_own_names_in_files_and_on_the_command_line(tmp_path, tables, expected):
     assert_frame_equal(events(tmp_path, trades=tmp_path / "prints*", columns=columns), expected)
 
     app, output = typer.Typer(), tmp_path / "out" / "events.parquet"
-    app.command()(markets.events)
+    app.command()(events_command)
     flags = ["--columns", ",".join(map("=".join, columns.items())), "-o", output, "--json"]
     line = [tmp_path / "book.csv.gz", "--trades", tmp_path / "prints.parquet", *flags]
     result = CliRunner().invoke(app, [*map(str, line)], catch_exceptions=False)

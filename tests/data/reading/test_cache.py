@@ -16,7 +16,7 @@ from pandas.testing import assert_frame_equal
 from typer.testing import CliRunner
 
 from benchmarks.generated_days import write_days
-from qrjax._host import upkeep
+from qrjax._host.cache import size_limit
 from qrjax.cli.commands.installation import cache
 from qrjax.data.reading import stamps
 from qrjax.errors import QrjaxError
@@ -93,7 +93,7 @@ def test_what_was_used_longest_ago_goes_first(tmp_path, monkeypatch, folder):
     opened(days[0], cache=True)
     opened(days[2], cache=True)
     assert [path.exists() for path in kept] == [True, False]
-    assert size_of(folder) <= upkeep.cap()
+    assert size_of(folder) <= size_limit()
 
 
 def test_an_open_dataset_keeps_its_days_until_it_goes(tmp_path, monkeypatch, folder):
@@ -138,7 +138,7 @@ assert "pandas" not in sys.modules
     assert size_of(folder) == 2000
 
     killed = (
-        "from qrjax._host.upkeep import *; x = Lease(Path(os.environ['QRJAX_CACHE'])); os._exit(0)"
+        "from qrjax._host.cache import *; x = Lease(Path(os.environ['QRJAX_CACHE'])); os._exit(0)"
     )
     subprocess.run([sys.executable, "-c", killed], check=True)
     (folder / "days" / ("b" * 32)).mkdir(parents=True)
@@ -151,7 +151,7 @@ assert "pandas" not in sys.modules
 )
 def test_the_cap_as_people_write_it(monkeypatch, text, size):
     monkeypatch.setenv("QRJAX_CACHE_LIMIT", text)
-    assert upkeep.cap() == size
+    assert size_limit() == size
     monkeypatch.setenv("QRJAX_CACHE_LIMIT", "50")
     with pytest.raises(QrjaxError, match="a size with a unit"):
-        upkeep.cap()
+        size_limit()
