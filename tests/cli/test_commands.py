@@ -64,6 +64,7 @@ def test_the_demo(cli, tmp_path):
     assert set(pd.read_csv("out/impact.csv")["model"]) == {"anchored"}
 
 
+@pytest.mark.filterwarnings("ignore:Y = .* is more than the book:qrjax.errors.QrjaxWarning")
 def test_setting_and_fitting_the_law(cli, tmp_path):
     law = cli("anchor msft-2012-anchored -o mine.qrjax --y 0.8 --decay 0.5 --json")["anchor"]
     assert (law["y"], law["exponent"], law["decay"]) == (0.8, 0.5, 0.5)
