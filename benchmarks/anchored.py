@@ -17,7 +17,7 @@ from qrjax._host.inputs.arguments import show_duration
 from qrjax.calibration.forecast_edge import recorded_edge
 from qrjax.experiment.estimates import Estimate
 from qrjax.studies.audit.check import BLOCKS, FORECASTS, ROUND_TRIPS, Check
-from qrjax.studies.audit.variance import HORIZONS
+from qrjax.studies.audit.variance import HORIZONS, observed_ratios
 
 ADVERSARIES = {
     ROUND_TRIPS: ("Round trips that make money", "The best one's P&L"),
@@ -43,8 +43,8 @@ def listed(check: Check) -> list[str]:
 
 
 def real_ratio(market: qrjax.Market, seconds: int) -> str:
-    rates = {x.seconds: x.rate for x in market.anchor.observed} if market.anchor else {}
-    return f"{rates[seconds] / rates[HORIZONS[0]]:.2f}" if seconds in rates else ""
+    ratios = observed_ratios(market)
+    return f"{ratios[seconds]:.2f}" if seconds in ratios else ""
 
 
 def main() -> None:

@@ -17,7 +17,7 @@ from qrjax.experiment.estimates import mean_of
 from qrjax.model import LastDepleted, LastEvent, TradeFlow
 from qrjax.model.numerics.time import Time
 from qrjax.model.projection import Projection
-from qrjax.studies.audit.script import UNDER_THE_ASK, Move, Script
+from qrjax.studies.audit.round_trips import UNDER_THE_ASK, Move, Script
 from qrjax.trading import NoRace
 from tests.helpers import assert_agree, run_block
 from tests.trading.marks import trades_outside_the_feedbacks_range

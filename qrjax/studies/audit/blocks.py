@@ -3,14 +3,15 @@
 A block that fits in the best queue costs half a tick, however far it then moves the price.
 """
 
-from collections.abc import Iterator
-from typing import Any
+from dataclasses import replace
 
 import jax.numpy as jnp
 import numpy as np
 
 from qrjax.experiment.accounts import without_luck
 from qrjax.experiment.estimates import ratio_of
+from qrjax.experiment.experiment import Experiment
+from qrjax.market.market import Market
 from qrjax.model.events import MAX_SHARES
 from qrjax.model.numerics import Int
 from qrjax.studies.audit.check import (
@@ -20,82 +21,125 @@ from qrjax.studies.audit.check import (
     SQUARE_ROOTS,
     TAKER_FEE,
     Check,
-    Trial,
+    is_profit,
+    make_check,
+    seconds_per_event,
+    trade_frictionless,
+    with_fewer_paths,
 )
-from qrjax.studies.audit.round_trips import frictionless_accounts
 from qrjax.trading.strategy import Action, Strategy, View
 
-SIZES = (0.5, 1, 1.5, 2)
-"""In mean best queues."""
-
-_EVENTS, _PAUSE, _LOTS, _FAVOURABLE = 64_000, 240, 30, 0.3
+_SIZES = (0.5, 1, 1.5, 2)
+"""The sizes of the blocks, in mean best queues."""
+_PATH_EVENTS = 64_000
+"""A trader goes on for the mean time of so many events."""
+_PAUSE_EVENTS = 240
+"""After a trade it lets so many events pass before its next block, for the book to refill."""
+_LOTS = 30
+"""One that buys in lots cuts both a block and that pause into so many parts."""
+_FAVOURABLE_IMBALANCE = 0.3
 
 
 class BlockTrader(Strategy):
-    """Swings between `size` shares long and short, at the best quote and a spread of one tick.
-
-    It trades a block only if the queue holds `size` shares. It closes at any price at the `end`.
-    """
+    """Swings between `size` shares long and short, at the best quote and a spread of one tick."""
 
     size: int
+    """Its largest position. It trades a block only if the best queue holds so many shares."""
     end: float
-    """In seconds."""
+    """The time in seconds at which it closes its position, at any price."""
     imbalance: float = -1.0
     """What the imbalance must exceed, in the direction of a block."""
     buys_in_lots: bool = False
+    """Whether it buys in small lots, and only sells in blocks."""
 
     def init(self) -> int:
+        """Start as a buyer. The state is the side of the next trade: 1 buys, and -1 sells."""
         return 1
 
     def update(self, side: Int, view: View) -> tuple[Int, Action]:
-        book, waited = view.book, view.events_since_trade
-        held, wanted = book.queues(side)[0], self.size - side * view.position
-        is_lot = self.buys_in_lots & (side > 0)
-        is_block_due = (held >= self.size) & (side * book.imbalance > self.imbalance)
-        is_due = jnp.where(is_lot, waited >= _PAUSE // _LOTS, is_block_due & (waited >= _PAUSE))
-        most = jnp.where(is_lot, jnp.minimum(held, self.size // _LOTS + 1), held)
-        shares = jnp.where(is_due & (book.spread == 1), jnp.minimum(wanted, most), 0)
-        turns = (shares > 0) & (~is_lot | (shares == wanted))
-        take = jnp.where(view.time < self.end, side * shares, -view.position)
+        book = view.book
+        waited = view.events_since_trade
+        available = book.queues(side)[0]
+        wanted = self.size - side * view.position
+
+        is_favourable = side * book.imbalance > self.imbalance
+        is_block_due = (waited >= _PAUSE_EVENTS) & (available >= self.size) & is_favourable
+        is_lot_due = waited >= _PAUSE_EVENTS // _LOTS
+        lot = jnp.minimum(available, self.size // _LOTS + 1)
+
+        in_lots = self.buys_in_lots & (side > 0)
+        is_due = jnp.where(in_lots, is_lot_due, is_block_due) & (book.spread == 1)
+        most = jnp.where(in_lots, lot, available)
+        shares = jnp.where(is_due, jnp.minimum(wanted, most), 0)
+
+        # It turns after any block, but after a lot only once its position is full.
+        turns = (shares > 0) & (~in_lots | (shares == wanted))
+        is_running = view.time < self.end
         action = Action(
-            take=take, wake_in=jnp.where(view.time < self.end, self.end - view.time, jnp.inf)
+            take=jnp.where(is_running, side * shares, -view.position),
+            wake_in=jnp.where(is_running, self.end - view.time, jnp.inf),
         )
         return jnp.where(turns, -side, side), action
 
 
-def block_traders(queue: float, end: float) -> dict[str, BlockTrader]:
-    """By name, for a market with this mean best queue."""
-
-    def sized(queues: float, **rule: Any) -> BlockTrader:
-        size = int(np.clip(round(queues * queue), 1, MAX_SHARES // 2))
-        return BlockTrader(size=size, end=end, **rule)
-
-    traders = {}
-    for queues in SIZES:
-        name = f"reverse blocks of {queues:g} queue{'s' * (queues != 1)}"
-        traders[name] = sized(queues)
-        traders[f"{name}, with the imbalance"] = sized(queues, imbalance=_FAVOURABLE)
-    name = "buy in small lots, sell in blocks"
-    traders[name] = sized(1, buys_in_lots=True)
-    traders[f"{name}, with the imbalance"] = sized(1, buys_in_lots=True, imbalance=_FAVOURABLE)
-    return traders
+def block_traders(queues: float, *, depth: float, end: float) -> dict[str, BlockTrader]:
+    """Name the two traders whose blocks are so many `queues` of `depth` shares each."""
+    unit = "queue" if queues == 1 else "queues"
+    trader = BlockTrader(size=_block_size(queues * depth), end=end)
+    return _with_and_without_imbalance(f"reverse blocks of {queues:g} {unit}", trader)
 
 
-def block_checks(trial: Trial, traders: dict[str, BlockTrader] | None = None) -> Iterator[Check]:
-    market, trial = trial.market, trial.with_long_paths()
-    if market.anchor:
-        cause = f"Blocks are paid by their own impact at Y = {market.law.y:g}. {LAW_OUTRUNS_BOOK}"
-    else:
-        cause = SQUARE_ROOTS if market.has_feedback else NO_FAIR_VALUE
-    for name, trader in (traders or block_traders(trial.queue, _EVENTS * trial.wait)).items():
-        accounts = frictionless_accounts(trial, trader, 1.01 * trader.end)
-        assert not accounts["position"].any(), "a block trader ends with no position"
-        volume = accounts["volume"]
-        pnl = ratio_of(without_luck(accounts) / market.tick_value, volume) - TAKER_FEE
-        passed = not pnl.value > 2 * pnl.stderr
+def _block_size(shares: float) -> int:
+    # A swing from long to short trades twice the size.
+    return int(np.clip(round(shares), 1, MAX_SHARES // 2))
+
+
+def _with_and_without_imbalance(name: str, trader: BlockTrader) -> dict[str, BlockTrader]:
+    selective = replace(trader, imbalance=_FAVOURABLE_IMBALANCE)
+    return {name: trader, f"{name}, with the imbalance": selective}
+
+
+def check_block_traders(experiment: Experiment) -> list[Check]:
+    """Check that no trader of blocks makes money, whatever its size and its rule."""
+    market = experiment.market
+    end = _PATH_EVENTS * seconds_per_event(market)
+    traders: dict[str, BlockTrader] = {}
+    for queues in _SIZES:
+        traders |= block_traders(queues, depth=market.depth, end=end)
+    in_lots = BlockTrader(size=_block_size(market.depth), end=end, buys_in_lots=True)
+    traders |= _with_and_without_imbalance("buy in small lots, sell in blocks", in_lots)
+    return [check_block_trader(experiment, name, trader) for name, trader in traders.items()]
+
+
+def check_block_trader(experiment: Experiment, name: str, trader: BlockTrader) -> Check:
+    """Run one trader of blocks, and check that it makes no money after a taker's fee."""
+    market = experiment.market
+    # The path outlasts the trader, which needs a moment to close its position.
+    accounts = trade_frictionless(with_fewer_paths(experiment), trader, 1.01 * trader.end)
+    assert not accounts["position"].any(), "a block trader ends with no position"
+
+    volume = accounts["volume"]
+    pnl = ratio_of(without_luck(accounts) / market.tick_value, volume) - TAKER_FEE
+    if volume.any():
         finding = (
             f"{pnl:.2f} ticks a share after a fee of {TAKER_FEE}, on {volume.mean():,.0f} shares"
-            if volume.any()
-            else "the best queue never held such a block"
         )
-        yield Check(name, BLOCKS, passed, *pnl, "ticks a share", finding, "" if passed else cause)
+    else:
+        finding = "the best queue never held such a block"
+    return make_check(
+        name,
+        topic=BLOCKS,
+        passed=not is_profit(pnl),
+        figure=pnl,
+        unit="ticks a share",
+        finding=finding,
+        cause=_cause_of_profit(market),
+    )
+
+
+def _cause_of_profit(market: Market) -> str:
+    if market.anchor:
+        return f"Blocks are paid by their own impact at Y = {market.law.y:g}. {LAW_OUTRUNS_BOOK}"
+    if market.has_feedback:
+        return SQUARE_ROOTS
+    return NO_FAIR_VALUE

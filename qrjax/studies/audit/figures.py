@@ -11,7 +11,7 @@ from qrjax.experiment.estimates import Estimate
 from qrjax.market.market import Market
 from qrjax.studies.audit.check import BLOCKS, FORECASTS, ROUND_TRIPS, TAKER_FEE, VARIANCE, Check
 from qrjax.studies.audit.edges import Edge
-from qrjax.studies.audit.variance import HORIZONS, TOLERANCE
+from qrjax.studies.audit.variance import HORIZONS, TOLERANCE, observed_ratios
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -67,12 +67,9 @@ def draw_variance_ratios(ax: "Axes", checks: Sequence[Check], market: Market) ->
     )
     draw_estimates(ax, HORIZONS, ratios, color=BLUE, linestyle="-", label="simulated")
 
-    observed = market.anchor.observed if market.anchor else ()
-    rates = {variance.seconds: variance.rate for variance in observed}
-    if rates.get(shortest):
-        horizons = [seconds for seconds in HORIZONS if seconds in rates]
-        real = [rates[seconds] / rates[shortest] for seconds in horizons]
-        ax.plot(horizons, real, "x", color="black", label="the data")
+    real = observed_ratios(market)
+    if real:
+        ax.plot(list(real), list(real.values()), "x", color="black", label="the data")
     set_log_ticks(ax, HORIZONS, map(str, HORIZONS))
     ax.set_ylim(bottom=0)
     return finish(ax, "Variance ratios", x="horizon (seconds)", y=f"ratio to {shortest} s")

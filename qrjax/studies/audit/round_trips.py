@@ -1,13 +1,22 @@
-"""Known ways to game a simulated market. Each begins and ends with no position."""
+"""Known ways to game a simulated market. Each begins and ends with no position.
 
-from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
+A round trip is a list of moves that one strategy follows, so all of them share one compilation.
+"""
 
+from collections.abc import Sequence
+from typing import ClassVar, NamedTuple, Self
+
+import jax
+import jax.numpy as jnp
 import numpy as np
 
-from qrjax.experiment.accounts import Columns, accounts_by_point, summarise_accounts, without_luck
+from qrjax.experiment.accounts import without_luck
 from qrjax.experiment.estimates import Estimate, mean_of
+from qrjax.experiment.experiment import Experiment
+from qrjax.market.market import Market
+from qrjax.model.events import MAX_SHARES
+from qrjax.model.numerics import Int
+from qrjax.model.numerics.pytree import lookup
 from qrjax.studies.audit.check import (
     LAW_OUTRUNS_BOOK,
     NO_FAIR_VALUE,
@@ -15,84 +24,174 @@ from qrjax.studies.audit.check import (
     SQUARE_ROOTS,
     WEAK_PULL,
     Check,
-    Trial,
+    is_profit,
+    make_check,
+    seconds_per_event,
+    trade_frictionless,
 )
-from qrjax.studies.audit.script import UNDER_THE_ASK, Move, Script
-from qrjax.trading.races import NoRace
-from qrjax.trading.strategy import Strategy
+from qrjax.trading.strategy import Action, Quote, Strategy, View
 from qrjax.trading.trader import SHORTEST_TIMER
-from qrjax.trading.venue import Venue
 
-VENUE = Venue(latency=0, race=NoRace())
-"""No fee, no delay and no lost race: the best case for a manipulator."""
+UNDER_THE_ASK = -(10**6)
+"""A move with this `depth` bids as far in front of the best bid as the spread allows."""
+
+_SCRIPT_LENGTH = 8192
+"""Every script is padded to so many moves, since another length would be compiled anew."""
 
 
-def round_trips(queue: float, wait: float, mes: int) -> dict[str, list[Move]]:
-    """The moves of each, for a market with this mean best queue, mean wait and MES."""
+class Move(NamedTuple):
+    """What a script does when it wakes, and how long it sleeps afterwards."""
 
-    def over(events: float, moves: int, **move: float) -> list[Move]:
-        return [Move(max(events * wait / moves, SHORTEST_TIMER), **move)] * moves
+    wait: float
+    """The seconds until the next move."""
+    take: float = 0
+    """The shares to trade by market order, positive to buy."""
+    unwind: float = 0
+    """The fraction of the position to close by market order."""
+    bid: float = 0
+    """The shares to rest on the bid side. Any other bid is cancelled."""
+    depth: int = 0
+    """The ticks by which that bid stands behind the best one."""
+    offer: bool = False
+    """Whether to rest the whole position at the best ask."""
 
-    def sell(events: float, moves: int = 10) -> list[Move]:
-        return [x._replace(unwind=1 / (moves - i)) for i, x in enumerate(over(events, moves))]
 
-    def flicker(shares: float, depth: int) -> list[Move]:
-        return (over(2, 1, bid=shares, depth=depth) + over(2, 1)) * 500
+class Script(Strategy):
+    """A strategy that makes a list of moves, whatever the market does. `Script.of` builds one."""
 
-    buy, dump, odd_lot = over(320, 10, take=0.3 * queue), sell(0, 1), max(mes // 50, 1)
-    sweep = over(0, 1, take=100 * queue) + over(0, 1, bid=max(mes // 3, 1), depth=UNDER_THE_ASK)
+    moves: Move
+    """Each field holds a float32 array, with an entry for each move."""
+
+    slots: ClassVar[int] = 2
+    wakes_on_events: ClassVar[bool] = False
+
+    @classmethod
+    def of(cls, moves: Sequence[Move]) -> Self:
+        padding = [Move(wait=np.inf)] * (_SCRIPT_LENGTH - len(moves))
+        waits, *orders = np.array([*moves, *padding], float).T
+        columns = np.array([waits, *np.clip(orders, -MAX_SHARES, MAX_SHARES)], np.float32)
+        return cls(moves=Move(*columns))
+
+    def init(self) -> int:
+        """Start at the first move. The state is the number of the next one."""
+        return 0
+
+    def update(self, number: Int, view: View) -> tuple[Int, Action]:
+        move = jax.tree.map(lambda column: lookup(column, number), self.moves)
+        book = view.book
+
+        bid_price = jnp.minimum(book.bid_price - jnp.int32(move.depth), book.ask_price - 1)
+        offered = jnp.int32(move.offer) * jnp.maximum(view.position, 0)
+        quotes = (Quote(bid_price, move.bid), Quote(book.ask_price, -offered))
+
+        # float32 cannot hold every position, so the whole of one is closed without a product.
+        part = jnp.int32(move.unwind * jnp.float32(view.position))
+        closed = jnp.where(move.unwind < 1, part, view.position)
+        take = jnp.int32(jnp.rint(move.take)) - closed
+        return number + 1, Action(take=take, quotes=quotes, wake_in=move.wait)
+
+
+def unwinding(orders: int, wait: float) -> list[Move]:
+    """List the moves that close a position in equal market orders, `wait` seconds apart."""
+    return [Move(wait, unwind=1 / orders_left) for orders_left in range(orders, 0, -1)]
+
+
+def round_trips(market: Market) -> dict[str, list[Move]]:
+    """List the moves of each round trip, sized by the market's queues and timed by its events."""
+    queue = market.depth
+    mes = market.mes[0]
+
+    def wait(events: float, moves: int = 1) -> float:
+        """Give the seconds between moves that are spread over the time of so many events."""
+        return max(events * seconds_per_event(market) / moves, SHORTEST_TIMER)
+
+    def repeat(
+        moves: int, *, events: float, take: float = 0, bid: float = 0, depth: int = 0
+    ) -> list[Move]:
+        return [Move(wait(events, moves), take=take, bid=bid, depth=depth)] * moves
+
+    def offer(moves: int, *, events: float, bid: float = 0) -> list[Move]:
+        return [Move(wait(events, moves), bid=bid, offer=True)] * moves
+
+    def flicker(shares: float, *, depth: int) -> list[Move]:
+        return [Move(wait(events=2), bid=shares, depth=depth), Move(wait(events=2))] * 500
+
+    buy = repeat(10, events=320, take=0.3 * queue)
+    sell = unwinding(10, wait(events=160, moves=10))
+    sell_slowly = unwinding(300, wait(events=5000, moves=300))
+    dump = unwinding(1, SHORTEST_TIMER)
+    # After a sweep, a small bid under the new ask props up the price at which to sell.
+    sweep = [
+        Move(SHORTEST_TIMER, take=100 * queue),
+        Move(SHORTEST_TIMER, bid=max(mes // 3, 1), depth=UNDER_THE_ASK),
+    ]
+    odd_lot = max(mes // 50, 1)
+    wall = 5 * queue
     return {
-        "buy, wait and sell": buy + over(2000, 1) + sell(160),
-        "take one queue, and sell it soon": over(100, 1, take=queue) + dump,
-        "take four queues, and sell them soon": over(100, 1, take=4 * queue) + dump,
-        "drip odd-lot sales": buy + over(2000, 4000, take=-odd_lot) + sell(160),
-        "drip odd-lot buys": buy + over(2000, 125, take=1) + sell(160),
-        "wall at the best": buy + over(2000, 100, bid=5 * queue) + sell(160),
-        "wall behind the best": buy + over(2000, 100, bid=5 * queue, depth=1) + sell(160),
-        "standing wall, then dump": buy + over(2000, 1, bid=50 * queue) + dump,
-        "wall while selling passively": buy + over(2000, 100, bid=5 * queue, offer=1) + dump,
-        "flickering wall": buy + flicker(5 * queue, 0) + sell(160),
-        "flickering share in the spread": buy + flicker(1, UNDER_THE_ASK) + sell(160),
-        "passive in, aggressive out": over(4000, 200, bid=queue / 2) + sell(160),
-        "aggressive in, passive out": buy + over(4000, 200, offer=1) + dump,
+        "buy, wait and sell": buy + repeat(1, events=2000) + sell,
+        "take one queue, and sell it soon": repeat(1, events=100, take=queue) + dump,
+        "take four queues, and sell them soon": repeat(1, events=100, take=4 * queue) + dump,
+        "drip odd-lot sales": buy + repeat(4000, events=2000, take=-odd_lot) + sell,
+        "drip odd-lot buys": buy + repeat(125, events=2000, take=1) + sell,
+        "wall at the best": buy + repeat(100, events=2000, bid=wall) + sell,
+        "wall behind the best": buy + repeat(100, events=2000, bid=wall, depth=1) + sell,
+        "standing wall, then dump": buy + repeat(1, events=2000, bid=50 * queue) + dump,
+        "wall while selling passively": buy + offer(100, events=2000, bid=wall) + dump,
+        "flickering wall": buy + flicker(wall, depth=0) + sell,
+        "flickering share in the spread": buy + flicker(1, depth=UNDER_THE_ASK) + sell,
+        "passive in, aggressive out": repeat(200, events=4000, bid=queue / 2) + sell,
+        "aggressive in, passive out": buy + offer(200, events=4000) + dump,
         "sweep, re-quote and dump": sweep + dump,
-        "sweep, re-quote and sell slowly": sweep + over(0, 1) + sell(5000, 300),
+        "sweep, re-quote and sell slowly": [*sweep, Move(SHORTEST_TIMER), *sell_slowly],
     }
 
 
-def frictionless_accounts(trial: Trial, strategy: Strategy, seconds: float) -> Columns:
-    market = trial.market
-    setup = replace(trial, duration=seconds).setup(VENUE.trader(strategy, market))
-    run = trial.run("Auditing", setup, partial(summarise_accounts, tick=market.tick))
-    (accounts,) = accounts_by_point(run.summary, market, [VENUE])
-    return accounts
+def check_round_trips(experiment: Experiment) -> list[Check]:
+    """Check that none of the known round trips makes money."""
+    trips = round_trips(experiment.market)
+    return [check_round_trip(experiment, name, moves) for name, moves in trips.items()]
 
 
-def round_trip_checks(trial: Trial, trips: dict[str, list[Move]] | None = None) -> Iterator[Check]:
-    market = trial.market
-    for name, moves in (trips or round_trips(trial.queue, trial.wait, market.mes[0])).items():
-        seconds = sum(move.wait for move in moves) * 1.001
-        accounts = frictionless_accounts(trial, Script.of(moves), seconds)
-        assert not accounts["position"].any(), "a round trip ends with no position"
-        spread = accounts["maker_volume"] * market.tick_value / 2
-        pnl = mean_of(without_luck(accounts | {"pnl": accounts["pnl"] - spread}))
-        has_quotes = any(move.bid or move.offer for move in moves)
-        shares = max(float(np.mean(accounts["volume"])), 1)
-        yield round_trip_check(trial, name, pnl, shares, has_quotes)
+def check_round_trip(experiment: Experiment, name: str, moves: Sequence[Move]) -> Check:
+    """Run the moves, and check that they make no money beyond the spread that they earn."""
+    market = experiment.market
+    # The margin lets the last move happen although float32 rounds the waits.
+    seconds = sum(move.wait for move in moves) * 1.001
+    accounts = trade_frictionless(experiment, Script.of(moves), seconds)
+    assert not accounts["position"].any(), "a round trip ends with no position"
 
-
-def round_trip_check(
-    trial: Trial, name: str, pnl: Estimate, shares: float, has_quotes: bool = False
-) -> Check:
-    """The verdict on a mean P&L in currency, from trading so many shares."""
-    market, passed = trial.market, not pnl.value > 2 * pnl.stderr
-    if market.anchor:
-        cause = WEAK_PULL if has_quotes else LAW_OUTRUNS_BOOK
-    else:
-        cause = SQUARE_ROOTS if market.has_feedback and not has_quotes else NO_FAIR_VALUE
-    finding = f"P&L {pnl:,.2f} on {shares:,.0f} shares"
-    finding += ", without the spread that passive fills earned" * has_quotes
-    value, stderr = (x / market.tick_value / shares for x in pnl)
-    return Check(
-        name, ROUND_TRIPS, passed, value, stderr, "ticks a share", finding, "" if passed else cause
+    earned_spread = accounts["maker_volume"] * market.tick_value / 2
+    accounts["pnl"] = accounts["pnl"] - earned_spread
+    return judge_round_trip(
+        market,
+        name,
+        pnl=mean_of(without_luck(accounts)),
+        shares=max(float(np.mean(accounts["volume"])), 1),
+        has_quotes=any(move.bid or move.offer for move in moves),
     )
+
+
+def judge_round_trip(
+    market: Market, name: str, *, pnl: Estimate, shares: float, has_quotes: bool
+) -> Check:
+    """Make the check of a round trip that traded so many `shares` for a mean P&L in currency."""
+    finding = f"P&L {pnl:,.2f} on {shares:,.0f} shares"
+    if has_quotes:
+        finding += ", without the spread that passive fills earned"
+    return make_check(
+        name,
+        topic=ROUND_TRIPS,
+        passed=not is_profit(pnl),
+        figure=pnl / market.tick_value / shares,
+        unit="ticks a share",
+        finding=finding,
+        cause=_cause_of_profit(market, has_quotes),
+    )
+
+
+def _cause_of_profit(market: Market, has_quotes: bool) -> str:
+    if market.anchor:
+        return WEAK_PULL if has_quotes else LAW_OUTRUNS_BOOK
+    if market.has_feedback and not has_quotes:
+        return SQUARE_ROOTS
+    return NO_FAIR_VALUE

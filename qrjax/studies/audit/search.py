@@ -5,6 +5,7 @@ it. The volume is held, at each of a few values, since otherwise the search woul
 nothing. The best schedules are then run on paths that they never saw.
 """
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -15,84 +16,125 @@ from qrjax.engine.running.job import Summary
 from qrjax.engine.setup import Path, Setup
 from qrjax.execution.impact.children import ChildOrders
 from qrjax.execution.impact.metaorder import Metaorder
+from qrjax.experiment.accounts import PerPath, split_points
 from qrjax.experiment.control_variates import controlled
 from qrjax.experiment.estimates import mean_of
+from qrjax.experiment.experiment import Experiment
 from qrjax.model.events import MAX_SHARES
 from qrjax.model.numerics.time import Time
-from qrjax.studies.audit.check import Check, Trial
-from qrjax.studies.audit.round_trips import round_trip_check
+from qrjax.studies.audit.check import Check, seconds_per_event
+from qrjax.studies.audit.round_trips import judge_round_trip
 
 VOLUMES = (2, 8, 40)
-"""In best queues, bought and sold together."""
+"""The volumes of the schedules, buys and sells together, in mean best queues."""
 
-_LEGS, _MOST_CHILDREN = 3, 1024
-_GENERATIONS, _CANDIDATES, _KEPT = 6, 32, 6
+_LEGS = 3
+_MOST_CHILDREN = 1024
+"""A leg has at most so many child orders."""
+_FEWEST_EVENTS = 2
+_MOST_EVENTS = 2000
+"""A leg, and the pause after it, each last as long as 2 to 2,000 events."""
 
-Genes = Float64[np.ndarray, " genes"]
-"""Numbers near 0 to 1: each leg's size, children, length and pause."""
+_GENERATIONS = 6
+_CANDIDATES = 32
+_ELITE = 6
+"""So many of a generation's candidates, the best, decide where the next one is drawn."""
+
+Genes = Float64[np.ndarray, " 4*legs"]
+"""A schedule as numbers of about 0 to 1: the legs' sizes, children, lengths and pauses in turn."""
+PerLeg = Float64[np.ndarray, " legs"]
 
 
-def search_check(trial: Trial) -> Check:
-    rng = np.random.default_rng(trial.seed)
-    orders = [_searched(trial, volume, rng) for volume in VOLUMES]
-    results = [mean_of(x) for x in _pnl(trial, orders, trial.paths, int(rng.integers(2**32)))]
-    best = int(np.argmax([x.value / _volume(o) for x, o in zip(results, orders, strict=True)]))
-    check = round_trip_check(trial, "best schedule found", results[best], _volume(orders[best]))
+def check_best_schedule(experiment: Experiment) -> Check:
+    """Search at each volume, and check that the schedule which earns most a share does not pay."""
+    market = experiment.market
+    rng = np.random.default_rng(experiment.seed)
+    orders = [_search(experiment, queues * market.depth, rng) for queues in VOLUMES]
+
+    held_out = _with_new_seed(experiment, rng)
+    pnls = [mean_of(pnl) for pnl in _run_orders(held_out, orders)]
+    volumes = [float(np.abs(order.shares).sum()) for order in orders]
+    best = int(np.argmax(np.divide([pnl.value for pnl in pnls], volumes)))
+    check = judge_round_trip(
+        market, "best schedule found", pnl=pnls[best], shares=volumes[best], has_quotes=False
+    )
     return check._replace(finding=f"{check.finding}: {orders[best]}")
 
 
-def _searched(trial: Trial, queues: float, rng: np.random.Generator) -> Metaorder:
-    centre, reach = np.full((2, 4 * _LEGS), 0.5)
+def _search(experiment: Experiment, volume: float, rng: np.random.Generator) -> Metaorder:
+    """Return the best schedule of the last generation. All trade about `volume` shares."""
+    training = replace(experiment, paths=max(experiment.paths // 32, 8))
+    wait = seconds_per_event(experiment.market)
+    mean = np.full(4 * _LEGS, 0.5)
+    deviation = np.full(4 * _LEGS, 0.5)
     for _ in range(_GENERATIONS):
-        genes = centre + reach * rng.standard_normal((_CANDIDATES, len(centre)))
-        orders = [schedule(x, queues * trial.queue, trial.wait) for x in genes]
-        pnl = _pnl(trial, orders, max(trial.paths // 32, 8), int(rng.integers(2**32)))
-        kept = np.argsort(-np.mean(pnl, axis=1))[:_KEPT]
-        centre, reach = genes[kept].mean(0), (reach + genes[kept].std(0)) / 2
-    return orders[kept[0]]
+        candidates = mean + deviation * rng.standard_normal((_CANDIDATES, len(mean)))
+        orders = [_decode(genes, volume, wait) for genes in candidates]
+        pnls = _run_orders(_with_new_seed(training, rng), orders)
+        elite = np.argsort(-np.mean(pnls, axis=1))[:_ELITE]
+        mean = candidates[elite].mean(axis=0)
+        # So few candidates would narrow the search too soon, so it goes only half way to them.
+        deviation = (deviation + candidates[elite].std(axis=0)) / 2
+    return orders[elite[0]]
 
 
-def schedule(genes: Genes, volume: float, wait: float) -> Metaorder:
-    """The round trip of about `volume` shares that `genes` stand for, given the mean wait."""
+def _with_new_seed(experiment: Experiment, rng: np.random.Generator) -> Experiment:
+    return replace(experiment, seed=int(rng.integers(2**32)))
 
-    def between(low: float, high: float, x: np.ndarray) -> np.ndarray:
-        return low * (high / low) ** np.clip(x, 0, 1)
 
-    sizes, children, lengths, pauses = genes.reshape(4, _LEGS)
-    sizes = sizes - sizes.mean()
+def _decode(genes: Genes, volume: float, wait: float) -> Metaorder:
+    """Turn genes into a round trip of about `volume` shares. Events are `wait` seconds apart."""
+    size_genes, children_genes, length_genes, pause_genes = genes.reshape(4, _LEGS)
+
+    # The sizes add up to zero. Rounding the positions, and not the sizes, keeps it so.
+    sizes = size_genes - size_genes.mean()
     volume = min(volume + 2 * _LEGS, MAX_SHARES)
-    legs = np.diff(np.rint(np.cumsum(sizes) * volume / np.abs(sizes).sum()), prepend=0)
-    counts = np.rint(between(1, _MOST_CHILDREN, children)).astype(int)
-    lengths, pauses = (between(2, 2000, x) * wait for x in (lengths, pauses))
+    positions = np.rint(np.cumsum(sizes) * volume / np.abs(sizes).sum())
+    leg_shares = np.diff(positions, prepend=0)
+
+    children = np.rint(_on_log_scale(children_genes, 1, _MOST_CHILDREN)).astype(int)
+    lengths = _on_log_scale(length_genes, _FEWEST_EVENTS, _MOST_EVENTS) * wait
+    pauses = _on_log_scale(pause_genes, _FEWEST_EVENTS, _MOST_EVENTS) * wait
     starts = np.append(0, np.cumsum(lengths + pauses)[:-1])
-    times = [t + x * np.arange(n) / n for t, x, n in zip(starts, lengths, counts, strict=True)]
-    shares = [np.diff(np.rint(np.linspace(0, x, n + 1))) for x, n in zip(legs, counts, strict=True)]
+
+    times = []
+    shares = []
+    for leg, count in enumerate(children):
+        times.append(starts[leg] + lengths[leg] * np.arange(count) / count)
+        traded_so_far = np.rint(np.linspace(0, leg_shares[leg], count + 1))
+        shares.append(np.diff(traded_so_far))
     return Metaorder(np.concatenate(times), np.concatenate(shares))
 
 
-def _volume(order: Metaorder) -> float:
-    return float(np.abs(order.shares).sum())
+def _on_log_scale(genes: PerLeg, low: float, high: float) -> PerLeg:
+    """Map 0 to `low` and 1 to `high`, and go no further than either."""
+    return low * (high / low) ** np.clip(genes, 0, 1)
 
 
-def _pnl(trial: Trial, orders: list[Metaorder], paths: int, seed: int) -> list[np.ndarray]:
-    """Each order's P&L in currency on the same paths, less its luck."""
-    market, params = trial.market, trial.parameters()
-    setups = [
-        Setup(
-            params, Time.of(x.duration), ChildOrders.of(x.times, x.shares, _LEGS * _MOST_CHILDREN)
-        )
-        for x in orders
-    ]
-    run = replace(trial, paths=paths, seed=seed).run("Searching", Batch.of(setups), _paid_and_luck)
-    columns = run.summary.columns()
-    pnl = -market.tick_value * columns["paid"].reshape(paths, -1).T
-    if not market.anchor:
-        return list(pnl)
-    luck = market.tick_value * market.anchor.unit * columns["luck"].reshape(paths, -1).T
-    return [controlled(*pair) for pair in zip(pnl, luck, strict=True)]
+def _run_orders(experiment: Experiment, orders: Sequence[Metaorder]) -> list[PerPath]:
+    """Give each order's P&L in currency on the same paths, without the fair price's noise."""
+    market = experiment.market
+    params = experiment.parameters()
+    setups = []
+    for order in orders:
+        children = ChildOrders.of(order.times, order.shares, _LEGS * _MOST_CHILDREN)
+        setups.append(Setup(params, Time.of(order.duration), children))
+    totals = experiment.run("Searching", Batch.of(setups), _summarise_payments)
+
+    pnls = []
+    for columns in split_points(totals.summary.columns(), len(orders)):
+        pnl = -market.tick_value * columns["paid"]
+        if market.anchor:
+            fair_pnl = market.tick_value * market.anchor.unit * columns["luck"]
+            pnl = controlled(pnl, fair_pnl)
+        pnls.append(pnl)
+    return pnls
 
 
-def _paid_and_luck(paths: Path, lanes: range) -> Summary:
+def _summarise_payments(paths: Path, lanes: range) -> Summary:
+    """Keep what each path paid, and what the fair price's moves gave it."""
+    rows = {"paid": [paths.agent.paid.to_int()]}
     walk = paths.world.influences.get("fair_price")
-    luck = {"luck": [walk.fair_pnl()]} if walk else {}
-    return Summary(rows={"paid": [paths.agent.paid.to_int()], **luck})
+    if walk is not None:
+        rows["luck"] = [walk.fair_pnl()]
+    return Summary(rows=rows)

@@ -1,8 +1,8 @@
 """The audit: what a market can be trusted for."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Unpack
 
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.figures import new_figure
@@ -16,12 +16,13 @@ from qrjax.errors import QrjaxError
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.checks import check_rows
 from qrjax.experiment.estimates import Estimate, with_stderr
+from qrjax.experiment.experiment import Experiment
 from qrjax.experiment.options import USUAL, DataOptions, read_options, takes_options
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.model.next_event.clocks import Clock
 from qrjax.studies.audit import figures
-from qrjax.studies.audit.blocks import block_checks
+from qrjax.studies.audit.blocks import check_block_traders
 from qrjax.studies.audit.check import (
     BLOCKS,
     COSTS,
@@ -30,47 +31,47 @@ from qrjax.studies.audit.check import (
     ROUND_TRIPS,
     VARIANCE,
     Check,
-    Trial,
 )
-from qrjax.studies.audit.costs import cost_checks
-from qrjax.studies.audit.edges import Edge, explanation, measured_edges
-from qrjax.studies.audit.forecaster import THIN_QUEUE
-from qrjax.studies.audit.round_trips import round_trip_checks
-from qrjax.studies.audit.search import VOLUMES, search_check
-from qrjax.studies.audit.session import session_checks
-from qrjax.studies.audit.variance import variance_checks
+from qrjax.studies.audit.costs import check_costs
+from qrjax.studies.audit.edges import Edge, explain_best_edge, judge_edge, measure_edges
+from qrjax.studies.audit.forecasters import THIN_QUEUE
+from qrjax.studies.audit.round_trips import check_round_trips
+from qrjax.studies.audit.search import VOLUMES, check_best_schedule
+from qrjax.studies.audit.session import check_session
+from qrjax.studies.audit.variance import check_variance
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-USES = {
+_USES = {
     "optimising strategies": (ROUND_TRIPS, BLOCKS, FORECASTS),
     "comparing orders of other sizes, speeds and slicings": (COSTS,),
     "risk over 10 seconds to 30 minutes": (VARIANCE,),
 }
-"""What a market is good for if all checks of these topics pass."""
+"""A market can be trusted for each use if all checks of these topics pass."""
+
+_STAGES = 7
+"""The progress bar has a step for each group of checks that `audit` makes."""
 
 
 @dataclass(frozen=True, repr=False)
 class Audit(Displayed):
-    """The result of `audit`."""
+    """What `qrjax.audit` found. Printing it shows each check, and then the verdict."""
 
     market: Market
-    """The market that it ran on."""
+    """The market that was audited."""
     checks: tuple[Check, ...]
     """Every check that was made."""
     paths: int
-    """For each check. Adversaries that trade many times a path get a quarter, or at least 64."""
-    thin_queue: Estimate | None = None
-    """The ticks a share that taking the thin queue earns, with no fees and no latency."""
+    """The paths of a check. Adversaries that trade often on each get a quarter, or at least 64."""
     edges: tuple[Edge, ...] = ()
     """What each forecaster `earned`, and its markouts on `simulated` and `real` tapes."""
     has_data: bool = False
-    """Whether it was given real data."""
+    """Whether the audit was given real data."""
     clock: str | Clock = "mixture"
-    """The model of waiting times that it ran under."""
+    """The model of waiting times under which it ran."""
 
     @property
     def assumptions(self) -> Assumptions:
@@ -79,39 +80,35 @@ class Audit(Displayed):
 
     @property
     def passed(self) -> bool:
-        """Whether every check did."""
-        return all(check.passed for check in self._judged)
+        """Whether every check passed."""
+        return all(check.passed for check in self.checks)
+
+    @property
+    def thin_queue(self) -> Estimate | None:
+        """The ticks a share that taking the thin queue earns, with no fees and no latency."""
+        return next((edge.earned for edge in self.edges if edge.name == THIN_QUEUE), None)
 
     @property
     def verdict(self) -> list[str]:
         """What the market can be trusted for, and what not and why, in sentences."""
         sentences = []
-        for use, topics in USES.items():
-            checks = [check for check in self._judged if check.topic in topics]
-            if not (failed := [check for check in checks if not check.passed]):
-                sentences.append(f"Trust it for {use}: all {len(checks)} checks passed.")
-                continue
-            causes = " ".join(dict.fromkeys(check.cause for check in failed))
+        for use, topics in _USES.items():
+            checks = [check for check in self.checks if check.topic in topics]
+            sentences.append(_verdict_on(use, checks))
+
+        if all(check.passed for check in self.checks if check.topic == FORECASTS):
+            explanation = explain_best_edge(self.edges, self.market)
+            if explanation is not None:
+                sentences.append(explanation)
+        without_markouts = [repr(edge.name) for edge in self.edges if edge.real is None]
+        if self.has_data and without_markouts:
             sentences.append(
-                f"Do not trust it for {use}: {len(failed)} of {len(checks)} checks failed. {causes}"
-            )
-        if all(check.passed for check in self._judged if check.topic == FORECASTS):
-            sentences += explanation(self.edges, self.market)
-        if self.has_data and (unjudged := [repr(x.name) for x in self.edges if x.real is None]):
-            sentences.append(
-                f"The tapes gave too few fills to compare {', '.join(unjudged)}. Such an edge is "
-                "judged as it is without data."
+                f"The tapes gave too few fills to compare {', '.join(without_markouts)}. Such an "
+                "edge is judged as it is without data."
             )
         if self.market.anchor:
             sentences.append(f"No audit can check the size of impact: {self.market.anchor.caveat}.")
         return sentences
-
-    @property
-    def _judged(self) -> tuple[Check, ...]:
-        """The checks, and one of `thin_queue` if that figure was given without its own."""
-        if self.thin_queue is None or any(check.name == THIN_QUEUE for check in self.checks):
-            return self.checks
-        return (*self.checks, Edge(THIN_QUEUE, False, self.thin_queue).check(self.market))
 
     def to_dict(self) -> Fields:
         """Give the findings as the plain values that `qrjax audit --json` prints."""
@@ -133,7 +130,7 @@ class Audit(Displayed):
         return json_object(fields)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each check."""
+        """Give a table with a row for each check, and the fields of `Check` as its columns."""
         import pandas as pd
 
         return self.assumptions.label(pd.DataFrame(self.checks))
@@ -149,12 +146,24 @@ class Audit(Displayed):
         return figure
 
     def _display(self) -> tuple[str, Lines]:
-        lines = [
-            (x.name, f"{'passed' if x.passed else 'FAILED'}: {x.finding}") for x in self._judged
-        ]
-        outcome = "passed" if self.passed else "FAILED"
+        outcome = _outcome(self.passed)
         title = f"Audit of {self.market.label}, on {self.paths:,} paths a check: {outcome}"
-        return title, lines + [("verdict", sentence) for sentence in self.verdict]
+        lines = [(x.name, f"{_outcome(x.passed)}: {x.finding}") for x in self.checks]
+        lines += [("verdict", sentence) for sentence in self.verdict]
+        return title, lines
+
+
+def _outcome(passed: bool) -> str:
+    return "passed" if passed else "FAILED"
+
+
+def _verdict_on(use: str, checks: Sequence[Check]) -> str:
+    """Say whether the checks that bear on a use allow it. Each cause of failure is given once."""
+    failed = [check for check in checks if not check.passed]
+    if not failed:
+        return f"Trust it for {use}: all {len(checks)} checks passed."
+    causes = " ".join(dict.fromkeys(check.cause for check in failed))
+    return f"Do not trust it for {use}: {len(failed)} of {len(checks)} checks failed. {causes}"
 
 
 def audit_plots(audit: Audit) -> list[Callable[[Audit, "Axes"], "Axes"]]:
@@ -206,7 +215,7 @@ def audit(
     market: Market | PathLike,
     paths: int = 512,
     *,
-    data: Any = None,
+    data: object = None,
     **options: Unpack[DataOptions],
 ) -> Audit:
     """Try to make free money in a market, and check its costs and its variance.
@@ -218,9 +227,12 @@ def audit(
     and also across its open, its close and its sharpest change. A pass shows that these attempts
     failed, not that none can succeed.
 
+        result = qrjax.audit("msft-2012-anchored", paths=64)
+        print(result.passed, *result.verdict)
+
     Args:
         market: A market, a model file or a preset's name.
-        paths: For each check; at least 64.
+        paths: How many paths each check runs. It must be at least 64.
         data: Real files or frames, as `qrjax.fit` takes them, on which the forecasters' cues are
             replayed. Without them, an edge is judged by what the fit noted of its own data.
         **options: With `data`: `hours`, `blocks` and the rest of `qrjax.data.open_days`.
@@ -229,39 +241,46 @@ def audit(
         Each check, and a verdict on what the market can be trusted for.
     """
     given = load(market).drawn()
-    market = given.at_time("average")
-    trial = Trial.of(market, paths, options, least_paths=FEWEST_PATHS, checks_feedback=False)
-    paths = trial.paths
-    check_rows(len(VOLUMES) * paths, "results")
-    if not min(market.events_per_hour, market.volume_per_hour) > 0:
-        raise QrjaxError(f"{market.name} has no events or no trades, so there is nothing to audit.")
-    days = _opened(data, market, options)
-    checks: list[Check] = []
-    edges: list[Edge] = []
-
-    def forecast_checks(trial: Trial) -> list[Check]:
-        edges.extend(measured_edges(trial, days))
-        return [edge.check(market) for edge in edges]
-
-    parts = (
-        round_trip_checks,
-        lambda x: [search_check(x)],
-        block_checks,
-        lambda x: session_checks(replace(x, market=given)),
-        forecast_checks,
-        cost_checks,
-        variance_checks,
+    average = given.at_time("average")
+    experiment = Experiment.of(
+        average, paths, options, least_paths=FEWEST_PATHS, checks_feedback=False
     )
-    with progress_bar("Auditing", len(parts), show=trial.progress) as advance:
-        for part in parts:
-            checks += part(replace(trial, progress=False))
+    check_rows(len(VOLUMES) * experiment.paths, "results")
+    if not (average.events_per_hour > 0 and average.volume_per_hour > 0):
+        raise QrjaxError(
+            f"{average.name} has no events or no trades, so there is nothing to audit."
+        )
+    days = _open_data(data, average, options)
+
+    checks: list[Check] = []
+    with progress_bar("Auditing", _STAGES, show=experiment.progress) as advance:
+        experiment = replace(experiment, progress=False)  # this one bar stands for all the runs
+
+        def finish_stage(found: Sequence[Check]) -> None:
+            checks.extend(found)
             advance(1)
-    thin_queue = next(edge.earned for edge in edges if edge.name == THIN_QUEUE)
-    has_data = days is not None
-    return Audit(given, tuple(checks), paths, thin_queue, tuple(edges), has_data, trial.clock)
+
+        finish_stage(check_round_trips(experiment))
+        finish_stage([check_best_schedule(experiment)])
+        finish_stage(check_block_traders(experiment))
+        finish_stage(check_session(replace(experiment, market=given)))
+        edges = measure_edges(experiment, days)
+        finish_stage([judge_edge(edge, average) for edge in edges])
+        finish_stage(check_costs(experiment))
+        finish_stage(check_variance(experiment))
+
+    return Audit(
+        market=given,
+        checks=tuple(checks),
+        paths=experiment.paths,
+        edges=tuple(edges),
+        has_data=days is not None,
+        clock=experiment.clock,
+    )
 
 
-def _opened(data: Any, market: Market, options: DataOptions) -> Dataset | None:
+def _open_data(data: object, market: Market, options: DataOptions) -> Dataset | None:
+    # This comes first, since it refuses options of reading that came without data.
     reading = read_options(options, has_data=data is not None)
     if data is None:
         return None

@@ -38,8 +38,8 @@ from qrjax.experiment.experiment import Experiment, Options
 from qrjax.experiment.options import USUAL, DataOptions, takes_options
 from qrjax.market.market import Market, money_fields
 from qrjax.paper.order_sizes import check_order_sizes
-from qrjax.studies.audit.check import Check, Trial
-from qrjax.studies.audit.round_trips import round_trip_checks
+from qrjax.studies.audit.check import Check
+from qrjax.studies.audit.round_trips import check_round_trips
 from qrjax.studies.strategies.evolution import evolved
 from qrjax.studies.strategies.free_parameters import FreeParameters
 from qrjax.studies.strategies.judging import checked_horizons, open_tape
@@ -271,8 +271,8 @@ def _training_score(gains: PathValues) -> float:
 
 def _audited(market: Market, options: Options) -> tuple[Check, ...]:
     own: Options = {"venue": None, "signal": None, "seed": 0, "progress": False}
-    trial = Trial.of(market.drawn(), _AUDIT_PATHS, options | own, checks_feedback=False)
-    exploits = tuple(check for check in round_trip_checks(trial) if not check.passed)
+    audit = Experiment.of(market.drawn(), _AUDIT_PATHS, options | own, checks_feedback=False)
+    exploits = tuple(check for check in check_round_trips(audit) if not check.passed)
     if exploits:
         warn(_exploited(exploits))
     return exploits

@@ -7,7 +7,7 @@ import qrjax
 from qrjax import QrjaxError, Venue
 from qrjax.experiment.accounts import without_luck
 from qrjax.experiment.estimates import mean_of
-from qrjax.studies.audit.script import UNDER_THE_ASK, Move, Script
+from qrjax.studies.audit.round_trips import UNDER_THE_ASK, Move, Script
 from qrjax.trading import MarketMaker, NoRace
 
 AT_ONCE = Venue(latency=0, race=NoRace())

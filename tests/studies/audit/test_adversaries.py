@@ -1,5 +1,7 @@
 """The adversaries' parts, and the rules by which an edge is explained."""
 
+from dataclasses import replace
+
 import jax
 import numpy as np
 import pytest
@@ -21,9 +23,9 @@ from qrjax.data.table import ASK_QUEUES, BID_QUEUES, columns_of
 from qrjax.model.book import Book
 from qrjax.studies import Audit, Estimate
 from qrjax.studies.audit.blocks import BlockTrader
-from qrjax.studies.audit.boosted_forecast import BoostedForecast, fit_trees
-from qrjax.studies.audit.edges import Edge
-from qrjax.studies.audit.forecaster import Forecaster
+from qrjax.studies.audit.edges import Edge, judge_edge
+from qrjax.studies.audit.forecasters import THIN_QUEUE, BoostedForecast, Forecaster, fit_trees
+from qrjax.studies.audit.variance import observed_ratios
 from qrjax.trading.strategy import Quote, Trades, View
 from tests.helpers import assert_agree, assert_within, book
 from tests.studies.validation.test_forecast import random_day
@@ -84,7 +86,8 @@ def test_a_forecasters_orders(is_maker, seen, take, quote):
     )
     _, action = jax.jit(Forecaster.update)(strategy, strategy.init(), view(**seen))
     assert (action.take, action.quotes[0].shares) == (take, quote)
-    assert not quote or action.quotes[0].price == 100
+    if quote:
+        assert action.quotes[0].price == 100
 
 
 @pytest.mark.parametrize(
@@ -146,15 +149,24 @@ def test_trust_needs_an_explanation(msft, is_maker, earned, noted, tapes, passes
     keys = ("forecast_edge_ticks", "forecast_edge_stderr_ticks")
     market = msft.replace(provenance=dict(zip(keys, noted or (), strict=False)))
     edge = Edge("a learner", is_maker, Estimate(earned, 0.01), *(Estimate(*x) for x in tapes))
-    audit = Audit(market, (edge.check(market),), 64, edges=(edge,))
+    audit = Audit(market, (judge_edge(edge, market),), 64, edges=(edge,))
     assert audit.passed == audit.verdict[0].startswith("Trust it for optimising") == passes
     assert words in " ".join(audit.verdict)
 
 
 @pytest.mark.parametrize(("earned", "passes"), [(0.2, True), (0.6, False)])
 def test_the_thin_queue_counts_too(msft, earned, passes):
-    audit = Audit(msft, (), 64, Estimate(earned, 0.01))
+    edge = Edge(THIN_QUEUE, is_maker=False, earned=Estimate(earned, 0.01))
+    audit = Audit(msft, (judge_edge(edge, msft),), 64, edges=(edge,))
+    assert audit.thin_queue == edge.earned
     assert audit.passed == audit.verdict[0].startswith("Trust it for optimising") == passes
+
+
+def test_data_whose_price_never_moved_has_no_variance_ratios(anchored):
+    assert observed_ratios(anchored)[10] == 1
+    still = tuple(variance._replace(rate=0.0) for variance in anchored.anchor.observed)
+    market = anchored.replace(anchor=replace(anchored.anchor, observed=still))
+    assert observed_ratios(market) == {}
 
 
 def test_options_of_data_are_checked_before_anything_runs(msft, real_data):
