@@ -2,7 +2,8 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any, NamedTuple
+from functools import partial
+from typing import TYPE_CHECKING, NamedTuple, TypedDict
 
 import jax
 import numpy as np
@@ -11,7 +12,7 @@ from qrjax._host.display import Displayed, Lines
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration
 from qrjax._host.json_values import Fields, json_object
-from qrjax.experiment.accounts import Columns
+from qrjax.experiment.accounts import Columns, PerPath
 from qrjax.experiment.estimates import mean_of
 from qrjax.model.events import KINDS
 from qrjax.studies.simulation import simulate
@@ -21,49 +22,36 @@ if TYPE_CHECKING:
     import pandas as pd
 
 _MOST_ERRORS = 4.0
-"""By chance, one figure in 16,000 is further off."""
+"""A mean may be so many standard errors off. By chance, one in 16,000 is further."""
 _PATHS_TO_FILL = 65_536
-"""An accelerator runs so many. The first of them are those that the CPU ran."""
+"""An accelerator runs at least so many paths. The first of them are those that the CPU ran."""
 
 
-class _Sample(NamedTuple):
-    figures: Columns
+class DeviceRow(TypedDict):
+    """How one study on one device compares with the same study on the CPU."""
+
+    run: str
+    """The study, in words."""
+    device: str
     events_per_second: float
-
-
-def _simulated(market: str) -> Callable[..., _Sample]:
-    def run(duration: float, paths: int, **options: Any) -> _Sample:
-        result = simulate(market, duration, paths, **options)
-        figures = {name: result.final[name] for name in (*KINDS, "volume", "mid_change")}
-        figures["squared mid_change"] = figures["mid_change"] ** 2
-        return _Sample(figures, result.events / result.seconds)
-
-    return run
-
-
-def _traded(duration: float, paths: int, **options: Any) -> _Sample:
-    result = trade("msft-2012-anchored", "market-maker", duration, paths, **options)
-    figures = {name: result.final[name] for name in ("events", "volume", "position", "pnl")}
-    return _Sample(figures, figures["events"].sum() / result.seconds)
-
-
-_RUNS = {
-    "simulate, the paper's recipe": _simulated("msft-2012"),
-    "simulate, anchored": _simulated("msft-2012-anchored"),
-    "a market maker, anchored": _traded,
-}
+    cpu_events_per_second: float
+    same_paths: float
+    """The share of paths on which every figure equals the CPU's."""
+    figure: str
+    """The name of the figure whose mean is furthest from the CPU's."""
+    errors: float
+    """How far that is, in standard errors."""
+    passed: bool
 
 
 @dataclass(frozen=True, repr=False)
 class DeviceCheck(Displayed):
-    """The result of `check_devices`."""
+    """What `qrjax.check_devices` found."""
 
-    rows: list[dict[str, Any]]
-    """For each `run` and `device`: its `events_per_second` and the CPU's, the share of
-    `same_paths`, the `figure` whose mean is furthest from the CPU's, by how many standard `errors`,
-    and whether it `passed`."""
+    rows: list[DeviceRow]
+    """A row for each study and device."""
     has_accelerator: bool
-    """Without one, the CPU was compared with itself."""
+    """Whether JAX found an accelerator. Without one, the CPU was compared with itself."""
 
     @property
     def passed(self) -> bool:
@@ -75,25 +63,58 @@ class DeviceCheck(Displayed):
         return json_object({"passed": self.passed, **vars(self)})
 
     def to_frame(self) -> "pd.DataFrame":
-        """The `rows` as a table."""
+        """Give the `rows` as a table."""
         import pandas as pd
 
         return pd.DataFrame(self.rows)
 
     def _display(self) -> tuple[str, Lines]:
-        lines = [
-            (
-                f"{x['device']}: {x['run']}",
-                f"{'passed' if x['passed'] else 'FAILED'}; {x['events_per_second'] / 1e6:.1f} "
-                f"million events/s, the CPU {x['cpu_events_per_second'] / 1e6:.1f}; "
-                f"{x['same_paths']:.1%} of paths the same"
-                + (f"; {x['figure']} is {x['errors']:.1f} standard errors off" * (x["errors"] > 0)),
-            )
-            for x in self.rows
-        ]
+        lines = [(f"{row['device']}: {row['run']}", _describe(row)) for row in self.rows]
         if not self.has_accelerator:
             lines.append(("note", "JAX finds no accelerator. For a GPU, install the cuda extra"))
-        return f"Devices against the CPU: {'passed' if self.passed else 'FAILED'}", lines
+        outcome = "passed" if self.passed else "FAILED"
+        return f"Devices against the CPU: {outcome}", lines
+
+
+def _describe(row: DeviceRow) -> str:
+    speed = row["events_per_second"] / 1e6
+    cpu_speed = row["cpu_events_per_second"] / 1e6
+    parts = [
+        "passed" if row["passed"] else "FAILED",
+        f"{speed:.1f} million events/s, the CPU {cpu_speed:.1f}",
+        f"{row['same_paths']:.1%} of paths the same",
+    ]
+    if row["errors"] > 0:
+        parts.append(f"{row['figure']} is {row['errors']:.1f} standard errors off")
+    return "; ".join(parts)
+
+
+class _Sample(NamedTuple):
+    """What one study gave on one device."""
+
+    figures: Columns
+    """The figures that are compared, with a value for each path."""
+    events_per_second: float
+
+
+def _simulate(market: str, duration: float, paths: int, device: jax.Device) -> _Sample:
+    result = simulate(market, duration, paths, devices=[device])
+    figures = {name: result.final[name] for name in (*KINDS, "volume", "mid_change")}
+    figures["squared mid_change"] = figures["mid_change"] ** 2
+    return _Sample(figures, events_per_second=result.events / result.seconds)
+
+
+def _make_markets(duration: float, paths: int, device: jax.Device) -> _Sample:
+    result = trade("msft-2012-anchored", "market-maker", duration, paths, devices=[device])
+    figures = {name: result.final[name] for name in ("events", "volume", "position", "pnl")}
+    return _Sample(figures, events_per_second=figures["events"].sum() / result.seconds)
+
+
+_STUDIES: dict[str, Callable[[float, int, jax.Device], _Sample]] = {
+    "simulate, the paper's recipe": partial(_simulate, "msft-2012"),
+    "simulate, anchored": partial(_simulate, "msft-2012-anchored"),
+    "a market maker, anchored": _make_markets,
+}
 
 
 def check_devices(duration: Duration = "2min", paths: int = 2048) -> DeviceCheck:
@@ -103,38 +124,53 @@ def check_devices(duration: Duration = "2min", paths: int = 2048) -> DeviceCheck
     figure's paired difference must be within four standard errors of zero. Speeds leave out
     compilation.
 
+        assert qrjax.check_devices().passed
+
     Args:
         duration: The length of each path.
-        paths: How many are compared. An accelerator is timed on at least 65,536.
+        paths: How many paths are compared. An accelerator is timed on at least 65,536.
 
     Returns:
         A verdict and a speed for each device and study.
     """
-    duration, paths = arguments.seconds("duration", duration), arguments.count("paths", paths, 32)
-    devices, rows = jax.local_devices(), []
-    for name, run in _RUNS.items():
-        reference = run(duration, paths, devices=jax.local_devices(backend="cpu")[:1])
+    seconds = arguments.seconds("duration", duration)
+    paths = arguments.count("paths", paths, least=32)
+    devices = jax.local_devices()
+    cpu = jax.local_devices(backend="cpu")[0]
+
+    rows = []
+    for name, study in _STUDIES.items():
+        reference = study(seconds, paths, cpu)
         for device in devices:
-            count = paths if device.platform == "cpu" else max(paths, _PATHS_TO_FILL)
-            sample = run(duration, count, devices=[device])
-            row = {"run": name, "device": f"{device.device_kind} {device.id}"}
-            rows.append(row | _compared(sample, reference, paths))
-    return DeviceCheck(rows, devices[0].platform != "cpu")
+            device_paths = paths if device.platform == "cpu" else max(paths, _PATHS_TO_FILL)
+            sample = study(seconds, device_paths, device)
+            rows.append(_compare(name, device, sample=sample, reference=reference))
+    return DeviceCheck(rows, has_accelerator=devices[0].platform != "cpu")
 
 
-def _compared(sample: _Sample, reference: _Sample, paths: int) -> dict[str, Any]:
-    gaps = {name: np.float64(x[:paths]) - reference.figures[name] for name, x in sample[0].items()}
-    means = {name: mean_of(np.asarray(x)) for name, x in gaps.items()}
-    errors = {
-        name: float(np.nan_to_num(abs(x.value) / max(x.stderr, 1e-12), nan=np.inf))
-        for name, x in means.items()
-    }
-    figure = max(errors, key=errors.__getitem__)
-    return {
-        "events_per_second": float(sample.events_per_second),
-        "cpu_events_per_second": float(reference.events_per_second),
-        "same_paths": float(np.mean(~np.any(list(gaps.values()), axis=0))),
-        "figure": figure,
-        "errors": errors[figure],
-        "passed": errors[figure] <= _MOST_ERRORS,
-    }
+def _compare(study: str, device: jax.Device, *, sample: _Sample, reference: _Sample) -> DeviceRow:
+    """Compare a device's sample with the CPU's, on those paths that both ran."""
+    gaps = {}
+    for name, on_cpu in reference.figures.items():
+        on_device = sample.figures[name][: len(on_cpu)]
+        gaps[name] = on_device.astype(np.float64) - on_cpu
+    is_same = np.all([gap == 0 for gap in gaps.values()], axis=0)
+    errors = {name: _errors_from_zero(gap) for name, gap in gaps.items()}
+    furthest = max(errors, key=lambda name: errors[name])
+    return DeviceRow(
+        run=study,
+        device=f"{device.device_kind} {device.id}",
+        events_per_second=float(sample.events_per_second),
+        cpu_events_per_second=float(reference.events_per_second),
+        same_paths=float(np.mean(is_same)),
+        figure=furthest,
+        errors=errors[furthest],
+        passed=errors[furthest] <= _MOST_ERRORS,
+    )
+
+
+def _errors_from_zero(gaps: PerPath) -> float:
+    """Say how many standard errors the mean gap is from zero. NaN counts as infinitely many."""
+    mean = mean_of(gaps)
+    errors = abs(mean.value) / max(mean.stderr, 1e-12)  # equal paths have no error at all
+    return np.inf if np.isnan(errors) else errors

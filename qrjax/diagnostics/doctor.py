@@ -4,6 +4,7 @@ import time
 from dataclasses import dataclass
 from importlib.metadata import version
 from pathlib import Path
+from typing import NamedTuple
 
 import jax
 
@@ -21,58 +22,56 @@ from qrjax.kernel.machine import this_processor
 from qrjax.studies.simulation import simulate
 
 _PRESETS = ("msft-2012", "msft-2012-anchored")
-_PATHS_A_WORKER = {True: 1024, False: 65_536}
-"""On a CPU, and on an accelerator."""
+_PATHS_A_CORE = 1024
+_PATHS_AN_ACCELERATOR = 65_536
+_PILOT_DURATION = 60
+"""A first run has paths of so many seconds, and tells how long those of the timed run must be."""
 
 
 @dataclass(frozen=True, repr=False)
 class Checkup(Displayed):
-    """The result of `doctor`."""
+    """What `qrjax.doctor` found."""
 
     versions: dict[str, str]
-    """Of qrjax, JAX, jaxlib and llvmlite."""
+    """The versions of qrjax, JAX, jaxlib and llvmlite."""
     devices: list[str]
-    """Those that JAX finds on this machine."""
+    """The devices that JAX finds on this machine."""
     cores: int
-    """That this process may use."""
+    """The number of cores that this process may use."""
     backend: str
-    """The one that runs the studies here, in words."""
+    """The back end that runs the studies here, in words."""
     compiled_code_folder: str | None
-    """None if compiled code is lost when the process ends."""
+    """Where compiled code is kept, or None if it is lost when the process ends."""
     cache_folder: str
     """Where days of data and compiled code are kept."""
     cache_bytes: int
-    """How much is there."""
+    """The size of what is in that folder."""
     cache_fault: str | None
-    """Why nothing can be written there."""
+    """Why nothing can be written to that folder, or None if all is well."""
     events_per_second: dict[str, float]
-    """Of `simulate` on each preset, without compilation."""
+    """The speed of `simulate` on each preset, without compilation."""
     seconds_to_ready: dict[str, float]
-    """To trace the code of each, and to compile or load it."""
+    """The time that it took to trace each preset's code, and to compile or load it."""
 
     def to_dict(self) -> Fields:
         """Give the findings as the plain values that `qrjax doctor --json` prints."""
         return json_object(vars(self))
 
     def _display(self) -> tuple[str, Lines]:
-        kept = self.compiled_code_folder
-        return ", ".join(" ".join(pair) for pair in self.versions.items()), [
+        title = ", ".join(f"{name} {number}" for name, number in self.versions.items())
+        code_folder = self.compiled_code_folder
+        cache = f"{self.cache_bytes / 1e6:,.1f} MB in {self.cache_folder}"
+        lines = [
             ("devices", f"{', '.join(self.devices)}; {self.cores} cores"),
             ("back end", self.backend),
-            (
-                "compiled code",
-                f"kept in {kept}" if kept else "not kept",
-            ),
-            (
-                "cache",
-                self.cache_fault or f"{self.cache_bytes / 1e6:,.1f} MB in {self.cache_folder}",
-            ),
-            *((name, self._speed(name)) for name in self.events_per_second),
+            ("compiled code", f"kept in {code_folder}" if code_folder else "not kept"),
+            ("cache", self.cache_fault or cache),
         ]
-
-    def _speed(self, preset: str) -> str:
-        rate, ready = self.events_per_second[preset], self.seconds_to_ready[preset]
-        return f"{rate / 1e6:.1f} million events/s, after {ready:.1f} s to get ready"
+        for preset, rate in self.events_per_second.items():
+            ready = self.seconds_to_ready[preset]
+            speed = f"{rate / 1e6:.1f} million events/s, after {ready:.1f} s to get ready"
+            lines.append((preset, speed))
+        return title, lines
 
 
 def doctor(benchmark: Duration = "5s") -> Checkup:
@@ -83,34 +82,42 @@ def doctor(benchmark: Duration = "5s") -> Checkup:
 
     Returns:
         The devices, the back end, the cache and the speed.
+
+    >>> list(doctor(benchmark=0).versions)
+    ['qrjax', 'jax', 'jaxlib', 'llvmlite']
     """
     seconds = arguments.seconds("benchmark", benchmark, allow_zero=True)
     devices = jax.local_devices()
     is_cpu = devices[0].platform == "cpu"
-    paths = _PATHS_A_WORKER[is_cpu] * (available_cores() if is_cpu else len(devices))
-    timed = {name: _timed(name, paths, seconds / len(_PRESETS)) for name in _PRESETS if seconds}
+    paths = _PATHS_A_CORE * available_cores() if is_cpu else _PATHS_AN_ACCELERATOR * len(devices)
+    timings = {}
+    if seconds > 0:
+        timings = {name: _time_preset(name, paths, seconds / len(_PRESETS)) for name in _PRESETS}
+
+    code_folder = kept_code_folder()
+    cache = cache_folder()
     return Checkup(
         versions={name: version(name) for name in ("qrjax", "jax", "jaxlib", "llvmlite")},
         devices=[f"{device.device_kind} {device.id}" for device in devices],
         cores=available_cores(),
-        backend=_backend(devices[0].platform),
-        compiled_code_folder=str(kept) if (kept := kept_code_folder()) else None,
-        cache_folder=str(cache_folder()),
-        cache_bytes=sum(entry.bytes for entry in entries(cache_folder())),
-        cache_fault=_fault(cache_folder()),
-        events_per_second={name: rate for name, (rate, _) in timed.items()},
-        seconds_to_ready={name: first for name, (_, first) in timed.items()},
+        backend=_describe_backend(is_cpu),
+        compiled_code_folder=str(code_folder) if code_folder else None,
+        cache_folder=str(cache),
+        cache_bytes=sum(entry.bytes for entry in entries(cache)),
+        cache_fault=_why_unwritable(cache),
+        events_per_second={name: timing.events_per_second for name, timing in timings.items()},
+        seconds_to_ready={name: timing.seconds_to_ready for name, timing in timings.items()},
     )
 
 
-def _backend(platform: str) -> str:
+def _describe_backend(is_cpu: bool) -> str:
     processor = this_processor()
-    if platform != "cpu" or named_backend(None) == "plain" or not processor.is_supported:
+    if not is_cpu or named_backend(None) == "plain" or not processor.is_supported:
         return "plain"
     return f"the kernel, with {processor.lanes} lanes on {processor.name}"
 
 
-def _fault(folder: Path) -> str | None:
+def _why_unwritable(folder: Path) -> str | None:
     try:
         writable(folder / "file")
     except QrjaxError as error:
@@ -118,10 +125,15 @@ def _fault(folder: Path) -> str | None:
     return None
 
 
-def _timed(preset: str, paths: int, seconds: float) -> tuple[float, float]:
-    """A short run tells how long the paths of the timed one must be."""
+class _Timing(NamedTuple):
+    events_per_second: float
+    seconds_to_ready: float
+
+
+def _time_preset(preset: str, paths: int, seconds: float) -> _Timing:
+    """Simulate a preset for about so many `seconds` of wall time."""
     started = time.perf_counter()
-    trial = simulate(preset, 60, paths)
-    ready = time.perf_counter() - started - trial.seconds
-    run = simulate(preset, 60 * seconds / trial.seconds, paths)
-    return run.events / run.seconds, ready
+    pilot = simulate(preset, _PILOT_DURATION, paths)
+    seconds_to_ready = time.perf_counter() - started - pilot.seconds
+    timed = simulate(preset, _PILOT_DURATION * seconds / pilot.seconds, paths)
+    return _Timing(timed.events / timed.seconds, seconds_to_ready)

@@ -1,9 +1,10 @@
 """Paths of a market that nobody trades in."""
 
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
+from jaxtyping import Int64
 
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.figures import BLUE, PATHS_SHOWN, finish, new_figure, time_unit
@@ -15,6 +16,7 @@ from qrjax.engine.running.columns import book_columns
 from qrjax.engine.running.job import Summary
 from qrjax.engine.setup import Path
 from qrjax.errors import QrjaxError
+from qrjax.experiment.accounts import Columns, pop_prefixed
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.checks import check_rows, grid_times
 from qrjax.experiment.estimates import Estimate, deviation_of, mean_of, ratio_of, with_stderr
@@ -31,58 +33,61 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _ROWS_A_WRITE = 200_000
+"""Events are streamed to a file in tables of about so many rows."""
+_GRID = "grid_"
+"""The prefix of those columns of a summary that belong to the time grid."""
 
 
 @dataclass(frozen=True, repr=False)
 class Simulation(Displayed):
-    """The result of `simulate`. Prices are in ticks and sizes in shares."""
+    """The paths that `qrjax.simulate` ran. Prices are in ticks, and sizes are in shares."""
 
     market: Market
-    """The market that it ran on."""
+    """The market that was simulated."""
     duration: float
-    """Of each path, in seconds."""
+    """The length of each path, in seconds."""
     seconds: float
-    """Wall time, without compilation."""
-    final: dict[str, np.ndarray]
-    """For each path: its count of each kind of event, `volume`, `mid_change` and its last book."""
-    recorded: Any = None
-    """The columns of the time grid or the event table, if either was kept."""
+    """The wall time of the run, without compilation."""
+    final: Columns
+    """Each path's count of each kind of event, its `volume`, its `mid_change` and its last book."""
+    recorded: "Columns | pd.DataFrame | None" = None
+    """The columns of the time grid, or the event table, if either was kept."""
     assumptions: Assumptions = field(default_factory=Assumptions)
     """The model, Y, and whatever else the result rests on."""
 
     @property
     def paths(self) -> int:
-        """How many were run."""
+        """The number of paths."""
         return len(self.final["mid_change"])
 
     @property
     def events(self) -> int:
-        """On all paths together."""
-        return int(self._events.sum())
+        """The number of events on all paths together."""
+        return int(self._events_by_path.sum())
 
     @property
     def events_per_hour(self) -> Estimate:
-        """The mean over paths."""
-        return mean_of(self._events * 3600 / self.duration)
+        """The mean number of events in an hour of a path."""
+        return mean_of(self._events_by_path * 3600 / self.duration)
 
     @property
     def event_shares(self) -> dict[str, Estimate]:
-        """Of adds, cancels, trades and creates among all events."""
-        return {kind: ratio_of(self.final[kind], self._events) for kind in KINDS}
+        """The shares of adds, cancels, trades and creates among all events."""
+        return {kind: ratio_of(self.final[kind], self._events_by_path) for kind in KINDS}
 
     @property
     def mid_change_mean(self) -> Estimate:
-        """From the start of a path to its end."""
+        """The mean change of the mid from the start of a path to its end."""
         return mean_of(self.final["mid_change"])
 
     @property
     def mid_change_std(self) -> Estimate:
-        """The deviation of that change over paths."""
+        """The standard deviation of the mid's change from the start of a path to its end."""
         return deviation_of(self.final["mid_change"])
 
     @property
-    def _events(self) -> np.ndarray:
-        return np.stack([self.final[kind] for kind in KINDS]).sum(0, dtype=np.int64)
+    def _events_by_path(self) -> Int64[np.ndarray, " paths"]:
+        return np.stack([self.final[kind] for kind in KINDS]).sum(axis=0, dtype=np.int64)
 
     def to_dict(self) -> Fields:
         """Give the figures as the plain values that `qrjax simulate --json` prints."""
@@ -104,7 +109,7 @@ class Simulation(Displayed):
         return json_object(fields)
 
     def to_frame(self) -> "pd.DataFrame":
-        """What was recorded: the event table, a row for each path and time, or a row a path."""
+        """Give the event table or the time grid if one was recorded, and else a row a path."""
         import pandas as pd
 
         if self.recorded is None:
@@ -128,17 +133,15 @@ class Simulation(Displayed):
     def _display(self) -> tuple[str, Lines]:
         volume = mean_of(self.final["volume"] * 3600 / self.duration)
         shares = ", ".join(f"{kind} {x:.2%}" for kind, x in self.event_shares.items())
-        speed = self.events / self.seconds / 1e6
-        return f"{self.paths:,} paths of {show_duration(self.duration)} on {self.market.label}", [
+        speed = f"{self.events / self.seconds / 1e6:.1f} million a second"
+        title = f"{self.paths:,} paths of {show_duration(self.duration)} on {self.market.label}"
+        return title, [
             ("events an hour", f"{self.events_per_hour:,.0f}"),
             ("event mix", shares),
             ("volume an hour", f"{volume:,.0f} shares"),
             ("mid change, mean", f"{self.mid_change_mean:.3f} ticks"),
             ("mid change, std. dev.", f"{self.mid_change_std:.3f} ticks"),
-            (
-                "run",
-                f"{self.events:,} events in {self.seconds:.2f} s ({speed:.1f} million a second)",
-            ),
+            ("run", f"{self.events:,} events in {self.seconds:.2f} s ({speed})"),
         ]
 
 
@@ -189,7 +192,7 @@ def simulate(
     Args:
         market: A market, a model file or a preset's name.
         duration: The length of each path.
-        paths: How many.
+        paths: How many paths to run.
         record: What to keep in memory: "final" states, all "events", or the book on a time grid,
             given by its step, as in "10s".
         output: Stream every event to this parquet or csv file, as an event table.
@@ -203,60 +206,96 @@ def simulate(
     [0.0, 5.0, 10.0, 0.0]
     """
     experiment = Experiment.of(market, paths, options).lasting(duration, trades=False)
-    market = experiment.market
-    duration = experiment.duration
-    paths = experiment.paths
-    assumed = experiment.assumptions_without_orders()
-
-    if (output is not None) + (lobster is not None) + (record != "final") > 1:
+    assumptions = experiment.assumptions_without_orders()
+    choices = [record != "final", output is not None, lobster is not None]
+    if choices.count(True) > 1:
         raise QrjaxError("Choose one of record, output and lobster: each says what to keep.")
-    if record == "events" or output is not None or lobster is not None:
-        if record == "events":
-            events = paths * market.events_per_hour * duration / 3600
-            check_rows(events, "events", ", or stream them to a file with `output`")
-        if lobster is not None:
-            from qrjax.data.vendors.lobster_export import check_export
 
-            check_export(paths, duration, market.tick)
-        tables = EventTables(experiment, keeps_all=record == "events")
-        table = _deliver(tables, market, output, lobster)
-        return Simulation(market, duration, tables.seconds, tables.final.columns(), table, assumed)
+    if output is not None:
+        kept = _stream_to_file(experiment, output)
+    elif lobster is not None:
+        kept = _stream_to_lobster(experiment, lobster)
+    elif record == "events":
+        kept = _keep_events(experiment)
+    elif record == "final":
+        kept = _keep_final_states(experiment)
+    else:
+        kept = _keep_grid(experiment, step=record)
+    return Simulation(
+        market=experiment.market,
+        duration=experiment.duration,
+        seconds=kept.seconds,
+        final=kept.final,
+        recorded=kept.recorded,
+        assumptions=assumptions,
+    )
 
-    if record == "final":
-        summary, seconds = experiment.run("Simulating", experiment.setup(), final_states)
-        return Simulation(market, duration, seconds, summary.columns(), assumptions=assumed)
 
-    times = grid_times(record, duration, paths, 'record (if not "final" or "events")')
+# The five ways to run. Those that make event tables import `qrjax.data` late, since it is slow to
+# load and the others have no need of it.
+
+
+class _Kept(NamedTuple):
+    """The fields of a `Simulation` that come from its run."""
+
+    seconds: float
+    final: Columns
+    recorded: "Columns | pd.DataFrame | None" = None
+
+
+def _keep_final_states(experiment: Experiment) -> _Kept:
+    totals = experiment.run("Simulating", experiment.setup(), final_states)
+    return _Kept(totals.seconds, totals.summary.columns())
+
+
+def _keep_grid(experiment: Experiment, step: Duration) -> _Kept:
+    paths = experiment.paths
+    times = grid_times(step, experiment.duration, paths, 'record (if not "final" or "events")')
     setup = experiment.setup(recorder=TimeGrid.at(times))
-    summary, seconds = experiment.run("Simulating", setup, _with_grid)
-    final = summary.columns()
+    totals = experiment.run("Simulating", setup, _summarise_with_grid)
+
+    final = totals.summary.columns()
     grid = {"path": np.repeat(np.arange(paths), len(times)), "time_s": np.tile(times, paths)}
-    grid |= {name[5:]: final.pop(name).ravel() for name in list(final) if name.startswith("grid_")}
-    return Simulation(market, duration, seconds, final, grid, assumed)
+    for name, by_path_and_time in pop_prefixed(final, _GRID).items():
+        grid[name] = by_path_and_time.ravel()
+    return _Kept(totals.seconds, final, recorded=grid)
 
 
-def _with_grid(paths: Path, lanes: range) -> Summary:
-    summary, books = final_states(paths, lanes), paths.record.values
-    columns = {"mid": books.mid} | book_columns(books)
-    summary.rows |= {f"grid_{name}": [x] for name, x in columns.items()}
+def _summarise_with_grid(paths: Path, lanes: range) -> Summary:
+    summary = final_states(paths, lanes)
+    books = paths.record.values
+    for name, column in {"mid": books.mid, **book_columns(books)}.items():
+        summary.rows[_GRID + name] = [column]
     return summary
 
 
-def _deliver(
-    tables: EventTables,
-    market: Market,
-    output: PathLike | None,
-    lobster: PathLike | None,
-) -> "pd.DataFrame | None":
-    from qrjax.data import write_events, write_lobster
+def _keep_events(experiment: Experiment) -> _Kept:
     from qrjax.data.table import unit_columns
 
+    market = experiment.market
+    events = experiment.paths * market.events_per_hour * experiment.duration / 3600
+    check_rows(events, "events", ", or stream them to a file with `output`")
+    tables = EventTables(experiment, keeps_all=True)
+    (table,) = tables.joined(unit_columns(market.tick, market.mes, market.lot))
+    return _Kept(tables.seconds, tables.final.columns(), recorded=table)
+
+
+def _stream_to_file(experiment: Experiment, path: PathLike) -> _Kept:
+    from qrjax.data import write_events
+    from qrjax.data.table import unit_columns
+
+    market = experiment.market
+    tables = EventTables(experiment)
     units = unit_columns(market.tick, market.mes, market.lot)
-    if output is not None:
-        write_events(tables.joined(units, _ROWS_A_WRITE), output, tick=market.tick, mes=market.mes)
-    elif lobster is not None:
-        write_lobster(iter(tables), lobster, tick=market.tick)
-    else:
-        (table,) = tables.joined(units)
-        return table
-    return None
+    write_events(tables.joined(units, _ROWS_A_WRITE), path, tick=market.tick, mes=market.mes)
+    return _Kept(tables.seconds, tables.final.columns())
+
+
+def _stream_to_lobster(experiment: Experiment, folder: PathLike) -> _Kept:
+    from qrjax.data.vendors.lobster_export import check_export, write_lobster
+
+    tick = experiment.market.tick
+    check_export(experiment.paths, experiment.duration, tick)
+    tables = EventTables(experiment)
+    write_lobster(iter(tables), folder, tick=tick)
+    return _Kept(tables.seconds, tables.final.columns())

@@ -34,9 +34,12 @@ Summarise = Callable[[Path, range], Summary]
 
 
 class TraderRun(NamedTuple):
+    """What one trader, or a batch of its variants, did on all paths."""
+
     summary: Summary
+    """All that was kept of the paths, with money in ticks times shares."""
     seconds: float
-    """Wall time, without compilation."""
+    """The wall time of the run, without compilation."""
     accounts: list[Columns]
     """For each point of the batch, every path's account in currency and after fees."""
 
@@ -77,10 +80,10 @@ def run_trader(
 
     Args:
         experiment: It gives the market, the paths and how to run them.
-        label: As for `Experiment.run`.
+        label: What the progress bar shows. It is part of a checkpoint's name.
         batch: The trader's setup, or one for each variant.
-        venues: For each point of a batch. A single setup has the experiment's.
-        signals: For each point of a batch, if they differ from the experiment's.
+        venues: The venue of each point of a batch. A single setup has the experiment's.
+        signals: The signal of each point of a batch, if they differ from the experiment's.
         records: Sums up whatever is to be kept beside the accounts.
         settings: Whatever `records` depends on, as for `Experiment.run`.
     """

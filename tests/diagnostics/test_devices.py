@@ -16,7 +16,7 @@ import json, qrjax
 from qrjax.engine.running import driver
 from qrjax.diagnostics import devices
 
-devices._RUNS = dict(list(devices._RUNS.items())[:1])
+devices._STUDIES = dict(list(devices._STUDIES.items())[:1])
 
 class Runner(driver.BlockRunner):
     # Device 1 is as an accelerator, 2 draws other paths of the right law, and 3 of a wrong one.
@@ -50,14 +50,15 @@ def test_other_paths_of_the_same_law_pass_and_a_wrong_law_fails():
 def test_the_table_names_each_device_and_a_figure_that_is_not_a_number_fails(monkeypatch):
     values = iter([1.0, 1.0, 1.0, np.nan])
 
-    def run(duration, paths, devices):
-        return sample({"pnl": np.full(paths, next(values))}, 2e6)
+    def run(duration, paths, device):
+        return devices._Sample({"pnl": np.full(paths, next(values))}, events_per_second=2e6)
 
-    sample = devices._Sample
-    monkeypatch.setattr(devices, "_RUNS", {"sound": run, "broken": run})
+    monkeypatch.setattr(devices, "_STUDIES", {"sound": run, "broken": run})
     check = qrjax.check_devices(1, 32)
-    assert list(check.to_frame()["passed"]) == [True, False] and not check.passed
-    assert "FAILED; 2.0 million events/s" in repr(check) and "no accelerator" in repr(check)
+    assert list(check.to_frame()["passed"]) == [True, False]
+    assert not check.passed
+    assert "FAILED; 2.0 million events/s" in repr(check)
+    assert "no accelerator" in repr(check)
 
 
 @pytest.mark.parametrize("chosen", [[], "gpu", [0]])
