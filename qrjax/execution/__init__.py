@@ -1,4 +1,17 @@
-"""Execution algorithms for `qrjax.costs`."""
+"""Executing an order. The names exported here are the algorithms that `qrjax.costs` takes.
+
+The package follows an order from its instructions to its effect on the price:
+
+| Where            | What                                                                       |
+|------------------|----------------------------------------------------------------------------|
+| `algorithms.py`  | TWAP, VWAP and the rest. Each turns an order into a strategy.              |
+| `working/`       | The JAX code that works an order in the book, and books its fills.         |
+| `cost/`          | `qrjax.costs`: what the order pays against its arrival price, and for what.|
+| `schedule/`      | `qrjax.schedule`: the best trade-off of that cost against its risk.        |
+| `basket/`        | `qrjax.basket`: a table of orders, each in its own market.                 |
+| `impact/`        | `qrjax.impact` and `qrjax.match_impact`: how a metaorder moves the price.  |
+| `uncertainty.py` | The range that stands beside every cost.                                   |
+"""
 
 import lazy_loader
 

@@ -1,10 +1,37 @@
-"""Execution algorithms. Each turns an order into a strategy."""
+"""Execution algorithms. Each turns an order into a strategy.
 
-from dataclasses import dataclass
-from typing import Any
+To add a built-in algorithm, write its class in this file:
+
+    @_named("back-loaded", setting="power")
+    @dataclass(frozen=True)
+    class BackLoaded(Algorithm):
+        power: float = 2.0
+
+        def __post_init__(self):
+            super().__post_init__()
+            self._check("power", arguments.positive)
+
+        @property
+        def name(self):
+            return f"back-loaded:{self.power:g}"
+
+        def strategy(self, market, shares, duration):
+            return self._on_plan(market, shares, duration, EVEN**self.power)
+
+`qrjax.costs`, `qrjax.basket`, tables of orders and the command line then all take "back-loaded" and
+"back-loaded:3". A line in `__init__.pyi` exports the class too. `_on_plan` and `_watching` return a
+`WorkedOrder`, which shares its compiled code with the other algorithms, but any `Strategy` will do.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import partial
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from jaxtyping import Float64
+from numpy.typing import ArrayLike
 
 from qrjax._host.inputs import arguments, arrays
 from qrjax.errors import QrjaxError
@@ -16,27 +43,43 @@ from qrjax.model.influences.impact_law import HOUR
 from qrjax.trading.strategy import Strategy
 
 Plan = Float64[np.ndarray, " slices+1"]
+"""The share of an order that is due at evenly spaced times, from 0 at its start to 1 at its end."""
 
 EVEN = np.linspace(0, 1, SLICES + 1)
+"""The plan of a TWAP, which is also the share of the duration that has passed at each time."""
+
+# An algorithm that watches the market looks about once in so many events, and at least so often.
 _EVENTS_A_WAKE = 24
-"""An algorithm that watches the market looks about this often."""
-_MOST_WAKES, _SHORTEST_INTERVAL = 100_000, 2e-3
-_PATIENCE = 5
+_FEWEST_WAKES = 20
+
+_MOST_WAKES = 100_000
+_SHORTEST_INTERVAL = 2e-3
+_MOST_DURATIONS = 5
+"""`Participation` without a rate may run for so many times its duration."""
+
+_read_shares = partial(arguments.count, most=MAX_SHARES)
 
 
 @dataclass(frozen=True, kw_only=True)
 class Algorithm:
-    """How an order is worked. Subclass it and write `strategy` to price one of your own."""
+    """How an order is worked. Subclass it and write `strategy` to price one of your own.
+
+    class Mine(Algorithm):
+        def strategy(self, market, shares, duration):
+            return MyStrategy(shares=shares, seconds=duration)
+
+    qrjax.costs(market, 50_000, "10min", [Mine(), "twap"])
+    """
 
     child_shares: int | None = None
-    """The usual size of a market order: by default 2 MES."""
+    """The usual size of a market order. By default it is twice the median event size."""
 
     def __post_init__(self) -> None:
-        self._read("child_shares", lambda name, x: arguments.count(name, x, most=MAX_SHARES))
+        self._check("child_shares", _read_shares)
 
     @property
     def name(self) -> str:
-        """What results call it."""
+        """The name under which results show the algorithm."""
         return type(self).__name__.lower()
 
     def strategy(self, market: Market, shares: int, duration: float) -> Strategy:
@@ -44,7 +87,7 @@ class Algorithm:
 
         Args:
             market: The market that it will trade in.
-            shares: Positive for a buy, and negative for a sale.
+            shares: The order's size, which is positive for a buy and negative for a sale.
             duration: How long the order may take, in seconds.
 
         Returns:
@@ -53,250 +96,303 @@ class Algorithm:
         raise NotImplementedError("An algorithm needs a `strategy` method.")
 
     def deadline(self, market: Market, duration: float) -> float:
-        """The seconds within which an order given `duration` seconds must be done."""
+        """Return the seconds within which an order that is given `duration` must be done."""
         return duration
 
-    def _read(self, name: str, read: Any) -> None:
-        if (value := getattr(self, name)) is not None:
-            vars(self)[name] = read(name, value)
+    def _check(self, field: str, read: Callable[[str, object], object]) -> None:
+        """Replace a field that was given, perhaps as text, with what `read` makes of it."""
+        value = getattr(self, field)
+        if value is not None:
+            object.__setattr__(self, field, read(field, value))
 
-    def _child(self, market: Market) -> int:
+    def _child_size(self, market: Market) -> int:
         return self.child_shares or 2 * market.mes[0]
 
-    def _worked(
-        self, market: Market, shares: int, duration: float, plan: Plan = EVEN, **watching: Any
+    def _on_plan(
+        self, market: Market, shares: int, duration: float, plan: Plan, fewest_wakes: int = 1
     ) -> WorkedOrder:
-        """With `watching` settings it wakes often, and sends an order once a whole child is due."""
-        wakes = -(-abs(shares) // self._child(market))
-        if watching:
-            wakes = max(wakes, int(market.events_per_hour * duration / HOUR / _EVENTS_A_WAKE), 20)
-            watching["least"] = self._child(market)
-        wakes = max(min(wakes, _MOST_WAKES, int(duration / _SHORTEST_INTERVAL)), 1)
-        deadline, interval = self.deadline(market, duration), duration / wakes
+        """Make a strategy that wakes once for each child, and sends what the plan has due."""
+        children = math.ceil(abs(shares) / self._child_size(market))
+        wakes = max(children, fewest_wakes)
+        wakes = min(wakes, _MOST_WAKES, int(duration / _SHORTEST_INTERVAL))
         return WorkedOrder(
             shares=shares,
             duration=duration,
-            deadline=deadline,
-            interval=interval,
+            deadline=self.deadline(market, duration),
+            interval=duration / max(wakes, 1),
             plan=plan,
-            **watching,
         )
 
+    def _watching(self, market: Market, shares: int, duration: float, plan: Plan) -> WorkedOrder:
+        """Make a strategy that wakes often, and sends a market order once a whole child is due."""
+        events = market.events_per_hour * duration / HOUR
+        wakes = max(int(events / _EVENTS_A_WAKE), _FEWEST_WAKES)
+        order = self._on_plan(market, shares, duration, plan, fewest_wakes=wakes)
+        return replace(order, least=self._child_size(market))
 
+
+class _BuiltIn(NamedTuple):
+    make: Callable[..., Algorithm]
+    setting: str | None
+    """The field that the text after a colon sets, as in "pov:10%"."""
+
+
+_BY_NAME: dict[str, _BuiltIn] = {}
+_Class = TypeVar("_Class", bound=type[Algorithm])
+
+
+def _named(*names: str, setting: str | None = None) -> Callable[[_Class], _Class]:
+    """Let users ask for an algorithm by any of the `names`, with its `setting` after a colon."""
+
+    def register(cls: _Class) -> _Class:
+        for name in names:
+            _BY_NAME[name] = _BuiltIn(cls, setting)
+        return cls
+
+    return register
+
+
+@_named("twap")
 @dataclass(frozen=True)
 class TWAP(Algorithm):
-    """Equal market orders at equal intervals."""
+    """An algorithm that sends equal market orders at equal intervals.
 
-    _checkpoint_label = "twap"
+    >>> TWAP(child_shares="2k")
+    TWAP(child_shares=2000)
+    """
 
     def strategy(self, market: Market, shares: int, duration: float) -> Strategy:
-        """One that sends equal children at equal intervals."""
-        return self._worked(market, shares, duration)
+        """Return a strategy that sends equal children at equal intervals."""
+        return self._on_plan(market, shares, duration, EVEN)
 
 
+@_named("vwap")
 @dataclass(frozen=True)
 class VWAP(Algorithm):
-    """Keeps the share that it has done at the volume so far, over that plus the volume expected."""
+    """An algorithm that trades in step with the market's volume, and ends on time.
 
-    profile: Any = None
+    The share that it has done is the volume so far, over that plus the volume still expected.
+
+    >>> VWAP(profile=[3, 1, 2]).profile
+    (3.0, 1.0, 2.0)
+    """
+
+    profile: ArrayLike | None = None
     """The relative volume that you expect in equal parts of the duration. By default it is the
     market's own at that time of day."""
 
-    _checkpoint_label = "vwap"
-
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._read("profile", _weights)
+        self._check("profile", _read_weights)
 
     def strategy(self, market: Market, shares: int, duration: float) -> Strategy:
-        """One that watches the market's volume, and sends a child when one is due."""
-        own = plan_of(market.expected_volume(duration, SLICES)) if market.time_of_day else EVEN
-        plan = own if self.profile is None else plan_of(self.profile)
-        return self._worked(
-            market, shares, duration, plan, per_volume=1 / _volume(market, duration)
-        )
+        """Return a strategy that watches the market's volume, and sends a child when one is due."""
+        if self.profile is not None:
+            plan = plan_of(self.profile)
+        elif market.time_of_day:
+            plan = plan_of(market.expected_volume(duration, SLICES))
+        else:
+            plan = EVEN
+        order = self._watching(market, shares, duration, plan)
+        return replace(order, per_volume=1 / _expected_volume(market, duration))
 
 
+@_named("pov", "participation", setting="rate")
 @dataclass(frozen=True)
 class Participation(Algorithm):
-    """Trades a `rate` of all volume, its own included, and crosses for any rest at the duration.
+    """An algorithm that trades a `rate` of all volume, and crosses for any rest at the duration.
 
     Without a rate it takes the one at which a usual volume ends it on time, and runs to its end.
+
+    >>> Participation("10%").rate
+    0.1
     """
 
     rate: float | None = None
-    """Its share of all volume, between 0 and 1."""
-
-    _checkpoint_label = "participation"
+    """The order's share of all volume, its own included. It lies between 0 and 1."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._read("rate", arguments.ratio)
+        self._check("rate", arguments.ratio)
         if self.rate is not None and not 0 < self.rate < 1:
             raise QrjaxError(f"A rate lies between 0 and 1, as 0.1 or 10% does; not {self.rate:g}.")
 
     @property
     def name(self) -> str:
-        """The name "pov", with any rate."""
+        """The name is "pov", followed by any rate."""
         return "pov" if self.rate is None else f"pov:{self.rate * 100:g}%"
 
     def strategy(self, market: Market, shares: int, duration: float) -> Strategy:
-        """One that sends a child whenever the market's volume allows it."""
-        rate = self.rate
-        needed = _volume(market, duration) if rate is None else abs(shares) * (1 - rate) / rate
-        return self._worked(market, shares, duration, per_volume=1 / needed, paced=False)
+        """Return a strategy that sends a child whenever the market's volume allows it."""
+        if self.rate is None:
+            volume_to_finish = _expected_volume(market, duration)
+        else:
+            volume_to_finish = abs(shares) * (1 - self.rate) / self.rate
+        order = self._watching(market, shares, duration, EVEN)
+        return replace(order, per_volume=1 / volume_to_finish, paced=False)
 
     def deadline(self, market: Market, duration: float) -> float:
-        """The duration in seconds; or without a rate five times that, until the close at most."""
+        """Return the duration, or without a rate five times that, until the close at most."""
+        if self.rate is not None:
+            return duration
         longest = max(market.seconds_to_close, duration)
-        return min(_PATIENCE * duration, longest) if self.rate is None else duration
+        return min(_MOST_DURATIONS * duration, longest)
 
 
+@_named("almgren-chriss", "ac", setting="risk_aversion")
 @dataclass(frozen=True)
 class AlmgrenChriss(Algorithm):
-    """What is left falls as sinh(κ (T − t)), with κT the `urgency`.
+    """An algorithm whose remaining shares fall as sinh(κ (T − t)), where κT is the `urgency`.
 
-    A `risk_aversion` λ, as in `qrjax.schedule`, sets κ² = λσ²/η in its place. η is the impact that
-    the order has as a TWAP, over its rate.
+    A `risk_aversion` λ, as in `qrjax.schedule`, sets κ² = λσ²/η in its place. Here η is the impact
+    that the order has as a TWAP, over its rate of trading.
+
+    >>> AlmgrenChriss(risk_aversion=0.01).name
+    'almgren-chriss:0.01'
     """
 
     urgency: float = 2.0
-    """κT. At 0 it is a TWAP."""
+    """The larger κT is, the earlier the order trades. At 0 it is a TWAP."""
     risk_aversion: float | None = None
     """The bps of cost that one bps² of variance is worth."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._read("urgency", arguments.not_negative)
-        self._read("risk_aversion", arguments.not_negative)
+        self._check("urgency", arguments.not_negative)
+        self._check("risk_aversion", arguments.not_negative)
 
     @property
     def name(self) -> str:
-        """The name "almgren-chriss", with any risk aversion or urgency of its own."""
+        """The name is "almgren-chriss", followed by any risk aversion or unusual urgency."""
         if self.risk_aversion is not None:
             return f"almgren-chriss:{self.risk_aversion:g}"
-        return "almgren-chriss" + f" (urgency {self.urgency:g})" * (
-            self.urgency != type(self).urgency
-        )
+        if self.urgency != type(self).urgency:
+            return f"almgren-chriss (urgency {self.urgency:g})"
+        return "almgren-chriss"
 
     def strategy(self, market: Market, shares: int, duration: float) -> Strategy:
-        """One whose market orders follow that curve."""
+        """Return a strategy whose market orders follow the curve of Almgren and Chriss."""
         urgency = self.urgency
         if self.risk_aversion is not None:
-            law = market.law
-            impact = max(float(law.steady_cost(abs(shares), duration)), 1e-9)
-            variance = law.volatility**2 * duration / HOUR
+            impact = max(float(market.law.steady_cost(abs(shares), duration)), 1e-9)
+            variance = market.law.volatility**2 * duration / HOUR
             urgency = (self.risk_aversion * market.basis_points * variance / impact) ** 0.5
+        # This is sinh(k (1 − t)) / sinh(k), in a form that holds for a tiny k and for a huge one.
         k = max(urgency, 1e-9)
-        left = np.exp(-k * EVEN) * np.expm1(-2 * k * (1 - EVEN)) / np.expm1(-2 * k)
-        return self._worked(market, shares, duration, 1 - left)
+        remaining = np.exp(-k * EVEN) * np.expm1(-2 * k * (1 - EVEN)) / np.expm1(-2 * k)
+        return self._on_plan(market, shares, duration, 1 - remaining)
 
 
+@_named("passive", setting="shown")
 @dataclass(frozen=True)
 class Passive(Algorithm):
-    """Rests `shown` shares at the best quote, and crosses only to catch up with a TWAP."""
+    """An algorithm that rests at the best quote, and crosses only to catch up with a TWAP.
+
+    >>> Passive(shown="5k", slack="20%").name
+    'passive:5000'
+    """
 
     shown: int | None = None
-    """By default one child."""
+    """The shares that rest in the book at a time. By default they are those of one child."""
     slack: float = 0.1
-    """How far it may be from the TWAP, as a share of the order; at least what it shows."""
+    """How far it may be from the TWAP, as a share of the order. It is at least what it shows."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._read("shown", lambda name, x: arguments.count(name, x, most=MAX_SHARES))
-        self._read("slack", arguments.ratio)
+        self._check("shown", _read_shares)
+        self._check("slack", arguments.ratio)
         if not 0 <= self.slack <= 1:
             raise QrjaxError(f"slack is a share of the order, from 0 to 1; not {self.slack:g}.")
 
     @property
     def name(self) -> str:
-        """The name "passive", with any shares shown."""
+        """The name is "passive", followed by any shares shown."""
         return "passive" if self.shown is None else f"passive:{self.shown}"
 
     def strategy(self, market: Market, shares: int, duration: float) -> Strategy:
-        """One that quotes, and crosses when it falls behind."""
-        shown = self.shown or self._child(market)
+        """Return a strategy that quotes, and crosses the spread when it falls behind."""
+        shown = self.shown or self._child_size(market)
         slack = max(self.slack, shown / abs(shares))
-        return self._worked(market, shares, duration, shown=shown, slack=slack)
+        order = self._watching(market, shares, duration, EVEN)
+        return replace(order, shown=shown, slack=slack)
 
 
 @dataclass(frozen=True)
 class Scheduled(Algorithm):
-    """Market orders that trade the relative `weights` in equal parts of the duration."""
+    """An algorithm that sends market orders along a curve of your own.
 
-    weights: Any
-    """One for each part; none is negative."""
+    >>> Scheduled(weights=[3, 0, 1]).weights
+    (3.0, 0.0, 1.0)
+    """
+
+    weights: ArrayLike
+    """The relative shares to trade in equal parts of the duration. None is negative."""
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        self._read("weights", _weights)
+        self._check("weights", _read_weights)
 
     def strategy(self, market: Market, shares: int, duration: float) -> WorkedOrder:
-        """One whose market orders follow the weights."""
-        return self._worked(market, shares, duration, plan_of(self.weights))
+        """Return a strategy whose market orders follow the weights."""
+        return self._on_plan(market, shares, duration, plan_of(self.weights))
 
     def order(self, market: Market, shares: int, duration: float) -> Metaorder:
-        """The children that it sends for signed `shares` over `duration` seconds."""
-        wakes = round(duration / self.strategy(market, shares, duration).interval)
-        ends = np.linspace(0, 1, wakes + 1)
-        done = np.rint(shares * np.interp(ends, EVEN, plan_of(self.weights)))
-        return Metaorder(duration * np.arange(wakes) / wakes, np.diff(done), duration)
+        """List the children that it sends for signed `shares` over `duration` seconds."""
+        strategy = self.strategy(market, shares, duration)
+        wakes = round(duration / strategy.interval)
+        due = np.interp(np.linspace(0, 1, wakes + 1), EVEN, strategy.plan)
+        times = duration * np.arange(wakes) / wakes
+        return Metaorder(times, np.diff(np.rint(shares * due)), duration)
 
 
 @dataclass(frozen=True)
-class _Given(Algorithm):
-    """A strategy that knows its order itself, as a trained policy does."""
+class _GivenStrategy(Algorithm):
+    """The algorithm of a strategy that knows its order itself, as a trained policy does."""
 
-    own: Strategy
+    given: Strategy
 
     @property
     def name(self) -> str:
-        return type(self.own).__name__.lower()
+        return type(self.given).__name__.lower()
 
     def strategy(self, market: Market, shares: int, duration: float) -> Strategy:
-        return self.own
+        return self.given
 
 
-_NAMED: dict[str, tuple[type[Algorithm], str | None]] = {
-    "twap": (TWAP, None),
-    "vwap": (VWAP, None),
-    "pov": (Participation, "rate"),
-    "participation": (Participation, "rate"),
-    "almgren-chriss": (AlmgrenChriss, "risk_aversion"),
-    "ac": (AlmgrenChriss, "risk_aversion"),
-    "passive": (Passive, "shown"),
-}
-
-
-def algorithm_of(name: str, given: Any) -> Algorithm:
-    """An algorithm as it is, or from text such as "twap", "pov:10%" or "passive:5k"."""
+def algorithm_of(name: str, given: object) -> Algorithm:
+    """Read the argument `name`: an algorithm, a strategy, or text such as "twap" or "pov:10%"."""
     if isinstance(given, Algorithm):
         return given
     if isinstance(given, Strategy):
-        return _Given(given)
+        return _GivenStrategy(given)
     if isinstance(given, type) and issubclass(given, Algorithm):
         raise QrjaxError(f"Give an instance, {given.__name__}(), and not the class.")
-    word, _, setting = given.partition(":") if isinstance(given, str) else (given, "", "")
-    kind, field = _NAMED[arguments.choice(name, word, _NAMED)]
-    if setting and field is None:
-        raise QrjaxError(f"{word} takes no setting, so leave out ':{setting}'.")
-    settings: dict[str, Any] = {field: setting} if field and setting else {}
-    return kind(**settings)
+
+    word = given
+    value = ""
+    if isinstance(given, str):
+        word, _, value = given.partition(":")
+    built_in = _BY_NAME[arguments.choice(name, word, _BY_NAME)]
+    if not value:
+        return built_in.make()
+    if built_in.setting is None:
+        raise QrjaxError(f"{word} takes no setting, so leave out ':{value}'.")
+    return built_in.make(**{built_in.setting: value})
 
 
-def plan_of(weights: Any) -> Plan:
+def plan_of(weights: ArrayLike) -> Plan:
+    """Make the plan that trades the relative `weights` in equal parts of the duration."""
     done = np.append(0, np.cumsum(weights))
     return np.interp(EVEN, np.linspace(0, 1, len(done)), done / done[-1])
 
 
-def _weights(name: str, values: Any) -> tuple[float, ...]:
+def _read_weights(name: str, values: object) -> tuple[float, ...]:
     weights = arrays.shares(name, values)
-    if weights.ndim != 1 or not (
-        np.isfinite(weights).all() and weights.min(initial=0) >= 0 < weights.sum()
-    ):
+    are_sizes = np.isfinite(weights).all() and (weights >= 0).all()
+    if weights.ndim != 1 or not are_sizes or not weights.any():
         raise QrjaxError(f"{name} must be a list of numbers, none negative and not all zero.")
     return tuple(weights.tolist())
 
 
-def _volume(market: Market, duration: float) -> float:
+def _expected_volume(market: Market, duration: float) -> float:
     return max(float(market.expected_volume(duration).sum()), 1)

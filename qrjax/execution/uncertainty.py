@@ -1,24 +1,34 @@
-"""The range of a cost, for what nobody knows: the size of impact, and the market's own error.
+"""The range of a cost, for what more paths cannot tell: the size of impact, and the market's error.
 
 A cost has a part that the impact law gives, which is proportional to Y and to the volatility, and
 a part that the book gives. Each end of the range takes both at that end, so it is a cautious one.
 """
 
+import math
 from typing import NamedTuple
 
 from qrjax._host.display import Lines
+from qrjax.market.anchor import Anchor
 from qrjax.market.market import Market
 
 BOOK_ERRORS = {"fitted": 0.2, "borrowed": 0.4}
-"""As a share of the book's part: the mean error of a fit, which is half the difference between fits
-to two halves of its data, and of a market built from five figures. `benchmarks/built.py` has
-both."""
-_HALF_TICK = 0.5
-"""The least on which that share is taken. A passive order's part is a difference of such sums."""
+"""The mean error of the book's part, as a share of it, in a fitted market and in one that is built
+from five figures. That of a fit is half the difference between fits to two halves of its data.
+`benchmarks/built.py` measures both."""
+
+_LEAST_BOOK_PART = 0.5
+"""The error is taken on at least so many ticks. A passive order's part may be near zero, but it is
+a difference of sums of that size."""
+
+NOISE_LINE = ("±", "one standard error of the simulation's noise, which more paths would shrink")
 
 
 class Range(NamedTuple):
-    """The ends of a cost's range."""
+    """The ends of the range in which a cost may lie.
+
+    >>> f"{Range(1.5, 4.0) * 2:.1f} bps"
+    '3.0 to 8.0 bps'
+    """
 
     low: float
     high: float
@@ -30,42 +40,54 @@ class Range(NamedTuple):
         return f"{self.low:{spec}} to {self.high:{spec}}"
 
 
-NOISE = ("±", "one standard error of the simulation's noise, which more paths would shrink")
-UNKNOWN = Range(float("nan"), float("nan"))
+UNKNOWN = Range(math.nan, math.nan)
 
 
-def cost_range(market: Market, cost: float, law_per_y: float, book: float) -> Range:
-    """In ticks a share, of a `cost` that holds the law's part at Y = 1, and the `book`'s part."""
-    if (anchor := market.anchor) is None:
+def cost_range(market: Market, *, cost: float, law_per_y: float, book: float) -> Range:
+    """Work out the range of a cost. All figures are in ticks a share.
+
+    Args:
+        market: The market on which the cost was simulated.
+        cost: The simulated mean.
+        law_per_y: What the impact law adds to it for each unit of Y.
+        book: The part of it that the book gives, such as the spread and temporary impact.
+    """
+    anchor = market.anchor
+    if anchor is None:
         return UNKNOWN
-    (low, high), error = anchor.y_range, volatility_error(market)
-    rest, reach = cost - anchor.y * law_per_y, book_error(market) * max(abs(book), _HALF_TICK)
-    ends = [y * law_per_y for y in (low * max(1 - error, 0), high * (1 + error))]
-    return Range(rest + min(ends) - reach, rest + max(ends) + reach)
-
-
-def volatility_error(market: Market) -> float:
-    """Half of the 95% interval of an estimated volatility, as a share of it."""
-    assert market.anchor is not None
-    return 1.96 * (market.anchor.volatility_stderr or 0.0) / market.anchor.volatility
-
-
-def book_error(market: Market) -> float:
-    is_own = market.provenance.get("recipe") == "anchored" and "stressed" not in market.provenance
-    return BOOK_ERRORS["fitted" if is_own else "borrowed"]
+    low_y, high_y = anchor.y_range
+    volatility_error = _volatility_error(anchor)
+    law_ends = [
+        low_y * max(1 - volatility_error, 0) * law_per_y,
+        high_y * (1 + volatility_error) * law_per_y,
+    ]
+    without_law = cost - anchor.y * law_per_y
+    book_margin = _book_error(market) * max(abs(book), _LEAST_BOOK_PART)
+    return Range(
+        low=without_law + min(law_ends) - book_margin,
+        high=without_law + max(law_ends) + book_margin,
+    )
 
 
 def range_lines(market: Market) -> Lines:
-    """What a range stands for, and what ± does."""
+    """Say what a range stands for, and what ± does."""
     if market.anchor is None:
-        return [("no range", "this market has no impact law, so its own error is not known"), NOISE]
-    error = volatility_error(market)
-    doubts = [
-        f"Y from {Range(*market.anchor.y_range):.2f}",
-        *[f"an error of {error:.0%} in the volatility"] * bool(error),
-    ]
-    book = f"an error of {book_error(market):.0%} in costs other than impact"
-    return [
-        ("the range", f"allows for {', '.join(doubts)}, and {book}"),
-        NOISE,
-    ]
+        reason = "this market has no impact law, so its own error is not known"
+        return [("no range", reason), NOISE_LINE]
+    law = f"Y from {Range(*market.anchor.y_range):.2f}"
+    volatility_error = _volatility_error(market.anchor)
+    if volatility_error:
+        law += f", an error of {volatility_error:.0%} in the volatility"
+    book = f"an error of {_book_error(market):.0%} in costs other than impact"
+    return [("the range", f"allows for {law}, and {book}"), NOISE_LINE]
+
+
+def _volatility_error(anchor: Anchor) -> float:
+    """Return half of the 95% interval of an estimated volatility, as a share of it."""
+    return 1.96 * (anchor.volatility_stderr or 0.0) / anchor.volatility
+
+
+def _book_error(market: Market) -> float:
+    provenance = market.provenance
+    is_fitted = provenance.get("recipe") == "anchored" and "stressed" not in provenance
+    return BOOK_ERRORS["fitted" if is_fitted else "borrowed"]

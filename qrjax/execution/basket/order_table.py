@@ -54,10 +54,11 @@ _FIGURES = (
 _DURATION = Column("duration_s", "duration horizon", DURATION)
 _LIMIT = Column("limit", "limit limit_price limit_px", PRICE, {"mkt": np.nan, "market": np.nan})
 _MULTIPLIER = Column("multiplier", "multiplier contract_multiplier", NUMBER)
+_MAJOR_CURRENCIES = [name for name, currency in CURRENCIES.items() if currency.per_major == 1]
 _RATE = Column(
     "fx_rate",
     "fx_rate fx_rate_to fx fx_to rate_to exchange_rate",
-    Content("a rate", dict.fromkeys(name for name, x in CURRENCIES.items() if x.per_major == 1)),
+    Content("a rate", dict.fromkeys(_MAJOR_CURRENCIES)),
 )
 _MODEL = Column("model", "model model_file market", LABEL)
 _PROFILE = Column("profile", "profile", LABEL)
@@ -66,14 +67,15 @@ _START = Column("start", "start start_time", LABEL)
 _ALGORITHM = Column("algorithm", "algorithm algo strategy", LABEL)
 _EXCHANGE = Column("exchange", "exchange exch mic primary_exchange", LABEL)
 _TIME_IN_FORCE = Column("tif", "tif time_in_force", LABEL)
+
+_SIZES = (SHARES, _NOTIONAL, _OF_ADV)
+_OF_ORDER = (SYMBOL, SIDE, _DURATION, _START, _LIMIT, _ALGORITHM)
+_OF_MARKET = (_MODEL, *_FIGURES, _PROFILE, _HOURS, _MULTIPLIER, CURRENCY, _RATE)
+_ONLY_CHECKED = (_EXCHANGE, ORDER_TYPE, _TIME_IN_FORCE, STATUS, DATE, ORDER_ID)
 _ORDERS = TableKind(
     required=(),
-    any_of=(SHARES, _NOTIONAL, _OF_ADV),
-    optional=(
-        *(SYMBOL, SIDE, _DURATION, _START, _LIMIT, _ALGORITHM, _MODEL, *_FIGURES, _PROFILE, _HOURS),
-        *(_MULTIPLIER, CURRENCY, _RATE, _EXCHANGE, ORDER_TYPE, _TIME_IN_FORCE, STATUS, DATE),
-        ORDER_ID,
-    ),
+    any_of=_SIZES,
+    optional=(*_OF_ORDER, *_OF_MARKET, *_ONLY_CHECKED),
     harmless="settl(e|ement)?_date",
     refused={
         "limit_.*": "Give the limit as a price.",
@@ -87,38 +89,44 @@ _ORDERS = TableKind(
 )
 _US_EXCHANGES = "us nyse.* nasdaq.* arca amex bats cboe iex xnys xnas xngs arcx xase un uw uq"
 _MOST_DISAGREEMENT = 1.5
-"""Between two columns that give one order's size, as a factor. Prices and volumes age."""
+"""Two columns that give one order's size may differ by this factor, as prices and volumes age."""
 
 
 class Money(NamedTuple):
     """How a row's prices become the currency of the total."""
 
     quoted_in: Currency | None = None
+    """The currency of the row's prices, if the table names it."""
     rate: float = 1.0
     """What one major unit of that is worth in the total's currency."""
     total_in: str | None = None
+    """The code of the total's currency."""
 
     @property
     def factor(self) -> float:
+        """What a price of 1, as the row writes it, is worth in the total's currency."""
         return self.rate / self.per_major
 
     @property
     def per_major(self) -> int:
+        """The row's units in a major one, as there are 100 pence in a pound."""
         return self.quoted_in.per_major if self.quoted_in else 1
 
 
 class OrderRow(NamedTuple):
-    """What a row leaves empty is None. Its prices are as it wrote them."""
+    """One row of the table. What it leaves empty is None, and its prices are as it wrote them."""
 
     where: str
+    """The name of the table and of the row, for messages."""
     symbol: str | None
     shares: int
-    """Signed."""
+    """The order's size, which is positive for a buy."""
     duration: float | None
     limit: float | None
     multiplier: float | None
     money: Money
     stated: StatedFigures | None
+    """The five figures from which its market is built. A row has either these or a `model`."""
     model: str | None
     profile: str | None
     hours: str | None
@@ -128,6 +136,7 @@ class OrderRow(NamedTuple):
 
 @contextmanager
 def at_row(where: str) -> Iterator[None]:
+    """Put the name of a row in front of any error that arises within."""
     try:
         yield
     except QrjaxError as error:
@@ -135,110 +144,143 @@ def at_row(where: str) -> Iterator[None]:
 
 
 def read_orders(source: object) -> list[OrderRow]:
-    """Files that a file names are looked for beside it first."""
+    """Read a file or a frame of orders. Files that a file names are looked for beside it first."""
     table = SmallTable(source, _ORDERS)
     _check_terms(table)
-    money = _money(table)
-    numbers = {
-        column.name: [None if math.isnan(x) else x for x in table.numbers(column, np.nan).tolist()]
-        for column in (*_FIGURES, _DURATION, _LIMIT, _MULTIPLIER)
-    }
-    texts = {
-        column.name: [text or None for text in table.texts(column)]
-        for column in (SYMBOL, _MODEL, _PROFILE, _HOURS, _START, _ALGORITHM)
-    }
+    moneys = _read_moneys(table)
+    figures = {column.name: _numbers(table, column) for column in _FIGURES}
+    durations = _numbers(table, _DURATION)
+    limits = _numbers(table, _LIMIT)
+    multipliers = _numbers(table, _MULTIPLIER)
+    symbols = _texts(table, SYMBOL)
+    models = _texts(table, _MODEL)
+    profiles = _texts(table, _PROFILE)
+    hours = _texts(table, _HOURS)
+    starts = _texts(table, _START)
+    algorithms = _texts(table, _ALGORITHM)
+
     rows = []
     for n in range(len(table)):
         where = f"{table.label}, {table.where(n)}"
         with at_row(where):
-            stated = _stated(texts["model"][n], {x.name: numbers[x.name][n] for x in _FIGURES})
-        rows.append(
-            OrderRow(
-                where=where,
-                symbol=texts["symbol"][n],
-                shares=0,
-                duration=numbers["duration_s"][n],
-                limit=numbers["limit"][n],
-                multiplier=numbers["multiplier"][n],
-                money=money[n],
-                stated=stated,
-                model=_beside(source, texts["model"][n]),
-                profile=_beside(source, texts["profile"][n]),
-                hours=texts["hours"][n],
-                start=texts["start"][n],
-                algorithm=texts["algorithm"][n],
-            )
+            stated = _stated(models[n], {name: column[n] for name, column in figures.items()})
+        row = OrderRow(
+            where=where,
+            symbol=symbols[n],
+            shares=0,  # for now, since a notional needs the rest of the row
+            duration=durations[n],
+            limit=limits[n],
+            multiplier=multipliers[n],
+            money=moneys[n],
+            stated=stated,
+            model=_beside(source, models[n]),
+            profile=_beside(source, profiles[n]),
+            hours=hours[n],
+            start=starts[n],
+            algorithm=algorithms[n],
         )
-    shares = _shares(table, rows).astype(int).tolist()
-    return [row._replace(shares=x) for row, x in zip(rows, shares, strict=True)]
+        rows.append(row)
+    sizes = _read_shares(table, rows)
+    return [row._replace(shares=int(shares)) for row, shares in zip(rows, sizes, strict=True)]
+
+
+def _numbers(table: SmallTable, column: Column) -> list[float | None]:
+    numbers = table.numbers(column, np.nan).tolist()
+    return [None if math.isnan(number) else number for number in numbers]
+
+
+def _texts(table: SmallTable, column: Column) -> list[str | None]:
+    return [text or None for text in table.texts(column)]
 
 
 def _check_terms(table: SmallTable) -> None:
-    """The columns that change nothing as long as they say what is taken for granted."""
+    """Check the columns that change nothing, as long as they say what is taken for granted."""
     table.require_one(DATE, "The orders are priced as one day's: price each date apart.")
     table.require_distinct(ORDER_ID, "Give each order one row.")
+    # The numbers are the codes of FIX.
     table.require_among(
         STATUS, "0 new open active planned staged", "but every row is priced whole."
     )
     table.require_among(_TIME_IN_FORCE, "0 day", "but each order works for its whole duration.")
-    is_limit = table.is_any(ORDER_TYPE, "2 limit lmt")
     table.require_among(
         ORDER_TYPE, "1 market mkt 2 limit lmt", "which is neither market nor limit."
     )
+
     has_type = np.array(table.labels(ORDER_TYPE)) != ""
+    is_limit = table.is_any(ORDER_TYPE, "2 limit lmt")
     has_limit = ~np.isnan(table.numbers(_LIMIT, np.nan))
     table.require(ORDER_TYPE, ~has_type | (is_limit == has_limit), "and its limit says otherwise.")
-    has_hours = [any(x) for x in zip(*map(table.texts, (_MODEL, _HOURS)), strict=True)]
-    is_us = table.is_any(_EXCHANGE, _US_EXCHANGES) | (np.array(table.labels(_EXCHANGE)) == "")
-    table.require(_EXCHANGE, is_us | has_hours, "whose session is not known. Add a column hours.")
+
+    # A market that is built from figures has the hours of the US, unless it is given others.
+    has_exchange = np.array(table.labels(_EXCHANGE)) != ""
+    has_model = np.array(table.texts(_MODEL)) != ""
+    has_hours = np.array(table.texts(_HOURS)) != ""
+    is_known = ~has_exchange | table.is_any(_EXCHANGE, _US_EXCHANGES) | has_model | has_hours
+    table.require(_EXCHANGE, is_known, "whose session is not known. Add a column hours.")
 
 
-def _money(table: SmallTable) -> list[Money]:
-    currencies = table.currencies()
-    codes = sorted({currency.code for currency in currencies if currency})
-    if codes == [DOLLAR.code, "USD"]:
-        currencies = [Currency("USD") if x == DOLLAR else x for x in currencies]
-        codes = ["USD"]
-    # A row in pence beside one that does not say may be 100 times as large, or not.
-    if codes and None in currencies and (CURRENCY in table or set(currencies) != {None, DOLLAR}):
-        where = table.where(currencies.index(None))
-        table.fail(f"names no currency on {where}, and other rows do. Give each row's currency.")
+def _read_moneys(table: SmallTable) -> list[Money]:
+    currencies = _read_currencies(table)
     if _RATE not in table:
+        codes = _codes(currencies)
         if len(codes) > 1:
             table.fail(
                 f"has orders in both {codes[0]} and {codes[1]}, and the total is in one currency. "
-                f"Add a column fx_rate, of what one unit of each row's currency is worth in the "
+                "Add a column fx_rate, of what one unit of each row's currency is worth in the "
                 "total's. Or price each currency apart."
             )
-        return [Money(currency, 1.0, codes[0] if codes else None) for currency in currencies]
+        total_in = codes[0] if codes else None
+        return [Money(currency, rate=1.0, total_in=total_in) for currency in currencies]
 
     rates = table.numbers(_RATE)
     table.require(_RATE, rates > 0, "which is not above zero.")
-    named = CURRENCIES.get(table.unit(_RATE))
-    rate_of = {named.code: 1.0} if named else {}
+    # The total is in the currency that the header names, as fx_to_usd does, or whose rate is 1.
+    in_header = CURRENCIES.get(table.unit(_RATE))
+    rate_of = {in_header.code: 1.0} if in_header else {}
     for row, currency in enumerate(currencies):
-        if currency and rate_of.setdefault(currency.code, rates[row]) != rates[row]:
-            problem = f"but one {currency.code} is worth {rate_of[currency.code]:g} elsewhere."
+        if currency is None:
+            continue
+        known = rate_of.setdefault(currency.code, rates[row])
+        if known != rates[row]:
+            problem = f"but one {currency.code} is worth {known:g} elsewhere."
             table.refuse(_RATE, row, f"{problem} Give the rate of the major unit, such as a pound.")
-    total = next((code for code, rate in rate_of.items() if rate == 1), None)
-    return [Money(x, rate, total) for x, rate in zip(currencies, rates.tolist(), strict=True)]
+    total_in = next((code for code, rate in rate_of.items() if rate == 1), None)
+    return [
+        Money(currency, rate=rate, total_in=total_in)
+        for currency, rate in zip(currencies, rates.tolist(), strict=True)
+    ]
 
 
-def _shares(table: SmallTable, rows: list[OrderRow]) -> Values:
-    """Signed. A row has shares, a notional or a percentage of daily volume. They must agree."""
+def _read_currencies(table: SmallTable) -> list[Currency | None]:
+    currencies = table.currencies()
+    if _codes(currencies) == [DOLLAR.code, "USD"]:  # beside US dollars alone, a $ means those
+        currencies = [Currency("USD") if each == DOLLAR else each for each in currencies]
+    # A row in pence beside one that does not say may be 100 times as large, or not. A $ in front of
+    # only some prices is harmless.
+    some_lack_one = None in currencies and any(currencies)
+    has_only_stray_signs = CURRENCY not in table and set(currencies) == {None, DOLLAR}
+    if some_lack_one and not has_only_stray_signs:
+        where = table.where(currencies.index(None))
+        table.fail(f"names no currency on {where}, and other rows do. Give each row's currency.")
+    return currencies
+
+
+def _codes(currencies: list[Currency | None]) -> list[str]:
+    return sorted({currency.code for currency in currencies if currency})
+
+
+def _read_shares(table: SmallTable, rows: list[OrderRow]) -> Values:
+    """Give each row's signed shares, from the first of its sizes. Any others must agree."""
     shares = np.full(len(table), np.nan)
-    given = [column for column in (SHARES, _NOTIONAL, _OF_ADV) if column in table]
+    given = [column for column in _SIZES if column in table]
     for column in given:
-        sizes = table.numbers(column, np.nan)
-        if column is _OF_ADV and np.nanmax(abs(sizes)) < 1:
-            has_sign = np.array(["%" in text or not text for text in table.texts(column)])
-            table.require(column, has_sign, "which may be a fraction. Write it as in 0.5%.")
-        if column is not SHARES:
-            sizes = sizes * [_shares_in_one(column, row) for row in rows]
+        sizes = _in_shares(table, column, rows)
         # Beside the shares, a notional or a percentage need not repeat their sign.
-        is_apart = abs(np.log(abs(sizes / shares) + 1e-300)) > np.log(_MOST_DISAGREEMENT)
+        ratios = abs(sizes / shares)
+        disagrees = (ratios > _MOST_DISAGREEMENT) | (ratios < 1 / _MOST_DISAGREEMENT)
         problem = f"which is not the size in {table.header(given[0])}. Keep the right one."
-        table.require(column, ~is_apart, problem)
+        table.require(column, ~disagrees, problem)
+
         is_first = np.isnan(shares) & ~np.isnan(sizes)
         sizes = np.where(is_first, np.rint(sizes), np.nan)
         table.require(column, sizes != 0, "so that order has no shares.")
@@ -248,18 +290,31 @@ def _shares(table: SmallTable, rows: list[OrderRow]) -> Values:
     return shares
 
 
+def _in_shares(table: SmallTable, column: Column, rows: list[OrderRow]) -> Values:
+    """Turn a column of sizes into shares, with NaN where it is empty."""
+    sizes = table.numbers(column, np.nan)
+    if column is SHARES:
+        return sizes
+    if column is _OF_ADV and np.nanmax(abs(sizes)) < 1:
+        is_clear = np.array(["%" in text or not text for text in table.texts(column)])
+        table.require(column, is_clear, "which may be a fraction. Write it as in 0.5%.")
+    return sizes * [_shares_in_one(column, row) for row in rows]
+
+
 def _shares_in_one(column: Column, row: OrderRow) -> float:
-    """In one unit of a notional, or in one percent of the daily volume."""
+    """Give the shares in one unit of a notional, or in one percent of the daily volume."""
     if row.stated:
-        value = row.stated.price * (row.multiplier or 1)
+        share_value = row.stated.price * (row.multiplier or 1)
         daily_volume = row.stated.daily_volume
     else:
         with at_row(row.where):
             market = load(str(row.model))
         multiplier = row.multiplier or market.multiplier or 1
-        value = abs(market.price + 0.5) * market.tick * market.lot * multiplier
+        share_value = abs(market.price + 0.5) * market.tick * market.lot * multiplier
         daily_volume = market.volume_per_hour * (market.session or Session()).seconds / HOUR
-    return row.money.per_major / value if column is _NOTIONAL else daily_volume / 100
+    if column is _NOTIONAL:
+        return row.money.per_major / share_value
+    return daily_volume / 100
 
 
 def _stated(model: str | None, figures: dict[str, float | None]) -> StatedFigures | None:
@@ -269,10 +324,11 @@ def _stated(model: str | None, figures: dict[str, float | None]) -> StatedFigure
         raise QrjaxError(f"it has both a model and a {given[0]}. Leave one empty.")
     if lacking and not model:
         raise QrjaxError(f"it needs a model, or all five figures. It lacks {', '.join(lacking)}.")
-    return None if model else StatedFigures.of(*figures.values())
+    return None if model else StatedFigures.of(**figures)
 
 
 def _beside(source: object, name: str | None) -> str | None:
+    """Give the path of the file `name` if it lies beside the table, and else the name as it is."""
     if not (name and isinstance(source, str | Path)):
         return name
     path = Path(source).expanduser().parent / name

@@ -21,7 +21,8 @@ from qrjax._host.figures import (
 )
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import show_duration
-from qrjax.execution.cost.result import PARTS, Cost
+from qrjax.execution.cost.result import Cost
+from qrjax.execution.cost.shortfall import PARTS
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -1,9 +1,9 @@
-"""An order to work, and the experiment in which it is worked, as users give them."""
+"""An order to price, and the experiment in which it is worked, read from a user's arguments."""
 
 import math
 import re
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
@@ -17,15 +17,27 @@ from qrjax.trading.races import NoRace
 from qrjax.trading.strategy import Strategy
 from qrjax.trading.venue import Venue
 
-_FEW_TICKS = 50
+_ALWAYS_NEAR = 50
+"""A limit within so many ticks of the mid is never taken for a mistake, however low the price."""
 
 
 class ParentOrder(NamedTuple):
+    """An order, with the algorithm that is to work it."""
+
     algorithm: Algorithm
     shares: int
+    """The order's size, which is positive for a buy."""
     duration: float
+    """How long it may take, in seconds."""
     limit: int | None = None
     """The worst price, in ticks."""
+
+    @property
+    def side(self) -> int:
+        return 1 if self.shares > 0 else -1
+
+    def strategy(self, market: Market) -> Strategy:
+        return self.algorithm.strategy(market, self.shares, self.duration)
 
 
 def order_experiment(market: Market | PathLike, paths: int, options: Options) -> Experiment:
@@ -38,7 +50,7 @@ def order_experiment(market: Market | PathLike, paths: int, options: Options) ->
 
 
 def without_races(venue: Venue) -> Venue:
-    """An order that is priced loses no race, unless its venue names a rule for them."""
+    """Let an order lose no race, unless its venue names a rule for them."""
     return replace(venue, race=venue.race or NoRace())
 
 
@@ -50,25 +62,26 @@ def venue_for(strategy: Strategy, venue: Venue) -> Venue:
     return without_races(venue)
 
 
-def order_size(name: str, value: Any) -> int:
+def order_size(name: str, value: object) -> int:
+    """Read the shares of an order whose side is another argument."""
     return arguments.unsigned_shares(name, value, MAX_SHARES)
 
 
-def limit_price(market: Market, side: int, given: Any) -> int | None:
-    """In ticks, from a price in currency, or from a distance to the first mid such as "10bps"."""
+def limit_price(market: Market, side: int, given: object) -> int | None:
+    """Read a limit in ticks, from a price in currency or a distance to the mid such as "10bps"."""
     if given is None:
         return None
-    mid = market.price + market.start_books[:, 0].mean() / 2
-    if isinstance(given, str) and re.search(r"(%|bps?)\s*$", given, re.I):
+    mean_first_spread = market.start_books[:, 0].mean()
+    mid = market.price + mean_first_spread / 2
+    if isinstance(given, str) and re.search(r"(%|bps?)\s*$", given, re.IGNORECASE):
         ticks = mid + side * abs(mid) * arguments.ratio("limit", given)
     else:
-        ticks = (
-            arguments.number("limit", given.lstrip("$€£ ") if isinstance(given, str) else given)
-            / market.tick
-        )
-    if abs(ticks - mid) > max(abs(mid) / 3, _FEW_TICKS):
+        price = given.lstrip("$€£ ") if isinstance(given, str) else given
+        ticks = arguments.number("limit", price) / market.tick
+    if abs(ticks - mid) > max(abs(mid) / 3, _ALWAYS_NEAR):
         raise QrjaxError(
             f"limit {given} is far from the price of {market.name}, which starts at "
             f"{mid * market.tick:g}. Give a price in currency, or a distance such as 10bps."
         )
+    # A price between ticks is rounded in the order's favour. One on a tick must stay there.
     return side * math.floor(side * ticks + 1e-6)

@@ -1,9 +1,14 @@
-"""Work orders in the book. One that does not finish is charged by another that does."""
+"""Price orders by working them in the book, all on the same seeds.
 
-import dataclasses
-from collections.abc import Sequence
+An order that does not finish is charged for its rest by a *benchmark*, which is another order of
+the same size that does.
+"""
+
+from collections import defaultdict
+from collections.abc import Hashable, Mapping, Sequence
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -15,10 +20,14 @@ from qrjax.errors import QrjaxError
 from qrjax.execution.algorithms import TWAP
 from qrjax.execution.cost.orders import ParentOrder, venue_for
 from qrjax.execution.cost.result import Cost
-from qrjax.execution.cost.shortfall import Paid, is_unfinished, paid_for, summarise_order
+from qrjax.execution.cost.shortfall import (
+    Shortfall,
+    is_unfinished,
+    shortfall_of_order,
+    summarise_order,
+)
 from qrjax.execution.working.broker import Broker
-from qrjax.execution.working.order_terms import Finished, Limited
-from qrjax.execution.working.strategies import WorkedOrder
+from qrjax.execution.working.strategies import Finished, Limited, WorkedOrder
 from qrjax.experiment.accounts import Columns, split_points
 from qrjax.experiment.checks import check_event_counter, check_rows
 from qrjax.experiment.control_variates import FairControl, PathValues
@@ -38,159 +47,197 @@ _LAST_CALL = 1.0
 """The seconds before the close at which an order of the user's own is finished, at the latest."""
 
 
-def worked(orders: Sequence[ParentOrder], experiment: Experiment) -> list[Cost]:
-    """Every order meets the same seeds. Those of one kind of strategy share one compilation."""
+class _Placed(NamedTuple):
+    """An order, and the market as it is at the time of day at which that order runs."""
+
+    order: ParentOrder
+    market: Market
+    benchmark: Shortfall | None = None
+
+    def shortfall(self, sums: Columns, venue: Venue) -> Shortfall:
+        return shortfall_of_order(self.order, sums, self.market, venue, self.benchmark)
+
+
+class _Brokered(NamedTuple):
+    """The parts of a `Setup` that an order decides."""
+
+    horizon: Time
+    broker: Broker
+
+    def setup(self, params: Parameters) -> Setup:
+        return Setup(params, self.horizon, self.broker)
+
+
+def price_orders(orders: Sequence[ParentOrder], experiment: Experiment) -> list[Cost]:
+    """Work each order on the experiment's paths, and give its cost."""
     check_rows(len(orders) * experiment.paths, "accounts")
-    markets = {x: experiment.market.for_run(x) for x in {order.duration for order in orders}}
+    durations = {order.duration for order in orders}
+    markets = {duration: experiment.market.for_run(duration) for duration in durations}
+    placed = [_Placed(order, markets[order.duration]) for order in orders]
+
     costs = []
-    for order, paid in zip(orders, _paid(orders, markets, experiment), strict=True):
+    for order, shortfall in zip(orders, _shortfalls(placed, experiment), strict=True):
         market = markets[order.duration]
-        strategy = order.algorithm.strategy(market, order.shares, order.duration)
-        venue = venue_for(strategy, experiment.venue)
-        own = dataclasses.replace(experiment, market=market, venue=venue)
+        strategy = order.strategy(market)
+        as_run = replace(experiment, market=market, venue=venue_for(strategy, experiment.venue))
         cost = Cost(
             market=market,
             algorithm=order.algorithm.name,
             shares=order.shares,
             duration=order.duration,
-            paths=paid.columns,
-            assumptions=own.assumptions(strategy),
+            paths=shortfall.columns,
+            assumptions=as_run.assumptions(strategy),
             limit=None if order.limit is None else round(order.limit * market.tick, 9),
-            law_ticks=paid.law_ticks,
+            law_ticks=shortfall.law_ticks,
         )
         costs.append(cost)
     return costs
 
 
-def variants_worked(
+def price_variants(
     orders: Sequence[ParentOrder],
     params: Sequence[Parameters],
     venues: Sequence[Venue],
     experiment: Experiment,
     sharing: int | None,
 ) -> list[PathValues]:
-    """Work each order on its own market and venue, and give its paths' costs in ticks a share."""
+    """Give the paths' costs in ticks a share, for the variants of an order that a gradient needs.
+
+    Each order has parameters and a venue of its own, and a strategy that the caller has checked.
+    `sharing` is that of their `Batch`.
+    """
     market = experiment.market
 
     def run(orders: Sequence[ParentOrder], venues: Sequence[Venue]) -> list[Columns]:
         setups = [
-            Setup(own, *_horizon_and_broker(order, market, venue, is_checked=True))
-            for order, own, venue in zip(orders, params, venues, strict=True)
+            _brokered(order, market, venue, is_checked=True).setup(own_params)
+            for order, own_params, venue in zip(orders, params, venues, strict=True)
         ]
-        batch = Batch.of(setups, agents_vary=True, sharing=sharing)
-        return split_points(_execute(experiment, batch).columns(), len(orders))
+        return _run(experiment, Batch.of(setups, agents_vary=True, sharing=sharing))
 
     sums = run(orders, venues)
-    finished: Sequence[Paid | None] = [None] * len(orders)
+    benchmarks: Sequence[Shortfall | None] = [None] * len(orders)
     if any(map(is_unfinished, orders, sums)):
         twaps = [_as_twap(order) for order in orders]
-        finished = [
-            paid_for(twap, own, market, venue, None)
-            for twap, own, venue in zip(
-                twaps, run(twaps, [*map(_prompt, venues)]), venues, strict=True
-            )
+        twap_sums = run(twaps, [_without_delays(venue) for venue in venues])
+        benchmarks = [
+            shortfall_of_order(twap, own_sums, market, venue)
+            for twap, own_sums, venue in zip(twaps, twap_sums, venues, strict=True)
         ]
-    results = []
-    for order, own, venue, whole in zip(orders, sums, venues, finished, strict=True):
-        paid = paid_for(order, own, market, venue, whole)
-        results.append(PathValues(paid.columns["total"], paid.luck))
-    return results
+
+    costs = []
+    for order, own_sums, venue, benchmark in zip(orders, sums, venues, benchmarks, strict=True):
+        shortfall = shortfall_of_order(order, own_sums, market, venue, benchmark)
+        costs.append(PathValues(shortfall.columns["total"], control=shortfall.fair_cost))
+    return costs
 
 
-def _paid(
-    orders: Sequence[ParentOrder], markets: dict[float, Market], experiment: Experiment
-) -> list[Paid]:
-    """What a limit leaves is charged as in the same order without it, and any other rest as in a
-    TWAP that no latency or race holds up."""
-    venue = experiment.venue
-    limited = [i for i, order in enumerate(orders) if order.limit is not None]
-    finished: dict[int, Paid] = {}
-    if limited:
-        unlimited = [orders[i]._replace(limit=None) for i in limited]
-        finished |= zip(limited, _paid(unlimited, markets, experiment), strict=True)
+def _shortfalls(orders: Sequence[_Placed], experiment: Experiment) -> list[Shortfall]:
+    """Work the orders, and the benchmarks of those that need one."""
+    orders = list(orders)
 
-    sums = _sums(orders, markets, experiment, finished)
-    late = [i for i, x in enumerate(orders) if i not in finished and is_unfinished(x, sums[i])]
-    if late:
-        twaps = [_as_twap(orders[i]) for i in late]
-        prompt = _sums(twaps, markets, dataclasses.replace(experiment, venue=_prompt(venue)), {})
-        for i, twap, own in zip(late, twaps, prompt, strict=True):
-            finished[i] = paid_for(twap, own, markets[twap.duration], venue, None)
-    return [
-        paid_for(order, sums[i], markets[order.duration], venue, finished.get(i))
-        for i, order in enumerate(orders)
-    ]
+    # What a limit leaves is charged as in the same order without it. That one runs first, so that
+    # `until_stderr` sees the whole cost.
+    unlimited = {
+        index: _Placed(placed.order._replace(limit=None), placed.market)
+        for index, placed in enumerate(orders)
+        if placed.order.limit is not None
+    }
+    if unlimited:
+        benchmarks = _shortfalls(list(unlimited.values()), experiment)
+        for index, benchmark in zip(unlimited, benchmarks, strict=True):
+            orders[index] = orders[index]._replace(benchmark=benchmark)
+
+    sums = _work(dict(enumerate(orders)), experiment)
+
+    # Any other rest is charged as in a TWAP that no latency or race holds up.
+    twaps = {
+        index: _Placed(_as_twap(placed.order), placed.market)
+        for index, placed in enumerate(orders)
+        if placed.benchmark is None and is_unfinished(placed.order, sums[index])
+    }
+    twap_sums = _work(twaps, replace(experiment, venue=_without_delays(experiment.venue)))
+    for index, twap in twaps.items():
+        benchmark = twap.shortfall(twap_sums[index], experiment.venue)
+        orders[index] = orders[index]._replace(benchmark=benchmark)
+
+    return [placed.shortfall(sums[index], experiment.venue) for index, placed in enumerate(orders)]
 
 
-def _sums(
-    orders: Sequence[ParentOrder],
-    markets: dict[float, Market],
-    experiment: Experiment,
-    finished: dict[int, Paid],
-) -> list[Columns]:
-    """The columns of `summarise_order` for each order."""
-    kinds: dict[Any, dict[int, tuple[Time, Broker]]] = {}
-    for i, order in enumerate(orders):
-        market = markets[order.duration]
-        parts = _horizon_and_broker(order, market, experiment.venue)
-        leaves, structure = jax.tree.flatten(parts)
-        kinds.setdefault((market.session, structure, *map(np.shape, leaves)), {})[i] = parts
+def _work(orders: Mapping[int, _Placed], experiment: Experiment) -> dict[int, Columns]:
+    """Give each numbered order's columns of `summarise_order`.
 
-    def means_in_bps(members: list[int], market: Market, summary: Summary) -> list[Estimate]:
-        means = []
-        for i, own in zip(members, split_points(summary.columns(), len(members)), strict=True):
-            paths = paid_for(orders[i], own, market, experiment.venue, finished.get(i)).columns
-            means.append(mean_of(paths["total"] - paths["noise"]) * market.basis_points)
-        return means
+    Orders that meet one session with one kind of strategy run as one batch, and compile once.
+    """
+    batches: dict[Hashable, dict[int, _Brokered]] = defaultdict(dict)
+    for index, placed in orders.items():
+        brokered = _brokered(placed.order, placed.market, experiment.venue)
+        leaves, structure = jax.tree.flatten(brokered)
+        shapes = tuple(np.shape(leaf) for leaf in leaves)
+        batches[placed.market.session, structure, shapes][index] = brokered
 
     sums: dict[int, Columns] = {}
-    for members in kinds.values():
-        market = markets[orders[min(members)].duration]
-        timed = dataclasses.replace(experiment, market=market)
-        params = timed.parameters()
-        batch = Batch.of([Setup(params, *parts) for parts in members.values()], agents_vary=True)
-        summary = _execute(timed, batch, Means("bps", partial(means_in_bps, list(members), market)))
-        sums |= zip(members, split_points(summary.columns(), len(members)), strict=True)
-    return [sums[i] for i in range(len(orders))]
+    for members in batches.values():
+        placed_orders = [orders[index] for index in members]
+        in_session = replace(experiment, market=placed_orders[0].market)
+        params = in_session.parameters()
+        setups = [brokered.setup(params) for brokered in members.values()]
+        means = Means("bps", partial(_mean_costs_bps, placed_orders, experiment.venue))
+        columns = _run(in_session, Batch.of(setups, agents_vary=True), means)
+        sums.update(zip(members, columns, strict=True))
+    return sums
 
 
-def _execute(experiment: Experiment, batch: Batch, means: Means | None = None) -> Summary:
+def _run(experiment: Experiment, batch: Batch, means: Means | None = None) -> list[Columns]:
     market = experiment.market
-    summarise = partial(summarise_order, market.tick, FairControl.of(market), market.day)
-    return experiment.run("Executing", batch, summarise, means=means).summary
+    fair = FairControl.of(market)
+    summarise = partial(summarise_order, tick=market.tick, fair=fair, day=market.day)
+    summary = experiment.run("Executing", batch, summarise, means=means).summary
+    return split_points(summary.columns(), batch.points)
+
+
+def _mean_costs_bps(orders: Sequence[_Placed], venue: Venue, summary: Summary) -> list[Estimate]:
+    means = []
+    for placed, sums in zip(orders, split_points(summary.columns(), len(orders)), strict=True):
+        paths = placed.shortfall(sums, venue).columns
+        means.append(mean_of(paths["total"] - paths["noise"]) * placed.market.basis_points)
+    return means
+
+
+def _brokered(
+    order: ParentOrder, market: Market, venue: Venue, *, is_checked: bool = False
+) -> _Brokered:
+    """Hand an order to a broker, whose strategy keeps to the order's size, deadline and limit."""
+    size = abs(order.shares)
+    if venue.max_position < size:
+        raise QrjaxError(
+            f"An order of {size:,} shares cannot be done within the venue's max_position of "
+            f"{venue.max_position:,}. Raise that, or leave it out."
+        )
+    close = market.seconds_to_close
+    deadline = min(order.algorithm.deadline(market, order.duration), close)
+    check_event_counter(market, deadline)
+
+    strategy = order.strategy(market)
+    venue = replace(venue_for(strategy, venue), max_position=size)
+    if not isinstance(strategy, WorkedOrder):  # which finishes by itself
+        if not is_checked:
+            check_strategy(strategy, market)
+        last_call = min(deadline, close - _LAST_CALL)
+        strategy = Finished(inner=strategy, shares=order.shares, deadline=last_call)
+    if order.limit is None:
+        horizon = min(_GRACE * deadline + 1, close)
+    else:
+        horizon = deadline  # at which what the limit has held back expires
+        strategy = Limited(inner=strategy, side=order.side, price=order.limit)
+
+    broker = Broker(venue.trader(strategy, market), shares=as_array(order.shares, np.int32))
+    return _Brokered(Time.of(horizon), broker)
 
 
 def _as_twap(order: ParentOrder) -> ParentOrder:
     return ParentOrder(TWAP(), order.shares, order.duration)
 
 
-def _prompt(venue: Venue) -> Venue:
-    return dataclasses.replace(venue, latency=0.0, race=NoRace())
-
-
-def _horizon_and_broker(
-    order: ParentOrder, market: Market, venue: Venue, is_checked: bool = False
-) -> tuple[Time, Broker]:
-    algorithm, shares, duration, limit = order
-    if venue.max_position < abs(shares):
-        raise QrjaxError(
-            f"An order of {abs(shares):,} shares cannot be done within the venue's max_position of "
-            f"{venue.max_position:,}. Raise that, or leave it out."
-        )
-    close = market.seconds_to_close
-    deadline = min(algorithm.deadline(market, duration), close)
-    check_event_counter(market, deadline)
-
-    strategy = algorithm.strategy(market, shares, duration)
-    venue = venue_for(strategy, venue)
-    if not isinstance(strategy, WorkedOrder):  # which finishes by itself
-        if not is_checked:
-            check_strategy(strategy, market)
-        last_call = min(deadline, close - _LAST_CALL)
-        strategy = Finished(inner=strategy, shares=shares, deadline=last_call)
-    if limit is not None:
-        strategy = Limited(inner=strategy, side=int(np.sign(shares)), price=limit)
-
-    trader = dataclasses.replace(venue, max_position=abs(shares)).trader(strategy, market)
-    horizon = min(_GRACE * deadline + 1, close) if limit is None else deadline
-    return Time.of(horizon), Broker(trader, as_array(shares, np.int32))
+def _without_delays(venue: Venue) -> Venue:
+    return replace(venue, latency=0.0, race=NoRace())

@@ -1,4 +1,7 @@
-"""What each path paid for an order, in its parts. Shares that were not filled pay too."""
+"""An order's implementation shortfall on each path, split into spread, impact, timing and fees.
+
+Shares that were not filled pay too, or not trading would be the cheapest algorithm of all.
+"""
 
 from typing import NamedTuple
 
@@ -13,27 +16,32 @@ from qrjax.market.market import Market
 from qrjax.market.real_day import RealDay
 from qrjax.trading.venue import Venue
 
+PARTS = ("spread", "impact", "timing", "fees")
 
-class Paid(NamedTuple):
-    """One order on many paths."""
+
+class Shortfall(NamedTuple):
+    """What one order cost on many paths, in ticks a share."""
 
     columns: Columns
-    """As `Cost.paths` has them."""
-    luck: PerPath | None
-    """What a drawn fair price's moves added to each path's cost. Its mean is zero."""
+    """The figures of each path, which `Cost.paths` describes."""
+    fair_cost: PerPath | None
+    """What the moves of a drawn fair price added to each path's cost. Its mean is zero."""
     law_ticks: float
-    """What the impact law adds to the mean cost a share, for each unit of Y."""
+    """What the impact law adds to the mean cost, for each unit of Y."""
 
 
 def summarise_order(
-    tick: float, fair: FairControl | None, day: RealDay | None, paths: Path, lanes: range
+    paths: Path, lanes: range, *, tick: float, fair: FairControl | None, day: RealDay | None
 ) -> Summary:
-    """The accounts, and the ledger's sums with prices counted from the first mid."""
+    """Keep the accounts of a block of paths, and the sums of their brokers' ledgers.
+
+    Prices count in ticks from the arrival price, which is the first mid. Checkpoints store these
+    columns under their names.
+    """
     ledger = paths.agent
     account = ledger.desk.account
-    first = paths.first_book
-    arrival = (first.bid_price + first.ask_price) / 2
-    seconds = ledger.last_fill.to_ns() * 1e-9
+    arrival = (paths.first_book.bid_price + paths.first_book.ask_price) / 2
+    half_spread = paths.first_book.spread / 2  # the ledger counts prices from the first bid
     volume = paths.volume.to_int() + account.taken.to_int()
     if day:
         vwap = day.vwap(paths.world.time.to_ns() * 1e-9)
@@ -43,85 +51,100 @@ def summarise_order(
     columns = {
         "paid": -account.cash.to_int() - account.position * arrival,
         "spread": ledger.twice_spread.to_int() / 2,
-        "outside": ledger.outside - account.position * (first.spread / 2),
+        "outside": ledger.outside - account.position * half_spread,
         "law": ledger.law,
         "vwap": vwap - arrival,
         "all_volume": volume,
-        "seconds": seconds,
-        "last_move": ledger.last_outside - first.spread / 2,
+        "seconds": ledger.last_fill.to_ns() * 1e-9,
+        "last_move": ledger.last_outside - half_spread,
     }
     if fair:
         walk = paths.world.influences["fair_price"]
         columns["fair_move"] = fair.unit * walk.level + fair.offset(walk)
     summary = summarise_accounts(paths._replace(agent=ledger.desk), lanes, tick=tick)
-    summary.rows |= {name: [x] for name, x in columns.items()}
+    summary.rows |= {name: [column] for name, column in columns.items()}
     return summary
 
 
 def is_unfinished(order: ParentOrder, sums: Columns) -> bool:
+    """Tell whether the order has shares left on any path."""
     return bool((sums["position"] != order.shares).any())
 
 
-def paid_for(
-    order: ParentOrder, sums: Columns, market: Market, venue: Venue, finished: Paid | None
-) -> Paid:
-    """Split the `sums` of `summarise_order`, with the rest charged as in the `finished` order."""
+def shortfall_of_order(
+    order: ParentOrder,
+    sums: Columns,
+    market: Market,
+    venue: Venue,
+    benchmark: Shortfall | None = None,
+) -> Shortfall:
+    """Split what an order paid into its parts.
+
+    Args:
+        order: The order that was worked.
+        sums: Its columns of `summarise_order`.
+        market: The market that it ran on.
+        venue: The venue whose fees it pays.
+        benchmark: The shortfall of the same shares when all are traded in time. Unfilled shares
+            are charged by it.
+    """
     size = abs(order.shares)
-    side = np.sign(order.shares)
     unfilled = np.abs(order.shares - sums["position"])
-    filled = {
+    fees = fees_of(venue, sums["maker_volume"], sums["taker_volume"])
+    of_filled = {
         "spread": sums["spread"] / size,
         "impact": (sums["paid"] - sums["spread"] - sums["outside"]) / size,
         "timing": sums["outside"] / size,
-        "fees": fees_of(venue, sums["maker_volume"], sums["taker_volume"])
-        / market.tick_value
-        / size,
+        "fees": fees / market.tick_value / size,
     }
     law_ticks = _law_ticks(order, sums, market)
-    rest = dict.fromkeys(filled, np.zeros(len(unfilled)))
-    if finished:
+    if benchmark is None:
+        of_rest = {name: np.zeros(len(unfilled)) for name in PARTS}
+    else:
         left = unfilled / size
-        rest = _finishing(left, finished.columns) | {"timing": left * side * sums["last_move"]}
-        law_ticks += finished.law_ticks * float(_share_of_impact(left).mean())
+        of_rest = _cost_of_finishing(left, order.side * sums["last_move"], benchmark)
+        law_ticks += benchmark.law_ticks * float(_share_of_impact(left).mean())
 
-    parts = {name: filled[name] + rest[name] for name in filled}
-    total = np.sum([*parts.values()], axis=0)
-    opportunity = np.sum([*rest.values()], axis=0)
-    luck = _luck(order, sums, market)
-    noise = _noise(total, luck)
+    parts = {name: of_filled[name] + of_rest[name] for name in PARTS}
+    total = np.sum(list(parts.values()), axis=0)
+    opportunity = np.sum(list(of_rest.values()), axis=0)
+    fair_cost = _fair_cost(order, sums, market)
+    noise = _noise(total, fair_cost)
     columns = {
         "total": total,
         **parts,
-        "against_vwap": total - side * sums["vwap"],
+        "against_vwap": total - order.side * sums["vwap"],
         "opportunity": opportunity,
         "seconds": sums["seconds"],
         "passive": sums["maker_volume"],
         "unfilled": unfilled,
         "volume": sums["all_volume"],
         "noise": noise,
-        "opportunity_noise": noise - _noise(total - opportunity, luck),
+        "opportunity_noise": noise - _noise(total - opportunity, fair_cost),
     }
-    return Paid(columns, luck, law_ticks)
+    return Shortfall(columns=columns, fair_cost=fair_cost, law_ticks=law_ticks)
 
 
-def _finishing(left: PerPath, finished: Columns) -> Columns:
-    """What the share `left` of an order adds to its cost, when all of it is traded in time.
+def _cost_of_finishing(left: PerPath, adverse_move: PerPath, benchmark: Shortfall) -> Columns:
+    """Work out the parts that the unfilled share `left` of an order adds to its cost.
 
-    Each path takes the figures of another, so that they bring their noise but not their prices.
+    Its timing is the `adverse_move` that the price has made by the end of its own path.
     """
-    other = {
-        name: np.resize(np.roll(finished[name], 1), len(left))
-        for name in ("spread", "impact", "fees")
-    }
+
+    def of_another_path(part: str) -> PerPath:
+        # Another path's figure brings its noise, and does not depend on this path's prices.
+        return np.resize(np.roll(benchmark.columns[part], 1), len(left))
+
     return {
-        "spread": left * other["spread"],
-        "impact": _share_of_impact(left) * other["impact"],
-        "fees": left * other["fees"],
+        "spread": left * of_another_path("spread"),
+        "impact": _share_of_impact(left) * of_another_path("impact"),
+        "fees": left * of_another_path("fees"),
+        "timing": left * adverse_move,
     }
 
 
 def _share_of_impact(left: PerPath) -> PerPath:
-    """Of an order's cost of impact: the part that is due to its last shares.
+    """Give the part of an order's cost of impact that is due to its last share `left`.
 
     That cost grows at most as the square of the size. Charging the square makes sure that an order
     which stops short never saves more than its rest is charged.
@@ -129,23 +152,26 @@ def _share_of_impact(left: PerPath) -> PerPath:
     return 1 - (1 - left) ** 2
 
 
-def _luck(order: ParentOrder, sums: Columns, market: Market) -> PerPath | None:
+def _fair_cost(order: ParentOrder, sums: Columns, market: Market) -> PerPath | None:
+    """Give what the fair price cost a share: all of its move, less what the fills gained."""
     if market.anchor is None or market.day:
         return None
-    return (order.shares * sums["fair_move"] - market.anchor.unit * sums["luck"]) / abs(
-        order.shares
-    )
+    fair_pnl = market.anchor.unit * sums["luck"]
+    return (order.shares * sums["fair_move"] - fair_pnl) / abs(order.shares)
 
 
-def _noise(cost: PerPath, luck: PerPath | None) -> PerPath:
-    return np.zeros(len(cost)) if luck is None else cost - controlled(cost, luck)
+def _noise(cost: PerPath, fair_cost: PerPath | None) -> PerPath:
+    """Give the part of each path's cost that the control variate takes out of the mean."""
+    return cost - controlled(cost, fair_cost)
 
 
 def _law_ticks(order: ParentOrder, sums: Columns, market: Market) -> float:
-    """The law's part of what the filled shares cost, at Y = 1."""
+    """Give the impact law's part of what the filled shares cost, at Y = 1."""
     size = abs(order.shares)
-    if market.law.y and len(sums["law"]) == len(sums["position"]):
+    is_on_every_path = len(sums["law"]) == len(sums["position"])
+    if market.law.y and is_on_every_path:
         return float(sums["law"].mean()) / size / market.law.y
-    # At Y = 0 it leaves no trace, and a stored checkpoint may lack it.
+    # At Y = 0 the law leaves no trace, and a stored checkpoint may lack it. Take a TWAP's.
     filled = float(np.abs(sums["position"]).mean())
-    return float(market.law._replace(y=1.0).steady_cost(filled, order.duration)) * filled / size
+    cost_a_share = market.law._replace(y=1.0).steady_cost(filled, order.duration)
+    return float(cost_a_share) * filled / size

@@ -1,30 +1,27 @@
-"""Costs over sizes, durations and algorithms."""
+"""`costs`: price an order over sizes, durations and algorithms."""
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Unpack
 
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
+from qrjax._host.inputs.arguments import Duration
 from qrjax._host.json_values import Fields, json_object
 from qrjax.errors import QrjaxError
-from qrjax.execution.algorithms import algorithm_of
+from qrjax.execution.algorithms import Algorithm, algorithm_of
 from qrjax.execution.cost.figures import costs_figure
-from qrjax.execution.cost.orders import (
-    ParentOrder,
-    limit_price,
-    order_experiment,
-    order_size,
-)
-from qrjax.execution.cost.pricing import worked
+from qrjax.execution.cost.orders import ParentOrder, limit_price, order_experiment, order_size
+from qrjax.execution.cost.pricing import price_orders
 from qrjax.execution.cost.result import Cost, cost_table
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.checks import check_participation
 from qrjax.experiment.experiment import Options
 from qrjax.experiment.options import USUAL, takes_options
 from qrjax.market.market import Market, money_fields
+from qrjax.trading.strategy import Strategy
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -40,7 +37,7 @@ class Costs(Displayed):
     market: Market
     """The market that it ran on."""
     orders: tuple[Cost, ...]
-    """Indexing and iterating give these too."""
+    """The cost of each order. Indexing and iterating give these too."""
 
     def __getitem__(self, index: int) -> Cost:
         return self.orders[index]
@@ -58,7 +55,7 @@ class Costs(Displayed):
 
     @property
     def rows(self) -> list[dict[str, Any]]:
-        """Each order's `Cost.row`."""
+        """The `Cost.row` of each order."""
         return [cost.row for cost in self]
 
     def to_dict(self) -> Fields:
@@ -67,34 +64,33 @@ class Costs(Displayed):
         return json_object(fields)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each order."""
+        """Return a table with a row for each order."""
         import pandas as pd
 
         return self.assumptions.label(pd.DataFrame(self.rows))
 
     def plot(self) -> "Figure":
-        """Draw cost against size and duration; or of a few orders, its parts and its risk."""
+        """Draw cost against size and duration, and the largest order's parts and risk."""
         title = f"Costs on {self.market.label}"
         return costs_figure(self.orders, title, self.assumptions.footnote())
 
     def _display(self) -> tuple[str, Lines]:
         if len(self) == 1:
             return self[0]._display()
-        lines = cost_table(self.orders, (x.label for x in self))
-        counts = sorted({len(x.paths["total"]) for x in self})
-        paths = " or ".join(f"{x:,}" for x in counts)
-        return (
-            f"Costs against the arrival price on {self.market.label}: {paths} paths",
-            lines + self[0].notes,
-        )
+        lines = cost_table(self.orders, [cost.label for cost in self])
+        # With `until_stderr`, orders may have stopped after different numbers of paths.
+        counts = sorted({len(cost.paths["total"]) for cost in self})
+        paths = " or ".join(f"{count:,}" for count in counts)
+        title = f"Costs against the arrival price on {self.market.label}: {paths} paths"
+        return title, lines + self[0].notes
 
 
 @takes_options("venue", "signal", "until_stderr", *USUAL)
 def costs(
     market: Market | PathLike,
-    shares: Any,
-    duration: Any = "10min",
-    algorithm: Any = "twap",
+    shares: float | str | Iterable[float | str],
+    duration: Duration | Iterable[Duration] = "10min",
+    algorithm: str | Algorithm | Strategy | Iterable[str | Algorithm | Strategy] = "twap",
     paths: int = 512,
     *,
     side: str = "buy",
@@ -105,15 +101,17 @@ def costs(
 
     Every combination meets the same seeds, and the built-in algorithms share one compilation.
 
+        print(qrjax.costs(market, [10_000, 50_000], "10min", ["twap", "pov:10%"]))
+
     Args:
         market: An anchored market, a model file or a preset's name.
         shares: The order's size, above zero, or a list of sizes.
         duration: How long it may take, in seconds or as in "10min", or a list of those.
-        algorithm: "twap", "vwap", "pov", "almgren-chriss" or "passive"; with a setting, "pov:10%",
-            "almgren-chriss:0.01" (the risk aversion) or "passive:5000" (the shares shown); an
-            instance of `qrjax.execution.Algorithm`; a `Strategy` that works just this order; or a
-            list of those.
-        paths: For each combination.
+        algorithm: A name such as "twap", "vwap", "pov", "almgren-chriss" or "passive". Some take a
+            setting: "pov:10%", "almgren-chriss:0.01" (the risk aversion), "passive:5000" (the
+            shares shown). It may also be an instance of `qrjax.execution.Algorithm`, a `Strategy`
+            that works just this order, or a list of any of those.
+        paths: How many paths to run for each combination.
         side: "buy" or "sell".
         limit: The worst price in currency, or its distance from the first mid, as in "10bps". What
             is not filled in time pays what finishing it would cost.
@@ -125,12 +123,14 @@ def costs(
     sizes = arguments.listed("shares", shares, order_size)
     durations = arguments.listed("duration", duration, arguments.seconds)
     algorithms = arguments.listed("algorithm", algorithm, algorithm_of)
-    if (count := len(sizes) * len(durations) * len(algorithms)) > MAX_ORDERS:
+    count = len(sizes) * len(durations) * len(algorithms)
+    if count > MAX_ORDERS:
         raise QrjaxError(f"That is {count:,} orders, over the limit of {MAX_ORDERS:,}.")
     experiment = order_experiment(market, paths, options)
-    price = limit_price(experiment.market, sign, limit)
+    limit_ticks = limit_price(experiment.market, sign, limit)
+
+    orders = []
     for size, seconds in itertools.product(sizes, durations):
         check_participation(experiment.market, size, seconds)
-    combinations = itertools.product(sizes, durations, algorithms)
-    orders = [ParentOrder(a, sign * q, t, price) for q, t, a in combinations]
-    return Costs(experiment.market, tuple(worked(orders, experiment)))
+        orders += [ParentOrder(each, sign * size, seconds, limit_ticks) for each in algorithms]
+    return Costs(experiment.market, tuple(price_orders(orders, experiment)))

@@ -2,6 +2,7 @@
 
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int32
@@ -20,18 +21,22 @@ from qrjax.model.numerics.wide import Wide
 from qrjax.model.parameters import Parameters
 
 
-class Execution(NamedTuple):
-    """The child under way, the shares it has filled, its time, and Σ signed shares · price."""
+class ChildState(NamedTuple):
+    """How far a schedule of children has come."""
 
     child: Int
+    """The index of the child that is next, or under way."""
     filled: Int
+    """The unsigned shares that this child has filled so far."""
     alarm: Time
+    """The time of this child."""
     paid: Wide
+    """The sum over all fills of signed shares times the price, in ticks."""
 
 
 @pytree
 class ChildOrders(Agent):
-    """Child orders of signed `shares` (positive buys) at `times`.
+    """An agent that sends market orders of signed `shares` at `times`. Positive shares buy.
 
     A child that is larger than the best queue takes the next ones too, one a turn and all at the
     same instant, so that every share is executed. It counts as one trade in the impact state.
@@ -42,34 +47,40 @@ class ChildOrders(Agent):
 
     @classmethod
     def of(cls, seconds: ArrayLike, shares: ArrayLike, room: int = 0) -> "ChildOrders":
-        """A schedule from times, which must not decrease, and signed sizes.
+        """Make a schedule from times in seconds, which must not decrease, and signed sizes.
 
-        It is filled up to `room` with children that never go.
+        It is filled up to `room` with children that never go, so that schedules of several lengths
+        can run in one batch.
         """
-        spare = (0, max(room - np.size(shares), 0))
-        times = np.pad(np.asarray(seconds, float), spare, constant_values=2**30)
-        return cls(Time.of(times), as_array(np.pad(shares, spare), np.int32))
+        padding = (0, max(room - np.size(shares), 0))
+        times = np.pad(np.asarray(seconds, float), padding, constant_values=2**30)
+        return cls(Time.of(times), as_array(np.pad(shares, padding), np.int32))
 
     @property
     def acts_often(self) -> bool:
         return False
 
     def padded(self) -> "ChildOrders":
-        return ChildOrders(Time(*map(padded, self.times, NEVER)), padded(self.shares, 0))
+        times = jax.tree.map(padded, self.times, Time(*NEVER))
+        return ChildOrders(times, padded(self.shares, 0))
 
-    def init(self, params: Parameters, world: World) -> Execution:
+    def init(self, params: Parameters, world: World) -> ChildState:
         zero = jnp.int32(0)
-        return Execution(zero, zero, time_at(self.times, zero), Wide.zero())
+        return ChildState(
+            child=zero, filled=zero, alarm=time_at(self.times, zero), paid=Wide.zero()
+        )
 
-    def alarm(self, state: Execution) -> Time:
+    def alarm(self, state: ChildState) -> Time:
         return state.alarm
 
     def act(
-        self, state: Execution, params: Parameters, world: World, awake: Flag
-    ) -> tuple[Execution, Order]:
+        self, state: ChildState, params: Parameters, world: World, awake: Flag
+    ) -> tuple[ChildState, Order]:
         shares = lookup(self.shares, jnp.minimum(state.child, len(self.shares) - 1))
-        side, wanted = jnp.where(shares > 0, jnp.int32(1), -1), jnp.abs(shares)
-        queue, price = world.book.queues(side)[0], world.book.price(side)
+        side = jnp.where(shares > 0, jnp.int32(1), -1)
+        wanted = jnp.abs(shares)
+        queue = world.book.queues(side)[0]
+        price = world.book.price(side)
         size = jnp.where(awake, jnp.minimum(wanted - state.filled, queue), 0)
         order = Order(
             arrives=awake,
@@ -78,8 +89,15 @@ class ChildOrders(Agent):
             own=OwnTrade(side * size, jnp.float32(1)),
             root=root_increment(side, state.filled, size, params.mes[0]),
         )
-        filled, paid = state.filled + size, state.paid.add_product(side * size, price)
-        complete = awake & (filled == wanted)
-        child = state.child + jnp.int32(complete)
-        state = Execution(child, jnp.where(complete, 0, filled), time_at(self.times, child), paid)
+
+        filled = state.filled + size
+        paid = state.paid.add_product(side * size, price)
+        is_complete = awake & (filled == wanted)
+        child = state.child + jnp.int32(is_complete)
+        state = ChildState(
+            child=child,
+            filled=jnp.where(is_complete, 0, filled),
+            alarm=time_at(self.times, child),
+            paid=paid,
+        )
         return state, order

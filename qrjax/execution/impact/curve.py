@@ -1,13 +1,12 @@
 """The mean path of the mid price around a metaorder, and what is read off it."""
 
-import dataclasses
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import numpy as np
-from jaxtyping import Float64
+from jaxtyping import Float64, PyTree
 
 from qrjax._host.inputs.arguments import MAX_SECONDS
 from qrjax._host.json_values import Fields, json_object
@@ -32,9 +31,12 @@ from qrjax.model.numerics.pytree import padded
 
 Times = Float64[np.ndarray, " times"]
 
-_COST_STEP, _CONTROL_STEP = 2.0**-12, 2.0**-8
-"""A path's cost a share and its controls are rounded to so many ticks. Every sum over paths is then
-one of whole numbers, exact in float64, and so the same however the paths are grouped."""
+# A path's cost a share and its controls are rounded to so many ticks. Every sum over paths is then
+# one of whole numbers, exact in float64, and so the same however the paths are grouped.
+_COST_STEP = 2.0**-12
+_CONTROL_STEP = 2.0**-8
+
+_UNKNOWN = Estimate(np.nan, np.nan)
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,25 +46,25 @@ class ImpactCurve:
     order: Metaorder
     """The metaorder that was executed."""
     times: Times
-    """In seconds from its start."""
+    """The times at which the mid was read, in seconds from the order's start."""
     mean: Times
-    """At each time."""
+    """The mean change at each time."""
     covariance: Float64[np.ndarray, "times times"]
-    """Of the mean."""
+    """The covariance of those means."""
     cost: Estimate
-    """Paid a share over the mid at the start, in ticks, the half spread included."""
+    """What a share paid over the mid at the start, in ticks, the half spread included."""
     paths: int
-    """How many were run."""
+    """How many paths were run."""
     events: int
-    """On all of them."""
+    """The number of market events on all paths together."""
     seconds: float
-    """Wall time, without compilation."""
+    """The wall time of the run, without compilation."""
     cost_deviation: float = np.nan
     """The standard deviation of one path's cost, in ticks a share: the order's risk."""
 
     @property
     def stderr(self) -> Times:
-        """Of the mean at each time, in ticks."""
+        """The standard error of the mean at each time, in ticks."""
         return np.sqrt(np.diag(self.covariance))
 
     @property
@@ -74,12 +76,12 @@ class ImpactCurve:
     def left(self) -> Estimate:
         """The share of the peak that is left at the last time; NaN if the peak is not clear."""
         if not self.has_clear_peak:
-            return Estimate(np.nan, np.nan)
+            return _UNKNOWN
         share = self.mean[-1] / self.peak.value
         gradient = np.zeros(len(self.times))
         gradient[-1] += 1 / self.peak.value
         gradient[self._end] -= share / self.peak.value
-        return Estimate(float(share), self._error(gradient))
+        return Estimate(float(share), self._delta_stderr(gradient))
 
     @property
     def exponent(self) -> Estimate:
@@ -90,20 +92,26 @@ class ImpactCurve:
         """
         from scipy.optimize import minimize_scalar
 
-        volume = self.order.executed(self.times) / np.abs(self.order.shares).sum()
-        used = (volume > 0) & (np.arange(len(volume)) <= self._end)
-        if not (self.has_clear_peak and self.order.is_one_sided and len(set(volume[used])) > 2):
-            return Estimate(np.nan, np.nan)
-        x, y = volume[used], self.mean[used]
+        executed = self.order.executed(self.times) / self.order.gross_shares
+        used = (executed > 0) & (np.arange(len(executed)) <= self._end)
+        volume = executed[used]
+        impact = self.mean[used]
+        if not (self.has_clear_peak and self.order.is_one_sided and len(set(volume)) > 2):
+            return _UNKNOWN
 
-        def scale(exponent: float) -> float:
-            return float(x**exponent @ y / np.sum(x ** (2 * exponent)))
+        def best_scale(exponent: float) -> float:
+            return float(volume**exponent @ impact / np.sum(volume ** (2 * exponent)))
 
-        best = minimize_scalar(lambda g: np.sum((scale(g) * x**g - y) ** 2), bounds=(-1, 4)).x
+        def squared_error(exponent: float) -> float:
+            return np.sum((best_scale(exponent) * volume**exponent - impact) ** 2)
+
+        exponent = minimize_scalar(squared_error, bounds=(-1, 4)).x
+        by_scale = volume**exponent
+        by_exponent = best_scale(exponent) * volume**exponent * np.log(volume)
+        # The second row of the Jacobian's pseudo-inverse tells how the exponent moves with a mean.
         gradient = np.zeros(len(self.times))
-        jacobian = np.column_stack([x**best, scale(best) * x**best * np.log(x)])
-        gradient[used] = np.linalg.pinv(jacobian)[1]
-        return Estimate(float(best), self._error(gradient))
+        gradient[used] = np.linalg.pinv(np.column_stack([by_scale, by_exponent]))[1]
+        return Estimate(float(exponent), self._delta_stderr(gradient))
 
     @property
     def has_clear_peak(self) -> bool:
@@ -113,8 +121,9 @@ class ImpactCurve:
     @property
     def changes_sign(self) -> bool:
         """Whether an order on one side moves the price the other way, beyond any noise."""
-        enough = self.paths >= 30 and self.order.is_one_sided
-        return enough and bool((self.mean < -4 * self.stderr).any())
+        if self.paths < 30 or not self.order.is_one_sided:
+            return False
+        return bool((self.mean < -4 * self.stderr).any())
 
     def to_dict(self) -> Fields:
         """Give the curve and its figures as plain values, for JSON."""
@@ -135,7 +144,8 @@ class ImpactCurve:
     def _end(self) -> int:
         return end_of_execution(self.order, self.times)
 
-    def _error(self, gradient: Times) -> float:
+    def _delta_stderr(self, gradient: Times) -> float:
+        """Give the standard error of a function of the means, from its gradient in them."""
         return float(np.sqrt(max(gradient @ self.covariance @ gradient, 0)))
 
 
@@ -143,23 +153,26 @@ _law_curve = jax.jit(ImpactLaw.curve)
 
 
 def observation_times(order: Metaorder, observe: float) -> Times:
-    """120 steps over the whole observation, and at least 20 over the execution."""
+    """Choose 120 steps over the whole observation, and at least 20 over the execution."""
+    throughout = np.linspace(0, observe, 121)
     during = np.linspace(0, order.duration, 21 if order.duration < observe / 6 else 2)
-    return np.unique(np.round(np.concatenate([np.linspace(0, observe, 121), during]), 9))
+    return np.unique(np.round(np.concatenate([throughout, during]), 9))
 
 
 def end_of_execution(order: Metaorder, times: Times) -> int:
-    """The index of the time at which the order's peak is read."""
+    """Find the index of the time at which the order's peak is read."""
     return int(np.abs(times - order.duration).argmin())
 
 
 def law_curve(market: Market, order: Metaorder, times: Times, y: float | None = None) -> Times:
-    """The impact that an anchored market's law gives, counted in the direction of the order."""
-    when, at = (padded(x.round(9), MAX_SECONDS) for x in (order.times, times))
-    shares = padded(order.side * order.shares, 0)
+    """Compute the impact of an anchored market's law, in the direction of the order."""
+    child_times = padded(order.times.round(9), MAX_SECONDS)
+    child_shares = padded(order.side * order.shares, 0)
+    read_at = padded(times.round(9), MAX_SECONDS)
     law = market.law if y is None else market.law._replace(y=y)
     with jax.enable_x64(True):  # float32 cannot tell a time from the nanosecond after it
-        return np.asarray(_law_curve(law, when, shares, at, market.time_of_day))[: len(times)]
+        curve = _law_curve(law, child_times, child_shares, read_at, market.time_of_day)
+    return np.asarray(curve)[: len(times)]
 
 
 def measure_curve(experiment: Experiment, order: Metaorder, times: Times) -> ImpactCurve:
@@ -168,22 +181,22 @@ def measure_curve(experiment: Experiment, order: Metaorder, times: Times) -> Imp
     label = "Metaorders" if market.anchor else f"Metaorders {feedback_label(market)}"
     children = ChildOrders.of(order.times, order.shares)
     grid = TimeGrid.at(times, _prices)
-    setup = dataclasses.replace(experiment, duration=times[-1]).setup(children, grid)
-    summarise = partial(_moments, order, FairControl.of(market))
+    setup = replace(experiment, duration=times[-1]).setup(children, grid)
+    summarise = partial(_summarise, order=order, fair=FairControl.of(market))
 
     @cache
     def without_order(paths: int) -> ImpactCurve:
         idle = setup._replace(agent=ChildOrders.of([], []))
-        totals = dataclasses.replace(experiment, paths=paths).run(label, idle, summarise)
-        return _curve(order, times, totals.summary, totals.seconds)
+        totals = replace(experiment, paths=paths).run(label, idle, summarise)
+        return _curve_from_sums(order, times, totals.summary, totals.seconds)
 
     def curve_of(summary: Summary, seconds: float = 0.0) -> ImpactCurve:
-        curve = _curve(order, times, summary, seconds)
+        curve = _curve_from_sums(order, times, summary, seconds)
         if not market.day:
             return curve
         # The day moves the price whoever trades, so the same paths are run without the order.
         alone = without_order(curve.paths)
-        return dataclasses.replace(
+        return replace(
             curve, mean=curve.mean - alone.mean, covariance=curve.covariance + alone.covariance
         )
 
@@ -199,37 +212,58 @@ def feedback_label(market: Market) -> str:
     return "with feedback" if market.has_feedback else "without feedback"
 
 
-def _prices(world: World, agent: Any) -> tuple[Int, Int | None]:
-    """Twice the mid, and the level of the fair price's walk."""
+class _Prices(NamedTuple):
+    twice_mid: Int
+    fair_level: Int | None
+    """The level of the fair price's walk, if the market has one."""
+
+
+def _prices(world: World, agent: PyTree) -> _Prices:
     walk = world.influences.get("fair_price")
-    return world.book.bid_price + world.book.ask_price, walk and walk.level
+    twice_mid = world.book.bid_price + world.book.ask_price
+    return _Prices(twice_mid, fair_level=None if walk is None else walk.level)
 
 
-def _moments(order: Metaorder, fair: FairControl | None, paths: Path, lanes: range) -> Summary:
-    twice_mids, levels = paths.record.values
-    first = np.asarray(paths.first_book.bid_price + paths.first_book.ask_price, np.int64)
-    net, gross = order.shares.sum(), np.abs(order.shares).sum()
-    moves = order.side * (twice_mids - first[:, None]) / 2
-    cost = (paths.agent.paid.to_int() - net * first / 2) / gross
-    sample = np.column_stack([moves, np.rint(cost / _COST_STEP) * _COST_STEP])
+def _summarise(paths: Path, lanes: range, *, order: Metaorder, fair: FairControl | None) -> Summary:
+    """Sum up a block of paths. A path's columns are its move at each time, and then its cost."""
+    prices = paths.record.values
+    twice_arrival = np.asarray(paths.first_book.bid_price + paths.first_book.ask_price, np.int64)
+    net_shares = order.shares.sum()
+    moves = order.side * (prices.twice_mid - twice_arrival[:, None]) / 2
+    cost = (paths.agent.paid.to_int() - net_shares * twice_arrival / 2) / order.gross_shares
+    sample = np.column_stack([moves, _rounded(cost, _COST_STEP)])
     events = {"events": np.sum(paths.counts, dtype=np.int64)}
     if fair is None:
         return Summary(moments(sample) | events)
 
-    # The same figures, had the order met the fair price and not the book.
+    # The controls are the same figures, had the order met the fair price and not the book.
     walk = paths.world.influences["fair_price"]
-    unit, offset = fair.unit, fair.offset(walk)
-    moves = order.side * (unit * levels + offset[:, None])
-    cost = (unit * walk.paid.to_int() + net * offset) / gross
-    controls = np.rint(np.column_stack([moves, cost]) / _CONTROL_STEP) * _CONTROL_STEP
+    offset = fair.offset(walk)
+    fair_moves = order.side * (fair.unit * prices.fair_level + offset[:, None])
+    fair_cost = (fair.unit * walk.paid.to_int() + net_shares * offset) / order.gross_shares
+    controls = _rounded(np.column_stack([fair_moves, fair_cost]), _CONTROL_STEP)
     return Summary(controlled_moments(sample, controls, lanes.start) | events)
 
 
-def _curve(order: Metaorder, times: Times, summary: Summary, seconds: float) -> ImpactCurve:
-    paths, events = (int(summary.sums[name]) for name in ("paths", "events"))
+def _rounded(values: np.ndarray, step: float) -> np.ndarray:
+    return np.rint(values / step) * step
+
+
+def _curve_from_sums(
+    order: Metaorder, times: Times, summary: Summary, seconds: float
+) -> ImpactCurve:
+    paths = int(summary.sums["paths"])
     mean, covariance = mean_and_covariance(summary.sums)
-    cost = Estimate(float(mean[-1]), float(np.sqrt(covariance[-1, -1])))
-    risk = float(np.sqrt(paths * mean_and_covariance(summary.sums, control=False)[1][-1, -1]))
+    # The fair price's moves are noise to a mean, but they are a part of the order's risk.
+    _, raw_covariance = mean_and_covariance(summary.sums, control=False)
     return ImpactCurve(
-        order, times, mean[:-1], covariance[:-1, :-1], cost, paths, events, seconds, risk
+        order=order,
+        times=times,
+        mean=mean[:-1],
+        covariance=covariance[:-1, :-1],
+        cost=Estimate(float(mean[-1]), float(np.sqrt(covariance[-1, -1]))),
+        paths=paths,
+        events=int(summary.sums["events"]),
+        seconds=seconds,
+        cost_deviation=float(np.sqrt(paths * raw_covariance[-1, -1])),
     )

@@ -1,4 +1,4 @@
-"""The metaorder study: one order, beside the impact law or beside a market without feedback."""
+"""`impact`: one metaorder, beside the impact law or beside a market without feedback."""
 
 from dataclasses import dataclass, field, replace
 from typing import TYPE_CHECKING, Unpack
@@ -58,45 +58,52 @@ class ImpactStudy(Displayed):
     market: Market
     """The market that it ran on."""
     curve: ImpactCurve
-    """Impact and cost on that market."""
+    """The impact and the cost on that market."""
     baseline: ImpactCurve | None
-    """The same without feedback, if the market has any and it was asked for."""
+    """The curve without feedback, if the market has any and that curve was asked for."""
     assumptions: Assumptions = field(default_factory=Assumptions)
     """The model, Y, and whatever else the result rests on."""
 
     @property
     def curves(self) -> dict[str, ImpactCurve]:
-        """Both, under the names that figures give them."""
-        own = "in the book" if self.market.anchor else feedback_label(self.market)
-        return {own: self.curve} | ({"without feedback": self.baseline} if self.baseline else {})
+        """The curve and any baseline, under the names that figures give them."""
+        name = "in the book" if self.market.anchor else feedback_label(self.market)
+        curves = {name: self.curve}
+        if self.baseline:
+            curves["without feedback"] = self.baseline
+        return curves
 
     @property
     def law(self) -> Times | None:
-        """On an anchored market, the law's own impact in ticks at the curve's times."""
-        curve = self.curve
-        return law_curve(self.market, curve.order, curve.times) if self.market.anchor else None
+        """The law's own impact in ticks at the curve's times, if the market is anchored."""
+        if self.market.anchor is None:
+            return None
+        return law_curve(self.market, self.curve.order, self.curve.times)
 
     @property
     def cost_bps(self) -> Estimate:
-        """Against the mid at arrival, in basis points of it."""
-        return Estimate(*(x * self.market.basis_points for x in self.curve.cost))
+        """The mean cost against the mid at arrival, in basis points of it."""
+        return self.curve.cost * self.market.basis_points
 
     @property
     def cost_currency(self) -> Estimate:
-        """Of the whole order."""
-        scale = self.market.tick_value * float(np.abs(self.curve.order.shares).sum())
-        return Estimate(*(x * scale for x in self.curve.cost))
+        """The mean cost of the whole order, in currency."""
+        return self.curve.cost * (self.market.tick_value * self.curve.order.gross_shares)
 
     @property
     def range_bps(self) -> Range:
-        """Where `cost_bps` may lie, since Y and the market are in doubt; NaN with no impact law."""
-        if (anchor := self.market.anchor) is None:
+        """Where `cost_bps` may lie, since Y and the market are uncertain. It needs an anchor."""
+        anchor = self.market.anchor
+        if anchor is None:
             return UNKNOWN
-        order, cost = self.curve.order, self.curve.cost.value
-        met = order.side * law_curve(self.market, order, order.times, y=1.0)
-        law = float(met @ order.shares / np.abs(order.shares).sum())
-        book = 0.0 if self.market.day else cost - anchor.y * law  # a real day's own move is in it
-        return cost_range(self.market, cost, law, book) * self.market.basis_points
+        order = self.curve.order
+        cost = self.curve.cost.value
+        at_children = order.side * law_curve(self.market, order, order.times, y=1.0)
+        law_per_y = float(at_children @ order.shares / order.gross_shares)
+        # On a real day the rest of the cost holds the day's own move, and is not the book's.
+        book = 0.0 if self.market.day else cost - anchor.y * law_per_y
+        ticks = cost_range(self.market, cost=cost, law_per_y=law_per_y, book=book)
+        return ticks * self.market.basis_points
 
     def to_dict(self) -> Fields:
         """Give the figures as the plain values that `qrjax impact --json` prints."""
@@ -112,24 +119,28 @@ class ImpactStudy(Displayed):
         if self.market.anchor:
             fields["law_ticks"] = self.law
             fields["size_of_impact"] = self.market.anchor.caveat
-            fields["low_bps"], fields["high_bps"] = self.range_bps
+            fields["low_bps"] = self.range_bps.low
+            fields["high_bps"] = self.range_bps.high
         return json_object(fields)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each time."""
+        """Return a table with a row for each time."""
         import pandas as pd
 
-        curve, baseline = self.curve, self.baseline
+        curve = self.curve
         columns = {
             "time_s": curve.times,
             "executed_shares": curve.order.executed(curve.times),
             "impact_ticks": curve.mean,
             "stderr_ticks": curve.stderr,
         }
-        if baseline:
-            columns |= {"baseline_ticks": baseline.mean, "baseline_stderr_ticks": baseline.stderr}
-        if (law := self.law) is not None:
-            columns |= {"law_ticks": law, "y": np.full(len(law), self.market.law.y)}
+        if self.baseline:
+            columns["baseline_ticks"] = self.baseline.mean
+            columns["baseline_stderr_ticks"] = self.baseline.stderr
+        law = self.law
+        if law is not None:
+            columns["law_ticks"] = law
+            columns["y"] = np.full(len(law), self.market.law.y)
         return self.assumptions.label(pd.DataFrame(columns))
 
     def plot(self) -> "Figure":
@@ -147,33 +158,41 @@ class ImpactStudy(Displayed):
             plot_impact_against_volume(self, axes[2])
         return figure
 
-    def _cost_lines(self) -> Lines:
-        return [
-            ("  that is", f"{self.cost_bps:.2f} bps, or {self.cost_currency:,.0f} in currency"),
-            ("  risk", f"a standard deviation of {self.curve.cost_deviation:.2f} ticks a share"),
-        ]
-
     def _display(self) -> tuple[str, Lines]:
-        lines = [("range of the cost", f"{self.range_bps:.1f} bps")] if self.market.anchor else []
+        lines = []
+        if self.market.anchor:
+            lines.append(("range of the cost", f"{self.range_bps:.1f} bps"))
         for name, curve in self.curves.items():
-            run = f"{curve.paths:,} paths; {curve.events:,} events in {curve.seconds:.1f} s"
-            lines += [
-                (name, run),
-                ("  peak impact", f"{curve.peak:.2f} ticks"),
-                (f"  left at {show_duration(curve.times[-1])}", f"{curve.left:.2f} of the peak"),
-                ("  cost a share", f"{curve.cost:.2f} ticks over the arrival mid"),
-                *(self._cost_lines() if curve is self.curve else []),
-                ("  exponent", f"{curve.exponent:.2f}, of impact against the shares traded"),
-            ]
-        if self.market.anchor and (law := self.law) is not None:
+            lines += self._curve_lines(name, curve)
+        law = self.law
+        if law is not None:
             peak = np.interp(self.curve.order.duration, self.curve.times, law)
             lines.append(("the impact law alone", f"peak {peak:.2f} ticks"))
             lines += range_lines(self.market)
         if self.market.day:
             lines.append(("the real day", "its own move is in the cost, and not in the impact"))
-        unclear = "not measurable: it needs a peak clear of the noise"
-        lines = [(label, unclear if text.startswith("nan") else text) for label, text in lines]
         return f"Metaorder on {self.market.label}: {self.curve.order}", lines
+
+    def _curve_lines(self, name: str, curve: ImpactCurve) -> Lines:
+        def if_measurable(estimate: Estimate, meaning: str) -> str:
+            if np.isnan(estimate.value):
+                return "not measurable: it needs a peak clear of the noise"
+            return f"{estimate:.2f}{meaning}"
+
+        end = show_duration(curve.times[-1])
+        lines = [
+            (name, f"{curve.paths:,} paths; {curve.events:,} events in {curve.seconds:.1f} s"),
+            ("  peak impact", f"{curve.peak:.2f} ticks"),
+            (f"  left at {end}", if_measurable(curve.left, " of the peak")),
+            ("  cost a share", f"{curve.cost:.2f} ticks over the arrival mid"),
+        ]
+        if curve is self.curve:
+            lines += [
+                ("  that is", f"{self.cost_bps:.2f} bps, or {self.cost_currency:,.0f} in currency"),
+                ("  risk", f"a standard deviation of {curve.cost_deviation:.2f} ticks a share"),
+            ]
+        exponent = if_measurable(curve.exponent, ", of impact against the shares traded")
+        return [*lines, ("  exponent", exponent)]
 
 
 def plot_impact_path(study: ImpactStudy, ax: "Axes", *, normalised: bool = False) -> "Axes":
@@ -259,9 +278,12 @@ def impact(
     On an anchored market the fair price is a control variate, so a few hundred paths are enough.
     `until_stderr` applies at every time, and as a share it is one of the peak.
 
+        order = qrjax.Metaorder.twap(market, shares=50_000, duration="10min")
+        qrjax.impact(market, order, paths=512).plot()
+
     Args:
         market: A market, a model file or a preset's name.
-        order: By default the paper's, `Metaorder.twap(market)`.
+        order: The order to execute. By default it is the paper's, `Metaorder.twap(market)`.
         paths: How many times to execute it.
         observe: How long to watch, from the start; by default six times the order's duration.
         baseline: If the market has feedback, also run it without. That impact is several times
@@ -270,34 +292,42 @@ def impact(
     Returns:
         The mean impact at each time and the order's cost, with their errors.
     """
-    # `_warn` checks the feedback, since it can say more once it has seen the curve.
+    # The feedback is checked after the run, since more can be said once the curve is known.
     experiment = Experiment.of(market, paths, options, checks_feedback=False)
     order, observe = order_and_horizon(experiment.market, order, observe)
     times = observation_times(order, observe)
     market = experiment.market.for_run(order.duration)
     require_open(market, order.duration)
     if market.anchor and order.is_one_sided:
-        check_participation(market, float(np.abs(order.shares).sum()), order.duration)
+        check_participation(market, order.gross_shares, order.duration)
+
     curve = measure_curve(replace(experiment, market=market), order, times)
-    _warn(market, curve)
-    assumed = Assumptions.of(market, clock=experiment.clock)
-    if not (baseline and market.has_feedback):
-        return ImpactStudy(market, curve, None, assumed)
-    fewer = max(curve.paths // 4, min(curve.paths, 2048))
-    without = replace(experiment, market=market.with_impact(0), paths=fewer, until_stderr=None)
-    return ImpactStudy(market, curve, measure_curve(without, order, times), assumed)
+    _warn_of_faults(market, curve)
+
+    baseline_curve = None
+    if baseline and market.has_feedback:
+        without_feedback = replace(
+            experiment,
+            market=market.with_impact(0),
+            paths=max(curve.paths // 4, min(curve.paths, 2048)),
+            until_stderr=None,
+        )
+        baseline_curve = measure_curve(without_feedback, order, times)
+    assumptions = Assumptions.of(market, clock=experiment.clock)
+    return ImpactStudy(market, curve, baseline_curve, assumptions)
 
 
-def _warn(market: Market, curve: ImpactCurve) -> None:
-    fault = child_fault(market, typical_child(curve.order.shares))
+def _warn_of_faults(market: Market, curve: ImpactCurve) -> None:
+    """Give at most one warning, which is the most telling one."""
+    of_children = child_fault(market, typical_child(curve.order.shares))
     if curve.changes_sign and market.has_feedback:
-        cause = fault or (
+        cause = of_children or (
             f"The feedback (m = {market.m_plus:g}) is too strong for this order on this market. "
             "Lower m, or use an anchored market, whose impact has the order's sign at any size."
         )
-        fault = f"The impact changes sign: the order moves the price against itself. {cause}"
-    if fault:
-        warn(fault)
+        warn(f"The impact changes sign: the order moves the price against itself. {cause}")
+    elif of_children:
+        warn(of_children)
     else:
         check_feedback(market)
 
@@ -305,7 +335,7 @@ def _warn(market: Market, curve: ImpactCurve) -> None:
 def order_and_horizon(
     market: Market, order: Metaorder | None, observe: Duration | None
 ) -> tuple[Metaorder, float]:
-    """Fill in the defaults of a metaorder study, and check them."""
+    """Check a study's order and the seconds for which it is observed, or give their defaults."""
     order = Metaorder.twap(market) if order is None else order
     if not isinstance(order, Metaorder):
         raise QrjaxError(f"order must be a qrjax.Metaorder, not {order!r:.60}.")

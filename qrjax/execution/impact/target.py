@@ -21,7 +21,7 @@ from qrjax.data.user_tables.small_tables import SmallTable, Values
 from qrjax.errors import QrjaxError
 from qrjax.execution.impact.curve import ImpactCurve, Times, observation_times
 from qrjax.execution.impact.metaorder import Metaorder
-from qrjax.execution.impact.schedule_table import ASSUMED, times_from_start
+from qrjax.execution.impact.schedule_table import ASSUMPTION_COLUMNS, times_from_start
 from qrjax.execution.impact.study import order_and_horizon
 from qrjax.market.market import Market
 
@@ -81,7 +81,7 @@ def target_of(
 
     # The table is read for a checked order, and only then tells how long that order is watched.
     order, _ = order_and_horizon(market, order, getattr(order, "duration", None))
-    given, impact = read_target(table, market, order.side, int(np.abs(order.shares).sum()))
+    given, impact = read_target(table, market, order.side, order.gross_shares)
     if observe is not None:
         raise QrjaxError("A target's own times say how long to watch, so leave out observe.")
     if not 3 <= len(given) <= _MOST_POINTS or given[0] < 0 or (np.diff(given) <= 0).any():
@@ -110,7 +110,7 @@ def read_target(source: object, market: Market, side: int, shares: int) -> tuple
     kind = TableKind(
         required=(TIME, column),
         optional=(SIDE, SYMBOL, DATE, _EXECUTED),
-        harmless=f"(.*_)?(stderr|baseline|law)(_.*)? impact_bps count paths {ASSUMED}",
+        harmless=f"(.*_)?(stderr|baseline|law)(_.*)? impact_bps count paths {ASSUMPTION_COLUMNS}",
     )
     table = SmallTable(source, kind)
     for single in (SYMBOL, DATE):

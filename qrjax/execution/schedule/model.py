@@ -1,7 +1,7 @@
-"""A differentiable stand-in for the book: an impact law, a price of haste, and the price's risk."""
+"""A differentiable stand-in for the book: the impact law, temporary impact and the price's risk."""
 
 from dataclasses import replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -10,69 +10,96 @@ from jaxtyping import Array, Float, Float64
 
 from qrjax.execution.algorithms import TWAP
 from qrjax.execution.cost.orders import ParentOrder
-from qrjax.execution.cost.pricing import worked
+from qrjax.execution.cost.pricing import price_orders
 from qrjax.execution.working.strategies import SLICES
 from qrjax.experiment.experiment import Experiment
 from qrjax.market.session import Session
 from qrjax.model.influences.impact_law import HOUR, ImpactLaw
 from qrjax.model.influences.time_of_day import TimeOfDay
 
-Weights = Float[Array, " slices"]
-"""The share of the order in each equal part of its duration."""
+Weights = Float64[np.ndarray, " slices"]
+"""The share of the order that trades in each equal part of its duration."""
 
-_PROBES = ((1, 1), (1, 1 / 3), (1, 1 / 10), (1, 1 / 30), (1 / 3, 1), (1 / 3, 1 / 10))
-"""TWAPs that measure the book: each one's share of the order, and of its duration."""
-_LEAST_HASTE = 0.002
-"""As a share of a TWAP's cost. Without any, the best schedule would begin and end with a block."""
+
+class _Probe(NamedTuple):
+    """A TWAP that measures the book, given by its shares of the order's size and duration."""
+
+    size: float
+    duration: float
+
+
+_PROBES = (
+    _Probe(size=1, duration=1),
+    _Probe(size=1, duration=1 / 3),
+    _Probe(size=1, duration=1 / 10),
+    _Probe(size=1, duration=1 / 30),
+    _Probe(size=1 / 3, duration=1),
+    _Probe(size=1 / 3, duration=1 / 10),
+)
+_HALF_TICK = 0.5
+_LEAST_TEMPORARY_IMPACT = 0.002
+"""A share of a TWAP's cost. Without any, the best schedule would begin and end in a block."""
+
+
+class CostAndVariance(NamedTuple):
+    """The mean of a schedule's cost in ticks a share, and its variance."""
+
+    cost: float
+    variance: float
 
 
 class CostModel(NamedTuple):
-    """For an order of `shares` over `duration` seconds. Costs are in ticks a share."""
+    """What an order of `shares` over `duration` seconds costs on any schedule, in ticks a share."""
 
     law: ImpactLaw
-    haste: Any
-    """η: what the book adds for each share a second."""
-    spread: Any
-    shares: Any
-    duration: Any
+    temporary_impact: float
+    """η: the ticks that the book adds for each share a second."""
+    spread: float
+    """The ticks that a share pays at any pace."""
+    shares: float
+    duration: float
     time_of_day: TimeOfDay | None = None
-    volumes: Any = 1.0
-    variances: Any = 1.0
-    """Both are in each part of the duration, over the day's mean."""
+    volumes: Float64[np.ndarray, " slices"] | float = 1.0
+    """The market's volume in each part of the duration, over the day's mean."""
+    variances: Float64[np.ndarray, " slices"] | float = 1.0
+    """The price's variance in each part of the duration, over the day's mean."""
 
-    def cost(self, weights: Weights) -> Float[Array, ""]:
+    def cost(self, weights: Float[Array, " slices"]) -> Float[Array, ""]:
         step = self.duration / len(weights)
         times = step * (jnp.arange(len(weights), dtype=float) + 0.5)
-        impact = self.law.cost(times, self.shares * weights, self.time_of_day) / self.shares
-        return (
-            self.spread
-            + impact
-            + self.haste * self.shares / step * jnp.sum(weights**2 / self.volumes)
-        )
+        by_law = self.law.cost(times, self.shares * weights, self.time_of_day) / self.shares
+        concentration = jnp.sum(weights**2 / self.volumes)
+        temporary = self.temporary_impact * self.shares / step * concentration
+        return self.spread + by_law + temporary
 
-    def variance(self, weights: Weights) -> Float[Array, ""]:
-        """∫ σ² (what is left)² dt, with what is left falling evenly within each part."""
-        after = 1 - jnp.cumsum(weights)
-        squares = after**2 + after * weights + weights**2 / 3
-        return self.law.volatility**2 * self.duration / HOUR * (squares * self.variances).mean()
+    def variance(self, weights: Float[Array, " slices"]) -> Float[Array, ""]:
+        """Compute ∫ σ² (what is left)² dt, where what is left falls evenly within each part."""
+        left_after = 1 - jnp.cumsum(weights)
+        mean_squares = left_after**2 + left_after * weights + weights**2 / 3
+        price_variance = self.law.volatility**2 * self.duration / HOUR
+        return price_variance * (mean_squares * self.variances).mean()
 
-    def figures(self, weights: Float64[np.ndarray, " slices"]) -> tuple[float, float]:
-        """The cost and the variance."""
+    def evaluate(self, weights: Weights) -> CostAndVariance:
+        """Evaluate a schedule through the search's objective, so that nothing more is compiled."""
+        roots = np.sqrt(weights)
         with jax.enable_x64(True):
-            model, roots = self._in_float64(), np.sqrt(weights)
-            cost, both = (float(_objective(roots, model, x)[0]) for x in (0.0, 1.0))
-        return cost, both - cost
+            model = self._in_float64()
+            cost, _ = _objective_and_gradient(roots, model, 0.0)
+            cost_and_variance, _ = _objective_and_gradient(roots, model, 1.0)
+        return CostAndVariance(float(cost), variance=float(cost_and_variance) - float(cost))
 
-    def best(self, risk_aversion: float) -> Float64[np.ndarray, " slices"]:
-        """The weights with the least cost + `risk_aversion` · variance. It never trades back."""
+    def best(self, risk_aversion: float) -> Weights:
+        """Find the weights with the least cost + `risk_aversion` · variance."""
         from scipy.optimize import minimize
 
+        even = np.ones(SLICES)
         with jax.enable_x64(True):
-            model, even = self._in_float64(), np.ones(SLICES)
-            scale = SLICES / float(_objective(even, model, risk_aversion)[0])
+            model = self._in_float64()
+            of_twap, _ = _objective_and_gradient(even, model, risk_aversion)
+            scale = SLICES / float(of_twap)  # so that one tolerance suits every order
 
             def loss(roots: np.ndarray) -> tuple[float, np.ndarray]:
-                value, gradient = _objective(roots, model, risk_aversion)
+                value, gradient = _objective_and_gradient(roots, model, risk_aversion)
                 return scale * float(value), scale * np.asarray(gradient)
 
             options = {"ftol": 1e-13, "gtol": 1e-6, "maxiter": 150}
@@ -80,37 +107,53 @@ class CostModel(NamedTuple):
         return roots**2 / np.sum(roots**2)
 
     def _in_float64(self) -> "CostModel":
-        figures = jax.tree.map(np.float64, self._replace(time_of_day=None))
-        return figures._replace(time_of_day=self.time_of_day)
+        numbers = jax.tree.map(np.float64, self._replace(time_of_day=None))
+        return numbers._replace(time_of_day=self.time_of_day)
 
 
 @jax.jit
 @jax.value_and_grad
-def _objective(roots: Weights, model: CostModel, risk_aversion: float) -> Float[Array, ""]:
+def _objective_and_gradient(
+    roots: Float[Array, " slices"], model: CostModel, risk_aversion: float
+) -> Float[Array, ""]:
+    # Any roots give weights that add up to 1 and never trade back, so the search needs no bounds.
     weights = roots**2 / jnp.sum(roots**2)
     return model.cost(weights) + risk_aversion * model.variance(weights)
 
 
-def measured_model(experiment: Experiment, shares: int, duration: float) -> CostModel:
-    """Fit it to a few TWAPs in the book.
+def measure_model(experiment: Experiment, shares: int, duration: float) -> CostModel:
+    """Fit the spread and the temporary impact to a few TWAPs in the book.
 
-    They run at an average moment. At any other, haste is taken to cost less as more trades.
+    They run at an average moment. At any other, temporary impact is taken to fall as volume rises.
     """
-    timed = experiment.market.drawn()
-    market, day = timed.at_time("average"), timed.session or Session()
-    orders = [ParentOrder(TWAP(), max(round(q * shares), 1), t * duration) for q, t in _PROBES]
-    probes = worked(orders, replace(experiment, market=market))
-    sizes, durations = np.array([(x.shares, x.duration) for x in orders]).T
-    costs = np.array([x.ticks.value - x.paths["fees"].mean() for x in probes])
+    from scipy.optimize import nnls
+
+    market = experiment.market.drawn()
+    average = market.at_time("average")
+    orders = [
+        ParentOrder(TWAP(), max(round(probe.size * shares), 1), probe.duration * duration)
+        for probe in _PROBES
+    ]
+    priced = price_orders(orders, replace(experiment, market=average))
+    costs = np.array([cost.ticks.value - cost.paths["fees"].mean() for cost in priced])
+    sizes = np.array([order.shares for order in orders], float)
+    durations = np.array([order.duration for order in orders])
+
+    by_law = np.asarray(jax.jit(ImpactLaw.steady_cost)(average.law, sizes, durations))
     design = np.column_stack([np.ones(len(orders)), sizes / durations])
+    precision = 1 / np.maximum(costs, _HALF_TICK)  # errors count in proportion to the cost
+    coefficients, _ = nnls(design * precision[:, None], (costs - by_law) * precision)
+    spread, temporary_impact = coefficients
+    least = _LEAST_TEMPORARY_IMPACT * max(costs[0], _HALF_TICK) * duration / shares
 
-    beyond_law = costs - np.asarray(jax.jit(ImpactLaw.steady_cost)(market.law, sizes, durations))
-    weights = 1 / np.maximum(costs, 0.5)  # errors count in proportion to the cost
-    from scipy.optimize import nnls  # here, since it takes half a second to import
-
-    (spread, haste), _ = nnls(design * weights[:, None], beyond_law * weights)
-    least = _LEAST_HASTE * max(costs[0], 0.5) * duration / shares
-    shapes = (day.means(x, duration, SLICES) for x in (day.volume, np.square(day.volatility)))
+    session = market.session or Session()
     return CostModel(
-        market.law, max(haste, least), spread, shares, duration, timed.time_of_day, *shapes
+        law=average.law,
+        temporary_impact=max(temporary_impact, least),
+        spread=spread,
+        shares=shares,
+        duration=duration,
+        time_of_day=market.time_of_day,
+        volumes=session.means(session.volume, duration, SLICES),
+        variances=session.means(np.square(session.volatility), duration, SLICES),
     )

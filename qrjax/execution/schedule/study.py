@@ -1,4 +1,4 @@
-"""The best schedule for an order: found on the law, and confirmed in the book."""
+"""`schedule`: find the best schedule for an order, and run it beside a TWAP."""
 
 from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, NamedTuple, Unpack
@@ -24,11 +24,12 @@ from qrjax._host.json_values import Fields, json_object
 from qrjax.execution.algorithms import EVEN, TWAP, Scheduled, plan_of
 from qrjax.execution.cost.figures import COST_LABEL
 from qrjax.execution.cost.orders import ParentOrder, order_experiment, order_size
-from qrjax.execution.cost.pricing import worked
+from qrjax.execution.cost.pricing import price_orders
 from qrjax.execution.cost.result import Cost
 from qrjax.execution.impact.metaorder import Metaorder
-from qrjax.execution.schedule.model import CostModel, measured_model
+from qrjax.execution.schedule.model import CostModel, Weights, measure_model
 from qrjax.execution.working.strategies import SLICES
+from qrjax.experiment.accounts import PerPath
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.checks import check_participation
 from qrjax.experiment.estimates import Estimate, mean_of, with_stderr
@@ -43,18 +44,22 @@ if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
 _FRONTIER = (0.0, 0.1, 0.3, 1.0, 3.0, 10.0)
-"""Risk aversions, as multiples of the one at which a TWAP's risk weighs as much as its cost."""
-_PROBE_PATHS = 256
+"""The frontier's risk aversions, as multiples of the one at which a TWAP's risk weighs as much as
+its cost."""
+_MOST_PROBE_PATHS = 256
 
 
-class Point(NamedTuple):
-    """A schedule on the frontier, with what the law expects of it and what it cost in the book."""
+class FrontierPoint(NamedTuple):
+    """The best schedule at one risk aversion."""
 
     risk_aversion: float
     algorithm: Scheduled
     law_cost_bps: float
+    """The mean cost that the impact law expects of it, before fees."""
     law_deviation_bps: float
+    """The standard deviation of that cost."""
     cost: Cost
+    """What it cost in the book."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,8 +71,8 @@ class Schedule(Displayed):
     risk_aversion: float
     """The bps of cost that one bps² of variance is worth."""
     order: Metaorder
-    """Its children, for `qrjax.impact`."""
-    frontier: tuple[Point, ...]
+    """The schedule's children, which `qrjax.impact` takes."""
+    frontier: tuple[FrontierPoint, ...]
     """The best schedule at each of several risk aversions, the given one among them."""
     twap: Cost
     """What a TWAP cost on the same paths."""
@@ -99,18 +104,18 @@ class Schedule(Displayed):
 
     @property
     def frontier_rows(self) -> list[dict[str, float]]:
-        """Each frontier point's cost and deviation in bps, in the book and by the law."""
+        """The cost and deviation in bps of each point of the frontier, in the book and by law."""
         return [
             {
-                "risk_aversion": x.risk_aversion,
-                "cost_bps": x.cost.bps.value,
-                "stderr_bps": x.cost.bps.stderr,
-                "deviation_bps": x.cost.deviation_bps.value,
-                "deviation_bps_stderr": x.cost.deviation_bps.stderr,
-                "law_cost_bps": x.law_cost_bps,
-                "law_deviation_bps": x.law_deviation_bps,
+                "risk_aversion": point.risk_aversion,
+                "cost_bps": point.cost.bps.value,
+                "stderr_bps": point.cost.bps.stderr,
+                "deviation_bps": point.cost.deviation_bps.value,
+                "deviation_bps_stderr": point.cost.deviation_bps.stderr,
+                "law_cost_bps": point.law_cost_bps,
+                "law_deviation_bps": point.law_deviation_bps,
             }
-            for x in self.frontier
+            for point in self.frontier
         ]
 
     def to_dict(self) -> Fields:
@@ -130,7 +135,7 @@ class Schedule(Displayed):
         return json_object(fields)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each child. Saved as a csv, it is a file for `qrjax impact --schedule`."""
+        """Return a row for each child. As a csv, it is a file for `qrjax impact --schedule`."""
         import pandas as pd
 
         frame = pd.DataFrame({"time_s": self.order.times.round(9), "shares": self.order.shares})
@@ -145,12 +150,22 @@ class Schedule(Displayed):
         return figure
 
     @property
-    def _chosen(self) -> Point:
-        return next(x for x in self.frontier if x.risk_aversion == self.risk_aversion)
+    def _chosen(self) -> FrontierPoint:
+        return next(point for point in self.frontier if point.risk_aversion == self.risk_aversion)
 
-    def _objective(self, cost: Cost) -> np.ndarray:
-        raw, noise = (cost.paths[x] * self.market.basis_points for x in ("total", "noise"))
-        return raw - noise + self.risk_aversion * (raw - raw.mean()) ** 2
+    @property
+    def _verdict(self) -> str:
+        if self.is_confirmed:
+            return "confirmed by simulation"
+        if self.gain_bps.value < -3 * self.gain_bps.stderr:
+            return "the simulation does not follow the impact law here, so use the TWAP"
+        return "within the noise"
+
+    def _objective(self, cost: Cost) -> PerPath:
+        """Give each path's term of the objective, so that two schedules compare path by path."""
+        total = cost.paths["total"] * self.market.basis_points
+        noise = cost.paths["noise"] * self.market.basis_points
+        return total - noise + self.risk_aversion * (total - total.mean()) ** 2
 
     def _display(self) -> tuple[str, Lines]:
         def described(cost: Cost) -> str:
@@ -158,39 +173,32 @@ class Schedule(Displayed):
 
         times = self.order.duration * np.array([0.1, 0.5, 0.9])
         done = self.order.executed(times) / abs(self.cost.shares)
-        best, twap = (mean_of(self._objective(x)) for x in (self.cost, self.twap))
-        verdict = "confirmed by simulation" if self.is_confirmed else "within the noise"
-        if self.gain_bps.value < -3 * self.gain_bps.stderr:
-            verdict = "the simulation does not follow the impact law here, so use the TWAP"
-        return f"Best schedule on {self.market.label}: {self.order}", [
+        progress = [
+            f"{share:.0%} by {show_duration(time)}" for share, time in zip(done, times, strict=True)
+        ]
+        own = mean_of(self._objective(self.cost))
+        of_twap = mean_of(self._objective(self.twap))
+        objective = f"{own:.2f} bps of cost plus risk aversion × variance; a TWAP has {of_twap:.2f}"
+        frontier = [
+            (
+                f"  risk aversion {point.risk_aversion:g}",
+                f"{point.cost.bps:.2f}",
+                f"{point.cost.deviation_bps:.1f}",
+            )
+            for point in self.frontier
+        ]
+        lines = [
             ("range", f"{self.cost.range_bps:.1f} bps"),
             ("risk aversion", f"{self.risk_aversion:g} for each bps² of variance"),
-            (
-                "share traded",
-                ", ".join(
-                    f"{x:.0%} by {show_duration(t)}" for x, t in zip(done, times, strict=True)
-                ),
-            ),
+            ("share traded", ", ".join(progress)),
             ("cost", described(self.cost)),
             ("cost of a TWAP", described(self.twap)),
-            (
-                "objective",
-                f"{best:.2f} bps of cost plus risk aversion × variance; a TWAP has {twap:.2f}",
-            ),
-            ("gain over a TWAP", f"{self.gain_bps:.3f} bps of that objective: {verdict}"),
-            *table(
-                ["efficient frontier", "cost (bps)", "std. dev. (bps)"],
-                (
-                    (
-                        f"  risk aversion {x.risk_aversion:g}",
-                        f"{x.cost.bps:.2f}",
-                        f"{x.cost.deviation_bps:.1f}",
-                    )
-                    for x in self.frontier
-                ),
-            ),
+            ("objective", objective),
+            ("gain over a TWAP", f"{self.gain_bps:.3f} bps of that objective: {self._verdict}"),
+            *table(["efficient frontier", "cost (bps)", "std. dev. (bps)"], frontier),
             *self.cost.notes,
         ]
+        return f"Best schedule on {self.market.label}: {self.order}", lines
 
 
 def plot_frontier(schedule: Schedule, ax: "Axes") -> "Axes":
@@ -248,16 +256,19 @@ def schedule(
 ) -> Schedule:
     """Find the schedule of market orders with the least cost + `risk_aversion` · variance.
 
-    A few TWAPs in the book measure what haste costs beyond the impact law. L-BFGS then finds the
-    schedule, and others along the frontier. All are run beside a TWAP on another seed. The fair
-    price is drawn, also if the market follows a real day: one day's prices hold no risk.
+    A few TWAPs in the book measure the temporary impact beyond the impact law. L-BFGS then finds
+    the schedule, and others along the frontier. All are run beside a TWAP on another seed. The fair
+    price is drawn, also if the market follows a real day, since one day's prices hold no risk.
+
+        best = qrjax.schedule(market, 60_000, "5min", risk_aversion=0.01)
+        best.to_frame().to_csv("children.csv", index=False)
 
     Args:
         market: An anchored market, a model file or a preset's name.
         shares: The order's size, above zero.
         duration: How long it may take, in seconds or as in "10min".
         risk_aversion: The bps of cost that one bps² of variance is worth.
-        paths: On which each schedule is run in the book.
+        paths: On how many paths each schedule is run in the book.
         side: "buy" or "sell".
 
     Returns:
@@ -271,24 +282,47 @@ def schedule(
     twap = ParentOrder(TWAP(), arguments.direction(side) * size, duration)
     check_participation(market, size, duration)
 
-    other_seed = (experiment.seed + 1) % 2**32
-    probes = min(experiment.paths, _PROBE_PATHS)
-    probing = replace(experiment, paths=probes, seed=other_seed, until_stderr=None)
-    model = measured_model(probing, size, duration)
-    cost, deviation = _expected(model, np.full(SLICES, 1 / SLICES), market)
-    balanced = [float(f"{x * cost / deviation**2:.2g}") for x in _FRONTIER]
-    aversions = sorted({risk_aversion, *balanced})
-    weights = [model.best(x * market.basis_points) for x in aversions]
-    algorithms = [Scheduled(weights=x) for x in weights]
+    # The model is measured on other paths than those that judge its schedules.
+    probing = replace(
+        experiment,
+        paths=min(experiment.paths, _MOST_PROBE_PATHS),
+        seed=(experiment.seed + 1) % 2**32,
+        until_stderr=None,
+    )
+    model = measure_model(probing, size, duration)
+    aversions = sorted({risk_aversion, *_frontier_aversions(model, market)})
+    schedules = [model.best(aversion * market.basis_points) for aversion in aversions]
+    orders = [twap._replace(algorithm=Scheduled(weights)) for weights in schedules]
+    twap_cost, *costs = price_orders([twap, *orders], experiment)
 
-    even, *costs = worked([twap, *(twap._replace(algorithm=x) for x in algorithms)], experiment)
-    expected = zip(*(_expected(model, x, market) for x in weights), strict=True)
-    frontier = tuple(map(Point, aversions, algorithms, *expected, costs))
-    order = algorithms[aversions.index(risk_aversion)].order(market, twap.shares, duration)
-    return Schedule(market, risk_aversion, order, frontier, even)
+    frontier = {}
+    for aversion, weights, cost in zip(aversions, schedules, costs, strict=True):
+        law_cost, law_deviation = _cost_and_deviation_bps(model, weights, market)
+        frontier[aversion] = FrontierPoint(
+            risk_aversion=aversion,
+            algorithm=Scheduled(weights),
+            law_cost_bps=law_cost,
+            law_deviation_bps=law_deviation,
+            cost=cost,
+        )
+    return Schedule(
+        market=market,
+        risk_aversion=risk_aversion,
+        order=frontier[risk_aversion].algorithm.order(market, twap.shares, duration),
+        frontier=tuple(frontier.values()),
+        twap=twap_cost,
+    )
 
 
-def _expected(model: CostModel, weights: np.ndarray, market: Market) -> tuple[float, float]:
-    """The cost and its deviation in bps, before fees."""
-    cost, variance = model.figures(weights)
-    return cost * market.basis_points, max(variance, 1e-12) ** 0.5 * market.basis_points
+def _frontier_aversions(model: CostModel, market: Market) -> list[float]:
+    """Choose risk aversions that span this order's frontier, rounded to two digits."""
+    cost, deviation = _cost_and_deviation_bps(model, np.full(SLICES, 1 / SLICES), market)
+    return [float(f"{multiple * cost / deviation**2:.2g}") for multiple in _FRONTIER]
+
+
+def _cost_and_deviation_bps(
+    model: CostModel, weights: Weights, market: Market
+) -> tuple[float, float]:
+    cost, variance = model.evaluate(weights)
+    deviation = max(variance, 1e-12) ** 0.5
+    return cost * market.basis_points, deviation * market.basis_points

@@ -1,1 +1,1 @@
-"""Working one order in the book."""
+"""Working one order in the book: the strategies that do it, and the agent that runs them."""

@@ -1,12 +1,17 @@
-"""One strategy that is every built-in execution algorithm, so that all share compiled code."""
+"""The strategy behind the built-in algorithms, and the terms that an order sets any strategy.
 
-from typing import Any, ClassVar
+Stored checkpoints are named after the fields of these classes, so those stay as they are.
+"""
+
+from typing import ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Float
+import numpy as np
+from jaxtyping import Array, Float, PyTree
 
 from qrjax.model.numerics import Int, Scalar
 from qrjax.model.numerics.pytree import lookup
+from qrjax.trading.outbox import FARTHEST_PRICE
 from qrjax.trading.strategy import Action, Quote, Strategy, View
 
 SLICES = 120
@@ -14,18 +19,23 @@ SLICES = 120
 
 
 class WorkedOrder(Strategy):
-    """Trade signed `shares` along a plan, or along the market's volume.
+    """A strategy that trades an order along a plan, or along the market's volume.
 
     At each wake it crosses the spread for as much as it is behind by more than `slack`, and may
     rest an order at the best quote. From the `deadline` on it crosses for all that is left.
+
+    The built-in algorithms differ only in the values of its fields, so all share compiled code.
     """
 
     shares: int
+    """The order's size, which is positive for a buy."""
     duration: float
+    """The seconds that the plan spans."""
     deadline: float
+    """The seconds within which the order must be done."""
     interval: float
-    """Seconds between wakes."""
-    plan: Float[Any, " slices+1"]
+    """The seconds between wakes."""
+    plan: Float[Array | np.ndarray, " slices+1"]
     """The share of the order that is due, from 0 at the start to 1 after `duration`."""
     per_volume: float = 0.0
     """If above zero, each share that the market trades stands for this much of the plan."""
@@ -34,6 +44,7 @@ class WorkedOrder(Strategy):
     least: int = 1
     """The smallest market order before the deadline."""
     shown: int = 0
+    """The most shares that rest at the best quote."""
     slack: float = 0.0
     """How far it may be ahead of the plan or behind it, as a share of the order."""
 
@@ -41,30 +52,112 @@ class WorkedOrder(Strategy):
     wakes_on_events: ClassVar[bool] = False
     default_latency: ClassVar[float | None] = 0.0
 
-    def update(self, state: Any, view: View) -> tuple[Any, Action]:
-        side, total = jnp.sign(self.shares), jnp.abs(self.shares)
-        done, due = side * view.position, self._due(view)
+    def update(self, state: PyTree, view: View) -> tuple[PyTree, Action]:
+        side = jnp.sign(self.shares)
+        total = jnp.abs(self.shares)
+        done = side * view.position
+        due = self._due(view)
 
-        def short_of(share: Scalar) -> Int:
-            return jnp.clip(jnp.int32(jnp.rint(share * jnp.float32(total))), done, total) - done
+        def shares_to_reach(progress: Scalar) -> Int:
+            wanted = jnp.int32(jnp.rint(progress * jnp.float32(total)))
+            return jnp.clip(wanted, done, total) - done
 
         # The slack narrows toward the end, or the deadline would find all of it still to do.
-        take = short_of(due - jnp.minimum(self.slack, 1 - due))
+        take = shares_to_reach(due - jnp.minimum(self.slack, 1 - due))
         take = jnp.where(take >= jnp.minimum(self.least, total - done), take, 0)
-        is_last = view.time + 1.5 * self.interval > self.deadline
-        take = jnp.where(is_last, total - done, take)
-        rest = jnp.clip(short_of(due + self.slack) - take, 0, self.shown)
-        quote = Quote(view.book.price(-side), side * rest)
+        # The extra half interval keeps rounding from deciding which wake is the last.
+        is_last_wake = view.time + 1.5 * self.interval > self.deadline
+        take = jnp.where(is_last_wake, total - done, take)
+
+        resting = jnp.clip(shares_to_reach(due + self.slack) - take, 0, self.shown)
+        quote = Quote(view.book.price(-side), side * resting)
         return state, Action(take=side * take, quotes=(quote,), wake_in=self.interval)
 
     def _due(self, view: View) -> Scalar:
-        """The share of the order that should be done by the next wake."""
-        now, soon = self._planned(view.time), self._planned(view.time + self.interval)
+        """Work out the share of the order that should be done by the next wake."""
+        now = self._planned(view.time)
+        soon = self._planned(view.time + self.interval)
+        # The past counts as the volume that has traded, and the future as the plan expects it.
         past = jnp.where(self.per_volume > 0, self.per_volume * view.market.volume, now)
-        return jnp.where(self.paced, (past + soon - now) / jnp.maximum(past + 1 - now, 1e-9), past)
+        on_pace = (past + soon - now) / jnp.maximum(past + 1 - now, 1e-9)
+        return jnp.where(self.paced, on_pace, past)
 
     def _planned(self, time: Scalar) -> Scalar:
         position = jnp.minimum(time / self.duration, 1) * SLICES
         index = jnp.minimum(jnp.int32(position), SLICES - 1)
-        low, high = lookup(self.plan, index), lookup(self.plan, index + 1)
-        return low + (position - jnp.float32(index)) * (high - low)
+        before = lookup(self.plan, index)
+        after = lookup(self.plan, index + 1)
+        return before + (position - jnp.float32(index)) * (after - before)
+
+
+class _Wrapper(Strategy):
+    """A strategy that changes only the actions of `inner`."""
+
+    inner: Strategy
+
+    @property
+    def slots(self) -> int:  # type: ignore[override]
+        return self.inner.slots
+
+    @property
+    def wakes_on_events(self) -> bool:  # type: ignore[override]
+        return self.inner.wakes_on_events
+
+    @property
+    def events_a_wake(self) -> int | None:  # type: ignore[override]
+        return self.inner.events_a_wake
+
+    @property
+    def default_latency(self) -> float | None:  # type: ignore[override]
+        return self.inner.default_latency
+
+    def init(self) -> PyTree:
+        return self.inner.init()
+
+
+class Finished(_Wrapper):
+    """A strategy that, from the `deadline` on, crosses the spread for what `inner` has left."""
+
+    shares: int
+    """The order's size, which is positive for a buy."""
+    deadline: float
+
+    def update(self, state: PyTree, view: View) -> tuple[PyTree, Action]:
+        state, action = self.inner.update(state, view)
+        time_left = self.deadline - view.time
+        is_late = time_left <= 0
+        rest = self.shares - view.position
+
+        take = jnp.where(is_late, rest, action.take)
+        limit = action.limit
+        if limit is not None:
+            limit = jnp.where(is_late, jnp.sign(rest) * FARTHEST_PRICE, limit)
+        wanted = view.orders if action.quotes is None else action.quotes
+        quotes = tuple(Quote(price, jnp.where(is_late, 0, shares)) for price, shares in wanted)
+        wake_in = time_left if action.wake_in is None else jnp.fmin(action.wake_in, time_left)
+        return state, action._replace(take=take, limit=limit, quotes=quotes, wake_in=wake_in)
+
+
+class Limited(_Wrapper):
+    """A strategy that holds the orders of `inner` on one side to a limit price."""
+
+    side: int
+    """It is +1 if buys are limited, and −1 if sales are."""
+    price: int
+    """The worst price, in ticks."""
+
+    def update(self, state: PyTree, view: View) -> tuple[PyTree, Action]:
+        def allowed_price(order: Quote) -> Array:
+            is_on_side = self.side * order.shares > 0
+            is_worse = self.side * (order.price - self.price) > 0
+            return jnp.where(is_on_side & is_worse, self.price, order.price)
+
+        state, action = self.inner.update(state, view)
+        any_price = jnp.int32(jnp.sign(action.take)) * FARTHEST_PRICE
+        own_limit = any_price if action.limit is None else action.limit
+        limit = allowed_price(Quote(own_limit, action.take))
+        quotes = action.quotes
+        if quotes is not None:
+            wanted = [Quote(price, shares) for price, shares in quotes]  # a plain pair will do
+            quotes = tuple(Quote(allowed_price(quote), quote.shares) for quote in wanted)
+        return state, action._replace(limit=limit, quotes=quotes)

@@ -27,7 +27,7 @@ from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
 from qrjax.execution.algorithms import Algorithm, Scheduled, algorithm_of
 from qrjax.execution.cost.orders import ParentOrder, order_experiment, order_size, without_races
-from qrjax.execution.cost.pricing import variants_worked
+from qrjax.execution.cost.pricing import price_variants
 from qrjax.experiment.accounts import PerPath, path_pnl
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.checks import check_rows
@@ -339,7 +339,7 @@ class _MeanOnTheHost(MonteCarloMean):
         orders = [ParentOrder(_algorithm(x.trader), shares, experiment.duration) for x in points]
         markets = [_with_law(market, params, point.law) for point in points]
         venues = [_with_terms(venue, point.venue) for point in points]
-        in_ticks = variants_worked(orders, markets, venues, experiment, sharing)
+        in_ticks = price_variants(orders, markets, venues, experiment, sharing)
         return jax.tree.map(lambda ticks: market.basis_points * ticks, in_ticks)
 
 

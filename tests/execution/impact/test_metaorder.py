@@ -57,7 +57,8 @@ def test_nonsense_is_named(msft, make, message):
 
 
 def test_one_share_costs_half_the_spread(msft):
-    curve = qrjax.impact(msft, Metaorder([0], [-1]), 2048, baseline=False).curve
+    with pytest.warns(qrjax.QrjaxWarning, match="lie outside the range"):
+        curve = qrjax.impact(msft, Metaorder([0], [-1]), 2048, baseline=False).curve
     assert_within(curve.cost, msft.start_books[:, 0].mean() / 2)
     assert curve.mean[0] == 0
 
@@ -69,7 +70,9 @@ def test_sells_mirror_buys_and_blocks_change_nothing(msft):
         order = Metaorder.twap(msft, side=side, shares=30_000, duration=60)
         return qrjax.impact(msft, order, 1024, baseline=False, **options).curve
 
-    buy, sell, regrouped = curve("buy"), curve("sell", seed=1), curve("buy", block_size=64)
+    buy = curve("buy")
+    sell = curve("sell", seed=1)
+    regrouped = curve("buy", block_size=64)
     assert buy.has_clear_peak
     assert_agree(buy.peak, sell.peak)
     assert_agree(buy.cost, sell.cost)
@@ -86,7 +89,8 @@ def test_the_standard_error_is_the_scatter_between_seeds(msft):
 
 
 def test_the_exponent_of_an_exact_power_law(msft):
-    order, times = Metaorder.twap(msft, shares=60_000), np.linspace(0, 600, 21)
+    order = Metaorder.twap(msft, shares=60_000)
+    times = np.linspace(0, 600, 21)
     curve = ImpactCurve(
         order, times, 3 * (times / 600) ** 0.6, 1e-6 * np.eye(21), Estimate(0, 0), 1, 1, 1
     )

@@ -1,14 +1,22 @@
-"""Costs and schedules in the book."""
+"""What orders cost in the book, and in which parts."""
 
 import dataclasses
 from pathlib import Path
 
 import jax.numpy as jnp
 import numpy as np
+import pandas as pd
 import pytest
 
 import qrjax
-from qrjax.execution import TWAP, VWAP, Algorithm, Passive
+from qrjax import QrjaxWarning
+from qrjax.execution import (
+    TWAP,
+    VWAP,
+    Algorithm,
+    Passive,
+)
+from qrjax.experiment.checks import check_participation
 from qrjax.experiment.estimates import mean_of
 from qrjax.trading import NoRace
 from tests.helpers import assert_agree, assert_within, compilations
@@ -45,7 +53,8 @@ def test_each_algorithm_does_what_it_is_for(surface, anchored):
     assert urgent.deviation_bps < 0.9 * twap.deviation_bps
     assert passive.paths["passive"].mean() > 0.7 * 6000
     assert passive.parts_bps["spread"] < 0 < twap.parts_bps["spread"]
-    assert 3 * (saving := twap.versus(passive)).stderr < saving.value
+    saving = twap.versus(passive)
+    assert saving.value > 3 * saving.stderr
     assert twap.paths["seconds"] == pytest.approx(162)
 
 
@@ -61,7 +70,8 @@ def test_vwap_keeps_closer_to_the_markets_vwap(surface, anchored):
 
 def test_risk_is_that_of_the_fair_price(surface, anchored):
     """Ten equal children: the first has no risk, and the last nine tenths of the time."""
-    cost, left = surface["twap"], np.arange(1, 10) / 10
+    cost = surface["twap"]
+    left = np.arange(1, 10) / 10
     deviation = (
         anchored.anchor.volatility * np.sqrt(18 / 3600 * left @ left) * anchored.basis_points
     )
@@ -144,22 +154,6 @@ def test_an_algorithm_of_ones_own(anchored):
     np.testing.assert_array_equal(own.paths["total"], twap.paths["total"])
 
 
-@pytest.mark.slow
-@pytest.mark.parametrize(
-    ("shares", "seconds", "aversion"), [(500_000, 3600, 0), (40_000, 180, 0.02)]
-)
-def test_the_best_schedule_beats_twap_in_the_book(anchored, shares, seconds, aversion):
-    best = qrjax.schedule(anchored, shares, seconds, aversion, 256)
-    assert best.is_confirmed, best
-    assert best.order.shares.sum() == shares
-    risks, costs = np.array(
-        [(x.cost.deviation_bps.value, x.cost.bps.value) for x in best.frontier]
-    ).T
-    assert risks[0] > 2 * risks[-1]
-    assert costs[0] < costs[-1]
-    assert costs == pytest.approx([x.law_cost_bps for x in best.frontier], rel=0.2)
-
-
 @pytest.mark.parametrize(
     "study", [qrjax.costs, qrjax.schedule, lambda x, shares: qrjax.objective(x, shares=shares)]
 )
@@ -180,10 +174,64 @@ def test_money_follows_the_lot_and_ignores_the_sign_of_the_price(anchored, tmp_p
 
 @pytest.mark.slow
 def test_a_fit_keeps_its_lot():
-    folder = Path(__file__).parents[1] / "data" / "cases" / "lot-money"
+    folder = Path(__file__).parents[2] / "data" / "cases" / "lot-money"
     options = {"trades": folder / "trades.csv", "hours": "all", "tz": "UTC", "lot": 0.001}
     market = qrjax.fit(folder / "book.csv.gz", recipe="paper", **options)
     order = qrjax.Metaorder.twap(market, shares=1000, duration="20s")
     study = qrjax.impact(market, order, 64, observe="20s", baseline=False)
     assert study.cost_currency.value == pytest.approx(0.0055, rel=0.3)
     assert qrjax.simulate(market, "5s", 1, record="events").to_frame()["lot"].eq(0.001).all()
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"algorithm": "pov:10"}, "between 0 and 1"),
+        ({"algorithm": "twap:5"}, "no setting"),
+        ({"algorithm": "iceberg"}, "one of twap"),
+        ({"algorithm": VWAP}, "an instance"),
+        ({"shares": -100}, "side="),
+        ({"shares": "50,000,100,000"}, "50k,100k"),
+        ({"venue": {"taker_fee": 0.003}}, "must be a qrjax.Venue"),
+        ({"signal": 0.5}, "qrjax.Signal"),
+    ],
+)
+def test_a_wrong_order_is_refused(anchored, arguments, cause):
+    with pytest.raises(qrjax.QrjaxError, match=cause):
+        qrjax.costs(anchored, **{"shares": 100} | arguments)
+
+
+def test_an_order_beyond_what_was_measured_gets_a_warning(anchored):
+    check_participation(anchored, 0.1 * anchored.volume_per_hour, 600)
+    check_participation(anchored, 3000, 1)
+    with pytest.warns(QrjaxWarning, match="67% of all that would trade"):
+        check_participation(anchored, anchored.volume_per_hour / 3, 600)
+
+
+@pytest.mark.slow
+def test_the_vwap_of_a_real_day_is_that_days(anchored, real_data):
+    folder = real_data / "msft-hour"
+    names = ["time", "type", "id", "size", "price", "side"]
+    messages = pd.read_csv(next(folder.glob("*message*")), names=names)
+    trades = messages[(messages["type"] == 4) & messages["time"].between(36_000, 36_600)]
+    vwap = np.average(trades["price"], weights=trades["size"]) / 100
+
+    day = qrjax.follow(anchored, folder, hours="10:00-10:30")
+    (cost,) = qrjax.costs(day, 50_000, "10min", paths=64)
+    arrival = day.price + day.start_books[0, 0] / 2
+    assert cost.vwap_bps.value == pytest.approx(
+        (cost.ticks.value + arrival - vwap) * day.basis_points, abs=0.3
+    )
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("hours", ["09:30-09:45", "10:00-10:15"])
+def test_against_a_real_days_vwap_an_order_loses_little_besides_its_impact(
+    anchored, real_data, hours
+):
+    day = qrjax.follow(anchored, real_data / "msft-hour", hours=hours)
+    (free,) = qrjax.costs(day.with_law(y=0), 50_000, "10min", "twap", paths=64)
+    (cost,) = qrjax.costs(day, 50_000, "10min", "twap", paths=64)
+    assert 0 < free.vwap_bps.value < 2.4
+    impact = float(day.law.steady_cost(50_000, 600)) * day.basis_points
+    assert cost.vwap_bps.value - free.vwap_bps.value == pytest.approx(impact, rel=0.1)

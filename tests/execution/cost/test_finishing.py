@@ -4,12 +4,12 @@ import dataclasses
 
 import jax.numpy as jnp
 import numpy as np
-import pandas as pd
 import pytest
 
 import qrjax
 from qrjax import QrjaxError
 from qrjax.execution import TWAP
+from qrjax.execution.cost.orders import limit_price
 from qrjax.market.session import Session, normalised
 from qrjax.trading import Race
 from tests.helpers import assert_agree
@@ -106,30 +106,28 @@ def test_risk_changes_smoothly_with_the_length_of_a_run(anchored):
     assert np.abs(np.diff(risks)).max() < 0.03
 
 
-@pytest.mark.slow
-def test_the_vwap_of_a_real_day_is_that_days(anchored, real_data):
-    folder = real_data / "msft-hour"
-    names = ["time", "type", "id", "size", "price", "side"]
-    messages = pd.read_csv(next(folder.glob("*message*")), names=names)
-    trades = messages[(messages["type"] == 4) & messages["time"].between(36_000, 36_600)]
-    vwap = np.average(trades["price"], weights=trades["size"]) / 100
-
-    day = qrjax.follow(anchored, folder, hours="10:00-10:30")
-    (cost,) = qrjax.costs(day, 50_000, "10min", paths=64)
-    arrival = day.price + day.start_books[0, 0] / 2
-    assert cost.vwap_bps.value == pytest.approx(
-        (cost.ticks.value + arrival - vwap) * day.basis_points, abs=0.3
-    )
+def test_a_limit_is_never_worse_than_the_one_given(anchored):
+    assert [limit_price(anchored, side, 30.905) for side in (1, -1)] == [3090, 3091]
+    assert [limit_price(anchored, side, "$30.90") for side in (1, -1)] == [3090, 3090]
+    assert [limit_price(anchored, side, "10bps") for side in (1, -1)] == [3091, 3086]
+    with pytest.raises(QrjaxError, match="limit 3090 is far from the price"):
+        limit_price(anchored, 1, 3090)
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("hours", ["09:30-09:45", "10:00-10:15"])
-def test_against_a_real_days_vwap_an_order_loses_little_besides_its_impact(
-    anchored, real_data, hours
-):
-    day = qrjax.follow(anchored, real_data / "msft-hour", hours=hours)
-    (free,) = qrjax.costs(day.with_law(y=0), 50_000, "10min", "twap", paths=64)
-    (cost,) = qrjax.costs(day, 50_000, "10min", "twap", paths=64)
-    assert 0 < free.vwap_bps.value < 2.4
-    impact = float(day.law.steady_cost(50_000, 600)) * day.basis_points
-    assert cost.vwap_bps.value - free.vwap_bps.value == pytest.approx(impact, rel=0.1)
+@pytest.mark.parametrize(("side", "sign"), [("buy", 1), ("sell", -1)])
+def test_a_limit_order_trades_within_its_price_and_pays_for_the_rest(anchored, side, sign):
+    def priced(ticks):
+        limit = ticks and (anchored.price + 0.5 + sign * ticks) * anchored.tick
+        return qrjax.costs(anchored, 30_000, "3min", "twap,passive", 128, side=side, limit=limit)
+
+    for free, far, near, never in zip(*map(priced, (None, 500.5, 1.5, -500.5)), strict=True):
+        np.testing.assert_array_equal(far.paths["total"], free.paths["total"])
+        assert 0.3 < near.completed.value < 0.9
+        filled = 1 - near.paths["unfilled"] / 30_000
+        paid = near.paths["total"] - near.paths["opportunity"]
+        assert (paid <= 2 * filled + 1e-9).all()  # a wide first spread adds half a tick
+        assert near.filled_bps.value < 0 < near.opportunity_bps.value
+        assert never.completed.value == 0
+        assert_agree(never.ticks, free.ticks)
+        assert near.versus(free).value > -3 * near.versus(free).stderr
