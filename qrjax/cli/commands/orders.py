@@ -47,8 +47,9 @@ def costs(
     algorithm: Annotated[
         list[str] | None,
         Option(
-            help="One or more of twap, vwap, pov, almgren-chriss and passive, with commas. With a "
-            "setting: pov:10%, almgren-chriss:0.01 (risk aversion), passive:5k (shares shown)."
+            help="One or more names with commas, such as twap, vwap, pov, almgren-chriss and "
+            "passive. With a setting: pov:10%, almgren-chriss:0.01 (risk aversion), passive:5k "
+            "(shares shown)."
         ),
     ] = None,
     side: Side = None,

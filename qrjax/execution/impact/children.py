@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int32
@@ -61,7 +60,9 @@ class ChildOrders(Agent):
         return False
 
     def padded(self) -> "ChildOrders":
-        times = jax.tree.map(padded, self.times, Time(*NEVER))
+        seconds, nanoseconds = self.times
+        never_seconds, never_nanoseconds = NEVER
+        times = Time(padded(seconds, never_seconds), padded(nanoseconds, never_nanoseconds))
         return ChildOrders(times, padded(self.shares, 0))
 
     def init(self, params: Parameters, world: World) -> ChildState:
