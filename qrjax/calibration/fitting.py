@@ -10,7 +10,7 @@ from qrjax.calibration.anchoring.targets import measure_targets
 from qrjax.calibration.extended import fit_extended
 from qrjax.calibration.forecast_edge import record_edge
 from qrjax.data.opening import open_for
-from qrjax.data.read_options import ReadOptions
+from qrjax.data.options import ReadOptions
 from qrjax.errors import QrjaxError
 from qrjax.estimation.distributions import Conditioning
 from qrjax.estimation.tables import (

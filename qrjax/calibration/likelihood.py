@@ -13,7 +13,7 @@ from qrjax._host.files import PathLike
 from qrjax.calibration.order_flow.probabilities import event_probabilities
 from qrjax.data.dataset import check_units
 from qrjax.data.opening import open_for
-from qrjax.data.read_options import ReadOptions
+from qrjax.data.options import ReadOptions
 from qrjax.errors import QrjaxError
 from qrjax.estimation.observations import Observations, is_kept, observe
 from qrjax.market.loading import load

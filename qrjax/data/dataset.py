@@ -1,25 +1,42 @@
-"""Days of events that are loaded one at a time."""
+"""Days of events that are loaded one at a time, and the hours and the period that they cover."""
 
+import datetime as dt
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from qrjax._host.files import PathLike
 from qrjax._host.json_values import Fields, json_object
-from qrjax.data.blocks import HALVES, Half, Halves
+from qrjax.data.events.day_files import EXTRA, Halves, digest, load_day_file
+from qrjax.data.exchanges import Edges
 from qrjax.data.files.sources import Source
-from qrjax.data.hours import DAY, NEW_YORK, Hours
+from qrjax.data.hours import (
+    DAY,
+    DAY_MINUTES,
+    FIRST_DATE,
+    MINUTE,
+    NEW_YORK,
+    SECOND,
+    SHORTEST_SESSION,
+    SILENCE,
+    Hours,
+    busy_runs,
+    date_of,
+    edges_of_runs,
+)
 from qrjax.data.options import Options
-from qrjax.data.reading.cache import EXTRA, load_part
-from qrjax.data.reading.stamps import digest
-from qrjax.data.table import BIASED, Columns, event_table, with_units
+from qrjax.data.table import BIASED, HALVES, Half, event_table, other_half, with_units
 from qrjax.data.tally import REASONS, Account, Drop
 from qrjax.data.writing import write_events
 from qrjax.errors import QrjaxError
+
+_NEAR_THE_SESSION = 1800
+"""Data that stays within so many seconds of an exchange's session may be of that exchange."""
 
 
 @dataclass(frozen=True)
@@ -34,19 +51,21 @@ class Day:
     _halves: Halves = field(repr=False, compare=False)
     _busy: tuple[int, ...] = field(repr=False, compare=False)
     """The first and the last `time_ns` of each stretch without a long silence, in turn."""
-    _scratch: object = field(default=None, repr=False, compare=False)
+    _keep_alive: object = field(default=None, repr=False, compare=False)
     """Keeps a temporary cache folder alive, and the user's cache from being trimmed of this day."""
     _half: Half | None = field(default=None, repr=False)
     """The blocks that are kept of the files, if not all."""
 
     @property
     def key(self) -> str:
-        """Changes whenever the events would."""
-        content = [*(file.name for file in self._files), *map(str, self._half or ())]
-        return f"{self.day}-{digest(' '.join(content).encode())}"
+        """A name for the day, which changes whenever its events would."""
+        words = [file.name for file in self._files]
+        if self._half:
+            words += [str(self._half.start), str(self._half.parity)]
+        return f"{self.day}-{digest(' '.join(words).encode())}"
 
     def load(self) -> pd.DataFrame:
-        """The day's event table."""
+        """Read the day's event table from the cache."""
         return _load([self])
 
 
@@ -61,25 +80,32 @@ class Origin:
     skip_damaged: bool
     cache: bool | PathLike
     blocks: str | None
-    """Those to which the sources were cut before."""
+    """The blocks to which the sources were cut before."""
     notes: list[str]
     """The warnings that finding the sources gave."""
     biases: list[str]
-    """Those of the datasets among the sources."""
+    """The biases of the datasets among the sources."""
 
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """The events of one book over any number of days, as `open_days` gives them."""
+    """The events of one book over any number of days, as `open_days` gives them.
+
+    Every function that takes market data also takes a dataset, so files are read only once:
+
+        days = qrjax.data.open_days("data/", symbol="PFE")
+        market = qrjax.fit(days)
+        busiest = max(days.days, key=lambda day: day.events).load()
+    """
 
     days: tuple[Day, ...]
-    """In order."""
+    """The days, in order."""
     tick: float
-    """In the currency of the prices."""
+    """The tick size, in the currency of the prices."""
     mes: tuple[int, ...]
     """The median event size in shares at levels 1 to 4, over all days."""
     symbol: str | None
-    """None if the data names none."""
+    """The symbol, or None if the data names none."""
     sources: tuple[str, ...]
     """The names of the files read."""
     account: Account
@@ -104,7 +130,7 @@ class Dataset:
     """Those of the `notes` for which `fit` refuses this data, since its market would be wrong."""
 
     def to_frame(self) -> pd.DataFrame:
-        """Every day in one event table, with the columns `tick` and `mes_1` to `mes_4`.
+        """Load every day into one event table, with the columns `tick` and `mes_1` to `mes_4`.
 
         If there are `biases`, it also has the column `biased`, for which `fit` refuses it.
         """
@@ -128,8 +154,20 @@ class Dataset:
         )
 
 
+def _load(days: Sequence[Day]) -> pd.DataFrame:
+    pieces = []
+    for day in days:
+        for file in day._files:
+            piece = load_day_file(file)
+            del piece[EXTRA]
+            pieces.append(day._half.cut(piece) if day._half else piece)
+    columns = {name: np.concatenate([piece[name] for piece in pieces]) for name in pieces[0]}
+    numbers = np.repeat([day.day for day in days], [day.events for day in days])
+    return event_table(day=numbers, **columns)
+
+
 def in_blocks(whole: Dataset, blocks: str | None) -> Dataset:
-    """The even or the odd blocks. Both halves are cut from the same cached days as they load."""
+    """Keep the even or the odd blocks. Both are cut from the same cached days as they load."""
     if blocks is None or blocks == whole.blocks:
         return whole
     if whole.blocks:
@@ -138,10 +176,11 @@ def in_blocks(whole: Dataset, blocks: str | None) -> Dataset:
             "Open the data without blocks, and choose them from that."
         )
     parity = HALVES.index(blocks)
+    counts = [day._halves.counts[parity] for day in whole.days]
     days = tuple(
-        replace(day, events=events, _half=Half(day._halves.start, parity))
-        for day in whole.days
-        if (events := day._halves.counts[parity][0])
+        replace(day, events=count.events, _half=Half(day._halves.start, parity))
+        for day, count in zip(whole.days, counts, strict=True)
+        if count.events
     )
     if not days:
         raise QrjaxError(
@@ -149,16 +188,19 @@ def in_blocks(whole: Dataset, blocks: str | None) -> Dataset:
             "are in the others. To hold half of the data out, give days or paths of 20 minutes or "
             "more, or a wider window with --hours."
         )
-    events, trades, extra = np.sum([day._halves.counts[parity] for day in days], axis=0).tolist()
+
+    events = sum(count.events for count in counts)
+    extra = sum(count.extra for count in counts)
     left_out = Counter({REASONS[Drop.OTHER_BLOCKS]: whole.account.kept - (events - extra)})
-    dropped = dict((Counter(whole.account.dropped) + left_out).most_common())
-    account = replace(whole.account, events=events, trades=trades, dropped=dropped, extra=extra)
+    dropped = Counter(whole.account.dropped) + left_out
+    account = replace(
+        whole.account,
+        events=events,
+        trades=sum(count.trades for count in counts),
+        dropped=dict(dropped.most_common()),
+        extra=extra,
+    )
     return replace(whole, days=days, account=account, blocks=blocks)
-
-
-def hours_of(days: Dataset) -> Hours:
-    """The hours that it was cut to."""
-    return days._options.hours
 
 
 def check_units(days: Dataset, tick: float, lot: float) -> None:
@@ -180,24 +222,98 @@ def check_units(days: Dataset, tick: float, lot: float) -> None:
         )
 
 
-def holds_moment(day: Day, time_ns: int) -> bool:
+def hours_of(days: Dataset) -> Hours:
+    """Give the hours that a dataset was cut to."""
+    return days._options.hours
+
+
+def traded_hours(days: Dataset) -> Edges:
+    """Find the hours in which most of the dated days have events, without their breaks."""
+    hours = hours_of(days)
+    dated = [day for day in days.days if day.day >= FIRST_DATE]
+    # A session may begin the evening before, so minutes count from the midnight before that.
+    days_busy = np.zeros(3 * DAY_MINUTES, int)
+    for day in dated:
+        minutes = (np.array(day._busy) + hours.clock_lead(day.day)) // MINUTE + DAY_MINUTES
+        for first, last in minutes.reshape(-1, 2):
+            days_busy[first : last + 1] += 1
+    runs = busy_runs(days_busy > len(dated) / 2)
+    edges = edges_of_runs([(start - DAY_MINUTES, stop - DAY_MINUTES) for start, stop in runs])
+    starts_and_stops = (hours.window[0::2], hours.window[1::2])
+    return tuple(_snap(edge, starts_and_stops[n % 2]) for n, edge in enumerate(edges))
+
+
+def _snap(edge: int, of_window: Edges) -> int:
+    """A day's first event comes a little after its window opens, and its last a little before."""
+    nearest = min(of_window, key=lambda other: abs(other - edge))
+    return nearest if abs(nearest - edge) * SECOND <= SILENCE else edge
+
+
+def trading_day(days: Dataset) -> Edges | None:
+    """Find the whole session of which the data may be a stretch, if that can be told."""
+    hours = hours_of(days)
+    last = days.days[-1].day
+    if last < FIRST_DATE:
+        return None
+    is_window = hours.margin is None
+    own = traded_hours(days) if is_window else hours.edges
+    if not own:
+        return None
+    if is_window and hours.exchange:
+        regular = hours.exchange.regular(date_of(last))
+        is_near = max(regular[0] - own[0], own[-1] - regular[-1]) <= _NEAR_THE_SESSION
+        if hours.names_venue or (is_near and len(own) <= len(regular)):
+            return regular
+    return own if SHORTEST_SESSION <= own[-1] - own[0] <= 60 * DAY_MINUTES else None
+
+
+def is_half_day(days: Dataset, day: int) -> bool:
+    exchange = hours_of(days).exchange
+    return exchange is not None and exchange.closes_early(date_of(day))
+
+
+def period_of(days: Dataset) -> list[str]:
+    """Give the first and the last moment of the data, as text that sorts in time."""
+    return [_time_of_event(days.days[0], row=0), _time_of_event(days.days[-1], row=-1)]
+
+
+def _time_of_event(day: Day, row: int) -> str:
+    if day.day < FIRST_DATE:
+        return f"path {day.day}"
+    seconds = int(day.load()["time_ns"].iloc[row]) // SECOND
+    return str(_midnight(day) + dt.timedelta(seconds=seconds))
+
+
+def is_in_sample(days: Dataset, provenance: Mapping[str, Any]) -> bool | None:
+    """Whether a market was fitted to any of this period. Without dates that is not known."""
+    if is_other_half(days, provenance):
+        return False
+    first, last = period_of(days)
+    fitted = provenance.get("period")
+    if not fitted or first.startswith("path") or fitted[0].startswith("path"):
+        return None
+    return first < fitted[1] and fitted[0] < last
+
+
+def is_other_half(days: Dataset, provenance: Mapping[str, Any]) -> bool:
+    """Whether these are the blocks that a fit left out."""
+    if not days.blocks or provenance.get("blocks") != other_half(days.blocks):
+        return False
+    # Under another window the blocks are numbered from elsewhere, and may be the same ones.
+    period = provenance.get("period") or ()
+    ends = [dt.datetime.fromisoformat(end) for end in period if not end.startswith("path")]
+    dated = [day for day in days.days if day.day >= FIRST_DATE]
+    return not any(_holds(day, end) for day in dated for end in ends)
+
+
+def _holds(day: Day, moment: dt.datetime) -> bool:
     """Whether that moment is on this day and in its kept blocks."""
+    time_ns = (moment - _midnight(day)) // dt.timedelta(seconds=1) * SECOND
     since_rollover = time_ns - min(day._halves.start, 0)
-    kept = day._half is None or bool(day._half.holds(np.asarray(time_ns)))
-    return 0 <= since_rollover < DAY and kept
+    if not 0 <= since_rollover < DAY:
+        return False
+    return day._half is None or bool(day._half.holds(np.asarray(time_ns)))
 
 
-def _parts(day: Day) -> list[Columns]:
-    parts = [load_part(file) for file in day._files]
-    return [day._half.cut(part) for part in parts] if day._half else parts
-
-
-def _joined(parts: list[Columns]) -> Columns:
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-
-
-def _load(days: Sequence[Day]) -> pd.DataFrame:
-    columns = _joined([part for day in days for part in _parts(day)])
-    del columns[EXTRA]
-    numbers = np.repeat([day.day for day in days], [day.events for day in days])
-    return event_table(day=numbers, **columns)
+def _midnight(day: Day) -> dt.datetime:
+    return dt.datetime.combine(date_of(day.day), dt.time())

@@ -7,11 +7,11 @@ from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
-import pandas as pd
 
 from qrjax._host.inputs.zones import NEW_YORK
 
 if TYPE_CHECKING:
+    import pandas as pd
     from exchange_calendars import ExchangeCalendar
 
 Edges = tuple[int, ...]
@@ -107,6 +107,8 @@ class Exchange:
             schedule = _calendar(self.name, date.year).schedule
         except ValueError:  # the calendar does not reach that year
             return regular
+        import pandas as pd  # a study that reads no data imports this module, and needs no pandas
+
         midnight = pd.Timestamp(date)
         if midnight not in schedule.index:
             # Rows by day on a holiday are of a special session. A session over midnight has no
@@ -161,7 +163,7 @@ def _calendar(name: str, year: int) -> "ExchangeCalendar":
 
 
 def _time_in_force(
-    history: Sequence[tuple[pd.Timestamp | None, dt.time | None]],
+    history: "Sequence[tuple[pd.Timestamp | None, dt.time | None]]",
     date: dt.date,
     days_later: int = 0,
 ) -> int | None:

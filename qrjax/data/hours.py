@@ -29,6 +29,10 @@ SHORTEST_SESSION = 210 * 60
 _PAPERS_MARGIN = 30 * 60
 """The paper reads 10:00 to 15:30, which leaves out this much at each end of its session."""
 
+DAY_MINUTES = 24 * 60
+BREAK_MINUTES = 30
+"""So many minutes without a row divide a day into parts."""
+
 FIRST_DATE = 19710101
 """A smaller `day` is no date: it counts simulated paths, or days whose date is not known."""
 PAPER = "paper"
@@ -222,6 +226,24 @@ def date_of(day: int) -> dt.date:
 def day_name(day: int) -> str:
     """Name the `day` of an event table in a message."""
     return str(date_of(day)) if day >= FIRST_DATE else f"path {day}"
+
+
+def busy_runs(is_busy: Bool[np.ndarray, " minutes"]) -> list[tuple[int, int]]:
+    """Give the first minute of each stretch without a break, and the minute after its last."""
+    minutes = np.flatnonzero(is_busy)
+    runs = np.split(minutes, np.flatnonzero(np.diff(minutes) > BREAK_MINUTES) + 1)
+    return [(int(run[0]), int(run[-1]) + 1) for run in runs if len(run)]
+
+
+def edges_of_runs(runs: list[tuple[int, int]]) -> Edges:
+    """Turn runs of minutes into seconds. A row that trails a close does not move the close."""
+    edges = []
+    for start, stop in runs:
+        trails_a_close = stop % 5 == 1 and stop - start > BREAK_MINUTES
+        if trails_a_close:
+            stop -= 1
+        edges += [60 * start, 60 * stop]
+    return tuple(edges)
 
 
 def _instant(date: dt.date, seconds: int, tz: str) -> int:

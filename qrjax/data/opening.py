@@ -15,16 +15,16 @@ from qrjax._host.cache import DAYS, Lease, cache_folder
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.workers import Scheduler, executor_for
-from qrjax.data.blocks import HALVES
+from qrjax.data.custom.layout import parse_columns
 from qrjax.data.dataset import Dataset, Origin, hours_of, in_blocks
 from qrjax.data.files.sources import is_frame_pair
 from qrjax.data.hours import PAPER, is_paper
-from qrjax.data.options import PRICE_UNIT, Options
-from qrjax.data.read_options import ReadOptions
+from qrjax.data.options import PRICE_UNIT, Options, ReadOptions
 from qrjax.data.reading.assembly import assemble
-from qrjax.data.reading.choosing_hours import Wanted, read_in_hours
-from qrjax.data.reading.companions import books_and_trades
-from qrjax.data.reading.parallel import ReadingJob
+from qrjax.data.reading.choosing_hours import WantedHours, read_in_hours
+from qrjax.data.reading.first_look import books_and_trades
+from qrjax.data.reading.job import ReadingJob
+from qrjax.data.table import HALVES
 from qrjax.errors import QrjaxError, warn
 
 _THREADS = 4
@@ -32,7 +32,7 @@ _THREADS = 4
 
 
 def open_days(
-    sources: Any,
+    sources: object,
     *,
     symbol: str | None = None,
     publisher: int | str | None = None,
@@ -44,11 +44,16 @@ def open_days(
     scheduler: Scheduler = None,
     progress: bool = False,
     blocks: str | None = None,
-    trades: Any = None,
+    trades: object = None,
     columns: Mapping[str, str | None] | str | None = None,
     lot: float | str | None = None,
 ) -> Dataset:
     """Read market data into days of events, which stay on disk until they are loaded.
+
+    It recognises each file by its content, and a second call finds the days in the cache:
+
+        days = qrjax.data.open_days("data/*.dbn.zst", symbol="PFE", hours="10:00-15:30")
+        print(days.account)
 
     Args:
         sources: A path, folder, glob or zip; a DataFrame; a (messages, book) tuple of LOBSTER
@@ -83,10 +88,14 @@ def open_days(
     if blocks is not None:
         blocks = arguments.choice("--blocks", blocks, HALVES)
     given = _flattened(sources)
-    options = Options.parse(symbol, publisher, tick, columns, lot)
-    wanted = Wanted.parse(hours, tz)
-    if opened := _only_dataset(given):
-        _refuse_other_options(opened, options, wanted, trades)
+    options = Options.parse(
+        symbol=symbol, publisher=publisher, tick=tick, columns=parse_columns(columns), lot=lot
+    )
+    wanted = WantedHours.parse(hours, tz)
+
+    opened = _only_dataset(given)
+    if opened:
+        _refuse_other_options(opened, options, wanted, has_trades=trades is not None)
         if _has_hours(opened, wanted):
             return in_blocks(opened, blocks)
         again = _read(opened._origin, hours, scheduler, progress)
@@ -95,18 +104,21 @@ def open_days(
 
     held = _blocks_held(given, blocks)
     notes: list[str] = []
-    books = [_as_source(item) for item in given]
-    named_trades = [] if trades is None else _flattened(trades)
-    found, trade_tables = books_and_trades(books, named_trades, options.columns, notes)
-    if not found and trade_tables:
+    books, trade_tables = books_and_trades(
+        given=[_as_source(item) for item in given],
+        trades=[] if trades is None else _flattened(trades),
+        roles=options.columns,
+        notes=notes,
+    )
+    if not books and trade_tables:
         raise QrjaxError(
             'All the files are given as trades. Name only those, as in --trades "data/*trades*".'
         )
-    if not found:
+    if not books:
         raise QrjaxError("No market data was given. Name at least one file or folder.")
 
     origin = Origin(
-        books=found,
+        books=books,
         trades=trade_tables,
         options=options,
         tz=wanted.tz,
@@ -121,12 +133,57 @@ def open_days(
     return dataset
 
 
+def read_events(sources: object, **options: Unpack[ReadOptions]) -> pd.DataFrame:
+    """Read market data into one event table in memory.
+
+    For data that may not fit there, use `qrjax.data.open_days`, which loads a day at a time.
+
+        events = qrjax.read_events("data/", symbol="PFE")
+        trades = events[events["kind"] == "trade"]
+
+    Args:
+        sources: Files, folders, globs or frames, as `qrjax.data.open_days` takes them.
+        **options: `symbol`, `hours`, `progress` and the rest of `qrjax.data.open_days`.
+
+    Returns:
+        One event table, with the columns `tick` and `mes_1` to `mes_4`.
+    """
+    return open_days(sources, **options).to_frame()
+
+
+class Fitted(Protocol):
+    """A market, which this layer does not know."""
+
+    @property
+    def provenance(self) -> Mapping[str, Any]: ...
+    @property
+    def anchor(self) -> object: ...
+
+
+def open_for(user: str | Fitted, sources: object, **options: Unpack[ReadOptions]) -> Dataset:
+    """Call `open_days` for a recipe, or for a market as its recipe would.
+
+    They differ only where no hours were given, here or to a dataset: every recipe but the anchored
+    one is the paper's or built on it, and reads the paper's window.
+    """
+    if isinstance(user, str):
+        recipe = user
+    else:
+        recipe = user.provenance.get("recipe", "anchored" if user.anchor else PAPER)
+    given = _flattened(sources)
+    opened = _only_dataset(given)
+    was_given_hours = opened is not None and hours_of(opened).is_given
+    if recipe != "anchored" and options.get("hours") is None and not was_given_hours:
+        options["hours"] = PAPER
+    return open_days(given, **options)
+
+
 def _read(origin: Origin, hours: str | None, scheduler: Scheduler, progress: bool) -> Dataset:
     notes = list(origin.notes)
     scratch = _Scratch()
-    root = _cache_root(origin.cache, notes)
-    lease = Lease(root.parent) if root and origin.cache is True else None
-    root = root or scratch.path
+    cache = _writable_cache(origin.cache, notes)
+    lease = Lease(cache.parent) if cache and origin.cache is True else None
+    root = cache or scratch.path
     try:
         with executor_for(scheduler, _THREADS) as executor:
             job = ReadingJob(
@@ -139,18 +196,24 @@ def _read(origin: Origin, hours: str | None, scheduler: Scheduler, progress: boo
                 progress=progress,
             )
             read = partial(job.run, origin.books, origin.trades)
-            reads, chosen = read_in_hours(origin.books, Wanted(hours, origin.tz), read)
+            readings, chosen = read_in_hours(origin.books, WantedHours(hours, origin.tz), read)
         notes += job.notes
-        if not reads:
+        if not readings:
             raise QrjaxError("\n".join(["No file could be read.", *notes]))
-        options = replace(job.options, hours=chosen)
-        dataset = assemble(reads, origin, options, notes, root, (scratch, lease))
+        dataset = assemble(
+            readings,
+            origin=origin,
+            options=replace(job.options, hours=chosen),
+            notes=notes,
+            cache_folder=root,
+            keep_alive=(scratch, lease),
+        )
     except BaseException:
         if lease:  # a notebook keeps the traceback, and with it the lease
             lease.release()
         raise
     if lease:
-        lease.hold(read.reading.folder for read in reads)
+        lease.hold(reading.folder for reading in readings)
     return dataset
 
 
@@ -159,50 +222,12 @@ def _warn(notes: Iterable[str]) -> None:
         warn(note)
 
 
-class Fitted(Protocol):
-    """A market, which this layer does not know."""
-
-    @property
-    def provenance(self) -> Mapping[str, Any]: ...
-    @property
-    def anchor(self) -> object: ...
-
-
-def open_for(user: str | Fitted, sources: Any, **options: Unpack[ReadOptions]) -> Dataset:
-    """`open_days` for a recipe, or for a market as its recipe would.
-
-    They differ only where no hours were given, here or to a dataset: every recipe but the anchored
-    one is the paper's or built on it, and reads the paper's window.
-    """
-    recipe = user
-    if not isinstance(user, str):
-        recipe = user.provenance.get("recipe", "anchored" if user.anchor else PAPER)
-    given = _flattened(sources)
-    opened = _only_dataset(given)
-    has_hours = options.get("hours") is not None or (opened and hours_of(opened).is_given)
-    if recipe != "anchored" and not has_hours:
-        options["hours"] = PAPER
-    return open_days(given, **options)
-
-
-def read_events(sources: Any, **options: Any) -> pd.DataFrame:
-    """Read market data into one event table in memory.
-
-    Args:
-        sources: Files, folders, globs or frames, as `qrjax.data.open_days` takes them.
-        **options: `symbol`, `hours`, `progress` and the rest of `qrjax.data.open_days`.
-
-    Returns:
-        One event table, with the columns `tick` and `mes_1` to `mes_4`.
-    """
-    return open_days(sources, **options).to_frame()
-
-
-def _flattened(sources: Any) -> list[object]:
-    single = isinstance(sources, str | bytes | dict | pd.DataFrame | pd.Series)
-    if single or is_frame_pair(sources) or not hasattr(sources, "__iter__"):
+def _flattened(sources: object) -> list[object]:
+    """Unpack lists within lists. What is not a source is left whole, to be refused by its type."""
+    if not isinstance(sources, Iterable) or is_frame_pair(sources):
         return [sources]
-    if hasattr(sources, "read") or hasattr(sources, "shape"):  # an open file or an array
+    is_file_or_array = hasattr(sources, "read") or hasattr(sources, "shape")
+    if is_file_or_array or isinstance(sources, str | bytes | dict):
         return [sources]
     return [item for source in sources for item in _flattened(source)]
 
@@ -218,7 +243,9 @@ def _as_source(item: object) -> object:
     return table.assign(symbol=item.symbol) if item.symbol else table
 
 
-def _refuse_other_options(dataset: Dataset, options: Options, wanted: Wanted, trades: Any) -> None:
+def _refuse_other_options(
+    dataset: Dataset, options: Options, wanted: WantedHours, *, has_trades: bool
+) -> None:
     """Refuse what would have changed the reading of a dataset, which is over."""
     then = dataset._options
     agrees = {
@@ -228,7 +255,7 @@ def _refuse_other_options(dataset: Dataset, options: Options, wanted: Wanted, tr
         "tz": wanted.tz in (None, dataset.tz),
         "columns": options.columns in ((), then.columns),
         "lot": options.lot in (1, dataset.lot),
-        "trades": trades is None or then.trades is not None,
+        "trades": not has_trades or then.trades is not None,
     }
     for name, is_same in agrees.items():
         if not is_same:
@@ -238,15 +265,15 @@ def _refuse_other_options(dataset: Dataset, options: Options, wanted: Wanted, tr
             )
 
 
-def _has_hours(dataset: Dataset, wanted: Wanted) -> bool:
+def _has_hours(dataset: Dataset, wanted: WantedHours) -> bool:
     own = hours_of(dataset)
     if own.is_given and is_paper(wanted.hours):  # a window does not tell the session around it
         return False
-    return wanted.of(own) == own
+    return wanted.within(own) == own
 
 
 def _blocks_held(given: list[object], wanted: str | None) -> str | None:
-    """The blocks to which all of `given` were cut before, if they were."""
+    """Give the blocks to which all of `given` were cut before, if they were."""
     held = {item.blocks if isinstance(item, Dataset) else None for item in given}
     if len(held) > 1 and wanted:
         raise QrjaxError(
@@ -264,7 +291,7 @@ class _Scratch:
         weakref.finalize(self, shutil.rmtree, self.path, ignore_errors=True)
 
 
-def _cache_root(cache: bool | PathLike, notes: list[str]) -> Path | None:
+def _writable_cache(cache: bool | PathLike, notes: list[str]) -> Path | None:
     if not cache:
         return None
     try:

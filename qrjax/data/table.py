@@ -1,4 +1,4 @@
-"""The event table: the one schema that every reader and the simulator write."""
+"""The event table, which every reader and the simulator write, and the usual views of it."""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -6,10 +6,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from qrjax.data.hours import NEW_YORK, SECOND
+from qrjax.data.hours import MINUTE, NEW_YORK, SECOND
 from qrjax.model.events import DEPTH, KINDS, TRADE
 
 BID_QUEUES = tuple(f"bid_{level}" for level in range(1, DEPTH + 1))
@@ -31,16 +31,21 @@ COLUMNS = tuple(DTYPES)
 OPTIONAL_COLUMNS = ("filled", "after_gap")
 MES_COLUMNS = tuple(f"mes_{level}" for level in range(1, DEPTH + 1))
 
-FORMAT_KEY, FORMAT_VERSION = b"qrjax.events.format", 1
-"""Where a parquet file's metadata gives the version of this schema, and the current one."""
+FORMAT_VERSION = 1
+FORMAT_KEY = b"qrjax.events.format"
+"""Where a parquet file's metadata gives the version of this schema."""
 
 BIASED = "biased"
 """A column that is 1 in the events of data that a fit refuses, so that a fit refuses them too."""
 BIASES_KEY = b"qrjax.events.biases"
 """Where a parquet file's metadata gives the causes of that refusal, one to a line."""
 
+BLOCK = 10 * MINUTE
+HALVES = ("even", "odd")
+"""A day is cut into blocks, so that every other one can be held out from a fit."""
 
 Columns = dict[str, np.ndarray]
+"""An event table as plain arrays, with `kind` as integer codes."""
 
 _KIND = pd.CategoricalDtype(KINDS)
 
@@ -52,17 +57,17 @@ def event_table(**columns: ArrayLike) -> pd.DataFrame:
     `after_gap`, the first event of each day is the only one that follows a gap.
     """
     arrays = completed(typed(columns))
-    return pd.DataFrame(
-        arrays | {"kind": pd.Categorical.from_codes(arrays["kind"], dtype=_KIND)}, copy=False
-    )
+    kind = pd.Categorical.from_codes(arrays["kind"], dtype=_KIND)
+    return pd.DataFrame(arrays | {"kind": kind}, copy=False)
 
 
 def typed(columns: Mapping[str, ArrayLike]) -> Columns:
+    """Give each column its type in the table."""
     return {name: np.asarray(values, DTYPES[name]) for name, values in columns.items()}
 
 
 def completed(columns: Mapping[str, ArrayLike]) -> Columns:
-    """Every column of the table in its order, with scalars spread out and defaults filled in."""
+    """Put the columns in the table's order, with scalars spread out and defaults filled in."""
     shape = np.shape(columns["time_ns"])
     arrays = {
         name: np.asarray(values) if np.ndim(values) else np.full(shape, values)
@@ -76,7 +81,7 @@ def completed(columns: Mapping[str, ArrayLike]) -> Columns:
 
 
 def columns_of(table: pd.DataFrame | Columns) -> Columns:
-    """The inverse of `event_table`. Columns stay as they are, in a new dictionary."""
+    """Undo `event_table`. Columns stay as they are, in a new dictionary."""
     if isinstance(table, dict):
         return dict(table)
     return {
@@ -86,13 +91,13 @@ def columns_of(table: pd.DataFrame | Columns) -> Columns:
 
 
 def trading_time(columns: Columns) -> Int[np.ndarray, " events"]:
-    """Nanoseconds from the first event to each, without the gaps."""
+    """Count the nanoseconds from the first event to each, without the gaps."""
     time = columns["time_ns"]
     return np.cumsum(np.diff(time, prepend=time[0]) * ~columns["after_gap"])
 
 
 def each_second(time: Int[np.ndarray, " events"]) -> Int[np.ndarray, " seconds"]:
-    """The next event at each whole second from the first, whose row holds the book until then."""
+    """Find the next event at each second from the first. Its row holds the book until then."""
     return np.searchsorted(time, np.arange(time[0], time[-1], SECOND), side="right")
 
 
@@ -106,40 +111,68 @@ class Seconds(NamedTuple):
 
     @classmethod
     def of(cls, columns: Columns) -> "Seconds":
-        rows, after_gap = each_second(columns["time_ns"]), columns["after_gap"]
-        return cls(rows, np.where(after_gap[rows], np.nan, np.cumsum(after_gap)[rows]))
+        rows = each_second(columns["time_ns"])
+        after_gap = columns["after_gap"]
+        stretch = np.where(after_gap[rows], np.nan, np.cumsum(after_gap)[rows])
+        return cls(rows, stretch)
 
     def windows(self, length: int) -> Int[np.ndarray, " windows"]:
-        """The seconds at which a window of this length begins that spans no gap."""
+        """Find the seconds at which a window of this length begins that spans no gap."""
         return np.flatnonzero(self.stretch[length:] == self.stretch[:-length])
 
     def changes(self, values: np.ndarray, length: int) -> np.ndarray:
-        """Of a value that each row has, over each of those windows."""
+        """Give the change over each of the `windows` in a value that each row has."""
         first = self.windows(length)
         return values[self.rows[first + length]] - values[self.rows[first]]
 
 
 def mid_prices(columns: Columns) -> Float[np.ndarray, " events"]:
-    """In ticks, before each event."""
+    """Give the mid price before each event, in ticks."""
     return (columns["bid_price"] + columns["ask_price"]) / 2
 
 
 def micro_prices(columns: Columns) -> Float[np.ndarray, " events"]:
-    """The mid, moved by up to half a tick toward the smaller best queue."""
-    bid, ask = columns["bid_1"], columns["ask_1"]
-    return (columns["bid_price"] + columns["ask_price"] + (bid - ask) / (bid + ask)) / 2
+    """Give the mid, moved by up to half a tick toward the smaller best queue."""
+    imbalance = (columns["bid_1"] - columns["ask_1"]) / (columns["bid_1"] + columns["ask_1"])
+    return (columns["bid_price"] + columns["ask_price"] + imbalance) / 2
 
 
 def top_of(columns: Columns) -> Columns:
-    """What a feed of best quotes would show of the events."""
-    at_top, stretch = columns["level"] < 2, np.cumsum(columns["after_gap"])
-    shown = {name: x[at_top] for name, x in columns.items()}
+    """Keep what a feed of best quotes would show of the events."""
+    at_top = columns["level"] < 2
+    stretch = np.cumsum(columns["after_gap"])
+    shown = {name: column[at_top] for name, column in columns.items()}
     shown["after_gap"] = np.diff(stretch[at_top], prepend=-1) != 0
     return shown | {name: np.zeros_like(shown[name]) for name in DEEPER_QUEUES}
 
 
+class Half(NamedTuple):
+    """Every other block of a day."""
+
+    start: int
+    """The `time_ns` at which block 0 begins."""
+    parity: int
+    """It is 0 for the even blocks, and 1 for the odd ones."""
+
+    def holds(self, time: Int[np.ndarray, "*n"]) -> Bool[np.ndarray, "*n"]:
+        return (time - self.start) // BLOCK % 2 == self.parity
+
+    def cut(self, columns: Columns) -> Columns:
+        """Keep one day's events in these blocks. The first of each block follows a gap."""
+        time = columns["time_ns"].astype(np.int64)
+        inside = self.holds(time)
+        kept = {name: column[inside] for name, column in columns.items()}
+        block = (time[inside] - self.start) // BLOCK
+        starts_a_block = np.diff(block, prepend=block[:1] - 1) > 0
+        return kept | {"after_gap": kept["after_gap"] | starts_a_block}
+
+
+def other_half(blocks: str) -> str:
+    return HALVES[1 - HALVES.index(blocks)]
+
+
 def split_days(table: pd.DataFrame) -> Iterator[pd.DataFrame]:
-    """Each run of rows that share a day."""
+    """Yield each run of rows that share a day."""
     edges = [0, *(np.flatnonzero(np.diff(table["day"].to_numpy())) + 1), len(table)]
     for start, stop in itertools.pairwise(edges):
         if stop > start:
@@ -160,7 +193,10 @@ def with_units(
 def unit_columns(
     tick: float | None, mes: Sequence[int] | None, lot: float = 1.0, tz: str = NEW_YORK
 ) -> dict[str, float | str]:
-    units: dict[str, float | str] = {} if tick is None else {"tick": float(tick)}
+    """Give the value of each constant column that is known and is not the default."""
+    units: dict[str, float | str] = {}
+    if tick is not None:
+        units["tick"] = float(tick)
     if mes is not None:
         units |= {name: int(size) for name, size in zip(MES_COLUMNS, mes, strict=True)}
     if lot != 1:

@@ -53,6 +53,7 @@ class Drop(IntEnum):
 
 
 FIRST_BREAK = Drop.OFF_GRID
+"""A row that is dropped for this reason or a later one makes a gap."""
 
 REASONS = {
     Drop.OTHER_BOOK: "other symbol or publisher",
@@ -100,21 +101,25 @@ class EndRow(NamedTuple):
     sides: list[list[int]]
     """The prices and sizes of the bids, and of the asks."""
     snapshot: bool = False
+    """Whether the row is part of a snapshot."""
 
 
 @dataclass
 class SourceLog:
-    """What the readers learn about one source besides its events."""
+    """What the readers learn about one source besides its events. The cache stores it as JSON."""
 
     form: str = ""
     """One of the kinds of source in `feed.Form`."""
     rows: int = 0
     dropped: dict[str, int] = field(default_factory=dict)
+    """The rows that gave no event, by their text in `REASONS`."""
     days: dict[str, dict[str, list[int]]] = field(default_factory=dict)
-    """By day and by reason, or `ALL_ROWS`: the rows inside the window, and their nanoseconds."""
+    """For each day, and each reason that makes a gap or `ALL_ROWS`: the number of rows inside the
+    window, and the nanoseconds that lead up to them."""
     other_days: list[int] = field(default_factory=list)
     """Days on which other books have rows inside the window."""
     notes: list[str] = field(default_factory=list)
+    """Warnings. These, the faults and the biases each follow the source's name in a message."""
     faults: list[str] = field(default_factory=list)
     """Why its events are wrong. They refuse it, unless it proves to continue another source."""
     biases: list[str] = field(default_factory=list)
@@ -130,10 +135,11 @@ class SourceLog:
     venues: list[str] = field(default_factory=list)
     """Every venue in a table that names them."""
     tz: str | None = None
+    """The time zone, if an event table states it."""
     lot: float | None = None
-    """Both as an event table states them."""
+    """The lot, if an event table states it."""
     tick: int | None = None
-    """In units of 1e-9."""
+    """The tick, in price units."""
     tick_is_inferred: bool = False
     rounding: int = 0
     """How far prices that were saved with too few decimals may lie from the grid."""
@@ -150,7 +156,7 @@ class SourceLog:
     sign_of_batches: str = ""
     """What showed, in a first reading, that a row holds the net change of several orders."""
     printed_shares: int = 0
-    """Of another vendor's trades within the hours, but for those inside the spread."""
+    """The shares in another vendor's trades within the hours, except those inside the spread."""
 
     def drop(self, reason: Drop, rows: int | np.integer) -> None:
         if rows:
@@ -158,22 +164,28 @@ class SourceLog:
 
     def drop_all(self, reasons: Int[np.ndarray, " rows"]) -> None:
         """Enter each row that has a reason."""
-        for reason, rows in zip(*np.unique(reasons[reasons > 0], return_counts=True), strict=True):
-            self.drop(Drop(reason), rows)
+        codes, counts = np.unique(reasons[reasons > 0], return_counts=True)
+        for code, rows in zip(codes, counts, strict=True):
+            self.drop(Drop(code), rows)
 
     def drop_each(
         self, day: int, reasons: Int[np.ndarray, " rows"], waits: Int[np.ndarray, " rows"]
     ) -> None:
-        """Enter rows of one day, with the time that leads up to each."""
-        rows, times = (np.bincount(reasons, x, len(Drop) + 1).astype(int) for x in (None, waits))
-        for reason in np.flatnonzero(rows).tolist():
-            if reason:
-                self.drop(Drop(reason), rows[reason])
-            if reason not in (Drop.OUTSIDE, Drop.SNAPSHOT):
-                tallies = self.days.setdefault(str(day), {})
-                for name in [ALL_ROWS] + ([REASONS[Drop(reason)]] if reason >= FIRST_BREAK else []):
-                    so_far = tallies.get(name, [0, 0])
-                    tallies[name] = np.add(so_far, [rows[reason], times[reason]]).tolist()
+        """Enter rows of one day, kept or not, with the time that leads up to each."""
+        rows = np.bincount(reasons)
+        times = np.bincount(reasons, waits)
+        for code in np.flatnonzero(rows).tolist():
+            if code:
+                self.drop(Drop(code), rows[code])
+            if code not in (Drop.OUTSIDE, Drop.SNAPSHOT):
+                self._add_to_day(day, ALL_ROWS, int(rows[code]), int(times[code]))
+                if code >= FIRST_BREAK:
+                    self._add_to_day(day, REASONS[Drop(code)], int(rows[code]), int(times[code]))
+
+    def _add_to_day(self, day: int, reason: str, rows: int, nanoseconds: int) -> None:
+        totals = self.days.setdefault(str(day), {}).setdefault(reason, [0, 0])
+        totals[0] += rows
+        totals[1] += nanoseconds
 
     def count_minutes(self, times: Int[np.ndarray, " rows"]) -> None:
         """Enter rows by their times, which are in UTC and in order."""
@@ -221,10 +233,12 @@ class Account:
 
     def __str__(self) -> str:
         lines = [(self.rows, "rows read")]
-        lines += [(-n, x) for x, n in Counter(self.dropped).most_common()]
+        lines += [(-rows, reason) for reason, rows in Counter(self.dropped).most_common()]
         if self.extra:
             lines += [(self.kept, "rows kept"), (self.extra, "more events in those rows")]
         lines.append((self.events, f"events, of which {self.trades:,} trades"))
         width = max(len(f"{count:,}") for count, _ in lines)
         table = [f"{count:>{width},}  {label}" for count, label in lines]
-        return "\n".join([f"Hours: {self.hours}", *table] if self.hours else table)
+        if self.hours:
+            table.insert(0, f"Hours: {self.hours}")
+        return "\n".join(table)

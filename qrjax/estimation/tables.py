@@ -9,7 +9,7 @@ from jaxtyping import Float64, Int64
 from qrjax import __version__
 from qrjax._host.workers import Scheduler
 from qrjax.data import Dataset
-from qrjax.data.period import period_of
+from qrjax.data.dataset import period_of
 from qrjax.data.table import Columns, columns_of
 from qrjax.errors import QrjaxError, warn
 from qrjax.estimation.counts import Counts, count_days, queue_histogram, require_enough

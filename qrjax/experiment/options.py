@@ -8,7 +8,7 @@ import textwrap
 from collections.abc import Callable, Collection
 from typing import Any, NamedTuple, ParamSpec, TypeVar, get_args
 
-from qrjax.data.read_options import ReadOptions
+from qrjax.data.options import ReadOptions
 from qrjax.engine.running.job import RunOptions
 from qrjax.errors import QrjaxError
 from qrjax.experiment.experiment import OPTIONS, Experiment, Options

@@ -8,7 +8,7 @@ from jaxtyping import Float64
 
 from qrjax._host.inputs import arguments
 from qrjax.data.opening import open_for
-from qrjax.data.read_options import ReadOptions
+from qrjax.data.options import ReadOptions
 from qrjax.estimation.counts import count_days, require_enough
 from qrjax.estimation.distributions import ENOUGH
 from qrjax.estimation.waiting_times import bin_masses, fit_by_em

@@ -19,7 +19,7 @@ import typer
 
 import qrjax
 from qrjax.cli import app
-from qrjax.data.read_options import ReadOptions
+from qrjax.data.options import ReadOptions
 from qrjax.engine.running.block import BlockRunner
 from qrjax.engine.running.job import RunOptions
 

@@ -15,10 +15,9 @@ from scipy.stats import f as f_distribution
 
 from qrjax._host.workers import Scheduler
 from qrjax.data import Dataset, Day
-from qrjax.data.dataset import hours_of
+from qrjax.data.dataset import hours_of, is_half_day, traded_hours, trading_day
 from qrjax.data.exchanges import Edges
 from qrjax.data.hours import DAY, FIRST_DATE, SECOND, Hours
-from qrjax.data.period import is_half_day, traded_hours, trading_day
 from qrjax.data.table import Seconds, columns_of, micro_prices, split_days
 from qrjax.estimation.days import over_days
 from qrjax.market.session import US_HOURS, Session, normalised

@@ -18,7 +18,7 @@ from qrjax.data import Dataset, Day
 from qrjax.data.dataset import check_units, hours_of
 from qrjax.data.hours import FIRST_DATE, SECOND, Hours, date_of
 from qrjax.data.opening import open_for
-from qrjax.data.read_options import ReadOptions
+from qrjax.data.options import ReadOptions
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, columns_of, micro_prices, trading_time
 from qrjax.data.user_tables.small_tables import Values
 from qrjax.engine.record import TimeGrid

@@ -32,6 +32,7 @@ OF_BOOKS = ("symbol", "venue", "currency")
 _SIDES = "side aggressor taker initiator direction buyer seller maker buy sell bs bid ask offer"
 """The book itself gives a trade its side, and a best quote is one whichever venue set it."""
 _AMOUNTS = "time timestamp ts date price px size qty volume count seq sequence value cap"
+"""A name with one of these words is that of a number, which sorts no rows into kinds."""
 _TERMS = "currency ccy expiry expiration maturity strike"
 """These keep their meaning beside an amount, as in strike_price. Others do not: exchange_time."""
 _PLAIN_VALUES = "buy sell bid ask trade quote update snapshot add cancel modify delete"
@@ -40,6 +41,7 @@ _MOST_LABELS = 20
 
 
 def meaning_of(column: str) -> str | None:
+    """Guess from its name what a column says of a row, as one of the keys of `_MEANINGS`."""
     words = set(re.findall("[a-z]+", column))
     if words.intersection(_AMOUNTS.split()) and not words.intersection(_TERMS.split()):
         return None
@@ -52,10 +54,12 @@ def meaning_of(column: str) -> str | None:
 
 
 def is_harmless(column: str) -> bool:
-    """Whether it tells of sides, or has no name to tell by."""
+    """Whether a column only tells of sides, or has no name to tell by."""
     words = set(re.findall("[a-z]+", column))
+    if not words:
+        return True
     says_more = meaning_of(column) in ("condition", "correction") and "flag" not in words
-    return not words or (bool(words.intersection(_SIDES.split())) and not says_more)
+    return bool(words.intersection(_SIDES.split())) and not says_more
 
 
 class UnusedColumns:
@@ -63,6 +67,7 @@ class UnusedColumns:
 
     def __init__(self, names: list[str]) -> None:
         self._values = {name: set[str]() for name in names}
+        """The values met so far in each column that is still watched."""
 
     def check(self, cells: Cells) -> None:
         for name, values in list(self._values.items()):
@@ -71,7 +76,8 @@ class UnusedColumns:
                 continue
             index, texts = cells.labels(name)
             values.update(texts[n] for n in np.unique(index))
-            if len(values) > 1 and {*map(str.lower, values)} - {"", *_PLAIN_VALUES.split()}:
+            are_plain = all(value.lower() in ("", *_PLAIN_VALUES.split()) for value in values)
+            if len(values) > 1 and not are_plain:
                 raise Unreadable(_refusal(name, values))
 
 
@@ -84,7 +90,8 @@ def _holds_labels(cells: Cells, name: str) -> bool:
     labels = column.unique()
     if len(labels) > min(_MOST_LABELS, len(cells) / 4):
         return False
-    return all(re.match(r"\s*[^\W\d]", label) for label in labels.to_pylist())
+    starts_with_letter = re.compile(r"\s*[^\W\d]")
+    return all(starts_with_letter.match(label) for label in labels.to_pylist())
 
 
 def _refusal(name: str, values: set[str]) -> str:

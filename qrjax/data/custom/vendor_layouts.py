@@ -1,4 +1,26 @@
-"""The layouts of vendors' tables, as data. To read another vendor, add a row to `VENDORS`."""
+"""The layouts of vendors' tables of quotes and of trades, as data.
+
+To read another such table, add one `Vendor` to `VENDORS`, and nothing else. Give its `columns` by
+role, with each name as `plain_name` spells it: in lower case, with _ for spaces. The roles are
+those of `--columns` in docs/data.md, and {} stands for a level's number:
+
+    Vendor(
+        "Acme quotes",
+        columns={
+            "time": "stamp",
+            "bid_price": "b{}",
+            "bid_size": "bq{}",
+            "ask_price": "a{}",
+            "ask_size": "aq{}",
+        },
+        rules=(Rule("phase", "AUCTION", Drop.AUCTION),),
+        zone="Europe/London",
+    )
+
+A table of trades has `trade_price` and `trade_size` instead, and is a row of its own. A table takes
+the first layout that it fits, so a row with more columns goes before one with fewer. For a feed
+that needs code, see `reading/formats.py`.
+"""
 
 import datetime as dt
 import re
@@ -14,7 +36,7 @@ class Rule(NamedTuple):
     """Rows that are not continuous trading on the book."""
 
     columns: str
-    """With spaces between them. A rule holds only in a table that has them all."""
+    """Names with spaces between them. A rule holds only in a table that has all these columns."""
     pattern: str
     """A regular expression for the whole of the cell in each of the columns, in any case."""
     reason: Drop
@@ -26,7 +48,7 @@ class Vendor:
 
     name: str
     columns: Mapping[str, str]
-    """By role. A table that has all of these is in this layout."""
+    """The column of each role. A table that has all of these is in this layout."""
     optional: Mapping[str, str] = field(default_factory=dict)
     """Further columns by role, which a download may lack."""
     first_row: Mapping[str, str] = field(default_factory=dict)
@@ -34,9 +56,9 @@ class Vendor:
     rules: tuple[Rule, ...] = ()
     """Of those that hold for a row, the first gives the reason in the account."""
     zone: str | None = None
-    """That of its times, if they are local."""
+    """The time zone of its times, if they are local."""
     calendar: str | None = None
-    """As `exchange_calendars` names it, if the table does not name its exchange."""
+    """Its exchange's name in `exchange_calendars`, if the table does not name one."""
     round_lots_until: dt.date | None = None
     """Before this date its quotes' sizes count round lots of 100 shares."""
     is_consolidated: bool = False
@@ -62,7 +84,7 @@ _SIZES_IN_SHARES = dt.date(2025, 11, 3)
 
 
 def _tape_trades(exchange: str, condition: str, correction: str) -> tuple[Rule, ...]:
-    """The codes of the US consolidated tape, which Daily TAQ and WRDS pass on."""
+    """Give the rules of the US consolidated tape, which Daily TAQ and WRDS pass on."""
     return (
         # 1 has the corrected trade at its original time. The rest are errors and their notices.
         Rule(correction, r"(?!0*[01]?(\.0)?$).*", Drop.CORRECTED),
@@ -81,7 +103,7 @@ def _tape_quotes(condition: str, cancel: str) -> tuple[Rule, ...]:
 
 
 def _any_of(*codes: int) -> str:
-    """A pattern for a list of numbers that has one of these."""
+    """Build a pattern for a list of numbers that has one of these."""
     return rf"(.*[^\d.])?({'|'.join(map(str, codes))})(\D.*)?"
 
 
@@ -89,6 +111,9 @@ _TAQ_ROW = {"time": r"\d{14,15}"}  # HHMMSS and nine digits
 _TAQ_QUOTES = _tape_quotes("quote_condition", "quote_cancel_correction")
 _WRDS = {"date": "date", "symbol": "sym_root", "suffix": "sym_suffix", "nanos": "time_m_nano"}
 _WRDS_QUOTES = _tape_quotes("qu_cond", "qu_cancel")
+_POLYGON_ORDINARY = (0, 3, 12, 14, 37, 41)
+"""Polygon's codes for regular, automatic, extended hours, sweep, odd lot and exempt trades."""
+_POLYGON_SPECIAL = [code for code in range(55) if code not in _POLYGON_ORDINARY]
 _POLYGON_ROW = {"ticker": "(?!O:).*"}  # its options have other codes and units
 
 VENDORS = (
@@ -225,8 +250,7 @@ VENDORS = (
             Rule("exchange", r"4(\.0)?", Drop.HIDDEN),  # FINRA
             Rule("trf_id", r"[1-9].*", Drop.HIDDEN),
             Rule("conditions", _any_of(8, 9, 15, 16, 17, 18, 19, 25, 28, 38, 55), Drop.AUCTION),
-            # All but regular, automatic, extended hours, sweep, odd lot and trade-through exempt.
-            Rule("conditions", _any_of(*{*range(55)} - {0, 3, 12, 14, 37, 41}), Drop.SPECIAL),
+            Rule("conditions", _any_of(*_POLYGON_SPECIAL), Drop.SPECIAL),
         ),
         calendar="XNYS",
     ),
@@ -289,17 +313,24 @@ VENDORS = (
 
 
 def vendor_of(sheet: Sheet) -> Vendor | None:
-    """The first of `VENDORS` whose layout the table has."""
+    """Find the first of `VENDORS` whose layout the table has."""
     for vendor in VENDORS:
-        needed = {name.format(0) for name in vendor.columns.values()}
-        if needed.issubset(sheet.names) and _starts_like(sheet, vendor.first_row):
+        has_columns = all(_has_column(sheet, name) for name in vendor.columns.values())
+        if has_columns and _starts_like(sheet, vendor.first_row):
             return vendor
     return None
 
 
+def _has_column(sheet: Sheet, name: str) -> bool:
+    """A vendor may number its levels from 0 or from 1."""
+    return name.format(0) in sheet.names or name.format(1) in sheet.names
+
+
 def _starts_like(sheet: Sheet, patterns: Mapping[str, str]) -> bool:
     names = [name for name in patterns if name in sheet.names]
-    cells = next(sheet.select(names, [], "market data"), None) if names else None
+    if not names:
+        return True
+    cells = next(sheet.select(names, [], "market data"), None)
     if cells is None:
         return True
     return all(re.fullmatch(patterns[name], str(cells.table[name][0]).strip()) for name in names)

@@ -1,17 +1,26 @@
-"""Recognising a source by its content and running it through the right reader."""
+"""Recognising a source by its content and running it through the right reader.
+
+A feed that needs code takes a module in `vendors/` with two functions: one yields its rows in
+batches of any type, and the other turns those batches into `Feed`s. Give it a `Form`, enter the
+second function in `_FEEDS`, and return the first from `_open_rows` when a sheet has its columns.
+The shared pass then derives the events. A plain table of quotes or trades needs no code, but one
+row in `custom/vendor_layouts.py`.
+"""
 
 import itertools
-from collections.abc import Generator, Iterator
+from collections.abc import Callable, Generator, Iterable, Iterator
 from contextlib import ExitStack, closing
 from typing import Any
 
-from qrjax.data.checks.events import EventCheck
-from qrjax.data.custom.books import custom_feed
+import pandas as pd
+
+from qrjax.data.custom.feed import custom_feed
 from qrjax.data.custom.layout import book_layout, no_layout
-from qrjax.data.custom.rows import custom_rows
-from qrjax.data.custom.snapshots import with_snapshots
+from qrjax.data.custom.levels import with_snapshots
+from qrjax.data.custom.rows import Rows, custom_rows
 from qrjax.data.events.aggregate import DayEvents, aggregate, whole_days
-from qrjax.data.events.feed import Form
+from qrjax.data.events.checks import EventCheck
+from qrjax.data.events.feed import Feed, Form
 from qrjax.data.events.messages import messages_of
 from qrjax.data.files.cells import Sheet
 from qrjax.data.files.sheets import frame_sheet, open_sheet
@@ -33,30 +42,34 @@ from qrjax.data.vendors.lobster import (
 )
 from qrjax.data.vendors.stored import stored_days, stored_rows
 
-_TABLE_SIGNS = {"time_ns", "bid_price", "ask_price", "bid_1", "ask_1", "kind"}
-_FEEDS: dict[str, Any] = {
+Batch = Any
+"""Some rows of a source, in the type that the reader of its `Form` takes."""
+
+_FEEDS: dict[str, Callable[[Iterable[Batch], Options, SourceLog], Iterator[Feed]]] = {
     Form.ORDERS: databento_feed,
     Form.PRICES: databento_feed,
     Form.LOBSTER: lobster_feed,
     Form.LEVELS: custom_feed,
     Form.SNAPSHOTS: custom_feed,
 }
+_SIGNS_OF_EVENTS = {"time_ns", "bid_price", "ask_price", "bid_1", "ask_1", "kind"}
+_SIGNS_OF_DATABENTO = {"ts_recv", "publisher_id", "ts_in_delta"}
 
 
-def read_source(
-    source: Source, options: Options, log: SourceLog, later: Chain
-) -> Iterator[DayEvents]:
-    """The events of each day in `source` and those that continue it, a day at a time."""
-    with closing(_batches((source, *later), options, log)) as rest:
-        if (first := next(rest, None)) is None:
+def read_chain(chain: Chain, options: Options, log: SourceLog) -> Iterator[DayEvents]:
+    """Yield the events of each day in a source and in those that continue it."""
+    with closing(_batches(chain, options, log)) as rest:
+        first = next(rest, None)  # which sets the log's form
+        if first is None:
             return
         batches = itertools.chain([first], rest)
-        del first
+        del first  # or it would stay in memory to the end
         if log.form == Form.EVENTS:
             days = stored_days(batches, options, log)
         else:
-            messages = messages_of(_FEEDS[log.form](batches, options, log), options, log)
-            days = (aggregate(day, options.hours, log) for day in whole_days(messages))
+            feeds = _FEEDS[log.form](batches, options, log)
+            messages = whole_days(messages_of(feeds, options, log))
+            days = (aggregate(day, options.hours, log) for day in messages)
         check = EventCheck()
         for day in days:
             check.add(day.columns)
@@ -64,59 +77,82 @@ def read_source(
         check.report(log)
 
 
-def _batches(chain: Chain, options: Options, log: SourceLog) -> Generator[Any, None, None]:
-    """The rows of each source in turn, as the reader of their `log.form` takes them."""
+def _batches(chain: Chain, options: Options, log: SourceLog) -> Generator[Batch, None, None]:
     for source in chain:
         with ExitStack() as stack:
-            yield from _rows(source, options, log, stack)
+            yield from _open_rows(source, options, log, stack)
 
 
-def _rows(source: Source, options: Options, log: SourceLog, stack: ExitStack) -> Iterator[Any]:
-    def sheet_of(item: object) -> Sheet:
-        if isinstance(item, File):
-            return stack.enter_context(open_sheet(stack.enter_context(item.open())))
-        return frame_sheet(with_first_row(item))
-
-    file, name = source[0] if isinstance(source[0], File) else None, source_name(source)
-    if file:
-        stream = stack.enter_context(file.open())
+def _open_rows(
+    source: Source, options: Options, log: SourceLog, stack: ExitStack
+) -> Iterator[Batch]:
+    """Recognise a source, set `log.form`, and give its rows. `stack` closes its files."""
+    first = source[0]
+    if isinstance(first, File):
+        stream = stack.enter_context(first.open())
         if stream.peek(3).startswith(dbn.MAGIC):
             return _as_databento(dbn.read_dbn(stream), log)
         sheet = stack.enter_context(open_sheet(stream))
     else:
-        sheet = sheet_of(source[0])
+        sheet = _open_sheet(first, stack)
 
+    name = source_name(source)
     layout = book_layout(sheet, options.columns)
     if len(source) == 2 and layout and "depth_update" in name.lower():
-        log.form, other = layout.form, sheet_of(source[1])
-        if not (its_layout := book_layout(other, options.columns)):
-            raise Unreadable(f"comes with snapshots in a file that {no_layout(other.names, ())}")
-        return with_snapshots(
-            custom_rows(sheet, layout, name, options, log),
-            custom_rows(other, its_layout, name, options, log),
-        )
+        log.form = layout.form
+        updates = custom_rows(sheet, layout, name, options, log)
+        snapshots = _snapshot_rows(_open_sheet(source[1], stack), name, options, log)
+        return with_snapshots(updates, snapshots)
     if len(source) == 2:
         with in_the_book():
-            book = sheet_of(source[1])
+            book = _open_sheet(source[1], stack)
         log.form = Form.LOBSTER
         return lobster_rows(sheet, book, name, options, log)
-    databento = "ts_event" in sheet.names and bool({"action", "rtype"} & {*sheet.names})
-    events = len(_TABLE_SIGNS.intersection(sheet.names)) >= 3
-    messages = "order_id" in sheet.names and looks_like_lobster(sheet)
-    known = databento or events or messages or _has_databento_columns(sheet)
-    if layout and (options.columns or not known):
+
+    # A known form goes before a layout that is only guessed from the columns' names.
+    names = set(sheet.names)
+    resembles_databento = bool(names & _SIGNS_OF_DATABENTO)
+    is_databento = "ts_event" in names and (
+        resembles_databento or bool(names & {"action", "rtype"})
+    )
+    is_event_table = len(names & _SIGNS_OF_EVENTS) >= 3
+    is_half_a_pair = "order_id" in names and looks_like_lobster(sheet)
+    is_known = is_databento or resembles_databento or is_event_table or is_half_a_pair
+    if layout and (options.columns or not is_known):
         log.form = layout.form
         return custom_rows(sheet, layout, name, options, log)
     if options.columns:
         raise no_layout(sheet.names, options.columns)
-    if databento or ("ts_event" in sheet.names and _has_databento_columns(sheet)):
-        return _as_databento(
-            read_databento_table(sheet, file and symbology_of(file), options.hours, log), log
-        )
-    if events:
+    if is_databento:
+        symbology = symbology_of(first) if isinstance(first, File) else None
+        return _as_databento(read_databento_table(sheet, symbology, options.hours, log), log)
+    if is_event_table:
         log.form = Form.EVENTS
         return stored_rows(sheet)
-    raise _not_recognised(sheet)
+
+    if looks_like_lobster(sheet):
+        raise Unreadable(
+            "looks like half of a LOBSTER pair, and the other half is missing. Keep both files in "
+            "one folder, under names that differ only in 'message' and 'orderbook', or give "
+            "frames as a (messages, book) tuple."
+        )
+    if resembles_databento:
+        raise Unreadable("looks like Databento data but lacks ts_event. Save it with every column.")
+    raise no_layout(sheet.names, ())
+
+
+def _open_sheet(item: File | pd.DataFrame, stack: ExitStack) -> Sheet:
+    if isinstance(item, File):
+        stream = stack.enter_context(item.open())
+        return stack.enter_context(open_sheet(stream))
+    return frame_sheet(with_first_row(item))
+
+
+def _snapshot_rows(sheet: Sheet, name: str, options: Options, log: SourceLog) -> Iterator[Rows]:
+    layout = book_layout(sheet, options.columns)
+    if layout is None:
+        raise Unreadable(f"comes with snapshots in a file that {no_layout(sheet.names, ())}")
+    return custom_rows(sheet, layout, name, options, log)
 
 
 def _as_databento(batches: Iterator[Records], log: SourceLog) -> Iterator[Records]:
@@ -126,21 +162,3 @@ def _as_databento(batches: Iterator[Records], log: SourceLog) -> Iterator[Record
             raise wrong_schema("tbbo, with a row for each trade alone")
         log.form = Form.ORDERS if batch.book is None else Form.PRICES
         yield batch
-
-
-def _has_databento_columns(sheet: Sheet) -> bool:
-    return bool({"ts_recv", "publisher_id", "ts_in_delta"}.intersection(sheet.names))
-
-
-def _not_recognised(sheet: Sheet) -> Unreadable:
-    if looks_like_lobster(sheet):
-        return Unreadable(
-            "looks like half of a LOBSTER pair, and the other half is missing. Keep both files in "
-            "one folder, under names that differ only in 'message' and 'orderbook', or give "
-            "frames as a (messages, book) tuple."
-        )
-    if "ts_event" not in sheet.names and _has_databento_columns(sheet):
-        return Unreadable(
-            "looks like Databento data but lacks ts_event. Save it with every column."
-        )
-    return no_layout(sheet.names, ())

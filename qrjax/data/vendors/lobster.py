@@ -10,8 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
-from qrjax.data.events.depth import Depth
-from qrjax.data.events.feed import EMPTY, LEVELS, BookSeries, Feed, require_ladder
+from qrjax.data.events.feed import EMPTY, LEVELS, BookSeries, Depth, Feed, require_ladder
 from qrjax.data.files.cells import Cells, Sheet
 from qrjax.data.hours import HOUR, SECOND
 from qrjax.data.options import PRICE_UNIT, Options

@@ -11,11 +11,9 @@ import numpy as np
 from jaxtyping import Int
 
 from qrjax._host.inputs.zones import time_zone
-from qrjax.data.events.aggregate import DayEvents, whole_days
+from qrjax.data.events.aggregate import DayEvents, Messages, SizeCounts, whole_days
 from qrjax.data.events.feed import EMPTY
-from qrjax.data.events.median_sizes import SizeCounts
-from qrjax.data.events.messages import Messages
-from qrjax.data.events.placeholders import Placeholders
+from qrjax.data.events.prices import Placeholders
 from qrjax.data.files.cells import Cells, Sheet
 from qrjax.data.hours import DAY, FIRST_DATE, SECOND, SILENCE, date_of, day_name
 from qrjax.data.options import PRICE_UNIT, Options, parse_tick, tick_name

@@ -14,7 +14,7 @@ from qrjax._host.inputs import arguments
 from qrjax._host.json_values import Fields, json_object
 from qrjax._host.progress import progress_bar
 from qrjax.data.opening import open_for
-from qrjax.data.read_options import ReadOptions
+from qrjax.data.options import ReadOptions
 from qrjax.errors import QrjaxError
 from qrjax.experiment.assumptions import Assumption, Assumptions
 from qrjax.market.loading import load

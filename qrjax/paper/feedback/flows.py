@@ -20,7 +20,7 @@ from qrjax._host.progress import progress_bar
 from qrjax.data import Dataset
 from qrjax.data.dataset import check_units
 from qrjax.data.opening import open_for
-from qrjax.data.read_options import ReadOptions
+from qrjax.data.options import ReadOptions
 from qrjax.data.table import columns_of
 from qrjax.errors import QrjaxError
 from qrjax.estimation.observations import is_kept, observe

@@ -12,8 +12,7 @@ from jaxtyping import Float
 
 from qrjax._host.inputs.arguments import show_duration
 from qrjax._host.progress import progress_bar
-from qrjax.data.dataset import Dataset, check_units
-from qrjax.data.period import is_in_sample, period_of
+from qrjax.data.dataset import Dataset, check_units, is_in_sample, period_of
 from qrjax.data.table import Columns, columns_of, trading_time
 from qrjax.errors import QrjaxError
 from qrjax.experiment.assumptions import Assumptions

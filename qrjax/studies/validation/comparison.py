@@ -15,8 +15,8 @@ from qrjax._host.inputs import arguments
 from qrjax._host.json_values import Fields, json_object
 from qrjax.calibration.fitting import RECIPES, fit
 from qrjax.data import Dataset, open_days
-from qrjax.data.blocks import other_half
 from qrjax.data.opening import open_for
+from qrjax.data.table import other_half
 from qrjax.errors import QrjaxError, QrjaxWarning
 from qrjax.experiment.experiment import checked_options
 from qrjax.experiment.options import DataOptions, read_options, takes_options

@@ -17,12 +17,10 @@ from qrjax._host.progress import progress_bar
 from qrjax._host.workers import Scheduler
 from qrjax.calibration.likelihood import event_log_likelihood
 from qrjax.data import Dataset
-from qrjax.data.blocks import BLOCK, Half, other_half
-from qrjax.data.dataset import check_units, hours_of
+from qrjax.data.dataset import check_units, hours_of, is_in_sample, is_other_half, period_of
 from qrjax.data.hours import FIRST_DATE
 from qrjax.data.opening import open_for
-from qrjax.data.period import is_in_sample, is_other_half, period_of
-from qrjax.data.table import Columns, columns_of, top_of
+from qrjax.data.table import BLOCK, Columns, Half, columns_of, other_half, top_of
 from qrjax.errors import QrjaxError
 from qrjax.estimation.counts import Counts, count_days
 from qrjax.experiment.event_tables import EventTables

@@ -12,7 +12,7 @@ from typer.testing import CliRunner
 
 from qrjax.cli.commands.data import events as events_command
 from qrjax.data import open_days
-from qrjax.data.custom import books
+from qrjax.data.custom import feed as custom_feed
 from qrjax.data.files import sheets
 from qrjax.errors import QrjaxError
 from tests.data.samples import (
@@ -219,7 +219,7 @@ def test_trades_on_another_clock_find_their_rows(tables, expected, lag):
 
 def test_where_batches_end_changes_nothing(monkeypatch, tables, expected):
     monkeypatch.setattr(sheets, "CHUNK_ROWS", 101)
-    monkeypatch.setattr(books, "_LEAST_ROWS", 50)
+    monkeypatch.setattr(custom_feed, "_LEAST_ROWS", 50)
     updates, snapshots, trades = tables
     assert_frame_equal(events(snapshots, trades=trades), expected)
     assert_frame_equal(events(with_trades_inside(updates, trades)), expected)

@@ -9,7 +9,7 @@ from pandas.testing import assert_frame_equal
 
 from qrjax.data.files import sheets
 from qrjax.data.files.sources import find_sources
-from qrjax.data.reading.venues import venue_of
+from qrjax.data.reading.first_look import venue_of
 from tests.data.samples import brief, events, opened, refused
 
 VENUES = "NPZ"

@@ -18,7 +18,7 @@ from typer.testing import CliRunner
 from benchmarks.generated_days import write_days
 from qrjax._host.cache import size_limit
 from qrjax.cli.commands.installation import cache
-from qrjax.data.reading import stamps
+from qrjax.data.reading import cache as day_cache
 from qrjax.errors import QrjaxError
 from tests.data.samples import CASES, events, market, opened
 
@@ -62,8 +62,8 @@ def test_a_worker_with_other_content_is_refused(tmp_path):
 
 
 def test_a_file_that_changed_and_kept_its_size_and_times(tmp_path, monkeypatch, folder):
-    state, path = stamps._state, tmp_path / "day.csv"
-    monkeypatch.setattr(stamps, "_state", lambda path: state(path)[:2])  # a clock that stands
+    path = tmp_path / "day.csv"
+    monkeypatch.setattr(day_cache, "_times_of", lambda path: (0, 0))  # a clock that stands
     for seed in (0, 1):
         path.write_text(market(200, seed=seed).to_csv().ljust(99_999, "\n"))
         assert_frame_equal(events(path, cache=True), events(market(200, seed=seed)))

@@ -27,13 +27,14 @@ def days(tmp_path):
 @pytest.fixture
 def parsed(monkeypatch):
     """The names of the files that are really parsed."""
-    names, read_source = [], cache.read_source
+    names = []
+    read_chain = cache.read_chain
 
-    def spy(source, *rest):
-        names.append(source[0].name)
-        return read_source(source, *rest)
+    def spy(chain, *rest):
+        names.append(chain[0][0].name)
+        return read_chain(chain, *rest)
 
-    monkeypatch.setattr(cache, "read_source", spy)
+    monkeypatch.setattr(cache, "read_chain", spy)
     return names
 
 

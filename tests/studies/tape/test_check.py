@@ -11,7 +11,7 @@ import pytest
 import qrjax
 from qrjax import Action, QrjaxError, Venue
 from qrjax.data import open_days
-from qrjax.data.period import is_in_sample
+from qrjax.data.dataset import is_in_sample
 from qrjax.experiment.experiment import Experiment
 from qrjax.studies import TapeCheck
 from qrjax.studies.tape.markouts import Replay

@@ -7,7 +7,7 @@ from matplotlib.figure import Figure
 
 import qrjax
 from qrjax.data import open_days
-from qrjax.data.period import period_of
+from qrjax.data.dataset import period_of
 from qrjax.data.table import columns_of, event_table
 from qrjax.model.events import ADD, CANCEL, CREATE, TRADE
 from qrjax.report import plot_latency_mode

@@ -5,8 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from jaxtyping import Bool
 
-from qrjax.data.events.depth import Depth
-from qrjax.data.events.feed import EMPTY, BookSeries, Feed
+from qrjax.data.events.feed import EMPTY, BookSeries, Depth, Feed
 from qrjax.data.options import Options
 from qrjax.data.tally import RESORTED, Drop, SourceLog, Unreadable
 from qrjax.data.times import EARLIEST, LATEST

@@ -1,1 +1,0 @@
-"""What is checked of every source, whichever reader it came through. Each check gives warnings."""
