@@ -7,10 +7,21 @@ import pandas as pd
 import pytest
 from pandas.testing import assert_frame_equal
 
+from qrjax.data.custom import vendor_layouts
 from qrjax.data.files import sheets
 from qrjax.data.files.sources import find_sources
 from qrjax.data.reading.first_look import venue_of
-from tests.data.samples import brief, events, opened, refused
+from qrjax.data.tally import Drop
+from tests.data.samples import (
+    as_snapshots,
+    as_trades,
+    brief,
+    events,
+    lobster,
+    market,
+    opened,
+    refused,
+)
 
 VENUES = "NPZ"
 POLYGON_IDS = {"N": 10, "P": 11, "Z": 19, "D": 4}
@@ -325,3 +336,24 @@ def test_madrid_has_the_volume_of_its_continuous_book(real_data, ticker):
     assert 0.97 * volume < events(quotes)["filled"].sum() <= volume
     on_capture_clock = events(quotes, trades=trades, columns="time=epoch")
     assert 0.9 * volume < on_capture_clock["filled"].sum() <= volume
+
+
+@pytest.mark.parametrize("first_level", [0, 1])
+def test_a_new_layout_is_one_row(monkeypatch, first_level):
+    pair = lobster(market(600, "mbo"), depth=5)
+    usual = as_snapshots(pair)
+    trades = as_trades(pair)
+    patterns = {"bid_price": "x{}", "bid_size": "xn{}", "ask_price": "y{}", "ask_size": "yn{}"}
+    names = {"time": "stamp"}
+    for role, pattern in patterns.items():
+        names |= {f"{role}_{n + 1}": pattern.format(n + first_level) for n in range(5)}
+    theirs = usual.rename(columns=names).assign(phase="OPEN")
+    refused(theirs, "is not market data", trades=trades)
+
+    acme = vendor_layouts.Vendor(
+        "Acme quotes",
+        columns={"time": "stamp", **patterns},
+        rules=(vendor_layouts.Rule("phase", "AUCTION", Drop.AUCTION),),
+    )
+    monkeypatch.setattr(vendor_layouts, "VENDORS", (*vendor_layouts.VENDORS, acme))
+    assert_frame_equal(events(theirs, trades=trades), events(usual, trades=trades))

@@ -13,8 +13,6 @@ from qrjax.data.opening import open_for
 from qrjax.errors import QrjaxError
 from tests.data.samples import as_snapshots, as_trades, events, lobster, market, opened, write_pair
 
-pytestmark = pytest.mark.filterwarnings("ignore::qrjax.QrjaxWarning")
-
 NEW_YORK = "America/New_York"
 
 

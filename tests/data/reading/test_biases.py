@@ -1,6 +1,7 @@
 """Data that can be read, but whose market would be wrong, is mended or refuses a fit."""
 
 import datetime as dt
+import re
 
 import numpy as np
 import pandas as pd
@@ -10,8 +11,6 @@ import qrjax
 from qrjax.calibration.anchoring.targets import measure_targets
 from qrjax.errors import QrjaxError
 from tests.data.samples import as_snapshots, as_trades, as_updates, events, lobster, market, opened
-
-pytestmark = pytest.mark.filterwarnings("ignore::qrjax.QrjaxWarning")
 
 ELEVEN = pd.Timestamp("2024-03-04 11:00", tz="America/New_York")
 
@@ -54,6 +53,43 @@ def test_orders_without_a_snapshot_refuse_a_fit_until_the_book_is_whole():
     assert not afternoon.biases
     right = figures(opened(orders, hours="14:30-15:30"))
     np.testing.assert_allclose(figures(afternoon), right, rtol=0.02)
+
+
+def without_trades(rows, *spans):
+    """An MBP-10 frame that lost its trades in each (from, to) share of its rows."""
+    place = np.arange(len(rows)) / len(rows)
+    is_lost = np.zeros(len(rows), bool)
+    for start, stop in spans:
+        is_lost |= (start <= place) & (place < stop)
+    return rows[~(is_lost & (rows["action"] == "T"))]
+
+
+def test_a_day_without_its_trades_refuses_a_fit():
+    monday = market(3000)
+    tuesday = market(3000, date=dt.date(2024, 3, 5), seed=1)
+    assert not opened([monday, tuesday]).biases
+    days = opened([monday, without_trades(tuesday, (0, 1))])
+    assert_refuses_a_fit(days, "no trades on 2024-03-05.* by about (4[89]|5[012])%.* not giving")
+    assert_refuses_a_fit(opened(without_trades(monday, (0, 1))), "no trades on .* --trades")
+
+
+@pytest.mark.parametrize(
+    "spans", [[(0.3, 0.7)], [(0.4, 0.55)], [(0.1, 0.25), (0.6, 0.75)]], ids=["long", "short", "two"]
+)
+def test_stretches_without_their_trades_refuse_a_fit_and_say_how_much_is_lost(spans):
+    rows = market(12_000)
+    days = opened(without_trades(rows, *spans))
+    assert_refuses_a_fit(days, "A busy stretch has no trades.* --hours")
+    stated = int(re.search(r"by about (\d+)%", days.biases[0])[1]) / 100
+    lost = 1 - days.account.trades / opened(rows).account.trades
+    assert stated == pytest.approx(lost, abs=0.03)
+
+
+def test_missing_trades_are_only_noted_if_little_volume_is_lost():
+    tuesday = without_trades(market(2000, date=dt.date(2024, 3, 5), seed=1), (0.35, 0.6))
+    days = opened([market(12_000), tuesday])
+    assert any(note.startswith("A busy stretch has no trades") for note in days.notes)
+    assert not days.biases
 
 
 def test_orders_with_rows_missing_refuse_a_fit():
