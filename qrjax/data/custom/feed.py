@@ -150,10 +150,11 @@ class _SeparateTrades:
         """Give the trades up to the middle of the `lull` that follows these quotes."""
         since = self._taken_until or int(times[0]) - REACH
         self._taken_until = max(since, int(times[-1]) + min(lull // 2, REACH))
-        time, price, size, sequence = self._files.between(since, self._taken_until)
+        table = self._files.between(since, self._taken_until)
+        sequence = table[3]
         are_numbered = sequence.any() and quotes.sequence.any()
         place = np.searchsorted(quotes.sequence, sequence) if are_numbered else None
-        return Trades(time=time, price=price, size=size, place=place)
+        return Trades(time=table[0], price=table[1], size=table[2], place=place)
 
 
 def _interleave(

@@ -34,8 +34,8 @@ _BUSY_EVENTS = 1_000
 
 _TELLING_TRADES = 25
 """A day, or a fifth of its events, lacks its trades if it would have had this many."""
-_MANY_TRADES = 100
-"""So does a twentieth that would have had this many. Real stretches that long miss under 20."""
+_MANY_TRADES = 50
+"""So does a twentieth that would have had these. By chance, such a stretch misses under 20."""
 _MOST_VOLUME_LOST = 0.05
 """A fit is refused if missing trades lower the volume by a larger share."""
 
@@ -253,7 +253,7 @@ def _lost_days(readings: list[Reading], days: Days) -> dict[str, str]:
 
     reasons = [REASONS[reason] for reason in _LOSSES]
     kept = {day_name(day) for day in days} | {reading.name for reading in readings}
-    shares = {}
+    shares: dict[str, float] = {}
     texts = {}
     for name, rows in rows_of.items():
         if sum(rows[reason] for reason in reasons) < _LOST_ROWS:
@@ -281,7 +281,7 @@ def _note_on_losses(lost: dict[str, str]) -> Iterator[str]:
 def _holes(days: Days, hours: Hours) -> Iterator[str]:
     if hours.is_all:  # and then long pauses are the venue's breaks
         return
-    holes = []
+    holes: list[str] = []
     for day, pieces in days.items():
         if day >= FIRST_DATE:
             holes += _holes_in_day(day, pieces, hours)

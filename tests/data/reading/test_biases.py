@@ -29,6 +29,7 @@ def figures(days):
 
 
 def assert_refuses_a_fit(days, cause):
+    assert days.biases
     assert set(days.biases) <= set(days.notes)
     for recipe in ("anchored", "paper"):
         with pytest.raises(QrjaxError, match=f"would be wrong.\n(?s:.*){cause}"):
@@ -86,8 +87,9 @@ def test_stretches_without_their_trades_refuse_a_fit_and_say_how_much_is_lost(sp
 
 
 def test_missing_trades_are_only_noted_if_little_volume_is_lost():
-    tuesday = without_trades(market(2000, date=dt.date(2024, 3, 5), seed=1), (0.35, 0.6))
-    days = opened([market(12_000), tuesday])
+    tuesday = without_trades(market(12_000, date=dt.date(2024, 3, 5)), (0.3, 0.45))
+    later = [market(12_000, date=dt.date(2024, 3, day)) for day in (6, 7)]
+    days = opened([market(12_000), tuesday, *later])
     assert any(note.startswith("A busy stretch has no trades") for note in days.notes)
     assert not days.biases
 
@@ -120,6 +122,7 @@ def test_a_batch_keeps_the_trades_that_its_adds_hide(pair):
     np.testing.assert_allclose(figures(days), figures(opened(pair)), rtol=0.05)
 
 
+@pytest.mark.filterwarnings("ignore:.*seems to be batched:qrjax.QrjaxWarning")
 def test_batches_of_the_msft_hour_keep_its_figures_or_refuse_a_fit(real_data):
     files = sorted((real_data / "msft-hour").iterdir())
     pair = tuple(pd.read_csv(file, header=None) for file in files)

@@ -156,6 +156,7 @@ def test_a_stored_table_is_read_back_whole(tmp_path):
         (qrjax.load("pfe-like"), "10:00-15:30"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:There are no trades on:qrjax.QrjaxWarning")
 def test_the_papers_recipes_and_markets_keep_its_window(user, hours):
     book = quotes(*with_extended_hours("2024-03-04"), tz=NEW_YORK)
     assert read(open_for(user, book)) == read(open_for(user, opened(book))) == hours
