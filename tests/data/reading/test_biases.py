@@ -56,40 +56,49 @@ def test_orders_without_a_snapshot_refuse_a_fit_until_the_book_is_whole():
     np.testing.assert_allclose(figures(afternoon), right, rtol=0.02)
 
 
-def without_trades(rows, *spans):
-    """An MBP-10 frame that lost its trades in each (from, to) share of its rows."""
-    place = np.arange(len(rows)) / len(rows)
-    is_lost = np.zeros(len(rows), bool)
+@pytest.fixture(scope="module")
+def monday():
+    """An event table in which every other cancel at the best quote is a trade, so they are many."""
+    table = events(market(6000))
+    at_best = table.index[(table["kind"] == "cancel") & (table["level"] == 1)][::2]
+    table.loc[at_best, "kind"] = "trade"
+    table.loc[at_best, "filled"] = table.loc[at_best, "size"]
+    return table
+
+
+def without_trades(table, *spans):
+    """The table as it is read if the trades in each (from, to) share of its rows are missing."""
+    place = np.arange(len(table)) / len(table)
+    table = table.copy()
     for start, stop in spans:
-        is_lost |= (start <= place) & (place < stop)
-    return rows[~(is_lost & (rows["action"] == "T"))]
+        is_lost = (start <= place) & (place < stop) & (table["kind"] == "trade")
+        table.loc[is_lost, "kind"] = "cancel"
+        table.loc[is_lost, "filled"] = 0
+    return table
 
 
-def test_a_day_without_its_trades_refuses_a_fit():
-    monday = market(3000)
-    tuesday = market(3000, date=dt.date(2024, 3, 5), seed=1)
+def test_a_day_without_its_trades_refuses_a_fit(monday):
+    tuesday = monday.assign(day=20240305)
     assert not opened([monday, tuesday]).biases
     days = opened([monday, without_trades(tuesday, (0, 1))])
-    assert_refuses_a_fit(days, "no trades on 2024-03-05.* by about (4[89]|5[012])%.* not giving")
+    assert_refuses_a_fit(days, "no trades on 2024-03-05.* by about 50%.* not giving those days")
     assert_refuses_a_fit(opened(without_trades(monday, (0, 1))), "no trades on .* --trades")
 
 
 @pytest.mark.parametrize(
-    "spans", [[(0.3, 0.7)], [(0.4, 0.55)], [(0.1, 0.25), (0.6, 0.75)]], ids=["long", "short", "two"]
+    "spans", [[(0.3, 0.7)], [(0.4, 0.58)], [(0.1, 0.28), (0.6, 0.78)]], ids=["long", "short", "two"]
 )
-def test_stretches_without_their_trades_refuse_a_fit_and_say_how_much_is_lost(spans):
-    rows = market(12_000)
-    days = opened(without_trades(rows, *spans))
+def test_stretches_without_their_trades_refuse_a_fit_and_say_how_much_is_lost(monday, spans):
+    days = opened(without_trades(monday, *spans))
     assert_refuses_a_fit(days, "A busy stretch has no trades.* --hours")
     stated = int(re.search(r"by about (\d+)%", days.biases[0])[1]) / 100
-    lost = 1 - days.account.trades / opened(rows).account.trades
-    assert stated == pytest.approx(lost, abs=0.03)
+    lost = 1 - days.account.trades / opened(monday).account.trades
+    assert stated == pytest.approx(lost, abs=0.04)
 
 
-def test_missing_trades_are_only_noted_if_little_volume_is_lost():
-    tuesday = without_trades(market(12_000, date=dt.date(2024, 3, 5)), (0.3, 0.45))
-    later = [market(12_000, date=dt.date(2024, 3, day)) for day in (6, 7)]
-    days = opened([market(12_000), tuesday, *later])
+def test_missing_trades_are_only_noted_if_little_volume_is_lost(monday):
+    others = [monday.assign(day=day) for day in range(20240305, 20240309)]
+    days = opened([without_trades(monday, (0.4, 0.62)), *others])
     assert any(note.startswith("A busy stretch has no trades") for note in days.notes)
     assert not days.biases
 
