@@ -157,6 +157,8 @@ def test_a_stored_table_is_read_back_whole(tmp_path):
     ],
 )
 @pytest.mark.filterwarnings("ignore:There are no trades on:qrjax.QrjaxWarning")
+@pytest.mark.filterwarnings("ignore:.*seems to be batched:qrjax.QrjaxWarning")
+@pytest.mark.filterwarnings("ignore:The clock of:qrjax.QrjaxWarning")
 def test_the_papers_recipes_and_markets_keep_its_window(user, hours):
     book = quotes(*with_extended_hours("2024-03-04"), tz=NEW_YORK)
     assert read(open_for(user, book)) == read(open_for(user, opened(book))) == hours
