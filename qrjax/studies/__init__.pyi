@@ -16,11 +16,11 @@ from .from_other_rooms import Schedule as Schedule
 from .from_other_rooms import square_root_target as square_root_target
 from .gradients.objective import Objective as Objective
 from .simulation import Simulation as Simulation
-from .strategies.difference import Difference as Difference
 from .strategies.judging import TearSheet as TearSheet
 from .strategies.optimising import Optimisation as Optimisation
 from .strategies.sweeps import Sweep as Sweep
 from .strategies.tracing import Trace as Trace
+from .strategies.trading import Difference as Difference
 from .strategies.trading import Trading as Trading
 from .tape.check import TapeCheck as TapeCheck
 from .validation.comparison import Comparison as Comparison

@@ -1,1 +1,1 @@
-"""Strategies on many paths: judging, optimising and debugging them."""
+"""The studies of a strategy: `trade`, `judge`, `sweep`, `optimise` and `trace`, a file to each."""

@@ -1,11 +1,13 @@
 """A strategy's tear sheet: return, risk, inventory and markouts, alone or beside another's."""
 
-import dataclasses
-from dataclasses import dataclass, field
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Unpack
 
 import numpy as np
+from jaxtyping import Float, Float64
 
 from qrjax._host.display import Displayed, Lines, table
 from qrjax._host.figures import BLUE
@@ -28,25 +30,19 @@ from qrjax.experiment.accounts import (
 )
 from qrjax.experiment.assumptions import Assumptions, Value
 from qrjax.experiment.checks import check_rows
-from qrjax.experiment.estimates import (
-    Estimate,
-    mean_of,
-    quantile_of,
-    ratio_of,
-    shortfall_of,
-)
+from qrjax.experiment.estimates import Estimate, mean_of, quantile_of, ratio_of, shortfall_of
 from qrjax.experiment.experiment import Experiment
 from qrjax.experiment.options import USUAL, DataOptions, read_options, takes_options
 from qrjax.market.market import Market, money_fields
 from qrjax.paper.order_sizes import check_order_sizes
-from qrjax.studies.strategies.difference import Difference
-from qrjax.studies.strategies.records import WhatToKeep, in_currency
+from qrjax.studies.strategies.records import WhatToKeep, fill_columns, grid_in_currency
 from qrjax.studies.strategies.tear_sheet_figures import (
     Performance,
     draw_markouts,
     tear_sheet_figure,
 )
-from qrjax.studies.tape.markouts import ROLES
+from qrjax.studies.strategies.trading import Difference
+from qrjax.studies.tape.markouts import LEAST_SHARE_OF_VOLUME, ROLES
 from qrjax.studies.traders import run_trader
 from qrjax.trading.built_in import strategy_of
 from qrjax.trading.strategy import Strategy
@@ -57,13 +53,16 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-    from qrjax.studies.tape.check import TapeCheck
-    from qrjax.studies.tape.real_tape import RealTape
+    from qrjax.studies.tape.check import RealTape, TapeCheck
 
-TRADING_YEAR = 252 * 6.5 * 3600
-PERIODS, SHOWN = 10, 60
-"""A path is cut into so many periods for its Sharpe ratio, and so many steps for its figure."""
-_MOST_LOOKS = 14_400
+_TRADING_YEAR = 252 * 6.5 * 3600
+_USUAL_HORIZONS = (1.0, 10.0, 60.0, 300.0)
+
+# A path is read on a fine grid. Its P&L and position are kept at a few of those times, for the
+# figure, and still fewer of them bound the periods of the Sharpe ratio.
+_MOST_GRID_STEPS = 14_400
+_KEPT_STEPS = 60
+_SHARPE_PERIODS = 10
 
 
 @dataclass(frozen=True, repr=False)
@@ -73,23 +72,24 @@ class TearSheet(Displayed):
     market: Market
     """The market that it ran on."""
     strategy: Strategy
-    """The one that was judged."""
+    """The strategy that was judged."""
     duration: float
-    """Of each path, in seconds."""
+    """The length of each path, in seconds."""
     horizons: tuple[float, ...]
-    """Of the markouts, in seconds."""
+    """The horizons of the markouts, in seconds."""
     final: Columns
     """Each path's account, as in `Trading`."""
     paths: Columns
-    """Each path's other figures."""
+    """Each path's `pnl` and `position` over time, its `drawdown`, its mean and largest inventory,
+    and the sums behind the markouts."""
     other: "TearSheet | None" = None
     """The sheet of the strategy that it was judged against, if any."""
     tape: "TapeCheck | None" = None
     """Whether its cues paid on real data, if any was given."""
     assumptions: Assumptions = field(default_factory=Assumptions)
-    """The model, Y, and whatever else the sheet rests on, with those of `other`."""
+    """The model, Y, and whatever else this sheet and `other` rest on."""
     _latency: Value = None
-    """Its own, which that of `other` need not equal."""
+    """This strategy's own latency, which that of `other` need not equal."""
 
     @property
     def pnl(self) -> Estimate:
@@ -99,21 +99,26 @@ class TearSheet(Displayed):
     @property
     def sharpe(self) -> Estimate:
         """The mean P&L of a tenth of a path over its deviation, for a year of 252 days of 6.5 h."""
-        mean = controlled_pnl(self.final) / PERIODS
-        gains = np.diff(self.paths["pnl"][:, :: SHOWN // PERIODS])
-        squares = np.mean((gains - gains.mean()) ** 2, axis=1)
-        if not (variance := squares.mean()):
+        period_gains = np.diff(self.paths["pnl"][:, :: _KEPT_STEPS // _SHARPE_PERIODS])
+        path_variances = np.mean((period_gains - period_gains.mean()) ** 2, axis=1)
+        variance = path_variances.mean()
+        if variance == 0:
             return Estimate(np.nan, np.nan)
-        ratio = mean - mean.mean() * (squares / variance - 1) / 2  # linearised, for its error
-        return mean_of(ratio) * (TRADING_YEAR * PERIODS / self.duration / variance) ** 0.5
+
+        # By the delta method: the correction has mean 0, and adds the noise of the deviation.
+        path_means = controlled_pnl(self.final) / _SHARPE_PERIODS
+        correction = path_means.mean() * (path_variances / variance - 1) / 2
+        periods_a_year = _TRADING_YEAR * _SHARPE_PERIODS / self.duration
+        return mean_of(path_means - correction) * (periods_a_year / variance) ** 0.5
 
     @property
     def statistics(self) -> dict[str, Estimate]:
         """Every figure but the markouts, by name. Volume and inventory are in shares."""
+        pnl = path_pnl(self.final)
         return account_statistics(self.final) | {
             "sharpe": self.sharpe,
-            "pnl_q05": quantile_of(path_pnl(self.final), 0.05),
-            "expected_shortfall": shortfall_of(-path_pnl(self.final), 0.95),
+            "pnl_q05": quantile_of(pnl, 0.05),
+            "expected_shortfall": shortfall_of(-pnl, 0.95),
             "drawdown": mean_of(self.paths["drawdown"]),
             "drawdown_q95": quantile_of(self.paths["drawdown"], 0.95),
             "inventory": mean_of(self.paths["inventory"]),
@@ -122,24 +127,45 @@ class TearSheet(Displayed):
 
     @property
     def markouts(self) -> dict[str, list[Estimate]]:
-        """For each of `horizons`: the mid that long after a fill, against its price.
+        """The mid at each of `horizons` after a "passive" or "aggressive" fill, against its price.
 
         They are in ticks a share, before fees, and positive if the fill did well. A kind of fill
         with under a hundredth of the volume is left out.
         """
-        return {
-            role: list(map(ratio_of, self.paths[role].T, self.paths[f"{role}_shares"].T))
-            for role in ROLES
-            if self.paths[f"{role}_shares"][:, 0].sum() > 0.01 * self.final["volume"].sum()
-        }
+        markouts = {}
+        for role in ROLES:
+            gains = self.paths[role]
+            shares = self.paths[f"{role}_shares"]
+            if shares[:, 0].sum() > LEAST_SHARE_OF_VOLUME * self.final["volume"].sum():
+                markouts[role] = [
+                    ratio_of(gains[:, i], shares[:, i]) for i in range(len(self.horizons))
+                ]
+        return markouts
 
     @property
     def difference(self) -> Difference | None:
-        """From the other strategy, if one was given."""
-        if (other := self.other) is None:
+        """This strategy's mean P&L less that of the one it was judged against, if any."""
+        if self.other is None:
             return None
-        names = (str(self.strategy), str(other.strategy))
-        return Difference.of(names, self.final, other.final, [self.assumptions])
+        names = (str(self.strategy), str(self.other.strategy))
+        return Difference.of(names, self.final, self.other.final, [self.assumptions])
+
+    @property
+    def rows(self) -> list[dict[str, Value]]:
+        """The `value` and `stderr` of each `strategy` and `figure`, and that strategy's latency."""
+        rows: list[dict[str, Value]] = [
+            {
+                "strategy": str(self.strategy),
+                "figure": name,
+                "value": estimate.value,
+                "stderr": estimate.stderr,
+                "latency_s": self._latency,
+            }
+            for name, estimate in self._figures().items()
+        ]
+        if self.other:
+            rows += self.other.rows
+        return rows
 
     def to_dict(self) -> Fields:
         """Give the figures as the plain values that `qrjax judge --json` prints."""
@@ -151,30 +177,10 @@ class TearSheet(Displayed):
         return json_object(fields)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each strategy and figure."""
+        """Make a table with a row for each strategy and figure."""
         import pandas as pd
 
         return self.assumptions.label(pd.DataFrame(self.rows))
-
-    @property
-    def rows(self) -> list[dict[str, Any]]:
-        """The `value` and `stderr` of each `strategy` and `figure`, and that strategy's latency."""
-        figures = self.statistics | {
-            f"markout_{role}_{horizon:g}s": x
-            for role, markouts in self.markouts.items()
-            for horizon, x in zip(self.horizons, markouts, strict=True)
-        }
-        figures |= {"pnl_difference": self.difference.pnl} if self.difference else {}
-        figures |= {
-            f"tape_{name}_{finding.role}_{finding.horizon:g}s": x
-            for finding in (self.tape.findings if self.tape else ())
-            for name, x in finding.estimates.items()
-        }
-        own = [
-            {"strategy": str(self.strategy), "figure": k, **x._asdict(), "latency_s": self._latency}
-            for k, x in figures.items()
-        ]
-        return own + (self.other.rows if self.other else [])
 
     def plot(self) -> "Figure":
         """Draw P&L, its distribution, drawdowns, inventory and markouts on one sheet."""
@@ -189,6 +195,19 @@ class TearSheet(Displayed):
             footnote=self.assumptions.footnote(),
         )
 
+    def _figures(self) -> dict[str, Estimate]:
+        figures = self.statistics
+        for role, markouts in self.markouts.items():
+            for horizon, markout in zip(self.horizons, markouts, strict=True):
+                figures[f"markout_{role}_{horizon:g}s"] = markout
+        if self.difference:
+            figures["pnl_difference"] = self.difference.pnl
+        if self.tape:
+            for finding in self.tape.findings:
+                for name, estimate in finding.estimates.items():
+                    figures[f"tape_{name}_{finding.role}_{finding.horizon:g}s"] = estimate
+        return figures
+
     def _performance(self) -> Performance:
         return Performance(
             strategy=self.strategy,
@@ -201,58 +220,73 @@ class TearSheet(Displayed):
             findings=self.tape.findings if self.tape else None,
         )
 
-    def _own_lines(self) -> Lines:
-        s, horizons = self.statistics, [f"after {show_duration(x)}" for x in self.horizons]
-        markouts = [
-            [f"  {role} fills", *(f"{x:.2f}" for x in xs)] for role, xs in self.markouts.items()
-        ]
-        sent = self.final["shares_sent"].any()
-        filled = f"{s['fill_rate']:.1%} of the shares sent" if sent else "it sent no order"
-        return [
-            ("P&L a path", f"{s['pnl']:,.2f}, {fee_words(s['fees'])}"),
-            ("  worst 5%", f"lose {s['expected_shortfall']:,.2f} on average"),
-            ("Sharpe ratio", f"{s['sharpe']:.1f} a year" if s["volume"].value else "none"),
-            ("drawdown", f"{s['drawdown']:,.2f} on average"),
-            ("  95% quantile", f"{s['drawdown_q95']:,.2f}"),
-            ("inventory", f"{s['inventory']:,.0f} shares on average"),
-            ("  largest", f"{s['largest_inventory']:,.0f} shares"),
-            ("volume a path", f"{s['volume']:,.0f} shares"),
-            ("fill rate", filled),
-            *(table(["markouts (ticks a share)", *horizons], markouts) if markouts else ()),
-        ]
-
-    def _tape_lines(self, label: str) -> Lines:
-        """With a warning if its fills earn more where the market reacts to them."""
-        assert self.tape is not None
-        lines, markouts = self.tape._section(label), self.markouts
-        step = self.duration / _looks(self.duration, self.horizons)
-        for x in self.tape.findings:
-            # The sheet's markouts are read from a grid, which matters at horizons of a few steps.
-            if x.role in markouts and x.horizon >= 10 * step:
-                excess = markouts[x.role][self.horizons.index(x.horizon)] - x.simulated
-                if excess.value > 3 * excess.stderr:
-                    text = (
-                        f"at {show_duration(x.horizon)} its {x.role} fills earn {excess:.2f} "
-                        "ticks a share more in the market than on the market's own tapes. That "
-                        "part rests on what a tape cannot see"
-                    )
-                    return [*lines, ("  not tested", text)]
-        return lines
-
     def _display(self) -> tuple[str, Lines]:
-        lines = self._own_lines()
+        lines = self._strategy_lines()
         if self.other and self.difference:
             lines.append(("against", str(self.other.strategy)))
-            lines += [(f"  {label}", text) for label, text in self.other._own_lines()]
-            lines += self.difference._display()[1]
-        run = f"{len(self.final['pnl']):,} paths of {show_duration(self.duration)}"
-        title = f"{self.strategy} on {self.market.label}: {run}"
+            lines += [(f"  {label}", text) for label, text in self.other._strategy_lines()]
+            lines += self.difference._lines()
         lines += account_notes(self.market, self.final)
+
+        lines += self._tape_lines("on real data")
+        if self.other:
+            lines += self.other._tape_lines("the other on real data")
         if self.tape:
-            lines += self._tape_lines("on real data")
-            lines += self.other._tape_lines("the other on real data") if self.other else []
-            lines += self.tape._shared_lines()
-        return title, lines
+            lines += self.tape._data_lines()
+
+        run = f"{len(self.final['pnl']):,} paths of {show_duration(self.duration)}"
+        return f"{self.strategy} on {self.market.label}: {run}", lines
+
+    def _strategy_lines(self) -> Lines:
+        statistics = self.statistics
+        sharpe = "none"
+        if self.final["volume"].any():
+            sharpe = f"{statistics['sharpe']:.1f} a year"
+        fill_rate = "it sent no order"
+        if self.final["shares_sent"].any():
+            fill_rate = f"{statistics['fill_rate']:.1%} of the shares sent"
+        lines = [
+            ("P&L a path", f"{statistics['pnl']:,.2f}, {fee_words(statistics['fees'])}"),
+            ("  worst 5%", f"lose {statistics['expected_shortfall']:,.2f} on average"),
+            ("Sharpe ratio", sharpe),
+            ("drawdown", f"{statistics['drawdown']:,.2f} on average"),
+            ("  95% quantile", f"{statistics['drawdown_q95']:,.2f}"),
+            ("inventory", f"{statistics['inventory']:,.0f} shares on average"),
+            ("  largest", f"{statistics['largest_inventory']:,.0f} shares"),
+            ("volume a path", f"{statistics['volume']:,.0f} shares"),
+            ("fill rate", fill_rate),
+        ]
+
+        rows = []
+        for role, markouts in self.markouts.items():
+            rows.append([f"  {role} fills", *(f"{markout:.2f}" for markout in markouts)])
+        if rows:
+            headings = [f"after {show_duration(horizon)}" for horizon in self.horizons]
+            lines += table(["markouts (ticks a share)", *headings], rows)
+        return lines
+
+    def _tape_lines(self, label: str) -> Lines:
+        """Show the check on real data, and warn if fills earn more where the market reacts."""
+        if self.tape is None:
+            return []
+        lines = self.tape._section(label)
+        markouts = self.markouts
+        grid_step = self.duration / _grid_steps(self.duration, self.horizons)
+        for finding in self.tape.findings:
+            # The sheet's markouts are read from a grid, which matters at horizons of a few steps.
+            if finding.role not in markouts or finding.horizon < 10 * grid_step:
+                continue
+            in_the_market = markouts[finding.role][self.horizons.index(finding.horizon)]
+            excess = in_the_market - finding.simulated
+            if excess.value > 3 * excess.stderr:
+                text = (
+                    f"at {show_duration(finding.horizon)} its {finding.role} fills earn "
+                    f"{excess:.2f} ticks a share more in the market than on the market's own "
+                    "tapes. That part rests on what a tape cannot see"
+                )
+                lines.append(("  not tested", text))
+                break
+        return lines
 
 
 def plot_markouts(sheet: TearSheet, ax: "Axes", colour: str = BLUE) -> "Axes":
@@ -277,11 +311,13 @@ def judge(
     paths: int = 1000,
     *,
     against: Strategy | str | None = None,
-    data: Any = None,
-    horizons: Any = None,
+    data: object = None,
+    horizons: Duration | Iterable[Duration] | None = None,
     **options: Unpack[DataOptions],
 ) -> TearSheet:
     """Run a strategy as `trade` does, and make its tear sheet.
+
+        qrjax.judge("msft-2012-anchored", "market-maker", "10min", against="imbalance").plot()
 
     Drawdown, inventory and markouts are read from a grid with steps of about a second, or of the
     shortest horizon. A markout uses the first grid time after its horizon.
@@ -295,36 +331,49 @@ def judge(
             `until_stderr` applies to the first alone.
         data: Real order book files or a dataset, as `qrjax.fit` takes them. Each strategy is then
             replayed on them and on simulated tapes, to see whether its cues paid.
-        horizons: Of the markouts, in seconds or as text; by default those of 1 s, 10 s, 1 min and 5
-            min that fit.
+        horizons: The horizons of the markouts, in seconds or as text. By default they are those of
+            1 s, 10 s, 1 min and 5 min that fit.
         **options: With `data`: `hours` and the rest of `qrjax.data.open_days`.
 
     Returns:
         The tear sheet: P&L, risk, inventory and markouts, with standard errors.
     """
-    given = [strategy] if against is None else [strategy, against]
-    strategies = list(map(strategy_of, given))
+    strategies = [strategy_of(strategy)]
+    if against is not None:
+        strategies.append(strategy_of(against))
     experiment = Experiment.of(market, paths, options, least_paths=2).lasting(duration)
     experiment = experiment.for_strategies(*strategies)
-    check_rows(experiment.paths * SHOWN, "rows")
+    check_rows(experiment.paths * _KEPT_STEPS, "rows")
     horizons = checked_horizons(horizons, experiment.duration)
     tape = open_tape(data, experiment.market, horizons[0], options)
 
-    def sheet(experiment: Experiment, strategy: Strategy) -> TearSheet:
-        judged = _judged(experiment, strategy, horizons)
-        check = tape.check(experiment, strategy, horizons) if tape else None
-        return dataclasses.replace(judged, tape=check)
-
-    first = sheet(experiment, strategies[0])
+    sheet = _tear_sheet(experiment, strategies[0], horizons, tape)
     if against is None:
-        return first
-    same_paths = dataclasses.replace(experiment, paths=len(first.final["pnl"]), until_stderr=None)
-    other = sheet(same_paths, strategies[1])
-    both = Assumptions.shared([first.assumptions, other.assumptions])
-    return dataclasses.replace(first, other=other, assumptions=both)
+        return sheet
+    same_paths = replace(experiment, paths=len(sheet.final["pnl"]), until_stderr=None)
+    other = _tear_sheet(same_paths, strategies[1], horizons, tape)
+    assumptions = Assumptions.shared([sheet.assumptions, other.assumptions])
+    return replace(sheet, other=other, assumptions=assumptions)
 
 
-def open_tape(data: Any, market: Market, horizon: float, options: DataOptions) -> "RealTape | None":
+def checked_horizons(given: object, duration: float) -> tuple[float, ...]:
+    """Read the horizons of markouts on paths of that duration, and put them in order."""
+    if given is None:
+        fitting = tuple(horizon for horizon in _USUAL_HORIZONS if horizon <= duration / 2)
+        return fitting if fitting else (duration / 10,)
+    horizons = sorted(set(arguments.listed("horizons", given, arguments.seconds)))
+    shortest = duration / _MOST_GRID_STEPS
+    if horizons[0] < shortest or horizons[-1] >= duration:
+        raise QrjaxError(
+            f"Horizons must be at least {show_duration(shortest)}, and shorter than the path's "
+            f"{show_duration(duration)}."
+        )
+    return tuple(horizons)
+
+
+def open_tape(
+    data: object, market: Market, shortest_horizon: float, options: DataOptions
+) -> "RealTape | None":
     """Open the real data on which a strategy is to be replayed, if any is given."""
     reading = read_options(options, has_data=data is not None)
     if data is None:
@@ -332,74 +381,100 @@ def open_tape(data: Any, market: Market, horizon: float, options: DataOptions) -
 
     # Both need pandas, which a study without data does not wait for.
     from qrjax.data.opening import open_for
-    from qrjax.studies.tape.real_tape import RealTape
+    from qrjax.studies.tape.check import RealTape
 
-    return RealTape.of(open_for(market, data, **reading), market, horizon)
-
-
-def checked_horizons(given: Any, duration: float) -> tuple[float, ...]:
-    if given is None:
-        return tuple(x for x in (1.0, 10.0, 60.0, 300.0) if x <= duration / 2) or (duration / 10,)
-    horizons = tuple(sorted(set(arguments.listed("horizons", given, arguments.seconds))))
-    if not duration / _MOST_LOOKS <= horizons[0] <= horizons[-1] < duration:
-        raise QrjaxError(
-            f"Horizons must be at least {show_duration(duration / _MOST_LOOKS)}, and shorter than "
-            f"the path's {show_duration(duration)}."
-        )
-    return horizons
+    return RealTape.of(open_for(market, data, **reading), market, shortest_horizon)
 
 
-def _looks(duration: float, horizons: tuple[float, ...]) -> int:
-    """Steps of the grid."""
-    return SHOWN * int(np.ceil(min(duration / min(horizons[0], 1), _MOST_LOOKS) / SHOWN))
+def _grid_steps(duration: float, horizons: tuple[float, ...]) -> int:
+    """Count the steps of the grid on which a path is read. Each kept time is one of its times."""
+    step = min(horizons[0], 1)
+    steps = min(duration / step, _MOST_GRID_STEPS)
+    return _KEPT_STEPS * math.ceil(steps / _KEPT_STEPS)
 
 
-def _judged(experiment: Experiment, strategy: Strategy, horizons: tuple[float, ...]) -> TearSheet:
+def _tear_sheet(
+    experiment: Experiment, strategy: Strategy, horizons: tuple[float, ...], tape: "RealTape | None"
+) -> TearSheet:
     market = experiment.market
     duration = experiment.duration
     venue = experiment.venue
-    kept = WhatToKeep(fills=True, times=np.linspace(0, duration, _looks(duration, horizons) + 1))
+    times = np.linspace(0, duration, _grid_steps(duration, horizons) + 1)
+    recorder = WhatToKeep(fills=True, times=times).recorder
     run = run_trader(
         experiment,
         "Judging",
-        experiment.setup(venue.trader(strategy, market), kept.recorder),
-        records=partial(_summarise, market, venue, kept, horizons),
+        experiment.setup(venue.trader(strategy, market), recorder),
+        records=partial(_summarise, market=market, venue=venue, times=times, horizons=horizons),
         settings=(venue.maker_fee, venue.taker_fee, market.tick_value, horizons),
     )
     check_order_sizes(market, run.summary)
-    own = pop_prefixed(run.summary.columns(), RECORD)
-    assumed = experiment.assumptions(strategy)
-    sheet = TearSheet(market, strategy, duration, horizons, run.accounts[0], own)
-    return dataclasses.replace(sheet, assumptions=assumed, _latency=assumed["latency_s"])
+
+    assumptions = experiment.assumptions(strategy)
+    return TearSheet(
+        market=market,
+        strategy=strategy,
+        duration=duration,
+        horizons=horizons,
+        final=run.accounts[0],
+        paths=pop_prefixed(run.summary.columns(), RECORD),
+        tape=tape.check(experiment, strategy, horizons) if tape else None,
+        assumptions=assumptions,
+        _latency=assumptions["latency_s"],
+    )
 
 
 def _summarise(
-    market: Market,
-    venue: Venue,
-    records: WhatToKeep,
-    horizons: tuple[float, ...],
     paths: Path,
     lanes: range,
+    *,
+    market: Market,
+    venue: Venue,
+    times: Float64[np.ndarray, " times"],
+    horizons: tuple[float, ...],
 ) -> Summary:
-    fills, grid = records.of(paths, lanes)
-    assert fills is not None
-    assert grid is not None
-    times = records.times
-    assert times is not None
-    grid = in_currency(grid, market, venue)
-    pnl, held, every = grid["pnl"], np.abs(grid["position"]), (len(times) - 1) // SHOWN
+    """Reduce a block's fills and grid to the columns of `TearSheet.paths`."""
+    fill_logs, recording = paths.record
+    grid = grid_in_currency(recording.values, market, venue)
+    pnl = grid["pnl"]
+    below_peak = np.maximum.accumulate(pnl, axis=1) - pnl
+    inventory = np.abs(grid["position"])
+    stride = (len(times) - 1) // _KEPT_STEPS
+    # Slices are copied, since a view would keep the whole grid in memory.
     columns = {
-        "pnl": pnl[:, ::every].astype(float),
-        "position": grid["position"][:, ::every].copy(),
-        "drawdown": (np.maximum.accumulate(pnl, axis=1) - pnl).max(1).astype(float),
-        "inventory": held.mean(1),
-        "largest_inventory": held.max(1),
+        "pnl": pnl[:, ::stride].astype(float),
+        "position": grid["position"][:, ::stride].copy(),
+        "drawdown": below_peak.max(axis=1).astype(float),
+        "inventory": inventory.mean(axis=1),
+        "largest_inventory": inventory.max(axis=1),
     }
-    lane = fills["path"] - lanes.start
+    fills = fill_columns(fill_logs, range(len(lanes)))
+    columns |= _markout_sums(fills, grid["mid"], times, horizons)
+    return Summary(rows={RECORD + name: [column] for name, column in columns.items()})
+
+
+def _markout_sums(
+    fills: Columns,
+    mids: Float[np.ndarray, "paths times"],
+    times: Float64[np.ndarray, " times"],
+    horizons: tuple[float, ...],
+) -> Columns:
+    """Total each role's gains and shares, in arrays of paths by horizons.
+
+    A fill counts at a horizon only if its path lasts that much longer.
+    """
     later = np.searchsorted(times, np.add.outer(horizons, fills["time_ns"] * 1e-9))
-    edges = grid["mid"][lane, np.minimum(later, len(times) - 1)].astype(float) - fills["price"]
+    is_known = later < len(times)
+    later_mids = mids[fills["path"], np.minimum(later, len(times) - 1)].astype(float)
+    moves = later_mids - fills["price"]
+
+    def by_path(values: Float[np.ndarray, "horizons fills"]) -> Float[np.ndarray, "paths horizons"]:
+        sums = [np.bincount(fills["path"], row, minlength=len(mids)) for row in values]
+        return np.column_stack(sums)
+
+    columns = {}
     for role, passive in ROLES.items():
-        shares = fills["shares"] * ((fills["passive"] == passive) & (later < len(times)))
-        for name, parts in ((role, shares * edges), (f"{role}_shares", np.abs(shares))):
-            columns[name] = np.column_stack([np.bincount(lane, x, len(lanes)) for x in parts])
-    return Summary(rows={RECORD + name: [x] for name, x in columns.items()})
+        shares = np.where(is_known & (fills["passive"] == passive), fills["shares"], 0)
+        columns[role] = by_path(shares * moves)
+        columns[f"{role}_shares"] = by_path(np.abs(shares))
+    return columns

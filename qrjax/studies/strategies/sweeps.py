@@ -1,13 +1,12 @@
-"""A strategy over a grid of parameters: one compilation, and the same seeds at every point."""
+"""Run a strategy over a grid of parameters, with one compilation and the same seeds throughout."""
 
-import dataclasses
 import itertools
 import math
 import textwrap
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from collections.abc import Collection, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from functools import cache
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, Any, NamedTuple, Unpack
 
 import numpy as np
 
@@ -28,11 +27,7 @@ from qrjax._host.json_values import Fields, json_object
 from qrjax.engine.running.batch import Batch
 from qrjax.engine.setup import Setup
 from qrjax.errors import QrjaxError
-from qrjax.experiment.accounts import (
-    Columns,
-    account_notes,
-    account_statistics,
-)
+from qrjax.experiment.accounts import Columns, account_notes, account_statistics
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.checks import check_feedback, check_rows, checked_venue
 from qrjax.experiment.experiment import Experiment, Options
@@ -40,23 +35,33 @@ from qrjax.experiment.options import USUAL, takes_options
 from qrjax.market.market import Market, money_fields
 from qrjax.model.influences.feedback import Impact
 from qrjax.model.influences.impact_law import BOUNDS
+from qrjax.model.influences.signal import Signal
 from qrjax.model.numerics.pytree import as_array
 from qrjax.model.numerics.time import Time
+from qrjax.model.parameters import Parameters
 from qrjax.paper.order_sizes import check_order_sizes
 from qrjax.studies.traders import run_trader
 from qrjax.trading.built_in import strategy_of
 from qrjax.trading.strategy import Strategy
+from qrjax.trading.venue import Venue
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
-MAX_POINTS = 100_000
+Point = dict[str, float]
+"""The value of each of the grid's keys at one of its points."""
+
+_MOST_POINTS = 100_000
+_MOST_POINTS_SHOWN = 200
+
 _FEEDBACK_KEYS = ("m", "m_plus", "m_minus", "tau", "beta")
 _LAW_KEYS = tuple(BOUNDS)
 _SIZE_KEYS = ("max_inventory", "order_size")
 _VENUE_KEYS = ("self_impact", "latency", "maker_fee", "taker_fee", "max_position")
+_AMOUNT_KEYS = ("maker_fee", "taker_fee", "max_position", *_SIZE_KEYS)
+"""These are money or shares. Any other value may be written as a share, as in "5%"."""
 
 
 @dataclass(frozen=True, repr=False)
@@ -66,12 +71,12 @@ class Sweep(Displayed):
     market: Market
     """The market that it ran on."""
     strategy: Strategy
-    """Before the grid's values were set."""
+    """The strategy as it was given, before the grid's values were set."""
     duration: float
-    """Of each path, in seconds."""
+    """The length of each path, in seconds."""
     seconds: float
-    """Wall time, without compilation."""
-    points: list[dict[str, float]]
+    """The run's wall time, without compilation."""
+    points: list[Point]
     """The grid's values at each point."""
     accounts: list[Columns]
     """For each point, every path's final account. Path i has the same key at every point."""
@@ -80,16 +85,19 @@ class Sweep(Displayed):
 
     @property
     def events(self) -> int:
-        """On all paths of all points."""
+        """The number of market events on all paths of all points."""
         return int(sum(accounts["events"].sum() for accounts in self.accounts))
 
     @property
     def rows(self) -> list[dict[str, float]]:
-        """For each point its grid keys, then each figure's mean and standard error."""
-        rows = [dict(point) for point in self.points]
-        for row, accounts in zip(rows, self.accounts, strict=True):
-            for name, (mean, stderr) in account_statistics(accounts).items():
-                row |= {f"{name}_mean": mean, f"{name}_stderr": stderr}
+        """A row for each point, with its grid keys and each figure's mean and standard error."""
+        rows = []
+        for point, accounts in zip(self.points, self.accounts, strict=True):
+            row = dict(point)
+            for name, estimate in account_statistics(accounts).items():
+                row[f"{name}_mean"] = estimate.value
+                row[f"{name}_stderr"] = estimate.stderr
+            rows.append(row)
         return rows
 
     def to_dict(self) -> Fields:
@@ -102,14 +110,13 @@ class Sweep(Displayed):
             "seconds": self.seconds,
             "assumptions": self.assumptions,
         }
-        if "y" in self.points[0]:
-            fields.pop(
-                "size_of_impact", None
-            )  # it speaks of the market's Y, which the grid replaces
+        if "y" in self.points[0] and "y" not in vars(self.strategy):
+            # It speaks of the market's Y, which the grid has replaced.
+            fields.pop("size_of_impact", None)
         return json_object(fields)
 
     def to_frame(self) -> "pd.DataFrame":
-        """The `rows` as a table."""
+        """Make a table of the `rows`."""
         import pandas as pd
 
         return self.assumptions.label(pd.DataFrame(self.rows))
@@ -138,19 +145,25 @@ class Sweep(Displayed):
         return [key for key in first if any(point[key] != first[key] for point in self.points)]
 
     def _display(self) -> tuple[str, Lines]:
-        paths, rows = len(self.accounts[0]["pnl"]), []
-        for point, accounts in zip(self.points[:200], self.accounts, strict=False):
-            s, name = account_statistics(accounts), " ".join(f"{k}={x:g}" for k, x in point.items())
-            rows.append([name, f"{s['pnl']:,.2f}", f"{s['volume']:,.0f}", f"{s['fill_rate']:.1%}"])
+        rows = []
+        for point, accounts in zip(self.points[:_MOST_POINTS_SHOWN], self.accounts, strict=False):
+            statistics = account_statistics(accounts)
+            row = [
+                " ".join(f"{key}={value:g}" for key, value in point.items()),
+                f"{statistics['pnl']:,.2f}",
+                f"{statistics['volume']:,.0f}",
+                f"{statistics['fill_rate']:.1%}",
+            ]
+            rows.append(row)
         lines = table(["parameters", "P&L a path", "shares traded a path", "fill rate"], rows)
         if len(self.points) > len(rows):
             lines.append(("...", f"{len(self.points) - len(rows):,} more points in the table"))
+
+        # The note that nothing traded should come only if that is so at every point.
         busiest = max(self.accounts, key=lambda accounts: accounts["volume"].sum())
         lines += account_notes(self.market, busiest)
-        return (
-            f"{type(self.strategy).__name__} on {self.market.label}: {paths:,} paths of "
-            f"{show_duration(self.duration)} at each point"
-        ), lines
+        run = f"{len(busiest['pnl']):,} paths of {show_duration(self.duration)} at each point"
+        return f"{type(self.strategy).__name__} on {self.market.label}: {run}", lines
 
 
 def plot_sweep(sweep: Sweep, ax: "Axes", key: str) -> "Axes":
@@ -226,6 +239,9 @@ def sweep(
 ) -> Sweep:
     """Run a strategy at every combination of the grid's values, on the same seeds.
 
+        grid = {"threshold": [0.5, 0.7, 0.9], "latency": ["100us", "1ms"]}
+        qrjax.sweep("msft-2012-anchored", "imbalance", grid, "10min").plot()
+
     Args:
         market: A market, a model file or a preset's name.
         strategy: A `Strategy`, or "signal", "imbalance" or "market-maker".
@@ -235,101 +251,144 @@ def sweep(
             market, or `y`, `exponent` or `decay` if it is anchored; or a parameter of the signal
             after `signal_`, as in `signal_strength`.
         duration: The length of each path: seconds, or text such as "10min".
-        paths: For each point.
+        paths: How many independent paths to run at each point.
 
     Returns:
         The accounts and their means at each point.
     """
-    base: Strategy = strategy_of(strategy)
+    strategy = strategy_of(strategy)
     # The grid may set the feedback, so that is checked once the points are known.
     experiment = Experiment.of(market, paths, options, checks_feedback=False)
-    experiment = experiment.lasting(duration).for_strategies(base)
+    experiment = experiment.lasting(duration).for_strategies(strategy)
     market = experiment.market
-    duration = experiment.duration
-    venue = experiment.venue
-    signal = experiment.signal
-    owners = dict.fromkeys(vars(base), "strategy")
-    signal_keys = [f"signal_{name}" for name in (vars(signal) if signal else ())]
-    market_keys = _LAW_KEYS if market.anchor else _FEEDBACK_KEYS
-    for owner, keys in (("venue", _VENUE_KEYS), ("market", market_keys), ("signal", signal_keys)):
-        owners |= {key: owner for key in keys if key not in owners}
-    points = _points(grid, owners)
+    owners = _owners_of_keys(experiment, strategy)
+    points = _grid_points(grid, owners)
     check_rows(len(points) * experiment.paths, "accounts")
 
-    def of(owner: str, point: dict[str, float]) -> dict[str, Any]:
-        prefix = "signal_" if owner == "signal" else ""
-        return {key.removeprefix(prefix): x for key, x in point.items() if owners[key] == owner}
-
-    with_impact = cache(market.with_law if market.anchor else market.with_impact)
-    markets = [with_impact(**of("market", point)) for point in points]
-    venues = [dataclasses.replace(venue, **of("venue", point)) for point in points]
-    if any("fee" in key for key in points[0]):
-        checked_venue(max(venues, key=lambda x: abs(x.maker_fee) + abs(x.taker_fee)), market)
-    strongest = max(set(markets), key=lambda x: max(x.m_plus, x.m_minus) / x.critical_m)
+    variants = _variants(experiment, strategy, points, owners)
+    venues = [variant.venue for variant in variants]
+    if "maker_fee" in points[0] or "taker_fee" in points[0]:
+        dearest = max(venues, key=lambda venue: abs(venue.maker_fee) + abs(venue.taker_fee))
+        checked_venue(dearest, market)
+    markets = list(dict.fromkeys(variant.market for variant in variants))
+    strongest = max(markets, key=lambda own: max(own.m_plus, own.m_minus) / own.critical_m)
     check_feedback(strongest)
-    params, horizon, impacts = experiment.parameters(), Time.of(duration), _impacts(markets)
-    signals = [signal and dataclasses.replace(signal, **of("signal", x)) for x in points]
-    setups = [
-        Setup(
-            dataclasses.replace(params, **impacts[own_market], signal=own_signal),
-            horizon,
-            own_venue.trader(dataclasses.replace(base, **of("strategy", point)), market),
-        )
-        for point, own_market, own_venue, own_signal in zip(
-            points, markets, venues, signals, strict=True
-        )
-    ]
+
+    parameters = _parameters_by_market(experiment.parameters(), markets)
+    horizon = Time.of(experiment.duration)
+    setups = []
+    for variant in variants:
+        params = replace(parameters[variant.market], signal=variant.signal)
+        setups.append(Setup(params, horizon, variant.venue.trader(variant.strategy, market)))
+    signals = [variant.signal for variant in variants]
     run = run_trader(experiment, "Sweeping", Batch.of(setups), venues=venues, signals=signals)
     check_order_sizes(strongest, run.summary)
+
     swept = [key for key in points[0] if owners[key] != "strategy"]
-    assumed = experiment.assumptions(base, swept)
-    return Sweep(market, base, duration, run.seconds, points, run.accounts, assumed)
+    return Sweep(
+        market=market,
+        strategy=strategy,
+        duration=experiment.duration,
+        seconds=run.seconds,
+        points=points,
+        accounts=run.accounts,
+        assumptions=experiment.assumptions(strategy, swept),
+    )
 
 
-def _points(grid: Mapping[str, Iterable[float]], owners: dict[str, str]) -> list[dict[str, float]]:
+def _owners_of_keys(experiment: Experiment, strategy: Strategy) -> dict[str, str]:
+    """List the keys that a grid may have, each with the field of `_Variant` that it changes."""
+    owners = dict.fromkeys(vars(strategy), "strategy")  # whose names come before any others
+    for key in _VENUE_KEYS:
+        owners.setdefault(key, "venue")
+    for key in _LAW_KEYS if experiment.market.anchor else _FEEDBACK_KEYS:
+        owners.setdefault(key, "market")
+    if experiment.signal is not None:
+        for name in vars(experiment.signal):
+            owners.setdefault(f"signal_{name}", "signal")
+    return owners
+
+
+def _grid_points(grid: Mapping[str, Iterable[float]], keys: Collection[str]) -> list[Point]:
+    """Check the grid, and list every combination of its values."""
     if not isinstance(grid, Mapping):
         raise QrjaxError('grid must map each key to its values, as in {"threshold": [0.5, 0.6]}.')
     axes = {}
-    for key, given in grid.items():
-        key = arguments.choice("A grid key", key, owners)
-        values = list(given) if np.iterable(given) and not isinstance(given, str) else [given]
-        axes[key] = [_number(key, value) for value in values]
+    for given_key, given in grid.items():
+        key = arguments.choice("A grid key", given_key, keys)
+        is_one_value = isinstance(given, str) or not np.iterable(given)
+        values = [given] if is_one_value else list(given)
         if not values:
             raise QrjaxError(f"The grid gives no value for {key}.")
-    if (size := math.prod(map(len, axes.values()))) > MAX_POINTS:
-        raise QrjaxError(f"The grid has {size:,} points, over the limit of {MAX_POINTS:,}.")
+        axes[key] = [_read_value(key, value) for value in values]
+
+    count = math.prod(len(axis) for axis in axes.values())
+    if count > _MOST_POINTS:
+        raise QrjaxError(f"The grid has {count:,} points, over the limit of {_MOST_POINTS:,}.")
     return [dict(zip(axes, values, strict=True)) for values in itertools.product(*axes.values())]
 
 
-def _number(key: str, value: Any) -> float:
-    if key == "latency" or (
-        key in ("tau", "signal_half_life") and not isinstance(value, int | float)
-    ):
+def _read_value(key: str, value: object) -> float:
+    is_spelt_time = key in ("tau", "signal_half_life") and not isinstance(value, int | float)
+    if key == "latency" or is_spelt_time:
         return arguments.seconds(key, value, allow_zero=True)
     if isinstance(value, int | np.integer | np.bool_):
         return int(value)
-    amount = key in ("maker_fee", "taker_fee", "max_position", "max_inventory", "order_size")
-    return (arguments.number if amount else arguments.ratio)(f"A value of {key}", value)
+    if key in _AMOUNT_KEYS:
+        return arguments.number(f"A value of {key}", value)
+    return arguments.ratio(f"A value of {key}", value)
 
 
-def _impacts(markets: list[Market]) -> dict[Market, dict[str, Any]]:
-    """Each market's law or feedback, in one shape: shorter kernels get terms of weight zero."""
-    if not any(market.has_feedback for market in markets):
-        return {
-            x: {
-                "law": x.anchor and x.anchor.own_impact(x.volume_per_hour),
-                "time_of_day": x.time_of_day,  # which depends on the law's exponent
-                "impact": None,
-            }
-            for x in set(markets)
-        }
-    terms = max(len(market.kernel.weights) for market in markets)
+class _Variant(NamedTuple):
+    """What runs at one point of the grid."""
 
-    def filled(impact: Impact) -> Impact:
-        rates, weights = (
-            as_array(np.pad(x, (0, terms - len(x))))
-            for x in map(np.asarray, (impact.rates, impact.weights))
+    strategy: Strategy
+    venue: Venue
+    market: Market
+    signal: Signal | None
+
+
+def _variants(
+    experiment: Experiment, strategy: Strategy, points: list[Point], owners: dict[str, str]
+) -> list[_Variant]:
+    market = experiment.market
+    # Points with the same impact share one market, since making one may fit a kernel.
+    market_with = cache(market.with_law if market.anchor else market.with_impact)
+    variants = []
+    for point in points:
+        changes: dict[str, dict[str, Any]] = {owner: {} for owner in _Variant._fields}
+        for key, value in point.items():
+            owner = owners[key]
+            name = key.removeprefix("signal_") if owner == "signal" else key
+            changes[owner][name] = value
+        signal = experiment.signal
+        variant = _Variant(
+            strategy=replace(strategy, **changes["strategy"]),
+            venue=replace(experiment.venue, **changes["venue"]),
+            market=market_with(**changes["market"]),
+            signal=None if signal is None else replace(signal, **changes["signal"]),
         )
-        return dataclasses.replace(impact, rates=rates, weights=weights)
+        variants.append(variant)
+    return variants
 
-    return {market: {"impact": filled(market.impact())} for market in set(markets)}
+
+def _parameters_by_market(shared: Parameters, markets: list[Market]) -> dict[Market, Parameters]:
+    """Put each market's law or feedback into the `shared` parameters, all in one shape."""
+    if any(market.has_feedback for market in markets):
+        terms = max(len(market.kernel.weights) for market in markets)
+        return {own: replace(shared, impact=_with_terms(own.impact(), terms)) for own in markets}
+
+    parameters = {}
+    for market in markets:
+        law = market.anchor.own_impact(market.volume_per_hour) if market.anchor else None
+        # The time of day comes along, since it depends on the law's exponent.
+        parameters[market] = replace(shared, law=law, time_of_day=market.time_of_day, impact=None)
+    return parameters
+
+
+def _with_terms(impact: Impact, terms: int) -> Impact:
+    """Lengthen a feedback's kernel to so many terms, with ones of weight zero."""
+    padding = (0, terms - len(impact.rates))
+    rates = np.pad(np.asarray(impact.rates), padding)
+    weights = np.pad(np.asarray(impact.weights), padding)
+    return replace(impact, rates=as_array(rates), weights=as_array(weights))

@@ -19,7 +19,7 @@ from qrjax._host.figures import (
     time_unit,
 )
 from qrjax.experiment.estimates import Estimate
-from qrjax.studies.strategies.difference import Difference
+from qrjax.studies.strategies.trading import Difference
 from qrjax.studies.tape.figures import TAPE_PANELS, draw_tapes, finish_markouts, scale_to_markouts
 from qrjax.studies.tape.markouts import Finding
 from qrjax.trading.strategy import Strategy

@@ -1,10 +1,11 @@
-"""One path of a strategy again, with everything that happened on it."""
+"""Replay one path of a strategy, with a log of everything that happened on it."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.files import PathLike
@@ -24,19 +25,20 @@ from qrjax.market.market import Market
 from qrjax.model.book import Book
 from qrjax.model.events import CREATE, KINDS, TRADE
 from qrjax.model.numerics.time import Time
+from qrjax.studies.strategies.records import LOG_CAPACITY, concatenate
 from qrjax.studies.strategies.trace_figures import trace_figure
 from qrjax.trading.built_in import strategy_of
 from qrjax.trading.outbox import FARTHEST_PRICE
-from qrjax.trading.overseers import EveryStep, WatchedStep, Watcher
+from qrjax.trading.overseers import EveryStep, Turn, WatchedStep, Watcher
 from qrjax.trading.strategy import Strategy
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
-MOST_EVENTS = 1_000_000
-_TELLING = ("position", "volume", "orders")
-_RESTING = ("time_ns", "order", "price", "shares", "ahead")
+_MOST_EVENTS = 1_000_000
+_OWN_KINDS = ("wake", "order", "rest", "cancel", "race", "fill")
+_RESTING_COLUMNS = ("time_ns", "order", "price", "shares", "ahead")
 
 
 @dataclass(frozen=True, repr=False)
@@ -46,19 +48,25 @@ class Trace(Displayed):
     market: Market
     """The market that it ran on."""
     strategy: Strategy
-    """The one that was traced."""
+    """The strategy that was traced."""
     duration: float
-    """Of the log, in seconds."""
+    """The length of the log, in seconds."""
     path: int
-    """Its index among the seed's paths."""
+    """The path's number among those of its seed."""
     log: Columns
     """The columns of `to_frame`."""
     assumptions: Assumptions = field(default_factory=Assumptions)
     """The model, Y, and whatever else the result rests on."""
     _resting: Columns = field(default_factory=dict)
 
+    @property
+    def counts(self) -> dict[str, int]:
+        """How many rows of each kind the strategy has."""
+        own = self.log["what"][self.log["who"] == "strategy"]
+        return {kind: int(np.sum(own == kind)) for kind in _OWN_KINDS}
+
     def resting_orders(self) -> "pd.DataFrame":
-        """The life of each order that rested: a row for each time that it changed.
+        """Make a table of the orders that rested, with a row for each time that one changed.
 
         `order` numbers them, `shares` is what still rests, and `ahead` is the others' shares in
         front of it in the queue. The last row of an order that was filled or cancelled has no
@@ -66,7 +74,7 @@ class Trace(Displayed):
         """
         import pandas as pd
 
-        return pd.DataFrame(self._resting, columns=_RESTING)
+        return pd.DataFrame(self._resting, columns=_RESTING_COLUMNS)
 
     def to_dict(self) -> Fields:
         """Count each kind of entry, in the plain values that `qrjax trace --json` prints."""
@@ -79,7 +87,7 @@ class Trace(Displayed):
         return json_object(fields)
 
     def to_frame(self) -> "pd.DataFrame":
-        """A row for each thing that happened, in order, with the book before it.
+        """Make a table with a row for each thing that happened, in order, and the book before it.
 
         The market's rows are its events. The strategy's are a `wake`; an `order` that it sent, and
         the `rest` of one that joined a queue on arrival; a `cancel` on arrival; a `race`, with the
@@ -93,31 +101,28 @@ class Trace(Displayed):
         """Draw orders, their places in the queue and the position, from `start` to `end`."""
         start = arguments.seconds("start", start, allow_zero=True)
         end = self.duration if end is None else arguments.seconds("end", end)
-        if not start < min(end, self.duration):
+        end = min(end, self.duration)
+        if start >= end:
             raise QrjaxError("start must come before the end, and within the path.")
         return trace_figure(
             self.to_frame(),
             self.resting_orders(),
             tick=self.market.tick,
             start=start,
-            end=min(end, self.duration),
-            title=f"Path {self.path} of {self.strategy} on {self.market.label}",
+            end=end,
+            title=self._title,
             footnote=self.assumptions.footnote(),
         )
 
     @property
-    def counts(self) -> dict[str, int]:
-        """How many rows of each kind the strategy has."""
-        own = self.log["what"][self.log["who"] == "strategy"]
-        names = ("wake", "order", "rest", "cancel", "race", "fill")
-        return {name: int(np.sum(own == name)) for name in names}
+    def _title(self) -> str:
+        return f"Path {self.path} of {self.strategy} on {self.market.label}"
 
     def _display(self) -> tuple[str, Lines]:
-        title = f"Path {self.path} of {self.strategy} on {self.market.label}"
         events = np.sum(self.log["who"] == "market")
-        return title, [
+        return self._title, [
             ("market", f"{events:,} events in {show_duration(self.duration)}"),
-            ("strategy", ", ".join(f"{name}s {n:,}" for name, n in self.counts.items())),
+            ("strategy", ", ".join(f"{kind}s {count:,}" for kind, count in self.counts.items())),
             ("last position", f"{self.log['position'][-1]:,} shares"),
         ]
 
@@ -132,109 +137,203 @@ def trace(
 ) -> Trace:
     """Replay one path of `trade` with the same arguments, and log all that happens.
 
+        qrjax.trace("msft-2012-anchored", "market-maker", "30s", path=7).to_frame()
+
     Args:
         market: A market, a model file or a preset's name.
         strategy: A `Strategy`, or "signal", "imbalance" or "market-maker".
-        duration: How much of it, in seconds or as in "1min". A shorter one gives the start of the
-            same path.
+        duration: How much of the path to log: seconds, or text such as "1min". A shorter duration
+            gives the start of the same path.
         path: Which path of the seed, from 0.
 
     Returns:
         The log of the market's events and of the strategy's wakes, orders and fills.
     """
-    chosen = strategy_of(strategy)
-    experiment = Experiment.of(market, 1, options).lasting(duration).for_strategies(chosen)
-    return traced(experiment.for_replay(), chosen, path)
+    strategy = strategy_of(strategy)
+    experiment = Experiment.of(market, 1, options).lasting(duration).for_strategies(strategy)
+    path = arguments.count("path", path, least=0, most=MAX_PATHS - 1)
+    return trace_path(experiment.for_replay(), strategy, path)
 
 
-def traced(
-    experiment: Experiment, strategy: Strategy, path: int, run: Columns | None = None
-) -> Trace:
-    """`run` has the accounts of the paths that were run, if they are at hand."""
+def trace_path(experiment: Experiment, strategy: Strategy, path: int) -> Trace:
+    """Run the experiment's path with that number, and keep its every step."""
     market = experiment.market
-    path = arguments.count("path", path, 0, MAX_PATHS - 1)
-    if (events := market.events_per_hour * experiment.duration / 3600) > MOST_EVENTS:
+    events = market.events_per_hour * experiment.duration / 3600
+    if events > _MOST_EVENTS:
         raise QrjaxError(
-            f"That path has about {events:,.0f} events, and a trace holds {MOST_EVENTS:,}. Trace a "
-            "shorter duration."
-        )
-    setup = experiment.setup(Watcher(experiment.venue.trader(strategy, market)), EveryStep(4096))
-    batch = Batch.of([setup])
-    job = Job("Tracing", batch, path + 1, experiment.seed, lambda paths, _: paths.record[0])
-    ((_, steps),) = Run(job, experiment.run_options, first=path)
-    parts = list(_entries(steps))
-    log = {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
-    order = np.argsort(log.pop("step"), kind="stable")
-    log = {name: x[order] for name, x in log.items()}
-    log["position"] = np.cumsum(np.where(log["what"] == "fill", log["shares"], 0))
-    if run is not None:
-        _require_own_path(log, {name: run[name][path] for name in _TELLING}, path)
-    assumed = experiment.assumptions(strategy).without("money")
-    return Trace(market, strategy, experiment.duration, path, log, assumed, _lives(steps))
-
-
-def _require_own_path(log: Columns, account: dict[str, Any], path: int) -> None:
-    filled = np.abs(log["shares"][log["what"] == "fill"]).sum()
-    if (log["position"][-1], filled, np.sum(log["what"] == "order")) != tuple(account.values()):
-        raise QrjaxError(
-            f"Path {path} could not be replayed: its trace ends with another account. Check that "
-            "no global that your code reads has changed. The plain back end may also round one "
-            "path apart from a block of them, so there run with block_size=1."
+            f"That path has about {events:,.0f} events, and a trace holds {_MOST_EVENTS:,}. Trace "
+            "a shorter duration."
         )
 
-
-def _lives(steps: WatchedStep) -> Columns:
-    """The columns of `Trace.resting_orders`."""
-    time, parts = steps.time.to_ns(), [np.zeros((len(_RESTING), 0), np.int64)]
-    for slot in steps.orders:
-        now = np.array([time, slot.number, slot.price, -slot.side * slot.size, slot.ahead])
-        before = np.pad(now[:, :-1], [(0, 0), (1, 0)])
-        ended = (before[3] != 0) & ((now[3] == 0) | (now[1] != before[1]))
-        changed = (now[3] != 0) & (now[1:] != before[1:]).any(0)
-        last = np.array([time, before[1], before[2], 0 * time, before[4]])
-        last[4] = np.where(now[1] == before[1], now[4], before[4])
-        parts += [now[:, changed], last[:, ended]]
-    rows = np.concatenate(parts, axis=1)
-    rows[1] = np.unique(rows[1], return_inverse=True)[1]
-    return dict(zip(_RESTING, rows[:, np.lexsort((rows[3] == 0, rows[0], rows[1]))], strict=True))
-
-
-def _entries(steps: WatchedStep) -> Iterator[Columns]:
-    """Each kind of entry, in the order that they have within a step."""
-    turn = steps.turn
-
-    def entries(where: Any, time: Time, book: Book, who: str, what: Any, **given: Any) -> Columns:
-        columns = {"step": np.arange(len(where)), "time_ns": time.to_ns(), "who": who, "what": what}
-        columns |= {"note": "", "price": np.nan, "shares": 0, "slot": -1, "position": 0} | given
-        columns |= {"signal": turn.signal, **book_columns(book)}
-        return {name: np.broadcast_to(x, where.shape)[where] for name, x in columns.items()}
-
-    def at_call(where: Any, what: str, **given: Any) -> Columns:
-        return entries(where, turn.time, turn.book, "strategy", what, **given)
-
-    def in_the_book(where: Any, who: str, what: Any, **given: Any) -> Columns:
-        return entries(where, steps.time, steps.book, who, what, **given)
-
-    cause = np.select([turn.call == 1, turn.on_timer], ["start", "timer"], "event")
-    yield at_call(turn.call > 0, "wake", note=cause)
-    for slot, (price, shares) in enumerate(turn.sent, -1):
-        limit = np.where(np.abs(price) < FARTHEST_PRICE, price, np.nan)
-        sent, note = (turn.call > 0) & (shares != 0), "take" if slot < 0 else "quote"
-        yield at_call(sent, "order", note=note, price=limit, shares=shares, slot=slot)
-    for slot, (old, new) in enumerate(zip(turn.before, turn.after, strict=True)):
-        order = {"price": new.price, "shares": -new.side * abs(new.size - old.size), "slot": slot}
-        yield in_the_book(new.size < old.size, "strategy", "cancel", **order)
-        ahead = np.char.add(new.ahead.astype(str), " ahead")
-        yield in_the_book(new.size > old.size, "strategy", "rest", note=ahead, **order)
-
-    kind, side, level, size = steps.event
-    best = np.where(side > 0, steps.book.ask_price, steps.book.bid_price)
-    price = best + side * np.where(kind == CREATE, -1, level - 1)
-    shares = np.where(kind == TRADE, side, -side) * size
-    yield in_the_book(steps.fired, "market", np.array(KINDS)[kind], price=price, shares=shares)
-    result = np.where(steps.through, "won", "lost")
-    yield in_the_book(steps.raced, "strategy", "race", note=result, shares=steps.through)
-    fill, role = steps.fill, np.where(steps.fired, "maker", "taker")
-    yield in_the_book(
-        fill.shares != 0, "strategy", "fill", note=role, price=fill.price, shares=fill.shares
+    watcher = Watcher(experiment.venue.trader(strategy, market))
+    job = Job(
+        label="Tracing",
+        batch=Batch.of([experiment.setup(watcher, EveryStep(LOG_CAPACITY))]),
+        paths=path + 1,
+        seed=experiment.seed,
+        summarise=lambda paths, lanes: paths.record[0],
     )
+    blocks = list(Run(job, experiment.run_options, first=path))
+    _, steps = blocks[0]
+    return Trace(
+        market=market,
+        strategy=strategy,
+        duration=experiment.duration,
+        path=path,
+        log=_log(steps),
+        assumptions=experiment.assumptions(strategy).without("money"),
+        _resting=_resting_orders(steps),
+    )
+
+
+def require_same_account(trace: Trace, accounts: Columns) -> None:
+    """Refuse a trace that does not end as its path did in the run that gave the `accounts`."""
+    log = trace.log
+    traced = {
+        "position": log["position"][-1],
+        "volume": np.abs(log["shares"][log["what"] == "fill"]).sum(),
+        "orders": trace.counts["order"],
+    }
+    if any(accounts[name][trace.path] != value for name, value in traced.items()):
+        raise QrjaxError(
+            f"Path {trace.path} could not be replayed: its trace ends with another account. Check "
+            "that no global that your code reads has changed. The plain back end may also round "
+            "one path apart from a block of them, so there run with block_size=1."
+        )
+
+
+class _Entries(NamedTuple):
+    """One kind of the log's rows. Each field has a value for each step, or one for all steps."""
+
+    happens: ArrayLike
+    """Whether the step has such a row."""
+    what: ArrayLike
+    who: str = "strategy"
+    note: ArrayLike = ""
+    price: ArrayLike = np.nan
+    shares: ArrayLike = 0
+    slot: int = -1
+
+    def table(self, time: Time, book: Book, signal: ArrayLike) -> Columns:
+        steps = np.flatnonzero(self.happens)
+        columns: dict[str, ArrayLike] = {
+            "time_ns": time.to_ns(),
+            "who": self.who,
+            "what": self.what,
+            "note": self.note,
+            "price": self.price,
+            "shares": self.shares,
+            "slot": self.slot,
+            "position": 0,  # it is known once all rows are in order
+            "signal": signal,
+            **book_columns(book),
+        }
+        table = {"step": steps}
+        for name, values in columns.items():
+            table[name] = np.broadcast_to(values, np.shape(self.happens))[steps]
+        return table
+
+
+def _log(steps: WatchedStep) -> Columns:
+    """Make the columns of `Trace.to_frame`."""
+    turn = steps.turn
+    tables = [entries.table(turn.time, turn.book, turn.signal) for entries in _call_entries(turn)]
+    for entries in _book_entries(steps):
+        tables.append(entries.table(steps.time, steps.book, turn.signal))
+
+    # The kinds come in the order that they have within a step, which a stable sort keeps.
+    log = concatenate(tables)
+    log = _rows(log, np.argsort(log.pop("step"), kind="stable"))
+    log["position"] = np.cumsum(np.where(log["what"] == "fill", log["shares"], 0))
+    return log
+
+
+def _call_entries(turn: Turn) -> Iterator[_Entries]:
+    """Yield the calls to the strategy, and the orders that it sent in them."""
+    is_called = turn.call > 0
+    cause = np.select([turn.call == 1, turn.on_timer], ["start", "timer"], default="event")
+    yield _Entries(is_called, "wake", note=cause)
+
+    for slot, order in enumerate(turn.sent, start=-1):  # the first only takes, and has no slot
+        has_limit = np.abs(order.price) < FARTHEST_PRICE
+        yield _Entries(
+            happens=is_called & (order.shares != 0),
+            what="order",
+            note="take" if slot < 0 else "quote",
+            price=np.where(has_limit, order.price, np.nan),
+            shares=order.shares,
+            slot=slot,
+        )
+
+
+def _book_entries(steps: WatchedStep) -> Iterator[_Entries]:
+    """Yield what happened in the book: own orders' arrivals, the market's event, races, fills."""
+    for slot, (old, new) in enumerate(zip(steps.turn.before, steps.turn.after, strict=True)):
+        shares = -new.side * abs(new.size - old.size)
+        yield _Entries(new.size < old.size, "cancel", price=new.price, shares=shares, slot=slot)
+        yield _Entries(
+            happens=new.size > old.size,
+            what="rest",
+            note=np.char.add(np.asarray(new.ahead).astype(str), " ahead"),
+            price=new.price,
+            shares=shares,
+            slot=slot,
+        )
+
+    event = steps.event
+    best = np.where(event.side > 0, steps.book.ask_price, steps.book.bid_price)
+    ticks_behind_best = np.where(event.kind == CREATE, -1, event.level - 1)
+    # A trade at the ask is a buy, and any other event there belongs to an order to sell.
+    direction = np.where(event.kind == TRADE, event.side, -event.side)
+    yield _Entries(
+        happens=steps.fired,
+        what=np.array(KINDS)[event.kind],
+        who="market",
+        price=best + event.side * ticks_behind_best,
+        shares=direction * event.size,
+    )
+
+    result = np.where(steps.through, "won", "lost")
+    yield _Entries(steps.raced, "race", note=result, shares=steps.through)
+
+    fill = steps.fill
+    role = np.where(steps.fired, "maker", "taker")
+    yield _Entries(fill.shares != 0, "fill", note=role, price=fill.price, shares=fill.shares)
+
+
+def _resting_orders(steps: WatchedStep) -> Columns:
+    """Make the columns of `Trace.resting_orders`, from what each slot held after each step."""
+    tables = [{name: np.zeros(0, np.int64) for name in _RESTING_COLUMNS}]
+    for slot in steps.orders:
+        now = {
+            "time_ns": steps.time.to_ns(),
+            "order": np.asarray(slot.number),
+            "price": np.asarray(slot.price),
+            "shares": np.asarray(-slot.side * slot.size),
+            "ahead": np.asarray(slot.ahead),
+        }
+        before = {name: np.append(0, column[:-1]) for name, column in now.items()}
+        differs = {name: now[name] != before[name] for name in now}
+        rests = now["shares"] != 0
+
+        has_changed = differs["order"] | differs["price"] | differs["shares"] | differs["ahead"]
+        tables.append(_rows(now, rests & has_changed))
+
+        has_ended = (before["shares"] != 0) & (~rests | differs["order"])
+        last = {
+            "time_ns": now["time_ns"],
+            "order": before["order"],
+            "price": before["price"],
+            "shares": np.zeros_like(now["shares"]),
+            "ahead": np.where(differs["order"], before["ahead"], now["ahead"]),
+        }
+        tables.append(_rows(last, has_ended))
+
+    table = concatenate(tables)
+    _, table["order"] = np.unique(table["order"], return_inverse=True)
+    by_order_and_time = np.lexsort((table["shares"] == 0, table["time_ns"], table["order"]))
+    return _rows(table, by_order_and_time)
+
+
+def _rows(table: Columns, which: np.ndarray) -> Columns:
+    return {name: column[which] for name, column in table.items()}

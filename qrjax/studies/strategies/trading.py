@@ -1,9 +1,9 @@
-"""One strategy on many paths."""
+"""Run a strategy, or several in one book, on many paths, and compare two runs."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import TYPE_CHECKING, Any, Unpack
+from typing import TYPE_CHECKING, TypeVar, Unpack, overload
 
 import numpy as np
 
@@ -29,9 +29,8 @@ from qrjax.experiment.experiment import Experiment, Options
 from qrjax.experiment.options import USUAL, takes_options
 from qrjax.market.market import Market
 from qrjax.paper.order_sizes import check_order_sizes
-from qrjax.studies.strategies.difference import Difference
 from qrjax.studies.strategies.records import WhatToKeep
-from qrjax.studies.strategies.tracing import Trace, traced
+from qrjax.studies.strategies.tracing import Trace, require_same_account, trace_path
 from qrjax.studies.traders import TraderRun, run_crowd, run_trader
 from qrjax.trading.built_in import strategy_of
 from qrjax.trading.strategy import Strategy
@@ -42,6 +41,75 @@ if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
+AnyParticipant = TypeVar("AnyParticipant", bound=Participant)
+
+
+@dataclass(frozen=True, repr=False)
+class Difference(Displayed):
+    """One strategy's mean P&L less another's on the same paths, in currency.
+
+    It is what `first.versus(second)` returns for two results of `trade`.
+    """
+
+    first: str
+    """The first strategy's name."""
+    second: str
+    """The second strategy's name."""
+    pnl: Estimate
+    """The difference of their mean P&Ls, with the error of the difference on each path."""
+    unpaired_stderr: float
+    """What the error would be if the two had run on separate seeds."""
+    assumptions: Assumptions = field(default_factory=Assumptions)
+    """The model, Y, and whatever else the result rests on."""
+
+    @classmethod
+    def of(
+        cls,
+        names: tuple[str, str],
+        first: Columns,
+        second: Columns,
+        assumptions: Sequence[Assumptions] = (),
+    ) -> "Difference":
+        """Compare two strategies path by path.
+
+        Args:
+            names: The names of the two.
+            first: The first one's accounts, as in `Trading.final`.
+            second: The second one's accounts on the same paths.
+            assumptions: What each of the runs rests on.
+        """
+        first_pnl = controlled_pnl(first)
+        second_pnl = controlled_pnl(second)
+        unpaired = mean_of(first_pnl) - mean_of(second_pnl)
+        return cls(
+            first=names[0],
+            second=names[1],
+            pnl=mean_of(first_pnl - second_pnl),
+            unpaired_stderr=unpaired.stderr,
+            assumptions=Assumptions.shared(assumptions),
+        )
+
+    @property
+    def is_clear(self) -> bool:
+        """Whether the difference is over three standard errors from zero."""
+        return abs(self.pnl.value) > 3 * self.pnl.stderr
+
+    @property
+    def verdict(self) -> str:
+        """Which strategy is better, in words."""
+        if not self.is_clear:
+            return "no clear difference: it is within three standard errors"
+        return "the first is better" if self.pnl.value > 0 else "the second is better"
+
+    def _display(self) -> tuple[str, Lines]:
+        return f"{self.first} against {self.second}", self._lines()
+
+    def _lines(self) -> Lines:
+        return [
+            ("difference in P&L", f"{self.pnl:,.2f} (if unpaired: ± {self.unpaired_stderr:,.2f})"),
+            ("verdict", self.verdict),
+        ]
+
 
 @dataclass(frozen=True, repr=False)
 class Trading(Displayed):
@@ -50,11 +118,11 @@ class Trading(Displayed):
     market: Market
     """The market that it ran on."""
     strategy: Strategy
-    """The one that traded."""
+    """The strategy that traded."""
     duration: float
-    """Of each path, in seconds."""
+    """The length of each path, in seconds."""
     seconds: float
-    """Wall time, without compilation."""
+    """The run's wall time, without compilation."""
     final: Columns
     """Each path's account at the end, with all its noise. `pnl` is marked to the last mid. An
     anchored market adds `fair_pnl`, which values the last position at the fair price instead;
@@ -65,11 +133,11 @@ class Trading(Displayed):
     fills: Columns | None = None
     """A row for each fill, with its price in ticks, if they were kept."""
     seed: int = 0
-    """That of the run."""
+    """The seed of the run."""
     assumptions: Assumptions = field(default_factory=Assumptions)
     """The model, Y, and whatever else the result rests on."""
     _experiment: Experiment | None = None
-    """What `trace` replays a path of. One of several traders has none."""
+    """The experiment of which `trace` replays a path. One of several traders has none."""
 
     @property
     def pnl(self) -> Estimate:
@@ -81,47 +149,55 @@ class Trading(Displayed):
 
     @property
     def statistics(self) -> dict[str, Estimate]:
-        """Means for a path, by name: P&L, fees, volume, races lost and the fill rate."""
+        """The means for a path, by name: P&L, fees, volume, races lost and the fill rate."""
         return account_statistics(self.final)
 
     def versus(self, other: "Trading") -> Difference:
-        """How much more this made than another run on the same seed, with the paired error."""
+        """Tell how much more this run made than an `other` on the same seed and paths.
+
+        The two are compared path by path, so the noise that they share is not in the error.
+        """
         if not isinstance(other, Trading):
             raise QrjaxError(f"versus needs another result of trade, not {other!r:.60}.")
-        runs = [(x.seed, len(x.final["pnl"]), "luck" in x.final) for x in (self, other)]
-        if runs[0] != runs[1]:
+        same_paths = self.seed == other.seed and self._paths == other._paths
+        same_kind_of_market = ("luck" in self.final) == ("luck" in other.final)
+        if not (same_paths and same_kind_of_market):
             raise QrjaxError("To be paired, runs need the same seed, paths and kind of market.")
         names = (str(self.strategy), str(other.strategy))
         return Difference.of(names, self.final, other.final, [self.assumptions, other.assumptions])
 
     def trace(self, path: int) -> Trace:
-        """Replay its path number `path`, with a log of all that happened."""
+        """Replay the path with the number `path`, from 0, and log all that happens on it."""
         if self._experiment is None:
             raise QrjaxError(
                 "Only a result of trade for one strategy can be replayed. Use qrjax.trace."
             )
-        path = arguments.count("path", path, 0, len(self.final["pnl"]) - 1)
-        return traced(self._experiment, self.strategy, path, self.final)
+        path = arguments.count("path", path, least=0, most=self._paths - 1)
+        trace = trace_path(self._experiment, self.strategy, path)
+        require_same_account(trace, self.final)
+        return trace
 
     def to_frame(self, what: str | None = None) -> "pd.DataFrame":
-        """A row for each path and time ("grid"), for each fill ("fills"), or each path ("final").
+        """Make a table of what was kept.
 
-        By default it is the first of those that was kept.
+        Args:
+            what: "grid" has a row for each path and time, "fills" one for each fill, and "final"
+                one for each path. By default it is the first of those that was kept.
         """
         import pandas as pd
 
-        kept = {
-            "grid": None if self.recorded is self.fills else self.recorded,
-            "fills": self.fills,
-            "final": {"path": np.arange(len(self.final["pnl"])), **self.final},
-        }
-        tables = {name: x for name, x in kept.items() if x is not None}
+        tables = {}
+        if self._grid is not None:
+            tables["grid"] = self._grid
+        if self.fills is not None:
+            tables["fills"] = self.fills
+        tables["final"] = {"path": np.arange(self._paths), **self.final}
         name = next(iter(tables)) if what is None else arguments.choice("what", what, tables)
         return self.assumptions.label(pd.DataFrame(tables[name]))
 
     def plot(self) -> "Figure":
         """Draw the distribution of the P&L, and its first paths if a time grid was recorded."""
-        has_grid = self.recorded is not None and "pnl" in self.recorded
+        has_grid = self._grid is not None
         title = f"{self.strategy} on {self.market.label}"
         figure, axes = new_figure(title, self.assumptions.footnote(), panels=2 if has_grid else 1)
         if has_grid:
@@ -130,6 +206,15 @@ class Trading(Displayed):
         title = f"Final P&L: a mean of {self.pnl:,.2f}"
         finish(axes[-1], title, x="P&L a path (currency)", y="paths")
         return figure
+
+    @property
+    def _paths(self) -> int:
+        return len(self.final["pnl"])
+
+    @property
+    def _grid(self) -> Columns | None:
+        is_grid = self.recorded is not None and "time_s" in self.recorded
+        return self.recorded if is_grid else None
 
     def _draw_paths(self, ax: "Axes") -> None:
         grid = self.to_frame("grid")
@@ -143,22 +228,43 @@ class Trading(Displayed):
         finish(ax, title, x=f"time ({unit.name})", y="P&L a path (currency)")
 
     def _display(self) -> tuple[str, Lines]:
-        statistics, paths = self.statistics, len(self.final["pnl"])
-        rate, sent = statistics["fill_rate"], self.final["shares_sent"].any()
+        statistics = self.statistics
+        run = f"{self._paths:,} paths of {show_duration(self.duration)} in {self.seconds:.1f} s"
         unrealised = mean_of(controlled_pnl(self.final) - without_luck(self.final, "realised"))
+        fill_rate = "none"
+        if self.final["shares_sent"].any():
+            fill_rate = f"{statistics['fill_rate']:.1%} of the shares sent"
         lines = [
-            ("run", f"{paths:,} paths of {show_duration(self.duration)} in {self.seconds:.1f} s"),
+            ("run", run),
             ("P&L a path", f"{statistics['pnl']:,.2f} in currency"),
             ("  realised", f"{statistics['realised']:,.2f}, {fee_words(statistics['fees'])}"),
             ("  unrealised", f"{unrealised:,.2f}"),
             ("volume a path", f"{statistics['volume']:,.0f} shares"),
-            ("fill rate", f"{rate:.1%} of the shares sent" if sent else "none"),
+            ("fill rate", fill_rate),
             ("races lost a path", f"{statistics['races_lost']:,.1f}"),
         ]
         lines += account_notes(self.market, self.final)
         return f"{self.strategy} on {self.market.label}", lines
 
 
+@overload
+def trade(
+    market: Market | PathLike,
+    strategy: Strategy | str,
+    duration: Duration = ...,
+    paths: int = ...,
+    *,
+    record: Duration | Sequence[Duration] = ...,
+    **options: Unpack[Options],
+) -> Trading: ...
+@overload
+def trade(
+    market: Market | PathLike,
+    strategy: list[AnyParticipant] | tuple[Participant, ...],
+    duration: Duration = ...,
+    paths: int = ...,
+    **options: Unpack[Options],
+) -> tuple[Trading, ...]: ...
 @takes_options("venue", "signal", "until_stderr", *USUAL)
 def trade(
     market: Market | PathLike,
@@ -168,8 +274,11 @@ def trade(
     *,
     record: Duration | Sequence[Duration] = "final",
     **options: Unpack[Options],
-) -> Any:
+) -> Trading | tuple[Trading, ...]:
     """Run a strategy in a market that reacts to it, or several in one book.
+
+        run = qrjax.trade("msft-2012-anchored", "market-maker", "10min", record="fills")
+        maker, taker = qrjax.trade("msft-2012-anchored", ["market-maker", "imbalance"], "10min")
 
     Args:
         market: A market, a model file or a preset's name.
@@ -185,33 +294,42 @@ def trade(
         tuple with one such `Trading` for each.
     """
     experiment = Experiment.of(market, paths, options).lasting(duration)
-    if isinstance(strategy, Sequence) and not isinstance(strategy, str):
-        if record != "final":
-            raise QrjaxError("Several traders keep final accounts only. Leave out record.")
-        return _together(experiment, strategy)
+    if isinstance(strategy, str) or not isinstance(strategy, Sequence):
+        return _trade_alone(experiment, strategy_of(strategy), record)
+    if record != "final":
+        raise QrjaxError("Several traders keep final accounts only. Leave out record.")
+    return _trade_together(experiment, strategy)
 
-    chosen: Strategy = strategy_of(strategy)
-    experiment = experiment.for_strategies(chosen)
+
+def _trade_alone(experiment: Experiment, strategy: Strategy, record: object) -> Trading:
+    experiment = experiment.for_strategies(strategy)
     market = experiment.market
-    kept = WhatToKeep.asked(record, experiment.duration, experiment.paths)
-    setup = experiment.setup(experiment.venue.trader(chosen, market), kept.recorder)
-    records = partial(kept.rows, all_paths=experiment.paths)
-    run = run_trader(experiment, "Trading", setup, records=records)
+    kept = WhatToKeep.of(record, experiment.duration, experiment.paths)
+    setup = experiment.setup(experiment.venue.trader(strategy, market), kept.recorder)
+    summarise = partial(kept.summarise, all_paths=experiment.paths)
+    run = run_trader(experiment, "Trading", setup, records=summarise)
     check_order_sizes(market, run.summary)
+
     fills, grid = kept.tables(run.summary, market, experiment.venue)
-    result = _result(experiment, chosen, run)
-    return replace(result, recorded=grid or fills, fills=fills, _experiment=experiment.for_replay())
+    return replace(
+        _result(experiment, strategy, run),
+        recorded=fills if grid is None else grid,
+        fills=fills,
+        _experiment=experiment.for_replay(),
+    )
 
 
-def _together(experiment: Experiment, entries: Sequence[Participant]) -> tuple[Trading, ...]:
-    """Each entry is a strategy, or a pair of a strategy and its own venue."""
+def _trade_together(
+    experiment: Experiment, participants: Sequence[Participant]
+) -> tuple[Trading, ...]:
     market = experiment.market
     pairs = []
-    for entry in entries:
-        if isinstance(entry, tuple) and len(entry) == 2:
-            pairs.append((entry[0], checked_venue(entry[1], market)))
+    for participant in participants:
+        if isinstance(participant, tuple) and len(participant) == 2:
+            strategy, venue = participant
+            pairs.append((strategy, checked_venue(venue, market)))
         else:
-            pairs.append((entry, experiment.venue))
+            pairs.append((participant, experiment.venue))
     crowd, signal = seat_traders(market, pairs, experiment.signal)
     experiment = replace(experiment, signal=signal)
     venues = [venue for _, venue in pairs]

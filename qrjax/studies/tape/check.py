@@ -1,45 +1,88 @@
-"""Whether a strategy's cues paid on the real tape, and whether the market told the same."""
+"""Whether a strategy's cues paid on the real tape, and whether the market told the same.
 
-from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, Any
+`RealTape.check` replays a strategy on real days, and on simulated tapes that are cut like them.
+`TapeCheck` compares the two.
+"""
+
+import math
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from operator import itemgetter
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
+from jaxtyping import Float
 
 from qrjax._host.display import Displayed, Lines
 from qrjax._host.figures import BLUE, new_figure
 from qrjax._host.inputs.arguments import show_duration
 from qrjax._host.json_values import Fields, json_object
-from qrjax.experiment.assumptions import Assumptions
-from qrjax.experiment.estimates import Estimate
+from qrjax._host.progress import progress_bar
+from qrjax.data.dataset import Dataset, check_units, is_in_sample, period_of
+from qrjax.data.table import Columns, columns_of, trading_time
+from qrjax.errors import QrjaxError
+from qrjax.experiment.assumptions import Assumptions, Value
+from qrjax.experiment.estimates import Estimate, with_stderr
+from qrjax.experiment.event_tables import EventTables
+from qrjax.experiment.experiment import Experiment
+from qrjax.market.market import Market
+from qrjax.market.real_day import RealDay
+from qrjax.model.influences.impact_law import HOUR
+from qrjax.model.influences.recorded_day import RecordedSignal, last_known
 from qrjax.studies.tape.figures import TAPE_PANELS, draw_tapes
-from qrjax.studies.tape.markouts import NET, ROLES, TOO_FEW, Finding, Replay
+from qrjax.studies.tape.markouts import LEAST_SHARE_OF_VOLUME, NET, ROLES, TOO_FEW, Finding, Replay
+from qrjax.studies.tape.replay import replay, uses_signal
+from qrjax.studies.tape.stretches import Forecast, stretches
+from qrjax.trading.races import NoRace
 from qrjax.trading.strategy import Strategy
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-FEWEST_BLOCKS = 10
-"""With fewer, the error is itself too unsure to judge by."""
+_FEWEST_EVENTS = 100
+_FEWEST_BLOCKS = 10
+"""With fewer blocks of time, an error is itself too uncertain to judge by."""
 
-SURE, SUSPECT = 3, 2
-"""Standard errors. A false "paid" costs money and a false warning does not, so it takes more."""
+# A false "paid" costs money and a false warning does not, so it takes more standard errors.
+_ERRORS_TO_CONFIRM = 3
+_ERRORS_TO_WARN = 2
 
-_OUTCOMES = {
+_SIMULATED_PER_REAL = 16
+"""Up to so much more tape is simulated than is real, which makes its error a quarter as large."""
+_ENOUGH_EVENTS = 2_000_000
+_FEWEST_PATHS = 8
+_MOST_PATHS = 2000
+
+_OUTCOME_WORDS = {
     "paid": "paid",
     "lost": "lost",
     "unclear": "were not clear of zero",
     TOO_FEW: "span too little time to tell",
 }
-_GAPS = {
+_GAP_WORDS = {
     "flatters": "simulated fills earn more than real ones",
     "understates": "simulated fills earn less than real ones",
     "unclear": "no gap shows",
     TOO_FEW: "the fills span too little time to compare",
 }
-_LABELS = {"passive": "passive", "aggressive": "aggressive", NET: "both, after fees,"}
-
-BLIND_SPOTS = (
+_GAP_REMARKS = {
+    "flatters": ": they differ",
+    "understates": ": they differ",
+    "unclear": "",
+    TOO_FEW: ": too few to compare",
+}
+_IN_SAMPLE_WORDS = {
+    True: "the market was fitted to this period, so agreement here is no test of other days",
+    False: "held out: the market was not fitted to it",
+    None: "it is not known whether the market was fitted to it",
+}
+_NO_SIGNAL = (
+    "it reads view.signal, which a tape does not have, so that was 0 on both and its signal is not "
+    "tested. To test one, follow this day with your forecast"
+)
+_BLIND_SPOTS = (
     "the strategy's own impact, and how others would react to its orders",
     "races: no order is lost to a faster trader who leaves no mark in the book",
     "hidden liquidity, and the book beyond four ticks",
@@ -48,12 +91,138 @@ BLIND_SPOTS = (
 )
 
 
+@dataclass(frozen=True)
+class RealTape:
+    """Real days on which strategies can be checked."""
+
+    days: Dataset
+    lengths: Float[np.ndarray, " stretches"]
+    """The seconds from each gap in the data to the next."""
+
+    @classmethod
+    def of(cls, days: Dataset, market: Market, horizon: float) -> "RealTape":
+        """Refuse data on which nothing could be marked, even at the shortest `horizon`."""
+        check_units(days, market.tick, market.lot)
+        lengths = []
+        for day in days.days:
+            lengths += [stretch.seconds for stretch in stretches(columns_of(day.load()))]
+        longest = max(lengths, default=0.0)
+        events = days.account.events
+        if events < _FEWEST_EVENTS or longest <= horizon:
+            raise QrjaxError(
+                f"Too little data to replay: {events:,} events, and at most {longest:,.1f} s "
+                f"without a gap. It takes {_FEWEST_EVENTS} events, and longer than the shortest "
+                f"horizon of {show_duration(horizon)}. Give more days, or a wider window with "
+                "--hours."
+            )
+        return cls(days, np.array(lengths))
+
+    def check(
+        self, experiment: Experiment, strategy: Strategy, horizons: Sequence[float]
+    ) -> "TapeCheck":
+        """Replay the strategy on these days, and on paths of the market without it."""
+        market = experiment.market
+        duration = experiment.duration
+        venue = experiment.venue
+        reads_signal = uses_signal(venue.trader(strategy, market))
+        day = self._day_with_forecast(experiment) if reads_signal else None
+
+        play = partial(replay, strategy, market, venue, duration, horizons, seed=experiment.seed)
+        real_tables = self._tables(progress=experiment.progress)
+        real = play(real_tables, forecast=_forecast_of(day, trading_time))
+        simulated_tables = self._simulated_tables(experiment, max(horizons), day)
+        simulated = play(simulated_tables, forecast=_forecast_of(day, itemgetter("time_ns")))
+
+        in_sample = is_in_sample(self.days, market.provenance)
+        notes = {"data": self._describe_data(in_sample), "runs": self._describe_runs(duration)}
+        if reads_signal:
+            notes["signal"] = "the forecast recorded on this day" if day else _NO_SIGNAL
+
+        # A tape has no races and no impact, so the result rests on no assumption about them.
+        on_a_tape = replace(venue, race=NoRace(), self_impact=True)
+        assumptions = Assumptions.of(market, on_a_tape, strategy=strategy, clock=experiment.clock)
+        return TapeCheck(
+            strategy=strategy,
+            in_sample=in_sample,
+            notes=notes,
+            _real=real,
+            _simulated=simulated,
+            assumptions=assumptions.without("size of impact", "start"),
+        )
+
+    def _tables(self, *, progress: bool) -> Iterator[pd.DataFrame]:
+        with progress_bar("Replaying", len(self.days.days), show=progress) as advance:
+            for day in self.days.days:
+                yield day.load()
+                advance(1)
+
+    def _simulated_tables(
+        self, experiment: Experiment, longest_horizon: float, day: RealDay | None
+    ) -> EventTables:
+        """Simulate the market alone, on paths that last about as long as the real stretches."""
+        market = experiment.market
+        usual_stretch = float(np.average(self.lengths, weights=self.lengths))
+        hour_of_runs = experiment.duration * math.ceil(HOUR / experiment.duration)
+        length = min(usual_stretch, hour_of_runs + longest_horizon)
+
+        real_seconds = self.lengths.sum()
+        enough_seconds = _ENOUGH_EVENTS * HOUR / market.events_per_hour
+        seconds = np.clip(enough_seconds, real_seconds, _SIMULATED_PER_REAL * real_seconds)
+        alone = replace(
+            experiment,
+            # A forecast means something only beside its own day's prices.
+            market=market if day else market.drawn(),
+            paths=int(np.clip(round(seconds / length), _FEWEST_PATHS, _MOST_PATHS)),
+            duration=length,
+            signal=None,
+            checkpoint=None,
+        )
+        return EventTables(alone)
+
+    def _day_with_forecast(self, experiment: Experiment) -> RealDay | None:
+        """Give the day that the market follows, if it is this data and its forecast the signal."""
+        day = experiment.market.day
+        if day is None or len(self.days.days) > 1:
+            return None
+        if not isinstance(experiment.signal, RecordedSignal):
+            return None
+        times = trading_time(columns_of(self.days.days[0].load())) * 1e-9
+        is_same = times.shape == day.times.shape and np.allclose(times, day.times, 0, atol=1e-6)
+        return day if is_same else None
+
+    def _describe_data(self, in_sample: bool | None) -> str:
+        period = " to ".join(period_of(self.days))
+        text = f"{self.days.account.events:,} events, {period}"
+        if self.days.blocks:
+            text += f", {self.days.blocks} 10-minute blocks"
+        return f"{text}; {_IN_SAMPLE_WORDS[in_sample]}"
+
+    def _describe_runs(self, duration: float) -> str:
+        text = f"it starts anew and flat every {show_duration(duration)}, and after each gap"
+        longest = self.lengths.max()
+        if longest < 0.99 * duration:
+            text += f"; no run is whole, since the data never lasts over {longest:,.0f} s"
+        return text
+
+
+def _forecast_of(day: RealDay | None, clock: Callable[[Columns], np.ndarray]) -> Forecast | None:
+    """Give the day's forecast, for a table whose `clock` counts nanoseconds from its start."""
+    if day is None:
+        return None
+    return lambda columns: last_known(day.forecast_times, day.forecasts, clock(columns) * 1e-9, 0)
+
+
 @dataclass(frozen=True, repr=False)
 class TapeCheck(Displayed):
-    """A strategy's would-be fills on real data and on simulated tapes, neither of which reacts."""
+    """A strategy's would-be fills on real data and on simulated tapes, neither of which reacts.
+
+    It is the `tape` of what `judge` and `optimise` return when they are given data:
+
+        qrjax.judge(market, strategy, data=files).tape.verdict
+    """
 
     strategy: Strategy
-    """The one that was replayed."""
+    """The strategy that was replayed."""
     in_sample: bool | None
     """Whether the market was fitted to any of the data's period; None if that is not known."""
     notes: dict[str, str]
@@ -69,13 +238,11 @@ class TapeCheck(Displayed):
 
         A role with under a hundredth of the volume on both tapes is left out.
         """
-        tapes = (self._real, self._simulated)
-        roles = [
-            role
-            for role in (*ROLES, NET)
-            if any(x.shares(role) > 0.01 * x.shares(NET) for x in tapes)
-        ]
-        return [self._finding(role, horizon) for role in roles for horizon in self._real.horizons]
+        findings = []
+        for role in (*ROLES, NET):
+            if _has_volume(self._real, role) or _has_volume(self._simulated, role):
+                findings += [self._finding(role, horizon) for horizon in self._real.horizons]
+        return findings
 
     @property
     def paid(self) -> bool | None:
@@ -84,48 +251,56 @@ class TapeCheck(Displayed):
         They did if they paid at the longest horizon at which they are clear of zero. They did not
         if they lost at the longest that has enough fills, since a cue may need time to pay.
         """
-        judged = [x.outcome for x in self._net if x.outcome != TOO_FEW]
-        if [x for x in judged if x != "unclear"][-1:] == ["paid"]:
+        judged = [finding.outcome for finding in self._net if finding.outcome != TOO_FEW]
+        clear = [outcome for outcome in judged if outcome != "unclear"]
+        if clear and clear[-1] == "paid":
             return True
-        return False if judged[-1:] == ["lost"] else None
+        if judged and judged[-1] == "lost":
+            return False
+        return None
 
     @property
     def verdict(self) -> str:
         """Whether its cues paid on the real tape, in words."""
-        if not (orders := self._real.orders):
+        orders = self._real.orders
+        if orders == 0:
             return "cannot tell: it sent no order on the real tape"
-        if not self._real.shares(NET):
+        if self._real.shares(NET) == 0:
             return f"cannot tell: no order would have filled on the real tape, of {orders:,} sent"
         answer = {True: "yes", False: "no", None: "cannot tell"}[self.paid]
-        outcomes = _by_horizon(_OUTCOMES, {x.horizon: x.outcome for x in self._net})
-        return f"{answer}: after fees, its real fills {outcomes}"
+        outcomes = {finding.horizon: _OUTCOME_WORDS[finding.outcome] for finding in self._net}
+        return f"{answer}: after fees, its real fills {_join_by_horizon(outcomes)}"
 
     @property
     def agreement(self) -> str:
         """Whether real and simulated fills differ beyond their errors, in words."""
-        text = _by_horizon(_GAPS, {x.horizon: x.gap for x in self._net}) or _GAPS[TOO_FEW]
-        errors = [x.estimates["difference"].stderr for x in self._net if x.gap == "unclear"]
-        if errors and all(x.gap in ("unclear", TOO_FEW) for x in self._net):
-            text += f". A gap under {SUSPECT * max(errors):.2f} ticks a share could be missed"
+        findings = self._net
+        if not findings:
+            return _GAP_WORDS[TOO_FEW]
+        text = _join_by_horizon({finding.horizon: _GAP_WORDS[finding.gap] for finding in findings})
+        compared = [finding for finding in findings if finding.gap != TOO_FEW]
+        if compared and all(finding.gap == "unclear" for finding in compared):
+            error = max(finding.estimates["difference"].stderr for finding in compared)
+            text += f". A gap under {_ERRORS_TO_WARN * error:.2f} ticks a share could be missed"
         return text
 
     @property
     def cannot_see(self) -> tuple[str, ...]:
         """What no replay shows."""
-        return BLIND_SPOTS
+        return _BLIND_SPOTS
 
     @property
-    def rows(self) -> list[dict[str, Any]]:
-        """For each of `findings`: `real`, `simulated` and their `difference`, with errors."""
+    def rows(self) -> list[dict[str, Value]]:
+        """A row for each of `findings`, with `real`, `simulated`, `difference` and their errors."""
         return [
-            {"role": x.role, "horizon_s": x.horizon}
-            | {
-                name + suffix: number
-                for name, estimate in x.estimates.items()
-                for suffix, number in zip(("", "_stderr"), estimate, strict=True)
+            {
+                "role": finding.role,
+                "horizon_s": finding.horizon,
+                **with_stderr(**finding.estimates),
+                "outcome": finding.outcome,
+                "gap": finding.gap,
             }
-            | {"outcome": x.outcome, "gap": x.gap}
-            for x in self.findings
+            for finding in self.findings
         ]
 
     def to_dict(self) -> Fields:
@@ -142,7 +317,7 @@ class TapeCheck(Displayed):
         return json_object(fields)
 
     def to_frame(self) -> pd.DataFrame:
-        """A row for each role and horizon."""
+        """Make a table with a row for each role and horizon."""
         return self.assumptions.label(pd.DataFrame(self.rows))
 
     def plot(self) -> "Figure":
@@ -154,72 +329,109 @@ class TapeCheck(Displayed):
 
     @property
     def _net(self) -> list[Finding]:
-        return [x for x in self.findings if x.role == NET]
+        return [finding for finding in self.findings if finding.role == NET]
 
     def _finding(self, role: str, horizon: float) -> Finding:
-        real, simulated = (x.blocks_of(role, horizon) for x in (self._real, self._simulated))
-        outcome = _sign(real.markout, real.number, "paid", "lost", SURE)
-        excess, blocks = simulated.markout - real.markout, min(real.number, simulated.number)
-        gap = _sign(excess, blocks, "flatters", "understates", SUSPECT)
-        return Finding(role, horizon, real.markout, simulated.markout, outcome, gap)
-
-    def _own_lines(self) -> Lines:
-        lines = [("profitable?", self.verdict), ("simulator agrees?", self.agreement)]
-        lines += [("real data", _activity(self._real)), ("simulated", _activity(self._simulated))]
-        roles = {x.role for x in self.findings} - {NET}
-        for x in self.findings:
-            if x.role == NET and len(roles) < 2:
-                continue
-            remark = {"unclear": "", TOO_FEW: ": too few to compare"}.get(x.gap, ": they differ")
-            unit = "ticks a share" + " before fees" * (x.role != NET)
-            text = f"real {_ticks(x.real)}, simulated {_ticks(x.simulated)} {unit}{remark}"
-            lines.append((f"{_LABELS[x.role]} at {show_duration(x.horizon)}", text))
-        if fees := [
-            f"{x:.2f} if {role}" for role, x in self._real.fees.items() if x and role in roles
-        ]:
-            lines.append(("fees in ticks", f"{' and '.join(fees)}"))
-        return lines + [(name, text) for name, text in self.notes.items() if name == "signal"]
-
-    def _shared_lines(self) -> Lines:
-        """Those that hold for any strategy on this data."""
-        lines = [(name, text) for name, text in self.notes.items() if name != "signal"]
-        return lines + [("" if i else "cannot see", x) for i, x in enumerate(BLIND_SPOTS)]
-
-    def _section(self, label: str = "on the tape") -> Lines:
-        """Its own lines, as part of another result."""
-        lines = [(f"  {name}", text) for name, text in self._own_lines()]
-        return [(label, "replayed on real and simulated events that do not react"), *lines]
-
-    def _display(self) -> tuple[str, Lines]:
-        return (
-            f"{self.strategy} replayed on events that do not react to it",
-            self._own_lines() + self._shared_lines(),
+        real = self._real.blocks_of(role, horizon)
+        simulated = self._simulated.blocks_of(role, horizon)
+        outcome = TOO_FEW
+        gap = TOO_FEW
+        if real.effective_count >= _FEWEST_BLOCKS:
+            outcome = _outcome_of(real.markout)
+            if simulated.effective_count >= _FEWEST_BLOCKS:
+                gap = _gap_of(simulated.markout - real.markout)
+        return Finding(
+            role=role,
+            horizon=horizon,
+            real=real.markout,
+            simulated=simulated.markout,
+            outcome=outcome,
+            gap=gap,
         )
 
+    def _display(self) -> tuple[str, Lines]:
+        title = f"{self.strategy} replayed on events that do not react to it"
+        return title, self._strategy_lines() + self._data_lines()
 
-def _sign(estimate: Estimate, blocks: float, above: str, below: str, errors: float) -> str:
-    """It is `above` zero by so many `errors`, or suspected to be `below`."""
-    if blocks < FEWEST_BLOCKS:
-        return TOO_FEW
-    if estimate.value > errors * estimate.stderr:
-        return above
-    return below if estimate.value < -SUSPECT * estimate.stderr else "unclear"
+    def _section(self, label: str) -> Lines:
+        """Give the strategy's lines under a heading, as a part of another result's summary."""
+        lines = [(label, "replayed on real and simulated events that do not react")]
+        return lines + [(f"  {name}", text) for name, text in self._strategy_lines()]
+
+    def _strategy_lines(self) -> Lines:
+        lines = [
+            ("profitable?", self.verdict),
+            ("simulator agrees?", self.agreement),
+            ("real data", _describe_activity(self._real)),
+            ("simulated", _describe_activity(self._simulated)),
+        ]
+        findings = self.findings
+        roles = {finding.role for finding in findings} - {NET}
+        for finding in findings:
+            # With one role, the net markouts would only repeat its own less the fee.
+            if finding.role != NET or len(roles) > 1:
+                lines.append(_finding_line(finding))
+
+        fees = []
+        for role, fee in self._real.fees.items():
+            if fee != 0 and role in roles:
+                fees.append(f"{fee:.2f} if {role}")
+        if fees:
+            lines.append(("fees in ticks", " and ".join(fees)))
+        if "signal" in self.notes:
+            lines.append(("signal", self.notes["signal"]))
+        return lines
+
+    def _data_lines(self) -> Lines:
+        """Give the lines that hold for any strategy on this data."""
+        lines = [(name, text) for name, text in self.notes.items() if name != "signal"]
+        lines.append(("cannot see", _BLIND_SPOTS[0]))
+        return lines + [("", text) for text in _BLIND_SPOTS[1:]]
 
 
-def _by_horizon(phrases: dict[str, str], found: dict[float, str]) -> str:
-    groups = {
-        name: ", ".join(show_duration(horizon) for horizon, x in found.items() if x == name)
-        for name in found.values()
-    }
-    return "; ".join(f"{phrases[name]} at {horizons}" for name, horizons in groups.items())
+def _has_volume(tape: Replay, role: str) -> bool:
+    return tape.shares(role) > LEAST_SHARE_OF_VOLUME * tape.shares(NET)
 
 
-def _activity(tape: Replay) -> str:
-    fills, length = sum(tape.fills.values()), f"{tape.seconds / 3600:,.2f} hours"
-    return f"{tape.orders:,} orders and {fills:,} fills of {tape.shares(NET):,} shares in {length}"
+def _outcome_of(markout: Estimate) -> str:
+    if markout.value > _ERRORS_TO_CONFIRM * markout.stderr:
+        return "paid"
+    if markout.value < -_ERRORS_TO_WARN * markout.stderr:
+        return "lost"
+    return "unclear"
 
 
-def _ticks(markout: Estimate) -> str:
+def _gap_of(simulated_less_real: Estimate) -> str:
+    if abs(simulated_less_real.value) > _ERRORS_TO_WARN * simulated_less_real.stderr:
+        return "flatters" if simulated_less_real.value > 0 else "understates"
+    return "unclear"
+
+
+def _join_by_horizon(phrases: dict[float, str]) -> str:
+    """Say each phrase once with all its horizons, as in "lost at 1 s; paid at 10 s, 1 min"."""
+    horizons_of: dict[str, list[str]] = {}
+    for horizon, phrase in phrases.items():
+        horizons_of.setdefault(phrase, []).append(show_duration(horizon))
+    return "; ".join(f"{phrase} at {', '.join(shown)}" for phrase, shown in horizons_of.items())
+
+
+def _finding_line(finding: Finding) -> tuple[str, str]:
+    horizon = show_duration(finding.horizon)
+    text = f"real {_show(finding.real)}, simulated {_show(finding.simulated)} ticks a share"
+    remark = _GAP_REMARKS[finding.gap]
+    if finding.role == NET:
+        return f"both, after fees, at {horizon}", f"{text}{remark}"
+    return f"{finding.role} at {horizon}", f"{text} before fees{remark}"
+
+
+def _describe_activity(tape: Replay) -> str:
+    fills = f"{sum(tape.fills.values()):,} fills of {tape.shares(NET):,} shares"
+    return f"{tape.orders:,} orders and {fills} in {tape.seconds / HOUR:,.2f} hours"
+
+
+def _show(markout: Estimate) -> str:
     if np.isnan(markout.value):
         return "none"
-    return f"{markout.value:.2f} (no error yet)" if np.isnan(markout.stderr) else f"{markout:.2f}"
+    if np.isnan(markout.stderr):
+        return f"{markout.value:.2f} (no error yet)"
+    return f"{markout:.2f}"
