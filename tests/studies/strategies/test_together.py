@@ -15,7 +15,8 @@ AT_ONCE = Venue(latency=0, race=NoRace())
 
 @pytest.mark.slow
 def test_the_faster_of_two_like_makers_does_better(anchored):
-    maker, fees = MarketMaker(threshold=0.5), {"maker_fee": -0.002, "taker_fee": 0.003}
+    maker = MarketMaker(threshold=0.5)
+    fees = {"maker_fee": -0.002, "taker_fee": 0.003}
     for latencies in ((1e-5, 2e-2), (2e-2, 1e-5)):
         entries = [(maker, Venue(latency=x, **fees)) for x in latencies]
         runs = qrjax.trade(anchored, entries, "2min", 512)

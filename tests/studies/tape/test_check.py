@@ -14,8 +14,8 @@ from qrjax.data import open_days
 from qrjax.data.dataset import is_in_sample
 from qrjax.experiment.experiment import Experiment
 from qrjax.studies import TapeCheck
-from qrjax.studies.tape.markouts import Replay
-from qrjax.studies.tape.real_tape import RealTape
+from qrjax.studies.tape.check import RealTape
+from qrjax.studies.tape.markouts import Replay, TapeFills
 from qrjax.studies.tape.stretches import Stretch
 from tests import drawn
 from tests.helpers import assert_within
@@ -30,10 +30,14 @@ def replayed(means, minutes=60, fee=0.0):
     mids = np.zeros((minutes, 60))
     mids[:, 2], mids[:, 11] = np.add.outer(means, noise)
     times = np.arange(mids.size) * SECOND
-    fills = {"time_ns": times[::60], "shares": 100, "price": 0.0, "passive": False}
+    fills = TapeFills(
+        time_ns=times[::60],
+        shares=np.full(minutes, 100),
+        price=np.zeros(minutes),
+        passive=np.full(minutes, False),
+    )
     result = Replay((1.0, 10.0), {"passive": 0.0, "aggressive": fee})
-    columns = {name: np.broadcast_to(x, minutes) for name, x in fills.items()}
-    result.add(Stretch(times, mids.ravel(), None), columns, minutes)
+    result.add(Stretch(times, mids.ravel(), None), fills, orders=minutes)
     return result
 
 
@@ -45,7 +49,8 @@ class Buyer(qrjax.Strategy):
     """Trades so many shares every 20 s."""
 
     shares: float = 100.0
-    wakes_on_events, default_latency = False, 0.0
+    wakes_on_events = False
+    default_latency = 0.0
 
     def update(self, state, view):
         return state, Action(take=self.shares, wake_in=20.0)
@@ -102,7 +107,8 @@ def test_with_no_fill_it_says_why(orders, cause):
 
 def test_data_is_known_to_be_in_the_fit_or_held_out():
     table = rising(minutes=40)
-    whole, odd = (open_days(table, blocks=x) for x in (None, "odd"))
+    whole = open_days(table)
+    odd = open_days(table, blocks="odd")
     period = ["2024-03-04 10:00:00", "2024-03-04 10:29:59"]
     assert is_in_sample(whole, {"period": period}) is True
     assert is_in_sample(odd, {"period": period}) is True
@@ -132,7 +138,8 @@ def test_an_edge_that_only_the_data_has_is_found_and_told_from_the_market(msft):
     sheet = qrjax.judge(
         msft, Buyer(), "1min", 16, against=Buyer(shares=-100), horizons=10, **options
     )
-    (gross, net), (_, seller) = sheet.tape.findings, sheet.other.tape.findings
+    gross, net = sheet.tape.findings
+    _, seller = sheet.other.tape.findings
     # The price gains a tick every 5 s, and a take pays half a tick and a fee of 0.3.
     assert [x.real.value for x in (gross, net, seller)] == pytest.approx([1.5, 1.2, -2.8])
     assert_within(gross.simulated, -0.5 * msft.start_books[:, 0].mean())

@@ -10,9 +10,8 @@ import qrjax
 from qrjax import Action, Quote, Venue
 from qrjax.data.table import ASK_QUEUES, BID_QUEUES, columns_of, event_table
 from qrjax.model.events import ADD, CANCEL, CREATE, TRADE
-from qrjax.studies.tape.markouts import Blocks
-from qrjax.studies.tape.playback import _LINES, Player
-from qrjax.studies.tape.replay import replay
+from qrjax.studies.tape.markouts import Blocks, TapeFills
+from qrjax.studies.tape.replay import _PAGE, Player, replay
 from qrjax.studies.tape.stretches import Stretch, stretches
 from tests.reference.replay import reference_fills
 from tests.studies.tape.samples import SECOND
@@ -29,8 +28,12 @@ def table_of(*rows):
 
 
 def fills_of(strategy, market, table, duration=1000.0, forecast=None, **terms):
-    player = Player(Venue(**terms).trader(strategy, market), market.mes[0], duration, 0)
-    parts = [pd.DataFrame(player.play(x)[0]) for x in stretches(columns_of(table), forecast)]
+    trader = Venue(**terms).trader(strategy, market)
+    player = Player(trader, mes=market.mes[0], duration=duration, seed=0)
+    parts = []
+    for stretch in stretches(columns_of(table), forecast):
+        fills, _ = player.play(stretch)
+        parts.append(pd.DataFrame(fills._asdict()))
     return pd.concat(parts).to_numpy().tolist()
 
 
@@ -146,7 +149,8 @@ def assert_equals_reference(strategy, market, table, duration):
         strategy, table, duration * SECOND, int(LATENCY * SECOND), 3000, market.mes[0]
     )
     assert min(sum(x[3] == passive for x in expected) for passive in (False, True)) > 30
-    fills, expected = np.array(sorted(fills), float), np.array(sorted(expected), float)
+    fills = np.array(sorted(fills), float)
+    expected = np.array(sorted(expected), float)
     np.testing.assert_allclose(fills, expected, rtol=0, atol=1e-5)
 
 
@@ -157,7 +161,7 @@ def thin_table(thin):
 
 @pytest.mark.slow
 def test_it_equals_the_plain_reference_on_a_simulated_tape(thin, thin_table):
-    assert thin_table.groupby("day").size().min() > _LINES
+    assert thin_table.groupby("day").size().min() > _PAGE
     assert_equals_reference(Erratic(), thin, thin_table, 330)
 
 
@@ -190,16 +194,18 @@ def test_deep_queues_are_not_read_from_the_next_row():
     table = WORKED.assign(bid_3=np.arange(10), bid_4=np.arange(10, 20))
     (stretch,) = stretches(columns_of(table))
     # After the seventh event the bid is a tick lower, and the fourth queue has become the third.
-    assert stretch.rows.book.bids[2].tolist() == [0, 1, 2, 3, 4, 5, 16, 7, 8]
+    assert stretch.events.book.bids[2].tolist() == [0, 1, 2, 3, 4, 5, 16, 7, 8]
 
 
 def test_errors_hold_when_markouts_overlap():
     """A buy every second on a random walk, so that each markout shares most of its moves."""
-    rng, times = np.random.default_rng(0), np.arange(7200) * SECOND
+    rng = np.random.default_rng(0)
+    times = np.arange(7200) * SECOND
+    ones = np.ones(len(times) - 1)
     scores = []
     for _ in range(400):
         mids = rng.normal(size=len(times)).cumsum()
-        fills = {"time_ns": times[:-1], "shares": np.ones(len(times) - 1), "price": mids[1:]}
+        fills = TapeFills(time_ns=times[:-1], shares=ones, price=mids[1:], passive=ones == 0)
         value, stderr = Blocks.of(Stretch(times, mids, None), fills, 30).markout
         scores.append(value / stderr)
     # Neighbouring blocks share a fifteenth of the variance, which makes the error 3.5% too small.

@@ -1,8 +1,6 @@
-"""The figures on a sheet add up, are of strategies that ran, and hold no pay for own impact."""
+"""A sweep shows only strategies that ran, and none is paid for its own impact."""
 
-import dataclasses
 import itertools
-import re
 
 import jax.numpy as jnp
 import numpy as np
@@ -10,42 +8,14 @@ import pandas as pd
 import pytest
 
 import qrjax
-from qrjax import Action, QrjaxError, Quote, Venue
+from qrjax import Action, Quote, Venue
 from qrjax.experiment.accounts import without_luck
 from qrjax.experiment.estimates import mean_of
-from qrjax.market.session import Session
-from qrjax.studies import Sweep, Trading
+from qrjax.studies import Sweep
 from qrjax.trading import MarketMaker, NoRace
 from tests import drawn
 from tests.helpers import assert_agree
-
-
-def made_up_accounts(seed, paths=32):
-    """Their luck is mostly that of any other seed, as for two strategies on one fair price."""
-    random = np.random.default_rng(seed)
-    luck = np.random.default_rng(0).normal(0, 20, paths) + random.normal(0, 5, paths)
-    pnl = luck + random.normal(-seed, 5, paths)
-    counts = dict.fromkeys(["volume", "shares_sent", "races_lost", "events"], np.ones(paths))
-    return {"pnl": pnl, "luck": luck, "realised": pnl / 2, "fees": np.zeros(paths), **counts}
-
-
-def printed(result, label):
-    return float(re.search(rf"^ +{label} +(\S+)", repr(result), re.MULTILINE)[1])
-
-
-def test_a_difference_is_that_of_the_two_means(anchored):
-    first, second = (Trading(anchored, MarketMaker(), 1, 1, made_up_accounts(x)) for x in (1, 2))
-    difference = first.versus(second)
-    assert difference.pnl.value == pytest.approx(first.pnl.value - second.pnl.value)
-    assert difference.unpaired_stderr == pytest.approx(
-        np.hypot(first.pnl.stderr, second.pnl.stderr)
-    )
-
-
-def test_the_parts_of_a_pnl_add_up(anchored):
-    run = Trading(anchored, MarketMaker(), 1, 1, made_up_accounts(1))
-    parts = printed(run, "realised") + printed(run, "unrealised")
-    assert parts == pytest.approx(printed(run, "P&L a path"), abs=0.011)
+from tests.studies.strategies.samples import made_up_accounts
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 5])
@@ -118,41 +88,12 @@ def test_on_a_real_day_the_last_position_is_worth_that_days_price(anchored):
     assert np.mean((final["pnl"] - final["cash"]) / final["position"]) > 30.12
 
 
-@pytest.mark.parametrize(
-    ("call", "message"),
-    [
-        (lambda x: qrjax.objective(x, 1, 16, side="sell"), "side is that of an order"),
-        (lambda x: qrjax.trade(x, "signal", 1, 16, until_stderr="1bps"), "in currency"),
-        (
-            lambda x: qrjax.Expectation(x, abs, 10, order=qrjax.Metaorder([0, 30], [1, 1])),
-            "part of it would never trade",
-        ),
-    ],
-)
-def test_what_would_be_passed_over_is_refused(anchored, call, message):
-    with pytest.raises(QrjaxError, match=message):
-        call(anchored)
+def test_the_size_of_impact_is_left_out_only_if_the_grid_replaces_the_markets_y(anchored):
+    class WithOwnY(MarketMaker):
+        y: float = 1.0
 
+    def fields(strategy):
+        return Sweep(anchored, strategy, 1, 1, [{"y": 2.0}], [made_up_accounts(1)]).to_dict()
 
-ROUND_TRIP = qrjax.Metaorder([0, 900], [100, -100])
-
-
-@pytest.mark.parametrize(
-    "call",
-    [
-        lambda x: qrjax.trade(x, "signal", "15min"),
-        lambda x: qrjax.trade(x, ["signal", "imbalance"], "15min"),
-        lambda x: qrjax.judge(x, "signal", "15min"),
-        lambda x: qrjax.sweep(x, "signal", {"threshold": [1]}, "15min"),
-        lambda x: qrjax.optimise(x, "signal", "15min"),
-        lambda x: qrjax.trace(x, "signal", "15min"),
-        lambda x: qrjax.objective(x, "15min"),
-        lambda x: qrjax.predictiveness(x, "15min"),
-        lambda x: qrjax.impact(x, ROUND_TRIP),
-        lambda x: qrjax.Expectation(x, abs, "20min", order=ROUND_TRIP),
-    ],
-)
-def test_nothing_trades_after_the_close(anchored, call):
-    anchor = dataclasses.replace(anchored.anchor, session=Session().starting("15:50"))
-    with pytest.raises(QrjaxError, match="after the close"):
-        call(anchored.replace(anchor=anchor))
+    assert "size_of_impact" not in fields(MarketMaker())
+    assert "size_of_impact" in fields(WithOwnY())
