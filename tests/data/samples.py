@@ -87,7 +87,8 @@ def lobster(mbo, depth=10):
     executed = rows["action"].shift() == "F"
     hidden = (rows["action"] == "T") & (rows["side"] == "N")
     code = np.select([hidden, executed, rows["action"] == "A", rows["action"] == "C"], [5, 4, 1, 3])
-    rows, code = rows[code > 0], code[code > 0]
+    rows = rows[code > 0]
+    code = code[code > 0]
     local = rows["ts_event"].dt.tz_convert("America/New_York")
     seconds = (local - local.dt.normalize()).astype("int64") / 1e9
     price = (rows["price"] * 1e4).round().astype(int)
@@ -121,7 +122,8 @@ def raw(frame):
 
 def dbn_bytes(frame, version=3, live=False):
     """Encoded by Databento's own library. A `live` recording names its symbol in a record."""
-    by_order, is_top = "order_id" in frame, "bid_px_01" not in frame
+    by_order = "order_id" in frame
+    is_top = "bid_px_01" not in frame
     by_price = dbn.Schema.MBP_1 if is_top else dbn.Schema.MBP_10
     day = frame["ts_event"].iloc[0].date()
     interval = types.SimpleNamespace(start_date=day, end_date=day + dt.timedelta(9), symbol="7")
@@ -196,9 +198,12 @@ def as_updates(pair, date="2024-03-04"):
 
     In all three forms, the index is the number of the message.
     """
-    books, times, found = pair[1].to_numpy(), _instants(pair[0], date).to_numpy(), []
+    books = pair[1].to_numpy()
+    times = _instants(pair[0], date).to_numpy()
+    found = []
     for side, at in (("bid", 2), ("ask", 0)):
-        prices, sizes = books[:, at::4], books[:, at + 1 :: 4]
+        prices = books[:, at::4]
+        sizes = books[:, at + 1 :: 4]
         old_prices, old_sizes = (np.vstack([0 * x[:1], x[:-1]]) for x in (prices, sizes))
         same = prices[:, :, None] == old_prices[:, None]
         gone = ~same.any(axis=1) & (old_sizes > 0)

@@ -21,7 +21,8 @@ def hour():
 
 @pytest.mark.parametrize("form", ["frame", "file", "lobster", "table", "dataset", "two files"])
 def test_blocks_start_with_the_window(hour, form, tmp_path):
-    window, table = {"hours": "10:25-11:05"}, events(hour)
+    window = {"hours": "10:25-11:05"}
+    table = events(hour)
     hour.to_parquet(tmp_path / "day.parquet")
     table[:26].to_parquet(tmp_path / "early.parquet")
     table[26:].to_parquet(tmp_path / "late.parquet")

@@ -55,7 +55,8 @@ def test_a_second_snapshot_replaces_the_first(name, stamps):
 
 
 def test_an_auctions_rows_cannot_refuse_a_file(tables):
-    file, options = CASES / "auction-rows" / "book.csv", {"tz": "Asia/Shanghai"}
+    file = CASES / "auction-rows" / "book.csv"
+    options = {"tz": "Asia/Shanghai"}
     dataset = warned(
         file, "left out, since it has levels out of price order", hours="09:30-11:30", **options
     )
@@ -133,7 +134,8 @@ def test_nothing_in_a_folder_is_skipped_in_silence(tmp_path):
 def test_skipping_is_advised_only_for_damage(tmp_path, tables):
     updates = tables[0]
     updates.to_csv(tmp_path / "a.csv")
-    with tarfile.open(fileobj=(archive := io.BytesIO()), mode="w:gz") as tar:
+    archive = io.BytesIO()
+    with tarfile.open(fileobj=archive, mode="w:gz") as tar:
         tar.add(tmp_path / "a.csv", "a.csv")
     for content, cause, is_damage in [
         (updates.to_csv()[:-12].encode(), "truncated", True),
@@ -198,9 +200,9 @@ def test_tardis_files(tmp_path, tables):
         time = table["time"].to_numpy()
         head = {"exchange": "deribit", "symbol": "X-PERP", "timestamp": time}
         arrival = np.where(time == time.min(), 0, np.arange(len(time))) + time + 900
-        pd.DataFrame(
-            head | {"local_timestamp": arrival} | {k: np.asarray(x) for k, x in columns.items()}
-        ).to_csv(file := tmp_path / f"deribit_{name}_2024-03-04_X-PERP.csv.gz", index=False)
+        rest = {key: np.asarray(column) for key, column in columns.items()}
+        file = tmp_path / f"deribit_{name}_2024-03-04_X-PERP.csv.gz"
+        pd.DataFrame(head | {"local_timestamp": arrival} | rest).to_csv(file, index=False)
         return file
 
     start = updates["time"].min()
@@ -238,10 +240,8 @@ def test_tardis_files(tmp_path, tables):
 
 def test_binance_files(tmp_path):
     """As binance-public-data defines T_DEPTH: snap, set and delta, in two files."""
-    start, header = (
-        1709564400000,
-        "symbol,timestamp,first_update_id,last_update_id,side,update_type,price,qty,pu",
-    )
+    start = 1709564400000
+    header = "symbol,timestamp,first_update_id,last_update_id,side,update_type,price,qty,pu"
 
     def save(name, rows):
         lines = [f"X,{start + t},{n},{n},{rest},-1" for t, n, rest in rows]
@@ -284,7 +284,8 @@ def test_binance_files(tmp_path):
 
 def test_a_zone_in_the_header_of_a_book():
     book = pd.read_csv(CASES / "one-message" / "forward.csv")
-    right, utc = events(book, tick=0.5), pd.to_datetime(book.pop("timestamp"), unit="us")
+    right = events(book, tick=0.5)
+    utc = pd.to_datetime(book.pop("timestamp"), unit="us")
 
     def read(name, hours):
         table = book.assign(**{name: utc + pd.Timedelta(hours=hours)})
@@ -324,7 +325,8 @@ def test_binances_best_quotes_are_on_the_clock_of_its_trades():
 
 def test_a_books_zone_needs_no_option_to_be_noticed():
     book = pd.read_csv(CASES / "one-message" / "forward.csv")
-    right, utc = events(book, tick=0.5), pd.to_datetime(book.pop("timestamp"), unit="us")
+    right = events(book, tick=0.5)
+    utc = pd.to_datetime(book.pop("timestamp"), unit="us")
     assert_frame_equal(events(book.assign(**{"Time (GMT)": utc}), tick=0.5), right)
     assert_frame_equal(events(book.assign(time=utc, timezone="UTC"), tick=0.5), right)
     with pytest.raises(QrjaxError, match=r"says Asia/Tokyo.* read in UTC"):
@@ -343,6 +345,7 @@ def test_binances_checksums_are_no_market_data(tmp_path):
 
 def test_a_zero_byte_in_a_table_is_named(tmp_path):
     text = (CASES / "one-message" / "forward.csv").read_text()
-    (file := tmp_path / "book.csv").write_text(text.replace("ask", "a\0sk", 1))
+    file = tmp_path / "book.csv"
+    file.write_text(text.replace("ask", "a\0sk", 1))
     with pytest.raises(QrjaxError, match="zero byte on line 2"):
         opened(file)

@@ -48,9 +48,11 @@ def tables(pair):
 def sample(request, pair):
     """A LOBSTER pair's events, and the pair as updates, snapshots and trades."""
     date = "2024-03-04"
-    if real := request.param == "msft-hour":
+    real = request.param == "msft-hour"
+    if real:
         files = sorted(request.getfixturevalue("real_data").glob("msft-hour/*"))
-        pair, date = tuple(pd.read_csv(file, header=None) for file in files), "2012-06-21"
+        pair = tuple(pd.read_csv(file, header=None) for file in files)
+        date = "2012-06-21"
     tables = [form(pair, date) for form in (as_updates, as_snapshots, as_trades)]
     if real:  # only their order tells its executions from the cancels among them
         tables = [table.assign(seq=table.index) for table in tables]
@@ -70,9 +72,11 @@ def test_each_form_gives_the_events_of_the_lobster_pair(sample, form):
         before = book.groupby(["side", "price"])["size"].shift(fill_value=0).to_numpy()
         book = book.assign(change=book["size"] - before).drop(columns="size")
     elif form == "inside":
-        book, trades = with_trades_inside(book, trades), None
+        book = with_trades_inside(book, trades)
+        trades = None
     elif form == "on the row":
-        book, trades = book.join(trades[["price", "size"]].add_prefix("trade_")), None
+        book = book.join(trades[["price", "size"]].add_prefix("trade_"))
+        trades = None
     dataset = opened(book, trades=trades, hours="all")
     assert dataset.to_frame().equals(expected)
     assert dataset.account.rows == len(book) + (0 if trades is None else len(trades))
@@ -94,7 +98,8 @@ def test_own_names_in_files_and_on_the_command_line(tmp_path, tables, expected):
     columns |= {"bid_size": "L{} BMenge", "ask_size": "L{} AMenge"}
     assert_frame_equal(events(tmp_path, trades=tmp_path / "prints*", columns=columns), expected)
 
-    app, output = typer.Typer(), tmp_path / "out" / "events.parquet"
+    app = typer.Typer()
+    output = tmp_path / "out" / "events.parquet"
     app.command()(events_command)
     flags = ["--columns", ",".join(map("=".join, columns.items())), "-o", output, "--json"]
     line = [tmp_path / "book.csv.gz", "--trades", tmp_path / "prints.parquet", *flags]
@@ -295,7 +300,8 @@ def test_the_date_may_be_in_the_files_name(tmp_path):
 @pytest.mark.parametrize("sep", [",", ";"])
 def test_narrow_csv_files_with_times_as_text(tmp_path, tables, expected, sep):
     updates, trades = (x.assign(time=local(x["time"])) for x in tables[::2])
-    book, prints = tmp_path / "book.csv", tmp_path / "prints.csv"
+    book = tmp_path / "book.csv"
+    prints = tmp_path / "prints.csv"
     updates.to_csv(book, index=False, sep=sep)
     trades.to_csv(prints, index=False, sep=sep)
     assert_frame_equal(events(book, trades=prints), expected)

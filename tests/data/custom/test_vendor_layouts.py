@@ -40,7 +40,8 @@ def tape():
     """The best prices stay at 27.00 and 27.01, so any move that is read is an error."""
     random = np.random.default_rng(0)
     queues = np.full((2, len(VENUES)), 900)
-    quotes, trades = [], []
+    quotes = []
+    trades = []
     time = 36_000 * 10**9
     for step in range(600):
         time += 2 * 10**6 + int(random.exponential(2e8))
@@ -105,7 +106,8 @@ def daily_taq(folder, tape, day=DAY, lot=1):
         path.write_text(table.to_csv(sep="|", index=False) + f"END|{stamp}|{len(table)}\n")
         return path
 
-    rows, prints = national(tape), all_prints(tape)
+    rows = national(tape)
+    prints = all_prints(tape)
     own = {"Bid_Price": rows["bid"], "Bid_Size": rows["bids"] // lot, "Quote_Condition": "R"}
     own |= {"Offer_Price": rows["ask"], "Offer_Size": rows["asks"] // lot}
     best = {"Best_Bid_Price": 27.0, "Best_Bid_Size": rows["best_bids"] // lot}
@@ -139,7 +141,8 @@ def wrds_trades(tape):
 
 
 def polygon(tape):
-    rows, prints = national(tape), all_prints(tape)
+    rows = national(tape)
+    prints = all_prints(tape)
     midnight = pd.Timestamp(DAY, tz="America/New_York").value
     quotes = {"ticker": "ABC", "sip_timestamp": midnight + rows["time"], "conditions": "1,81"}
     quotes |= {"bid_price": 27.0, "bid_size": rows["best_bids"], "bid_exchange": rows.index % 3}
@@ -203,7 +206,8 @@ def test_each_venues_quotes_are_consolidated(tape, monkeypatch, rows_at_a_time):
 
 
 def test_one_venue_gets_only_its_own_trades(tape):
-    quotes, trades = wrds_quotes(tape.quotes), wrds_trades(tape)
+    quotes = wrds_quotes(tape.quotes)
+    trades = wrds_trades(tape)
     table = events([quotes, trades], publisher="N")
     assert table["filled"].sum() == tape.trades.query("ex == 'N'")["size"].sum()
     refused([quotes[quotes["EX"] == "N"], trades], "book of N, and comes with trades of P, Z")
@@ -278,8 +282,10 @@ def write_madrid(folder, ticker, books, trades):
         row = head | {"sequence": len(rows), "epoch": time + 14_000}
         row["event_timestamp"] = time if second % 1 == 0 else 0
         for n in range(levels):
-            row[f"px_bid_{n}"], row[f"qty_bid_{n}"] = round(bid - n / 100, 2), 50 if n else bids
-            row[f"px_ask_{n}"], row[f"qty_ask_{n}"] = round(ask + n / 100, 3), 50 if n else asks
+            row[f"px_bid_{n}"] = round(bid - n / 100, 2)
+            row[f"qty_bid_{n}"] = 50 if n else bids
+            row[f"px_ask_{n}"] = round(ask + n / 100, 3)
+            row[f"qty_ask_{n}"] = 50 if n else asks
         rows.append(row)
     prints = pd.DataFrame(trades, columns=["epoch", "mmt_flags", "px", "qty"]).assign(**head)
     prints["epoch"] = start + prints["epoch"] * 10**6

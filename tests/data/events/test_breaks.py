@@ -68,7 +68,8 @@ def test_a_table_without_gap_marks_has_a_gap_at_a_long_silence():
 
 
 def test_lunch_in_shanghai_is_no_trading_time(real_data, msft):
-    folder, zone = real_data / "shanghai" / "600961", "Asia/Shanghai"
+    folder = real_data / "shanghai" / "600961"
+    zone = "Asia/Shanghai"
     days = opened(folder, tz=zone, hours="09:30-11:30,13:00-15:00")
     table = days.to_frame()
     assert table.equals(events(folder, tz=zone, hours="all"))

@@ -191,7 +191,8 @@ def test_the_vendors_verdict_is_read_afresh_and_from_a_zip(tmp_path):
     def verdict(**days):
         return json.dumps([{"date": f"2024-03-{d[1:]}", "condition": c} for d, c in days.items()])
 
-    (folder := tmp_path / "batch").mkdir()
+    folder = tmp_path / "batch"
+    folder.mkdir()
     for day in (4, 6):
         market(date=dt.date(2024, 3, day)).to_parquet(folder / f"{day}.parquet")
     (folder / "condition.json").write_text(verdict(_04="available", _07="degraded"))

@@ -147,7 +147,8 @@ def test_an_empty_side_breaks_the_clock(layout):
 def test_a_lobster_halt_lasts_until_trading_resumes():
     adds = [(n, "A", "B", 30.00, n, 10 + n) for n in range(1, 8)]
     messages, book = lobster(orders(*BOOK, *adds))
-    messages.iloc[[-6, -5, -3], 1], messages.iloc[[-6, -5, -3], 4] = 7, [-1, 0, 1]
+    messages.iloc[[-6, -5, -3], 1] = 7
+    messages.iloc[[-6, -5, -3], 4] = [-1, 0, 1]
     dataset = opened((messages, book))
     table = dataset.to_frame().iloc[-3:]
     assert table["size"].tolist() == [1, 6, 7]
@@ -185,7 +186,8 @@ def test_lobster_equals_the_plain_reference(depth):
 
 
 def test_one_market_gives_the_same_events_by_order_by_price_and_as_lobster():
-    mbo, mbp = market(4000, "mbo"), market(4000)
+    mbo = market(4000, "mbo")
+    mbp = market(4000)
     last = min(mbo["sequence"].max(), mbp["sequence"].max())
     mbo, mbp = (frame[frame["sequence"] < last] for frame in (mbo, mbp))
     mbp = mbp.assign(ts_event=mbp["sequence"].map(mbo.groupby("sequence")["ts_event"].first()))

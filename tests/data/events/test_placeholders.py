@@ -74,7 +74,8 @@ def test_a_stub_that_lasts_for_whole_batches(quotes, monkeypatch):
 @pytest.mark.parametrize("shift", [-26.97, -26.9, -60.0])
 def test_prices_near_or_below_zero_are_prices(quotes, shift):
     moved = quotes.assign(**{x: (quotes[x] + shift).round(2) for x in ("bid_price", "ask_price")})
-    table, right = events(moved, tick=0.01), events(quotes)
+    table = events(moved, tick=0.01)
+    right = events(quotes)
     assert (table["bid_price"] - right["bid_price"] == round(100 * shift)).all()
     assert len(table) == len(right)
 
@@ -101,7 +102,8 @@ def test_an_order_far_away_that_becomes_the_best(form):
 
 
 def test_stubs_behind_the_best_change_nothing(pair):
-    book, trades = as_snapshots(pair), as_trades(pair)
+    book = as_snapshots(pair)
+    trades = as_trades(pair)
     right = events(book.filter(regex="time|_[1-4]$"), trades=trades)
     stubs = {"ask_price_5": 999999.123, "ask_size_5": 1, "bid_price_5": 0.0001, "bid_size_5": 1}
     table = events(book.assign(**stubs), trades=trades)

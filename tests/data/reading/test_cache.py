@@ -76,7 +76,8 @@ def test_a_changed_symbology_or_first_piece_is_read_again(tmp_path, folder):
     (batch / "symbology.csv").write_text(text.replace("XYZ", "OLD").replace("QRS", "XYZ"))
     assert_frame_equal(events(batch, symbol="XYZ", cache=True), before["QRS"])
 
-    frame, pieces = market(600, "mbo").copy(), [tmp_path / "a.parquet", tmp_path / "b.parquet"]
+    frame = market(600, "mbo").copy()
+    pieces = [tmp_path / "a.parquet", tmp_path / "b.parquet"]
     frame[300:].to_parquet(pieces[1])
     for _ in range(2):
         frame.loc[1:72, "size"] += 1
@@ -113,7 +114,8 @@ def test_the_command_shows_and_clears_only_what_is_ours(tmp_path, folder):
     data = size_of(folder)
     (folder / "compiled" / ("a" * 12)).mkdir(parents=True)
     (folder / "compiled" / ("a" * 12) / "kernel").write_bytes(bytes(2500))
-    pd.DataFrame().to_csv(own := folder / "days" / "own.csv")
+    own = folder / "days" / "own.csv"
+    pd.DataFrame().to_csv(own)
     shown = json.loads(command("--json"))
     assert (shown["market_data_bytes"], shown["compiled_code_bytes"]) == (data, 2500)
     assert "2.5 kB  compiled code" in command()

@@ -89,7 +89,8 @@ def test_an_unwritable_cache_stops_nothing(tmp_path, days):
 
 def test_a_temporary_cache_goes_with_its_dataset(days):
     dataset = opened(days)
-    folder, day = dataset.cache_folder, pickle.loads(pickle.dumps(dataset.days[0]))
+    folder = dataset.cache_folder
+    day = pickle.loads(pickle.dumps(dataset.days[0]))
     assert len(day.load()) == day.events
     del dataset
     gc.collect()
@@ -138,7 +139,8 @@ def test_a_day_given_twice(tmp_path, days):
     ],
 )
 def test_books_are_never_mixed(other, option, choice, listed):
-    one, two = market(), market(seed=1).assign(**other)
+    one = market()
+    two = market(seed=1).assign(**other)
     for sources in (pd.concat([one, two]).sort_values("ts_recv", kind="stable"), [one, two]):
         with pytest.raises(QrjaxError, match=f"{listed}. Choose one with --{option}"):
             opened(sources)

@@ -55,7 +55,8 @@ def plain(table):
 
 def any_encoding(rng, table):
     if rng.random() < 0.25:
-        data, suffix = table.rename(columns=str).to_parquet(index=False), ".parquet"
+        data = table.rename(columns=str).to_parquet(index=False)
+        suffix = ".parquet"
     else:
         sep = str(rng.choice([",", ";", "\t", "|"]))
         text = (table if 0 in table else table.sample(frac=1, axis=1, random_state=rng)).to_csv(
@@ -66,7 +67,8 @@ def any_encoding(rng, table):
             quoting=int(rng.integers(2)),
             lineterminator=str(rng.choice(["\n", "\r\n", "\r"])),
         )
-        data, suffix = text.encode(rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"])), ".csv"
+        data = text.encode(rng.choice(["utf-8", "utf-8-sig", "utf-16", "cp1252"]))
+        suffix = ".csv"
     packing = rng.choice(["", *PACKINGS])
     return PACKINGS.get(packing, bytes)(data), suffix + packing
 
@@ -74,7 +76,8 @@ def any_encoding(rng, table):
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("form", FORMS)
 def test_a_day_in_any_pieces_and_any_encodings(tmp_path, form, seed):
-    (tables, options), rng = day(form, seed % 3), np.random.default_rng([seed, FORMS.index(form)])
+    tables, options = day(form, seed % 3)
+    rng = np.random.default_rng([seed, FORMS.index(form)])
     whole = opened(saved(tables, tmp_path / "whole", "", plain), **options)
     cuts = [
         0,
@@ -85,7 +88,8 @@ def test_a_day_in_any_pieces_and_any_encodings(tmp_path, form, seed):
         piece = [table.iloc[cuts[n] : cuts[n + 1]] for table in tables]
         saved(piece, tmp_path / "cut", name, functools.partial(any_encoding, rng))
     pieces = opened(tmp_path / "cut", **options)
-    ours, theirs = pieces.to_frame(), whole.to_frame()
+    ours = pieces.to_frame()
+    theirs = whole.to_frame()
     if form == "events":  # each table starts after a gap
         theirs.loc[cuts[:-1], "after_gap"] = True
     assert_frame_equal(ours, theirs)
@@ -95,10 +99,12 @@ def test_a_day_in_any_pieces_and_any_encodings(tmp_path, form, seed):
 @pytest.mark.parametrize("seed", SEEDS)
 @pytest.mark.parametrize("form", FORMS)
 def test_a_damaged_byte_under_a_checksum_is_refused_or_harmless(tmp_path, form, seed):
-    (tables, options), rng = day(form, seed % 3), np.random.default_rng([seed, FORMS.index(form)])
+    tables, options = day(form, seed % 3)
+    rng = np.random.default_rng([seed, FORMS.index(form)])
     suffix = list(PACKINGS)[(seed + FORMS.index(form)) % len(PACKINGS)]
     paths = saved(tables, tmp_path, "", lambda t: (PACKINGS[suffix](plain(t)[0]), ".csv" + suffix))
-    expected, data = events(tmp_path, **options), paths[-1].read_bytes()
+    expected = events(tmp_path, **options)
+    data = paths[-1].read_bytes()
     for at in [rng.integers(12), *rng.integers(len(data), size=3), -rng.integers(1, 12)]:
         damaged = bytearray(data)
         damaged[at] ^= 1 << rng.integers(8)
@@ -113,9 +119,11 @@ def test_a_damaged_byte_under_a_checksum_is_refused_or_harmless(tmp_path, form, 
 @pytest.mark.parametrize("form", FORMS)
 def test_a_damaged_byte_of_plain_text_is_refused_or_does_no_earlier_harm(tmp_path, form, seed):
     """A digit that became another cannot be told, so here the events before it must stand."""
-    (tables, options), rng = day(form, seed % 3), np.random.default_rng([seed, FORMS.index(form)])
+    tables, options = day(form, seed % 3)
+    rng = np.random.default_rng([seed, FORMS.index(form)])
     path = saved(tables, tmp_path, "", plain)[-1]
-    expected, data = events(tmp_path, **options).iloc[:50, :18], path.read_bytes()
+    expected = events(tmp_path, **options).iloc[:50, :18]
+    data = path.read_bytes()
     for at in rng.integers(len(data) // 2, len(data), size=4):
         byte = rng.choice([rng.integers(256), rng.choice(list(b"0189.,-e\n"))])
         path.write_bytes(data[:at] + bytes([byte]) + data[at + 1 :])

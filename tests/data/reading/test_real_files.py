@@ -159,7 +159,8 @@ def test_aapl(real_data, mended_aapl):
     assert dataset.tick == 0.01
     assert len(dataset.notes) == 1
     assert "not a large-tick asset" in dataset.notes[0]
-    rows, table = pd.read_csv(mended_aapl), dataset.to_frame()
+    rows = pd.read_csv(mended_aapl)
+    table = dataset.to_frame()
     for aggressor, side in (("B", 1), ("A", -1)):
         reported = rows.loc[(rows["action"] == "T") & (rows["side"] == aggressor), "size"].sum()
         assert table.loc[table["side"] == side, "filled"].sum() == reported
@@ -181,7 +182,8 @@ def test_aapl(real_data, mended_aapl):
 def test_the_changes_lead_to_the_vendors_next_book(
     real_data, mended_aapl, monkeypatch, pattern, symbol
 ):
-    found, find_changes = [], shared_pass.find_changes
+    found = []
+    find_changes = shared_pass.find_changes
 
     def spy(books, usable, prints, **options):
         found.append((books, usable, find_changes(books, usable, prints, **options)))

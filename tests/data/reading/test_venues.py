@@ -129,7 +129,8 @@ def test_one_id_that_is_two_stocks():
 
 def test_a_book_that_continues_in_the_next_file():
     folder = CASES / "mbo-day-in-two-files"
-    parts, whole = opened(folder / "data"), opened(folder / "whole.mbo.dbn.zst")
+    parts = opened(folder / "data")
+    whole = opened(folder / "whole.mbo.dbn.zst")
     assert (parts.account, parts.account.events, parts.notes) == (whole.account, 431, ())
     assert_frame_equal(parts.to_frame(), whole.to_frame())
 
