@@ -105,6 +105,7 @@ def first_forecast(market):
 
 @pytest.mark.filterwarnings("ignore:The clock of .* has steps of:qrjax.QrjaxWarning")
 @pytest.mark.filterwarnings("ignore:There are no trades on:qrjax.QrjaxWarning")
+@pytest.mark.filterwarnings("ignore:.*comes from data that a fit refuses:qrjax.QrjaxWarning")
 def test_data_brings_its_own_zone(anchored, tmp_path):
     folder = CASES / "forecast-dataset-zone"
     days = open_days(folder / "book.csv", tz="UTC", hours="all")
