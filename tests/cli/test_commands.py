@@ -249,3 +249,11 @@ def test_validation(cli):
     rate = statistics["events_per_hour"]
     assert rate["low"] < rate["simulated"] < rate["high"] < 1.2 * rate["real"]
     assert statistics["mid_std_300s"]["real"] is None
+
+
+def test_a_command_prints_what_its_function_gives_with_the_same_defaults(cli):
+    printed = cli("simulate msft-2012 --duration 1s --json")
+    returned = qrjax.simulate("msft-2012", "1s").to_dict()
+    del printed["seconds"], returned["seconds"]
+    assert printed == returned
+    assert cli("info msft-2012-anchored --json") == qrjax.load("msft-2012-anchored").to_dict()
