@@ -41,6 +41,8 @@ def test_costs_and_a_schedule_that_impact_takes(cli):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The clock of day.csv has steps:qrjax.errors.QrjaxWarning")
+@pytest.mark.filterwarnings("ignore:.* lie outside the range in which:qrjax.errors.QrjaxWarning")
 def test_a_strategy_from_a_file_is_traced_judged_and_optimised(cli):
     Path("own.py").write_text(OWN)
     Path("book.csv").write_text("side,price,shares\nbid,50.00,500\nask,50.01,200\nask,50.02,900\n")
