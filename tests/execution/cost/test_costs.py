@@ -108,6 +108,7 @@ def test_an_order_that_the_venue_forbids_is_refused(anchored):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.* of all that would trade:qrjax.errors.QrjaxWarning")
 def test_a_twap_costs_what_the_metaorder_study_finds(anchored):
     order = qrjax.Metaorder.twap(anchored, shares=30_000, duration=60)
     study = qrjax.impact(anchored, order, 256, observe=60, baseline=False)
@@ -134,6 +135,7 @@ def test_spread_and_vwap_equal_those_from_a_trace(anchored):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.* of all that would trade:qrjax.errors.QrjaxWarning")
 def test_an_algorithm_of_ones_own(anchored):
     class AtOnce(qrjax.Strategy):
         shares: int
@@ -173,6 +175,7 @@ def test_money_follows_the_lot_and_ignores_the_sign_of_the_price(anchored, tmp_p
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The clock of book.csv.gz:qrjax.errors.QrjaxWarning")
 def test_a_fit_keeps_its_lot():
     folder = Path(__file__).parents[2] / "data" / "cases" / "lot-money"
     options = {"trades": folder / "trades.csv", "hours": "all", "tz": "UTC", "lot": 0.001}

@@ -47,6 +47,7 @@ def test_no_limit_makes_an_order_cheaper(anchored):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.* of all that would trade:qrjax.errors.QrjaxWarning")
 def test_a_strategy_that_never_trades_crosses_the_spread_at_its_deadline(anchored):
     class Idle(qrjax.Strategy):
         wakes_on_events = False
