@@ -29,6 +29,7 @@ def test_fills_and_a_grid_of_one_run_agree(busy_run):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The kernel cannot lower the operation `debug_print`")
 def test_a_strategy_sees_the_markets_trades_and_prints_real_calls_only(msft, capfd):
     class Printing(Strategy):
         wakes_on_events = False

@@ -133,6 +133,7 @@ def test_bad_data_is_refused_before_anything_runs(msft, study, options, cause):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:These market orders.* lie outside the range")
 def test_an_edge_that_only_the_data_has_is_found_and_told_from_the_market(msft):
     options = {"data": rising(minutes=30), "hours": "10:00-10:20", "venue": Venue(taker_fee=0.003)}
     sheet = qrjax.judge(
@@ -173,6 +174,7 @@ class Follower(Buyer):
 
 
 @pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:The hourly rates of .* were measured before")
 def test_a_signal_is_real_only_on_the_day_that_it_was_recorded_on(pulled):
     table = rising(minutes=30)
     forecast = pd.Series([0.0, 1.0, 0.0], [0, 290, 1190])
