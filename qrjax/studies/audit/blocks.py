@@ -23,6 +23,7 @@ from qrjax.studies.audit.check import (
     Check,
     is_profit,
     make_check,
+    mean_queue,
     seconds_per_event,
     trade_frictionless,
     with_fewer_paths,
@@ -105,8 +106,8 @@ def check_block_traders(experiment: Experiment) -> list[Check]:
     end = _PATH_EVENTS * seconds_per_event(market)
     traders: dict[str, BlockTrader] = {}
     for queues in _SIZES:
-        traders |= block_traders(queues, depth=market.depth, end=end)
-    in_lots = BlockTrader(size=_block_size(market.depth), end=end, buys_in_lots=True)
+        traders |= block_traders(queues, depth=mean_queue(market), end=end)
+    in_lots = BlockTrader(size=_block_size(mean_queue(market)), end=end, buys_in_lots=True)
     traders |= _with_and_without_imbalance("buy in small lots, sell in blocks", in_lots)
     return [check_block_trader(experiment, name, trader) for name, trader in traders.items()]
 

@@ -88,6 +88,12 @@ def is_profit(pnl: Estimate) -> bool:
     return bool(pnl.value > 2 * pnl.stderr)
 
 
+def mean_queue(market: Market) -> float:
+    """Give the mean best bid queue in shares, by which adversaries are sized to suit any market."""
+    # `market.depth` also counts the asks. It can differ a little, and a seed's audit would change.
+    return float(market.start_books[:, 1].mean())
+
+
 def seconds_per_event(market: Market) -> float:
     """Give the mean time between events, by which adversaries are timed to suit any market."""
     return 3600 / market.events_per_hour

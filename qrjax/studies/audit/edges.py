@@ -24,6 +24,7 @@ from qrjax.studies.audit.check import (
     Check,
     is_profit,
     make_check,
+    mean_queue,
     seconds_per_event,
     trade_frictionless,
     with_fewer_paths,
@@ -80,7 +81,7 @@ def measure_edges(experiment: Experiment, days: Dataset | None) -> list[Edge]:
     # Training, trading and the simulated tapes each have a seed, and so paths, of their own.
     training = _simulate_tapes(experiment, seed=experiment.seed ^ 1)
     forecasters = train_forecasters(
-        map(columns_of, training), queue=experiment.market.depth, seed=experiment.seed
+        map(columns_of, training), queue=mean_queue(experiment.market), seed=experiment.seed
     )
     edges = [
         Edge(name, is_maker=forecaster.is_maker, earned=_trade(experiment, forecaster))

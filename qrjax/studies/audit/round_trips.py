@@ -26,6 +26,7 @@ from qrjax.studies.audit.check import (
     Check,
     is_profit,
     make_check,
+    mean_queue,
     seconds_per_event,
     trade_frictionless,
 )
@@ -98,7 +99,7 @@ def unwinding(orders: int, wait: float) -> list[Move]:
 
 def round_trips(market: Market) -> dict[str, list[Move]]:
     """List the moves of each round trip, sized by the market's queues and timed by its events."""
-    queue = market.depth
+    queue = mean_queue(market)
     mes = market.mes[0]
 
     def wait(events: float, moves: int = 1) -> float:

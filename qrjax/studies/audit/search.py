@@ -22,7 +22,7 @@ from qrjax.experiment.estimates import mean_of
 from qrjax.experiment.experiment import Experiment
 from qrjax.model.events import MAX_SHARES
 from qrjax.model.numerics.time import Time
-from qrjax.studies.audit.check import Check, seconds_per_event
+from qrjax.studies.audit.check import Check, mean_queue, seconds_per_event
 from qrjax.studies.audit.round_trips import judge_round_trip
 
 VOLUMES = (2, 8, 40)
@@ -49,7 +49,7 @@ def check_best_schedule(experiment: Experiment) -> Check:
     """Search at each volume, and check that the schedule which earns most a share does not pay."""
     market = experiment.market
     rng = np.random.default_rng(experiment.seed)
-    orders = [_search(experiment, queues * market.depth, rng) for queues in VOLUMES]
+    orders = [_search(experiment, queues * mean_queue(market), rng) for queues in VOLUMES]
 
     held_out = _with_new_seed(experiment, rng)
     pnls = [mean_of(pnl) for pnl in _run_orders(held_out, orders)]

@@ -13,7 +13,7 @@ from qrjax.experiment.experiment import Experiment
 from qrjax.market.market import Market
 from qrjax.market.session import Session
 from qrjax.studies.audit.blocks import block_traders, check_block_trader
-from qrjax.studies.audit.check import Check, seconds_per_event
+from qrjax.studies.audit.check import Check, mean_queue, seconds_per_event
 from qrjax.studies.audit.round_trips import Move, check_round_trip, unwinding
 
 _FAST_SECONDS = 600.0
@@ -66,10 +66,11 @@ def _check_trips(experiment: Experiment, session: Session) -> list[Check]:
 
 def _trips(market: Market) -> dict[str, _Trip]:
     large = 0.1 * market.volume_per_hour
+    small = 2 * mean_queue(market)
     moment = float(np.ceil(100 * seconds_per_event(market)))
     return {
         "buy two queues and sell them at once": _Trip(
-            shares=2 * market.depth, orders=4, buying_seconds=moment, selling_seconds=moment / 10
+            shares=small, orders=4, buying_seconds=moment, selling_seconds=moment / 10
         ),
         "buy slowly and sell fast": _Trip(
             shares=large, orders=50, buying_seconds=_SLOW_SECONDS, selling_seconds=_FAST_SECONDS
@@ -88,7 +89,7 @@ def _check_blocks(experiment: Experiment, session: Session, weakest_period: int)
     for period in sorted({0, last_period, weakest_period}):
         start = period * _period_seconds(session)
         timed = _starting_at(experiment, session, start)
-        depth = experiment.market.depth * session.depth[period]
+        depth = mean_queue(experiment.market) * session.depth[period]
         for name, trader in block_traders(queues=1, depth=depth, end=end).items():
             checks.append(check_block_trader(timed, f"{name}, from {session.clock(start)}", trader))
     return checks
