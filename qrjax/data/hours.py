@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from qrjax._host.inputs.window import read_window, show_window
-from qrjax._host.inputs.zones import NEW_YORK, time_zone
+from qrjax._host.inputs.zones import time_zone
 from qrjax.data.exchanges import Edges, Exchange, clip_edges, exchange_of_zone
 
 # In nanoseconds, as instants are.
@@ -86,10 +86,8 @@ class Hours:
     def parse(cls, hours: str, tz: str) -> "Hours":
         """Read a window such as "10:00-15:30", or "all", on the clock of `tz`."""
         tz = time_zone(tz)
-        if str(hours).strip().lower() == "all":
-            edges = WHOLE_DAY
-        else:  # no session in New York runs from one morning into the next
-            edges = read_window(hours, may_span_night=tz != NEW_YORK)
+        is_all = str(hours).strip().lower() == "all"
+        edges = WHOLE_DAY if is_all else read_window(hours)
         return cls(tz, edges, exchange_of_zone(tz))
 
     @classmethod

@@ -12,8 +12,9 @@ from jaxtyping import Int
 
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
+from qrjax._host.inputs.zones import NEW_YORK
 from qrjax._host.workers import Scheduler
-from qrjax.data.hours import DAY, NEW_YORK, SECOND, WHOLE_DAY, Hours
+from qrjax.data.hours import DAY, SECOND, WHOLE_DAY, Hours
 from qrjax.data.tally import SourceLog
 from qrjax.errors import QrjaxError
 

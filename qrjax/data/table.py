@@ -9,7 +9,8 @@ import pandas as pd
 from jaxtyping import Bool, Float, Int
 from numpy.typing import ArrayLike
 
-from qrjax.data.hours import MINUTE, NEW_YORK, SECOND
+from qrjax._host.inputs.zones import NEW_YORK
+from qrjax.data.hours import MINUTE, SECOND
 from qrjax.model.events import DEPTH, KINDS, TRADE
 
 BID_QUEUES = tuple(f"bid_{level}" for level in range(1, DEPTH + 1))

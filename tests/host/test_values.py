@@ -1,7 +1,6 @@
 """Values as people type them."""
 
 import datetime as dt
-from pathlib import Path
 from typing import Annotated
 from zoneinfo import ZoneInfo, available_timezones
 
@@ -14,10 +13,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 from typer.testing import CliRunner
 
-import qrjax
 from qrjax import Metaorder, QrjaxError, QrjaxWarning
 from qrjax._host.inputs import arguments
-from qrjax._host.inputs.zones import time_zone
+from qrjax._host.inputs.zones import split_zone, time_zone, written_zone
 from qrjax.cli import flags
 from qrjax.cli.commands.orders import DurationList, ShareList
 from qrjax.cli.strategy_text import read_grid
@@ -31,7 +29,7 @@ NEW_YORK = "America/New_York"
 @pytest.mark.parametrize(
     "value",
     ["50,000", "50k", "50 K", "5e4", "5E+04", "50_000", "50 000", "50\u202f000", "50'000", "0.05M",
-     "+50000", " 50000.0 ", "50,000.00", "50.000,00", "５００００", 5e4, np.int32(50_000),
+     "+50000", " 50000.0 ", "50,000.00", "５００００", 5e4, np.int32(50_000),
      np.array(50_000)],
 )  # fmt: skip
 def test_a_count(value):
@@ -55,8 +53,8 @@ def test_any_text_gives_a_value_or_a_message(text):
 
 @pytest.mark.parametrize(
     "value",
-    ["10m", "10 Min", "10mins", "10 minutes", "600", "00:10:00", "0:10:00.000", "PT10M", "9m60s",
-     "9 min, 60 sec", "600,000ms", "6e8µs", "6e8μs", "0 days 00:10:00", dt.timedelta(minutes=10),
+    ["10m", "10 Min", "10mins", "10 minutes", "600", "00:10:00", "0:10:00.000", "9m60s",
+     "9 min 60 sec", "600000ms", "6e8µs", "6e8μs", "0 days 00:10:00", dt.timedelta(minutes=10),
      pd.Timedelta("10min"), pd.offsets.Minute(10), np.timedelta64(10, "m"),
      np.timedelta64(600_000, "ms"), np.timedelta64(600 * 10**9, "ns"), np.timedelta64(2, "5m")],
 )  # fmt: skip
@@ -77,7 +75,9 @@ def test_other_values():
     ("read", "value", "message"),
     [
         ("number", "1,5", "as in 1.5"),
-        ("number", "0,005", "as in 0.005"),
+        ("number", "0,005", "decimal comma"),
+        ("number", "50.000,00", "decimal comma"),
+        ("number", "10³", "finite number"),
         ("number", "2%", "plain number"),
         ("number", "5m", "finite number"),
         ("count", "1.000", "Write 1000 or 1."),
@@ -85,7 +85,10 @@ def test_other_values():
         ("count", "10,20", "a list"),
         ("count", "1.2345k", "whole number"),
         ("seconds", "10:00", "10h0min or 10min0s"),
-        ("seconds", "1,5h", "1.5h"),
+        ("seconds", "1,5h", "decimal comma"),
+        ("seconds", "1,500ms", "as in 1.5 or 1500"),
+        ("seconds", "1.5.2s", "not a duration"),
+        ("seconds", "PT10M", "Write it as 90s"),
         ("seconds", "1d", "6.5h or 24h"),
         ("seconds", "1h30", "not a duration"),
         ("seconds", np.timedelta64(1, "M"), "no fixed length"),
@@ -112,7 +115,7 @@ def test_lists():
     def sizes(text):
         return arguments.listed("--shares", text, arguments.count)
 
-    for text in ("10k,50k", "10000,50000", "10,000; 50,000", "10,000, 50,000", ["10k", 5e4]):
+    for text in ("10k,50k", "10000,50000", "10,000; 50,000", "10k, 50k", ["10k", 5e4]):
         assert sizes(text) == [10_000, 50_000]
     assert [sizes(x) for x in ("50,000", "100,200", "2,500,", 7)] == [
         [50_000],
@@ -120,7 +123,8 @@ def test_lists():
         [2, 500],
         [7],
     ]
-    for text, fix in {"50,000,100,000": "50k,100k", "2,500,7,500": "2500,7500"}.items():
+    fixes = {"50,000,100,000": "50k,100k", "2,500, 7,500": "50k,100k", "2,500,7,500": "2500,7500"}
+    for text, fix in fixes.items():
         with pytest.raises(QrjaxError, match=fix):
             sizes(text)
     assert read_grid(["max-position=1,000", "m=0,0.01"]) == {
@@ -179,7 +183,7 @@ def test_a_twap_as_typed(msft):
 
 @pytest.mark.parametrize(
     "tz",
-    ["US/Eastern", "america/new_york", "New York", "ET", "EST5EDT", "Eastern Standard Time",
+    ["US/Eastern", "america/new_york", "New York", "ET", "EST5EDT",
      ZoneInfo("US/Eastern"), dateutil.tz.gettz(NEW_YORK)],
     ids=str,
 )  # fmt: skip
@@ -200,21 +204,29 @@ def test_other_zones():
         "UTC",
     ]
     assert offsets(time_zone("UTC+08:00")) == [dt.timedelta(hours=8)] * 2
-    with pytest.warns(QrjaxWarning, match="summer time"):
-        assert time_zone("EST") == NEW_YORK
-    with pytest.raises(QrjaxError, match="America/Chicago or Asia/Shanghai"):
-        time_zone("CST")
+
+
+@pytest.mark.parametrize("tz", ["EST", "CST", "JST", "London", "Eastern Standard Time", "UTC+5:30"])
+def test_a_zone_without_one_iana_name_is_refused(tz):
+    with pytest.raises(QrjaxError, match=r"America/New_York .* UTC-5"):
+        time_zone(tz)
+
+
+def test_a_tables_abbreviation_counts_only_in_its_own_zone():
+    assert written_zone("cst", "Asia/Shanghai") == ZoneInfo("Asia/Shanghai")
+    assert written_zone("EDT", NEW_YORK) == ZoneInfo(NEW_YORK)
+    assert written_zone(split_zone("time_jst").zone, NEW_YORK) is None
 
 
 @pytest.mark.parametrize(
     ("typed", "tz", "meant"),
     [
         ("9:30am-4pm", NEW_YORK, "09:30-16:00"),
-        ("9:30 a.m. to 4:00", NEW_YORK, "09:30-16:00"),
+        ("9:30 AM - 4:00 PM", NEW_YORK, "09:30-16:00"),
         ("0930–1600", NEW_YORK, "09:30-16:00"),
         ((dt.time(9, 30), "16:00"), NEW_YORK, "09:30-16:00"),
-        ("1-3pm", NEW_YORK, "13:00-15:00"),
-        ("10-12pm", NEW_YORK, "10:00-12:00"),
+        ("1pm-3pm", NEW_YORK, "13:00-15:00"),
+        ("10am-12pm", NEW_YORK, "10:00-12:00"),
         ("6pm-5pm", NEW_YORK, "18:00-17:00"),
         ("20:00-4:00", NEW_YORK, "20:00-04:00"),
         ("9:15am-3am", "Hongkong", "09:15-03:00"),
@@ -225,20 +237,14 @@ def test_hours(typed, tz, meant):
 
 
 @pytest.mark.parametrize(
-    ("typed", "tz", "meant", "warning"),
-    [
-        ("09:30-04:00", NEW_YORK, "09:30-16:00", "taken as 09:30-16:00"),
-        ("9:30:15-4:00", NEW_YORK, "09:30:15-16:00", "taken as 09:30:15-16:00"),
-        ("9:30-11:30,1:00-3:00", "Asia/Shanghai", "09:30-11:30,13:00-15:00", "13:00-15:00"),
-        ("08:45-06:00", "Asia/Tokyo", "08:45-06:00", "taken to run over midnight"),
-    ],
+    "typed", ["9:30-4:00", "9:30-11:30,1:00-3:00", "08:45-06:00", "9:30am-4:00", "1:00-3pm"]
 )
-def test_hours_that_step_back_are_read_with_a_warning(typed, tz, meant, warning):
-    with pytest.warns(QrjaxWarning, match=warning):
-        assert str(Hours.parse(typed, tz)) == f"{meant} {tz}"
+def test_hours_that_may_lack_a_pm_are_refused(typed):
+    with pytest.raises(QrjaxError, match=r"two ways.* 09:30-16:00"):
+        Hours.parse(typed, "Asia/Tokyo")
 
 
-def test_a_day_on_the_twelve_hour_clock():
-    with pytest.warns(QrjaxWarning, match="taken as 09:30-16:00"):
-        events = qrjax.read_events(Path(__file__).with_name("day.mbo.dbn.zst"), hours="9:30-4:00")
-    assert len(events) == 130
+@pytest.mark.parametrize("typed", ["10-15", "1-3pm", "9.30-16.00", "09:30 to 16:00", "09:30"])
+def test_other_hours_are_refused(typed):
+    with pytest.raises(QrjaxError, match="as in 10:00-15:30"):
+        Hours.parse(typed, NEW_YORK)

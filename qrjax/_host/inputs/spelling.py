@@ -4,12 +4,13 @@ Text that can be read in two ways is refused, and never guessed at.
 """
 
 import re
-import unicodedata
 from collections.abc import Mapping
 from decimal import Decimal
 from typing import NamedTuple, TypeVar
 
 T = TypeVar("T")
+
+_PLAIN_SIGNS = str.maketrans("−–—‐", "----", "\u200b\u200e\u200f\ufeff")  # these have no width
 
 
 class Misspelt(ValueError):
@@ -26,14 +27,8 @@ def by_spelling(spellings: Mapping[T, str]) -> dict[str, T]:
 
 
 def normalise(text: str) -> str:
-    """Put text in lower case, with one kind of digit, space, minus and micro sign."""
-    if not text.isascii():
-        # A superscript stays one, or else 10³ would become 103.
-        text = "".join(c if c in "¹²³" else unicodedata.normalize("NFKC", c) for c in text)
-        text = unicodedata.normalize("NFC", text)
-        text = re.sub("[−–—‐]", "-", text)
-        text = re.sub("[\u200b-\u200f\ufeff]", "", text)  # these have no width
-    return " ".join(text.casefold().split())
+    """Put text in lower case, with one kind of space, minus and micro sign."""
+    return " ".join(text.translate(_PLAIN_SIGNS).casefold().split())
 
 
 # Numbers
@@ -45,6 +40,7 @@ _PYTHON_NUMBER = r"[-+]?(\d+(_\d+)*\.?\d*|\.\d+)(e[-+]?\d{1,3})?"
 _MULTIPLES = {"": 0} | by_spelling({3: "k thousand", 6: "mn million", 9: "bn billion"})
 _COUNT_MULTIPLES = by_spelling({6: "m mm", 9: "b"})  # elsewhere, an m may be minutes
 _RATIO_MULTIPLES = by_spelling({-2: "% percent pct", -4: "bp bps"})
+_STRAY_COMMA = "has a decimal comma, or is a list. Write one value, as in 1.5 or 1500."
 
 
 class Quantity(NamedTuple):
@@ -103,40 +99,28 @@ def read_number(text: str, *, whole: bool = False, ratio: bool = False) -> Decim
         raise Misspelt("is a share of something, and this is an amount. Give it as a plain number.")
     if unit not in powers:
         raise Misspelt
-    if whole and not unit and "." in digits and reads_two_ways(digits):
+    if reads_two_ways(digits) and "." in digits and whole and not unit:
         raise _two_ways(digits.replace(".", ""), digits.rstrip("0").rstrip("."))
-    return _read_typed_digits(digits, unit).scaleb(powers[unit])
-
-
-def _read_typed_digits(digits: str, unit: str) -> Decimal:
-    """A comma sets off thousands, unless points do. One that may be a decimal comma is refused."""
-    is_multiple = bool(unit) and unit not in TIME_UNITS
-    if is_multiple and "," in digits and reads_two_ways(digits):
+    if reads_two_ways(digits) and "," in digits and unit:
         raise _two_ways(digits.replace(",", "") + unit, digits.replace(",", ".") + unit)
     value = read_digits(digits, ".")
-    if value is not None:
-        return value
-    value = read_digits(digits, ",")
-    if value is not None and "." in digits:
-        return value
-    if value is not None:
-        raise Misspelt(f"has a decimal comma, or is a list. Write one value, as in {value}{unit}.")
-    if "," in digits:
-        raise Misspelt("is a list, or has its commas out of place. Give one value.")
-    raise Misspelt
+    if value is None and "," in digits:
+        raise Misspelt(_STRAY_COMMA)
+    if value is None:
+        raise Misspelt
+    return value.scaleb(powers[unit])
 
 
 def _two_ways(first: str, second: str) -> Misspelt:
     return Misspelt(f"can be read in two ways. Write {first} or {second}.")
 
 
-# Durations. Every study reads one, and pandas' reader would take half a second to import.
+# Durations. pandas.Timedelta reads 1,5h as 15 hours, and takes half a second to import.
 
 TIME_UNITS: dict[str, float] = by_spelling(
     {
         1e-9: "ns nsec nsecs nano nanos nanosec nanosecs nanosecond nanoseconds",
-        1e-6: "us μs usec usecs μsec μsecs micro micros microsec microsecs microsecond "
-        "microseconds",
+        1e-6: "us μs usec usecs μsec micro micros microsec microsecs microsecond microseconds",
         1e-3: "ms msec msecs milli millis millisec millisecs millisecond milliseconds",
         1: "s sec secs second seconds",
         60: "m mn min mins minute minutes",
@@ -145,40 +129,34 @@ TIME_UNITS: dict[str, float] = by_spelling(
 )
 """The seconds in each unit of time."""
 
-_TERM = re.compile(rf"({_DIGITS}) ?([a-zμ]+)(?:,? (?:and )?)?")
-_STOPWATCH = re.compile(r"(?:(\d+) days?,? )?(\d+):([0-5]\d):([0-5]\d(?:[.,]\d+)?)")
-_LONGEST_DURATION = 200
-"""In characters. The search for terms takes time that grows as the square of the length."""
+_TERM = r"((?:\d+|\d*\.\d+)(?:e[-+]?\d{1,3})?) ?([a-zμ]++) ?"
+_STOPWATCH = r"(?:0 days )?(\d+):([0-5]\d):([0-5]\d(?:\.\d+)?)"  # pandas prints the days
 
 
 def read_seconds(text: str) -> float:
     """Read a duration. A bare number is in seconds.
 
-    >>> [read_seconds(x) for x in ("90", "10m", "1h30m", "1 hr", "00:10:00", "PT10M")]
-    [90.0, 600.0, 5400.0, 3600.0, 600.0, 600.0]
+    >>> [read_seconds(x) for x in ("90", "10m", "1h30m", "1 hr", "00:10:00")]
+    [90.0, 600.0, 5400.0, 3600.0, 600.0]
     """
-    text = re.sub(r"^\+|^p(0d)?t(?=\d)", "", normalise(text))  # ISO 8601 begins with PT
-    if re.fullmatch(rf"{_DIGITS} ?k?", text):
+    text = normalise(text)
+    if re.fullmatch(rf"[-+]?{_DIGITS} ?k?", text):
         return float(read_number(text))
-
-    stopwatch = _STOPWATCH.fullmatch(text)
+    stopwatch = re.fullmatch(_STOPWATCH, text)
     if stopwatch:
-        days, hours, minutes, seconds = stopwatch.groups(default="0")
-        whole_minutes = 1440 * float(days) + 60 * float(hours) + float(minutes)
-        return 60 * whole_minutes + float(seconds.replace(",", "."))
+        hours, minutes, seconds = map(float, stopwatch.groups())
+        return 3600 * hours + 60 * minutes + seconds
     if re.fullmatch(r"\d+:[0-5]\d", text):
         first, second = map(int, text.split(":"))
         raise _two_ways(f"{first}h{second}min", f"{first}min{second}s")
-
-    if len(text) >= _LONGEST_DURATION:
-        raise Misspelt
-    terms = _TERM.findall(text)
-    units = {unit for _, unit in terms}
-    if units & {"d", "day", "days"}:
+    if re.search(r"\d ?d(ays?)?\b", text):
         raise Misspelt("may count trading days or whole days. Write it in hours: 6.5h or 24h.")
-    if not terms or _TERM.sub("", text) or not units.issubset(TIME_UNITS):
+    if "," in text:
+        raise Misspelt(_STRAY_COMMA)
+    terms = re.findall(_TERM, text) if re.fullmatch(f"(?:{_TERM})++", text) else []
+    if not terms or any(unit not in TIME_UNITS for _, unit in terms):
         raise Misspelt
-    return sum(float(_read_typed_digits(digits, unit)) * TIME_UNITS[unit] for digits, unit in terms)
+    return sum(float(digits) * TIME_UNITS[unit] for digits, unit in terms)
 
 
 # Sides
@@ -206,7 +184,7 @@ def read_side(text: str) -> int:
 
 
 def split_list(text: str) -> list[str]:
-    """Split text at its commas. If spaces or semicolons part the items, commas mark thousands.
+    """Split text at its commas. If semicolons part the items, commas mark thousands.
 
     >>> split_list("10k,50k"), split_list("50,000"), split_list("50,000; 100,000")
     (['10k', '50k'], ['50,000'], ['50,000', '100,000'])
@@ -217,18 +195,12 @@ def split_list(text: str) -> list[str]:
         return [text]
     if ";" in text:
         return [item.strip() for item in text.rstrip(";").split(";")]
-    items = []
-    for part in text.rstrip(",").split(", "):
-        if ", " in text and read_digits(part, ".") is not None:
-            items.append(part)
-        elif re.search(r"\d,0\d\d(?![\d:])", part):
-            raise Misspelt(
-                "has commas both between values and between thousands. Write the values as in "
-                "50k,100k or 50000,100000."
-            )
-        else:
-            items += part.split(",")
-    return [item.strip() for item in items]
+    if re.search(r"\d,0\d\d(?![\d:])", text) or (", " in text and re.search(r"\d,\d{3}", text)):
+        raise Misspelt(
+            "has commas both between values and between thousands. Write the values as in "
+            "50k,100k or 50000,100000."
+        )
+    return [item.strip() for item in text.rstrip(",").split(",")]
 
 
 def may_be_thousands(text: str) -> bool:

@@ -3,11 +3,12 @@
 All times are in seconds from a midnight.
 """
 
+import datetime
 import re
-from typing import NamedTuple
+from contextlib import suppress
 
 from qrjax._host.inputs.spelling import normalise
-from qrjax.errors import QrjaxError, warn
+from qrjax.errors import QrjaxError
 
 _HOUR = 3600
 _NOON = 12 * _HOUR
@@ -17,21 +18,7 @@ _MORNING = 9 * _HOUR
 _EVENING = 18 * _HOUR
 """Only a part of a window that ends later than this may be followed by one on the next day."""
 
-# dateutil would read 0930 as a year and 9.30 as a day of the month, and it refuses 24:00.
-_CLOCK = re.compile(
-    r"(?P<hour>\d\d?)(?:[:.h]?(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d))?|h)?"
-    r" ?(?:(?P<half>[ap])\.?(?:m\.?)?)?"
-)
-
-
-class _Clock(NamedTuple):
-    """A time of day, with what its spelling tells of the half of the day that it is in."""
-
-    seconds: int
-    has_am_or_pm: bool
-    has_leading_zero: bool
-    is_bare_number: bool
-    """Whether it has neither minutes nor am or pm, so that it may be no time at all."""
+_FORMATS = ("%H:%M", "%H:%M:%S", "%I%p", "%I:%M%p", "%I:%M:%S%p")
 
 
 def clock_times(time: object) -> list[int]:
@@ -40,12 +27,13 @@ def clock_times(time: object) -> list[int]:
     >>> clock_times("09:30"), clock_times("3pm"), clock_times("1:30")
     ([34200], [54000], [5400, 48600])
     """
-    clock = _read_clock(normalise(str(time)))
-    if clock is None or clock.is_bare_number or clock.seconds >= _DAY:
+    text = normalise(str(time))
+    seconds = _read_clock(text)
+    if seconds is None or seconds == _DAY:
         raise QrjaxError(f"The start {time!r:.40} is no time of day. Write it as 09:30 or 3pm.")
-    if clock.has_am_or_pm or clock.has_leading_zero or clock.seconds >= _MORNING:
-        return [clock.seconds]
-    return [clock.seconds, clock.seconds + _NOON]
+    if text.endswith("m") or text.startswith("0") or seconds >= _MORNING:
+        return [seconds]
+    return [seconds, seconds + _NOON]
 
 
 def show_clock(seconds: float) -> str:
@@ -64,97 +52,45 @@ def show_window(edges: tuple[int, ...]) -> str:
     return ",".join(f"{start}-{stop}" for start, stop in parts)
 
 
-def read_window(hours: object, *, may_span_night: bool) -> tuple[int, ...]:
+def read_window(hours: object) -> tuple[int, ...]:
     """Give the start and the stop of each part in turn, from the midnight of the last one's date.
 
-    If a session `may_span_night`, 08:45-06:00 ends on the next morning, and otherwise at 18:00.
+    The hours may be text, a pair of a start and a stop, or a list of parts.
 
-    >>> show_window(read_window("9:30am-12pm, 1-4pm", may_span_night=False))
+    >>> show_window(read_window("9:30am-12pm, 1pm-4pm"))
     '09:30-12:00,13:00-16:00'
-    >>> read_window("23:00-01:00", may_span_night=False)
+    >>> read_window("23:00-01:00")
     (-3600, 3600)
     """
-    clocks = _read_clocks(hours)
-    times = [clock.seconds for clock in clocks]
-    if any(clock.has_am_or_pm for clock in clocks):
-        times = []
-        for start, stop in zip(clocks[::2], clocks[1::2], strict=True):
-            times += _with_shared_pm(start, stop)
-    elif all(_HOUR <= time < _NOON + _HOUR for time in times):
-        times = _with_implied_pm(clocks, hours, may_span_night)
-    return _in_one_day(times, hours)
-
-
-def _read_clock(text: str) -> _Clock | None:
-    match = _CLOCK.fullmatch(text)
-    if not match:
-        return None
-    hour = int(match["hour"])
-    if match["half"]:
-        is_pm = match["half"] == "p"
-        possible_hours = range(1, 24) if is_pm else range(13)  # 16:00pm is clear, and 16:00am not
-        if hour not in possible_hours:
-            return None
-        hour = hour % 12 + 12 if is_pm else hour % 12
-    return _Clock(
-        seconds=hour * _HOUR + int(match["minute"] or 0) * 60 + int(match["second"] or 0),
-        has_am_or_pm=bool(match["half"]),
-        has_leading_zero=text.startswith("0"),
-        is_bare_number=not (match["minute"] or match["half"]),
-    )
-
-
-def _read_clocks(hours: object) -> list[_Clock]:
-    """The hours may be text, a pair of a start and a stop, or a list of parts."""
     text = str(hours)
     if isinstance(hours, tuple | list):
         is_pair = len(hours) == 2 and "-" not in str(hours[0])
-        separator = "-" if is_pair else ","
-        text = separator.join(map(str, hours))
-    clocks = []
-    for part in re.split("[,;]", normalise(text)):
-        ends = [_read_clock(end) for end in re.split(" ?- ?| to ", part.strip())]
-        if len(ends) != 2 or None in ends:
-            raise _unreadable(hours)
-        clocks += [end for end in ends if end]
-    if all(clock.is_bare_number for clock in clocks):  # 10-15 may be a date
+        text = ("-" if is_pair else ",").join(map(str, hours))
+    parts = [part.split("-") for part in re.split("[,;]", normalise(text))]
+    texts = [end.strip() for part in parts for end in part]
+    times = [time for time in map(_read_clock, texts) if time is not None]
+    if len(times) != len(texts) or any(len(part) != 2 for part in parts):
         raise _unreadable(hours)
-    return clocks
+
+    has_am_or_pm = [text.endswith("m") for text in texts]
+    may_lack_pm = all(_HOUR <= time < _NOON + _HOUR for time in times) and times != sorted(times)
+    if not all(has_am_or_pm) and (any(has_am_or_pm) or may_lack_pm):
+        raise QrjaxError(
+            f"The hours {hours!r} can be read in two ways. Write them on the 24-hour clock, as in "
+            "09:30-16:00, or with am or pm after each time, as in 9:30am-4pm or 8:45am-6am."
+        )
+    return _in_one_day(times, hours)
 
 
-def _with_shared_pm(start: _Clock, stop: _Clock) -> list[int]:
-    """In 1-3pm and 9:30am-4, the time without am or pm is the one nearer to the other."""
-
-    def may_be_pm(clock: _Clock) -> bool:
-        is_settled = clock.has_am_or_pm or clock.has_leading_zero
-        return not is_settled and _HOUR <= clock.seconds < _NOON
-
-    is_long = (stop.seconds - start.seconds) % _DAY > _NOON
-    if is_long and stop.has_am_or_pm and may_be_pm(start):
-        return [start.seconds + _NOON, stop.seconds]
-    if is_long and start.has_am_or_pm and may_be_pm(stop):
-        return [start.seconds, stop.seconds + _NOON]
-    return [start.seconds, stop.seconds]
-
-
-def _with_implied_pm(clocks: list[_Clock], hours: object, may_span_night: bool) -> list[int]:
-    """Times that step back, as 9:30-4:00 do, are on a 12-hour clock or else in the next night."""
-    times = [clock.seconds for clock in clocks]
-    steps_back = [n for n in range(1, len(times)) if times[n] < times[n - 1]]
-    if not steps_back:
-        return times
-    back = steps_back[0]
-    by_day = times[:back] + [time + _NOON for time in times[back:]]
-    if by_day != sorted(by_day) or times[back] >= _MORNING:
-        return times
-    shown = show_window(tuple(by_day))
-    is_overnight = may_span_night and clocks[back].has_leading_zero
-    reading = "to run over midnight" if is_overnight else f"as {shown}"
-    warn(
-        f"The hours {hours!r} are taken {reading}. To leave no doubt write {shown}, or put am "
-        "after each time of a session over midnight."
-    )
-    return times if is_overnight else by_day
+def _read_clock(text: str) -> int | None:
+    text = re.sub(r"^(\d\d?)(\d\d)$", r"\1:\2", text.replace(" ", ""))  # 0930
+    if text in ("24:00", "24:00:00"):
+        return _DAY
+    for form in _FORMATS:
+        with suppress(ValueError):
+            time = datetime.datetime.strptime(text, form)
+            return time.hour * _HOUR + time.minute * 60 + time.second
+    return None
 
 
 def _in_one_day(times: list[int], hours: object) -> tuple[int, ...]:

@@ -1,4 +1,4 @@
-"""Time zones under the names that people give them."""
+"""Time zones, by their IANA names or their offsets from UTC."""
 
 import datetime
 import functools
@@ -7,45 +7,29 @@ from typing import NamedTuple
 from zoneinfo import ZoneInfo, available_timezones
 
 from qrjax._host.inputs.spelling import by_spelling, normalise
-from qrjax.errors import QrjaxError, warn
+from qrjax.errors import QrjaxError
 
 NEW_YORK = "America/New_York"
 
-_NICKNAMES = by_spelling(
+# An exchange's calendar is found by its zone, which must therefore have one name.
+_ALIASES = by_spelling(
     {
-        NEW_YORK: "america/newyork newyork us/eastern useastern est5edt eastern et est edt ny nyc",
-        "America/Chicago": "us/central uscentral cst6cdt central ct cdt",
-        "America/Los_Angeles": "us/pacific pacific pt pst pdt",
-        "Europe/London": "bst uk british",
-        "Europe/Berlin": "cest centraleuropean centraleurope w.europe",
-        "Asia/Tokyo": "jst",
-        "Asia/Seoul": "kst korea",
-        "Asia/Shanghai": "china beijing",
-        "Asia/Hong_Kong": "hkt",
-        "Asia/Singapore": "sgt",
-        "Asia/Kolkata": "india mumbai",
-        "Australia/Sydney": "aest aedt auseastern",
+        NEW_YORK: "america/new_york us/eastern est5edt new_york et",
+        "America/Chicago": "america/chicago us/central cst6cdt chicago ct",
         "UTC": "utc z",
     }
 )
-_AMBIGUOUS = {
-    "cst": ("America/Chicago", "Asia/Shanghai"),
-    "ist": ("Asia/Kolkata", "Asia/Jerusalem"),
-}
-_OFFSET = r"(?P<sign>[-+])(?P<hours>\d\d?)(?::?(?P<minutes>[0-5]\d))?"
+_OFFSET = r"(?:utc|gmt)?_?(?P<sign>[-+])(?P<hours>0?\d|1[0-4])(?::?(?P<minutes>[0-5]\d))?"
 
-_NAMES_IN_A_HEADER = (
-    rf"(?:utc|gmt)[ _]?{_OFFSET}",
-    r"(?:utc|gmt)(?:[ _]?\d+)?(?![ _]?[-+]\d)",  # utc_8 has lost its sign, and is then refused
-    r"(?:africa|america|asia|australia|europe|pacific|us)/[a-z_/]+",
-    r"new[ _]?york|hong[ _]?kong|chicago|london|paris|berlin|zurich|tokyo|seoul|shanghai",
-    r"singapore|sydney|toronto|cet|eet",
-    *(name for name in [*_NICKNAMES, *_AMBIGUOUS] if name.isalpha()),
+# Many of these are then refused. They are looked for so that no zone is passed over.
+_ZONE_WORDS = (
+    r"(utc|gmt)([ _]?[-+]?\d[\d:]*)?|(africa|america|asia|australia|europe|pacific|us)/[a-z_/]+"
+    "|z|[ecp][sd]?t|[bijk]st|[ce]es?t|hkt|sgt|ae[sd]t|nyc?|uk|(us)?(eastern|central)|pacific"
+    "|new.?york|hong.?kong|chicago|london|paris|berlin|zurich|tokyo|seoul|shanghai|beijing"
+    "|singapore|sydney|toronto|mumbai|china|india|korea"
 )
 # A zone is a word of its own, or is joined to the word for time, as in TimeUTC and gmttime.
-_WORD_START = r"(?:(?<![a-z])|(?<=time)|(?<=stamp))"
-_WORD_END = r"(?:(?![a-z\d])|(?=time))"
-_ZONE_IN_A_HEADER = f"{_WORD_START}(?:{'|'.join(_NAMES_IN_A_HEADER)}){_WORD_END}"
+_ZONE_IN_A_HEADER = rf"((?<![a-z])|(?<=time)|(?<=stamp))({_ZONE_WORDS})((?![a-z\d])|(?=time))"
 
 
 class ZonedHeader(NamedTuple):
@@ -56,19 +40,21 @@ class ZonedHeader(NamedTuple):
 
 
 def time_zone(tz: object) -> str:
-    """Give the IANA name of a zone, from any of its names, its city, its offset or a `tzinfo`.
+    """Give the IANA name of a zone, from that name in any case, an offset or a `tzinfo`.
 
-    >>> time_zone("US/Eastern"), time_zone("sao paulo"), time_zone("UTC+8")
-    ('America/New_York', 'America/Sao_Paulo', 'Etc/GMT-8')
+    >>> time_zone("US/Eastern"), time_zone("europe/london"), time_zone("UTC+8")
+    ('America/New_York', 'Europe/London', 'Etc/GMT-8')
     """
-    name = _name_of(tz) if isinstance(tz, datetime.tzinfo) else tz
-    zone = _iana_name(name.strip()) if isinstance(name, str) else None
-    key = _key(str(name))
+    name = _name_of(tz) if isinstance(tz, datetime.tzinfo) else str(tz)
+    offset = _offset(name)
+    if offset is not None:  # IANA names only whole hours, and counts them westward
+        name = f"Etc/GMT{-offset / datetime.timedelta(hours=1):+g}"
+    zone = _iana_name(name)
     if not zone:
-        examples = " or ".join(_AMBIGUOUS.get(key, (NEW_YORK, "Europe/London")))
-        raise QrjaxError(f"Unknown time zone {tz!r}. Give --tz a name such as {examples}.")
-    if key == "est":
-        warn(f"EST is taken as {NEW_YORK}, with summer time. For the fixed offset give UTC-5.")
+        raise QrjaxError(
+            f"The time zone {tz!r} is unknown or ambiguous. Give --tz a name such as {NEW_YORK} "
+            "or Asia/Shanghai, or a fixed offset such as UTC-5."
+        )
     return zone
 
 
@@ -89,60 +75,38 @@ def split_zone(header: str) -> ZonedHeader:
 def written_zone(name: str, usual: str) -> datetime.tzinfo | None:
     """Give the zone that a table names, or None if it cannot be told.
 
-    A name such as CST, which several zones share, means the `usual` zone if that is one of them.
+    An abbreviation such as CST is understood only if it is that of the `usual` zone.
     """
-    offset = re.fullmatch(rf"(?:utc|gmt)[ _]?{_OFFSET}", normalise(name))
-    if offset:
-        minutes = _minutes_east(offset)
-        if abs(minutes) > 14 * 60:
-            return None
-        return datetime.timezone(datetime.timedelta(minutes=minutes))
-    if usual in _AMBIGUOUS.get(_key(name), ()):
-        return ZoneInfo(usual)
-    zone = "UTC" if normalise(name) == "gmt" else _iana_name(name)
-    return ZoneInfo(zone) if zone else None
-
-
-def _iana_name(name: str) -> str | None:
-    key = _key(name)
-    if key in _NICKNAMES:
-        return _NICKNAMES[key]
-    if key == "gmt" and name.upper() != "GMT":  # Windows' GMT Standard Time has summer time
-        return "Europe/London"
-    offset = re.fullmatch(rf"(?:utc|gmt)? ?{_OFFSET}", normalise(name))
-    if offset:
-        hours, minutes = divmod(_minutes_east(offset), 60)
-        # IANA names only whole hours, and counts them westward.
-        return f"Etc/GMT{-hours:+}" if minutes == 0 and -12 <= hours <= 14 else None
-    try:
-        return ZoneInfo(name).key
-    except (KeyError, ValueError, OSError):
-        return _zones_by_key().get(key)
-
-
-@functools.cache
-def _zones_by_key() -> dict[str, str]:
-    """Every zone under its name and under its city. Listing them opens some hundreds of files."""
-    # Of several zones for one city, that of the form Area/City is preferred.
-    zones = sorted(available_timezones(), key=lambda zone: (zone.count("/") != 1, zone))
-    by_key: dict[str, str] = {}
-    for zone in zones:
-        by_key.setdefault(_key(zone), zone)
-    for zone in zones:
-        by_key.setdefault(_key(zone.rpartition("/")[2]), zone)
-    return by_key
+    offset = _offset(name)
+    if offset is not None:
+        return datetime.timezone(offset)
+    zone = _iana_name(name)
+    if zone:
+        return ZoneInfo(zone)
+    seasons = [datetime.datetime(2024, month, 1, tzinfo=ZoneInfo(usual)) for month in (1, 7)]
+    return ZoneInfo(usual) if name.upper() in [season.tzname() for season in seasons] else None
 
 
 def _key(name: str) -> str:
-    """Both "Eastern Standard Time" and "eastern" become eastern, and New_York becomes newyork."""
-    key = normalise(name).removeprefix("posix/")
-    key = re.sub(r"( standard| daylight| summer)? time( \(.*\))?$", "", key)
-    return re.sub(r"[ _]|-(?!\d)", "", key)
+    return normalise(name).replace(" ", "_")
 
 
-def _minutes_east(offset: re.Match[str]) -> int:
-    minutes = 60 * int(offset["hours"]) + int(offset["minutes"] or 0)
-    return -minutes if offset["sign"] == "-" else minutes
+def _iana_name(name: str) -> str | None:
+    return _ALIASES.get(_key(name)) or _iana_names().get(_key(name))
+
+
+@functools.cache
+def _iana_names() -> dict[str, str]:
+    # IANA's EST has no summer time, and most who write EST mean New York, which has.
+    return {zone.lower(): zone for zone in available_timezones() - {"EST"}}
+
+
+def _offset(name: str) -> datetime.timedelta | None:
+    match = re.fullmatch(_OFFSET, _key(name))
+    if not match:
+        return None
+    offset = datetime.timedelta(hours=int(match["hours"]), minutes=int(match["minutes"] or 0))
+    return -offset if match["sign"] == "-" else offset
 
 
 def _name_of(tz: datetime.tzinfo) -> str:
