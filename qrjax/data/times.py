@@ -34,21 +34,24 @@ NO_DATE = dt.date(1970, 1, 5)
 _A_TIME = (
     "a time (as in 2024-03-04 10:00:00 or 10:00:00, or s, ms, µs or ns since 1970 or midnight)"
 )
+_NAME_ZONE = "Name the zone in full, as in Asia/Shanghai or UTC+8."
 _INVALID = -1
 
-# Only a date that begins with its year, or has dots as 14.03.2024 has, reads in one way.
-_YEAR = r"(?:19[789]|20\d)\d"
-_YEAR_FIRST = rf"{_YEAR}[-/._]?\d\d[-/._]?\d\d"
-_DATE = rf"(?P<date>{_YEAR_FIRST}|\d\d\.\d\d\.{_YEAR})"
-_DATE_CELL = _DATE + r"(?:\.0|[ T]00:00(?::00[.0]*)?(?:Z|[-+]\d\d:\d\d)?)?"
-_TIME_CELL = (
-    rf"(?i)(?:{_DATE}[ TD_-]+)?"
-    r"(?P<hour>\d\d?):(?P<minute>[0-5]\d)(?::(?P<second>[0-5]\d)(?:[.,](?P<decimals>\d*))?)?"
-    r"\s*(?:(?P<half>[ap])\.?m\.?)?"
-    r"\s*(?P<utc>Z|UTC|GMT)?(?P<offset>[-+]\d\d?(?::?[0-5]\d)?)?"
-)
-_NUMBER_CELL = r"(?P<whole>[0-8]?\d{1,18})[.,]?(?P<decimals>\d*)"  # it fits 64 bits
-_HHMM = r"^([01]\d|2[0-3])[0-5]\d$"
+_YEAR_FIRST = r"((?:19[789]|20\d)\d)[-/._]?(\d\d)[-/._]?(\d\d)"
+_DAY_FIRST = r"^(\d\d)\.(\d\d)\.(\d{4})"  # with slashes, the month may be first
+_NUMBER_CELL = r"^\s*(?P<whole>[0-8]?\d{1,18})(?:[.,](?P<decimals>\d{0,10})\d*)?\s*$"  # 64 bits
+_HAS_ZONE = r":\d\d.*(Z|UTC|GMT|[-+]\d)"
+_AM_OR_PM = r"(?i) ?[ap]m$"
+
+# Arrow reads ISO 8601 quickly and to the nanosecond, so other spellings are rewritten as that.
+_TO_ISO = {
+    _DAY_FIRST: r"\3-\2-\1",
+    r"^(\d{4})[/.]?(\d\d)[/.]?(\d\d)[ TD-]": r"\1-\2-\3 ",  # as FIX and kdb+ write it
+    r" (\d):": r" 0\1:",
+    ",": ".",
+    r" (?:UTC|GMT)?([-+]\d)": r"\1",
+    r" ?(UTC|GMT)$": "Z",
+}
 
 _UNITS = (SECOND, 10**6, 10**3, 1)
 _RECENT = range(5 * 10**17, 35 * 10**17)
@@ -82,9 +85,6 @@ class _Numbers(NamedTuple):
 
     whole: _Integers
     billionths: _Integers
-    # Only a clock writes a zero in front, which text keeps.
-    is_padded_hhmm: bool = False
-    is_padded_hhmmss: bool = False
 
 
 class _Meaning(NamedTuple):
@@ -118,7 +118,8 @@ class TimeColumn:
         if pa.types.is_duration(column.type):
             return Written(_nanoseconds(column.cast(pa.duration("ns"))), Kind.COUNT)
         if pa.types.is_timestamp(column.type):
-            written = _of_stamps(cells.cast(self.name, pa.timestamp("ns", column.type.tz), _A_TIME))
+            stamps = cells.cast(self.name, pa.timestamp("ns", column.type.tz), _A_TIME)
+            written = Written(_nanoseconds(stamps), Kind.INSTANT if stamps.type.tz else Kind.LOCAL)
         elif ":" in str(column[0]):
             written = _read_text(cells, self.name)
         else:
@@ -130,7 +131,7 @@ class TimeColumn:
     def _read_numbers(self, cells: Cells) -> Written:
         numbers = _split_numbers(cells, self.name)
         if self._meaning is None:
-            self._meaning = self._settle_meaning(cells, numbers)
+            self._meaning = self._settle_meaning(cells, numbers.whole)
         kind, unit, is_packed = self._meaning
 
         billionths = numbers.billionths
@@ -149,15 +150,17 @@ class TimeColumn:
             ns = numbers.whole * unit
         return Written(ns + fractions, kind)
 
-    def _settle_meaning(self, cells: Cells, numbers: _Numbers) -> _Meaning:
-        is_hhmm = numbers.is_padded_hhmm or _skips_like_a_clock(numbers.whole, range(100, 2400))
-        if is_hhmm and not self._stated_unit:
+    def _settle_meaning(self, cells: Cells, values: _Integers) -> _Meaning:
+        # Only a clock writes a zero in front, and only on its least numbers.
+        least = str(cells.column(self.name)[int(values.argmin())]).strip()
+        is_hhmm = values.max() < 2400 and re.fullmatch(r"0\d[0-5]\d", least)
+        if (is_hhmm or _skips_like_a_clock(values, range(100, 2400))) and not self._stated_unit:
             problem = "and the others too read like hours and minutes"
             cells.refuse(self.name, 0, problem, "Write 09:30:00, or name the column time_s.")
-        is_padded = numbers.is_padded_hhmmss
-        meaning = _meaning_of(numbers.whole, self._stated_unit, is_padded=is_padded)
+        is_padded = bool(re.match(r"0\d{5}", least))
+        meaning = _meaning_of(values, self._stated_unit, is_padded=is_padded)
         if meaning.is_packed and meaning.kind == Kind.TIME_OF_DAY and not is_padded:
-            self.may_be_a_count = len(np.unique(numbers.whole % 100)) < _TELLING_ENDINGS
+            self.may_be_a_count = len(np.unique(values % 100)) < _TELLING_ENDINGS
         return meaning
 
 
@@ -165,39 +168,46 @@ class TimeColumn:
 
 
 def _read_text(cells: Cells, name: str) -> Written:
-    texts = cells.column(name).cast(pa.string())
-    for zone in ("UTC", None):  # most feeds are in ISO 8601, which Arrow reads fastest by far
-        with suppress(pa.ArrowInvalid):
-            texts[:1].cast(pa.timestamp("ns", zone))  # a cast that fails on every row is slow
-            return _of_stamps(texts.cast(pa.timestamp("ns", zone)))
+    """Read times that are all of the kind of the first."""
+    texts = pc.utf8_trim_whitespace(cells.column(name).cast(pa.string()))
+    first = texts[0].as_py()
+    has_zone = bool(re.search(_HAS_ZONE, first))
+    has_am_or_pm = bool(re.search(_AM_OR_PM, first)) and not has_zone
+    if re.match(r"\d\d?:", first):
+        kind = Kind.TIME_OF_DAY
+        expected = "a time of day such as 10:00:00"
+        if not has_am_or_pm:  # 9:30 may be minutes and seconds
+            in_full = "a time of day with its seconds, which cannot be read in two ways,"
+            cells.require(name, _matches(texts, r"^\d+:\d+:"), in_full)
+        has_short_hour = pc.equal(pc.find_substring(texts, ":"), 1)
+        dates = pc.if_else(has_short_hour, "1970-01-01 0", "1970-01-01 ")
+        texts = pc.binary_join_element_wise(dates, texts, "")
+    elif has_zone:
+        kind = Kind.INSTANT
+        expected = "a time with a zone, such as 2024-03-04 10:00:00-05:00,"
+    else:
+        kind = Kind.LOCAL
+        expected = "a time without a zone, such as 2024-03-04 10:00:00,"
+    if has_am_or_pm:
+        cells.require(name, _matches(texts, _AM_OR_PM), "a time with AM or PM")
+        is_pm = _matches(texts, "(?i)pm$")
+        texts = pc.replace_substring_regex(texts, _AM_OR_PM, "")
 
-    # Given whole cells, pandas would drop nanoseconds, take 04.03.2024 for a day in April, and
-    # turn GMT+0100 around. So it is given only their dates and offsets.
-    parts = _split_cells(cells, name, _TIME_CELL)
-    has_date = _is_given(parts["date"])
-    has_zone = _is_given(parts["utc"]) | _is_given(parts["offset"])
-    has_half = _is_given(parts["half"])
-    lacks_seconds = ~(has_date | has_half | _is_given(parts["second"]))
-    faults = {
-        "and only some times have a date": has_date != has_date[0],
-        "and only some times have a time zone": has_zone != has_zone[0],
-        "which has a time zone but no date": has_zone & ~has_date,
-        "which can be read in two ways, for want of seconds": lacks_seconds,
-    }
-    for problem, rows in faults.items():
-        if rows.any():
-            cells.refuse(name, int(rows.argmax()), problem, "Write each as in 2024-03-04 10:00:00.")
+    target = pa.timestamp("ns", "UTC" if kind == Kind.INSTANT else None)
+    stamps = cells.cast(name, target, expected, _to_iso, column=texts)
+    cells.require(name, _numpy(stamps.is_valid()), expected)
+    ns = _nanoseconds(stamps)
+    if has_am_or_pm:
+        reads_as_pm = ns % DAY >= 12 * HOUR
+        ns = ns + 12 * HOUR * (is_pm.astype(int) - reads_as_pm)
+    return Written(ns, kind)
 
-    hours = _integers(parts["hour"])
-    is_pm = _numpy(pc.equal(pc.utf8_lower(parts["half"]), "p"))
-    hours = np.where(has_half, hours % 12 + 12 * is_pm, hours)
-    ns = hours * HOUR + _integers(parts["minute"]) * MINUTE + _integers(parts["second"]) * SECOND
-    ns += _billionths(parts["decimals"])
-    if not has_date[0]:
-        return Written(ns, Kind.TIME_OF_DAY)
-    midnights = _midnights(parts["date"], parts["offset"])
-    cells.require(name, (midnights != _INVALID) & (hours <= 24), _A_TIME)
-    return Written(midnights + ns, Kind.INSTANT if has_zone[0] else Kind.LOCAL)
+
+def _to_iso(texts: pa.Array) -> pa.Array:
+    for pattern, replacement in _TO_ISO.items():
+        if _matches(texts.drop_null(), pattern).any():  # to look is much quicker than to replace
+            texts = pc.replace_substring_regex(texts, pattern, replacement)
+    return texts
 
 
 def read_days(cells: Cells, name: str) -> _Integers:
@@ -210,28 +220,23 @@ def date_in(text: str) -> dt.date | None:
     match = re.search(rf"(?<!\d){_YEAR_FIRST}(?!\d)", text)
     if match:
         with suppress(ValueError):
-            return dt.date.fromisoformat(re.sub(r"\D", "", match[0]))
+            return dt.date(*map(int, match.groups()))
     return None
 
 
 def _read_midnights(cells: Cells, name: str) -> Nanoseconds:
     index, texts = cells.labels(name)
-    dates = pc.extract_regex(pa.array(texts), f"^{_DATE_CELL}$").field("date")
-    midnights = _midnights(dates)[index]
+    midnights = np.array([_midnight(text) for text in texts])[index]
     cells.require(name, midnights != _INVALID, "a date as YYYYMMDD or YYYY-MM-DD")
     return midnights
 
 
-def _midnights(dates: pa.Array, offsets: pa.Array | str = "") -> Nanoseconds:
-    """Give the start of each date at its offset from UTC, or `_INVALID` if there is no such."""
-    texts = pc.binary_join_element_wise(dates.cast(pa.string()), "T00:00", offsets, "")
-    distinct = texts.dictionary_encode()
-    iso = pc.replace_substring_regex(distinct.dictionary, r"^(\d\d)\.(\d\d)\.(\d{4})", r"\3\2\1")
-    iso = pc.replace_substring_regex(iso, r"^(\d{4})\D?(\d\d)\D?(\d\d)T", r"\1-\2-\3T")
-    stamps = pd.to_datetime(iso.to_pylist(), format="ISO8601", utc=True, errors="coerce")
-    seconds = stamps.as_unit("s").asi8
-    is_valid = (seconds >= 0) & (seconds < LATEST // SECOND)
-    return np.where(is_valid, seconds * SECOND, _INVALID)[_numpy(distinct.indices)]
+def _midnight(text: str) -> int:
+    """Give the start of the date in a cell, or `_INVALID`. A frame's dates have a time of zero."""
+    text = re.sub(_DAY_FIRST, r"\3\2\1", text)
+    is_date = re.fullmatch(rf"{_YEAR_FIRST}(\.0|[ T]00:00[:.0]*(Z|[-+]\d\d:\d\d)?)?", text)
+    date = date_in(text) if is_date else None
+    return (date - dt.date(1970, 1, 1)).days * DAY if date else _INVALID
 
 
 # Bare numbers
@@ -248,14 +253,12 @@ def _split_numbers(cells: Cells, name: str) -> _Numbers:
         whole, fractions = np.divmod(values, 1)
         return _Numbers(whole.astype(np.int64), np.rint(fractions * SECOND).astype(np.int64))
 
-    parts = _split_cells(cells, name, _NUMBER_CELL)
-    digits = parts["whole"]
-    has_zero_in_front = _matches(digits, "^0[1-9]").any()
+    parts = pc.extract_regex(cells.column(name).cast(pa.string()), _NUMBER_CELL)
+    cells.require(name, _numpy(parts.is_valid()), _A_TIME)
+    ten_decimals = pc.utf8_rpad(parts.field("decimals"), 10, "0")
     return _Numbers(
-        whole=_integers(digits),
-        billionths=_billionths(parts["decimals"]),
-        is_padded_hhmm=bool(has_zero_in_front and _matches(digits, _HHMM).all()),
-        is_padded_hhmmss=bool(_matches(digits, r"^0\d{5}").any()),
+        whole=_numpy(parts.field("whole").cast(pa.int64())),
+        billionths=(_numpy(ten_decimals.cast(pa.int64())) + 5) // 10,
     )
 
 
@@ -302,7 +305,8 @@ def _unpack(values: _Integers, unit: int) -> Nanoseconds:
     ns = hours * HOUR + minutes * MINUTE + seconds * SECOND + below_a_second * unit
     is_valid = (values >= 0) & (hours < 24) & (minutes < 60) & (seconds < 60)
     if is_valid.all() and dates.any():
-        midnights = _midnights(pa.array(dates))
+        distinct, index = np.unique(dates, return_inverse=True)
+        midnights = np.array([_midnight(str(date)) for date in distinct])[index]
         is_valid = midnights != _INVALID
         ns += midnights
     return np.where(is_valid, ns, _INVALID)
@@ -367,8 +371,10 @@ class TimeReader:
     def disagreement(self, zone_name: str) -> str:
         """Say, after the table's name, if the times so far were read in another zone than this."""
         zone = written_zone(zone_name, self._hours.tz)
-        if self._last_local is None or self._zone is None or zone is None:
+        if self._last_local is None or self._zone is None:
             return ""
+        if zone is None:
+            return f"has a column that says {zone_name}, whose time zone is unclear. {_NAME_ZONE}"
         shown = dt.datetime(1970, 1, 1) + dt.timedelta(seconds=self._last_local // SECOND)
         if zone.utcoffset(shown) == self._zone.utcoffset(shown):
             return ""
@@ -380,8 +386,7 @@ class TimeReader:
     def _in_utc(self, cells: Cells, local: Nanoseconds) -> Nanoseconds:
         name = self.column.name
         if self._zone is None:
-            fix = "Name it in full, as in time (Asia/Shanghai) or time (UTC+8)."
-            cells.refuse(name, 0, "whose time zone cannot be told from that name", fix)
+            cells.refuse(name, 0, "whose time zone cannot be told from that name", _NAME_ZONE)
         first, second, is_skipped = _localise(local, self._zone)
         if is_skipped.any():
             is_skipped &= self._hours.holds(first)  # rows outside the hours are dropped anyway
@@ -521,32 +526,8 @@ class _Calendar:
 # Arrow's arrays as NumPy's
 
 
-def _split_cells(cells: Cells, name: str, pattern: str) -> dict[str, pa.Array]:
-    """Give each named group of the pattern, which is empty text in a cell that lacks it."""
-    found = pc.extract_regex(cells.column(name).cast(pa.string()), rf"^\s*{pattern}\s*$")
-    cells.require(name, _numpy(found.is_valid()), _A_TIME)
-    return {field.name: found.field(field.name) for field in found.type}
-
-
-def _of_stamps(stamps: pa.Array) -> Written:
-    return Written(_nanoseconds(stamps), Kind.INSTANT if stamps.type.tz else Kind.LOCAL)
-
-
 def _nanoseconds(times: pa.Array) -> Nanoseconds:
     return _numpy(times.view(pa.int64()))
-
-
-def _integers(digits: pa.Array) -> _Integers:
-    return _numpy(pc.utf8_lpad(digits, 1, "0").cast(pa.int64()))
-
-
-def _billionths(decimals: pa.Array) -> _Integers:
-    ten_digits = pc.utf8_rpad(pc.utf8_slice_codeunits(decimals, 0, 10), 10, "0")
-    return (_integers(ten_digits) + 5) // 10
-
-
-def _is_given(texts: pa.Array) -> Bool[np.ndarray, " n"]:
-    return _numpy(pc.not_equal(texts, ""))
 
 
 def _matches(texts: pa.Array, pattern: str) -> Bool[np.ndarray, " n"]:

@@ -35,6 +35,7 @@ def instants(book, tz="America/New_York", **options):
     "times",
     [
         ["12:59:58 PM", "12:59:59.5 pm", "1:00:01 PM"],
+        ["2024-03-04 12:59:58 PM", "2024-03-04 12:59:59.5 PM", "2024-03-04 1:00:01 PM"],
         [125958000, 125959500, 130001000],
         ["125958.0", "125959.5", "130001"],
         [20240304125958000, 20240304125959500, 20240304130001000],
@@ -56,7 +57,17 @@ def test_a_fix_timestamp_keeps_its_nanoseconds():
 
 
 @pytest.mark.parametrize(
-    "time", ["03/04/2024 10:00:00", "2024-13-04 10:00:00", "2024-03-04 10:00:00+99"]
+    "time",
+    [
+        "03/04/2024 10:00:00",
+        "2024-13-04 10:00:00",
+        "2024-03-04 10:00:00+99",
+        "2024-03-04 10:00:00 EST",
+        "2024-03-04 10:00:00+01 PM",
+        "10:00:00Z",
+        "25:00:00",
+        "9:30",
+    ],
 )
 def test_a_date_or_an_offset_that_is_unclear_or_impossible_is_refused(time):
     with pytest.raises(QrjaxError, match=r"where a time .* is expected"):
@@ -67,6 +78,13 @@ def test_a_date_or_an_offset_that_is_unclear_or_impossible_is_refused(time):
 def test_the_header_may_name_a_unit_above_a_second(name, times):
     book = book_at(times, date=[20240304] * 2).rename(columns={"time": name})
     assert instants(book, columns={"time": name}) == [pd.Timestamp("2024-03-04 10:07:30-05:00")]
+
+
+def test_a_column_of_zones_that_is_not_understood_is_not_passed_over():
+    book = book_at(["2024-03-04 10:00:00", "2024-03-04 10:00:01"], timezone=["JST"] * 2)
+    with pytest.raises(QrjaxError, match="says JST, whose time zone is unclear"):
+        opened(book, hours="all")
+    assert instants(book, tz="Asia/Tokyo") == [pd.Timestamp("2024-03-04 01:00:01Z")]
 
 
 def test_the_header_may_name_the_unit_or_utc():

@@ -63,7 +63,7 @@ class Cells:
         column = self.column(name)
         if column.type == pa.uint64():
             column = column.view(pa.int64())
-        values = self._cast(name, column, pa.int64(), "a whole number", _plain_integers)
+        values = self.cast(name, pa.int64(), "a whole number", _plain_integers, column=column)
         if values.null_count:
             if missing is None:
                 self.require(name, _numpy(values.is_valid()), "a whole number")
@@ -96,7 +96,7 @@ class Cells:
             bare = pc.replace_substring_regex(texts, _CURRENCY_SIGN, r"\1")
             return decimal_points(bare) if self.decimal_comma else bare
 
-        return _numpy(self._cast(name, column, pa.float64(), "a number", repair))
+        return _numpy(self.cast(name, pa.float64(), "a number", repair, column=column))
 
     def labels(self, name: str) -> tuple[Int[np.ndarray, " n"], list[str]]:
         """Read text, as an index for each row and the list of texts that it points into."""
@@ -136,19 +136,17 @@ class Cells:
         return self if chosen.all() else self.take(np.flatnonzero(chosen))
 
     def cast(
-        self, name: str, target: pa.DataType, expected: str, repair: Repair | None = None
-    ) -> pa.Array:
-        """Convert a column. If a cell cannot be converted, say what was `expected` in it."""
-        return self._cast(name, self.column(name), target, expected, repair)
-
-    def _cast(
         self,
         name: str,
-        column: pa.Array,
         target: pa.DataType,
         expected: str,
         repair: Repair | None = None,
+        *,
+        column: pa.Array | None = None,
     ) -> pa.Array:
+        """Convert the cells, or a `column` made of them. A refusal says what was `expected`."""
+        if column is None:
+            column = self.column(name)
         values = _try_cast(column, target)
         is_text = pa.types.is_string(column.type) or pa.types.is_large_string(column.type)
         if values is None and is_text:  # tidying is slow, so clean text goes without
@@ -233,6 +231,7 @@ def _plain_integers(texts: pa.Array) -> pa.Array:
 
 def _try_cast(column: pa.Array, target: pa.DataType) -> pa.Array | None:
     try:
+        column[:1].cast(target)  # a cast that fails on every row is slow
         return column.cast(target)
     except (pa.ArrowInvalid, pa.ArrowNotImplementedError, pa.ArrowTypeError):
         return None

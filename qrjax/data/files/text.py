@@ -57,6 +57,15 @@ class _Block(NamedTuple):
         return f"line {numbers[min(row, len(numbers) - 1)]}"
 
 
+class Row(NamedTuple):
+    """One way to split a line."""
+
+    line: int
+    """Its position among the lines that were given."""
+    delimiter: str
+    fields: list[str]
+
+
 def text_sheet(stream: io.BufferedReader, *, preview: bool = False) -> Sheet:
     """Open csv or json lines. A `preview` has small batches, so that its first is quick."""
     blocks = _blocks(stream, _PREVIEW_CHARACTERS if preview else _BLOCK_CHARACTERS)
@@ -88,6 +97,13 @@ def split_fields(line: str, delimiter: str) -> list[str]:
     except csv.Error:
         return []
     return [field.strip() for field in fields]
+
+
+def possible_rows(lines: Sequence[str]) -> Iterator[Row]:
+    """Split each line on which a table may begin at each delimiter in turn."""
+    for n, line in enumerate(lines[:TITLE_LINES]):
+        for delimiter in DELIMITERS:
+            yield Row(n, delimiter, split_fields(line, delimiter))
 
 
 def _blocks(stream: io.BufferedReader, characters: int) -> Iterator[_Block]:
@@ -125,7 +141,7 @@ class _Header(NamedTuple):
     delimiter: str
     names: list[str]
     lines: int
-    """How many lines come before the data, with those of titles and units."""
+    """How many lines come before the data."""
 
 
 def _csv_sheet(first: _Block, later: Iterator[_Block]) -> Sheet:
@@ -146,13 +162,11 @@ def _csv_sheet(first: _Block, later: Iterator[_Block]) -> Sheet:
 
 def _find_header(lines: list[str]) -> _Header:
     """Every row of market data holds three numbers or times, and the header is above the first."""
-    for start, line in enumerate(lines):
-        for delimiter in DELIMITERS:
-            row = split_fields(line, delimiter)
-            numbers = _numbers(row)
-            is_pandas_header = numbers == _positions(len(numbers))
-            if len(numbers) >= 3 and not is_pandas_header:
-                return _header_above(row, lines[:start], delimiter)
+    for row in possible_rows(lines):
+        numbers = _numbers(row.fields)
+        is_pandas_header = numbers == _positions(len(numbers))
+        if len(numbers) >= 3 and not is_pandas_header:
+            return _header_above(row, lines)
 
     # With no such row, a header on the first line still lets a reader say what is missing.
     if any('"ts_event":' in line for line in lines):
@@ -167,23 +181,22 @@ def _find_header(lines: list[str]) -> _Header:
     return _Header(delimiter, [plain_name(name) for name in names], lines=1)
 
 
-def _header_above(row: list[str], lines: list[str], delimiter: str) -> _Header:
-    """Of the `lines` above a `row` of data, take the one that names the most columns."""
-    above = [split_fields(line, delimiter) for line in lines]
-    filled = [{field for field in fields if field.strip("-=")} for fields in above]
-    wide = [n for n, fields in enumerate(filled) if len(fields) > len(row) / 2]
-    ends_in_delimiter = not row[-1]
+def _header_above(row: Row, lines: list[str]) -> _Header:
+    """The header is the last line above the first `row` of data that names the most columns."""
+    above = [split_fields(line, row.delimiter) for line in lines[: row.line]]
+    filled = [set(fields) - {""} for fields in above]
+    wide = [n for n, fields in enumerate(filled) if len(fields) > len(row.fields) / 2]
+    ends_in_delimiter = not row.fields[-1]
     if wide:
         top = max(reversed(wide), key=lambda n: len(filled[n].difference(_numbers(above[n]))))
         names = [plain_name(name) for name in above[top]]
-        # Units are skipped. A line with a number is data, and a bad cell in it must be refused.
-        start = next((n for n in range(top + 1, len(above)) if _numbers(above[n])), len(above))
+        start = top + 1
     else:
-        names = _positions(len(row) - 1 if ends_in_delimiter else len(row))
-        start = len(above)
-    if len(names) == len(row) - 1:  # the column with no name is an empty last one, or an index
+        names = _positions(len(row.fields) - 1 if ends_in_delimiter else len(row.fields))
+        start = row.line
+    if len(names) == len(row.fields) - 1:  # the nameless column is an empty last one, or an index
         names = [*names, ""] if ends_in_delimiter else ["", *names]
-    return _Header(delimiter, names, lines=start)
+    return _Header(row.delimiter, names, lines=start)
 
 
 def _numbers(fields: list[str]) -> list[str]:

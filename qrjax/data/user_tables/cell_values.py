@@ -1,6 +1,5 @@
 """What the cells of a small table hold: labels, sides, and numbers with their units and marks."""
 
-import functools
 import math
 import re
 from collections.abc import Callable, Iterable
@@ -59,13 +58,11 @@ def decimal_marks(texts: Iterable[str]) -> set[str]:
 
 @dataclass
 class NumberReader:
-    """Reads the numbers in one column, whose other cells may tell what 1,500 means."""
+    """Reads the numbers in one column. The table's other cells may tell what 1,500 means."""
 
     column: Column
     header_factor: float
     """The factor of the header's unit. A cell's own unit takes its place."""
-    texts: list[str]
-    """All cells of the column."""
     is_typed: bool
     """Whether the source stored them as numbers, so that any point is a decimal point."""
     delimiter: str
@@ -89,7 +86,7 @@ class NumberReader:
         factor = content.units.get(unit) if unit else self.header_factor
         if factor is None:
             raise Misspelt
-        number = self._read_digits(digits, is_whole=self._counts_single_shares and not unit)
+        number = self._read_digits(digits, is_whole=content.is_whole and factor == 1)
         value = float(number * Decimal(str(factor)))
         if not math.isfinite(value):
             raise Misspelt
@@ -111,36 +108,18 @@ class NumberReader:
         mark = "." if "." in digits else ","
         as_decimals = Decimal(digits.replace(",", "."))
         as_thousands = Decimal(digits.replace(mark, ""))
-        if self._marks == {mark}:
-            return as_decimals
-        if self._marks == {","} and not is_whole:
-            raise Misspelt("is among decimal commas. Save it without separators between thousands.")
-        if len(self._marks) == 1:
-            return as_thousands
+        marks = self.table_marks()
         # Semicolons are the delimiter of those who write decimal commas, and of some who do not.
-        if not self._marks and self.delimiter != ";":
-            if mark == "." and not is_whole:
-                return as_decimals
-            if mark == "," and (is_whole or self.delimiter in ("", ",")):
-                return as_thousands
+        has_points = marks == {"."} or (not marks and self.delimiter != ";")
+        if mark == "." and has_points and not is_whole:
+            return as_decimals
+        if mark == "," and has_points and (is_whole or marks or self.delimiter in ("", ",")):
+            return as_thousands
+        if marks == {","} and mark == "," and not is_whole:
+            return as_decimals
+        if marks == {","} and mark == "." and is_whole:
+            return as_thousands
         raise Misspelt(
             f"may be {as_thousands} or {as_decimals.normalize():f}. Save the table without "
             "separators between thousands, and with other than three decimals."
         )
-
-    @property
-    def _counts_single_shares(self) -> bool:
-        return self.column.content.is_whole and self.header_factor == 1
-
-    @functools.cached_property
-    def _marks(self) -> set[str]:
-        """The decimal marks that this column may have. Both mean that it cannot be told."""
-        marks = decimal_marks(self.texts) or self.table_marks()
-        if self._counts_single_shares:
-            # Shares printed with decimals have them in every row, so 1.000 beside 500 is unclear.
-            filled = [text for text in self.texts if text]
-            for mark in marks:
-                has_mark = [mark in text for text in filled]
-                if any(has_mark) and not all(has_mark):
-                    return {".", ","}
-        return marks

@@ -74,7 +74,6 @@ class TableKind(NamedTuple):
     """The columns of one kind of table. Any other column is refused, unless it is harmless."""
 
     required: tuple[Column, ...]
-    """A file with no header has just these, in this order."""
     optional: tuple[Column, ...] = ()
     any_of: tuple[Column, ...] = ()
     """A table needs at least one of these."""

@@ -4,7 +4,7 @@ import csv
 import io
 import os
 import re
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -15,7 +15,7 @@ from qrjax.data.files.cells import Sheet, plain_name
 from qrjax.data.files.sheets import frame_sheet, open_sheet
 from qrjax.data.files.sources import find_sources
 from qrjax.data.files.streams import File
-from qrjax.data.files.text import DELIMITERS, TITLE_LINES, split_fields, text_lines
+from qrjax.data.files.text import TITLE_LINES, possible_rows, text_lines
 from qrjax.data.tally import Unreadable
 from qrjax.data.user_tables.formulas import unescape_formula
 from qrjax.errors import QrjaxError
@@ -30,7 +30,6 @@ _REMARK = re.compile(r"\s*(#+(\s|$)|```)")
 
 class TextGrid(NamedTuple):
     header: list[str]
-    """It is empty if the file has none."""
     rows: list[list[str]]
     places: list[str]
     """Where each row is, as in "line 22"."""
@@ -50,18 +49,6 @@ class TextGrid(NamedTuple):
         text = self.cells(position)[row]
         shown = repr(text[:40]) if text else "an empty cell"
         return f"{shown} in {header} on {self.places[row]}"
-
-
-class _Line(NamedTuple):
-    number: int
-    text: str
-
-
-class _Header(NamedTuple):
-    line: int
-    """Its place among the lines that hold something."""
-    delimiter: str
-    fields: list[str]
 
 
 def source_label(source: object) -> str:
@@ -171,83 +158,51 @@ def _show_float32(value: float) -> str:
 # Csv
 
 
-def _read_lines(stream: io.BufferedReader) -> list[_Line]:
-    lines = []
+def _read_lines(stream: io.BufferedReader) -> dict[int, str]:
+    """Give the lines that hold something, by their number in the file."""
+    lines = {}
     size = 0
-    for number, written in text_lines(stream):
-        text = written.lstrip("\ufeff").rstrip("\0\x1a")  # what joined files and old tools leave
+    for number, text in text_lines(stream):
         if "\0" in text:
             raise Unreadable("is not text. Save it as csv or parquet.")
-        lines.append(_Line(number, text))
+        lines[number] = text
         size += len(text)
         if size > MAX_BYTES or len(lines) > MAX_ROWS + TITLE_LINES:
             raise _too_long()
-    if lines and lines[0].text.lstrip().startswith("["):
-        raise Unreadable("is json, but not one record to each line. Save it as csv or json lines.")
     return lines
 
 
-def _csv_grid(lines: list[_Line], likeness: Callable[[list[str]], int]) -> TextGrid:
-    header = _find_header(lines, likeness)
-    if header is None:
-        titles = []
-        body = lines
-        grid = TextGrid(header=[], rows=[], places=[], delimiter=_common_delimiter(lines))
-    else:
-        titles = lines[: header.line]
-        body = lines[header.line + 1 :]
-        title = " ".join(line.text for line in titles)
-        grid = TextGrid(header.fields, rows=[], places=[], delimiter=header.delimiter, title=title)
+def _csv_grid(lines: dict[int, str], likeness: Callable[[list[str]], int]) -> TextGrid:
+    """The header is the first row that names the most of the table's columns."""
+    texts = list(lines.values())
+    if not texts:
+        raise Unreadable("is empty.")
+    if texts[0].lstrip().startswith("["):
+        raise Unreadable("is json, but not one record to each line. Save it as csv or json lines.")
+    header = max(possible_rows(texts), key=lambda row: (likeness(row.fields), len(row.fields) > 1))
+    title = " ".join(texts[: header.line])
+    grid = TextGrid(header.fields, rows=[], places=[], delimiter=header.delimiter, title=title)
+    if not likeness(header.fields):  # the caller says which columns it lacks
+        first = max(possible_rows(texts[:1]), key=lambda row: len(row.fields))
+        return grid._replace(header=first.fields)
 
-    for line in titles:
-        if re.fullmatch(rf"[-\d.]+([{grid.delimiter}] *[-\d.]+)+", line.text.strip()):
-            raise Unreadable(
-                f"has figures on line {line.number}, above its header. Keep one table."
-            )
-    body = [line for line in body if not _REMARK.match(line.text)]
-    for place, row in _parse_rows(body, grid.delimiter):
-        is_rule = not "".join(row).strip("-=: ")  # as under the header of a table in Markdown
-        if row != grid.header and not is_rule:
-            grid.rows.append(row)
-            grid.places.append(place)
+    figures = re.compile(rf"[-\d.]+([{header.delimiter}] *[-\d.]+)+")
+    for position, (number, text) in enumerate(lines.items()):
+        if position < header.line and figures.fullmatch(text.strip()):
+            raise Unreadable(f"has figures on line {number}, above its header. Keep one table.")
+        if position > header.line and not _REMARK.match(text):
+            grid.rows.append(_split_row(text, header.delimiter, number))
+            grid.places.append(f"line {number}")
     return grid
 
 
-def _find_header(lines: list[_Line], likeness: Callable[[list[str]], int]) -> _Header | None:
-    """Find the first row that names most of the wanted columns, split by whichever delimiter."""
-    candidates = [
-        _Header(n, delimiter, split_fields(line.text.strip(" "), delimiter))
-        for n, line in enumerate(lines[:TITLE_LINES])
-        for delimiter in ",;\t| "
-    ]
-
-    def merit(candidate: _Header) -> tuple[int, bool]:
-        return likeness(candidate.fields), len(candidate.fields) > 1
-
-    best = max(candidates, key=merit, default=None)
-    return best if best and likeness(best.fields) else None
-
-
-def _common_delimiter(lines: list[_Line]) -> str:
-    """Without a header, take one that all of the first rows have."""
-    for delimiter in DELIMITERS:
-        if all(delimiter in line.text for line in lines[:9]):
-            return delimiter
-    return " "
-
-
-def _parse_rows(lines: list[_Line], delimiter: str) -> Iterator[tuple[str, list[str]]]:
-    """Yield each row's place and its cells. A cell in quotes may span several lines."""
-    texts = (line.text.strip(" ") + "\n" for line in lines)
-    reader = csv.reader(texts, delimiter=delimiter, skipinitialspace=True)
-    swallowed_row = re.compile(rf"\n\S+[{delimiter}]-?\d")
-    first = 0
+def _split_row(text: str, delimiter: str, number: int) -> list[str]:
+    reader = csv.reader([text.strip(" ")], delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
-        for fields in reader:
-            place = f"line {lines[first].number}"
-            if reader.line_num > first + 1 and swallowed_row.search("".join(fields)):
-                raise Unreadable(f"has a quotation mark on {place} that is not closed there.")
-            first = reader.line_num
-            yield place, [unescape_formula(field.strip()) for field in fields]
+        fields = next(reader, [])
     except csv.Error as error:
-        raise Unreadable(f"cannot be parsed as csv ({error}).") from error
+        raise Unreadable(
+            f"has a cell on line {number} that is not closed there ({error}). Remove its line "
+            "break or its stray quotation mark."
+        ) from error
+    return [unescape_formula(field.strip()) for field in fields]

@@ -65,39 +65,24 @@ def likeness_to_a_header(kind: TableKind, row: list[str]) -> int:
 
 
 def find_columns(grid: TextGrid, kind: TableKind) -> Found:
-    """Find and check the columns. A row of units under the header is taken out of the grid."""
-    headers = grid.header or _implied_headers(grid, kind)
+    """Find the columns that a `kind` of table declares, and check all others."""
     found = {}
     for column in kind.columns:
-        own = _find(grid, kind, headers, column)
+        own = _find(grid, kind, column)
         if own:
             found[column.name] = own
     _check_needed_columns(grid, kind, found)
-    found |= _take_row_of_units(grid, found)
     if not grid.rows:
         raise Unreadable("has no rows.")
-    _check_widths(grid, headers, found)
+    _check_widths(grid, found)
     _check_other_columns(grid, kind, found)
     _check_title(grid.title, kind, found)
     return found
 
 
-def _implied_headers(grid: TextGrid, kind: TableKind) -> list[str]:
-    """A table that begins with numbers and sides has no header, and just the required columns."""
-    if not grid.rows:
-        return []
-    for cell in grid.rows[0]:
-        is_number = re.match(r"[-+−]?[\d.]", cell)
-        if cell and not is_number and not read_side(cell):
-            return []
-    return [column.name for column in kind.required]
-
-
-def _find(
-    grid: TextGrid, kind: TableKind, headers: list[str], column: Column
-) -> FoundColumn | None:
+def _find(grid: TextGrid, kind: TableKind, column: Column) -> FoundColumn | None:
     ranked = []
-    for position, header in enumerate(headers):
+    for position, header in enumerate(grid.header):
         match = column.match(header)
         if match and column.knows(match.unit):
             ranked.append((match.rank, FoundColumn(column, position, header, match.unit)))
@@ -120,8 +105,10 @@ def _check_needed_columns(grid: TextGrid, kind: TableKind, found: Found) -> None
     for header in grid.header:
         _check_unit(lacking[0], header)
     needs = ", ".join(column.name for column in (*kind.required, *kind.any_of[:1]))
-    has = f", and has {', '.join(grid.header)[:120]}" if grid.header else ""
-    raise Unreadable(f"lacks the column {lacking[0].name}. It needs {needs}{has}.")
+    has = ", ".join(grid.header)[:120]
+    raise Unreadable(
+        f"lacks the column {lacking[0].name}. It needs {needs} in its header, and has {has}."
+    )
 
 
 def _check_unit(column: Column, header: str) -> None:
@@ -132,30 +119,9 @@ def _check_unit(column: Column, header: str) -> None:
         )
 
 
-def _take_row_of_units(grid: TextGrid, found: Found) -> Found:
-    """Give the columns whose units stand in a second line of the header, and drop that line."""
-    if not grid.rows:
-        return {}
-    with_units = {}
-    for name, own in found.items():
-        unit = snake_case(grid.cells(own.position)[0]) if own.is_numeric else ""
-        if not own.column.knows(unit):
-            return {}
-        if unit:
-            with_units[name] = own._replace(unit=unit)
-    if all(own.unit.isdigit() for own in with_units.values()):  # 000 alone is a number
-        return {}
-    for name, own in with_units.items():
-        if found[name].factor not in (None, own.factor):
-            cell = grid.describe(own.position, 0, own.header)
-            raise Unreadable(f"has {cell}, which is not the unit in the header.")
-    del grid.rows[0]
-    del grid.places[0]
-    return with_units
-
-
-def _check_widths(grid: TextGrid, headers: list[str], found: Found) -> None:
+def _check_widths(grid: TextGrid, found: Found) -> None:
     """An unquoted 25,000 is two fields, of which the second may land in a column that is unread."""
+    headers = grid.header
     used = {own.position for own in found.values()}
     split_numbers = {}
     for own in found.values():
@@ -168,9 +134,8 @@ def _check_widths(grid: TextGrid, headers: list[str], found: Found) -> None:
 
     for row, place in zip(grid.rows, grid.places, strict=True):
         if any(row[len(headers) :]):
-            no_header = "" if grid.header else ", and no header"
             raise Unreadable(
-                f"has {len(row)} fields on {place} where {len(headers)} are expected{no_header}. "
+                f"has {len(row)} fields on {place} where {len(headers)} are expected. "
                 "Write numbers without commas, and put notes that have them in quotes."
             )
         for position, pattern in split_numbers.items():

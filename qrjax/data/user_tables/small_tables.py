@@ -109,7 +109,6 @@ class SmallTable:
         reader = cell_values.NumberReader(
             column=column,
             header_factor=self.factor(column) or 1,
-            texts=texts,
             is_typed=self._found[column.name].position in self._grid.typed,
             delimiter=self._grid.delimiter,
             table_marks=lambda: self._decimal_marks,

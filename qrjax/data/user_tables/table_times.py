@@ -106,11 +106,9 @@ class TableTimes:
         column = TimeColumn(cells.table.column_names[0], unit)
         with naming(label):
             written = column.read(cells)
-        if column.may_be_a_count:
-            warn(
-                f"{label} has times such as {cells.table[0][0]}, which are read as HHMMSS. If "
-                "they are not, name their unit, as in time_ms."
-            )
+            if column.may_be_a_count:
+                fix = "Write times of day as in 09:30:00, or name the unit, as in time_ms."
+                cells.refuse(column.name, 0, "which may be HHMMSS or a count", fix)
         times = cls(label, cells, written.ns, written.kind, has_unit=unit is not None)
         if times._date_column:  # beside a date, numbers count from its midnight
             return times.from_midnight() or times

@@ -170,7 +170,7 @@ def test_what_may_count_from_the_start_or_from_midnight(anchored):
     [
         (["12:59:50", "12:59:59", "01:00:09"], "24-hour clock"),
         ([*range(940, 960), 1000], "hours and minutes"),
-        (["2024-03-04 10:00:00Z", "2024-03-04 10:00:20"], "only some times have a time zone"),
+        (["2024-03-04 10:00:00Z", "2024-03-04 10:00:20"], "where a time with a zone"),
     ],
 )
 def test_times_that_cannot_be_told_are_refused(anchored, times, cause):
@@ -194,7 +194,7 @@ def test_more_forms_of_a_forecast(anchored, tmp_path):
     mixed = [prices.index[9], prices.index[99].tz_localize("Asia/Shanghai")]
     for forecast, cause in [
         (late, "No forecast falls"),
-        ({"time": mixed, "forecast": 1}, "only some times have a time zone"),
+        ({"time": mixed, "forecast": 1}, "where a time without a zone"),
         ({"time": [prices.index[9], pd.NaT], "forecast": 1}, "an empty cell in time on row 1"),
         ({"time": np.float32([1709614560, 1709614590]), "forecast": 1}, "lost its last digits"),
     ]:

@@ -142,7 +142,6 @@ AS_SAVED = {
     "quotes": lambda f: f.to_csv(index=False, quoting=1),
     "spaces": lambda f: f.to_csv(index=False).replace(",", ", "),
     "delimiter at the end": lambda f: f.assign(**{"": ""}).to_csv(index=False),
-    "units row": lambda f: f.to_csv(index=False).replace("\n", f"\n{'units,' * f.shape[1]}\n", 1),
     "exponents": lambda f: f.to_csv(index=False).replace(",1000,", ",1e+03,"),
     "no last newline": lambda f: f.to_csv(index=False).rstrip(),
 }
@@ -233,6 +232,13 @@ def test_a_bad_cell_is_named_with_its_line(tmp_path, monkeypatch):
     path = written(tmp_path / "day.csv", "Title\n\n" + frame.to_csv().replace("\n99,", "\n\n99,"))
     with pytest.raises(QrjaxError, match=r"day\.csv has '3 0\.02' in ask_px_01 on line 155"):
         opened(path)
+
+
+def test_a_row_of_units_is_not_passed_over(tmp_path):
+    table = events(market(200))
+    saved = table.to_csv(index=False).replace("\n", f"\n{','.join(['ms'] * table.shape[1])}\n", 1)
+    with pytest.raises(QrjaxError, match=r"'ms'"):
+        opened(written(tmp_path / "table.csv", saved))
 
 
 def test_a_stray_quotation_mark_swallows_no_rows(tmp_path):
