@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from qrjax._host.files import PathLike
+from qrjax._host.inputs.zones import NEW_YORK
 from qrjax._host.json_values import Fields, json_object
 from qrjax.data.events.day_files import EXTRA, Halves, digest, load_day_file
 from qrjax.data.exchanges import Edges
@@ -20,7 +21,6 @@ from qrjax.data.hours import (
     DAY_MINUTES,
     FIRST_DATE,
     MINUTE,
-    NEW_YORK,
     SECOND,
     SHORTEST_SESSION,
     SILENCE,
