@@ -51,7 +51,7 @@ class SignalStrategy(_ThresholdStrategy):
 
     As in the paper it has no latency, and lets one market event pass between its trades.
 
-    Args:
+    Attributes:
         threshold: It trades while the signal's absolute value is above this.
         max_inventory: Its largest position, in median event sizes.
         order_size: Its largest order, in median event sizes.
@@ -75,7 +75,7 @@ class SignalStrategy(_ThresholdStrategy):
 class ImbalanceStrategy(_ThresholdStrategy):
     """The paper's high-frequency strategy, which races for the thin side of a lopsided book.
 
-    Args:
+    Attributes:
         threshold: It trades while the imbalance's absolute value is above this.
         max_inventory: Its largest position, in median event sizes.
         order_size: Its largest order, in median event sizes.
@@ -100,7 +100,7 @@ class ImbalanceStrategy(_ThresholdStrategy):
 class MarketMaker(_ThresholdStrategy):
     """A strategy that quotes at both best prices, as far as its inventory limit allows.
 
-    Args:
+    Attributes:
         threshold: It leaves a side against which the imbalance exceeds this. At 1 it never does.
         max_inventory: Its largest position, in median event sizes.
         order_size: The size of each quote, in median event sizes.

@@ -8,6 +8,9 @@ import qrjax
 from qrjax.experiment.estimates import mean_of
 from tests import drawn
 
+# The paper's own strategies send orders of other sizes than its feedback was matched at.
+other_sizes = pytest.mark.filterwarnings("ignore:These market orders.* lie outside the range")
+
 
 def assert_above(a, b, errors=3):
     assert a[0] - b[0] > errors * np.hypot(a[1], b[1]), f"{a} is not clearly above {b}"
@@ -32,12 +35,14 @@ def test_the_signal_predicts_and_less_so_with_feedback():
 
 
 @pytest.mark.slow
+@other_sizes
 def test_self_impact_costs_the_high_frequency_strategy():
     grid = {"self_impact": [0, 1], "max_inventory": [60], "threshold": [0.85]}
     without, within = qrjax.sweep("pfe-like", "imbalance", grid, "30min", 4096).accounts
     assert_above(mean_of(without["pnl"] - within["pnl"]), (0, 0))
 
 
+@other_sizes
 def test_the_exponential_clock_overstates_fill_rates():
     exponential, mixture = (
         qrjax.trade("pfe-like", "imbalance", "10min", 256, clock=clock).statistics["fill_rate"]

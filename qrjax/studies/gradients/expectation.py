@@ -90,7 +90,7 @@ class Expectation(Displayed):
             duration: The length of each path: seconds, or text such as "10min".
             paths: How many independent paths each call runs.
             order: A metaorder to execute on every path.
-            agent: In its place, any `qrjax.engine.Agent`.
+            agent: In its place, a strategy at a venue, from `Venue.trader`.
             recorder: What to keep along the way, which `statistic` finds in `path.record`.
         """
         if order is not None and agent is not None:
