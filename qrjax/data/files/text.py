@@ -175,8 +175,8 @@ def _find_header(lines: list[str]) -> _Header:
         raise Damaged("has a header but no rows of data. Download or write it again.")
     delimiter = max(DELIMITERS, key=lines[0].count)
     names = split_fields(lines[0], delimiter)
-    row = split_fields(lines[1], delimiter) or names
-    if len(names) < 2 or len(row) != len(names) or not all(map(_NAME.fullmatch, names)):
+    second = split_fields(lines[1], delimiter) or names
+    if len(names) < 2 or len(second) != len(names) or not all(map(_NAME.fullmatch, names)):
         raise Unreadable(_UNKNOWN_FORMAT)
     return _Header(delimiter, [plain_name(name) for name in names], lines=1)
 
