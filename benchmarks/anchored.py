@@ -30,7 +30,7 @@ SERIES = {
     "slicing: peak": [f"Peak impact, in child orders of {x} MES" for x in CHILDREN],
     "size: cost rises": [f"Cost, for {x} of an hour's volume" for x in SIZES],
     "size: exponent": [f"Peak impact, for {x} of an hour's volume" for x in SIZES],
-    "haste: cost rises": [f"Cost, over {x} minutes" for x in (30, 10, 2)],
+    "speed: cost rises": [f"Cost, over {x} minutes" for x in (30, 10, 2)],
 }
 PATHS = 2048
 DOCS = Path(__file__).parents[1] / "docs"

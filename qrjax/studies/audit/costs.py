@@ -64,7 +64,7 @@ def check_costs(experiment: Experiment) -> list[Check]:
         _check_exponent(market, [curve.peak for curve in by_size]),
         _check_cost_rises(market, "size: cost rises", by_size, _SIZES_IN_WORDS),
         # Programs find a check by its name, so this one keeps its word for temporary impact.
-        _check_cost_rises(market, "haste: cost rises", by_speed, _DURATIONS_IN_WORDS),
+        _check_cost_rises(market, "speed: cost rises", by_speed, _DURATIONS_IN_WORDS),
     ]
     if market.anchor:
         checks.append(_check_lasting_impact(market, measure(_Twap(seconds_after=3600))))

@@ -24,7 +24,7 @@ def test_the_anchored_preset_passes(anchored):
     assert "Y = 0.5 is an assumption" in audit.verdict[-1]
     assert len(audit.to_frame()) == 41
     findings = {check.name: check.finding for check in audit.checks}
-    assert "temporary impact" in findings["haste: cost rises"]
+    assert "temporary impact" in findings["speed: cost rises"]
 
 
 def test_the_papers_model_fails_and_the_audit_says_why(msft):
