@@ -94,7 +94,7 @@ def _book(view: Int[np.ndarray, "10"]) -> _Book:
 
 
 def _by_price(side: int, best: int, queues: list[int]) -> dict[int, int]:
-    """Leave out the empty queues, except the best one."""
+    """Key a side's queues by their prices, and leave out the empty ones behind the best."""
     return {best + side * n: shares for n, shares in enumerate(queues) if shares or n == 0}
 
 
@@ -103,8 +103,9 @@ def _best(book: _Book, side: int) -> int:
 
 
 def _carry_out(exchange: "_Exchange", event: _Event, book: _Book, next_book: _Book) -> None:
-    """The table shows four ticks a side, so queues come into view and leave it with no event.
+    """Send the orders that make up one event.
 
+    The table shows four ticks a side, so queues come into view and leave it with no event.
     One that is about to come into view is submitted first, while it is still too deep to count as
     an event. One that has left is deleted afterwards, when the exchange becomes the next book.
     """

@@ -50,7 +50,11 @@ def is_one_book(log: SourceLog, options: Options) -> bool:
 def rows_of_book(
     cells: Cells, symbol: str | None, venue: str | None, options: Options, log: SourceLog
 ) -> Bool[np.ndarray, " n"]:
-    """Which rows are of the chosen symbol and venue, by those columns. An empty cell is of any."""
+    """Mark the rows of the chosen book, and note in the `log` which books there are.
+
+    `symbol` and `venue` name the columns that tell, if the table has them. A row whose cell is
+    empty belongs to every book.
+    """
     chosen = np.ones(len(cells), bool)
     if symbol:
         index, texts = cells.labels(symbol)

@@ -1,6 +1,7 @@
 """Run some paths on one device, from their start to their horizon, and gather their records."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import jax
 import numpy as np
@@ -84,48 +85,56 @@ class BlockRunner:
         leaves = [Argument(values, points if varies else None) for values, varies in pairs]
         arguments = Arguments.of(leaves, count)
         horizons = np.resize(self._batch.stacked.horizon.to_ns(), self._batch.points)[points]
-        time_words = self._time_words()
-
         parts = zip(self._recorder.parts, self._program.rows, strict=True)
         collectors = [_Collector(part, row, count) for part, row in parts]
+
         stored = snapshot.load() if snapshot else {}
         if stored:
-            rows = stored["rows"]
-            ended = stored["ended"]
-            for number, collector in enumerate(collectors):
-                collector.restore(stored[f"record{number}"], stored[f"counts{number}"])
+            task = _Task.restored(stored, collectors)
         else:
-            rows = self._started(leaves, lanes)
-            ended = np.zeros(count, bool)
+            task = _Task(self._started(leaves, lanes), np.zeros(count, bool), collectors)
 
         rooms = zip(self._rooms, self._program.rows, strict=True)
         pages = [loop.Log.empty(min(self._size, count), room, row) for room, row in rooms]
-        done: Float64[np.ndarray, " paths"] = np.zeros(count)
-        while not ended.all():
-            waiting = np.flatnonzero(~ended)
-            turn = waiting[np.argsort(done[waiting], kind="stable")[: self._size]]
-            own_rows = rows[turn]
-            logs = [loop.Log(page.rows[: len(turn)], page.lengths[: len(turn)]) for page in pages]
-            budget = min(self._budget * max(len(waiting) // _FEW_PATHS, 1), self._most_budget)
-            ended[turn] = self._advance.run(arguments.only(turn), own_rows, logs, budget)
-            rows[turn] = own_rows
-            for collector, log in zip(collectors, logs, strict=True):
-                collector.take(log, turn)
+        time_words = self._time_words()
+        share_done: Float64[np.ndarray, " paths"] = np.zeros(count)
+        while not task.ended.all():
+            self._advance_slowest(task, share_done, arguments, pages)
 
-            done_before = done.sum()
-            now = Time._make(rows[:, word] for word in time_words)
-            done = np.where(ended, 1.0, now.to_ns() / np.maximum(horizons, 1))
-            report(done.sum() - done_before)
-            is_last_chance = is_stopped()
-            if snapshot and (is_last_chance or snapshot.is_due):
-                snapshot.save(_as_arrays(rows, ended, collectors))
-            if is_last_chance:
+            paths_done_before = share_done.sum()
+            now = Time._make(task.rows[:, word] for word in time_words)
+            share_done = np.where(task.ended, 1.0, now.to_ns() / np.maximum(horizons, 1))
+            report(share_done.sum() - paths_done_before)
+
+            is_interrupted = is_stopped()
+            if snapshot and (is_interrupted or snapshot.is_due):
+                snapshot.save(task.as_arrays())
+            if is_interrupted:
                 raise Stopped
 
         # These are copies, since a view of one column would keep all the rows in memory.
-        paths = jax.tree.map(np.array, unpacked(rows, self._program.advance.state))
+        paths = jax.tree.map(np.array, unpacked(task.rows, self._program.advance.state))
         recordings = [collector.whole() for collector in collectors]
         return paths._replace(record=self._recorder.record(recordings))
+
+    def _advance_slowest(
+        self,
+        task: "_Task",
+        share_done: Float64[np.ndarray, " paths"],
+        arguments: Arguments,
+        pages: list[loop.Log],
+    ) -> None:
+        """Call the back end once, on the paths that are furthest behind, and take their records."""
+        waiting = np.flatnonzero(~task.ended)
+        chosen = waiting[np.argsort(share_done[waiting], kind="stable")[: self._size]]
+        budget = min(self._budget * max(len(waiting) // _FEW_PATHS, 1), self._most_budget)
+        rows = task.rows[chosen]
+        logs = [loop.Log(page.rows[: len(chosen)], page.lengths[: len(chosen)]) for page in pages]
+
+        task.ended[chosen] = self._advance.run(arguments.only(chosen), rows, logs, budget)
+        task.rows[chosen] = rows
+        for collector, log in zip(task.collectors, logs, strict=True):
+            collector.take(log, chosen)
 
     def _started(self, leaves: list[Argument], lanes: range) -> HostRows:
         count = len(lanes)
@@ -208,12 +217,26 @@ class _JoinedPages(Sequence[PyTree]):
         return unpacked(np.concatenate(self._pages[path]), self._row)
 
 
-def _as_arrays(
-    rows: HostRows, ended: Bool[np.ndarray, " paths"], collectors: list[_Collector]
-) -> Arrays:
-    """Gather the state of some unfinished paths for a snapshot."""
-    arrays = {"rows": rows, "ended": ended}
-    for number, collector in enumerate(collectors):
-        arrays[f"record{number}"] = collector.rows()
-        arrays[f"counts{number}"] = collector.counts()
-    return arrays
+class _Task(NamedTuple):
+    """Paths that are under way. Its arrays change in place as they run."""
+
+    rows: HostRows
+    """The state of each path, as a row of words."""
+    ended: Bool[np.ndarray, " paths"]
+    collectors: list[_Collector]
+    """There is one for each part of the recorder."""
+
+    @classmethod
+    def restored(cls, stored: Arrays, collectors: list[_Collector]) -> "_Task":
+        """Go on from what `as_arrays` once gave. The collectors must be empty."""
+        for number, collector in enumerate(collectors):
+            collector.restore(stored[f"record{number}"], stored[f"counts{number}"])
+        return cls(stored["rows"], stored["ended"], collectors)
+
+    def as_arrays(self) -> Arrays:
+        """Gather all that a snapshot must hold."""
+        arrays = {"rows": self.rows, "ended": self.ended}
+        for number, collector in enumerate(self.collectors):
+            arrays[f"record{number}"] = collector.rows()
+            arrays[f"counts{number}"] = collector.counts()
+        return arrays

@@ -88,10 +88,10 @@ def match_feedback(
     kernel_names = [name for name in ["tau", "beta"] if name in chosen]
     names = ["m", *kernel_names]
 
-    def market_at(x: Point) -> Market:
-        kernel = dict(zip(kernel_names, np.exp(x[1:]).tolist(), strict=True))
+    def market_at(point: Point) -> Market:
+        kernel = dict(zip(kernel_names, np.exp(point[1:]).tolist(), strict=True))
         with_kernel = market.with_impact(**kernel)
-        return with_kernel.with_impact(float(x[0]) * with_kernel.critical_m)
+        return with_kernel.with_impact(float(point[0]) * with_kernel.critical_m)
 
     def residuals(curve: Curve) -> Curve:
         if peak_index is None:
@@ -101,20 +101,23 @@ def match_feedback(
 
     bounds = _Box(*np.transpose([_RANGE[name] for name in names]))
     log_kernel = np.log([getattr(market.kernel, name) for name in kernel_names])
-    x = np.clip([_FIRST_STRENGTH, *log_kernel], *bounds)
+    guess = np.clip([_FIRST_STRENGTH, *log_kernel], *bounds)
     moves = 0
     for stage in _ROUNDS:
         step = stage.reach * np.array([_REACH[name] for name in names])
         # A round is repeated while its best point lies at the edge of the region that it trusts.
         while True:
-            points = np.clip(x + np.vstack([np.diag(step), -np.diag(step)]), *bounds)
+            points = np.clip(guess + np.vstack([np.diag(step), -np.diag(step)]), *bounds)
             paths_a_point = stage.paths * paths / len(points)
             curves = [measure(market_at(point), paths_a_point) for point in points]
             regression = _Regression.fit(points, np.array([curve.mean for curve in curves]))
-            trusted = _Box(low=np.clip(x - 2 * step, *bounds), high=np.clip(x + 2 * step, *bounds))
+            trusted = _Box(
+                low=np.clip(guess - 2 * step, *bounds), high=np.clip(guess + 2 * step, *bounds)
+            )
             best = regression.best_point(residuals, trusted)
-            is_at_rest = abs(best[0] - x[0]) < 1.9 * step[0]
-            x = best
+            # The trusted region ends two steps away, so a shorter move did not reach its edge.
+            is_at_rest = abs(best[0] - guess[0]) < 1.9 * step[0]
+            guess = best
             if not is_at_rest:
                 moves += 1
             if is_at_rest or moves > _MOST_MOVES:
@@ -128,23 +131,26 @@ def match_feedback(
     for name in kernel_names:
         intervals[name] = _interval([getattr(each.kernel, name) for each in resampled])
 
-    problems = []
-    for name, distance in zip(names, np.minimum(x - bounds.low, bounds.high - x), strict=True):
-        if distance < 1e-3:
-            problems.append(
-                f"{name} ended at a bound of the search, so the target may be out of this market's "
-                "reach."
-            )
-    if not is_at_rest:
-        problems.append("The search was still moving when it stopped. Use more paths.")
-
-    matched = market_at(x)
+    matched = market_at(guess)
     return FeedbackMatch(
         market=matched,
         intervals=intervals,
-        feedback_limit=_feedback_limit(matched, x, regression),
-        problems=problems,
+        feedback_limit=_feedback_limit(matched, guess, regression),
+        problems=_problems(names, guess, bounds, is_at_rest=is_at_rest),
     )
+
+
+def _problems(names: list[str], point: Point, bounds: _Box, *, is_at_rest: bool) -> list[str]:
+    """List the reasons not to trust the point at which a search ended."""
+    distances = np.minimum(point - bounds.low, bounds.high - point)
+    problems = [
+        f"{name} ended at a bound of the search, so the target may be out of this market's reach."
+        for name, distance in zip(names, distances, strict=True)
+        if distance < 1e-3
+    ]
+    if not is_at_rest:
+        problems.append("The search was still moving when it stopped. Use more paths.")
+    return problems
 
 
 class _Regression(NamedTuple):
@@ -163,20 +169,20 @@ class _Regression(NamedTuple):
         coefficients = np.linalg.lstsq(design, means)[0]
         return cls(intercept=coefficients[0], slopes=coefficients[1:], centre=points.mean(0))
 
-    def curve_at(self, x: Point) -> Curve:
-        return self.intercept + x @ self.slopes
+    def curve_at(self, point: Point) -> Curve:
+        return self.intercept + point @ self.slopes
 
     def best_point(self, residuals: Callable[[Curve], Curve], box: _Box) -> Point:
         from scipy.optimize import least_squares
 
-        def residuals_at(x: Point) -> Curve:
-            return residuals(self.curve_at(x))
+        def residuals_at(point: Point) -> Curve:
+            return residuals(self.curve_at(point))
 
         # The distance has a pole where the peak is zero, so the strength is scanned first.
         strengths = np.linspace(box.low[0], min(box.high[0], 3 * self.centre[0]), 40)
         scan = [np.array([strength, *self.centre[1:]]) for strength in strengths]
-        start = min(scan, key=lambda x: np.sum(residuals_at(x) ** 2))
-        return least_squares(residuals_at, np.clip(start, *box), bounds=box).x
+        start = min(scan, key=lambda point: np.sum(residuals_at(point) ** 2))
+        return least_squares(residuals_at, np.clip(start, *box), bounds=box).point
 
 
 def _resample(
@@ -196,10 +202,10 @@ def _interval(samples: list[float]) -> tuple[float, float]:
     return low, high
 
 
-def _feedback_limit(matched: Market, x: Point, regression: _Regression) -> float | None:
-    final_impact = regression.curve_at(x)[-1]
+def _feedback_limit(matched: Market, point: Point, regression: _Regression) -> float | None:
+    final_impact = regression.curve_at(point)[-1]
     slope = regression.slopes[0, -1]
     if final_impact <= 0 or slope >= 0:
         return None
-    strength = x[0] - final_impact / slope
+    strength = point[0] - final_impact / slope
     return float(strength * matched.critical_m * matched.kernel.area())

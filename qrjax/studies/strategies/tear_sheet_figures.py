@@ -49,7 +49,8 @@ class Performance(NamedTuple):
 class _TableRow(NamedTuple):
     label: str
     statistic: str
-    form: str
+    """Its key in `Performance.statistics`."""
+    number_format: str
 
 
 _TABLE = (
@@ -157,7 +158,7 @@ def _write_table(
         write(headings[column], x=right_edge, line=-0.7, align="right", colour=colour)
         for line, row in enumerate(_TABLE, start=1):
             estimate = own.statistics[row.statistic]
-            text = "none" if np.isnan(estimate.value) else format(estimate, row.form)
+            text = "none" if np.isnan(estimate.value) else format(estimate, row.number_format)
             write(text, x=right_edge, line=line, align="right", colour=colour)
     for line, row in enumerate(_TABLE, start=1):
         write(row.label, x=0, line=line, align="left")
