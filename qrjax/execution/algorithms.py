@@ -5,22 +5,27 @@ To add a built-in algorithm, write its class in this file:
     @_named("back-loaded", setting="power")
     @dataclass(frozen=True)
     class BackLoaded(Algorithm):
+        '''An algorithm that trades more toward the end.'''
+
         power: float = 2.0
 
-        def __post_init__(self):
+        def __post_init__(self) -> None:
             super().__post_init__()
             self._check("power", arguments.positive)
 
         @property
-        def name(self):
+        def name(self) -> str:
             return f"back-loaded:{self.power:g}"
 
-        def strategy(self, market, shares, duration):
+        def strategy(self, market: Market, shares: int, duration: float) -> Strategy:
             return self._on_plan(market, shares, duration, EVEN**self.power)
 
 `qrjax.costs`, `qrjax.basket`, tables of orders and the command line then all take "back-loaded" and
 "back-loaded:3". A line in `__init__.pyi` exports the class too. `_on_plan` and `_watching` return a
 `WorkedOrder`, which shares its compiled code with the other algorithms, but any `Strategy` will do.
+
+Users find the algorithm in the table of docs/costs.md, so give it a row there. The command line's
+help names only examples, and the refusal of an unknown name lists every one.
 """
 
 import math

@@ -3,6 +3,13 @@
 Any of them can be given to a fit:
 
     qrjax.fit("data/", recipe="paper", features=[TradeFlow(half_life=8), LastEvent()])
+
+To add a built-in feature, write its class in this file. `Feature`, in `projection.py`, describes
+the methods, and `Book`, in `book.py`, what they see. `TotalVolume` is an example without a memory,
+and `LastEvent` one with. A model file that names a class of this file loads in any process.
+
+Add an instance to `FEATURES` in tests/calibration/test_features.py, which checks its `mirror`. The
+extended recipe tries a feature by itself only if `FAMILIES` in `calibration/extended.py` lists it.
 """
 
 from dataclasses import dataclass

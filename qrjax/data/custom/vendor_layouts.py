@@ -1,6 +1,6 @@
 """The layouts of vendors' tables of quotes and of trades, as data.
 
-To read another such table, add one `Vendor` to `VENDORS`, and nothing else. Give its `columns` by
+To read another such table, add one `Vendor` to `VENDORS`, and no other code. Give its `columns` by
 role, with each name as `plain_name` spells it: in lower case, with _ for spaces. The roles are
 those of `--columns` in docs/data.md, and {} stands for a level's number:
 
@@ -17,9 +17,25 @@ those of `--columns` in docs/data.md, and {} stands for a level's number:
         zone="Europe/London",
     )
 
-A table of trades has `trade_price` and `trade_size` instead, and is a row of its own. A table takes
-the first layout that it fits, so a row with more columns goes before one with fewer. For a feed
-that needs code, see `reading/formats.py`.
+Best quotes alone have names without {}. The vendor's trades are a row of their own, with the roles
+`trade_price` and `trade_size`:
+
+    Vendor(
+        "Acme trades",
+        columns={"time": "stamp", "symbol": "tkr", "trade_price": "px", "trade_size": "qty"},
+    )
+
+No role is guessed from its usual name in a known layout, so name the symbol, the date and the venue
+too if the table has them.
+
+A layout claims every table that has its `columns`, whoever wrote it and whatever else it holds.
+Without "tkr", the row above would take anyone's updates with stamp, side, px and qty for trades. So
+put in `columns` all that the vendor always sends, keep `optional` for what a download may lack, and
+give a `first_row` if the names are still common ones. A table takes the first layout that it fits,
+so a row with more columns goes before one with fewer.
+
+Tell users of the layout under "Known layouts" in docs/data.md. For a feed that needs code, see
+`data/reading/formats.py`.
 """
 
 import datetime as dt

@@ -363,3 +363,13 @@ def test_a_new_layout_is_one_row(monkeypatch, first_level):
     )
     monkeypatch.setattr(vendor_layouts, "VENDORS", (*vendor_layouts.VENDORS, acme))
     assert_frame_equal(events(theirs, trades=trades), events(usual, trades=trades))
+
+
+def test_the_example_layout_of_trades_claims_only_its_own_tables(monkeypatch):
+    example = vendor_layouts.__doc__.split("`trade_size`:")[1].split("No role")[0]
+    acme = eval(example.strip(), dict(vars(vendor_layouts)))
+    monkeypatch.setattr(vendor_layouts, "VENDORS", (*vendor_layouts.VENDORS, acme))
+    row = {"stamp": ["2024-03-04 10:00:02"], "px": 30.01, "qty": 100}
+    for other, expected in (({"tkr": "ACME"}, acme), ({"side": "ask"}, None)):
+        with sheets.first_rows(pd.DataFrame(row | other)) as sheet:
+            assert vendor_layouts.vendor_of(sheet) == expected
