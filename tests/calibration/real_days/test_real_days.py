@@ -94,7 +94,7 @@ def test_what_cannot_be_followed_is_refused(anchored, msft, prices):
         ({"prices": prices.set_axis(45355 + np.arange(601) / 172_800)}, "spreadsheet"),
         ({"prices": prices.mask(np.arange(601) == 100, 0)}, "from 0 to 41.*bad prints"),
         ({"prices": prices, "hours": "10:02-10:04"}, "hours applies"),
-        ({"prices": {"time": ["03/04/2024 10:00:00"], "price": [1]}}, "as in 2024-03-04"),
+        ({"prices": {"time": ["03/04/2024 10:00:00"], "price": [1]}}, "such as 2024-03-04"),
     ]:
         with pytest.raises(qrjax.QrjaxError, match=cause):
             qrjax.follow(**{"market": anchored} | arguments)

@@ -28,13 +28,19 @@ def test_the_default_is_the_papers_metaorder(msft):
         ("time_s,shares\n30.5,-200\n0,100\n", "utf-8"),
         ("My order\r\n\r\nSHARES;Time (s)\r\n100;0\r\n-200;30,5\r\n;\r\n", "utf-16"),
         (",time,shares\n0,0,100.0\n1,30.5,-200\n", "utf-8-sig"),
-        ("0\t100\n30.5\t-200", "utf-8"),
+        ("time_s\tshares\n0\t100\n30.5\t-200", "utf-8"),
     ],
 )
 def test_a_schedule_as_people_save_it(tmp_path, text, encoding):
     (tmp_path / "s.csv").write_bytes(text.encode(encoding))
     order = Metaorder.read(tmp_path / "s.csv")
     assert (order.times.tolist(), order.shares.tolist()) == ([0, 30.5], [100, -200])
+
+
+def test_a_schedule_without_a_header_is_told_which_columns_to_name(tmp_path):
+    (tmp_path / "s.csv").write_text("0\t100\n30.5\t-200")
+    with pytest.raises(qrjax.QrjaxError, match="needs time_s, shares in its header"):
+        Metaorder.read(tmp_path / "s.csv")
 
 
 @pytest.mark.parametrize(

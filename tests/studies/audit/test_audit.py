@@ -63,9 +63,11 @@ def test_blocks_are_paid_at_a_large_y_and_not_at_a_small_one(forecastable):
     assert not failed(check_block_traders(Experiment(market=small_y, paths=64)))
 
 
+@pytest.mark.slow
 def test_no_block_is_paid_in_the_preset_at_the_largest_y_that_it_claims_to_support(anchored):
+    """The best trader nearly breaks even there, so it takes many paths to tell."""
     market = anchored.with_law(0.999 * anchored.anchor.largest_y(anchored))
-    assert not failed(check_block_traders(Experiment(market=market, paths=256)))
+    assert not failed(check_block_traders(Experiment(market=market, paths=2048)))
 
 
 def test_learners_find_an_edge_that_nothing_explains(forecastable):
