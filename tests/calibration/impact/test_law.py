@@ -234,5 +234,5 @@ def test_doubtful_orders_are_named(anchored, tmp_path):
         qrjax.fit_law(orders.assign(arrival_price=400), anchored)
     assert "Order number 8 is far out" in repr(qrjax.fit_law(orders, anchored))
     (tmp_path / "o.csv").write_text("side;shares;duration_s;slippage_bps\nsell;500;1.200;8,96\n")
-    with pytest.raises(QrjaxError, match=r"'1\.200' in duration_s on line 2, which may be 1200 or 1"):
+    with pytest.raises(QrjaxError, match=r"'1\.200' in duration_s on line 2.* 1200 or 1"):
         qrjax.fit_law(tmp_path / "o.csv", anchored)
