@@ -75,6 +75,7 @@ def test_a_pages_examples_run(page):
         assert printed[i][0] == pytest.approx(shown, abs=6 * error)
 
 
+@pytest.mark.filterwarnings("ignore:Y = .* is more than the book")  # of the paper's deep queues
 def test_the_recipe_to_copy_runs(monkeypatch):
     qrjax.simulate("msft-2012", "5min", 4, lobster="data")
     shares = np.geomspace(1000, 100_000, 50).round()

@@ -1,6 +1,7 @@
 """The anchored market's own parts in slow, plain Python, for `market.Reference`."""
 
 import dataclasses
+import functools
 import math
 from typing import NamedTuple
 
@@ -115,8 +116,10 @@ class PlainFlow:
         self.has_news = self.flow.has_news
         self.past = []
         self.sequel = None
+        self.inputs = functools.cache(self.work_out_inputs)  # one event needs them several times
 
     def remember(self, index, column, emptied, shares, wait, move):
+        self.inputs.cache_clear()
         if self.sequel in (8, 9):
             self.past[-1].move += move
         else:
@@ -135,7 +138,7 @@ class PlainFlow:
             last = 12 + 2 * (x.index >= 8) + x.index % 2 if x.emptied else x.index
         return last + 17 * (spread > 1)
 
-    def inputs(self, bids, asks, spread):
+    def work_out_inputs(self, bids, asks, spread):
         recent = self.past[-499:][::-1]
         trades = [x.side * (x.index in (8, 9)) for x in recent]
         pressure = [x.side if 4 <= x.index < 10 else -x.side for x in recent]

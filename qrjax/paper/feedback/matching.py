@@ -182,7 +182,7 @@ class _Regression(NamedTuple):
         strengths = np.linspace(box.low[0], min(box.high[0], 3 * self.centre[0]), 40)
         scan = [np.array([strength, *self.centre[1:]]) for strength in strengths]
         start = min(scan, key=lambda point: np.sum(residuals_at(point) ** 2))
-        return least_squares(residuals_at, np.clip(start, *box), bounds=box).point
+        return least_squares(residuals_at, np.clip(start, *box), bounds=box).x
 
 
 def _resample(

@@ -312,7 +312,7 @@ def _resting_orders(steps: WatchedStep) -> Columns:
             "shares": np.asarray(-slot.side * slot.size),
             "ahead": np.asarray(slot.ahead),
         }
-        before = {name: np.append(0, column[:-1]) for name, column in now.items()}
+        before = {name: np.insert(column[:-1], 0, 0) for name, column in now.items()}
         differs = {name: now[name] != before[name] for name in now}
         rests = now["shares"] != 0
 

@@ -254,7 +254,8 @@ def test_a_shape_is_fitted_where_there_is_one():
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::qrjax.QrjaxWarning")
+@pytest.mark.filterwarnings("ignore:.* is on another clock than its trades")
+@pytest.mark.filterwarnings("ignore:The clock of .* has steps of 1 ms")
 @pytest.mark.long
 def test_five_days_of_best_quotes(real_data):
     folder = real_data / "bac-top-of-book"
@@ -278,7 +279,6 @@ def test_five_days_of_best_quotes(real_data):
 
 
 @pytest.mark.slow
-@pytest.mark.filterwarnings("ignore::qrjax.QrjaxWarning")
 @pytest.mark.long
 def test_an_hour_cut_to_its_top_costs_as_the_whole_book_does(real_data, anchored):
     messages, book = (

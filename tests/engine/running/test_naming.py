@@ -83,7 +83,9 @@ def test_no_two_classes_of_one_role_look_alike_to_a_checkpoint():
     for role in (Agent, Recorder, NextEvent, Influence, *Part.__subclasses__()):
         by_looks = defaultdict(list)
         for cls in subclasses(role) - {Log}:
-            if is_user_class(cls) or not dataclasses.is_dataclass(cls):
+            # Each environment makes a class for its own agent, which no checkpoint ever holds.
+            is_made_at_run_time = "<locals>" in cls.__qualname__
+            if is_user_class(cls) or is_made_at_run_time or not dataclasses.is_dataclass(cls):
                 continue
             never_none = {x.name for x in dataclasses.fields(cls) if x.default is not None}
             looks = (class_label(cls), frozenset(never_none).intersection(counted_fields(cls)))
