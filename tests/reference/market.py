@@ -118,7 +118,7 @@ class Reference:
 
     def seen(self):
         bid, ask, *queues = self.snapshot()
-        return SeenBook(bids=queues[:4], asks=queues[4:], spread=ask - bid)
+        return SeenBook(bids=tuple(queues[:4]), asks=tuple(queues[4:]), spread=ask - bid)
 
     def own_impact(self):
         """Work out the impact as the direct sum over all own trades."""
