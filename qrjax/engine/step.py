@@ -19,6 +19,7 @@ from qrjax.model.events import KINDS, TRADE
 from qrjax.model.influences.feedback import Impact, signed_root
 from qrjax.model.influences.protocol import Change, OwnTrade, Start
 from qrjax.model.influences.recorded_day import RecordedPrice
+from qrjax.model.influences.time_of_day import Period
 from qrjax.model.next_event.clocks import SHORTEST_WAIT
 from qrjax.model.next_event.protocol import event_type
 from qrjax.model.next_event.tables import FromTables
@@ -87,6 +88,8 @@ class World(NamedTuple):
     key: Bits
     time: Time
     """The time of the last change to the book."""
+    period: Period | None
+    """The period of the day at `time`. Looking it up in every step would take a tenth longer."""
     book: Book
     memory: Memory
     """What the features of `Parameters.projection` remember."""
@@ -134,14 +137,16 @@ def start(params: Parameters, key: Bits) -> World:
     word, _ = random_bits(key, 0, Stream.START)
     number = (word % jnp.uint32(len(params.starts.bid_price))).astype(jnp.int32)
     book = jax.tree.map(lambda column: lookup(column, number), params.starts)
-    book = book._replace(bids=params.sized(book.bids, now), asks=params.sized(book.asks, now))
-    params = params.at(now)
+    period = None if params.time_of_day is None else params.time_of_day.at(now.seconds)
+    book = book._replace(bids=sized(book.bids, period), asks=sized(book.asks, period))
+    params = params.during(period)
     beginning = Start(key, number, book, params.time_of_day)
 
     # The reserve and the pending event are drawn from a world, so they begin as placeholders.
     world = World(
         key=key,
         time=now,
+        period=period,
         book=book,
         memory=strong(params.projection.init()),
         pooled=zero,
@@ -165,7 +170,7 @@ def start(params: Parameters, key: Bits) -> World:
 
 def pending_event(params: Parameters, world: World) -> Event:
     """The market's next event in shares, as it would meet the present book."""
-    params = params.at(world.time)
+    params = params.during(world.period)
     return params.events.event(world.pending.outcome, world.book, params.mes)
 
 
@@ -188,8 +193,8 @@ def happen(
     At most one of them does, and the other has no shares. `own` is what the event fills of the
     agent's resting orders.
     """
-    params = params.at(world.time)
-    hidden = params.sized(world.reserve.queues, world.time)
+    params = params.during(world.period)
+    hidden = sized(world.reserve.queues, world.period)
     before = world.book
     outcome = world.pending.outcome
     filled = before.filled(event)
@@ -215,6 +220,7 @@ def happen(
         for kind, count in enumerate(world.counts)
     )
 
+    period = _period_at(params, world, time)
     change = Change(
         key=world.key,
         time=time,
@@ -225,7 +231,7 @@ def happen(
         is_event=fires,
         events=sum(counts, jnp.int32(0)),
         wait=wait,
-        time_of_day=params.time_of_day,
+        period=period,
     )
     influences = {}
     for name, influence in params.influences.items():
@@ -234,6 +240,7 @@ def happen(
 
     return world._replace(
         time=time,
+        period=period,
         book=book,
         memory=select(fires, memory, world.memory),
         recall=select(fires, recall, world.recall),
@@ -253,7 +260,7 @@ def draw_next(params: Parameters, world: World, fired: Flag, order: Order | None
     mean waits. That is exact for the exponential clock. Starting a new wait would speed up the
     other clocks, since a wait that is under way tends to be a long one.
     """
-    params = params.at(world.time)
+    params = params.during(world.period)
     old = world.pending
     conditions = _conditions(params, world)
     is_new = fired
@@ -285,6 +292,22 @@ def outside_move(params: Parameters, world: World, now: Time, origin: Int) -> Sc
         # A recorded target runs ahead of the book, so the mean mid takes its place.
         return target - world.influences["day"].price + params.fair_price.mids.at(now)
     return target
+
+
+def sized(queues: Queues, period: Period | None) -> Queues:
+    """Scale the `queues` of an average moment to the depth that the market has in a period."""
+    if period is None:
+        return queues
+    return tuple(period.sized(queue) for queue in queues)
+
+
+def _period_at(params: Parameters, world: World, time: Time) -> Period | None:
+    """The period of the day at `time`, which is nearly always the one that the world is in."""
+    day = params.time_of_day
+    if day is None:
+        return None
+    is_new = day.periods_passed(time.seconds) != day.periods_passed(world.time.seconds)
+    return when(is_new, lambda: day.at(time.seconds), world.period)
 
 
 def _conditions(params: Parameters, world: World) -> _Conditions:

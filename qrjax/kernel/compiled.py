@@ -3,6 +3,7 @@
 import hashlib
 import threading
 from collections.abc import Callable, Hashable, Sequence
+from concurrent.futures import Future
 from functools import lru_cache
 
 import jax
@@ -15,7 +16,7 @@ from qrjax.kernel.arguments import Argument, Arguments
 from qrjax.kernel.codegen.lanes import Call, LogPlace, module_text
 from qrjax.kernel.codegen.lowering import obstacle
 from qrjax.kernel.loop import Log, Loop, tracing
-from qrjax.kernel.machine import MachineCode, object_code, this_processor
+from qrjax.kernel.machine import MachineCode, Processor, object_code, this_processor
 from qrjax.kernel.rows import HostRows, Rows, words_of
 
 _one_at_a_time = threading.RLock()
@@ -37,11 +38,11 @@ def lanes_for(paths: int) -> int:
 class Kernel:
     """The machine code of a loop whose arguments vary by path as `varies` says."""
 
-    def __init__(self, loop: Loop, varies: tuple[bool, ...], code: MachineCode) -> None:
+    def __init__(self, loop: Loop, varies: tuple[bool, ...], stored: "_Stored") -> None:
         self._arguments = jax.tree.leaves(loop.arguments)
         self._words = words_of(loop.state)
         self._varies = varies
-        self._code = code
+        self._stored = stored
         # The leaves of the last call, which need no second check.
         self._checked: Sequence[Argument | None] = [None] * len(varies)
 
@@ -50,23 +51,27 @@ class Kernel:
         """Find a kernel that was compiled before, in this process or another, without tracing."""
         if loop.name is None:
             return None
-        code = _stored((loop.name, varies, lanes)).load()
-        return cls(loop, varies, code) if code else None
+        stored = _stored((loop.name, varies, lanes))
+        return cls(loop, varies, stored) if stored.exists() else None
 
     @classmethod
     def of(cls, loop: Loop, varies: tuple[bool, ...], lanes: int) -> "Kernel":
-        """Compile a loop that has no obstacle. If it has no name, its text serves as one."""
+        """Start to compile a loop that has no obstacle. Without a name, its text serves as one.
+
+        LLVM works in the background, so the caller can trace its next loop meanwhile.
+        """
         processor = this_processor()
         with tracing():
             text = module_text(loop.traced, varies, lanes, processor.triple)
         name = (loop.name, varies, lanes) if loop.name else hashlib.sha256(text.encode()).digest()
         stored = _stored(name)
         with _one_at_a_time:
-            code = stored.load()
-            if code is None:
-                compiling = in_background(object_code, text, processor)  # so that Ctrl-C is heard
-                code = stored.save(awaited(compiling))
-        return cls(loop, varies, code)
+            if not stored.exists():
+                stored.compile(text, processor)
+        return cls(loop, varies, stored)
+
+    def wait_until_compiled(self) -> None:
+        self._stored.code()
 
     def run(
         self, arguments: Arguments, rows: HostRows, logs: Sequence[Log], budget: int
@@ -88,14 +93,14 @@ class Kernel:
             ended=_address(ended),
             logs=_address(log_table),
         )
-        self._code(call)
+        self._stored.code()(call)
         return ended
 
     def _check(self, arguments: Arguments, rows: HostRows, logs: Sequence[Log]) -> None:
         """Check the size of every buffer, since machine code trusts all that it is given."""
         paths = len(arguments.paths)
         is_sound = rows.shape == (paths, self._words)
-        is_sound &= [log.rows.shape[2] for log in logs] == self._code.log_words
+        is_sound &= [log.rows.shape[2] for log in logs] == self._stored.code().log_words
         for buffer in jax.tree.leaves((rows, logs)):
             is_sound &= buffer.flags.c_contiguous and buffer.itemsize == 4 and len(buffer) == paths
         given = zip(arguments.leaves, self._checked, self._arguments, self._varies, strict=True)
@@ -124,16 +129,28 @@ class _Stored:
     def __init__(self, name: Hashable) -> None:
         self._name = name
         self._code: MachineCode | None = None
+        self._compiling: Future[bytes] | None = None
 
-    def load(self) -> MachineCode | None:
+    def exists(self) -> bool:
+        """Whether the code is in memory, on disk, or being compiled."""
+        with _one_at_a_time:
+            if self._code is None and self._compiling is None:
+                found = kept.read(self._name)
+                self._code = MachineCode(found) if found else None
+            return self._code is not None or self._compiling is not None
+
+    def compile(self, text: str, processor: Processor) -> None:
+        self._compiling = in_background(object_code, text, processor)
+
+    def code(self) -> MachineCode:
+        """Return code that exists. If it is new, wait for the compiler and keep it on disk."""
         if self._code is None:
-            found = kept.read(self._name)
-            self._code = MachineCode(found) if found else None
-        return self._code
-
-    def save(self, code: bytes) -> MachineCode:
-        kept.write(self._name, code)
-        self._code = MachineCode(code)
+            assert self._compiling is not None
+            compiled = awaited(self._compiling)
+            with _one_at_a_time:
+                if self._code is None:
+                    kept.write(self._name, compiled)
+                    self._code = MachineCode(compiled)
         return self._code
 
 

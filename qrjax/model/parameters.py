@@ -15,13 +15,12 @@ from qrjax.model.influences.impact_law import OwnImpact
 from qrjax.model.influences.protocol import Influence
 from qrjax.model.influences.recorded_day import RecordedPrice
 from qrjax.model.influences.signal import DRIFT_SECONDS, Signal, SignalBias, SignalDrift
-from qrjax.model.influences.time_of_day import TimeOfDay
+from qrjax.model.influences.time_of_day import Period, TimeOfDay
 from qrjax.model.next_event.clocks import Clock
 from qrjax.model.next_event.protocol import NextEvent
 from qrjax.model.numerics import Int, Scalar
 from qrjax.model.numerics.pytree import as_array, lookup, pytree, static
 from qrjax.model.numerics.random import AliasTable, Bits, Stream, random_bits
-from qrjax.model.numerics.time import Time
 from qrjax.model.projection import Projection
 
 _FEWEST_QUEUE_SIZES = 2048
@@ -123,20 +122,12 @@ class Parameters:
             influences["time_of_day"] = IntradayPace(self.time_of_day)
         return influences
 
-    def at(self, time: Time) -> "Parameters":
-        """The same market, with the order flow and the sizes that it has at a path's `time`."""
-        if self.time_of_day is None:
+    def during(self, period: Period | None) -> "Parameters":
+        """The same market, with the order flow and the sizes that it has in a period of its day."""
+        if period is None:
             return self
-        period = self.time_of_day.at(time.seconds)
         mes = tuple(period.sized(size) for size in self.mes)
         return dataclasses.replace(self, events=self.events.during(period), mes=mes)
-
-    def sized(self, queues: Queues, time: Time) -> Queues:
-        """Scale `queues` of an average moment to the depth that the market has at `time`."""
-        if self.time_of_day is None:
-            return queues
-        period = self.time_of_day.at(time.seconds)
-        return tuple(period.sized(queue) for queue in queues)
 
     def without_agent(self) -> "Parameters":
         """The same market for runs in which nobody trades, which need not work out the law."""

@@ -16,6 +16,7 @@ from qrjax.engine.setup import Path
 from qrjax.kernel import loop
 from qrjax.kernel.arguments import Argument, Arguments
 from qrjax.kernel.backends import runner_for
+from qrjax.kernel.compiled import Kernel
 from qrjax.kernel.plain import PlainRunner
 from qrjax.kernel.rows import HostRows, Rows, unpacked, words_of
 from qrjax.model.numerics.time import Time
@@ -55,15 +56,19 @@ class BlockRunner:
         self._most_budget = _MOST_STEPS if cannot_overflow else self._budget
 
         varies = self._batch.varies
-        self._advance = runner_for(
-            self._program.advance, varies, size, self._rooms, device, backend
-        )
-        if isinstance(self._advance, PlainRunner):  # which has said why, if it was not asked for
-            backend = "plain"
         with_seed_and_index = (*varies, False, True)
+        # The start comes first, since it is compiled while the longer step is being traced.
         self._start = runner_for(
             self._program.start, with_seed_and_index, size, (), device, backend
         )
+        if isinstance(self._start, PlainRunner):  # which has said why, if it was not asked for
+            backend = "plain"
+        self._advance = runner_for(
+            self._program.advance, varies, size, self._rooms, device, backend
+        )
+        for runner in (self._start, self._advance):
+            if isinstance(runner, Kernel):
+                runner.wait_until_compiled()  # so that a run's time does not count it
 
     def run(
         self, lanes: range, report: Report = lambda _: None, snapshot: Snapshot | None = None

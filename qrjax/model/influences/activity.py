@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float32
 
-from qrjax.model.influences.protocol import Influence, Start
+from qrjax.model.influences.protocol import Change, Influence, Start
 from qrjax.model.influences.time_of_day import TimeOfDay
 from qrjax.model.numerics import Int, Scalar
 from qrjax.model.numerics.pytree import lookup, pytree
@@ -76,13 +76,16 @@ class _RepeatedActivity(Activity):
 
 
 @pytree
-class IntradayPace(Influence[tuple[()]]):
+class IntradayPace(Influence[Scalar]):
     """The factor by which the time of day speeds up the events of an anchored market."""
 
     time_of_day: TimeOfDay
 
-    def init(self, start: Start) -> tuple[()]:
-        return ()
+    def init(self, start: Start) -> Scalar:
+        return self.time_of_day.at(jnp.int32(0)).events
 
-    def pace(self, state: tuple[()], time: Time) -> Scalar:
-        return self.time_of_day.at(time.seconds).events
+    def update(self, state: Scalar, change: Change) -> Scalar:
+        return state if change.period is None else change.period.events
+
+    def pace(self, state: Scalar, time: Time) -> Scalar:
+        return state

@@ -313,7 +313,7 @@ class OwnImpact(Influence[ImpactState]):
         traded = change.own.weight * jnp.float32(change.own.shares) / self.linear_below
         age = change.time.since(last.time)
         log_fadings = [-math.log(2) / half_life * age for half_life in self.half_lives]
-        period = change.time_of_day.at(change.time.seconds) if change.time_of_day else None
+        period = change.period
         if period is not None and last.carry is not None:
             traded = traded / period.volume
             carried = period.carry - last.carry

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jaxtyping import PyTree
 
 from qrjax.model.book import Book
-from qrjax.model.influences.time_of_day import TimeOfDay
+from qrjax.model.influences.time_of_day import Period, TimeOfDay
 from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.model.numerics.random import Bits
 from qrjax.model.numerics.time import Time
@@ -57,7 +57,8 @@ class Change(NamedTuple):
     """The number of the market's events so far."""
     wait: Scalar
     """The seconds since the market's event before."""
-    time_of_day: TimeOfDay | None
+    period: Period | None
+    """The period of the day at `time`, on a market with a time of day."""
     ahead: PyTree = None
     """What the influence that is told of the change has drawn with `Influence.ahead`."""
 

@@ -78,12 +78,16 @@ class TimeOfDay:
 
     def at(self, seconds: ArrayLike) -> Period:
         """The period that a path is in, so many whole `seconds` after its start."""
-        # The halves keep a rounded product from falling just short of a whole number.
-        passed = jnp.floor((jnp.float32(seconds) + self.start + 0.5) * self.per_second)
+        passed = self.periods_passed(seconds)
         days = jnp.floor((passed + 0.5) * (1 / self.periods))
         index = jnp.int32(jnp.clip(passed - days * self.periods, 0, MOST_PERIODS - 1))
         period = Period._make(lookup(column, index) for column in self.table)
         return period._replace(carry=period.carry + days * self.daily_carry)
+
+    def periods_passed(self, seconds: ArrayLike) -> Scalar:
+        """Count the whole periods from the first open until so many `seconds` after the start."""
+        # The halves keep a rounded product from falling just short of a whole number.
+        return jnp.floor((jnp.float32(seconds) + self.start + 0.5) * self.per_second)
 
     def day_pace(self, key: Bits) -> Scalar:
         """Draw the pace of a path's day. It scales volume and variance alike, and its mean is 1."""

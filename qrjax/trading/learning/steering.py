@@ -12,7 +12,7 @@ import jax.numpy as jnp
 from qrjax.engine.advance import advance
 from qrjax.engine.path import PackedPath
 from qrjax.engine.setup import Path, Setup
-from qrjax.engine.step import World
+from qrjax.engine.step import World, sized
 from qrjax.kernel.loop import Stepped, shapes_of
 from qrjax.kernel.rows import Rows, packed, unpacked
 from qrjax.model.book import Queues, reindex
@@ -176,7 +176,7 @@ def sweep_cost(params: Parameters, world: World, own: Orders, shares: Int) -> Sc
 
     def take_a_queue(sweep: _SweepState) -> _SweepState:
         taken = jnp.minimum(sweep.left, sweep.queues[0])
-        hidden = params.sized(params.queues.draw(world.key, sweep.depletions), world.time)
+        hidden = sized(params.queues.draw(world.key, sweep.depletions), world.period)
         emptied = (zero, *sweep.queues[1:])
         price, queues = reindex(ASK, sweep.price, emptied, zero, zero, hidden)
         return _SweepState(
