@@ -27,7 +27,7 @@ def test_a_sweep_by_hand(anchored):
             book=jax.tree.map(jnp.int32, book),
             key=(jnp.uint32(0), jnp.uint32(0)),
             depletions=jnp.int32(0),
-            time=None,
+            period=None,
         )
         return sweep_cost(anchored.parameters(), world, own, jnp.int32(shares))
 
