@@ -1,13 +1,13 @@
 """Several orders in several markets, and the cost and risk of all of them together."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from jaxtyping import Float64
 
-from qrjax._host.display import Displayed, Lines
+from qrjax._host.display import Lines
 from qrjax._host.figures import (
     BLUE,
     GREY,
@@ -18,9 +18,8 @@ from qrjax._host.figures import (
 )
 from qrjax._host.json_values import Fields, json_object
 from qrjax.execution.cost.figures import COST_LABEL
-from qrjax.execution.cost.result import Cost, cost_table
+from qrjax.execution.cost.result import Cost, PricedOrders, cost_table
 from qrjax.execution.uncertainty import NOISE_LINE, Range
-from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.estimates import Estimate, deviation_of
 from qrjax.market.session import Session
 
@@ -30,7 +29,7 @@ if TYPE_CHECKING:
 
 
 @dataclass(frozen=True, repr=False)
-class Basket(Displayed):
+class Basket(PricedOrders):
     """The result of `basket`. All its prices and sums of money are in one currency."""
 
     symbols: tuple[str, ...]
@@ -45,20 +44,6 @@ class Basket(Displayed):
     """The code of the currency, as in "GBP", if the table names it."""
     fx_rates: Mapping[str, float] = field(default_factory=dict)
     """What one unit of each of the table's currencies was taken to be worth in that one."""
-
-    def __getitem__(self, index: int) -> Cost:
-        return self.orders[index]
-
-    def __iter__(self) -> Iterator[Cost]:
-        return iter(self.orders)
-
-    def __len__(self) -> int:
-        return len(self.orders)
-
-    @property
-    def assumptions(self) -> Assumptions:
-        """What all its orders assume. Each row of its table has that order's own."""
-        return Assumptions.shared(cost.assumptions for cost in self)
 
     @property
     def value(self) -> float:

@@ -1,7 +1,7 @@
 """One order's cost, as a desk reads it."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -321,3 +321,23 @@ def _read_level(given: object) -> float:
     if not 0 < level < 1:
         raise QrjaxError(f"level lies between 0 and 1, as 0.95 or 95% does; not {given!r}.")
     return level
+
+
+class PricedOrders(Displayed):
+    """The base of results that hold several `orders`, which indexing and iterating give."""
+
+    orders: tuple[Cost, ...]
+
+    def __getitem__(self, index: int) -> Cost:
+        return self.orders[index]
+
+    def __iter__(self) -> Iterator[Cost]:
+        return iter(self.orders)
+
+    def __len__(self) -> int:
+        return len(self.orders)
+
+    @property
+    def assumptions(self) -> Assumptions:
+        """What all its orders assume: the model, Y, fees, latency, and what was borrowed."""
+        return Assumptions.shared(cost.assumptions for cost in self)

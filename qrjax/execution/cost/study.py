@@ -1,11 +1,11 @@
 """`costs`: price an order over sizes, durations and algorithms."""
 
 import itertools
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any, Unpack
 
-from qrjax._host.display import Displayed, Lines
+from qrjax._host.display import Lines
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration
@@ -15,8 +15,7 @@ from qrjax.execution.algorithms import Algorithm, algorithm_of
 from qrjax.execution.cost.figures import costs_figure
 from qrjax.execution.cost.orders import ParentOrder, limit_price, order_experiment, order_size
 from qrjax.execution.cost.pricing import price_orders
-from qrjax.execution.cost.result import Cost, cost_table
-from qrjax.experiment.assumptions import Assumptions
+from qrjax.execution.cost.result import Cost, PricedOrders, cost_table
 from qrjax.experiment.checks import check_participation
 from qrjax.experiment.experiment import Options
 from qrjax.experiment.options import USUAL, takes_options
@@ -31,27 +30,13 @@ MAX_ORDERS = 10_000
 
 
 @dataclass(frozen=True, repr=False)
-class Costs(Displayed):
+class Costs(PricedOrders):
     """The result of `costs`: a `Cost` for each size, then duration, then algorithm."""
 
     market: Market
     """The market that it ran on."""
     orders: tuple[Cost, ...]
     """The cost of each order. Indexing and iterating give these too."""
-
-    def __getitem__(self, index: int) -> Cost:
-        return self.orders[index]
-
-    def __iter__(self) -> Iterator[Cost]:
-        return iter(self.orders)
-
-    def __len__(self) -> int:
-        return len(self.orders)
-
-    @property
-    def assumptions(self) -> Assumptions:
-        """The model, Y, fees and latency, and what the market borrowed."""
-        return Assumptions.shared(cost.assumptions for cost in self)
 
     @property
     def rows(self) -> list[dict[str, Any]]:
