@@ -37,6 +37,9 @@ class Meter:
             if self.steps >= self.limit:
                 self.limit = np.inf
                 self.steps_at_ctrl_c = self.steps
+                # A brief run gets here in milliseconds. A pool that is interrupted while it starts
+                # this thread does not wait for it, and so not for its snapshot.
+                time.sleep(0.1)
                 press_ctrl_c()
                 while not workers.is_stopped():
                     time.sleep(0.01)
