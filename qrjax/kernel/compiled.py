@@ -19,6 +19,8 @@ from qrjax.kernel.loop import Log, Loop, tracing
 from qrjax.kernel.machine import MachineCode, Processor, object_code, this_processor
 from qrjax.kernel.rows import HostRows, Rows, words_of
 
+_NARROW_LANES = 8
+
 _one_at_a_time = threading.RLock()
 
 
@@ -32,7 +34,9 @@ def obstacle_to(loop: Loop) -> str | None:
 
 def lanes_for(paths: int) -> int:
     """The width of the vectors for so many paths. A single one runs quickest as scalars."""
-    return 1 if paths == 1 else this_processor().lanes
+    if paths == 1:
+        return 1
+    return _NARROW_LANES if paths <= _NARROW_LANES else this_processor().lanes
 
 
 class Kernel:
@@ -62,7 +66,7 @@ class Kernel:
         """
         processor = this_processor()
         with tracing():
-            text = module_text(loop.traced, varies, lanes, processor.triple)
+            text = module_text(loop.traced, varies, lanes, processor.triple, processor.has_avx_512)
         name = (loop.name, varies, lanes) if loop.name else hashlib.sha256(text.encode()).digest()
         stored = _stored(name)
         with _one_at_a_time:

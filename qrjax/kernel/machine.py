@@ -20,9 +20,13 @@ class Processor(NamedTuple):
     features: str
 
     @property
+    def has_avx_512(self) -> bool:
+        return {"+avx512f", "+avx512vl"} <= set(self.features.split(","))
+
+    @property
     def lanes(self) -> int:
-        """The number of paths in a vector. On Arm, two vectors of four run side by side."""
-        return 16 if "+avx512f" in self.features.split(",") else 8
+        """The most paths in a vector. On Arm, two vectors of four run side by side."""
+        return 16 if self.has_avx_512 else 8
 
     @property
     def is_supported(self) -> bool:

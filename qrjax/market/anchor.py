@@ -6,7 +6,6 @@ from dataclasses import dataclass, replace
 from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, Self
 
-import jax
 import numpy as np
 from jaxtyping import Float64
 
@@ -320,8 +319,4 @@ def _deep_queue(tables: Tables) -> float:
     return tables.mes[0] * float(in_mes)
 
 
-@lru_cache(maxsize=1024)
-def _amplitudes(law: ImpactLaw) -> Float64[np.ndarray, " terms"]:
-    """Work out the amplitudes in float64 whatever JAX's mode, so that the mode changes no path."""
-    with jax.enable_x64(True), jax.core.eval_context():  # also inside a user's `jit`
-        return np.asarray(jax.jit(ImpactLaw.amplitudes)(law))
+_amplitudes = lru_cache(maxsize=1024)(ImpactLaw.exact_amplitudes)

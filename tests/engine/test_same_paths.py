@@ -20,7 +20,9 @@ from tests.helpers import run_block
 
 PROCESSORS = {
     "AVX2": machine.Processor("x86_64-unknown-linux-gnu", "haswell", ""),
-    "AVX-512": machine.Processor("x86_64-unknown-linux-gnu", "skylake-avx512", "+avx512f"),
+    "AVX-512": machine.Processor(
+        "x86_64-unknown-linux-gnu", "skylake-avx512", "+avx512f,+avx512vl"
+    ),
     "Arm": machine.Processor("aarch64-unknown-linux-gnu", "neoverse-n1", ""),
     "Apple": machine.Processor("arm64-apple-darwin", "apple-m1", ""),
 }
@@ -61,7 +63,9 @@ def test_each_processor_gets_vector_code(msft, name, vector_sum):
     batch = Batch.of([Setup(msft.parameters(), Time.of(1), ChildOrders.of([0], [1]))])
     processor = PROCESSORS[name]
     traced = Program.of(batch).advance.traced
-    text = module_text(traced, batch.varies, processor.lanes, processor.triple)
+    text = module_text(
+        traced, batch.varies, processor.lanes, processor.triple, processor.has_avx_512
+    )
     assembly = processor.target().emit_assembly(machine.optimised(text, processor.target()))
     assert vector_sum in assembly
     assert re.search(r"\t(vfmadd\d+ps|fmla)", assembly)

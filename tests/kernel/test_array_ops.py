@@ -147,7 +147,7 @@ def test_indices_of_any_size_and_control_flow(function, shape):
 
 def test_indices_into_a_shared_table_and_on_one_lane():
     table = whole_numbers((6, 5))[0]
-    for lanes in (None, 1):
+    for lanes in (None, 8, 1):
         assert_as_in_jax(lambda i, x: indexing(x, i), wild_indices(3), shared=[table], lanes=lanes)
 
 

@@ -28,8 +28,9 @@ from qrjax.model.events import ACTIVE_DEPTH
 from qrjax.model.influences.fair_price import STEPS_PER_RUN
 from qrjax.model.influences.impact_law import HOUR
 from qrjax.model.influences.protocol import Influence
-from qrjax.model.influences.time_of_day import TimeOfDay
+from qrjax.model.influences.time_of_day import Period, TimeOfDay
 from qrjax.model.numerics import Int
+from qrjax.model.numerics.pytree import as_array
 from qrjax.model.numerics.time import Time
 
 T = TypeVar("T")
@@ -309,6 +310,7 @@ def measure_figures(
     Without a `time_of_day`, they run at an average moment.
     """
     anchor = anchor_of(market)
+    time_of_day = time_of_day or steady_day()  # so that all pilot runs share compiled code
     params = dataclasses.replace(
         market.parameters().without_agent(),
         activity=None,
@@ -316,7 +318,7 @@ def measure_figures(
         fair_price=_with_short_clusters(anchor).fair_price(),
     )
     if seconds is None:
-        pace = float(time_of_day.table.volatility[0]) ** 2 if time_of_day else 1.0
+        pace = float(time_of_day.table.volatility[0]) ** 2
         seconds = _SAMPLES * _EVENTS_A_SAMPLE * HOUR / (pace * market.events_per_hour)
 
     def keep(block: Path) -> _PathFigures:
@@ -346,6 +348,21 @@ def measure_figures(
         enough_paths=_enough_paths(kept.volume / kept.hours),
         starts=kept.ends.as_starts(),
     )
+
+
+def steady_day(
+    *, volatility: float = 1.0, size: float = 1.0, events: float = 1.0, trades: float = 0.0
+) -> TimeOfDay:
+    """Make a day of one period, which has these fields of `Period`."""
+    period = Period(
+        volume=as_array([1.0]),
+        volatility=as_array([volatility]),
+        size=as_array([size]),
+        events=as_array([events]),
+        trades=as_array([trades]),
+        carry=as_array([0.0]),
+    )
+    return TimeOfDay.build(period, seconds=86_400, start=0, day_deviation=0)
 
 
 def _with_short_clusters(anchor: Anchor) -> Anchor:

@@ -14,13 +14,11 @@ import numpy as np
 from jaxtyping import Float64, Int64
 
 from qrjax.calibration.tuning.anchor_settings import anchor_of, with_anchor
-from qrjax.calibration.tuning.pilot_runs import measure_figures
+from qrjax.calibration.tuning.pilot_runs import measure_figures, steady_day
 from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
 from qrjax.market.session import Session
 from qrjax.model.influences.impact_law import HOUR
-from qrjax.model.influences.time_of_day import Period, TimeOfDay
-from qrjax.model.numerics.pytree import as_array
 
 ByPeriod = Float64[np.ndarray, " periods"]
 
@@ -211,15 +209,12 @@ class _Prober:
 
     def _measure(self, *, boost: float, log_pace: float, log_size: float) -> _Response:
         factors = _BoostFactors.of(self._market, np.array([boost]))
-        period = Period(
-            volume=as_array([1.0]),
-            volatility=as_array([np.exp(log_pace / 2)]),
-            size=as_array([np.exp(log_size)]),
-            events=as_array(factors.events),
-            trades=as_array(factors.trades),
-            carry=as_array([0.0]),
+        all_day = steady_day(
+            volatility=np.exp(log_pace / 2),
+            size=np.exp(log_size),
+            events=factors.events[0],
+            trades=factors.trades[0],
         )
-        all_day = TimeOfDay.build(period, seconds=86_400, start=0, day_deviation=0)
         run = measure_figures(self._market, paths=_PATHS_A_PROBE, seed=0, time_of_day=all_day)
         return _Response(
             fragility=np.log(run.figures.fragility),

@@ -13,6 +13,9 @@ _PATHS_A_CALL_ON_A_CPU = 256
 _PATHS_A_TASK_ON_A_CPU = 4096
 _PATHS_ON_AN_ACCELERATOR = 65_536
 
+_STEPS_OF_A_LONG_PATH = 1_000_000
+"""Narrow vectors take a seventh less time a step. On so long a path that repays compiling them."""
+
 # The host holds all the recorded rows of a task until the last of its paths ends.
 _ROWS_A_TASK_ON_A_CPU = 2_000_000
 _ROWS_ON_AN_ACCELERATOR = 16_000_000
@@ -47,7 +50,8 @@ def sizes(batch: Batch, lanes: int, hardware: Hardware, rows_a_path: float = 0) 
     tasks = math.ceil(lanes / most)
     task = math.ceil(lanes / tasks)
     if hardware.is_cpu:  # a vector takes as long half empty as full
-        width = lanes_for(task)
+        is_worth_narrowing = task == 1 or batch.steps > _STEPS_OF_A_LONG_PATH
+        width = lanes_for(task if is_worth_narrowing else _PATHS_A_CALL_ON_A_CPU)
         task = min(math.ceil(task / width) * width, most)
     # The plain back end compiles for each size of block, so they are powers of two.
     block = 1 << (task - 1).bit_length()

@@ -234,9 +234,10 @@ class Variable(NamedTuple):
 class Function:
     """The text of a function, as it grows. An instruction that is already there is not repeated."""
 
-    def __init__(self, width: int) -> None:
+    def __init__(self, width: int, has_avx_512: bool) -> None:
         self.width = width
         """The number of lanes."""
+        self.has_avx_512 = has_avx_512
         self.globals: dict[str, str] = {}
         """What the module must declare or define beside it, by name."""
         self.scratch_rows = 0

@@ -51,12 +51,14 @@ class LogPlace(NamedTuple):
     room: int
 
 
-def module_text(step: TracedStep, varies: Sequence[bool], width: int, triple: str) -> str:
+def module_text(
+    step: TracedStep, varies: Sequence[bool], width: int, triple: str, has_avx_512: bool = False
+) -> str:
     """Write LLVM's text of `run(call, scratch)`, and of what it `needs`.
 
     That is the bytes of its scratch memory, the number of its logs, and the words in a row of each.
     """
-    code = Function(width)
+    code = Function(width, has_avx_512)
     restore = _flush_denormals(code, triple)
     _Writer(code, step, varies).write()
     code.statement(restore)

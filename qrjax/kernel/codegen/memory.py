@@ -12,7 +12,6 @@ from qrjax.kernel.rows import words_a_number
 
 Offset = Value | int
 
-_AVX_512_LANES = 16
 _MOST_TO_PERMUTE = 128
 
 
@@ -68,14 +67,14 @@ class Table(NamedTuple):
         code = self.code
         offset = code.index(offset)
         is_small = size <= _MOST_TO_PERMUTE and self.dtype.itemsize == offset.dtype.itemsize == 4
-        if offset.is_uniform or not is_small or code.width != _AVX_512_LANES:
+        if offset.is_uniform or not is_small or not code.has_avx_512 or code.width == 1:
             return self.load(offset)
+        permute = f"@llvm.x86.avx512.vpermi2var.d.{32 * code.width}"
 
         def picked(first: int) -> Value:
             low = self._vector(first, size)
             high = self._vector(first + code.width, size)
-            call = f"call {low.type} @llvm.x86.avx512.vpermi2var.d.512({low}, {offset}, {high})"
-            return low.instruction(call)
+            return low.instruction(f"call {low.type} {permute}({low}, {offset}, {high})")
 
         found = picked(0)
         for first in range(2 * code.width, size, 2 * code.width):

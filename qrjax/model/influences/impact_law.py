@@ -10,13 +10,14 @@ has the law of its own volume and volatility, and `time_of_day.carries` joins th
 
 import math
 from collections.abc import Callable
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
-from jaxtyping import Array, Float, Float32
+from jaxtyping import Array, Float, Float32, Float64
 
 from qrjax.errors import QrjaxError
 from qrjax.kernel.branches import when
@@ -47,6 +48,7 @@ _DECAY_SHARE = 0.1
 _DECAY_SECONDS = 600.0
 
 _QUADRATURE_NODES = 24
+_HALVINGS = 50
 
 
 class ImpactLaw(NamedTuple):
@@ -151,44 +153,51 @@ class ImpactLaw(NamedTuple):
 
     def amplitudes(self) -> Float[Array, " terms"]:
         """a_i in ticks: a geometric series, whose ratio gives the decay and whose size gives Y."""
-        weights = self._weights()
-        sizes = jnp.array(USUAL_SIZES)[:, None]
-        durations = sizes / jnp.array(USUAL_RATES) * self.day
+        return self._amplitudes(jnp)
+
+    def exact_amplitudes(self) -> Float64[np.ndarray, " terms"]:
+        """The `amplitudes` in NumPy, which compiles nothing and ignores JAX's 64-bit mode."""
+        return np.asarray(self._amplitudes(np))
+
+    def _amplitudes(self, xp: ModuleType) -> Float[Array, " terms"]:
+        weights = self._weights(xp)
+        sizes = xp.array(USUAL_SIZES)[:, None]
+        durations = sizes / xp.array(USUAL_RATES) * self.day
         daily_volume = self.volume * self.day / HOUR
-        daily_volatility = self.volatility * jnp.sqrt(self.day / HOUR)
-        held = self._steadily_held(sizes * daily_volume, durations)
-        peaks = (self._bent(held) * weights).sum(-1)
-        y_of_weights = jnp.mean(peaks / (daily_volatility * sizes**self.exponent))
+        daily_volatility = self.volatility * xp.sqrt(self.day / HOUR)
+        held = self._steadily_held(sizes * daily_volume, durations, xp)
+        peaks = (self._bent(held, xp) * weights).sum(-1)
+        y_of_weights = xp.mean(peaks / (daily_volatility * sizes**self.exponent))
         return weights * self.y / y_of_weights
 
-    def _weights(self) -> Float[Array, " terms"]:
+    def _weights(self, xp: ModuleType) -> Float[Array, " terms"]:
         """The geometric series that sums to 1 and gives the law its decay."""
-        held = self._steadily_held(_DECAY_SHARE * self.volume, _DECAY_SECONDS)
-        peak = self._bent(held)
-        left = self._bent(held * self._fading(HOUR - _DECAY_SECONDS))
+        held = self._steadily_held(_DECAY_SHARE * self.volume, _DECAY_SECONDS, xp)
+        peak = self._bent(held, xp)
+        left = self._bent(held * xp.exp((_DECAY_SECONDS - HOUR) * self._rates(xp)), xp)
 
         def series(log_ratio: Float[Array, ""]) -> Float[Array, " terms"]:
-            return jax.nn.softmax(log_ratio * jnp.arange(len(self.half_lives), dtype=float))
+            terms = xp.exp(log_ratio * xp.arange(len(self.half_lives), dtype=float))
+            return terms / terms.sum()
 
         def excess(log_ratio: Float[Array, ""]) -> Float[Array, ""]:
             weights = series(log_ratio)
             return (weights * left).sum() / (weights * peak).sum() - (1 - self.decay)
 
-        log_ratio = jax.lax.custom_root(
-            excess, jnp.zeros(()), solve=_bisect, tangent_solve=lambda linear, y: y / linear(1.0)
-        )
-        return series(log_ratio)
+        return series(_root(excess, xp))
 
     def _impact(self, held: Float[Array, "*n terms"]) -> Float[Array, "*n"]:
         return (self._bent(held) * self.amplitudes()).sum(-1)
 
-    def _bent(self, held: Float[Array, "*n terms"]) -> Float[Array, "*n terms"]:
-        return bend(held / self.linear_below, self.exponent)
+    def _bent(
+        self, held: Float[Array, "*n terms"], xp: ModuleType = jnp
+    ) -> Float[Array, "*n terms"]:
+        return bend(held / self.linear_below, self.exponent, xp.exp, xp.log)
 
-    def _rates(self) -> Float[Array, " terms"]:
-        return jnp.log(2.0) / jnp.array(self.half_lives)
+    def _rates(self, xp: ModuleType = jnp) -> Float[Array, " terms"]:
+        return xp.log(2.0) / xp.array(self.half_lives)
 
-    def _fading(self, seconds: ArrayLike, carry: ArrayLike = 0.0) -> Float[Array, "*n terms"]:
+    def _fading(self, seconds: ArrayLike, carry: ArrayLike) -> Float[Array, "*n terms"]:
         """The factor on each J_i over so many seconds, in which `Period.carry` grew by `carry`."""
         age = jnp.asarray(seconds, float)[..., None]
         return jnp.exp(jnp.asarray(carry, float)[..., None] - age * self._rates())
@@ -211,10 +220,12 @@ class ImpactLaw(NamedTuple):
         _, held = jax.lax.scan(trade, jnp.zeros(len(self.half_lives)), (fading, shares))
         return held
 
-    def _steadily_held(self, shares: ArrayLike, duration: ArrayLike) -> Float[Array, "*n terms"]:
+    def _steadily_held(
+        self, shares: ArrayLike, duration: ArrayLike, xp: ModuleType = jnp
+    ) -> Float[Array, "*n terms"]:
         """Each J_i at the end of trading `shares` evenly over `duration` seconds."""
-        spans = jnp.maximum(jnp.asarray(duration, float), 1e-6)[..., None] * self._rates()
-        return jnp.asarray(shares, float)[..., None] * -jnp.expm1(-spans) / spans
+        spans = xp.maximum(xp.asarray(duration, float), 1e-6)[..., None] * self._rates(xp)
+        return xp.asarray(shares, float)[..., None] * -xp.expm1(-spans) / spans
 
 
 def bend(
@@ -255,13 +266,23 @@ def _in_order(
     return times[order], shares[order]
 
 
-def _bisect(rising: Callable[[Array], Array], start: Float[Array, ""]) -> Float[Array, ""]:
-    """Find the root of a rising function, within 16 of `start`."""
+def _root(rising: Callable[[Array], Array], xp: ModuleType) -> Float[Array, ""]:
+    """Find the root of a rising function by bisection, within 16 of zero."""
 
-    def halve(done: Array, x: Float[Array, ""]) -> Float[Array, ""]:
-        return x - jnp.sign(rising(x)) * 8 * 0.5 ** jnp.asarray(done, float)
+    def halve(done: Array | int, x: Float[Array, ""]) -> Float[Array, ""]:
+        return x - xp.sign(rising(x)) * 8 * 0.5 ** xp.asarray(done, float)
 
-    return jax.lax.fori_loop(0, 50, halve, start)
+    root = xp.zeros(())
+    if xp is np:
+        for done in range(_HALVINGS):
+            root = halve(done, root)
+        return root
+    return jax.lax.custom_root(
+        rising,
+        root,
+        solve=lambda _, start: jax.lax.fori_loop(0, _HALVINGS, halve, start),
+        tangent_solve=lambda linear, y: y / linear(1.0),
+    )
 
 
 class LastTrade(NamedTuple):
