@@ -13,7 +13,7 @@ _PATHS_A_CALL_ON_A_CPU = 256
 _PATHS_A_TASK_ON_A_CPU = 4096
 _PATHS_ON_AN_ACCELERATOR = 65_536
 
-_STEPS_OF_A_LONG_PATH = 1_000_000
+_STEPS_OF_A_LONG_PATH = 400_000
 """Narrow vectors take a seventh less time a step. On so long a path that repays compiling them."""
 
 # The host holds all the recorded rows of a task until the last of its paths ends.
