@@ -17,11 +17,8 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr
 from jaxtyping import PyTree
 
-from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax.errors import QrjaxError, warn
-from qrjax.market.loading import load
-from qrjax.market.market import Market
 from qrjax.model.book import Book
 from qrjax.model.events import DEPTH
 from qrjax.model.numerics.pytree import strong
@@ -53,15 +50,14 @@ _HINTS: dict[type[Exception], str] = {
 _LIBRARY_FOLDERS = (*jax.__path__, *np.__path__, str(Path(__file__).parents[1]))
 
 
-def check_strategy(strategy: Strategy, market: Market | PathLike = "msft-2012-anchored") -> None:
+def check_strategy(strategy: Strategy) -> None:
     """Raise a `QrjaxError` that explains what is wrong with a strategy, if anything is.
 
-    It traces the strategy without running it. `trade` and `sweep` call it for you.
+    It traces the strategy without running it, and one that passes runs in any market. `trade` and
+    `sweep` call it for you.
 
     Args:
         strategy: An instance of your subclass of `Strategy`.
-        market: The market that it is meant for, which must open. A strategy that passes runs in
-            any other too.
 
     >>> class Forgetful(Strategy):
     ...     def update(self, state, view):
@@ -73,7 +69,6 @@ def check_strategy(strategy: Strategy, market: Market | PathLike = "msft-2012-an
     Forgetful.update must return a pair: the new state, then an Action.
     """
     check_and_detect_prints(strategy)
-    load(market)
 
 
 def check_and_detect_prints(strategy: object) -> bool:

@@ -135,7 +135,7 @@ def seat_traders(
     traders = []
     for strategy, venue in pairs:
         if not type(strategy).__module__.startswith("qrjax."):
-            check_strategy(strategy, market)
+            check_strategy(strategy)
         if signal is None:
             signal = strategy.default_signal
         traders.append(venue.trader(strategy, market))

@@ -222,7 +222,7 @@ def _brokered(
     venue = replace(venue_for(strategy, venue), max_position=size)
     if not isinstance(strategy, WorkedOrder):  # which finishes by itself
         if not is_checked:
-            check_strategy(strategy, market)
+            check_strategy(strategy)
         last_call = min(deadline, close - _LAST_CALL)
         strategy = Finished(inner=strategy, shares=order.shares, deadline=last_call)
     if order.limit is None:

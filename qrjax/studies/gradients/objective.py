@@ -162,7 +162,7 @@ class Objective(Displayed):
         market = self._mean.experiment.market
         trader = strategy_of(trader)
         if self._mean.shares is None or isinstance(trader, Strategy):
-            check_strategy(trader, market)
+            check_strategy(trader)
         elif np.ndim(trader) == 1:
             trader = jnp.asarray(trader, float)
         else:

@@ -306,7 +306,7 @@ class TradingEnv:
             policy_class.__module__ = "__main__"  # so that studies treat it as a user's own code
             self._policy_classes[policy] = policy_class
         strategy = self._policy_classes[policy](weights=weights)
-        check_strategy(strategy, self.market)
+        check_strategy(strategy)
         return strategy
 
     def _params(self, given: EnvParams | None) -> EnvParams:

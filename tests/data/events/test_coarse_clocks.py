@@ -56,4 +56,3 @@ def test_a_latency_that_was_not_measured_is_asked_for_only_when_used(msft):
         qrjax.Venue().trader(ImbalanceStrategy(), msft)
         qrjax.Venue().trader(SignalStrategy(), coarse)
         qrjax.Venue(latency="1ms").trader(ImbalanceStrategy(), coarse)
-        qrjax.check_strategy(ImbalanceStrategy(), coarse)
