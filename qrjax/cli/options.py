@@ -80,8 +80,8 @@ class Results:
 
 
 @dataclass
-class Sampling:
-    """How paths are drawn. Every study takes these."""
+class Drawing:
+    """How a path is drawn. Every study takes these."""
 
     defaults_of: ClassVar[str] = "qrjax.experiment.experiment:Experiment"
 
@@ -89,10 +89,6 @@ class Sampling:
     clock: Annotated[
         str | None,
         Option(help="The model of the waits between events: exponential, mixture or empirical."),
-    ] = None
-    threads: Annotated[
-        int | None,
-        Option(help="The threads to run on. By default there is one for each core or device."),
     ] = None
 
     def __post_init__(self) -> None:
@@ -103,17 +99,34 @@ class Sampling:
             self.clock = arguments.choice("--clock", self.clock, CLOCKS)
         if self.seed is not None:
             arguments.seed("--seed", self.seed)
+
+    @property
+    def options(self) -> dict[str, Any]:
+        """The keywords for a study."""
+        return given(seed=self.seed, clock=self.clock)
+
+
+@dataclass
+class Sampling(Drawing):
+    """A study of many paths also takes threads, and shows its progress."""
+
+    threads: Annotated[
+        int | None,
+        Option(help="The threads to run on. By default there is one for each core or device."),
+    ] = None
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
         if self.threads is not None:
             arguments.count("--threads", self.threads, most=1024)
 
     @property
     def options(self) -> dict[str, Any]:
-        """The keywords for a study."""
-        return given(seed=self.seed, clock=self.clock, threads=self.threads, progress=True)
+        return super().options | given(threads=self.threads, progress=True)
 
 
 @dataclass
-class Simulating(Sampling):
+class InOneMarket(Drawing):
     """A study of one market also takes changes to that market."""
 
     impact_m: Annotated[
@@ -162,6 +175,11 @@ class Simulating(Sampling):
     @property
     def options(self) -> dict[str, Any]:
         return super().options | given(backend=self.backend)
+
+
+@dataclass
+class Simulating(InOneMarket, Sampling):
+    """A study of many paths of one market takes the flags of both."""
 
 
 @dataclass

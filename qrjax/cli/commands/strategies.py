@@ -11,6 +11,7 @@ from qrjax._host.files import atomic_path
 from qrjax._host.inputs import arguments
 from qrjax.cli.flags import command, given
 from qrjax.cli.options import (
+    InOneMarket,
     Json,
     Model,
     PathDuration,
@@ -19,7 +20,6 @@ from qrjax.cli.options import (
     Reading,
     Results,
     Running,
-    Simulating,
     Terms,
     UntilStderr,
 )
@@ -204,21 +204,14 @@ def trace(
     duration: PathDuration = None,
     path: Annotated[int | None, Option(help="The number of the path, from 0.")] = None,
     terms: Terms,
-    simulating: Simulating,
+    simulating: InOneMarket,
     results: Results,
 ) -> None:
     """Replay one path of a strategy, and log all that happens."""
     results.check(simulating.inputs(model))
     market = simulating.market(model)
-    flags = given(
-        duration=duration,
-        path=path,
-        venue=terms.venue(),
-        seed=simulating.seed,
-        clock=simulating.clock,
-        backend=simulating.backend,
-    )
-    result = qrjax.trace(market, read_strategy(strategy), **flags)
+    flags = given(duration=duration, path=path, venue=terms.venue())
+    result = qrjax.trace(market, read_strategy(strategy), **flags, **simulating.options)
 
     log = result.to_frame().loc[:, :"ask_price"]
     first_actions = log.query("who == 'strategy' and what != 'wake'").head(20)
