@@ -127,6 +127,8 @@ def test_one_path_has_no_standard_error(cli):
         ("simulate msft-2012 --paths 2000000000", "paths must be"),
         ("simulate msft-2012 --duration soon", "90s, 10min or 1h"),
         ("simulate msft-2012 --paths 1.000", "Write 1000 or 1"),
+        ("costs msft-2012-anchored --shares 5 --duration 3,600 --paths 2", "Write 3600, or"),
+        ("trace msft-2012 --strategy signal --duration 1s --threads 2", "--threads"),
         ("impact msft-2012 --shares 50,000,100,000", "over the limit"),
         ("sweep msft-2012 --strategy signal --taker-fee 0.1%", "--taker-fee '0.1%' is a share"),
         ("sweep msft-2012 --strategy signal --grid max_position=1,000,2,000", "50k,100k"),

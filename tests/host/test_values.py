@@ -135,6 +135,37 @@ def test_lists():
         assert read_grid(["max_inventory=10,100"]) == {"max_inventory": [10, 100]}
 
 
+@pytest.mark.parametrize(
+    ("text", "fix"),
+    [
+        ("3,600", "Write 3600, or"),
+        ("1,800,3,600", "Write 1800,3600, or"),
+        ("1,500ms", "Write 1500ms, or"),
+        ("3,600.5", "Write 3600.5, or"),
+        ("1,5h", "Write 1.5h, or"),
+        ("2,25 min", "Write 2.25 min, or"),
+    ],
+)
+def test_a_comma_that_may_lie_within_one_duration_is_refused(text, fix):
+    with pytest.raises(QrjaxError, match=f"two ways. {fix}"):
+        arguments.listed("--duration", text, arguments.seconds)
+
+
+@pytest.mark.parametrize(
+    ("text", "durations"),
+    [
+        ("3,600,", [3, 600]),
+        ("3s,600s", [3, 600]),
+        ("3,000", [3000]),
+        ("30,60", [30, 60]),
+        ("120,600", [120, 600]),
+        ("1,10,60,300", [1, 10, 60, 300]),
+    ],
+)
+def test_a_plain_list_of_durations_is_read(text, durations):
+    assert arguments.listed("--duration", text, arguments.seconds) == durations
+
+
 def test_a_new_commands_flags_need_nothing_of_their_author():
     def command(
         shares: ShareList,

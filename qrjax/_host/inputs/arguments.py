@@ -213,14 +213,13 @@ def direction(side: object) -> int:
 def listed(name: str, value: object, read: Callable[[str, Any], T]) -> list[T]:
     """Read one value, several, or text with commas between them, each with `read`.
 
-    >>> listed("--shares", "10k,50k", count), listed("duration", "90,600", seconds)
+    >>> listed("--shares", "10k,50k", count), listed("duration", "90s,10min", seconds)
     ([10000, 50000], [90.0, 600.0])
     """
     is_one_value = isinstance(value, bytes | Mapping) or getattr(value, "ndim", None) == 0
     items: list[object]
     if isinstance(value, str):
-        # Lists of bare seconds such as 60,600 are common, so they are taken as lists.
-        items = list(_split(name, value, may_have_thousands=read is not seconds))
+        items = list(_split(name, value))
     elif isinstance(value, Iterable) and not is_one_value:
         items = list(value)
     else:
@@ -237,10 +236,10 @@ def names(name: str, value: object) -> list[str]:
     return listed(name, value, lambda _, item: str(item))
 
 
-def _split(name: str, text: str, *, may_have_thousands: bool) -> list[str]:
+def _split(name: str, text: str) -> list[str]:
     with _refusing(name, text, f"{name} {text!r:.60} is not a list."):
         items = spelling.split_list(text)
-    if may_have_thousands and len(items) > 1 and spelling.may_be_thousands(text):
+    if len(items) > 1 and spelling.may_be_thousands(text):
         in_thousands = re.sub(r",(\d{3})", r"\1", text.strip())
         raise QrjaxError(
             f"{name} {text!r} can be read in two ways. Write {in_thousands}, or for "

@@ -200,9 +200,17 @@ def split_list(text: str) -> list[str]:
             "has commas both between values and between thousands. Write the values as in "
             "50k,100k or 50000,100000."
         )
+    with_one_unit = re.fullmatch(r"[1-9]\d?,(?P<after>\d{1,3}) ?[a-zμ]+", text)
+    if with_one_unit:
+        mark = "" if len(with_one_unit["after"]) == 3 else "."
+        raise Misspelt(
+            f"can be read in two ways. Write {text.replace(',', mark)}, or for 2 values give each "
+            "its unit."
+        )
     return [item.strip() for item in text.rstrip(",").split(",")]
 
 
 def may_be_thousands(text: str) -> bool:
     """Tell whether a list such as 2,500 or 2,500,7,500 may as well hold half as many values."""
-    return bool(re.fullmatch(r"[1-9]\d?,\d{3}(,[1-9]\d?,\d{3})*", text.strip()))
+    number = r"[1-9]\d?,\d{3}(\.\d+)?"
+    return bool(re.fullmatch(f"{number}(,{number})*", text.strip()))

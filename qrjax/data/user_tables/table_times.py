@@ -35,6 +35,8 @@ _LONG_NUMBER = re.compile(r"\d{4,}([.,]\d+)?")
 _ROUNDED = re.compile(r"\d[.,]\d{1,8}[eE]\+?(0?9|1\d)")
 """Matches what a spreadsheet leaves of a time since 1970, as in 1.70956E+12."""
 _OFFSET_AT_THE_END = re.compile(r"\d:\d\d.*?([-+]\d\d?(:?\d\d)?)$")
+_SPREADSHEET_DATE = re.compile(r"[345]\d{4}([.,]\d+)?")
+"""Matches a moment from 1982 to 2064 as a spreadsheet counts it, in days from the end of 1899."""
 _STEADY_CLOCK = Hours.parse("all", "UTC")
 """A clock that never changes, for times of which only the differences count."""
 
@@ -200,6 +202,7 @@ class TableTimes:
 
     def from_start(self) -> Values:
         """Give seconds. Timestamps count from the earliest, and so do times of day after 01:00."""
+        self._refuse_spreadsheet_days()
         if self.kind == Kind.COUNT:
             return self.written / SECOND
         instants = self.instants(_STEADY_CLOCK)
@@ -225,6 +228,24 @@ class TableTimes:
     def _date_column(self) -> str | None:
         names = self.cells.table.column_names
         return names[1] if len(names) > 1 else None
+
+    def _refuse_spreadsheet_days(self) -> None:
+        """A spreadsheet counts in days. Read as seconds, its times would all come in one moment."""
+        numbers = self.written / SECOND
+        is_a_date = _SPREADSHEET_DATE.fullmatch(str(self.cells.table[0][0]))
+        is_a_moment = np.ptp(numbers) < 7 and (numbers % 1).any()  # as days, they span a week
+        are_stated_seconds = self.has_unit and self.kind == Kind.TIME_OF_DAY  # beside a date
+        is_bare_count = self.kind == Kind.COUNT and not self.has_unit
+        if is_a_date and is_a_moment and not are_stated_seconds:
+            problem = "which looks like a spreadsheet's date"
+            fix = "Write the times as in 2024-03-04 10:00:00, or in seconds from the start."
+        elif is_bare_count and 0 < numbers.min() < numbers.max() < 1:
+            problem = "which may be a spreadsheet's time of day"
+            fix = "Write the times as in 10:00:00, or if they are seconds, name the column time_s."
+        else:
+            return
+        with naming(self.label):
+            self.cells.refuse(self._time_column, 0, problem, fix)
 
     def _forward_order(self) -> Int[np.ndarray, " rows"]:
         """The rows as they stand, or in reverse if the table has its latest row first."""

@@ -63,6 +63,13 @@ def test_one_schedule_in_many_forms(saved, text, encoding):
     assert children(saved(text, encoding)) == RIGHT
 
 
+def test_fractions_of_a_second_are_not_taken_for_a_spreadsheets_times():
+    assert children({"time_s": [0.25, 0.5], "shares": 5}) == [(0.25, 5), (0.5, 5)]
+    assert children({"time": [0, 0.5], "shares": 5}) == [(0, 5), (0.5, 5)]
+    with pytest.warns(QrjaxWarning, match="times of day"):
+        assert children({"time": ["10:00:00.5", "10:00:01"], "shares": 5}) == [(0, 5), (0.5, 5)]
+
+
 def test_other_containers(tmp_path):
     frame = pd.DataFrame(RIGHT, columns=["time_s", "shares"])
     frame.to_parquet(tmp_path / "a.parquet")
@@ -104,6 +111,10 @@ def test_other_containers(tmp_path):
         ("Times in minutes\ntime,shares\n0,5\n", "'minutes' above its header"),
         ("Sell programme\ntime,shares\n0,5\n", "'sell' above its header"),
         ("time_s,shares\n34200,5\n34260,5\n", "not from midnight"),
+        ("time,shares\n45355.4166667,5\n45355.4173611,5\n", "line 2, .* spreadsheet's date"),
+        ("time_s;shares\n45355,4166667;5\n45356,5;5\n", "spreadsheet's date"),
+        ("date,time,shares\n2024-03-04,45355.41,5\n2024-03-04,45355.42,5\n", "spreadsheet's date"),
+        ("time,shares\n0.4166667,5\n0.4173611,5\n", "spreadsheet's time of day.* time_s"),
         ("time,shares,what\n0,5,sell\n", "Name it side"),
         ("time,shares,ticker\n0,5,MSFT\n0,5,AAPL\n", "AAPL and MSFT"),
         ("date,time,shares\n2024-03-04,0,5\n2024-03-05,0,5\n", "one day"),
