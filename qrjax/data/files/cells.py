@@ -16,6 +16,7 @@ from qrjax.data.tally import Damaged, Unreadable
 LOST_DIGITS = "The lost digits cannot be restored, so use the vendor's original file."
 
 _USUAL_FIX = "Correct it, or use the vendor's original file."
+_NOT_UTF8 = 'The mark \ufffd stands for a sign that is not UTF-8, so save the file as "CSV UTF-8".'
 _MISSING = pa.array(["", "nan", "na", "n/a", "#n/a", "null", "none", "<na>", "nat", "\\n"])
 _TRUTH = {"true": 1, "t": 1, "1": 1, "yes": 1, "false": 0, "f": 0, "0": 0, "no": 0}
 _CURRENCY_SIGN = r"^(-?)[$€£¥]\s*|\s*[$€£¥]$"
@@ -24,6 +25,13 @@ _MOST_SHARES = 1 << 40
 
 Repair = Callable[[pa.Array], pa.Array]
 """Rewrites text that pyarrow cannot cast as text that it can."""
+
+
+def naming_the_encoding(message: str) -> str:
+    """Add the cause to a message that quotes a sign from a code page, such as Windows' £ or µ."""
+    if "\ufffd" in message and _NOT_UTF8 not in message:
+        return f"{message} {_NOT_UTF8}"
+    return message
 
 
 @dataclass(frozen=True)
@@ -48,6 +56,7 @@ class Cells:
         shown = repr(text[:60]) if text else "an empty cell"
         column = f"column {int(name) + 1}" if name.isdecimal() else name
         message = f"has {shown} in {column} on {self.where(int(row))}, {problem}. {fix}"
+        message = naming_the_encoding(message)
         # A fault in the first row more likely shows a wrong kind of file than a damaged copy.
         if fix == _USUAL_FIX and row > 0:
             raise Damaged(message)

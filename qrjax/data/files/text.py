@@ -108,7 +108,8 @@ def possible_rows(lines: Sequence[str]) -> Iterator[Row]:
 
 def _blocks(stream: io.BufferedReader, characters: int) -> Iterator[_Block]:
     # This tells UTF-8, 16 and 32 apart. A code page differs from UTF-8 only in accents and signs,
-    # which are harmless in a title and refused in a number.
+    # which are harmless in a title and refused in a number. Too few of them occur to tell which
+    # code page it is: charset_normalizer takes a table with Windows' £ for Japanese.
     encoding = json.detect_encoding(stream.peek(4))
     first_line = 1
     with io.TextIOWrapper(stream, encoding, errors="replace") as text:

@@ -18,6 +18,7 @@ import numpy as np
 from jaxtyping import Bool, Float64
 
 from qrjax._host.inputs.spelling import Misspelt
+from qrjax.data.files.cells import naming_the_encoding
 from qrjax.data.tally import Unreadable
 from qrjax.data.user_tables import cell_values
 from qrjax.data.user_tables.columns import (
@@ -174,7 +175,7 @@ class SmallTable:
 
     def fail(self, problem: str) -> NoReturn:
         """Refuse the table as a whole."""
-        raise QrjaxError(f"{self.label} {problem}")
+        raise QrjaxError(f"{self.label} {naming_the_encoding(problem)}")
 
     def refuse(self, column: Column, row: int, problem: str) -> NoReturn:
         """Refuse the table for one cell, which the message shows with its column and its line."""
@@ -238,4 +239,4 @@ def naming(label: str) -> Iterator[None]:
     try:
         yield
     except Unreadable as error:
-        raise QrjaxError(f"{label} {error}") from None
+        raise QrjaxError(f"{label} {naming_the_encoding(str(error))}") from None

@@ -138,6 +138,21 @@ def test_a_schedule_is_refused_for_its_true_cause(saved, text, message):
         Metaorder.read(saved(text))
 
 
+@pytest.mark.parametrize(
+    "text",
+    [
+        "time (µs),shares\n0,5\n",
+        "time,shares\n30µs,5\n",
+        "time_s;shares\n0;25\xa0000\n",
+        "time,shares\n10:00:00\xa0AM,5\n",
+    ],
+)
+def test_a_sign_from_a_code_page_is_refused_for_its_encoding(saved, text):
+    with pytest.raises(QrjaxError, match="not UTF-8") as refusal:
+        Metaorder.read(saved(text, "cp1252"))
+    assert str(refusal.value).count("CSV UTF-8") == 1
+
+
 @pytest.mark.parametrize("source", [None, 5, [[0, 1]], {"time": [0, 1], "shares": [1]}, "none.csv"])
 def test_what_is_no_table(source):
     with pytest.raises(QrjaxError, match=r"A table is|one length|cannot be opened"):
