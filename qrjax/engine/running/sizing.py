@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import jax
 
-from qrjax.engine.record import Log
+from qrjax.engine.record import Log, TimeGrid
 from qrjax.engine.running.batch import Batch
 from qrjax.kernel.compiled import lanes_for
 
@@ -19,6 +19,8 @@ _STEPS_OF_A_LONG_PATH = 400_000
 # The host holds all the recorded rows of a task until the last of its paths ends.
 _ROWS_A_TASK_ON_A_CPU = 2_000_000
 _ROWS_ON_AN_ACCELERATOR = 16_000_000
+_GRID_ROWS_A_TASK_ON_A_CPU = 250_000
+"""Every path fills its grid, which the host then holds several times over while it sums it up."""
 
 # These are generous bounds, with the copies that XLA makes.
 _BYTES_A_PATH = 16_000
@@ -69,8 +71,18 @@ def _most_paths_a_task(batch: Batch, hardware: Hardware, rows_a_path: float) -> 
     rows = max(rows, 1)
     if hardware.is_cpu:
         most = min(_PATHS_A_TASK_ON_A_CPU, _ROWS_A_TASK_ON_A_CPU / rows)
+        for part in parts:
+            if isinstance(part, TimeGrid):
+                most = min(most, _paths_in_whole_vectors(part))
     else:
         path_bytes = _BYTES_A_PATH + _BYTES_A_ROW * sum(part.capacity for part in parts)
         fitting = hardware.memory / 2 / path_bytes
         most = min(_PATHS_ON_AN_ACCELERATOR, _ROWS_ON_AN_ACCELERATOR / rows, fitting)
     return max(int(most), 1)
+
+
+def _paths_in_whole_vectors(grid: TimeGrid) -> int:
+    """Count the paths whose grids a task on a CPU may hold. They fill one vector at least."""
+    width = lanes_for(_PATHS_A_CALL_ON_A_CPU)
+    vectors = _GRID_ROWS_A_TASK_ON_A_CPU // max(grid.capacity, 1) // width
+    return max(vectors, 1) * width

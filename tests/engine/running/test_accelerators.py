@@ -147,3 +147,12 @@ def test_a_cpu_does_not_share_out_less_than_a_vector_of_paths(msft):
     width = this_processor().lanes
     assert sizes(batch, width // 2, cpu).task == width
     assert sizes(batch, 1, cpu).task == 1  # which runs as scalars
+
+
+@pytest.mark.parametrize("times", [1000, 3000, 14_400])
+def test_a_longer_grid_takes_no_more_of_a_cpus_memory(msft, times):
+    grid = TimeGrid.at(np.arange(times))
+    batch = Batch.of([Setup(msft.parameters(), Time.of(times), recorder=grid)])
+    task = sizes(batch, 10**6, Hardware(is_cpu=True, memory=1 << 30)).task
+    assert task * times <= 250_000
+    assert task % this_processor().lanes == 0
