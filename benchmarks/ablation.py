@@ -4,7 +4,6 @@ Each market is fitted to its even blocks with one ingredient left out, and judge
 It needs the vendors' samples, and about half a minute for each cell.
 """
 
-import dataclasses
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -17,8 +16,8 @@ import numpy as np
 from common import header, row, sample
 
 import qrjax
-from qrjax.calibration.anchoring import correction, recipe
-from qrjax.calibration.order_flow import news, sizes
+from qrjax.calibration.anchoring import correction, dynamics, recipe
+from qrjax.calibration.order_flow import clustering, news, sizes
 from qrjax.calibration.order_flow.sample import Sample
 from qrjax.data import open_days
 from qrjax.model.next_event.history import EVEN, LAST_MIRROR, NO_EVENT, ODD
@@ -71,16 +70,12 @@ def without_sequels(tables: dict[str, Any]) -> dict[str, Any]:
     return tables
 
 
-def without_waits(tables: dict[str, Any]) -> dict[str, Any]:
-    return {name: 0 * x for name, x in tables.items()}
+def without_waits(slow: Any) -> Any:
+    return slow._replace(tables={name: 0 * x for name, x in slow.tables.items()})
 
 
 def without_size_news(tables: dict[str, Any]) -> dict[str, Any]:
     return tables | {"size_news": 0 * tables["size_news"]}
-
-
-def without_agitation(found: Any) -> Any:
-    return found and dataclasses.replace(found, agitation=0.0)
 
 
 _RECENT = slice(EVEN.index("recent trades"), None), slice(ODD.index("recent pressure"), None)
@@ -92,9 +87,16 @@ LEFT_OUT: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "Queues' own sizes": partial(without_inputs, slice(4), slice(4)),
     "The last event": partial(changed, "describe_events", without_last_event, recipe),
     "Recent events": partial(without_inputs, *_RECENT),
-    "Waits that depend on those": partial(changed, "fit_waits", without_waits, recipe),
-    "Clustering": partial(changed, "fit_spells", lambda _: None, recipe),
-    "Larger steps in busy spells": partial(changed, "fit_spells", without_agitation, recipe),
+    "Waits that depend on those": partial(changed, "fit_slow_waits", without_waits, recipe),
+    "Clustering": partial(patch.object, clustering.Clustering, "of", lambda *_: None),
+    "Larger steps in busy spells": partial(changed, "_fit_agitation", lambda _: 0.0, clustering),
+    "Leaps": partial(changed, "fit_leaps", np.zeros_like, recipe),
+    "Tuning the responses to trades": partial(
+        patch.object, dynamics.Responses, "with_more_news", lambda _, flow, more: flow
+    ),
+    "Tuning the runs of trades": partial(
+        patch.object, dynamics, "with_longer_runs", lambda flow, more: flow
+    ),
     "The news of sizes": partial(changed, "fit_news", without_size_news, recipe),
     "Shrinking and levelling the forecast": partial(
         patch.multiple, news, _FORECAST_SHARE=1, _FORECAST_LIMIT=100

@@ -1,7 +1,7 @@
-"""Markets from five figures, from best quotes, and under stress: python benchmarks/built.py
+"""Markets from stated figures, from best quotes, and under stress: python benchmarks/built.py
 [PART]...
 
-The parts are figures, stress, left-out, donors, halves, top, days, basket and audits. Those from
+The parts are figures, stress, halves, top, days, basket and audits. Those from
 halves to days read vendors' samples. Figures are measured from whole paths, apart from the code
 that tunes them.
 """
@@ -20,8 +20,8 @@ import pandas as pd
 from common import MSFT_HOUR, bac, command, header, row, sample
 
 import qrjax
-from qrjax.calibration.building import build as building
-from qrjax.calibration.tuning.pilot_runs import Figures, measure_figures
+from qrjax.calibration.building.donors import open_donor
+from qrjax.calibration.building.stated import StatedFigures
 from qrjax.data import open_days
 from qrjax.data.table import Seconds, columns_of, mid_prices
 from qrjax.market.session import Session
@@ -92,7 +92,7 @@ def figures() -> None:
         started = time.perf_counter()
         market = qrjax.build(**dict(zip(names, values, strict=True)))  # type: ignore[arg-type]
         seconds = time.perf_counter() - started
-        stated = building.StatedFigures(*values[:5]).figures((market.session or Session()).seconds)
+        stated = StatedFigures(*values[:5]).figures((market.session or Session()).seconds)
         ratios = (f"{x:.2f}" for x in shown(market) / stated)
         row(name, f"{stated.fragility:.2f}", *ratios, f"{seconds:.1f}")
 
@@ -109,27 +109,6 @@ def stress() -> None:
         ):
             ratios = shown(qrjax.stress(market, **asked)) / own  # type: ignore[arg-type]
             row(market.name, asked, *(f"{x:.2f}" for x in ratios))
-
-
-def left_out() -> None:
-    header("Market, from the donor", *ORDERS, "Error of the book's part")
-    for full in building.donors():
-        wanted = measure_figures(full, paths=1024, seed=0).figures
-        donor = building.nearest_donor([x for x in building.donors() if x is not full], wanted)
-        market = building.from_donor(donor, wanted, Session(), "built")
-        compared(
-            f"{full.name}, from {donor.name}", *(priced(x, wanted.volume) for x in (market, full))
-        )
-
-
-def donors() -> None:
-    header("The README's order from the donor", "By TWAP, bps", "Passively, bps")
-    wanted = Figures(*OTHERS["the README's"])
-    for donor in building.donors():
-        if 1 / 4 < wanted.fragility / Figures.of(donor).fragility < 2:
-            market = building.from_donor(donor, wanted, Session(), "built").replace(price=2700)
-            costs = qrjax.costs(market, 300_000, "6.5h", "twap,passive", 64)
-            row(donor.name, *(f"{x.bps.value:.1f}" for x in costs))
 
 
 def halves() -> None:
@@ -166,7 +145,7 @@ def days() -> None:
     minutes = [
         mid_prices(x)[Seconds.of(x).rows[n : n + 23_281 : 60]] for x in tables for n in range(60)
     ]
-    market = next(x for x in building.donors() if x.name == "bac-2013")
+    market = open_donor("bac-2013")
     run = qrjax.simulate(market, "6.5h", 256, record="1min")
     header(
         "BAC",
@@ -218,7 +197,7 @@ def audits() -> None:
 if __name__ == "__main__":
     warnings.simplefilter("ignore", qrjax.QrjaxWarning)
     qrjax.keep_compiled()
-    parts = (figures, stress, left_out, donors, halves, top, days, basket, audits)
+    parts = (figures, stress, halves, top, days, basket, audits)
     for part in parts:
         if part.__name__.replace("_", "-") in (sys.argv[1:] or [part.__name__.replace("_", "-")]):
             part()

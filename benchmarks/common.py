@@ -55,9 +55,13 @@ def command(line: str, *more: object) -> Finished:
 
 
 def sample(name: str) -> Any:
-    """One of `SAMPLES`, as a dataset."""
+    """One of `SAMPLES`, BAC or a Madrid stock, as a dataset."""
     from qrjax.data import open_days
 
+    if name == "BAC":
+        return bac()
+    if name not in SAMPLES:
+        return open_days(sorted((VENDORS / "madrid").glob(f"*_{name}_*")))
     folder, zone, hours = SAMPLES[name]
     return open_days(folder, hours=hours, tz=zone)
 

@@ -4,13 +4,15 @@
 SAMPLES is the folder of vendors' samples in docs/samples.md, which may not be passed on.
 """
 
+import json
 import sys
 from pathlib import Path
 from typing import Any
 
-from msft_2012 import PRESET, SAMPLE
+from msft_2012 import SAMPLE
 
 import qrjax
+from qrjax.calibration.building.donors import DONOR_FOLDER, INDEX, Donor, donor_files
 
 SHANGHAI = {"hours": "all", "tz": "Asia/Shanghai"}
 FROM_SHANGHAI = "Shanghai Stock Exchange, 2023-07-11, from a sample in DolphinDB's tutorials"
@@ -28,7 +30,16 @@ DONORS: dict[str, tuple[str, dict[str, Any], str]] = {
         "BAC's consolidated best quotes, 2013-10-07 to 11, from QuantConnect's Lean samples",
     ),
 }
-"""The folder of each, how it is read, and its credit."""
+MADRID = ("ACS", "ACX", "BBVA", "BKT", "FER", "IDR", "ITX", "LOG", "REP", "SLR", "TEF", "UNI")
+DONORS |= {
+    f"{symbol.lower()}-2025": (
+        f"madrid/*_{symbol}_*",
+        {},
+        f"{symbol} on Bolsa de Madrid, 2025-11-07, from the data in the PracticaRV repository",
+    )
+    for symbol in MADRID
+}
+"""The files of each, how it is read, and its credit."""
 
 
 def main() -> None:
@@ -38,8 +49,10 @@ def main() -> None:
         options = {key: samples / x if key == "trades" else x for key, x in options.items()}
         market = qrjax.fit(samples / folder, name=name, **options)
         market = market.replace(provenance={"origin": f"Fitted to {credit}", **market.provenance})
-        market.save(PRESET.parent / "donors" / f"{name}.qrjax")
+        market.save(DONOR_FOLDER / f"{name}.qrjax")
         print(market)
+    rows = [json.dumps(Donor.of(qrjax.load(file))._asdict()) for file in donor_files()]
+    INDEX.write_text("[\n" + ",\n".join(rows) + "\n]\n", encoding="utf-8")
 
 
 if __name__ == "__main__":

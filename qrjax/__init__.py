@@ -1,4 +1,4 @@
-"""A queue-reactive limit order book simulator for large-tick assets.
+"""A queue-reactive limit order book simulator for liquid stocks and futures.
 
 Load or fit a market, run a study, and read the result with `.to_frame()` and `.plot()`.
 """

@@ -9,6 +9,8 @@ import numpy as np
 import pytest
 
 import qrjax
+from qrjax.calibration.building.donors import open_donor
+from qrjax.calibration.building.units import scale_time
 from qrjax.market.anchor import Anchor
 
 os.environ["MPLBACKEND"] = "agg"
@@ -51,6 +53,16 @@ def anchored():
 def without_news():
     """A stored market whose flow shows where the price will go, and whose law pays for blocks."""
     return qrjax.load(Path(__file__).parent / "release" / "format-2" / "model.qrjax")
+
+
+@pytest.fixture(scope="session")
+def wide():
+    """A fit with reactions and a spread of three ticks, at 20 times its speed."""
+    donor = open_donor("slr-2025")
+    volatility = donor.law.volatility * 20**0.5
+    fast = scale_time(donor, pace=20, volatility=volatility, excess_events=1)
+    anchor = dataclasses.replace(fast.anchor, session=None)
+    return dataclasses.replace(fast, anchor=anchor, volume_per_hour=20 * donor.volume_per_hour)
 
 
 @pytest.fixture(scope="session")

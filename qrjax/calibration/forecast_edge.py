@@ -54,9 +54,15 @@ _EDGE_KEY = "forecast_edge_ticks"
 _STDERR_KEY = "forecast_edge_stderr_ticks"
 
 
+def narrow_spread(market: Market) -> int:
+    """The spread, in ticks, at which a taker would act: a narrow one that is not yet rare."""
+    return max(math.floor(market.spread - 0.5), 1)
+
+
 def record_edge(market: Market, days: Dataset) -> Market:
     """Note the data's edge in the market's provenance, if there is data enough to measure it."""
-    edge = held_out_edge(Examples.of(_sample_days(days), market.depth))
+    spread = narrow_spread(market)
+    edge = held_out_edge(Examples.of(_sample_days(days), market.depth, spread), spread)
     if not np.isfinite(edge.stderr):
         return market
     noted = {_EDGE_KEY: round(edge.value, 3), _STDERR_KEY: round(edge.stderr, 3)}
@@ -83,7 +89,7 @@ def _sample_days(days: Dataset) -> Iterator[Columns]:
 
 
 class Examples(NamedTuple):
-    """Moments at a spread of one tick, in order, with the mid's change after each."""
+    """Moments at one narrow spread, in order, with the mid's change after each."""
 
     predictors: Float[np.ndarray, "moments predictors"]
     moves: Float[np.ndarray, " moments"]
@@ -92,17 +98,17 @@ class Examples(NamedTuple):
     """The change over the first third of the horizon."""
 
     @classmethod
-    def of(cls, days: Iterable[Columns], queue: float) -> "Examples":
+    def of(cls, days: Iterable[Columns], queue: float, spread: int = 1) -> "Examples":
         predictors = [np.zeros((0, PREDICTORS))]
         moves = [np.zeros(0)]
         early_moves = [np.zeros(0)]
         for columns in days:
-            ahead = tradable_moves(columns, HORIZON)
+            ahead = tradable_moves(columns, HORIZON, spread)
             kept = np.flatnonzero(~np.isnan(ahead))[::_STRIDE]
             if len(kept):
                 predictors.append(table_predictors(columns, queue)[kept])
                 moves.append(ahead[kept])
-                early_moves.append(tradable_moves(columns, HORIZON // 3)[kept])
+                early_moves.append(tradable_moves(columns, HORIZON // 3, spread)[kept])
         return cls(np.concatenate(predictors), np.concatenate(moves), np.concatenate(early_moves))
 
     @property
@@ -111,7 +117,7 @@ class Examples(NamedTuple):
         return len(self.moves) * _STRIDE / HORIZON
 
 
-def held_out_edge(examples: Examples) -> Estimate:
+def held_out_edge(examples: Examples, spread: int = 1) -> Estimate:
     """Estimate what the strongest linear forecasts earn, in ticks a share after half the spread.
 
     Each fold of the examples is forecast from the others, and is one draw for the error. Real data
@@ -128,7 +134,7 @@ def held_out_edge(examples: Examples) -> Estimate:
         forecasts[is_held_out] = examples.predictors[is_held_out] @ weights
 
     is_traded = np.abs(forecasts) > np.quantile(np.abs(forecasts), 1 - TRADED_SHARE)
-    gains = np.where(is_traded, np.sign(forecasts) * examples.moves - 0.5, 0)
+    gains = np.where(is_traded, np.sign(forecasts) * examples.moves - spread / 2, 0)
     return ratio_of(np.bincount(folds, gains), np.bincount(folds, is_traded))
 
 
@@ -155,9 +161,9 @@ def moves_ahead(columns: Columns, events: int) -> Float[np.ndarray, " events"]:
     return moves
 
 
-def tradable_moves(columns: Columns, events: int) -> Float[np.ndarray, " events"]:
-    """Return `moves_ahead` where taking costs half a tick, and NaN where the spread is wider."""
-    is_narrow = columns["ask_price"] - columns["bid_price"] == 1
+def tradable_moves(columns: Columns, events: int, spread: int = 1) -> Float[np.ndarray, " events"]:
+    """Return `moves_ahead` where the book has that `spread` in ticks, and NaN elsewhere."""
+    is_narrow = columns["ask_price"] - columns["bid_price"] == spread
     return np.where(is_narrow, moves_ahead(columns, events), np.nan)
 
 

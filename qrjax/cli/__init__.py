@@ -49,8 +49,8 @@ COMMANDS = {
 
 app = typer.Typer(
     cls=CommandsByJob,
-    help="A limit order book simulator for large-tick assets, whose spread is nearly always one "
-    "tick. Make a market with `build` or `fit`, and then price an order in it with `costs` or "
+    help="A limit order book simulator for liquid stocks and futures, with spreads of up to five "
+    "ticks. Make a market with `build` or `fit`, and then price an order in it with `costs` or "
     "test a strategy with `judge`. For a first look, run `qrjax demo`.",
     no_args_is_help=True,
     add_completion=False,

@@ -213,7 +213,8 @@ class EveryEvent(Log):
     _checkpoint_label = "events"
 
     def row(self, transition: Transition) -> tuple[Flag, PyTree]:
-        return transition.fired, EventRow(transition.time, transition.event, transition.book)
+        event = transition.event._replace(level=jnp.maximum(transition.event.level, 0))
+        return transition.fired, EventRow(transition.time, event, transition.book)
 
 
 def time_at(times: Time, index: Int) -> Time:

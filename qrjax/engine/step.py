@@ -21,7 +21,7 @@ from qrjax.model.influences.protocol import Change, OwnTrade, Start
 from qrjax.model.influences.recorded_day import RecordedPrice
 from qrjax.model.influences.time_of_day import Period
 from qrjax.model.next_event.clocks import SHORTEST_WAIT
-from qrjax.model.next_event.protocol import event_type
+from qrjax.model.next_event.protocol import Happened, event_type
 from qrjax.model.next_event.tables import FromTables
 from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.model.numerics.pytree import cast_like, lookup, select, strong
@@ -212,7 +212,9 @@ def happen(
     elapsed = time.since(world.time)
     wait = elapsed + world.since_event
     memory = cast_like(params.projection.update(world.memory, before, event, wait), world.memory)
-    recall = params.events.remember(world.recall, outcome, before, event, book, wait)
+    bits = random_bits(world.key, world.draws, Stream.RECALL)
+    happened = Happened(book=before, event=event, after=book, wait=wait)
+    recall = params.events.remember(world.recall, outcome, happened, bits)
     is_depleted = (book.bid_price < before.bid_price) | (book.ask_price > before.ask_price)
     is_counted = fires & ~params.events.continues(outcome)
     counts = tuple(

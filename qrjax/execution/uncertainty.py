@@ -10,11 +10,16 @@ from typing import NamedTuple
 from qrjax._host.display import Lines
 from qrjax.market.anchor import Anchor
 from qrjax.market.market import Market
+from qrjax.market.tables import ESTIMATED_SPREAD
 
 BOOK_ERRORS = {"fitted": 0.2, "borrowed": 0.4}
 """The mean error of the book's part, as a share of it, in a fitted market and in one that is built
-from five figures. That of a fit is half the difference between fits to two halves of its data.
+from stated figures. That of a fit is half the difference between fits to two halves of its data.
 `benchmarks/built.py` measures both."""
+
+SPREAD_FACTOR = 1.6
+"""A spread that was estimated from the other five figures is right to within this factor, on every
+donor. An order may pay half of the difference."""
 
 _LEAST_BOOK_PART = 0.5
 """The error is taken on at least so many ticks. A passive order's part may be near zero, but it is
@@ -63,9 +68,10 @@ def cost_range(market: Market, *, cost: float, law_per_y: float, book: float) ->
     ]
     without_law = cost - anchor.y * law_per_y
     book_margin = _book_error(market) * max(abs(book), _LEAST_BOOK_PART)
+    spreads = _spreads(market)
     return Range(
-        low=without_law + min(law_ends) - book_margin,
-        high=without_law + max(law_ends) + book_margin,
+        low=without_law + min(law_ends) - book_margin + (spreads.low - market.spread) / 2,
+        high=without_law + max(law_ends) + book_margin + (spreads.high - market.spread) / 2,
     )
 
 
@@ -78,8 +84,16 @@ def range_lines(market: Market) -> Lines:
     volatility_error = _volatility_error(market.anchor)
     if volatility_error:
         law += f", an error of {volatility_error:.0%} in the volatility"
+    if ESTIMATED_SPREAD in market.provenance:
+        law += f", a spread from {_spreads(market):.1f} ticks"
     book = f"an error of {_book_error(market):.0%} in costs other than impact"
     return [("the range", f"allows for {law}, and {book}"), NOISE_LINE]
+
+
+def _spreads(market: Market) -> Range:
+    """Return the mean spreads that the asset may have, in ticks."""
+    factor = SPREAD_FACTOR if ESTIMATED_SPREAD in market.provenance else 1.0
+    return Range(low=max(market.spread / factor, 1.0), high=market.spread * factor)
 
 
 def _volatility_error(anchor: Anchor) -> float:

@@ -13,7 +13,7 @@ from qrjax._host.display import Displayed, Lines
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import show_duration
 from qrjax.market.market import Market, money_unit
-from qrjax.market.tables import OUTDATED
+from qrjax.market.tables import ESTIMATED_SPREAD, OUTDATED
 from qrjax.model.events import MAX_SHARES
 from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
@@ -28,7 +28,7 @@ Value = str | float | None
 
 COLUMNS = (
     *("model", "y", "y_basis", "m", "m_plus", "m_minus", "maker_fee", "taker_fee", "latency_s"),
-    *("race", "start", "borrowed", "stressed", "missed", "warnings"),
+    *("race", "start", "borrowed", ESTIMATED_SPREAD, "stressed", "missed", "warnings"),
 )
 """The keys that tables hold, where they apply."""
 
@@ -299,9 +299,9 @@ def _provenance(market: Market) -> list[Assumption]:
     """List what the market borrowed, how it was stressed, what it missed, and its warnings."""
     provenance = market.provenance
     entries = []
-    for key in ("borrowed", "stressed", "missed"):
+    for key in ("borrowed", ESTIMATED_SPREAD, "stressed", "missed"):
         text = str(provenance.get(key, ""))
-        entries.append(Assumption(key, text, {key: text or None}))
+        entries.append(Assumption(key.replace("_", " "), text, {key: text or None}))
 
     stored = provenance.get("warnings") or []
     warnings = list(map(str, stored)) if isinstance(stored, list | tuple) else [str(stored)]

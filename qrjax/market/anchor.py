@@ -43,6 +43,8 @@ waits for a favourable imbalance gains a little in a deep book."""
 
 _DEEP = 0.8
 """The quantile of the best queue that counts as deep."""
+_DEEP_IN_MEANS = 2.0
+"""So many mean queues count as deep too, since a trader of blocks can wait for one."""
 
 ENOUGH_WINDOWS = 24
 """With fewer separate windows, the variance over a horizon is not taken from the data."""
@@ -127,6 +129,8 @@ class Anchor(Component):
     linear_below: float
     half_lives: tuple[float, ...] = HALF_LIVES
 
+    usual_depth: float | None = None
+    """The mean best queue, wherever paths start. Older model files lack it."""
     basis: str = ASSUMED
     """Where Y came from, in words."""
     y_stderr: float | None = None
@@ -150,6 +154,8 @@ class Anchor(Component):
             and all(0 < x < np.inf for x in self.half_lives),
             f"the impact law needs {len(HALF_LIVES)} half-lives above 0",
         )
+        if self.usual_depth is not None:
+            vars(self)["usual_depth"] = arguments.positive("usual_depth", self.usual_depth)
         if self.y_stderr is not None:
             vars(self)["y_stderr"] = arguments.not_negative("y_stderr", self.y_stderr)
         require(isinstance(self.session, Session | None), "a session must come from qrjax.stress")
@@ -243,7 +249,7 @@ class Anchor(Component):
         """The `largest_y` of each period of the session."""
         day = self.session or Session()
         law = self.law(tables.volume_per_hour)._replace(y=1.0)
-        held = _deep_queue(tables) / self.linear_below * np.divide(day.depth, day.volume)
+        held = self._deep_queue(tables) / self.linear_below * np.divide(day.depth, day.volume)
         bent = np.asarray(bend(held, self.exponent, np.exp, np.log)) * day.volatility
         return _MOST_TICKS_A_QUEUE / (_amplitudes(law).sum() * bent)
 
@@ -252,7 +258,7 @@ class Anchor(Component):
         largest = self.largest_y(tables)
         if self.y <= largest:
             return
-        queue = _deep_queue(tables)
+        queue = self._deep_queue(tables)
         largest_if_linear = replace(self, linear_below=1e3 * queue).largest_y(tables)
         remedy = "Lower Y, or raise linear_below" if self.y < largest_if_linear else "Lower Y"
         warn(
@@ -298,6 +304,12 @@ class Anchor(Component):
             limit += ". Y is beyond it, so large orders may profit from their own impact"
         return [*lines, ("pull", pull), ("impact law", law), ("largest Y", limit)]
 
+    def _deep_queue(self, tables: Tables) -> float:
+        """The shares of a deep best queue."""
+        chances = tables.queue_probabilities[0]
+        in_mes = np.quantile(tables.queue_sizes[0], _DEEP, weights=chances, method="inverted_cdf")
+        return max(tables.mes[0] * float(in_mes), _DEEP_IN_MEANS * (self.usual_depth or 0))
+
     def _show_fair_price(self, tables: Tables) -> str:
         if self.volatility_stderr is None:
             volatility = f"{self.volatility:.3g}"
@@ -310,13 +322,6 @@ class Anchor(Component):
             f"volatility {volatility} ticks an hour ({bps:.3g} bps), {origin}; "
             f"a step every {show_duration(self.interval)}"
         )
-
-
-def _deep_queue(tables: Tables) -> float:
-    """The shares of a deep best queue."""
-    chances = tables.queue_probabilities[0]
-    in_mes = np.quantile(tables.queue_sizes[0], _DEEP, weights=chances, method="inverted_cdf")
-    return tables.mes[0] * float(in_mes)
 
 
 _amplitudes = lru_cache(maxsize=1024)(ImpactLaw.exact_amplitudes)

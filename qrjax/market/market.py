@@ -403,6 +403,7 @@ class Market(Tables, Displayed):
             "events_per_hour": self.events_per_hour,
             "volume_per_hour": self.volume_per_hour,
             "depth": self.depth,
+            "spread": self.spread,
             "latency_s": self.latency._asdict(),
             "tau": self.kernel.tau,
             "beta": self.kernel.beta,

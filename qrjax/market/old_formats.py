@@ -1,8 +1,8 @@
 """All that only the model files of earlier releases need.
 
 Format 1 holds the tables alone. Format 2 adds the optional parts, 3 an order flow's news and a lot,
-and 4 the impact law's half-lives, with Y as published studies define it. A field that a file lacks
-takes its default, so only two parts need more than that.
+and 4 an order flow's reactions and the impact law's half-lives, with Y as published studies define
+it. A field that a file lacks takes its default, so only two parts need more than that.
 """
 
 import re
@@ -17,12 +17,12 @@ from qrjax._host.display import Lines
 from qrjax.market.anchor import Anchor
 from qrjax.market.archive import Entries
 from qrjax.market.component import Component
-from qrjax.market.order_flow import MICRO_PRICE, NEWS_SHAPES, SHAPES, OrderFlow
+from qrjax.market.order_flow import MICRO_PRICE, NEWS_SHAPES, REACTION_SHAPES, SHAPES, OrderFlow
 from qrjax.market.tables import Tables
-from qrjax.model.events import PAIRS
+from qrjax.model.events import N_EVENTS, PAIRS
 from qrjax.model.influences.impact_law import ImpactLaw
-from qrjax.model.next_event.history import EVEN, ODD
-from qrjax.model.next_event.pull import IMBALANCE
+from qrjax.model.next_event.history import CONTEXTS, EVEN, ODD
+from qrjax.model.next_event.pull import IMBALANCE, NEWS_EVEN
 
 
 def old_components(entries: Entries) -> dict[str, Component]:
@@ -31,8 +31,11 @@ def old_components(entries: Entries) -> dict[str, Component]:
     if "anchor" in entries and "half_lives" not in entries["anchor"]:
         anchor = Anchor.restored(entries["anchor"])
         parts["anchor"] = _with_published_y(anchor, entries["volume_per_hour"])
-    if "order_flow" in entries and NEWS_SHAPES.keys().isdisjoint(entries["order_flow"]):
-        parts["order_flow"] = OrderFlowWithoutNews.restored(entries["order_flow"])
+    flow = entries.get("order_flow")
+    if flow is not None and REACTION_SHAPES.keys().isdisjoint(flow):
+        has_news = not NEWS_SHAPES.keys().isdisjoint(flow)
+        kind = OrderFlowWithoutReactions if has_news else OrderFlowWithoutNews
+        parts["order_flow"] = kind.restored(flow)
     return parts
 
 
@@ -67,7 +70,22 @@ def _with_published_y(stored: Anchor, volume: float) -> Anchor:
     )
 
 
-# The order flow of format 2.
+# The order flows of formats 3 and 2. They weigh only the first of today's inputs.
+
+_EVEN_INPUTS = EVEN.index("recent emptying") + 1
+_ODD_INPUTS_OF_3 = ODD.index("recent moves") + 1
+_SHAPES_OF_3 = (SHAPES | NEWS_SHAPES) | {
+    "context": (CONTEXTS, N_EVENTS),
+    "even": (PAIRS, _EVEN_INPUTS),
+    "odd": (PAIRS, _ODD_INPUTS_OF_3),
+    "wait_even": (EVEN.index("unbroken run") + 1,),
+    "forecast": (_ODD_INPUTS_OF_3,),
+    "news_even": (PAIRS, NEWS_EVEN.index("cue²") + 1),
+}
+_SHAPES_OF_2 = {name: _SHAPES_OF_3[name] for name in SHAPES} | {
+    "odd": (PAIRS, ODD.index("trade signs") + 1),
+    "wait_even": (_EVEN_INPUTS,),
+}
 
 
 def _no_weights() -> Float64[np.ndarray, "pairs 0"]:
@@ -75,10 +93,26 @@ def _no_weights() -> Float64[np.ndarray, "pairs 0"]:
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
-class OrderFlowWithoutNews(OrderFlow):
+class OrderFlowWithoutReactions(OrderFlow):
+    """An order flow whose clock draws every wait, and whose creates go only a tick inside."""
+
+    prompt_context: np.ndarray = field(default_factory=_no_weights)
+    prompt_even: np.ndarray = field(default_factory=_no_weights)
+    quick_context: np.ndarray = field(default_factory=_no_weights)
+    quick_even: np.ndarray = field(default_factory=_no_weights)
+    hastes: np.ndarray = field(default_factory=_no_weights)
+    reaction_unit: np.ndarray = field(default_factory=_no_weights)
+    leaps: np.ndarray = field(default_factory=_no_weights)
+
+    has_reactions: ClassVar[bool] = False
+    _shapes: ClassVar[dict[str, tuple[int, ...]]] = _SHAPES_OF_3
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class OrderFlowWithoutNews(OrderFlowWithoutReactions):
     """An order flow whose best guess is the micro-price, and in which no event has news.
 
-    It weighs only the first of today's inputs, and the pull acts through its fixed pushes alone.
+    The pull acts through its fixed pushes alone.
     """
 
     # Under so wide a limit this forecast gives the micro-price, to the last bit.
@@ -90,17 +124,11 @@ class OrderFlowWithoutNews(OrderFlow):
 
     has_news: ClassVar[bool] = False
     _usual_pull: ClassVar[float] = 0.0
-    _shapes: ClassVar[dict[str, tuple[int, ...]]] = SHAPES | {
-        "odd": (PAIRS, ODD.index("trade signs") + 1),
-        "wait_even": (len(EVEN),),
-    }
+    _shapes: ClassVar[dict[str, tuple[int, ...]]] = _SHAPES_OF_2
 
     def lines(self, tables: Tables) -> Lines:
         advice = "of format 2, which lets strategies forecast the price too well. Fit it again."
         return [("order flow", advice)]
-
-    def stored(self, name: str) -> dict[str, object]:
-        return {f"{name}/{key}": getattr(self, key) for key in SHAPES}
 
     def _sizes_under(self, pull: float, mes: int) -> Float64[np.ndarray, "*rows columns"]:
         return self.sizes

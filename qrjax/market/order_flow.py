@@ -19,20 +19,29 @@ from qrjax.errors import QrjaxError
 from qrjax.market.component import Component, refuse_ignored
 from qrjax.market.tables import Tables
 from qrjax.model.events import ACTIVE_DEPTH, MAX_SHARES, N_EVENTS, PAIRS
-from qrjax.model.next_event.history import BURST, CONTEXTS, EVEN, ODD, QueueScale
+from qrjax.model.next_event.history import (
+    CONTEXTS,
+    EVEN,
+    HASTY_EVEN,
+    HASTY_ODD,
+    ODD,
+    EvenWeights,
+    QueueScale,
+)
 from qrjax.model.next_event.order_flow import (
     BUCKETS,
     COLUMNS,
     CONTEXT_STEP,
+    LEAP_SPREADS,
     REST,
     SWEEP,
     WHOLE,
     FromOrderFlow,
     TypeWeights,
-    WaitWeights,
     bucket_edges,
 )
 from qrjax.model.next_event.pull import BAND_EDGES, IMBALANCE, NEWS_EVEN, NEWS_ODD, USUAL_PULL, Pull
+from qrjax.model.next_event.reactions import LEAST_HASTE, SCORES, Reactions
 from qrjax.model.numerics.pytree import as_array
 from qrjax.model.numerics.random import AliasTable
 
@@ -51,11 +60,11 @@ SIZE_TERMS = ("share of the queue", "root", "whole queue", "sweep", "remainder")
 SHAPES: dict[str, tuple[int, ...]] = {
     "typical_queues": (ACTIVE_DEPTH,),
     "top_queues": (ACTIVE_DEPTH,),
-    "context": (CONTEXTS, N_EVENTS),
-    "even": (PAIRS, len(EVEN)),
-    "odd": (PAIRS, len(ODD)),
+    "context": (2 * CONTEXTS, N_EVENTS),
+    "even": (PAIRS, len(EVEN + HASTY_EVEN)),
+    "odd": (PAIRS, len(ODD + HASTY_ODD)),
     "wait_context": (CONTEXTS,),
-    "wait_even": (len(EVEN + BURST),),
+    "wait_even": (len(EVEN),),
     "wait_top": (),
     "sizes": (PAIRS, 2, BUCKETS, COLUMNS),
     "shares": (PAIRS, COLUMNS),
@@ -67,6 +76,15 @@ NEWS_SHAPES: dict[str, tuple[int, ...]] = {
     "news_even": (PAIRS, len(NEWS_EVEN)),
     "news_odd": (PAIRS, len(NEWS_ODD)),
     "size_news": (PAIRS, len(SIZE_TERMS)),
+}
+REACTION_SHAPES: dict[str, tuple[int, ...]] = {
+    "prompt_context": (CONTEXTS,),
+    "prompt_even": (len(EVEN),),
+    "quick_context": (CONTEXTS,),
+    "quick_even": (len(EVEN),),
+    "hastes": (SCORES,),
+    "reaction_unit": (),
+    "leaps": (LEAP_SPREADS,),
 }
 
 _PULL = NormalDist(0, 1.3)
@@ -87,16 +105,16 @@ class OrderFlow(Component):
     """The shares of a typical queue, against which queues are measured."""
     top_queues: Float64[np.ndarray, " levels"]
     """The shares beyond which a queue is outside the data, and adds to it fall off."""
-    context: Float64[np.ndarray, "contexts events"]
-    """The term of each type's log weight that depends on the last event."""
+    context: Float64[np.ndarray, "2*contexts events"]
+    """The term of each type's log weight that depends on the last event. Reactions come second."""
     even: Float64[np.ndarray, "pairs even"]
     """The weights of that log on the even inputs."""
     odd: Float64[np.ndarray, "pairs odd"]
     """The weights of that log on the odd inputs, for the ask. The bid has their negatives."""
     wait_context: Float64[np.ndarray, " contexts"]
     """The term of the log of the factor on the clock's waits that depends on the last event."""
-    wait_even: Float64[np.ndarray, " even+burst"]
-    """The weights of that log on the even inputs, and on those of bursts."""
+    wait_even: Float64[np.ndarray, " even"]
+    """The weights of that log on the even inputs."""
     wait_top: Float64[np.ndarray, ""]
     """The most that this log may be."""
     sizes: Float64[np.ndarray, "pairs 2 buckets columns"]
@@ -115,13 +133,28 @@ class OrderFlow(Component):
     """The weights of a type's news, in ticks, on `NEWS_ODD`."""
     size_news: Float64[np.ndarray, "pairs size_terms"]
     """The weights of what a size adds to that news, in ticks, on `SIZE_TERMS`."""
+    prompt_context: Float64[np.ndarray, " contexts"]
+    """The term of the log odds of a reaction that depends on the last event."""
+    prompt_even: Float64[np.ndarray, " even"]
+    """The weights of those log odds on the even inputs."""
+    quick_context: Float64[np.ndarray, " contexts"]
+    """The term of the log odds that a reaction is among the quicker half."""
+    quick_even: Float64[np.ndarray, " even"]
+    """The weights of those log odds on the even inputs."""
+    hastes: Float64[np.ndarray, " scores"]
+    """A reaction's haste, at each step of its score."""
+    reaction_unit: Float64[np.ndarray, ""]
+    """The seconds against which a haste is measured, which a slower market keeps."""
+    leaps: Float64[np.ndarray, " spreads"]
+    """The chance at each spread that a create betters the best price by more than a tick."""
 
     made_by: ClassVar[str] = "qrjax.fit"
 
-    # Only the flow of `old_formats.py` has other values of these three.
+    # Only the flows of `old_formats.py` have other values of these four.
     has_news: ClassVar[bool] = True
+    has_reactions: ClassVar[bool] = True
     _usual_pull: ClassVar[float] = USUAL_PULL
-    _shapes: ClassVar[dict[str, tuple[int, ...]]] = SHAPES | NEWS_SHAPES
+    _shapes: ClassVar[dict[str, tuple[int, ...]]] = SHAPES | NEWS_SHAPES | REACTION_SHAPES
 
     def __post_init__(self) -> None:
         for name, shape in self._shapes.items():
@@ -141,6 +174,11 @@ class OrderFlow(Component):
                 raise QrjaxError(
                     f"The order flow's sizes must be above 0, and up to {MAX_SHARES:,}."
                 )
+        if self.has_reactions and (self.hastes.min() < LEAST_HASTE or self.reaction_unit <= 0):
+            raise QrjaxError("The order flow's hastes and their unit must be above 0.")
+
+    def stored(self, name: str) -> dict[str, object]:
+        return {f"{name}/{key}": getattr(self, key) for key in self._shapes}
 
     def check_changes(self, tables: Tables, changed: Sequence[str]) -> None:
         ignored = ("probabilities", "sizes")
@@ -163,13 +201,24 @@ class OrderFlow(Component):
                 even=as_array(self.even),
                 odd=as_array(self.odd),
             ),
-            waits=WaitWeights(as_array(self.wait_context), as_array(self.wait_even[None])),
+            waits=_even_weights(self.wait_context, self.wait_even),
             sizes=AliasTable.build(self._sizes_under(pull, mes)),
             shares=as_array(self.shares.ravel(), np.int32),
             pull=self.pull(pull),
             prompt=as_array(prompt),
             slowest=as_array(self.wait_top),
             longest=as_array(longest),
+            reactions=self.reactions if self.has_reactions else None,
+            leaps=as_array(self.leaps) if self.has_reactions else None,
+        )
+
+    @property
+    def reactions(self) -> Reactions:
+        return Reactions(
+            prompt=_even_weights(self.prompt_context, self.prompt_even),
+            quick=_even_weights(self.quick_context, self.quick_even),
+            hastes=as_array(self.hastes),
+            unit=as_array(self.reaction_unit),
         )
 
     def pull(self, strength: float) -> Pull:
@@ -197,6 +246,12 @@ class OrderFlow(Component):
         news = np.zeros(self.sizes.shape)
         news[:, 0] = np.einsum("pbct,pt->pbc", terms, self.size_news)
         return sizes_by_band(self.sizes, pull * news)
+
+
+def _even_weights(
+    context: Float64[np.ndarray, " contexts"], even: Float64[np.ndarray, " even"]
+) -> EvenWeights:
+    return EvenWeights(context=as_array(context), even=as_array(even[None]))
 
 
 def queue_scale(

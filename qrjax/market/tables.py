@@ -38,6 +38,8 @@ MAX_PRICE = 1 << 22
 """The highest price in ticks. Mid prices are exact in float32 up to twice this."""
 OUTDATED = "changed_since_the_rates"
 """The key in a provenance of the fields that were replaced after the hourly rates were measured."""
+ESTIMATED_SPREAD = "estimated_spread"
+"""The key in a provenance which says that a built market's spread was not stated."""
 CLOCKS = ("exponential", "mixture", "empirical")
 ACTIVITY_FIELDS = ("daily_profile", "day_deviation")
 
@@ -142,6 +144,11 @@ class Tables:
     def depth(self) -> float:
         """D: the mean best queue of the books that paths start from, in shares."""
         return float(self.start_books[:, _BEST_QUEUES].mean())
+
+    @property
+    def spread(self) -> float:
+        """The mean spread of the books that paths start from, in ticks."""
+        return float(self.start_books[:, 0].mean())
 
     @property
     def wide_spread_events(self) -> bool:
@@ -296,6 +303,7 @@ class Tables:
             ("states", f"{self.projection.size}: {states}"),
             ("simulated hour", hour),
             ("depth", f"{self.depth:,.0f} shares at the best bid or ask, on average"),
+            ("spread", f"{self.spread:.2f} ticks, on average"),
             ("latency δ", latency),
         ]
 

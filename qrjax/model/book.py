@@ -24,7 +24,8 @@ class Event(NamedTuple):
     side: Int
     """`BID` or `ASK`, whichever holds the queue that it touches."""
     level: Int
-    """1 for the best queue, 2 for the one behind it, and 0 for a create inside the spread."""
+    """1 for the best queue, 2 for the one behind it, and 0 for a create one tick inside the spread.
+    A create that goes further has -1, -2 and so on, though the event table gives it 0 too."""
     size: Int
     """The shares. An event of 0 shares changes nothing."""
 

@@ -13,6 +13,13 @@ DEPTH = 4
 ACTIVE_DEPTH = 2
 """Adds and cancels reach this many queues. Deeper ones only move up or down the book."""
 
+LARGE_TICK_SHARE = 0.75
+"""A large-tick asset spends at least this share of the time at a spread of one tick."""
+
+WIDEST_MEAN_SPREAD = 5
+"""Beyond a mean spread of so many ticks most prices are empty, and the queues that are tracked hold
+too little of the book."""
+
 MAX_SIZE = 50
 """The largest order, in median event sizes (MES) of its level."""
 

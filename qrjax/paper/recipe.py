@@ -10,6 +10,7 @@ from qrjax.estimation.counts import QUEUE_SIZES, Counts
 from qrjax.estimation.distributions import Conditioning
 from qrjax.estimation.tables import CountedData, estimate_tables
 from qrjax.market.market import Market
+from qrjax.model.events import LARGE_TICK_SHARE
 from qrjax.model.features import TotalVolume
 from qrjax.model.projection import Feature, Projection
 from qrjax.paper.stationary_state import settled_market
@@ -54,14 +55,29 @@ def fit_richest(data: CountedData, candidates: Sequence[Conditioning]) -> Market
             break
 
     provenance = dict(market.provenance)
+    notes = _of_wide_spreads(data.counts)
     if departures:
-        note = f"The fitted market strays from its data: {departures}. Validate it before use."
+        notes.append(
+            f"The fitted market strays from its data: {departures}. Validate it before use."
+        )
+    for note in notes:
         warn(note)
-        provenance["warnings"] = [*provenance["warnings"], note]
+    provenance["warnings"] = [*provenance["warnings"], *notes]
     dropped = len(candidates) - 1 - candidates.index(conditioning)
     if dropped:
         provenance["dropped"] = f"the last {dropped} chosen, which made the simulation stray"
     return dataclasses.replace(market, provenance=provenance)
+
+
+def _of_wide_spreads(counts: Counts) -> list[str]:
+    """Say so if the spread is too often wide for states that tell only whether it is."""
+    at_one_tick, _ = counts.seconds.reshape(2, -1).sum(1) / counts.seconds.sum()
+    if at_one_tick >= LARGE_TICK_SHARE:
+        return []
+    return [
+        f"This is not a large-tick asset: the spread is one tick only {at_one_tick:.0%} of the "
+        "time. This recipe is made for those in which it nearly always is, so fit the default one."
+    ]
 
 
 def _gross_departures(market: Market, counts: Counts) -> str:

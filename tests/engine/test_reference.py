@@ -62,6 +62,7 @@ def test_the_thin_market_meets_every_rare_case(thin):
         "thin",
         slow(["pulled"]),
         slow(["anchored"]),
+        "wide",
         slow(["without_news"]),
         slow(["thin_anchored"]),
     ],

@@ -89,8 +89,12 @@ class Past:
     side: int
     emptied: bool
     shares: int
-    is_prompt: bool
+    haste: float
     move: float
+
+    @property
+    def is_prompt(self):
+        return self.haste > 0
 
 
 def faded(values, half_life):
@@ -116,15 +120,20 @@ class PlainFlow:
         self.has_news = self.flow.has_news
         self.past = []
         self.sequel = None
+        self.last_spread = 1
+        self.chances_of_haste = None
         self.inputs = functools.cache(self.work_out_inputs)  # one event needs them several times
 
-    def remember(self, index, column, emptied, shares, wait, move):
+    def remember(self, index, column, emptied, shares, wait, move, haste):
         self.inputs.cache_clear()
         if self.sequel in (8, 9):
             self.past[-1].move += move
         else:
-            is_prompt = wait < self.flow.wait_limits[0]
-            self.past.append(Past(index, 1 if index % 2 else -1, emptied, shares, is_prompt, move))
+            if self.flow.has_reactions:
+                haste = math.floor(256 * min(haste, 8)) / 256
+            else:
+                haste = float(wait < self.flow.wait_limits[0])
+            self.past.append(Past(index, 1 if index % 2 else -1, emptied, shares, haste, move))
         self.sequel = None
         if emptied and column == SWEEP:
             self.sequel = index
@@ -164,14 +173,44 @@ class PlainFlow:
         for types in ((0, 1, 10, 11), (4, 5), (8, 9)):
             own = (root * (x.index in types) for root, x in zip(roots, recent, strict=True))
             odd.append(faded(own, 20) / 4)
-        return even, [*odd, faded((x.move for x in recent), 20) / 2], excess
+        odd.append(faded((x.move for x in recent), 20) / 2)
 
-    def burst(self):
-        """Whether the events since the last trade were all prompt, and the share that were."""
-        recent = self.past[-199:][::-1]
+        # A burst goes on for as long as every event since its last trade has come promptly.
         end = next((x for x in recent if x.index in (8, 9) or not x.is_prompt), None)
+        burst_side = end.side if end is not None and end.index in (8, 9) else 0
         prompt = (1 - 0.5**0.25) * faded((x.is_prompt for x in recent), 4)
-        return [end is not None and end.index in (8, 9), prompt**8]
+        log_spread = math.log(min(max(spread, 2), 12) / 2)
+        even += [abs(burst_side), prompt**8, prompt, recent[0].haste / 8 if recent else 0]
+        even += [wide, log_spread, log_spread**2]
+        lasting = faded((x.side for x in reversed(self.past) if x.index in (8, 9)), 30) / 10
+        retreats = faded((x.move * (x.index < 10) for x in recent), 8) / 2
+        odd += [burst_side, lasting, retreats, tilt * log_spread]
+        return even, odd, excess
+
+    def haste(self, book):
+        """The next event's haste: 0 unless it is a reaction."""
+        flow = self.flow
+        if not flow.has_reactions or self.chances_of_haste is None:
+            return 0
+        if self.sequel is not None:
+            return 8
+        even, _, _ = self.inputs(*book)
+        context = self.context(book.spread)
+        prompt, quick = (math.log(x / (1 - x)) for x in self.chances_of_haste)
+        if flow.prompt_context[context] + dot(flow.prompt_even, even) + prompt <= 0:
+            return 0
+        score = flow.quick_context[context] + dot(flow.quick_even, even) + quick
+        return np.interp(score, np.arange(-31.5, 32) / 4, flow.hastes)
+
+    def leap(self, book, word):
+        """The prices that a create leaves empty behind it."""
+        if not self.flow.has_reactions:
+            return 0
+        if self.sequel is not None:
+            return self.last_spread - 1
+        chance = (word % 512 + 0.5) / 512
+        of_a_leap = self.flow.leaps[min(book.spread, 15)]
+        return 1 + int(chance / of_a_leap * (book.spread - 2)) if chance < of_a_leap else 0
 
     def pull_and_pushes(self, book, gap):
         """Return the pull, which is 0 for a `gap` of None, and the push of each type."""
@@ -182,7 +221,8 @@ class PlainFlow:
         forecast = dot(flow.forecast, odd)
         cue = forecast / math.hypot(forecast, flow.forecast_limit)
         news = [
-            side * dot(flow.news_even[pair], [1, book.spread > 1, even[0], even[2], cue**2])
+            side
+            * dot(flow.news_even[pair], [1, book.spread > 1, even[0], even[2], cue**2, even[13]])
             + dot(flow.news_odd[pair], [*odd[:5], cue])
             for pair in range(6)
             for side in (-1, 1)
@@ -195,9 +235,14 @@ class PlainFlow:
         spread = book.spread
         pull, pushes = self.pull_and_pushes(book, gap)
         usual = np.clip(pull, -3, 3) if self.has_news else 0
+        haste = min(self.haste(book), 8)
+        context = self.context(spread) + 34 * (haste > 0)
+        reacts = haste > 0
+        even = [*even, haste / 8, reacts * even[8]]
+        odd = [*odd, reacts * odd[15], haste / 8 * odd[15], reacts * odd[5], reacts * odd[4]]
         weights = []
         for index, side in enumerate([-1, 1] * 6):
-            log = round(1024 * self.flow.context[self.context(spread), index]) / 1024
+            log = round(1024 * self.flow.context[context, index]) / 1024
             pair = index // 2
             log += dot(self.flow.even[pair], even) + side * dot(self.flow.odd[pair], odd)
             log += pushes[index] * usual - pushes[index] ** 2 / 2 + PUSHES[index] * (pull - usual)
@@ -221,10 +266,14 @@ class PlainFlow:
     def wait(self, ns, book, gap, pace):
         if self.sequel is not None:
             return 0
-        log = dot(self.flow.wait_even, self.inputs(*book)[0] + self.burst())
+        log = dot(self.flow.wait_even, self.inputs(*book)[0])
         log += self.flow.wait_context[self.context(book.spread)]
         pull, _ = self.pull_and_pushes(book, gap)
         urgency = min(1 + (pull / 2) ** 4, 16)
         factor = math.exp(min(log, self.flow.wait_top)) / (pace * urgency)
         prompt, longest = 1e9 * self.flow.wait_limits
+        if self.flow.has_reactions:
+            haste = self.haste(book)
+            reaction = 1e9 * self.flow.reaction_unit * math.exp(-haste)
+            return min(max(reaction if haste else prompt + factor * ns, 1), longest)
         return min(max(ns * (prompt**2 + factor * ns**2) / (prompt**2 + ns**2), 1), longest)

@@ -17,6 +17,7 @@ TYPES = [(kind, level, side) for kind, level in PAIRS for side in (-1, 1)]
 START, EVENT, WAIT, NEAR, FAR = range(5)
 FIRST_TYPE = 11
 FIRST_WAIT = 12
+RECALL = 13
 
 
 def threefry(key, counter, rounds=13):
@@ -162,7 +163,10 @@ class Reference:
         return self.queue(-side) if kind == "create" else self.queue(side, level)
 
     def draw_event(self):
-        self.index, self.column = self.outcome(*self.bits(self.draws, EVENT))
+        bits = self.bits(self.draws, EVENT)
+        self.index, self.column = self.outcome(*bits)
+        self.leap = self.flow.leap(self.seen(), bits[0]) if self.flow else 0
+        self.haste = self.flow.haste(self.seen()) if self.flow else 0
         self.pending_state = self.state()
         self.draws += 1
         self.size_the_event()
@@ -248,6 +252,9 @@ class Reference:
         self.last_event = time
         self.log.append((self.now, *self.pending, *self.snapshot()))
         price = self.best(side) + side * (level - 1)
+        spread = self.best(1) - self.best(-1)
+        if kind == "create":
+            price -= side * min(self.leap, spread - 2)
         filled = min(size, self.queue(side))
         self.events = self.next_number
         emptied = kind in ("cancel", "trade") and level == 1 and size >= self.queue(side)
@@ -259,7 +266,9 @@ class Reference:
                 self.change(-side, price, size - filled)
         if self.flow:
             move = (self.best(-1) + self.best(1) - before) / 2
-            self.flow.remember(self.index, self.column, emptied, size, wait, move)
+            self.flow.remember(self.index, self.column, emptied, size, wait, move, self.haste)
+            self.flow.last_spread = spread
+            self.flow.chances_of_haste = [uniform(x) for x in self.bits(self.draws, RECALL)]
         if own:
             self.own_trades.append((self.now, own))
         if self.market.anchor:

@@ -7,7 +7,7 @@ from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration
 from qrjax.calibration.anchoring.correction import correct
 from qrjax.calibration.tuning.adjustments import Adjustment
-from qrjax.calibration.tuning.anchor_settings import initial_anchor, widen_linear_part
+from qrjax.calibration.tuning.anchor_settings import initial_anchor, with_supported_law
 from qrjax.calibration.tuning.pilot_runs import HORIZONS, measure_moments
 from qrjax.calibration.tuning.session import with_session
 from qrjax.errors import QrjaxError, warn
@@ -15,7 +15,7 @@ from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.model.influences.impact_law import BOUNDS, HOUR
 
-_KEPT = (*BOUNDS, "linear_below", "half_lives", "basis", "y_stderr", "spells")
+_KEPT = (*BOUNDS, "linear_below", "half_lives", "usual_depth", "basis", "y_stderr", "spells")
 """A market that is anchored anew keeps these fields: its impact law and its clustering."""
 
 
@@ -56,6 +56,7 @@ def anchor(
     # The market should go on behaving as it does, except that its price is a random walk.
     run = measure_moments(market, market.events_per_hour, paths=1024, seed=0, clustering=False)
     wanted = run.moments._replace(variances=dict.fromkeys(HORIZONS[1:], hourly**2 / HOUR))
+    wanted = wanted._replace(spread=None)  # which may well change with the volatility
 
     old = market.anchor
     new = initial_anchor(
@@ -77,7 +78,7 @@ def anchor(
     market = dataclasses.replace(market, m_plus=0.0, m_minus=0.0, feedback_limit=None, anchor=new)
     market = correct(market, wanted, free, progress=progress)
     if old is None:
-        return widen_linear_part(market)
+        return with_supported_law(market)
     if old.session:
         return with_session(market, old.session)
     return market

@@ -16,7 +16,13 @@ from scipy.optimize import lsq_linear
 
 from qrjax._host.progress import progress_bar
 from qrjax.calibration.tuning.adjustments import Adjustment
-from qrjax.calibration.tuning.pilot_runs import START_BOOKS, Moments, MomentsRun, measure_moments
+from qrjax.calibration.tuning.pilot_runs import (
+    START_BOOKS,
+    Moments,
+    MomentsRun,
+    Starts,
+    measure_moments,
+)
 from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
 from qrjax.model.events import ADD, CANCEL, CREATE, KINDS, TRADE
@@ -46,14 +52,19 @@ _WEAKEST_PULL = 0.4
 _STRONGEST_PULL = 4.0
 
 _STEPS = 6
+_ROUGH_STEPS = 2
 _STEPS_WITH_NEW_SLOPES = (0, 2)
+_LAST_SEED = 10
 _PATHS = 512
+_PATHS_FOR_SLOPES = 256
 
 # Tolerances, as logs of ratios.
 _FLOW_TOLERANCE = 0.02
 _QUEUE_TOLERANCE = 0.05
 _VARIANCE_TOLERANCE = 0.05
+_SPREAD_TOLERANCE = 0.015
 _TIGHT_CREATE_TOLERANCE = 0.03
+_LACKING_CREATE_TOLERANCE = 0.1
 _LOOSE_CREATE_TOLERANCE = 0.2
 
 _MISSED = 0.15
@@ -66,12 +77,12 @@ def correct(market: Market, wanted: Moments, free: tuple[str, ...], *, progress:
     If the depth or the share of a kind of event is missed, the provenance says so.
 
     Raises:
-        QrjaxError: If the event rate or the traded volume is missed.
+        QrjaxError: If the event rate, the traded volume or the spread is missed.
     """
     tuned, got = _Problem(wanted, free, _TIGHT_CREATE_TOLERANCE).solve(market, progress)
     # Longer queues empty less often, so the search pays for fewer creates with too much depth. If
-    # the creates stay out of reach even so, the depth is the one to get right.
-    has_excess_creates = got.kind_shares[CREATE] > (1 + _MISSED) * wanted.kind_shares[CREATE]
+    # the creates stay too many even so, the depth is the one to get right.
+    has_excess_creates = got.kind_shares[CREATE] > wanted.kind_shares[CREATE]
     is_too_deep = got.queues[0] > (1 + _QUEUE_TOLERANCE) * wanted.queues[0]
     if has_excess_creates and is_too_deep:
         tuned, got = _Problem(wanted, free, _LOOSE_CREATE_TOLERANCE).solve(market, progress)
@@ -90,9 +101,18 @@ def correct(market: Market, wanted: Moments, free: tuple[str, ...], *, progress:
     return dataclasses.replace(tuned, provenance=provenance)
 
 
+def correct_roughly(market: Market, wanted: Moments, free: tuple[str, ...]) -> Market:
+    """Take the first steps of `correct`, so that other tuning can start from near its end."""
+    problem = _Problem(wanted, free, _TIGHT_CREATE_TOLERANCE)
+    market, point = problem.search(market, _ROUGH_STEPS, progress=False)
+    return problem.adjust(market, point)
+
+
 def _check_rates(got: Moments, wanted: Moments) -> None:
     misses = _describe_miss("event rate", got.events_per_hour, wanted.events_per_hour)
     misses += _describe_miss("traded volume", got.volume_per_hour, wanted.volume_per_hour)
+    if wanted.spread and got.spread:
+        misses += _describe_miss("spread", got.spread, wanted.spread)
     if misses:
         raise QrjaxError(
             f"Once anchored, this market has {', '.join(misses)} that it should have, so its costs "
@@ -118,14 +138,27 @@ class _Problem:
 
     def solve(self, market: Market, progress: bool) -> tuple[Market, Moments]:
         """Return the tuned market and its moments."""
+        market, point = self.search(market, _STEPS, progress)
+        market = self._restart(market, self._run(market, point, _LAST_SEED - 1, START_BOOKS))
+        final = self._run(market, point, _LAST_SEED, START_BOOKS).moments
+        market = Starts.of(market).with_spread(final.spread or market.spread).apply(market)
+        tuned = dataclasses.replace(
+            self.adjust(market, point),
+            events_per_hour=final.events_per_hour,
+            volume_per_hour=final.volume_per_hour,
+        )
+        return tuned, final
+
+    def search(self, market: Market, steps: int, progress: bool) -> tuple[Market, Point]:
+        """Return the market without its adjustments, and those."""
         point = np.zeros(len(self.free))
         seeds = itertools.count()
 
         # `market` takes up each run's final states and event rate. The adjustments are kept apart
         # in `point`, and applied anew for each run.
-        with progress_bar("Anchoring", _STEPS, show=progress) as advance:
+        with progress_bar("Anchoring", steps, show=progress) as advance:
             market = self._restart(market, self._run(market, point, next(seeds)))
-            for step in range(_STEPS):
+            for step in range(steps):
                 run = self._run(market, point, next(seeds))
                 market = self._restart(market, run)
                 if step in _STEPS_WITH_NEW_SLOPES:
@@ -135,23 +168,15 @@ class _Problem:
                 gain = 1 if step <= _STEPS_WITH_NEW_SLOPES[-1] else 0.5
                 point = point + gain * (aim - point)
                 advance(1)
+        return market, point
 
-        market = self._restart(market, self._run(market, point, next(seeds), START_BOOKS))
-        final = self._run(market, point, next(seeds), START_BOOKS).moments
-        tuned = dataclasses.replace(
-            self._adjust(market, point),
-            events_per_hour=final.events_per_hour,
-            volume_per_hour=final.volume_per_hour,
-        )
-        return tuned, final
-
-    def _adjust(self, market: Market, point: Point) -> Market:
+    def adjust(self, market: Market, point: Point) -> Market:
         sizes = {name: point[i] * getattr(_SCALES, name) for i, name in enumerate(self.free)}
         return Adjustment(**sizes).apply(market)
 
     def _run(self, market: Market, point: Point, seed: int, paths: int = _PATHS) -> MomentsRun:
         return measure_moments(
-            self._adjust(market, point),
+            self.adjust(market, point),
             self.wanted.events_per_hour,
             paths=paths,
             seed=seed,
@@ -169,8 +194,8 @@ class _Problem:
         """Take central differences on one seed."""
         columns = []
         for step in np.eye(len(point)):
-            above = self._run(market, point + step, seed).moments
-            below = self._run(market, point - step, seed).moments
+            above = self._run(market, point + step, seed, _PATHS_FOR_SLOPES).moments
+            below = self._run(market, point - step, seed, _PATHS_FOR_SLOPES).moments
             columns.append((self._residuals(above) - self._residuals(below)) / 2)
         return np.column_stack(columns)
 
@@ -184,9 +209,10 @@ class _Problem:
         for kind in (ADD, CANCEL, TRADE):
             compare(got.kind_shares[kind], wanted.kind_shares[kind], _FLOW_TOLERANCE)
 
-        # The pull adds creates. A lack of them is the tables' own, which only flicker would mend.
+        # The pull adds creates. Where tables by state lack them, only flicker would mend that.
         has_excess = got.kind_shares[CREATE] > wanted.kind_shares[CREATE]
-        tolerance = self.excess_create_tolerance if has_excess else _LOOSE_CREATE_TOLERANCE
+        lacking = _LACKING_CREATE_TOLERANCE if wanted.spread else _LOOSE_CREATE_TOLERANCE
+        tolerance = self.excess_create_tolerance if has_excess else lacking
         compare(got.kind_shares[CREATE], wanted.kind_shares[CREATE], tolerance)
 
         # The volume is judged at the wanted event rate, to which `_restart` scales the waits.
@@ -195,6 +221,8 @@ class _Problem:
 
         for level in np.flatnonzero(wanted.queues):
             compare(got.queues[level], wanted.queues[level], _QUEUE_TOLERANCE)
+        if wanted.spread and got.spread:
+            compare(got.spread, wanted.spread, _SPREAD_TOLERANCE)
         for horizon, variance in got.variances.items():
             if horizon in wanted.variances:
                 compare(variance, wanted.variances[horizon], _VARIANCE_TOLERANCE)

@@ -6,63 +6,54 @@
 import dataclasses
 
 import numpy as np
-import pandas as pd
 from jaxtyping import Int64
 
-from qrjax.calibration.anchoring.correction import correct
+from qrjax.calibration.anchoring.correction import correct, correct_roughly
+from qrjax.calibration.anchoring.dynamics import tune_dynamics, with_constant_pace
 from qrjax.calibration.anchoring.intraday import IntradayProfile
 from qrjax.calibration.anchoring.targets import Targets
-from qrjax.calibration.order_flow.clustering import Events, at_mean_pace, fit_spells, rescale_spells
 from qrjax.calibration.order_flow.news import fit_news
 from qrjax.calibration.order_flow.sample import describe_events
-from qrjax.calibration.order_flow.sizes import fit_sizes
-from qrjax.calibration.order_flow.weights import fit_types, fit_waits
+from qrjax.calibration.order_flow.sizes import fit_leaps, fit_sizes
+from qrjax.calibration.order_flow.waits import fit_reactions, fit_slow_waits
+from qrjax.calibration.order_flow.weights import fit_types
 from qrjax.calibration.tuning.anchor_settings import (
-    anchor_of,
     initial_anchor,
-    widen_linear_part,
-    with_anchor,
+    with_supported_law,
 )
-from qrjax.calibration.tuning.pilot_runs import START_BOOKS, run_paths
+from qrjax.calibration.tuning.pilot_runs import START_BOOKS
 from qrjax.calibration.tuning.session import with_session
 from qrjax.data import Dataset
-from qrjax.data.table import ASK_QUEUES, BID_QUEUES, DEEPER_QUEUES, micro_prices
-from qrjax.engine.record import Log, Transition
-from qrjax.engine.setup import Path, Setup
-from qrjax.estimation.counts import Counts, count
+from qrjax.data.table import ASK_QUEUES, BID_QUEUES, DEEPER_QUEUES, Columns, columns_of
+from qrjax.estimation.counts import Counts
 from qrjax.estimation.days import sample_table
 from qrjax.estimation.observations import observe
 from qrjax.estimation.start_books import book_rows, with_mirror_images
 from qrjax.estimation.tables import MarketFields, Shares
-from qrjax.market.anchor import Spells
 from qrjax.market.market import Market
 from qrjax.market.order_flow import OrderFlow, queue_scale
-from qrjax.model.events import ACTIVE_DEPTH, MAX_SHARES, TRADE
-from qrjax.model.influences.fair_price import TERMS
-from qrjax.model.influences.impact_law import HOUR
-from qrjax.model.numerics import Flag
-from qrjax.model.numerics.pytree import pytree
-from qrjax.model.numerics.time import Time
+from qrjax.model.events import ACTIVE_DEPTH, MAX_SHARES
 from qrjax.model.projection import Projection
 
 _SAMPLE_EVENTS = 400_000
 """The order flow's few hundred weights are well known from this many events."""
 _TOP_QUANTILE = 0.98
 """Adds fall off beyond this quantile of the queue."""
-_PROMPT_WAIT = 0.03
+_PROMPT_WAIT = 0.1
 """A wait under this share of the data's mean is a prompt reaction, which no pace stretches."""
 _LONGEST_WAIT = 3.0
 """No simulated wait is more than so many times the data's longest."""
 
-_FREE = ("trades", "cancels_1", "cancels_2", "trade_sizes", "add_sizes", "whole_queues")
-"""These adjustments leave the forecasts of a newly fitted order flow as they are."""
-
-_PATHS_FOR_WAITS = 128
-_EVENTS_FOR_WAITS = 12_000
-_CONSTANT_PACE = Spells(
-    half_lives=(HOUR,) * TERMS, deviations=(0.0,) * TERMS, limits=(0.0, 0.0), agitation=0.0
+_FREE = (
+    "trades",
+    "cancels_1",
+    "cancels_2",
+    "trade_sizes",
+    "add_sizes",
+    "creates",
+    "whole_queues",
 )
-"""Unlike None, it shares the compiled code of a market whose activity clusters."""
+"""These adjustments leave the forecasts of a newly fitted order flow as they are."""
 
 
 class FlowSample:
@@ -81,35 +72,32 @@ class FlowSample:
         self._mes = days.mes
         self._profile = profile
         self._paces = profile.paces(table) if profile else 1.0
+        self._columns = columns_of(table)
 
-        queues = [_queues(table, level) for level in range(ACTIVE_DEPTH)]
+        queues = [_queues(self._columns, level) for level in range(ACTIVE_DEPTH)]
         self._typical_queues = np.array([np.exp(np.log(sizes).mean()) for sizes in queues])
         self._top_queues = np.array([np.quantile(sizes, _TOP_QUANTILE) for sizes in queues])
-        scale = queue_scale(self._typical_queues, self._top_queues)
 
         self._waits = observe(table, Projection(), days.mes, wide_spread_events=True).wait
         self._prompt = _PROMPT_WAIT * np.nanmean(self._waits)
-        sample = describe_events(table, days.mes, scale, self._prompt)
-        # The clock and the weights describe waits at the mean pace. Clustering adds the rest.
-        steady = at_mean_pace(self._waits, self._prompt)
-        self._sample = sample._replace(observed=dataclasses.replace(sample.observed, wait=steady))
+        scale = queue_scale(self._typical_queues, self._top_queues)
+        self._sample = describe_events(table, days.mes, scale, self._prompt)
+        self._slow = fit_slow_waits(self._sample, days.mes, self._prompt)
 
     def with_own_waits(self, counts: Counts) -> Counts:
-        """Give `counts` the waits of the events that are drawn freely. A sequel has no wait."""
-        observed = self._sample.observed.where(~self._sample.is_remainder)
-        own = count(observed, Projection(), self._mes)
+        """Give `counts` the waits that the clock has to draw."""
+        own = self._slow.counts
         return counts._replace(timed=own.timed, seconds=own.seconds, waits=own.waits)
 
     def market(self, fields: MarketFields, targets: Targets, progress: bool) -> Market:
         """Fit the anchored market, given the `fields` of `Market` that every recipe counts."""
         market = self._untuned_market(fields, targets)
-        # What the intraday profile explains of the waits must not count as clustering too.
-        waits = self._waits * self._paces
-        market = _fit_clustering(market, waits, micro_prices(self._sample.observed.columns))
+        market = correct_roughly(with_constant_pace(market), targets.moments, _FREE)
+        market = tune_dynamics(market, self._columns, self._paces, progress)
         market = correct(market, targets.moments, _FREE, progress=progress)
         if self._profile:
             market = with_session(market, self._profile.session)
-        return widen_linear_part(market)
+        return with_supported_law(market)
 
     def _untuned_market(self, fields: MarketFields, targets: Targets) -> Market:
         sample = self._sample
@@ -117,9 +105,11 @@ class FlowSample:
             typical_queues=self._typical_queues,
             top_queues=self._top_queues,
             **fit_types(sample),
-            **fit_waits(sample, fields["mean_waits"]),
+            **fit_reactions(sample, self._prompt),
+            **self._slow.tables,
             **fit_sizes(sample, self._mes),
             **fit_news(sample, self._mes[0], self._typical_queues[0]),
+            leaps=fit_leaps(sample),
             wait_limits=np.array([self._prompt, _LONGEST_WAIT * np.nanmax(self._waits)]),
         )
 
@@ -147,60 +137,7 @@ class FlowSample:
         )
 
 
-def _queues(table: pd.DataFrame, level: int) -> Int64[np.ndarray, " 2*events"]:
+def _queues(columns: Columns, level: int) -> Int64[np.ndarray, " 2*events"]:
     """Return a level's queues on both sides, with one share more so that each has a log."""
-    both = table[[BID_QUEUES[level], ASK_QUEUES[level]]].to_numpy().ravel()
+    both = np.append(columns[BID_QUEUES[level]], columns[ASK_QUEUES[level]])
     return np.minimum(both + 1, MAX_SHARES)
-
-
-def _fit_clustering(market: Market, waits: Events, prices: Events) -> Market:
-    """Make a market's activity cluster as that of the data's `waits` and `prices` does.
-
-    The order flow makes bursts of its own, and follows the pace only in part. So the clustering is
-    sized by simulation, until blocks of simulated events vary as those of the data do.
-    """
-    interval = anchor_of(market).interval
-    market = with_anchor(market, spells=_CONSTANT_PACE)
-    for seed in (0, 1):  # the first run may be far from the wanted event rate
-        steady_waits = _simulate_waits(market, seed)
-        factor = HOUR / market.events_per_hour / steady_waits.mean()
-        market = dataclasses.replace(market, mean_waits=market.mean_waits * factor)
-
-    spells = fit_spells(waits, prices, interval, steady_waits)
-    if spells is None:
-        return with_anchor(market, spells=None)
-    for seed in (2, 3):
-        simulated_waits = _simulate_waits(with_anchor(market, spells=spells), seed)
-        spells = rescale_spells(spells, interval, waits, simulated_waits, steady_waits)
-    return with_anchor(market, spells=spells)
-
-
-@pytree
-class _EventTimes(Log):
-    """Keeps the time of each event, and whether it is a trade."""
-
-    _checkpoint_label = "event times"
-
-    def row(self, transition: Transition) -> tuple[Flag, tuple[Time, Flag]]:
-        return transition.fired, (transition.time, transition.event.kind == TRADE)
-
-
-def _simulate_waits(market: Market, seed: int) -> Events:
-    """Return the seconds before each event of some paths, one path after another."""
-    setup = Setup(
-        params=market.parameters().without_agent(),
-        horizon=Time.of(_EVENTS_FOR_WAITS * HOUR / market.events_per_hour),
-        recorder=_EventTimes(capacity=2048),
-    )
-    return run_paths(
-        setup, _waits_of, paths=_PATHS_FOR_WAITS, seed=seed, rows_a_path=_EVENTS_FOR_WAITS
-    )
-
-
-def _waits_of(block: Path) -> Events:
-    waits = []
-    for times, is_trade in block.record:
-        nanoseconds = np.diff(times.to_ns(), prepend=0)
-        continues_a_sweep = is_trade & (nanoseconds == 0)  # which the data counts as one event
-        waits.append(nanoseconds[~continues_a_sweep])
-    return 1e-9 * np.concatenate(waits)

@@ -80,6 +80,7 @@ def measure_targets(
         volume_per_hour=sums.volume / hours,
         queues=sums.queue_seconds / sums.seconds,
         variances={},
+        spread=sums.spread_seconds / sums.seconds,
     )
     return Targets(moments, tuple(variances), Estimate(volatility, volatility * stderr / rate / 2))
 
@@ -144,6 +145,8 @@ class _Sums(NamedTuple):
     """The time outside gaps."""
     queue_seconds: Float64[np.ndarray, " levels"]
     """Each level's queue, as the mean of both sides, summed over those seconds."""
+    spread_seconds: float
+    """The spread in ticks, summed over them too."""
 
     def plus(self, later: "_Sums") -> "_Sums":
         return _Sums(
@@ -152,6 +155,7 @@ class _Sums(NamedTuple):
             volume=self.volume + later.volume,
             seconds=self.seconds + later.seconds,
             queue_seconds=self.queue_seconds + later.queue_seconds,
+            spread_seconds=self.spread_seconds + later.spread_seconds,
         )
 
 
@@ -171,12 +175,14 @@ def _day_sums(day: Day) -> _Sums:
         queue_seconds[level] = both_sides.sum() / 2
 
     waits = np.diff(columns["time_ns"])[~after_gap[1:]]
+    spreads = (columns["ask_price"] - columns["bid_price"])[1:][~after_gap[1:]]
     return _Sums(
         changes=_day_changes(seconds, mid_prices(columns), micro_prices(columns)),
         counts=counts,
         volume=float(columns["filled"].sum()),
         seconds=float(waits.sum() / NS_PER_SECOND),
         queue_seconds=queue_seconds,
+        spread_seconds=float(spreads @ (waits / NS_PER_SECOND)),
     )
 
 

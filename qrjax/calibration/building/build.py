@@ -1,26 +1,32 @@
-"""Make a market from five figures, by scaling the fitted market that is most like it."""
+"""Make a market from six figures, by scaling the fitted market that is most like it."""
 
 import dataclasses
 import math
-from collections.abc import Sequence
-from functools import cache
 
 import numpy as np
 
 from qrjax import __version__
 from qrjax._host.inputs import arguments
+from qrjax.calibration.building.donors import LATENCY_DONOR, donors, nearest_donors, open_donor
 from qrjax.calibration.building.profiles import session_of
-from qrjax.calibration.building.scaling import LEAST_FRAGILITY, MOST_FRAGILITY, rescale
-from qrjax.calibration.tuning.anchor_settings import anchor_of, widen_linear_part, with_anchor
+from qrjax.calibration.building.scaling import rescale
+from qrjax.calibration.building.stated import StatedFigures
+from qrjax.calibration.tuning.adjustments import with_trade_news
+from qrjax.calibration.tuning.anchor_settings import anchor_of, with_anchor, with_supported_law
 from qrjax.calibration.tuning.pilot_runs import Figures
 from qrjax.calibration.tuning.session import with_stated_session
 from qrjax.errors import QrjaxError
-from qrjax.market.loading import PRESET_FOLDER, load
+from qrjax.market.anchor import Anchor
 from qrjax.market.market import Market
 from qrjax.market.session import Session
-from qrjax.market.tables import MAX_PRICE
-from qrjax.model.events import MAX_SHARES
+from qrjax.market.tables import ESTIMATED_SPREAD
 from qrjax.model.influences.impact_law import HOUR
+
+_DONORS_TRIED = 3
+_RESPONSE_A_TICK = 0.5
+"""After a trade the mid moves by about half the spread, so that market makers break even."""
+_FLICKER_RATIO = 2.5
+"""A mid flickers if its variance over 10 s is more than so many times the fair price's."""
 
 
 def build(
@@ -30,19 +36,20 @@ def build(
     daily_volume: float,
     daily_volatility: float | str,
     depth: float,
+    spread: float | None = None,
     profile: object = None,
     hours: str | None = None,
     day_deviation: float | str | None = None,
     name: str = "built-market",
     multiplier: float | None = None,
 ) -> Market:
-    """Make an anchored market that has five figures, for an asset whose book data you lack.
+    """Make an anchored market that has six figures, for an asset whose book data you lack.
 
     Its order flow is borrowed from the fitted market that is most like it, scaled in size and in
     time, and corrected by simulation. Its description says what was stated and what was borrowed.
 
         market = qrjax.build(
-            price=27, tick=0.01, daily_volume="30M", daily_volatility="1.6%", depth=8000
+            price=27, tick=0.01, daily_volume="30M", daily_volatility="1.6%", depth=8000, spread=1.1
         )
 
     Args:
@@ -53,6 +60,8 @@ def build(
         daily_volatility: The standard deviation of the return from open to close, as in "1.6%" or
             0.016.
         depth: The mean shares at the best bid, or at the best ask, over time.
+        spread: The mean spread over time, in ticks, from 1 to 5. By default it is estimated from
+            the other five figures, and the range of every cost is wider.
         profile: The shape of the day: "us" for the usual one of US stocks, another market's
             `session`, or a table with a row for each equal period, of `volume` and optionally
             `volatility`, `depth` and the `time` at which it starts. By default the day is flat.
@@ -67,208 +76,55 @@ def build(
         The market. Its impact law has exactly the stated volume and volatility.
 
     Raises:
-        QrjaxError: If the figures are not those of an asset whose spread is about one tick.
+        QrjaxError: If the figures are not those of an asset whose spread is up to five ticks.
     """
     session = session_of(profile, hours, day_deviation, Session())
-    stated = StatedFigures.of(price, tick, daily_volume, daily_volatility, depth)
+    stated = StatedFigures.of(price, tick, daily_volume, daily_volatility, depth, spread)
     if multiplier is not None:
         multiplier = arguments.positive("multiplier", multiplier)
     wanted = stated.figures(session.seconds)
-    market = from_donor(nearest_donor(donors(), wanted), wanted, session, str(name))
+    market = _from_a_near_donor(wanted, stated.mean_spread, session, str(name))
+    provenance = {"stated": str(stated), **market.provenance}
+    if spread is None:
+        provenance[ESTIMATED_SPREAD] = (
+            f"{market.spread:.2f} ticks, from the other five figures. State it to narrow the range"
+        )
     return dataclasses.replace(
         market,
         tick=stated.tick,
         # A price between two ticks lies inside the first spread.
         price=math.floor(round(stated.price / stated.tick, 6)),
         multiplier=multiplier,
-        provenance={"stated": str(stated), **market.provenance},
+        provenance=provenance,
     )
 
 
-# The user's figures, and their checks.
-
-FRACTIONAL_TICKS: dict[str, float] = {f"1/{2**n}": 2.0**-n for n in range(1, 9)}
-"""Bonds and their futures have their ticks written in this way."""
-
-_LARGEST_BARE_VOLATILITY = 0.2
-"""A number from this one on, if it has no unit, was surely meant in percent."""
-_HIGH_VOLATILITY = 0.05
-"""A daily volatility above this one may be a slip."""
-_MANY_ORDERS = 1000
-"""A best queue of so many shares holds many orders, which would step ahead if there were room."""
-_MOST_FRAGILITY_IF_THIN = 4.0
-"""Beyond this, a thinner queue is a few orders at the edge of a spread of several ticks."""
-_FAST_TICKS = 300.0
-"""Beyond a daily volatility of so many ticks, the spread opens at an ever lower fragility."""
+def _from_a_near_donor(wanted: Figures, spread: float, session: Session, name: str) -> Market:
+    """Try the nearest donors in turn. If none will do, the error is that of the first."""
+    errors = []
+    for donor in nearest_donors(donors(), wanted, spread)[:_DONORS_TRIED]:
+        try:
+            return from_donor(open_donor(donor.name), wanted, spread, session, name)
+        except QrjaxError as error:
+            errors.append(error)
+    raise errors[0]
 
 
-@dataclasses.dataclass(frozen=True)
-class StatedFigures:
-    """The five figures, in the units in which `build` takes them."""
-
-    price: float
-    tick: float
-    daily_volume: float
-    daily_volatility: float
-    depth: float
-
-    @classmethod
-    def of(
-        cls,
-        price: object,
-        tick: object,
-        daily_volume: object,
-        daily_volatility: object,
-        depth: object,
-    ) -> "StatedFigures":
-        """Read a user's figures, and check each by itself and against the others."""
-        if isinstance(price, str):
-            price = price.lstrip("$€£ ")
-        stated = cls(
-            price=arguments.positive("price", price),
-            tick=arguments.positive("tick", FRACTIONAL_TICKS.get(str(tick), tick)),
-            daily_volume=arguments.positive("daily_volume", daily_volume, arguments.amount),
-            daily_volatility=_read_volatility(daily_volatility),
-            depth=arguments.positive("depth", depth, arguments.amount),
-        )
-        stated._check_units()
-        stated._check_fragility()
-        return stated
-
-    def figures(self, session_seconds: float) -> Figures:
-        """Convert them to ticks and hours, for a session of that length."""
-        hours = session_seconds / HOUR
-        daily_ticks = self.daily_volatility * self.price / self.tick
-        return Figures(
-            volatility=daily_ticks / hours**0.5,
-            volume=self.daily_volume / hours,
-            depth=self.depth,
-        )
-
-    def __str__(self) -> str:
-        return (
-            f"price {self.price:g}, tick {self.tick:g}, daily volume {self.daily_volume:,.0f}, "
-            f"daily volatility {100 * self.daily_volatility:.4g}%, depth {self.depth:,.6g}"
-        )
-
-    def _check_units(self) -> None:
-        if self.price < self.tick:
-            raise QrjaxError(
-                f"price {self.price:g} is below the tick of {self.tick:g}. Give both in "
-                "currency, as in a price of 27 and a tick of 0.01."
-            )
-        if self.price > MAX_PRICE * self.tick:
-            raise QrjaxError(
-                f"tick {self.tick:g} is too small: the price is over {MAX_PRICE:,} of them."
-            )
-        if not 1 <= self.depth <= MAX_SHARES // 100:
-            raise QrjaxError(
-                f"depth {self.depth:,.10g} must be from 1 to {MAX_SHARES // 100:,} shares. For "
-                "more, count depth and daily_volume in lots, and give the lot as the multiplier."
-            )
-        if self.daily_volume < self.depth:
-            raise QrjaxError(
-                f"daily_volume {self.daily_volume:,.10g} is less than the depth of "
-                f"{self.depth:,.10g}. Give both in shares, as in 30000000 or 30M."
-            )
-
-    def _check_fragility(self) -> None:
-        # The fragility is the same in a session of any length. In one of an hour, the hourly
-        # volatility is the day's.
-        day = self.figures(HOUR)
-        most = MOST_FRAGILITY if self.depth >= _MANY_ORDERS else _MOST_FRAGILITY_IF_THIN
-        most *= min(1, _FAST_TICKS / day.volatility)
-        moves = f"the price moves by {day.fragility**0.5:.2g} ticks while one best queue trades"
-        if day.fragility > most:
-            raise QrjaxError(
-                f"These figures describe an asset whose spread is several ticks: {moves}, where "
-                f"a spread of one tick allows {most**0.5:.2g}. A built market would price its "
-                f"orders too low. {self._likely_slip()}Give its usual spread as the tick, and the "
-                "shares within one such step of the best price as the depth. Or fit its quotes "
-                "and trades with `qrjax fit`."
-            )
-        if day.fragility < LEAST_FRAGILITY:
-            raise QrjaxError(
-                f"No book is as steady as these figures: {moves}, and by 0.4 to 1.6 in real ones. "
-                "Count depth and daily_volume in one unit and on the same venues: a depth in "
-                "round lots does this, and so does a tick that is wider than the usual spread."
-            )
-
-    def _likely_slip(self) -> str:
-        if self.daily_volatility <= _HIGH_VOLATILITY:
-            return ""
-        return (
-            f"daily_volatility is {100 * self.daily_volatility:.3g}% a day: if you meant "
-            f"{self.daily_volatility:.3g}%, write the % sign, and if it is a year's figure, a "
-            f"day's is about {self.daily_volatility / 252**0.5:.2%}. Otherwise the tick is too "
-            "fine. "
-        )
-
-
-def _read_volatility(given: object) -> float:
-    value = arguments.positive("daily_volatility", given, arguments.ratio)
-    has_unit = isinstance(given, str) and not given.strip()[-1].isdigit()
-    limit = 1 if has_unit else _LARGEST_BARE_VOLATILITY
-    if value < limit:
-        return value
-    may_be_percent = value < 20 and not has_unit
-    example = value if may_be_percent else 1.6
-    raise QrjaxError(
-        f"daily_volatility {given} would be {100 * value:g}% a day. Write it as a percentage, "
-        f"as in {example:g}%, or as a fraction, as in 0.016."
-    )
-
-
-# The donors.
-
-_LATENCY_DONOR = "msft-2012-anchored"
-"""This is the one donor whose feed shows the exchange's latency."""
-_MOST_EVENTS_PER_HOUR = 250_000
-"""This is somewhat more than any donor has."""
-_WIDEST_GAP = 0.6
-"""At a gap of more than about so many ticks, a forecast earns more than on any real tape."""
-_FLICKER_RATIO = 2.5
-"""A mid flickers if its variance over 10 s is more than so many times the fair price's."""
-
-
-@cache
-def donors() -> tuple[Market, ...]:
-    """Load the fitted markets that lend their order flow. The first also lends its latency."""
-    files = [PRESET_FOLDER / f"{_LATENCY_DONOR}.qrjax"]
-    files += sorted(PRESET_FOLDER.glob("donors/*.qrjax"))
-    return tuple(load(file) for file in files)
-
-
-def nearest_donor(markets: Sequence[Market], wanted: Figures) -> Market:
-    return min(markets, key=lambda market: _distance(market, wanted))
-
-
-def _distance(donor: Market, wanted: Figures) -> float:
-    """Return the distance in log fragility, with penalties for what scaling would overstretch."""
-    own = Figures.of(donor)
-    fragility_factor = wanted.fragility / own.fragility
-    scaled_mes = donor.mes[0] * wanted.depth / own.depth
-    scaled_events = donor.events_per_hour * (wanted.volatility / own.volatility) ** 2
-    scaled_gap = fragility_factor**0.5 / anchor_of(donor).pull
-    excesses = [
-        1 / scaled_mes,  # orders of under one share
-        scaled_events / _MOST_EVENTS_PER_HOUR,  # too many events
-        (scaled_gap / _WIDEST_GAP) ** 3,  # too few events to keep the price near the fair one
-    ]
-    return float(abs(np.log(fragility_factor)) + np.log(np.maximum(excesses, 1)).sum())
-
-
-def from_donor(donor: Market, wanted: Figures, session: Session, name: str) -> Market:
-    """Give a donor these figures and this session, and drop what only its own data showed."""
+def from_donor(
+    donor: Market, wanted: Figures, spread: float, session: Session, name: str
+) -> Market:
+    """Give a donor these figures, this spread and this session. What its own data showed goes."""
     own = Figures.of(donor)
     bare = with_anchor(donor, volatility_stderr=None, observed=(), session=None)
-    scaled = rescale(bare, own, wanted, _least_variance_ratio(donor, wanted))
+    bare = with_anchor(bare, y=Anchor.y, basis=Anchor.basis)  # its own book may have lowered Y
+    bare = _with_news_for(bare, spread)
+    scaled = rescale(bare, own, wanted, spread, _least_variance_ratio(donor, wanted))
 
     provenance: dict[str, object] = {}
     provenance["borrowed"] = (
-        f"the order flow and its spread of {scaled.spread:.2f} ticks from {donor.name}, whose "
-        f"σ² D / V is {own.fragility:.2g} beside {wanted.fragility:.2g} here; the latency from "
-        f"{_LATENCY_DONOR}"
+        f"the order flow from {donor.name}, whose spread is {donor.spread:.2f} ticks and whose "
+        f"σ² D / V is {own.fragility:.2g}, beside {wanted.fragility:.2g} here; the latency from "
+        f"{LATENCY_DONOR}"
     )
     if scaled.missed:
         provenance["missed"] = scaled.missed
@@ -277,9 +133,20 @@ def from_donor(donor: Market, wanted: Figures, session: Session, name: str) -> M
     provenance |= {"recipe": "built", "warnings": [], "qrjax_version": __version__}
 
     market = dataclasses.replace(
-        scaled.market, name=name, latency=donors()[0].latency, provenance=provenance
+        scaled.market, name=name, latency=open_donor(LATENCY_DONOR).latency, provenance=provenance
     )
-    return widen_linear_part(with_stated_session(market, session))
+    return with_supported_law(with_stated_session(market, session))
+
+
+def _with_news_for(donor: Market, spread: float) -> Market:
+    """Make a donor's trades foretell as much as they would at another spread.
+
+    A spread is wide because trades cost the passive side so much. Without this, a wider one would
+    be a gift to passive orders.
+    """
+    assert donor.order_flow is not None
+    flow = with_trade_news(donor.order_flow, _RESPONSE_A_TICK * (spread - donor.spread))
+    return dataclasses.replace(donor, order_flow=flow)
 
 
 def _least_variance_ratio(donor: Market, wanted: Figures) -> float:

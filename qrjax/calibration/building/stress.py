@@ -121,7 +121,7 @@ def _apply_factors(market: Market, factors: Figures) -> Market:
     )
 
     changes = [f"{name} × {x:g}" for name, x in factors._asdict().items() if x != 1]
-    notes = {"stressed": f"{', '.join(changes)}, at a spread of {scaled.spread:.2f} ticks"}
+    notes = {"stressed": f"{', '.join(changes)}, at a spread of {scaled.market.spread:.2f} ticks"}
     if scaled.missed:
         notes["missed"] = scaled.missed
     provenance = {key: value for key, value in market.provenance.items() if key != OUTDATED}

@@ -26,6 +26,9 @@ def scale_time(market: Market, *, pace: float, volatility: float, excess_events:
     flow = market.order_flow
     if flow is not None:
         flow = dataclasses.replace(flow, wait_limits=flow.wait_limits / pace)
+        if flow.has_reactions:  # which keep their waits, as far as those are still prompt
+            prompt, _ = flow.wait_limits
+            flow = dataclasses.replace(flow, reaction_unit=np.minimum(flow.reaction_unit, prompt))
     spells = old.spells
     if spells is not None:
         half_lives = tuple(seconds / pace for seconds in spells.half_lives)

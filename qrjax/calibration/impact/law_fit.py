@@ -159,7 +159,7 @@ def fit_law(
             "more, and hundreds to tell much."
         )
     if spread_cost is None:
-        spread_cost = market.start_books[:, 0].mean() / 2
+        spread_cost = market.spread / 2
     spread_cost = arguments.not_negative("spread_cost", spread_cost)
     observed = _Observed(
         shares=past.shares,

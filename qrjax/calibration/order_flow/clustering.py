@@ -1,147 +1,156 @@
-"""Estimate how activity clusters, from the time that successive blocks of events take.
+"""Estimate how activity clusters, from the number of events in successive windows of time.
 
-Lengths are in *runs*. The model's pace changes once a run, which is `STEPS_PER_RUN` steps of the
-fair price. Here a run is the number of events that take as long on average.
+The model's pace changes once a *run*, which is `STEPS_PER_RUN` steps of the fair price. The order
+flow makes bursts of its own, and follows the pace only in part. So the spells are found by
+simulation: each round adds to them what the simulated windows still lack.
 """
 
 import dataclasses
+from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Float64, Int64
-from scipy.ndimage import uniform_filter1d
+from jaxtyping import Bool, Float64, Int64
+from numpy.lib.stride_tricks import sliding_window_view
 from scipy.optimize import minimize_scalar, nnls
 
+from qrjax.data.table import Columns, micro_prices, trading_time
 from qrjax.market.anchor import Spells
 from qrjax.model.influences.fair_price import STEPS_PER_RUN, TERMS
 from qrjax.model.influences.impact_law import HOUR
-from qrjax.model.next_event.order_flow import stretch_wait
+from qrjax.model.numerics.time import NS_PER_SECOND
 
 Events = Float64[np.ndarray, " events"]
+Scatter = Float64[np.ndarray, " lags+blocks"]
+"""The covariances of the log of the number of events, and then its variances."""
 
-_RUNS_A_BLOCK = 4
-_LAGS = np.unique(np.geomspace(_RUNS_A_BLOCK, 4096, 40).astype(int))
-"""Covariances are measured at these lags, in runs. Even at the first, blocks do not overlap."""
+_RUNS_A_WINDOW = 2
+_LAGS = np.unique(np.geomspace(3, 2048, 20).astype(int))
+"""Covariances are measured at these lags, in windows. At shorter ones bursts would outweigh all."""
+_BLOCKS = (4, 12)
+"""The variance is measured over blocks of so many windows."""
+_BLOCK_WEIGHT = 2.0
+"""The blocks are few beside the lags, so each counts so many times."""
+_MOST_WINDOWS = 1536
+"""Longer data is cut into pieces of no more, so that simulated paths can be as long."""
+_FEWEST_WINDOWS = 32
 _SHORTEST_HALF_LIFE = 2.0
-"""This is in runs. The longest half-life is an hour."""
+"""This is in runs. The longest half-life is an hour, or a sixth of a piece if that is less."""
 _LIMIT_QUANTILES = (0.02, 1.0)
 """The simulated log pace stays between these quantiles of the data's."""
-_LARGEST_DEVIATION = 1.0
-_WIDEST_LIMIT = 10.0
-_SIZING_RUNS = 32
-"""The scatter of blocks of so many runs sizes the spells. A simulated path holds about a dozen."""
+_EVENTS_FOR_LIMITS = 512
 
-_NEIGHBOURS = 256
-"""The pace around an event is that of so many events."""
-_FASTEST_PACE = 8.0
+_LARGEST_DEVIATION = 1.0
+_SLOPE = 2.0
+"""A covariance of the counts' logs moves by about so much for a unit of that of the log pace."""
+
 _AGITATION_EVENTS = 384
 """The price's changes are measured over blocks of so many events."""
 
 
-def fit_spells(waits: Events, prices: Events, interval: float, steady: Events) -> Spells | None:
-    """Fit the busy and quiet spells of the data, or return None if it is too short.
+class Windows(NamedTuple):
+    """How time is cut: into pieces of so many windows, each of so many seconds."""
 
-    A block's log pace is the log of activity, plus the clock's own noise. Blocks that do not
-    overlap share only the first, so the terms' variances are fitted to the covariances of those.
-    It needs no more than one day.
+    seconds: float
+    number: int
 
-    Args:
-        waits: The seconds before each event of the data, with NaN after a gap.
-        prices: The price at each event.
-        interval: The seconds between the steps of the fair price.
-        steady: The waits of a simulation without spells. What the order flow adds there by its own
-            bursts is taken off.
-    """
-    agitation = _fit_agitation(waits, prices)
-    waits = waits[~np.isnan(waits)]
-    events_a_run = _events_a_run(interval, waits)
-    runs = min(len(waits), len(steady)) // events_a_run - _RUNS_A_BLOCK
-    lags = _LAGS[runs / 3 > _LAGS]
-    if len(lags) < TERMS:
-        return None
-    excess = _covariances(waits, events_a_run, lags) - _covariances(steady, events_a_run, lags)
+    @property
+    def duration(self) -> float:
+        return self.seconds * self.number
 
-    run_seconds = STEPS_PER_RUN * interval
-    longest = max(HOUR / run_seconds, 8 * _SHORTEST_HALF_LIFE)
-    half_lives = np.geomspace(_SHORTEST_HALF_LIFE, longest, TERMS)
-    # A term's covariance between two blocks is its mean over all pairs of their runs.
-    offsets = np.subtract.outer(range(_RUNS_A_BLOCK), range(_RUNS_A_BLOCK)).ravel()
-    distances = np.add.outer(lags, offsets)
-    design = (0.5 ** (distances[..., None] / half_lives)).mean(1)
-    variances, _ = nnls(design, excess)
-    deviations = np.minimum(np.sqrt(variances), _LARGEST_DEVIATION)
+    @property
+    def lags(self) -> Int64[np.ndarray, " lags"]:
+        return _LAGS[self.number / 4 > _LAGS]
 
-    # The pace of a single block owes too much to the clock's noise to set the limits.
-    over_four_blocks = _log_paces(waits, events_a_run, 4 * _RUNS_A_BLOCK)
-    low, high = np.quantile(over_four_blocks, _LIMIT_QUANTILES).tolist()
-    return Spells(
-        half_lives=tuple((half_lives * run_seconds).tolist()),
-        deviations=tuple(deviations.tolist()),
-        limits=(low, high),
-        agitation=agitation,
-    )
+    def scatter(self, times: Events, pieces: int) -> Scatter:
+        """Measure the first `pieces` of some events, each about its own mean."""
+        edges = np.searchsorted(times, self.seconds * np.arange(pieces * self.number + 1))
+        counts = np.diff(edges).reshape(pieces, self.number)
+        logs = np.log1p(counts)
+        logs -= logs.mean(1, keepdims=True)
+        covariances = [np.mean(logs[:, lag:] * logs[:, :-lag]) for lag in self.lags]
+        blocks = [sliding_window_view(counts, length, axis=1).sum(-1) for length in _BLOCKS]
+        return np.append(covariances, [np.log1p(block).var(1).mean() for block in blocks])
+
+    def scatter_of_terms(self, half_lives: tuple[float, ...]) -> Float64[np.ndarray, "n terms"]:
+        """Work out the scatter of the log pace, for terms that each have a variance of 1."""
+        distances = np.arange(self.number)
+        fading = 0.5 ** (self.seconds * distances[:, None] / np.array(half_lives))
+
+        def variance_of_mean(length: int) -> Float64[np.ndarray, " terms"]:
+            pairs = np.where(distances[:length] > 0, 2, 1) * (length - distances[:length])
+            return np.average(fading[:length], axis=0, weights=pairs)
+
+        variances = [variance_of_mean(length) for length in _BLOCKS]
+        return np.vstack([fading[self.lags], *variances]) - variance_of_mean(self.number)
 
 
-def rescale_spells(
-    spells: Spells, interval: float, waits: Events, simulated: Events, steady: Events
-) -> Spells:
-    """Size the spells so that they add to a `steady` market as much scatter as the data has.
+class Clustering(NamedTuple):
+    """The busy and quiet spells of some data."""
 
-    `simulated` holds the waits of a simulation with the spells as they are. The other arguments are
-    those of `fit_spells`.
-    """
-    waits = waits[~np.isnan(waits)]
-    events_a_run = _events_a_run(interval, waits)
-    runs = min(_SIZING_RUNS, len(waits) // events_a_run // 4)
-    baseline = _log_paces(steady, events_a_run, runs).var()
-    wanted = _log_paces(waits, events_a_run, runs).var() - baseline
-    reached = _log_paces(simulated, events_a_run, runs).var() - baseline
-    if not (wanted > 0 and reached > 0):
-        return spells
-    factor = np.clip(wanted / reached, 0.5, 2) ** 0.5
-    deviations = np.minimum(factor * np.array(spells.deviations), _LARGEST_DEVIATION)
-    low, high = np.clip(factor * np.array(spells.limits), -_WIDEST_LIMIT, _WIDEST_LIMIT).tolist()
-    return dataclasses.replace(spells, deviations=tuple(deviations.tolist()), limits=(low, high))
+    windows: Windows
+    scatter: Scatter
+    calm: Spells
+    """The spells from which the rounds start, which have no deviations yet."""
 
+    @classmethod
+    def of(cls, columns: Columns, paces: Events | float, interval: float) -> "Clustering | None":
+        """Measure the data, or return None if it is too short.
 
-def at_mean_pace(waits: Events, prompt: float) -> Events:
-    """Take the pace of the events around them out of waits. As in the model, prompt ones stay."""
-    local_mean = uniform_filter1d(np.nan_to_num(waits), _NEIGHBOURS)
-    pace = 1 / np.maximum(local_mean / np.nanmean(waits), 1 / _FASTEST_PACE)
-    return stretch_wait(waits, pace, prompt)
+        Args:
+            columns: Its events.
+            paces: What an intraday profile explains of the rate at each, which is no clustering.
+            interval: The seconds between the steps of the fair price.
+        """
+        waits = np.diff(trading_time(columns), prepend=0) / NS_PER_SECOND
+        times = np.cumsum(waits * paces)
+        run_seconds = STEPS_PER_RUN * interval
+        number = int(times[-1] / (_RUNS_A_WINDOW * run_seconds))
+        if number < _FEWEST_WINDOWS or len(times) < 2 * _EVENTS_FOR_LIMITS:
+            return None
+        pieces = int(np.ceil(number / _MOST_WINDOWS))
+        windows = Windows(seconds=_RUNS_A_WINDOW * run_seconds, number=number // pieces)
 
+        shortest = _SHORTEST_HALF_LIFE * run_seconds
+        longest = max(min(HOUR, windows.duration / 6), 8 * shortest)
+        calm = Spells(
+            half_lives=tuple(np.geomspace(shortest, longest, TERMS).tolist()),
+            deviations=(0.0,) * TERMS,
+            limits=_limits(times),
+            agitation=_fit_agitation(times, micro_prices(columns), columns["after_gap"]),
+        )
+        return cls(windows, windows.scatter(times, pieces), calm)
 
-def _events_a_run(interval: float, waits: Events) -> int:
-    return max(round(STEPS_PER_RUN * interval / waits.mean()), 1)
-
-
-def _covariances(
-    waits: Events, events_a_run: int, lags: Int64[np.ndarray, " lags"]
-) -> Float64[np.ndarray, " lags"]:
-    logs = _log_paces(waits, events_a_run, _RUNS_A_BLOCK)
-    return np.array([np.mean(logs[lag:] * logs[:-lag]) for lag in lags])
-
-
-def _log_paces(waits: Events, events_a_run: int, runs: int) -> Float64[np.ndarray, " blocks"]:
-    """Give the log pace, about its mean, of the block of so many `runs` that starts at each run."""
-    starts = np.cumsum(waits)[::events_a_run]
-    # Without a floor, one burst of simultaneous events would outweigh all the other blocks.
-    floor = 0.02 * _RUNS_A_BLOCK * events_a_run * waits.mean()
-    logs = -np.log(starts[runs:] - starts[:-runs] + floor)
-    return logs - logs.mean()
+    def corrected(self, spells: Spells, simulated: Scatter, gain: float) -> Spells:
+        """Add to some `spells` a share of what the scatter `simulated` with them lacks."""
+        design = self.windows.scatter_of_terms(spells.half_lives)
+        lacking = gain * (self.scatter - simulated) / _SLOPE
+        wanted = design @ np.square(spells.deviations) + lacking
+        weights = np.append(np.ones(len(self.windows.lags)), [_BLOCK_WEIGHT] * len(_BLOCKS))
+        variances, _ = nnls(weights[:, None] * design, weights * wanted)
+        deviations = np.minimum(np.sqrt(variances), _LARGEST_DEVIATION)
+        return dataclasses.replace(spells, deviations=tuple(deviations.tolist()))
 
 
-def _fit_agitation(waits: Events, prices: Events) -> float:
+def _limits(times: Events) -> tuple[float, float]:
+    """Find the range of the log pace. That of a short block would owe too much to noise."""
+    seconds = times[_EVENTS_FOR_LIMITS:] - times[:-_EVENTS_FOR_LIMITS]
+    # Without a floor, one burst of simultaneous events would have a pace without bound.
+    logs = -np.log(seconds + 0.005 * seconds.mean())
+    low, high = np.quantile(logs - logs.mean(), _LIMIT_QUANTILES).tolist()
+    return low, high
+
+
+def _fit_agitation(times: Events, prices: Events, after_gap: Bool[np.ndarray, " events"]) -> float:
     """Find the power of the pace with which a block's squared price change grows.
 
     It is a Gamma regression, on the pace of the block with its neighbours, which is less noisy.
     """
     block = _AGITATION_EVENTS
-    starts = np.arange(block, len(waits) - 2 * block, block // 8)
+    starts = np.arange(block, len(times) - 2 * block, block // 8)
     if len(starts) < 64:
         return 0.0
-    times = np.cumsum(np.nan_to_num(waits))
     moves = np.diff(prices, prepend=prices[0])
-    gapless_prices = np.cumsum(np.where(np.isnan(waits), 0, moves))
+    gapless_prices = np.cumsum(np.where(after_gap, 0, moves))
     squares = (gapless_prices[starts + block] - gapless_prices[starts]) ** 2 + 1e-9
     log_paces = -np.log(times[starts + 2 * block] - times[starts - block] + 1e-9)
     log_paces -= log_paces.mean()

@@ -14,6 +14,7 @@ from qrjax.calibration.order_flow.sample import Sample
 from qrjax.data.table import mid_prices
 from qrjax.market.order_flow import MICRO_PRICE, REMOVES, TRADE_PAIR, size_terms
 from qrjax.model.events import PAIRS
+from qrjax.model.next_event.history import ODD
 from qrjax.model.next_event.order_flow import REST, SWEEP, WHOLE, queue_met, size_row
 from qrjax.model.next_event.pull import news_inputs, soft_clip
 
@@ -22,7 +23,7 @@ Design = Float64[np.ndarray, "events inputs"]
 
 _TRACE_HALF_LIFE = 30
 """The forecast must foresee the price's moves over about so many events."""
-_PRIOR_TRACES = 10.0
+_PRIOR_TRACES = 30.0
 """The forecast is drawn toward the micro-price as if by so many traces of events."""
 _FORECAST_SHARE = 0.8
 """The best guess takes this share of the forecast, which overstates what real prices then do."""
@@ -44,9 +45,11 @@ class NewsTables(TypedDict):
 
 def fit_news(sample: Sample, mes: int, typical_queue: float) -> NewsTables:
     """Fit the best guess, and regress its change at each event on the event's type and size."""
-    inputs = _as_design(sample.inputs.odd)
+    inputs = _as_design(sample.inputs.odd[: len(ODD)])
     mid = mid_prices(sample.observed.columns)
     has_next = np.append(~np.isnan(sample.observed.wait[1:]), False)
+    # Signs last for longer than the trace, so their weights would be mostly noise, and large.
+    inputs[:, [ODD.index("trade signs"), ODD.index("lasting trade signs")]] = 0
     fitted = forecast_weights(inputs, mid, has_next)
     forecast = _FORECAST_SHARE * fitted
     limit = _FORECAST_LIMIT * np.std(inputs @ fitted)

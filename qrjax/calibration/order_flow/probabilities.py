@@ -11,14 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 import pandas as pd
 from jaxtyping import Array, Bool, Float32, Float64, Int, Int64
-from scipy.special import softmax
+from scipy.special import logit, softmax
 
 from qrjax.calibration.order_flow.sample import Sample, describe_events
 from qrjax.data.table import micro_prices
 from qrjax.estimation.observations import CHUNK, is_kept
 from qrjax.market.market import Market
 from qrjax.market.order_flow import REMOVES, OrderFlow
+from qrjax.model.book import Book
 from qrjax.model.events import ASK, ASK_CREATE, BID_CREATE, MAX_SIZE, N_EVENTS, TRADE
+from qrjax.model.next_event.history import EVEN, ODD, Inputs
 from qrjax.model.next_event.order_flow import (
     COLUMNS,
     REST,
@@ -29,6 +31,7 @@ from qrjax.model.next_event.order_flow import (
     size_row,
 )
 from qrjax.model.next_event.pull import Pull
+from qrjax.model.next_event.reactions import ReactionNoise
 from qrjax.model.numerics import Scalar
 from qrjax.model.numerics.pytree import as_array
 
@@ -36,6 +39,8 @@ ByEvent = Float64[np.ndarray, " events"]
 
 _NODES, _WEIGHTS = np.array(np.polynomial.hermite_e.hermegauss(9), np.float32)
 """Gauss-Hermite quadrature, for means over a Gaussian."""
+_QUICK_NOISES = logit((np.arange(5, dtype=np.float32) + 0.5) / 5)
+"""Evenly spaced quantiles, for means over a logistic noise."""
 
 
 class EventProbabilities(NamedTuple):
@@ -141,7 +146,12 @@ def _freely_drawn_types(sample: Sample, market: Market) -> Float64[np.ndarray, "
     assert flow is not None
     assert anchor is not None
     model = flow.next_event(anchor.pull, market.mes[0])
-    by_type = jax.jit(FromOrderFlow.type_logs)(model, sample.contexts, sample.inputs, sample.books)
+    inputs = sample.inputs._replace(
+        even=sample.inputs.even[: len(EVEN)], odd=sample.inputs.odd[: len(ODD)]
+    )
+    if flow.has_reactions:
+        return np.asarray(_over_hastes(model, sample.contexts, inputs, sample.books), float)
+    by_type = jax.jit(FromOrderFlow.type_logs)(model, sample.contexts, inputs, sample.books, None)
     logs = np.column_stack(by_type)
     if flow.has_news:  # the pull then changes no probability, for those who cannot see it
         return softmax(logs.astype(float), axis=1)
@@ -157,6 +167,25 @@ def _freely_drawn_types(sample: Sample, market: Market) -> Float64[np.ndarray, "
     stationary_variance = as_array(np.var(anchor.start_gaps))
     step_variance = as_array(anchor.volatility**2 / market.events_per_hour)
     return np.asarray(_filter_gap(model.pull, stationary_variance, step_variance, rows), float)
+
+
+@jax.jit
+def _over_hastes(
+    model: FromOrderFlow, contexts: Int[Array, " events"], inputs: Inputs, books: Book
+) -> Float32[Array, "events types"]:
+    """Average the types' probabilities over the haste, of which tables by state know nothing."""
+    reactions = model.reactions
+    assert reactions is not None
+
+    def types_given(noise: ReactionNoise) -> Float32[Array, "events types"]:
+        haste = reactions.haste(contexts, inputs, noise)
+        return jax.nn.softmax(jnp.stack(model.type_logs(contexts, inputs, books, haste), axis=1))
+
+    certain = jnp.full(len(_QUICK_NOISES), 1e4, jnp.float32)
+    in_a_reaction = jax.lax.map(types_given, ReactionNoise(certain, jnp.asarray(_QUICK_NOISES)))
+    otherwise = types_given(ReactionNoise.of_no_reaction())
+    of_a_reaction = jax.nn.sigmoid(reactions.prompt.log(contexts, inputs))[:, None]
+    return of_a_reaction * in_a_reaction.mean(0) + (1 - of_a_reaction) * otherwise
 
 
 class _Row(NamedTuple):

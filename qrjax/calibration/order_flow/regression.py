@@ -4,11 +4,15 @@ Its derivatives have closed forms, and compiling them would take longer than the
 NumPy. Events lie along the last axis, where reductions over the few outputs vectorise.
 """
 
+import itertools
 from collections.abc import Callable
 from typing import NamedTuple, Protocol
 
 import numpy as np
-from jaxtyping import Float32, Float64, Int64
+from jaxtyping import Bool, Float32, Float64, Int64
+from scipy.linalg import solve_triangular
+from scipy.sparse import csr_array
+from scipy.special import expit
 from threadpoolctl import threadpool_limits
 
 Vector = Float64[np.ndarray, " free"]
@@ -61,6 +65,20 @@ class Choices(NamedTuple):
         return logs - logs.max(0)  # so that no exponential overflows
 
 
+class Flags(NamedTuple):
+    """Things that happened or did not, with odds of the exponential of the one output."""
+
+    happened: Bool[np.ndarray, " events"]
+
+    def loss(self, logs: Logs, rows: Rows) -> tuple[float, Logs]:
+        happened = self.happened[rows]
+        total = np.sum(np.logaddexp(0, logs) - happened * logs, dtype=float)
+        return total, expit(logs) - happened
+
+    def curvatures(self, logs: Logs, rows: Rows) -> Curvatures:
+        return (expit(logs) * expit(-logs))[None]
+
+
 class Durations(NamedTuple):
     """Gamma variables whose means are the exponential of the one output."""
 
@@ -80,11 +98,11 @@ def posterior_mode(design: Design, outcomes: Outcomes, ties: Ties, deviations: V
     """Find the likeliest free parameters, under priors about zero of the given `deviations`."""
     events = design.shape[1]
     precision = deviations**-2
-    flat_ties = ties.reshape(len(ties), -1)
+    flat_ties = csr_array(ties.reshape(len(ties), -1))
     shuffled = np.random.default_rng(0).permutation(events)
 
     def weights_at(x: Vector) -> Float32[np.ndarray, "outputs inputs"]:
-        return np.tensordot(x, ties, 1).astype(np.float32)
+        return (x @ flat_ties).reshape(ties.shape[1:]).astype(np.float32)
 
     def loss(x: Vector) -> tuple[float, Vector]:
         weights = weights_at(x)
@@ -100,15 +118,18 @@ def posterior_mode(design: Design, outcomes: Outcomes, ties: Ties, deviations: V
     def rough_hessian(x: Vector, sample_size: int) -> Hessian:
         weights = weights_at(x)
         sample = shuffled[:sample_size]
-        by_weights = np.zeros((weights.size, weights.size))
+        outputs = len(weights)
+        blocks = np.zeros(weights.shape * 2)
         for start in range(0, len(sample), _BATCH):
             rows = sample[start : start + _BATCH]
             inputs = design.take(rows, axis=1)
             curvatures = outcomes.curvatures(weights @ inputs, rows)
-            blocks = [[(inputs * entry) @ inputs.T for entry in row] for row in curvatures]
-            by_weights += np.block(blocks)
+            for i, j in itertools.combinations_with_replacement(range(outputs), 2):
+                blocks[i, :, j] += (inputs * curvatures[i, j]) @ inputs.T
+                blocks[j, :, i] = blocks[i, :, j]
+        by_weights = blocks.reshape(weights.size, weights.size)
         scale = events / max(len(sample), 1)
-        return scale * flat_ties @ by_weights @ flat_ties.T + np.diag(precision)
+        return scale * (flat_ties @ (flat_ties @ by_weights).T) + np.diag(precision)
 
     with (
         threadpool_limits(1, "blas"),  # on a busy machine, threads would wait at each small product
@@ -132,8 +153,9 @@ def _minimise(
     """
     from scipy.optimize import minimize
 
-    spectrum, axes = np.linalg.eigh(hessian)
-    whiten = axes / np.sqrt(np.maximum(spectrum, 1e-9 * spectrum.max()))
+    # The ridge outweighs what float32 has rounded.
+    ridged = hessian + 1e-6 * hessian.diagonal().max() * np.eye(len(start))
+    whiten = solve_triangular(np.linalg.cholesky(ridged).T, np.eye(len(start)))
 
     def whitened(z: Vector) -> tuple[float, Vector]:
         value, gradient = loss(start + whiten @ z)

@@ -12,8 +12,10 @@ from jaxtyping import Array, Bool, Float32, Float64, Int32
 from qrjax.estimation.observations import Observations, books_and_events, observe, scan_in_chunks
 from qrjax.model.book import Book, Event
 from qrjax.model.events import ASK, CREATE, TRADE
-from qrjax.model.next_event.history import History, Inputs, QueueScale
+from qrjax.model.next_event.clocks import SHORTEST_WAIT
+from qrjax.model.next_event.history import MOST_HASTE, History, Inputs, QueueScale
 from qrjax.model.next_event.order_flow import unfitted_logs
+from qrjax.model.next_event.reactions import LEAST_HASTE
 from qrjax.model.numerics.pytree import select
 from qrjax.model.projection import Projection
 
@@ -27,11 +29,19 @@ class Sample(NamedTuple):
     events: Event
     contexts: Int32[np.ndarray, " events"]
     """The last event and the spread, as `History.context` numbers them."""
+    hastes: Float32[np.ndarray, " events"]
+    """Each event's haste, which is 0 after a gap."""
     inputs: Inputs
+    """These are given the event's haste."""
     unfitted_logs: Float32[np.ndarray, "types events"]
     """The terms of the types' log weights that are not fitted."""
     is_remainder: Bool[np.ndarray, " events"]
     """A create of what the trade before it left unfilled is a sequel, and is not drawn freely."""
+
+    @property
+    def is_timed(self) -> Bool[np.ndarray, " events"]:
+        """Mark the events whose wait is known and is drawn."""
+        return ~self.is_remainder & ~np.isnan(self.observed.wait)
 
     @property
     def leaves_remainder(self) -> Bool[np.ndarray, " events"]:
@@ -46,11 +56,13 @@ def describe_events(
     observed = observe(table, Projection(), mes, wide_spread_events=True)
     books, events = books_and_events(observed.columns)
     twice_mid = books.bid_price + books.ask_price
+    haste = np.log(prompt / np.maximum(observed.wait, SHORTEST_WAIT))
+    hastes = np.where(observed.wait < prompt, np.maximum(haste, LEAST_HASTE), 0).astype(np.float32)
     rows = _Row(
         book=books,
         event=events,
         follows_gap=np.isnan(observed.wait),
-        is_prompt=observed.wait < prompt,
+        haste=np.minimum(hastes, MOST_HASTE),
         half_ticks=np.diff(twice_mid, append=twice_mid[-1:]),
     )
     contexts, inputs, logs = scan_in_chunks(partial(_describe, scale), History.empty(), rows)
@@ -59,6 +71,7 @@ def describe_events(
         books=books,
         events=events,
         contexts=contexts,
+        hastes=hastes,
         inputs=inputs,
         unfitted_logs=logs,
         is_remainder=_find_remainders(books, events, observed.wait),
@@ -81,7 +94,7 @@ class _Row(NamedTuple):
     book: Book
     event: Event
     follows_gap: Bool[np.ndarray | Array, "*events"]
-    is_prompt: Bool[np.ndarray | Array, "*events"]
+    haste: Float32[np.ndarray | Array, "*events"]
     half_ticks: Int32[np.ndarray | Array, "*events"]
     """How far the mid moved with the event."""
 
@@ -92,10 +105,10 @@ def _describe(
 ) -> tuple[History, tuple[Int32[Array, " events"], Inputs, Float32[Array, "types events"]]]:
     def remember(history: History, row: _Row) -> tuple[History, History]:
         before = select(jnp.asarray(row.follows_gap), History.empty(), history)
-        after = before.after(row.book, row.event, jnp.asarray(row.is_prompt), scale.typical[0])
-        return after.moved(jnp.asarray(row.half_ticks)), before
+        after = before.after(row.book, row.event, jnp.asarray(row.haste), scale.typical[0])
+        return after.moved(jnp.asarray(row.half_ticks), row.event.kind != CREATE), before
 
     history, histories = jax.lax.scan(remember, history, rows)
-    inputs = scale.inputs(histories, rows.book)
+    inputs = scale.inputs(histories, rows.book).given(jnp.asarray(rows.haste))
     logs = jnp.stack(jnp.broadcast_arrays(*unfitted_logs(inputs, rows.book)))
     return history, (histories.context(rows.book), inputs, logs)

@@ -26,6 +26,7 @@ from qrjax.model.events import (
 from qrjax.model.next_event.order_flow import (
     BUCKETS,
     COLUMNS,
+    LEAP_SPREADS,
     REST,
     SWEEP,
     WHOLE,
@@ -51,6 +52,10 @@ _FROM_UNSEEN = 30.0
 """All the rows together get up to so many of sizes that never occurred, below the largest."""
 _CLASS_WIDTH = 4
 """The queue decides the odds of each class of sizes, which spans this factor, but not within it."""
+
+_USUAL_LEAPS = 0.1
+_FROM_NARROWER = 20.0
+"""The chance of a leap gets so many pseudo-observations from the next narrower spread."""
 
 
 class SizeTables(TypedDict):
@@ -101,6 +106,26 @@ def fit_sizes(sample: Sample, mes: tuple[int, ...]) -> SizeTables:
         own_counts = counts.reshape(PAIRS, 2, BUCKETS, COLUMNS)[pair]
         distributions[pair] = _smooth(own_counts, shares[pair], REMOVES[pair], mes[0])
     return SizeTables(sizes=distributions, shares=np.minimum(shares, MAX_SHARES))
+
+
+def fit_leaps(sample: Sample) -> Float64[np.ndarray, " spreads"]:
+    """Estimate the chance at each spread that a create betters the best price by over a tick."""
+    spreads = np.asarray(sample.books.spread)
+    is_free_create = (sample.observed.type >= BID_CREATE) & ~sample.is_remainder
+    has_next = ~np.isnan(sample.observed.wait[1:])
+    rows = np.flatnonzero(is_free_create[:-1] & has_next)
+    bins = np.minimum(spreads[rows], LEAP_SPREADS - 1)
+    creates = np.bincount(bins, minlength=LEAP_SPREADS)
+    leaps = np.bincount(bins, spreads[rows] - spreads[rows + 1] > 1, LEAP_SPREADS)
+
+    # A spread of two ticks has no room for a leap. Each wider one borrows from the one before.
+    chances = np.zeros(LEAP_SPREADS)
+    prior = _USUAL_LEAPS
+    for spread in range(3, LEAP_SPREADS):
+        borrowed = _FROM_NARROWER * prior
+        chances[spread] = (leaps[spread] + borrowed) / (creates[spread] + _FROM_NARROWER)
+        prior = chances[spread]
+    return chances
 
 
 def _cut_into_parts(sample: Sample) -> Parts:

@@ -8,7 +8,7 @@ from jaxtyping import Float64
 
 from qrjax.calibration.tuning.anchor_settings import anchor_of
 from qrjax.market.market import Market
-from qrjax.market.order_flow import ADD_PAIRS, CREATE_PAIR, TRADE_PAIR, OrderFlow
+from qrjax.market.order_flow import ADD_PAIRS, CREATE_PAIR, SIZE_TERMS, TRADE_PAIR, OrderFlow
 from qrjax.model.events import (
     ADD,
     CANCEL,
@@ -21,6 +21,7 @@ from qrjax.model.events import (
 )
 from qrjax.model.next_event.history import ODD
 from qrjax.model.next_event.order_flow import COLUMNS, WHOLE
+from qrjax.model.next_event.pull import NEWS_EVEN
 from qrjax.model.projection import IMBALANCE_BINS
 
 _KIND = np.array([kind for kind, _, _ in EVENT_TYPES])
@@ -110,6 +111,18 @@ class Adjustment(NamedTuple):
             odd=odd,
             sizes=sizes.astype(np.float32),
         )
+
+
+def with_trade_news(flow: OrderFlow, ticks: float, *, if_emptying: float = 0.0) -> OrderFlow:
+    """Make trades tell of so many more `ticks` of the fair price, on average.
+
+    One that empties its queue tells of `if_emptying` more than one that does not.
+    """
+    news_even = flow.news_even.copy()
+    news_even[TRADE_PAIR, NEWS_EVEN.index("constant")] += ticks
+    size_news = flow.size_news.copy()
+    size_news[TRADE_PAIR, SIZE_TERMS.index("whole queue")] += if_emptying
+    return dataclasses.replace(flow, news_even=news_even, size_news=size_news)
 
 
 def _normalised(weights: Float64[np.ndarray, "*rows n"]) -> Float64[np.ndarray, "*rows n"]:

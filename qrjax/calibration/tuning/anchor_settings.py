@@ -1,12 +1,13 @@
 """The settings of an anchor that no data tells, and the rules by which they are chosen."""
 
 import dataclasses
+import math
 from bisect import bisect
 from typing import Any
 
 import numpy as np
 
-from qrjax.market.anchor import PUBLISHED_Y, Anchor
+from qrjax.market.anchor import ASSUMED, PUBLISHED_Y, Anchor
 from qrjax.market.market import Market
 from qrjax.model.influences.impact_law import HOUR, USUAL_DAY
 
@@ -61,14 +62,33 @@ def usual_pull(volatility: float, events_per_hour: float, *, has_news: bool) -> 
     return _PULL_WITHOUT_NEWS / step
 
 
-def widen_linear_part(
-    market: Market, *, y: float = _NEARLY_HIGHEST_Y, at_least: float | None = None
-) -> Market:
+def with_supported_law(market: Market) -> Market:
+    """Fit the assumed impact law of a new market to its book, so that no block is paid by it.
+
+    Where even the widest linear part does not support the usual Y, Y is lowered.
+    """
+    market = _with_linear_part(market, _NEARLY_HIGHEST_Y)
+    anchor = anchor_of(market)
+    largest = math.floor(100 * anchor.largest_y(market)) / 100
+    if anchor.y <= largest:
+        return market
+    basis = f"{ASSUMED}, lowered from {anchor.y:g} to the most that this book supports"
+    return with_anchor(market, y=largest, basis=basis)
+
+
+def widen_linear_part(market: Market, *, y: float, at_least: float) -> Market:
+    """Keep a market's Y, with a warning if even the widest linear part does not support that."""
+    widened = _with_linear_part(market, y, at_least)
+    anchor_of(widened).warn_of_y(widened)
+    return widened
+
+
+def _with_linear_part(market: Market, y: float, at_least: float | None = None) -> Market:
     """Make the impact law linear just far enough for the book to support `y`, within a limit.
 
-    It stays linear below `at_least` so many shares. If even the widest linear part does not support
-    the market's own Y, there is a warning.
+    It stays linear below `at_least` so many shares.
     """
+    market = with_anchor(market, usual_depth=market.depth)
     anchor = anchor_of(market)
     daily_volume = market.volume_per_hour * anchor.day / HOUR
     narrowest = at_least or _NARROWEST_LINEAR_PART * daily_volume
@@ -80,6 +100,4 @@ def widen_linear_part(
 
     # The last candidate is left out of the search, so it is the answer if no other will do.
     first = bisect(candidates[:-1], False, key=supports_y)
-    widened = with_anchor(market, linear_below=candidates[first])
-    anchor_of(widened).warn_of_y(widened)
-    return widened
+    return with_anchor(market, linear_below=candidates[first])

@@ -73,6 +73,22 @@ class Starts(NamedTuple):
     def of(cls, market: Market) -> "Starts":
         return cls(books=market.start_books, gaps=anchor_of(market).start_gaps)
 
+    def with_spread(self, spread: float) -> "Starts":
+        """Draw the states again, with weights under which their books have this mean spread.
+
+        A thousand books have a noisier mean than the paths that ended in them.
+        """
+        order = np.argsort(self.books[:START_BOOKS, 0], kind="stable")
+        excess = self.books[order, 0] - spread
+        if not excess[0] < 0 < excess[-1]:
+            return self
+        # The books on each side of that spread share one weight, which balances the other side.
+        is_wider = excess > 0
+        weights = np.where(is_wider, -excess[~is_wider].sum(), excess[is_wider].sum())
+        levels = (np.arange(START_BOOKS) + 0.5) / START_BOOKS
+        rows = order[np.searchsorted(np.cumsum(weights), levels * weights.sum())]
+        return _Ends(self.books[rows], np.array(self.gaps)[rows]).as_starts()
+
     def apply(self, market: Market) -> Market:
         anchor = dataclasses.replace(anchor_of(market), start_gaps=self.gaps)
         return dataclasses.replace(market, start_books=self.books, anchor=anchor)
@@ -133,6 +149,8 @@ class Moments(NamedTuple):
     """The mean shares at each active level, over time."""
     variances: dict[int, float]
     """The variance of the mid's change over some of `HORIZONS`, in ticks² a second."""
+    spread: float | None = None
+    """The mean spread over time, in ticks. It is None if it is left free."""
 
 
 class MomentsRun(NamedTuple):
@@ -142,10 +160,11 @@ class MomentsRun(NamedTuple):
 
 
 class _BothSides(NamedTuple):
-    """The bid plus the ask, of the price and of each active queue."""
+    """The bid plus the ask, of the price and of each active queue; and the spread between them."""
 
     prices: Int
     queues: list[Int]
+    spread: Int
 
 
 class _PathMoments(NamedTuple):
@@ -153,6 +172,7 @@ class _PathMoments(NamedTuple):
     volume: Int64[np.ndarray, " paths"]
     hours: Float64[np.ndarray, " paths"]
     queues: Float64[np.ndarray, "paths levels"]
+    spread: Float64[np.ndarray, " paths"]
     squared_changes: dict[int, Float64[np.ndarray, " paths"]]
     """The mean square of the mid's change, by horizon."""
     ends: _Ends
@@ -192,6 +212,7 @@ def measure_moments(
             volume=block.volume.to_int(),
             hours=hours,
             queues=np.column_stack([np.mean(both, axis=1) / 2 for both in samples.queues]),
+            spread=np.mean(samples.spread, axis=1),
             squared_changes={h: _squared_changes(mids, h // step).mean(1) for h in horizons},
             ends=_Ends.of(block, params.fair_price),
         )
@@ -205,6 +226,7 @@ def measure_moments(
         volume_per_hour=float(kept.volume.sum() / kept.hours.sum()),
         queues=kept.queues.mean(0),
         variances={h: float(kept.squared_changes[h].mean() / h) for h in horizons},
+        spread=float(kept.spread.mean()),
     )
     return MomentsRun(moments, kept.ends.as_starts())
 
@@ -214,6 +236,7 @@ def _both_sides(world: World, agent: PyTree) -> _BothSides:
     return _BothSides(
         prices=book.bid_price + book.ask_price,
         queues=[book.bids[level] + book.asks[level] for level in range(ACTIVE_DEPTH)],
+        spread=book.spread,
     )
 
 
@@ -251,6 +274,11 @@ class Figures(NamedTuple):
     def of(cls, market: Market) -> "Figures":
         """Return the figures that an anchored market states."""
         return cls(market.law.volatility, market.volume_per_hour, market.depth)
+
+    @property
+    def turnover(self) -> float:
+        """V / D: the best queues' worth of shares that trade in an hour."""
+        return self.volume / self.depth
 
     @property
     def fragility(self) -> float:

@@ -44,13 +44,17 @@ def build(
         str, Option(help="The standard deviation of a day's return, as in 1.6%.")
     ],
     depth: Annotated[str, Option(help="The mean shares at the best bid, or at the best ask.")],
+    spread: Annotated[
+        str | None,
+        Option(help="The mean spread in ticks, from 1 to 5. By default it is estimated."),
+    ] = None,
     output: ModelFile,
     day: Day,
     name: Annotated[str | None, Option(help="The market's name; by default the file's.")] = None,
     multiplier: Multiplier = None,
     as_json: Json = False,
 ) -> None:
-    """Make a market from five figures, without any data."""
+    """Make a market from six figures, without any data."""
     check_output(output, inputs=[day.profile])
     figures = given(
         price=price,
@@ -58,6 +62,7 @@ def build(
         daily_volume=daily_volume,
         daily_volatility=daily_volatility,
         depth=depth,
+        spread=spread,
         multiplier=multiplier,
         **vars(day),
     )

@@ -96,6 +96,8 @@ class DayPiece:
     """The time that the waits between events cover."""
     tight_ns: int
     """How much of that had a spread of one tick."""
+    spread_ns: float
+    """The spread in ticks, summed over that time."""
     price_step: int
     """The largest number of ticks that divides every best quote."""
     coarsest_step: int
@@ -138,6 +140,7 @@ class DayPiece:
             last_ns=int(time[-1]),
             open_ns=int(waits.sum()),
             tight_ns=int(waits[ask - bid == 1].sum()),
+            spread_ns=float((ask - bid) @ waits.astype(float)),
             price_step=_price_step(quotes),
             coarsest_step=_coarsest_step(quotes),
             time_step=int(np.gcd.reduce(time, initial=SECOND)),

@@ -22,7 +22,7 @@ from qrjax.data.reading.cache import Reading
 from qrjax.data.tally import ALL_ROWS, REASONS, Drop, Unreadable
 from qrjax.data.vendors.databento.batch import beside, read_conditions
 from qrjax.errors import QrjaxError
-from qrjax.model.events import DEPTH
+from qrjax.model.events import DEPTH, LARGE_TICK_SHARE, WIDEST_MEAN_SPREAD
 
 Days = dict[int, list[DayPiece]]
 """Each day's pieces in time order, by day in order."""
@@ -59,8 +59,8 @@ _TELLING_TICKS = 50
 """A price closer to zero than this, as a calendar spread's is, may well double overnight."""
 _SIZE_JUMP = 3
 
-_LARGE_TICK_SHARE = 0.75
-"""A large-tick asset spends at least this share of the time at a spread of one tick."""
+_LEEWAY_OF_SPREAD = 1.1
+"""An asset near the widest spread is not refused on one day and fitted on the next."""
 _TELLING_MOMENTS = 100
 _COARSE_CLOCK_NS = 1_000
 """From here on the waits of exactly one step outnumber those at the latency's mode."""
@@ -104,10 +104,11 @@ def check_days(readings: list[Reading], days: Days, options: Options, tick: int)
     lost = _lost_days(readings, days)
     whole_days = {day: own for day, own in days.items() if day_name(day) not in lost}
     trades = _missing_trades(days, options.hours)
+    # A tick that is too fine also makes the spread many ticks.
+    grid_faults = list(_coarser_grids(pieces, tick)) or _wide_spreads(pieces, tick)
     return Findings(
-        biases=[*_coarser_grids(pieces, tick), *trades.biases],
+        biases=[*grid_faults, *trades.biases],
         notes=[
-            *_wide_spreads(pieces, tick),
             *_note_on_losses(lost),
             *_holes(whole_days, options.hours),
             *_absent_days(readings, days, options),
@@ -436,7 +437,7 @@ def _missing_depth(pieces: list[DayPiece]) -> Iterator[str]:
             f"{which} has shares beyond level {depth}, and the model needs {DEPTH} levels. Use a "
             "feed with full depth, or give only its best quotes."
         )
-    elif occupied[1] < 0.5 and _tight_share(pieces) >= _LARGE_TICK_SHARE:
+    elif occupied[1] < 0.5 and _tight_share(pieces) >= LARGE_TICK_SHARE:
         yield (
             f"The second level, one tick behind the best quotes, is empty on both sides in "
             f"{1 - occupied[1]:.0%} of the books. The model needs its orders. Check that the feed "
@@ -459,12 +460,14 @@ def _coarser_grids(pieces: list[DayPiece], tick: int) -> Iterator[str]:
 
 
 def _wide_spreads(pieces: list[DayPiece], tick: int) -> Iterator[str]:
-    share = _tight_share(pieces)
-    if share < _LARGE_TICK_SHARE:
+    total = sum(piece.open_ns for piece in pieces)
+    spread = sum(piece.spread_ns for piece in pieces) / total if total else 1.0
+    if spread > _LEEWAY_OF_SPREAD * WIDEST_MEAN_SPREAD:
         yield (
-            f"This is not a large-tick asset: the spread is one tick ({tick_name(tick)}) only "
-            f"{share:.0%} of the time. The model is made for those in which it "
-            "nearly always is, so check the fit with `qrjax validate`."
+            f"The mean spread is {spread:.1f} ticks of {tick_name(tick)}, and a market holds up to "
+            f"{WIDEST_MEAN_SPREAD}. Most prices of such a book are empty, so its four tracked "
+            "queues hold too little of it. Check any --tick, leave out any hours with a far wider "
+            "spread, or state its figures to `qrjax build` at a coarser tick."
         )
 
 

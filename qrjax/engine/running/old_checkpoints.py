@@ -22,7 +22,7 @@ from qrjax.model.parameters import Parameters
 _OLD_CLASS_NAMES = {
     "FromTables": "EventLaw",
     "FromPulledTables": "PulledLaw",
-    "FromOrderFlow": "FlowLaw",
+    "EvenWeights": "WaitWeights",
     "QueueSizes": "QueueLaw",
 }
 _TERMS_LEFT_OUT = ("tick_value", "maker_fee", "taker_fee")
@@ -68,7 +68,9 @@ def _old_parameters(params: Parameters) -> PyTree:
         context: PyTree = by_pair.reshape(*by_pair.shape[:-2], -1)
         pull: PyTree = flow.pull if flow.has_news else flow.pull.strength
         types = dataclasses.replace(flow.types, context=context)
-        fields["events"] = dataclasses.replace(flow, types=types, pull=pull)
+        parts = vars(flow) | {"types": types, "pull": pull}
+        del parts["reactions"], parts["leaps"]
+        fields["events"] = namedtuple("FlowLaw", parts)(**parts)
     return namedtuple("Parameters", fields)(**fields)
 
 

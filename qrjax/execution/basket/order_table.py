@@ -1,4 +1,4 @@
-"""A desk's table of orders to price, each with a model or with five figures."""
+"""A desk's table of orders to price, each with a model or with stated figures."""
 
 import math
 from collections.abc import Iterator
@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from qrjax.calibration.building.build import FRACTIONAL_TICKS, StatedFigures
+from qrjax.calibration.building.stated import FRACTIONAL_TICKS, StatedFigures
 from qrjax.data.user_tables.columns import (
     AMOUNT,
     CURRENCY,
@@ -25,6 +25,7 @@ from qrjax.data.user_tables.columns import (
     SIDE,
     STATUS,
     SYMBOL,
+    TICKS,
     VOLUME,
     Column,
     Content,
@@ -51,6 +52,7 @@ _FIGURES = (
     Column("daily_volatility", "daily_volatility daily_vol volatility sigma", RATIO),
     Column("depth", "depth touch touch_size", VOLUME),
 )
+_SPREAD = Column("spread", "spread mean_spread avg_spread", TICKS)
 _DURATION = Column("duration_s", "duration horizon", DURATION)
 _LIMIT = Column("limit", "limit limit_price limit_px", PRICE, {"mkt": np.nan, "market": np.nan})
 _MULTIPLIER = Column("multiplier", "multiplier contract_multiplier", NUMBER)
@@ -70,7 +72,7 @@ _TIME_IN_FORCE = Column("tif", "tif time_in_force", LABEL)
 
 _SIZES = (SHARES, _NOTIONAL, _OF_ADV)
 _OF_ORDER = (SYMBOL, SIDE, _DURATION, _START, _LIMIT, _ALGORITHM)
-_OF_MARKET = (_MODEL, *_FIGURES, _PROFILE, _HOURS, _MULTIPLIER, CURRENCY, _RATE)
+_OF_MARKET = (_MODEL, *_FIGURES, _SPREAD, _PROFILE, _HOURS, _MULTIPLIER, CURRENCY, _RATE)
 _ONLY_CHECKED = (_EXCHANGE, ORDER_TYPE, _TIME_IN_FORCE, STATUS, DATE, ORDER_ID)
 _ORDERS = TableKind(
     required=(),
@@ -126,7 +128,7 @@ class OrderRow(NamedTuple):
     multiplier: float | None
     money: Money
     stated: StatedFigures | None
-    """The five figures from which its market is built. A row has either these or a `model`."""
+    """The figures from which its market is built. A row has either these or a `model`."""
     model: str | None
     profile: str | None
     hours: str | None
@@ -148,7 +150,7 @@ def read_orders(source: object) -> list[OrderRow]:
     table = SmallTable(source, _ORDERS)
     _check_terms(table)
     moneys = _read_moneys(table)
-    figures = {column.name: _numbers(table, column) for column in _FIGURES}
+    figures = {column.name: _numbers(table, column) for column in (*_FIGURES, _SPREAD)}
     durations = _numbers(table, _DURATION)
     limits = _numbers(table, _LIMIT)
     multipliers = _numbers(table, _MULTIPLIER)
@@ -319,7 +321,7 @@ def _shares_in_one(column: Column, row: OrderRow) -> float:
 
 def _stated(model: str | None, figures: dict[str, float | None]) -> StatedFigures | None:
     given = [name for name, figure in figures.items() if figure is not None]
-    lacking = [name for name in figures if name not in given]
+    lacking = [column.name for column in _FIGURES if column.name not in given]
     if model and given:
         raise QrjaxError(f"it has both a model and a {given[0]}. Leave one empty.")
     if lacking and not model:

@@ -12,7 +12,8 @@ from qrjax._host.display import listing
 from qrjax._host.inputs import arguments
 from qrjax._host.progress import progress_bar
 from qrjax._host.workers import Threads, available_cores, in_order
-from qrjax.calibration.building.build import build, donors
+from qrjax.calibration.building.build import build
+from qrjax.calibration.building.donors import LATENCY_DONOR
 from qrjax.calibration.building.profiles import session_of
 from qrjax.calibration.building.stress import stress
 from qrjax.errors import QrjaxError, QrjaxWarning, warn
@@ -65,9 +66,9 @@ def basket(
     Args:
         orders: A csv or a frame with a row for each order. It has `shares`, `notional` or
             `pct_adv`, signed or with a `side`, and either a `model` or the five figures of
-            `qrjax.build`. It may also have `symbol`, `duration`, `start`, `algorithm`, `limit`,
-            `profile`, `hours`, `multiplier`, `currency` and `fx_rate`. An order with no duration
-            takes the rest of the session.
+            `qrjax.build`. It may also have `spread`, `symbol`, `duration`, `start`, `algorithm`,
+            `limit`, `profile`, `hours`, `multiplier`, `currency` and `fx_rate`. An order with no
+            duration takes the rest of the session.
         correlation: The correlation of the returns of any two symbols.
         paths: How many paths to run for each order.
         algorithm: The algorithm of the rows that name none, as `qrjax.costs` takes it.
@@ -176,7 +177,7 @@ def _stand_in(row: OrderRow, symbol: str) -> Market:
     if row.stated is None:
         return load(str(row.model))
     price = round(row.stated.price / row.stated.tick)
-    market = replace(donors()[0], name=symbol, tick=row.stated.tick, price=price)
+    market = replace(load(LATENCY_DONOR), name=symbol, tick=row.stated.tick, price=price)
     return _in_session(market, Session())
 
 

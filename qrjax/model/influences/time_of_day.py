@@ -36,9 +36,12 @@ class Period(NamedTuple):
     carry: Float32[Array, "*periods"]
     """The log of the factor on the impact law's states, from the first open until now."""
 
-    def sized(self, shares: Int) -> Int:
-        """Scale the `shares` of an average moment to this period. Only 0 gives 0."""
-        scaled = jnp.minimum(self.size * jnp.float32(shares) + 0.5, MAX_SHARES)
+    def sized(self, shares: Int, rounding: Scalar | float = 0.5) -> Int:
+        """Scale the `shares` of an average moment to this period. Only 0 gives 0.
+
+        The `rounding` is added before the fraction is cut off. A uniform one keeps the mean.
+        """
+        scaled = jnp.minimum(self.size * jnp.float32(shares) + rounding, MAX_SHARES)
         return jnp.maximum(jnp.int32(scaled), jnp.minimum(shares, 1))
 
 

@@ -13,7 +13,7 @@ from qrjax.model.book import Book, Event
 from qrjax.model.events import ACTIVE_DEPTH, ADD, CANCEL, CREATE, N_EVENTS, TRADE
 from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.model.numerics.elementary import quick_clip, quick_log
-from qrjax.model.numerics.pytree import pytree
+from qrjax.model.numerics.pytree import lookup, pytree
 
 NO_EVENT = N_EVENTS + 4
 """The last event is one of the 12 types, a cancel or a trade that emptied a side, or none."""
@@ -24,15 +24,24 @@ CONTEXTS = 2 * len(LAST_MIRROR)
 # The names of the inputs. New ones go last, since older model files weigh only the first.
 EVEN = (
     "best queues", "their squares", "second queues", "their squares", "imbalance²",
-    "spread over 2", "recent trades", "recent emptying",
+    "spread over 2", "recent trades", "recent emptying", "just traded", "unbroken run",
+    "recent reactions", "last haste", "spread over 1", "log spread", "log spread²",
 )  # fmt: skip
 ODD = (
     "best queues", "their squares", "second queues", "their squares", "imbalance",
     "recent pressure", "recent trades", "recent emptying", "trade signs",
     "imbalance at a wide spread", "emptying at a wide spread",
     "added size", "cancelled size", "traded size", "recent moves",
+    "side of the burst", "lasting trade signs", "recent retreats", "imbalance by log spread",
 )  # fmt: skip
-BURST = ("just traded", "unbroken run")
+# Once the next event's haste is drawn, its type depends on these too. They are 0 but in a reaction.
+HASTY_EVEN = ("haste", "just traded")
+HASTY_ODD = ("side of the burst", "side of the burst by haste", "recent pressure", "imbalance")
+
+MOST_HASTE = 8.0
+"""Any more haste counts as this much, and so does a wait of zero."""
+_WIDEST_SPREAD = 12
+"""Any wider spread counts as this many ticks."""
 
 # Both are in typical queues. Anything beyond them counts as much as they do.
 _LOG_OF_SMALLEST_QUEUE = -5.0
@@ -71,17 +80,26 @@ class History(NamedTuple):
     """1 if every event since the last trade came promptly."""
     prompt: Scalar
     """The share of recent events that came promptly."""
+    haste: Scalar
+    """The last event's haste, as a share of the most."""
+    burst_side: Scalar
+    """The side of the last trade, while `just_traded` holds."""
+    lasting_signs: Scalar
+    """Buys less sells, fading slowly by the trade. Long orders make their signs persist."""
+    retreats: Scalar
+    """The moves of the mid that came from an emptied queue. The others closed the spread."""
 
     @classmethod
     def empty(cls) -> "History":
         sums = dict.fromkeys(cls._fields[1:], jnp.float32(0))
         return cls(last=jnp.int32(NO_EVENT), **sums)
 
-    def after(self, book: Book, event: Event, is_prompt: Flag, unit: Scalar) -> "History":
+    def after(self, book: Book, event: Event, haste: Scalar, unit: Scalar) -> "History":
         """The history once `event` has met `book`, with sizes counted in a `unit` of shares.
 
-        It lacks the event's move of the mid, which `moved` adds.
+        The event came promptly if it has any `haste`. Its move of the mid is left to `moved`.
         """
+        is_prompt = haste > 0
         side = jnp.float32(event.side)
         empties = book.depleted_by(event)
         is_trade = event.kind == TRADE
@@ -90,6 +108,7 @@ class History(NamedTuple):
         size = jnp.float32(jnp.where(is_trade, book.filled(event), event.size)) * (1 / unit)
         root = 0.25 * side * jnp.sqrt(quick_clip(size, 0, _LARGEST_ORDER))
         root = jnp.where(event.level < 2, root, 0)
+        lasting_signs = _fading(30) * self.lasting_signs + 0.1 * side
         return History(
             last=jnp.where(empties, as_emptying, event.type),
             pressure=_fading(6) * self.pressure + 0.2 * jnp.where(builds, -side, side),
@@ -103,24 +122,62 @@ class History(NamedTuple):
             moves=_fading(20) * self.moves,
             just_traded=jnp.where(is_trade, 1, jnp.where(is_prompt, self.just_traded, 0)),
             prompt=_fading(4) * self.prompt + (1 - _fading(4)) * jnp.float32(is_prompt),
+            haste=haste * (1 / MOST_HASTE),
+            burst_side=jnp.where(is_trade, side, jnp.where(is_prompt, self.burst_side, 0)),
+            lasting_signs=jnp.where(is_trade, lasting_signs, self.lasting_signs),
+            retreats=_fading(8) * self.retreats,
         )
 
-    def moved(self, half_ticks: Int) -> "History":
+    def moved(self, half_ticks: Int, is_retreat: Flag) -> "History":
         """The history after the mid has moved with an event, or with a further part of one."""
-        return self._replace(moves=self.moves + 0.25 * jnp.float32(half_ticks))
+        move = 0.25 * jnp.float32(half_ticks)
+        retreats = self.retreats + jnp.where(is_retreat, move, 0)
+        return self._replace(moves=self.moves + move, retreats=retreats)
 
     def context(self, book: Book) -> Int:
         return self.last + len(LAST_MIRROR) * jnp.int32(book.spread > 1)
 
 
 class Inputs(NamedTuple):
-    """The values of `EVEN`, `ODD` and `BURST`. The last are even, and bear on the waits alone."""
+    """The values of `EVEN` and `ODD`."""
 
     even: tuple[Scalar, ...]
     odd: tuple[Scalar, ...]
-    burst: tuple[Scalar, ...]
     excess: tuple[Scalar, ...]
     """For each type of add, how far the log of its queue is above the data's range."""
+
+    def given(self, haste: Scalar) -> "Inputs":
+        """The same inputs, followed by `HASTY_EVEN` and `HASTY_ODD` for an event of this haste."""
+
+        def in_a_reaction(value: Scalar) -> Scalar:
+            return jnp.where(haste > 0, value, 0)
+
+        share = quick_clip(haste, 0, MOST_HASTE) * (1 / MOST_HASTE)
+        burst_side = self.odd[ODD.index("side of the burst")]
+        even = (share, in_a_reaction(self.even[EVEN.index("just traded")]))
+        odd = (
+            in_a_reaction(burst_side),
+            share * burst_side,
+            in_a_reaction(self.odd[ODD.index("recent pressure")]),
+            in_a_reaction(self.odd[ODD.index("imbalance")]),
+        )
+        return self._replace(even=self.even + even, odd=self.odd + odd)
+
+
+def context_given(context: Int, haste: Scalar) -> Int:
+    """A reaction's type has a second set of contexts."""
+    return context + CONTEXTS * jnp.int32(haste > 0)
+
+
+@pytree
+class EvenWeights:
+    """A log-linear model on the context and the even inputs."""
+
+    context: Float32[Array, " contexts"]
+    even: Float32[Array, "1 even"]
+
+    def log(self, context: Int, inputs: Inputs) -> Scalar:
+        return lookup(self.context, context) + weighted_sum(self.even, 0, inputs.even)
 
 
 @pytree
@@ -145,11 +202,19 @@ class QueueScale:
 
         imbalance = -book.imbalance  # like every odd input, it is positive toward the ask
         is_wide = book.spread > 1
+        log_spread = quick_log(jnp.float32(jnp.clip(book.spread, 2, _WIDEST_SPREAD)) / 2)
         even += [
             imbalance**2,
             jnp.float32(book.spread > 2),
             history.trades,
             jnp.abs(history.emptied),
+            history.just_traded,
+            history.prompt**8,
+            history.prompt,
+            history.haste,
+            jnp.float32(is_wide),
+            log_spread,
+            log_spread**2,
         ]
         odd += [
             imbalance,
@@ -163,9 +228,12 @@ class QueueScale:
             history.cancelled,
             history.traded,
             history.moves,
+            history.burst_side,
+            history.lasting_signs,
+            history.retreats,
+            imbalance * log_spread,
         ]
-        burst = (history.just_traded, history.prompt**8)
-        return Inputs(even=tuple(even), odd=tuple(odd), burst=burst, excess=tuple(excess))
+        return Inputs(even=tuple(even), odd=tuple(odd), excess=tuple(excess))
 
     def _log_queue(self, shares: Int, level: int) -> tuple[Scalar, Scalar]:
         """The log of a queue within the data's range, and how far it is above that range."""

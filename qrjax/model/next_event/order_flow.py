@@ -5,12 +5,14 @@ plus its side times those on the odd ones, plus the pull. Its size is then drawn
 that it meets, by a distribution that the pull tilts too.
 
 No trade here is larger than the best queue. A marketable order that is larger takes that queue and
-has a *sequel* at the same instant: a trade at the next price, or a create of what is left.
+has a *sequel* at the same instant: a trade at the next price, or a create of what is left, at the
+price at which it last traded. Any other create betters its side's best price by a tick, or else
+*leaps* to one of the further prices inside the spread.
 """
 
 from dataclasses import replace
 from itertools import accumulate
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -32,15 +34,22 @@ from qrjax.model.events import (
 )
 from qrjax.model.influences.time_of_day import Period
 from qrjax.model.next_event.clocks import SHORTEST_WAIT
-from qrjax.model.next_event.history import History, Inputs, QueueScale, weighted_sum
-from qrjax.model.next_event.protocol import SIZE_BITS, TYPE_BITS, NextEvent, event_type
+from qrjax.model.next_event.history import (
+    MOST_HASTE,
+    EvenWeights,
+    History,
+    Inputs,
+    QueueScale,
+    context_given,
+    weighted_sum,
+)
+from qrjax.model.next_event.protocol import SIZE_BITS, TYPE_BITS, Happened, NextEvent, event_type
 from qrjax.model.next_event.pull import BAND_EDGES, Pull, band, urgency
+from qrjax.model.next_event.reactions import LEAST_HASTE, ReactionNoise, Reactions
 from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.model.numerics.elementary import quick_exp, quick_log
 from qrjax.model.numerics.pytree import lookup, pytree, select
-from qrjax.model.numerics.random import AliasTable, Bits, uniform
-
-Waits = TypeVar("Waits", Array, np.ndarray)
+from qrjax.model.numerics.random import AliasTable, Bits, Word, uniform
 
 CONTEXT_STEP = 2.0**-10
 
@@ -53,9 +62,18 @@ BUCKETS = 32
 
 NO_SEQUEL = -1
 
-# Above its type, an outcome holds its column of sizes, and then whether it is a sequel.
+LEAP_SPREADS = 16
+"""The chance of a leap is tabulated for each spread below this one."""
+
+# Below its type, an outcome holds the ticks that a create leaps over, or for any other event the
+# random bits that round its size. Above its type come its column of sizes, whether it is a sequel,
+# and its haste in units of the least.
+_LOW_BITS = (1 << SIZE_BITS) - 1
 _COLUMN_SHIFT = SIZE_BITS + TYPE_BITS
 _SEQUEL_BIT = COLUMNS << _COLUMN_SHIFT
+_HASTE_SHIFT = _SEQUEL_BIT.bit_length()
+_SPARE_CHANCES = 512
+"""`uniform` leaves so many values of a word's low bits unused."""
 
 _CROWDING = 2.0
 """Beyond the range of the data, adds fall off as this power of the queue, so none runs away."""
@@ -65,6 +83,9 @@ class FlowMemory(NamedTuple):
     history: History
     sequel: Int
     """The type of the event that must come next, or `NO_SEQUEL`."""
+    last_spread: Int | None
+    """The spread that the last event met. A remainder that rests crosses all of it."""
+    noise: ReactionNoise | None
 
 
 class FlowView(NamedTuple):
@@ -76,6 +97,9 @@ class FlowView(NamedTuple):
     context: Int
     inputs: Inputs
     sequel: Int
+    last_spread: Int | None
+    haste: Scalar | None
+    """The next event's haste, if the order flow has reactions."""
 
 
 @pytree
@@ -101,18 +125,6 @@ class TypeWeights:
 
 
 @pytree
-class WaitWeights:
-    """The log-linear model of the factor on the clock's waits."""
-
-    context: Float32[Array, " contexts"]
-    even: Float32[Array, "1 even+burst"]
-
-    def log(self, context: Int, inputs: Inputs) -> Scalar:
-        of_inputs = weighted_sum(self.even, 0, inputs.even + inputs.burst)
-        return lookup(self.context, context) + of_inputs
-
-
-@pytree
 class FromOrderFlow(NextEvent[FlowView, FlowMemory]):
     """The order flow as the step runs it.
 
@@ -122,25 +134,35 @@ class FromOrderFlow(NextEvent[FlowView, FlowMemory]):
 
     scale: QueueScale
     types: TypeWeights
-    waits: WaitWeights
+    waits: EvenWeights
+    """The log of the factor on the clock's waits."""
     sizes: AliasTable
     """A distribution for each `size_row`. With news, each has one for every `band` of the pull."""
     shares: Int32[Array, " pairs*columns"]
     """The shares of each column. For those that take the whole queue, the most that they take."""
     pull: Pull
     prompt: Scalar
-    """Waits under about this many seconds are reactions, which no pace stretches."""
+    """Waits under this many seconds are those of reactions, which no pace stretches."""
     slowest: Scalar
     """The most that `waits` may give. A swept book lies far outside the data."""
     longest: Scalar
     """No wait is longer. The tails of the clock and of the pace would multiply into a halt."""
+    reactions: Reactions | None
+    """Without it, as in older model files, the clock draws the prompt waits too."""
+    leaps: Float32[Array, " spreads"] | None
+    """The chance at each spread that a create leaps. Without it, none does, nor a remainder."""
 
     @property
     def has_news(self) -> bool:
         return self.pull.even.shape[-1] > 0
 
     def init(self) -> FlowMemory:
-        return FlowMemory(History.empty(), sequel=jnp.int32(NO_SEQUEL))
+        return FlowMemory(
+            history=History.empty(),
+            sequel=jnp.int32(NO_SEQUEL),
+            last_spread=None if self.leaps is None else jnp.int32(1),
+            noise=ReactionNoise.of_no_reaction() if self.reactions else None,
+        )
 
     def during(self, period: Period) -> "FromOrderFlow":
         typical = tuple(period.size * queue for queue in self.scale.typical)
@@ -149,16 +171,29 @@ class FromOrderFlow(NextEvent[FlowView, FlowMemory]):
 
     @jax.jit
     def see(self, state: Int, book: Book, mes: tuple[Int, ...], recall: FlowMemory) -> FlowView:
+        context = recall.history.context(book)
+        inputs = self.scale.inputs(recall.history, book)
+        haste = None
+        if self.reactions and recall.noise:
+            haste = self.reactions.haste(context, inputs, recall.noise)
+            haste = jnp.where(recall.sequel < 0, haste, MOST_HASTE)
         return FlowView(
             book=book,
             mes=mes[0],
-            context=recall.history.context(book),
-            inputs=self.scale.inputs(recall.history, book),
+            context=context,
+            inputs=inputs,
             sequel=recall.sequel,
+            last_spread=recall.last_spread,
+            haste=haste,
         )
 
-    def type_logs(self, context: Int, inputs: Inputs, book: Book) -> list[Scalar]:
+    def type_logs(
+        self, context: Int, inputs: Inputs, book: Book, haste: Scalar | None
+    ) -> list[Scalar]:
         """The log weight of each type, without the pull."""
+        if haste is not None:
+            context = context_given(context, haste)
+            inputs = inputs.given(haste)
         terms = zip(self.types.logs(context, inputs), unfitted_logs(inputs, book), strict=True)
         return [fitted + unfitted for fitted, unfitted in terms]
 
@@ -166,7 +201,7 @@ class FromOrderFlow(NextEvent[FlowView, FlowMemory]):
     def draw(self, seen: FlowView, bias: Scalar | None, bits: Bits) -> Int:
         pushes = self.pull.pushes(seen.inputs, seen.book)
         pull = self.pull.of(bias, seen.inputs)
-        logs = self.type_logs(seen.context, seen.inputs, seen.book)
+        logs = self.type_logs(seen.context, seen.inputs, seen.book, seen.haste)
         chosen, push = _choose(self.pull.tilted(logs, pushes, pull), pushes, uniform(bits[0]))
         # What the type has not told of the gap is left for the size to tell.
         is_ask = chosen & 1
@@ -179,7 +214,13 @@ class FromOrderFlow(NextEvent[FlowView, FlowMemory]):
         if self.has_news:
             row = row * (len(BAND_EDGES) + 1) + band(untold)
         column = self.sizes.draw(row, bits[1])
-        return is_sequel * _SEQUEL_BIT + (column << _COLUMN_SHIFT) + (index << SIZE_BITS)
+        outcome = is_sequel * _SEQUEL_BIT + (column << _COLUMN_SHIFT) + (index << SIZE_BITS)
+        if seen.haste is not None:
+            outcome += jnp.int32(jnp.minimum(seen.haste, MOST_HASTE) / LEAST_HASTE) << _HASTE_SHIFT
+        if self.leaps is not None:
+            rounding = jnp.int32(bits[0] & _LOW_BITS)
+            outcome += jnp.where(index < BID_CREATE, rounding, self._leap(seen, bits[0]))
+        return outcome
 
     @jax.jit
     def wait(
@@ -189,34 +230,65 @@ class FromOrderFlow(NextEvent[FlowView, FlowMemory]):
         if pace is not None:
             speed = speed * pace
         log = jnp.minimum(self.waits.log(seen.context, seen.inputs), self.slowest)
-        wait = stretch_wait(drawn, quick_exp(log) / speed, self.prompt)
+        factor = quick_exp(log) / speed
+        if self.reactions and seen.haste is not None:
+            reaction = self.reactions.unit * quick_exp(-seen.haste)
+            wait = jnp.where(seen.haste > 0, reaction, self.prompt + factor * drawn)
+        else:
+            wait = _stretch(drawn, factor, self.prompt)
         return jnp.where(seen.sequel < 0, jnp.clip(wait, SHORTEST_WAIT, self.longest), 0)
 
     def event(self, outcome: Int, book: Book, mes: tuple[Int, ...]) -> Event:
         event = Event.of_type(event_type(outcome), self._shares(outcome))
         removes = (event.kind == CANCEL) | (event.kind == TRADE)
         size = jnp.where(removes, jnp.minimum(event.size, queue_met(book, event)), event.size)
-        return event._replace(size=size)
+        if self.leaps is None:
+            return event._replace(size=size)
+        # An own quote may have narrowed the spread since the leap was drawn.
+        leap = jnp.minimum(outcome & _LOW_BITS, jnp.maximum(book.spread - 2, 0))
+        return event._replace(size=size, level=jnp.where(event.kind == CREATE, -leap, event.level))
 
     def continues(self, outcome: Int) -> Flag:
         # A remainder that rests is a create of its own, as it is in real data.
-        return (outcome >= _SEQUEL_BIT) & (event_type(outcome) < BID_CREATE)
+        return (outcome & _SEQUEL_BIT != 0) & (event_type(outcome) < BID_CREATE)
 
     @jax.jit
     def remember(
-        self, recall: FlowMemory, outcome: Int, book: Book, event: Event, after: Book, wait: Scalar
+        self, recall: FlowMemory, outcome: Int, happened: Happened, bits: Bits
     ) -> FlowMemory:
+        book, event, after, wait = happened
         column = _column(outcome)
         is_ask = jnp.int32(event.side == ASK)
         has_sequel = (column > WHOLE) & book.depleted_by(event)
         # A sweep trades on at the same side, and a remainder rests on the other.
         sequel = jnp.where(column == SWEEP, BID_TRADE + is_ask, ASK_CREATE - is_ask)
 
-        is_prompt = wait < self.prompt
-        history = recall.history.after(book, event, is_prompt, unit=self.scale.typical[0])
+        if self.reactions:
+            haste = LEAST_HASTE * jnp.float32(outcome >> _HASTE_SHIFT)
+        else:
+            haste = jnp.float32(wait < self.prompt)
+        history = recall.history.after(book, event, haste, unit=self.scale.typical[0])
         history = select(self.continues(outcome), recall.history, history)
         half_ticks = after.bid_price + after.ask_price - book.bid_price - book.ask_price
-        return FlowMemory(history.moved(half_ticks), jnp.where(has_sequel, sequel, NO_SEQUEL))
+        return FlowMemory(
+            history=history.moved(half_ticks, is_retreat=event.kind != CREATE),
+            sequel=jnp.where(has_sequel, sequel, NO_SEQUEL),
+            last_spread=None if self.leaps is None else book.spread,
+            noise=ReactionNoise.of(bits) if self.reactions else None,
+        )
+
+    def _leap(self, seen: FlowView, word: Word) -> Int:
+        """Draw the empty prices that the next event leaves behind it, should it be a create."""
+        assert self.leaps is not None
+        assert seen.last_spread is not None
+        spread = seen.book.spread
+        chance = (jnp.float32(jnp.int32(word % _SPARE_CHANCES)) + 0.5) / _SPARE_CHANCES
+        of_a_leap = lookup(self.leaps, jnp.minimum(spread, LEAP_SPREADS - 1))
+        # Given a leap, the chance is uniform below that of one, so it also says how far.
+        distance = 1 + jnp.int32(chance / of_a_leap * jnp.float32(spread - 2))
+        leap = jnp.where(chance < of_a_leap, distance, 0)
+        leap = jnp.where(seen.sequel < 0, leap, seen.last_spread - 1)
+        return jnp.minimum(leap, _LOW_BITS)
 
     def _shares(self, outcome: Int) -> Int:
         pair = event_type(outcome) >> 1
@@ -229,14 +301,21 @@ class _FlowDuring(FromOrderFlow):
 
     period: Period
 
-    def type_logs(self, context: Int, inputs: Inputs, book: Book) -> list[Scalar]:
-        logs = super().type_logs(context, inputs, book)
+    def type_logs(
+        self, context: Int, inputs: Inputs, book: Book, haste: Scalar | None
+    ) -> list[Scalar]:
+        logs = super().type_logs(context, inputs, book, haste)
         for trade in (BID_TRADE, ASK_TRADE):
             logs[trade] += self.period.trades
         return logs
 
     def _shares(self, outcome: Int) -> Int:
-        return self.period.sized(super()._shares(outcome))
+        shares = super()._shares(outcome)
+        if self.leaps is None:
+            return self.period.sized(shares)
+        # Plain rounding would double a book of single contracts at once, at a factor of 1.5.
+        chance = (jnp.float32(outcome & _LOW_BITS) + 0.5) / (_LOW_BITS + 1)
+        return self.period.sized(shares, jnp.where(event_type(outcome) < BID_CREATE, chance, 0.5))
 
 
 def unfitted_logs(inputs: Inputs, book: Book) -> list[Scalar | float]:
@@ -277,7 +356,7 @@ def size_row(
     return ((index & ~1) + is_sequel) * BUCKETS + bucket
 
 
-def stretch_wait(wait: Waits, factor: Waits, prompt: Waits | float) -> Waits:
+def _stretch(wait: Scalar, factor: Scalar, prompt: Scalar) -> Scalar:
     """Multiply a long wait by `factor`, and leave one that is shorter than `prompt` as it is."""
     return wait * (prompt**2 + factor * wait**2) / (prompt**2 + wait**2)
 

@@ -1,6 +1,6 @@
 """What the step asks of a model of the next event."""
 
-from typing import Generic, TypeVar
+from typing import Generic, NamedTuple, TypeVar
 
 from qrjax.model.book import Book, Event
 from qrjax.model.influences.time_of_day import Period
@@ -12,6 +12,15 @@ Recall = TypeVar("Recall")
 
 SIZE_BITS = 6
 TYPE_BITS = 4
+
+
+class Happened(NamedTuple):
+    """An `event` that, after `wait` seconds, has turned `book` into `after`."""
+
+    book: Book
+    event: Event
+    after: Book
+    wait: Scalar
 
 
 class NextEvent(Generic[Seen, Recall]):
@@ -50,10 +59,8 @@ class NextEvent(Generic[Seen, Recall]):
         """Whether an outcome is a further part of the trade before it, and no event of its own."""
         raise NotImplementedError
 
-    def remember(
-        self, recall: Recall, outcome: Int, book: Book, event: Event, after: Book, wait: Scalar
-    ) -> Recall:
-        """Return the memory once `event`, after `wait` seconds, has turned `book` into `after`."""
+    def remember(self, recall: Recall, outcome: Int, happened: Happened, bits: Bits) -> Recall:
+        """Return the memory once an outcome has `happened`. It may hold two new random words."""
         raise NotImplementedError
 
 

@@ -34,7 +34,7 @@ close such a gap most, adds at the best somewhat, and cancels and second queues 
 IMBALANCE = ODD.index("imbalance")
 
 # The names of the inputs of a type's news.
-NEWS_EVEN = ("constant", "wide spread", "best queues", "second queues", "cue²")
+NEWS_EVEN = ("constant", "wide spread", "best queues", "second queues", "cue²", "log spread")
 NEWS_ODD = (*ODD[: IMBALANCE + 1], "cue")
 
 BAND_EDGES = range(-1, 4)
@@ -62,6 +62,7 @@ def news_inputs(
         inputs.even[EVEN.index("best queues")],
         inputs.even[EVEN.index("second queues")],
         cue * cue,
+        inputs.even[EVEN.index("log spread")],
     )
     odd = (*inputs.odd[: IMBALANCE + 1], cue)
     return even, odd

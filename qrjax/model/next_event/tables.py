@@ -11,7 +11,7 @@ from qrjax.model.events import ASK, ASK_TRADE, BID_TRADE, MAX_SIZE, N_EVENTS, PU
 from qrjax.model.influences.feedback import excess_weight, favoured_side, log_tilt
 from qrjax.model.influences.time_of_day import Period
 from qrjax.model.next_event.clocks import SHORTEST_WAIT
-from qrjax.model.next_event.protocol import SIZE_BITS, NextEvent, event_type
+from qrjax.model.next_event.protocol import SIZE_BITS, Happened, NextEvent, event_type
 from qrjax.model.numerics import Flag, Int, Scalar
 from qrjax.model.numerics.pytree import as_array, lookup, pytree
 from qrjax.model.numerics.random import AliasTable, Bits, uniform
@@ -47,7 +47,7 @@ class _ByState(NextEvent[Int, tuple[()]]):
         return jnp.bool_(False)
 
     def remember(
-        self, recall: tuple[()], outcome: Int, book: Book, event: Event, after: Book, wait: Scalar
+        self, recall: tuple[()], outcome: Int, happened: Happened, bits: Bits
     ) -> tuple[()]:
         return recall
 

@@ -43,6 +43,7 @@ class Stream(IntEnum):
     FAIR = 10
     FIRST_TYPE = 11
     FIRST_WAIT = 12
+    RECALL = 13
 
 
 @partial(jax.jit, static_argnums=2)  # only so that it is traced once

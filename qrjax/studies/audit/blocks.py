@@ -8,6 +8,7 @@ from dataclasses import replace
 import jax.numpy as jnp
 import numpy as np
 
+from qrjax.calibration.forecast_edge import narrow_spread
 from qrjax.experiment.accounts import without_luck
 from qrjax.experiment.estimates import ratio_of
 from qrjax.experiment.experiment import Experiment
@@ -42,7 +43,7 @@ _FAVOURABLE_IMBALANCE = 0.3
 
 
 class BlockTrader(Strategy):
-    """Swings between `size` shares long and short, at the best quote and a spread of one tick."""
+    """Swings between `size` shares long and short, at the best quote of a narrow spread."""
 
     size: int
     """Its largest position. It trades a block only if the best queue holds so many shares."""
@@ -52,6 +53,8 @@ class BlockTrader(Strategy):
     """What the imbalance must exceed, in the direction of a block."""
     buys_in_lots: bool = False
     """Whether it buys in small lots, and only sells in blocks."""
+    widest: int = 1
+    """The widest spread at which it trades, in ticks."""
 
     def init(self) -> int:
         """Start as a buyer. The state is the side of the next trade: 1 buys, and -1 sells."""
@@ -69,7 +72,7 @@ class BlockTrader(Strategy):
         lot = jnp.minimum(available, self.size // _LOTS + 1)
 
         in_lots = self.buys_in_lots & (side > 0)
-        is_due = jnp.where(in_lots, is_lot_due, is_block_due) & (book.spread == 1)
+        is_due = jnp.where(in_lots, is_lot_due, is_block_due) & (book.spread <= self.widest)
         most = jnp.where(in_lots, lot, available)
         shares = jnp.where(is_due, jnp.minimum(wanted, most), 0)
 
@@ -109,6 +112,10 @@ def check_block_traders(experiment: Experiment) -> list[Check]:
         traders |= block_traders(queues, depth=mean_queue(market), end=end)
     in_lots = BlockTrader(size=_block_size(mean_queue(market)), end=end, buys_in_lots=True)
     traders |= _with_and_without_imbalance("buy in small lots, sell in blocks", in_lots)
+    widest = narrow_spread(market)
+    if widest > 1:  # where those traders, who wait for one tick, may never trade
+        for name, trader in list(traders.items()):
+            traders[f"{name}, at up to {widest} ticks"] = replace(trader, widest=widest)
     return [check_block_trader(experiment, name, trader) for name, trader in traders.items()]
 
 

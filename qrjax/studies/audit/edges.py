@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import stats
 
-from qrjax.calibration.forecast_edge import HORIZON, recorded_edge
+from qrjax.calibration.forecast_edge import HORIZON, narrow_spread, recorded_edge
 from qrjax.data import Dataset
 from qrjax.data.table import columns_of
 from qrjax.experiment.accounts import without_luck
@@ -81,7 +81,10 @@ def measure_edges(experiment: Experiment, days: Dataset | None) -> list[Edge]:
     # Training, trading and the simulated tapes each have a seed, and so paths, of their own.
     training = _simulate_tapes(experiment, seed=experiment.seed ^ 1)
     forecasters = train_forecasters(
-        map(columns_of, training), queue=mean_queue(experiment.market), seed=experiment.seed
+        map(columns_of, training),
+        queue=mean_queue(experiment.market),
+        seed=experiment.seed,
+        spread=narrow_spread(experiment.market),
     )
     edges = [
         Edge(name, is_maker=forecaster.is_maker, earned=_trade(experiment, forecaster))
@@ -108,10 +111,10 @@ def _trade(experiment: Experiment, forecaster: Forecaster) -> Estimate:
     """Estimate what a forecaster earns in the market, in ticks a share."""
     market = experiment.market
     accounts = trade_frictionless(with_fewer_paths(experiment), forecaster, _path_seconds(market))
-    # Closing the last position would give back its own impact, and cost half a tick a share.
+    # Closing the last position would give back its own impact, and cost half the spread.
     pnl = (without_luck(accounts) - accounts.get("own_mark", 0)) / market.tick_value
-    closing_cost = np.abs(accounts["position"]) / 2
-    earned_spread = accounts["maker_volume"] / 2
+    closing_cost = np.abs(accounts["position"]) * forecaster.spread / 2
+    earned_spread = accounts["maker_volume"] * forecaster.spread / 2
     return ratio_of(pnl - (closing_cost + earned_spread), accounts["volume"])
 
 
@@ -150,7 +153,7 @@ def _measure_markout(
     if blocks < _FEWEST_BLOCKS:
         return None
     markout = played.markouts[role][0]
-    earned_spread = 0.5 if forecaster.is_maker else 0.0
+    earned_spread = forecaster.spread / 2 if forecaster.is_maker else 0.0
     # An error from few blocks is itself uncertain. It is widened by Student's t, so that two errors
     # cover as much as they would of a normal distribution.
     widening = float(stats.t.ppf(stats.norm.cdf(2), df=blocks - 1)) / 2

@@ -131,7 +131,7 @@ def fit_trees(
 
 
 class Forecaster(Strategy):
-    """At a spread of one tick, it trades at the best quote in the direction of a strong forecast.
+    """At one narrow spread, it trades at the best quote in the direction of a strong forecast.
 
     A maker joins the queue, and stays while its price is the best and the forecast keeps its sign.
     """
@@ -143,6 +143,8 @@ class Forecaster(Strategy):
     """The largest position, in shares."""
     queue: float
     """The market's mean best queue, in shares."""
+    spread: int = 1
+    """The spread at which it acts, in ticks."""
     is_maker: bool = False
     """Whether it rests an order on its own side of the book, rather than take from the other."""
 
@@ -156,7 +158,7 @@ class Forecaster(Strategy):
         predictors = state.after(view, self.queue)
         forecast = self.forecast(predictors.values(self.queue))
         side = jnp.where(forecast > 0, jnp.int32(1), -1)
-        is_cue = (book.spread == 1) & (jnp.abs(forecast) > self.threshold)
+        is_cue = (book.spread == self.spread) & (jnp.abs(forecast) > self.threshold)
         room = self.most - side * view.position
 
         takes = is_cue & jnp.logical_not(self.is_maker)
@@ -171,23 +173,27 @@ class Forecaster(Strategy):
         return predictors, Action(take=side * taken, limit=book.price(side), quotes=(quote,))
 
 
-def train_forecasters(tables: Iterable[Columns], queue: float, seed: int) -> dict[str, Forecaster]:
+def train_forecasters(
+    tables: Iterable[Columns], queue: float, seed: int, spread: int = 1
+) -> dict[str, Forecaster]:
     """Make the audit's forecasters, by name.
 
     Args:
         tables: The event tables from which they learn.
         queue: The market's mean best queue, in shares.
         seed: The seed with which the trees are fitted.
+        spread: The spread at which they act, in ticks.
     """
     thin_queue = Forecaster(
         forecast=BoostedForecast.linear(np.eye(PREDICTORS)[IMBALANCE]),
         threshold=_THIN_QUEUE_IMBALANCE,
         most=max(round(queue / 2), 1),
         queue=queue,
+        spread=spread,
     )
     forecasters = {THIN_QUEUE: thin_queue}
-    examples = Examples.of(tables, queue)
-    if examples.windows < 1:  # the spread is hardly ever one tick
+    examples = Examples.of(tables, queue, spread)
+    if examples.windows < 1:  # the spread is hardly ever so narrow
         return forecasters
 
     weights = fit_linear(examples.predictors, examples.moves)
@@ -201,6 +207,7 @@ def train_forecasters(tables: Iterable[Columns], queue: float, seed: int) -> dic
                 threshold=float(np.quantile(strengths, 1 - share)),
                 most=max(round(queue / 8), 1),
                 queue=queue,
+                spread=spread,
                 is_maker=role == "maker",
             )
     return forecasters

@@ -43,10 +43,13 @@ def check_variance(experiment: Experiment) -> list[Check]:
     observed = observed_ratios(experiment.market)
 
     checks = []
+    real = None
     for column, seconds in enumerate(HORIZONS[1:], start=1):
         mid = ratio_of(rates["mid"][:, column], rates["mid"][:, 0])
         micro = ratio_of(rates["micro"][:, column], rates["micro"][:, 0])
-        checks.append(_judge_ratio(seconds, mid=mid, micro=micro, real=observed.get(seconds)))
+        # Beyond the data's longest horizon the price is a random walk, which keeps that ratio.
+        real = observed.get(seconds, real)
+        checks.append(_judge_ratio(seconds, mid=mid, micro=micro, real=real))
     return checks
 
 

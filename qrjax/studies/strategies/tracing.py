@@ -23,7 +23,7 @@ from qrjax.experiment.experiment import Experiment, Options
 from qrjax.experiment.options import takes_options
 from qrjax.market.market import Market
 from qrjax.model.book import Book
-from qrjax.model.events import CREATE, KINDS, TRADE
+from qrjax.model.events import KINDS, TRADE
 from qrjax.model.numerics.time import Time
 from qrjax.studies.strategies.records import LOG_CAPACITY, concatenate
 from qrjax.studies.strategies.trace_figures import trace_figure
@@ -282,14 +282,13 @@ def _book_entries(steps: WatchedStep) -> Iterator[_Entries]:
 
     event = steps.event
     best = np.where(event.side > 0, steps.book.ask_price, steps.book.bid_price)
-    ticks_behind_best = np.where(event.kind == CREATE, -1, event.level - 1)
     # A trade at the ask is a buy, and any other event there belongs to an order to sell.
     direction = np.where(event.kind == TRADE, event.side, -event.side)
     yield _Entries(
         happens=steps.fired,
         what=np.array(KINDS)[event.kind],
         who="market",
-        price=best + event.side * ticks_behind_best,
+        price=best + event.side * (event.level - 1),
         shares=direction * event.size,
     )
 

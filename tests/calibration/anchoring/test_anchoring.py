@@ -13,7 +13,7 @@ from typer.testing import CliRunner
 import qrjax
 from qrjax.calibration.anchoring import anchor, correction, targets
 from qrjax.calibration.anchoring.targets import measure_targets
-from qrjax.calibration.tuning.anchor_settings import widen_linear_part
+from qrjax.calibration.tuning.anchor_settings import with_supported_law
 from qrjax.calibration.tuning.pilot_runs import Moments, measure_moments
 from qrjax.cli import app
 from qrjax.data import open_days, write_events
@@ -114,13 +114,14 @@ def test_the_command_sets_the_linear_part(tmp_path):
 
 def test_the_law_is_linear_only_as_far_as_the_book_needs(anchored):
     def linear_share(volume):
-        market = widen_linear_part(dataclasses.replace(anchored, volume_per_hour=volume))
+        market = with_supported_law(dataclasses.replace(anchored, volume_per_hour=volume))
         return market.law.linear_below / volume, market.anchor.largest_y(market)
 
     assert linear_share(3 * anchored.volume_per_hour)[1] == pytest.approx(1.255, abs=0.01)
     assert linear_share(100 * anchored.volume_per_hour)[0] == pytest.approx(0.0065)
-    with pytest.warns(qrjax.QrjaxWarning, match="Y = 0.5 is more than the book"):
-        assert linear_share(anchored.volume_per_hour / 10)[0] == pytest.approx(0.0195)
+    assert linear_share(anchored.volume_per_hour / 10)[0] == pytest.approx(0.0195)
+    too_deep = with_supported_law(dataclasses.replace(anchored, volume_per_hour=200_000))
+    assert too_deep.anchor.largest_y(too_deep) - 0.01 < too_deep.law.y < 0.2
 
 
 @pytest.mark.slow

@@ -1,4 +1,4 @@
-"""Markets from five figures, and under stress. Figures are measured from whole simulated paths."""
+"""Markets from stated figures, and under stress. Figures are measured from whole paths."""
 
 import numpy as np
 import pytest
@@ -6,8 +6,11 @@ import pytest
 import qrjax
 from qrjax import QrjaxError
 from qrjax.calibration.building import build as building
+from qrjax.calibration.building.donors import Donor, donor_files, donors, nearest_donors, open_donor
+from qrjax.calibration.building.stated import StatedFigures
 from qrjax.calibration.building.units import scale_sizes
 from qrjax.calibration.tuning.pilot_runs import Figures
+from qrjax.execution.uncertainty import SPREAD_FACTOR
 from qrjax.market.session import Session
 from qrjax.model.next_event.order_flow import WHOLE, size_row
 
@@ -80,7 +83,7 @@ def test_a_day_of_23_hours_and_a_few_contracts_has_its_volume_and_depth():
 @pytest.mark.slow
 def test_a_book_too_thin_for_its_orders_is_refused():
     with pytest.raises(QrjaxError, match=r"cannot give these figures.* smallest unit that trades"):
-        built(40, 2400, 1.5)
+        built(40, 1600, 1.0)
 
 
 @pytest.mark.slow
@@ -133,12 +136,13 @@ def test_a_built_market_passes_the_audit_across_its_day():
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("name", ["msft-2012-anchored", "intc-2015", "601825-2023"])
+@pytest.mark.parametrize("name", ["msft-2012-anchored", "intc-2015", "601825-2023", "tef-2025"])
 def test_it_prices_as_the_fit_that_it_was_not_shown(name):
-    (full,) = [x for x in building.donors() if x.name == name]
-    others = [x for x in building.donors() if x is not full]
+    full = open_donor(name)
+    others = [x for x in donors() if x.name != name]
     wanted = Figures.of(full)
-    market = building.from_donor(building.nearest_donor(others, wanted), wanted, Session(), "built")
+    donor = open_donor(nearest_donors(others, wanted, full.spread)[0].name)
+    market = building.from_donor(donor, wanted, full.spread, full.session or Session(), "built")
     sizes = [round(x * wanted.volume) for x in (0.01, 0.1)]
     found, expected = (
         [x.ticks.value for x in qrjax.costs(m, sizes, "10min", "twap,passive")]
@@ -182,6 +186,10 @@ def test_tables_by_state_can_be_stressed(msft):
         ({"daily_volatility": 0}, "daily_volatility must be above zero"),
         ({"daily_volatility": 0.15}, r"is 15% a day: if you meant 0\.15%"),
         ({"daily_volatility": "25%"}, r"a year's figure, a day's is about 1\.57%"),
+        ({"spread": 0.02}, "spread 0.02 is under one tick. Give it in ticks"),
+        ({"spread": 8}, "spread 8 is over the 5 ticks.* Give a coarser tick"),
+        ({"spread": "wide"}, "spread must be a finite number"),
+        ({"spread": 1, "depth": 400_000}, "No book with a spread of 1 has these figures"),
         ({"depth": 80}, "No book is as steady.* round lots"),
         ({"price": 0.005}, "price 0.005 is below the tick"),
         ({"tick": -0.01}, "tick must be above zero"),
@@ -202,9 +210,9 @@ def test_a_figure_that_makes_no_sense_is_named(wrong, message):
 
 @pytest.mark.parametrize("volatility", ["1%", "1.5%", "2.5%"])
 def test_a_spread_of_many_ticks_is_refused_with_a_cure_that_works(volatility):
-    with pytest.raises(QrjaxError, match=r"spread is several ticks.* usual spread as the tick"):
+    with pytest.raises(QrjaxError, match=r"spread is many ticks.* Give a coarser tick"):
         qrjax.build(price=500, tick=0.01, daily_volume="3M", daily_volatility=volatility, depth=200)
-    assert building.StatedFigures.of(500, 0.2, "3M", volatility, 600).tick == 0.2
+    assert StatedFigures.of(500, 0.2, "3M", volatility, 600).tick == 0.2
 
 
 @pytest.mark.parametrize(
@@ -221,7 +229,60 @@ def test_a_spread_of_many_ticks_is_refused_with_a_cure_that_works(volatility):
     ],
 )
 def test_an_ordinary_large_tick_asset_is_not_refused(figures):
-    assert building.StatedFigures.of(*figures).depth == figures[-1]
+    assert StatedFigures.of(*figures).depth == figures[-1]
+
+
+def test_the_index_describes_every_donor():
+    assert donors() == tuple(Donor.of(open_donor(file.stem)) for file in donor_files())
+
+
+def test_an_estimated_spread_is_near_enough_that_of_every_donor():
+    for donor in donors():
+        volatility, volume, depth = donor.figures
+        stated = StatedFigures(1000.0, 1.0, 6.5 * volume, 6.5**0.5 * volatility / 1000, depth)
+        assert 1 / SPREAD_FACTOR < stated.mean_spread / donor.spread < SPREAD_FACTOR, donor.name
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("figures", "spread"),
+    [((17, 4.6e6, 8000), 1.0), ((20, 1e5, 400), 2.4), ((60, 2e5, 700), 5.0), ((30, 4000, 6), 3.0)],
+)
+def test_a_built_market_has_its_spread_and_a_small_order_pays_half(figures, spread):
+    market = built(*figures, spread=spread)
+    recorded = qrjax.simulate(market, "30min", 256, record="30s", seed=5).recorded
+    assert np.mean(recorded["ask_price"] - recorded["bid_price"]) == pytest.approx(spread, rel=0.05)
+    assert market.to_dict()["spread"] == pytest.approx(spread, rel=0.03)
+    np.testing.assert_allclose(shown(market), figures, rtol=0.1)
+    (cost,) = qrjax.costs(market, 5, "10min", "twap", 1024)
+    paid = cost.parts_bps["spread"].value / market.basis_points
+    assert paid == pytest.approx(spread / 2, rel=0.1)
+
+
+@pytest.mark.slow
+def test_without_a_spread_it_is_estimated_and_the_range_is_wider():
+    figures = (20, 1e5, 700)
+    guessed = built(*figures)
+    stated = built(*figures, spread=guessed.spread)
+    assert 1.5 < guessed.spread < 2
+    wide, narrow = (qrjax.costs(market, 500, "10min", "twap") for market in (guessed, stated))
+    assert "estimated spread" in str(wide)
+    assert "estimated_spread" in wide.to_frame()
+    assert "estimated spread" not in str(narrow)
+    (wide,), (narrow,) = wide, narrow
+    assert wide.range_bps.high - narrow.range_bps.high > 0.4 * guessed.basis_points
+    assert narrow.range_bps.low - wide.range_bps.low > 0.2 * guessed.basis_points
+
+
+@pytest.mark.slow
+def test_y_is_lowered_to_what_a_deep_book_supports_and_is_not_borrowed():
+    deep = built(12.4, 56_000, 1800, spread=1.8)
+    assert 0.15 < deep.law.y <= deep.anchor.largest_y(deep) < 0.3
+    assert "lowered from 0.5" in deep.anchor.caveat
+    thin = built(40, 560_000, 700, spread=1.8)
+    donor = open_donor(thin.provenance["borrowed"].split()[4].rstrip(","))
+    assert donor.law.y < thin.law.y == 0.5
+    assert thin.anchor.caveat == "Y = 0.5 is an assumption"
 
 
 def test_what_cannot_be_stressed(msft, anchored):

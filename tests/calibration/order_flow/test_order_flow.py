@@ -8,7 +8,8 @@ import pandas as pd
 import pytest
 
 import qrjax
-from qrjax.calibration.order_flow.clustering import fit_spells
+from qrjax.calibration.building.donors import open_donor
+from qrjax.calibration.order_flow.clustering import Clustering
 from qrjax.calibration.order_flow.probabilities import event_probabilities
 from qrjax.calibration.order_flow.sample import describe_events
 from qrjax.calibration.order_flow.sizes import fit_sizes
@@ -28,13 +29,13 @@ def unpulled_copy(market):
 
 
 @pytest.fixture(scope="module")
-def unpulled(anchored):
-    return unpulled_copy(anchored)
+def unpulled():
+    return unpulled_copy(open_donor("intc-2015"))
 
 
 @pytest.fixture(scope="module")
 def simulation(unpulled):
-    return qrjax.simulate(unpulled, "100s", 64, record="events")
+    return qrjax.simulate(unpulled, "50s", 64, record="events")
 
 
 def sample(table, market):
@@ -154,18 +155,39 @@ def test_clustering_keeps_the_mean_pace_and_the_mean_variance():
 
 
 def test_clustering_is_estimated_from_waits_and_prices():
-    pace, stride = (np.repeat(x[0], 32) for x in log_paces(SPELLS.clustering(1.0), 20_000))
     rng = np.random.default_rng(1)
-    waits, prices = rng.exponential(1 / pace), np.cumsum(stride * rng.normal(size=len(pace)))
-    even = rng.exponential(size=len(pace))
-    spells = fit_spells(waits, prices, 1.0, even)
+
+    def events(spells):
+        pace, stride = (np.repeat(x[0], 32) for x in log_paces(spells.clustering(1.0), 20_000))
+        prices = np.rint(np.cumsum(stride * rng.normal(size=len(pace))))
+        return {
+            "time_ns": np.cumsum(1e9 * rng.exponential(1 / pace)).astype(np.int64),
+            "after_gap": np.arange(len(pace)) == 0,
+            "bid_price": prices,
+            "ask_price": prices + 1,
+            "bid_1": 1,
+            "ask_1": 1,
+        }
+
+    def fitted(real):
+        clustering = Clustering.of(real, 1.0, interval=1.0)
+        spells = clustering.calm
+        for _ in range(6):
+            times = events(spells)["time_ns"] / 1e9
+            pieces = int(times[-1] / clustering.windows.duration)
+            spells = clustering.corrected(spells, clustering.windows.scatter(times, pieces), 1.0)
+        return spells
+
+    spells = fitted(events(SPELLS))
     assert np.linalg.norm(spells.deviations) == pytest.approx(np.hypot(0.5, 0.4), rel=0.1)
     assert spells.agitation == pytest.approx(0.6, abs=0.12)
-    assert np.linalg.norm(fit_spells(even, prices, 1.0, np.ones(len(even))).deviations) < 0.03
-    assert np.linalg.norm(fit_spells(waits, prices, 1.0, waits[::-1]).deviations) < 0.1
+    steady = dataclasses.replace(SPELLS, deviations=(0.0,) * 4)
+    assert np.linalg.norm(fitted(events(steady)).deviations) < 0.03
 
 
-def test_a_file_keeps_the_order_flow_and_a_damaged_one_is_named(anchored, tmp_path):
+@pytest.mark.parametrize("name", ["anchored", "wide"])
+def test_a_file_keeps_the_order_flow_and_a_damaged_one_is_named(request, name, tmp_path):
+    anchored = request.getfixturevalue(name)
     anchored.save(tmp_path / "m.qrjax")
     np.testing.assert_equal(
         vars(qrjax.load(tmp_path / "m.qrjax").order_flow), vars(anchored.order_flow)

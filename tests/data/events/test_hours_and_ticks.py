@@ -109,7 +109,7 @@ def test_a_given_tick_is_checked():
     assert opened(with_tick(market(), 1 / 64), tick="1/64").tick == 1 / 64
     with pytest.raises(QrjaxError, match=r"not multiples of the tick 0\.05"):
         opened(market(), tick=0.05)
-    assert "not a large-tick asset" in opened(market(), tick=0.001).notes[-1]
+    assert "The mean spread is 10.2 ticks of 0.001" in opened(market(), tick=0.001).biases[0]
 
 
 @pytest.mark.parametrize(

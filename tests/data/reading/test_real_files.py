@@ -158,7 +158,7 @@ def test_aapl(real_data, mended_aapl):
     dataset = opened(mended_aapl, hours="all")
     assert dataset.tick == 0.01
     assert len(dataset.notes) == 1
-    assert "not a large-tick asset" in dataset.notes[0]
+    assert "ticks of 0.01, and a market holds up to 5" in dataset.notes[0]
     rows = pd.read_csv(mended_aapl)
     table = dataset.to_frame()
     for aggressor, side in (("B", 1), ("A", -1)):

@@ -55,6 +55,15 @@ def test_sizes_as_a_notional_or_a_percentage_of_daily_volume():
     assert read_orders(MODEL | {"notional": [-30_885]})[0].shares == -1000
 
 
+def test_a_row_may_state_its_spread():
+    table = pd.DataFrame([FIGURES | {"shares": 100, "Spread (ticks)": x} for x in (2.4, None)])
+    assert [row.stated.spread for row in read_orders(table)] == [2.4, None]
+    with pytest.raises(QrjaxError, match="bps"):
+        read_orders(table.rename(columns={"Spread (ticks)": "spread_bps"}))
+    with pytest.raises(QrjaxError, match="both a model and a spread"):
+        read_orders(pd.DataFrame([{"shares": 100, "model": "msft-2012-anchored", "spread": 2}]))
+
+
 def test_pence_are_a_hundredth_of_a_pound(tmp_path):
     rows = read_orders(TABLES / "orders" / "pence.csv")
     assert sum(row.shares * row.stated.price * row.money.factor for row in rows) == 108_000
@@ -100,7 +109,7 @@ def test_a_total_is_in_one_currency():
         ({"date": ["2024-03-04", "2024-03-05"]}, "each date apart"),
         ({"exchange": "LSE"}, "Add a column hours"),
         ({"participation": "10%"}, "pov:10%"),
-        ({"urgency": "high", "spread": 2}, "not understood.*: urgency, spread"),
+        ({"urgency": "high", "beta": 2}, "not understood.*: urgency, beta"),
         ({"limit": [27, 2700]}, "row 1: limit 2700.* is far"),
         ({"start": ["15:00", "15:59"]}, "row 1: .*close"),
         ({"duration": ["1h", "7h"]}, "row 1: .*close"),
@@ -147,6 +156,7 @@ def test_a_table_of_orders_is_read_as_a_desk_writes_it(tmp_path, anchored):
     )
     assert vars(first.stated) == pytest.approx(
         {"price": 27, "tick": 0.01, "daily_volume": 3e7, "daily_volatility": 0.016, "depth": 8000}
+        | {"spread": None}
     )
     assert (second.shares, second.duration, second.limit, second.stated) == (5000, None, None, None)
     assert second.model == str(tmp_path / "msft.qrjax")

@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from qrjax._host.figures import BLUE, GREY, finish, set_log_scales
-from qrjax.estimation.waiting_times import CENTRES, mixture_histogram
+from qrjax.estimation.tables import COMPONENTS
+from qrjax.estimation.waiting_times import CENTRES, fit_mixtures, mixture_histogram
 from qrjax.model.events import KINDS
 from qrjax.model.next_event.clocks import BINS_PER_DECADE, WAIT_BINS
 from qrjax.paper.mixture_bic import total_bic
@@ -172,7 +173,9 @@ def plot_mixture_fits(validation: Scorecard, ax: "Axes") -> "Axes":
     It draws `validation`, the result of `qrjax.validate`, on `ax`, and returns `ax`.
     """
     real = validation._measurements.wait_histograms
-    fitted = mixture_histogram(validation.market.mixtures)
+    flow = validation.market.order_flow
+    # The mixtures of a market with reactions leave those out, so they would show nothing here.
+    has_own_mixtures = flow is None or not flow.has_reactions
     for kind, colour in zip(ONE_TICK_KINDS, CURVE_COLOURS, strict=False):
         event_type = AT_BEST_BID[kind]
         busiest = real[ONE_TICK, event_type].sum(-1).argmax()
@@ -181,9 +184,14 @@ def plot_mixture_fits(validation: Scorecard, ax: "Axes") -> "Axes":
         smoothed = np.convolve(density, np.ones(3) / 3, mode="same")
         ax.fill_between(CENTRES, smoothed, color=colour, alpha=0.25, linewidth=0)
         label = f"bid {kind} at imbalance {IMBALANCES[busiest]:.1f}"
-        ax.plot(CENTRES, _density(fitted[busiest, event_type]), "--", color=colour, label=label)
+        if has_own_mixtures:
+            mixture = validation.market.mixtures[busiest, event_type]
+        else:
+            mixture = fit_mixtures(counts[None, None] / max(counts.sum(), 1), COMPONENTS)[0, 0]
+        ax.plot(CENTRES, _density(mixture_histogram(mixture)), "--", color=colour, label=label)
     ax.set_xlim(_WAIT_LIMITS)
-    title = with_clock_note(validation, "Real waits (shaded) and the fitted mixtures")
+    mixtures = "the fitted mixtures" if has_own_mixtures else "mixtures fitted to them"
+    title = with_clock_note(validation, f"Real waits (shaded) and {mixtures}")
     return finish(ax, title, x=_WAIT_LABEL, y="density")
 
 
