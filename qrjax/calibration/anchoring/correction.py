@@ -22,6 +22,7 @@ from qrjax.calibration.tuning.pilot_runs import (
     MomentsRun,
     Starts,
     measure_moments,
+    trend_of,
 )
 from qrjax.errors import QrjaxError
 from qrjax.market.market import Market
@@ -43,6 +44,7 @@ _SCALES = Adjustment(
     resilience=0.2,
     creates=0.3,
     whole_queues=0.3,
+    leaps=0.6,
 )
 """An adjustment of this size costs as much as a moment that is one tolerance off."""
 _LONGEST_STEP = 1.5
@@ -63,6 +65,7 @@ _FLOW_TOLERANCE = 0.02
 _QUEUE_TOLERANCE = 0.05
 _VARIANCE_TOLERANCE = 0.05
 _SPREAD_TOLERANCE = 0.015
+_TREND_TOLERANCE = 0.02
 _TIGHT_CREATE_TOLERANCE = 0.03
 _LACKING_CREATE_TOLERANCE = 0.1
 _LOOSE_CREATE_TOLERANCE = 0.2
@@ -223,6 +226,9 @@ class _Problem:
             compare(got.queues[level], wanted.queues[level], _QUEUE_TOLERANCE)
         if wanted.spread and got.spread:
             compare(got.spread, wanted.spread, _SPREAD_TOLERANCE)
+        if wanted.most_trend:
+            trend = trend_of(got.variances)
+            compare(max(trend, wanted.most_trend), wanted.most_trend, _TREND_TOLERANCE)
         for horizon, variance in got.variances.items():
             if horizon in wanted.variances:
                 compare(variance, wanted.variances[horizon], _VARIANCE_TOLERANCE)
@@ -233,7 +239,8 @@ class _Problem:
     ) -> Point:
         """Take one bounded step of least squares, which also draws the point toward 0."""
         is_pull = np.array(self.free) == "pull"
-        low = np.where(is_pull, np.log(_WEAKEST_PULL) / _SCALES.pull, -_FURTHEST)
+        weakest = 1 if self.wanted.most_trend else _WEAKEST_PULL
+        low = np.where(is_pull, np.log(weakest) / _SCALES.pull, -_FURTHEST)
         high = np.where(is_pull, np.log(_STRONGEST_PULL) / _SCALES.pull, _FURTHEST)
         lowest_step = np.maximum(low - point, -_LONGEST_STEP) - 1e-9
         highest_step = np.minimum(high - point, _LONGEST_STEP) + 1e-9

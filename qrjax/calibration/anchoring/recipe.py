@@ -52,6 +52,8 @@ _FREE = (
     "add_sizes",
     "creates",
     "whole_queues",
+    "leaps",
+    "pull",
 )
 """These adjustments leave the forecasts of a newly fitted order flow as they are."""
 

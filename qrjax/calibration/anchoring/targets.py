@@ -7,7 +7,7 @@ import numpy as np
 from jaxtyping import Float64
 
 from qrjax._host.workers import Scheduler
-from qrjax.calibration.tuning.pilot_runs import HORIZONS, Moments
+from qrjax.calibration.tuning.pilot_runs import HORIZONS, Moments, trend_of
 from qrjax.data import Dataset, Day
 from qrjax.data.table import (
     ASK_QUEUES,
@@ -27,6 +27,7 @@ from qrjax.model.events import ACTIVE_DEPTH, CREATE, KINDS, TRADE
 from qrjax.model.influences.impact_law import HOUR
 from qrjax.model.numerics.time import NS_PER_SECOND
 
+_HARMLESS_TREND = 1.05
 _BIN_SECONDS = 10
 _MOST_BINS = 16_384
 """Beyond this, neighbouring bins are merged, so that memory does not grow with the days."""
@@ -81,6 +82,7 @@ def measure_targets(
         queues=sums.queue_seconds / sums.seconds,
         variances={},
         spread=sums.spread_seconds / sums.seconds,
+        most_trend=max(trend_of({x.seconds: x.rate for x in variances}), _HARMLESS_TREND),
     )
     return Targets(moments, tuple(variances), Estimate(volatility, volatility * stderr / rate / 2))
 

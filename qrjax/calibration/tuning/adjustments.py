@@ -54,6 +54,8 @@ class Adjustment(NamedTuple):
     """The log of a factor on the odds of a create."""
     whole_queues: float = 0.0
     """The log of a factor on the odds of taking a whole queue. Only an order flow has those."""
+    leaps: float = 0.0
+    """The log of a factor on the odds that a create leaps. Only an order flow has those too."""
 
     def apply(self, market: Market) -> Market:
         anchor = anchor_of(market)
@@ -105,8 +107,14 @@ class Adjustment(NamedTuple):
         tilted = _normalised(plain * flow.shares[:, None, None] ** powers + 1e-300)
         whole = flow.sizes * ~is_plain * np.exp(self.whole_queues)
         sizes = _normalised(tilted * plain.sum(-1, keepdims=True) + whole)
+
+        leaps = flow.leaps
+        if leaps is not None:
+            weights = leaps * np.exp(self.leaps)
+            leaps = weights / (weights + 1 - leaps)
         return dataclasses.replace(
             flow,
+            leaps=leaps,
             context=flow.context + self._log_factors(),
             odd=odd,
             sizes=sizes.astype(np.float32),

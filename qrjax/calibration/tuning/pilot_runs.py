@@ -151,6 +151,19 @@ class Moments(NamedTuple):
     """The variance of the mid's change over some of `HORIZONS`, in ticks² a second."""
     spread: float | None = None
     """The mean spread over time, in ticks. It is None if it is left free."""
+    most_trend: float | None = None
+    """A limit on `trend_of` the mid's variances, if there is one."""
+
+
+def trend_of(variances: dict[int, float]) -> float:
+    """Divide the variance a second over 5 minutes by that over 10 s, or as near those as is known.
+
+    It is above 1 where the order flow is too slow for the fair price, so that the mid trails it.
+    """
+    horizons = [seconds for seconds in variances if 10 <= seconds <= 300]
+    if not horizons:
+        return 1.0
+    return variances[max(horizons)] / max(variances[min(horizons)], 1e-30)
 
 
 class MomentsRun(NamedTuple):
