@@ -85,11 +85,7 @@ class CrowdState(NamedTuple):
         Their orders may be ahead of its own, and their trades count in the volume.
         """
         seat = self.seats[index]
-        rivals = self.rivals_of(index)
-        orders = tuple(
-            order._replace(ahead=order.ahead + resting.own_shares_ahead(rivals, order))
-            for order in seat.desk.orders
-        )
+        orders = _with_shares_ahead(seat.desk.orders, self.rivals_of(index), sign=1)
         key = (world.key[0], world.key[1] + np.uint32(index * _KEY_STEP % 2**32))
         return seat.desk._replace(orders=orders), world._replace(key=key, volume=seat.volume)
 
@@ -140,7 +136,8 @@ class Crowd(Agent[CrowdState]):
             is_due = ~desk.alarm.is_after(now)
             desk = trader.wake(desk, params, seen, awake & is_due)
             # The stored orders count no rival's shares as ahead of them.
-            desks.append(desk._replace(orders=state.desks[index].orders))
+            orders = _with_shares_ahead(desk.orders, state.rivals_of(index), sign=-1)
+            desks.append(desk._replace(orders=orders))
         return state.with_desks(desks)
 
     def act(
@@ -222,6 +219,14 @@ def _fill_rivals(state: CrowdState, world: World, order: Order) -> tuple[CrowdSt
         root=order.root * (jnp.float32(from_market) / jnp.float32(jnp.maximum(size, 1))),
     )
     return state._replace(seats=tuple(seats)), order
+
+
+def _with_shares_ahead(orders: Orders, rivals: Orders, sign: int) -> Orders:
+    """Add the `rivals`' shares to those ahead of each order, or at a `sign` of -1 subtract them."""
+    return tuple(
+        order._replace(ahead=order.ahead + sign * resting.own_shares_ahead(rivals, order))
+        for order in orders
+    )
 
 
 def _orders_of(desks: list[Desk]) -> Orders:

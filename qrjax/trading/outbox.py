@@ -4,6 +4,8 @@ Cancels go first, then the order that takes, then new resting orders by slot. Al
 one instant, since the market waits while the outbox is not empty.
 """
 
+import itertools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -66,6 +68,26 @@ class Outbox(NamedTuple):
         cancels = [order.size > keep for order, keep in zip(orders, self.keep, strict=True)]
         sends = [order.shares != 0 for order in self.new]
         return any_of(cancels + sends)
+
+
+def in_wanted_slots(orders: Orders, quotes: Sequence[Quote]) -> Orders:
+    """Move each resting order to the slot that now asks for its price and side.
+
+    A ladder's quotes change slots as the price moves, and would otherwise lose their places.
+    """
+    wanted = [_in_whole_units(quote) for quote in quotes]
+    moved = list(orders)
+
+    def suits(slot: int, order: Resting) -> Flag:
+        return order.is_at(-jnp.sign(wanted[slot].shares), wanted[slot].price)
+
+    for slot, other in itertools.permutations(range(len(orders)), 2):
+        here = moved[slot]
+        there = moved[other]
+        swaps = suits(slot, there) & ~suits(slot, here) & ~suits(other, there)
+        moved[slot] = select(swaps, there, here)
+        moved[other] = select(swaps, here, there)
+    return tuple(moved)
 
 
 def _in_whole_units(quote: Quote) -> Quote:

@@ -85,7 +85,7 @@ class Turn(NamedTuple):
     sent: tuple[Quote, ...]
     """The new orders in its outbox, of which the first only takes."""
     before: Orders
-    """Its resting orders before the turn."""
+    """Its resting orders before any changed in the book, in the slots that it now gives them."""
     after: Orders
     """Its resting orders after the turn, and before any market event."""
     races: Int
@@ -101,7 +101,7 @@ class Turn(NamedTuple):
             call=jnp.where(after.calls > before.calls, after.calls, 0),
             on_timer=before.on_timer,
             sent=after.outbox.new,
-            before=before.orders,
+            before=after.orders,
             after=after.orders,
             races=after.account.races,
         )

@@ -91,8 +91,9 @@ class Action(NamedTuple):
     quotes: tuple[Quote, ...] | None = None
     """The resting order that is wanted in each slot. `None` leaves them all alone.
 
-    The same price and side keep an order's place in the queue: fewer shares shrink it, and more
-    do not top it up. Anything else cancels it and joins the back of the new queue.
+    The same price and side keep an order's place in the queue, whichever slot now holds them: fewer
+    shares shrink it, and more do not top it up. Any other order is cancelled, and any other quote
+    joins the back of its queue.
     """
     wake_in: ArrayLike | None = None
     """The seconds until a timer wakes the strategy, at least 0.001. An earlier timer stands."""

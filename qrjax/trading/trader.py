@@ -28,7 +28,7 @@ from qrjax.model.numerics.wide import Wide
 from qrjax.model.parameters import Parameters
 from qrjax.trading import resting
 from qrjax.trading.account import Fill, Tape, TradingAccount
-from qrjax.trading.outbox import Outbox, next_change
+from qrjax.trading.outbox import Outbox, in_wanted_slots, next_change
 from qrjax.trading.races import Race, run_race
 from qrjax.trading.resting import Orders, OutOfView, Resting
 from qrjax.trading.strategy import Action, Quote, Strategy, Trades, View
@@ -137,6 +137,8 @@ class Decision(NamedTuple):
     """The strategy's next state."""
     outbox: Outbox
     """The orders that it sends."""
+    orders: Orders | None
+    """Its resting orders in their new slots, or None if none can have changed its slot."""
     strength: Scalar
     """How strong the cue behind the order that takes is."""
     timer: Time
@@ -246,18 +248,20 @@ class Trader(Agent[Desk]):
         awake &= ~state.has_work
         decision = self.decide(state, self.view(state, params, world), awake)
         outbox = decision.outbox
+        orders = decision.orders or state.orders
 
         noise = Noise(world.key, state.calls, Stream.LATENCY)
         delay = self.latency * quick_exp(self.latency_spread * noise.normal())
         flight = Flight(
             sent=now,
-            arrival=select(outbox.has_work(state.orders), now.after(jnp.float32(delay)), now),
+            arrival=select(outbox.has_work(orders), now.after(jnp.float32(delay)), now),
             strength=decision.strength,
             raced=jnp.bool_(False),
         )
         decided = state._replace(
             state=decision.state,
             account=state.account.count_sent(outbox.new),
+            orders=orders,
             outbox=outbox,
             flight=flight,
             unseen=self._nothing_unseen(wake=Time.never()),
@@ -393,9 +397,13 @@ def call_strategy(strategy: Strategy, desk: Desk, view: View, awake: Flag) -> De
         wait = jnp.where(jnp.isnan(wait), jnp.inf, jnp.maximum(wait, SHORTEST_TIMER))
         timer = timer.earliest(desk.alarm.after(wait))
     strength = jnp.abs(view.signal) if action.strength is None else action.strength
+    orders = None
+    if action.quotes is not None and len(desk.orders) > 1:
+        orders = in_wanted_slots(desk.orders, action.quotes)
     return Decision(
         state=cast_like(state, desk.state),
-        outbox=Outbox.of(action, desk.orders),
+        outbox=Outbox.of(action, orders or desk.orders),
+        orders=orders,
         strength=jnp.float32(strength),
         timer=timer,
     )

@@ -9,6 +9,7 @@ import numpy as np
 
 from qrjax.model.book import Book
 from qrjax.trading.strategy import Quote, Trades, View
+from tests.reference.slots import follow_quotes, suits
 
 SIDES = {-1: "bid", 1: "ask"}
 UNKNOWN = 10**9
@@ -120,9 +121,10 @@ class Run:
             self.timer = min(self.timer, now + round(action.wake_in * 1e9))
         keep = {}
         new = [(None, action.limit, action.take)] if action.take else []
+        follow_quotes(self.slots, action.quotes or ())
         for slot, (price, shares) in enumerate(action.quotes or ()):
             old = self.slots[slot]
-            stays = old and old.size and old.price == price and old.side * shares < 0
+            stays = suits(old, (price, shares))
             if old and old.size > (abs(shares) if stays else 0):
                 keep[slot] = abs(shares) if stays else 0
             if shares and not stays:

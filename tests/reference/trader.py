@@ -7,6 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from tests.reference.market import Reference, threefry, uniform
+from tests.reference.slots import follow_quotes, suits
 
 STRATEGY = 7
 
@@ -61,8 +62,9 @@ class Seat:
         self.call = math.inf
         keeps = []
         new = []
+        follow_quotes(self.orders, quotes)
         for slot, (order, (price, shares)) in enumerate(zip(self.orders, quotes, strict=True)):
-            stays = order and order.size and order.price == price and order.side * shares < 0
+            stays = suits(order, (price, shares))
             keeps.append(abs(shares) if stays else 0)
             if shares and not stays:
                 new.append((slot, price, shares))

@@ -185,14 +185,15 @@ class TearSheet(Displayed):
     def plot(self) -> "Figure":
         """Draw P&L, its distribution, drawdowns, inventory and markouts on one sheet."""
         sheets = [self] if self.other is None else [self, self.other]
-        names = " against ".join(str(sheet.strategy) for sheet in sheets)
+        names = " against ".join(dict.fromkeys(type(sheet.strategy).__name__ for sheet in sheets))
+        settings = [("strategy", str(sheet.strategy)) for sheet in sheets]
         return tear_sheet_figure(
             [sheet._performance() for sheet in sheets],
             self.difference,
             duration=self.duration,
             horizons=self.horizons,
-            title=f"{names} on {self.market.label}",
-            footnote=self.assumptions.footnote(),
+            title=f"Tear sheet of {names} on {self.market.label}",
+            footnote=settings + self.assumptions.footnote(),
         )
 
     def _figures(self) -> dict[str, Estimate]:

@@ -20,7 +20,7 @@ from qrjax._host.figures import (
 )
 from qrjax.experiment.estimates import Estimate
 from qrjax.studies.strategies.trading import Difference
-from qrjax.studies.tape.figures import TAPE_PANELS, draw_tapes, finish_markouts, scale_to_markouts
+from qrjax.studies.tape.figures import draw_tapes, finish_markouts, roles_to_draw, scale_to_markouts
 from qrjax.studies.tape.markouts import Finding
 from qrjax.trading.strategy import Strategy
 
@@ -81,9 +81,10 @@ def tear_sheet_figure(
     """Draw one strategy, or two and their `difference`, on paths of `duration` seconds."""
     by_colour = dict(zip((BLUE, ORANGE), performances, strict=False))
     findings = {colour: x.findings for colour, x in by_colour.items() if x.findings is not None}
-    tape_panels = len(TAPE_PANELS) if findings else 0
-    figure, axes = new_figure(title, footnote, panels=6 + tape_panels)
-    table_ax, pnl_ax, final_ax, drawdown_ax, position_ax, markouts_ax, *tape_axes = axes
+    has_markouts = any(own.markouts for own in performances)
+    panels = 5 + has_markouts + len(roles_to_draw(findings))
+    figure, axes = new_figure(title, footnote, panels=panels, columns=4 if panels == 8 else 3)
+    table_ax, pnl_ax, final_ax, drawdown_ax, position_ax, *markout_axes = axes
 
     _write_table(table_ax, by_colour, difference)
 
@@ -92,23 +93,25 @@ def tear_sheet_figure(
         _draw_fan(pnl_ax, own.pnl, duration / unit.seconds, colour)
         _draw_fan(position_ax, own.position, duration / unit.seconds, colour)
     time_label = f"time ({unit.name})"
-    finish(pnl_ax, "P&L at the mid: the median, and 5% to 95%", x=time_label, y="currency")
-    finish(position_ax, "Position: the median, and 5% to 95%", x=time_label, y="shares")
+    finish(pnl_ax, "P&L over time: the median, and 90% of paths", x=time_label, y="currency")
+    finish(
+        position_ax, "Position over time: the median, and 90% of paths", x=time_label, y="shares"
+    )
 
     _draw_histograms(final_ax, {colour: own.final_pnl for colour, own in by_colour.items()})
-    finish(final_ax, "Final P&L", x="currency", y="paths")
+    finish(final_ax, "P&L at the end of each path", x="currency", y="paths")
     _draw_histograms(drawdown_ax, {colour: own.drawdown for colour, own in by_colour.items()})
-    finish(drawdown_ax, "Largest drawdown", x="currency", y="paths")
+    finish(drawdown_ax, "Largest fall of the P&L on each path", x="currency", y="paths")
 
-    in_view: list[Estimate] = []
-    for colour, own in by_colour.items():
-        draw_markouts(markouts_ax, horizons, own.markouts, colour)
-        for markouts in own.markouts.values():
-            in_view += markouts
-    scale_to_markouts(markouts_ax, in_view)
-
-    if findings:
-        draw_tapes(tape_axes, findings)
+    if has_markouts:
+        markouts_ax = markout_axes.pop(0)
+        in_view: list[Estimate] = []
+        for colour, own in by_colour.items():
+            draw_markouts(markouts_ax, horizons, own.markouts, colour)
+            for markouts in own.markouts.values():
+                in_view += markouts
+        scale_to_markouts(markouts_ax, in_view)
+    draw_tapes(markout_axes, findings)
     return figure
 
 
@@ -122,7 +125,7 @@ def draw_markouts(
         draw_estimates(ax, horizons, markouts, **(style | Style(color=colour)))
         if role not in in_legend:
             add_to_legend(ax, **(style | Style(label=role)))
-    return finish_markouts(ax, "Markouts", horizons)
+    return finish_markouts(ax, "Markouts: what a fill has gained", horizons)
 
 
 def _draw_fan(ax: "Axes", paths: Real[np.ndarray, "paths times"], end: float, colour: str) -> None:

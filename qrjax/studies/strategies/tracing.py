@@ -318,7 +318,9 @@ def _resting_orders(steps: WatchedStep) -> Columns:
         has_changed = differs["order"] | differs["price"] | differs["shares"] | differs["ahead"]
         tables.append(_rows(now, rests & has_changed))
 
-        has_ended = (before["shares"] != 0) & (~rests | differs["order"])
+        # An order that has left this slot may rest on in another.
+        rests_on = [(x.number == before["order"]) & (x.size > 0) for x in steps.orders]
+        has_ended = (before["shares"] != 0) & ~np.any(rests_on, axis=0)
         last = {
             "time_ns": now["time_ns"],
             "order": before["order"],

@@ -31,7 +31,8 @@ from qrjax.market.market import Market
 from qrjax.market.real_day import RealDay
 from qrjax.model.influences.impact_law import HOUR
 from qrjax.model.influences.recorded_day import RecordedSignal, last_known
-from qrjax.studies.tape.figures import TAPE_PANELS, draw_tapes
+from qrjax.studies.tape.account import ReplayAccount
+from qrjax.studies.tape.figures import draw_tapes, roles_to_draw
 from qrjax.studies.tape.markouts import LEAST_SHARE_OF_VOLUME, NET, ROLES, TOO_FEW, Finding, Replay
 from qrjax.studies.tape.replay import replay, uses_signal
 from qrjax.studies.tape.stretches import Forecast, stretches
@@ -147,6 +148,7 @@ class RealTape:
             notes=notes,
             _real=real,
             _simulated=simulated,
+            _tick_value=market.tick_value,
             assumptions=assumptions.without("size of impact", "start"),
         )
 
@@ -229,6 +231,7 @@ class TapeCheck(Displayed):
     """What was replayed, in words."""
     _real: Replay
     _simulated: Replay
+    _tick_value: float
     assumptions: Assumptions = field(default_factory=Assumptions)
     """The model, Y, and whatever else the result rests on."""
 
@@ -285,6 +288,14 @@ class TapeCheck(Displayed):
         return text
 
     @property
+    def accounts(self) -> dict[str, ReplayAccount]:
+        """The P&L and the position on the "real" and on the "simulated" tapes."""
+        return {
+            "real": ReplayAccount.of(self._real, self._tick_value),
+            "simulated": ReplayAccount.of(self._simulated, self._tick_value),
+        }
+
+    @property
     def cannot_see(self) -> tuple[str, ...]:
         """What no replay shows."""
         return _BLIND_SPOTS
@@ -311,6 +322,7 @@ class TapeCheck(Displayed):
             "agreement": self.agreement,
             "in_sample": self.in_sample,
             "notes": self.notes,
+            "accounts": {tape: account.to_dict() for tape, account in self.accounts.items()},
             "cannot_see": self.cannot_see,
             "rows": self.rows,
         }
@@ -322,9 +334,12 @@ class TapeCheck(Displayed):
 
     def plot(self) -> "Figure":
         """Draw the real markouts beside the simulated ones."""
-        title = f"Was {self.strategy} profitable on real data?\n{self.verdict.capitalize()}"
-        figure, axes = new_figure(title, self.assumptions.footnote(), panels=len(TAPE_PANELS))
-        draw_tapes(axes, {BLUE: self.findings})
+        name = type(self.strategy).__name__
+        title = f"Was {name} profitable on real data?\n{self.verdict.capitalize()}"
+        findings = {BLUE: self.findings}
+        panels = max(len(roles_to_draw(findings)), 1)
+        figure, axes = new_figure(title, self.assumptions.footnote(), panels=panels)
+        draw_tapes(axes, findings)
         return figure
 
     @property
@@ -363,7 +378,9 @@ class TapeCheck(Displayed):
             ("profitable?", self.verdict),
             ("simulator agrees?", self.agreement),
             ("real data", _describe_activity(self._real)),
+            *self.accounts["real"].lines(),
             ("simulated", _describe_activity(self._simulated)),
+            *self.accounts["simulated"].lines(),
         ]
         findings = self.findings
         roles = {finding.role for finding in findings} - {NET}

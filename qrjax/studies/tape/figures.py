@@ -22,31 +22,34 @@ from qrjax.studies.tape.markouts import NET, TOO_FEW, Finding
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-TAPE_PANELS = {
-    "passive": "passive fills",
-    "aggressive": "aggressive fills",
-    NET: "all fills, after fees",
+_TITLES = {
+    "passive": "Real and simulated markouts of passive fills",
+    "aggressive": "Real and simulated markouts of aggressive fills",
+    NET: "Real and simulated markouts after fees",
 }
-"""Each role of a fill has a panel with this title."""
 
 # A markout is too noisy to scale an axis by if its error is over both of these.
 _NOISY_MULTIPLE = 4  # times the lower quartile of the panel's errors
 _NOISY_TICKS = 0.15
 
 
+def roles_to_draw(by_colour: Mapping[str, Sequence[Finding]]) -> list[str]:
+    """List the roles that have fills, and `NET` after them."""
+    found = {finding.role for findings in by_colour.values() for finding in findings}
+    return [role for role in _TITLES if role in found]
+
+
 def draw_tapes(axes: Sequence["Axes"], by_colour: Mapping[str, Sequence[Finding]]) -> None:
-    """Fill the `TAPE_PANELS` with the findings of one or more strategies, each in its colour."""
-    for ax, role in zip(axes, TAPE_PANELS, strict=True):
+    """Fill a panel for each of the `roles_to_draw`, with each strategy in its colour."""
+    roles = roles_to_draw(by_colour)
+    for ax, role in zip(axes, roles, strict=False):
         of_role = {}
         for colour, findings in by_colour.items():
             of_role[colour] = [finding for finding in findings if finding.role == role]
-        title = f"Replayed without impact: {TAPE_PANELS[role]}"
-        if any(of_role.values()):
-            _draw_findings(ax, title, of_role)
-        else:
-            finish(ax, title)
-            write_in_middle(ax, "Almost no fills of this kind")
-            ax.set_axis_off()
+        _draw_findings(ax, _TITLES[role], of_role)
+    for ax in axes[len(roles) :]:
+        write_in_middle(ax, "No order would have filled")
+        ax.set_axis_off()
 
 
 def _draw_findings(ax: "Axes", title: str, by_colour: Mapping[str, Sequence[Finding]]) -> None:

@@ -1,4 +1,4 @@
-"""What would-be fills earned, summed in blocks of time that are long enough to be independent."""
+"""What would-be fills earned: by run, and in blocks of time long enough to be independent."""
 
 from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
@@ -73,6 +73,35 @@ class Blocks(NamedTuple):
         return float(self.shares.sum() ** 2 / (self.shares @ self.shares))
 
 
+class Runs(NamedTuple):
+    """How each run of a strategy ended. A gap in the tape cuts one short."""
+
+    seconds: Float[np.ndarray, " runs"]
+    pnl: Float[np.ndarray, " runs"]
+    """The P&L at the run's last mid, in ticks times shares."""
+    position: Int64[np.ndarray, " runs"]
+    """The last position."""
+    largest_position: Int64[np.ndarray, " runs"]
+    """The most shares that it was long or short."""
+
+    @classmethod
+    def of(cls, stretch: "Stretch", fills: TapeFills, duration: float) -> "Runs":
+        edges = stretch.run_edges(duration)
+        count = len(edges) - 1
+        run = np.searchsorted(edges[1:-1], fills.time_ns, side="right")
+        last_mids = stretch.mids.take(stretch.first_after(edges[1:]), mode="clip")
+        position = np.bincount(run, fills.shares, count).astype(int)
+        held = np.cumsum(fills.shares) - (np.cumsum(position) - position)[run]
+        largest = np.zeros(count, int)
+        np.maximum.at(largest, run, np.abs(held))
+        return cls(
+            seconds=np.diff(edges) / NS_PER_SECOND,
+            pnl=np.bincount(run, fills.shares * (last_mids[run] - fills.price), count),
+            position=position,
+            largest_position=largest,
+        )
+
+
 @dataclass
 class Replay:
     """The result of `replay`. Each dict has the keys "passive" and "aggressive"."""
@@ -81,6 +110,8 @@ class Replay:
     """The horizons of the markouts, in seconds."""
     fees: dict[str, float]
     """The fees, in ticks a share."""
+    duration: float
+    """The seconds after which the strategy starts anew."""
     seconds: float = 0.0
     """The length of all tape that was played."""
     orders: int = 0
@@ -91,6 +122,12 @@ class Replay:
     """The shares of those fills."""
     _blocks: dict[tuple[str, float], list[Blocks]] = field(default_factory=dict, repr=False)
     """For each role and horizon, the blocks of each stretch."""
+    _runs: list[Runs] = field(default_factory=list, repr=False)
+
+    @property
+    def runs(self) -> Runs:
+        """The runs of all stretches, with their P&L after fees."""
+        return Runs._make(np.concatenate(parts) for parts in zip(*self._runs, strict=True))
 
     @property
     def markouts(self) -> dict[str, list[Estimate]]:
@@ -130,6 +167,7 @@ class Replay:
         fees = np.where(fills.passive, self.fees["passive"], self.fees["aggressive"])
         after_fees = fills._replace(price=fills.price + np.sign(fills.shares) * fees)
         self._add_blocks(NET, stretch, after_fees)
+        self._runs.append(Runs.of(stretch, after_fees, self.duration))
 
     def _add_blocks(self, role: str, stretch: "Stretch", fills: TapeFills) -> None:
         for horizon in self.horizons:

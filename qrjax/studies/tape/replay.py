@@ -82,7 +82,7 @@ def replay(
         "passive": venue.maker_fee / market.tick_value,
         "aggressive": venue.taker_fee / market.tick_value,
     }
-    result = Replay(tuple(horizons), fees)
+    result = Replay(tuple(horizons), fees, duration)
     for table in tables:
         for stretch in stretches(columns_of(table), forecast):
             fills, orders = player.play(stretch)

@@ -57,6 +57,12 @@ class Stretch(NamedTuple):
         """Find the index of the first event after each of the times."""
         return np.searchsorted(self.times, times, side="right")
 
+    def run_edges(self, duration: float) -> Int64[np.ndarray, " runs+1"]:
+        """Give the start of each run of a strategy that lasts `duration`, and then the end."""
+        end = self.times[-1]
+        run_length = max(round(duration * NS_PER_SECOND), 1)
+        return np.append(np.arange(self.times[0], end, run_length), end)
+
     def in_runs(self, duration: float) -> tuple[Line, Int64[np.ndarray, " lines"]]:
         """Merge the events with the starts of a strategy that starts anew every `duration`.
 
@@ -65,9 +71,7 @@ class Stretch(NamedTuple):
         Returns:
             The lines, and for each the time on the tape from which its own time is counted.
         """
-        end = self.times[-1]
-        run_length = max(round(duration * NS_PER_SECOND), 1)
-        starts = np.append(np.arange(self.times[0], end, run_length), end)
+        starts = self.run_edges(duration)
 
         # An event at the instant of a start needs no line, since the run starts on its book.
         played = np.flatnonzero(~np.isin(self.times, starts))

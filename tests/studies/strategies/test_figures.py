@@ -36,13 +36,15 @@ def test_a_tear_sheet_shows_both_strategies(sheet):
     figure = drawn.figure_of(sheet)
     table = figure.axes[0]
     for i, own in enumerate([sheet, sheet.other]):
-        for title, name in (("P&L at the mid", "pnl"), ("Position", "position")):
+        for title, name in (("P&L over time", "pnl"), ("Position", "position")):
             ax = drawn.panel(figure, title)
             low, median, high = np.quantile(own.paths[name], [0.05, 0.5, 0.95], axis=0)
             drawn.assert_line(ax.lines[i], np.arange(61), median)
             np.testing.assert_allclose(drawn.bands(ax)[i][1:], [low, high])
-        drawn.assert_histogram(drawn.panel(figure, "Final P&L").containers[i], own.final["pnl"])
-        drawdowns = drawn.panel(figure, "Largest drawdown").containers[i]
+        drawn.assert_histogram(
+            drawn.panel(figure, "P&L at the end").containers[i], own.final["pnl"]
+        )
+        drawdowns = drawn.panel(figure, "Largest fall").containers[i]
         drawn.assert_histogram(drawdowns, own.paths["drawdown"])
         markouts = drawn.error_bars(drawn.panel(figure, "Markouts"))[i]
         drawn.assert_estimates(markouts, own.horizons, own.markouts["passive"])

@@ -36,13 +36,13 @@ def replayed(means, minutes=60, fee=0.0):
         price=np.zeros(minutes),
         passive=np.full(minutes, False),
     )
-    result = Replay((1.0, 10.0), {"passive": 0.0, "aggressive": fee})
+    result = Replay((1.0, 10.0), {"passive": 0.0, "aggressive": fee}, duration=600)
     result.add(Stretch(times, mids.ravel(), None), fills, orders=minutes)
     return result
 
 
 def check_of(real, simulated):
-    return TapeCheck(Buyer(), None, {}, real, simulated)
+    return TapeCheck(Buyer(), None, {}, real, simulated, 0.01)
 
 
 class Buyer(qrjax.Strategy):
@@ -98,7 +98,9 @@ def test_a_few_minutes_of_fills_give_no_verdict_however_good():
 
 @pytest.mark.parametrize(("orders", "cause"), [(0, "sent no order"), (7, "filled .* of 7 sent")])
 def test_with_no_fill_it_says_why(orders, cause):
-    idle = Replay((1.0, 10.0), {"passive": 0, "aggressive": 0}, orders=orders)
+    idle = Replay((1.0, 10.0), {"passive": 0, "aggressive": 0}, duration=600)
+    no_fills = TapeFills(np.zeros(0, int), np.zeros(0, int), np.zeros(0), np.zeros(0, bool))
+    idle.add(Stretch(np.arange(60) * SECOND, np.zeros(60), None), no_fills, orders)
     for check in (check_of(idle, replayed((0, 0))), check_of(idle, idle)):
         assert check.paid is None
         assert re.search(cause, check.verdict)
@@ -154,7 +156,7 @@ def test_an_edge_that_only_the_data_has_is_found_and_told_from_the_market(msft):
 
     own = drawn.figure_of(sheet.tape)
     assert sheet.tape.verdict in own.get_suptitle().lower()
-    assert "no fills" in drawn.panel(own, "passive fills").texts[0].get_text()
+    assert not any("passive" in ax.get_title() for ax in own.axes)
     takes = drawn.panel(own, "aggressive fills")
     drawn.assert_estimates(*drawn.error_bars(takes), [10], [gross.real])
     drawn.assert_band(*drawn.bands(takes), [gross.simulated.value], [gross.simulated.stderr])
@@ -193,3 +195,26 @@ def test_a_signal_is_real_only_on_the_day_that_it_was_recorded_on(pulled):
     other = check(table[:-100])
     assert "sent no order" in other.verdict
     assert "reads view.signal, which a tape does not have" in repr(other)
+
+
+def test_a_replay_has_the_pnl_and_the_position_of_each_run():
+    """The mid rises a tick a second. The first run buys and sells, and the second ends short."""
+    times = np.arange(31) * SECOND
+    fills = TapeFills(
+        time_ns=np.array([2, 4, 7, 20]) * SECOND,
+        shares=np.array([100, 200, -300, -50]),
+        price=np.array([3.0, 5.0, 7.0, 20.0]),
+        passive=np.array([True, False, False, False]),
+    )
+    tape = Replay((1.0,), {"passive": -0.25, "aggressive": 0.5}, duration=20)
+    tape.add(Stretch(times, np.arange(31.0), None), fills, orders=4)
+    first_run = -300 - 1000 + 2100 + 0.25 * 100 - 0.5 * 500
+    second_run = -50 * (30 - 20) - 0.5 * 50
+    assert tape.runs.pnl.tolist() == [first_run, second_run]
+
+    check = check_of(tape, tape)
+    account = check.accounts["real"]
+    assert account.total_pnl == pytest.approx(0.01 * (first_run + second_run))
+    assert account.pnl.value == pytest.approx(account.total_pnl / 1.5)
+    assert (account.last_position.value, account.largest_position) == (25, 300)
+    assert check.to_dict()["accounts"]["real"]["largest_position"] == 300
