@@ -11,6 +11,7 @@ import sys
 import tempfile
 import time
 import warnings
+from itertools import cycle, islice
 from pathlib import Path
 from typing import Any
 from unittest.mock import patch
@@ -20,7 +21,7 @@ import pandas as pd
 from common import MSFT_HOUR, bac, command, header, row, sample
 
 import qrjax
-from qrjax.calibration.building.donors import open_donor
+from qrjax.calibration.building.donors import Donor, donors, open_donor
 from qrjax.calibration.building.stated import StatedFigures
 from qrjax.data import open_days
 from qrjax.data.table import Seconds, columns_of, mid_prices
@@ -166,21 +167,32 @@ def days() -> None:
     print("\nFitted on three days, on the other two:", held_out.summary)
 
 
+def order_like(donor: Donor, random: np.random.Generator) -> dict[str, Any]:
+    """Make an order for 1% of a day, in a market whose figures are within 35% of a donor's."""
+    volatility, volume, depth, spread = np.exp(random.uniform(-0.3, 0.3, 4))
+    daily_volume = 6.5 * volume * donor.figures.volume
+    return {
+        "side": random.choice(["buy", "sell"]),
+        "shares": round(0.01 * daily_volume),
+        "price": 30,
+        "tick": 0.01,
+        "daily_volume": daily_volume,
+        "daily_volatility": volatility * donor.figures.volatility * 6.5**0.5 / 3000,
+        "depth": depth * donor.figures.depth,
+        "spread": 1 + spread * (donor.spread - 1),
+    }
+
+
 def basket() -> None:
-    random, rows = np.random.default_rng(0), []
-    for volatility, volume, depth in [*(REAL | OTHERS).values()][:7] * 3:
-        a, b, c = np.exp(random.uniform(-0.2, 0.2, 3))
-        stated = 30, 0.01, 6.5 * a * volume, b * volatility * 6.5**0.5 / 3000, c * depth
-        rows.append((round(0.065 * volume) * random.choice([-1, 1]), *stated))
-    names = ["shares", "price", "tick", "daily_volume", "daily_volatility", "depth"]
-    header("Whole-day orders", "Cache", "Seconds", "Megabytes")
-    with tempfile.TemporaryDirectory() as folder, patch.dict(os.environ, QRJAX_CACHE=folder):
-        for count, cache in ((20, "empty"), (20, "full"), (2, "full")):
-            pd.DataFrame(rows[:count], columns=names).to_csv(
-                file := Path(folder, "orders.csv"), index=False
-            )
+    random = np.random.default_rng(0)
+    orders = [order_like(donor, random) for donor in islice(cycle(donors()), 100)]
+    header("Whole-day orders, each in its own market", "Seconds", "Megabytes")
+    for count in (10, 100):
+        with tempfile.TemporaryDirectory() as folder, patch.dict(os.environ, QRJAX_CACHE=folder):
+            file = Path(folder, "orders.csv")
+            pd.DataFrame(orders[:count]).to_csv(file, index=False)
             finished = command("basket --profile us", file)
-            row(count, cache, f"{finished.seconds:.0f}", f"{finished.megabytes:.0f}")
+        row(count, f"{finished.seconds:.0f}", f"{finished.megabytes:.0f}")
 
 
 def audits() -> None:

@@ -25,6 +25,7 @@ from .execution.cost.study import costs as costs
 from .execution.impact.match import match_impact as match_impact
 from .execution.impact.metaorder import Metaorder as Metaorder
 from .execution.impact.study import impact as impact
+from .execution.review.study import tca as tca
 from .execution.schedule.study import schedule as schedule
 from .market.loading import load as load
 from .market.market import Market as Market

@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Unpack
 
 from qrjax._host.inputs import arguments
-from qrjax.calibration.anchoring.intraday import fit_profile, flat_profile
+from qrjax.calibration.anchoring.intraday import fit_profile, flat_profile, with_close
 from qrjax.calibration.anchoring.recipe import FlowSample
 from qrjax.calibration.anchoring.targets import measure_targets
 from qrjax.calibration.extended import fit_extended
@@ -104,4 +104,5 @@ def _fit_anchored(data: CountedData, shaped: bool) -> Market:
     sample = FlowSample(days, data.revealed, profile)
     timing = sample.with_own_waits(data.counts)
     fields = estimate_tables(data, Conditioning(wide_spread_events=True), data.counts, timing)
-    return record_edge(sample.market(fields, targets, progress), days)
+    market = with_close(sample.market(fields, targets, progress), days)
+    return record_edge(market, days)

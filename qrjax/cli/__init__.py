@@ -34,6 +34,7 @@ from qrjax.cli.stopping import stopping_promptly
 COMMANDS = {
     "Make a market": [markets.build, markets.fit, markets.info, markets.stress, markets.follow],
     "Price an order": [orders.costs, orders.schedule, orders.basket, orders.impact, orders.demo],
+    "Review your trades": [orders.tca],
     "Test a strategy": [strategies.judge, strategies.sweep, strategies.optimise, strategies.trace],
     "Check a market": [checks.validate, checks.audit, checks.compare],
     "Make event tables": [data.simulate, data.events],

@@ -9,7 +9,17 @@ from typer import Argument, Option
 import qrjax
 from qrjax._host.inputs import arguments
 from qrjax.cli.flags import flag_name, given
-from qrjax.cli.output import FIGURES, TABLES, Inputs, Study, check_output, save_study, showing
+from qrjax.cli.output import (
+    FIGURES,
+    PAGES,
+    TABLES,
+    Inputs,
+    Study,
+    check_output,
+    save_page,
+    save_study,
+    showing,
+)
 from qrjax.errors import QrjaxError
 
 if TYPE_CHECKING:
@@ -77,6 +87,28 @@ class Results:
         """Write the files, and print the study's summary or else `text`."""
         with showing(study, self.as_json, text):
             save_study(study, table=self.output, figure=self.plot)
+
+
+@dataclass
+class Reports(Results):
+    """The same for a result that also has a page."""
+
+    output: Annotated[
+        Path | None,
+        Option("-o", "--output", help="Write a report as .html, or the table as .csv or .parquet."),
+    ] = None
+
+    def check(self, inputs: Inputs) -> None:
+        check_output(self.output, PAGES + TABLES, inputs)
+        check_output(self.plot, FIGURES, inputs)
+
+    def deliver(self, study: Any, text: str | None = None) -> None:
+        if not (self.output and self.output.suffix.lower() in PAGES):
+            super().deliver(study, text)
+            return
+        with showing(study, self.as_json, text):
+            save_page(study, self.output)
+            save_study(study, figure=self.plot)
 
 
 @dataclass
@@ -183,7 +215,7 @@ class Simulating(InOneMarket, Sampling):
 
 
 @dataclass
-class Running(Simulating):
+class Lasting(Sampling):
     """A study that may run for long also takes a cluster and a checkpoint."""
 
     scheduler: Scheduler = None
@@ -194,6 +226,11 @@ class Running(Simulating):
     @property
     def options(self) -> dict[str, Any]:
         return super().options | given(scheduler=self.scheduler, checkpoint=self.checkpoint)
+
+
+@dataclass
+class Running(Lasting, Simulating):
+    """A long study of one market takes the flags of both."""
 
 
 @dataclass

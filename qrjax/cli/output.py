@@ -16,9 +16,11 @@ if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+    from qrjax._host.page import HasPage
     from qrjax.market.market import Market
 
 TABLES = (".csv", ".parquet")
+PAGES = (".html", ".htm")
 FIGURES = (".png", ".svg", ".pdf")
 
 Inputs = Sequence[str | Path | None]
@@ -111,6 +113,11 @@ def save_study(study: Study, *, table: Path | None = None, figure: Path | None =
         with atomic_path(figure) as scratch:
             study.plot().savefig(scratch, dpi=130)
         note(f"Wrote {figure}")
+
+
+def save_page(result: "HasPage", path: Path) -> None:
+    result.to_html(path)
+    note(f"Wrote {path}")
 
 
 def save_market(market: "Market", path: Path) -> None:

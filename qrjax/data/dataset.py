@@ -107,7 +107,7 @@ class Dataset:
     symbol: str | None
     """The symbol, or None if the data names none."""
     sources: tuple[str, ...]
-    """The names of the files read."""
+    """The names of the files that gave events."""
     account: Account
     """What became of every row that was read."""
     notes: tuple[str, ...]
@@ -128,6 +128,8 @@ class Dataset:
     """Whether only the best quotes are known. The table's deeper queues are then 0."""
     biases: tuple[str, ...] = ()
     """Those of the `notes` for which `fit` refuses this data, since its market would be wrong."""
+    closing_volumes: Mapping[int, int] = field(default_factory=dict)
+    """The shares of the closing auction, for each day whose data shows one."""
 
     def to_frame(self) -> pd.DataFrame:
         """Load every day into one event table, with the columns `tick` and `mes_1` to `mes_4`.

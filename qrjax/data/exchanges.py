@@ -138,6 +138,15 @@ def exchange_of_zone(tz: str) -> Exchange | None:
     return Exchange(_MAIN_EXCHANGES[tz]) if tz in _MAIN_EXCHANGES else None
 
 
+def exchange_named(name: str) -> Exchange | None:
+    """Find an exchange by its MIC, or by a usual name such as LSE."""
+    import exchange_calendars
+
+    if name not in exchange_calendars.get_calendar_names():
+        return None
+    return Exchange(exchange_calendars.resolve_alias(name))
+
+
 def clip_edges(edges: Edges, start: int, stop: int) -> Edges:
     """Keep what lies between `start` and `stop`. If nothing does, keep one part of no length.
 

@@ -160,6 +160,12 @@ class Hours:
             instants = _on_a_half_day(instants, self.exchange, date)
         return TradingDate(day=day_of(date), midnight=self.instant(date, 0), edges=instants)
 
+    def close(self, date: dt.date) -> int | None:
+        """Give the instant at which the exchange's session ends, unless it trades overnight."""
+        if self.exchange is None or self.exchange.regular(date)[0] < 0:
+            return None
+        return _instant(date, self.exchange.on(date)[-1], self.exchange.tz)
+
     def start_ns(self, day: int) -> int | None:
         """Give the `time_ns` at which block 0 starts on `day`, or None for all hours.
 

@@ -157,6 +157,8 @@ class SourceLog:
     """What showed, in a first reading, that a row holds the net change of several orders."""
     printed_shares: int = 0
     """The shares in another vendor's trades within the hours, except those inside the spread."""
+    closing_prints: dict[str, dict[str, int]] = field(default_factory=dict)
+    """For each day, the shares of each group of prints that may be its closing auction."""
 
     def drop(self, reason: Drop, rows: int | np.integer) -> None:
         if rows:

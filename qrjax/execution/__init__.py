@@ -8,8 +8,10 @@ The package follows an order from its instructions to its effect on the price:
 | `working/`       | The JAX code that works an order in the book, and books its fills.         |
 | `cost/`          | `qrjax.costs`: what the order pays against its arrival price, and for what.|
 | `schedule/`      | `qrjax.schedule`: the best trade-off of that cost against its risk.        |
-| `basket/`        | `qrjax.basket`: a table of orders, each in its own market.                 |
+| `basket/`        | `qrjax.basket`: a table of orders, as one programme.                       |
+| `review/`        | `qrjax.tca`: a desk's real fills, against the data and the model.          |
 | `impact/`        | `qrjax.impact` and `qrjax.match_impact`: how a metaorder moves the price.  |
+| `exposure.py`    | How far several orders share their risk.                                   |
 | `uncertainty.py` | The range that stands beside every cost.                                   |
 """
 

@@ -104,6 +104,16 @@ class Algorithm:
         """Return the seconds within which an order that is given `duration` must be done."""
         return duration
 
+    def share_at_the_close(self, market: Market, duration: float, auctions: int) -> float:
+        """Return the share of an order that goes to closing auctions, and not to its `strategy`.
+
+        Args:
+            market: The market that it will trade in, which has a closing auction.
+            duration: How long the order may take, in seconds.
+            auctions: How many closes that time holds. Each gets an equal part.
+        """
+        return 0.0
+
     def _check(self, field: str, read: Callable[[str, object], object]) -> None:
         """Replace a field that was given, perhaps as text, with what `read` makes of it."""
         value = getattr(self, field)
@@ -176,7 +186,8 @@ class TWAP(Algorithm):
 class VWAP(Algorithm):
     """An algorithm that trades in step with the market's volume, and ends on time.
 
-    The share that it has done is the volume so far, over that plus the volume still expected.
+    The share that it has done is the volume so far, over that plus the volume still expected. If
+    it lasts until the close, it keeps for the auction the share of that volume which trades there.
 
     >>> VWAP(profile=[3, 1, 2]).profile
     (3.0, 1.0, 2.0)
@@ -200,6 +211,33 @@ class VWAP(Algorithm):
             plan = EVEN
         order = self._watching(market, shares, duration, plan)
         return replace(order, per_volume=1 / _expected_volume(market, duration))
+
+    def share_at_the_close(self, market: Market, duration: float, auctions: int) -> float:
+        """Return the auctions' share of all the volume that is expected."""
+        in_auctions = auctions * market.closing_volume
+        return in_auctions / (in_auctions + _expected_volume(market, duration))
+
+
+@_named("close", "moc")
+@dataclass(frozen=True)
+class Close(Algorithm):
+    """An algorithm that waits, and sends the whole order to the closing auction.
+
+    Over several days, each day's auction gets an equal part.
+
+    >>> Close().name
+    'close'
+    """
+
+    def strategy(self, market: Market, shares: int, duration: float) -> Strategy:
+        """Return a strategy for what the auction does not get, which is nothing."""
+        if shares:
+            raise QrjaxError("An order for the close must last until a closing auction.")
+        return self._on_plan(market, shares, duration, EVEN)
+
+    def share_at_the_close(self, market: Market, duration: float, auctions: int) -> float:
+        """Return 1."""
+        return 1.0
 
 
 @_named("pov", "participation", setting="rate")
@@ -244,7 +282,7 @@ class Participation(Algorithm):
         return min(_MOST_DURATIONS * duration, longest)
 
 
-@_named("almgren-chriss", "ac", setting="risk_aversion")
+@_named("almgren-chriss", "ac", "is", setting="risk_aversion")
 @dataclass(frozen=True)
 class AlmgrenChriss(Algorithm):
     """An algorithm whose remaining shares fall as sinh(κ (T − t)), where κT is the `urgency`.

@@ -10,16 +10,12 @@ from typing import NamedTuple
 from qrjax._host.display import Lines
 from qrjax.market.anchor import Anchor
 from qrjax.market.market import Market
-from qrjax.market.tables import ESTIMATED_SPREAD
+from qrjax.market.tables import ESTIMATED_SPREAD, SPREAD_FACTOR, WIDE_SPREAD
 
 BOOK_ERRORS = {"fitted": 0.2, "borrowed": 0.4}
 """The mean error of the book's part, as a share of it, in a fitted market and in one that is built
 from stated figures. That of a fit is half the difference between fits to two halves of its data.
-`benchmarks/built.py` measures both."""
-
-SPREAD_FACTOR = 1.6
-"""A spread that was estimated from the other five figures is right to within this factor, on every
-donor. An order may pay half of the difference."""
+`benchmarks/built.py` and `benchmarks/panel.py` measure them."""
 
 _LEAST_BOOK_PART = 0.5
 """The error is taken on at least so many ticks. A passive order's part may be near zero, but it is
@@ -48,7 +44,9 @@ class Range(NamedTuple):
 UNKNOWN = Range(math.nan, math.nan)
 
 
-def cost_range(market: Market, *, cost: float, law_per_y: float, book: float) -> Range:
+def cost_range(
+    market: Market, *, cost: float, law_per_y: float, book: float, passive: float = 0.0
+) -> Range:
     """Work out the range of a cost. All figures are in ticks a share.
 
     Args:
@@ -56,6 +54,7 @@ def cost_range(market: Market, *, cost: float, law_per_y: float, book: float) ->
         cost: The simulated mean.
         law_per_y: What the impact law adds to it for each unit of Y.
         book: The part of it that the book gives, such as the spread and temporary impact.
+        passive: The share of the order that was filled passively.
     """
     anchor = market.anchor
     if anchor is None:
@@ -69,10 +68,11 @@ def cost_range(market: Market, *, cost: float, law_per_y: float, book: float) ->
     without_law = cost - anchor.y * law_per_y
     book_margin = _book_error(market) * max(abs(book), _LEAST_BOOK_PART)
     spreads = _spreads(market)
-    return Range(
-        low=without_law + min(law_ends) - book_margin + (spreads.low - market.spread) / 2,
-        high=without_law + max(law_ends) + book_margin + (spreads.high - market.spread) / 2,
-    )
+    low = without_law + min(law_ends) - book_margin + (spreads.low - market.spread) / 2
+    high = without_law + max(law_ends) + book_margin + (spreads.high - market.spread) / 2
+    if WIDE_SPREAD in market.provenance:  # whatever keeps it so wide may keep resting from paying
+        high += passive * (market.spread - 1)
+    return Range(low, high)
 
 
 def range_lines(market: Market) -> Lines:
@@ -86,6 +86,8 @@ def range_lines(market: Market) -> Lines:
         law += f", an error of {volatility_error:.0%} in the volatility"
     if ESTIMATED_SPREAD in market.provenance:
         law += f", a spread from {_spreads(market):.1f} ticks"
+    if WIDE_SPREAD in market.provenance:
+        law += ", passive fills that gain nothing from the wide spread"
     book = f"an error of {_book_error(market):.0%} in costs other than impact"
     return [("the range", f"allows for {law}, and {book}"), NOISE_LINE]
 

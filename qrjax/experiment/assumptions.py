@@ -9,11 +9,11 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, NamedTuple
 
-from qrjax._host.display import Displayed, Lines
+from qrjax._host.display import Displayed, Lines, listing
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import show_duration
 from qrjax.market.market import Market, money_unit
-from qrjax.market.tables import ESTIMATED_SPREAD, OUTDATED
+from qrjax.market.tables import ESTIMATED_SPREAD, OUTDATED, WIDE_SPREAD
 from qrjax.model.events import MAX_SHARES
 from qrjax.model.influences.signal import Signal
 from qrjax.model.next_event.clocks import Clock
@@ -28,7 +28,8 @@ Value = str | float | None
 
 COLUMNS = (
     *("model", "y", "y_basis", "m", "m_plus", "m_minus", "maker_fee", "taker_fee", "latency_s"),
-    *("race", "start", "borrowed", ESTIMATED_SPREAD, "stressed", "missed", "warnings"),
+    *("race", "start", "close_share", "overnight", "borrowed", ESTIMATED_SPREAD, WIDE_SPREAD),
+    *("stressed", "missed", "warnings"),
 )
 """The keys that tables hold, where they apply."""
 
@@ -107,6 +108,32 @@ class Assumptions(Displayed, Mapping[str, Value]):
                 by_label.setdefault(entry.label, []).append(entry)
         return cls(tuple(map(_common, by_label.values())))
 
+    @classmethod
+    def by_name(cls, named: Iterable[tuple[str, "Assumptions"]], most: float) -> "Assumptions":
+        """Do as `shared` does, but list up to `most` texts of a subject, each after its names."""
+        named = list(named)
+        names = {name for name, _ in named}
+        holders: dict[str, dict[str, dict[str, None]]] = {}
+        for name, assumptions in named:
+            for entry in assumptions.entries:
+                if entry.text:
+                    holders.setdefault(entry.label, {}).setdefault(entry.text, {})[name] = None
+
+        entries = []
+        for entry in cls.shared(assumptions for _, assumptions in named).entries:
+            lines = [
+                text if own.keys() == names else f"{listing(own)}: {text}"
+                for text, own in holders.get(entry.label, {}).items()
+            ]
+            if len(lines) > most:
+                rest = len(lines) - int(most)
+                lines[int(most) :] = [f"and {rest:,} more, in the result's table and on its page"]
+            entries.append(entry._replace(text="\n".join(lines)))
+        return cls(tuple(entries))
+
+    def plus(self, entries: Iterable[Assumption]) -> "Assumptions":
+        return Assumptions((*self.entries, *entries))
+
     def without(self, *labels: str) -> "Assumptions":
         """Leave out the subjects with these `labels`, on which a result does not depend."""
         return Assumptions(tuple(x for x in self.entries if x.label not in labels))
@@ -174,7 +201,7 @@ def _common(entries: list[Assumption]) -> Assumption:
     elif len(entries) == 2:
         text = f"the first: {first.text or 'none'}\nthe second: {entries[1].text or 'none'}"
     else:
-        text = "not the same for all: see the table's columns"
+        text = "not the same for all: see the columns of the result's table"
     return Assumption(first.label, text, values)
 
 
@@ -299,7 +326,7 @@ def _provenance(market: Market) -> list[Assumption]:
     """List what the market borrowed, how it was stressed, what it missed, and its warnings."""
     provenance = market.provenance
     entries = []
-    for key in ("borrowed", ESTIMATED_SPREAD, "stressed", "missed"):
+    for key in ("borrowed", ESTIMATED_SPREAD, WIDE_SPREAD, "stressed", "missed"):
         text = str(provenance.get(key, ""))
         entries.append(Assumption(key.replace("_", " "), text, {key: text or None}))
 

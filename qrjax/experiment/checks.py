@@ -17,7 +17,7 @@ MAX_RECORDED_PER_PATH = 20_000_000
 MAX_RECORDED = 2_000_000_000
 MAX_GRID_TIMES = 100_000
 
-_MOST_SHARES_PER_VOLUME = 0.65
+MOST_SHARES_PER_VOLUME = 0.65
 """An order's shares over the market's own. That is 40% of all volume, well beyond the orders on
 which impact has been measured."""
 
@@ -54,6 +54,11 @@ def check_participation(market: Market, shares: float, duration: float) -> None:
     """Refuse an order that goes on after the close, and warn of one too large for its time."""
     market = market.for_run(duration)
     require_open(market, duration)
+    warn_of_participation(market, shares, duration)
+
+
+def warn_of_participation(market: Market, shares: float, duration: float) -> None:
+    """Warn of an order that is too large for its time, in a market that is placed in its day."""
     volume = market.expected_volume(duration).sum()
     available = volume + market.depth
     order = f"{shares:,.0f} shares in {show_duration(duration)}"
@@ -62,7 +67,7 @@ def check_participation(market: Market, shares: float, duration: float) -> None:
             f"{order} are {shares / available:.0f} times what {market.name} offers and trades in "
             "that time. No data reaches so far, so take the cost as a guess."
         )
-    elif market.anchor and shares > _MOST_SHARES_PER_VOLUME * volume + market.depth:
+    elif market.anchor and shares > MOST_SHARES_PER_VOLUME * volume + market.depth:
         warn(
             f"{order} are {shares / (shares + volume):.0%} of all that would trade in "
             f"{market.name} in that time. Impact laws were measured on orders of up to about 30%, "

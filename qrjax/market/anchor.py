@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import lru_cache
 from typing import Any, ClassVar, NamedTuple, Self
 
@@ -115,7 +115,7 @@ class Anchor(Component):
     """The seconds between the fair price's steps."""
     pull: float
     """k: how strongly each tick between the price and its target biases the order flow."""
-    start_gaps: tuple[float, ...]
+    start_gaps: tuple[float, ...] = field(repr=False)
     """The fair price less the micro-price, for each of the market's `start_books`."""
     spells: Spells | None = None
     """How activity clusters. Without them it is steady."""

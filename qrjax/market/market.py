@@ -339,6 +339,21 @@ class Market(Tables, Displayed):
             return self.session.seconds - (self.session.start or 0.0)
         return math.inf
 
+    @property
+    def closing_volume(self) -> float:
+        """The mean shares of the closing auction, or 0 without one."""
+        if self.session is None:
+            return 0.0
+        on_the_book = self.volume_per_hour * self.session.seconds / HOUR
+        return on_the_book * self.session.close_share / (1 - self.session.close_share)
+
+    def starting_after(self, seconds: float) -> "Market":
+        """Copy the market so that its paths start so many `seconds` of trading after the open.
+
+        One without a session is given that of US stocks, with every moment alike.
+        """
+        return self._with_session(dataclasses.replace(self.session or Session(), start=seconds))
+
     def expected_volume(self, seconds: float, parts: int = 1) -> Float64[np.ndarray, " parts"]:
         """The mean shares that trade in each of so many equal `parts` of a path's `seconds`."""
         day = self.session or Session()
@@ -481,7 +496,7 @@ def money_unit(market: Market) -> str:
     if market.multiplier:
         units.append(f"contract multiplier {market.multiplier:g}")
     if not units:
-        return "is price times shares. For a future, set its contract multiplier"
+        return "price times shares. For a future, set its contract multiplier"
     return f"{', '.join(units)}: a tick is worth {market.tick_value:g}"
 
 

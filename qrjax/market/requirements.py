@@ -22,7 +22,7 @@ def require_open(market: Market, seconds: float) -> None:
         return
     start = session.clock(session.start or 0.0)
     left = show_duration(market.seconds_to_close)
-    alternative = "or start earlier" if session.start else "and price each day's part by itself"
+    alternative = "or start earlier" if session.start else "or for `costs` give days, as in 2d"
     raise QrjaxError(
         f"Trading for {show_duration(seconds)} from {start} would go on after the close: the "
         f"session of {market.name} is {session}. Take {left} or less, {alternative}."

@@ -19,7 +19,12 @@ SHAPES = ("volume", "volatility", "depth")
 WIDEST = 30.0
 """No period is further than this factor below the day's mean."""
 
+MOST_OVERNIGHT = 5.0
+
 _DAY = 86_400
+_PACE_AT_NIGHT = 1 / 8
+"""An hour outside the session counts as so much of an hour of trading. The night of a US stock then
+has a third of the session's variance."""
 
 Shape = tuple[float, ...]
 """A number for each period of the session."""
@@ -48,6 +53,12 @@ class Session:
     """The seconds of trading from the open to the start of a path, if that is set."""
     strength: float = 1.0
     """How much of the day's shape this is, if it was `softened`."""
+    close_share: float = 0.0
+    """The closing auction's share of the day's volume, which is the auction's plus the book's."""
+    overnight: float | None = None
+    """The volatility from the close to the next open over the session's, if it was stated."""
+    zone: str | None = None
+    """The time zone of the hours, if it is known."""
 
     # These three give the order flow that shape, as the fields of `Period`. They are found by
     # simulation.
@@ -68,6 +79,8 @@ class Session:
             and all(earlier < later for earlier, later in itertools.pairwise(self.hours))
             and 0 <= (self.start or 0) <= self.seconds <= _DAY
             and 0 <= self.day_deviation <= 1
+            and 0 <= self.close_share < 1
+            and 0 <= (self.overnight or 0) <= MOST_OVERNIGHT
         )
         if not is_sound:
             raise QrjaxError("The session is not valid. Give a market one with qrjax.stress.")
@@ -82,9 +95,21 @@ class Session:
         """Whether any time of day differs from another."""
         return len(self.volume) > 1
 
+    @property
+    def night_seconds(self) -> float:
+        """The seconds of trading that a night counts as, for risk and for the decay of impact."""
+        if self.overnight is not None:
+            return self.overnight**2 * self.seconds
+        return _PACE_AT_NIGHT * (_DAY - (self.hours[-1] - self.hours[0]))
+
     def flat(self) -> Self:
         """The same days, at an average moment throughout."""
-        return type(self)(hours=self.hours, day_deviation=self.day_deviation)
+        return self.shaped_like(type(self)())
+
+    def shaped_like(self, other: "Session") -> Self:
+        """The same days with the shape of `other`, and with no start."""
+        names = (*SHAPES, "sizes", "events", "trades", "basis", "strength")
+        return replace(self, start=None, **{name: getattr(other, name) for name in names})
 
     def softened(self, strength: float) -> Self:
         """The same days with part of their shape, from none at a `strength` of 0 to all at 1."""
@@ -122,10 +147,17 @@ class Session:
 
     def clock(self, since_open: float) -> str:
         """The time of day after so many seconds of trading, as in "09:30"."""
+        if since_open == self.seconds:
+            return show_clock(self.hours[-1])
+        return show_clock(float(self.from_midnight(since_open)))
+
+    def from_midnight(self, since_open: ArrayLike) -> Float64[np.ndarray, "*times"]:
+        """The seconds on the clock after so many of trading, from the first day's midnight."""
+        days, within_day = np.divmod(np.asarray(since_open, float), self.seconds)
         opens, closes = np.reshape(self.hours, (-1, 2)).T
         ends = np.cumsum(closes - opens)
-        part = np.searchsorted(ends[:-1], since_open, side="right")
-        return show_clock(closes[part] - ends[part] + since_open)
+        part = np.searchsorted(ends[:-1], within_day, side="right")
+        return days * _DAY + closes[part] - ends[part] + within_day
 
     def means(
         self, shape: Shape | np.ndarray, duration: float, parts: int
@@ -168,7 +200,12 @@ class Session:
             days = f"log volume varies by {self.day_deviation:.2f}, and log variance with it"
         else:
             days = "every day is alike"
-        return [*lines, ("  day to day", days)]
+        lines.append(("  day to day", days))
+        if self.close_share:
+            lines.append(("  closing auction", f"{self.close_share:.1%} of the day's volume"))
+        if self.overnight is not None:
+            lines.append(("  overnight", f"{self.overnight:.0%} of the session's volatility"))
+        return lines
 
     def __str__(self) -> str:
         parts = zip(self.hours[::2], self.hours[1::2], strict=True)

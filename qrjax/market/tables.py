@@ -42,6 +42,10 @@ ESTIMATED_SPREAD = "estimated_spread"
 """The key in a provenance which says that a built market's spread was not stated."""
 CLOCKS = ("exponential", "mixture", "empirical")
 ACTIVITY_FIELDS = ("daily_profile", "day_deviation")
+WIDE_SPREAD = "wide_spread"
+"""The key that says that a stated spread is far wider than the other five figures suggest."""
+SPREAD_FACTOR = 1.6
+"""The spread that those figures suggest is right to within this factor, on every donor."""
 
 _BEST_QUEUES = [1, 1 + DEPTH]
 """Their columns in `start_books`."""

@@ -11,6 +11,7 @@ from .from_other_rooms import ImpactMatch as ImpactMatch
 from .from_other_rooms import ImpactStudy as ImpactStudy
 from .from_other_rooms import Predictiveness as Predictiveness
 from .from_other_rooms import Range as Range
+from .from_other_rooms import Review as Review
 from .from_other_rooms import Reweighted as Reweighted
 from .from_other_rooms import Schedule as Schedule
 from .from_other_rooms import square_root_target as square_root_target

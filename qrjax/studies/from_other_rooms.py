@@ -7,6 +7,7 @@ from qrjax.execution.impact.curve import ImpactCurve as ImpactCurve
 from qrjax.execution.impact.match import ImpactMatch as ImpactMatch
 from qrjax.execution.impact.study import ImpactStudy as ImpactStudy
 from qrjax.execution.impact.target import square_root_target as square_root_target
+from qrjax.execution.review.result import Review as Review
 from qrjax.execution.schedule.study import Schedule as Schedule
 from qrjax.execution.uncertainty import Range as Range
 from qrjax.experiment.assumptions import Assumptions as Assumptions

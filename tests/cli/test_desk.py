@@ -6,6 +6,7 @@ from pathlib import Path
 import pandas as pd
 import pytest
 
+import qrjax
 from tests.studies.tape.samples import rising
 
 OWN = """
@@ -139,3 +140,34 @@ def test_from_five_figures_to_a_days_cost(cli):
     assert [x["duration_s"] for x in result["rows"]] == [1800, 900]
     assert result["total"]["deviation_currency"] > 0
     assert "daily_volatility 1.6 would be" in cli(f"build {figures.replace('%', '')} -o a", 2).err
+
+
+@pytest.mark.slow
+def test_the_desks_three_commands_write_pages(cli):
+    cli("stress msft-2012-anchored --hours 10:00-10:05 --close-share 20% -o m.qrjax")
+    line = "costs m.qrjax --shares 5k --duration 2d --algorithm vwap,close --paths 16"
+    rows = cli(f"{line} -o costs.html --json")["rows"]
+    assert [(row["days"], round(row["closed_share"], 1)) for row in rows] == [(2, 0.2), (2, 1)]
+    assert "2 days" in Path("costs.html").read_text(encoding="utf-8")
+
+    Path("orders.csv").write_text("symbol,shares,model\nA,5k,m.qrjax\nA,-2k,m.qrjax\n")
+    rows = cli("basket orders.csv --paths 16 -o basket.html --checkpoint kept --json")["rows"]
+    assert [row["netted_shares"] for row in rows] == [2000, 2000]
+    assert "Netted" in Path("basket.html").read_text(encoding="utf-8")
+
+    cli("simulate m.qrjax --duration 5min --paths 1 --lobster files")
+    (day,) = qrjax.data.open_days("files").days
+    events = day.load()
+    first, later = events.iloc[100], events.iloc[2000]
+    arrival, time = (pd.Timedelta(x["time_ns"]) + pd.Timestamp(0) for x in (first, later))
+    Path("fills.csv").write_text(
+        "order_id,arrival_time,time,side,shares,price,desk\n"
+        f"1,{arrival:%H:%M:%S.%f},{time:%H:%M:%S.%f},buy,100,{later['ask_price'] / 100},cash\n"
+    )
+    found = cli("tca fills.csv files --model m.qrjax --by desk -o review.html --json")
+    mid = (first["bid_price"] + first["ask_price"]) / 2
+    assert found["total"]["slippage_bps"] == pytest.approx(
+        1e4 * (later["ask_price"] / mid - 1), abs=2
+    )
+    assert found["by"]["desk"][0]["desk"] == "cash"
+    assert "By desk" in Path("review.html").read_text(encoding="utf-8")

@@ -7,10 +7,12 @@ import pytest
 from typer.testing import CliRunner
 
 import qrjax
+from qrjax.calibration.tuning.anchor_settings import with_anchor
 from qrjax.cli import app
 from qrjax.execution import AlmgrenChriss, Participation, Passive, Scheduled, algorithms
 from qrjax.execution.algorithms import algorithm_of
 from qrjax.execution.working.strategies import SLICES
+from qrjax.market.session import Session
 
 
 @pytest.mark.parametrize(
@@ -60,7 +62,8 @@ def test_one_class_adds_an_algorithm_to_costs_baskets_and_the_command_line(ancho
 @pytest.mark.parametrize("name", algorithms._BY_NAME)
 def test_every_named_algorithm_is_exported_and_finishes_an_order(anchored, name):
     assert type(algorithm_of("algorithm", name)).__name__ in qrjax.execution.__all__
-    (cost,) = qrjax.costs(anchored, 3000, 20, name, 32, side="sell")
+    market = with_anchor(anchored, session=Session(close_share=0.1))
+    (cost,) = qrjax.costs(market, 3000, 20, name, 32, side="sell")
     assert cost.completed.value == 1
 
 

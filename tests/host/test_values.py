@@ -17,7 +17,7 @@ from qrjax import Metaorder, QrjaxError, QrjaxWarning
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.zones import split_zone, time_zone, written_zone
 from qrjax.cli import flags
-from qrjax.cli.commands.orders import DurationList, ShareList
+from qrjax.cli.commands.orders import ShareList
 from qrjax.cli.strategy_text import read_grid
 from qrjax.data.hours import Hours
 
@@ -169,7 +169,7 @@ def test_a_plain_list_of_durations_is_read(text, durations):
 def test_a_new_commands_flags_need_nothing_of_their_author():
     def command(
         shares: ShareList,
-        durations: DurationList = (60,),
+        durations: Annotated[list[float], typer.Option("--duration"), arguments.seconds] = (60,),
         paths: int = 5,
         risk: Annotated[float | None, typer.Option("-r", "--aversion")] = None,
     ):

@@ -81,6 +81,15 @@ def test_a_stored_law_with_its_own_half_lives_opens():
     assert market.law.steady_peak(1e5, 300) == pytest.approx(3.4896, rel=1e-4)
 
 
+def test_a_stored_market_with_reactions_a_wide_spread_and_an_auction_opens_and_runs():
+    market = qrjax.load(HERE / "format-4" / "built.qrjax")
+    assert market.spread == pytest.approx(2.2, abs=1e-3)
+    assert market.order_flow.leaps[4] == pytest.approx(0.12906356)
+    assert (market.session.close_share, market.session.overnight) == (0.3, 0.7)
+    adds = [591, 201, 137, 398, 306, 93, 107, 370]
+    assert np.sum(qrjax.simulate(market, 600, 8).final["add"] == adds) >= 6
+
+
 @pytest.mark.parametrize("version", [2, 3])
 def test_a_stored_law_keeps_its_impact_and_has_its_y_restated(version, tmp_path):
     """Those formats defined Y by a tenth of an hour's volume in 10 minutes."""

@@ -1,10 +1,11 @@
-"""Estimate the data's intraday profile, and how its days differ.
+"""Estimate the data's intraday profile, how its days differ, and its closing auction.
 
 The log of a rate in each half hour is a term for the day, plus one for the time, plus noise: a
 two-way analysis of variance. A few days leave much noise, so the profile is shrunk toward a smooth
 curve by as much as that noise explains.
 """
 
+import dataclasses
 from functools import partial
 from typing import NamedTuple
 
@@ -14,14 +15,17 @@ from jaxtyping import Bool, Float64, Int64
 from scipy.stats import f as f_distribution
 
 from qrjax._host.workers import Scheduler
+from qrjax.calibration.tuning.anchor_settings import with_anchor
 from qrjax.data import Dataset, Day
 from qrjax.data.dataset import hours_of, is_half_day, traded_hours, trading_day
 from qrjax.data.exchanges import Edges
 from qrjax.data.hours import DAY, FIRST_DATE, SECOND, Hours
 from qrjax.data.table import Seconds, columns_of, micro_prices, split_days
 from qrjax.estimation.days import over_days
+from qrjax.market.market import Market
 from qrjax.market.session import US_HOURS, Session, normalised
 from qrjax.model.influences.activity import PERIOD_SECONDS
+from qrjax.model.influences.impact_law import HOUR
 
 _FEWEST_DAYS = 3
 _WINDOW = 60
@@ -30,6 +34,8 @@ _SIGNIFICANCE = 0.01
 """An effect is kept if noise would give as strong a one less often than this."""
 _AFTER_THE_CLOSE = 1 / 6
 """Under this share of its usual events for two periods, a day's session is taken to be over."""
+_SMALLEST_AUCTION = 0.005
+"""A print after the close with a smaller share of the day's volume is an ordinary trade."""
 
 ByDayAndPeriod = Float64[np.ndarray, "days periods"]
 
@@ -120,6 +126,7 @@ def fit_profile(
     session = normalised(
         shapes,
         hours=periods.edges,
+        zone=periods.hours.clock,
         day_deviation=day_deviation,
         basis=f"as fitted to {is_full.sum()} days",
     )
@@ -136,11 +143,24 @@ def flat_profile(days: Dataset) -> IntradayProfile | None:
         return None
     periods = _Periods(edges, hours_of(days))
     return IntradayProfile(
-        session=Session(hours=edges),
+        session=Session(hours=edges, zone=periods.hours.clock),
         periods=periods,
         pace_by_period=np.ones(periods.number),
         pace_by_day={},
     )
+
+
+def with_close(market: Market, days: Dataset) -> Market:
+    """Give a newly fitted market the closing auction of its data, if that shows one."""
+    if not days.closing_volumes:
+        return market
+    session = market.session or Session(zone=hours_of(days).clock)
+    auction = float(np.mean(list(days.closing_volumes.values())))
+    on_the_book = market.volume_per_hour * session.seconds / HOUR
+    share = auction / (auction + on_the_book)
+    if share < _SMALLEST_AUCTION:
+        return market
+    return with_anchor(market, session=dataclasses.replace(session, close_share=round(share, 4)))
 
 
 class _Sums(NamedTuple):

@@ -82,7 +82,7 @@ def measure_targets(
         queues=sums.queue_seconds / sums.seconds,
         variances={},
         spread=sums.spread_seconds / sums.seconds,
-        most_trend=max(trend_of({x.seconds: x.rate for x in variances}), _HARMLESS_TREND),
+        most_trend=max(trend_of({int(x.seconds): x.rate for x in variances}), _HARMLESS_TREND),
     )
     return Targets(moments, tuple(variances), Estimate(volatility, volatility * stderr / rate / 2))
 

@@ -8,7 +8,7 @@ import numpy as np
 from qrjax import __version__
 from qrjax._host.inputs import arguments
 from qrjax.calibration.building.donors import LATENCY_DONOR, donors, nearest_donors, open_donor
-from qrjax.calibration.building.profiles import session_of
+from qrjax.calibration.building.profiles import StatedDay
 from qrjax.calibration.building.scaling import rescale
 from qrjax.calibration.building.stated import StatedFigures
 from qrjax.calibration.tuning.adjustments import with_trade_news
@@ -19,7 +19,7 @@ from qrjax.errors import QrjaxError
 from qrjax.market.anchor import Anchor
 from qrjax.market.market import Market
 from qrjax.market.session import Session
-from qrjax.market.tables import ESTIMATED_SPREAD
+from qrjax.market.tables import ESTIMATED_SPREAD, SPREAD_FACTOR, WIDE_SPREAD
 from qrjax.model.influences.impact_law import HOUR
 
 _DONORS_TRIED = 3
@@ -40,6 +40,8 @@ def build(
     profile: object = None,
     hours: str | None = None,
     day_deviation: float | str | None = None,
+    close_share: float | str | None = None,
+    overnight: float | str | None = None,
     name: str = "built-market",
     multiplier: float | None = None,
 ) -> Market:
@@ -69,6 +71,10 @@ def build(
             figures are spread over it, so give a future's own, as in "18:00-17:00".
         day_deviation: The standard deviation of the log of a day's volume, with which its variance
             moves in step. By default every day is alike, unless `profile` is a session.
+        close_share: The closing auction's share of the day's volume, as in "10%". That volume is
+            the auction's plus `daily_volume`. By default there is no auction.
+        overnight: The volatility from the close to the next open, over `daily_volatility`. By
+            default each hour of the night counts as an eighth of an hour of trading.
         name: What results call the market.
         multiplier: For a future: what a contract gains, in currency, when its price rises by 1.
 
@@ -78,16 +84,40 @@ def build(
     Raises:
         QrjaxError: If the figures are not those of an asset whose spread is up to five ticks.
     """
-    session = session_of(profile, hours, day_deviation, Session())
+    day = StatedDay(
+        profile=profile,
+        hours=hours,
+        day_deviation=day_deviation,
+        close_share=close_share,
+        overnight=overnight,
+    )
+    session = day.session(Session())
     stated = StatedFigures.of(price, tick, daily_volume, daily_volatility, depth, spread)
     if multiplier is not None:
         multiplier = arguments.positive("multiplier", multiplier)
     wanted = stated.figures(session.seconds)
-    market = _from_a_near_donor(wanted, stated.mean_spread, session, str(name))
+    is_wide = stated.mean_spread > SPREAD_FACTOR * stated.estimated_spread
+    try:
+        market = _from_a_near_donor(wanted, stated.mean_spread, session, str(name))
+    except QrjaxError as error:
+        if not is_wide:
+            raise
+        raise QrjaxError(
+            f"No order flow that qrjax has keeps a spread of {stated.mean_spread:g} ticks at so "
+            "steady a price and so much volume. The other five figures suggest "
+            f"{stated.estimated_spread:.1f}. Count the volume on the same venues as the depth, and "
+            "without auctions, or fit the asset's own quotes and trades with `qrjax fit`."
+        ) from error
     provenance = {"stated": str(stated), **market.provenance}
     if spread is None:
         provenance[ESTIMATED_SPREAD] = (
             f"{market.spread:.2f} ticks, from the other five figures. State it to narrow the range"
+        )
+    elif is_wide:
+        provenance[WIDE_SPREAD] = (
+            f"{stated.mean_spread:g} ticks, where the other five figures suggest "
+            f"{stated.estimated_spread:.1f}. So steady a price lets passive fills keep the "
+            "difference, as no real market in our data does"
         )
     return dataclasses.replace(
         market,

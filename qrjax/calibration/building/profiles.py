@@ -2,12 +2,13 @@
 
 import dataclasses
 import re
+from typing import Any
 
 import numpy as np
 
 from qrjax._host.inputs import arguments
 from qrjax.errors import QrjaxError
-from qrjax.market.session import Session, normalised
+from qrjax.market.session import MOST_OVERNIGHT, Session, normalised
 
 _HALF_HOURS = np.arange(13)
 _AFTER_OPEN = np.exp(-_HALF_HOURS / 1.3)
@@ -19,23 +20,43 @@ _US = {
 }
 """These are smooth curves through five days of BAC in October 2013, without the auctions."""
 _NAMED = {"us": _US, "flat": {}}
+_RATIOS = {
+    "day_deviation": (1.0, "the deviation of the log of a day's volume"),
+    "close_share": (0.9, "the closing auction's share of the day's volume"),
+    "overnight": (MOST_OVERNIGHT, "the night's volatility over the session's"),
+}
+"""The largest value of each, and its meaning."""
 
 
-def session_of(profile: object, hours: str | None, day_deviation: object, old: Session) -> Session:
-    """Return the `old` session with whichever of these arguments of `qrjax.build` are given.
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class StatedDay:
+    """The arguments of `qrjax.build` that describe the day. What is not given is None."""
 
-    Its factors on the order flow are still to be tuned.
-    """
-    session = _with_profile(profile, _parse_hours(hours), old)
-    if day_deviation is None:
+    profile: object = None
+    hours: str | None = None
+    day_deviation: float | str | None = None
+    close_share: float | str | None = None
+    overnight: float | str | None = None
+
+    @property
+    def is_given(self) -> bool:
+        return any(value is not None for value in vars(self).values())
+
+    def session(self, old: Session) -> Session:
+        """Change the `old` session by what is given. Its order flow is still to be tuned."""
+        session = _with_profile(self.profile, _parse_hours(self.hours), old)
+        for name, (most, meaning) in _RATIOS.items():
+            given = getattr(self, name)
+            if given is None:
+                continue
+            ratio = arguments.ratio(name, given)
+            if not 0 <= ratio <= most:
+                raise QrjaxError(
+                    f"{name} is {meaning}, from 0 to {most:g}, as 0.25 or 25% is; not {given!r}."
+                )
+            changes: dict[str, Any] = {name: ratio}
+            session = dataclasses.replace(session, **changes)
         return session
-    deviation = arguments.ratio("day_deviation", day_deviation)
-    if not 0 <= deviation <= 1:
-        raise QrjaxError(
-            f"day_deviation is the deviation of the log of a day's volume, from 0 to 1, as 0.25 or "
-            f"25% is; not {day_deviation!r}."
-        )
-    return dataclasses.replace(session, day_deviation=deviation)
 
 
 def _parse_hours(hours: str | None) -> tuple[int, ...] | None:
@@ -58,14 +79,10 @@ def _with_profile(profile: object, hours: tuple[int, ...] | None, old: Session) 
             raise QrjaxError(
                 f'profile must be "us", "flat" or a table of the day; not {profile!r}.'
             )
-        return normalised(
-            _NAMED[name],
-            hours=hours or old.hours,
-            day_deviation=old.day_deviation,
-            basis="as is usual for US stocks",
-        )
+        shape = normalised(_NAMED[name], basis="as is usual for US stocks")
+        return dataclasses.replace(old.shaped_like(shape), hours=hours or old.hours)
 
     from qrjax.calibration.building.profile_table import read_profile  # which imports pandas
 
     table = read_profile(profile, hours, usual_hours=hours or old.hours)
-    return normalised(table.shapes, hours=table.hours, day_deviation=old.day_deviation)
+    return dataclasses.replace(old.shaped_like(normalised(table.shapes)), hours=table.hours)

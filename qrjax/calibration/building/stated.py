@@ -2,6 +2,7 @@
 
 import dataclasses
 import math
+import re
 
 from qrjax._host.inputs import arguments
 from qrjax.calibration.building.scaling import LEAST_FRAGILITY, MOST_FRAGILITY
@@ -22,6 +23,8 @@ _FEWEST_SPREADS_A_DAY = 10.0
 """A liquid asset's daily volatility is about so many spreads or more, unless they are one tick."""
 _FAST_TICKS = 300.0
 """Beyond a daily volatility of so many ticks, the spread opens at an ever lower fragility."""
+_WIDEST_FAST_ESTIMATE = 2.0
+"""No donor is that fast, so there a wider estimate than this is not relied on."""
 
 _COARSER_TICK = (
     "Give a coarser tick, such as half its usual spread, with the spread in those steps and the "
@@ -60,7 +63,7 @@ class StatedFigures:
             daily_volume=arguments.positive("daily_volume", daily_volume, arguments.amount),
             daily_volatility=_read_volatility(daily_volatility),
             depth=arguments.positive("depth", depth, arguments.amount),
-            spread=None if spread is None else arguments.positive("spread", spread),
+            spread=None if spread is None else _read_spread(spread),
         )
         stated._check_units()
         stated._check_spread()
@@ -80,8 +83,11 @@ class StatedFigures:
     @property
     def mean_spread(self) -> float:
         """The spread in ticks, as stated or else as estimated."""
-        if self.spread is not None:
-            return self.spread
+        return self.estimated_spread if self.spread is None else self.spread
+
+    @property
+    def estimated_spread(self) -> float:
+        """The spread in ticks that the other five figures suggest."""
         # Market makers need a spread that pays for the moves while their queue trades, which is
         # about the root of the fragility. No spread is under one tick, and the curve joins the two.
         day = self.figures(HOUR)
@@ -126,6 +132,14 @@ class StatedFigures:
                     f"{WIDEST_MEAN_SPREAD}. It would price its orders too low. "
                     f"{self._likely_slip()}{_COARSER_TICK} If its spread is narrower, state it."
                 )
+            is_fast = self.figures(HOUR).volatility > _FAST_TICKS
+            if is_fast and self.mean_spread > _WIDEST_FAST_ESTIMATE:
+                raise QrjaxError(
+                    f"These figures suggest a spread of {self.mean_spread:.1f} ticks, but at so "
+                    "fine a tick it may be several times that, and orders would be priced too low. "
+                    f"State the spread in ticks. If it is over {WIDEST_MEAN_SPREAD}: "
+                    f"{_COARSER_TICK}"
+                )
         elif self.spread < 1:
             raise QrjaxError(
                 f"spread {self.spread:g} is under one tick. Give it in ticks, and not in currency "
@@ -134,7 +148,9 @@ class StatedFigures:
         elif self.spread > WIDEST_MEAN_SPREAD:
             raise QrjaxError(
                 f"spread {self.spread:g} is over the {WIDEST_MEAN_SPREAD} ticks that a built "
-                f"market holds, since most prices of such a book are empty. {_COARSER_TICK}"
+                "market holds, since most prices of such a book are empty. If it is in basis "
+                f"points, it is {self.spread * self.price / self.tick / 1e4:.2g} ticks. If not: "
+                f"{_COARSER_TICK}"
             )
 
     def _check_fragility(self) -> None:
@@ -164,6 +180,14 @@ class StatedFigures:
             f"{self.daily_volatility:.3g}%, write the % sign, and if it is a year's figure, a "
             f"day's is about {self.daily_volatility / 252**0.5:.2%}. "
         )
+
+
+def _read_spread(given: object) -> float:
+    if isinstance(given, str):
+        if re.search(r"%|bps?\s*$", given, re.IGNORECASE):
+            raise QrjaxError(f"spread {given!r} is a share of the price. Give it in ticks.")
+        given = re.sub(r"\s*ticks?\s*$", "", given, flags=re.IGNORECASE)
+    return arguments.positive("spread", given)
 
 
 def _read_volatility(given: object) -> float:

@@ -4,7 +4,7 @@ import dataclasses
 
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
-from qrjax.calibration.building.profiles import session_of
+from qrjax.calibration.building.profiles import StatedDay
 from qrjax.calibration.building.scaling import LEAST_FRAGILITY, MOST_FRAGILITY, rescale
 from qrjax.calibration.tuning.anchor_settings import anchor_of, widen_linear_part, with_anchor
 from qrjax.calibration.tuning.pilot_runs import Figures, measure_figures
@@ -30,6 +30,8 @@ def stress(
     profile: object = None,
     hours: str | None = None,
     day_deviation: float | str | None = None,
+    close_share: float | str | None = None,
+    overnight: float | str | None = None,
 ) -> Market:
     """Copy an anchored market with other conditions. What is not given stays as it is.
 
@@ -46,6 +48,8 @@ def stress(
             figures become the day's means.
         hours: Another session, as in "09:30-16:00". Hourly figures stay as they are.
         day_deviation: Another standard deviation of the log of a day's volume.
+        close_share: Another share of the day's volume for the closing auction, or 0 for none.
+        overnight: Another volatility from the close to the next open, over the session's.
 
     Returns:
         The copy, with the factors in its provenance. It keeps about the spread that it had.
@@ -71,13 +75,19 @@ def stress(
         depth=_factor("depth", depth),
     )
     changes_figures = any(factor != 1 for factor in factors)
-    changes_session = profile is not None or hours is not None or day_deviation is not None
-    if not (changes_figures or changes_session):
+    day = StatedDay(
+        profile=profile,
+        hours=hours,
+        day_deviation=day_deviation,
+        close_share=close_share,
+        overnight=overnight,
+    )
+    if not (changes_figures or day.is_given):
         return market
 
     session = anchor.session
-    if changes_session:
-        session = session_of(profile, hours, day_deviation, session or Session())
+    if day.is_given:
+        session = day.session(session or Session())
     supported_y = min(anchor.largest_y(market), max(PUBLISHED_Y[1], anchor.y))
     if changes_figures:
         market = _apply_factors(market, factors)

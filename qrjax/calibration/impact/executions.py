@@ -63,6 +63,14 @@ COLUMNS = (
     _EXEC_TRANS_TYPE,
 )
 
+HARMLESS = (
+    "algo(rithm)? strategy urgency participation(_rate)? venue exchange last_mkt ex_destination "
+    "(ord(er)?_)?type tif time_in_force limit(_price|_px)? (last_)?capacity (last_)?liquidity "
+    "msg_type poss_dup settl(e|ement)?_date notional value gross_trade_amt "
+    "(commission|fee)s?(_bps)? (interval_)?vwap"
+)
+"""How an order came to trade, and what it paid besides its price, are no part of its slippage."""
+
 # FIX's codes of ExecType and OrdStatus, and their names.
 _DONE = "2 (fully_)?fill(ed)? done completed? executed closed"
 _TRADED = f"{_DONE} 1 f trade partial(ly)?(_fill(ed)?)? part_filled"
@@ -88,11 +96,16 @@ class Traded(NamedTuple):
     """The id of each row's order, or of that order's parent. It is empty for a row with none."""
 
 
-def keep_what_traded(table: SmallTable) -> Traded:
-    """Leave in the table rows whose sizes add up to the shares that traded, each counted once."""
+def keep_what_traded(table: SmallTable, *, by_fill: bool = False) -> Traded:
+    """Leave in the table rows whose sizes add up to the shares that traded, each counted once.
+
+    `by_fill` asks for each fill's own row, where an order's total would also do.
+    """
     _check_codes(table)
     rows = _reports(table)
-    size = _size_column(table, is_amended=rows["amends"].any())
+    size = _size_column(table, needs_fills=by_fill or rows["amends"].any())
+    if by_fill and size not in (_LAST_QTY, _SHARES):
+        table.fail(f"has only totals in {table.header(size)}. Give each fill's size as shares.")
     rows["shares"] = np.abs(table.numbers(size, blank=0))
     if size is _CUM_QTY:  # an order's largest running total is all that it traded
         stands = rows.index.isin(rows.groupby("order")["shares"].idxmax())
@@ -109,7 +122,7 @@ def keep_what_traded(table: SmallTable) -> Traded:
 
     has_traded = rows.groupby("order")["is_counted"].any()
     if not has_traded.all():
-        warn(f"{np.sum(~has_traded):,} orders traded nothing, and are left out of the fit.")
+        warn(f"{np.sum(~has_traded):,} orders traded nothing, and are left out.")
     table.keep(rows["is_counted"].to_numpy())
     kept = rows[rows["is_counted"]]
     _check_each_row_traded(table, size)
@@ -186,10 +199,10 @@ def _first_ids(table: SmallTable) -> list[str]:
     return [first(label) for label in ids]
 
 
-def _size_column(table: SmallTable, is_amended: bool) -> Column:
+def _size_column(table: SmallTable, needs_fills: bool) -> Column:
     """Choose the column that tells most surely what traded."""
     # CumQty and AvgPx need no complete list of fills, but after a bust they cannot be trusted.
-    if _CUM_QTY in table and _MEAN_PRICE in table and not is_amended:
+    if _CUM_QTY in table and _MEAN_PRICE in table and not needs_fills:
         return _CUM_QTY
     return next(x for x in (_LAST_QTY, _CUM_QTY, _FILLED, _SHARES, _ORDERED) if x in table)
 

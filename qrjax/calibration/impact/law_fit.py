@@ -2,7 +2,7 @@
 
 from collections.abc import Collection
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, NamedTuple, Unpack
 
 import numpy as np
 from jaxtyping import Array, Float, Float64
@@ -19,8 +19,10 @@ from qrjax.calibration.impact.least_squares import (
     least_squares,
 )
 from qrjax.calibration.impact.past_orders import PastOrders, read_past_orders
+from qrjax.calibration.impact.slippage import measure_past_orders
 from qrjax.errors import QrjaxError
 from qrjax.experiment.assumptions import Assumptions
+from qrjax.experiment.options import DataOptions, read_options, takes_options
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.model.influences.impact_law import BOUNDS, HOUR, ImpactLaw
@@ -125,12 +127,15 @@ class LawFit(Displayed):
         return title, lines
 
 
+@takes_options(reads_data=True)
 def fit_law(
     orders: object,
     market: Market | PathLike,
     *,
+    data: object = None,
     free: Collection[str] | None = None,
     spread_cost: float | None = None,
+    **options: Unpack[DataOptions],
 ) -> LawFit:
     """Fit Y, the exponent and the decay to the slippage of your own orders, with standard errors.
 
@@ -142,17 +147,25 @@ def fit_law(
     Args:
         orders: A csv or a frame of `side`, `shares`, `duration_s`, and the cost against the mid at
             arrival: `slippage_bps` or `slippage_ticks`, positive if you paid, or else
-            `arrival_price` and `fill_price`. Of several symbols, the market's own is kept.
+            `arrival_price` and `fill_price`. Of several symbols, the market's own is kept. The
+            table of `qrjax.tca`'s result is such a frame.
         market: An anchored market, a model file or a preset's name.
+        data: The market data of those days. With it, `orders` is a table of fills, as `qrjax.tca`
+            takes it.
         free: Which of "y", "exponent" and "decay" to fit. By default, those that the orders tell.
         spread_cost: The ticks of each slippage that are spread; by default half of the market's.
+        **options: With `data`: `symbol`, `hours` and the rest of `qrjax.data.open_days`.
 
     Returns:
         The estimates with their errors, and the market with the fitted law.
     """
     market = load(market)
     law = market.law
-    past = read_past_orders(orders, market)
+    reading = read_options(options, has_data=data is not None)
+    if data is None:
+        past = read_past_orders(orders, market)
+    else:
+        past = measure_past_orders(orders, data, market, reading)
     if len(past.shares) < _FEWEST_ORDERS:
         raise QrjaxError(
             f"{len(past.shares)} orders are too few to fit a law to. It takes {_FEWEST_ORDERS} or "

@@ -14,6 +14,7 @@ from qrjax.data.user_tables.columns import (
     CURRENCY,
     DATE,
     DURATION,
+    NUMBER,
     PRICE,
     SIDE,
     SYMBOL,
@@ -23,6 +24,7 @@ from qrjax.data.user_tables.columns import (
 )
 from qrjax.data.user_tables.small_tables import SmallTable, Values
 from qrjax.errors import QrjaxError, warn
+from qrjax.experiment.assumptions import COLUMNS as ASSUMPTION_COLUMNS
 from qrjax.market.market import Market
 
 _DURATION = Column("duration_s", "duration", DURATION)
@@ -31,18 +33,24 @@ _IN_BPS = Column("slippage_bps", "slippage", BASIS_POINTS)
 _ARRIVAL = Column("arrival_price", "arrival_price arrival_px arrival_mid arrival", PRICE)
 _LIMIT = Column("price", "price px", PRICE)
 """Beside the other two prices, this can only be the order's limit, as it is in FIX."""
+_TIMES = "((start|end|arrival|order|fill|exec|transact|sending)_)?time(stamp)?(_utc)? start end"
+_OF_A_REVIEW = "fills (vwap|spread|impact|timing|expected|deviation|low|high)_bps"
+_PERCENTILE = Column("percentile", "percentile", NUMBER)
+"""The table of a review has it, and leaves it empty for an order that was not scored."""
 _PAST_ORDERS = TableKind(
     required=(SIDE, _DURATION),
     any_of=executions.SIZES,
-    optional=(_IN_TICKS, _IN_BPS, _ARRIVAL, _LIMIT, SYMBOL, CURRENCY, *executions.COLUMNS),
-    # How an order came to trade, and what it paid besides its price, do not enter the law.
-    harmless=(
-        "((start|end|arrival|order|fill|exec|transact|sending)_)?time(stamp)?(_utc)? start end "
-        "algo(rithm)? strategy urgency participation(_rate)? venue exchange last_mkt "
-        "ex_destination (ord(er)?_)?type tif time_in_force limit(_price|_px)? (last_)?capacity "
-        "(last_)?liquidity msg_type poss_dup settl(e|ement)?_date notional value gross_trade_amt "
-        "(commission|fee)s?(_bps)? (interval_)?vwap"
+    optional=(
+        _IN_TICKS,
+        _IN_BPS,
+        _ARRIVAL,
+        _LIMIT,
+        SYMBOL,
+        CURRENCY,
+        _PERCENTILE,
+        *executions.COLUMNS,
     ),
+    harmless=" ".join([executions.HARMLESS, _TIMES, _OF_A_REVIEW, *ASSUMPTION_COLUMNS]),
     refused={
         "adv daily_volume (daily_)?vol(atility)?": "The fit takes the market's volume and "
         "volatility. Remove the column, and keep the orders from days like the market's."
@@ -62,8 +70,15 @@ class PastOrders(NamedTuple):
 def read_past_orders(source: object, market: Market) -> PastOrders:
     """Read a table whose rows are orders, fills or execution reports in a market's asset."""
     table = SmallTable(source, _PAST_ORDERS)
+    if _PERCENTILE in table:
+        is_scored = ~np.isnan(table.numbers(_PERCENTILE, blank=np.nan))
+        if not is_scored.all():
+            warn(f"{np.sum(~is_scored):,} orders were not scored, and are left out of the fit.")
+        table.keep(is_scored)
     _keep_own_symbol(table, market)
     traded = keep_what_traded(table)
+    if _PERCENTILE in table:  # each row of a review is an order, whatever its id
+        traded = traded._replace(ids=[table.where(row) for row in range(len(table))])
     shares = table.signed(traded.size, table.numbers(traded.size))
     sides = np.sign(shares)
     seconds = table.numbers(_DURATION)

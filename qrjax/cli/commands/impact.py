@@ -8,7 +8,17 @@ from typer import Argument, Option
 import qrjax
 from qrjax._host.inputs import arguments
 from qrjax.cli.flags import command, given
-from qrjax.cli.options import Json, Model, ModelFile, Observe, Ordering, Paths, Plot, Running
+from qrjax.cli.options import (
+    Json,
+    Model,
+    ModelFile,
+    Observe,
+    Ordering,
+    Paths,
+    Plot,
+    Reading,
+    Running,
+)
 from qrjax.cli.output import FIGURES, check_output, deliver_market, save_market, save_study, showing
 from qrjax.errors import QrjaxError
 
@@ -76,8 +86,12 @@ def _check_bounds(law: dict[str, float]) -> None:
 def fit_law(
     orders: Annotated[
         Path,
-        Argument(help="A csv of side, shares, duration_s, and slippage_bps or slippage_ticks."),
+        Argument(
+            help="A csv of side, shares, duration_s, and slippage_bps or slippage_ticks. With "
+            "market data, it is a table of fills, as `qrjax tca` takes it."
+        ),
     ],
+    files: Annotated[list[str] | None, Argument(help="The market data of the fills' days.")] = None,
     *,
     model: Annotated[str, Option(help="The anchored market: a file or a preset.")],
     output: Annotated[Path | None, Option("-o", "--output", help="The model to write.")] = None,
@@ -91,13 +105,16 @@ def fit_law(
         float | None,
         Option(help="The ticks of each slippage that are spread. By default half the spread."),
     ] = None,
+    reading: Reading,
     plot: Plot = None,
     as_json: Json = False,
 ) -> None:
     """Fit an anchored market's impact law to your own past orders."""
-    check_output(output, inputs=[orders])
+    check_output(output, inputs=[orders, *reading.inputs(files)])
     check_output(plot, FIGURES)
-    fit = qrjax.fit_law(orders, model, **given(free=free, spread_cost=spread_cost))
+    of_data = {name: getattr(reading, name) for name in reading.changed}
+    flags = given(data=files, free=free, spread_cost=spread_cost)
+    fit = qrjax.fit_law(orders, model, **flags, **of_data)
     with showing(fit, as_json):
         if output:
             save_market(fit.market, output)

@@ -32,6 +32,12 @@ class Day:
     day_deviation: Annotated[
         str | None, Option(help="The standard deviation of the log of a day's volume, as in 25%.")
     ] = None
+    close_share: Annotated[
+        str | None, Option(help="The closing auction's share of the day's volume, as in 10%.")
+    ] = None
+    overnight: Annotated[
+        str | None, Option(help="The night's volatility over the session's, as in 60%.")
+    ] = None
 
 
 @command()

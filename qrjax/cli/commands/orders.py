@@ -9,16 +9,19 @@ import qrjax
 from qrjax._host.inputs import arguments
 from qrjax.cli.flags import command, given
 from qrjax.cli.options import (
+    Files,
     Json,
+    Lasting,
     Model,
     Observe,
     OrderDuration,
     Ordering,
     Paths,
     Plot,
+    Reading,
+    Reports,
     Results,
     Running,
-    Sampling,
     Side,
     Terms,
     UntilStderr,
@@ -32,9 +35,13 @@ ShareList = Annotated[
     list[int], Option("--shares", help="One order size or several, as in 10k,50k.")
 ]
 DurationList = Annotated[
-    list[float] | None,
-    Option("--duration", help="How long the order trades. Give one or several, as in 5min,1h."),
-    arguments.seconds,
+    list[str] | None,
+    Option(
+        "--duration",
+        metavar="DURATION,...",
+        help="How long the order trades, or for how many days. Give one or several, as in 5min,1h "
+        "or 3d.",
+    ),
 ]
 
 
@@ -47,9 +54,9 @@ def costs(
     algorithm: Annotated[
         list[str] | None,
         Option(
-            help="One or more names with commas, such as twap, vwap, pov, almgren-chriss and "
-            "passive. With a setting: pov:10%, almgren-chriss:0.01 (risk aversion), passive:5k "
-            "(shares shown)."
+            help="One or more names with commas, such as twap, vwap, pov, almgren-chriss (or "
+            "is), passive and close. With a setting: pov:10%, almgren-chriss:0.01 (risk "
+            "aversion), passive:5k (shares shown)."
         ),
     ] = None,
     side: Side = None,
@@ -61,7 +68,7 @@ def costs(
     until_stderr: UntilStderr = None,
     terms: Terms,
     running: Running,
-    results: Results,
+    results: Reports,
 ) -> None:
     """Price orders over sizes, durations and algorithms.
 
@@ -70,7 +77,8 @@ def costs(
     results.check(running.inputs(model))
     market = running.market(model)
     flags = given(
-        duration=duration,
+        duration=[x for text in duration or () for x in arguments.names("--duration", text)]
+        or None,
         algorithm=",".join(algorithm) if algorithm else None,
         side=side,
         limit=limit,
@@ -125,8 +133,8 @@ def basket(
         Argument(
             help="A table with a row for each order: symbol, side, a size as shares, notional or "
             "pct_adv, and either a model or price, tick, daily_volume, daily_volatility and depth. "
-            "It may also have duration, start, algorithm, limit, profile, hours, multiplier, "
-            "currency and fx_rate."
+            "It may also have spread, duration, start, algorithm, limit, profile, hours, tz, "
+            "close_share, overnight, multiplier, currency and fx_rate."
         ),
     ],
     *,
@@ -139,8 +147,8 @@ def basket(
     ] = None,
     paths: Paths = None,
     terms: Terms,
-    sampling: Sampling,
-    results: Results,
+    lasting: Lasting,
+    results: Reports,
 ) -> None:
     """Price a table of orders, with their total cost and risk."""
     results.check([orders, profile])
@@ -151,7 +159,41 @@ def basket(
         paths=paths,
         venue=terms.venue_for_orders(),
     )
-    results.deliver(qrjax.basket(orders, **flags, **sampling.options))
+    results.deliver(qrjax.basket(orders, **flags, **lasting.options))
+
+
+@command(defaults_of="qrjax:tca")
+def tca(
+    fills: Annotated[
+        Path,
+        Argument(
+            help="A table with a row for each fill: order_id, arrival_time, time, side, shares and "
+            "price. It may also have symbol, broker, algorithm and other labels."
+        ),
+    ],
+    files: Files,
+    *,
+    model: Annotated[
+        str | None, Option(help="The market of the fills. By default it is fitted to the files.")
+    ] = None,
+    by: Annotated[
+        str | None,
+        Option(
+            help="The columns to sum orders up by. By default, broker and algorithm if present."
+        ),
+    ] = None,
+    paths: Annotated[
+        int | None,
+        Option(help="The simulated paths of each order. By default 32 to 256, as time allows."),
+    ] = None,
+    reading: Reading,
+    lasting: Lasting,
+    results: Reports,
+) -> None:
+    """Review your fills against the market's data and the model."""
+    results.check([fills, model, *reading.inputs(files)])
+    flags = given(model=model, by=by, paths=paths)
+    results.deliver(qrjax.tca(fills, files, **flags, **(reading.options | lasting.options)))
 
 
 @command(defaults_of="qrjax:impact")

@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Bool, Int
 
 from qrjax.data import limits
+from qrjax.data.closing_auction import enter_prints
 from qrjax.data.custom.levels import LevelBook
 from qrjax.data.custom.matching import REACH, Fills, Matcher, Trades
 from qrjax.data.custom.rows import BookRows, Rows, UpdateRows
@@ -29,6 +30,8 @@ def custom_feed(batches: Iterable[Rows], options: Options, log: SourceLog) -> It
     last_book: BookSeries | None = None
 
     for rows, lull in _cut_at_lulls(batches):
+        prints = rows.take((rows.trade_size > 0) & np.isin(rows.excluded, (0, Drop.AUCTION)))
+        enter_prints(log, options.hours, prints.time, prints.trade_price, prints.trade_size)
         if not rows.is_quote.any():
             log.drop(Drop.NO_BOOK, len(rows))
             continue

@@ -2,7 +2,7 @@
 
 import io
 from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TypeAlias
 
@@ -11,6 +11,7 @@ import pandas as pd
 from jaxtyping import Int
 
 from qrjax._host.display import listing
+from qrjax.data.closing_auction import closing_days, enter_prints
 from qrjax.data.custom.layout import kept_columns, trade_layout
 from qrjax.data.custom.selection import choose_rows
 from qrjax.data.events.feed import EMPTY
@@ -82,6 +83,7 @@ def _batches(sheet: Sheet, name: str, options: Options, trades: TradeFiles) -> I
     layout = trade_layout(sheet, options.columns)
     columns = layout.columns
     venue = columns.get("venue")
+    table = f"from row {trades.log.rows}"
     trades.are_lit &= {Drop.AUCTION, Drop.HIDDEN} <= {rule.reason for rule in layout.rules}
     if not layout.vendor.name and venue not in kept_columns(options.columns):
         trades.unsorted_venues = trades.unsorted_venues or venue
@@ -95,6 +97,12 @@ def _batches(sheet: Sheet, name: str, options: Options, trades: TradeFiles) -> I
     for chosen in choose_rows(sheet, layout, name, options, trades.log):
         trades.log.drop_all(chosen.excluded)
         counts = chosen.excluded == 0
+        is_print = counts | (chosen.excluded == Drop.AUCTION)
+        is_late = is_print & (closing_days(options.hours, chosen.time) > 0)
+        if is_late.any():
+            with suppress(Unreadable):  # a fault outside the hours does not refuse the table
+                price, size, _ = parse(chosen.cells.only(is_late))
+                enter_prints(trades.log, options.hours, chosen.time[is_late], price, size, table)
         if not counts.any():
             continue
         cells = chosen.cells.only(counts)

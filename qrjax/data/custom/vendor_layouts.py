@@ -105,7 +105,8 @@ def _tape_trades(exchange: str, condition: str, correction: str) -> tuple[Rule, 
         # 1 has the corrected trade at its original time. The rest are errors and their notices.
         Rule(correction, r"(?!0*[01]?(\.0)?$).*", Drop.CORRECTED),
         Rule(exchange, "D", Drop.HIDDEN),  # FINRA, to which trades off the exchanges are reported
-        Rule(condition, ".*[O56MQ9X].*", Drop.AUCTION),  # crosses, and official opens and closes
+        Rule(condition, ".*[MQ9].*", Drop.NOTICE),  # official opens and closes repeat a cross
+        Rule(condition, ".*[O56X].*", Drop.AUCTION),
         # All but regular, automatic, sweep, odd lot and extended hours: late, average price...
         Rule(condition, ".*[^@EFIT ].*", Drop.SPECIAL),
     )
@@ -265,7 +266,8 @@ VENDORS = (
             Rule("correction", r"(?!0*[01]?(\.0)?$).*", Drop.CORRECTED),
             Rule("exchange", r"4(\.0)?", Drop.HIDDEN),  # FINRA
             Rule("trf_id", r"[1-9].*", Drop.HIDDEN),
-            Rule("conditions", _any_of(8, 9, 15, 16, 17, 18, 19, 25, 28, 38, 55), Drop.AUCTION),
+            Rule("conditions", _any_of(15, 16, 38), Drop.NOTICE),  # official opens and closes
+            Rule("conditions", _any_of(8, 9, 17, 18, 19, 25, 28, 55), Drop.AUCTION),
             Rule("conditions", _any_of(*_POLYGON_SPECIAL), Drop.SPECIAL),
         ),
         calendar="XNYS",

@@ -115,7 +115,8 @@ def _check_unit(column: Column, header: str) -> None:
     match = column.match(header)
     if match and not column.knows(match.unit) and column.content is not LABEL:
         raise Unreadable(
-            f"has the column {header}, in a unit that is not known. Give {column.name}."
+            f"has the column {header}, in a unit that is not known. Give {column.name}, as "
+            f"{column.content.expected}."
         )
 
 

@@ -92,6 +92,15 @@ class SmallTable:
             return [""] * len(self)
         return self._grid.cells(self._found[column.name].position)
 
+    def other_columns(self) -> dict[str, list[str]]:
+        """Give the cells of the harmless columns, under their headers."""
+        declared = {own.position for own in self._found.values()}
+        return {
+            header: self._grid.cells(position)
+            for position, header in enumerate(self._grid.header)
+            if header and position not in declared
+        }
+
     def labels(self, column: Column) -> list[str]:
         """Read names, codes or ids in upper case, so that they compare. A missing one is empty."""
         return cell_values.read_labels(self.texts(column))

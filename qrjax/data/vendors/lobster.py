@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from jaxtyping import Bool, Int
 
+from qrjax.data.closing_auction import enter_prints
 from qrjax.data.events.feed import EMPTY, LEVELS, BookSeries, Depth, Feed, require_ladder
 from qrjax.data.files.cells import Cells, Sheet
 from qrjax.data.hours import HOUR, SECOND
@@ -61,7 +62,7 @@ class _Messages(NamedTuple):
     side: Int[np.ndarray, " n"]
     """The side of the resting order."""
 
-    def rows(self, index: slice) -> "_Messages":
+    def rows(self, index: slice | Bool[np.ndarray, " n"]) -> "_Messages":
         return _Messages(*(column[index] for column in self))
 
 
@@ -146,6 +147,8 @@ def lobster_feed(
             Drop.AUCTION: kind == CROSS,
             Drop.HIDDEN: kind == EXECUTE_HIDDEN,
         }
+        crosses = messages.rows(kind == CROSS)
+        enter_prints(log, options.hours, crosses.time, crosses.price, crosses.size)
         known = depth.known(books, messages.time)
         yield Feed(
             time=messages.time,

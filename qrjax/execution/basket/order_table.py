@@ -1,5 +1,6 @@
 """A desk's table of orders to price, each with a model or with stated figures."""
 
+import datetime as dt
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -8,7 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from qrjax._host.inputs import arguments
+from qrjax._host.inputs.spelling import normalise
+from qrjax._host.inputs.window import show_window
+from qrjax._host.inputs.zones import time_zone
+from qrjax.calibration.building.profiles import StatedDay
 from qrjax.calibration.building.stated import FRACTIONAL_TICKS, StatedFigures
+from qrjax.data.exchanges import US_STOCKS, Exchange, exchange_named
+from qrjax.data.times import date_in
 from qrjax.data.user_tables.columns import (
     AMOUNT,
     CURRENCY,
@@ -27,6 +35,7 @@ from qrjax.data.user_tables.columns import (
     SYMBOL,
     TICKS,
     VOLUME,
+    ZONE,
     Column,
     Content,
     TableKind,
@@ -34,6 +43,7 @@ from qrjax.data.user_tables.columns import (
 from qrjax.data.user_tables.currencies import CURRENCIES, DOLLAR, Currency
 from qrjax.data.user_tables.small_tables import SmallTable, Values
 from qrjax.errors import QrjaxError
+from qrjax.execution.cost.orders import IN_DAYS, Days, order_duration
 from qrjax.market.loading import load
 from qrjax.market.session import Session
 from qrjax.model.events import MAX_SHARES
@@ -52,8 +62,9 @@ _FIGURES = (
     Column("daily_volatility", "daily_volatility daily_vol volatility sigma", RATIO),
     Column("depth", "depth touch touch_size", VOLUME),
 )
-_SPREAD = Column("spread", "spread mean_spread avg_spread", TICKS)
+_SPREAD = Column("spread", "spread mean_spread avg_spread bid_ask_spread", TICKS)
 _DURATION = Column("duration_s", "duration horizon", DURATION)
+_DAYS = Column("days", "days trading_days duration_days horizon_days", NUMBER)
 _LIMIT = Column("limit", "limit limit_price limit_px", PRICE, {"mkt": np.nan, "market": np.nan})
 _MULTIPLIER = Column("multiplier", "multiplier contract_multiplier", NUMBER)
 _MAJOR_CURRENCIES = [name for name, currency in CURRENCIES.items() if currency.per_major == 1]
@@ -65,19 +76,22 @@ _RATE = Column(
 _MODEL = Column("model", "model model_file market", LABEL)
 _PROFILE = Column("profile", "profile", LABEL)
 _HOURS = Column("hours", "hours session", LABEL)
+_CLOSE_SHARE = Column("close_share", "close_share closing_share auction_share", RATIO)
+_OVERNIGHT = Column("overnight", "overnight", RATIO)
 _START = Column("start", "start start_time", LABEL)
 _ALGORITHM = Column("algorithm", "algorithm algo strategy", LABEL)
 _EXCHANGE = Column("exchange", "exchange exch mic primary_exchange", LABEL)
 _TIME_IN_FORCE = Column("tif", "tif time_in_force", LABEL)
 
 _SIZES = (SHARES, _NOTIONAL, _OF_ADV)
-_OF_ORDER = (SYMBOL, SIDE, _DURATION, _START, _LIMIT, _ALGORITHM)
-_OF_MARKET = (_MODEL, *_FIGURES, _SPREAD, _PROFILE, _HOURS, _MULTIPLIER, CURRENCY, _RATE)
-_ONLY_CHECKED = (_EXCHANGE, ORDER_TYPE, _TIME_IN_FORCE, STATUS, DATE, ORDER_ID)
+_OF_ORDER = (SYMBOL, SIDE, _DURATION, _DAYS, _START, _LIMIT, _ALGORITHM)
+_OF_MARKET = (_MODEL, *_FIGURES, _SPREAD, _MULTIPLIER, CURRENCY, _RATE)
+_OF_DAY = (_PROFILE, _HOURS, ZONE, _EXCHANGE, DATE, _CLOSE_SHARE, _OVERNIGHT)
+_ONLY_CHECKED = (ORDER_TYPE, _TIME_IN_FORCE, STATUS, ORDER_ID)
 _ORDERS = TableKind(
     required=(),
     any_of=_SIZES,
-    optional=(*_OF_ORDER, *_OF_MARKET, *_ONLY_CHECKED),
+    optional=(*_OF_ORDER, *_OF_MARKET, *_OF_DAY, *_ONLY_CHECKED),
     harmless="settl(e|ement)?_date",
     refused={
         "limit_.*": "Give the limit as a price.",
@@ -105,6 +119,11 @@ class Money(NamedTuple):
     """The code of the total's currency."""
 
     @property
+    def code(self) -> str | None:
+        """The code of the row's own currency."""
+        return self.quoted_in.code if self.quoted_in else None
+
+    @property
     def factor(self) -> float:
         """What a price of 1, as the row writes it, is worth in the total's currency."""
         return self.rate / self.per_major
@@ -123,15 +142,16 @@ class OrderRow(NamedTuple):
     symbol: str | None
     shares: int
     """The order's size, which is positive for a buy."""
-    duration: float | None
+    duration: float | Days | None
     limit: float | None
     multiplier: float | None
     money: Money
     stated: StatedFigures | None
     """The figures from which its market is built. A row has either these or a `model`."""
     model: str | None
-    profile: str | None
-    hours: str | None
+    day: StatedDay
+    zone: str | None
+    date: dt.date | None
     start: str | None
     algorithm: str | None
 
@@ -151,13 +171,18 @@ def read_orders(source: object) -> list[OrderRow]:
     _check_terms(table)
     moneys = _read_moneys(table)
     figures = {column.name: _numbers(table, column) for column in (*_FIGURES, _SPREAD)}
-    durations = _numbers(table, _DURATION)
+    durations = _read_durations(table)
     limits = _numbers(table, _LIMIT)
     multipliers = _numbers(table, _MULTIPLIER)
     symbols = _texts(table, SYMBOL)
     models = _texts(table, _MODEL)
     profiles = _texts(table, _PROFILE)
     hours = _texts(table, _HOURS)
+    exchanges = _read_exchanges(table)
+    zones = _texts(table, ZONE)
+    date = date_in(max(table.texts(DATE)))
+    close_shares = _numbers(table, _CLOSE_SHARE)
+    overnights = _numbers(table, _OVERNIGHT)
     starts = _texts(table, _START)
     algorithms = _texts(table, _ALGORITHM)
 
@@ -166,6 +191,20 @@ def read_orders(source: object) -> list[OrderRow]:
         where = f"{table.label}, {table.where(n)}"
         with at_row(where):
             stated = _stated(models[n], {name: column[n] for name, column in figures.items()})
+            zone = time_zone(zones[n]) if zones[n] else None
+            if multipliers[n] is not None:
+                arguments.positive("multiplier", multipliers[n])
+        exchange = exchanges[n]
+        if exchange and stated:  # a model has its own hours
+            hours[n] = hours[n] or show_window(exchange.regular())
+        if exchange and hours[n]:
+            zone = zone or exchange.tz
+        day = StatedDay(
+            profile=_beside(source, profiles[n]),
+            hours=hours[n],
+            close_share=close_shares[n],
+            overnight=overnights[n],
+        )
         row = OrderRow(
             where=where,
             symbol=symbols[n],
@@ -176,8 +215,9 @@ def read_orders(source: object) -> list[OrderRow]:
             money=moneys[n],
             stated=stated,
             model=_beside(source, models[n]),
-            profile=_beside(source, profiles[n]),
-            hours=hours[n],
+            day=day,
+            zone=zone,
+            date=date,
             start=starts[n],
             algorithm=algorithms[n],
         )
@@ -205,7 +245,9 @@ def _check_terms(table: SmallTable) -> None:
     )
     table.require_among(_TIME_IN_FORCE, "0 day", "but each order works for its whole duration.")
     table.require_among(
-        ORDER_TYPE, "1 market mkt 2 limit lmt", "which is neither market nor limit."
+        ORDER_TYPE,
+        "1 market mkt 2 limit lmt",
+        "which is neither market nor limit. For an order at the close, give the algorithm close.",
     )
 
     has_type = np.array(table.labels(ORDER_TYPE)) != ""
@@ -213,12 +255,40 @@ def _check_terms(table: SmallTable) -> None:
     has_limit = ~np.isnan(table.numbers(_LIMIT, np.nan))
     table.require(ORDER_TYPE, ~has_type | (is_limit == has_limit), "and its limit says otherwise.")
 
-    # A market that is built from figures has the hours of the US, unless it is given others.
-    has_exchange = np.array(table.labels(_EXCHANGE)) != ""
+
+def _read_durations(table: SmallTable) -> list[float | Days | None]:
+    """Read the column of durations, in which a cell may say 3d, and that of days."""
+    texts = table.texts(_DURATION)
+    in_days = {normalise(text): np.nan for text in texts if IN_DAYS.fullmatch(text)}
+    seconds = _numbers(table, _DURATION._replace(words=in_days))
+    days = _numbers(table, _DAYS)
+    durations: list[float | Days | None] = []
+    for row, text in enumerate(texts):
+        given = text if normalise(text) in in_days else seconds[row]
+        if days[row] is not None:
+            if given is not None:
+                table.refuse(_DAYS, row, "and a duration too. Leave one empty.")
+            given = f"{days[row]:g}d"
+        with at_row(f"{table.label}, {table.where(row)}"):
+            durations.append(None if given is None else order_duration("duration", given))
+    return durations
+
+
+def _read_exchanges(table: SmallTable) -> list[Exchange | None]:
+    """Find each row's calendar. One that is not known needs a model or hours in its place."""
+    labels = table.labels(_EXCHANGE)
+    is_us = table.is_any(_EXCHANGE, _US_EXCHANGES)
+    exchanges = [
+        US_STOCKS if us else exchange_named(label) if label else None
+        for label, us in zip(labels, is_us, strict=True)
+    ]
+    has_none = np.array(labels) == ""
     has_model = np.array(table.texts(_MODEL)) != ""
     has_hours = np.array(table.texts(_HOURS)) != ""
-    is_known = ~has_exchange | table.is_any(_EXCHANGE, _US_EXCHANGES) | has_model | has_hours
-    table.require(_EXCHANGE, is_known, "whose session is not known. Add a column hours.")
+    is_known = np.array([exchange is not None for exchange in exchanges])
+    problem = "whose session is not known. Give its MIC, as in XLON, or add columns hours and tz."
+    table.require(_EXCHANGE, has_none | is_known | has_model | has_hours, problem)
+    return exchanges
 
 
 def _read_moneys(table: SmallTable) -> list[Money]:

@@ -1,11 +1,11 @@
 """Several orders in several markets, and the cost and risk of all of them together."""
 
+import math
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
-from jaxtyping import Float64
 
 from qrjax._host.display import Lines
 from qrjax._host.figures import (
@@ -17,43 +17,55 @@ from qrjax._host.figures import (
     new_figure,
 )
 from qrjax._host.json_values import Fields, json_object
+from qrjax._host.page import Headline, Page, Picture, Table
+from qrjax.execution.cost import page as cost_page
 from qrjax.execution.cost.figures import COST_LABEL
 from qrjax.execution.cost.result import Cost, PricedOrders, cost_table
-from qrjax.execution.uncertainty import NOISE_LINE, Range
-from qrjax.experiment.estimates import Estimate, deviation_of
+from qrjax.execution.exposure import Exposures
+from qrjax.execution.uncertainty import NOISE_LINE, Range, range_lines
+from qrjax.experiment.accounts import PerPath
+from qrjax.experiment.assumptions import Assumption, Assumptions
+from qrjax.experiment.estimates import Estimate, deviation_of, mean_of
 from qrjax.market.session import Session
 
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
+_MOST_TEXTS_SHOWN = 8
 
-@dataclass(frozen=True, repr=False)
+
+@dataclass(frozen=True, repr=False, eq=False)
 class Basket(PricedOrders):
     """The result of `basket`. All its prices and sums of money are in one currency."""
 
     symbols: tuple[str, ...]
-    """The symbol of each order. Orders with one symbol meet one price."""
+    """The symbol of each order. Orders with one symbol trade in one market."""
     orders: tuple[Cost, ...]
     """The cost of each order. Indexing and iterating give these too."""
     starts: tuple[float, ...]
     """The start of each order, in seconds from the open."""
     correlation: float
     """The correlation that was stated for the returns of any two symbols."""
-    currency_code: str | None = None
+    currency_code: str | None
     """The code of the currency, as in "GBP", if the table names it."""
-    fx_rates: Mapping[str, float] = field(default_factory=dict)
+    fx_rates: Mapping[str, float]
     """What one unit of each of the table's currencies was taken to be worth in that one."""
+    clock: str
+    """Which time zones the starts and the hours are in, in words."""
+    _symbol_numbers: tuple[int, ...]
+    _exposures: Exposures
 
     @property
     def value(self) -> float:
         """What all buys and sales together are worth at their arrival prices, in currency."""
-        return sum(map(_arrival_value, self))
+        return sum(cost.value for cost in self)
 
     @property
     def currency(self) -> Estimate:
         """The mean cost of all orders, in currency."""
-        return sum((cost.currency for cost in self), Estimate(0.0, 0.0))
+        means = self._by_symbol([cost.paths["total"] - cost.paths["noise"] for cost in self])
+        return sum(map(mean_of, means), Estimate(0.0, 0.0))
 
     @property
     def range_currency(self) -> Range:
@@ -70,31 +82,39 @@ class Basket(PricedOrders):
     def deviation_currency(self) -> Estimate:
         """The standard deviation of the total cost, in currency.
 
-        Buys hedge sales, and orders share risk only while both are open.
+        Buys hedge sales, and two symbols share risk only while both have shares left to trade.
         """
-        signed = [
-            deviation_of(cost.paths["total"]) * (cost.market.tick_value * cost.shares)
-            for cost in self
-        ]
-        risks = np.array([risk.value for risk in signed])
-        errors = np.array([risk.stderr for risk in signed])
-        symbols = np.array(self.symbols)
-        of_prices = np.where(symbols[:, None] == symbols, 1, self.correlation)
-        correlations = of_prices * self._overlaps()
-
-        shared = correlations @ risks
+        totals = self._by_symbol([cost.paths["total"] for cost in self])
+        risks, errors = np.array([deviation_of(total) for total in totals]).T
+        on_one_price = self._exposures.shared(risks)
+        shared = self.correlation * on_one_price + (1 - self.correlation) * risks
         total = float(np.sqrt(max(risks @ shared, 0)))
         if total == 0:
             return Estimate(0.0, 0.0)
-        # By the delta method: the total's gradient in the orders' risks is shared / total.
+        # By the delta method: the total's gradient in the symbols' risks is shared / total.
         return Estimate(total, float(np.linalg.norm(shared * errors)) / total)
 
     @property
+    def assumptions(self) -> Assumptions:
+        """What the orders assume. What holds for only some symbols comes with their names."""
+        return self._assumptions(most=_MOST_TEXTS_SHOWN)
+
+    @property
+    def netted(self) -> dict[str, int]:
+        """The shares that buys took over from sales, for each symbol that has any."""
+        netted: dict[str, int] = {}
+        for symbol, cost in zip(self.symbols, self, strict=True):
+            if cost.netted and cost.shares > 0:
+                netted[symbol] = netted.get(symbol, 0) + cost.netted
+        return netted
+
+    @property
     def rows(self) -> list[dict[str, Any]]:
-        """For each order: its symbol, its currency if that is named, `Cost.row`, and its start."""
+        """For each order: its symbol, any currency, `Cost.row`, its start and its netted shares."""
         currency = {"currency": self.currency_code} if self.currency_code else {}
         return [
-            {"symbol": symbol, **currency, **cost.row, "start": _clock(start, cost)}
+            {"symbol": symbol, **currency, **cost.row}
+            | {"start": _clock(start, cost), "netted_shares": cost.netted}
             for symbol, start, cost in zip(self.symbols, self.starts, self, strict=True)
         ]
 
@@ -107,6 +127,7 @@ class Basket(PricedOrders):
             "currency": self.currency_code,
             "fx_rates": dict(self.fx_rates),
             "value": self.value,
+            "netted_shares": self.netted,
             "cost_bps": self.bps.value,
             "stderr_bps": self.bps.stderr,
             "low_bps": low * self._bps_a_unit,
@@ -134,9 +155,11 @@ class Basket(PricedOrders):
 
     def plot(self) -> "Figure":
         """Draw each order's cost with its range."""
-        title = "Cost of 1 order" if len(self) == 1 else f"Costs of {len(self):,} orders"
+        return self._figure(f"Cost of {self._count()}", self.assumptions.footnote())
+
+    def _figure(self, title: str, footnote: Lines) -> "Figure":
         inches = np.clip(0.15 * len(self), 5.4, 60)  # so that the symbols do not overlap
-        figure, (ax,) = new_figure(title, self.assumptions.footnote(), panel_width=inches)
+        figure, (ax,) = new_figure(title, footnote, panel_width=inches)
         places = np.arange(len(self))
         lows = np.array([cost.range_bps.low for cost in self])
         highs = np.array([cost.range_bps.high for cost in self])
@@ -155,26 +178,89 @@ class Basket(PricedOrders):
         """The basis points of the basket's value in one unit of currency."""
         return 1e4 / self.value
 
-    def _overlaps(self) -> Float64[np.ndarray, "orders orders"]:
-        """Work out the correlation that two orders' costs would have on one price.
+    def _by_symbol(self, ticks: list[PerPath]) -> list[PerPath]:
+        """Turn each order's ticks a share into currency, and add up those of each symbol."""
+        totals: dict[int, PerPath] = {}
+        for number, cost, own in zip(self._symbol_numbers, self, ticks, strict=True):
+            totals[number] = totals.get(number, 0) + own * cost.market.tick_value * abs(cost.shares)
+        return [totals[number] for number in sorted(totals)]
 
-        Each is taken to trade evenly, so what it has left is (end − t) / length. Their covariance
-        is the integral of the product of those while both are open, and a variance is length / 3.
-        """
-        starts = np.array(self.starts)
-        lengths = np.array([max(cost.paths["seconds"].mean(), 1.0) for cost in self])
-        ends = starts + lengths
-        later_start = np.maximum.outer(starts, starts)
-        earlier_end = np.minimum.outer(ends, ends)
-        together = np.maximum(earlier_end - later_start, 0)
-        row_after = ends[:, None] - earlier_end
-        column_after = ends - earlier_end
-        integral = (
-            together * row_after * column_after
-            + together**2 * (row_after + column_after) / 2
-            + together**3 / 3
+    def _assumptions(self, most: float) -> Assumptions:
+        named = []
+        for symbol, cost in zip(self.symbols, self, strict=True):
+            label, text = range_lines(cost.market)[0]
+            own = cost.assumptions.plus([Assumption(label, text, {})])
+            session = cost.market.session
+            if session and session.start is not None and session.strength == 1:
+                own = own.without("start")  # each row shows its own
+            named.append((symbol, own))
+        clock = Assumption("clock", self.clock, {"time_zones": self.clock})
+        return Assumptions.by_name(named, most).plus([clock])
+
+    def _terms(self) -> Lines:
+        """The lines that say how the orders were added up."""
+        lines = [("correlation", f"{self.correlation:g} between the returns of any two symbols")]
+        unit = self.currency_code or "in currency"
+        rates = [f"1 {code} is {x:g} {unit}" for code, x in self.fx_rates.items() if x != 1]
+        if rates:
+            lines.append(("rates", "; ".join(rates)))
+        for symbol, shares in self.netted.items():
+            lines.append(("netted", f"{shares:,} shares of {symbol} cross at the mid, at no cost"))
+        if len(set(self._symbol_numbers)) < len(self):
+            lines.append(("arrival price", "the mid when a symbol's first order starts"))
+        return lines
+
+    def _page(self) -> Page:
+        code = self.currency_code
+        cost = self.currency.value
+        risk = self.deviation_currency.value
+        range_bps = self.range_currency * self._bps_a_unit
+        bought = sum(order.value for order in self if order.shares > 0)
+        whole_range = f"{self.range_currency:,.0f} {code or ''}"
+        of_risk = f"{risk:,.0f} {code or ''}".strip()
+        sides = f"{bought:,.0f} to buy, and {self.value - bought:z,.0f} to sell"
+        answer = [
+            Headline("Expected cost", f"{self.bps.value:.1f} bps", cost_page.money(cost, code)),
+            Headline("Its range", f"{range_bps:.1f} bps", whole_range),
+            Headline(
+                "Risk", f"{risk * self._bps_a_unit:.1f} bps", f"{of_risk}, a standard deviation"
+            ),
+            Headline("Value", f"{self.value:,.0f} {code or ''}", sides),
+        ]
+        rows = [
+            [
+                symbol,
+                _clock(start, order),
+                *cost_page.order_cells(order),
+                *cost_page.figure_cells(order),
+            ]
+            for symbol, start, order in zip(self.symbols, self.starts, self, strict=True)
+        ]
+        figures = [
+            f"{self.value:,.0f}",
+            f"{cost:,.0f}",
+            f"{self.bps.value:.1f}",
+            f"{range_bps:.1f}",
+        ]
+        unit = f"in {code}" if code else cost_page.NO_CURRENCY
+        orders = Table(
+            title="Orders",
+            header=["Symbol", "Start", *cost_page.ORDER_HEADER, *cost_page.FIGURES_HEADER],
+            rows=rows,
+            words=5,
+            total=["Total", *[""] * 5, *figures, f"{risk * self._bps_a_unit:.1f}"],
+            remarks=[f"{cost_page.SIGN_REMARK} {cost_page.RISK_REMARK} Money is {unit}."],
         )
-        return 3 * integral * np.outer(1 / lengths, 1 / lengths) ** 1.5
+        return Page(
+            title=f"Cost of {self._count()}",
+            subtitle="Against the arrival price, by simulation.",
+            answer=answer,
+            sections=[orders, Picture("Each order's cost and its range", self._figure("", []))],
+            assumptions=self._terms() + self._assumptions(most=math.inf).lines(),
+        )
+
+    def _count(self) -> str:
+        return "1 order" if len(self) == 1 else f"{len(self):,} orders"
 
     def _display(self) -> tuple[str, Lines]:
         risk = self.deviation_currency
@@ -185,23 +271,13 @@ class Basket(PricedOrders):
             ("range", f"{range_bps:.1f} bps, or {self.range_currency:,.0f} {unit}"),
             ("best estimate", f"{self.bps:.2f} bps, or {self.currency:,.0f} {unit}"),
             ("risk", f"a standard deviation of {risk_bps:.1f} bps, or {risk:,.0f} {unit}"),
-            ("correlation", f"{self.correlation:g} between the returns of any two symbols"),
+            *self._terms(),
         ]
-        rates = [
-            f"1 {code} is {rate:g} {unit}" for code, rate in self.fx_rates.items() if rate != 1
-        ]
-        if rates:
-            lines.append(("rates", "; ".join(rates)))
         labels = list(map(_label, self.symbols, self.starts, self.orders))
         lines += [*cost_table(self.orders, labels), NOISE_LINE]
 
-        orders = "1 order" if len(self) == 1 else f"{len(self):,} orders"
         worth = f"{self.value:,.0f} {self.currency_code or ''}".strip()
-        return f"Cost of {orders} worth {worth}, against the arrival price", lines
-
-
-def _arrival_value(cost: Cost) -> float:
-    return 1e4 * cost.market.tick_value * abs(cost.shares) / cost.market.basis_points
+        return f"Cost of {self._count()} worth {worth}, against the arrival price", lines
 
 
 def _clock(start: float, cost: Cost) -> str:

@@ -1,49 +1,45 @@
-"""`basket`: check every row of a table of orders, and then price each in its own market."""
+"""`basket`: check every row of a table of orders, and then price each symbol in its own market."""
 
 import threading
 import warnings
+from collections.abc import Callable
 from dataclasses import replace
-from itertools import pairwise
+from pathlib import Path
 from typing import NamedTuple, Unpack
 
 import numpy as np
 
-from qrjax._host.display import listing
+from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.progress import progress_bar
 from qrjax._host.workers import Threads, available_cores, in_order
 from qrjax.calibration.building.build import build
-from qrjax.calibration.building.donors import LATENCY_DONOR
-from qrjax.calibration.building.profiles import session_of
 from qrjax.calibration.building.stress import stress
 from qrjax.errors import QrjaxError, QrjaxWarning, warn
 from qrjax.execution.algorithms import Algorithm, algorithm_of
-from qrjax.execution.basket.order_table import OrderRow, at_row, read_orders
+from qrjax.execution.basket.clock import Clock, exposure_of
+from qrjax.execution.basket.order_table import at_row, read_orders
+from qrjax.execution.basket.plan import PlannedRow, Symbol, plan
 from qrjax.execution.basket.result import Basket
-from qrjax.execution.cost.orders import limit_price
-from qrjax.execution.cost.result import Cost
-from qrjax.execution.cost.study import costs
+from qrjax.execution.cost.orders import ParentOrder, limit_price, order_experiment, with_a_session
+from qrjax.execution.cost.pricing import Placed, price_placed
+from qrjax.execution.cost.result import SHARE_COLUMNS, TICK_COLUMNS, Cost
+from qrjax.execution.exposure import Exposures
 from qrjax.experiment.experiment import Experiment, Options, checked_options
 from qrjax.experiment.options import USUAL, takes_options
+from qrjax.kernel.fingerprint import digest
+from qrjax.kernel.kept import SOURCE
 from qrjax.market.loading import load
 from qrjax.market.market import Market
-from qrjax.market.requirements import require_anchor, require_open
-from qrjax.market.session import Session
 from qrjax.trading.strategy import Strategy
 
 
-class _Planned(NamedTuple):
-    """A row, with what it left open settled. Its market is made only when its turn comes."""
+class _Priced(NamedTuple):
+    """What comes of one symbol."""
 
-    row: OrderRow
-    symbol: str
-    seed: int
-    algorithm: Algorithm
-    profile: object
-    """The shape of the day that its market is given, or None."""
-    start: float
-    """The seconds from the open to its start."""
-    duration: float
+    costs: dict[int, Cost]
+    """The cost of each row, by its place in the table."""
+    exposure: Exposures
 
 
 @takes_options("venue", "signal", "until_stderr", *USUAL)
@@ -56,21 +52,22 @@ def basket(
     profile: object = None,
     **options: Unpack[Options],
 ) -> Basket:
-    """Price a table of orders, and give the cost and the risk of them all.
+    """Price a table of orders as one programme, and give the cost and the risk of them all.
 
-    Each order runs alone, on paths of its own. Their risks are then joined at the `correlation`.
-    A venue's fees are in the currency of the total.
+    The rows of one symbol run in one market, and are priced against the mid when the first of them
+    starts. Opposite rows that are open together are netted. The risks of different symbols are
+    joined at the `correlation`. A venue's fees are in the currency of the total.
 
-        print(qrjax.basket("orders.csv", correlation=0.4))
+        qrjax.basket("orders.csv", correlation=0.4).to_html("report.html")
 
     Args:
         orders: A csv or a frame with a row for each order. It has `shares`, `notional` or
             `pct_adv`, signed or with a `side`, and either a `model` or the five figures of
             `qrjax.build`. It may also have `spread`, `symbol`, `duration`, `start`, `algorithm`,
-            `limit`, `profile`, `hours`, `multiplier`, `currency` and `fx_rate`. An order with no
-            duration takes the rest of the session.
+            `limit`, `profile`, `hours`, `tz`, `close_share`, `overnight`, `multiplier`, `currency`
+            and `fx_rate`. An order with no duration takes the rest of the session.
         correlation: The correlation of the returns of any two symbols.
-        paths: How many paths to run for each order.
+        paths: How many paths to run for each symbol.
         algorithm: The algorithm of the rows that name none, as `qrjax.costs` takes it.
         profile: The shape of the day, for the rows that name none and whose model has none.
 
@@ -80,32 +77,39 @@ def basket(
     options = checked_options(options)
     rows = read_orders(orders)
     paths = arguments.count("paths", paths, least=2)
-    algorithm = algorithm_of("algorithm", algorithm)
-    symbols = [row.symbol or row.model or f"order {number}" for number, row in enumerate(rows, 1)]
-    correlation = _read_correlation(correlation, len(set(symbols)))
+    symbols = plan(rows, algorithm_of("algorithm", algorithm), profile)
+    correlation = _read_correlation(correlation, len(symbols))
+    clock = Clock.of(symbols, rows[0].date)
+    seeds = np.random.SeedSequence(options.get("seed", Experiment.seed)).generate_state(len(rows))
+    threads = options.get("threads") or available_cores()
 
-    seed = options.get("seed", Experiment.seed)
-    seeds = np.random.SeedSequence(seed).generate_state(len(rows)).tolist()
-    planned = []
-    for row, symbol, own_seed in zip(rows, symbols, seeds, strict=True):
-        with at_row(row.where):  # now, and not after the rows above it have run
-            planned.append(_plan(row, symbol, own_seed, algorithm, profile))
-    if profile is not None and not any(order.profile is profile for order in planned):
-        raise QrjaxError(
-            "Every row has its own shape of the day, so the profile would change nothing. Leave it "
-            "out, or name it in the table's column profile."
-        )
+    def price(number: int) -> _Priced:
+        symbol = symbols[number]
+        own_options = options | {
+            "seed": int(seeds[symbol.rows[0].number]),
+            "progress": False,
+            "threads": max(threads // len(symbols), 1),
+        }
+        with at_row(symbol.first.where):
+            market = _market_of(symbol, options.get("checkpoint"))
+            experiment = order_experiment(market, paths, own_options)
+            return _price(symbol, number, experiment, clock.leads[number])
 
-    priced = _price_all(planned, paths, options)
-    _warn_of_overlaps(planned)
+    priced = _price_all(symbols, price, threads, show=options.get("progress", False))
+    costs = {place: cost for each in priced for place, cost in each.costs.items()}
+    in_table = sorted((row.number, n, row) for n, x in enumerate(symbols) for row in x.rows)
+    exposures = zip(*(each.exposure for each in priced), strict=True)
     moneys = [row.money for row in rows]
     return Basket(
-        symbols=tuple(symbols),
-        orders=tuple(priced),
-        starts=tuple(order.start for order in planned),
+        symbols=tuple(symbols[number].name for _, number, _ in in_table),
+        orders=tuple(costs[place] for place, _, _ in in_table),
+        starts=tuple(row.order.start for _, _, row in in_table),
         correlation=correlation,
         currency_code=moneys[0].total_in,
-        fx_rates={money.quoted_in.code: money.rate for money in moneys if money.quoted_in},
+        fx_rates={money.code: money.rate for money in moneys if money.code},
+        clock=clock.words,
+        _symbol_numbers=tuple(number for _, number, _ in in_table),
+        _exposures=Exposures._make(map(np.concatenate, exposures)),
     )
 
 
@@ -117,90 +121,19 @@ def _read_correlation(given: object, symbols: int) -> float:
     return correlation
 
 
-def _warn_of_overlaps(orders: list[_Planned]) -> None:
-    in_turn = sorted(orders, key=lambda order: (order.symbol, order.start))
-    overlapping = {
-        first.symbol
-        for first, second in pairwise(in_turn)
-        if first.symbol == second.symbol and second.start < first.start + first.duration
-    }
-    if overlapping:
-        warn(
-            f"Several orders in {listing(overlapping)} trade at one time. Each is priced as if it "
-            "were alone, so join them."
-        )
-
-
-# Planning
-
-
-def _plan(row: OrderRow, symbol: str, seed: int, algorithm: Algorithm, profile: object) -> _Planned:
-    """Check all that needs no simulation. `algorithm` and `profile` are the basket's defaults."""
-    market = _stand_in(row, symbol)
-    require_anchor(market)
-    own_session = market.session or Session()
-    if market.day:
-        if row.start or row.profile or row.hours:
-            raise QrjaxError(
-                f"{row.model} follows a real day, which decides its start, profile and hours. "
-                "Leave them empty."
-            )
-        profile = None
-    else:
-        if row.profile or own_session.has_shape:
-            profile = row.profile
-        session = session_of(profile, row.hours, day_deviation=None, old=own_session)
-        market = _in_session(market, session)
-    if row.start:
-        market = market.at_time(row.start)
-
-    duration = market.seconds_to_close if row.duration is None else row.duration
-    require_open(market, arguments.seconds("duration", duration))
-    limit_price(market, int(np.sign(row.shares)), row.limit)
-    if row.multiplier is not None:
-        arguments.positive("multiplier", row.multiplier)
-    if row.algorithm:
-        algorithm = algorithm_of("algorithm", row.algorithm)
-    return _Planned(
-        row=row,
-        symbol=symbol,
-        seed=seed,
-        algorithm=algorithm,
-        profile=profile,
-        start=(market.session or own_session).start or 0.0,
-        duration=duration,
-    )
-
-
-def _stand_in(row: OrderRow, symbol: str) -> Market:
-    """Give the row's model, or a market with its price and tick. Building one takes simulations."""
-    if row.stated is None:
-        return load(str(row.model))
-    price = round(row.stated.price / row.stated.tick)
-    market = replace(load(LATENCY_DONOR), name=symbol, tick=row.stated.tick, price=price)
-    return _in_session(market, Session())
-
-
-def _in_session(market: Market, session: Session) -> Market:
-    assert market.anchor
-    return replace(market, anchor=replace(market.anchor, session=session))
-
-
-# Pricing
-
-
-def _price_all(orders: list[_Planned], paths: int, options: Options) -> list[Cost]:
-    """Price one order on each thread, since its few paths fill only one.
+def _price_all(
+    symbols: list[Symbol], price: Callable[[int], _Priced], threads: int, *, show: bool
+) -> list[_Priced]:
+    """Price one symbol on each thread, since its few paths fill only one.
 
     The threads' warnings are collected, and given in a fixed order with their symbols in front.
     """
     this_thread = threading.local()
     messages: list[str] = []
 
-    def price(order: _Planned) -> Cost:
-        this_thread.prefix = f"{order.symbol}: "
-        with at_row(order.row.where):
-            return _price(order, paths, options)
+    def price_by_name(number: int) -> _Priced:
+        this_thread.prefix = f"{symbols[number].name}: "
+        return price(number)
 
     def collect(message: Warning | str, *args: object, **kwargs: object) -> None:
         prefix = getattr(this_thread, "prefix", "")
@@ -209,51 +142,112 @@ def _price_all(orders: list[_Planned], paths: int, options: Options) -> list[Cos
     priced = []
     with (
         warnings.catch_warnings(),
-        Threads(options.get("threads") or available_cores()) as pool,
-        progress_bar("Pricing", len(orders), show=options.get("progress", False)) as advance,
+        Threads(threads) as pool,
+        progress_bar("Pricing", len(symbols), show=show) as advance,
     ):
         warnings.simplefilter("always", QrjaxWarning)
         warnings.showwarning = collect
-        for cost in in_order(pool, price, orders, ahead=len(orders)):
-            priced.append(cost)
+        for each in in_order(pool, price_by_name, range(len(symbols)), ahead=len(symbols)):
+            priced.append(each)
             advance(1)
     for message in sorted(messages):
         warn(message)
     return priced
 
 
-def _price(order: _Planned, paths: int, options: Options) -> Cost:
-    row = order.row
-    own_options = options | {"seed": order.seed, "progress": False, "threads": 1}
-    (cost,) = costs(
-        _market_of(order),
-        shares=abs(row.shares),
-        duration=order.duration,
-        algorithm=order.algorithm,
-        paths=paths,
-        side="buy" if row.shares > 0 else "sell",
-        limit=None if row.limit is None else row.limit * row.money.factor,
-        **own_options,
-    )
+def _price(symbol: Symbol, number: int, experiment: Experiment, lead: float) -> _Priced:
+    market = _at_first_start(symbol, experiment.market)
+    first = min(planned.order.start for planned in symbol.rows)
+
+    def order_of(planned: PlannedRow, shares: int) -> ParentOrder:
+        row = planned.row
+        price = None if row.limit is None else row.limit * row.money.factor
+        limit = limit_price(market, planned.order.side, price)
+        return planned.order._replace(shares=shares, limit=limit, start=planned.order.start - first)
+
+    groups = symbol.alike()
+    orders = tuple(order_of(group[0], sum(planned.sent for planned in group)) for group in groups)
+    for order in orders:
+        order.warn_if_large(market)
+    of_orders = price_placed([Placed(orders, market)], experiment)[0] if orders else []
+
     # A copy of the market lacks the engine's tables, which a large basket could not all keep.
-    return replace(cost, market=replace(cost.market))
+    light = replace(market)
+    paths = len(of_orders[0].paths["total"]) if orders else experiment.paths
+    costs = {}
+    for planned in symbol.rows:
+        if not planned.sent:
+            costs[planned.number] = _netted_whole(planned, replace(experiment, market=light), paths)
+    for group, cost in zip(groups, of_orders, strict=True):
+        for planned in group:
+            costs[planned.number] = _part_of(replace(cost, market=light), planned)
+    return _Priced(costs, exposure_of(number, orders, of_orders, market, lead))
 
 
-def _market_of(order: _Planned) -> Market:
-    row = order.row
+def _at_first_start(symbol: Symbol, market: Market) -> Market:
+    """Place a symbol's paths in the day. Rows that name no start are placed as `costs` does it."""
+    orders = [planned.order for planned in symbol.rows]
+    if any(planned.order.start or planned.row.start for planned in symbol.rows):
+        return market.starting_after(min(order.start for order in orders))
+    return max(orders, key=lambda order: order.duration).placed_in(market)
+
+
+def _part_of(cost: Cost, planned: PlannedRow) -> Cost:
+    """Give a row its share of the order that it is part of. Its netted shares cost nothing."""
+    of_order = planned.sent / cost.shares
+    sent = planned.sent / planned.order.shares
+    paths = dict(cost.paths)
+    paths |= {name: paths[name] * of_order for name in SHARE_COLUMNS}
+    paths |= {name: paths[name] * sent for name in TICK_COLUMNS}
+    return replace(
+        cost,
+        shares=planned.order.shares,
+        netted=planned.netted,
+        paths=paths,
+        law_ticks=cost.law_ticks * sent,
+    )
+
+
+def _netted_whole(planned: PlannedRow, experiment: Experiment, paths: int) -> Cost:
+    names = (*TICK_COLUMNS, *SHARE_COLUMNS, "seconds", "volume")
+    return Cost(
+        market=experiment.market,
+        algorithm="netting",
+        shares=planned.order.shares,
+        duration=planned.order.duration,
+        paths=dict.fromkeys(names, np.zeros(paths)),
+        assumptions=experiment.assumptions().without("latency"),
+        law_ticks=0.0,
+        netted=planned.netted,
+    )
+
+
+def _market_of(symbol: Symbol, checkpoint: PathLike | None) -> Market:
+    row = symbol.first
     if row.stated:
-        figures = vars(row.stated)
-        market = build(**figures, name=order.symbol, profile=order.profile, hours=row.hours)
+        market = _built(symbol, checkpoint)
+    elif symbol.day.is_given:
+        market = stress(str(row.model), **vars(symbol.day))
     else:
         market = load(str(row.model))
-        if order.profile is not None or row.hours:
-            market = stress(market, profile=order.profile, hours=row.hours)
     if row.multiplier:
         market = market.replace(multiplier=row.multiplier)
     if row.money.factor != 1:
         # A market counts in ticks, so the tick alone puts all its prices in the total's currency.
         market = market.replace(tick=market.tick * row.money.factor)
-    # Without a session every start costs the same. It still decides which orders share their risk.
-    if row.start and market.session:
-        market = market.at_time(row.start)
+    return with_a_session(market)
+
+
+def _built(symbol: Symbol, checkpoint: PathLike | None) -> Market:
+    """Build a symbol's market. That takes most of the time, so a checkpoint keeps it too."""
+    figures = vars(symbol.first.stated)
+    kept = None
+    if checkpoint is not None:
+        name = digest(repr((SOURCE, symbol.name, figures, symbol.session)), [])
+        kept = Path(checkpoint).expanduser() / f"market-{name}.qrjax"
+        if kept.is_file():
+            return load(kept)
+    market = build(**figures, **vars(symbol.day), name=symbol.name)
+    if kept:
+        market.save(kept)
     return market

@@ -8,6 +8,7 @@ from typing import Any
 from qrjax._host.display import Displayed, Lines, table
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import show_duration
+from qrjax._host.page import HasPage
 from qrjax.errors import QrjaxError
 from qrjax.execution.cost.shortfall import PARTS
 from qrjax.execution.uncertainty import Range, cost_range, range_lines
@@ -24,6 +25,10 @@ from qrjax.experiment.estimates import (
 from qrjax.market.market import Market
 
 _MOST_ORDERS_SHOWN = 200
+
+# The columns of `Cost.paths` that are in ticks a share, and those that count the order's shares.
+TICK_COLUMNS = ("total", *PARTS, "against_vwap", "opportunity", "noise", "opportunity_noise")
+SHARE_COLUMNS = ("passive", "closed", "unfilled")
 
 
 @dataclass(frozen=True, repr=False)
@@ -50,8 +55,8 @@ class Cost(Displayed):
     In ticks a share, it has the `total`, its parts `spread`, `impact`, `timing` and `fees`, the
     cost `against_vwap`, and the `noise` of mean zero that means leave out. `opportunity` is the
     part of the total that is charged for unfilled shares, and `opportunity_noise` is its part of
-    the noise. It also has the `seconds` until the last fill, the shares that were filled `passive`
-    and left `unfilled`, and the `volume` of all trades.
+    the noise. It also has the `seconds` until the last fill, the shares that were filled `passive`,
+    `closed` in auctions and left `unfilled`, and the `volume` of all trades.
     """
     assumptions: Assumptions
     """The model, Y, fees and latency, and what the market borrowed."""
@@ -59,6 +64,10 @@ class Cost(Displayed):
     """The worst price that the order would trade at, in currency."""
     law_ticks: float = math.nan
     """What the impact law adds to the mean cost a share, for each unit of Y."""
+    days: int = 1
+    """The number of trading days that it spans."""
+    netted: int = 0
+    """The shares that opposite orders of a basket took over, at no cost."""
 
     @property
     def ticks(self) -> Estimate:
@@ -143,7 +152,7 @@ class Cost(Displayed):
     @property
     def participation(self) -> Estimate:
         """The order's share of all volume while it traded."""
-        return ratio_of(abs(self.shares) - self.paths["unfilled"], self.paths["volume"])
+        return ratio_of(self._sent - self.paths["unfilled"], self.paths["volume"])
 
     def versus(self, other: "Cost") -> Estimate:
         """Estimate how many bps more this costs than an `other` order on the same seed.
@@ -161,6 +170,7 @@ class Cost(Displayed):
             "shares": abs(self.shares),
             "side": self._side,
             "duration_s": self.duration,
+            "days": self.days,
             "algorithm": self.algorithm,
             "cost_bps": self.bps.value,
             "stderr_bps": self.bps.stderr,
@@ -184,6 +194,7 @@ class Cost(Displayed):
             "shortfall_bps": self.shortfall_bps(),
             "participation": self.participation,
             "passive_share": self._passive_share,
+            "closed_share": self._closed_share,
             "time_taken_s": mean_of(self.paths["seconds"]),
             "completed": self.completed,
         }
@@ -201,7 +212,17 @@ class Cost(Displayed):
         order = f"{self._side} {abs(self.shares):,}"
         if self.limit is not None:
             order += f" with a limit of {self.limit:g}"
-        return f"{order} in {show_duration(self.duration)} by {self.algorithm}"
+        return f"{order} in {self.span} by {self.algorithm}"
+
+    @property
+    def span(self) -> str:
+        """The duration in words, as in "10 min" or "3 days"."""
+        return show_duration(self.duration) if self.days == 1 else f"{self.days} days"
+
+    @property
+    def value(self) -> float:
+        """What its shares are worth at the arrival price, in currency."""
+        return 1e4 * self._currency_a_tick / self.market.basis_points
 
     @property
     def summary(self) -> str:
@@ -241,6 +262,15 @@ class Cost(Displayed):
         return mean_of(self.paths["passive"]) / abs(self.shares)
 
     @property
+    def _closed_share(self) -> Estimate:
+        return mean_of(self.paths["closed"]) / abs(self.shares)
+
+    @property
+    def _sent(self) -> int:
+        """The shares that go to the market."""
+        return abs(self.shares) - self.netted
+
+    @property
     def _may_leave_shares(self) -> bool:
         return self.limit is not None or bool(self.paths["unfilled"].any())
 
@@ -248,7 +278,17 @@ class Cost(Displayed):
     def _range_ticks(self) -> Range:
         spread_and_impact = (self.paths["spread"] + self.paths["impact"]).mean()
         book = spread_and_impact - self.market.law.y * self.law_ticks
-        return cost_range(self.market, cost=self.ticks.value, law_per_y=self.law_ticks, book=book)
+        if not self._sent:
+            return Range(0.0, 0.0)
+        sent = self._sent / abs(self.shares)
+        of_sent_shares = cost_range(
+            self.market,
+            cost=self.ticks.value / sent,
+            law_per_y=self.law_ticks / sent,
+            book=book / sent,
+            passive=self._passive_share.value / sent,
+        )
+        return of_sent_shares * sent
 
     @property
     def _currency_a_tick(self) -> float:
@@ -279,6 +319,8 @@ class Cost(Displayed):
             ("participation", f"{self.participation:.1%} of the volume, over {seconds:,.1f} s"),
             ("filled passively", f"{self._passive_share:.1%} of the order"),
         ]
+        if self._closed_share.value:
+            lines.append(("at the close", f"{self._closed_share.value:.1%} of the order"))
         title = f"Cost to {self.label} on {self.market.label}: {len(self.paths['total']):,} paths"
         return title, lines + self.notes
 
@@ -323,7 +365,7 @@ def _read_level(given: object) -> float:
     return level
 
 
-class PricedOrders(Displayed):
+class PricedOrders(Displayed, HasPage):
     """The base of results that hold several `orders`, which indexing and iterating give."""
 
     orders: tuple[Cost, ...]

@@ -10,10 +10,12 @@ import numpy as np
 from qrjax.engine.running.job import Summary
 from qrjax.engine.setup import Path
 from qrjax.execution.cost.orders import ParentOrder
+from qrjax.execution.working.programme import Books, Progress
 from qrjax.experiment.accounts import Columns, PerPath, fees_of, summarise_accounts
 from qrjax.experiment.control_variates import FairControl, controlled
 from qrjax.market.market import Market
 from qrjax.market.real_day import RealDay
+from qrjax.model.book import Book
 from qrjax.trading.venue import Venue
 
 PARTS = ("spread", "impact", "timing", "fees")
@@ -30,14 +32,68 @@ class Shortfall(NamedTuple):
     """What the impact law adds to the mean cost, for each unit of Y."""
 
 
-def summarise_order(
+def summarise_orders(
     paths: Path, lanes: range, *, tick: float, fair: FairControl | None, day: RealDay | None
 ) -> Summary:
-    """Keep the accounts of a block of paths, and the sums of their brokers' ledgers.
+    """Keep the accounts of a block of paths, and the sums over their fills.
 
     Prices count in ticks from the arrival price, which is the first mid. Checkpoints store these
-    columns under their names.
+    columns under their names. Those of a programme have a second axis, for its orders.
     """
+    if not isinstance(paths.agent, Progress):
+        return _summarise_broker(paths, lanes, tick, fair, day)
+    each = []
+    for seat, books in zip(paths.agent.crowd.seats, paths.agent.books, strict=True):
+        accounts = summarise_accounts(paths._replace(agent=seat.desk), lanes, tick=tick).columns()
+        each.append(_columns_of_books(books, accounts, paths.first_book, fair, day))
+    return Summary(rows={name: [np.column_stack([x[name] for x in each])] for name in each[0]})
+
+
+def split_orders(sums: Columns) -> list[Columns]:
+    """Give each order its own columns of `summarise_orders`."""
+    if sums["position"].ndim == 1:
+        return [sums]
+    orders = range(sums["position"].shape[1])
+    return [{name: column[:, order] for name, column in sums.items()} for order in orders]
+
+
+def _columns_of_books(
+    books: Books, accounts: Columns, first_book: Book, fair: FairControl | None, day: RealDay | None
+) -> Columns:
+    arrival = (first_book.bid_price + first_book.ask_price) / 2
+    half_spread = first_book.spread / 2  # the books count prices from the first bid
+    position = accounts["position"] + books.closed
+    seconds = books.last_fill.to_ns() * 1e-9
+    if day:
+        vwap = day.vwap(seconds) - arrival
+    else:
+        vwap = np.where(
+            books.volume > 0, books.value / np.maximum(books.volume, 1) - half_spread, 0
+        )
+    in_the_book = -accounts["cash"] - accounts["position"] * arrival
+    columns = {
+        "position": position,
+        "closed": np.abs(books.closed),
+        "maker_volume": accounts["maker_volume"],
+        "taker_volume": accounts["taker_volume"] + np.abs(books.closed),
+        "paid": in_the_book + books.beside_account - books.closed * half_spread,
+        "spread": books.spread.astype(float),
+        "outside": books.at_fills.outside - position * half_spread,
+        "law": books.at_fills.law,
+        "vwap": vwap,
+        "all_volume": books.volume.astype(float),
+        "seconds": seconds,
+        "last_move": books.last.outside - half_spread,
+    }
+    if fair:
+        columns["fair_move"] = books.last.fair.astype(float) - fair.mean_offset
+        columns["luck"] = (position * books.last.fair - books.at_fills.fair) / fair.unit
+    return columns
+
+
+def _summarise_broker(
+    paths: Path, lanes: range, tick: float, fair: FairControl | None, day: RealDay | None
+) -> Summary:
     ledger = paths.agent
     account = ledger.desk.account
     arrival = (paths.first_book.bid_price + paths.first_book.ask_price) / 2
@@ -82,7 +138,7 @@ def shortfall_of_order(
 
     Args:
         order: The order that was worked.
-        sums: Its columns of `summarise_order`.
+        sums: Its columns of `summarise_orders`.
         market: The market that it ran on.
         venue: The venue whose fees it pays.
         benchmark: The shortfall of the same shares when all are traded in time. Unfilled shares
@@ -115,7 +171,8 @@ def shortfall_of_order(
         **parts,
         "against_vwap": total - order.side * sums["vwap"],
         "opportunity": opportunity,
-        "seconds": sums["seconds"],
+        "seconds": sums["seconds"] - order.start,
+        "closed": sums.get("closed", np.zeros_like(unfilled)),
         "passive": sums["maker_volume"],
         "unfilled": unfilled,
         "volume": sums["all_volume"],

@@ -1,8 +1,9 @@
 """`costs`: price an order over sizes, durations and algorithms."""
 
 import itertools
+import math
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import TYPE_CHECKING, Any, Unpack
 
 from qrjax._host.display import Lines
@@ -10,13 +11,23 @@ from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.inputs.arguments import Duration
 from qrjax._host.json_values import Fields, json_object
+from qrjax._host.page import Page
 from qrjax.errors import QrjaxError
 from qrjax.execution.algorithms import Algorithm, algorithm_of
 from qrjax.execution.cost.figures import costs_figure
-from qrjax.execution.cost.orders import ParentOrder, limit_price, order_experiment, order_size
+from qrjax.execution.cost.orders import (
+    Days,
+    ParentOrder,
+    limit_price,
+    order_duration,
+    order_experiment,
+    order_size,
+    with_a_session,
+)
+from qrjax.execution.cost.page import costs_page
 from qrjax.execution.cost.pricing import price_orders
 from qrjax.execution.cost.result import Cost, PricedOrders, cost_table
-from qrjax.experiment.checks import check_participation
+from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.experiment import Options
 from qrjax.experiment.options import USUAL, takes_options
 from qrjax.market.market import Market, money_fields
@@ -59,6 +70,10 @@ class Costs(PricedOrders):
         title = f"Costs on {self.market.label}"
         return costs_figure(self.orders, title, self.assumptions.footnote())
 
+    def _page(self) -> Page:
+        by_order = [(cost.label, cost.assumptions) for cost in self]
+        return costs_page(self.orders, Assumptions.by_name(by_order, most=math.inf).lines())
+
     def _display(self) -> tuple[str, Lines]:
         if len(self) == 1:
             return self[0]._display()
@@ -91,11 +106,13 @@ def costs(
     Args:
         market: An anchored market, a model file or a preset's name.
         shares: The order's size, above zero, or a list of sizes.
-        duration: How long it may take, in seconds or as in "10min", or a list of those.
-        algorithm: A name such as "twap", "vwap", "pov", "almgren-chriss" or "passive". Some take a
-            setting: "pov:10%", "almgren-chriss:0.01" (the risk aversion), "passive:5000" (the
-            shares shown). It may also be an instance of `qrjax.execution.Algorithm`, a `Strategy`
-            that works just this order, or a list of any of those.
+        duration: How long it may take, in seconds or as in "10min"; in trading days, as in "3d"; or
+            a list of those.
+        algorithm: A name such as "twap", "vwap", "pov", "almgren-chriss", "passive" or "close".
+            Some take a setting: "pov:10%", "almgren-chriss:0.01" (the risk aversion),
+            "passive:5000" (the shares shown). It may also be an instance of
+            `qrjax.execution.Algorithm`, a `Strategy` that works just this order, or a list of any
+            of those.
         paths: How many paths to run for each combination.
         side: "buy" or "sell".
         limit: The worst price in currency, or its distance from the first mid, as in "10bps". What
@@ -106,16 +123,20 @@ def costs(
     """
     sign = arguments.direction(side)
     sizes = arguments.listed("shares", shares, order_size)
-    durations = arguments.listed("duration", duration, arguments.seconds)
+    durations = arguments.listed("duration", duration, order_duration)
     algorithms = arguments.listed("algorithm", algorithm, algorithm_of)
     count = len(sizes) * len(durations) * len(algorithms)
     if count > MAX_ORDERS:
         raise QrjaxError(f"That is {count:,} orders, over the limit of {MAX_ORDERS:,}.")
     experiment = order_experiment(market, paths, options)
-    limit_ticks = limit_price(experiment.market, sign, limit)
+    if any(isinstance(duration, Days) for duration in durations):
+        experiment = replace(experiment, market=with_a_session(experiment.market))
+    market = experiment.market
+    limit_ticks = limit_price(market, sign, limit)
 
     orders = []
-    for size, seconds in itertools.product(sizes, durations):
-        check_participation(experiment.market, size, seconds)
-        orders += [ParentOrder(each, sign * size, seconds, limit_ticks) for each in algorithms]
-    return Costs(experiment.market, tuple(price_orders(orders, experiment)))
+    for size, span, each in itertools.product(sizes, durations, algorithms):
+        order = ParentOrder.of(each, sign * size, span, market)._replace(limit=limit_ticks)
+        order.warn_if_large(order.placed_in(market))
+        orders.append(order)
+    return Costs(market, tuple(price_orders(orders, experiment)))

@@ -3,14 +3,15 @@
 Stored checkpoints are named after the fields of these classes, so those stay as they are.
 """
 
-from typing import ClassVar
+from dataclasses import replace
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from qrjax.model.numerics import Int, Scalar
-from qrjax.model.numerics.pytree import lookup
+from qrjax.model.numerics import Flag, Int, Scalar
+from qrjax.model.numerics.pytree import cast_like, lookup, select
 from qrjax.trading.outbox import FARTHEST_PRICE
 from qrjax.trading.strategy import Action, Quote, Strategy, View
 
@@ -161,3 +162,65 @@ class Limited(_Wrapper):
             wanted = [Quote(price, shares) for price, shares in quotes]  # a plain pair will do
             quotes = tuple(Quote(allowed_price(quote), quote.shares) for quote in wanted)
         return state, action._replace(limit=limit, quotes=quotes)
+
+
+class Taking(_Wrapper):
+    """A strategy that leaves out the slot of an `inner` one which never quotes."""
+
+    _checkpoint_label = "taking"
+
+    @property
+    def slots(self) -> int:  # type: ignore[override]
+        return 0
+
+    def update(self, state: PyTree, view: View) -> tuple[PyTree, Action]:
+        state, action = self.inner.update(state, view)
+        return state, action._replace(quotes=None)
+
+
+class _TimedState(NamedTuple):
+    inner: PyTree
+    has_begun: Flag
+    volume_before: Scalar
+    """The market's volume when it began."""
+
+
+class Timed(_Wrapper):
+    """A strategy that lets `inner` work from a `start`, with its own clock and count of volume."""
+
+    shares: int
+    """It stops once its position is this."""
+    start: float
+    seconds: float
+    """It also stops so long after the start."""
+
+    def init(self) -> _TimedState:
+        return _TimedState(self.inner.init(), jnp.bool_(False), jnp.float32(0))
+
+    def update(self, state: _TimedState, view: View) -> tuple[_TimedState, Action]:
+        time = view.time - self.start
+        volume_before = jnp.where(state.has_begun, state.volume_before, view.market.volume)
+        trades = view.market._replace(volume=view.market.volume - volume_before)
+        inner, action = self.inner.update(state.inner, view._replace(time=time, market=trades))
+
+        has_begun = time >= 0
+        is_open = has_begun & (time < self.seconds) & (view.position != self.shares)
+        wanted = view.orders if action.quotes is None else action.quotes
+        time_left = self.seconds - time
+        wake_in = time_left if action.wake_in is None else jnp.fmin(action.wake_in, time_left)
+        wake_in = jnp.where(is_open, wake_in, jnp.inf)
+        action = action._replace(
+            take=jnp.where(is_open, action.take, 0),
+            quotes=tuple(Quote(price, jnp.where(is_open, shares, 0)) for price, shares in wanted),
+            wake_in=jnp.where(has_begun, wake_in, -time),
+        )
+        inner = select(is_open, cast_like(inner, state.inner), state.inner)
+        return _TimedState(inner, has_begun, volume_before), action
+
+    def shifted(self, shift: Scalar) -> "Timed":
+        """The same order in a book whose prices stand for ones that are `shift` ticks higher."""
+        if not isinstance(self.inner, Limited):
+            return self
+        side = self.inner.side
+        price = self.inner.price - side * jnp.int32(jnp.ceil(side * shift))
+        return replace(self, inner=replace(self.inner, price=price))

@@ -22,7 +22,7 @@ from jaxtyping import Array, Float, Float32, Float64
 from qrjax.errors import QrjaxError
 from qrjax.kernel.branches import when
 from qrjax.model.book import Book
-from qrjax.model.influences.protocol import Change, Influence, Start
+from qrjax.model.influences.protocol import Change, Influence, OwnTrade, Start
 from qrjax.model.influences.time_of_day import Period, TimeOfDay
 from qrjax.model.numerics import Scalar
 from qrjax.model.numerics.elementary import quick_exp, quick_log
@@ -330,23 +330,41 @@ class OwnImpact(Influence[ImpactState]):
     def bias(self, state: ImpactState, book: Book) -> Scalar:
         return state.impact
 
+    def after_a_stretch(
+        self, state: ImpactState, own: OwnTrade, seconds: Scalar, time: Time, period: Period | None
+    ) -> ImpactState:
+        """Trade `own` evenly over `seconds` that the clock skips, as in an auction or a night."""
+        traded = self._in_own_units(own, period)
+        held = []
+        terms = zip(self._faded(state.last_trade, time, period), self.half_lives, strict=True)
+        for then, half_life in terms:
+            span = math.log(2) / half_life * jnp.maximum(seconds, 1e-3)
+            held.append(then * jnp.exp(-span) - traded * jnp.expm1(-span) / span)
+        now = LastTrade(tuple(held), time, carry=None if period is None else period.carry)
+        return ImpactState(self._impact(now.held, period), now)
+
     def _after(self, last: LastTrade, change: Change) -> ImpactState:
-        traded = change.own.weight * jnp.float32(change.own.shares) / self.linear_below
-        age = change.time.since(last.time)
-        log_fadings = [-math.log(2) / half_life * age for half_life in self.half_lives]
         period = change.period
+        traded = self._in_own_units(change.own, period)
+        held = tuple(then + traded for then in self._faded(last, change.time, period))
+        now = LastTrade(held, change.time, carry=None if period is None else period.carry)
+        return ImpactState(self._impact(held, period), select(traded != 0, now, last))
+
+    def _in_own_units(self, own: OwnTrade, period: Period | None) -> Scalar:
+        traded = own.weight * jnp.float32(own.shares) / self.linear_below
+        return traded if period is None else traded / period.volume
+
+    def _faded(self, last: LastTrade, time: Time, period: Period | None) -> list[Scalar]:
+        """What is left of each J_i at `time`."""
+        age = time.since(last.time)
+        log_fadings = [-math.log(2) / half_life * age for half_life in self.half_lives]
         if period is not None and last.carry is not None:
-            traded = traded / period.volume
             carried = period.carry - last.carry
             log_fadings = [log + carried for log in log_fadings]
+        return [then * quick_exp(log) for then, log in zip(last.held, log_fadings, strict=True)]
 
-        terms = zip(last.held, log_fadings, strict=True)
-        held = tuple(then * quick_exp(log) + traded for then, log in terms)
+    def _impact(self, held: tuple[Scalar, ...], period: Period | None) -> Scalar:
         impact = jnp.float32(0)
         for i, term in enumerate(held):
             impact += self.amplitudes[i] * bend(term, self.exponent, quick_exp, quick_log)
-        if period is not None:
-            impact *= period.volatility
-
-        now = LastTrade(held, change.time, carry=None if period is None else period.carry)
-        return ImpactState(impact, select(traded != 0, now, last))
+        return impact if period is None else impact * period.volatility

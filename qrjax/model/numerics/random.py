@@ -44,6 +44,7 @@ class Stream(IntEnum):
     FIRST_TYPE = 11
     FIRST_WAIT = 12
     RECALL = 13
+    NIGHT = 14
 
 
 @partial(jax.jit, static_argnums=2)  # only so that it is traced once

@@ -32,6 +32,7 @@ from qrjax.studies.audit.check import (
     VARIANCE,
     Check,
 )
+from qrjax.studies.audit.close import check_close
 from qrjax.studies.audit.costs import check_costs
 from qrjax.studies.audit.edges import Edge, explain_best_edge, judge_edge, measure_edges
 from qrjax.studies.audit.forecasters import THIN_QUEUE
@@ -224,8 +225,8 @@ def audit(
     without the spread that its passive fills earned. A block trader fails if it is so after a
     taker's fee of 0.3 ticks. A forecaster, which learns from the market's own events, fails if it
     earns more than real data explains. A market with a daily shape is audited at an average moment,
-    and also across its open, its close and its sharpest change. A pass shows that these attempts
-    failed, not that none can succeed.
+    and also across its open, its close and its sharpest change. Round trips also go through any
+    closing auction. A pass shows that these attempts failed, not that none can succeed.
 
         result = qrjax.audit("msft-2012-anchored", paths=64)
         print(result.passed, *result.verdict)
@@ -263,7 +264,8 @@ def audit(
         finish_stage(check_round_trips(experiment))
         finish_stage([check_best_schedule(experiment)])
         finish_stage(check_block_traders(experiment))
-        finish_stage(check_session(replace(experiment, market=given)))
+        in_its_day = replace(experiment, market=given)
+        finish_stage(check_session(in_its_day) + check_close(in_its_day))
         edges = measure_edges(experiment, days)
         finish_stage([judge_edge(edge, average) for edge in edges])
         finish_stage(check_costs(experiment))

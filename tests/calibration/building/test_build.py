@@ -188,6 +188,9 @@ def test_tables_by_state_can_be_stressed(msft):
         ({"daily_volatility": "25%"}, r"a year's figure, a day's is about 1\.57%"),
         ({"spread": 0.02}, "spread 0.02 is under one tick. Give it in ticks"),
         ({"spread": 8}, "spread 8 is over the 5 ticks.* Give a coarser tick"),
+        ({"spread": "4 bps"}, "spread '4 bps' is a share of the price. Give it in ticks"),
+        ({"spread": 7.4}, "If it is in basis points, it is 2 ticks"),
+        ({"price": 230, "daily_volume": "8M", "depth": 300}, "so fine a tick.* State the spread"),
         ({"spread": "wide"}, "spread must be a finite number"),
         ({"spread": 1, "depth": 400_000}, "No book with a spread of 1 has these figures"),
         ({"depth": 80}, "No book is as steady.* round lots"),
@@ -272,6 +275,21 @@ def test_without_a_spread_it_is_estimated_and_the_range_is_wider():
     (wide,), (narrow,) = wide, narrow
     assert wide.range_bps.high - narrow.range_bps.high > 0.4 * guessed.basis_points
     assert narrow.range_bps.low - wide.range_bps.low > 0.2 * guessed.basis_points
+
+
+@pytest.mark.slow
+def test_a_spread_that_is_wide_for_its_figures_is_no_gift_to_passive_orders():
+    market = built(20, 1e5, 250, spread=2.4)
+    twap, passive = costs = qrjax.costs(market, 500, "30min", "twap,passive", 256)
+    assert "other five figures suggest 1.2" in str(costs)
+    assert passive.range_bps.high > twap.bps.value
+
+
+@pytest.mark.slow
+def test_a_spread_that_no_order_flow_keeps_is_named():
+    figures = {"daily_volume": "6M", "daily_volatility": "1.4%", "depth": 2500, "spread": 2.2}
+    with pytest.raises(QrjaxError, match=r"keeps a spread of 2.2 ticks.* suggest 1\.1"):
+        qrjax.build(price=15, tick=0.005, hours="09:00-17:30", **figures)
 
 
 @pytest.mark.slow

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from qrjax import QrjaxError
-from qrjax.calibration.building.profiles import session_of
+from qrjax.calibration.building.profiles import StatedDay
 from qrjax.market.session import Session
 from tests.data.samples import CASES
 
@@ -13,7 +13,7 @@ TABLES = CASES / "desk-tables"
 
 
 def session(table, hours=None):
-    return session_of(table, hours, None, Session())
+    return StatedDay(profile=table, hours=hours).session(Session())
 
 
 HALF_HOURS = pd.date_range("2024-03-04 09:30", periods=13, freq="30min")

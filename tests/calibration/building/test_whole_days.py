@@ -11,7 +11,7 @@ import pytest
 import qrjax
 from qrjax import QrjaxError
 from qrjax.calibration.anchoring.intraday import fit_profile
-from qrjax.calibration.building.profiles import session_of
+from qrjax.calibration.building.profiles import StatedDay
 from qrjax.data import open_days
 from qrjax.execution import VWAP
 from qrjax.market.session import Session, normalised
@@ -77,16 +77,15 @@ def test_a_profile_is_read_from_a_table(tmp_path):
         "Time;Volume (%);Volatility\n10:30;40%;2\n11:00;20%;1\n1:00;10%;1\n1:30;30%;1\n"
         + "".join(f"{t};25%;1\n" for t in ("2:00", "2:30"))
     )
-    session = session_of(path, None, None, Session())
+    session = StatedDay(profile=path).session(Session())
     assert (str(session), session.depth) == ("10:30-11:30,13:00-15:00", (1.0,) * 6)
     assert session.volume == pytest.approx([1.6, 0.8, 0.4, 1.2, 1, 1])
     assert np.mean(np.square(session.volatility)) == pytest.approx(1, rel=1e-5)
     with pytest.raises(QrjaxError, match="covers 10:30-11:30,13:00-15:00, and the hours are 09:30"):
-        session_of(path, "09:30-16:00", None, Session())
+        StatedDay(profile=path, hours="09:30-16:00").session(Session())
     with pytest.raises(QrjaxError, match="not after the row above"):
-        session_of(
-            {"time": ["10:00", "10:30", "10:00"], "volume": [1, 2, 3]}, None, None, Session()
-        )
+        table = {"time": ["10:00", "10:30", "10:00"], "volume": [1, 2, 3]}
+        StatedDay(profile=table).session(Session())
 
 
 def least_cost(market, seed):

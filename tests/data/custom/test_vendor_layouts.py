@@ -168,7 +168,8 @@ def test_the_national_best_has_every_lit_trade_and_no_other(tape):
     assert (set(table["bid_price"]), set(table["ask_price"])) == ({2700}, {2701})
     dropped = dataset.account.dropped
     assert dropped["hidden or off-book trade"] == 1
-    assert dropped["auction cross"] == dropped["cancelled or corrected trade"] == 3
+    assert dropped["auction cross"] == 2  # the official open only repeats one
+    assert dropped["cancelled or corrected trade"] == 3
     assert dropped["trade on special terms or reported late"] == 2
     assert dataset.notes == ()
 

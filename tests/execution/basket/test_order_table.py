@@ -19,22 +19,6 @@ def two(**columns):
     return pd.DataFrame({"symbol": ["A", "B"], "shares": 2000, "duration": "2min"} | columns)
 
 
-@pytest.fixture
-def planned(monkeypatch):
-    """The orders of a call of `basket`, as they stand when they are about to run."""
-
-    def plan(*args, **options):
-        orders = []
-        monkeypatch.setattr(
-            "qrjax.execution.basket.study._price_all",
-            lambda given, *_: orders.extend(given) or [],
-        )
-        qrjax.basket(*args, **options)
-        return orders
-
-    return plan
-
-
 @pytest.mark.parametrize("name", ["side_id.csv", "fix_side.csv"])
 def test_sides_in_the_codes_of_fix(name):
     assert [row.shares for row in read_orders(TABLES / "orders" / name)] == [2000, -2000]
@@ -107,7 +91,7 @@ def test_a_total_is_in_one_currency():
         ({"LeavesQty": 100}, "what is left to trade"),
         ({"ClOrdID": "A"}, "one row"),
         ({"date": ["2024-03-04", "2024-03-05"]}, "each date apart"),
-        ({"exchange": "LSE"}, "Add a column hours"),
+        ({"exchange": "Moon"}, "add columns hours and tz"),
         ({"participation": "10%"}, "pov:10%"),
         ({"urgency": "high", "beta": 2}, "not understood.*: urgency, beta"),
         ({"limit": [27, 2700]}, "row 1: limit 2700.* is far"),
@@ -128,14 +112,23 @@ def test_a_model_without_an_anchor_is_refused_before_any_order_runs(planned):
 def test_a_desks_own_columns_pass(planned):
     own = {"Trader": "AB", "Account ID": 7, "Notes": "x", "OrderID": [1, 2], "Sector": "Tech"}
     usual = {"OrdType": "MKT", "TIF": "DAY", "Exchange": "NYSE", "Filled Qty": None}
-    orders = planned(two(**FIGURES | own | usual, start=["09:30", "15:30"], duration=None))
+    symbols = planned(two(**FIGURES | own | usual, start=["09:30", "15:30"], duration=None))
+    orders = [symbol.rows[0].order for symbol in symbols]
     assert [(order.start, order.duration) for order in orders] == [(0, 23_400), (21_600, 1800)]
+
+
+def test_an_exchange_gives_its_hours_and_zone_and_a_duration_may_be_days(planned):
+    rows = two(**FIGURES, exchange=["LSE", "XMAD"], duration=["2d", "1h"], close_share="30%")
+    london, madrid = planned(rows)
+    assert (str(london.session), london.session.zone) == ("08:00-16:30", "Europe/London")
+    assert (str(madrid.session), madrid.session.close_share) == ("09:00-17:30", 0.3)
+    assert [x.rows[0].order.duration for x in (london, madrid)] == [2 * 8.5 * 3600, 3600]
 
 
 def test_a_profile_goes_to_every_market_that_has_none(planned, anchored, tmp_path):
     in_session(anchored).save(tmp_path / "shaped.qrjax")
     models = [MODEL["model"], str(tmp_path / "shaped.qrjax")]
-    assert [order.profile for order in planned(two(model=models), profile="us")] == ["us", None]
+    assert [x.day.profile for x in planned(two(model=models), profile="us")] == ["us", None]
     with pytest.raises(QrjaxError, match="the profile would change nothing"):
         planned(two(model=models[1]), profile="us")
 

@@ -5,6 +5,7 @@ from collections.abc import Iterable, Iterator
 import numpy as np
 from jaxtyping import Bool
 
+from qrjax.data.closing_auction import enter_prints
 from qrjax.data.events.feed import EMPTY, BookSeries, Depth, Feed
 from qrjax.data.options import Options
 from qrjax.data.tally import RESORTED, Drop, SourceLog, Unreadable
@@ -51,7 +52,11 @@ def databento_feed(batches: Iterable[Records], options: Options, log: SourceLog)
             book, is_unknown = orders.apply(batch)
             if number == 0:
                 lacks_snapshot = not _resets(batch)[0]
-        yield _feed(batch, book, is_unknown)
+        feed = _feed(batch, book, is_unknown)
+        has_no_side = feed.drop == Drop.HIDDEN  # as an auction's print has none
+        prints = (column[has_no_side] for column in (feed.time, feed.trade_price, feed.trade_size))
+        enter_prints(log, options.hours, *prints)
+        yield feed
 
     _report_unknown_orders(log, lacks_snapshot=lacks_snapshot)
     _report_disorder(log, shuffled=shuffled, repeated=repeated)
