@@ -12,6 +12,8 @@ nav:
   - Start: index.md
   - Jobs:
       - costs.md
+      - programmes.md
+      - review.md
       - build.md
       - days.md
       - impact.md
