@@ -231,11 +231,16 @@ def _read_midnights(cells: Cells, name: str) -> Nanoseconds:
     return midnights
 
 
-def _midnight(text: str) -> int:
-    """Give the start of the date in a cell, or `_INVALID`. A frame's dates have a time of zero."""
+def date_of_cell(text: str) -> dt.date | None:
+    """Read a cell that holds one date and no more. A frame's dates have a time of zero."""
     text = re.sub(_DAY_FIRST, r"\3\2\1", text)
     is_date = re.fullmatch(rf"{_YEAR_FIRST}(\.0|[ T]00:00[:.0]*(Z|[-+]\d\d:\d\d)?)?", text)
-    date = date_in(text) if is_date else None
+    return date_in(text) if is_date else None
+
+
+def _midnight(text: str) -> int:
+    """Give the start of the date in a cell, or `_INVALID`."""
+    date = date_of_cell(text)
     return (date - dt.date(1970, 1, 1)).days * DAY if date else _INVALID
 
 

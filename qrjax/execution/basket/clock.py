@@ -9,8 +9,10 @@ import numpy as np
 
 from qrjax._host.display import listing
 from qrjax._host.inputs.zones import NEW_YORK
+from qrjax.data.times import date_of_cell
 from qrjax.errors import QrjaxError
 from qrjax.execution.algorithms import EVEN
+from qrjax.execution.basket.order_table import OrderRow
 from qrjax.execution.basket.plan import Symbol
 from qrjax.execution.cost.orders import ParentOrder
 from qrjax.execution.cost.result import Cost
@@ -29,8 +31,8 @@ class Clock(NamedTuple):
     words: str
 
     @classmethod
-    def of(cls, symbols: Sequence[Symbol], date: dt.date | None) -> "Clock":
-        """Settle each symbol's zone. Without a `date`, zones are as far apart as they are today."""
+    def of(cls, symbols: Sequence[Symbol]) -> "Clock":
+        """Settle each symbol's zone, and how far apart the zones are on the table's date."""
         zones = [symbol.session.zone for symbol in symbols]
         sessions = {symbol.session.hours for symbol in symbols}
         currencies = {symbol.first.money.code for symbol in symbols}
@@ -38,15 +40,25 @@ class Clock(NamedTuple):
             return cls([0.0] * len(symbols), "all starts and hours are on one clock")
 
         known = [_zone_of(symbol) for symbol in symbols]
-        date = date or dt.date.today()
+        if len(set(known)) == 1:
+            return cls([0.0] * len(symbols), f"starts and hours are in {known[0]}")
+        date = _date_of(symbols[0].first)
         noon = dt.datetime.combine(date, dt.time(12))
         leads = [
             noon.replace(tzinfo=ZoneInfo(zone)).utcoffset() or dt.timedelta() for zone in known
         ]
-        words = f"starts and hours are in {known[0]}"
-        if len(set(known)) > 1:
-            words = f"each symbol keeps its own hours, in {listing(set(known))}, as on {date}"
+        words = f"each symbol keeps its own hours, in {listing(set(known))}, as on {date}"
         return cls([lead.total_seconds() for lead in leads], words)
+
+
+def _date_of(row: OrderRow) -> dt.date:
+    date = date_of_cell(row.date) if row.date else dt.date.today()
+    if date is None:
+        raise QrjaxError(
+            f"{row.where}: the date {row.date!r} cannot be read, and decides how far apart the "
+            "time zones are. Write it as in 2024-03-04."
+        )
+    return date
 
 
 def _zone_of(symbol: Symbol) -> str:

@@ -1,6 +1,5 @@
 """A desk's table of orders to price, each with a model or with stated figures."""
 
-import datetime as dt
 import math
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -16,7 +15,6 @@ from qrjax._host.inputs.zones import time_zone
 from qrjax.calibration.building.profiles import StatedDay
 from qrjax.calibration.building.stated import FRACTIONAL_TICKS, StatedFigures
 from qrjax.data.exchanges import US_STOCKS, Exchange, exchange_named
-from qrjax.data.times import date_in
 from qrjax.data.user_tables.columns import (
     AMOUNT,
     CURRENCY,
@@ -151,7 +149,8 @@ class OrderRow(NamedTuple):
     model: str | None
     day: StatedDay
     zone: str | None
-    date: dt.date | None
+    date: str
+    """The table's date as it is written, which is empty if it has none."""
     start: str | None
     algorithm: str | None
 
@@ -180,7 +179,7 @@ def read_orders(source: object) -> list[OrderRow]:
     hours = _texts(table, _HOURS)
     exchanges = _read_exchanges(table)
     zones = _texts(table, ZONE)
-    date = date_in(max(table.texts(DATE)))
+    date = max(table.texts(DATE))
     close_shares = _numbers(table, _CLOSE_SHARE)
     overnights = _numbers(table, _OVERNIGHT)
     starts = _texts(table, _START)

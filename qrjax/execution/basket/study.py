@@ -79,7 +79,7 @@ def basket(
     paths = arguments.count("paths", paths, least=2)
     symbols = plan(rows, algorithm_of("algorithm", algorithm), profile)
     correlation = _read_correlation(correlation, len(symbols))
-    clock = Clock.of(symbols, rows[0].date)
+    clock = Clock.of(symbols)
     seeds = np.random.SeedSequence(options.get("seed", Experiment.seed)).generate_state(len(rows))
     threads = options.get("threads") or available_cores()
 

@@ -47,7 +47,7 @@ def test_a_baskets_risk_has_the_stated_correlation():
         # In March the clocks of the two change on different days.
         (
             {"start": ["10:00", "14:00"], "tz": ["America/New_York", "Europe/London"]}
-            | {"date": "2024-03-20"},
+            | {"date": "20.03.2024"},
             1,
         ),
     ],
@@ -129,6 +129,7 @@ def test_rows_that_cannot_cross_are_not_netted(planned):
             {"hours": ["09:30-16:00", "08:00-16:30"], "currency": ["USD", "GBP"], "fx": [1, 1.3]},
             "row 1: the time zone of B",
         ),
+        ({"tz": ["ET", "Europe/London"], "date": "03/04/2024"}, "date '03/04/2024' cannot be read"),
         ({"algorithm": "close"}, "no closing auction"),
         ({"days": 2}, "a duration too"),
     ],
