@@ -5,17 +5,25 @@ prints soon after the close, whether or not a vendor marks it.
 """
 
 from collections.abc import Iterable
+from typing import NamedTuple
 
 import numpy as np
 from jaxtyping import Int
 
 from qrjax.data.hours import HOUR, MINUTE, SECOND, Hours, day_of
+from qrjax.data.options import PRICE_UNIT
 from qrjax.data.tally import SourceLog
 
 Values = Int[np.ndarray, " prints"]
 
 LONGEST_CALL = 15 * MINUTE
 """An auction ends within this time of the close."""
+
+
+class Auction(NamedTuple):
+    shares: int
+    price: float
+    """In currency."""
 
 
 def closing_days(hours: Hours, times: Values) -> Values:
@@ -40,10 +48,12 @@ def enter_prints(
         groups[group] = groups.get(group, 0) + int(sizes[row])
 
 
-def closing_volumes(logs: Iterable[SourceLog]) -> dict[int, int]:
-    """Give the shares of the largest group, for each day that has prints after its close."""
-    volumes: dict[int, int] = {}
+def closing_auctions(logs: Iterable[SourceLog]) -> dict[int, Auction]:
+    """Give the largest group, for each day that has prints after its close."""
+    found: dict[int, list[Auction]] = {}
     for log in logs:
         for day, groups in log.closing_prints.items():
-            volumes[int(day)] = max(volumes.get(int(day), 0), *groups.values())
-    return volumes
+            for group, shares in groups.items():
+                price = int(group.split()[1]) / PRICE_UNIT
+                found.setdefault(int(day), []).append(Auction(shares, price))
+    return {day: max(auctions) for day, auctions in found.items()}

@@ -13,6 +13,7 @@ import pandas as pd
 from qrjax._host.files import PathLike
 from qrjax._host.inputs.zones import NEW_YORK
 from qrjax._host.json_values import Fields, json_object
+from qrjax.data.closing_auction import Auction
 from qrjax.data.events.day_files import EXTRA, Halves, digest, load_day_file
 from qrjax.data.exchanges import Edges
 from qrjax.data.files.sources import Source
@@ -128,8 +129,8 @@ class Dataset:
     """Whether only the best quotes are known. The table's deeper queues are then 0."""
     biases: tuple[str, ...] = ()
     """Those of the `notes` for which `fit` refuses this data, since its market would be wrong."""
-    closing_volumes: Mapping[int, int] = field(default_factory=dict)
-    """The shares of the closing auction, for each day whose data shows one."""
+    closing_auctions: Mapping[int, Auction] = field(default_factory=dict)
+    """The shares and the price of the closing auction, for each day whose data shows one."""
 
     def to_frame(self) -> pd.DataFrame:
         """Load every day into one event table, with the columns `tick` and `mes_1` to `mes_4`.

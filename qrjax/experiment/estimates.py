@@ -113,7 +113,8 @@ class Estimate(_Pair):
         if fixed is None:
             return spec
         decimals = int(fixed["decimals"])
-        if not 0 < self.stderr < 0.5 / 10**decimals:
+        rounding = 1e-6 * max(abs(self.value), 0.1)  # all the error of what has no noise
+        if not rounding < self.stderr < 0.5 / 10**decimals:
             return spec
         decimals += 1
         if abs(self.value) < 0.1:

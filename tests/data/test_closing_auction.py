@@ -26,14 +26,14 @@ def test_an_unmarked_auction_is_the_largest_group_of_prints_soon_after_the_close
     prints += [("16:00:02", 10.01, 800), ("16:05:00", 10, 900), ("16:20:00", 10, 5000)]
     trades = pd.DataFrame(prints, columns=["time", "price", "size"])
     trades["time"] = pd.to_datetime("2024-03-04 " + trades["time"])
-    assert opened(quotes(), trades=trades).closing_volumes == {20240304: 1200}
-    assert opened(quotes(), trades=[trades, trades]).closing_volumes == {20240304: 1200}
-    assert opened(quotes(), trades=trades[:1]).closing_volumes == {}
+    assert opened(quotes(), trades=trades).closing_auctions == {20240304: (1200, 10)}
+    assert opened(quotes(), trades=[trades, trades]).closing_auctions == {20240304: (1200, 10)}
+    assert opened(quotes(), trades=trades[:1]).closing_auctions == {}
 
 
 def test_the_official_close_does_not_count_the_auction_again():
     trades = taq_trades(("15:30:00", "@", 10), ("16:00:01", "6", 5000), ("16:00:01", "M", 5000))
-    assert opened(quotes(), trades=trades).closing_volumes == {20240304: 5000}
+    assert opened(quotes(), trades=trades).closing_auctions == {20240304: (5000, 10)}
 
 
 def test_a_fit_takes_the_auctions_share_of_a_whole_day(anchored):
@@ -49,4 +49,4 @@ def test_madrids_auction_is_what_its_flags_say(real_data):
     trades = pd.read_csv(file, sep=";")
     flagged = trades["qty"][trades["mmt_flags"].str.startswith("1K")].sum()
     days = opened(real_data / "madrid" / "*_REP_*", hours="09:05-17:25")
-    assert days.closing_volumes == {20251107: flagged}
+    assert days.closing_auctions == {20251107: (flagged, 16.54)}

@@ -152,10 +152,10 @@ def flat_profile(days: Dataset) -> IntradayProfile | None:
 
 def with_close(market: Market, days: Dataset) -> Market:
     """Give a newly fitted market the closing auction of its data, if that shows one."""
-    if not days.closing_volumes:
+    if not days.closing_auctions:
         return market
     session = market.session or Session(zone=hours_of(days).clock)
-    auction = float(np.mean(list(days.closing_volumes.values())))
+    auction = float(np.mean([each.shares for each in days.closing_auctions.values()]))
     on_the_book = market.volume_per_hour * session.seconds / HOUR
     share = auction / (auction + on_the_book)
     if share < _SMALLEST_AUCTION:

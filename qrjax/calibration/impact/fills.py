@@ -1,5 +1,7 @@
 """Read a desk's table of fills: which order each belongs to, and when and where it traded."""
 
+import datetime as dt
+import re
 from collections.abc import Sequence
 from typing import Unpack
 
@@ -43,6 +45,8 @@ _TIME = Column(
 )
 _PRICE = Column("price", "price px", PRICE)
 """Beside a fill's own price, such as FIX's LastPx, this is the order's limit."""
+_FIX_TIMESTAMP = re.compile(r"\d{8}-\d\d:\d\d:\d\d")
+"""FIX defines these to be in UTC."""
 _FILLS = TableKind(
     required=(_ARRIVAL, _TIME, SIDE),
     any_of=executions.SIZES,
@@ -70,7 +74,8 @@ class Fills:
             table.fail("lacks the column price, of each fill's price.")
         if traded.id not in table:
             table.fail("lacks the column order_id, which says which fills belong together.")
-        self._ids = traded.ids
+        as_written = {text.upper(): text for text in table.texts(traded.id)}
+        self._ids = [as_written.get(label, label) for label in traded.ids]
         self._id_column = traded.id
         table.require(traded.id, np.array(traded.ids) != "", "so that fill's order is not known.")
         self._shares = table.signed(traded.size, table.numbers(traded.size))
@@ -104,10 +109,13 @@ class Fills:
             return open_days(data, **options)
         try:
             return open_days(data, **options | {"symbol": of_symbol})
-        except QrjaxError:
+        except QrjaxError as error:
             if has_others:
                 raise
-        days = open_days(data, **options)  # which may name no symbol, or spell it otherwise
+            try:
+                days = open_days(data, **options)  # which may name no symbol, or spell it otherwise
+            except QrjaxError as other:
+                raise QrjaxError(f"The fills are in {of_symbol}. {error}") from other
         if days.symbol and not of_symbol.startswith(days.symbol.upper()):
             self._table.fail(
                 f"has fills in {of_symbol}, and the data is of {days.symbol}. If those are one "
@@ -159,5 +167,12 @@ class Fills:
         clock_times = times.from_midnight() if times.kind == Kind.COUNT else times
         if clock_times is None or not (clock_times.is_dated or len(days.days) == 1):
             table.refuse(column, 0, "whose date is not known. Write it as in 2024-03-04 10:00:00.")
-        clock_times = clock_times.in_zone_of(table, days.tz).on(date_of(days.days[0].day))
-        return clock_times.instants(hours_of(days))
+        clock_times = clock_times.in_zone_of(table, days.tz)
+        if clock_times.own_zone(days.tz) is None and self._is_a_fix_timestamp(column):
+            clock_times = clock_times.in_zone(dt.UTC)
+        return clock_times.on(date_of(days.days[0].day)).instants(hours_of(days))
+
+    def _is_a_fix_timestamp(self, column: Column) -> bool:
+        """Tell whether a column is written as FIX writes times, in a table of its reports."""
+        has_reports = snake_case(self._table.header(_TIME)) == "transact_time"
+        return has_reports and bool(_FIX_TIMESTAMP.match(self._table.texts(column)[0]))

@@ -23,6 +23,7 @@ from qrjax.calibration.impact.slippage import measure_past_orders
 from qrjax.errors import QrjaxError
 from qrjax.experiment.assumptions import Assumptions
 from qrjax.experiment.options import DataOptions, read_options, takes_options
+from qrjax.market.anchor import PUBLISHED_Y
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.model.influences.impact_law import BOUNDS, HOUR, ImpactLaw
@@ -194,6 +195,14 @@ def fit_law(
         names.remove(unidentified)
         fitted = least_squares(_slippage_residuals, observed, law, names)
 
+    if free is None and _tells_less_than_is_known(fitted, law):
+        found = f"{fitted.estimates['y']:.2f} ± {fitted.stderr['y']:.2f}"
+        note = (
+            f"These orders give a Y of {found}, which tells less than the published range. So the "
+            "impact law stays as it was. More orders, or larger ones, would tell more."
+        )
+        return LawFit(market, {}, {}, (note,), _orders=past, _spread_cost=spread_cost)
+
     basis = None
     y_stderr = None
     if "y" in names:
@@ -229,6 +238,12 @@ def _first_unidentified(fitted: Optimum) -> str | None:
         if name in fitted.estimates and not fitted.stderr[name] < _LARGEST_STDERR:  # or NaN
             return name
     return None
+
+
+def _tells_less_than_is_known(fitted: Optimum, law: ImpactLaw) -> bool:
+    """Tell whether Y's interval is wider than the published range, and holds the Y of the `law`."""
+    reach = Z_95 * fitted.stderr["y"]
+    return bool(2 * reach > np.ptp(PUBLISHED_Y) and abs(fitted.estimates["y"] - law.y) < reach)
 
 
 def _cautions(fitted: Optimum) -> list[str]:

@@ -34,7 +34,7 @@ _ARRIVAL = Column("arrival_price", "arrival_price arrival_px arrival_mid arrival
 _LIMIT = Column("price", "price px", PRICE)
 """Beside the other two prices, this can only be the order's limit, as it is in FIX."""
 _TIMES = "((start|end|arrival|order|fill|exec|transact|sending)_)?time(stamp)?(_utc)? start end"
-_OF_A_REVIEW = "fills (vwap|spread|impact|timing|expected|deviation|low|high)_bps"
+_OF_A_REVIEW = "fills noted_fill (vwap|spread|impact|timing|expected|deviation|low|high)_bps"
 _PERCENTILE = Column("percentile", "percentile", NUMBER)
 """The table of a review has it, and leaves it empty for an order that was not scored."""
 _PAST_ORDERS = TableKind(

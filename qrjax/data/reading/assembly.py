@@ -9,7 +9,7 @@ from pathlib import Path
 from typing import NamedTuple, TypeVar
 
 from qrjax._host.display import listing
-from qrjax.data.closing_auction import closing_volumes
+from qrjax.data.closing_auction import closing_auctions
 from qrjax.data.dataset import Dataset, Day, Origin
 from qrjax.data.events.aggregate import SizeCounts
 from qrjax.data.events.day_files import DayPiece, Halves
@@ -95,7 +95,7 @@ def assemble(
     _refuse_unused_options(readings, options, lot)
 
     logs = [reading.log for reading in readings]
-    closing = closing_volumes([*logs, options.trades.log] if options.trades else logs)
+    closing = closing_auctions([*logs, options.trades.log] if options.trades else logs)
     items = [item for reading in fruitful for source in reading.chain for item in source]
     return Dataset(
         days=tuple(_day(day, shares[day], keep_alive) for day in days),
@@ -114,7 +114,7 @@ def assemble(
         tz=tz,
         lot=lot,
         top_only=day_checks.shows_top_only(pieces),
-        closing_volumes={day: shares for day, shares in closing.items() if day in days},
+        closing_auctions={day: auction for day, auction in closing.items() if day in days},
     )
 
 

@@ -4,6 +4,7 @@ from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
+from jaxtyping import Float64
 
 from qrjax.calibration.building.donors import LATENCY_DONOR
 from qrjax.calibration.building.profiles import StatedDay
@@ -11,6 +12,7 @@ from qrjax.errors import QrjaxError
 from qrjax.execution.algorithms import Algorithm, algorithm_of
 from qrjax.execution.basket.order_table import OrderRow, at_row
 from qrjax.execution.cost.orders import ParentOrder, limit_price, with_a_session
+from qrjax.execution.working.programme import MOST_DAYS
 from qrjax.market.loading import load
 from qrjax.market.market import Market
 from qrjax.market.requirements import require_anchor
@@ -33,10 +35,6 @@ class PlannedRow(NamedTuple):
     def sent(self) -> int:
         """The signed shares that go to the market."""
         return self.order.shares - self.order.side * self.netted
-
-    def overlaps(self, other: "PlannedRow") -> bool:
-        first, second = sorted([self.order, other.order], key=lambda order: order.start)
-        return second.start < first.start + first.duration
 
 
 class Symbol(NamedTuple):
@@ -171,21 +169,40 @@ def _order(row: OrderRow, market: Market, algorithm: Algorithm) -> ParentOrder:
 
 
 def _netted(rows: list[PlannedRow], market: Market) -> list[PlannedRow]:
-    """Cross buys with sales that are open at the same time, if their limits allow the mid."""
+    """Cross the shares that buys and sales would trade at one time, if their limits allow the mid.
+
+    Each order is taken to trade evenly in the book, and each auction is a time of its own.
+    """
     mid = market.price + market.spread / 2
-
-    def allows_the_mid(planned: PlannedRow) -> bool:
+    orders = [planned.order for planned in rows]
+    sides = np.array([order.side for order in orders])
+    due = _shares_due(orders, market)
+    for number, planned in enumerate(rows):
         limit = limit_price(market, planned.order.side, planned.row.limit)
-        return limit is None or planned.order.side * (limit - mid) >= 0
+        if limit is not None and planned.order.side * (limit - mid) < 0:
+            due[number] = 0
 
-    rows = list(rows)
-    free = [index for index, planned in enumerate(rows) if allows_the_mid(planned)]
-    buys = [index for index in free if rows[index].order.side > 0]
-    sales = [index for index in free if rows[index].order.side < 0]
-    for buy in buys:
-        for sale in sales:
-            if rows[buy].overlaps(rows[sale]):
-                shares = int(np.minimum(rows[buy].sent, -rows[sale].sent))
-                rows[buy] = rows[buy]._replace(netted=rows[buy].netted + shares)
-                rows[sale] = rows[sale]._replace(netted=rows[sale].netted + shares)
-    return rows
+    crossed = np.minimum(due[sides > 0].sum(0), due[sides < 0].sum(0))
+    total = round(crossed.sum())
+    netted = np.zeros(len(rows), int)
+    for own in (sides > 0, sides < 0) if total else ():
+        shares = due[own] @ (crossed / np.maximum(due[own].sum(0), 1e-9))
+        # Rounding the running sum gives both sides the same whole number.
+        so_far = np.rint(np.cumsum(shares) * total / shares.sum())
+        netted[own] = np.diff(so_far, prepend=0)
+    netted = np.minimum(netted, [abs(order.shares) for order in orders])
+    return [row._replace(netted=int(shares)) for row, shares in zip(rows, netted, strict=True)]
+
+
+def _shares_due(orders: list[ParentOrder], market: Market) -> Float64[np.ndarray, "orders times"]:
+    """Give each order's shares between each two starts or ends, and then in each auction."""
+    spans = np.array([(order.start, order.start + order.duration) for order in orders])
+    edges = np.unique(spans)
+    in_the_book = np.zeros((len(orders), len(edges) - 1))
+    at_closes = np.zeros((len(orders), MOST_DAYS + 1))
+    for number, order in enumerate(orders):
+        done = np.interp(edges, spans[number], (0, abs(order.shares_for_the_book(market))))
+        in_the_book[number] = np.diff(done)
+        closing = np.abs(order.shares_at_closes(market))
+        at_closes[number, : len(closing)] = closing
+    return np.hstack([in_the_book, at_closes])

@@ -168,7 +168,8 @@ class Basket(PricedOrders):
         draw_estimates(ax, places, means, color="black", label="best estimate")
         ax.axhline(0, color=GREY, linewidth=0.8)
         rotation = 90 if len(self) > 6 else 0
-        ax.set_xticks(places, self.symbols, parse_math=False, fontsize=8, rotation=rotation)
+        labels = [f"{x}, {_side(cost)}" for x, cost in zip(self.symbols, self, strict=True)]
+        ax.set_xticks(places, labels, parse_math=False, fontsize=8, rotation=rotation)
         leave_room_for_legend(ax, 0.2)
         finish(ax, y=COST_LABEL)
         return figure
@@ -287,3 +288,7 @@ def _clock(start: float, cost: Cost) -> str:
 def _label(symbol: str, start: float, cost: Cost) -> str:
     when = f" from {_clock(start, cost)}" if start else ""
     return f"{symbol}{when}: {cost.label}"
+
+
+def _side(cost: Cost) -> str:
+    return "buy" if cost.shares > 0 else "sell"

@@ -55,8 +55,8 @@ def basket(
     """Price a table of orders as one programme, and give the cost and the risk of them all.
 
     The rows of one symbol run in one market, and are priced against the mid when the first of them
-    starts. Opposite rows that are open together are netted. The risks of different symbols are
-    joined at the `correlation`. A venue's fees are in the currency of the total.
+    starts. Shares that opposite rows would trade at one time are netted. The risks of different
+    symbols are joined at the `correlation`. A venue's fees are in the currency of the total.
 
         qrjax.basket("orders.csv", correlation=0.4).to_html("report.html")
 

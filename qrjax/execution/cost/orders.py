@@ -70,10 +70,12 @@ class ParentOrder(NamedTuple):
         return 1 if self.shares > 0 else -1
 
     def placed_in(self, market: Market) -> Market:
-        """Place the order in the day. Without a start, one for the close ends with the session."""
+        """Place the order in the day. Without a start, one for a close ends with the session."""
         session = market.session
-        if isinstance(self.algorithm, Close) and session and session.start is None:
-            return market.starting_after(max(session.seconds - self.duration, 0.0))
+        if session and session.start is None:
+            meets_a_close = self.last_day(market) or len(self.shares_at_closes(market))
+            if isinstance(self.algorithm, Close) or meets_a_close:
+                return market.starting_after(max(session.seconds - self.duration, 0.0))
         return market.for_run(self.duration)
 
     def at_its_start(self, market: Market) -> Market:

@@ -63,7 +63,9 @@ FIGURES_HEADER = ("Value", "Cost", "Cost (bps)", "Range (bps)", "Risk (bps)")
 def order_cells(cost: Cost) -> list[str]:
     side = "Buy" if cost.shares > 0 else "Sell"
     limit = "" if cost.limit is None else f", limit {cost.limit:g}"
-    return [side, cost.algorithm + limit, cost.span, f"{abs(cost.shares):,}"]
+    is_partly_netted = 0 < cost.netted < abs(cost.shares)
+    netted = f", {cost.netted:,} netted" if is_partly_netted else ""
+    return [side, cost.algorithm + limit + netted, cost.span, f"{abs(cost.shares):,}"]
 
 
 def figure_cells(cost: Cost) -> list[str]:

@@ -156,9 +156,17 @@ def review_page(
     sections.append(Picture("The orders against the model", review_figure(scored, "", [])))
     notes = orders[orders["note"] != ""]
     if len(notes):
-        noted = notes[["order_id", "percentile", "note"]].itertuples(index=False)
-        rows = [[id, "no" if np.isnan(rank) else "yes", note] for id, rank, note in noted]
-        sections.append(Table("Orders to look at", ["Order", "Scored", "Why"], rows, words=3))
+        rows = [
+            [
+                x["order_id"],
+                "no" if np.isnan(x["percentile"]) else "yes",
+                x["note"],
+                x["noted_fill"],
+            ]
+            for x in notes.to_dict("records")
+        ]
+        header = ["Order", "Scored", "Note", "The fill"]
+        sections.append(Table("Orders with a note", header, rows, words=4))
 
     labels = list(dict.fromkeys(["symbol"] * (scored["symbol"].nunique() > 1) + [*compared]))
     labels = [label for label in labels if label not in ("side", "date")]

@@ -160,6 +160,7 @@ def _rows(
         if order.is_scored:
             row |= _figures(order, next(remaining), market)
         row["note"] = order.note
+        row["noted_fill"] = order.noted_fill
         for name, texts in table.labels.items():
             own = {texts[fill] for fill in order.rows} - {""}
             row.setdefault(name, _SEVERAL if len(own) > 1 else "".join(own))

@@ -113,6 +113,21 @@ def test_opposite_rows_are_netted_with_a_word():
     assert nothing.to_dict()["total"]["netted_shares"] == {"A": 5000}
 
 
+@pytest.mark.parametrize(
+    ("columns", "netted"),
+    [
+        # The buy has 10 of its 390 minutes left when the sale begins.
+        ({"shares": [39_000, -39_000], "start": ["09:30", "15:50"]}, [1000, 1000]),
+        ({"shares": [39_000, -900, -600], "start": ["09:30", "15:50", "15:50"]}, [1000, 600, 400]),
+        # A VWAP leaves a fifth for the auction, which is all that an order for the close can meet.
+        ({"shares": [5000, -5000], "algorithm": ["vwap", "close"], "close_share": 0.2}, [1000] * 2),
+    ],
+)
+def test_only_shares_that_would_trade_at_one_time_are_netted(planned, columns, netted):
+    (symbol,) = planned(pd.DataFrame(ORDER | {"symbol": "A"} | columns))
+    assert [row.netted for row in symbol.rows] == netted
+
+
 def test_rows_that_cannot_cross_are_not_netted(planned):
     rows = ORDER | {"symbol": "A", "shares": [5000, -5000], "duration": "2min"}
     for columns in ({"start": ["10:00", "10:02"]}, {"limit": [30.5, None]}):

@@ -124,19 +124,19 @@ def test_an_equal_broker_is_accused_one_time_in_twenty(seconds_apart):
 
 
 def test_fills_that_do_not_fit_the_data_are_named_and_not_scored(work, tape):
-    fills = work([100, 200, 300, 400, 500, 600])
+    fills = work([100, 200, 300, 400, 500, 600, 700])
     fills.loc[3, "time"] += pd.Timedelta("2h")
     fills.loc[5, "price"] += 0.5
     fills.loc[8:11, ["arrival_time", "time"]] += pd.Timedelta("7D")
     fills.loc[12, "time"] -= pd.Timedelta("5s")
-    with pytest.warns(QrjaxWarning, match="4 of 6 orders cannot be scored.*outside.*: A0"):
+    with pytest.warns(QrjaxWarning, match=r"4 of 7 orders cannot be scored.*: A0 \(.* 12:01:46"):
         review = reviewed(fills, tape)
     notes = [row["note"] for row in review.rows]
     for note, words in zip(notes, ["hours", "far from", "lacks a day", "before its"], strict=False):
         assert words in note
-    assert (review.total["orders"], review.total["unscored"]) == (2, 4)
+    assert (review.total["orders"], review.total["unscored"]) == (3, 4)
     rows = json.loads(json.dumps(review.to_dict(), allow_nan=False))["rows"]
-    assert [row["percentile"] is None for row in rows] == [True] * 4 + [False] * 2
+    assert [row["percentile"] is None for row in rows] == [True] * 4 + [False] * 3
     assert "A1: a fill lies far from the quotes" in repr(review)
 
 
@@ -152,6 +152,43 @@ def test_times_are_read_in_their_own_zone_or_the_datas(work, tape, tmp_path):
     without_zone = {name: times.dt.tz_localize(None) for name, times in in_utc.items()}
     with pytest.raises(QrjaxError, match=r"2 of 2 orders.*read in America/New_York"):
         reviewed(fills.assign(**without_zone), tape)
+
+
+def test_a_table_that_mostly_misses_the_data_is_refused(work, tape):
+    fills = work(range(100, 700, 100))
+    fills.loc[8:, "price"] += 0.5
+    with pytest.raises(QrjaxError, match=r"4 of 6 orders.* far from the quotes.* time \(UTC\)"):
+        reviewed(fills, tape)
+
+
+def test_the_timestamps_of_fix_are_in_utc(work, tape):
+    fills = work([100, 200])
+    expected = reviewed(fills, tape).to_frame()
+    for name in ("arrival_time", "time"):
+        fills[name] = (fills[name] + pd.Timedelta("5h")).dt.strftime("%Y%m%d-%H:%M:%S.%f")
+    review = reviewed(fills.rename(columns={"time": "TransactTime"}), tape)
+    pd.testing.assert_frame_equal(review.to_frame(), expected)
+
+
+@pytest.mark.slow
+def test_fills_in_a_real_closing_auction(real_data):
+    """The auction of REP printed at 16.54."""
+    from qrjax.calibration.building.donors import open_donor
+
+    with pytest.warns(QrjaxWarning, match="The clock of"):
+        days = qrjax.data.open_days(real_data / "madrid" / "*_REP_*")
+    fills = pd.DataFrame(
+        {
+            "order_id": ["early", "in the call", "wrong"],
+            "arrival_time": ["17:00:00", "17:31:00", "17:00:00"],
+            "price": [16.54, 16.54, 16.64],
+        }
+    ).assign(time="17:35:11", side="buy", shares=1000)
+    with pytest.warns(QrjaxWarning, match=r"lacks the auction's price: wrong \(16.64 at"):
+        _, in_the_call, wrong = qrjax.tca(fills, days, open_donor("rep-2025"), paths=32).rows
+    assert in_the_call["vwap_bps"] == pytest.approx(0, abs=1e-6)
+    assert in_the_call["spread_bps"] == 0
+    assert np.isnan(wrong["percentile"])
 
 
 def test_execution_reports_give_what_their_standing_fills_do(work, tape):
@@ -196,6 +233,10 @@ def test_an_order_may_last_overnight_and_end_in_the_auction(work, tape, anchored
 
 def test_the_fills_and_the_review_both_feed_fit_law(work, tape, back_to_back, tmp_path):
     fills = pd.concat([work(np.arange(0, 2390, 8), day=day, seed=day) for day in (0, 1)])
+    of_noise = qrjax.fit_law(fills, MODEL, data=tape)
+    assert of_noise.market.anchor.caveat == "Y = 0.5 is an assumption"
+    assert "tells less than the published range" in repr(of_noise)
+
     direct = qrjax.fit_law(fills, MODEL, data=tape, free=["y"])
     back_to_back.to_frame().to_csv(tmp_path / "review.csv", index=False)
     through_a_file = qrjax.fit_law(tmp_path / "review.csv", MODEL, free=["y"])
