@@ -4,6 +4,7 @@ Each market is fitted to its even blocks with one ingredient left out, and judge
 It needs the vendors' samples, and about half a minute for each cell.
 """
 
+import dataclasses
 import sys
 import warnings
 from collections.abc import Callable, Iterator
@@ -20,6 +21,7 @@ from qrjax.calibration.anchoring import correction, dynamics, recipe
 from qrjax.calibration.order_flow import clustering, news, sizes
 from qrjax.calibration.order_flow.sample import Sample
 from qrjax.data import open_days
+from qrjax.market.anchor import Spells
 from qrjax.model.next_event.history import EVEN, LAST_MIRROR, NO_EVENT, ODD
 from qrjax.model.next_event.order_flow import BUCKETS, SWEEP, WHOLE
 
@@ -78,6 +80,10 @@ def without_size_news(tables: dict[str, Any]) -> dict[str, Any]:
     return tables | {"size_news": 0 * tables["size_news"]}
 
 
+def without_agitation(_: clustering.Clustering, spells: Spells, *__: float) -> Spells:
+    return dataclasses.replace(spells, agitation=0.0)
+
+
 _RECENT = slice(EVEN.index("recent trades"), None), slice(ODD.index("recent pressure"), None)
 
 LEFT_OUT: dict[str, Callable[[], AbstractContextManager[Any]]] = {
@@ -89,13 +95,15 @@ LEFT_OUT: dict[str, Callable[[], AbstractContextManager[Any]]] = {
     "Recent events": partial(without_inputs, *_RECENT),
     "Waits that depend on those": partial(changed, "fit_slow_waits", without_waits, recipe),
     "Clustering": partial(patch.object, clustering.Clustering, "of", lambda *_: None),
-    "Larger steps in busy spells": partial(changed, "_fit_agitation", lambda _: 0.0, clustering),
+    "Larger steps in busy spells": partial(
+        patch.object, clustering.Clustering, "agitated", without_agitation
+    ),
     "Leaps": partial(changed, "fit_leaps", np.zeros_like, recipe),
     "Tuning the responses to trades": partial(
         patch.object, dynamics.Responses, "with_more_news", lambda _, flow, more: flow
     ),
-    "Tuning the runs of trades": partial(
-        patch.object, dynamics, "with_longer_runs", lambda flow, more: flow
+    "Tuning the habits of trades": partial(
+        patch.object, dynamics, "with_habits", lambda flow, **_: flow
     ),
     "The news of sizes": partial(changed, "fit_news", without_size_news, recipe),
     "Shrinking and levelling the forecast": partial(

@@ -1,25 +1,21 @@
 """Tune what shows only over hundreds of events, by a few rounds of simulation.
 
-That is how activity clusters, how far trades foretell the price, and how trades follow each other.
+That is how activity clusters, how far trades foretell the price, and when trades come.
 The fitted weights look only one event ahead, and the pull bends them a little. So each round
 measures the simulated events just as the real ones were, and adds what they lack to the model.
 """
 
 import dataclasses
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
 from qrjax._host.progress import progress_bar
 from qrjax.calibration.order_flow.clustering import Clustering, Events, Scatter, Windows
+from qrjax.calibration.order_flow.habits import Habits, habits_of, wanted_habits, with_habits
 from qrjax.calibration.order_flow.responses import Responses
-from qrjax.calibration.order_flow.trade_runs import (
-    TradeRuns,
-    trade_runs,
-    trust_in_runs,
-    with_longer_runs,
-)
 from qrjax.calibration.tuning.anchor_settings import anchor_of, with_anchor
 from qrjax.data.table import Columns
 from qrjax.experiment.event_tables import EventTables
@@ -31,8 +27,11 @@ from qrjax.model.influences.fair_price import TERMS
 from qrjax.model.influences.impact_law import HOUR
 from qrjax.model.numerics.time import NS_PER_SECOND
 
-_GAINS = (1.0, 1.0, 0.7, 0.7, 0.5)
+_GAINS = (1.0, 0.8, 0.8, 0.7, 0.7, 0.5, 0.5)
 """Each round corrects this share of the difference. The later ones average their noise."""
+_ROUNDS_AFTER_CORRECTION = (0, 2, 4)
+"""The rounds shift the mix of events, and its correction shifts what they tune, so the two take
+turns."""
 
 _EVENTS_A_ROUND = 2_500_000
 _FEWEST_PATHS = 32
@@ -48,46 +47,50 @@ _CONSTANT_PACE = Spells(
 """Unlike None, it shares the compiled code of a market whose activity clusters."""
 
 
-def with_constant_pace(market: Market) -> Market:
-    return with_anchor(market, spells=_CONSTANT_PACE)
-
-
-def tune_dynamics(market: Market, real: Columns, paces: Events | float, progress: bool) -> Market:
-    """Give a newly fitted market the spells, the responses and the runs of trades of its data.
+def tune_dynamics(
+    market: Market,
+    real: Columns,
+    paces: Events | float,
+    correct: Callable[[Market], Market],
+    progress: bool,
+) -> Market:
+    """Give a newly fitted market the spells of its data, and the responses and habits of trades.
 
     Args:
         market: The market, with the weights that were fitted to the data.
         real: The data's events.
         paces: What an intraday profile explains of the rate at each of them.
+        correct: Brings a market's mix of events, queues and spread near those of the data.
         progress: Show a progress bar.
     """
-    flow = _flow_of(market)
     clustering = Clustering.of(real, paces, anchor_of(market).interval)
     spells = clustering.calm if clustering else _CONSTANT_PACE
     responses = Responses.of(real)
-    runs = trade_runs(real, flow)
 
     with progress_bar("Comparing", len(_GAINS), show=progress) as advance:
-        for seed, gain in enumerate(_GAINS):
-            market = dataclasses.replace(with_anchor(market, spells=spells), order_flow=flow)
-            got = _simulate(market, clustering.windows if clustering else None, seed)
-            if seed == 0:
+        for number, gain in enumerate(_GAINS):
+            market = with_anchor(market, spells=spells)
+            if number in _ROUNDS_AFTER_CORRECTION:
+                market = correct(market)
+            flow = _flow_of(market)
+            got = _simulate(market, clustering.windows if clustering else None, seed=number)
+            if number == 0:
                 # The data is noisy, so the aim lies between it and what the first round gave.
                 first = got.responses.means
                 wanted_responses = first + responses.trust * (responses.means - first)
-                wanted_runs = got.runs + trust_in_runs(real) * (runs - got.runs)
+                habits = wanted_habits(real, flow, got.habits)
 
-            factor = got.events_per_hour / market.events_per_hour
-            market = dataclasses.replace(market, mean_waits=market.mean_waits * factor)
             if clustering:
+                spells = clustering.agitated(spells, got.volatility_clustering, gain)
                 spells = clustering.corrected(spells, got.scatter, gain)
             flow = got.responses.with_more_news(
                 flow, gain * (wanted_responses - got.responses.means)
             )
-            flow = with_longer_runs(flow, gain * (wanted_runs - got.runs))
+            flow = with_habits(flow, got=got.habits, wanted=habits, gain=gain)
+            mean_waits = market.mean_waits * got.events_per_hour / market.events_per_hour
+            market = dataclasses.replace(market, order_flow=flow, mean_waits=mean_waits)
             advance(1)
-    market = with_anchor(market, spells=spells if clustering else None)
-    return dataclasses.replace(market, order_flow=flow)
+    return with_anchor(market, spells=spells if clustering else None)
 
 
 def _flow_of(market: Market) -> OrderFlow:
@@ -100,8 +103,9 @@ class _Run(NamedTuple):
 
     events_per_hour: float
     scatter: Scatter
+    volatility_clustering: float
     responses: Responses
-    runs: TradeRuns
+    habits: Habits
 
 
 def _simulate(market: Market, windows: Windows | None, seed: int) -> _Run:
@@ -119,8 +123,11 @@ def _simulate(market: Market, windows: Windows | None, seed: int) -> _Run:
         return _Run(
             events_per_hour=len(times) * HOUR / seconds,
             scatter=windows.scatter(times, pieces) if windows else np.zeros(0),
+            volatility_clustering=(
+                windows.volatility_clustering(times, path, pieces) if windows else 0.0
+            ),
             responses=Responses.of(path),
-            runs=trade_runs(path, _flow_of(market)),
+            habits=habits_of(path, _flow_of(market)),
         )
 
     experiment = Experiment.of(market, paths, {"seed": seed}).lasting(seconds)
@@ -128,6 +135,7 @@ def _simulate(market: Market, windows: Windows | None, seed: int) -> _Run:
     return _Run(
         events_per_hour=float(np.mean([path.events_per_hour for path in each])),
         scatter=np.mean([path.scatter for path in each], axis=0),
+        volatility_clustering=float(np.mean([path.volatility_clustering for path in each])),
         responses=Responses.joined([path.responses for path in each]),
-        runs=np.mean([path.runs for path in each], axis=0),
+        habits=Habits(*np.mean([path.habits for path in each], axis=0)),
     )

@@ -4,12 +4,13 @@
 """
 
 import dataclasses
+from functools import partial
 
 import numpy as np
 from jaxtyping import Int64
 
 from qrjax.calibration.anchoring.correction import correct, correct_roughly
-from qrjax.calibration.anchoring.dynamics import tune_dynamics, with_constant_pace
+from qrjax.calibration.anchoring.dynamics import tune_dynamics
 from qrjax.calibration.anchoring.intraday import IntradayProfile
 from qrjax.calibration.anchoring.targets import Targets
 from qrjax.calibration.order_flow.news import fit_news
@@ -53,9 +54,10 @@ _FREE = (
     "creates",
     "whole_queues",
     "leaps",
-    "pull",
 )
-"""These adjustments leave the forecasts of a newly fitted order flow as they are."""
+"""These adjustments leave the forecasts of a newly fitted order flow as they are. So does that of
+the pull, which only the last correction has: it can only rise, so each further one would add noise.
+"""
 
 
 class FlowSample:
@@ -94,9 +96,9 @@ class FlowSample:
     def market(self, fields: MarketFields, targets: Targets, progress: bool) -> Market:
         """Fit the anchored market, given the `fields` of `Market` that every recipe counts."""
         market = self._untuned_market(fields, targets)
-        market = correct_roughly(with_constant_pace(market), targets.moments, _FREE)
-        market = tune_dynamics(market, self._columns, self._paces, progress)
-        market = correct(market, targets.moments, _FREE, progress=progress)
+        roughly = partial(correct_roughly, wanted=targets.moments, free=_FREE)
+        market = tune_dynamics(market, self._columns, self._paces, roughly, progress)
+        market = correct(market, targets.moments, (*_FREE, "pull"), progress=progress)
         if self._profile:
             market = with_session(market, self._profile.session)
         return with_supported_law(market)

@@ -9,11 +9,11 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float64, Int64
+from jaxtyping import Float64, Int64
 from numpy.lib.stride_tricks import sliding_window_view
-from scipy.optimize import minimize_scalar, nnls
+from scipy.optimize import nnls
 
-from qrjax.data.table import Columns, micro_prices, trading_time
+from qrjax.data.table import Columns, mid_prices, trading_time
 from qrjax.market.anchor import Spells
 from qrjax.model.influences.fair_price import STEPS_PER_RUN, TERMS
 from qrjax.model.influences.impact_law import HOUR
@@ -43,8 +43,13 @@ _LARGEST_DEVIATION = 1.0
 _SLOPE = 2.0
 """A covariance of the counts' logs moves by about so much for a unit of that of the log pace."""
 
-_AGITATION_EVENTS = 384
-"""The price's changes are measured over blocks of so many events."""
+_MOVE_LAGS = 12
+"""The sizes of the price's moves are compared up to so many windows apart."""
+_FIRST_AGITATION = 0.5
+_AGITATION_SLOPE = 0.4
+"""A unit of agitation raises their correlation by about so many variances of the log pace."""
+_LEAST_SLOPE = 0.04
+"""Weak spells cannot carry the clustering of volatility, and are not made to."""
 
 
 class Windows(NamedTuple):
@@ -71,6 +76,17 @@ class Windows(NamedTuple):
         blocks = [sliding_window_view(counts, length, axis=1).sum(-1) for length in _BLOCKS]
         return np.append(covariances, [np.log1p(block).var(1).mean() for block in blocks])
 
+    def volatility_clustering(self, times: Events, columns: Columns, pieces: int) -> float:
+        """Measure how the size of the mid's move in a window correlates with those before it."""
+        edges = np.searchsorted(times, self.seconds * np.arange(pieces * self.number + 1))
+        moves = np.where(columns["after_gap"][1:], 0, np.diff(mid_prices(columns)))
+        mids = np.append(0, np.cumsum(moves)).take(edges, mode="clip")
+        sizes = np.abs(np.diff(mids)).reshape(pieces, self.number)
+        sizes -= sizes.mean(1, keepdims=True)
+        lags = range(1, _MOVE_LAGS + 1)
+        covariance = np.mean([np.mean(sizes[:, lag:] * sizes[:, :-lag]) for lag in lags])
+        return float(covariance / max(np.mean(sizes**2), 1e-9))
+
     def scatter_of_terms(self, half_lives: tuple[float, ...]) -> Float64[np.ndarray, "n terms"]:
         """Work out the scatter of the log pace, for terms that each have a variance of 1."""
         distances = np.arange(self.number)
@@ -89,6 +105,7 @@ class Clustering(NamedTuple):
 
     windows: Windows
     scatter: Scatter
+    volatility_clustering: float
     calm: Spells
     """The spells from which the rounds start, which have no deviations yet."""
 
@@ -116,9 +133,10 @@ class Clustering(NamedTuple):
             half_lives=tuple(np.geomspace(shortest, longest, TERMS).tolist()),
             deviations=(0.0,) * TERMS,
             limits=_limits(times),
-            agitation=_fit_agitation(times, micro_prices(columns), columns["after_gap"]),
+            agitation=_FIRST_AGITATION,
         )
-        return cls(windows, windows.scatter(times, pieces), calm)
+        of_volatility = windows.volatility_clustering(times, columns, pieces)
+        return cls(windows, windows.scatter(times, pieces), of_volatility, calm)
 
     def corrected(self, spells: Spells, simulated: Scatter, gain: float) -> Spells:
         """Add to some `spells` a share of what the scatter `simulated` with them lacks."""
@@ -130,6 +148,15 @@ class Clustering(NamedTuple):
         deviations = np.minimum(np.sqrt(variances), _LARGEST_DEVIATION)
         return dataclasses.replace(spells, deviations=tuple(deviations.tolist()))
 
+    def agitated(self, spells: Spells, simulated: float, gain: float) -> Spells:
+        """Make the variance follow the pace more or less, for what the `simulated` lacks."""
+        variance = float(np.sum(np.square(spells.deviations)))
+        if variance == 0:
+            return spells
+        slope = max(_AGITATION_SLOPE * variance, _LEAST_SLOPE)
+        agitation = spells.agitation + gain * (self.volatility_clustering - simulated) / slope
+        return dataclasses.replace(spells, agitation=round(float(np.clip(agitation, 0, 1)), 3))
+
 
 def _limits(times: Events) -> tuple[float, float]:
     """Find the range of the log pace. That of a short block would owe too much to noise."""
@@ -138,24 +165,3 @@ def _limits(times: Events) -> tuple[float, float]:
     logs = -np.log(seconds + 0.005 * seconds.mean())
     low, high = np.quantile(logs - logs.mean(), _LIMIT_QUANTILES).tolist()
     return low, high
-
-
-def _fit_agitation(times: Events, prices: Events, after_gap: Bool[np.ndarray, " events"]) -> float:
-    """Find the power of the pace with which a block's squared price change grows.
-
-    It is a Gamma regression, on the pace of the block with its neighbours, which is less noisy.
-    """
-    block = _AGITATION_EVENTS
-    starts = np.arange(block, len(times) - 2 * block, block // 8)
-    if len(starts) < 64:
-        return 0.0
-    moves = np.diff(prices, prepend=prices[0])
-    gapless_prices = np.cumsum(np.where(after_gap, 0, moves))
-    squares = (gapless_prices[starts + block] - gapless_prices[starts]) ** 2 + 1e-9
-    log_paces = -np.log(times[starts + 2 * block] - times[starts - block] + 1e-9)
-    log_paces -= log_paces.mean()
-
-    def loss(power: float) -> float:
-        return np.mean(squares * np.exp(-power * log_paces))
-
-    return round(float(minimize_scalar(loss, bounds=(0, 1)).x), 3)

@@ -26,6 +26,8 @@ def test_a_madrid_stock_keeps_its_spread_its_bursts_and_its_markouts(real_data, 
     lines = qrjax.validate(market, days, 40).statistics
     for name in ("trades_within_10ms", "activity_std_30s", "response_to_trade", "trade_sign_acf1"):
         assert lines[name].verdict != "differs", lines[name]
+    wide = lines["trades_at_wide_spread"]
+    assert wide.verdict != "differs", wide
     for name in ("front_markout", "back_markout"):
         line = lines[name]
         assert abs(line.simulated - line.real) < max(0.15, (line.high - line.low) / 2), line

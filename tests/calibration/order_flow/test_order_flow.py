@@ -178,9 +178,21 @@ def test_clustering_is_estimated_from_waits_and_prices():
             spells = clustering.corrected(spells, clustering.windows.scatter(times, pieces), 1.0)
         return spells
 
-    spells = fitted(events(SPELLS))
+    real = events(SPELLS)
+    spells = fitted(real)
     assert np.linalg.norm(spells.deviations) == pytest.approx(np.hypot(0.5, 0.4), rel=0.1)
+
+    # Given the spells of activity, the clustering of volatility tells the agitation.
+    clustering = Clustering.of(real, 1.0, interval=1.0)
+    spells = dataclasses.replace(SPELLS, agitation=0.1)
+    for gain in (1.0, 1.0, 0.7, 0.5, 0.3):
+        simulated = events(spells)
+        times = simulated["time_ns"] / 1e9
+        pieces = int(times[-1] / clustering.windows.duration)
+        got = clustering.windows.volatility_clustering(times, simulated, pieces)
+        spells = clustering.agitated(spells, got, gain)
     assert spells.agitation == pytest.approx(0.6, abs=0.12)
+
     steady = dataclasses.replace(SPELLS, deviations=(0.0,) * 4)
     assert np.linalg.norm(fitted(events(steady)).deviations) < 0.03
 
