@@ -23,8 +23,9 @@ from qrjax.market.tables import ESTIMATED_SPREAD, SPREAD_FACTOR, WIDE_SPREAD
 from qrjax.model.influences.impact_law import HOUR
 
 _DONORS_TRIED = 3
-_RESPONSE_A_TICK = 0.5
-"""After a trade the mid moves by about half the spread, so that market makers break even."""
+_RESPONSE_A_TICK = 1.0
+"""Resting an order saves about as many ticks at a wide spread as at a narrow one. So the mid's move
+after a trade takes back all of a further tick."""
 _FLICKER_RATIO = 2.5
 """A mid flickers if its variance over 10 s is more than so many times the fair price's."""
 
