@@ -231,7 +231,7 @@ class Basket(PricedOrders):
         rows = [
             [
                 symbol,
-                _clock(start, order),
+                "any time" if order.assumptions["start"] == "average" else _clock(start, order),
                 *cost_page.order_cells(order),
                 *cost_page.figure_cells(order),
             ]

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 
 import qrjax
+from qrjax.calibration.building.donors import DONOR_FOLDER
 
 HOSTILE = '<script>alert("$x$")</script><img src=x>--><b'
 MODEL = "msft-2012-anchored"
@@ -63,3 +64,12 @@ def test_a_page_holds_the_answer_and_nothing_that_runs_or_loads(result_and_answe
     assumptions = parsed.texts[parsed.texts.index("Assumptions") :]
     assert "Y = 0.5 is an assumption" in assumptions
     assert parsed.texts.index(answer[0]) < 10
+
+
+def test_an_order_at_an_average_moment_is_not_shown_at_the_open():
+    orders = pd.DataFrame({"symbol": ["A", "B"], "start": [None, "09:30"], "shares": 5000})
+    shaped = DONOR_FOLDER / "bac-2013.qrjax"
+    result = qrjax.basket(orders.assign(model=str(shaped), duration=30), paths=16)
+    texts = Parsed(result.to_html()).texts
+    assert texts[texts.index("A") + 1] == "any time"
+    assert texts[texts.index("B") + 1] == "09:30"
