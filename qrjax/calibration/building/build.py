@@ -23,9 +23,8 @@ from qrjax.market.tables import ESTIMATED_SPREAD, SPREAD_FACTOR, WIDE_SPREAD
 from qrjax.model.influences.impact_law import HOUR
 
 _DONORS_TRIED = 3
-_RESPONSE_A_TICK = 1.0
-"""Resting an order saves about as many ticks at a wide spread as at a narrow one. So the mid's move
-after a trade takes back all of a further tick."""
+_MOST_USUAL_SPREAD = 1.3
+"""No donor's spread is over so many times that which its other figures suggest."""
 _FLICKER_RATIO = 2.5
 """A mid flickers if its variance over 10 s is more than so many times the fair price's."""
 
@@ -99,7 +98,7 @@ def build(
     wanted = stated.figures(session.seconds)
     is_wide = stated.mean_spread > SPREAD_FACTOR * stated.estimated_spread
     try:
-        market = _from_a_near_donor(wanted, stated.mean_spread, session, str(name))
+        market = _from_a_near_donor(wanted, stated, session, str(name))
     except QrjaxError as error:
         if not is_wide:
             raise
@@ -130,26 +129,29 @@ def build(
     )
 
 
-def _from_a_near_donor(wanted: Figures, spread: float, session: Session, name: str) -> Market:
+def _from_a_near_donor(
+    wanted: Figures, stated: StatedFigures, session: Session, name: str
+) -> Market:
     """Try the nearest donors in turn. If none will do, the error is that of the first."""
     errors = []
-    for donor in nearest_donors(donors(), wanted, spread)[:_DONORS_TRIED]:
+    for donor in nearest_donors(donors(), wanted, stated.mean_spread)[:_DONORS_TRIED]:
         try:
-            return from_donor(open_donor(donor.name), wanted, spread, session, name)
+            return _from_donor(open_donor(donor.name), wanted, stated, session, name)
         except QrjaxError as error:
             errors.append(error)
     raise errors[0]
 
 
-def from_donor(
-    donor: Market, wanted: Figures, spread: float, session: Session, name: str
+def _from_donor(
+    donor: Market, wanted: Figures, stated: StatedFigures, session: Session, name: str
 ) -> Market:
-    """Give a donor these figures, this spread and this session. What its own data showed goes."""
+    """Give a donor these figures, the stated spread and this session. What its data showed goes."""
     own = Figures.of(donor)
     bare = with_anchor(donor, volatility_stderr=None, observed=(), session=None)
     bare = with_anchor(bare, y=Anchor.y, basis=Anchor.basis)  # its own book may have lowered Y
-    bare = _with_news_for(bare, spread)
-    scaled = rescale(bare, own, wanted, spread, _least_variance_ratio(donor, wanted))
+    bare = _with_news_for(bare, stated)
+    least_ratio = _least_variance_ratio(donor, wanted)
+    scaled = rescale(bare, own, wanted, stated.mean_spread, least_ratio)
 
     provenance: dict[str, object] = {}
     provenance["borrowed"] = (
@@ -169,14 +171,16 @@ def from_donor(
     return with_supported_law(with_stated_session(market, session))
 
 
-def _with_news_for(donor: Market, spread: float) -> Market:
-    """Make a donor's trades foretell as much as they would at another spread.
+def _with_news_for(donor: Market, stated: StatedFigures) -> Market:
+    """Make a donor's trades foretell as much as they would at the stated spread.
 
-    A spread is wide because trades cost the passive side so much. Without this, a wider one would
-    be a gift to passive orders.
+    Resting an order saves about as many ticks at a wide spread as at a narrow one, so the mid's
+    move after a trade takes back all of a further tick. A price that is steady for its spread has
+    no room for such moves, so the rest of that spread is left to passive orders.
     """
     assert donor.order_flow is not None
-    flow = with_trade_news(donor.order_flow, _RESPONSE_A_TICK * (spread - donor.spread))
+    usual_spread = min(stated.mean_spread, _MOST_USUAL_SPREAD * stated.estimated_spread)
+    flow = with_trade_news(donor.order_flow, usual_spread - donor.spread)
     return dataclasses.replace(donor, order_flow=flow)
 
 

@@ -6,12 +6,11 @@ import pytest
 import qrjax
 from qrjax import QrjaxError
 from qrjax.calibration.building import build as building
-from qrjax.calibration.building.donors import Donor, donor_files, donors, nearest_donors, open_donor
+from qrjax.calibration.building.donors import Donor, donor_files, donors, open_donor
 from qrjax.calibration.building.stated import StatedFigures
 from qrjax.calibration.building.units import scale_sizes
 from qrjax.calibration.tuning.pilot_runs import Figures
 from qrjax.execution.uncertainty import SPREAD_FACTOR
-from qrjax.market.session import Session
 from qrjax.model.next_event.order_flow import WHOLE, size_row
 
 STOCK = {
@@ -137,18 +136,37 @@ def test_a_built_market_passes_the_audit_across_its_day():
 
 @pytest.mark.slow
 @pytest.mark.parametrize("name", ["msft-2012-anchored", "intc-2015", "601825-2023", "tef-2025"])
-def test_it_prices_as_the_fit_that_it_was_not_shown(name):
+def test_it_prices_as_the_fit_that_it_was_not_shown(name, monkeypatch):
     full = open_donor(name)
-    others = [x for x in donors() if x.name != name]
+    monkeypatch.setattr(building, "donors", lambda: [x for x in donors() if x.name != name])
     wanted = Figures.of(full)
-    donor = open_donor(nearest_donors(others, wanted, full.spread)[0].name)
-    market = building.from_donor(donor, wanted, full.spread, full.session or Session(), "built")
+    hours = full.anchor.day / 3600
+    price = (full.price + 0.5) * full.tick
+    market = qrjax.build(
+        price=price,
+        tick=full.tick,
+        daily_volume=hours * wanted.volume,
+        daily_volatility=wanted.volatility * hours**0.5 * full.tick / price,
+        depth=wanted.depth,
+        spread=full.spread,
+        hours=str(full.session) if full.session else None,
+    )
+    assert f"order flow from {name}" not in market.provenance["borrowed"]
     sizes = [round(x * wanted.volume) for x in (0.01, 0.1)]
     found, expected = (
         [x.ticks.value for x in qrjax.costs(m, sizes, "10min", "twap,passive")]
         for m in (market, full)
     )
     np.testing.assert_allclose(found, expected, rtol=0.2)
+
+
+@pytest.mark.slow
+def test_a_spread_that_is_wide_for_its_figures_builds_and_its_range_has_no_free_spread():
+    market = qrjax.build(**STOCK | {"spread": 3})
+    twap, passive = qrjax.costs(market, 46_000, "1h", "twap,passive", 64)
+    assert market.spread == pytest.approx(3, rel=0.05)
+    assert twap.ticks.value > 1.5
+    assert passive.range_bps.high > twap.bps.value
 
 
 @pytest.mark.slow
