@@ -70,8 +70,9 @@ class PlainFairPrice:
             self.add_run(end)
         start, pace, steps = self.runs[-1]
         taken, part = divmod((seconds - start) * pace / self.anchor.interval, 1)
-        # The length of each run of 32 steps is rounded to float32, which moves all later starts.
-        self.is_tie = min(part, 1 - part) < 2e-5 + 32 * 2**-24 * len(self.runs)
+        # Each run's pace and length are rounded to float32, which moves all later starts.
+        rounding = 2**-22 * seconds * pace / self.anchor.interval
+        self.is_tie = min(part, 1 - part) < 2e-5 + rounding
         self.value = sum(sum(run.steps) for run in self.runs[:-1]) + sum(steps[: int(taken)])
 
 

@@ -32,6 +32,8 @@ _PATHS = 128
 _FINAL_PATHS = 512
 _MOST_STEPS = 8
 _MOST_RUNS = 6
+_MOST_FAR_RUNS = 4
+"""At a wide spread the volume follows the events only in part, so it takes more runs to reach."""
 
 _NEAR = 0.1
 """Under this error in the log of a figure, the final runs take over."""
@@ -197,6 +199,13 @@ class _Search:
 
     def refine(self) -> bool:
         """Correct the event rate, the spread and the size, and return whether the figures hold."""
+        for _ in range(_MOST_FAR_RUNS):
+            if abs(self.log_errors().volume) < 2 * _NEAR:
+                break
+            self.correct_events()
+            self.correct_spread()
+            self._run(_PATHS)
+
         errors: list[Figures] = []
         for _ in range(_MOST_RUNS):
             self.correct_events()

@@ -21,6 +21,8 @@ _HIGH_VOLATILITY = 0.05
 """A daily volatility above this one may be a slip."""
 _FEWEST_SPREADS_A_DAY = 10.0
 """A liquid asset's daily volatility is about so many spreads or more, unless they are one tick."""
+_LEAST_DEPTH = 2
+"""A book of single contracts empties at nearly every trade, and its volume cannot be tuned."""
 _FAST_TICKS = 300.0
 """Beyond a daily volatility of so many ticks, the spread opens at an ever lower fragility."""
 _WIDEST_FAST_ESTIMATE = 2.0
@@ -112,9 +114,15 @@ class StatedFigures:
             raise QrjaxError(
                 f"tick {self.tick:g} is too small: the price is over {MAX_PRICE:,} of them."
             )
-        if not 1 <= self.depth <= MAX_SHARES // 100:
+        if self.depth < _LEAST_DEPTH:
             raise QrjaxError(
-                f"depth {self.depth:,.10g} must be from 1 to {MAX_SHARES // 100:,} shares. For "
+                f"depth {self.depth:,.10g} is under {_LEAST_DEPTH} shares. No order is smaller "
+                "than one, so count depth and daily_volume in the smallest unit that trades, or "
+                "give a coarser tick with the depth within it."
+            )
+        if self.depth > MAX_SHARES // 100:
+            raise QrjaxError(
+                f"depth {self.depth:,.10g} must be at most {MAX_SHARES // 100:,} shares. For "
                 "more, count depth and daily_volume in lots, and give the lot as the multiplier."
             )
         if self.daily_volume < self.depth:

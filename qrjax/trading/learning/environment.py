@@ -378,7 +378,7 @@ class TradingEnv:
     def _decide(self, setup: Setup, pause: Pause, action: Array) -> Decision:
         """Turn an action into the trader's orders and timer, outside the engine's loop."""
         agent_class = type(steering.steered_trader(setup).strategy)
-        desk = steering.steered_desk(pause.path)
+        desk, _ = pause.path.agent.seen_from(0, pause.path.world)
         awake = is_running(setup, pause.path)
         return call_strategy(agent_class(weights=action), desk, pause.view, awake)
 

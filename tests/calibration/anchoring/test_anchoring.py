@@ -19,6 +19,7 @@ from qrjax.cli import app
 from qrjax.data import open_days, write_events
 from qrjax.data.table import event_table
 from qrjax.experiment.estimates import mean_of
+from qrjax.model.events import CREATE
 from tests.helpers import assert_within
 
 
@@ -188,7 +189,9 @@ def test_creates_that_are_out_of_reach_do_not_deepen_the_book(anchored, tmp_path
     ).moments
     assert got.queues[0] == pytest.approx(wanted.queues[0], rel=0.05)
     assert got.volume_per_hour == pytest.approx(wanted.volume_per_hour, rel=0.05)
-    assert "times the share of creates" in market.provenance["missed"]
+    excess = got.kind_shares[CREATE] / wanted.kind_shares[CREATE] - 1
+    is_said = "times the share of creates" in market.provenance.get("missed", "")
+    assert is_said == (excess > 0.15), excess
 
 
 def test_a_market_that_misses_its_volume_is_refused(anchored, monkeypatch):

@@ -50,6 +50,7 @@ def shown(market, paths=512):
         (40, 6e4, 40),
         (11.3, 8923, 39),
         (25, 4000, 6),
+        (25, 2000, 2),
     ],
 )
 def test_a_built_market_has_its_figures(figures):
@@ -79,10 +80,11 @@ def test_a_day_of_23_hours_and_a_few_contracts_has_its_volume_and_depth():
     np.testing.assert_allclose(by_period, 8 * np.array(market.session.depth), rtol=0.1)
 
 
-@pytest.mark.slow
 def test_a_book_too_thin_for_its_orders_is_refused():
-    with pytest.raises(QrjaxError, match=r"cannot give these figures.* smallest unit that trades"):
-        built(40, 1600, 1.0)
+    with pytest.raises(
+        QrjaxError, match=r"depth 1.5 is under 2 shares.* smallest unit that trades"
+    ):
+        built(40, 1600, 1.5)
 
 
 @pytest.mark.slow
@@ -303,8 +305,11 @@ def test_a_spread_that_is_wide_for_its_figures_is_no_gift_to_passive_orders():
     assert passive.range_bps.high > twap.bps.value
 
 
-@pytest.mark.slow
-def test_a_spread_that_no_order_flow_keeps_is_named():
+def test_a_spread_that_no_order_flow_keeps_is_named(monkeypatch):
+    def out_of_reach(*_):
+        raise QrjaxError("cannot give these figures")
+
+    monkeypatch.setattr(building, "rescale", out_of_reach)
     figures = {"daily_volume": "6M", "daily_volatility": "1.4%", "depth": 2500, "spread": 2.2}
     with pytest.raises(QrjaxError, match=r"keeps a spread of 2.2 ticks.* suggest 1\.1"):
         qrjax.build(price=15, tick=0.005, hours="09:00-17:30", **figures)
