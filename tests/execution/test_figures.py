@@ -84,7 +84,7 @@ def test_a_basket_shows_each_orders_estimate_within_its_range():
     columns = {"symbol": ["$A$", "B"], "shares": [2000, -4000], "duration": "20s"}
     basket = qrjax.basket(pd.DataFrame(columns).assign(model="msft-2012-anchored"), paths=32)
     (ax,) = drawn.figure_of(basket).axes
-    assert drawn.tick_labels(ax.xaxis) == ["$A$", "B"]
+    assert drawn.tick_labels(ax.xaxis) == ["$A$, buy", "B, sell"]
     np.testing.assert_allclose(drawn.spans(drawn.bars(ax)), [cost.range_bps for cost in basket])
     drawn.assert_estimates(*drawn.error_bars(ax), [0, 1], [cost.bps for cost in basket])
 
