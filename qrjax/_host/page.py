@@ -27,7 +27,7 @@ table { border-collapse: collapse; width: 100%; font-size: 0.9em;
         font-variant-numeric: tabular-nums; }
 th, td { padding: 0.3em 0.5em; border-bottom: 1px solid #ddd; text-align: left;
          vertical-align: top; }
-th, .number { overflow-wrap: normal; }
+th, thead ~ tbody td { overflow-wrap: normal; }
 thead th { border-bottom: 1px solid #555; vertical-align: bottom; }
 tfoot td { font-weight: 600; border-top: 1px solid #555; }
 tfoot { display: table-row-group; }
