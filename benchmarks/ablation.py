@@ -103,8 +103,9 @@ LEFT_OUT: dict[str, Callable[[], AbstractContextManager[Any]]] = {
         patch.object, dynamics.Responses, "with_more_news", lambda _, flow, more: flow
     ),
     "Tuning the habits of trades": partial(
-        patch.object, dynamics, "with_habits", lambda flow, **_: flow
+        patch.object, dynamics.HabitTuning, "step", lambda _, flow, *__: flow
     ),
+    "Tuning the pauses": partial(patch.object, dynamics, "with_pauses", lambda market, **_: market),
     "The news of sizes": partial(changed, "fit_news", without_size_news, recipe),
     "Shrinking and levelling the forecast": partial(
         patch.multiple, news, _FORECAST_SHARE=1, _FORECAST_LIMIT=100

@@ -42,6 +42,13 @@ DONORS |= {
 """The files of each, how it is read, and its credit."""
 
 
+def passive_loss(market: qrjax.Market) -> float:
+    """Measure it on an order for 1% of an hour's volume, over an hour."""
+    shares = round(0.01 * market.volume_per_hour)
+    twap, passive = qrjax.costs(market, shares, "1h", ["twap", "passive"], 2048)
+    return round(market.spread - (twap.ticks.value - passive.ticks.value), 3)
+
+
 def main() -> None:
     samples = Path(sys.argv[1]) if sys.argv[1:] else SAMPLE.parent
     for name in sys.argv[2:] or DONORS:
@@ -51,7 +58,8 @@ def main() -> None:
         market = market.replace(provenance={"origin": f"Fitted to {credit}", **market.provenance})
         market.save(DONOR_FOLDER / f"{name}.qrjax")
         print(market)
-    rows = [json.dumps(Donor.of(qrjax.load(file))._asdict()) for file in donor_files()]
+    markets = [qrjax.load(file) for file in donor_files()]
+    rows = [json.dumps(Donor.of(market, passive_loss(market))._asdict()) for market in markets]
     INDEX.write_text("[\n" + ",\n".join(rows) + "\n]\n", encoding="utf-8")
 
 

@@ -9,6 +9,7 @@ import os
 import sys
 import warnings
 from contextlib import suppress
+from functools import partial
 from typing import Annotated, NoReturn
 
 import typer
@@ -87,7 +88,7 @@ def main() -> None:
         if hasattr(stream, "reconfigure"):
             stream.reconfigure(errors=SPELL_OUT)  # a console may lack τ and ±
     with stopping_promptly(), warnings.catch_warnings():
-        warnings.showwarning = _show_warning
+        warnings.showwarning = partial(_show_once, set())
         try:
             app(prog_name="qrjax")
         except qrjax.QrjaxError as error:
@@ -107,6 +108,9 @@ def _fail(message: str) -> NoReturn:
     sys.exit(2)
 
 
-def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
-    if not forget_if_damaged(str(message)):
-        note(f"Warning: {message}")
+def _show_once(shown: set[str], message: Warning | str, *_: object, **__: object) -> None:
+    """Show a warning unless it was `shown`, which Python forgets whenever its filters change."""
+    text = str(message)
+    if text not in shown and not forget_if_damaged(text):
+        shown.add(text)
+        note(f"Warning: {text}")

@@ -308,10 +308,11 @@ def _start(market: Market) -> Assumption:
     session = market.session
     if session is None or (session.start is None and not session.has_shape):
         return Assumption("start", "", {"start": None})
+    shape = f"shaped {session.basis}" if session.has_shape else "that is flat"
     if session.start is None:
-        return Assumption("start", "an average moment of the day", {"start": "average"})
+        return Assumption("start", f"an average moment of a day {shape}", {"start": "average"})
     time = session.clock(session.start)
-    text = f"{time}, in a session of {session}"
+    text = f"{time}, in a session of {session} {shape}"
     if session.strength < 1:
         text += f", with {session.strength:.0%} of the day's shape since no start was given"
     return Assumption("start", text, {"start": time})

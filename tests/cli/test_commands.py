@@ -1,6 +1,7 @@
 import errno
 import subprocess
 import sys
+import warnings
 
 import pandas as pd
 import pytest
@@ -170,6 +171,17 @@ def test_a_full_disk_loses_neither_the_result_nor_the_old_file(cli, tmp_path, mo
     assert "Cannot write grid.csv: No space left on device. Free some" in result.err
     assert "16 paths of 1 min" in result.out
     assert [file.read_text() for file in tmp_path.iterdir()] == ["old"]
+
+
+def test_a_warning_is_shown_once(cli, monkeypatch, msft):
+    def load_with_warnings(_):
+        for _ in range(2):
+            warnings.simplefilter("default")
+            warnings.warn("Mind the gap.", stacklevel=1)
+        return msft
+
+    monkeypatch.setattr(qrjax, "load", load_with_warnings)
+    assert cli("info msft-2012").err.count("Mind the gap.") == 1
 
 
 def test_a_full_disk_anywhere_else_gets_a_message(cli, monkeypatch):

@@ -1,6 +1,5 @@
 """The anchored market's own parts in slow, plain Python, for `market.Reference`."""
 
-import dataclasses
 import functools
 import math
 from typing import NamedTuple
@@ -82,25 +81,18 @@ class SeenBook(NamedTuple):
     spread: int
 
 
-@dataclasses.dataclass
-class Past:
-    """An event as the order flow remembers it."""
-
-    index: int
-    side: int
-    emptied: bool
-    shares: int
-    haste: float
-    move: float
-
-    @property
-    def is_prompt(self):
-        return self.haste > 0
+PAST = np.dtype(
+    {
+        "names": ["index", "side", "emptied", "shares", "haste", "move"],
+        "formats": [int, int, bool, int, float, float],
+    }
+)
+"""An event as the order flow remembers it."""
 
 
 def faded(values, half_life):
     """Add up values that fade by the event, of which the newest comes first."""
-    return sum(x * 0.5 ** (age / half_life) for age, x in enumerate(values))
+    return np.dot(values, 0.5 ** (np.arange(len(values)) / half_life))
 
 
 def dot(weights, inputs):
@@ -109,7 +101,7 @@ def dot(weights, inputs):
 
 
 class PlainFlow:
-    """The order flow, with its history worked out afresh from the last few hundred events.
+    """The order flow, with its history worked out afresh from the past events.
 
     A `book` is a `SeenBook`. A `gap` is the target less the micro-price.
     """
@@ -119,7 +111,7 @@ class PlainFlow:
         self.mes = market.mes[0]
         self.strength = market.anchor.pull
         self.has_news = self.flow.has_news
-        self.past = []
+        self.past = np.empty(0, PAST)  # the newest comes first
         self.sequel = None
         self.last_spread = 1
         self.chances_of_haste = None
@@ -128,13 +120,14 @@ class PlainFlow:
     def remember(self, index, column, emptied, shares, wait, move, haste):
         self.inputs.cache_clear()
         if self.sequel in (8, 9):
-            self.past[-1].move += move
+            self.past["move"][0] += move
         else:
             if self.flow.has_reactions:
                 haste = math.floor(256 * min(haste, 8)) / 256
             else:
                 haste = float(wait < self.flow.wait_limits[0])
-            self.past.append(Past(index, 1 if index % 2 else -1, emptied, shares, haste, move))
+            event = (index, 1 if index % 2 else -1, emptied, shares, haste, move)
+            self.past = np.append(np.array([event], PAST), self.past)
         self.sequel = None
         if emptied and column == SWEEP:
             self.sequel = index
@@ -143,16 +136,17 @@ class PlainFlow:
 
     def context(self, spread):
         last = 16
-        if self.past:
-            x = self.past[-1]
-            last = 12 + 2 * (x.index >= 8) + x.index % 2 if x.emptied else x.index
+        if len(self.past):
+            index = int(self.past["index"][0])
+            last = 12 + 2 * (index >= 8) + index % 2 if self.past["emptied"][0] else index
         return last + 17 * (spread > 1)
 
     def work_out_inputs(self, bids, asks, spread):
-        recent = self.past[-499:][::-1]
-        trades = [x.side * (x.index in (8, 9)) for x in recent]
-        pressure = [x.side if 4 <= x.index < 10 else -x.side for x in recent]
-        emptied = next((x.side * 0.5 ** (n / 25) for n, x in enumerate(recent) if x.emptied), 0)
+        index, side, is_emptying, shares, haste, move = (self.past[:499][x] for x in PAST.names)
+        is_trade = index // 2 == 4
+        trades = side * is_trade
+        pressure = np.where((index >= 4) & (index < 10), side, -side)
+        emptied = next((side[age] * 0.5 ** (age / 25) for age in np.flatnonzero(is_emptying)), 0)
         even = []
         odd = []
         excess = []
@@ -166,26 +160,23 @@ class PlainFlow:
             excess += [math.log(max(x / top, 1)) for x in queues]
         tilt = (asks[0] - bids[0]) / (asks[0] + bids[0])
         wide = spread > 1
-        even += [tilt**2, spread > 2, faded(map(abs, trades), 12) / 5, abs(emptied)]
+        even += [tilt**2, spread > 2, faded(is_trade, 12) / 5, abs(emptied)]
         odd += [tilt, faded(pressure, 6) / 5, faded(trades, 12) / 5, emptied]
-        signs = (x.side for x in reversed(self.past) if x.index in (8, 9))
+        signs = self.past["side"][self.past["index"] // 2 == 4]
         odd += [faded(signs, 3) / 5, wide * tilt, wide * emptied]
-        roots = [x.side * min(x.shares / self.flow.typical_queues[0], 4) ** 0.5 for x in recent]
-        for types in ((0, 1, 10, 11), (4, 5), (8, 9)):
-            own = (root * (x.index in types) for root, x in zip(roots, recent, strict=True))
-            odd.append(faded(own, 20) / 4)
-        odd.append(faded((x.move for x in recent), 20) / 2)
+        roots = side * np.minimum(shares / self.flow.typical_queues[0], 4) ** 0.5
+        for is_of_kind in ((index < 2) | (index >= 10), index // 2 == 2, is_trade):
+            odd.append(faded(roots * is_of_kind, 20) / 4)
+        odd.append(faded(move, 20) / 2)
 
         # A burst goes on for as long as every event since its last trade has come promptly.
-        end = next((x for x in recent if x.index in (8, 9) or not x.is_prompt), None)
-        burst_side = end.side if end is not None and end.index in (8, 9) else 0
-        prompt = (1 - 0.5**0.25) * faded((x.is_prompt for x in recent), 4)
+        burst_side = next(iter(trades[is_trade | (haste == 0)]), 0)
+        prompt = (1 - 0.5**0.25) * faded(haste > 0, 4)
         log_spread = math.log(min(max(spread, 2), 12) / 2)
-        even += [abs(burst_side), prompt**8, prompt, recent[0].haste / 8 if recent else 0]
+        even += [abs(burst_side), prompt**8, prompt, next(iter(haste), 0) / 8]
         even += [wide, log_spread, log_spread**2]
-        lasting = faded((x.side for x in reversed(self.past) if x.index in (8, 9)), 30) / 10
-        retreats = faded((x.move * (x.index < 10) for x in recent), 8) / 2
-        odd += [burst_side, lasting, retreats, tilt * log_spread]
+        retreats = faded(move * (index < 10), 8) / 2
+        odd += [burst_side, faded(signs, 30) / 10, retreats, tilt * log_spread]
         return even, odd, excess
 
     def haste(self, book):

@@ -213,6 +213,7 @@ class Reference:
         if self.clock == "exponential":
             ns = -1e9 * self.market.state_waits[state] * math.log(uniform(first))
         elif self.clock == "mixture":
+            cell %= len(clock.location) // 8  # states that are all alike share their tables
             at = 8 * cell + alias_draw(clock.components, cell, first)
             z = NormalDist().inv_cdf(uniform(second))
             ns = 1e9 * math.exp(float(clock.location[at]) + float(clock.scale[at]) * z)

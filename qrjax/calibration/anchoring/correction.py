@@ -62,6 +62,7 @@ _PATHS_FOR_SLOPES = 256
 
 # Tolerances, as logs of ratios.
 _FLOW_TOLERANCE = 0.02
+_VOLUME_TOLERANCE = 0.01
 _QUEUE_TOLERANCE = 0.05
 _VARIANCE_TOLERANCE = 0.05
 _SPREAD_TOLERANCE = 0.015
@@ -220,7 +221,7 @@ class _Problem:
 
         # The volume is judged at the wanted event rate, to which `_restart` scales the waits.
         pace = got.events_per_hour / wanted.events_per_hour
-        compare(got.volume_per_hour / pace, wanted.volume_per_hour, _FLOW_TOLERANCE)
+        compare(got.volume_per_hour / pace, wanted.volume_per_hour, _VOLUME_TOLERANCE)
 
         for level in np.flatnonzero(wanted.queues):
             compare(got.queues[level], wanted.queues[level], _QUEUE_TOLERANCE)

@@ -1,6 +1,6 @@
 """Tune what shows only over hundreds of events, by a few rounds of simulation.
 
-That is how activity clusters, how far trades foretell the price, and when trades come.
+That is how activity clusters and pauses, how far trades foretell the price, and when trades come.
 The fitted weights look only one event ahead, and the pull bends them a little. So each round
 measures the simulated events just as the real ones were, and adds what they lack to the model.
 """
@@ -14,7 +14,8 @@ import numpy as np
 
 from qrjax._host.progress import progress_bar
 from qrjax.calibration.order_flow.clustering import Clustering, Events, Scatter, Windows
-from qrjax.calibration.order_flow.habits import Habits, habits_of, wanted_habits, with_habits
+from qrjax.calibration.order_flow.habits import Habits, HabitTuning, habits_of, wanted_habits
+from qrjax.calibration.order_flow.pauses import Pauses, with_pauses
 from qrjax.calibration.order_flow.responses import Responses
 from qrjax.calibration.tuning.anchor_settings import anchor_of, with_anchor
 from qrjax.data.table import Columns
@@ -54,7 +55,7 @@ def tune_dynamics(
     correct: Callable[[Market], Market],
     progress: bool,
 ) -> Market:
-    """Give a newly fitted market the spells of its data, and the responses and habits of trades.
+    """Give a newly fitted market the spells and pauses of its data, and the ways of its trades.
 
     Args:
         market: The market, with the weights that were fitted to the data.
@@ -66,6 +67,8 @@ def tune_dynamics(
     clustering = Clustering.of(real, paces, anchor_of(market).interval)
     spells = clustering.calm if clustering else _CONSTANT_PACE
     responses = Responses.of(real)
+    prompt, _ = _flow_of(market).wait_limits
+    pauses = Pauses.of(real, prompt, paces)
 
     with progress_bar("Comparing", len(_GAINS), show=progress) as advance:
         for number, gain in enumerate(_GAINS):
@@ -78,7 +81,7 @@ def tune_dynamics(
                 # The data is noisy, so the aim lies between it and what the first round gave.
                 first = got.responses.means
                 wanted_responses = first + responses.trust * (responses.means - first)
-                habits = wanted_habits(real, flow, got.habits)
+                habits = HabitTuning(wanted_habits(real, flow, got.habits))
 
             if clustering:
                 spells = clustering.agitated(spells, got.volatility_clustering, gain)
@@ -86,9 +89,10 @@ def tune_dynamics(
             flow = got.responses.with_more_news(
                 flow, gain * (wanted_responses - got.responses.means)
             )
-            flow = with_habits(flow, got=got.habits, wanted=habits, gain=gain)
+            flow = habits.step(flow, got.habits, gain)
             mean_waits = market.mean_waits * got.events_per_hour / market.events_per_hour
             market = dataclasses.replace(market, order_flow=flow, mean_waits=mean_waits)
+            market = with_pauses(market, got=got.pauses, wanted=pauses, gain=gain)
             advance(1)
     return with_anchor(market, spells=spells if clustering else None)
 
@@ -106,6 +110,7 @@ class _Run(NamedTuple):
     volatility_clustering: float
     responses: Responses
     habits: Habits
+    pauses: Pauses
 
 
 def _simulate(market: Market, windows: Windows | None, seed: int) -> _Run:
@@ -117,6 +122,7 @@ def _simulate(market: Market, windows: Windows | None, seed: int) -> _Run:
         seconds = pieces * windows.duration
     events_a_path = market.events_per_hour * seconds / HOUR
     paths = max(math.ceil(_EVENTS_A_ROUND / events_a_path), _FEWEST_PATHS)
+    prompt, _ = _flow_of(market).wait_limits
 
     def measure(path: Columns) -> _Run:
         times = path["time_ns"] / NS_PER_SECOND
@@ -128,6 +134,7 @@ def _simulate(market: Market, windows: Windows | None, seed: int) -> _Run:
             ),
             responses=Responses.of(path),
             habits=habits_of(path, _flow_of(market)),
+            pauses=Pauses.of(path, prompt),
         )
 
     experiment = Experiment.of(market, paths, {"seed": seed}).lasting(seconds)
@@ -138,4 +145,5 @@ def _simulate(market: Market, windows: Windows | None, seed: int) -> _Run:
         volatility_clustering=float(np.mean([path.volatility_clustering for path in each])),
         responses=Responses.joined([path.responses for path in each]),
         habits=Habits(*np.mean([path.habits for path in each], axis=0)),
+        pauses=Pauses(*np.mean([path.pauses for path in each], axis=0)),
     )

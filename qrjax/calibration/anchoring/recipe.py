@@ -42,8 +42,6 @@ _TOP_QUANTILE = 0.98
 """Adds fall off beyond this quantile of the queue."""
 _PROMPT_WAIT = 0.1
 """A wait under this share of the data's mean is a prompt reaction, which no pace stretches."""
-_LONGEST_WAIT = 3.0
-"""No simulated wait is more than so many times the data's longest."""
 
 _FREE = (
     "trades",
@@ -114,7 +112,7 @@ class FlowSample:
             **fit_sizes(sample, self._mes),
             **fit_news(sample, self._mes[0], self._typical_queues[0]),
             leaps=fit_leaps(sample),
-            wait_limits=np.array([self._prompt, _LONGEST_WAIT * np.nanmax(self._waits)]),
+            wait_limits=np.array([self._prompt, np.nanmax(self._waits)]),
         )
 
         real_books = book_rows(sample.books)

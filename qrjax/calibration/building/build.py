@@ -7,7 +7,14 @@ import numpy as np
 
 from qrjax import __version__
 from qrjax._host.inputs import arguments
-from qrjax.calibration.building.donors import LATENCY_DONOR, donors, nearest_donors, open_donor
+from qrjax.calibration.building.donors import (
+    LATENCY_DONOR,
+    Donor,
+    donors,
+    nearest_donors,
+    open_donor,
+    usual_passive_loss,
+)
 from qrjax.calibration.building.profiles import StatedDay
 from qrjax.calibration.building.scaling import rescale
 from qrjax.calibration.building.stated import StatedFigures
@@ -25,6 +32,10 @@ from qrjax.model.influences.impact_law import HOUR
 _DONORS_TRIED = 3
 _MOST_USUAL_SPREAD = 1.3
 """No donor's spread is over so many times that which its other figures suggest."""
+_LOSS_BY_FRAGILITY = 0.4
+"""Scaling raises a donor's passive loss by this power of the factor on its fragility."""
+_LOSS_BY_NEWS = 0.4
+"""It rises by so much for each tick more that trades foretell, once the other figures hold."""
 _FLICKER_RATIO = 2.5
 """A mid flickers if its variance over 10 s is more than so many times the fair price's."""
 
@@ -95,10 +106,9 @@ def build(
     stated = StatedFigures.of(price, tick, daily_volume, daily_volatility, depth, spread)
     if multiplier is not None:
         multiplier = arguments.positive("multiplier", multiplier)
-    wanted = stated.figures(session.seconds)
     is_wide = stated.mean_spread > SPREAD_FACTOR * stated.estimated_spread
     try:
-        market = _from_a_near_donor(wanted, stated, session, str(name))
+        market = _from_a_near_donor(stated, session, str(name))
     except QrjaxError as error:
         if not is_wide:
             raise
@@ -129,27 +139,28 @@ def build(
     )
 
 
-def _from_a_near_donor(
-    wanted: Figures, stated: StatedFigures, session: Session, name: str
-) -> Market:
+def _from_a_near_donor(stated: StatedFigures, session: Session, name: str) -> Market:
     """Try the nearest donors in turn. If none will do, the error is that of the first."""
+    wanted = stated.figures(session.seconds)
     errors = []
     for donor in nearest_donors(donors(), wanted, stated.mean_spread)[:_DONORS_TRIED]:
         try:
-            return _from_donor(open_donor(donor.name), wanted, stated, session, name)
+            return _from_donor(donor, stated, session, name)
         except QrjaxError as error:
             errors.append(error)
     raise errors[0]
 
 
-def _from_donor(
-    donor: Market, wanted: Figures, stated: StatedFigures, session: Session, name: str
-) -> Market:
+def _from_donor(chosen: Donor, stated: StatedFigures, session: Session, name: str) -> Market:
     """Give a donor these figures, the stated spread and this session. What its data showed goes."""
-    own = Figures.of(donor)
+    donor = open_donor(chosen.name)
+    own = chosen.figures
+    wanted = stated.figures(session.seconds)
     bare = with_anchor(donor, volatility_stderr=None, observed=(), session=None)
     bare = with_anchor(bare, y=Anchor.y, basis=Anchor.basis)  # its own book may have lowered Y
-    bare = _with_news_for(bare, stated)
+    assert bare.order_flow is not None
+    flow = with_trade_news(bare.order_flow, _lacking_news(chosen, wanted, stated))
+    bare = dataclasses.replace(bare, order_flow=flow)
     least_ratio = _least_variance_ratio(donor, wanted)
     scaled = rescale(bare, own, wanted, stated.mean_spread, least_ratio)
 
@@ -171,17 +182,16 @@ def _from_donor(
     return with_supported_law(with_stated_session(market, session))
 
 
-def _with_news_for(donor: Market, stated: StatedFigures) -> Market:
-    """Make a donor's trades foretell as much as they would at the stated spread.
+def _lacking_news(donor: Donor, wanted: Figures, stated: StatedFigures) -> float:
+    """Return the ticks more that a donor's trades must foretell, for the usual passive loss.
 
-    Resting an order saves about as many ticks at a wide spread as at a narrow one, so the mid's
-    move after a trade takes back all of a further tick. A price that is steady for its spread has
-    no room for such moves, so the rest of that spread is left to passive orders.
+    A price that is steady for its spread has no room for such moves, so the rest of that spread is
+    left to passive orders.
     """
-    assert donor.order_flow is not None
     usual_spread = min(stated.mean_spread, _MOST_USUAL_SPREAD * stated.estimated_spread)
-    flow = with_trade_news(donor.order_flow, usual_spread - donor.spread)
-    return dataclasses.replace(donor, order_flow=flow)
+    fragility_factor = wanted.fragility / donor.figures.fragility
+    once_scaled = donor.passive_loss * fragility_factor**_LOSS_BY_FRAGILITY
+    return (usual_passive_loss(donors(), wanted, usual_spread) - once_scaled) / _LOSS_BY_NEWS
 
 
 def _least_variance_ratio(donor: Market, wanted: Figures) -> float:

@@ -40,9 +40,11 @@ class Donor(NamedTuple):
     events_per_hour: float
     gap: float
     """The usual ticks between its price and its fair price."""
+    passive_loss: float
+    """The ticks of the spread that a small order does not save by resting, beside a TWAP."""
 
     @classmethod
-    def of(cls, market: Market) -> "Donor":
+    def of(cls, market: Market, passive_loss: float) -> "Donor":
         return cls(
             name=market.name,
             figures=Figures.of(market),
@@ -50,6 +52,7 @@ class Donor(NamedTuple):
             mes=market.mes[0],
             events_per_hour=market.events_per_hour,
             gap=1 / anchor_of(market).pull,
+            passive_loss=passive_loss,
         )
 
     def distance(self, wanted: Figures, spread: float) -> float:
@@ -89,3 +92,17 @@ def open_donor(name: str) -> Market:
 def nearest_donors(among: Sequence[Donor], wanted: Figures, spread: float) -> list[Donor]:
     """Sort donors by how well they suit some figures, with the best first."""
     return sorted(among, key=lambda donor: donor.distance(wanted, spread))
+
+
+def usual_passive_loss(among: Sequence[Donor], wanted: Figures, spread: float) -> float:
+    """Estimate the `passive_loss` of a market with these figures, from all donors.
+
+    It differs much between stocks whose figures are alike, so that of one donor is a poor guide.
+    This fits a power law in the fragility and the spread, in which near donors count the most.
+    """
+    logs = np.log([[donor.figures.fragility, donor.spread] for donor in among])
+    design = np.column_stack([np.ones(len(among)), logs - np.log([wanted.fragility, spread])])
+    losses = np.log([donor.passive_loss for donor in among])
+    weights = 1 / (np.array([donor.distance(wanted, spread) for donor in among]) + 1e-3)
+    at_these_figures, *_ = np.linalg.lstsq(weights[:, None] * design, weights * losses)[0]
+    return float(np.exp(at_these_figures))

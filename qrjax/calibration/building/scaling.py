@@ -202,15 +202,11 @@ class _Search:
         for _ in range(_MOST_FAR_RUNS):
             if abs(self.log_errors().volume) < 2 * _NEAR:
                 break
-            self.correct_events()
-            self.correct_spread()
-            self._run(_PATHS)
+            self._correct_and_run(_PATHS)
 
         errors: list[Figures] = []
         for _ in range(_MOST_RUNS):
-            self.correct_events()
-            self.correct_spread()
-            self._run(max(_FINAL_PATHS, self.last.enough_paths))
+            self._correct_and_run(max(_FINAL_PATHS, self.last.enough_paths))
             errors.append(self.log_errors())
             if len(errors) > 1:
                 # What is left is mostly noise, which is large in a deep book: do not chase it.
@@ -272,6 +268,11 @@ class _Search:
             events_per_hour=self.wanted.volume / shares_an_event,
             volume_per_hour=self.wanted.volume,
         )
+
+    def _correct_and_run(self, paths: int) -> None:
+        self.correct_events()
+        self.correct_spread()
+        self._run(paths)
 
     def _run(self, paths: int) -> None:
         """Correct the size by the last run's depth, and measure again."""

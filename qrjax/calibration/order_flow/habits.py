@@ -9,7 +9,7 @@ import dataclasses
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool
+from jaxtyping import Bool, Float64
 from scipy.special import logit
 
 from qrjax.calibration.forecast_edge import moves_ahead
@@ -50,11 +50,13 @@ _SLOPES = np.array(
         Habits(next_sign=0, far_signs=0, bursts=0, wide_spreads=0, chasing=0.24),
     ]
 ).T
-"""About how far the habits move for a unit of each weight, in the order of `with_habits`."""
+"""About how far the habits move for a unit of each weight, in the order of `_with_steps`."""
 _TRUSTED_TRADES = 200
 """With so many trades, half of the difference from the data is taken to be noise."""
 _MOST_CHASING = 0.15
 """A larger change of that habit outruns the best guess, which was fitted without it."""
+_MOST_DAMPING = 0.35
+"""An overshoot shortens the later steps of its weight by no smaller factor."""
 
 
 def habits_of(columns: Columns, flow: OrderFlow) -> Habits:
@@ -100,9 +102,29 @@ def wanted_habits(real: Columns, flow: OrderFlow, untuned: Habits) -> Habits:
     return Habits(*np.add(untuned, change))
 
 
-def with_habits(flow: OrderFlow, *, got: Habits, wanted: Habits, gain: float) -> OrderFlow:
-    """Take a `flow` the share `gain` of the way from the habits that it `got` to the `wanted`."""
-    steps = np.linalg.solve(_SLOPES, gain * np.subtract(wanted, got))
+class HabitTuning:
+    """The rounds that take a flow to the `wanted` habits.
+
+    Where trades are many they feed on each other, and a habit moves several times as far as
+    `_SLOPES` says. So a weight that overshoots takes shorter steps from then on.
+    """
+
+    def __init__(self, wanted: Habits) -> None:
+        self._wanted = wanted
+        self._last_steps = np.zeros(len(wanted))
+        self._shares = np.ones(len(wanted))
+
+    def step(self, flow: OrderFlow, got: Habits, gain: float) -> OrderFlow:
+        """Take a `flow` about the share `gain` of the way from the habits that it `got`."""
+        steps = np.linalg.solve(_SLOPES, np.subtract(self._wanted, got))
+        overshot = steps * self._last_steps < 0
+        last = self._last_steps[overshot]
+        self._shares[overshot] *= np.maximum(last / (last - steps[overshot]), _MOST_DAMPING)
+        self._last_steps = steps
+        return _with_steps(flow, gain * self._shares * steps)
+
+
+def _with_steps(flow: OrderFlow, steps: Float64[np.ndarray, " habits"]) -> OrderFlow:
     signs, lasting_signs, burst, wide_spread, moves = steps
     odd = flow.odd.copy()
     odd[TRADE_PAIR, ODD.index("trade signs")] += signs

@@ -95,7 +95,9 @@ def fit_slow_waits(sample: Sample, mes: tuple[int, ...], prompt: float) -> SlowW
     observed = sample.observed.where(is_slow)
 
     def counts_of(waits: Waits) -> Counts:
-        return count(dataclasses.replace(observed, wait=waits), Projection(), mes)
+        return _same_in_every_state(
+            count(dataclasses.replace(observed, wait=waits), Projection(), mes)
+        )
 
     waits = observed.wait - prompt
     steady = waits * _paces(waits)
@@ -108,6 +110,17 @@ def fit_slow_waits(sample: Sample, mes: tuple[int, ...], prompt: float) -> SlowW
     drawn = waits / np.exp(np.minimum(factor.logs, top))
     tables = WaitTables(wait_context=factor.context, wait_even=factor.even, wait_top=np.array(top))
     return SlowWaits(tables, counts_of(drawn * _paces(drawn / means)))
+
+
+def _same_in_every_state(counts: Counts) -> Counts:
+    """Pool the waits of each type. The factor tells how they depend on the book."""
+
+    def pooled(by_state: Float64[np.ndarray, "states ..."]) -> Float64[np.ndarray, "states ..."]:
+        return np.broadcast_to(by_state.sum(0), by_state.shape)
+
+    return counts._replace(
+        timed=pooled(counts.timed), seconds=pooled(counts.seconds), waits=pooled(counts.waits)
+    )
 
 
 def _paces(waits: Waits) -> Waits:

@@ -231,7 +231,7 @@ class Basket(PricedOrders):
         rows = [
             [
                 symbol,
-                "any time" if order.assumptions["start"] == "average" else _clock(start, order),
+                _clock(start, order),
                 *cost_page.order_cells(order),
                 *cost_page.figure_cells(order),
             ]
@@ -282,6 +282,8 @@ class Basket(PricedOrders):
 
 
 def _clock(start: float, cost: Cost) -> str:
+    if cost.assumptions["start"] == "average":
+        return "any time"
     return (cost.market.session or Session()).clock(start)
 
 

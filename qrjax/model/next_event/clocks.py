@@ -64,7 +64,7 @@ class ExponentialClock:
 
 @pytree
 class MixtureClock:
-    """A Gaussian mixture in log time for each cell."""
+    """A Gaussian mixture in log time for each cell, or for each type if all states are alike."""
 
     components: AliasTable
     location: Float32[Array, " cells*components"]
@@ -75,6 +75,10 @@ class MixtureClock:
     @classmethod
     def build(cls, mixtures: Mixtures, means: Float[np.ndarray, "states events"]) -> "MixtureClock":
         """Build it from the mixtures of the paper's 42 states, and each cell's mean wait."""
+        if (mixtures == mixtures[0]).all() and (means == means[0]).all():
+            # The tables of one state are small enough to be read without a load for each path.
+            mixtures = mixtures[:1]
+            means = means[:1]
         weights = _refined(mixtures[..., _WEIGHT], _component_means(mixtures), means)
         mixtures = np.repeat(mixtures, len(means) // len(mixtures), axis=0)
         mixtures[..., _WEIGHT] = weights
@@ -86,7 +90,8 @@ class MixtureClock:
         return cls(components, as_array(location.ravel()), as_array(scale.ravel()))
 
     def wait(self, state: Int, event_type: Int, bits: Bits) -> Scalar:
-        cell = state * N_EVENTS + event_type
+        has_states = len(self.location) > N_EVENTS << self.components.bits
+        cell = state * N_EVENTS + event_type if has_states else event_type
         index = (cell << self.components.bits) + self.components.draw(cell, bits[0])
         return quick_exp(lookup(self.location, index) + lookup(self.scale, index) * normal(bits[1]))
 

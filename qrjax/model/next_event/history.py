@@ -245,3 +245,12 @@ class QueueScale:
 def weighted_sum(weights: Float32[Array, "rows n"], row: int, inputs: tuple[Scalar, ...]) -> Scalar:
     """Multiply a row of weights by as many of the inputs, from the first on, and add them up."""
     return sum((weights[row, i] * inputs[i] for i in range(weights.shape[1])), jnp.float32(0))
+
+
+def weighted_sums(weights: Float32[Array, "rows n"], inputs: tuple[Scalar, ...]) -> list[Scalar]:
+    """Give the `weighted_sum` of each row. They advance together, which spares registers."""
+    rows, columns = weights.shape
+    sums = [jnp.float32(0)] * rows
+    for i in range(columns):
+        sums = [total + weights[row, i] * inputs[i] for row, total in enumerate(sums)]
+    return sums

@@ -29,7 +29,6 @@ from qrjax.model.events import (
     BID_TRADE,
     CANCEL,
     CREATE,
-    PAIRS,
     TRADE,
 )
 from qrjax.model.influences.time_of_day import Period
@@ -41,7 +40,7 @@ from qrjax.model.next_event.history import (
     Inputs,
     QueueScale,
     context_given,
-    weighted_sum,
+    weighted_sums,
 )
 from qrjax.model.next_event.protocol import SIZE_BITS, TYPE_BITS, Happened, NextEvent, event_type
 from qrjax.model.next_event.pull import BAND_EDGES, Pull, band, urgency
@@ -114,9 +113,9 @@ class TypeWeights:
     def logs(self, context: Int, inputs: Inputs) -> list[Scalar]:
         """The fitted log weight of each type."""
         logs = []
-        for pair in range(PAIRS):
-            even = weighted_sum(self.even, pair, inputs.even)
-            odd = weighted_sum(self.odd, pair, inputs.odd)
+        evens = weighted_sums(self.even, inputs.even)
+        odds = weighted_sums(self.odd, inputs.odd)
+        for pair, (even, odd) in enumerate(zip(evens, odds, strict=True)):
             word = lookup(self.context[pair], context)
             bid = CONTEXT_STEP * jnp.float32((word << 16) >> 16)
             ask = CONTEXT_STEP * jnp.float32(word >> 16)

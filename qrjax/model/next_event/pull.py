@@ -15,8 +15,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float32
 
 from qrjax.model.book import Book
-from qrjax.model.events import PAIRS, PUSHES_UP
-from qrjax.model.next_event.history import EVEN, ODD, Inputs, weighted_sum
+from qrjax.model.events import PUSHES_UP
+from qrjax.model.next_event.history import EVEN, ODD, Inputs, weighted_sum, weighted_sums
 from qrjax.model.numerics import Int, Scalar
 from qrjax.model.numerics.elementary import quick_clip
 from qrjax.model.numerics.pytree import pytree
@@ -105,9 +105,9 @@ class Pull:
         """The upward push of each type of event."""
         even_inputs, odd_inputs = news_inputs(inputs, book, self._cue(inputs))
         pushes = []
-        for pair in range(PAIRS):
-            even = weighted_sum(self.even, pair, even_inputs)
-            odd = weighted_sum(self.odd, pair, odd_inputs)
+        evens = weighted_sums(self.even, even_inputs)
+        odds = weighted_sums(self.odd, odd_inputs)
+        for even, odd in zip(evens, odds, strict=True):
             pushes += [odd - even, odd + even]
         return pushes
 

@@ -157,7 +157,6 @@ def refit(anchored, tmp_path_factory):
 
 @pytest.mark.slow
 @pytest.mark.long
-@pytest.mark.xfail(strict=True, reason="0.72 for 0.81: reactions take up a part of short spells")
 def test_a_refit_of_simulated_files_returns_the_spells(anchored, refit):
     _, market = refit
     found, true = (scatter_of_pace(x, events=1000) for x in (market, anchored))
@@ -178,7 +177,6 @@ def test_a_refit_of_simulated_files_returns_the_market(anchored, refit):
 
 @pytest.mark.slow
 @pytest.mark.long
-@pytest.mark.xfail(strict=True, reason="1,011 shares for 956")
 def test_a_refit_of_simulated_files_returns_the_mean_trade(refit):
     own, market = refit
     again = qrjax.simulate(market, "10min", 256)

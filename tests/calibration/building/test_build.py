@@ -6,12 +6,19 @@ import pytest
 import qrjax
 from qrjax import QrjaxError
 from qrjax.calibration.building import build as building
-from qrjax.calibration.building.donors import Donor, donor_files, donors, open_donor
+from qrjax.calibration.building.donors import (
+    Donor,
+    donor_files,
+    donors,
+    open_donor,
+    usual_passive_loss,
+)
 from qrjax.calibration.building.stated import StatedFigures
 from qrjax.calibration.building.units import scale_sizes
 from qrjax.calibration.tuning.pilot_runs import Figures
 from qrjax.execution.uncertainty import SPREAD_FACTOR
 from qrjax.model.next_event.order_flow import WHOLE, size_row
+from tests.helpers import assert_within
 
 STOCK = {
     "price": 27,
@@ -256,7 +263,28 @@ def test_an_ordinary_large_tick_asset_is_not_refused(figures):
 
 
 def test_the_index_describes_every_donor():
-    assert donors() == tuple(Donor.of(open_donor(file.stem)) for file in donor_files())
+    for donor, file in zip(donors(), donor_files(), strict=True):
+        assert donor == Donor.of(open_donor(file.stem), donor.passive_loss)
+
+
+@pytest.mark.parametrize("name", ["log-2025", "msft-2012-anchored"])
+def test_the_index_has_what_a_passive_order_loses(name):
+    (donor,) = [donor for donor in donors() if donor.name == name]
+    shares = round(0.01 * donor.figures.volume)
+    twap, passive = qrjax.costs(open_donor(name), shares, "1h", "twap,passive", 128, seed=3)
+    assert_within(twap.ticks - passive.ticks, donor.spread - donor.passive_loss)
+
+
+def test_the_usual_passive_loss_follows_a_power_law_and_a_donors_own_figures():
+    def law(figures, spread):
+        return 0.7 * figures.fragility**0.3 * spread**0.5
+
+    lawful = [donor._replace(passive_loss=law(donor.figures, donor.spread)) for donor in donors()]
+    wanted = Figures(volatility=30, volume=50_000, depth=500)
+    assert usual_passive_loss(lawful, wanted, 4.5) == pytest.approx(law(wanted, 4.5))
+    for donor in donors():
+        found = usual_passive_loss(donors(), donor.figures, donor.spread)
+        assert found == pytest.approx(donor.passive_loss, rel=0.02)
 
 
 def test_an_estimated_spread_is_near_enough_that_of_every_donor():

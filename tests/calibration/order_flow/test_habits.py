@@ -8,9 +8,11 @@ from scipy.special import logit
 
 import qrjax
 from qrjax.calibration.building.donors import open_donor
-from qrjax.calibration.order_flow.habits import habits_of, wanted_habits, with_habits
+from qrjax.calibration.order_flow.habits import Habits, HabitTuning, habits_of, wanted_habits
 from qrjax.data.table import columns_of
+from qrjax.market.order_flow import TRADE_PAIR
 from qrjax.model.events import ADD, TRADE
+from qrjax.model.next_event.history import EVEN
 
 
 @pytest.fixture(scope="module")
@@ -61,5 +63,17 @@ def test_tuning_moves_a_habit_toward_the_wanted_one(market, habit, change):
 
     before = simulated(market.order_flow)
     wanted = before._replace(**{habit: getattr(before, habit) + change})
-    after = simulated(with_habits(market.order_flow, got=before, wanted=wanted, gain=1.0))
+    after = simulated(HabitTuning(wanted).step(market.order_flow, before, gain=1.0))
     assert 0.3 < (getattr(after, habit) - getattr(before, habit)) / change < 1.5
+
+
+def test_tuning_settles_where_a_habit_moves_three_times_as_far_as_expected(market):
+    def habits(flow):
+        change = (flow.even - market.order_flow.even)[TRADE_PAIR, EVEN.index("spread over 1")]
+        return Habits(next_sign=0, far_signs=0, bursts=0, wide_spreads=3 * change, chasing=0)
+
+    flow = market.order_flow
+    tuning = HabitTuning(habits(flow)._replace(wide_spreads=1))
+    for _ in range(4):
+        flow = tuning.step(flow, habits(flow), gain=1.0)
+    assert habits(flow).wide_spreads == pytest.approx(1, abs=0.02)
