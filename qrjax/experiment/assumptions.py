@@ -89,7 +89,8 @@ class Assumptions(Displayed, Mapping[str, Value]):
         entries.append(_fees(venue or Venue(), swept))
         if venue is not None:
             entries += [_latency(market, venue, strategy, swept), _limits(venue, swept)]
-        entries += [_signal(signal, swept), _clock(clock), _start(market), _money(market)]
+        entries += [_signal(signal, swept), _clock(clock), _start(market), _profile(market)]
+        entries.append(_money(market))
         return cls((*entries, *_provenance(market)))
 
     @classmethod
@@ -308,14 +309,19 @@ def _start(market: Market) -> Assumption:
     session = market.session
     if session is None or (session.start is None and not session.has_shape):
         return Assumption("start", "", {"start": None})
-    shape = f"shaped {session.basis}" if session.has_shape else "that is flat"
     if session.start is None:
-        return Assumption("start", f"an average moment of a day {shape}", {"start": "average"})
+        return Assumption("start", "an average moment of the day", {"start": "average"})
     time = session.clock(session.start)
-    text = f"{time}, in a session of {session} {shape}"
+    text = f"{time}, in a session of {session}"
     if session.strength < 1:
         text += f", with {session.strength:.0%} of the day's shape since no start was given"
     return Assumption("start", text, {"start": time})
+
+
+def _profile(market: Market) -> Assumption:
+    session = market.session
+    text = f"the day is shaped {session.basis}" if session and session.has_shape else ""
+    return Assumption("profile", text, {})
 
 
 def _money(market: Market) -> Assumption:

@@ -87,7 +87,8 @@ def test_the_start_is_the_one_that_the_run_had(anchored):
     short, long, whole = (Assumptions.of(market.for_run(x)) for x in (60, 16_380, 23_400))
     assert [x["start"] for x in (short, long, whole)] == ["average", "09:30", "09:30"]
     assert "50% of the day's shape" in repr(long)
-    assert "shape" not in repr(whole)
+    assert "of the day's shape" not in repr(whole)
+    assert "the day is shaped as stated" in repr(whole)
 
 
 def test_a_swept_key_has_no_one_value(anchored):

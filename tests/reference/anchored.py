@@ -115,6 +115,8 @@ class PlainFlow:
         self.sequel = None
         self.last_spread = 1
         self.chances_of_haste = None
+        self.is_tie = False
+        """The last haste lay so near a step that float32 may have rounded it to the other side."""
         self.inputs = functools.cache(self.work_out_inputs)  # one event needs them several times
 
     def remember(self, index, column, emptied, shares, wait, move, haste):
@@ -123,6 +125,7 @@ class PlainFlow:
             self.past["move"][0] += move
         else:
             if self.flow.has_reactions:
+                self.is_tie = 0 < haste < 8 and abs(256 * haste - round(256 * haste)) < 2e-3
                 haste = math.floor(256 * min(haste, 8)) / 256
             else:
                 haste = float(wait < self.flow.wait_limits[0])

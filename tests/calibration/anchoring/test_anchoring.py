@@ -14,7 +14,7 @@ import qrjax
 from qrjax.calibration.anchoring import anchor, correction, targets
 from qrjax.calibration.anchoring.targets import measure_targets
 from qrjax.calibration.tuning.anchor_settings import with_supported_law
-from qrjax.calibration.tuning.pilot_runs import Moments, measure_moments
+from qrjax.calibration.tuning.pilot_runs import Moments, measure_moments, trend_of
 from qrjax.cli import app
 from qrjax.data import open_days, write_events
 from qrjax.data.table import event_table
@@ -146,6 +146,11 @@ def scatter_of_pace(market, events):
     return np.log(np.concatenate(spans) + 0.02 * events * 3600e9 / market.events_per_hour).std()
 
 
+def trend(market):
+    run = measure_moments(market, market.events_per_hour, paths=2048, seed=9, clustering=True)
+    return trend_of(run.moments.variances)
+
+
 @pytest.fixture(scope="module")
 def refit(anchored, tmp_path_factory):
     """Fit event tables, since a LOBSTER export cuts cancels up and so is another market."""
@@ -169,7 +174,8 @@ def test_a_refit_of_simulated_files_returns_the_market(anchored, refit):
     own, market = refit
     fitted = market.anchor
     assert_within((fitted.volatility, fitted.volatility_stderr), anchored.anchor.volatility)
-    assert fitted.pull == pytest.approx(anchored.anchor.pull, rel=0.15)
+    # The pull does not show in data. What it decides is how far the mid trails its fair price.
+    assert trend(market) == pytest.approx(trend(anchored), rel=0.05)
     again = qrjax.simulate(market, "10min", 256)
     for kind, share in own.event_shares.items():
         assert again.event_shares[kind].value == pytest.approx(share.value, rel=0.1)

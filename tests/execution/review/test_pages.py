@@ -74,4 +74,4 @@ def test_an_order_at_an_average_moment_is_not_shown_at_the_open():
     assert texts[texts.index("A") + 1] == "any time"
     assert texts[texts.index("B") + 1] == "09:30"
     assert result.to_frame()["start"].tolist() == ["any time", "09:30"]
-    assert "09:30-16:00 shaped as fitted to 5 days" in " ".join(texts)
+    assert "the day is shaped as fitted to 5 days" in texts
