@@ -58,8 +58,10 @@ def main() -> None:
         market = market.replace(provenance={"origin": f"Fitted to {credit}", **market.provenance})
         market.save(DONOR_FOLDER / f"{name}.qrjax")
         print(market)
-    markets = [qrjax.load(file) for file in donor_files()]
-    rows = [json.dumps(Donor.of(market, passive_loss(market))._asdict()) for market in markets]
+    rows = []
+    for market in map(qrjax.load, donor_files()):
+        donor = Donor.of(market, passive_loss(market), lends=qrjax.audit(market).passed)
+        rows.append(json.dumps(donor._asdict()))
     INDEX.write_text("[\n" + ",\n".join(rows) + "\n]\n", encoding="utf-8")
 
 

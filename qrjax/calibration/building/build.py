@@ -32,10 +32,14 @@ from qrjax.model.influences.impact_law import HOUR
 _DONORS_TRIED = 3
 _MOST_USUAL_SPREAD = 1.3
 """No donor's spread is over so many times that which its other figures suggest."""
-_LOSS_BY_FRAGILITY = 0.4
+_LOSS_BY_FRAGILITY = 0.25
 """Scaling raises a donor's passive loss by this power of the factor on its fragility."""
 _LOSS_BY_NEWS = 0.4
 """It rises by so much for each tick more that trades foretell, once the other figures hold."""
+_MOST_NEWS = 0.6
+"""With more ticks than these added to the news of trades, the flow no longer gives the volume."""
+_NOTABLE_LOSS = 0.2
+"""If passive fills lose so many ticks too little for that reason, the market says so."""
 _FLICKER_RATIO = 2.5
 """A mid flickers if its variance over 10 s is more than so many times the fair price's."""
 
@@ -159,7 +163,10 @@ def _from_donor(chosen: Donor, stated: StatedFigures, session: Session, name: st
     bare = with_anchor(donor, volatility_stderr=None, observed=(), session=None)
     bare = with_anchor(bare, y=Anchor.y, basis=Anchor.basis)  # its own book may have lowered Y
     assert bare.order_flow is not None
-    flow = with_trade_news(bare.order_flow, _lacking_news(chosen, wanted, stated))
+    lacking_loss = _lacking_loss(chosen, wanted, stated)
+    news = float(np.clip(lacking_loss / _LOSS_BY_NEWS, -_MOST_NEWS, _MOST_NEWS))
+    lacking_loss -= _LOSS_BY_NEWS * news
+    flow = with_trade_news(bare.order_flow, news)
     bare = dataclasses.replace(bare, order_flow=flow)
     least_ratio = _least_variance_ratio(donor, wanted)
     scaled = rescale(bare, own, wanted, stated.mean_spread, least_ratio)
@@ -170,6 +177,11 @@ def _from_donor(chosen: Donor, stated: StatedFigures, session: Session, name: st
         f"σ² D / V is {own.fragility:.2g}, beside {wanted.fragility:.2g} here; the latency from "
         f"{LATENCY_DONOR}"
     )
+    if lacking_loss > _NOTABLE_LOSS:
+        provenance[WIDE_SPREAD] = (
+            f"{stated.mean_spread:.2g} ticks, at which a real passive order may cost "
+            f"{lacking_loss:.1f} ticks more than it does with this order flow"
+        )
     if scaled.missed:
         provenance["missed"] = scaled.missed
     provenance["origin"] = donor.provenance["origin"]
@@ -182,8 +194,8 @@ def _from_donor(chosen: Donor, stated: StatedFigures, session: Session, name: st
     return with_supported_law(with_stated_session(market, session))
 
 
-def _lacking_news(donor: Donor, wanted: Figures, stated: StatedFigures) -> float:
-    """Return the ticks more that a donor's trades must foretell, for the usual passive loss.
+def _lacking_loss(donor: Donor, wanted: Figures, stated: StatedFigures) -> float:
+    """Return the ticks by which a donor's passive loss, once scaled, is below the usual one.
 
     A price that is steady for its spread has no room for such moves, so the rest of that spread is
     left to passive orders.
@@ -191,7 +203,7 @@ def _lacking_news(donor: Donor, wanted: Figures, stated: StatedFigures) -> float
     usual_spread = min(stated.mean_spread, _MOST_USUAL_SPREAD * stated.estimated_spread)
     fragility_factor = wanted.fragility / donor.figures.fragility
     once_scaled = donor.passive_loss * fragility_factor**_LOSS_BY_FRAGILITY
-    return (usual_passive_loss(donors(), wanted, usual_spread) - once_scaled) / _LOSS_BY_NEWS
+    return usual_passive_loss(donors(), wanted, usual_spread) - once_scaled
 
 
 def _least_variance_ratio(donor: Market, wanted: Figures) -> float:

@@ -42,9 +42,11 @@ class Donor(NamedTuple):
     """The usual ticks between its price and its fair price."""
     passive_loss: float
     """The ticks of the spread that a small order does not save by resting, beside a TWAP."""
+    lends: bool
+    """One that fails the audit lends no order flow, and only tells what passive orders lose."""
 
     @classmethod
-    def of(cls, market: Market, passive_loss: float) -> "Donor":
+    def of(cls, market: Market, passive_loss: float, lends: bool) -> "Donor":
         return cls(
             name=market.name,
             figures=Figures.of(market),
@@ -53,6 +55,7 @@ class Donor(NamedTuple):
             events_per_hour=market.events_per_hour,
             gap=1 / anchor_of(market).pull,
             passive_loss=passive_loss,
+            lends=lends,
         )
 
     def distance(self, wanted: Figures, spread: float) -> float:
@@ -90,8 +93,9 @@ def open_donor(name: str) -> Market:
 
 
 def nearest_donors(among: Sequence[Donor], wanted: Figures, spread: float) -> list[Donor]:
-    """Sort donors by how well they suit some figures, with the best first."""
-    return sorted(among, key=lambda donor: donor.distance(wanted, spread))
+    """Sort the donors that lend by how well they suit some figures, with the best first."""
+    lenders = [donor for donor in among if donor.lends]
+    return sorted(lenders, key=lambda donor: donor.distance(wanted, spread))
 
 
 def usual_passive_loss(among: Sequence[Donor], wanted: Figures, spread: float) -> float:

@@ -17,7 +17,9 @@ from qrjax.calibration.building.stated import StatedFigures
 from qrjax.calibration.building.units import scale_sizes
 from qrjax.calibration.tuning.pilot_runs import Figures
 from qrjax.execution.uncertainty import SPREAD_FACTOR
+from qrjax.experiment.experiment import Experiment
 from qrjax.model.next_event.order_flow import WHOLE, size_row
+from qrjax.studies.audit.blocks import BlockTrader, check_block_trader
 from tests.helpers import assert_within
 
 STOCK = {
@@ -264,7 +266,7 @@ def test_an_ordinary_large_tick_asset_is_not_refused(figures):
 
 def test_the_index_describes_every_donor():
     for donor, file in zip(donors(), donor_files(), strict=True):
-        assert donor == Donor.of(open_donor(file.stem), donor.passive_loss)
+        assert donor == Donor.of(open_donor(file.stem), donor.passive_loss, donor.lends)
 
 
 @pytest.mark.parametrize("name", ["log-2025", "msft-2012-anchored"])
@@ -331,6 +333,22 @@ def test_a_spread_that_is_wide_for_its_figures_is_no_gift_to_passive_orders():
     twap, passive = costs = qrjax.costs(market, 500, "30min", "twap,passive", 256)
     assert "other five figures suggest 1.2" in str(costs)
     assert passive.range_bps.high > twap.bps.value
+
+
+@pytest.mark.slow
+def test_a_wide_market_pays_no_trader_of_blocks_and_its_range_has_the_real_passive_cost():
+    full = open_donor("slr-2025")
+    market = built(*Figures.of(full), spread=full.spread)
+    assert "a real passive order may cost" in market.provenance["wide_spread"]
+    shares = round(0.01 * full.volume_per_hour)
+    (cost,), (fitted,) = (qrjax.costs(x, shares, "1h", "passive", 256) for x in (market, full))
+    assert cost.range_bps.high / market.basis_points > fitted.ticks.value
+
+    def passes(market):
+        trader = BlockTrader(size=round(2 * market.depth), end=40_000)
+        return check_block_trader(Experiment.of(market, 256, {}), "blocks", trader).passed
+
+    assert [passes(market), passes(full)] == [True, False]
 
 
 def test_a_spread_that_no_order_flow_keeps_is_named(monkeypatch):
