@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 INSTALL = VIRTUAL_ENV=$(@D) $(PIP) install
 TEST_TOOLS := hypothesis pytest pytest-xdist zstandard
 
-.PHONY: demo test test-slow test-long test-oldest test-newest examples docs lint
+.PHONY: demo test test-slow test-slow-and-examples test-long test-oldest test-newest examples docs lint
 
 demo: $(VENV)/.installed
 	$(BIN)/qrjax demo
@@ -15,10 +15,14 @@ test: $(VENV)/.installed-dev
 	$(BIN)/pytest -n 2
 
 test-slow: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist=load -m "slow and not long"
+	$(BIN)/pytest -n 2 --dist=worksteal -m "slow and not long"
+
+# In one run, the two share their compiled code.
+test-slow-and-examples: $(VENV)/.installed-dev
+	$(BIN)/pytest -n 2 --dist=worksteal -m "(slow or example) and not long"
 
 test-long: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist=load -m long
+	$(BIN)/pytest -n 2 --dist=worksteal -m long
 
 test-oldest: $(VENV)-oldest/.installed
 	$(VENV)-oldest/bin/pytest -n 2 -m "not example and not slow or oldest" --ignore tests/test_examples.py
@@ -27,7 +31,7 @@ test-newest: $(VENV)-newest/.installed
 	$(VENV)-newest/bin/pytest -n 2 -m "not example and not slow or newest" --ignore tests/test_examples.py
 
 examples: $(VENV)/.installed-dev
-	$(BIN)/pytest -n 2 --dist=load -m "example and not long" tests/test_examples.py
+	$(BIN)/pytest -n 2 --dist=worksteal -m "example and not long" tests/test_examples.py
 
 docs: $(VENV)/.installed-dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build --strict

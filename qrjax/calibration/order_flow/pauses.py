@@ -23,6 +23,8 @@ _ODDS_SLOPE = 2.0
 """Reactions beget reactions, so their log odds move by about so much for a unit of their weight."""
 _LONGEST_STEP = 0.15
 """No round changes the log of the clock's deviation by more."""
+_NO_INEQUALITY = 1e-12
+"""Events on a regular clock have an index of zero, but for rounding."""
 
 
 class Pauses(NamedTuple):
@@ -53,7 +55,9 @@ def with_pauses(market: Market, *, got: Pauses, wanted: Pauses, gain: float) -> 
     mean_waits = market.mean_waits * expit(got.log_odds) / expit(got.log_odds + change)
 
     # The index of log-normal pauses is half their variance.
-    step = gain * np.log(wanted.inequality / got.inequality) / 2
+    step = (
+        gain * np.log((wanted.inequality + _NO_INEQUALITY) / (got.inequality + _NO_INEQUALITY)) / 2
+    )
     market = _with_wider_clock(market, np.exp(np.clip(step, -_LONGEST_STEP, _LONGEST_STEP)))
     return dataclasses.replace(market, order_flow=flow, mean_waits=mean_waits)
 

@@ -177,7 +177,8 @@ class EvenWeights:
     even: Float32[Array, "1 even"]
 
     def log(self, context: Int, inputs: Inputs) -> Scalar:
-        return lookup(self.context, context) + weighted_sum(self.even, 0, inputs.even)
+        (of_inputs,) = weighted_sums(self.even, inputs.even)
+        return lookup(self.context, context) + of_inputs
 
 
 @pytree
@@ -242,13 +243,11 @@ class QueueScale:
         return clipped, jnp.where(log > clipped, log - clipped, 0)
 
 
-def weighted_sum(weights: Float32[Array, "rows n"], row: int, inputs: tuple[Scalar, ...]) -> Scalar:
-    """Multiply a row of weights by as many of the inputs, from the first on, and add them up."""
-    return sum((weights[row, i] * inputs[i] for i in range(weights.shape[1])), jnp.float32(0))
-
-
 def weighted_sums(weights: Float32[Array, "rows n"], inputs: tuple[Scalar, ...]) -> list[Scalar]:
-    """Give the `weighted_sum` of each row. They advance together, which spares registers."""
+    """Multiply each row of weights by as many of the inputs, from the first on, and add them up.
+
+    The sums advance together, so that each input can leave its register once it has been used.
+    """
     rows, columns = weights.shape
     sums = [jnp.float32(0)] * rows
     for i in range(columns):

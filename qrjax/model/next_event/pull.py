@@ -16,7 +16,7 @@ from jaxtyping import Array, Float32
 
 from qrjax.model.book import Book
 from qrjax.model.events import PUSHES_UP
-from qrjax.model.next_event.history import EVEN, ODD, Inputs, weighted_sum, weighted_sums
+from qrjax.model.next_event.history import EVEN, ODD, Inputs, weighted_sums
 from qrjax.model.numerics import Int, Scalar
 from qrjax.model.numerics.elementary import quick_clip
 from qrjax.model.numerics.pytree import pytree
@@ -120,7 +120,8 @@ class Pull:
 
     def _cue(self, inputs: Inputs) -> Scalar:
         """The best guess less the mid, as a share of its limit."""
-        return soft_clip(weighted_sum(self.forecast, 0, inputs.odd) * (1 / self.limit))
+        (forecast,) = weighted_sums(self.forecast, inputs.odd)
+        return soft_clip(forecast * (1 / self.limit))
 
 
 def urgency(pull: Scalar) -> Scalar:
