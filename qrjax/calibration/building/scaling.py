@@ -236,6 +236,8 @@ class _Search:
 
     def correct_spread(self) -> None:
         """Correct the spread by the odds of a create. What it has above one tick follows them."""
+        if self.last.spread < _NARROWEST_SPREAD and abs(self.spread_error()) < _REACHED:
+            return  # it hardly follows them there, and ever fewer creates would drain the depth
         slope = np.clip(1 - 1 / self.last.spread, 0.02, _WIDE_SPREAD_SLOPE)
         creates = np.clip(self.gain * self.spread_error() / slope, -1, 1)
         self.point += np.array(_Controls(creates=creates)) / _SCALES
