@@ -116,6 +116,8 @@ class BlockRunner:
                 snapshot.save(task.as_arrays())
             if is_interrupted:
                 raise Stopped
+        if snapshot:
+            snapshot.final_state = task.as_arrays
 
         # These are copies, since a view of one column would keep all the rows in memory.
         paths = jax.tree.map(np.array, unpacked(task.rows, self._program.advance.state))

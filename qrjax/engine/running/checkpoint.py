@@ -58,12 +58,14 @@ class _Pacing:
 
 
 class Snapshot(_Pacing):
-    """The state of one task's unfinished paths, as the engine holds it."""
+    """The state of one task's paths, as the engine holds it."""
 
     def __init__(self, path: Path, write: Callable[[Path, Arrays], None]) -> None:
         super().__init__()
         self._path = path
         self._write = write
+        self.final_state: Callable[[], Arrays] | None = None
+        """Set once the paths have ended. It is saved only if the run stops before they count."""
 
     def load(self) -> Arrays:
         """Read it. One that is missing or damaged is empty, and its paths run from their start."""
@@ -88,6 +90,7 @@ class Checkpoint(_Pacing):
         self._path = None if folder is None else _path_for(folder, job, stderr)
         self._earlier_lanes = 0
         self._has_failed = False
+        self._uncounted: dict[range, Snapshot] = {}
 
     def load(self) -> Progress:
         nothing = Progress(lanes=0, seconds=0.0, summary=Summary())
@@ -142,7 +145,18 @@ class Checkpoint(_Pacing):
         # How a path is held is no stored format, so other code must not find the file.
         code = digest(repr((SOURCE, jax.__version__, jax.dtypes.canonicalize_dtype(float))), ())
         name = f"{self._path.stem}.{code[:8]}.{lanes.start}-{lanes.stop}.part"
-        return Snapshot(self._path.with_name(name), self._write)
+        self._uncounted[lanes] = Snapshot(self._path.with_name(name), self._write)
+        return self._uncounted[lanes]
+
+    def counted(self, lanes: range) -> None:
+        """Let go of a task whose paths are in the summary now."""
+        self._uncounted.pop(lanes, None)
+
+    def save_ended_tasks(self) -> None:
+        """Keep the tasks that ended ahead of an earlier one, since summaries are added in order."""
+        for snapshot in list(self._uncounted.values()):
+            if snapshot.final_state is not None:
+                snapshot.save(snapshot.final_state())
 
     def under_way(self) -> list[range]:
         """List the lanes of each task that an earlier run left unfinished."""

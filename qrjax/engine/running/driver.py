@@ -216,10 +216,12 @@ def total(
                     summary.add(part)
                     done = lanes.stop
                     is_consistent = True
+                    checkpoint.counted(lanes)
                     if checkpoint.is_due:
                         checkpoint.save(Progress(done, seconds + run.seconds, summary))
         finally:
             seconds += run.seconds
+            checkpoint.save_ended_tasks()
             if is_consistent:
                 checkpoint.save(Progress(done, seconds, summary))
     checkpoint.drop_snapshots(before=job.lanes)  # a run that is precise early leaves some

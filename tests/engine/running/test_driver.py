@@ -1,11 +1,11 @@
 """The same result on any devices, on a cluster, and across an interruption."""
 
 import errno
+import itertools
 import os
 import signal
 import subprocess
 import sys
-import threading
 import time
 
 import jax
@@ -64,26 +64,23 @@ def client():
 def test_a_cluster_agrees_when_a_worker_is_killed_part_way(msft, client):
     order = qrjax.Metaorder.twap(msft, duration=30, shares=9000)
     victim, victims_pid = next(iter(client.run(os.getpid).items()))
-    killed = []
 
-    def kill_once_busy():
-        for _ in range(6000):
-            executed = client.run(
-                lambda dask_worker: dask_worker.state.executed_count, workers=[victim]
-            )
-            if executed[victim] >= 3:
-                os.kill(victims_pid, signal.SIGKILL)
-                return killed.append(time.monotonic())
-            time.sleep(0.01)
+    def die_in_the_second_task():
+        run = BlockRunner.run
+        tasks = itertools.count(1)
 
-    killer = threading.Thread(target=kill_once_busy)
-    killer.start()
+        def dying(*arguments):
+            if next(tasks) == 2:
+                os.kill(os.getpid(), signal.SIGKILL)
+            return run(*arguments)
+
+        BlockRunner.run = dying
+
+    client.run(die_in_the_second_task, workers=[victim])
     remote = qrjax.impact(
         msft, order, 4096, baseline=False, scheduler=client.scheduler.address, block_size=64
     ).curve
-    finished = time.monotonic()
-    killer.join()
-    assert killed[0] < finished
+    assert victims_pid not in client.run(os.getpid, on_error="ignore").values()
     local = qrjax.impact(msft, order, 4096, baseline=False).curve
     np.testing.assert_array_equal(remote.covariance, local.covariance)
     assert (remote.cost, remote.events) == (local.cost, local.events)

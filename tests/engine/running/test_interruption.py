@@ -120,7 +120,35 @@ def test_a_run_resumes_on_another_number_of_threads(msft, meter, tmp_path):
     meter.interrupt(lambda: final_books(msft, threads=3, checkpoint=tmp_path), after=0.6 * whole)
 
     resumed, rest = meter.measure(lambda: final_books(msft, threads=1, checkpoint=tmp_path))
-    assert rest < 0.6 * whole
+    assert rest < 0.5 * whole
+    np.testing.assert_equal(resumed, expected)
+
+
+def test_tasks_that_ended_before_an_earlier_one_do_not_run_again(
+    msft, meter, tmp_path, monkeypatch
+):
+    def study(**options):
+        return final_books(msft, threads=3, block_size=200, **options)
+
+    expected, whole = meter.measure(study)
+    run = block.BlockRunner.run
+    later_ends = threading.Semaphore(0)
+
+    def first_task_lags(runner, lanes, *rest):
+        if lanes.start == 0:
+            assert later_ends.acquire(timeout=60)
+            assert later_ends.acquire(timeout=60)
+            meter.limit = 0
+        paths = run(runner, lanes, *rest)
+        later_ends.release()
+        return paths
+
+    with monkeypatch.context() as lagging:
+        lagging.setattr(block.BlockRunner, "run", first_task_lags)
+        meter.interrupt(lambda: study(checkpoint=tmp_path), after=np.inf)
+
+    resumed, rest = meter.measure(lambda: study(checkpoint=tmp_path))
+    assert rest == whole - meter.steps_at_ctrl_c
     np.testing.assert_equal(resumed, expected)
 
 
