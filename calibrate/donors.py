@@ -60,7 +60,10 @@ def main() -> None:
         print(market)
     rows = []
     for market in map(qrjax.load, donor_files()):
-        donor = Donor.of(market, passive_loss(market), lends=qrjax.audit(market).passed)
+        audit = qrjax.audit(market)
+        if not audit.passed:
+            sys.exit(f"{market.name} fails the audit, so it must not lend.\n{audit.verdict}")
+        donor = Donor.of(market, passive_loss(market))
         rows.append(json.dumps(donor._asdict()))
     INDEX.write_text("[\n" + ",\n".join(rows) + "\n]\n", encoding="utf-8")
 

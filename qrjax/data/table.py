@@ -97,6 +97,11 @@ def trading_time(columns: Columns) -> Int[np.ndarray, " events"]:
     return np.cumsum(np.diff(time, prepend=time[0]) * ~columns["after_gap"])
 
 
+def trading_waits(columns: Columns) -> Float[np.ndarray, " events"]:
+    """Give the seconds before each event, or 0 where a gap lies before it."""
+    return np.diff(trading_time(columns), prepend=0) / SECOND
+
+
 def each_second(time: Int[np.ndarray, " events"]) -> Int[np.ndarray, " seconds"]:
     """Find the next event at each second from the first. Its row holds the book until then."""
     return np.searchsorted(time, np.arange(time[0], time[-1], SECOND), side="right")

@@ -68,9 +68,7 @@ def advance(setup: Setup, path: Path) -> Stepped:
     after = step.happen(params, before, event, fires, filled, turn.order)
     state, after = agent.observe(turn.state, params, before, after, event, fires)
 
-    transition = Transition(
-        book=before.book, event=event, fired=fires, time=after.time, agent=state
-    )
+    transition = Transition(before, after, event, fired=fires, agent=state)
     log_entries = recorder.log(transition)
     world = step.draw_next(params, after, fires, turn.order)
     path = path._replace(world=world, agent=state, record=record)
@@ -93,7 +91,7 @@ def row_shapes(setup: Setup, path: Path) -> list[PyTree]:
         world = path.world
         no = jnp.bool_(False)
         event = step.pending_event(setup.params, world)
-        transition = Transition(world.book, event, fired=no, time=world.time, agent=path.agent)
+        transition = Transition(world, world, event, fired=no, agent=path.agent)
         log_entries = setup.recorder.log(transition)
         _, grid_entries = setup.recorder.look(path.record, world, path.agent, no)
         return [entry.row for entry in (*log_entries, *grid_entries)]

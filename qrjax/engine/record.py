@@ -23,12 +23,12 @@ GridView = Callable[[World, PyTree], PyTree]
 class Transition(NamedTuple):
     """One step as a log sees it."""
 
-    book: Book
-    """The book before the step."""
+    before: World
+    after: World
+    """The market after the step, before it draws its next event."""
     event: Event
     fired: Flag
     """Whether the market's `event` took place in this step."""
-    time: Time
     agent: PyTree
     """The agent's state after the step."""
 
@@ -214,7 +214,7 @@ class EveryEvent(Log):
 
     def row(self, transition: Transition) -> tuple[Flag, PyTree]:
         event = transition.event._replace(level=jnp.maximum(transition.event.level, 0))
-        return transition.fired, EventRow(transition.time, event, transition.book)
+        return transition.fired, EventRow(transition.after.time, event, transition.before.book)
 
 
 def time_at(times: Time, index: Int) -> Time:

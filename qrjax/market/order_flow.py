@@ -47,6 +47,7 @@ from qrjax.model.numerics.random import AliasTable
 
 ADD_PAIRS = [0, 1]
 CANCEL_PAIRS = [2, 3]
+BEST_CANCEL_PAIR = CANCEL_PAIRS[0]
 TRADE_PAIR = 4
 CREATE_PAIR = 5
 REMOVES = np.isin(np.arange(PAIRS), [*CANCEL_PAIRS, TRADE_PAIR])

@@ -143,7 +143,10 @@ class EveryFill(Log):
     def row(self, transition: Transition) -> tuple[Flag, tuple[Fill, Flag]]:
         shares = transition.agent.traded
         passive = transition.fired  # only a market event can fill a resting order
-        return shares != 0, (Fill.of(transition.time, transition.book, shares, passive), passive)
+        return shares != 0, (
+            Fill.of(transition.after.time, transition.before.book, shares, passive),
+            passive,
+        )
 
 
 class Tape(NamedTuple):

@@ -169,12 +169,14 @@ class EveryStep(Log):
         step = WatchedStep(
             turn=turn,
             fired=transition.fired,
-            time=transition.time,
-            book=transition.book,
+            time=transition.after.time,
+            book=transition.before.book,
             event=transition.event,
             raced=desk.account.races > turn.races,
             through=desk.outbox.new[0].shares,
-            fill=Fill.of(transition.time, transition.book, desk.traded, transition.fired),
+            fill=Fill.of(
+                transition.after.time, transition.before.book, desk.traded, transition.fired
+            ),
             orders=desk.orders,
         )
         return transition.fired | turn.taken, step

@@ -246,9 +246,11 @@ class Reference:
         """Apply the pending event, which fills `own` signed shares of an agent's resting orders."""
         kind, side, level, size = self.pending
         time = int(next(self.engine_times))
-        is_tie = (self.market.anchor and self.fair.is_tie) or (self.flow and self.flow.is_tie)
-        if not is_tie:
-            assert abs(time - self.due) <= 2 + 1e-3 * (self.due - self.now) + 2e-5 * self.first_wait
+        # A haste that was rounded the other way moves the next event's by up to one step.
+        share = 1e-3 + 1 / 256 if self.flow and self.flow.is_tie else 1e-3
+        if not (self.market.anchor and self.fair.is_tie):
+            error = abs(time - self.due)
+            assert error <= 2 + share * (self.due - self.now) + 2e-5 * self.first_wait
         wait = (time - self.last_event) / 1e9
         self.now = time
         self.last_event = time

@@ -28,6 +28,8 @@ from qrjax.model.influences.impact_law import HOUR
 from qrjax.model.numerics.time import NS_PER_SECOND
 
 _HARMLESS_TREND = 1.05
+_MOST_TREND = 1.15
+"""A few hours of data can trend by chance. A market that always did so would pay its followers."""
 _BIN_SECONDS = 10
 _MOST_BINS = 16_384
 """Beyond this, neighbouring bins are merged, so that memory does not grow with the days."""
@@ -74,6 +76,7 @@ def measure_targets(
     rate, stderr = changes.variance_rate(changes.micro_squares / _coverage(session), longest)
     volatility = (rate * HOUR) ** 0.5
 
+    trend = trend_of({int(x.seconds): x.rate for x in variances})
     hours = sums.seconds / HOUR
     moments = Moments(
         events_per_hour=sums.counts.sum() / hours,
@@ -82,7 +85,7 @@ def measure_targets(
         queues=sums.queue_seconds / sums.seconds,
         variances={},
         spread=sums.spread_seconds / sums.seconds,
-        most_trend=max(trend_of({int(x.seconds): x.rate for x in variances}), _HARMLESS_TREND),
+        most_trend=float(np.clip(trend, _HARMLESS_TREND, _MOST_TREND)),
     )
     return Targets(moments, tuple(variances), Estimate(volatility, volatility * stderr / rate / 2))
 

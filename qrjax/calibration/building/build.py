@@ -13,8 +13,8 @@ from qrjax.calibration.building.donors import (
     donors,
     nearest_donors,
     open_donor,
-    usual_passive_loss,
 )
+from qrjax.calibration.building.passive_loss import news_for_usual_loss
 from qrjax.calibration.building.profiles import StatedDay
 from qrjax.calibration.building.scaling import rescale
 from qrjax.calibration.building.stated import StatedFigures
@@ -30,16 +30,8 @@ from qrjax.market.tables import ESTIMATED_SPREAD, SPREAD_FACTOR, WIDE_SPREAD
 from qrjax.model.influences.impact_law import HOUR
 
 _DONORS_TRIED = 3
-_MOST_USUAL_SPREAD = 1.3
-"""No donor's spread is over so many times that which its other figures suggest."""
-_LOSS_BY_FRAGILITY = 0.25
-"""Scaling raises a donor's passive loss by this power of the factor on its fragility."""
-_LOSS_BY_NEWS = 0.4
-"""It rises by so much for each tick more that trades foretell, once the other figures hold."""
-_MOST_NEWS = 0.6
-"""With more ticks than these added to the news of trades, the flow no longer gives the volume."""
 _NOTABLE_LOSS = 0.2
-"""If passive fills lose so many ticks too little for that reason, the market says so."""
+"""A donor whose passive fills would lose so many ticks too little comes last, and says so."""
 _FLICKER_RATIO = 2.5
 """A mid flickers if its variance over 10 s is more than so many times the fair price's."""
 
@@ -146,8 +138,13 @@ def build(
 def _from_a_near_donor(stated: StatedFigures, session: Session, name: str) -> Market:
     """Try the nearest donors in turn. If none will do, the error is that of the first."""
     wanted = stated.figures(session.seconds)
+
+    def loses_too_little(donor: Donor) -> bool:
+        return news_for_usual_loss(donor, donors(), wanted, stated).lacking_loss > _NOTABLE_LOSS
+
+    nearest = nearest_donors(donors(), wanted, stated.mean_spread)[:_DONORS_TRIED]
     errors = []
-    for donor in nearest_donors(donors(), wanted, stated.mean_spread)[:_DONORS_TRIED]:
+    for donor in sorted(nearest, key=loses_too_little):
         try:
             return _from_donor(donor, stated, session, name)
         except QrjaxError as error:
@@ -163,11 +160,8 @@ def _from_donor(chosen: Donor, stated: StatedFigures, session: Session, name: st
     bare = with_anchor(donor, volatility_stderr=None, observed=(), session=None)
     bare = with_anchor(bare, y=Anchor.y, basis=Anchor.basis)  # its own book may have lowered Y
     assert bare.order_flow is not None
-    lacking_loss = _lacking_loss(chosen, wanted, stated)
-    news = float(np.clip(lacking_loss / _LOSS_BY_NEWS, -_MOST_NEWS, _MOST_NEWS))
-    lacking_loss -= _LOSS_BY_NEWS * news
-    flow = with_trade_news(bare.order_flow, news)
-    bare = dataclasses.replace(bare, order_flow=flow)
+    news = news_for_usual_loss(chosen, donors(), wanted, stated)
+    bare = dataclasses.replace(bare, order_flow=with_trade_news(bare.order_flow, news.ticks))
     least_ratio = _least_variance_ratio(donor, wanted)
     scaled = rescale(bare, own, wanted, stated.mean_spread, least_ratio)
 
@@ -177,10 +171,10 @@ def _from_donor(chosen: Donor, stated: StatedFigures, session: Session, name: st
         f"σ² D / V is {own.fragility:.2g}, beside {wanted.fragility:.2g} here; the latency from "
         f"{LATENCY_DONOR}"
     )
-    if lacking_loss > _NOTABLE_LOSS:
+    if news.lacking_loss > _NOTABLE_LOSS:
         provenance[WIDE_SPREAD] = (
             f"{stated.mean_spread:.2g} ticks, at which a real passive order may cost "
-            f"{lacking_loss:.1f} ticks more than it does with this order flow"
+            f"{news.lacking_loss:.1f} ticks more than it does with this order flow"
         )
     if scaled.missed:
         provenance["missed"] = scaled.missed
@@ -192,18 +186,6 @@ def _from_donor(chosen: Donor, stated: StatedFigures, session: Session, name: st
         scaled.market, name=name, latency=open_donor(LATENCY_DONOR).latency, provenance=provenance
     )
     return with_supported_law(with_stated_session(market, session))
-
-
-def _lacking_loss(donor: Donor, wanted: Figures, stated: StatedFigures) -> float:
-    """Return the ticks by which a donor's passive loss, once scaled, is below the usual one.
-
-    A price that is steady for its spread has no room for such moves, so the rest of that spread is
-    left to passive orders.
-    """
-    usual_spread = min(stated.mean_spread, _MOST_USUAL_SPREAD * stated.estimated_spread)
-    fragility_factor = wanted.fragility / donor.figures.fragility
-    once_scaled = donor.passive_loss * fragility_factor**_LOSS_BY_FRAGILITY
-    return usual_passive_loss(donors(), wanted, usual_spread) - once_scaled
 
 
 def _least_variance_ratio(donor: Market, wanted: Figures) -> float:

@@ -26,7 +26,7 @@ _TURNOVER_WEIGHT = 0.3
 """The unit of time is free to change, but markets of a like speed are more alike in other ways."""
 _MOST_EVENTS_PER_HOUR = 250_000
 """This is somewhat more than any donor has."""
-_WIDEST_GAP = 0.6
+_WIDEST_GAP = 0.7
 """At a gap of more than about so many spreads, a forecast earns more than on any real tape."""
 
 
@@ -42,11 +42,9 @@ class Donor(NamedTuple):
     """The usual ticks between its price and its fair price."""
     passive_loss: float
     """The ticks of the spread that a small order does not save by resting, beside a TWAP."""
-    lends: bool
-    """One that fails the audit lends no order flow, and only tells what passive orders lose."""
 
     @classmethod
-    def of(cls, market: Market, passive_loss: float, lends: bool) -> "Donor":
+    def of(cls, market: Market, passive_loss: float) -> "Donor":
         return cls(
             name=market.name,
             figures=Figures.of(market),
@@ -55,7 +53,6 @@ class Donor(NamedTuple):
             events_per_hour=market.events_per_hour,
             gap=1 / anchor_of(market).pull,
             passive_loss=passive_loss,
-            lends=lends,
         )
 
     def distance(self, wanted: Figures, spread: float) -> float:
@@ -93,20 +90,5 @@ def open_donor(name: str) -> Market:
 
 
 def nearest_donors(among: Sequence[Donor], wanted: Figures, spread: float) -> list[Donor]:
-    """Sort the donors that lend by how well they suit some figures, with the best first."""
-    lenders = [donor for donor in among if donor.lends]
-    return sorted(lenders, key=lambda donor: donor.distance(wanted, spread))
-
-
-def usual_passive_loss(among: Sequence[Donor], wanted: Figures, spread: float) -> float:
-    """Estimate the `passive_loss` of a market with these figures, from all donors.
-
-    It differs much between stocks whose figures are alike, so that of one donor is a poor guide.
-    This fits a power law in the fragility and the spread, in which near donors count the most.
-    """
-    logs = np.log([[donor.figures.fragility, donor.spread] for donor in among])
-    design = np.column_stack([np.ones(len(among)), logs - np.log([wanted.fragility, spread])])
-    losses = np.log([donor.passive_loss for donor in among])
-    weights = 1 / (np.array([donor.distance(wanted, spread) for donor in among]) + 1e-3)
-    at_these_figures, *_ = np.linalg.lstsq(weights[:, None] * design, weights * losses)[0]
-    return float(np.exp(at_these_figures))
+    """Sort donors by how well they suit some figures, with the best first."""
+    return sorted(among, key=lambda donor: donor.distance(wanted, spread))

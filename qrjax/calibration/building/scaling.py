@@ -16,6 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from qrjax._host.workers import Threads
 from qrjax.calibration.building.units import round_at_random, scale_sizes, scale_time
+from qrjax.calibration.order_flow import free_money
 from qrjax.calibration.tuning.adjustments import Adjustment
 from qrjax.calibration.tuning.pilot_runs import Figures, FiguresRun, Starts, measure_figures
 from qrjax.errors import QrjaxError
@@ -114,6 +115,18 @@ def rescale(
     Raises:
         QrjaxError: If its order flow cannot give those figures.
     """
+    scaled = _reach(market, own, wanted, spread, least_variance_ratio)
+    for seed in range(free_money.ROUNDS):
+        quicker = free_money.quickened(scaled.market, seed)
+        if quicker is None:
+            break
+        scaled = _reach(quicker, wanted, wanted, spread, least_variance_ratio)
+    return scaled
+
+
+def _reach(
+    market: Market, own: Figures, wanted: Figures, spread: float | None, least_variance_ratio: float
+) -> Rescaled:
     with threadpool_limits(1, "blas"):  # whose idle threads spin, and slow the simulations
         search = _Search(market, own, wanted, spread)
         search.approach(least_variance_ratio)
@@ -236,8 +249,8 @@ class _Search:
 
     def correct_spread(self) -> None:
         """Correct the spread by the odds of a create. What it has above one tick follows them."""
-        if self.last.spread < _NARROWEST_SPREAD and abs(self.spread_error()) < _REACHED:
-            return  # it hardly follows them there, and ever fewer creates would drain the depth
+        if abs(self.spread_error()) < _REACHED / 2:
+            return  # near one tick it hardly follows them, and ever fewer would drain the depth
         slope = np.clip(1 - 1 / self.last.spread, 0.02, _WIDE_SPREAD_SLOPE)
         creates = np.clip(self.gain * self.spread_error() / slope, -1, 1)
         self.point += np.array(_Controls(creates=creates)) / _SCALES

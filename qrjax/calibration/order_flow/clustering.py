@@ -13,11 +13,10 @@ from jaxtyping import Float64, Int64
 from numpy.lib.stride_tricks import sliding_window_view
 from scipy.optimize import nnls
 
-from qrjax.data.table import Columns, mid_prices, trading_time
+from qrjax.data.table import Columns, mid_prices, trading_waits
 from qrjax.market.anchor import Spells
 from qrjax.model.influences.fair_price import STEPS_PER_RUN, TERMS
 from qrjax.model.influences.impact_law import HOUR
-from qrjax.model.numerics.time import NS_PER_SECOND
 
 Events = Float64[np.ndarray, " events"]
 Scatter = Float64[np.ndarray, " lags+blocks"]
@@ -118,8 +117,7 @@ class Clustering(NamedTuple):
             paces: What an intraday profile explains of the rate at each, which is no clustering.
             interval: The seconds between the steps of the fair price.
         """
-        waits = np.diff(trading_time(columns), prepend=0) / NS_PER_SECOND
-        times = np.cumsum(waits * paces)
+        times = np.cumsum(trading_waits(columns) * paces)
         run_seconds = STEPS_PER_RUN * interval
         number = int(times[-1] / (_RUNS_A_WINDOW * run_seconds))
         if number < _FEWEST_WINDOWS or len(times) < 2 * _EVENTS_FOR_LIMITS:

@@ -14,7 +14,7 @@ from scipy.interpolate import interp1d
 from scipy.special import expit, logit
 
 from qrjax.calibration.order_flow.clustering import Events
-from qrjax.data.table import Columns, trading_time
+from qrjax.data.table import Columns, trading_waits
 from qrjax.estimation.waiting_times import DEVIATION, EDGES, MEAN
 from qrjax.market.market import Market
 from qrjax.model.numerics.time import NS_PER_SECOND
@@ -36,7 +36,7 @@ class Pauses(NamedTuple):
     @classmethod
     def of(cls, columns: Columns, prompt: float, paces: Events | float = 1.0) -> "Pauses":
         """Measure some events. `paces` is what an intraday profile explains of the rate at each."""
-        waits = np.diff(trading_time(columns), prepend=0) / NS_PER_SECOND
+        waits = trading_waits(columns)
         pauses = (waits * paces)[waits >= prompt]
         relative = pauses / pauses.mean()
         return cls(

@@ -8,7 +8,14 @@ from jaxtyping import Float64
 
 from qrjax.calibration.tuning.anchor_settings import anchor_of
 from qrjax.market.market import Market
-from qrjax.market.order_flow import ADD_PAIRS, CREATE_PAIR, SIZE_TERMS, TRADE_PAIR, OrderFlow
+from qrjax.market.order_flow import (
+    ADD_PAIRS,
+    BEST_CANCEL_PAIR,
+    CREATE_PAIR,
+    SIZE_TERMS,
+    TRADE_PAIR,
+    OrderFlow,
+)
 from qrjax.model.events import (
     ADD,
     CANCEL,
@@ -126,10 +133,19 @@ def with_trade_news(flow: OrderFlow, ticks: float, *, if_emptying: float = 0.0) 
 
     One that empties its queue tells of `if_emptying` more than one that does not.
     """
+    return _with_news(flow, TRADE_PAIR, ticks, if_emptying)
+
+
+def with_cancel_news(flow: OrderFlow, ticks: float, *, if_emptying: float = 0.0) -> OrderFlow:
+    """Do the same for the cancels at the best quotes."""
+    return _with_news(flow, BEST_CANCEL_PAIR, ticks, if_emptying)
+
+
+def _with_news(flow: OrderFlow, pair: int, ticks: float, if_emptying: float) -> OrderFlow:
     news_even = flow.news_even.copy()
-    news_even[TRADE_PAIR, NEWS_EVEN.index("constant")] += ticks
+    news_even[pair, NEWS_EVEN.index("constant")] += ticks
     size_news = flow.size_news.copy()
-    size_news[TRADE_PAIR, SIZE_TERMS.index("whole queue")] += if_emptying
+    size_news[pair, SIZE_TERMS.index("whole queue")] += if_emptying
     return dataclasses.replace(flow, news_even=news_even, size_news=size_news)
 
 

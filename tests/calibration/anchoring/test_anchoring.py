@@ -4,6 +4,7 @@ import dataclasses
 import tracemalloc
 import warnings
 from types import SimpleNamespace
+from unittest.mock import Mock
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from typer.testing import CliRunner
 import qrjax
 from qrjax.calibration.anchoring import anchor, correction, targets
 from qrjax.calibration.anchoring.targets import measure_targets
+from qrjax.calibration.building.donors import open_donor
 from qrjax.calibration.tuning.anchor_settings import with_supported_law
 from qrjax.calibration.tuning.pilot_runs import Moments, measure_moments, trend_of
 from qrjax.cli import app
@@ -23,10 +25,11 @@ from qrjax.model.events import CREATE
 from tests.helpers import assert_within
 
 
-def random_walk(seed, seconds=7200, jump=0):
+def random_walk(seed, seconds=7200, jump=0, drift=0):
     """A price that moves a tick each second, so its hourly deviation is 60, with one gap."""
     after_gap = np.isin(np.arange(seconds), [0, seconds // 2])
     bid = 3000 + np.cumsum(np.random.default_rng(seed).choice([-1, 1], seconds) + jump * after_gap)
+    bid += (drift * np.arange(seconds)).astype(int)
     queues = {f"{side}_{level}": 100 for side in ("bid", "ask") for level in range(1, 5)}
     table = event_table(
         day=0, time_ns=10**9 * np.arange(seconds), kind=0, side=1, level=1, size=100,
@@ -183,6 +186,17 @@ def test_a_refit_of_simulated_files_returns_the_market(anchored, refit):
 
 @pytest.mark.slow
 @pytest.mark.long
+def test_a_refit_returns_a_pull_that_no_trend_has_raised(tmp_path):
+    """Data does not show the pull. A fit sets it by a rule, and raises it only against a trend."""
+    true = open_donor("itx-2025")
+    own = qrjax.simulate(true, "8h", 5, record="events")
+    write_events(own.to_frame(), tmp_path / "events.parquet")
+    market = qrjax.fit(tmp_path, recipe="anchored", hours="all")
+    assert market.anchor.pull == pytest.approx(true.anchor.pull, rel=0.15)
+
+
+@pytest.mark.slow
+@pytest.mark.long
 def test_a_refit_of_simulated_files_returns_the_mean_trade(refit):
     own, market = refit
     again = qrjax.simulate(market, "10min", 256)
@@ -201,11 +215,13 @@ def test_a_thin_real_market_passes_the_audit(real_data):
 
 
 @pytest.mark.slow
-def test_creates_that_are_out_of_reach_do_not_deepen_the_book(anchored, tmp_path):
+def test_creates_that_are_out_of_reach_do_not_deepen_the_book(anchored, tmp_path, monkeypatch):
     # The export cuts large cancels into several, which leaves the fitted flow too many creates.
     qrjax.simulate(anchored, 1280, 8, lobster=tmp_path)
     days = open_days(sorted(tmp_path.glob("*message*"))[::2])
     wanted = measure_targets(days).moments
+    seen_by_the_fit = Mock(wraps=correction._check_rates)
+    monkeypatch.setattr(correction, "_check_rates", seen_by_the_fit)
     with warnings.catch_warnings():
         warnings.simplefilter("error", qrjax.QrjaxWarning)
         market = qrjax.fit(days)
@@ -214,10 +230,19 @@ def test_creates_that_are_out_of_reach_do_not_deepen_the_book(anchored, tmp_path
     ).moments
     assert got.queues[0] == pytest.approx(wanted.queues[0], rel=0.05)
     assert got.volume_per_hour == pytest.approx(wanted.volume_per_hour, rel=0.05)
-    excess = got.kind_shares[CREATE] / wanted.kind_shares[CREATE] - 1
+    on_its_paths, on_other_paths = (
+        moments.kind_shares[CREATE] / wanted.kind_shares[CREATE] - 1
+        for moments in (seen_by_the_fit.call_args.args[0], got)
+    )
     is_said = "times the share of creates" in market.provenance.get("missed", "")
-    # The fit measures the excess on other paths, so near the limit of 15% it may say either.
-    assert excess > 0.1 if is_said else excess < 0.2
+    assert is_said == (on_its_paths > 0.15)
+    assert on_other_paths == pytest.approx(on_its_paths, abs=0.05)
+
+
+def test_a_fit_may_trend_only_a_little_whatever_its_data_did():
+    found = measure_targets(random_walk(0, drift=0.2))
+    assert trend_of({x.seconds: x.rate for x in found.variances}) > 3
+    assert found.moments.most_trend == 1.15
 
 
 def test_a_market_that_misses_its_volume_is_refused(anchored, monkeypatch):

@@ -10,16 +10,15 @@ from qrjax.calibration.building.donors import (
     Donor,
     donor_files,
     donors,
+    nearest_donors,
     open_donor,
-    usual_passive_loss,
 )
+from qrjax.calibration.building.passive_loss import usual_passive_loss
 from qrjax.calibration.building.stated import StatedFigures
 from qrjax.calibration.building.units import scale_sizes
 from qrjax.calibration.tuning.pilot_runs import Figures
 from qrjax.execution.uncertainty import SPREAD_FACTOR
-from qrjax.experiment.experiment import Experiment
 from qrjax.model.next_event.order_flow import WHOLE, size_row
-from qrjax.studies.audit.blocks import BlockTrader, check_block_trader
 from tests.helpers import assert_within
 
 STOCK = {
@@ -266,7 +265,7 @@ def test_an_ordinary_large_tick_asset_is_not_refused(figures):
 
 def test_the_index_describes_every_donor():
     for donor, file in zip(donors(), donor_files(), strict=True):
-        assert donor == Donor.of(open_donor(file.stem), donor.passive_loss, donor.lends)
+        assert donor == Donor.of(open_donor(file.stem), donor.passive_loss)
 
 
 @pytest.mark.parametrize("name", ["log-2025", "msft-2012-anchored"])
@@ -336,19 +335,26 @@ def test_a_spread_that_is_wide_for_its_figures_is_no_gift_to_passive_orders():
 
 
 @pytest.mark.slow
-def test_a_wide_market_pays_no_trader_of_blocks_and_its_range_has_the_real_passive_cost():
+def test_a_wide_market_prices_a_passive_order_as_its_fit_does():
     full = open_donor("slr-2025")
     market = built(*Figures.of(full), spread=full.spread)
-    assert "a real passive order may cost" in market.provenance["wide_spread"]
+    assert "wide_spread" not in market.provenance
     shares = round(0.01 * full.volume_per_hour)
-    (cost,), (fitted,) = (qrjax.costs(x, shares, "1h", "passive", 256) for x in (market, full))
-    assert cost.range_bps.high / market.basis_points > fitted.ticks.value
+    (_, found), (twap, expected) = (
+        qrjax.costs(x, shares, "1h", "twap,passive", 512) for x in (market, full)
+    )
+    assert found.ticks.value == pytest.approx(expected.ticks.value, abs=twap.ticks.value / 5)
 
-    def passes(market):
-        trader = BlockTrader(size=round(2 * market.depth), end=40_000)
-        return check_block_trader(Experiment.of(market, 256, {}), "blocks", trader).passed
 
-    assert [passes(market), passes(full)] == [True, False]
+@pytest.mark.slow
+def test_a_donor_whose_passive_fills_would_lose_too_little_gives_way():
+    wanted = Figures(volatility=36.3, volume=150_000, depth=2277)
+    assert nearest_donors(donors(), wanted, 3.3)[0].name == "bkt-2025"
+    market = built(*wanted, spread=3.3)
+    assert "wide_spread" not in market.provenance
+    twap, passive = qrjax.costs(market, 1500, "1h", "twap,passive", 512)
+    loss = market.spread - (twap.ticks.value - passive.ticks.value)
+    assert loss == pytest.approx(usual_passive_loss(donors(), wanted, 3.3), rel=0.08)
 
 
 def test_a_spread_that_no_order_flow_keeps_is_named(monkeypatch):

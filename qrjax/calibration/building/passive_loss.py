@@ -1,0 +1,60 @@
+"""Make a built market's passive fills lose what is usual for its figures.
+
+The *passive loss* is the ticks of the spread that a small order does not save by resting, beside a
+TWAP. It differs much between stocks whose figures are alike, so that of one donor is a poor guide.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from qrjax.calibration.building.donors import Donor
+from qrjax.calibration.building.stated import StatedFigures
+from qrjax.calibration.tuning.pilot_runs import Figures
+
+_MOST_USUAL_SPREAD = 1.3
+"""No donor's spread is over so many times that which its other figures suggest."""
+_LOSS_BY_FRAGILITY = 0.25
+"""Scaling raises a donor's passive loss by this power of the factor on its fragility."""
+_LOSS_BY_SPREAD = 0.45
+"""It also raises it by this power of the factor on its spread."""
+_LOSS_BY_NEWS = 0.4
+"""It rises by so much for each tick more that trades foretell, once the other figures hold."""
+_MOST_NEWS = 0.6
+"""With more ticks than these added to the news of trades, the flow no longer gives the volume."""
+
+
+class MoreNews(NamedTuple):
+    """What a donor's trades must foretell beyond their own news."""
+
+    ticks: float
+    lacking_loss: float
+    """The ticks by which the passive loss stays below the usual one even so."""
+
+
+def news_for_usual_loss(
+    donor: Donor, among: Sequence[Donor], wanted: Figures, stated: StatedFigures
+) -> MoreNews:
+    """Find the news that gives a scaled donor the usual passive loss.
+
+    A price that is steady for its spread has no room for such moves, so the rest of that spread is
+    left to passive orders.
+    """
+    spread = min(stated.mean_spread, _MOST_USUAL_SPREAD * stated.estimated_spread)
+    by_fragility = (wanted.fragility / donor.figures.fragility) ** _LOSS_BY_FRAGILITY
+    by_spread = (spread / donor.spread) ** _LOSS_BY_SPREAD
+    once_scaled = donor.passive_loss * by_fragility * by_spread
+    lacking = usual_passive_loss(among, wanted, spread) - once_scaled
+    ticks = float(np.clip(lacking / _LOSS_BY_NEWS, -_MOST_NEWS, _MOST_NEWS))
+    return MoreNews(ticks, lacking_loss=lacking - _LOSS_BY_NEWS * ticks)
+
+
+def usual_passive_loss(among: Sequence[Donor], wanted: Figures, spread: float) -> float:
+    """Fit a power law in the fragility and the spread, in which near donors count the most."""
+    logs = np.log([[donor.figures.fragility, donor.spread] for donor in among])
+    design = np.column_stack([np.ones(len(among)), logs - np.log([wanted.fragility, spread])])
+    losses = np.log([donor.passive_loss for donor in among])
+    weights = 1 / (np.array([donor.distance(wanted, spread) for donor in among]) + 1e-3)
+    at_these_figures, *_ = np.linalg.lstsq(weights[:, None] * design, weights * losses)[0]
+    return float(np.exp(at_these_figures))

@@ -1,0 +1,210 @@
+"""Keep a market from paying a taker who reads its book and its tape.
+
+A flow learns whatever ran on in its data, and its price trails the fair price in volatile spells.
+Both grow with the ticks by which an event moves the price, and a taker's cost does not keep up. A
+simulation shows the fair price, and so how far the mid has yet to go at any event. Where a taker
+could foresee too much of that, the price is made to get there sooner, and by quotes, not trades.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float32, Float64
+
+from qrjax.calibration.forecast_edge import TRADED_SHARE, fit_linear, narrow_spread
+from qrjax.calibration.order_flow.responses import Responses
+from qrjax.calibration.tuning.adjustments import with_cancel_news
+from qrjax.calibration.tuning.anchor_settings import anchor_of, with_anchor
+from qrjax.calibration.tuning.pilot_runs import run_paths
+from qrjax.engine.record import Log, Transition
+from qrjax.engine.setup import Path, Setup
+from qrjax.experiment.event_tables import EventTables
+from qrjax.experiment.experiment import Experiment
+from qrjax.market.market import Market
+from qrjax.market.order_flow import BEST_CANCEL_PAIR, MICRO_PRICE, OrderFlow
+from qrjax.model.book import Book
+from qrjax.model.influences.fair_price import FairPrice
+from qrjax.model.influences.impact_law import HOUR
+from qrjax.model.next_event.history import ODD, QueueScale
+from qrjax.model.numerics import Flag, Int, Scalar
+from qrjax.model.numerics.pytree import as_array, pytree
+from qrjax.model.numerics.time import Time
+
+Weights = Float64[np.ndarray, " odd"]
+
+_PATHS = 128
+_EVENTS_A_PATH = 16_000
+_EVENTS_A_SAMPLE = 32
+_PAGE = 4096
+
+_DEEP = 2
+"""A queue of so many mean queues is deep. A block takes up to twice as much."""
+_FEWEST_BLOCKS = 1000
+"""A gain that is measured on so many blocks counts by half. Rarer ones are mostly noise."""
+
+ROUNDS = 5
+"""A market is quickened and tuned again at most so often. Two or three times are usual."""
+_NEWS_OF_A_CANCEL = 0.6
+"""To take a whole forecast away, cancels are made to tell of so much more of the usual gap."""
+_CANCELS_OF_THE_LARGER = 0.3
+"""For each tick that blocks gain, cancels lean this much more toward the larger best queue."""
+
+
+class Takings(NamedTuple):
+    """What two takers gain once the mid has reached the fair price, in ticks a share."""
+
+    of_a_forecast: float
+    """The strongest linear forecasts gain this at a narrow spread, after half of that spread."""
+    of_a_block: float
+    """A deep queue at a spread of one tick gains this, before any cost and any own impact."""
+
+
+_MOST = Takings(of_a_forecast=1.0, of_a_block=0.3)
+"""No real market of ours is known to pay a forecast more. A block that gains more is paid for its
+spread and its fee once its own impact is added."""
+_AIM = Takings(of_a_forecast=0.6, of_a_block=0.1)
+"""Tuning the other figures again brings a part back, so each round aims lower."""
+
+
+class Measured(NamedTuple):
+    takings: Takings
+    foreseen: Weights
+    """The weights that foretell the fair price less the mid, from the flow's own inputs."""
+
+
+def quickened(market: Market, seed: int) -> Market | None:
+    """Take one round against free money, or return None if takers gain little already.
+
+    The caller must then tune the volume, the depth and the spread again.
+    """
+    flow = market.order_flow
+    if flow is None or not flow.has_news:
+        return None
+    takings, foreseen = measure_takings(market, seed)
+    if np.all(np.less_equal(takings, _MOST)):
+        return None
+
+    if takings.of_a_forecast > _AIM.of_a_forecast:
+        move = takings.of_a_forecast + narrow_spread(market) / 2
+        share = (takings.of_a_forecast - _AIM.of_a_forecast) / move
+        flow = _against_a_forecast(flow, foreseen, share, gap=1 / anchor_of(market).pull)
+    if takings.of_a_block > _AIM.of_a_block:
+        flow = _against_blocks(flow, ticks=takings.of_a_block - _AIM.of_a_block)
+
+    # Trades foretell less beside such cancels, which would make passive fills look too good.
+    before = _responses(market, seed)
+    after = _responses(dataclasses.replace(market, order_flow=flow), seed)
+    flow = after.with_more_news(flow, before.means - after.means)
+    return dataclasses.replace(market, order_flow=flow)
+
+
+def _against_a_forecast(flow: OrderFlow, foreseen: Weights, share: float, gap: float) -> OrderFlow:
+    """Take a `share` of what was `foreseen` out of the best guess, so the pull leans against it."""
+    flow = dataclasses.replace(flow, forecast=flow.forecast - share * (foreseen - MICRO_PRICE))
+    return with_cancel_news(flow, _NEWS_OF_A_CANCEL * share * gap)
+
+
+def _against_blocks(flow: OrderFlow, ticks: float) -> OrderFlow:
+    """Have a deep queue withdrawn sooner once the fair price has passed it."""
+    queues = ODD.index("best queues")
+    forecast = flow.forecast.copy()
+    forecast[queues] -= ticks
+    odd = flow.odd.copy()
+    odd[BEST_CANCEL_PAIR, queues] += _CANCELS_OF_THE_LARGER * ticks
+    flow = dataclasses.replace(flow, forecast=forecast, odd=odd)
+    return with_cancel_news(flow, 0, if_emptying=ticks)
+
+
+def _responses(market: Market, seed: int) -> Responses:
+    at_an_average_moment = with_anchor(market, session=None)
+    experiment = Experiment.of(at_an_average_moment, _PATHS, {"seed": seed})
+    tables = EventTables(experiment.lasting(_path_seconds(market)))
+    return Responses.joined(tables.map(Responses.of))
+
+
+def _path_seconds(market: Market) -> float:
+    return _EVENTS_A_PATH * HOUR / market.events_per_hour
+
+
+class _Moment(NamedTuple):
+    """The market just after an event."""
+
+    is_sample: Flag
+    block: Int
+    """The shares of a deep queue that has just come within one tick, negative at the bid."""
+    spread: Int
+    to_go: Scalar
+    """The fair price less the mid, in ticks."""
+    inputs: Float32[Array, " odd"]
+
+
+@pytree
+class _Moments(Log):
+    """Keeps an even sample of the events, and each that gives the chance of a block."""
+
+    scale: QueueScale = dataclasses.field(kw_only=True)
+    fair_price: FairPrice = dataclasses.field(kw_only=True)
+    deep: Scalar = dataclasses.field(kw_only=True)
+    """The shares of a deep queue."""
+
+    def row(self, transition: Transition) -> tuple[Flag, _Moment]:
+        world = transition.after
+        book = world.book
+        block = self._block(book)
+        is_new = jnp.sign(block) != jnp.sign(self._block(transition.before.book))
+        over_micro_price = self.fair_price.bias(world.influences["fair_price"], book)
+        moment = _Moment(
+            is_sample=(world.draws + 1) % _EVENTS_A_SAMPLE == 0,
+            block=jnp.where(is_new, block, 0),
+            spread=book.spread,
+            to_go=over_micro_price + book.imbalance / 2,
+            inputs=jnp.stack(self.scale.inputs(world.recall.history, book).odd),
+        )
+        return transition.fired & (moment.is_sample | (moment.block != 0)), moment
+
+    def _block(self, book: Book) -> Int:
+        larger = jnp.where(book.asks[0] > book.bids[0], book.asks[0], -book.bids[0])
+        return jnp.where((book.spread == 1) & (jnp.abs(larger) >= self.deep), larger, 0)
+
+
+def measure_takings(market: Market, seed: int) -> Measured:
+    """Run a market alone, at an average moment of its day."""
+    moments = _simulate(market, seed)
+    to_go = np.asarray(moments.to_go, float)
+
+    largest = 2 * _DEEP * market.depth
+    blocks = np.clip(moments.block, -largest, largest)
+    shares = np.abs(blocks).sum() + _FEWEST_BLOCKS * _DEEP * market.depth
+    of_a_block = float(blocks @ to_go / shares)
+
+    inputs = np.asarray(moments.inputs, float)
+    weights = fit_linear(inputs[moments.is_sample], to_go[moments.is_sample])
+    spread = narrow_spread(market)
+    may_take = np.asarray(moments.is_sample & (moments.spread == spread))
+    forecasts = inputs[may_take] @ weights
+    strongest = np.argsort(-np.abs(forecasts))[: int(TRADED_SHARE * len(forecasts))]
+    gains = (np.sign(forecasts) * to_go[may_take])[strongest] - spread / 2
+    of_a_forecast = float(gains.sum() / max(len(gains), 1))
+    return Measured(Takings(of_a_forecast, of_a_block), foreseen=weights)
+
+
+def _simulate(market: Market, seed: int) -> _Moment:
+    params = market.parameters().without_agent()
+    params = dataclasses.replace(params, impact=None, activity=None, time_of_day=None)
+    assert market.order_flow is not None
+    recorder = _Moments(
+        capacity=_PAGE,
+        scale=market.order_flow.scale,
+        fair_price=anchor_of(market).fair_price(),
+        deep=as_array(_DEEP * market.depth),
+    )
+
+    def keep(block: Path) -> _Moment:
+        return jax.tree.map(lambda *paths: np.concatenate(paths), *block.record)
+
+    setup = Setup(params, Time.of(_path_seconds(market)), recorder=recorder)
+    rows = _EVENTS_A_PATH / _EVENTS_A_SAMPLE
+    return run_paths(setup, keep, paths=_PATHS, seed=seed, rows_a_path=rows)
