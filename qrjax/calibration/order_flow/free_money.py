@@ -45,6 +45,9 @@ _DEEP = 2
 _FEWEST_BLOCKS = 1000
 """A gain that is measured on so many blocks counts by half. Rarer ones are mostly noise."""
 
+_HARMLESS_STEP = 0.15
+"""Where the fair price moves by fewer ticks over a mean wait, no market of ours pays too much."""
+
 ROUNDS = 5
 """A market is quickened and tuned again at most so often. Two or three times are usual."""
 _NEWS_OF_A_CANCEL = 0.6
@@ -82,6 +85,8 @@ def quickened(market: Market, seed: int) -> Market | None:
     """
     flow = market.order_flow
     if flow is None or not flow.has_news:
+        return None
+    if anchor_of(market).volatility / market.events_per_hour**0.5 < _HARMLESS_STEP:
         return None
     takings, foreseen = measure_takings(market, seed)
     if np.all(np.less_equal(takings, _MOST)):

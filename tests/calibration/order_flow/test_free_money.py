@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import qrjax
+from qrjax.calibration.building.donors import open_donor
 from qrjax.calibration.order_flow import free_money
 from qrjax.calibration.tuning.anchor_settings import with_anchor
 from qrjax.data import open_days
@@ -32,8 +33,8 @@ def test_a_block_gains_what_the_mid_then_does(anchored):
     assert_within(expected, free_money.measure_takings(anchored, seed=0).takings.of_a_block)
 
 
-def test_a_market_that_pays_little_is_left_alone(anchored, msft):
-    assert free_money.quickened(anchored, seed=0) is None
+def test_a_market_that_pays_little_is_left_alone(msft):
+    assert free_money.quickened(open_donor("idr-2025"), seed=0) is None
     assert free_money.quickened(msft, seed=0) is None
 
 
