@@ -52,7 +52,7 @@ def brokers(symbols: Sequence[str]) -> None:
                 )
                 trial = replace(review, _orders=changed)
                 verdicts.append(trial.by("broker")["verdict"].iloc[1])
-        equal = np.mean(np.array(verdicts[::2]) != "no difference")
+        equal = np.mean(np.array(verdicts[::2]) != "within luck")
         row(
             symbol,
             len(orders),

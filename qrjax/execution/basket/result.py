@@ -28,6 +28,9 @@ from qrjax.experiment.assumptions import Assumption, Assumptions
 from qrjax.experiment.estimates import Estimate, deviation_of, mean_of
 from qrjax.market.session import Session
 
+_DETAILS = ("borrowed", "closing auction", "overnight", "profile", "start", "clock")
+"""These assumptions differ by symbol, and would not fit under a figure."""
+
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
@@ -155,7 +158,9 @@ class Basket(PricedOrders):
 
     def plot(self) -> "Figure":
         """Draw each order's cost with its range."""
-        return self._figure(f"Cost of {self._count()}", self.assumptions.footnote())
+        footnote = self.assumptions.without(*_DETAILS).footnote()
+        rest = ("other assumptions", "see the summary or the page")
+        return self._figure(f"Cost of {self._count()}", [*footnote, rest])
 
     def _figure(self, title: str, footnote: Lines) -> "Figure":
         inches = np.clip(0.15 * len(self), 5.4, 60)  # so that the symbols do not overlap
@@ -243,6 +248,8 @@ class Basket(PricedOrders):
             f"{self.bps.value:.1f}",
             f"{range_bps:.1f}",
         ]
+        risk_noise = self.deviation_currency.stderr * self._bps_a_unit
+        noise = f"± {self.bps.stderr:.2f} bps in the cost, and ± {risk_noise:.1f} bps in the risk"
         unit = f"in {code}" if code else cost_page.NO_CURRENCY
         orders = Table(
             title="Orders",
@@ -250,11 +257,14 @@ class Basket(PricedOrders):
             rows=rows,
             words=5,
             total=["Total", *[""] * 5, *figures, f"{risk * self._bps_a_unit:.1f}"],
-            remarks=[f"{cost_page.SIGN_REMARK} {cost_page.RISK_REMARK} Money is {unit}."],
+            remarks=[
+                f"{cost_page.SIGN_REMARK} {cost_page.RISK_REMARK} Money is {unit}.",
+                cost_page.RANGE_REMARK,
+            ],
         )
         return Page(
             title=f"Cost of {self._count()}",
-            subtitle="Against the arrival price, by simulation.",
+            subtitle=f"Against the arrival price, by simulation. Its noise is {noise}.",
             answer=answer,
             sections=[orders, Picture("Each order's cost and its range", self._figure("", []))],
             assumptions=self._terms() + self._assumptions(most=math.inf).lines(),

@@ -60,8 +60,9 @@ class ParentOrder(NamedTuple):
             return order
         if not market.closing_volume:
             raise QrjaxError(
-                f"{market.name} has no closing auction to send an order to. Give it one with "
-                "`qrjax stress MODEL --close-share 10%`, or in a table with the column close_share."
+                f"{market.name} has no closing auction to send an order to. Give the auction's "
+                "share of the day's volume: in a table of orders as the column close_share, or for "
+                "a model as in `qrjax stress MODEL --close-share 10%`."
             )
         return order._replace(duration=order.last_close(order.placed_in(market)))
 

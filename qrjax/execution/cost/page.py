@@ -10,6 +10,10 @@ from qrjax.execution.cost.shortfall import PARTS
 
 SIGN_REMARK = "A positive cost is a loss, and a basis point (bp) is 0.01% of the value."
 RISK_REMARK = "The risk is the standard deviation of the cost, which the price's moves cause."
+RANGE_REMARK = (
+    "The range is that of the expected cost, and not of the outcome. Most of it comes from Y, the "
+    "constant that sets how far an order moves the price, which order book data cannot tell."
+)
 NO_CURRENCY = "in the currency of the prices"
 
 
@@ -39,7 +43,7 @@ def costs_page(costs: Sequence[Cost], assumptions: Lines) -> Page:
         header=[*ORDER_HEADER, *FIGURES_HEADER],
         rows=[[*order_cells(cost), *figure_cells(cost)] for cost in costs],
         words=3,
-        remarks=[f"{SIGN_REMARK} {RISK_REMARK} Money is {NO_CURRENCY}."],
+        remarks=[f"{SIGN_REMARK} {RISK_REMARK} Money is {NO_CURRENCY}.", RANGE_REMARK],
     )
     parts = Table(
         title="What the cost is made of, in bps",

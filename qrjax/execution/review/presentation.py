@@ -21,6 +21,10 @@ _GROUP_REMARK = (
     "The excess is the slippage less what was expected, and ± is one standard error. A group is "
     "called worse or better only if luck would single out some group less than one time in twenty."
 )
+_LUCK_REMARK = (
+    "Groups that are within luck may still differ. A gap of under about three times its ± is often "
+    "missed, and one of a basis point takes hundreds of orders to show, or thousands."
+)
 _ORDER_REMARK = (
     "The percentile is the share of simulated paths of the same order that cost less. It is above "
     "95 for one order in twenty by luck alone."
@@ -132,7 +136,7 @@ def review_page(
     code = total["currency"]
     bought = scored["value"][scored["side"] == "buy"].sum()
     sides = f"{bought:,.0f} bought, and {total['value'] - bought:z,.0f} sold"
-    luck = f"Luck may move it by {Z_95 * total['stderr_bps']:.1f} bps."
+    luck = f"Luck may move it by {Z_95 * total['stderr_bps']:.1f} bps, at 95% confidence."
     answer = [
         Headline(
             "Slippage", f"{total['slippage_bps']:z.1f} bps", money(total["slippage_currency"], code)
@@ -152,7 +156,9 @@ def review_page(
     for column, groups in compared.items():
         header, *rows = group_cells(column, groups)
         heading = f"By {column}, in bps"
-        sections.append(Table(heading, _headings(header), rows, words=2, remarks=[_GROUP_REMARK]))
+        sections.append(
+            Table(heading, _headings(header), rows, words=2, remarks=[_GROUP_REMARK, _LUCK_REMARK])
+        )
     sections.append(Picture("The orders against the model", review_figure(scored, "", [])))
     notes = orders[orders["note"] != ""]
     if len(notes):

@@ -68,7 +68,7 @@ class Review(Displayed, HasPage):
 
         Each group has its `excess_bps`, which is its slippage less what was expected, and the
         `difference_bps` of that from all other orders. Its `verdict` is "worse" or "better" if the
-        difference is more than luck, allowing for the number of groups, and else "no difference".
+        difference is more than luck, allowing for the number of groups, and else "within luck".
         """
         column = arguments.choice("column", column, self._labels)
         labels = self._scored.orders[column].to_numpy()
@@ -82,7 +82,7 @@ class Review(Displayed, HasPage):
         rows = []
         for name in names:
             contrast = self._scored.contrast(labels == name)
-            verdict = "no difference" if len(names) > 1 else "nothing to compare"
+            verdict = "within luck" if len(names) > 1 else "nothing to compare"
             if contrast.p_value < SIGNIFICANCE / tests:
                 verdict = "worse" if contrast.difference.value > 0 else "better"
             row = {column: name, **self._figures(labels == name)}

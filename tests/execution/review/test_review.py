@@ -94,7 +94,7 @@ def test_a_broker_who_is_one_bp_worse_is_found(work, tape):
     brokers = review.by("broker")
     assert brokers["verdict"].tolist() == ["better", "worse"]
     assert_within((brokers["difference_bps"][1], brokers["difference_bps_stderr"][1]), 1)
-    assert set(review.by("shift")["verdict"]) == {"no difference"}
+    assert set(review.by("shift")["verdict"]) == {"within luck"}
     assert list(review.to_dict()["by"]) == ["broker", "shift"]
 
 
