@@ -177,7 +177,7 @@ def built(symbols: Sequence[str]) -> None:
         row(
             symbol,
             market.provenance["borrowed"].split()[4].rstrip(","),
-            *(f"{error:+.0%}" for error in errors),
+            *(f"{error:+.1%}" for error in errors),
             "yes" if is_covered(fitted, costs) else "no",
             f"{of_five.spread:.2f} for {full.spread:.2f}",
             "yes" if is_covered(fitted, priced(of_five, volume)) else "no",

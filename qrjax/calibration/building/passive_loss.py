@@ -15,14 +15,26 @@ from qrjax.calibration.tuning.pilot_runs import Figures
 
 _MOST_USUAL_SPREAD = 1.3
 """No donor's spread is over so many times that which its other figures suggest."""
-_LOSS_BY_FRAGILITY = 0.25
-"""Scaling raises a donor's passive loss by this power of the factor on its fragility."""
-_LOSS_BY_SPREAD = 0.45
-"""It also raises it by this power of the factor on its spread."""
 _LOSS_BY_NEWS = 0.4
-"""It rises by so much for each tick more that trades foretell, once the other figures hold."""
+"""The loss rises by so much for each tick more that trades foretell, at the same figures."""
 _MOST_NEWS = 0.6
 """With more ticks than these added to the news of trades, the flow no longer gives the volume."""
+
+
+class _Powers(NamedTuple):
+    """Scaling raises a donor's passive loss by these powers of the factors on its figures."""
+
+    fragility: float
+    far_fragility: float
+    """Beyond `_NEAR_FACTOR`, scaling changes the odds of trades more than the price's step."""
+    spread: float
+
+
+_NEAR_FACTOR = 1.5
+_WIDE_SPREAD = 1.8
+"""From so many ticks on, the loss follows the price's step. Below, the tick holds it back."""
+_OF_A_NARROW_DONOR = _Powers(fragility=0.25, far_fragility=0.25, spread=0.45)
+_OF_A_WIDE_DONOR = _Powers(fragility=0.45, far_fragility=0.2, spread=0.3)
 
 
 class MoreNews(NamedTuple):
@@ -42,12 +54,17 @@ def news_for_usual_loss(
     left to passive orders.
     """
     spread = min(stated.mean_spread, _MOST_USUAL_SPREAD * stated.estimated_spread)
-    by_fragility = (wanted.fragility / donor.figures.fragility) ** _LOSS_BY_FRAGILITY
-    by_spread = (spread / donor.spread) ** _LOSS_BY_SPREAD
-    once_scaled = donor.passive_loss * by_fragility * by_spread
-    lacking = usual_passive_loss(among, wanted, spread) - once_scaled
+    lacking = usual_passive_loss(among, wanted, spread) - _once_scaled(donor, wanted, spread)
     ticks = float(np.clip(lacking / _LOSS_BY_NEWS, -_MOST_NEWS, _MOST_NEWS))
     return MoreNews(ticks, lacking_loss=lacking - _LOSS_BY_NEWS * ticks)
+
+
+def _once_scaled(donor: Donor, wanted: Figures, spread: float) -> float:
+    powers = _OF_A_WIDE_DONOR if donor.spread >= _WIDE_SPREAD else _OF_A_NARROW_DONOR
+    factor = wanted.fragility / donor.figures.fragility
+    near = float(np.clip(factor, 1 / _NEAR_FACTOR, _NEAR_FACTOR))
+    by_fragility = near**powers.fragility * (factor / near) ** powers.far_fragility
+    return donor.passive_loss * by_fragility * (spread / donor.spread) ** powers.spread
 
 
 def usual_passive_loss(among: Sequence[Donor], wanted: Figures, spread: float) -> float:

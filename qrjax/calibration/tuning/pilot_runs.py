@@ -269,8 +269,8 @@ _VOLUME_ERROR = 0.0125
 """The relative standard error at which the volume counts as well measured."""
 _MOST_PATHS = 2560
 _LONGEST_HALF_LIFE = 64
-"""A pilot run cuts the half-lives of clustering to so many runs of the fair price. A queue lasts a
-few."""
+"""A pilot run cuts the half-lives of clustering to so many runs of the fair price. With fewer, a
+quiet spell ends before the book has deepened, and the depth is measured several percent too low."""
 
 
 class Figures(NamedTuple):
