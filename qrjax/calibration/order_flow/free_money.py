@@ -108,7 +108,8 @@ def quickened(market: Market, seed: int) -> Market | None:
 
 def _against_a_forecast(flow: OrderFlow, foreseen: Weights, share: float, gap: float) -> OrderFlow:
     """Take a `share` of what was `foreseen` out of the best guess, so the pull leans against it."""
-    flow = dataclasses.replace(flow, forecast=flow.forecast - share * (foreseen - MICRO_PRICE))
+    excess = foreseen - MICRO_PRICE[: len(foreseen)]
+    flow = dataclasses.replace(flow, forecast=flow.forecast - share * excess)
     return with_cancel_news(flow, _NEWS_OF_A_CANCEL * share * gap)
 
 
@@ -185,7 +186,9 @@ def measure_takings(market: Market, seed: int) -> Measured:
     shares = np.abs(blocks).sum() + _FEWEST_BLOCKS * _DEEP * market.depth
     of_a_block = float(blocks @ to_go / shares)
 
-    inputs = np.asarray(moments.inputs, float)
+    assert market.order_flow is not None
+    known = len(market.order_flow.forecast)  # older model files weigh only the first inputs
+    inputs = np.asarray(moments.inputs[:, :known], float)
     weights = fit_linear(inputs[moments.is_sample], to_go[moments.is_sample])
     spread = narrow_spread(market)
     may_take = np.asarray(moments.is_sample & (moments.spread == spread))

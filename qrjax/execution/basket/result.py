@@ -29,7 +29,7 @@ from qrjax.experiment.estimates import Estimate, deviation_of, mean_of
 from qrjax.market.session import Session
 
 _DETAILS = ("borrowed", "closing auction", "overnight", "profile", "start", "clock")
-"""These assumptions differ by symbol, and would not fit under a figure."""
+"""Where these assumptions differ by symbol, they would not fit under a figure."""
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -158,9 +158,12 @@ class Basket(PricedOrders):
 
     def plot(self) -> "Figure":
         """Draw each order's cost with its range."""
-        footnote = self.assumptions.without(*_DETAILS).footnote()
-        rest = ("other assumptions", "see the summary or the page")
-        return self._figure(f"Cost of {self._count()}", [*footnote, rest])
+        labels = [label for label, _ in self.assumptions.lines()]
+        by_symbol = [label for label in _DETAILS if labels.count(label) > 1]
+        footnote = self.assumptions.without(*by_symbol).footnote()
+        if by_symbol:
+            footnote.append((", ".join(by_symbol), "by symbol, in the summary and on the page"))
+        return self._figure(f"Cost of {self._count()}", footnote)
 
     def _figure(self, title: str, footnote: Lines) -> "Figure":
         inches = np.clip(0.15 * len(self), 5.4, 60)  # so that the symbols do not overlap

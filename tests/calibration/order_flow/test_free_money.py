@@ -10,6 +10,7 @@ from qrjax.calibration.tuning.anchor_settings import with_anchor
 from qrjax.data import open_days
 from qrjax.experiment.estimates import ratio_of
 from qrjax.experiment.experiment import Experiment
+from qrjax.model.next_event.history import ODD
 from qrjax.studies.audit.blocks import BlockTrader, check_block_trader
 from qrjax.studies.audit.edges import measure_edges
 from tests.helpers import assert_within
@@ -36,6 +37,16 @@ def test_a_block_gains_what_the_mid_then_does(anchored):
 def test_a_market_that_pays_little_is_left_alone(msft):
     assert free_money.quickened(open_donor("idr-2025"), seed=0) is None
     assert free_money.quickened(msft, seed=0) is None
+
+
+def test_a_stored_market_of_fewer_inputs_is_quickened_too(anchored):
+    assert len(anchored.order_flow.forecast) < len(ODD)
+    trailing = with_anchor(anchored, volatility=4 * anchored.anchor.volatility, pull=1.0)
+    before, after = (
+        free_money.measure_takings(market, seed=1).takings.of_a_forecast
+        for market in (trailing, free_money.quickened(trailing, seed=0))
+    )
+    assert after < 0.9 * before
 
 
 def is_safe(market):
