@@ -18,7 +18,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 from jaxtyping import Array, Bool, Float, Float32
-from scipy.signal import lfilter
 
 from qrjax._host.inputs import arguments
 from qrjax.data import Dataset
@@ -205,6 +204,8 @@ def decayed_sums(
     flows: Float[np.ndarray, "flows events"], after_gap: Bool[np.ndarray, " events"]
 ) -> Float[np.ndarray, "flows*half_lives events"]:
     """Return, before each event, the sum of each flow since the last gap under each half-life."""
+    from scipy.signal import lfilter  # which takes most of a second to load
+
     events = len(after_gap)
     sums = np.zeros((len(flows), len(_DECAYS), events), flows.dtype)
     edges = np.union1d([0, events], np.flatnonzero(after_gap))

@@ -203,8 +203,8 @@ import sys, qrjax, qrjax.cli
 assert not {"jax", "numpy", "pandas"} & set(sys.modules)
 import jax
 before = dict(jax.config.values)
-qrjax.load("msft-2012").parameters(), qrjax.simulate, qrjax.impact
-assert not {"pandas", "sklearn", "matplotlib"} & set(sys.modules)
+qrjax.load("msft-2012").parameters(), qrjax.simulate, qrjax.impact, qrjax.build
+assert not {"pandas", "scipy.signal", "sklearn", "matplotlib"} & set(sys.modules)
 [getattr(qrjax, name) for name in qrjax.__all__]
 assert before.items() <= jax.config.values.items()
 """

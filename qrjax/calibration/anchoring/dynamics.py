@@ -17,13 +17,12 @@ from qrjax.calibration.order_flow.clustering import Clustering, Events, Scatter,
 from qrjax.calibration.order_flow.habits import Habits, HabitTuning, habits_of, wanted_habits
 from qrjax.calibration.order_flow.pauses import Pauses, with_pauses
 from qrjax.calibration.order_flow.responses import Responses
-from qrjax.calibration.tuning.anchor_settings import anchor_of, with_anchor
+from qrjax.calibration.tuning.anchor_settings import anchor_of, flow_of, with_anchor
 from qrjax.data.table import Columns
 from qrjax.experiment.event_tables import EventTables
 from qrjax.experiment.experiment import Experiment
 from qrjax.market.anchor import Spells
 from qrjax.market.market import Market
-from qrjax.market.order_flow import OrderFlow
 from qrjax.model.influences.fair_price import TERMS
 from qrjax.model.influences.impact_law import HOUR
 from qrjax.model.numerics.time import NS_PER_SECOND
@@ -67,7 +66,7 @@ def tune_dynamics(
     clustering = Clustering.of(real, paces, anchor_of(market).interval)
     spells = clustering.calm if clustering else _CONSTANT_PACE
     responses = Responses.of(real)
-    prompt, _ = _flow_of(market).wait_limits
+    prompt, _ = flow_of(market).wait_limits
     pauses = Pauses.of(real, prompt, paces)
 
     with progress_bar("Comparing", len(_GAINS), show=progress) as advance:
@@ -75,7 +74,7 @@ def tune_dynamics(
             market = with_anchor(market, spells=spells)
             if number in _ROUNDS_AFTER_CORRECTION:
                 market = correct(market)
-            flow = _flow_of(market)
+            flow = flow_of(market)
             got = _simulate(market, clustering.windows if clustering else None, seed=number)
             if number == 0:
                 # The data is noisy, so the aim lies between it and what the first round gave.
@@ -95,11 +94,6 @@ def tune_dynamics(
             market = with_pauses(market, got=got.pauses, wanted=pauses, gain=gain)
             advance(1)
     return with_anchor(market, spells=spells if clustering else None)
-
-
-def _flow_of(market: Market) -> OrderFlow:
-    assert market.order_flow is not None
-    return market.order_flow
 
 
 class _Run(NamedTuple):
@@ -122,7 +116,7 @@ def _simulate(market: Market, windows: Windows | None, seed: int) -> _Run:
         seconds = pieces * windows.duration
     events_a_path = market.events_per_hour * seconds / HOUR
     paths = max(math.ceil(_EVENTS_A_ROUND / events_a_path), _FEWEST_PATHS)
-    prompt, _ = _flow_of(market).wait_limits
+    prompt, _ = flow_of(market).wait_limits
 
     def measure(path: Columns) -> _Run:
         times = path["time_ns"] / NS_PER_SECOND
@@ -133,7 +127,7 @@ def _simulate(market: Market, windows: Windows | None, seed: int) -> _Run:
                 windows.volatility_clustering(times, path, pieces) if windows else 0.0
             ),
             responses=Responses.of(path),
-            habits=habits_of(path, _flow_of(market)),
+            habits=habits_of(path, flow_of(market)),
             pauses=Pauses.of(path, prompt),
         )
 

@@ -13,8 +13,8 @@ from qrjax.calibration.anchoring.correction import correct, correct_roughly
 from qrjax.calibration.anchoring.dynamics import tune_dynamics
 from qrjax.calibration.anchoring.intraday import IntradayProfile
 from qrjax.calibration.anchoring.targets import Targets
-from qrjax.calibration.order_flow import free_money
 from qrjax.calibration.order_flow.news import fit_news
+from qrjax.calibration.order_flow.quickening import Quickening
 from qrjax.calibration.order_flow.sample import describe_events
 from qrjax.calibration.order_flow.sizes import fit_leaps, fit_sizes
 from qrjax.calibration.order_flow.waits import fit_reactions, fit_slow_waits
@@ -97,10 +97,8 @@ class FlowSample:
         market = self._untuned_market(fields, targets)
         roughly = partial(correct_roughly, wanted=targets.moments, free=_FREE)
         market = tune_dynamics(market, self._columns, self._paces, roughly, progress)
-        for seed in range(free_money.ROUNDS):
-            quicker = free_money.quickened(market, seed)
-            if quicker is None:
-                break
+        quickening = Quickening()
+        while (quicker := quickening.next_round(market)) is not None:
             market = roughly(quicker)
         market = correct(market, targets.moments, (*_FREE, "pull"), progress=progress)
         if self._profile:

@@ -19,7 +19,12 @@ from qrjax.calibration.building.profiles import StatedDay
 from qrjax.calibration.building.scaling import rescale
 from qrjax.calibration.building.stated import StatedFigures
 from qrjax.calibration.tuning.adjustments import with_trade_news
-from qrjax.calibration.tuning.anchor_settings import anchor_of, with_anchor, with_supported_law
+from qrjax.calibration.tuning.anchor_settings import (
+    anchor_of,
+    flow_of,
+    with_anchor,
+    with_supported_law,
+)
 from qrjax.calibration.tuning.pilot_runs import Figures
 from qrjax.calibration.tuning.session import with_stated_session
 from qrjax.errors import QrjaxError
@@ -159,9 +164,8 @@ def _from_donor(chosen: Donor, stated: StatedFigures, session: Session, name: st
     wanted = stated.figures(session.seconds)
     bare = with_anchor(donor, volatility_stderr=None, observed=(), session=None)
     bare = with_anchor(bare, y=Anchor.y, basis=Anchor.basis)  # its own book may have lowered Y
-    assert bare.order_flow is not None
     news = news_for_usual_loss(chosen, donors(), wanted, stated)
-    bare = dataclasses.replace(bare, order_flow=with_trade_news(bare.order_flow, news.ticks))
+    bare = dataclasses.replace(bare, order_flow=with_trade_news(flow_of(bare), news.ticks))
     least_ratio = _least_variance_ratio(donor, wanted)
     scaled = rescale(bare, own, wanted, stated.mean_spread, least_ratio)
 

@@ -16,7 +16,7 @@ from threadpoolctl import threadpool_limits
 
 from qrjax._host.workers import Threads
 from qrjax.calibration.building.units import round_at_random, scale_sizes, scale_time
-from qrjax.calibration.order_flow import free_money
+from qrjax.calibration.order_flow.quickening import Quickening
 from qrjax.calibration.tuning.adjustments import Adjustment
 from qrjax.calibration.tuning.pilot_runs import Figures, FiguresRun, Starts, measure_figures
 from qrjax.errors import QrjaxError
@@ -116,10 +116,8 @@ def rescale(
         QrjaxError: If its order flow cannot give those figures.
     """
     scaled = _reach(market, own, wanted, spread, least_variance_ratio)
-    for seed in range(free_money.ROUNDS):
-        quicker = free_money.quickened(scaled.market, seed)
-        if quicker is None:
-            break
+    quickening = Quickening()
+    while (quicker := quickening.next_round(scaled.market)) is not None:
         scaled = _reach(quicker, wanted, wanted, spread, least_variance_ratio)
     return scaled
 

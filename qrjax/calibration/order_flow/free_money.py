@@ -15,14 +15,16 @@ import numpy as np
 from jaxtyping import Array, Float32, Float64
 
 from qrjax.calibration.forecast_edge import TRADED_SHARE, fit_linear, narrow_spread
+from qrjax.calibration.order_flow.habits import Habits, HabitTuning, habits_of
 from qrjax.calibration.order_flow.responses import Responses
 from qrjax.calibration.tuning.adjustments import with_cancel_news
-from qrjax.calibration.tuning.anchor_settings import anchor_of, with_anchor
-from qrjax.calibration.tuning.pilot_runs import run_paths
+from qrjax.calibration.tuning.anchor_settings import anchor_of, flow_of, with_anchor
+from qrjax.calibration.tuning.pilot_runs import at_an_average_moment, run_paths
+from qrjax.data.table import Columns
 from qrjax.engine.record import Log, Transition
 from qrjax.engine.setup import Path, Setup
 from qrjax.experiment.event_tables import EventTables
-from qrjax.experiment.experiment import Experiment
+from qrjax.experiment.experiment import Experiment, Options
 from qrjax.market.market import Market
 from qrjax.market.order_flow import BEST_CANCEL_PAIR, MICRO_PRICE, OrderFlow
 from qrjax.model.book import Book
@@ -35,25 +37,24 @@ from qrjax.model.numerics.time import Time
 
 Weights = Float64[np.ndarray, " odd"]
 
-_PATHS = 128
-_EVENTS_A_PATH = 16_000
+_PATHS = 256
+_EVENTS_A_PATH = 8000
 _EVENTS_A_SAMPLE = 32
-_PAGE = 4096
+_PAGE = 512
+_PATHS_A_TASK = 16
+"""Pages and tasks are small, since a table of orders builds a market on each core at once."""
 
 _DEEP = 2
 """A queue of so many mean queues is deep. A block takes up to twice as much."""
 _FEWEST_BLOCKS = 1000
 """A gain that is measured on so many blocks counts by half. Rarer ones are mostly noise."""
 
-_HARMLESS_STEP = 0.15
-"""Where the fair price moves by fewer ticks over a mean wait, no market of ours pays too much."""
-
-ROUNDS = 5
-"""A market is quickened and tuned again at most so often. Two or three times are usual."""
 _NEWS_OF_A_CANCEL = 0.6
 """To take a whole forecast away, cancels are made to tell of so much more of the usual gap."""
 _CANCELS_OF_THE_LARGER = 0.3
 """For each tick that blocks gain, cancels lean this much more toward the larger best queue."""
+_HABITS_RESTORED = 0.7
+"""A round takes the trades this share of the way back to their habits. A whole step overshoots."""
 
 
 class Takings(NamedTuple):
@@ -63,6 +64,16 @@ class Takings(NamedTuple):
     """The strongest linear forecasts gain this at a narrow spread, after half of that spread."""
     of_a_block: float
     """A deep queue at a spread of one tick gains this, before any cost and any own impact."""
+
+    @property
+    def are_harmless(self) -> bool:
+        return self.of_a_forecast <= _MOST.of_a_forecast and self.of_a_block <= _MOST.of_a_block
+
+    def __str__(self) -> str:
+        return (
+            f"with no latency, a forecaster gains {self.of_a_forecast:.1f} ticks a share before "
+            f"fees, and a taker of deep queues {self.of_a_block:.1f} before any cost"
+        )
 
 
 _MOST = Takings(of_a_forecast=1.0, of_a_block=0.3)
@@ -78,31 +89,16 @@ class Measured(NamedTuple):
     """The weights that foretell the fair price less the mid, from the flow's own inputs."""
 
 
-def quickened(market: Market, seed: int) -> Market | None:
-    """Take one round against free money, or return None if takers gain little already.
-
-    The caller must then tune the volume, the depth and the spread again.
-    """
-    flow = market.order_flow
-    if flow is None or not flow.has_news:
-        return None
-    if anchor_of(market).volatility / market.events_per_hour**0.5 < _HARMLESS_STEP:
-        return None
-    takings, foreseen = measure_takings(market, seed)
-    if np.all(np.less_equal(takings, _MOST)):
-        return None
-
+def quickened(market: Market, measured: Measured) -> Market:
+    """Make the price reach the fair price sooner, by as much as takers were `measured` to gain."""
+    takings, foreseen = measured
+    flow = flow_of(market)
     if takings.of_a_forecast > _AIM.of_a_forecast:
         move = takings.of_a_forecast + narrow_spread(market) / 2
         share = (takings.of_a_forecast - _AIM.of_a_forecast) / move
         flow = _against_a_forecast(flow, foreseen, share, gap=1 / anchor_of(market).pull)
     if takings.of_a_block > _AIM.of_a_block:
         flow = _against_blocks(flow, ticks=takings.of_a_block - _AIM.of_a_block)
-
-    # Trades foretell less beside such cancels, which would make passive fills look too good.
-    before = _responses(market, seed)
-    after = _responses(dataclasses.replace(market, order_flow=flow), seed)
-    flow = after.with_more_news(flow, before.means - after.means)
     return dataclasses.replace(market, order_flow=flow)
 
 
@@ -124,11 +120,36 @@ def _against_blocks(flow: OrderFlow, ticks: float) -> OrderFlow:
     return with_cancel_news(flow, 0, if_emptying=ticks)
 
 
-def _responses(market: Market, seed: int) -> Responses:
-    at_an_average_moment = with_anchor(market, session=None)
-    experiment = Experiment.of(at_an_average_moment, _PATHS, {"seed": seed})
-    tables = EventTables(experiment.lasting(_path_seconds(market)))
-    return Responses.joined(tables.map(Responses.of))
+class TradeWays(NamedTuple):
+    """What a market's trades foretell, and when they come.
+
+    Beside quicker cancels they foretell less, which would make passive fills look too good, and
+    they follow each other less.
+    """
+
+    responses: Responses
+    habits: Habits
+
+    @classmethod
+    def of(cls, market: Market, seed: int) -> "TradeWays":
+        def measure(path: Columns) -> TradeWays:
+            return cls(Responses.of(path), habits_of(path, flow_of(market)))
+
+        options: Options = {"seed": seed, "block_size": _PATHS_A_TASK}
+        experiment = Experiment.of(with_anchor(market, session=None), _PATHS, options)
+        each = EventTables(experiment.lasting(_path_seconds(market))).map(measure)
+        return cls(
+            responses=Responses.joined([path.responses for path in each]),
+            habits=Habits(*np.mean([path.habits for path in each], axis=0)),
+        )
+
+    def restored_in(self, market: Market, seed: int) -> Market:
+        """Give these ways back to a market that has drifted from them."""
+        got = TradeWays.of(market, seed)
+        lacking = self.responses.means - got.responses.means
+        flow = got.responses.with_more_news(flow_of(market), lacking)
+        flow = HabitTuning(self.habits).step(flow, got.habits, gain=_HABITS_RESTORED)
+        return dataclasses.replace(market, order_flow=flow)
 
 
 def _path_seconds(market: Market) -> float:
@@ -186,8 +207,7 @@ def measure_takings(market: Market, seed: int) -> Measured:
     shares = np.abs(blocks).sum() + _FEWEST_BLOCKS * _DEEP * market.depth
     of_a_block = float(blocks @ to_go / shares)
 
-    assert market.order_flow is not None
-    known = len(market.order_flow.forecast)  # older model files weigh only the first inputs
+    known = len(flow_of(market).forecast)  # older model files weigh only the first inputs
     inputs = np.asarray(moments.inputs[:, :known], float)
     weights = fit_linear(inputs[moments.is_sample], to_go[moments.is_sample])
     spread = narrow_spread(market)
@@ -200,12 +220,9 @@ def measure_takings(market: Market, seed: int) -> Measured:
 
 
 def _simulate(market: Market, seed: int) -> _Moment:
-    params = market.parameters().without_agent()
-    params = dataclasses.replace(params, impact=None, activity=None, time_of_day=None)
-    assert market.order_flow is not None
     recorder = _Moments(
         capacity=_PAGE,
-        scale=market.order_flow.scale,
+        scale=flow_of(market).scale,
         fair_price=anchor_of(market).fair_price(),
         deep=as_array(_DEEP * market.depth),
     )
@@ -213,6 +230,6 @@ def _simulate(market: Market, seed: int) -> _Moment:
     def keep(block: Path) -> _Moment:
         return jax.tree.map(lambda *paths: np.concatenate(paths), *block.record)
 
-    setup = Setup(params, Time.of(_path_seconds(market)), recorder=recorder)
+    setup = Setup(at_an_average_moment(market), Time.of(_path_seconds(market)), recorder=recorder)
     rows = _EVENTS_A_PATH / _EVENTS_A_SAMPLE
     return run_paths(setup, keep, paths=_PATHS, seed=seed, rows_a_path=rows)

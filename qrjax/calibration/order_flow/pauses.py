@@ -14,6 +14,7 @@ from scipy.interpolate import interp1d
 from scipy.special import expit, logit
 
 from qrjax.calibration.order_flow.clustering import Events
+from qrjax.calibration.tuning.anchor_settings import flow_of
 from qrjax.data.table import Columns, trading_waits
 from qrjax.estimation.waiting_times import DEVIATION, EDGES, MEAN
 from qrjax.market.market import Market
@@ -47,10 +48,10 @@ class Pauses(NamedTuple):
 
 def with_pauses(market: Market, *, got: Pauses, wanted: Pauses, gain: float) -> Market:
     """Take a market the share `gain` of the way from the pauses that it `got` to the `wanted`."""
-    assert market.order_flow is not None
+    flow = flow_of(market)
     change = gain * (wanted.log_odds - got.log_odds)
-    prompt_context = market.order_flow.prompt_context - change / _ODDS_SLOPE
-    flow = dataclasses.replace(market.order_flow, prompt_context=prompt_context)
+    prompt_context = flow.prompt_context - change / _ODDS_SLOPE
+    flow = dataclasses.replace(flow, prompt_context=prompt_context)
     # Pauses take nearly all of the time, so more of them are shorter in proportion.
     mean_waits = market.mean_waits * expit(got.log_odds) / expit(got.log_odds + change)
 

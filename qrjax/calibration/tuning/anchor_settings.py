@@ -9,6 +9,7 @@ import numpy as np
 
 from qrjax.market.anchor import ASSUMED, PUBLISHED_Y, Anchor
 from qrjax.market.market import Market
+from qrjax.market.order_flow import OrderFlow
 from qrjax.model.influences.impact_law import HOUR, USUAL_DAY
 
 _PULL_WITHOUT_NEWS = 0.08
@@ -30,6 +31,12 @@ def anchor_of(market: Market) -> Anchor:
     """Return the anchor of a market that is known to have one."""
     assert market.anchor is not None
     return market.anchor
+
+
+def flow_of(market: Market) -> OrderFlow:
+    """Return the order flow of a market that is known to have one."""
+    assert market.order_flow is not None
+    return market.order_flow
 
 
 def with_anchor(market: Market, **changes: Any) -> Market:
@@ -55,8 +62,13 @@ def step_interval(events_per_hour: float) -> float:
     return 2.0 ** round(np.log2(HOUR / events_per_hour))
 
 
+def step_at_an_event(volatility: float, events_per_hour: float) -> float:
+    """Return the fair price's deviation over one mean wait, in ticks."""
+    return volatility / events_per_hour**0.5
+
+
 def usual_pull(volatility: float, events_per_hour: float, *, has_news: bool) -> float:
-    step = volatility / events_per_hour**0.5
+    step = step_at_an_event(volatility, events_per_hour)
     if has_news:
         return 1 / max(_GAP_STEPS * step, _SMALLEST_GAP)
     return _PULL_WITHOUT_NEWS / step

@@ -32,6 +32,7 @@ from qrjax.model.influences.time_of_day import Period, TimeOfDay
 from qrjax.model.numerics import Int
 from qrjax.model.numerics.pytree import as_array
 from qrjax.model.numerics.time import Time
+from qrjax.model.parameters import Parameters
 
 T = TypeVar("T")
 
@@ -57,6 +58,12 @@ def run_paths(
     )
     blocks = [kept for _, kept in Run(job, {})]
     return jax.tree.map(lambda *parts: np.concatenate(parts), *blocks)
+
+
+def at_an_average_moment(market: Market) -> Parameters:
+    """Return the parameters of a market that runs alone, with no shape to its day."""
+    params = market.parameters().without_agent()
+    return dataclasses.replace(params, impact=None, activity=None, time_of_day=None)
 
 
 def event_counts(block: Path) -> Int64[np.ndarray, "paths kinds"]:
@@ -207,8 +214,7 @@ def measure_moments(
     duration = float(step * steps)
     horizons = [seconds for seconds in HORIZONS if seconds % step == 0 and seconds <= duration / 3]
 
-    params = market.parameters().without_agent()
-    params = dataclasses.replace(params, impact=None, activity=None, time_of_day=None)
+    params = at_an_average_moment(market)
     if market.anchor and not clustering:
         fair_price = dataclasses.replace(market.anchor.fair_price(), clustering=None)
         params = dataclasses.replace(params, fair_price=fair_price)

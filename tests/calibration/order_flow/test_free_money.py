@@ -5,7 +5,7 @@ import pytest
 
 import qrjax
 from qrjax.calibration.building.donors import open_donor
-from qrjax.calibration.order_flow import free_money
+from qrjax.calibration.order_flow import free_money, quickening
 from qrjax.calibration.tuning.anchor_settings import with_anchor
 from qrjax.data import open_days
 from qrjax.experiment.estimates import ratio_of
@@ -35,8 +35,8 @@ def test_a_block_gains_what_the_mid_then_does(anchored):
 
 
 def test_a_market_that_pays_little_is_left_alone(msft):
-    assert free_money.quickened(open_donor("idr-2025"), seed=0) is None
-    assert free_money.quickened(msft, seed=0) is None
+    assert quickening.Quickening().next_round(open_donor("idr-2025")) is None
+    assert quickening.Quickening().next_round(msft) is None
 
 
 def test_a_stored_market_of_fewer_inputs_is_quickened_too(anchored):
@@ -44,7 +44,7 @@ def test_a_stored_market_of_fewer_inputs_is_quickened_too(anchored):
     trailing = with_anchor(anchored, volatility=4 * anchored.anchor.volatility, pull=1.0)
     before, after = (
         free_money.measure_takings(market, seed=1).takings.of_a_forecast
-        for market in (trailing, free_money.quickened(trailing, seed=0))
+        for market in (trailing, quickening.Quickening().next_round(trailing))
     )
     assert after < 0.9 * before
 
@@ -65,8 +65,10 @@ def test_a_wide_built_market_gives_no_money_away(monkeypatch):
         )
 
     assert is_safe(wide()) == (True, True)
-    monkeypatch.setattr(free_money, "ROUNDS", 0)
-    assert is_safe(wide()) == (False, False)
+    monkeypatch.setattr(quickening, "ROUNDS", 0)
+    with pytest.warns(qrjax.QrjaxWarning, match="price trails its order flow"):
+        unguarded = wide()
+    assert is_safe(unguarded) == (False, False)
 
 
 @pytest.mark.slow
