@@ -187,7 +187,7 @@ def basket() -> None:
     random = np.random.default_rng(0)
     orders = [order_like(donor, random) for donor in islice(cycle(donors()), 100)]
     header("Whole-day orders, each in its own market", "Seconds", "Megabytes")
-    for count in (10, 100):
+    for count in (10, 30, 100):
         with tempfile.TemporaryDirectory() as folder, patch.dict(os.environ, QRJAX_CACHE=folder):
             file = Path(folder, "orders.csv")
             pd.DataFrame(orders[:count]).to_csv(file, index=False)

@@ -25,6 +25,7 @@ _POLL_SECONDS = 0.1
 
 _stops: ContextVar[tuple[threading.Event, ...]] = ContextVar("stops", default=())
 """The events that stop this thread: that of its pool, and that of every pool around that one."""
+_share_of_cores: ContextVar[int | None] = ContextVar("share_of_cores", default=None)
 
 
 class Stopped(BaseException):
@@ -41,7 +42,13 @@ class Threads(ThreadPoolExecutor):
     def __init__(self, count: int) -> None:
         self._stop = threading.Event()
         stops = (*_stops.get(), self._stop)
-        super().__init__(count, initializer=_stops.set, initargs=(stops,))
+        cores = _share_of_cores.get()
+
+        def inherit() -> None:
+            _stops.set(stops)
+            _share_of_cores.set(cores)
+
+        super().__init__(count, initializer=inherit)
 
     def __exit__(self, error_type: type[BaseException] | None, *_: object) -> None:
         has_failed = error_type is not None
@@ -77,10 +84,22 @@ def awaited(future: Future[T]) -> T:
 
 
 def available_cores() -> int:
-    """Count the cores that this process may run on, which can be fewer than the machine has."""
+    """Count the cores that this work may run on, which can be fewer than the machine has."""
+    if share := _share_of_cores.get():
+        return share
     if hasattr(os, "sched_getaffinity"):
         return len(os.sched_getaffinity(0))
     return os.cpu_count() or 1
+
+
+@contextmanager
+def on_cores(count: int) -> Iterator[None]:
+    """Leave only so many cores available to the work within, since other threads have the rest."""
+    before = _share_of_cores.set(count)
+    try:
+        yield
+    finally:
+        _share_of_cores.reset(before)
 
 
 @contextmanager

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Float64
 from threadpoolctl import threadpool_limits
 
-from qrjax._host.workers import Threads
+from qrjax._host.workers import Threads, available_cores
 from qrjax.calibration.building.units import round_at_random, scale_sizes, scale_time
 from qrjax.calibration.order_flow.quickening import Quickening
 from qrjax.calibration.tuning.adjustments import Adjustment
@@ -304,7 +304,8 @@ class _Search:
             market = self._candidate(self.point + _PROBE_STEP * direction, self.last.starts)
             return _Outputs.of(measure_figures(market, paths=_PATHS, seed=0))
 
-        with Threads(2) as pool:  # one builds its tables while the other runs
+        # One thread builds its tables while the other runs.
+        with Threads(min(available_cores(), 2)) as pool:
             probes = list(pool.map(probe, np.eye(len(_SCALES))))
         changes = np.subtract(probes, _Outputs.of(self.last))
         return (changes / _TOLERANCES).T / _PROBE_STEP

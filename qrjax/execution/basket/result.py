@@ -1,6 +1,7 @@
 """Several orders in several markets, and the cost and risk of all of them together."""
 
 import math
+from collections import Counter
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -28,14 +29,13 @@ from qrjax.experiment.assumptions import Assumption, Assumptions
 from qrjax.experiment.estimates import Estimate, deviation_of, mean_of
 from qrjax.market.session import Session
 
-_DETAILS = ("borrowed", "closing auction", "overnight", "profile", "start", "clock")
-"""Where these assumptions differ by symbol, they would not fit under a figure."""
-
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
 
 _MOST_TEXTS_SHOWN = 8
+_DETAILS = ("borrowed", "closing auction", "overnight", "profile", "start", "clock")
+"""Where these assumptions differ by symbol, they would not fit under a figure."""
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -176,11 +176,21 @@ class Basket(PricedOrders):
         draw_estimates(ax, places, means, color="black", label="best estimate")
         ax.axhline(0, color=GREY, linewidth=0.8)
         rotation = 90 if len(self) > 6 else 0
-        labels = [f"{x}, {_side(cost)}" for x, cost in zip(self.symbols, self, strict=True)]
-        ax.set_xticks(places, labels, parse_math=False, fontsize=8, rotation=rotation)
+        ax.set_xticks(places, self._labels(), parse_math=False, fontsize=8, rotation=rotation)
         leave_room_for_legend(ax, 0.2)
         finish(ax, y=COST_LABEL)
         return figure
+
+    def _labels(self) -> list[str]:
+        """Name each order by its symbol and side. Those that share both are numbered in turn."""
+        names = [f"{x}, {_side(cost)}" for x, cost in zip(self.symbols, self, strict=True)]
+        totals = Counter(names)
+        seen = Counter[str]()
+        labels = []
+        for name in names:
+            seen[name] += 1
+            labels.append(f"{name} {seen[name]} of {totals[name]}" if totals[name] > 1 else name)
+        return labels
 
     @property
     def _bps_a_unit(self) -> float:

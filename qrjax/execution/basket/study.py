@@ -12,7 +12,7 @@ import numpy as np
 from qrjax._host.files import PathLike
 from qrjax._host.inputs import arguments
 from qrjax._host.progress import progress_bar
-from qrjax._host.workers import Threads, available_cores, in_order
+from qrjax._host.workers import Threads, available_cores, in_order, on_cores
 from qrjax.calibration.building.build import build
 from qrjax.calibration.building.stress import stress
 from qrjax.errors import QrjaxError, QrjaxWarning, warn
@@ -82,15 +82,16 @@ def basket(
     clock = Clock.of(symbols)
     seeds = np.random.SeedSequence(options.get("seed", Experiment.seed)).generate_state(len(rows))
     threads = options.get("threads") or available_cores()
+    threads_a_symbol = max(threads // len(symbols), 1)
 
     def price(number: int) -> _Priced:
         symbol = symbols[number]
         own_options = options | {
             "seed": int(seeds[symbol.rows[0].number]),
             "progress": False,
-            "threads": max(threads // len(symbols), 1),
+            "threads": threads_a_symbol,
         }
-        with at_row(symbol.first.where):
+        with at_row(symbol.first.where), on_cores(threads_a_symbol):
             market = _market_of(symbol, options.get("checkpoint"))
             experiment = order_experiment(market, paths, own_options)
             return _price(symbol, number, experiment, clock.leads[number])

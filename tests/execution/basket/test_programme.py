@@ -6,6 +6,7 @@ import pytest
 
 import qrjax
 from qrjax import QrjaxError, QrjaxWarning
+from qrjax._host.workers import Threads, available_cores
 from qrjax.execution.basket import study
 from qrjax.execution.exposure import Exposures
 from tests.helpers import assert_within
@@ -173,3 +174,25 @@ def test_a_checkpoint_keeps_the_built_markets_and_their_runs(tmp_path, monkeypat
     monkeypatch.setattr(study, "build", None)
     monkeypatch.setattr("qrjax.engine.running.driver.Run", None)
     assert qrjax.basket(orders, checkpoint=tmp_path).total == first.total
+
+
+def test_the_figure_tells_two_orders_of_one_symbol_apart():
+    result = priced(symbol=["A", "B", "A"], shares=[100, 100, 200], duration="1min")
+    labels = [label.get_text() for label in result.plot().axes[0].get_xticklabels()]
+    assert labels == ["A, buy 1 of 2", "B, buy", "A, buy 2 of 2"]
+
+
+def test_a_build_keeps_to_its_symbols_share_of_the_threads(monkeypatch, anchored):
+    cores = []
+
+    def build(**_):
+        with Threads(1) as pool:
+            cores.append(pool.submit(available_cores).result())
+        return anchored
+
+    monkeypatch.setattr(study, "build", build)
+    figures = {"price": 30, "tick": 0.01, "daily_volume": "9M", "daily_volatility": "2%"}
+    orders = {"symbol": ["A", "B"], "shares": 100, "duration": "1min", "depth": 5000}
+    for threads in (2, 6):
+        qrjax.basket(pd.DataFrame(orders | figures), paths=64, threads=threads)
+    assert cores == [1, 1, 3, 3]
