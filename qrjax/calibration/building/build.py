@@ -14,11 +14,10 @@ from qrjax.calibration.building.donors import (
     nearest_donors,
     open_donor,
 )
-from qrjax.calibration.building.passive_loss import news_for_usual_loss
+from qrjax.calibration.building.passive_loss import news_for_usual_loss, with_more_news
 from qrjax.calibration.building.profiles import StatedDay
 from qrjax.calibration.building.scaling import rescale
 from qrjax.calibration.building.stated import StatedFigures
-from qrjax.calibration.tuning.adjustments import with_trade_news
 from qrjax.calibration.tuning.anchor_settings import (
     anchor_of,
     flow_of,
@@ -165,7 +164,7 @@ def _from_donor(chosen: Donor, stated: StatedFigures, session: Session, name: st
     bare = with_anchor(donor, volatility_stderr=None, observed=(), session=None)
     bare = with_anchor(bare, y=Anchor.y, basis=Anchor.basis)  # its own book may have lowered Y
     news = news_for_usual_loss(chosen, donors(), wanted, stated)
-    bare = dataclasses.replace(bare, order_flow=with_trade_news(flow_of(bare), news.ticks))
+    bare = dataclasses.replace(bare, order_flow=with_more_news(flow_of(bare), news))
     least_ratio = _least_variance_ratio(donor, wanted)
     scaled = rescale(bare, own, wanted, stated.mean_spread, least_ratio)
 

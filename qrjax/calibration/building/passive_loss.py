@@ -11,7 +11,10 @@ import numpy as np
 
 from qrjax.calibration.building.donors import Donor
 from qrjax.calibration.building.stated import StatedFigures
+from qrjax.calibration.tuning.adjustments import with_trade_news
 from qrjax.calibration.tuning.pilot_runs import Figures
+from qrjax.market.order_flow import TRADE_PAIR, OrderFlow
+from qrjax.model.next_event.pull import NEWS_EVEN
 
 _MOST_USUAL_SPREAD = 1.3
 """No donor's spread is over so many times that which its other figures suggest."""
@@ -19,6 +22,9 @@ _LOSS_BY_NEWS = 0.4
 """The loss rises by so much for each tick more that trades foretell, at the same figures."""
 _MOST_NEWS = 0.6
 """With more ticks than these added to the news of trades, the flow no longer gives the volume."""
+_LEAST_NEWS_KEPT = 0.5
+"""Trades keep this share of their own news. With less than none they would drive the price away
+from the fair price, at many times the volume."""
 
 
 class _Powers(NamedTuple):
@@ -57,6 +63,12 @@ def news_for_usual_loss(
     lacking = usual_passive_loss(among, wanted, spread) - _once_scaled(donor, wanted, spread)
     ticks = float(np.clip(lacking / _LOSS_BY_NEWS, -_MOST_NEWS, _MOST_NEWS))
     return MoreNews(ticks, lacking_loss=lacking - _LOSS_BY_NEWS * ticks)
+
+
+def with_more_news(flow: OrderFlow, news: MoreNews) -> OrderFlow:
+    """Give that `news` to the trades of the donor's flow, as far as they can bear it."""
+    own = max(flow.news_even[TRADE_PAIR, NEWS_EVEN.index("constant")], 0)
+    return with_trade_news(flow, max(news.ticks, (_LEAST_NEWS_KEPT - 1) * own))
 
 
 def _once_scaled(donor: Donor, wanted: Figures, spread: float) -> float:

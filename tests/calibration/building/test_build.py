@@ -388,3 +388,15 @@ def test_what_cannot_be_stressed(msft, anchored):
         with pytest.raises(QrjaxError, match=message):
             qrjax.stress(market, **change)
     assert qrjax.stress(anchored) is anchored
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("daily_volume", ["44M", "48M"])
+def test_a_cheap_stock_moves_as_much_as_is_stated(daily_volume):
+    """Its donor's trades have hardly any news to give up for a smaller passive loss."""
+    market = qrjax.build(
+        price=2.4, tick=0.01, daily_volume=daily_volume, daily_volatility="2%", depth=900_000
+    )
+    mids = qrjax.simulate(market, "2h", 1024, record="30min").recorded["mid"].reshape(1024, -1)
+    stated = 0.02 * 240 * (0.5 / 6.5) ** 0.5
+    assert np.diff(mids).std() == pytest.approx(stated, rel=0.08)
