@@ -27,7 +27,7 @@ from qrjax.model.next_event.history import CONTEXTS, EVEN, NO_EVENT, ODD
 LEAST_FRAGILITY = 0.02
 MOST_FRAGILITY = 12.0
 """An order flow is scaled only within these two, at a spread of one tick. The donors have from 0.17
-to 7."""
+to 6."""
 
 _PATHS = 128
 _FINAL_PATHS = 512
