@@ -148,7 +148,8 @@ class TradeWays(NamedTuple):
         got = TradeWays.of(market, seed)
         lacking = self.responses.means - got.responses.means
         flow = got.responses.with_more_news(flow_of(market), lacking)
-        flow = HabitTuning(self.habits).step(flow, got.habits, gain=_HABITS_RESTORED)
+        if flow.has_reactions:  # older model files lack some of the habits' weights
+            flow = HabitTuning(self.habits).step(flow, got.habits, gain=_HABITS_RESTORED)
         return dataclasses.replace(market, order_flow=flow)
 
 
